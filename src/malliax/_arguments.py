@@ -1,0 +1,103 @@
+"""Checks of arguments, with errors that name the argument and the remedy."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from malliax._types import Array, Floats
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Floats:
+    """`value` as float64, without passing through JAX's default precision."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be a real number or an array of them; got {value!r}.")
+    if np.any(np.isnan(array) if allow_infinite else ~np.isfinite(array)):
+        raise ValueError(
+            f"{name} must be {'a number' if allow_infinite else 'finite'}; got {value}."
+        )
+    return array.astype(np.float64)
+
+
+def number(name: str, value: Any) -> Array:
+    """One finite number. A traced value passes: it was checked while it was concrete."""
+    checked = value if is_traced(value) else real_array(name, value)
+    if np.ndim(checked) != 0:
+        raise ValueError(f"{name} must be one number; got an array of shape {np.shape(checked)}.")
+    return checked if is_traced(value) else float(checked)
+
+
+def positive(name: str, value: Any) -> Array:
+    checked = number(name, value)
+    if not is_traced(checked) and checked <= 0:
+        raise ValueError(f"{name} must be positive; got {value}.")
+    return checked
+
+
+def non_negative(name: str, value: Any) -> Array:
+    checked = number(name, value)
+    if not is_traced(checked) and checked < 0:
+        raise ValueError(f"{name} must be zero or positive; got {value}.")
+    return checked
+
+
+def whole_number(name: str, value: Any, *, least: int) -> int:
+    """An integer of at least `least`. A float such as 1e6 counts."""
+    is_whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not is_whole:
+        raise TypeError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}; got {value}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Any) -> Any:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def function(name: str, value: Any, signature: str) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {signature}; got {value!r}.")
+    return value
+
+
+def parameters(params: Any) -> dict[str, Array]:
+    """A dict of finite float64 arrays; traced entries pass as they are."""
+    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+        raise TypeError(
+            f"params must be a dict from names to numbers, as in {{'decay': 0.5}}; got {params!r}."
+        )
+    return {
+        name: value if is_traced(value) else real_array(f"params[{name!r}]", value)
+        for name, value in params.items()
+    }
+
+
+def parameter_names(wrt: Any, params: Mapping[str, Any]) -> tuple[str, ...]:
+    if wrt is None:
+        wrt = tuple(params)
+    elif isinstance(wrt, str):
+        wrt = (wrt,)
+    elif not hasattr(wrt, "__iter__"):
+        raise TypeError(f"wrt must be a parameter's name or several names; got {wrt!r}.")
+    names = tuple(dict.fromkeys(wrt))
+    if not names:
+        raise ValueError("wrt is empty: put at least one parameter in params and name it in wrt.")
+    for name in names:
+        if name not in params:
+            raise ValueError(f"wrt names {name!r}, which is not in params: use {list(params)}.")
+        if np.size(params[name]) == 0:
+            raise ValueError(f"params[{name!r}] is an empty array: leave it out of wrt.")
+    return names

@@ -1,0 +1,44 @@
+"""Float64 arithmetic that leaves JAX's global setting alone."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run `function` with 64-bit types on. The setting is local to the calling thread."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def to_float64(tree: Any) -> Any:
+    """Every leaf as a float64 JAX array."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.float64), tree)
+
+
+def widen(tree: Any) -> Any:
+    """Floating-point leaves as float64 JAX arrays; integers and booleans keep their kind."""
+    return jax.tree.map(lambda leaf: to_float64(leaf) if is_floating(leaf) else leaf, tree)
+
+
+def is_floating(array: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(array), jnp.floating))
+
+
+def to_host(tree: Any) -> Any:
+    """Concrete leaves as NumPy values, which stay float64 in the caller's later arithmetic."""
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)[()], tree
+    )

@@ -1,0 +1,132 @@
+"""One path of a marked point process."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax import _arguments
+from malliax._pytree import pytree
+from malliax._types import Array
+
+
+@pytree
+class Events:
+    """The events of one path, padded to a fixed width so that paths can be compiled and batched.
+
+    Attributes:
+        times: Shape `(width,)`, ascending. The real events come first.
+        marks: Shape `(width, ...)`.
+        mask: Shape `(width,)`; true at real events, false at padding. A functional's value must
+            not depend on the padding.
+        horizon: The path lives on `[0, horizon]`.
+        latent: The path's draw from the model's `latent` law, or `None`.
+    """
+
+    times: Array
+    marks: Array
+    mask: Array
+    horizon: Array
+    latent: Array = None
+
+    @property
+    def count(self) -> Array:
+        """The number of real events."""
+        return self.mask.sum(axis=-1)
+
+    def sum(self, x: Array) -> Array:
+        """Sum `x`, which has one row for each slot or is a scalar, over the real events."""
+        shape = np.shape(x)
+        if shape and shape[0] != self.mask.shape[0]:
+            raise ValueError(
+                f"events.sum(x) needs one row of x for each of the {self.mask.shape[0]} slots; "
+                f"got shape {shape}. Put the events on the first axis."
+            )
+        xp: Any = np if all(isinstance(a, np.ndarray | float) for a in (x, self.mask)) else jnp
+        return xp.where(_per_slot(self.mask, len(shape)), x, 0).sum(axis=0)
+
+    @classmethod
+    def from_times(
+        cls,
+        times: Array,
+        horizon: Array,
+        marks: Array = None,
+        *,
+        latent: Array = None,
+        width: int | None = None,
+    ) -> "Events":
+        """Build a path by hand, in float64. Events are put in time order, each with its mark.
+
+        `width` pads the path, so that paths with different counts can be stacked for `vmap`.
+        """
+        traced = _arguments.is_traced((times, horizon, marks))
+        xp: Any = jnp if traced else np
+        horizon = _arguments.positive("horizon", horizon)
+        times = jnp.asarray(times) if traced else _arguments.real_array("times", times)
+        if times.ndim != 1:
+            raise ValueError(f"times must be a list of numbers; got shape {times.shape}.")
+        if not traced and np.any((times < 0) | (times > horizon)):
+            raise ValueError(f"times must lie in [0, horizon] = [0, {horizon}]; got {times}.")
+        count = len(times)
+        marks = xp.ones(count) if marks is None else xp.asarray(marks)
+        if marks.shape[:1] != (count,):
+            raise ValueError(f"marks needs a row for each of {count} times; got {marks.shape}.")
+        least = max(count, 1)
+        width = least if width is None else _arguments.whole_number("width", width, least=least)
+        order = xp.argsort(times, stable=True)
+        spare_marks = xp.ones((width - count, *marks.shape[1:]), marks.dtype)
+        return cls(
+            times=xp.concatenate([times[order], xp.full(width - count, horizon)]),
+            marks=xp.concatenate([marks[order], spare_marks]),
+            mask=np.arange(width) < count,
+            horizon=horizon,
+            latent=latent,
+        )
+
+
+def _per_slot(flags: Array, ndim: int) -> Array:
+    return flags.reshape(flags.shape + (1,) * max(ndim - 1, 0))
+
+
+def select(flags: Array, chosen: Array, other: Array) -> Array:
+    """`where` with one flag for each slot, for rows of any shape."""
+    return jnp.where(_per_slot(flags, max(jnp.ndim(chosen), jnp.ndim(other))), chosen, other)
+
+
+def single_event(events: Events, time: Array, mark: Array) -> Events:
+    """The path whose only event is this one."""
+    return replace(events, times=time[None], marks=mark[None], mask=np.ones(1, bool))
+
+
+def without_events(events: Events) -> Events:
+    shape = events.times.shape
+    return replace(events, times=jnp.full(shape, events.horizon), mask=jnp.zeros(shape, bool))
+
+
+def insert_event(events: Events, time: Array, mark: Array) -> tuple[Events, Array]:
+    """Add an event in time order, using one slot of padding. Also returns its position."""
+    slots = jnp.arange(events.times.shape[0])
+    position = jnp.sum(events.mask & (events.times < time))
+
+    def insert(rows: Array, row: Array) -> Array:
+        later = select(slots == position, jnp.asarray(row)[None], jnp.roll(rows, 1, axis=0))
+        return select(slots < position, rows, later)
+
+    return replace(
+        events,
+        times=insert(events.times, time),
+        marks=insert(events.marks, mark),
+        mask=insert(events.mask, True),
+    ), position
+
+
+def close_gaps(events: Events) -> Events:
+    """Move the real events to the front, in their order, after some were thinned out."""
+    width = events.times.shape[0]
+    slots = jnp.arange(width)
+    target = jnp.where(events.mask, jnp.cumsum(events.mask) - 1, width)
+    source = slots.at[target].set(slots, mode="drop")
+    mask = slots < events.count
+    times = jnp.where(mask, events.times[source], events.horizon)
+    return replace(events, times=times, marks=events.marks[source], mask=mask)

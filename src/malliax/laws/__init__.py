@@ -1,0 +1,1 @@
+"""What the library needs to know about a NumPyro distribution."""

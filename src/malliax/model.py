@@ -1,0 +1,86 @@
+"""A process together with the quantity F that is computed from each of its paths."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from malliax import _arguments
+from malliax._types import Array, Law, Params
+from malliax.events import Events
+from malliax.laws.density import check_law, widened
+from malliax.processes.base import Process
+
+Functional: TypeAlias = Callable[[Params, Events], Array]
+
+
+@dataclass(frozen=True)
+class Additive:
+    """The functional Σ `kernel(params, time, mark)` over the events.
+
+    It needs no ordering, and a path with one more event costs one more term, so it is faster
+    than the same sum written as a general functional.
+    """
+
+    kernel: Callable[[Params, Array, Array], Array]
+
+    def __post_init__(self) -> None:
+        _arguments.function("kernel", self.kernel, "(params, time, mark)")
+
+    def __call__(self, params: Params, events: Events) -> Array:
+        def term(time: Array, mark: Array) -> Array:
+            return jnp.asarray(self.kernel(params, time, mark))
+
+        return events.sum(jax.vmap(term)(events.times, events.marks))
+
+
+@dataclass(frozen=True)
+class Model:
+    """A random quantity F = `functional(params, events)`.
+
+    Attributes:
+        process: A process, or a function `params -> process` when the rate, the horizon or the
+            marks' law has parameters.
+        functional: Any JAX function of one path, with a scalar or array value.
+        latent: The law of a random variable that belongs to the whole path, such as an initial
+            level, or a function `params -> law`. Its draw is `events.latent`.
+    """
+
+    process: Process | Callable[[Params], Process]
+    functional: Functional
+    _: KW_ONLY
+    latent: Law | Callable[[Params], Law] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.process, Process):
+            _arguments.function("process", self.process, "params -> process, or a process")
+        _arguments.function("functional", self.functional, "(params, events)")
+        if self.latent is not None and not callable(self.latent):
+            check_law("latent", self.latent)
+
+
+def process_at(model: Model, params: Params) -> Process:
+    process = model.process if isinstance(model.process, Process) else model.process(params)
+    if not isinstance(process, Process):
+        raise TypeError(f"process(params) must return a process, such as Poisson; got {process!r}.")
+    return process
+
+
+def laws_at(model: Model, params: Params) -> dict[str, Law]:
+    """The laws of the model's marks and latent variable, by their names in `Events`."""
+    latent = model.latent
+    if latent is not None and not hasattr(latent, "log_prob"):
+        latent = check_law("latent(params)", latent(params))
+    laws = {"marks": process_at(model, params).marks, "latent": latent}
+    return {name: widened(law) for name, law in laws.items() if law is not None}
+
+
+def is_separable(model: Model, params: Params) -> bool:
+    """Whether both F and the log-likelihood are sums over events that need no order."""
+    return (
+        isinstance(model.functional, Additive)
+        and model.latent is None
+        and process_at(model, params).is_poisson
+    )

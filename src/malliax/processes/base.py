@@ -1,0 +1,45 @@
+"""What every arrival process provides."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from malliax import _arguments
+from malliax._types import Array, Law
+from malliax.events import Events
+from malliax.laws.density import check_law
+
+
+class Process(ABC):
+    """Events on `[0, horizon]` with independent marks.
+
+    Every process is sampled by thinning: candidates arrive at the constant rate `bound`, and
+    each is kept with probability `intensity_at / bound`.
+    """
+
+    #: Events ignore each other, so that a path's likelihood is a product over its events.
+    is_poisson: ClassVar[bool] = True
+    #: Every candidate is kept.
+    is_homogeneous: ClassVar[bool] = False
+
+    def __init__(self, horizon: Array, marks: Law | None) -> None:
+        self.horizon = _arguments.positive("horizon", horizon)
+        self.marks = None if marks is None else check_law("marks", marks)
+
+    @property
+    @abstractmethod
+    def bound(self) -> Array:
+        """The rate of candidates: no intensity exceeds it."""
+
+    @abstractmethod
+    def mean_intensity(self, times: Array) -> Array:
+        """The expected intensity at each of `times`."""
+
+    def intensity_at(self, times: Array, key: Array) -> Array:
+        """The intensity along one path, at the candidates' times."""
+        return self.mean_intensity(times)
+
+    def log_density(self, events: Events) -> Array:
+        """The log-likelihood of the event times, plus the integral of `mean_intensity`."""
+        return events.sum(jnp.log(self.mean_intensity(events.times)))

@@ -1,0 +1,73 @@
+"""The doubly stochastic Poisson process with a random telegraph intensity."""
+
+import jax
+import jax.numpy as jnp
+
+from malliax import _arguments
+from malliax._types import Array, Law
+from malliax.events import Events
+from malliax.processes.base import Process
+
+
+class TelegraphPoisson(Process):
+    """Events at the rate `rate · (1 + depth · B(t))` (Picinbono 2014, equation 2).
+
+    The stationary signal B takes the values ±1 and changes sign at the events of a Poisson
+    process of rate `switch_rate` (ν). Sampling is exact. B is hidden from the functional, and is
+    averaged out of the likelihood, which is therefore smooth in the event times.
+    """
+
+    is_poisson = False
+
+    def __init__(
+        self,
+        rate: Array,
+        depth: Array,
+        switch_rate: Array,
+        horizon: Array,
+        marks: Law | None = None,
+    ) -> None:
+        self.rate = _arguments.positive("rate", rate)
+        self.depth = _arguments.number("depth", depth)
+        if not _arguments.is_traced(self.depth) and abs(self.depth) > 1:
+            raise ValueError(f"depth must lie in [-1, 1] to keep the intensity ≥ 0; got {depth}.")
+        self.switch_rate = _arguments.positive("switch_rate", switch_rate)
+        super().__init__(horizon, marks)
+
+    @property
+    def bound(self) -> Array:
+        return self.rate * (1 + abs(self.depth))
+
+    def mean_intensity(self, times: Array) -> Array:
+        return jnp.full(jnp.shape(times), self.rate, float)
+
+    def intensity_at(self, times: Array, key: Array) -> Array:
+        # Only the parity of the switches between two candidates matters, so none is stored.
+        gaps = jnp.diff(times, prepend=-jnp.inf)
+        odd = jax.random.uniform(key, times.shape) < -jnp.expm1(-2 * self.switch_rate * gaps) / 2
+        return self.rate * (1 + self.depth * (1 - 2 * (jnp.cumsum(odd) % 2)))
+
+    def log_density(self, events: Events) -> Array:
+        """The forward filter of the hidden chain. Its state is the conditional mean of B."""
+        swing, nu = self.rate * self.depth, self.switch_rate
+        root = jnp.sqrt(nu**2 + swing**2)
+
+        def wait(signal: Array, gap: Array) -> tuple[Array, Array]:
+            # cosh and sinh of root · gap, scaled by exp(−root · gap) so that neither overflows.
+            sinh = -jnp.expm1(-2 * root * gap) / 2
+            cosh = 1 - sinh
+            mass = cosh + sinh * (nu - swing * signal) / root
+            tilted = cosh * signal - sinh * (swing + nu * signal) / root
+            return tilted / mass, jnp.log(mass) + (root - nu) * gap
+
+        def step(state: tuple[Array, Array], slot: tuple[Array, Array]) -> tuple[Array, Array]:
+            (signal, previous), (time, is_event) = state, slot
+            time = jnp.where(is_event, time, previous)
+            signal, log_silence = wait(signal, time - previous)
+            lift = 1 + self.depth * signal
+            signal = jnp.where(is_event, (signal + self.depth) / lift, signal)
+            return (signal, time), log_silence + jnp.where(is_event, jnp.log(self.rate * lift), 0)
+
+        zero = jnp.zeros(())
+        (signal, last), logs = jax.lax.scan(step, (zero, zero), (events.times, events.mask))
+        return logs.sum() + wait(signal, events.horizon - last)[1]

@@ -1,0 +1,57 @@
+"""From a draw to the events of a model: the one place where paths are made."""
+
+import jax
+import jax.numpy as jnp
+
+from malliax._types import Array, Params
+from malliax.events import Events, close_gaps
+from malliax.laws.density import sample
+from malliax.model import Model, laws_at, process_at
+from malliax.processes.draw import Draw
+
+INTENSITY_FAULT = (
+    "The intensity is negative, not finite or above its bound at a sampled time. Keep it within "
+    "[0, bound] on the whole horizon, or pass a larger bound=."
+)
+
+
+def expected_candidates(model: Model, params: Params) -> Array:
+    process = process_at(model, params)
+    return process.bound * process.horizon
+
+
+def realise(
+    model: Model, params: Params, draw: Draw, ceiling: Array = None, band: Array = None
+) -> tuple[Events, Array]:
+    """The events that `draw` gives at `params`, and whether the intensity left its bounds.
+
+    Args:
+        ceiling: The mean that the draw's count was sampled with, if it is above the model's own
+            `expected_candidates`. Thinning one draw from a common ceiling couples the paths of
+            different rates.
+        band: 0 or 1, to use only that half of the candidates. The halves are independent paths.
+    """
+    process, laws = process_at(model, params), laws_at(model, params)
+    width = draw.uniforms.shape[0]
+    horizon = jnp.asarray(process.horizon, float)
+    mask = jnp.arange(width, dtype=jnp.int32) < draw.count
+    times = horizon * draw.uniforms
+
+    def key(purpose: str) -> Array:
+        base = draw.key_for(purpose)
+        return base if band is None else jax.random.fold_in(base, band)
+
+    marks = sample(laws["marks"], key("marks"), (width,)) if "marks" in laws else jnp.ones(width)
+    latent = sample(laws["latent"], key("latent")) if "latent" in laws else None
+    if process.is_homogeneous and ceiling is None:
+        return Events(times, marks, mask, horizon, latent), jnp.asarray(False)
+
+    intensity = process.intensity_at(times, key("intensity"))
+    fault = jnp.any(mask & ~((intensity >= 0) & (intensity <= process.bound * (1 + 1e-12))))
+    level = jax.random.uniform(draw.key_for("thinning"), (width,))
+    if band is not None:
+        level = level - band / 2
+    top = process.bound * horizon if ceiling is None else ceiling
+    kept = mask & (level >= 0) & (level * top < intensity * horizon)
+    events = Events(times, marks, kept, horizon, latent)
+    return close_gaps(events) if draw.ordered else events, fault
