@@ -1,0 +1,1 @@
+"""Moments, estimates, their diagnostics and their tables."""

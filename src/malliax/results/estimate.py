@@ -1,0 +1,165 @@
+"""Monte Carlo estimates that carry their own error and status."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import overload
+
+import numpy as np
+from scipy import special
+
+from malliax._types import Array
+from malliax.results.table import Record, Tabular
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate(Tabular):
+    """The mean of one sample a path.
+
+    Arrays are float64, with the payoff's shape followed by the parameter's.
+
+    Attributes:
+        value: The estimate.
+        variance: The variance of one path's sample.
+        paths: The number of paths, without any pilot.
+        method: How it was estimated, in words.
+        seed: The seed as an integer, or a tuple of them after `combine`.
+        warnings: Why it may be wrong, each with a remedy.
+        flagged: Which entries those warnings concern.
+        nonfinite: How many samples of each entry were NaN or infinite.
+    """
+
+    value: Array
+    variance: Array
+    paths: int
+    method: str
+    seed: int | tuple[int, ...]
+    warnings: tuple[str, ...]
+    flagged: Array
+    nonfinite: Array
+    # The thresholds of an `exceeds` payoff, which label the rows.
+    _levels: Array = field(default=None, kw_only=True)
+
+    @property
+    def stderr(self) -> Array:
+        """The standard error of `value`."""
+        return np.sqrt(self.variance / self.paths)
+
+    @property
+    def reliable(self) -> bool:
+        """False if any diagnostic doubts any entry or its error bar."""
+        return not self.warnings
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of each entry's Student confidence interval."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie strictly between 0 and 1, as 0.95 does; got {level}.")
+        half = special.stdtrit(self.paths - 1, (1 + level) / 2) * self.stderr
+        return self.value - half, self.value + half
+
+    def to_records(self) -> list[Record]:
+        value, stderr, flagged = map(np.asarray, (self.value, self.stderr, self.flagged))
+        return [
+            {
+                **self._label(index),
+                "value": float(value[index]),
+                "stderr": float(stderr[index]),
+                "reliable": not flagged[index],
+            }
+            for index in np.ndindex(value.shape)
+        ]
+
+    def _label(self, index: tuple[int, ...]) -> Record:
+        label: Record = {}
+        if self._levels is not None:
+            label["u"] = float(self._levels[index[: self._levels.ndim]])
+            index = index[self._levels.ndim :]
+        if index:
+            label["index"] = index[0] if len(index) == 1 else index
+        return label
+
+    def _notes(self) -> list[str]:
+        made = f"{self.method}; {self.paths:,} paths, seed {self.seed}"
+        return [made, *(f"warning: {warning}" for warning in self.warnings)]
+
+
+class Sensitivities(Tabular, Mapping[str, Estimate]):
+    """The estimate of ∂E[h(F)]/∂θ for each parameter, by name."""
+
+    def __init__(self, estimates: Mapping[str, Estimate]) -> None:
+        self._estimates = dict(estimates)
+
+    def __getitem__(self, name: str) -> Estimate:
+        return self._estimates[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._estimates)
+
+    def __len__(self) -> int:
+        return len(self._estimates)
+
+    @property
+    def reliable(self) -> bool:
+        """Whether every parameter's estimate is."""
+        return all(estimate.reliable for estimate in self.values())
+
+    def to_records(self) -> list[Record]:
+        return [
+            {"parameter": name, **record}
+            for name, estimate in self.items()
+            for record in estimate.to_records()
+        ]
+
+    def _notes(self) -> list[str]:
+        return [f"{name}: {note}" for name, estimate in self.items() for note in estimate._notes()]
+
+
+@overload
+def combine(estimates: Iterable[Estimate]) -> Estimate: ...
+@overload
+def combine(estimates: Iterable[Sensitivities]) -> Sensitivities: ...
+def combine(estimates: Iterable[Estimate] | Iterable[Sensitivities]) -> Estimate | Sensitivities:
+    """Pool independent estimates of one quantity, or whole results of `sensitivity`.
+
+    Each counts in proportion to its paths; weights from the estimated variances would bias the
+    result. Warnings carry over, and estimates that contradict each other are refused.
+    """
+    parts: list = list(estimates)
+    if parts and all(isinstance(part, Sensitivities) for part in parts):
+        if any(set(part) != set(parts[0]) for part in parts):
+            raise ValueError("estimates must all have the same parameters to be combined.")
+        return Sensitivities({name: _pool([part[name] for part in parts]) for name in parts[0]})
+    if not parts or not all(isinstance(part, Estimate) for part in parts):
+        raise TypeError("estimates must be a list of Estimates, or of results of sensitivity.")
+    return _pool(parts)
+
+
+_CONTRADICTION = 6.0
+
+
+def _pool(parts: list[Estimate]) -> Estimate:
+    first = parts[0]
+    seeds = tuple(s for p in parts for s in (p.seed if isinstance(p.seed, tuple) else (p.seed,)))
+    if len(set(seeds)) < len(seeds):
+        raise ValueError(f"estimates share paths, as their seeds are {seeds}: give each its own.")
+    for part in parts:
+        same_shape = np.shape(part.value) == np.shape(first.value)
+        if not same_shape or not np.array_equal(part._levels, first._levels):
+            raise ValueError("estimates must have the same shape and thresholds to be combined.")
+        gap = np.abs(part.value - first.value) * ~(part.flagged | first.flagged)
+        if np.any(gap > _CONTRADICTION * np.hypot(part.stderr, first.stderr)):
+            raise ValueError(
+                f"estimates differ by more than {_CONTRADICTION:g} standard errors: combine only "
+                "runs of the same model, payoff and parameter values."
+            )
+    paths = sum(part.paths for part in parts)
+    return replace(
+        first,
+        value=sum(part.paths * part.value for part in parts) / paths,
+        variance=sum(part.paths * part.variance for part in parts) / paths,
+        paths=paths,
+        method=" + ".join(dict.fromkeys(part.method for part in parts)),
+        seed=seeds,
+        warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
+        flagged=np.any([part.flagged for part in parts], axis=0),
+        nonfinite=sum(part.nonfinite for part in parts),
+    )

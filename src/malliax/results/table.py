@@ -1,0 +1,60 @@
+"""Plain records shown as a table, in a terminal or a notebook."""
+
+import html
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+Record = dict[str, Any]
+
+_FORMATS = {"value": ".6g", "exact": ".6g", "u": "g", "z": "+.2f"}
+
+
+def _cell(column: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "NO"
+    if isinstance(value, float):
+        return format(value, _FORMATS.get(column, ".3g"))
+    return "" if value is None else str(value)
+
+
+def _cells(records: Sequence[Record]) -> list[list[str]]:
+    columns = list(dict.fromkeys(column for record in records for column in record))
+    return [columns, *([_cell(c, record.get(c)) for c in columns] for record in records)]
+
+
+def as_text(records: Sequence[Record]) -> str:
+    rows = _cells(records)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+        for row in rows
+    )
+
+
+def as_html(records: Sequence[Record]) -> str:
+    def row(tag: str, cells: list[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+    header, *body = _cells(records)
+    rows = "".join(row("td", cells) for cells in body)
+    return f"<table><thead>{row('th', header)}</thead><tbody>{rows}</tbody></table>"
+
+
+class Tabular(ABC):
+    """A result that prints as a table with notes under it."""
+
+    @abstractmethod
+    def to_records(self) -> list[Record]:
+        """One dict of plain Python values for each row; `pandas.DataFrame` accepts the list."""
+
+    @abstractmethod
+    def _notes(self) -> list[str]: ...
+
+    def __repr__(self) -> str:
+        return "\n".join([as_text(self.to_records()), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return as_html(self.to_records()) + notes

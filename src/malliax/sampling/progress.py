@@ -1,0 +1,29 @@
+"""The progress bar."""
+
+import sys
+import warnings
+from typing import Any
+
+_QUIET_SECONDS = 1.0
+
+
+def _someone_watches() -> bool:
+    in_notebook = "ipykernel" in sys.modules and hasattr(sys.stderr, "pub_thread")
+    return in_notebook or all(s is not None and s.isatty() for s in (sys.stdout, sys.stderr))
+
+
+def progress_bar(total: int, progress: bool | None) -> Any:
+    """A tqdm bar. By default it shows after a second, and only in a terminal or a notebook."""
+    with warnings.catch_warnings():
+        # Without ipywidgets tqdm warns, and then falls back on text, which serves as well.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+
+    return tqdm(
+        total=total,
+        unit=" paths",
+        unit_scale=True,
+        leave=bool(progress),
+        delay=0 if progress else _QUIET_SECONDS,
+        disable=not (_someone_watches() if progress is None else progress),
+    )

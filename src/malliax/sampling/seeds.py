@@ -1,0 +1,38 @@
+"""Seeds, and the independent streams that one seed gives."""
+
+import enum
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class Stream(enum.IntEnum):
+    """Tuning and checks never see the paths of the estimate, which keeps it unbiased."""
+
+    MAIN = 0
+    PILOT = 1
+    CHECKS = 2
+
+
+def as_integer(seed: Any) -> int:
+    """An int as it is; a JAX key as the integer that its data spell."""
+    if isinstance(seed, jax.core.Tracer):
+        raise TypeError("seed is traced. Use differentiable(...) inside jit, grad or vmap.")
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if isinstance(seed, jax.Array | np.ndarray):
+        if seed.dtype == np.uint32 and seed.ndim == 1:
+            return int.from_bytes(np.asarray(seed).astype(">u4").tobytes())
+        seed = seed.item() if seed.ndim == 0 else seed
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
+        raise TypeError(f"seed must be an int, such as 0, or one JAX key; got {seed!r}.")
+    if seed < 0:
+        raise ValueError(f"seed must be zero or positive; got {seed}.")
+    return int(seed)
+
+
+def child_seed(seed: int, index: int) -> int:
+    """A seed whose paths are independent of those of `seed` and of its other children."""
+    return int(np.random.SeedSequence(seed, spawn_key=(index,)).generate_state(1, np.uint64)[0])
