@@ -1,0 +1,1 @@
+"""Directions, weights and scores: pure functions of one path."""
