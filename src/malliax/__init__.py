@@ -1,0 +1,54 @@
+"""Unbiased sensitivities of Poisson-driven systems, by Malliavin calculus and autodiff."""
+
+from malliax._warnings import AccuracyWarning, ReliabilityWarning
+from malliax.calculus.directions import Covariance, Direction, Marks
+from malliax.calculus.operators import malliavin_derivative, weight_terms
+from malliax.calculus.perturbations import parabola, sine
+from malliax.entry.expectation import expectation
+from malliax.entry.sensitivity import sensitivity
+from malliax.estimators.add_one_point import AddOnePoint
+from malliax.estimators.auto import Auto
+from malliax.estimators.base import Estimator
+from malliax.estimators.finite_difference import FiniteDifference
+from malliax.estimators.likelihood_ratio import LikelihoodRatio
+from malliax.estimators.malliavin import Malliavin
+from malliax.estimators.pathwise import Pathwise
+from malliax.events import Events
+from malliax.laws.joint import Joint
+from malliax.model import Additive, Model
+from malliax.payoffs import exceeds
+from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
+from malliax.processes.poisson import Poisson
+from malliax.processes.telegraph import TelegraphPoisson
+from malliax.results.estimate import Estimate, combine
+
+__all__ = [
+    "AccuracyWarning",
+    "AddOnePoint",
+    "Additive",
+    "Auto",
+    "Covariance",
+    "Direction",
+    "Estimate",
+    "Estimator",
+    "Events",
+    "FiniteDifference",
+    "Joint",
+    "LikelihoodRatio",
+    "Malliavin",
+    "Marks",
+    "Model",
+    "NonHomogeneousPoisson",
+    "Pathwise",
+    "Poisson",
+    "ReliabilityWarning",
+    "TelegraphPoisson",
+    "combine",
+    "exceeds",
+    "expectation",
+    "malliavin_derivative",
+    "parabola",
+    "sensitivity",
+    "sine",
+    "weight_terms",
+]

@@ -1,0 +1,1 @@
+"""The entry points: thin functions over the estimators and the batch loop."""

@@ -1,0 +1,53 @@
+"""∂θE[h(F)]."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+
+from malliax._precision import in_float64
+from malliax._types import Array, Params, Payoff
+from malliax.entry.running import announce, run_plan
+from malliax.estimators.auto import Auto
+from malliax.estimators.base import Estimator, check_estimator
+from malliax.estimators.problem import Problem
+from malliax.model import Model
+from malliax.results.estimate import Sensitivities
+from malliax.sampling.loop import Budget
+
+
+@in_float64
+def sensitivity(
+    model: Model,
+    params: Params,
+    payoff: Payoff,
+    *,
+    wrt: str | Sequence[str] | None = None,
+    estimator: Estimator | None = None,
+    paths: int,
+    seed: int | Array,
+    target_stderr: float | None = None,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+) -> Sensitivities:
+    """Estimate ∂E[`payoff`(F)]/∂θ for each parameter θ, all on the same paths.
+
+    An estimate is within its error bar of the truth, or its `.reliable` is false and a
+    `ReliabilityWarning` names the cause and the remedy.
+
+    Args:
+        model: The process and the functional F.
+        params: A dict from names to numbers or arrays.
+        payoff: Any JAX function of F, scalar- or array-valued, continuous or not.
+        wrt: A parameter's name, or several. The default is all.
+        estimator: The default is `Auto()`.
+        paths: The number of paths, or their cap if `target_stderr` is given. Pilots are extra.
+        seed: An int or a JAX key.
+        target_stderr: Stop once every entry's standard error is at most this.
+        progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
+        executor: Any `concurrent.futures.Executor`. The default is this process's threads.
+    """
+    budget = Budget(paths, target_stderr, progress, executor)
+    estimator = Auto() if estimator is None else check_estimator("estimator", estimator)
+    problem = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    result = run_plan(problem, estimator._plan(problem), budget)
+    announce({f"The sensitivity to {name!r}": estimate for name, estimate in result.items()})
+    return result
