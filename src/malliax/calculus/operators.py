@@ -72,7 +72,7 @@ def weight_terms(
     def velocities(moved: Events) -> list[Velocity]:
         return [_shift(perturbation, moved)]
 
-    terms = second_order(jet, velocities, events)
+    terms = second_order(jet, velocities, events).stacked()
     d_w, d_param, shape = terms.first[0, 0, 0], terms.jet[1:, 0], params[wrt].shape
     total = weight(terms, divergence(velocities, events, None))
     return to_host(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from malliax._types import Array
 from malliax.calculus.setup import Setup, value_and_derivative
+from malliax.calculus.sums import sum_over_events
 from malliax.events import Events, insert_event, single_event
 from malliax.laws.density import sample
 from malliax.processes.draw import Draw
@@ -30,16 +31,15 @@ class Path:
         self.setup, self.draw, self.ceiling = setup, draw, ceiling
         self.separable = not draw.ordered
         self.events, self.fault = realise(setup.model, setup.params, draw, ceiling, band)
+        thinned = ceiling is not None or not setup.process.is_homogeneous
+        self.count = self.events.count if thinned else draw.count
 
     def total(self, linear: Callable[[Events], Tree]) -> Tree:
         """`linear(events)`, for a function that is linear in F and in the log-likelihood."""
         events = self.events
         if not self.separable:
             return linear(events)
-        terms = jax.vmap(lambda t, mark: linear(single_event(events, t, mark)), out_axes=-1)(
-            events.times, events.marks
-        )
-        return jax.tree.map(lambda x: jnp.where(events.mask, x, 0.0).sum(axis=-1), terms)
+        return sum_over_events(lambda t, mark: linear(single_event(events, t, mark)), events)
 
     def with_event(self, time: Array, mark: Array, known: Tree) -> tuple[Events, Array, Tree]:
         """Events that hold a new one, its slot, and the part of `known` that they lack."""
@@ -72,6 +72,10 @@ class Path:
     def d_param(self) -> Array:
         """∂θF, with shape (P, M)."""
         return self._jet[1:]
+
+    def offer_jet(self, jet: Array) -> None:
+        """Save a pass over the events with a jet found on the way, unless it is known already."""
+        self.__dict__.setdefault("_jet", jet)
 
     @cached_property
     def _jet(self) -> Array:

@@ -18,7 +18,7 @@ def _score_of(path: Path, log_likelihood: Callable[[Theta], Array]) -> Array:
     score = value_and_derivative(log_likelihood, setup.theta, setup.wrt)[1]
     # A reparametrised mark has a score of 0, which rounding would turn into a one-sided error.
     size = jnp.where(setup.flat_theta == 0, 1.0, jnp.abs(setup.flat_theta))
-    return jnp.where(jnp.abs(score) * size < 1e-12 * (path.events.count + 1), 0.0, score)
+    return jnp.where(jnp.abs(score) * size < 1e-12 * (path.count + 1), 0.0, score)
 
 
 def score(path: Path) -> Array:

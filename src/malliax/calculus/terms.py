@@ -35,21 +35,32 @@ class Terms(NamedTuple):
     first: Array  # (K, 1 + P, M)
     second: Array  # (K, K, M)
 
+    def stacked(self) -> "Terms":
+        return Terms(*map(jnp.asarray, self))
+
+
+def _slopes(
+    jet: Callable[[Events], Array], velocities: Velocities, events: Events
+) -> tuple[Array, list[Array]]:
+    pairs = [along(jet, events, velocity) for velocity in velocities(events)]
+    return pairs[0][0], [change for _, change in pairs]
+
 
 def first_order(
     jet: Callable[[Events], Array], velocities: Velocities, events: Events
 ) -> tuple[Array, Array]:
-    pairs = [along(jet, events, velocity) for velocity in velocities(events)]
-    return pairs[0][0], jnp.stack([change for _, change in pairs])
+    value, first = _slopes(jet, velocities, events)
+    return value, jnp.stack(first)
 
 
 def second_order(jet: Callable[[Events], Array], velocities: Velocities, events: Events) -> Terms:
+    """The terms with lists for their axes of directions. Stacking them now would block fusion."""
     pairs = [
-        along(lambda moved: first_order(jet, velocities, moved), events, velocity)
+        along(lambda moved: _slopes(jet, velocities, moved), events, velocity)
         for velocity in velocities(events)
     ]
     value, first = pairs[0][0]
-    return Terms(value, first, jnp.stack([change[1][:, 0] for _, change in pairs]))
+    return Terms(value, first, [[x[0] for x in change[1]] for _, change in pairs])
 
 
 def divergence(velocities: Velocities, events: Events, key: Array | None) -> Array:

@@ -36,6 +36,8 @@ def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Sten
         return second_order(path.jet, velocities, events), spread
 
     terms, divergences = path.total(linear_terms)
+    terms = terms.stacked()
+    path.offer_jet(terms.jet)
     solver, d_param = Solver(terms.first[:, 0]), terms.jet[1:]
     stencil = plain_stencil(
         *d_param.shape,
@@ -66,7 +68,7 @@ def _on_atom(path: Path, terms: Terms) -> Array:
     # With a discrete latent variable, each of its values gives the empty path its own atom.
     empty = path.setup.empty_value()
     # A pulse that has all but underflowed leaves F at the atom, with a slope that is already 0.
-    return (path.events.count == 0) | jnp.all((value == empty) | (jnp.abs(value - empty) < 1e-100))
+    return (path.count == 0) | jnp.all((value == empty) | (jnp.abs(value - empty) < 1e-100))
 
 
 def _flux(

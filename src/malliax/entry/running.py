@@ -65,7 +65,7 @@ def to_estimate(
         seed=problem.seed,
         warnings=tuple(concern.message for concern in concerns),
         flagged=arrange(flagged),
-        nonfinite=arrange(moments.nonfinite),
+        nonfinite=arrange(moments.nonfinite.astype(int)),
         _levels=np.asarray(payoff.levels) if isinstance(payoff, Exceeds) else None,
     )
 

@@ -48,10 +48,10 @@ class Blend(Rule):
     coefficients: Coefficients | None = None
 
     def __call__(self, path: Path) -> dict[str, Array]:
+        stencils = self._stencils(path)
         setup, value, empty = path.setup, path.value, path.setup.empty_value()
         payoff = _centred(setup.pay, empty, self.centred)
         steps = _centred(self.basis, empty, 1.0)
-        stencils = self._stencils(path)
         scores = [s.centre[0] for f, s in stencils if isinstance(f, Score)]
         score = scores[0] if scores else jnp.zeros(len(self.used))
         references = {
@@ -101,6 +101,9 @@ class Blend(Rule):
             active = self.used[:, start : start + len(family.knobs)].any(axis=0)
             start += len(family.knobs)
             optional = isinstance(family, Weights) and len(self.used[0]) > 2
+            if optional or len(family.knobs) > 1:
+                # Settled outside the loop over members, whose values cannot leave it.
+                path.offer_jet(jnp.vstack([path.value, path.d_param]))
             stack = for_each_member(
                 partial(family.stencil, path), family.knobs, active if optional else None
             )

@@ -37,8 +37,10 @@ class Family:
 
 def for_each_member(function: Callable[[Array], Any], knobs: Array, active: Array) -> Any:
     """Stack `function` over the rows of `knobs`. Inactive rows give zeros and cost nothing."""
+    if active is None and len(knobs) == 1:
+        return jax.tree.map(lambda x: x[None], function(knobs[0]))
     if active is None:
-        return jax.lax.map(function, knobs) if len(knobs) > 1 else jax.vmap(function)(knobs)
+        return jax.lax.map(function, knobs)
     # Both the shapes and the branch come from one trace, which `jit` caches.
     traced = jax.jit(function)
     zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape(knobs[0]))

@@ -28,7 +28,7 @@ _SCORE_FAILS = (
     "smooth in the parameter. Move the parameter into the functional, or use FiniteDifference()."
 )
 _NONFINITE = (
-    "{count:,} of {paths:,} samples are non-finite (NaN or infinite). Make the functional, the "
+    "{count:,.0f} of {paths:,} samples are non-finite (NaN or infinite). Make the functional, the "
     "payoff and their derivatives finite on every path, the empty one included. If F is NaN "
     "because a stopping time was not reached, lengthen the horizon."
 )

@@ -1,10 +1,34 @@
 """Central moments that can be merged without losing precision."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from malliax._types import Array, Floats
+
+
+def _numpy_sums(terms: Sequence[Array]) -> Sequence[Array]:
+    return [term.sum(axis=-1) for term in terms]
+
+
+def central_sums(
+    samples: Array, used: Array, sums: Callable[[Sequence[Array]], Sequence[Array]] = _numpy_sums
+) -> list[Array]:
+    """The fields of `Moments` after `count`, over the `used` part of the last axis.
+
+    For NumPy or JAX arrays; `sums` adds up each of several arrays along that axis.
+    """
+    xp = samples.__array_namespace__()
+    # Shifting by a sample first makes a constant column's variance exactly 0.
+    origin = samples[..., xp.argmax(used)]
+    shifted = xp.where(used, samples - origin[..., None], 0.0)
+    total, nonfinite = sums([shifted, xp.where(used & ~xp.isfinite(samples), 1.0, 0.0)])
+    offset = total / used.sum()
+    centred = xp.where(used, samples - origin[..., None] - offset[..., None], 0.0)
+    squares = centred * centred
+    mean = xp.where(xp.isfinite(offset), origin + offset, xp.nan)
+    return [mean, *sums([squares, squares * centred, squares * squares]), nonfinite]
 
 
 @dataclass(frozen=True)
@@ -19,27 +43,13 @@ class Moments:
     m2: Floats
     m3: Floats
     m4: Floats
-    nonfinite: Array
+    nonfinite: Floats
 
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, samples: Floats) -> "Moments":
         """The moments along the last axis."""
-        # Shifting by a sample first makes a constant column's variance exactly 0.
-        centred = samples - samples[..., :1]
-        offset = centred.mean(axis=-1)
-        centred -= offset[..., None]
-        squares = centred * centred
-        finite = np.isfinite(offset)
-        nonfinite = np.zeros(offset.shape, int) if finite.all() else (~np.isfinite(samples)).sum(-1)
-        return cls(
-            samples.shape[-1],
-            np.where(finite, samples[..., 0] + offset, np.nan),
-            squares.sum(axis=-1),
-            np.einsum("...n,...n->...", squares, centred),
-            np.einsum("...n,...n->...", squares, squares),
-            nonfinite,
-        )
+        return cls(samples.shape[-1], *central_sums(samples, np.ones(samples.shape[-1], bool)))
 
     @np.errstate(all="ignore")
     def merge(self, other: "Moments") -> "Moments":

@@ -1,6 +1,5 @@
 """A compiled function of one path, run over batches of draws."""
 
-import functools
 import math
 import threading
 from collections.abc import Callable, Mapping
@@ -8,16 +7,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from malliax._compiler import compiled, fused_sums
 from malliax._precision import in_float64
-from malliax._types import Array, Floats
+from malliax._pytree import pytree, static
+from malliax._types import Array
 from malliax.processes.draw import Draw
 from malliax.realise import INTENSITY_FAULT
-from malliax.results.moments import Moments
+from malliax.results.moments import Moments, central_sums
 from malliax.sampling.source import Source
 
-#: A pytree that maps one draw to named arrays. If it puts out `fault`, that must be false.
+#: A pytree that maps one draw to named arrays. Its output `fault` must be false.
 Kernel: TypeAlias = Callable[[Draw], Mapping[str, Array]]
 Summary: TypeAlias = dict[str, Moments]
 
@@ -29,29 +31,28 @@ def merge(first: Summary, second: Summary) -> Summary:
     return {name: first[name].merge(second[name]) for name in first} if first else second
 
 
-def _over_batch(kernel: Kernel, draws: Draw) -> Mapping[str, Array]:
+@pytree
+class _Batch:
+    """Every output with paths first, and `central_sums` of the columns that `layout` lists."""
+
+    samples: Mapping[str, Array]
+    sums: Array
+    fault: Array
+    layout: tuple[tuple[str, tuple[int, ...]], ...] = static()
+
+
+@compiled
+def _over_batch(kernel: Kernel, draws: Draw, used: Array) -> _Batch:
     key = jax.random.wrap_key_data(draws.key, impl="threefry2x32")
-    draws = replace(draws, key=jax.random.split(key, draws.count.shape[0]))
-    outputs = jax.vmap(kernel)(draws)
-    # Paths go last, where sums over them are contiguous.
-    return {
-        name: x if name.startswith(RAW) else jax.numpy.moveaxis(x, 0, -1)
-        for name, x in outputs.items()
-    }
-
-
-@functools.cache
-def _compiled() -> Callable[[Kernel, Draw], Mapping[str, Array]]:
-    """`_over_batch` under `jit`, with wide vectors on those CPU back ends that know the option."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if jax.default_backend() == "cpu":
-        try:
-            jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-        except (jax.errors.JaxRuntimeError, TypeError, ValueError):
-            pass
-        else:
-            return jax.jit(_over_batch, compiler_options=options)
-    return jax.jit(_over_batch)
+    draws = replace(draws, key=jax.random.split(key, len(used)))
+    samples = dict(jax.vmap(kernel)(draws))
+    fault = samples.pop("fault").any()
+    summarised = {name: x for name, x in samples.items() if not name.startswith(RAW)}
+    layout = tuple((name, x.shape[1:]) for name, x in summarised.items())
+    if not summarised:
+        return _Batch(samples, jnp.zeros((5, 0)), fault, layout)
+    columns = jnp.concatenate([x.reshape(len(used), -1).T for x in summarised.values()])
+    return _Batch(samples, jnp.stack(central_sums(columns, used, fused_sums)), fault, layout)
 
 
 _compiling = threading.Lock()
@@ -69,36 +70,38 @@ class Job:
         return {"kernel": kernel, "source": self.source, "_warm_widths": set()}
 
     @in_float64
-    def _evaluate(self, index: int) -> dict[str, Floats]:
+    def _evaluate(self, index: int, used: Array) -> _Batch:
         draws = self.source.batch(index)
         width = draws.uniforms.shape[1]
         if width in self._warm_widths:
-            outputs = _compiled()(self.kernel, draws)
+            batch = _over_batch(self.kernel, draws, used)
         else:
             # Threads that start together would each compile the program.
             with _compiling:
                 self.kernel = jax.device_put(self.kernel)
-                outputs = _compiled()(self.kernel, draws)
+                batch = _over_batch(self.kernel, draws, used)
                 self._warm_widths.add(width)
-        arrays = {name: np.asarray(x) for name, x in outputs.items()}
-        if np.any(arrays.pop("fault", False)):
+        if np.asarray(jax.block_until_ready(batch).fault):
             raise ValueError(INTENSITY_FAULT)
-        return arrays
+        return batch
 
     def summarise(self, start: int, stop: int) -> Summary:
         """The moments of the paths from `start` up to `stop`."""
-        size = self.source.batch_size
-        summary: Summary = {}
+        size, total = self.source.batch_size, None
         for index in range(start // size, math.ceil(stop / size)):
-            used = slice(max(start - index * size, 0), stop - index * size)
-            outputs = self._evaluate(index).items()
-            batch = {n: Moments.of(x[..., used]) for n, x in outputs if not n.startswith(RAW)}
-            summary = merge(summary, batch)
+            numbers = index * size + np.arange(size)
+            used = (start <= numbers) & (numbers < stop)
+            batch = self._evaluate(index, used)
+            moments = Moments(int(used.sum()), *np.asarray(batch.sums))
+            total = moments if total is None else total.merge(moments)
+        assert total is not None
+        summary, first = {}, 0
+        for name, shape in batch.layout:
+            summary[name] = total[first + np.arange(math.prod(shape)).reshape(shape)]
+            first += math.prod(shape)
         return summary
 
-    def samples(self, index: int) -> dict[str, Floats]:
+    def samples(self, index: int) -> dict[str, Array]:
         """Every output of one batch, with paths along the first axis."""
-        return {
-            name.removeprefix(RAW): x if name.startswith(RAW) else np.moveaxis(x, -1, 0)
-            for name, x in self._evaluate(index).items()
-        }
+        batch = self._evaluate(index, np.ones(self.source.batch_size, bool))
+        return {name.removeprefix(RAW): np.asarray(x) for name, x in batch.samples.items()}

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from dataclasses import dataclass
 
 import jax
@@ -64,25 +65,48 @@ class Source:
         return min(1 << (fitting.bit_length() - 1), _LARGEST_BATCH)
 
     def batch(self, index: int) -> Draw:
-        """Draws along the first axis, with the raw data of one key for the whole batch."""
+        """Draws along the first axis, with the raw data of one key for the whole batch.
+
+        The thread's next batch overwrites this one.
+        """
         sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, index))
         generator = np.random.Generator(np.random.SFC64(sequence))
         counts = generator.poisson(self.mean, self.batch_size).astype(np.int32)
         key = generator.integers(1 << 32, size=2, dtype=np.uint32)
         width = max(self.width, width_for(int(counts.max())))
-        uniforms = generator.random(out=_aligned_empty(self.batch_size, width))
+        uniforms = generator.random(out=_scratch(self.batch_size, width))
         if self.ordered:
-            # NumPy sorts short rows with SIMD, many times faster than XLA does on a CPU.
-            np.putmask(uniforms, np.arange(width, dtype=np.int32) >= counts[:, None], 1.0)
-            uniforms.sort(axis=1)
+            _sort_rows(uniforms, counts)
         return Draw(counts, uniforms, key, self.ordered)
 
 
-def _aligned_empty(rows: int, columns: int) -> Floats:
-    """JAX reads a host array in place, without a copy, if it starts on a 64-byte boundary."""
-    memory = np.empty(rows * columns + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + rows * columns].reshape(rows, columns)
+def _sort_rows(uniforms: Floats, counts: Array) -> None:
+    """NumPy sorts short rows with SIMD, many times faster than XLA does on a CPU."""
+    width = uniforms.shape[1]
+    np.copyto(uniforms, 1.0, where=np.arange(width, dtype=np.int32) >= counts[:, None])
+    # Its sorting networks come in powers of two, and most rows often fit the next one down.
+    short = 1 << (width.bit_length() - 1)
+    long = np.flatnonzero(counts > short)
+    if 4 * len(long) > len(counts):
+        uniforms.sort(axis=1)
+    else:
+        uniforms[:, :short].sort(axis=1)
+        uniforms[long] = np.sort(uniforms[long], axis=1)
+
+
+_thread = threading.local()
+
+
+def _scratch(rows: int, columns: int) -> Floats:
+    """This thread's buffer: fresh pages cost more to map than to fill.
+
+    It starts on a 64-byte boundary, where JAX reads a host array in place.
+    """
+    size = rows * columns
+    if len(getattr(_thread, "memory", ())) < size + 8:
+        _thread.memory = np.empty(size + 8)
+    start = -_thread.memory.ctypes.data % 64 // 8
+    return _thread.memory[start : start + size].reshape(rows, columns)
 
 
 def traced_draw(key: Array, mean: Array, width: int) -> tuple[Draw, Array]:

@@ -1,0 +1,1 @@
+"""Measurements of speed, variance and calibration. They use only the public interface."""

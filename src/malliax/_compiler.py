@@ -1,0 +1,43 @@
+"""What makes XLA fast on a CPU. Elsewhere the same code is merely correct."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from malliax._types import Array
+
+# Wide vectors, and the emitters that vectorise `fused_sums` and compile three times as fast.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def _accepted_options() -> dict[str, Any]:
+    """The options that this back end and this version of JAX know."""
+    accepted = {}
+    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(0.0).compile()
+        except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+            continue
+        accepted[name] = value
+    return accepted
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` with those options, put off until the first call so that imports start nothing."""
+    jitted = functools.cache(lambda: jax.jit(function, compiler_options=_accepted_options()))
+    return functools.wraps(function)(lambda *args: jitted()(*args))
+
+
+def fused_sums(terms: Sequence[Array]) -> Sequence[Array]:
+    """Sum float arrays of one shape along their last axis, in a single loop.
+
+    The loop shares their subexpressions and stores nothing, unlike separate reductions.
+    """
+
+    def add(first: list[Array], second: list[Array]) -> list[Array]:
+        return [a + b for a, b in zip(first, second, strict=True)]
+
+    return jax.lax.reduce(list(terms), [0.0] * len(terms), add, (terms[0].ndim - 1,))
