@@ -33,9 +33,21 @@ def with_numpy(
         moved = w * pulse
         value, aged, pushed, bent, crossed, divergence = (
             np.add.reduceat(x, first)
-            for x in (pulse, age * pulse, moved, moved * (w_slope + decay * w), moved * age, w_slope)
+            for x in (
+                pulse,
+                age * pulse,
+                moved,
+                moved * (w_slope + decay * w),
+                moved * age,
+                w_slope,
+            )
         )
-        d_param, d_w, d_ww, d_w_param = -aged, -decay * pushed, decay * bent, decay * crossed - pushed
+        d_param, d_w, d_ww, d_w_param = (
+            -aged,
+            -decay * pushed,
+            decay * bent,
+            decay * crossed - pushed,
+        )
         weight = (d_param * (divergence + d_ww / d_w) - d_w_param) / d_w
         sums += np.stack([weight, weight * weight]) @ (value[:, None] > levels)
     return _estimate(sums, paths)

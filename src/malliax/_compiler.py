@@ -8,8 +8,13 @@ import jax
 
 from malliax._types import Array
 
-# Wide vectors, and the emitters that vectorise `fused_sums` and compile three times as fast.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # The other emitters vectorise `fused_sums`, and compile three times as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    # These passes store a sum's terms in memory before they add them.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,dot-library-rewriter,library-rewriter",
+}
 
 
 @functools.cache

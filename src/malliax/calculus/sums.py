@@ -25,7 +25,9 @@ def sum_over_events(term: Callable[[Array, Array], Tree], events: Events) -> Tre
         leaves, tree = jax.tree.flatten(term(time, mark))
         shapes.extend(leaf.shape for leaf in leaves)
         structure.append(tree)
-        return [[x[i] for i in np.ndindex(x.shape)] if x.size <= _MOST_SPLIT else [x] for x in leaves]
+        return [
+            [x[i] for i in np.ndindex(x.shape)] if x.size <= _MOST_SPLIT else [x] for x in leaves
+        ]
 
     parts, nesting = jax.tree.flatten(jax.vmap(split, out_axes=-1)(events.times, events.marks))
     parts = [jnp.where(events.mask, part, 0.0) for part in parts]

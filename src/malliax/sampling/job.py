@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import jax
@@ -17,7 +17,7 @@ from malliax._types import Array
 from malliax.processes.draw import Draw
 from malliax.realise import INTENSITY_FAULT
 from malliax.results.moments import Moments, central_sums
-from malliax.sampling.source import Source
+from malliax.sampling.source import Batch, Source
 
 #: A pytree that maps one draw to named arrays. Its output `fault` must be false.
 Kernel: TypeAlias = Callable[[Draw], Mapping[str, Array]]
@@ -32,7 +32,7 @@ def merge(first: Summary, second: Summary) -> Summary:
 
 
 @pytree
-class _Batch:
+class _Outputs:
     """Every output with paths first, and `central_sums` of the columns that `layout` lists."""
 
     samples: Mapping[str, Array]
@@ -42,17 +42,15 @@ class _Batch:
 
 
 @compiled
-def _over_batch(kernel: Kernel, draws: Draw, used: Array) -> _Batch:
-    key = jax.random.wrap_key_data(draws.key, impl="threefry2x32")
-    draws = replace(draws, key=jax.random.split(key, len(used)))
-    samples = dict(jax.vmap(kernel)(draws))
+def _run_batch(kernel: Kernel, batch: Batch, used: Array) -> _Outputs:
+    samples = dict(jax.vmap(kernel)(batch.draws()))
     fault = samples.pop("fault").any()
     summarised = {name: x for name, x in samples.items() if not name.startswith(RAW)}
     layout = tuple((name, x.shape[1:]) for name, x in summarised.items())
     if not summarised:
-        return _Batch(samples, jnp.zeros((5, 0)), fault, layout)
+        return _Outputs(samples, jnp.zeros((5, 0)), fault, layout)
     columns = jnp.concatenate([x.reshape(len(used), -1).T for x in summarised.values()])
-    return _Batch(samples, jnp.stack(central_sums(columns, used, fused_sums)), fault, layout)
+    return _Outputs(samples, jnp.stack(central_sums(columns, used, fused_sums)), fault, layout)
 
 
 _compiling = threading.Lock()
@@ -70,20 +68,19 @@ class Job:
         return {"kernel": kernel, "source": self.source, "_warm_widths": set()}
 
     @in_float64
-    def _evaluate(self, index: int, used: Array) -> _Batch:
-        draws = self.source.batch(index)
-        width = draws.uniforms.shape[1]
-        if width in self._warm_widths:
-            batch = _over_batch(self.kernel, draws, used)
+    def _evaluate(self, index: int, used: Array) -> _Outputs:
+        batch = self.source.batch(index)
+        if batch.width in self._warm_widths:
+            outputs = _run_batch(self.kernel, batch, used)
         else:
             # Threads that start together would each compile the program.
             with _compiling:
                 self.kernel = jax.device_put(self.kernel)
-                batch = _over_batch(self.kernel, draws, used)
-                self._warm_widths.add(width)
-        if np.asarray(jax.block_until_ready(batch).fault):
+                outputs = _run_batch(self.kernel, batch, used)
+                self._warm_widths.add(batch.width)
+        if np.asarray(jax.block_until_ready(outputs).fault):
             raise ValueError(INTENSITY_FAULT)
-        return batch
+        return outputs
 
     def summarise(self, start: int, stop: int) -> Summary:
         """The moments of the paths from `start` up to `stop`."""
@@ -91,17 +88,17 @@ class Job:
         for index in range(start // size, math.ceil(stop / size)):
             numbers = index * size + np.arange(size)
             used = (start <= numbers) & (numbers < stop)
-            batch = self._evaluate(index, used)
-            moments = Moments(int(used.sum()), *np.asarray(batch.sums))
+            outputs = self._evaluate(index, used)
+            moments = Moments(int(used.sum()), *np.asarray(outputs.sums))
             total = moments if total is None else total.merge(moments)
         assert total is not None
         summary, first = {}, 0
-        for name, shape in batch.layout:
+        for name, shape in outputs.layout:
             summary[name] = total[first + np.arange(math.prod(shape)).reshape(shape)]
             first += math.prod(shape)
         return summary
 
     def samples(self, index: int) -> dict[str, Array]:
         """Every output of one batch, with paths along the first axis."""
-        batch = self._evaluate(index, np.ones(self.source.batch_size, bool))
-        return {name.removeprefix(RAW): np.asarray(x) for name, x in batch.samples.items()}
+        outputs = self._evaluate(index, np.ones(self.source.batch_size, bool))
+        return {name.removeprefix(RAW): np.asarray(x) for name, x in outputs.samples.items()}

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from malliax._pytree import pytree, static
 from malliax._types import Array, Floats
 from malliax.processes.draw import SPARE_SLOTS, Draw
 from malliax.sampling.seeds import Stream
@@ -62,22 +63,42 @@ class Source:
     @functools.cached_property
     def batch_size(self) -> int:
         fitting = max(_BATCH_NUMBERS // max(self.width, self.columns), 1)
-        return min(1 << (fitting.bit_length() - 1), _LARGEST_BATCH)
+        size = min(1 << (fitting.bit_length() - 1), _LARGEST_BATCH)
+        # Unordered paths take less time and memory, so more of them share one dispatch.
+        return size if self.ordered or size == 1 else 4 * size
 
-    def batch(self, index: int) -> Draw:
-        """Draws along the first axis, with the raw data of one key for the whole batch.
-
-        The thread's next batch overwrites this one.
-        """
+    def batch(self, index: int) -> "Batch":
+        """The thread's next batch overwrites this one."""
         sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, index))
         generator = np.random.Generator(np.random.SFC64(sequence))
         counts = generator.poisson(self.mean, self.batch_size).astype(np.int32)
-        key = generator.integers(1 << 32, size=2, dtype=np.uint32)
+        keys = generator.integers(1 << 32, size=(2, 2), dtype=np.uint32)
         width = max(self.width, width_for(int(counts.max())))
+        if not self.ordered:
+            return Batch(counts, keys, None, width)
         uniforms = generator.random(out=_scratch(self.batch_size, width))
-        if self.ordered:
-            _sort_rows(uniforms, counts)
-        return Draw(counts, uniforms, key, self.ordered)
+        _sort_rows(uniforms, counts)
+        return Batch(counts, keys, uniforms, width)
+
+
+@pytree
+class Batch:
+    """What the host draws. Unordered times are left to the program, which need not store them."""
+
+    counts: Array
+    keys: Array
+    sorted_uniforms: Array
+    width: int = static()
+
+    def draws(self) -> Draw:
+        """One draw for each path, along the first axis."""
+        key = jax.random.wrap_key_data(self.keys[0], impl="threefry2x32")
+        keys = jax.random.split(key, len(self.counts))
+        if self.sorted_uniforms is not None:
+            return Draw(self.counts, self.sorted_uniforms, keys)
+        # The fastest of JAX's generators on a CPU. Some samplers of marks need Threefry.
+        key = jax.random.wrap_key_data(self.keys[1], impl="philox4x32")
+        return Draw(self.counts, jax.random.uniform(key, (len(keys), self.width)), keys, False)
 
 
 def _sort_rows(uniforms: Floats, counts: Array) -> None:

@@ -17,8 +17,8 @@ Result = TypeVar("Result")
 
 def local_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # Each thread holds a batch in memory, and XLA has threads of its own.
-    return min(cores or 1, 8)
+    # A thread mostly waits for XLA, so two for each core keep it busy. Each holds a batch.
+    return min(2 * (cores or 1), 16)
 
 
 @contextlib.contextmanager
@@ -30,7 +30,7 @@ def ordered_results(
     Leaving the block, by Ctrl-C or an error, cancels the tasks that have not started.
     """
     pending: collections.deque[Future[Result]] = collections.deque()
-    in_flight = 4 * local_threads() if executor is None else 512
+    in_flight = 2 * local_threads() if executor is None else 512
 
     def results(pool: Executor) -> Iterator[Result]:
         for argument in arguments:
