@@ -2,9 +2,13 @@
 
 from malliax._warnings import AccuracyWarning, ReliabilityWarning
 from malliax.calculus.directions import Covariance, Direction, Marks
-from malliax.calculus.operators import malliavin_derivative, weight_terms
+from malliax.calculus.operators import WeightTerms, malliavin_derivative, weight_terms
 from malliax.calculus.perturbations import parabola, sine
-from malliax.entry.expectation import expectation
+from malliax.entry.compare import compare
+from malliax.entry.cross_check import cross_check
+from malliax.entry.differentiable import differentiable
+from malliax.entry.expectation import expectation, expectation_ratio
+from malliax.entry.samples import sample, sample_events
 from malliax.entry.sensitivity import sensitivity
 from malliax.estimators.add_one_point import AddOnePoint
 from malliax.estimators.auto import Auto
@@ -20,13 +24,16 @@ from malliax.payoffs import exceeds
 from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
 from malliax.processes.poisson import Poisson
 from malliax.processes.telegraph import TelegraphPoisson
-from malliax.results.estimate import Estimate, combine
+from malliax.results.comparison import Comparison
+from malliax.results.estimate import Estimate, Sensitivities, combine
+from malliax.results.verdict import Verdict
 
 __all__ = [
     "AccuracyWarning",
     "AddOnePoint",
     "Additive",
     "Auto",
+    "Comparison",
     "Covariance",
     "Direction",
     "Estimate",
@@ -42,12 +49,21 @@ __all__ = [
     "Pathwise",
     "Poisson",
     "ReliabilityWarning",
+    "Sensitivities",
     "TelegraphPoisson",
+    "Verdict",
+    "WeightTerms",
     "combine",
+    "compare",
+    "cross_check",
+    "differentiable",
     "exceeds",
     "expectation",
+    "expectation_ratio",
     "malliavin_derivative",
     "parabola",
+    "sample",
+    "sample_events",
     "sensitivity",
     "sine",
     "weight_terms",

@@ -1,11 +1,14 @@
 """What makes XLA fast on a CPU. Elsewhere the same code is merely correct."""
 
 import functools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax.extend import core
 
+from malliax._jaxprs import equations
 from malliax._types import Array
 
 _CPU_OPTIONS = {
@@ -15,6 +18,11 @@ _CPU_OPTIONS = {
     # These passes store a sum's terms in memory before they add them.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,dot-library-rewriter,library-rewriter",
 }
+# Operations that a CPU hands to LAPACK, to an FFT library or back to Python.
+_BLOCKING = re.compile(
+    r"^(lu|qr|eigh?|svd|schur|hessenberg|fft|ffi_call)$"
+    r"|cholesky|geq|ormqr|householder|solve|tridiagonal|callback"
+)
 
 
 @functools.cache
@@ -30,10 +38,27 @@ def _accepted_options() -> dict[str, Any]:
     return accepted
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+class Compiled:
     """`jax.jit` with those options, put off until the first call so that imports start nothing."""
-    jitted = functools.cache(lambda: jax.jit(function, compiler_options=_accepted_options()))
-    return functools.wraps(function)(lambda *args: jitted()(*args))
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @functools.cached_property
+    def _jitted(self) -> Any:
+        return jax.jit(self._function, compiler_options=_accepted_options())
+
+    def __call__(self, *args: Any) -> Any:
+        return self._jitted(*args)
+
+    def must_run_alone(self, *args: Any) -> bool:
+        """Whether the program waits on XLA's own threads, so that several at once can deadlock."""
+        return _blocks(self._jitted.trace(*args).jaxpr.jaxpr)
+
+
+@functools.lru_cache(maxsize=256)
+def _blocks(jaxpr: core.Jaxpr) -> bool:
+    return any(_BLOCKING.search(equation.primitive.name) for equation in equations(jaxpr))
 
 
 def fused_sums(terms: Sequence[Array]) -> Sequence[Array]:

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from malliax._jaxprs import bodies
+
 Wrapped = TypeVar("Wrapped")
 
 
@@ -48,9 +50,6 @@ def _digest_constants(jaxpr: core.Jaxpr, constants: Any, digest: Any) -> bool:
         digest.update(np.asarray(constant).tobytes())
     for equation in jaxpr.eqns:
         opaque |= any(word in equation.primitive.name for word in ("custom", "callback"))
-        for inner in jax.tree.leaves(equation.params):
-            if isinstance(inner, core.ClosedJaxpr):
-                opaque |= _digest_constants(inner.jaxpr, inner.consts, digest)
-            elif isinstance(inner, core.Jaxpr):
-                opaque |= _digest_constants(inner, (), digest)
+        for body in bodies(equation):
+            opaque |= _digest_constants(body.jaxpr, body.consts, digest)
     return opaque

@@ -99,11 +99,6 @@ def single_event(events: Events, time: Array, mark: Array) -> Events:
     return replace(events, times=time[None], marks=mark[None], mask=np.ones(1, bool))
 
 
-def without_events(events: Events) -> Events:
-    shape = events.times.shape
-    return replace(events, times=jnp.full(shape, events.horizon), mask=jnp.zeros(shape, bool))
-
-
 def insert_event(events: Events, time: Array, mark: Array) -> tuple[Events, Array]:
     """Add an event in time order, using one slot of padding. Also returns its position."""
     slots = jnp.arange(events.times.shape[0])

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from malliax._types import Array
 from malliax.calculus.directions import Field, Velocity
 from malliax.calculus.path import Path
-from malliax.calculus.terms import Solver, first_order
+from malliax.calculus.solver import Solver
+from malliax.calculus.terms import first_order
 from malliax.events import Events
 from malliax.laws.support import frame, support
 from malliax.model import laws_at, process_at

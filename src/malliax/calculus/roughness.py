@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from malliax._jaxprs import bodies
+
 
 class Roughness(enum.IntEnum):
     """An upper bound: `where(x > 0, x, 0)` counts as JUMP, though it only has a kink."""
@@ -72,11 +74,7 @@ def _only_guards_against_nan(equation: Any) -> bool:
 
 def _outgoing(equation: Any, incoming: list[Roughness]) -> list[Roughness]:
     name, level = equation.primitive.name, max(incoming)
-    inner = [
-        x.jaxpr if isinstance(x, core.ClosedJaxpr) else x
-        for x in jax.tree.leaves(equation.params)
-        if isinstance(x, core.ClosedJaxpr | core.Jaxpr)
-    ]
+    inner = [body.jaxpr for body in bodies(equation)]
     if name in ("jit", "pjit"):
         return _propagate(inner[0], incoming)
     if name in _JUMPS or any(word in name for word in _UNTRUSTED):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from malliax._types import Array
 from malliax.calculus.directions import Velocity, masked
+from malliax.calculus.solver import Solver
 from malliax.events import Events
 
 Velocities: TypeAlias = Callable[[Events], list[Velocity]]
@@ -88,28 +89,6 @@ def divergence(velocities: Velocities, events: Events, key: Array | None) -> Arr
         probes = jax.vmap(jnp.broadcast_to, (0, None))(basis, shape)
         total += jax.vmap(quadratic_form)({name: probes}).sum(axis=0)
     return total
-
-
-class Solver:
-    """Solves Σ_k a_k D_k F = b for a, given `slopes[k]` = D_k F. Gives 0 if that is singular."""
-
-    def __init__(self, slopes: Array) -> None:
-        self._is_scalar = slopes.shape == (1, 1)
-        if self._is_scalar:
-            self.determinant = slopes[0, 0]
-            self.singular = self.determinant == 0
-        else:
-            scale = jnp.abs(slopes).max(axis=1, keepdims=True)
-            unit_rows = slopes / jnp.where(scale > 0, scale, 1.0)
-            self.determinant = jnp.linalg.det(unit_rows)
-            rounding = 1e-13 * jnp.prod(jnp.abs(unit_rows).max(axis=0))
-            self.singular = jnp.abs(self.determinant) <= rounding
-        self._slopes = jnp.where(self.singular, jnp.eye(len(slopes)), slopes)
-
-    def __call__(self, b: Array) -> Array:
-        """From shape (P, M) to (P, K)."""
-        a = b / self._slopes if self._is_scalar else jnp.linalg.solve(self._slopes.T, b.T).T
-        return jnp.where(self.singular, 0.0, a)
 
 
 def weight(terms: Terms, divergences: Array) -> Array:

@@ -9,9 +9,9 @@ from malliax._types import Array
 from malliax.calculus.directions import Field
 from malliax.calculus.faces import Face, event_on
 from malliax.calculus.path import Path
+from malliax.calculus.solver import Solver
 from malliax.calculus.stencil import Stencil, plain_stencil
 from malliax.calculus.terms import (
-    Solver,
     Terms,
     along,
     divergence,

@@ -1,6 +1,6 @@
 """From a plan to estimates, shared by the entry points."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -70,8 +70,8 @@ def to_estimate(
     )
 
 
-def announce(estimates: Mapping[str, Estimate] | Iterable[tuple[str, Estimate]]) -> None:
+def announce(estimates: Mapping[str, Estimate]) -> None:
     """Raise a Python warning for each of the estimates' own."""
-    for subject, estimate in dict(estimates).items():
+    for subject, estimate in estimates.items():
         for message in estimate.warnings:
             warn(f"{subject} is not reliable. {message}", ReliabilityWarning)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from malliax._compiler import compiled
+from malliax._compiler import Compiled
 from malliax._types import Array, Params
 from malliax.calculus.setup import Setup
 from malliax.events import select
@@ -93,7 +93,7 @@ def check_intensity(model: Model, params: Params) -> float:
     return float(values.mean() * times[-1])
 
 
-@compiled
+@Compiled
 def _values_under_two_paddings(setup: Setup, counts: Array, uniforms: Array) -> Array:
     def one(count: Array, fractions: Array, key: Array) -> Array:
         slots = jnp.arange(len(fractions))

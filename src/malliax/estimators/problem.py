@@ -36,6 +36,12 @@ from malliax.sampling.source import Source
 _PILOT_SLOTS = 10_000_000
 
 
+def check_model(model: Model, payoff: Payoff) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
+    _arguments.function("payoff", payoff, "of F, such as exceeds(2.0)")
+
+
 @dataclass(frozen=True)
 class Problem:
     setup: Setup
@@ -50,9 +56,7 @@ class Problem:
         cls, model: Model, params: Params, payoff: Payoff, *, wrt: Any, paths: int, seed: Any
     ) -> "Problem":
         """Probe the model and the payoff. `wrt=False` asks for no derivative."""
-        if not isinstance(model, Model):
-            raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
-        _arguments.function("payoff", payoff, "of F, such as exceeds(2.0)")
+        check_model(model, payoff)
         params, seed = _arguments.parameters(params), as_integer(seed)
         if _arguments.is_traced(params):
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._compiler import Compiled
 from malliax._pytree import pytree, static
-from malliax._compiler import compiled
 from malliax._types import Array, Floats
 from malliax.calculus.breaks import breaks_at_ties, direction_breaks, has_break, parameter_breaks
 from malliax.calculus.path import Path
@@ -105,7 +105,7 @@ def broken_directions(problem: Problem, family: Family, rough_field: bool = Fals
     return problem.pilot(kernel, True, _search_paths(problem), Stream.CHECKS)["breaks"].any(0).T
 
 
-@compiled
+@Compiled
 def _payoff_breaks(setup: Setup, starts: Array, ends: Array) -> Array:
     def search(start: Array, end: Array) -> Array:
         return has_break(lambda s: setup.pay(start + s * (end - start)))

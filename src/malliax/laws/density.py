@@ -33,6 +33,19 @@ def unwrapped(law: Law) -> Law:
     return law
 
 
+def is_valid(law: Law) -> Array:
+    """Whether the law's parameters are in range. NumPyro checks only those that are not traced."""
+    base = unwrapped(law)
+    if isinstance(base, Joint):
+        return jnp.array([is_valid(component) for component in base.components]).all()
+    checks = [
+        jnp.all(constraint(getattr(base, name)))
+        for name, constraint in base.arg_constraints.items()
+        if name in vars(base) and not dist.constraints.is_dependent(constraint)
+    ]
+    return jnp.array(checks, bool).all()
+
+
 def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> Array:
     draws = jnp.asarray(law.sample(key, shape))
     return draws.astype(jnp.float64) if isinstance(unwrapped(law), dist.Delta) else widen(draws)

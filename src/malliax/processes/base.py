@@ -32,6 +32,11 @@ class Process(ABC):
     def bound(self) -> Array:
         """The rate of candidates: no intensity exceeds it."""
 
+    @property
+    def is_valid(self) -> Array:
+        """Whether traced arguments, which the constructor could not check, are in range."""
+        return (self.horizon > 0) & (self.bound >= 0)
+
     @abstractmethod
     def mean_intensity(self, times: Array) -> Array:
         """The expected intensity at each of `times`."""

@@ -38,6 +38,10 @@ class TelegraphPoisson(Process):
     def bound(self) -> Array:
         return self.rate * (1 + abs(self.depth))
 
+    @property
+    def is_valid(self) -> Array:
+        return super().is_valid & (abs(self.depth) <= 1) & (self.switch_rate > 0)
+
     def mean_intensity(self, times: Array) -> Array:
         return jnp.full(jnp.shape(times), self.rate, float)
 

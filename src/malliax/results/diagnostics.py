@@ -105,10 +105,9 @@ def review(columns: Mapping[str, Moments], *, only_finiteness: bool = False) -> 
         yield from _review_bias(values, columns["bias"])
 
 
-@np.errstate(all="ignore")
 def _review_bias(values: Moments, bias: Moments) -> Iterator[Concern]:
     # A bias below rounding error is none, even where every path gives the same sample.
-    size = np.abs(bias.mean) / np.maximum(values.stderr, 1e-9 * np.abs(values.mean))
+    size = np.abs(bias.mean) / np.maximum(values.stderr, 1e-9 * np.abs(values.mean) + 1e-150)
     biased = (np.abs(bias.z_score) > 3.5) & (size > 0.5)
     if biased.any():
         yield Concern(_BIASED.format(size=size[biased].max()), biased)

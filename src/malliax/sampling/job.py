@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._compiler import compiled, fused_sums
+from malliax._compiler import Compiled, fused_sums
 from malliax._precision import in_float64
 from malliax._pytree import pytree, static
 from malliax._types import Array
@@ -41,7 +41,7 @@ class _Outputs:
     layout: tuple[tuple[str, tuple[int, ...]], ...] = static()
 
 
-@compiled
+@Compiled
 def _run_batch(kernel: Kernel, batch: Batch, used: Array) -> _Outputs:
     samples = dict(jax.vmap(kernel)(batch.draws()))
     fault = samples.pop("fault").any()
@@ -53,7 +53,7 @@ def _run_batch(kernel: Kernel, batch: Batch, used: Array) -> _Outputs:
     return _Outputs(samples, jnp.stack(central_sums(columns, used, fused_sums)), fault, layout)
 
 
-_compiling = threading.Lock()
+_alone = threading.Lock()
 
 
 @dataclass
@@ -74,10 +74,11 @@ class Job:
             outputs = _run_batch(self.kernel, batch, used)
         else:
             # Threads that start together would each compile the program.
-            with _compiling:
+            with _alone:
                 self.kernel = jax.device_put(self.kernel)
-                outputs = _run_batch(self.kernel, batch, used)
-                self._warm_widths.add(batch.width)
+                outputs = jax.block_until_ready(_run_batch(self.kernel, batch, used))
+                if not _run_batch.must_run_alone(self.kernel, batch, used):
+                    self._warm_widths.add(batch.width)
         if np.asarray(jax.block_until_ready(outputs).fault):
             raise ValueError(INTENSITY_FAULT)
         return outputs
@@ -101,4 +102,5 @@ class Job:
     def samples(self, index: int) -> dict[str, Array]:
         """Every output of one batch, with paths along the first axis."""
         outputs = self._evaluate(index, np.ones(self.source.batch_size, bool))
-        return {name.removeprefix(RAW): np.asarray(x) for name, x in outputs.samples.items()}
+        samples = jax.tree.map(np.asarray, outputs.samples)
+        return {name.removeprefix(RAW): x for name, x in samples.items()}

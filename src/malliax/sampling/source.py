@@ -6,7 +6,6 @@ import threading
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -128,11 +127,3 @@ def _scratch(rows: int, columns: int) -> Floats:
         _thread.memory = np.empty(size + 8)
     start = -_thread.memory.ctypes.data % 64 // 8
     return _thread.memory[start : start + size].reshape(rows, columns)
-
-
-def traced_draw(key: Array, mean: Array, width: int) -> tuple[Draw, Array]:
-    """One ordered draw made inside a JAX program, and whether it outgrew `width`."""
-    gaps_key, key = jax.random.split(key)
-    arrivals = jnp.cumsum(jax.random.exponential(gaps_key, (width,), jnp.float64)) / mean
-    count = jnp.sum(arrivals < 1, dtype=jnp.int32)
-    return Draw(count, jnp.minimum(arrivals, 1.0), key), count > width - SPARE_SLOTS

@@ -1,0 +1,83 @@
+"""Several estimators on the same work."""
+
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+
+from malliax import _arguments
+from malliax._precision import in_float64
+from malliax._types import Array, Params, Payoff
+from malliax.entry.running import announce, run_plan
+from malliax.estimators.base import Estimator, check_estimator
+from malliax.estimators.problem import Problem
+from malliax.model import Model
+from malliax.results.comparison import Comparison
+from malliax.sampling.loop import Budget
+from malliax.sampling.seeds import child_seed
+
+
+@in_float64
+def compare(
+    model: Model,
+    params: Params,
+    payoff: Payoff,
+    *,
+    wrt: str | Sequence[str] | None = None,
+    estimators: Mapping[str, Estimator],
+    exact: Array | Mapping[str, Array] | None = None,
+    paths: int,
+    seed: int | Array,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+) -> Comparison:
+    """Run each of `estimators`, a dict from labels to estimators, on its own `paths` paths.
+
+    `exact` holds the true derivatives, in a dict by parameter if there are several. The other
+    arguments are those of `sensitivity`.
+    """
+    budget = Budget(paths, None, progress, executor)
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise TypeError(
+            f"estimators must be a dict such as {{'auto': Auto()}}; got {estimators!r}."
+        )
+    for label, estimator in estimators.items():
+        check_estimator(f"estimators[{label!r}]", estimator)
+    shared = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    truth = _exact_values(shared, exact)
+    # Independent paths make the z-scores between estimators valid.
+    problems = {
+        k: replace(shared, seed=child_seed(shared.seed, i)) for i, k in enumerate(estimators)
+    }
+
+    # A short first round raises any refusal early, and keeps compilation out of the timings.
+    for label, problem in problems.items():
+        run_plan(problem, estimators[label]._plan(problem), Budget(2, None, False, executor))
+    results, seconds = {}, {}
+    for label, problem in problems.items():
+        start = time.perf_counter()
+        results[label] = run_plan(problem, estimators[label]._plan(problem), budget)
+        seconds[label] = time.perf_counter() - start
+        announce({f"The sensitivity to {n!r} by {label!r}": x for n, x in results[label].items()})
+    return Comparison(results, seconds, truth)
+
+
+def _exact_values(problem: Problem, exact: Array | Mapping[str, Array] | None) -> dict[str, Array]:
+    if exact is None:
+        return {}
+    if not isinstance(exact, Mapping):
+        if len(problem.names) > 1:
+            raise ValueError(f"exact must be a dict by parameter, as wrt has {problem.names}.")
+        exact = {problem.names[0]: exact}
+    values = {}
+    for name, value in exact.items():
+        if name not in problem.names:
+            raise ValueError(f"exact names {name!r}, which is not in wrt: use {problem.names}.")
+        values[name] = _arguments.real_array("exact", value)
+        shape = problem.payoff_shape + problem.setup.params[name].shape
+        if values[name].size != np.prod(shape):
+            raise ValueError(f"exact needs the shape {shape} for {name!r}; got {np.shape(value)}.")
+        values[name] = values[name].reshape(shape)
+    return values

@@ -1,0 +1,80 @@
+"""One call that tests an estimator on a model by independent routes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from malliax._precision import in_float64
+from malliax._types import Array, Params, Payoff
+from malliax.calculus.basis import fit_basis
+from malliax.entry.running import run_plan
+from malliax.entry.samples import draw_values
+from malliax.estimators.auto import Auto
+from malliax.estimators.base import Estimator, check_estimator
+from malliax.estimators.finite_difference import FiniteDifference
+from malliax.estimators.pathwise import Pathwise
+from malliax.estimators.problem import Problem
+from malliax.model import Model
+from malliax.results.estimate import Sensitivities
+from malliax.results.verdict import Verdict
+from malliax.sampling.loop import Budget
+from malliax.sampling.seeds import Stream, child_seed
+
+_SMOOTH_STEPS = 3
+
+
+@in_float64
+def cross_check(
+    model: Model,
+    params: Params,
+    payoff: Payoff,
+    *,
+    wrt: str | Sequence[str] | None = None,
+    estimator: Estimator | None = None,
+    paths: int = 100_000,
+    seed: int | Array = 0,
+) -> Verdict:
+    """Test `estimator`, by default `Auto()`, on this model, and print the verdict.
+
+    It is compared with finite differences on `payoff`, and with pathwise autodiff on smooth steps
+    across the range of F, each on independent paths. Flags go into the verdict, not into Python
+    warnings. The arguments are those of `sensitivity`.
+    """
+    budget = Budget(paths)
+    estimator = Auto() if estimator is None else check_estimator("estimator", estimator)
+    given = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    basis = fit_basis(draw_values(given, min(budget.paths, 1024), Stream.CHECKS), _SMOOTH_STEPS)
+
+    def steps(value: Array) -> Array:
+        return basis(jnp.ravel(value))
+
+    def with_steps(value: Array) -> Array:
+        return jnp.append(jnp.asarray(payoff(value), float), steps(value))
+
+    def run(index: int, payoff: Payoff, method: Estimator) -> Sensitivities:
+        own_seed = child_seed(given.seed, index)
+        problem = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=own_seed)
+        # A step chosen for a far longer run leaves a bias well inside this one's error bar.
+        planned = 30 * budget.paths if isinstance(method, FiniteDifference) else budget.paths
+        return run_plan(problem, method._plan(replace(problem, paths=planned)), budget)
+
+    def rows(result: Sensitivities, part: slice) -> Sensitivities:
+        return Sensitivities(
+            {
+                n: replace(x, value=x.value[part], variance=x.variance[part])
+                for n, x in result.items()
+            }
+        )
+
+    # One run for both payoffs, so that the pathwise check tests the very weight that is used.
+    ours, split = run(0, with_steps, estimator), given.outputs
+    differences, pathwise = run(1, with_steps, FiniteDifference()), run(2, steps, Pathwise())
+    verdict = Verdict(
+        {
+            "finite differences": (ours, differences),
+            "pathwise autodiff": (rows(ours, slice(split, None)), pathwise),
+        }
+    )
+    print(verdict)
+    return verdict

@@ -1,0 +1,126 @@
+"""E[h(F)] as a JAX function, whose derivative is the unbiased estimate."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax import _arguments
+from malliax._precision import in_float64
+from malliax._types import Array, Params, Payoff
+from malliax.entry.program import FAULTS, Program, build
+from malliax.estimators.auto import Auto
+from malliax.estimators.base import Estimator, check_estimator
+from malliax.estimators.problem import Problem, check_model
+from malliax.model import Model
+from malliax.sampling.seeds import as_integer
+
+
+def differentiable(
+    model: Model,
+    payoff: Payoff,
+    *,
+    estimator: Estimator | None = None,
+    paths: int,
+    params: Params | None = None,
+    wrt: str | Sequence[str] | None = None,
+    max_events: int | None = None,
+    seed: int | Array = 0,
+) -> Callable[[Params, Array], Array]:
+    """A function `(params, key) -> E[payoff(F)]` for `jit`, `grad`, `jacfwd` and `vmap`.
+
+    Each call averages `paths` paths in float64, and returns JAX's default float type. If a path
+    outgrows `max_events`, the parameters leave their range, or the estimator fails its identity
+    check, the call raises a `ValueError`, or gives NaN under `jit` and `vmap`. Second derivatives
+    are refused.
+
+    Args:
+        model: As for `sensitivity`, like `payoff`, `estimator` and `paths`.
+        params: Typical values, at which the estimator is tuned and checked now. Without them that
+            happens at the first call, with 1 standing in for any value that `jit` or `vmap` hides.
+        wrt: The parameters that may be differentiated. The default is all.
+        max_events: Room for the events of one path. The default allows for 4 times the expected
+            count where parameters move it.
+        seed: For the tuning alone.
+    """
+    check_model(model, payoff)
+    estimator = Auto() if estimator is None else check_estimator("estimator", estimator)
+    paths, seed = _arguments.whole_number("paths", paths, least=2), as_integer(seed)
+    if max_events is not None:
+        max_events = _arguments.whole_number("max_events", max_events, least=1)
+    programs: list[Program] = []
+
+    @in_float64
+    def prepare(at: Params, rehearse: bool) -> None:
+        problem = Problem.checked(model, at, payoff, wrt=wrt, paths=paths, seed=seed)
+        programs.append(build(problem, estimator, max_events, rehearse))
+
+    def program_for(at: Params) -> Program:
+        if not programs:
+            typical = {n: np.ones(x.shape) if _arguments.is_traced(x) else x for n, x in at.items()}
+            # A new thread is outside the caller's trace, so pilots can run there.
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(prepare, typical, not _arguments.is_traced(at)).result()
+        shapes = {name: value.shape for name, value in at.items()}
+        if shapes != programs[0].shapes:
+            raise ValueError(f"params must keep the shapes {programs[0].shapes}; got {shapes}.")
+        return programs[0]
+
+    if params is not None:
+        prepare(params, True)
+    estimate = _with_derivative(program_for)
+
+    def expected_payoff(params: Params, key: Array) -> Array:
+        arrays = {name: jnp.asarray(x, float) for name, x in _arguments.parameters(params).items()}
+        return estimate(arrays, _key_data(key))
+
+    return expected_payoff
+
+
+def _key_data(key: Any) -> Array:
+    if not isinstance(key, jax.Array):
+        key = np.random.SeedSequence(as_integer(key)).generate_state(2)
+    elif key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+        key = jax.random.key(key)
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def _with_derivative(program_for: Callable[[Params], Program]) -> Callable[[Params, Array], Array]:
+    def checked(params: Params, key_data: Array, faults_that_matter: int) -> tuple[Array, Params]:
+        value, derivatives, faults = program_for(params).run(params, key_data)
+        if not _arguments.is_traced(faults) and faults[:faults_that_matter].any():
+            raise ValueError(FAULTS[int(faults.argmax())])
+        return value, derivatives
+
+    @jax.custom_jvp
+    def estimate(params: Params, key_data: Array) -> Array:
+        return checked(params, key_data, len(FAULTS) - 1)[0]
+
+    @jax.custom_jvp
+    def with_derivatives(params: Params, key_data: Array) -> tuple[Array, Params]:
+        return checked(params, key_data, len(FAULTS))
+
+    @partial(estimate.defjvp, symbolic_zeros=True)
+    def first_order(primals: tuple[Params, Array], tangents: tuple[Params, Any]) -> Any:
+        value, derivatives = with_derivatives(*primals)
+        change = jnp.zeros_like(value)
+        for name, tangent in tangents[0].items():
+            if isinstance(tangent, jax.custom_derivatives.SymbolicZero):
+                continue
+            if name not in derivatives:
+                raise ValueError(f"{name!r} is differentiated, but is not in wrt: add it.")
+            change += jnp.tensordot(derivatives[name], tangent, tangent.ndim)
+        return value, change
+
+    @with_derivatives.defjvp
+    def second_order(primals: Any, tangents: Any) -> Any:
+        raise ValueError(
+            "differentiable has no second derivatives. Take a finite difference of the gradient, "
+            "with the same key on both sides."
+        )
+
+    return estimate

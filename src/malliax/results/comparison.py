@@ -1,0 +1,121 @@
+"""Several estimators' results on the same work, side by side."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from malliax._types import Array
+from malliax.results.estimate import Estimate, Sensitivities
+from malliax.results.table import Record, Tabular
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison(Tabular, Mapping[str, Sensitivities]):
+    """Each estimator's result, by its label.
+
+    In the table, `variance` is per path, and `variance_time` is stderr² × seconds: the lower, the
+    sooner a given accuracy is reached. `z` is against `exact`, or else against the weighted mean
+    of the other reliable estimators.
+
+    Attributes:
+        seconds: Each estimator's time, with its pilot and without compilation.
+    """
+
+    def __init__(
+        self,
+        results: Mapping[str, Sensitivities],
+        seconds: Mapping[str, float],
+        exact: Mapping[str, Array],
+    ) -> None:
+        self._results, self._exact = dict(results), dict(exact)
+        self.seconds = dict(seconds)
+
+    def __getitem__(self, label: str) -> Sensitivities:
+        return self._results[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def _variance_time(self, label: str, name: str) -> Array:
+        return self[label][name].stderr ** 2 * self.seconds[label]
+
+    @np.errstate(all="ignore")
+    def _z(self, label: str, name: str) -> Array:
+        own = self[label][name]
+        if name in self._exact:
+            return (own.value - self._exact[name]) / own.stderr
+        precision, total = np.zeros((2, *np.shape(own.value)))
+        for other in (result[name] for key, result in self.items() if key != label):
+            usable = ~other.flagged & (other.stderr > 0)
+            precision = precision + np.where(usable, other.stderr**-2.0, 0.0)
+            total = total + np.where(usable, other.value / other.stderr**2, 0.0)
+        return (own.value - total / precision) / np.sqrt(own.stderr**2 + 1 / precision)
+
+    def to_records(self) -> list[Record]:
+        records = []
+        for label, result in self.items():
+            for name, estimate in result.items():
+                columns = {
+                    "variance": estimate.variance,
+                    "seconds": self.seconds[label],
+                    "variance_time": self._variance_time(label, name),
+                    **({"exact": self._exact[name]} if name in self._exact else {}),
+                    "z": self._z(label, name),
+                }
+                shape = np.shape(estimate.value)
+                for record, index in zip(estimate.to_records(), np.ndindex(shape), strict=True):
+                    reliable = record.pop("reliable")
+                    record |= {
+                        k: float(np.broadcast_to(x, shape)[index]) for k, x in columns.items()
+                    }
+                    records.append(
+                        {"estimator": label, "parameter": name, **record, "reliable": reliable}
+                    )
+        return records
+
+    def _notes(self) -> list[str]:
+        return [f"{label}, {note}" for label, result in self.items() for note in result._notes()]
+
+    def plot(self) -> "Figure":
+        """For each parameter, the estimates with 95% intervals, and their variance × time.
+
+        A cross marks a flagged entry.
+        """
+        from matplotlib import pyplot
+
+        first = next(iter(self.values()))
+        figure, rows = pyplot.subplots(
+            len(first), 2, figsize=(10, 3.8 * len(first)), squeeze=False, layout="constrained"
+        )
+        for name, (values, costs) in zip(first, rows, strict=True):
+            x, x_label = _abscissa(first[name])
+            gap = np.ptp(x) / (len(x) - 1) if len(x) > 1 else 1.0
+            for k, label in enumerate(self):
+                estimate, style = self[label][name], {"color": f"C{k}", "marker": "."}
+                value, flagged = np.ravel(estimate.value), np.ravel(estimate.flagged)
+                dodged = x + 0.3 * gap * (k - (len(self) - 1) / 2) / len(self)
+                half = np.ravel(estimate.interval()[1]) - value
+                values.errorbar(dodged, value, half, linestyle="", label=label, **style)
+                values.plot(dodged[flagged], value[flagged], "x", color="black")
+                cost = np.ravel(self._variance_time(label, name))
+                costs.plot(x, np.where(cost > 0, cost, np.nan), **style)
+            if name in self._exact:
+                exact = np.ravel(self._exact[name])
+                values.plot(x, exact, "_", color="black", markersize=14, label="exact", zorder=1)
+            values.set(xlabel=x_label, ylabel=f"∂E[h(F)] / ∂{name}")
+            costs.set(xlabel=x_label, ylabel="stderr² × seconds (lower is better)", yscale="log")
+            values.legend()
+        return figure
+
+
+def _abscissa(estimate: Estimate) -> tuple[Array, str]:
+    levels, size = estimate._levels, np.size(estimate.value)
+    if levels is not None and levels.size == size and np.isfinite(levels).all():
+        return levels.ravel(), "threshold u"
+    return np.arange(size), "entry"
