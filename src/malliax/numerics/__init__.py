@@ -1,0 +1,1 @@
+"""Deterministic numerics behind the exact results. Each warns if it misses its accuracy."""

@@ -1,0 +1,112 @@
+"""Adaptive piecewise polynomials, which give a function's values, integrals and Gauss rule.
+
+SciPy's adaptive integrators call the function panel by panel and keep no antiderivative.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from malliax._types import Array, Floats
+from malliax.numerics.accuracy import check_accuracy
+
+_ORDER = 16
+_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+_TO_SERIES = (
+    legendre.legvander(_NODES, _ORDER - 1).T * _WEIGHTS * (np.arange(_ORDER) + 0.5)[:, None]
+)
+# Two more points look for a jump between a panel's outer nodes and its ends.
+_PROBES = np.array([-1 + 1e-9, 1 - 1e-9])
+_AT_PROBES = legendre.legvander(_PROBES, _ORDER - 1) @ _TO_SERIES
+_MOST_PANELS = 20_000
+_TOLERANCE = 1e-12
+
+
+def gauss_rule(edges: Floats) -> tuple[Floats, Floats]:
+    """Nodes and weights, with one row for each panel."""
+    half = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (1 + _NODES), half * _WEIGHTS
+
+
+def spreading(scale: float, first: float, last: float) -> Floats:
+    """Edges that grow fourfold from `scale · first` to about `scale · last`."""
+    return scale * first * 4.0 ** np.arange(np.ceil((np.log(last) - np.log(first)) / np.log(4)) + 1)
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """A function by its `values` at each panel's Gauss nodes. It is 0 outside the `edges`."""
+
+    edges: Floats
+    values: Array
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def fit(
+        cls, function: Callable[[Floats], Array], edges: Array, floor: float = 0.0
+    ) -> "Piecewise":
+        """Halve panels until each errs by less than 1e-12 of the larger of ∫|f| and `floor`.
+
+        `function` maps n points to an array of shape (n, ...). Known jumps belong in `edges`.
+        """
+        edges = np.unique(edges)
+        left, right = edges[:-1], edges[1:]
+        starts: list[Floats] = []
+        kept, settled, missed = [], 0.0, 0.0
+        while len(left):
+            half = (right - left)[:, None] / 2
+            points = left[:, None] + half * (1 + np.append(_NODES, _PROBES))
+            found = np.asarray(function(points.ravel()))
+            flat = found.reshape(*points.shape, -1)
+            values, probes = flat[:, :_ORDER], np.nan_to_num(flat[:, _ORDER:], posinf=0.0)
+            sizes = half * (_WEIGHTS @ np.abs(values))
+            errors = np.abs(_TO_SERIES[-2:] @ values).sum(axis=1)
+            errors += (1 + _NODES[0]) * np.abs(_AT_PROBES @ values - probes).sum(axis=1)
+            errors = (half * errors / (settled + sizes.sum(axis=0) + floor + 1e-300)).max(axis=1)
+            split = (errors > _TOLERANCE) & (half[:, 0] > 1e-14 * np.abs(right) + 1e-280)
+            split &= sum(map(len, starts)) + 2 * len(left) < _MOST_PANELS
+            starts.append(left[~split])
+            kept.append(values[~split].reshape(-1, _ORDER, *found.shape[1:]))
+            settled, missed = settled + sizes[~split].sum(axis=0), missed + errors[~split].sum()
+            middle = (left + half[:, 0])[split]
+            left, right = np.append(left[split], middle), np.append(middle, right[split])
+        check_accuracy("A quadrature", missed, 1e-7)
+        order = np.argsort(lefts := np.concatenate(starts))
+        return cls(np.append(lefts[order], edges[-1]), np.concatenate(kept)[order])
+
+    @cached_property
+    def panel_integrals(self) -> Array:
+        return np.einsum("pn,pn...->p...", gauss_rule(self.edges)[1], self.values)
+
+    @property
+    def integral(self) -> Array:
+        return self.panel_integrals.sum(axis=0)
+
+    def _evaluate(self, series: Floats, x: Array) -> tuple[Array, Floats]:
+        """The panel of each x, and the value there of that panel's column of `series`."""
+        panel = np.clip(np.searchsorted(self.edges, x, "right") - 1, 0, len(self.values) - 1)
+        width = np.diff(self.edges)[panel]
+        local = 2 * np.clip(x - self.edges[panel], 0, width) / width - 1
+        return panel, legendre.legval(local, series[:, panel], tensor=False)
+
+    def __call__(self, x: Array) -> Floats:
+        """The function, which must be scalar, like that of `below` and `above`."""
+        inside = (x >= self.edges[0]) & (x <= self.edges[-1])
+        return np.where(inside, self._evaluate(_TO_SERIES @ self.values.T, x)[1], 0.0)
+
+    def _from_panel_end(self, end: int, x: Array) -> tuple[Array, Floats]:
+        series = legendre.legint(_TO_SERIES @ self.values.T, lbnd=end) * np.diff(self.edges) / 2
+        return self._evaluate(series, x)
+
+    def below(self, x: Array) -> Floats:
+        """The integral up to x."""
+        panel, part = self._from_panel_end(-1, x)
+        return np.append(0.0, np.cumsum(self.panel_integrals))[panel] + part
+
+    def above(self, x: Array) -> Floats:
+        """The integral from x on, summed from the right so that a small tail keeps its digits."""
+        panel, part = self._from_panel_end(1, x)
+        return np.append(np.cumsum(self.panel_integrals[::-1])[::-1], 0.0)[panel + 1] - part
