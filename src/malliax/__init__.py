@@ -1,5 +1,6 @@
 """Unbiased sensitivities of Poisson-driven systems, by Malliavin calculus and autodiff."""
 
+from malliax import models
 from malliax._warnings import AccuracyWarning, ReliabilityWarning
 from malliax.calculus.directions import Covariance, Direction, Marks
 from malliax.calculus.operators import WeightTerms, malliavin_derivative, weight_terms
@@ -61,6 +62,7 @@ __all__ = [
     "expectation",
     "expectation_ratio",
     "malliavin_derivative",
+    "models",
     "parabola",
     "sample",
     "sample_events",

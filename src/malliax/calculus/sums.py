@@ -19,7 +19,8 @@ _MOST_SPLIT = 16
 
 def sum_over_events(term: Callable[[Array, Array], Tree], events: Events) -> Tree:
     """Σ `term(time, mark)` over the real events, for a pytree of arrays."""
-    shapes, structure = [], []
+    shapes: list[tuple[int, ...]] = []
+    structure = []
 
     def split(time: Array, mark: Array) -> list[list[Array]]:
         leaves, tree = jax.tree.flatten(term(time, mark))
@@ -33,7 +34,10 @@ def sum_over_events(term: Callable[[Array, Array], Tree], events: Events) -> Tre
     parts = [jnp.where(events.mask, part, 0.0) for part in parts]
     scalars = [part for part in parts if part.ndim == 1]
     fused = iter(fused_sums(scalars) if scalars else ())
-    sums = nesting.unflatten([next(fused) if x.ndim == 1 else x.sum(axis=-1) for x in parts])
-    return structure[0].unflatten(
-        [jnp.stack(pieces).reshape(shape) for pieces, shape in zip(sums, shapes, strict=True)]
+    sums = jax.tree.unflatten(
+        nesting, [next(fused) if x.ndim == 1 else x.sum(axis=-1) for x in parts]
+    )
+    return jax.tree.unflatten(
+        structure[0],
+        [jnp.stack(pieces).reshape(shape) for pieces, shape in zip(sums, shapes, strict=True)],
     )

@@ -27,7 +27,7 @@ _IDENTITY_LIMIT, _IDENTITY_SUPPORT = 6.0, 30.0
 
 #: Why a program's results are NaN, in the order of its third output.
 FAULTS = (
-    "A path has more events than there is room for. Build differentiable with a larger max_events=.",
+    "A path has more events than fit. Build differentiable with a larger max_events=.",
     "params leave the valid range of the process or of a law. Constrain them, as exp does.",
     "The estimator fails its checks at these params. Build differentiable again with params= here.",
 )

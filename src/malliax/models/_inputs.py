@@ -1,0 +1,89 @@
+"""Checks of the laws and arrays that the ready-made models take."""
+
+import numbers
+import weakref
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from malliax import _arguments
+from malliax._types import Array, Floats, Law
+from malliax.laws.density import check_law
+from malliax.numerics.components import bounds, components, draws
+from malliax.numerics.scalar_law import ScalarLaw
+
+
+def as_law(name: str, value: Any, *, scalar: bool = True, signed: bool = False) -> Law:
+    """A NumPyro law. Numbers stand for constants."""
+    if isinstance(value, numbers.Real | list | tuple | np.ndarray):
+        constant = _arguments.real_array(name, value)
+        value = dist.Delta(constant, event_dim=constant.ndim)
+    law = check_law(name, value)
+    if len(law.shape()) > (0 if scalar else 1):
+        kind = "scalar" if scalar else "scalar or vector"
+        raise ValueError(f"{name} must be a {kind} law; got the shape {law.shape()}.")
+    lower, upper = bounds(law)
+    # NumPyro declares the whole line for some laws that never leave a part of it.
+    if not signed and (not upper.max() > 0 or (lower.min() < 0 and draws(law).min() < 0)):
+        raise ValueError(f"{name} must be positive: use a law on [0, ∞), such as dist.Gamma.")
+    return law
+
+
+_known: weakref.WeakKeyDictionary[Law, list[ScalarLaw] | None] = weakref.WeakKeyDictionary()
+
+
+def independent_parts(law: Law) -> list[ScalarLaw] | None:
+    """`components`, remembered, since a derivative rebuilds its system many times."""
+    if law not in _known:
+        _known[law] = components(law)
+    return _known[law]
+
+
+def numerical(law: Law) -> ScalarLaw:
+    parts = independent_parts(law)
+    assert parts is not None
+    return parts[0]
+
+
+def finite_moment(name: str, law: ScalarLaw, power: int = 1) -> float:
+    moment = law.moment(power)
+    if not np.isfinite(moment):
+        what = "mean" if power == 1 else "variance"
+        raise ValueError(f"This result needs {name} to have a finite {what}: use a lighter tail.")
+    return moment
+
+
+def rounded(mean: float) -> float:
+    """A mean from quadrature without its last, noisy digits, so that 1 prints as 1."""
+    return float(f"{mean:.12g}")
+
+
+def mixing_matrix(mixing: Any, law: Law) -> Floats | None:
+    if mixing is None:
+        return None
+    matrix, columns = _arguments.real_array("mixing", mixing), int(np.prod(law.shape()))
+    if matrix.shape[1:] != (columns,) or np.any(matrix < 0) or not matrix.any(axis=1).all():
+        raise ValueError(
+            f"mixing must be a matrix of non-negative numbers, with {columns} column(s), one for "
+            f"each component of the law, and no row of zeros; got {mixing}."
+        )
+    return matrix
+
+
+def levels(name: str, value: Array) -> Floats:
+    return _arguments.real_array(name, value, allow_infinite=True)
+
+
+def non_negative_array(name: str, value: Array) -> Floats:
+    array = _arguments.real_array(name, value)
+    if np.any(array < 0):
+        raise ValueError(f"{name} must be zero or positive; got {value}.")
+    return array
+
+
+def counts(name: str, value: Array, least: int) -> Floats:
+    array = _arguments.real_array(name, value)
+    if np.any((array < least) | (array != array.round())):
+        raise ValueError(f"{name} must be whole numbers of at least {least}; got {value}.")
+    return array

@@ -1,0 +1,58 @@
+"""What the ready-made models share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from malliax import _arguments
+from malliax._types import Array, Floats
+from malliax.model import Model
+from malliax.numerics.accuracy import derivative
+
+
+class System(ABC):
+    """A frozen dataclass that gives a `Model` to simulate, and exact results to compare with."""
+
+    @property
+    @abstractmethod
+    def model(self) -> Model:
+        """The model, for any entry point together with `params`."""
+
+    @abstractmethod
+    def _parameter_names(self) -> tuple[str, ...]: ...
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The fields that `model` takes as parameters, with this system's values."""
+        return {name: getattr(self, name) for name in self._parameter_names()}
+
+    def exact_derivative(self, result: Callable[[Self], Array], wrt: str) -> Array:
+        """The derivative of an exact result, such as `lambda system: system.tail(2.0)`.
+
+        It has the result's shape followed by the parameter's, as a sensitivity does. It comes from
+        extrapolated differences, and warns if it may be off by 0.1% of its largest entry.
+        """
+        _arguments.function("result", result, "of the system")
+        centre = np.asarray(self.params[_arguments.one_of("wrt", wrt, self.params)], float)
+
+        def in_component(index: tuple[int, ...]) -> Floats:
+            def moved(value: float) -> Array:
+                parameter = centre.copy()
+                parameter[index] = value
+                return result(replace(self, **{wrt: parameter[()]}))  # type: ignore[type-var]
+
+            return derivative(moved, centre[index])
+
+        slopes = np.stack([in_component(index) for index in np.ndindex(centre.shape)], axis=-1)
+        return slopes.reshape(slopes.shape[:-1] + centre.shape)[()]
+
+    def _set(self, **fields: Any) -> None:
+        """Store checked values, from `__post_init__`."""
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def _require_positive(self, *names: str) -> None:
+        self._set(**{name: _arguments.positive(name, getattr(self, name)) for name in names})

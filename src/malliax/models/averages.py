@@ -1,0 +1,105 @@
+"""Averages of a path over time and over its events (Palm averages), with standard errors.
+
+An observable is a JAX function `(events, times) -> values`, with one row for each time. To give
+the state that an arrival finds, it must count only the events strictly before each time.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from malliax import _arguments
+from malliax._types import Array, Params
+from malliax.entry.expectation import expectation, expectation_ratio
+from malliax.events import Events
+from malliax.model import Model
+from malliax.processes.base import Process
+from malliax.results.estimate import Estimate
+
+Observable: TypeAlias = Callable[[Events, Array], Array]
+
+
+def _window(process: Process, window: tuple[float, float] | None) -> tuple[float, float]:
+    if not isinstance(process, Process):
+        raise TypeError(f"process must be a process, such as Poisson(1.0, 100.0); got {process!r}.")
+    ends = _arguments.real_array("window", (0.0, process.horizon) if window is None else window)
+    if ends.shape != (2,) or not 0 <= ends[0] < ends[1] <= process.horizon:
+        raise ValueError(
+            f"window must be (start, end) within [0, {process.horizon}]; got {window}."
+        )
+    return ends[0], ends[1]
+
+
+def _observe(name: str, observable: Observable, events: Events, times: Array) -> Array:
+    values = jnp.asarray(
+        _arguments.function(name, observable, "(events, times)")(events, times), float
+    )
+    if values.shape[:1] != times.shape:
+        raise ValueError(f"{name} must return one row for each of its times; got {values.shape}.")
+    return values
+
+
+def time_average(
+    process: Process,
+    observable: Observable,
+    *,
+    window: tuple[float, float] | None = None,
+    points: int = 64,
+    paths: int,
+    seed: int | Array,
+) -> Estimate:
+    """The mean of `observable(events, times)` over the times in `window`, by default all of them.
+
+    Each path is read on a randomly shifted grid of `points` times, which is unbiased for any
+    number. For a stationary average, leave out a warm-up, and an end if it looks ahead.
+    """
+    start, end = _window(process, window)
+    points = _arguments.whole_number("points", points, least=1)
+
+    def average(params: Params, events: Events) -> Array:
+        times = start + (end - start) * (jnp.arange(points) + events.latent) / points
+        return _observe("observable", observable, events, times).mean(axis=0)
+
+    model = Model(process, average, latent=dist.Uniform())
+    return replace(
+        expectation(model, {}, jnp.asarray, paths=paths, seed=seed), method="time average"
+    )
+
+
+def event_average(
+    process: Process,
+    observable: Observable,
+    *,
+    window: tuple[float, float] | None = None,
+    where: Observable | None = None,
+    paths: int,
+    seed: int | Array,
+) -> Estimate:
+    """The mean of `observable(events, events.times)` over the events in `window`: its Palm mean.
+
+    Every event counts the same, whichever path it is on. `where`, an observable that is true or
+    false, keeps only some of the events. The rest is as for `time_average`.
+    """
+    start, end = _window(process, window)
+
+    def sums(params: Params, events: Events) -> Array:
+        chosen = events.mask & (events.times >= start) & (events.times <= end)
+        if where is not None:
+            chosen &= _observe("where", where, events, events.times) != 0
+        total = replace(events, mask=chosen).sum(
+            _observe("observable", observable, events, events.times)
+        )
+        return jnp.stack([total, jnp.full_like(total, chosen.sum())])
+
+    estimate = expectation_ratio(
+        Model(process, sums),
+        {},
+        lambda value: value[0],
+        lambda value: value[1],
+        paths=paths,
+        seed=seed,
+    )
+    return replace(estimate, method="event average")

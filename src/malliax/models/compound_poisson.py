@@ -1,0 +1,87 @@
+"""The compound Poisson process."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+
+import numpy as np
+
+from malliax import _arguments
+from malliax._types import Array, Floats, Law
+from malliax.model import Additive, Model
+from malliax.models import _inputs
+from malliax.models._system import System
+from malliax.models.additive_law import AdditiveLaw
+from malliax.numerics.lattice import compose, lattice_cdf
+from malliax.numerics.scalar_law import ScalarLaw
+from malliax.processes.poisson import Poisson
+
+
+@dataclass(frozen=True, eq=False)
+class CompoundPoisson(System):
+    """F = `scale` · Σ ξ_i over the events up to `horizon`, with the parameters `rate` and `scale`.
+
+    Probabilities are exact to 1e-6, or as for `AdditiveLaw` if `jumps`, the law of ξ, is signed.
+    """
+
+    rate: float
+    horizon: float
+    jumps: Law
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._require_positive("rate", "horizon", "scale")
+        self._set(jumps=_inputs.as_law("jumps", self.jumps, signed=True))
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        return ("rate", "scale")
+
+    @cached_property
+    def model(self) -> Model:
+        """A parameter that is left out of `params` keeps this system's value."""
+        return Model(
+            lambda params: Poisson(params.get("rate", self.rate), self.horizon, self.jumps),
+            Additive(lambda params, time, mark: params.get("scale", self.scale) * mark),
+        )
+
+    @cached_property
+    def _jumps(self) -> ScalarLaw:
+        return _inputs.numerical(self.jumps).scaled(self.scale)
+
+    def transform(self, s: Array) -> Floats:
+        """E[exp(−sF)], for s ≥ 0."""
+        s = _inputs.non_negative_array("s", s)
+        exponent = self._jumps.expect(lambda x: np.expm1(-np.outer(x, s)))
+        return np.exp(self.rate * self.horizon * exponent).reshape(s.shape)[()]
+
+    def cumulant(self, order: int) -> float:
+        """λ T E[(scale · ξ)^order]: the mean for order 1, and the variance for order 2."""
+        order = _arguments.whole_number("order", order, least=1)
+        return self.rate * self.horizon * self._jumps.moment(order)
+
+    def moment(self, order: int) -> float:
+        """E[F^order]."""
+        moments = [1.0]
+        for n in range(_arguments.whole_number("order", order, least=0)):
+            terms = (comb(n, k) * self.cumulant(k + 1) * moments[n - k] for k in range(n + 1))
+            moments.append(sum(terms))
+        return moments[-1]
+
+    def cdf(self, u: Array) -> Floats:
+        """P(F ≤ u)."""
+        jumps, count = self._jumps, self.rate * self.horizon
+        if jumps.breaks[0] < 0:
+            return AdditiveLaw(self.model, self.params).cdf(u)
+        return lattice_cdf(
+            "The distribution function",
+            lambda step, _, last: compose(
+                lambda z: np.exp(count * (z - 1)), jumps.on_lattice(step, last)
+            ),
+            _inputs.levels("u", u),
+            atom=np.exp(-count * jumps.tail(0.0)),
+            span=jumps.span,
+        )
+
+    def tail(self, u: Array) -> Floats:
+        """P(F > u)."""
+        return 1 - self.cdf(u)

@@ -1,0 +1,117 @@
+"""The fluid queue with an on-off source (Mazumdar's lecture on Palm probabilities)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+
+from malliax._types import Array, Law, Params
+from malliax.events import Events
+from malliax.model import Model
+from malliax.models import _inputs
+from malliax.models._system import System
+from malliax.models._workload import relaxation_time, work_after
+from malliax.processes.poisson import Poisson
+
+_RELAXATIONS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class FluidQueue(System):
+    """A buffer that fills at `peak` while its source is on, and always drains at `drain`.
+
+    On periods have the law `on`, and off periods are exponential with the mean `off_mean`. The
+    queue must be stable. The parameters are `peak`, `drain` and `off_mean`.
+
+    The models count time only while the source is off, so that on periods are Poisson events.
+    They measure over 12 relaxation times, after as many of warm-up.
+    """
+
+    peak: float
+    drain: float
+    on: Law
+    off_mean: float
+
+    def __post_init__(self) -> None:
+        self._require_positive("peak", "drain", "off_mean")
+        self._set(on=_inputs.as_law("on", self.on))
+        if self.peak <= self.drain:
+            raise ValueError(
+                f"peak must exceed drain={self.drain}, or nothing queues; got {self.peak}."
+            )
+        if _inputs.rounded(self.load) >= 1:
+            raise ValueError(
+                f"The queue is unstable, with a load of {self.load:.4g}, and has no equilibrium. "
+                "Raise drain or off_mean, or lower peak."
+            )
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        return ("peak", "drain", "off_mean")
+
+    def _on_moment(self, power: int) -> float:
+        return _inputs.finite_moment("on", _inputs.numerical(self.on), power)
+
+    @property
+    def input_rate(self) -> float:
+        """λ_A, the mean rate of inflow."""
+        return self.peak * self._on_moment(1) / (self._on_moment(1) + self.off_mean)
+
+    @property
+    def load(self) -> float:
+        """ρ = λ_A / drain."""
+        return self.input_rate / self.drain
+
+    @property
+    def mean_content(self) -> float:
+        """E[Q], by the fluid Pollaczek–Khinchine formula."""
+        excess, cycle = self.peak - self.input_rate, self._on_moment(1) + self.off_mean
+        return (
+            excess
+            * self._on_moment(2)
+            / (2 * cycle)
+            * (excess / (self.drain - self.input_rate) - 1)
+        )
+
+    @property
+    def mean_content_seen_by_fluid(self) -> float:
+        """E_A[Q], the mean over arriving fluid. Little's law says that E[Q] = ρ E_A[Q]."""
+        rise, mean, square = self.peak - self.drain, self._on_moment(1), self._on_moment(2)
+        at_start = rise**2 * square / (2 * (self.drain * self.off_mean - rise * mean))
+        return at_start + rise * square / (2 * mean)
+
+    @cached_property
+    def _window(self) -> float:
+        rise = self.peak - self.drain
+        moments = rise * self._on_moment(1), rise**2 * self._on_moment(2)
+        return _RELAXATIONS * relaxation_time(1 / self.off_mean, *moments, self.drain)
+
+    def _process(self, params: Params) -> Poisson:
+        return Poisson(1 / params.get("off_mean", self.off_mean), 2 * self._window, self.on)
+
+    def _integrals(self, params: Params, events: Events) -> Array:
+        peak, drain = params.get("peak", self.peak), params.get("drain", self.drain)
+        rises = (peak - drain) * events.marks
+        after = work_after(events, rises, drain)
+        while_on = events.marks * (after - rises / 2)
+        # Draining undoes the jumps of Q², which at equilibrium gives the area under it.
+        while_off = (after**2 - (after - rises) ** 2) / (2 * drain)
+        measured = events.mask & (events.times > self._window)
+        parts = jnp.stack(
+            [while_on + while_off, events.marks, peak * while_on, peak * events.marks]
+        )
+        return jnp.where(measured, parts, 0.0).sum(axis=1) + jnp.array([0, self._window, 0, 0])
+
+    @cached_property
+    def integrals_model(self) -> Model:
+        """F = (∫ Q dt, ∫ dt, ∫ Q dA, ∫ dA) over the measured time, for `expectation_ratio`."""
+        return Model(self._process, self._integrals)
+
+    @cached_property
+    def model(self) -> Model:
+        """F is ∫ Q dt over the measured time's expected length, so that E[F] = `mean_content`."""
+
+        def average(params: Params, events: Events) -> Array:
+            stretch = 1 + self._on_moment(1) / params.get("off_mean", self.off_mean)
+            return self._integrals(params, events)[0] / (self._window * stretch)
+
+        return Model(self._process, average)

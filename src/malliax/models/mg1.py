@@ -1,0 +1,149 @@
+"""The M/G/1 queue."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax import _arguments
+from malliax._types import Array, Floats, Law, Params
+from malliax.events import Events
+from malliax.model import Model
+from malliax.models import _inputs
+from malliax.models._system import System
+from malliax.models._workload import clearing_time, relaxation_time, work_before
+from malliax.numerics.first_passage import busy_period_cdf, passage_probability
+from malliax.numerics.lattice import compose, lattice_cdf
+from malliax.numerics.scalar_law import ScalarLaw
+from malliax.processes.poisson import Poisson
+
+_RELAXATIONS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class MG1(System):
+    """One server, first come first served, with the parameters `rate` and `speed`.
+
+    F is the workload: the time that an arrival would wait. By PASTA, its law at equilibrium is
+    also that of the customers' waiting time. Probabilities are exact to 1e-6.
+
+    Attributes:
+        rate: λ, the rate of arrivals.
+        service: The law of a customer's work, or a number.
+        speed: The work done in a unit of time.
+        horizon: When F is read, after an empty start. Without one the queue must be stable, and
+            the model runs for 12 relaxation times, which is equilibrium if the service's tail is
+            light. `transient_tail` shows what is left of the start.
+    """
+
+    rate: float
+    service: Law
+    _: KW_ONLY
+    speed: float = 1.0
+    horizon: float | None = None
+
+    def __post_init__(self) -> None:
+        self._require_positive("rate", "speed", *(() if self.horizon is None else ("horizon",)))
+        self._set(service=_inputs.as_law("service", self.service))
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        return ("rate", "speed")
+
+    @cached_property
+    def _duration(self) -> ScalarLaw:
+        return _inputs.numerical(self.service).scaled(1 / self.speed)
+
+    @property
+    def load(self) -> float:
+        """ρ = λ E[service time]."""
+        return self.rate * self._duration.mean
+
+    def _idle_share(self) -> float:
+        if _inputs.rounded(self.load) >= 1:
+            raise ValueError(
+                f"The queue is unstable, with a load of {self.load:.4g}, and has no equilibrium. "
+                "Lower rate or raise speed, or give a horizon and use transient_tail."
+            )
+        return 1 - self.load
+
+    @property
+    def _length(self) -> float:
+        if self.horizon is not None:
+            return self.horizon
+        self._idle_share()
+        square = _inputs.finite_moment("service", self._duration, 2)
+        return _RELAXATIONS * relaxation_time(self.rate, self._duration.mean, square, 1.0)
+
+    def _process(self, params: Params, length: float) -> Poisson:
+        return Poisson(params.get("rate", self.rate), length, self.service)
+
+    @cached_property
+    def model(self) -> Model:
+        """Time runs backward from the reading. A parameter left out keeps this system's value."""
+        length = self._length
+
+        def process(params: Params) -> Poisson:
+            if self.horizon is None and not _arguments.is_traced(params):
+                moved = MG1(
+                    params.get("rate", self.rate),
+                    self.service,
+                    speed=params.get("speed", self.speed),
+                )
+                if moved._length > 2 * length:
+                    raise ValueError("params load the queue far more: build the system with them.")
+            return self._process(params, length)
+
+        def workload(params: Params, events: Events) -> Array:
+            backlog = jnp.cumsum(events.marks) / params.get("speed", self.speed) - events.times
+            return jnp.max(jnp.where(events.mask, backlog, 0.0), initial=0.0)
+
+        return Model(process, workload)
+
+    def workload(self, events: Events, times: Array) -> Array:
+        """The workload just before `times`, on a path whose marks are work: an observable."""
+        return work_before(events, events.marks / self.speed, 1.0, times)
+
+    def busy_period_model(self, horizon: float) -> Model:
+        """F is a busy period's length; NaN, which flags a result, if it outlasts `horizon`."""
+        horizon = _arguments.positive("horizon", horizon)
+
+        def length(params: Params, events: Events) -> Array:
+            speed = params.get("speed", self.speed)
+            return clearing_time(events.latent / speed, 0.0, events, events.marks / speed)
+
+        return Model(lambda params: self._process(params, horizon), length, latent=self.service)
+
+    @property
+    def mean_waiting_time(self) -> float:
+        """Pollaczek and Khinchine's λ E[S²] / (2 (1 − ρ)), which is also the mean workload."""
+        return self.rate * self._duration.moment(2) / (2 * self._idle_share())
+
+    def waiting_time_tail(self, x: Array) -> Floats:
+        """P(W > x) at equilibrium."""
+        idle = self._idle_share()
+
+        def probabilities(step: float, first: int, last: int) -> Floats:
+            edges = step * np.append(0.0, np.arange(last + 1) + 0.5)
+            ladder = self.rate * np.diff(self._duration.limited_mean(edges))
+            return compose(lambda z: idle / (1 - z), ladder)
+
+        what = "The waiting time's distribution function"
+        return 1 - lattice_cdf(what, probabilities, _inputs.levels("x", x), atom=idle)
+
+    def transient_tail(self, x: Array) -> Floats:
+        """P(F > x) for the model as it is simulated, stable or not."""
+
+        def tail(level: float) -> float:
+            return passage_probability(self._duration, self.rate, 1.0, level, self._length)
+
+        return np.vectorize(tail, [float])(_inputs.non_negative_array("x", x))[()]
+
+    @property
+    def mean_busy_period(self) -> float:
+        """E[S] / (1 − ρ)."""
+        return self._duration.mean / self._idle_share()
+
+    def busy_period_cdf(self, t: Array) -> Floats:
+        """P(B ≤ t). For an unstable queue it stays below 1."""
+        return busy_period_cdf(self._duration, self.rate, _arguments.real_array("t", t))

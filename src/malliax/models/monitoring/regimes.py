@@ -1,0 +1,154 @@
+"""How a monitored system is cleared once particles are detected (the paper's section 5)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from malliax import _arguments
+from malliax._types import Array, Floats, Law
+from malliax.events import Events
+from malliax.models import _inputs
+from malliax.models._workload import clearing_time
+from malliax.numerics.accuracy import check_accuracy
+from malliax.numerics.piecewise import Piecewise, gauss_rule, spreading
+
+
+class Regime(ABC):
+    def mark_law(self) -> Law:
+        """The law of a particle's second mark: its processing time, where the regime has one."""
+        return dist.Delta(0.0)
+
+    @abstractmethod
+    def psi(self, mean: Floats, rate: float) -> Floats:
+        """Ψ: the mean time to clear a Poisson number of particles, for each `mean` of it."""
+
+    @abstractmethod
+    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+        """The service that begins at `start` on the `detected` events; NaN if it is unfinished."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Processed(Regime):
+    processing: Law
+    _: KW_ONLY
+    exhaustive: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "processing", _inputs.as_law("processing", self.processing))
+        _inputs.finite_moment("processing", _inputs.numerical(self.processing))
+
+    def mark_law(self) -> Law:
+        return self.processing
+
+
+class Sequential(_Processed):
+    """Particles are processed one by one, each for a time with the law `processing`.
+
+    If `exhaustive`, those that arrive meanwhile are served too (19); otherwise they are lost (18).
+    """
+
+    def psi(self, mean: Floats, rate: float) -> Floats:
+        each = _inputs.numerical(self.processing).mean
+        if self.exhaustive and _inputs.rounded(rate * each) >= 1:
+            raise ValueError(
+                f"Exhaustive sequential service is unstable, with a load of {rate * each:.4g}. "
+                "Lower rate, or shorten processing."
+            )
+        return mean * each / (1 - self.exhaustive * rate * each)
+
+    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+        work = jnp.where(detected, events.marks[:, 1], 0.0).sum()
+        return clearing_time(work, start, events, events.marks[:, 1]) if self.exhaustive else work
+
+
+class Parallel(_Processed):
+    """Particles are processed all at once, each for a time with the law `processing`.
+
+    If `exhaustive`, those that arrive meanwhile are served too (21); otherwise they are lost (20).
+    """
+
+    def psi(self, mean: Floats, rate: float) -> Floats:
+        law = _inputs.numerical(self.processing)
+
+        def integrand(x: Floats, mean: Floats) -> Floats:
+            prolonged = np.exp(self.exhaustive * rate * (law.mean - law.limited_mean(x)))
+            return -np.expm1(-np.outer(law.tail(x), mean)) * prolonged[:, None]
+
+        return _integrate_for_all(integrand, np.append(0.0, law.breaks), mean)
+
+    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+        first = jnp.where(detected, events.marks[:, 1], 0.0).max()
+        if not self.exhaustive:
+            return first
+        later = events.mask & (events.times > start)
+        ends = jnp.where(later, events.times + events.marks[:, 1], 0.0)
+        busy_until = jax.lax.cummax(jnp.append(start + first, ends))
+        end = jnp.where(
+            later & (busy_until[:-1] < events.times), busy_until[:-1], busy_until[-1]
+        ).min()
+        return jnp.where(end <= events.horizon, end - start, jnp.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class LevyStructured(Regime):
+    """Clearing n particles takes `drift` · n + ∫ (1 − exp(−n x)) `density`(x) dx on average (22).
+
+    `density` is a NumPy function on x > 0. Only this mean is specified, so it is what is simulated.
+    """
+
+    density: Callable[[Floats], Floats]
+    drift: float = 0.0
+
+    def __post_init__(self) -> None:
+        _arguments.function("density", self.density, "of x > 0")
+        _arguments.non_negative("drift", self.drift)
+
+    def _exponent(self, size: Callable[[Floats], Floats], amounts: Floats) -> Floats:
+        def integrand(x: Floats, amounts: Floats) -> Floats:
+            density = np.asarray(self.density(x), float) * np.ones_like(x)
+            if not np.all(density >= 0):
+                raise ValueError("density must be zero or positive at every x > 0.")
+            return -np.expm1(-np.outer(size(x), amounts)) * density[:, None]
+
+        edges = spreading(1.0, 1e-100, 1e100)
+        total = _integrate_for_all(integrand, edges, amounts)
+        beyond = edges[[0, -1]] @ integrand(edges[[0, -1]], amounts) / np.maximum(total, 1e-300)
+        check_accuracy("The integral over density", beyond.max(), 1e-8)
+        return self.drift * amounts + total
+
+    def psi(self, mean: Floats, rate: float) -> Floats:
+        return self._exponent(lambda x: -np.expm1(-x), mean)
+
+    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+        means = self._exponent(lambda x: x, np.arange(len(detected) + 1.0))
+        return jnp.asarray(means)[detected.sum()]
+
+
+@dataclass(frozen=True, eq=False)
+class LoadIndependent(Regime):
+    """Clearing takes the time `mean` on average, however many particles there are (28)."""
+
+    mean: float
+
+    def __post_init__(self) -> None:
+        _arguments.non_negative("mean", self.mean)
+
+    def psi(self, mean: Floats, rate: float) -> Floats:
+        return -self.mean * np.expm1(-mean)
+
+    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+        return self.mean
+
+
+def _integrate_for_all(
+    integrand: Callable[[Floats, Floats], Floats], edges: Floats, amounts: Floats
+) -> Floats:
+    """∫ integrand(x, amounts) dx. Panels fitted to a few amounts across their range serve all."""
+    probes = np.quantile(amounts, np.linspace(0, 1, 16))
+    nodes, weights = gauss_rule(Piecewise.fit(lambda x: integrand(x, probes), edges).edges)
+    return np.sum([w @ integrand(x, amounts) for x, w in zip(nodes, weights, strict=True)], axis=0)

@@ -1,0 +1,120 @@
+"""The joint Laplace transform of paired counters, on a grid of complex arguments."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from malliax._types import Array, Floats, Law
+from malliax.models import _inputs
+from malliax.numerics import pair_transform
+from malliax.numerics.piecewise import Piecewise, gauss_rule
+
+_NUMBERS_AT_ONCE = 1 << 12
+
+
+@dataclass(frozen=True)
+class PulsePair:
+    """The two pulses `mixing @ draw`, for a draw from `law`."""
+
+    law: Law
+    mixing: Floats
+
+    def __post_init__(self) -> None:
+        if _inputs.independent_parts(self.law) is None and not self._is_unmixed:
+            raise ValueError("mixing needs pulses with independent components, such as Joint(...).")
+
+    @property
+    def _is_unmixed(self) -> bool:
+        return np.array_equal(self.mixing, np.eye(2))
+
+    @property
+    def is_exponential(self) -> bool:
+        parts = _inputs.independent_parts(self.law)
+        return (
+            self._is_unmixed
+            and bool(parts)
+            and all(p.gamma and p.gamma[0] == 1 for p in parts or ())
+        )
+
+    @cached_property
+    def _density_rule(self) -> tuple[Floats, Floats, Floats]:
+        return pair_transform.density_rule(self.law)
+
+    @cached_property
+    def means(self) -> Floats:
+        if parts := _inputs.independent_parts(self.law):
+            found = self.mixing @ [_inputs.finite_moment("pulses", part) for part in parts]
+        else:
+            x, y, weights = self._density_rule
+            found = np.array([x @ weights.sum(axis=1), y @ weights.sum(axis=0)])
+        return np.array([_inputs.rounded(mean) for mean in found])
+
+    def second_moments(self) -> Floats:
+        if parts := _inputs.independent_parts(self.law):
+            variances = [_inputs.finite_moment("pulses", p, 2) - p.mean**2 for p in parts]
+            return self.mixing * variances @ self.mixing.T + np.outer(self.means, self.means)
+        x, y, weights = self._density_rule
+        cross = x @ weights @ y
+        return np.array([[x**2 @ weights.sum(axis=1), cross], [cross, y**2 @ weights.sum(axis=0)]])
+
+    def transform(self, s1: Array, s2: Array) -> pair_transform.GridTransform:
+        if parts := _inputs.independent_parts(self.law):
+            return pair_transform.of_mixture(parts, self.mixing, s1, s2)
+        return pair_transform.of_density(pair_transform.density_rule(self.law, s1, s2))
+
+
+@dataclass(frozen=True)
+class PairedLaw:
+    """Equation (9), for the `pulses` times `scale`."""
+
+    rate: float
+    decay: Floats
+    pulses: PulsePair
+    scale: Floats
+
+    def transform(self, s1: Array, s2: Array) -> Array:
+        s1, s2 = s1 * self.scale[0], s2 * self.scale[1]
+        of_pulses = self.pulses.transform(s1, s2)
+
+        def missing(ages: Floats, t1: Array, t2: Array) -> Array:
+            faded = np.exp(-np.outer(self.decay, ages))[..., None]
+            return 1 - of_pulses(faded[0] * t1, faded[1] * t2)
+
+        # The grid's corners oscillate fastest, so panels that suit them suit it all.
+        size = max(
+            np.abs(s1).max() * self.pulses.means[0], np.abs(s2).max() * self.pulses.means[1], 1
+        )
+        oldest = (30 + np.log(size)) / self.decay.min()
+        edges = np.append(0.0, np.geomspace(1 / self.decay.max(), oldest, 6))
+        corners = s1[[0, -1]], s2[[0, len(s2) // 2, -1]]
+        panels = Piecewise.fit(lambda ages: missing(ages, *corners), edges, 100 / self.decay.min())
+        ages, weights = map(np.ravel, gauss_rule(panels.edges))
+        blocks = np.array_split(np.arange(len(ages)), len(ages) * len(s2) // _NUMBERS_AT_ONCE + 1)
+        total = sum(
+            np.tensordot(weights[block], missing(ages[block], s1, s2), 1) for block in blocks
+        )
+        return np.exp(-self.rate * total)
+
+
+@dataclass(frozen=True)
+class BivariateGamma:
+    """Equations (10) and (13): `load` is λ / α, and `rates` are μ₁ and μ₂."""
+
+    load: float
+    rates: Floats
+
+    def transform(self, s1: Array, s2: Array) -> Array:
+        # With a = s₁/μ₁ and b = s₂/μ₂ the exponent is (a log(1 + a) − b log(1 + b)) / (a − b). As
+        # a multiple of log(1 + z) / z it has no cancellation where a = b.
+        a, b = s1[:, None] / self.rates[0], s2 / self.rates[1]
+        z = (a - b) / (1 + b)
+        near = np.abs(z) < 1e-3
+        series = 1 - z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z / 5)))
+        ratio = np.where(near, series, (np.log1p(a) - np.log1p(b)) / np.where(near, 1, z))
+        return np.exp(-self.load * (np.log1p(a) + b / (1 + b) * ratio))
+
+    def levy_density(self, v1: Floats, v2: Floats) -> Floats:
+        inside = (v1 > 0) & (v2 > 0)
+        size = np.where(inside, v1 * self.rates[0] + v2 * self.rates[1], 1.0)
+        return (inside * self.load * self.rates.prod() * (1 + size) / size**2 * np.exp(-size))[()]

@@ -1,0 +1,205 @@
+"""M parallel M/G/∞ queues: the classical type-II counter (the main paper's section 4)."""
+
+import functools
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import signal, special, stats
+
+from malliax import _arguments
+from malliax._types import Array, Floats, Law, Params
+from malliax.events import Events
+from malliax.model import Additive, Model
+from malliax.models import _inputs
+from malliax.models._system import System
+from malliax.numerics.maximum import maximum_law
+from malliax.numerics.piecewise import Piecewise, spreading
+from malliax.numerics.scalar_law import ScalarLaw
+from malliax.processes.poisson import Poisson
+from malliax.sampling.traced import safe_count
+
+# The expected number of customers who arrived before the model's start and are still present.
+_FORGOTTEN = 1e-7
+_MOST_EVENTS = 1e6
+_ARRIVALS_AT_ONCE = 128
+
+
+@functools.lru_cache(maxsize=16)
+def _longest_law(law: Law, mixing: tuple | None) -> ScalarLaw:
+    return maximum_law(law, None if mixing is None else np.array(mixing))
+
+
+@dataclass(frozen=True, eq=False)
+class ParallelQueues(System):
+    """Each arrival starts one service in each of M infinite-server queues.
+
+    As a counter, it registers the arrivals that find every queue empty. Only ζ, the longest of an
+    arrival's services, matters. F is the number present at equilibrium, so the payoff `registers`
+    has the mean `registration_probability`. The parameters are `rate` and `service_scale`.
+
+    Results are exact to 1e-8 for independent services and for a smooth joint density of two or
+    three. For other laws that of ζ comes from 8 million points, and warns if it misses 1e-5.
+
+    Attributes:
+        rate: λ, the rate of arrivals.
+        service: The joint law of the M service times, or a list of constants.
+        mixing: A matrix that makes the service times `mixing @ draw`, as for a common shock.
+        service_scale: A factor on every service time.
+    """
+
+    rate: float
+    service: Law
+    _: KW_ONLY
+    mixing: Array = None
+    service_scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._require_positive("rate", "service_scale")
+        law = _inputs.as_law("service", self.service, scalar=False)
+        self._set(service=law, mixing=_inputs.mixing_matrix(self.mixing, law))
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        return ("rate", "service_scale")
+
+    @cached_property
+    def _longest(self) -> ScalarLaw:
+        mixing = None if self.mixing is None else tuple(map(tuple, self.mixing))
+        return _longest_law(self.service, mixing).scaled(self.service_scale)
+
+    @property
+    def mean_dead_time(self) -> float:
+        """E[ζ]."""
+        return _inputs.finite_moment("service", self._longest)
+
+    def _duration(self, mark: Array) -> Array:
+        return jnp.max(mark if self.mixing is None else (self.mixing * mark).sum(axis=1))
+
+    @cached_property
+    def model(self) -> Model:
+        """Time runs backward in units of the services, which puts both parameters in the rate."""
+        ages = self.mean_dead_time * np.geomspace(1, 1e12, 400)
+        left = self.rate * (self.mean_dead_time - self._longest.limited_mean(ages))
+        memory = ages[np.argmax(left < _FORGOTTEN)]
+        if left[-1] >= _FORGOTTEN or self.rate * memory > _MOST_EVENTS:
+            raise ValueError("service has too heavy a tail to reach equilibrium: use counts_model.")
+
+        def process(params: Params) -> Poisson:
+            load = params.get("rate", self.rate) * params.get("service_scale", self.service_scale)
+            return Poisson(load, memory / self.service_scale, self.service)
+
+        return Model(
+            process, Additive(lambda params, age, mark: 1.0 * (self._duration(mark) > age))
+        )
+
+    @staticmethod
+    def registers(present: Array) -> Array:
+        """The payoff 1(F = 0)."""
+        return present == 0
+
+    def _finds_empty(self, params: Params, events: Events) -> tuple[Array, Array]:
+        scale = params.get("service_scale", self.service_scale)
+        ends = events.times + scale * jax.vmap(self._duration)(events.marks)
+        return events.times >= jnp.append(0.0, jax.lax.cummax(ends)[:-1]), ends
+
+    def _from_empty(self, horizon: float, functional: Any) -> Model:
+        return Model(lambda p: Poisson(p.get("rate", self.rate), horizon, self.service), functional)
+
+    def counts_model(self, horizon: float) -> Model:
+        """From an empty start: F counts (registered, lost, present, departed) at `horizon`."""
+
+        def counts(params: Params, events: Events) -> Array:
+            registered, ends = self._finds_empty(params, events)
+            present = ends > events.horizon
+            return events.sum(jnp.stack([registered, ~registered, present, ~present], axis=1))
+
+        return self._from_empty(_arguments.positive("horizon", horizon), counts)
+
+    def arrivals_model(self, arrivals: int) -> Model:
+        """From an empty start: F says which of the first `arrivals` arrivals are registered."""
+        arrivals = _arguments.whole_number("arrivals", arrivals, least=1)
+
+        def registered(params: Params, events: Events) -> Array:
+            flags = jnp.append(self._finds_empty(params, events)[0], jnp.zeros(arrivals))
+            return jnp.where(events.count >= arrivals, flags[:arrivals], jnp.nan)
+
+        return self._from_empty((safe_count(arrivals) + 20) / self.rate, registered)
+
+    @property
+    def registration_probability(self) -> float:
+        """The limit of p_i, exp(−λ E[ζ]): equation (16), corrected."""
+        return float(np.exp(-self.rate * self._longest.mean))
+
+    def empty_probability(self, i: Array) -> Floats:
+        """p_i, equation (14): the chance that the i-th arrival after an empty start finds it so."""
+        numbers = _inputs.counts("i", i, 1)
+        distinct, places = np.unique(numbers, return_inverse=True)
+        blocks = np.split(distinct, np.arange(_ARRIVALS_AT_ONCE, len(distinct), _ARRIVALS_AT_ONCE))
+        return np.concatenate([self._empty_probabilities(block) for block in blocks])[places][()]
+
+    def _empty_probabilities(self, numbers: Floats) -> Floats:
+        def integrand(t: Floats) -> Floats:
+            gone = np.maximum(1 - self._longest.limited_mean(t) / t, 0.0)[:, None]
+            logs = stats.gamma.logpdf(t[:, None], numbers, scale=1 / self.rate)
+            return np.exp(logs + special.xlogy(numbers - 1, gone))
+
+        # Even steps in √t follow the width of every Erlang density.
+        roots = np.unique(np.round(np.sqrt(numbers))[:, None] + np.arange(-8, 9))
+        bulk = np.maximum(roots, 0) ** 2 / self.rate
+        edges = np.append(bulk, np.clip(self._longest.breaks, bulk[0], bulk[-1]))
+        return Piecewise.fit(integrand, edges, 10 * numbers[-1]).integral
+
+    def busy_period_pgf(self, z: Array) -> Floats:
+        """g(z), equation (15): the generating function of a busy period's number of arrivals."""
+        z = _arguments.real_array("z", z)
+        if np.any(np.abs(z) > 1):
+            raise ValueError(f"z must lie in [-1, 1]; got {z}.")
+        inner = np.where(z < 1, z, 0.0).ravel()
+
+        def integrand(t: Floats) -> Floats:
+            gone = t - self._longest.limited_mean(t)
+            return self.rate * np.exp(self.rate * (np.outer(gone, inner) - t[:, None]))
+
+        ends = spreading(1 / self.rate, 0.25, 800 / (1 - inner.max()))
+        edges = np.concatenate([[0.0], ends, np.minimum(self._longest.breaks, ends[-1])])
+        total = Piecewise.fit(integrand, edges, 100.0).integral.reshape(z.shape)
+        return np.where(z < 1, 1 - 1 / total, 1.0)[()]
+
+    def busy_period_probability(self, n: Array) -> Floats:
+        """The chance that a busy period has n arrivals, from 1 − g(z) = 1 / Σ p_i z^(i − 1)."""
+        numbers = _inputs.counts("n", n, 1).astype(int)
+        series = self.empty_probability(np.arange(1, numbers.max() + 2))
+        return np.maximum(-signal.lfilter([1.0], series, np.eye(1, len(series))[0]), 0.0)[numbers]
+
+    @property
+    def busy_period_mean(self) -> float:
+        """g′(1) = exp(λ E[ζ]), the mean number of arrivals in a busy period."""
+        return float(np.exp(self.rate * self.mean_dead_time))
+
+    def number_present(self, t: float | None = None) -> Any:
+        """The Poisson law, frozen from SciPy, at time t after an empty start or at equilibrium."""
+        if t is None:
+            return stats.poisson(self.rate * self.mean_dead_time)
+        return stats.poisson(
+            self.rate * self._longest.limited_mean(_arguments.non_negative("t", t))
+        )
+
+    def departures(self, t: float) -> Any:
+        """The Poisson law of the departures by time t, independent of the number present."""
+        t = _arguments.non_negative("t", t)
+        return stats.poisson(self.rate * max(t - self._longest.limited_mean(t), 0.0))
+
+    def true_rates(self, registered_rate: float) -> tuple[float, ...]:
+        """Both λ, ascending, with λ exp(−λ E[ζ]) = `registered_rate`; none above 1 / (e E[ζ]).
+
+        This system's own `rate` plays no part.
+        """
+        load = _arguments.positive("registered_rate", registered_rate) * self.mean_dead_time
+        if abs(load * np.e - 1) < 1e-12:
+            return (1 / self.mean_dead_time,) * 2
+        if load * np.e > 1:
+            return ()
+        return tuple(float(-special.lambertw(-load, k).real / self.mean_dead_time) for k in (0, -1))

@@ -1,0 +1,170 @@
+"""The type-II counter with attenuation (the main paper's section 2)."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax import _arguments
+from malliax._precision import in_float64, to_host
+from malliax._types import Array, Floats, Law, Params
+from malliax.entry.samples import sample_events
+from malliax.events import Events
+from malliax.model import Additive, Functional, Model
+from malliax.models import _inputs
+from malliax.models._equilibrium import MEMORY, guard_memory, memory_of
+from malliax.models._system import System
+from malliax.models.additive_law import AdditiveLaw
+from malliax.models.shot_noise_law import ShotNoiseLaw
+from malliax.processes.poisson import Poisson
+
+
+@dataclass(frozen=True, eq=False)
+class ShotNoise(System):
+    """A counter whose saturation is X_t = Σ ξ_i exp(−decay · (t − T_i)) over T_i ≤ t.
+
+    F is X at the horizon. The parameters are `rate`, `decay` and `pulse_mean`. Probabilities are
+    exact to 1e-6 and x · density to 1e-5; with a `shape`, as for `AdditiveLaw`.
+
+    Attributes:
+        rate: λ, the rate of pulses.
+        decay: α, the rate of attenuation.
+        pulses: The law of ξ, or a number.
+        horizon: The time at which X is read. Without one, X is at equilibrium.
+        start: X_0: a level, or "equilibrium".
+        pulse_mean: Rescales the pulses to this mean. It is no parameter if their mean is infinite.
+        shape: A JAX function of decay · age that replaces exp(−decay · age).
+    """
+
+    rate: float
+    decay: float
+    pulses: Law = 1.0
+    _: KW_ONLY
+    horizon: float | None = None
+    start: float | Literal["equilibrium"] = 0.0
+    pulse_mean: float | None = None
+    shape: Callable[[Array], Array] | None = None
+
+    def __post_init__(self) -> None:
+        self._require_positive("rate", "decay")
+        self._set(pulses=_inputs.as_law("pulses", self.pulses))
+        if self.horizon is not None:
+            self._require_positive("horizon")
+        if isinstance(self.start, str):
+            _arguments.one_of("start", self.start, ("equilibrium",))
+        elif _arguments.non_negative("start", self.start) and (self.horizon is None or self.shape):
+            raise ValueError("start can be a level only with a horizon and without a shape.")
+        if self.shape is not None:
+            _arguments.function("shape", self.shape, "of decay · age")
+        if self.pulse_mean is not None:
+            self._require_positive("pulse_mean")
+            _inputs.finite_moment("pulses", _inputs.numerical(self.pulses))
+        elif np.isfinite(mean := _inputs.numerical(self.pulses).mean):
+            self._set(pulse_mean=_inputs.rounded(mean))
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        return ("rate", "decay") if self.pulse_mean is None else ("rate", "decay", "pulse_mean")
+
+    @property
+    def _is_stationary(self) -> bool:
+        return self.horizon is None or self.start == "equilibrium"
+
+    @cached_property
+    def _memory(self) -> float:
+        """The decay · age beyond which a pulse no longer matters."""
+        return MEMORY if self.shape is None else memory_of(self.shape)
+
+    def _pulse_scale(self, params: Params) -> Array:
+        if self.pulse_mean is None:
+            return 1.0
+        own_mean = _inputs.rounded(_inputs.numerical(self.pulses).mean)
+        return params.get("pulse_mean", self.pulse_mean) / own_mean
+
+    def _pulse(self, params: Params, age: Array, mark: Array) -> Array:
+        x = params.get("decay", self.decay) * age
+        return self._pulse_scale(params) * mark * (self.shape(x) if self.shape else jnp.exp(-x))
+
+    def _model_on(self, length: float, functional: Functional) -> Model:
+        constant = _inputs.numerical(self.pulses).atoms.tolist() == [1.0]
+        marks = None if constant else self.pulses
+        return Model(
+            lambda params: Poisson(params.get("rate", self.rate), length, marks), functional
+        )
+
+    @cached_property
+    def model(self) -> Model:
+        """A parameter that is left out of `params` keeps this system's value."""
+        stationary = self._is_stationary
+        length = self._memory / self.decay if stationary else self.horizon
+        assert length is not None
+
+        def kernel(params: Params, time: Array, mark: Array) -> Array:
+            pulse = self._pulse(params, length - time, mark)
+            ratio = params.get("decay", self.decay) / self.decay
+            return pulse + guard_memory(ratio) if stationary else pulse
+
+        def from_level(params: Params, events: Events) -> Array:
+            remainder = self.start * jnp.exp(-params.get("decay", self.decay) * length)
+            return remainder + Additive(kernel)(params, events)
+
+        return self._model_on(
+            length, from_level if self.start and not stationary else Additive(kernel)
+        )
+
+    @in_float64
+    def sample_paths(self, times: Array, *, paths: int, seed: int | Array) -> Floats:
+        """X at `times` on each path, with shape (paths, len(times)), ready to plot."""
+        times = _inputs.non_negative_array("times", times).ravel()
+        lead = self._memory / self.decay if self._is_stationary else 0.0
+        model = self._model_on(lead + times.max() or 1.0, Additive(lambda *_: 0.0))
+        remainder = 0.0 if self._is_stationary else np.exp(-self.decay * times) * self.start
+
+        @jax.jit
+        def level(events: Events) -> Array:
+            ages = lead + times - events.times[:, None]
+            pulses = jnp.vectorize(lambda age, mark: self._pulse(self.params, age, mark))
+            return events.sum(jnp.where(ages >= 0, pulses(ages, events.marks[:, None]), 0.0))
+
+        found = sample_events(model, self.params, paths=paths, seed=seed)
+        return remainder + np.array([to_host(level(events)) for events in found])
+
+    @cached_property
+    def _law(self) -> ShotNoiseLaw | AdditiveLaw:
+        if self.shape is not None:
+            return AdditiveLaw(self.model, self.params)
+        fading = np.inf if self._is_stationary or not self.horizon else self.decay * self.horizon
+        pulses = _inputs.numerical(self.pulses).scaled(self._pulse_scale(self.params))
+        remainder = 0.0 if self._is_stationary else float(self.start) * np.exp(-fading)
+        return ShotNoiseLaw(self.rate / self.decay, pulses, fading, remainder)
+
+    def transform(self, s: Array) -> Floats:
+        """E[exp(−sF)] for s ≥ 0: at equilibrium, equations (4) and (7)."""
+        return self._law.transform(_inputs.non_negative_array("s", s))
+
+    def cdf(self, u: Array) -> Floats:
+        """P(F ≤ u)."""
+        return self._law.cdf(_inputs.levels("u", u))
+
+    def tail(self, u: Array) -> Floats:
+        """P(F > u)."""
+        return 1 - self.cdf(u)
+
+    def tail_derivative(self, u: Array, wrt: str = "decay") -> Floats:
+        """∂P(F > u)/∂`wrt`."""
+        return self.exact_derivative(lambda counter: counter.tail(u), wrt)
+
+    def density(self, x: Array) -> Floats:
+        """The density of F, from the level-crossing equation (6). A finite horizon adds an atom."""
+        if isinstance(self._law, AdditiveLaw):
+            raise ValueError(
+                "density needs the exponential shape. Take differences of cdf instead."
+            )
+        return self._law.density(_arguments.real_array("x", x))
+
+    def registration_probability(self, u: Array) -> Floats:
+        """The long-run share of pulses that find the saturation below the threshold u."""
+        return replace(self, horizon=None, start=0.0).cdf(u)
