@@ -1,0 +1,1 @@
+"""Reproduces the papers' tables and figures through the public interface of malliax."""
