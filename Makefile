@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: reproduce test lint bench notebooks test-package test-lowest
+
+reproduce: .venv/.library
+	$(BIN)/python -m paper_repro table1
+
+test: lint
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/.development
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: .venv/.development
+	$(BIN)/python -m benchmarks
+
+notebooks: .venv/.development
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+test-package: .venv/.development
+	$(BIN)/python -m tools.check_package
+
+test-lowest: .venv/.development
+	$(BIN)/python -m tools.test_lowest
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.library: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.development: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.[dev]'
+	touch $@ .venv/.library
