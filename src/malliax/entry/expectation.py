@@ -91,14 +91,17 @@ def expectation_ratio(
     problem = Problem.checked(model, params, both, wrt=False, paths=budget.paths, seed=seed)
     summary = _summarise(problem, _RatioRule(), budget)
     above, below = (
-        summary["values"][rows[None]] for rows in np.arange(problem.outputs).reshape(2, -1)
+        summary["payoff"][rows[None]] for rows in np.arange(problem.outputs).reshape(2, -1)
     )
     with np.errstate(all="ignore"):
         ratio = above.mean / below.mean
         cross = above.count * (summary["products"].mean - above.mean * below.mean)
         residual = np.maximum(above.m2 - 2 * ratio * cross + ratio**2 * below.m2, 0.0)
         moments = replace(above, mean=ratio, m2=residual / below.mean**2)
-    concerns = list(review({"values": above, "payoff": above}))
+        # Whichever side carries more of the variance must be well sampled.
+        rows = np.arange(ratio.size) + ratio.size * (ratio**2 * below.m2 > above.m2)
+    noisier = summary["payoff"][rows]
+    concerns = list(review({"values": noisier, "payoff": noisier}))
     if (noisy := below.stderr >= _NOISIEST_DENOMINATOR * np.abs(below.mean)).any():
         message = (
             "The denominator's mean is too uncertain for the error bar to hold. Use more paths."

@@ -1,6 +1,7 @@
 """From a plan to estimates, shared by the entry points."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,10 @@ from malliax.sampling.seeds import Stream
 
 def run_plan(problem: Problem, plan: Plan, budget: Budget) -> Sensitivities:
     summary = run(problem.job(plan.kernel, plan.ordered, Stream.MAIN), budget)
+    # Controls can cancel all that a run sees. One more path, of a kind unseen, would still count.
+    summary["values"] = replace(
+        summary["values"], m2=np.maximum(summary["values"].m2, plan.plain_variance)
+    )
     used = problem.affecting("value", "arrivals", "laws")
     estimates = {}
     for name in problem.names:

@@ -53,7 +53,7 @@ class Auto(Estimator):
             methods |= fallbacks
         methods = {name: f"Auto: {method}" for name, method in methods.items()}
         concerns = {name: [reason + _FELL_BACK] for name, reason in failures.items()}
-        return Plan(kernel, not problem.separable, methods, concerns)
+        return Plan(kernel, not problem.separable, methods, concerns, attempt.plain_variance)
 
 
 class _Attempt:
@@ -81,6 +81,7 @@ class _Attempt:
             (name, chosen if chosen and name not in self.failures else []) for name, chosen in owned
         ]
         self.kernel = self._pilot.kernel([chosen for _, chosen in kept])
+        self.plain_variance = self._pilot.plain_variance([chosen for _, chosen in kept])
         self.methods = {
             name: self._describe(
                 name, [j for owner, chosen in kept if owner == name for j in chosen]

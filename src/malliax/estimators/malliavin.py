@@ -65,9 +65,10 @@ class Malliavin(Estimator):
         if self.controls:
             used = needed_members(problem, families)
             pilot = Pilot(problem, families, used, ordered)
-            kernel = pilot.kernel([np.flatnonzero(row).tolist() for row in used])
+            choices = [np.flatnonzero(row).tolist() for row in used]
+            kernel, plain_variance = pilot.kernel(choices), pilot.plain_variance(choices)
         else:
-            kernel = plain_blend(problem, families, ordered)[0]
+            kernel, plain_variance = plain_blend(problem, families, ordered)[0], np.zeros(())
 
         concerns = hidden_dependence(problem)
         broken = broken_directions(problem, weight, _is_rough(problem, field))[:, 0]
@@ -76,7 +77,7 @@ class Malliavin(Estimator):
         label = f"Malliavin weight ({_name(self.perturbation)})"
         suffix = ", with control variates" if self.controls else ""
         methods = {name: describe(problem, name, label) + suffix for name in problem.names}
-        return Plan(kernel, ordered, methods, concerns)
+        return Plan(kernel, ordered, methods, concerns, plain_variance)
 
 
 def _name(perturbation: Any) -> str:

@@ -52,9 +52,11 @@ class Plan:
         ordered: Whether the kernel needs its events in time order.
         methods: For each parameter, what is done, in words.
         concerns: For some parameters, why the result cannot be trusted.
+        plain_variance: The samples' variance without their control variates, if they have any.
     """
 
     kernel: Kernel
     ordered: bool
     methods: Mapping[str, str]
     concerns: Mapping[str, list[str]] = field(default_factory=dict)
+    plain_variance: Array = 0.0

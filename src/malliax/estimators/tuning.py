@@ -99,3 +99,13 @@ class Pilot:
                 found = fit_coefficients(*self.regression_data(p), chosen)
                 fitted.members[p], fitted.controls[p], fitted.score[p] = found
         return Kernel(self.problem.setup, replace(self.blend, used=used, coefficients=fitted))
+
+    def plain_variance(self, choices: Sequence[list[int]]) -> Floats:
+        """Shape (P, H): the variance of the best chosen member by itself, for each share."""
+        variance = np.zeros((len(choices), self.problem.outputs))
+        for p, chosen in enumerate(choices):
+            members, _, _, of_law = self.regression_data(p)
+            for share in set(of_law[chosen]):
+                alike = [j for j in chosen if of_law[j] == share]
+                variance[p] += members[:, alike].var(axis=0).min(axis=0)
+        return variance

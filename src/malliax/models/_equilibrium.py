@@ -30,12 +30,15 @@ def memory_of(shape: Callable[[Array], Array]) -> float:
     return float(memory)
 
 
-def guard_memory(ratio: Array) -> Array:
-    """0, or NaN where the decay is too far below the system's own, whose memory the model has."""
+def check_memory(ratio: Array) -> None:
+    """Refuse a concrete decay that is too small a `ratio` of the system's own."""
     if not _arguments.is_traced(ratio) and np.any(np.asarray(ratio) < _SLOWEST):
         raise ValueError(
             "params['decay'] is below a third of the system's, so its model is too short to reach "
             "equilibrium. Build the system with the smaller decay."
         )
-    # Smooth, unlike a comparison, so that it sets off no search for jumps.
+
+
+def guard_memory(ratio: Array) -> Array:
+    """0, or NaN where `check_memory` would refuse. Being smooth, it starts no search for jumps."""
     return 0 * jnp.sqrt(ratio - _SLOWEST)

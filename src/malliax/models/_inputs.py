@@ -4,6 +4,7 @@ import numbers
 import weakref
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 
@@ -36,7 +37,9 @@ _known: weakref.WeakKeyDictionary[Law, list[ScalarLaw] | None] = weakref.WeakKey
 def independent_parts(law: Law) -> list[ScalarLaw] | None:
     """`components`, remembered, since a derivative rebuilds its system many times."""
     if law not in _known:
-        _known[law] = components(law)
+        # A worker's first use of a law comes while it traces the model.
+        with jax.ensure_compile_time_eval():
+            _known[law] = components(law)
     return _known[law]
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from malliax.numerics.accuracy import derivative
 
 class System(ABC):
     """A frozen dataclass that gives a `Model` to simulate, and exact results to compare with."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
     @property
     @abstractmethod
@@ -42,12 +44,16 @@ class System(ABC):
             def moved(value: float) -> Array:
                 parameter = centre.copy()
                 parameter[index] = value
-                return result(replace(self, **{wrt: parameter[()]}))  # type: ignore[type-var]
+                return result(replace(self, **{wrt: parameter[()]}))
 
             return derivative(moved, centre[index])
 
         slopes = np.stack([in_component(index) for index in np.ndindex(centre.shape)], axis=-1)
         return slopes.reshape(slopes.shape[:-1] + centre.shape)[()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the fields: cached results can be large, and workers do not need them."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _set(self, **fields: Any) -> None:
         """Store checked values, from `__post_init__`."""

@@ -1,9 +1,13 @@
 """Work that arrives in jumps and drains at a constant speed, on one path from an empty start."""
 
+import math
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
-from malliax._types import Array
+from malliax import _arguments
+from malliax._types import Array, Params
 from malliax.events import Events
 
 
@@ -31,6 +35,19 @@ def clearing_time(work: Array, start: Array, events: Events, jumps: Array) -> Ar
     return jnp.where(end <= events.horizon, end - start, jnp.nan)
 
 
-def relaxation_time(rate: float, mean: float, second_moment: float, speed: float) -> float:
-    """About the time in which a stable, light-tailed queue forgets its start by a factor e."""
-    return 2 * rate * second_moment / (speed - rate * mean) ** 2 + second_moment / (mean * speed)
+def settling_time(rate: float, mean: float, square: float, speed: float) -> float:
+    """12 relaxation times, in each of which a light-tailed queue forgets its start by about e.
+
+    `mean` and `square` are the jumps' first two moments. It is infinite for an unstable queue.
+    """
+    slack = speed - rate * mean
+    return 12 * (2 * rate * square / slack**2 + square / (mean * speed)) if slack > 0 else math.inf
+
+
+def check_settles(settling: Callable[[Params], float], params: Params) -> None:
+    """Refuse concrete parameters for which the system's own settling time is far too short."""
+    if not _arguments.is_traced(params) and not 0 < settling(params) <= 2 * settling({}):
+        raise ValueError(
+            "params make the queue unstable, or too slow to reach equilibrium in this system's "
+            "model. Build the system with these values instead."
+        )

@@ -10,10 +10,8 @@ from malliax.events import Events
 from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
-from malliax.models._workload import relaxation_time, work_after
+from malliax.models._workload import check_settles, settling_time, work_after
 from malliax.processes.poisson import Poisson
-
-_RELAXATIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,13 +77,17 @@ class FluidQueue(System):
         at_start = rise**2 * square / (2 * (self.drain * self.off_mean - rise * mean))
         return at_start + rise * square / (2 * mean)
 
+    def _settling_time(self, params: Params) -> float:
+        peak, drain, off_mean = (params.get(name, own) for name, own in self.params.items())
+        mean, square = ((peak - drain) ** power * self._on_moment(power) for power in (1, 2))
+        return settling_time(1 / off_mean, mean, square, drain)
+
     @cached_property
     def _window(self) -> float:
-        rise = self.peak - self.drain
-        moments = rise * self._on_moment(1), rise**2 * self._on_moment(2)
-        return _RELAXATIONS * relaxation_time(1 / self.off_mean, *moments, self.drain)
+        return self._settling_time({})
 
     def _process(self, params: Params) -> Poisson:
+        check_settles(self._settling_time, params)
         return Poisson(1 / params.get("off_mean", self.off_mean), 2 * self._window, self.on)
 
     def _integrals(self, params: Params, events: Events) -> Array:

@@ -12,21 +12,19 @@ from malliax.events import Events
 from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
-from malliax.models._workload import clearing_time, relaxation_time, work_before
+from malliax.models._workload import check_settles, clearing_time, settling_time, work_before
 from malliax.numerics.first_passage import busy_period_cdf, passage_probability
 from malliax.numerics.lattice import compose, lattice_cdf
 from malliax.numerics.scalar_law import ScalarLaw
 from malliax.processes.poisson import Poisson
-
-_RELAXATIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class MG1(System):
     """One server, first come first served, with the parameters `rate` and `speed`.
 
-    F is the workload: the time that an arrival would wait. By PASTA, its law at equilibrium is
-    also that of the customers' waiting time. Probabilities are exact to 1e-6.
+    F is the workload: the unfinished work. By PASTA, a customer's waiting time at equilibrium
+    has the law of F / `speed`. Probabilities are exact to 1e-6.
 
     Attributes:
         rate: λ, the rate of arrivals.
@@ -72,8 +70,14 @@ class MG1(System):
         if self.horizon is not None:
             return self.horizon
         self._idle_share()
-        square = _inputs.finite_moment("service", self._duration, 2)
-        return _RELAXATIONS * relaxation_time(self.rate, self._duration.mean, square, 1.0)
+        return self._settling_time({})
+
+    def _settling_time(self, params: Params) -> float:
+        work = _inputs.numerical(self.service)
+        moments = work.mean, _inputs.finite_moment("service", work, 2)
+        return settling_time(
+            params.get("rate", self.rate), *moments, params.get("speed", self.speed)
+        )
 
     def _process(self, params: Params, length: float) -> Poisson:
         return Poisson(params.get("rate", self.rate), length, self.service)
@@ -84,25 +88,19 @@ class MG1(System):
         length = self._length
 
         def process(params: Params) -> Poisson:
-            if self.horizon is None and not _arguments.is_traced(params):
-                moved = MG1(
-                    params.get("rate", self.rate),
-                    self.service,
-                    speed=params.get("speed", self.speed),
-                )
-                if moved._length > 2 * length:
-                    raise ValueError("params load the queue far more: build the system with them.")
+            if self.horizon is None:
+                check_settles(self._settling_time, params)
             return self._process(params, length)
 
         def workload(params: Params, events: Events) -> Array:
-            backlog = jnp.cumsum(events.marks) / params.get("speed", self.speed) - events.times
+            backlog = jnp.cumsum(events.marks) - params.get("speed", self.speed) * events.times
             return jnp.max(jnp.where(events.mask, backlog, 0.0), initial=0.0)
 
         return Model(process, workload)
 
     def workload(self, events: Events, times: Array) -> Array:
         """The workload just before `times`, on a path whose marks are work: an observable."""
-        return work_before(events, events.marks / self.speed, 1.0, times)
+        return work_before(events, events.marks, self.speed, times)
 
     def busy_period_model(self, horizon: float) -> Model:
         """F is a busy period's length; NaN, which flags a result, if it outlasts `horizon`."""
@@ -116,7 +114,7 @@ class MG1(System):
 
     @property
     def mean_waiting_time(self) -> float:
-        """Pollaczek and Khinchine's λ E[S²] / (2 (1 − ρ)), which is also the mean workload."""
+        """Pollaczek and Khinchine's λ E[S²] / (2 (1 − ρ))."""
         return self.rate * self._duration.moment(2) / (2 * self._idle_share())
 
     def waiting_time_tail(self, x: Array) -> Floats:
@@ -131,11 +129,16 @@ class MG1(System):
         what = "The waiting time's distribution function"
         return 1 - lattice_cdf(what, probabilities, _inputs.levels("x", x), atom=idle)
 
+    def workload_tail(self, x: Array) -> Floats:
+        """P(F > x) at equilibrium."""
+        return self.waiting_time_tail(_inputs.levels("x", x) / self.speed)
+
     def transient_tail(self, x: Array) -> Floats:
         """P(F > x) for the model as it is simulated, stable or not."""
+        work = _inputs.numerical(self.service)
 
         def tail(level: float) -> float:
-            return passage_probability(self._duration, self.rate, 1.0, level, self._length)
+            return passage_probability(work, self.rate, self.speed, level, self._length)
 
         return np.vectorize(tail, [float])(_inputs.non_negative_array("x", x))[()]
 

@@ -12,7 +12,7 @@ from malliax._types import Array, Floats, Law, Params, Payoff
 from malliax.entry.samples import sample
 from malliax.model import Additive, Model
 from malliax.models import _inputs
-from malliax.models._equilibrium import MEMORY, guard_memory
+from malliax.models._equilibrium import MEMORY, check_memory, guard_memory
 from malliax.models._system import System
 from malliax.models.paired_law import BivariateGamma, PairedLaw, PulsePair
 from malliax.numerics.euler import invert_2d
@@ -73,10 +73,11 @@ class PairedCounters(System):
                 decay / self.decay.min()
             )
 
-        return Model(
-            lambda params: Poisson(params.get("rate", self.rate), length, self.pulses),
-            Additive(kernel),
-        )
+        def process(params: Params) -> Poisson:
+            check_memory(params.get("decay", self.decay) / self.decay.min())
+            return Poisson(params.get("rate", self.rate), length, self.pulses)
+
+        return Model(process, Additive(kernel))
 
     @staticmethod
     def registers(u1: Array, u2: Array) -> Payoff:

@@ -16,7 +16,7 @@ from malliax.entry.samples import sample_events
 from malliax.events import Events
 from malliax.model import Additive, Functional, Model
 from malliax.models import _inputs
-from malliax.models._equilibrium import MEMORY, guard_memory, memory_of
+from malliax.models._equilibrium import MEMORY, check_memory, guard_memory, memory_of
 from malliax.models._system import System
 from malliax.models.additive_law import AdditiveLaw
 from malliax.models.shot_noise_law import ShotNoiseLaw
@@ -91,9 +91,13 @@ class ShotNoise(System):
     def _model_on(self, length: float, functional: Functional) -> Model:
         constant = _inputs.numerical(self.pulses).atoms.tolist() == [1.0]
         marks = None if constant else self.pulses
-        return Model(
-            lambda params: Poisson(params.get("rate", self.rate), length, marks), functional
-        )
+
+        def process(params: Params) -> Poisson:
+            if self._is_stationary:
+                check_memory(params.get("decay", self.decay) / self.decay)
+            return Poisson(params.get("rate", self.rate), length, marks)
+
+        return Model(process, functional)
 
     @cached_property
     def model(self) -> Model:

@@ -1,5 +1,6 @@
 """Refining a computation until it settles, and saying so if it does not."""
 
+import functools
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -39,13 +40,16 @@ def refine(
 
 def derivative(function: Callable[[float], Array], x: float) -> Floats:
     """Central differences with Richardson's extrapolation, to 0.1% of the largest entry."""
-    steps = 0.02 * (abs(x) or 1.0) / np.array([1, 2, 4])
-    ends = [(np.asarray(function(x + h), float), np.asarray(function(x - h), float)) for h in steps]
-    wide, middle, narrow = (
-        (up - down) / (2 * h) for (up, down), h in zip(ends, steps, strict=True)
-    )
-    coarse, fine = (4 * middle - wide) / 3, (4 * narrow - middle) / 3
+    widest = 0.02 * (abs(x) or 1.0)
+    value = functools.cache(lambda point: np.asarray(function(point), float))
+
+    def difference(halvings: int) -> Floats:
+        step = widest / 2**halvings
+        return (value(x + step) - value(x - step)) / (2 * step)
+
+    def extrapolated(halvings: int) -> Floats:
+        return (4 * difference(halvings) - difference(halvings - 1)) / 3
+
     # A derivative of 0 is judged against the size of the function itself.
-    scale = max(np.abs(fine).max(), 1e-4 * np.abs(ends[0]).max() / steps[0])
-    check_accuracy("The derivative", np.abs(fine - coarse).max(), 1e-3 * scale)
-    return fine + (fine - coarse) / 15
+    scale = max(np.abs(difference(1)).max(), 1e-4 * np.abs(value(x + widest)).max() / widest)
+    return refine("The derivative", extrapolated, range(1, 7), 1e-3 * scale, margin=4.0)

@@ -114,10 +114,10 @@ class ScalarLaw:
         return np.append(0.0, np.cumsum(self.masses * self.atoms)), self._weighted(1)
 
     def limited_mean(self, x: Array) -> Floats:
-        """E[min(X, x)], which for X ≥ 0 is the integral of the tail up to x."""
+        """E[min(X, x)] for X ≥ 0: the integral of the tail up to x."""
         atomic, continuous = self._partial_means
         below = atomic[np.searchsorted(self.atoms, x, "right")] + continuous.below(x)
-        return below + x * self.tail(x)
+        return np.maximum(below + x * self.tail(x), 0.0)
 
     @cached_property
     def _quantile_table(self) -> tuple[Floats, Floats]:

@@ -33,8 +33,8 @@ _NONFINITE = (
     "because a stopping time was not reached, lengthen the horizon."
 )
 _FEW_HITS = (
-    "Too few paths reach the threshold, or otherwise change the payoff, for the error bar to "
-    "hold (about {hits:.0f} of {paths:,}). Use more paths or a less extreme threshold."
+    "Too few paths lie on one side of the threshold for the error bar to hold (about {hits:.0f} "
+    "of {paths:,}). Use more paths or a less extreme threshold."
 )
 _ALL_EQUAL = (
     "Every path gave the same sample, so the error bar of 0 says nothing about rare paths. Use "
@@ -42,8 +42,8 @@ _ALL_EQUAL = (
 )
 _HEAVY = (
     "The samples are so heavy-tailed that the standard error means little: about {count:.0f} of "
-    "{paths:,} paths carry the variance. Use more paths; if that does not help, use Auto() or a "
-    "direction in which F always moves, such as Malliavin(Covariance())."
+    "{paths:,} paths carry the variance. Use more paths; if that does not help, bound the payoff, "
+    "or use Auto() or a direction in which F always moves, such as Malliavin(Covariance())."
 )
 _BIASED = (
     "The finite-difference step leaves a bias of about {size:.1f} standard errors. Use a smaller "
@@ -92,12 +92,13 @@ def review(columns: Mapping[str, Moments], *, only_finiteness: bool = False) -> 
             yield Concern(message.format(z=z))
 
     hits = np.broadcast_to(columns["payoff"].effective_count, broken.shape)
-    rare = (hits < FEWEST_HITS) & ~broken
+    rare = (hits < FEWEST_HITS) & columns["payoff"].is_two_valued & ~broken
     if rare.any():
         yield Concern(_FEW_HITS.format(hits=hits[rare].min(), paths=paths), rare)
-    heavy = is_heavy_tailed(values) & ~rare & ~broken
+    heavy = (is_heavy_tailed(values) | (hits < FEWEST_HITS)) & ~rare & ~broken
     if heavy.any():
-        yield Concern(_HEAVY.format(count=values.effective_count[heavy].min(), paths=paths), heavy)
+        count = np.minimum(values.effective_count, hits)[heavy].min()
+        yield Concern(_HEAVY.format(count=count, paths=paths), heavy)
     silent = (values.m2 == 0) & (values.mean == 0) & ~rare
     if silent.any():
         yield Concern(_ALL_EQUAL, silent)

@@ -94,3 +94,10 @@ class Moments:
     def effective_count(self) -> Floats:
         """About how many samples carry the variance: k for k rare hits, near 1 for one outlier."""
         return np.where(self.m4 > 0, self.m2 * (self.m2 / self.m4), 0.0)
+
+    @property
+    @np.errstate(all="ignore")
+    def is_two_valued(self) -> Array:
+        """Whether samples take at most two values: only then is kurtosis = skewness² + 1."""
+        gap = self.m4 - self.m3 * (self.m3 / self.m2) - self.m2**2 / self.count
+        return (self.m2 == 0) | (np.abs(gap) <= 1e-12 * self.m4)

@@ -34,7 +34,7 @@ def traced_means(
     def one(number: Array) -> dict[str, Array]:
         gaps_key, rest_key = jax.random.split(jax.random.fold_in(key, number))
         arrivals = jnp.cumsum(jax.random.exponential(gaps_key, (width,), jnp.float64)) / mean
-        count = jnp.sum(arrivals < 1, dtype=jnp.int32)
+        count = jnp.sum((arrivals >= 0) & (arrivals < 1), dtype=jnp.int32)
         draw = Draw(count, jnp.minimum(arrivals, 1.0), rest_key, ordered)
         outputs = {**per_path(draw), "overflow": count > capacity}
         return {name: jnp.where(number < paths, 1.0 * x, 0.0) for name, x in outputs.items()}

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
+from malliax._precision import in_float64
 from malliax.sampling.job import Job, Summary
 
 Result = TypeVar("Result")
@@ -68,7 +69,7 @@ class Portable:
 
 # A forked child inherits this value and JAX's locks, but not the threads that would release them.
 _process_mark = (os.getpid(), os.urandom(8))
-_unpickle = functools.lru_cache(maxsize=8)(cloudpickle.loads)
+_unpickle = functools.lru_cache(maxsize=8)(in_float64(cloudpickle.loads))
 
 
 class _Shipped:
