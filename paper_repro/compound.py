@@ -45,7 +45,7 @@ def single_server(checks: Checks) -> None:
     group, queue = "M/G/1, uniform service, ρ = 0.4", MG1(0.4, dist.Uniform(0.5, 1.5))
     rows = {
         "mean wait": (lambda w: w, queue.mean_waiting_time),
-        "P = P(wait > 1)": (mx.exceeds(1.0), queue.waiting_time_tail(1.0)),
+        "P = P(workload > 1)": (mx.exceeds(1.0), queue.workload_tail(1.0)),
     }
     checks.means(group, queue.model, queue.params, rows)
     checks.sensitivities(
@@ -53,7 +53,7 @@ def single_server(checks: Checks) -> None:
         queue,
         "P",
         mx.exceeds(1.0),
-        lambda q: q.waiting_time_tail(1.0),
+        lambda q: q.workload_tail(1.0),
         estimator=mx.Malliavin(_stretch),
     )
     rows = {

@@ -73,9 +73,9 @@ def paired_sensitivities(checks: Checks) -> None:
 
 
 def parallel_queues(checks: Checks) -> None:
-    group = "§4 Three queues: Gamma, uniform and constant service"
+    group = "§4 Three queues: Weibull, uniform and constant service"
     queues = ParallelQueues(
-        0.8, mx.Joint(dist.Gamma(2.0, 3.0), dist.Uniform(0.0, 1.5), dist.Delta(0.5))
+        0.8, mx.Joint(dist.Weibull(0.75, 2.0), dist.Uniform(0.0, 1.5), dist.Delta(0.5))
     )
 
     def first_busy_period(registered: jnp.ndarray) -> jnp.ndarray:

@@ -1,0 +1,75 @@
+"""Models and assertions that several test files share."""
+
+import contextlib
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import malliax as mx
+
+ROOT = Path(__file__).parents[1]
+# Table 1's exact values, from the delay equation of the generalised Dickman law.
+DICKMAN = np.genfromtxt(ROOT / "tests" / "dickman.csv", delimiter=",", names=True)
+EXPONENTIAL = dist.Exponential(1.0)
+DECAY = {"decay": 0.5}
+# ∂P(F > 2)/∂decay at equilibrium, with rate 1 and decay 0.5.
+UNIT_SLOPE, EXPONENTIAL_SLOPE = -1.5915103, -1.176019
+
+
+def shot_noise(horizon, marks=None, rate=1.0):
+    def kernel(params, time, mark):
+        return mark * jnp.exp(-params["decay"] * (horizon - time))
+
+    return mx.Model(mx.Poisson(rate, horizon, marks), mx.Additive(kernel))
+
+
+def saturation(params, events):
+    return events.sum(events.marks * jnp.exp(-params["decay"] * (events.horizon - events.times)))
+
+
+def scanned_saturation(params, events):
+    """The same F by its recursion, which is wrong unless the events are in order."""
+
+    def step(state, slot):
+        (level, last), (time, mark, is_event) = state, slot
+        level_now = level * jnp.exp(-params["decay"] * jnp.abs(time - last)) + mark
+        return (jnp.where(is_event, level_now, level), jnp.where(is_event, time, last)), None
+
+    start = (jnp.zeros(()), jnp.zeros(()))
+    (level, last), _ = jax.lax.scan(step, start, (events.times, events.marks, events.mask))
+    return level * jnp.exp(-params["decay"] * (events.horizon - last))
+
+
+def z_scores(estimate, exact):
+    return np.abs(estimate.value - exact) / estimate.stderr
+
+
+def assert_right(estimate, exact, precision=0.05):
+    """Reliable, within 4 standard errors, and precise enough for that to mean something."""
+    assert estimate.reliable, estimate.warnings
+    assert np.all(z_scores(estimate, exact) < 4), (estimate, exact)
+    assert np.max(estimate.stderr) < precision * np.max(np.abs(exact)), estimate
+
+
+def flagged(cause):
+    return pytest.warns(mx.ReliabilityWarning, match=cause)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects one entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,34 @@
+"""Every ready-made model's exact results and sensitivities, against its simulation."""
+
+import pytest
+
+from paper_repro import compound, counters, monitoring, palm, telegraph
+from paper_repro.checks import Checks
+
+PATHS = {counters: 40_000, telegraph: 40_000, monitoring: 40_000, compound: 40_000, palm: 5_000}
+
+
+@pytest.mark.parametrize(
+    ("section", "paths"),
+    [
+        pytest.param(section, paths, id=section.__name__)
+        for paper, paths in PATHS.items()
+        for section in paper.SECTIONS
+    ],
+)
+def test_simulation_agrees_with_exact(section, paths, tmp_path, capsys):
+    checks = Checks("Checks", paths, seed=0)
+    section(checks)
+    checks.report(tmp_path / "checks.csv")
+
+    assert f"{len(checks.rows)} of {len(checks.rows)} estimates" in capsys.readouterr().out
+    for row in checks.rows:
+        assert row["reliable"], row
+        assert abs(row["z"]) < 4, row
+        assert row["stderr"] < 0.15 * (abs(row["exact"]) or 1), row
+
+
+def test_the_figures_are_drawn(tmp_path):
+    counters.draw_density(tmp_path / "density.png")
+    telegraph.draw_figures(Checks("Figures", 20_000, seed=0), tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == 4

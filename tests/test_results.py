@@ -1,0 +1,84 @@
+"""Comparing, combining and displaying estimates."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from support import DECAY, DICKMAN, assert_right, flagged, shot_noise
+
+import malliax as mx
+
+WORK = shot_noise(30.0), DECAY, mx.exceeds(DICKMAN["u"][[3, 8]])
+EXACT = DICKMAN["derivative"][[3, 8]]
+ESTIMATORS = {
+    "<b>paper</b>": mx.Malliavin(),
+    "differences": mx.FiniteDifference(),
+    "autodiff": mx.Pathwise(),
+}
+
+
+def slopes(seed, paths=20_000, params=DECAY):
+    return mx.sensitivity(
+        WORK[0], params, WORK[2], estimator=mx.Malliavin(), paths=paths, seed=seed
+    )
+
+
+@pytest.mark.parametrize("exact", [EXACT, None], ids=["against exact", "against the others"])
+def test_compare(exact):
+    with flagged("by 'autodiff' is not reliable"):
+        comparison = mx.compare(
+            *WORK, wrt="decay", estimators=ESTIMATORS, exact=exact, paths=20_000, seed=0
+        )
+
+    table = pd.DataFrame(comparison.to_records())
+    assert table["estimator"].tolist() == np.repeat(list(ESTIMATORS), 2).tolist()
+    assert (table["z"].abs() < 4).tolist() == table["reliable"].tolist() == [True] * 4 + [False] * 2
+    np.testing.assert_allclose(table["variance_time"], table["stderr"] ** 2 * table["seconds"])
+    assert_right(comparison["differences"]["decay"], EXACT)
+    assert "&lt;b&gt;paper" in comparison._repr_html_()
+    assert "<b>" not in comparison._repr_html_()
+    figure = comparison.plot()
+    assert set(ESTIMATORS) <= set(figure.axes[0].get_legend_handles_labels()[1])
+    pyplot.close(figure)
+
+
+def test_compare_checks_the_shape_of_exact():
+    with pytest.raises(ValueError, match=r"exact needs the shape \(2,\)"):
+        mx.compare(*WORK, estimators=ESTIMATORS, exact=[1.0, 2.0, 3.0], paths=10**12, seed=0)
+
+
+def test_a_result_prints_its_thresholds_and_method():
+    result = slopes(0)
+    header, _, first, second, note = str(result).splitlines()
+    assert header.split() == ["parameter", "u", "value", "stderr", "reliable"]
+    assert [row.split()[1] for row in (first, second)] == ["1", "2"]
+    assert note == "decay: Malliavin weight (parabola); 20,000 paths, seed 0"
+    assert pd.DataFrame(result.to_records())["value"].tolist() == result["decay"].value.tolist()
+
+
+def test_combine_weights_by_paths():
+    small, large = slopes(1, 10_000), slopes(2, 30_000)
+    pooled = mx.combine([small, large])["decay"]
+    assert (pooled.paths, pooled.seed) == (40_000, (1, 2))
+    np.testing.assert_allclose(pooled.value, (small["decay"].value + 3 * large["decay"].value) / 4)
+    np.testing.assert_allclose(
+        pooled.stderr, np.hypot(small["decay"].stderr, 3 * large["decay"].stderr) / 4
+    )
+
+
+def test_combine_refuses_shared_paths_and_other_quantities():
+    with pytest.raises(ValueError, match="share paths"):
+        mx.combine([slopes(1), slopes(1, 5_000)])
+    with pytest.raises(ValueError, match="differ by more than"):
+        mx.combine([slopes(1), slopes(2, params={"decay": 1.0})])
+
+
+def test_a_ratio_has_the_delta_methods_error_bar():
+    model = mx.Model(mx.Poisson(1.0, 3.0), lambda p, e: jnp.stack([e.sum(e.times), e.count]))
+    ratio = mx.expectation_ratio(model, {}, lambda f: f[0], lambda f: f[1], paths=50_000, seed=0)
+    assert_right(ratio, 1.5)
+    # The mean of 3 uniform times a path, each with the variance 9/12.
+    assert ratio.variance == pytest.approx(0.75 / 3, rel=0.03)
+    with flagged("denominator"):
+        mx.expectation_ratio(model, {}, lambda f: f[0], lambda f: f[1] - 3, paths=50_000, seed=0)
