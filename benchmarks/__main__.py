@@ -1,0 +1,27 @@
+"""The command line: `python -m benchmarks [speed|scaling|variance|calibration]`; all by default."""
+
+import argparse
+import os
+import platform
+
+import jax
+
+from benchmarks import calibration, scaling, speed, variance
+
+BENCHMARKS = {
+    module.__name__.split(".")[1]: module for module in (speed, scaling, variance, calibration)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description="Measure malliax.")
+    parser.add_argument("name", nargs="?", choices=list(BENCHMARKS), help="default: all")
+    chosen = parser.parse_args().name
+    print(f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}")
+    for name in [chosen] if chosen else BENCHMARKS:
+        print(f"\n{name.capitalize()}\n")
+        BENCHMARKS[name].main()
+
+
+if __name__ == "__main__":
+    main()

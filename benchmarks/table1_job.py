@@ -1,0 +1,61 @@
+"""The work that the benchmarks share: Table 1's derivative at all 21 thresholds."""
+
+import multiprocessing
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import malliax as mx
+
+RATE, HORIZON, DECAY = 1.0, 100.0, 0.5
+LEVELS = np.linspace(0.4, 4.4, 21)
+ADDITIVE = mx.Additive(lambda params, t, mark: jnp.exp(-params["decay"] * (HORIZON - t)))
+
+
+def general(params: Any, events: mx.Events) -> Any:
+    """The same F, given as a function of the ordered events."""
+    return events.sum(jnp.exp(-params["decay"] * (events.horizon - events.times)))
+
+
+def run(
+    estimator: mx.Estimator, paths: int, functional: Any = ADDITIVE, density: float = 1.0
+) -> mx.Estimate:
+    """`density` multiplies the events a path, and the decay too, so that F keeps its law."""
+    model, params = (
+        mx.Model(mx.Poisson(density * RATE, HORIZON), functional),
+        {"decay": density * DECAY},
+    )
+    payoff = mx.exceeds(LEVELS)
+    return mx.sensitivity(
+        model, params, payoff, estimator=estimator, paths=paths, seed=0, progress=False
+    )["decay"]
+
+
+def timed(task: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    task()
+    return time.perf_counter() - start
+
+
+def interleaved(tasks: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Any]:
+    """Each task's seconds in each round. Taking turns lets a noisy machine hurt all alike."""
+    seconds = np.array([[timed(task) for task in tasks.values()] for _ in range(rounds)])
+    return dict(zip(tasks, seconds.T, strict=True))
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def show(label: str, ratios: Any, target: str) -> None:
+    low, middle, high = np.quantile(ratios, [0.25, 0.5, 0.75])
+    print(f"{label:58} {middle:6.2f} (quartiles {low:.2f} to {high:.2f}; target {target})")
+
+
+def geometric_mean(values: Any) -> float:
+    return float(np.exp(np.log(values).mean()))

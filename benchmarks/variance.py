@@ -1,0 +1,66 @@
+"""Every estimator's variance and cost on the same work."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+import malliax as mx
+from benchmarks import table1_job as job
+
+PATHS = 1_000_000
+IN_F = {
+    "Malliavin(parabola)": mx.Malliavin(mx.parabola),
+    "Malliavin(sine)": mx.Malliavin(mx.sine),
+    "Malliavin(Covariance())": mx.Malliavin(mx.Covariance()),
+    "Malliavin(parabola, controls=True)": mx.Malliavin(mx.parabola, controls=True),
+    "FiniteDifference()": mx.FiniteDifference(),
+    "Pathwise()": mx.Pathwise(),
+    "Auto()": mx.Auto(),
+}
+IN_LAW = {
+    "LikelihoodRatio()": mx.LikelihoodRatio(),
+    "AddOnePoint()": mx.AddOnePoint(),
+    "FiniteDifference()": mx.FiniteDifference(),
+    "Auto()": mx.Auto(),
+}
+IN_MARKS = {
+    "Malliavin(parabola)": mx.Malliavin(mx.parabola),
+    "Malliavin(Marks())": mx.Malliavin(mx.Marks()),
+    "Auto()": mx.Auto(),
+}
+
+
+def _table(title: str, pulses: Any, wrt: str, estimators: dict[str, mx.Estimator]) -> None:
+    counter = mx.models.ShotNoise(job.RATE, job.DECAY, pulses, horizon=job.HORIZON)
+    with warnings.catch_warnings():
+        # The table has a column for flags.
+        warnings.simplefilter("ignore", mx.ReliabilityWarning)
+        work = counter.model, {wrt: counter.params[wrt]}, mx.exceeds(job.LEVELS)
+        comparison = mx.compare(*work, estimators=estimators, paths=PATHS, seed=0, progress=False)
+    first, exact = next(iter(comparison)), counter.tail_derivative(job.LEVELS, wrt)
+    print(
+        f"{title:36} {'variance':>9} {'gain':>7} {'least':>7} {'seconds':>8} {'× time':>7} {'max |z|':>8}"
+    )
+    for label, result in comparison.items():
+        estimate, seconds = result[wrt], comparison.seconds[label]
+        if not estimate.variance.all():
+            print(f"  {label:34} flagged: {estimate.warnings[0].partition('.')[0]}")
+            continue
+        gains = comparison[first][wrt].variance / estimate.variance
+        gain, worst = (
+            job.geometric_mean(gains),
+            np.abs((estimate.value - exact) / estimate.stderr).max(),
+        )
+        print(
+            f"  {label:34} {job.geometric_mean(estimate.variance):9.3g} {gain:7.3g} {gains.min():7.3g} "
+            f"{seconds:8.1f} {gain * comparison.seconds[first] / seconds:7.3g} {worst:8.1f}"
+            + ("" if estimate.reliable else " flagged")
+        )
+
+
+def main() -> None:
+    _table("Unit pulses, ∂/∂decay", 1.0, "decay", IN_F)
+    _table("Unit pulses, ∂/∂rate", 1.0, "rate", IN_LAW)
+    _table("Exponential pulses, ∂/∂decay", dist.Exponential(1.0), "decay", IN_MARKS)
