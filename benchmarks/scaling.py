@@ -4,6 +4,7 @@ import resource
 import sys
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import malliax as mx
@@ -14,11 +15,13 @@ def _peak_megabytes(estimator: mx.Estimator, paths: int, additive: bool, density
     # So few long paths are flagged, rightly; only their memory matters here.
     warnings.simplefilter("ignore", mx.ReliabilityWarning)
     job.run(estimator, paths, job.ADDITIVE if additive else job.general, density)
-    bytes_a_unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_a_unit / 1e6
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # Linux's ru_maxrss starts from the parent's.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
-def main() -> None:
+def _times() -> None:
     functional: Any
     for kind, functional in (("Additive", job.ADDITIVE), ("General", job.general)):
         run = partial(job.run, mx.Malliavin(), functional=functional)
@@ -31,6 +34,9 @@ def main() -> None:
         seconds = job.interleaved(tasks, 5)
         for name in ("paths", "events a path"):
             job.show(f"{kind}: time for 10 × the {name}", seconds[name] / seconds["base"], "≤ 12")
+
+
+def _memory() -> None:
     for label, work in {
         "Malliavin, Additive, 10⁸ paths": (mx.Malliavin(), 10**8, True, 1.0),
         "Malliavin, Additive, 10⁶ events a path": (mx.Malliavin(), 200, True, 1e4),
@@ -40,3 +46,8 @@ def main() -> None:
     }.items():
         peak = job.in_new_process(_peak_megabytes, *work)
         print(f"{'Peak memory: ' + label:58} {peak:6.0f} MB (target < 1000)")
+
+
+def main() -> None:
+    _times()
+    _memory()

@@ -71,6 +71,7 @@ class Candidates:
 
 @pytree
 class _Survey(Rule):
+    largest_batch = 512
     names: tuple[str, ...] = static()
 
     def __call__(self, path: Path) -> dict[str, Array]:

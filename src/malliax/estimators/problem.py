@@ -137,9 +137,8 @@ class Problem:
 
     def job(self, kernel: Kernel, ordered: bool, stream: Stream) -> Job:
         columns = 8 * max(len(self.owners), 1) * self.outputs
-        return Job(
-            kernel, Source(float(self.mean_count(kernel)), ordered, self.seed, stream, columns)
-        )
+        mean, largest = float(self.mean_count(kernel)), kernel.rule.largest_batch
+        return Job(kernel, Source(mean, ordered, self.seed, stream, columns, largest))
 
     def pilot(
         self, kernel: Kernel, ordered: bool, paths: int, stream: Stream = Stream.PILOT

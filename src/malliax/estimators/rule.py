@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -10,6 +11,7 @@ from malliax._types import Array
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Setup
 from malliax.processes.draw import Draw
+from malliax.sampling.source import LARGEST_BATCH
 
 
 class Rule:
@@ -17,6 +19,9 @@ class Rule:
 
     Its leaves are the program's inputs, so tuning them compiles nothing.
     """
+
+    #: A rule that only ever sees a few paths asks for less.
+    largest_batch: ClassVar[int] = LARGEST_BATCH
 
     def __call__(self, path: Path) -> dict[str, Array]:
         raise NotImplementedError

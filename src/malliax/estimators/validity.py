@@ -47,6 +47,7 @@ def _search_paths(problem: Problem) -> int:
 
 @pytree
 class _ParameterSearch(Rule):
+    largest_batch = 512
     names: tuple[str, ...] = static()
 
     def __call__(self, path: Path) -> dict[str, Array]:
@@ -73,6 +74,7 @@ def hidden_dependence(problem: Problem) -> dict[str, list[str]]:
 
 @pytree
 class _DirectionSearch(Rule):
+    largest_batch = 512
     family: Weights
     along: bool = static()
     ties: bool = static()

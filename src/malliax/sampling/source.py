@@ -18,9 +18,9 @@ MOST_EXPECTED_EVENTS = 10_000_000
 
 # The share of paths that may outgrow the usual width. Their batch gets a wider program.
 _RARELY = 1e-7
-# Numbers in a batch's largest array, and paths in a batch: small enough to stay in the cache.
-_BATCH_NUMBERS = 3 << 17
-_LARGEST_BATCH = 2048
+# Numbers in a batch's largest array. More would leave the cache; fewer would not repay a dispatch.
+_BATCH_NUMBERS = 3 << 18
+LARGEST_BATCH = 4096
 
 
 def width_for(count: int) -> int:
@@ -47,6 +47,7 @@ class Source:
     seed: int
     stream: Stream
     columns: int = 1
+    largest_batch: int = LARGEST_BATCH
 
     def __post_init__(self) -> None:
         if not self.mean <= MOST_EXPECTED_EVENTS:
@@ -62,9 +63,9 @@ class Source:
     @functools.cached_property
     def batch_size(self) -> int:
         fitting = max(_BATCH_NUMBERS // max(self.width, self.columns), 1)
-        size = min(1 << (fitting.bit_length() - 1), _LARGEST_BATCH)
+        size = min(1 << (fitting.bit_length() - 1), self.largest_batch)
         # Unordered paths take less time and memory, so more of them share one dispatch.
-        return size if self.ordered or size == 1 else 4 * size
+        return size if self.ordered or size == 1 else 2 * size
 
     def batch(self, index: int) -> "Batch":
         """The thread's next batch overwrites this one."""
@@ -102,16 +103,20 @@ class Batch:
 
 def _sort_rows(uniforms: Floats, counts: Array) -> None:
     """NumPy sorts short rows with SIMD, many times faster than XLA does on a CPU."""
-    width = uniforms.shape[1]
-    np.copyto(uniforms, 1.0, where=np.arange(width, dtype=np.int32) >= counts[:, None])
-    # Its sorting networks come in powers of two, and most rows often fit the next one down.
-    short = 1 << (width.bit_length() - 1)
+    least, most = counts.min(), counts.max()
+    uniforms[:, most:] = 1.0
+    padding = np.arange(least, most, dtype=np.int32) >= counts[:, None]
+    np.copyto(uniforms[:, least:most], 1.0, where=padding)
+    # Non-negative floats have the order of their bits, and integers sort faster.
+    bits = uniforms.view(np.int64)
+    # Its sorting networks come in powers of two, and nearly all rows may fit the next one down.
+    short = (1 << int(most).bit_length()) // 2
     long = np.flatnonzero(counts > short)
-    if 4 * len(long) > len(counts):
-        uniforms.sort(axis=1)
+    if 16 * len(long) > len(counts):
+        bits[:, :most].sort(axis=1)
     else:
-        uniforms[:, :short].sort(axis=1)
-        uniforms[long] = np.sort(uniforms[long], axis=1)
+        bits[:, :short].sort(axis=1)
+        bits[long] = np.sort(bits[long], axis=1)
 
 
 _thread = threading.local()
