@@ -40,24 +40,19 @@ def _table(title: str, pulses: Any, wrt: str, estimators: dict[str, mx.Estimator
         work = counter.model, {wrt: counter.params[wrt]}, mx.exceeds(job.LEVELS)
         comparison = mx.compare(*work, estimators=estimators, paths=PATHS, seed=0, progress=False)
     first, exact = next(iter(comparison)), counter.tail_derivative(job.LEVELS, wrt)
-    print(
-        f"{title:36} {'variance':>9} {'gain':>7} {'least':>7} {'seconds':>8} {'× time':>7} {'max |z|':>8}"
-    )
+    columns = ("variance", "gain", "least", "seconds", "× time", "max |z|")
+    print(f"{title:36}", *(f"{column:>9}" for column in columns))
     for label, result in comparison.items():
         estimate, seconds = result[wrt], comparison.seconds[label]
         if not estimate.variance.all():
             print(f"  {label:34} flagged: {estimate.warnings[0].partition('.')[0]}")
             continue
         gains = comparison[first][wrt].variance / estimate.variance
-        gain, worst = (
-            job.geometric_mean(gains),
-            np.abs((estimate.value - exact) / estimate.stderr).max(),
-        )
-        print(
-            f"  {label:34} {job.geometric_mean(estimate.variance):9.3g} {gain:7.3g} {gains.min():7.3g} "
-            f"{seconds:8.1f} {gain * comparison.seconds[first] / seconds:7.3g} {worst:8.1f}"
-            + ("" if estimate.reliable else " flagged")
-        )
+        gain = job.geometric_mean(gains)
+        variance, speed = job.geometric_mean(estimate.variance), comparison.seconds[first] / seconds
+        worst = np.abs((estimate.value - exact) / estimate.stderr).max()
+        cells = (f"{x:9.3g}" for x in (variance, gain, gains.min(), seconds, gain * speed, worst))
+        print(f"  {label:34}", *cells, "" if estimate.reliable else "flagged")
 
 
 def main() -> None:

@@ -1,6 +1,8 @@
 """Sections 2 to 4 of the main paper: one counter, paired counters and parallel queues."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -81,7 +83,7 @@ def parallel_queues(checks: Checks) -> None:
     def first_busy_period(registered: jnp.ndarray) -> jnp.ndarray:
         return 1 + jnp.cumprod(1 - registered[1:]).sum()
 
-    rows = {
+    rows: dict[str, tuple[Callable, Any]] = {
         **{
             f"p_{i} (14)": (lambda x, i=i: x[i - 1], queues.empty_probability(i))
             for i in (2, 3, 10)

@@ -1,6 +1,7 @@
 """Eliazar and Yechiali (2008): monitored particle systems."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -102,7 +103,7 @@ def optimal_periods(checks: Checks) -> None:
         )
         weights = np.array(paid)
         cost = mx.expectation_ratio(
-            system.model, system.params, lambda x, w=weights: x @ w, _length, **checks.budget()
+            system.model, system.params, partial(jnp.dot, weights), _length, **checks.budget()
         )
         exact = {f"cost at the period {system.period.mean:.4g}": weights @ system.performance}
         checks.add(f"{label.capitalize()}. {best}", exact, cost)

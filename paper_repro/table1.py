@@ -52,7 +52,10 @@ def compute(paths: int, seed: int) -> list[dict[str, Any]]:
 def main(paths: int, seed: int, out: Path) -> None:
     rows = compute(paths, seed)
     print(f"Table 1: unit pulses, λ = 1, α = 0.5, T = 100 ({paths:,} paths, seed {seed})")
-    line = "{u:4.1f} {paper:10.5f} ± {paper_stderr:.5f} {ours:10.5f} ± {stderr:.5f} {exact:10.5f} {z:+7.2f}"
+    line = (
+        "{u:4.1f} {paper:10.5f} ± {paper_stderr:.5f} {ours:10.5f} ± {stderr:.5f} "
+        "{exact:10.5f} {z:+7.2f}"
+    )
     for name, column in itertools.groupby(rows, lambda row: row["column"]):
         print(f"\n{TITLES[name]}\n{'u':>4} {'paper':>20} {'ours':>20} {'exact':>10} {'z':>7}")
         for row in column:
