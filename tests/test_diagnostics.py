@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from support import DECAY, flagged, saturation, shot_noise
 
@@ -51,6 +52,15 @@ def test_the_identity_check_catches_an_invalid_weight():
     )
     with flagged("identity check fails"):
         assert not slope(saturation, estimator).reliable
+
+
+def test_a_small_jump_in_the_marks_density():
+    parts = [dist.Uniform(0.0, 1.0), dist.Uniform(0.0, 3.0)]
+    support = dist.constraints.interval(0.0, 3.0)
+    marks = dist.MixtureGeneral(dist.Categorical(np.array([0.01, 0.99])), parts, support=support)
+    with flagged("a density or the ratio"):
+        estimate = slope(saturation, mx.Malliavin(mx.Marks()), process=mx.Poisson(1.0, 4.0, marks))
+    assert not estimate.reliable
 
 
 def test_a_wide_finite_difference_is_flagged_for_its_bias():

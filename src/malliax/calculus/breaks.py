@@ -17,6 +17,7 @@ from malliax.calculus.path import Path
 from malliax.calculus.solver import Solver
 from malliax.calculus.terms import first_order
 from malliax.events import Events
+from malliax.laws.density import log_prob
 from malliax.laws.support import frame, support
 from malliax.model import laws_at, process_at
 
@@ -96,7 +97,7 @@ def _longest_step(path: Path, velocity: Velocity, ordered_moves: bool) -> Array:
 
 
 def direction_breaks(path: Path, field: Field) -> Array:
-    """For each component of θ, whether F, the intensity or V breaks as the events move along v."""
+    """For each component of θ, whether F, a density or V breaks as the events move along v."""
     setup, events = path.setup, path.events
     velocities = partial(field.velocities, setup)
     keys = jax.random.split(path.draw.key_for("probe"), 3)
@@ -116,7 +117,9 @@ def direction_breaks(path: Path, field: Field) -> Array:
         distance = jnp.where(jnp.isfinite(empty), jnp.abs(jet[0] - empty), 1.0).sum()
         field_shadow = distance * (Solver(first[:, 0])(jet[1:]) @ shadows)
         intensity = moved.sum(setup.process.mean_intensity(moved.times))
-        return jnp.concatenate([field_shadow, jet[0], intensity[None]])
+        logs = {n: log_prob(law, getattr(moved, n)) for n, law in setup.laws.items() if n in course}
+        densities = [moved.sum(x) if n == "marks" else x for n, x in logs.items()]
+        return jnp.concatenate([field_shadow, jet[0], jnp.stack([intensity, *densities])])
 
     broken, size = has_break(curve), setup.flat_theta.size
     return broken[:size] | broken[size:].any()

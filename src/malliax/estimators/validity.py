@@ -17,6 +17,7 @@ from malliax.estimators.families import Family, Weights, for_each_member
 from malliax.estimators.probes import intensity_grid
 from malliax.estimators.problem import Problem
 from malliax.estimators.rule import Kernel, Rule
+from malliax.laws.density import may_jump
 from malliax.payoffs import Exceeds
 from malliax.sampling.seeds import Stream
 
@@ -30,7 +31,7 @@ HIDDEN_IN_LAW = (
     "jump, or use FiniteDifference()."
 )
 DIRECTION_BREAKS = (
-    "F, the intensity or the ratio ∂θF / (v·∇F) jumps as the events move along the chosen "
+    "F, a density or the ratio ∂θF / (v·∇F) jumps as the events move along the chosen "
     "direction, as happens at a max, a window or a change of order, so the weight is not valid. "
     "Use Auto(), another direction, or FiniteDifference()."
 )
@@ -98,6 +99,7 @@ def broken_directions(problem: Problem, family: Family, rough_field: bool = Fals
     along = rough_field or any(
         problem.roughness(name, "value", parameter=False) >= Roughness.KINK
         or (problem.roughness(name, "arrivals", parameter=False) == Roughness.JUMP)
+        or (name in setup.laws and may_jump(setup.laws[name]))
         for name in moved
     )
     ties = "times" in moved and not field.is_local(setup, problem.separable)

@@ -56,6 +56,17 @@ def has_independent_components(law: Law) -> bool:
     return isinstance(base, Joint | dist.Delta) or base.event_shape == ()
 
 
+def may_jump(law: Law) -> bool:
+    """Whether the density could jump inside its support, as a mixture's or a user's own can."""
+    base = unwrapped(law)
+    if isinstance(base, Joint):
+        return any(map(may_jump, base.components))
+    if isinstance(base, dist.TransformedDistribution):
+        return may_jump(base.base_dist)
+    family = type(base).__module__
+    return not family.startswith("numpyro.") or family.endswith("mixtures")
+
+
 def component_log_prob(law: Law, x: Array) -> Array:
     """The log density of each component of `x`, for a law with independent components."""
     base = unwrapped(law)
