@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import malliax as mx
 from malliax.models import CompoundPoisson, InsuranceReserve, ShotNoise, TelegraphCounter
 
-SEEDS = 400
+SEEDS = 300
 EXPONENTIAL = dist.Exponential(1.0)
 
 

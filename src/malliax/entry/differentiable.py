@@ -64,7 +64,10 @@ def differentiable(
             typical = {n: np.ones(x.shape) if _arguments.is_traced(x) else x for n, x in at.items()}
             # A new thread is outside the caller's trace, so pilots can run there.
             with ThreadPoolExecutor(1) as pool:
-                pool.submit(prepare, typical, not _arguments.is_traced(at)).result()
+                tuning = pool.submit(prepare, typical, not _arguments.is_traced(at))
+            if (error := tuning.exception()) and _arguments.is_traced(at):
+                error.add_note("1 stood in for the traced values. Give differentiable params=.")
+            tuning.result()
         shapes = {name: value.shape for name, value in at.items()}
         if shapes != programs[0].shapes:
             raise ValueError(f"params must keep the shapes {programs[0].shapes}; got {shapes}.")

@@ -154,6 +154,10 @@ class _WithFallback(Rule):
     blend: Rule
     differences: Differences
 
+    @property
+    def largest_batch(self) -> int:
+        return self.blend.largest_batch
+
     def thinning(self, setup: Setup) -> tuple[Array, Array]:
         return self.differences.thinning(setup)
 

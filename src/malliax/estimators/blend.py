@@ -17,6 +17,8 @@ from malliax.estimators.families import Family, Score, Weights, for_each_member
 from malliax.estimators.rule import Rule
 
 CHECKS_PER_WEIGHT = 3
+# A tuned blend keeps hundreds of numbers for each path, which must stay in the cache.
+_TUNED_BATCH = 1024
 
 
 class Coefficients(NamedTuple):
@@ -83,6 +85,10 @@ class Blend(Rule):
             "raw stuck members": stuck,
             "raw orientation": jnp.concatenate([stencil.orientation for _, stencil in stencils]),
         }
+
+    @property
+    def largest_batch(self) -> int:
+        return super().largest_batch if self.coefficients is None else _TUNED_BATCH
 
     def _per_member(self, trait: Callable[[Family], bool]) -> Array:
         return np.repeat([trait(f) for f in self.families], [len(f.knobs) for f in self.families])

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -20,8 +19,10 @@ class Rule:
     Its leaves are the program's inputs, so tuning them compiles nothing.
     """
 
-    #: A rule that only ever sees a few paths asks for less.
-    largest_batch: ClassVar[int] = LARGEST_BATCH
+    @property
+    def largest_batch(self) -> int:
+        """A rule that sees few paths, or keeps much for each, asks for less."""
+        return LARGEST_BATCH
 
     def __call__(self, path: Path) -> dict[str, Array]:
         raise NotImplementedError

@@ -80,13 +80,18 @@ class Pilot:
         )
         self.blend = replace(idle, basis=fit_basis(scouted["value"], _STEPS), used=used)
         self.samples = problem.pilot(Kernel(problem.setup, self.blend), ordered, paths)
+        self._cleaned = []
+        for name in ("members", "controls", "score"):
+            with np.errstate(all="ignore"):
+                usable = np.isfinite(np.square(self.samples[name]).sum(axis=0))
+            self._cleaned.append(
+                self.samples[name] if usable.all() else np.where(usable, self.samples[name], 0.0)
+            )
 
     def regression_data(self, component: int) -> tuple[Floats, Floats, Floats, Array]:
         """Members, controls and score, with unusable columns as zeros, and the members' shares."""
-        data = [self.samples[name][:, component] for name in ("members", "controls", "score")]
-        with np.errstate(all="ignore"):
-            cleaned = [np.where(np.isfinite(x.var(axis=0)), x, 0.0) for x in data]
-        return cleaned[0], cleaned[1], cleaned[2], self.blend.of_law
+        members, controls, score = (x[:, component] for x in self._cleaned)
+        return members, controls, score, self.blend.of_law
 
     def kernel(self, choices: Sequence[list[int]]) -> Kernel:
         """The blend of the chosen members for each component of θ, with fitted coefficients."""
