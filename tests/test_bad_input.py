@@ -74,6 +74,8 @@ def test_functionals(functional, error, message):
         (lambda: mx.TelegraphPoisson(1.0, 1.5, 1.0, 1.0), ValueError, "depth must lie"),
         (lambda: mx.Events.from_times([1.0, 3.0], 2.0), ValueError, "times must lie"),
         (lambda: mx.Events.from_times([1.0], 2.0, [1.0, 2.0]), ValueError, "marks needs a row"),
+        (lambda: mx.Model(PROCESS, lambda p, t, mark: t), TypeError, r"Additive\(kernel\)"),
+        (lambda: mx.Malliavin(lambda t: t), TypeError, r"function of \(t, horizon\)"),
         (lambda: mx.exceeds(math.nan), ValueError, "level u"),
         (lambda: mx.Malliavin(mx.Marks), TypeError, r"write Marks\(\)"),
         (lambda: mx.FiniteDifference(-0.1), ValueError, "step must be positive"),

@@ -57,6 +57,11 @@ def test_a_result_prints_its_thresholds_and_method():
     assert pd.DataFrame(result.to_records())["value"].tolist() == result["decay"].value.tolist()
 
 
+def test_an_array_parameters_index_comes_before_the_values():
+    header = str(slopes(0, params={**DECAY, "unused": [1.0, 2.0]})).splitlines()[0]
+    assert header.split() == ["parameter", "u", "index", "value", "stderr", "reliable"]
+
+
 def test_combine_weights_by_paths():
     small, large = slopes(1, 10_000), slopes(2, 30_000)
     pooled = mx.combine([small, large])["decay"]

@@ -1,5 +1,6 @@
 """Checks of arguments, with errors that name the argument and the remedy."""
 
+import inspect
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -67,9 +68,15 @@ def one_of(name: str, value: Any, choices: Any) -> Any:
     return value
 
 
-def function(name: str, value: Any, signature: str) -> Any:
-    if not callable(value):
-        raise TypeError(f"{name} must be a function {signature}; got {value!r}.")
+def function(name: str, value: Any, *arguments: str, remedy: str = "") -> Any:
+    """Something that can be called with these positional arguments."""
+    try:
+        inspect.signature(value).bind(*arguments)
+    except ValueError:
+        pass  # Some built-in functions have no signature to check.
+    except TypeError:
+        wanted = f"{name} must be a function of ({', '.join(arguments)}){remedy}"
+        raise TypeError(f"{wanted}; got {value!r}.") from None
     return value
 
 

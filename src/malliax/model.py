@@ -27,7 +27,7 @@ class Additive:
     kernel: Callable[[Params, Array, Array], Array]
 
     def __post_init__(self) -> None:
-        _arguments.function("kernel", self.kernel, "(params, time, mark)")
+        _arguments.function("kernel", self.kernel, "params", "time", "mark")
 
     def __call__(self, params: Params, events: Events) -> Array:
         def term(time: Array, mark: Array) -> Array:
@@ -55,8 +55,9 @@ class Model:
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, Process):
-            _arguments.function("process", self.process, "params -> process, or a process")
-        _arguments.function("functional", self.functional, "(params, events)")
+            _arguments.function("process", self.process, "params", remedy=", or a process")
+        remedy = ", or Additive(kernel)"
+        _arguments.function("functional", self.functional, "params", "events", remedy=remedy)
         if self.latent is not None and not callable(self.latent):
             check_law("latent", self.latent)
 

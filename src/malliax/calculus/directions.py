@@ -89,7 +89,7 @@ class Covariance(Field):
     weight: Perturbation = parabola
 
     def __post_init__(self) -> None:
-        _arguments.function("weight", self.weight, "(t, horizon)")
+        _arguments.function("weight", self.weight, "t", "horizon")
 
     def coordinates(self, setup: Setup) -> tuple[str, ...]:
         return ("times",)
@@ -120,7 +120,7 @@ class Marks(Field):
 
     def __post_init__(self) -> None:
         if self.weight is not None:
-            _arguments.function("weight", self.weight, "(t, horizon)")
+            _arguments.function("weight", self.weight, "t", "horizon")
 
     def coordinates(self, setup: Setup) -> tuple[str, ...]:
         names = movable_laws(setup)
@@ -177,7 +177,7 @@ class Direction(Field):
         if self.times is None and self.marks is None:
             raise TypeError("Direction needs times=, marks= or both.")
         for name, velocity in self._functions().items():
-            _arguments.function(name, velocity, "(params, events)")
+            _arguments.function(name, velocity, "params", "events")
 
     def _functions(self) -> dict[str, Callable[[Params, Events], Array]]:
         both = {"times": self.times, "marks": self.marks}
@@ -210,7 +210,7 @@ class Direction(Field):
 def as_field(perturbation: Any) -> Field:
     if isinstance(perturbation, Field):
         return perturbation
-    signature = "w(t, horizon), or Covariance(), Marks() or Direction(...)"
+    others = ", or Covariance(), Marks() or Direction(...)"
     if isinstance(perturbation, type):
         raise TypeError(f"perturbation is a class: write {perturbation.__name__}().")
-    return Shift(_arguments.function("perturbation", perturbation, signature))
+    return Shift(_arguments.function("perturbation", perturbation, "t", "horizon", remedy=others))

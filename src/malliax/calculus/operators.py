@@ -31,8 +31,8 @@ def _shift(perturbation: Perturbation, events: Events) -> Velocity:
 
 def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> Functional:
     """The functional D_wF = −Σ w(t_i) ∂F/∂t_i (Definition 1), which can be differentiated again."""
-    _arguments.function("functional", functional, "(params, events)")
-    _arguments.function("perturbation", perturbation, "w(t, horizon)")
+    _arguments.function("functional", functional, "params", "events")
+    _arguments.function("perturbation", perturbation, "t", "horizon")
 
     @in_float64
     def derivative(params: Params, events: Events) -> Array:
@@ -54,8 +54,8 @@ def weight_terms(
 
     F must be a scalar, and `wrt` one parameter's name. Works under `jit` and `vmap`.
     """
-    _arguments.function("functional", functional, "(params, events)")
-    _arguments.function("perturbation", perturbation, "w(t, horizon)")
+    _arguments.function("functional", functional, "params", "events")
+    _arguments.function("perturbation", perturbation, "t", "horizon")
     if not isinstance(wrt, str):
         raise TypeError(f"wrt must be one parameter's name; got {wrt!r}.")
     params, events = to_float64(_arguments.parameters(params)), widen(events)

@@ -65,29 +65,24 @@ class _Attempt:
         families = self._candidates.families
         self._needed = needed_members(problem, families)
         usable = self._needed & ~np.isin(problem.owners, list(self.failures))[:, None]
-        if (
-            usable & ~np.repeat([f.of_law for f in families], [len(f.knobs) for f in families])
-        ).any():
+        if set(problem.affecting("value")) - set(self.failures):
             usable &= ~np.hstack([broken_directions(problem, family) for family in families])
         self._pilot = Pilot(problem, families, usable, not problem.separable)
         self._has_step = payoff_has_step(problem, self._pilot.samples["value"])
 
-        choices = [self._choose(p) if row.any() else [] for p, row in enumerate(usable)]
-        for name, chosen in zip(problem.owners.tolist(), choices, strict=True):
+        owners = problem.owners.tolist()
+        found = [self._choose(p) if row.any() else [] for p, row in enumerate(usable)]
+        for name, chosen in zip(owners, found, strict=True):
             if chosen is None:
                 self.failures.setdefault(name, _NO_VALID_WEIGHT)
-        owned = zip(problem.owners.tolist(), choices, strict=True)
-        kept = [
-            (name, chosen if chosen and name not in self.failures else []) for name, chosen in owned
-        ]
-        self.kernel = self._pilot.kernel([chosen for _, chosen in kept])
-        self.plain_variance = self._pilot.plain_variance([chosen for _, chosen in kept])
-        self.methods = {
-            name: self._describe(
-                name, [j for owner, chosen in kept if owner == name for j in chosen]
-            )
-            for name in problem.names
-        }
+        # An array parameter falls back as a whole if any of its components must.
+        choices = [[] if owners[p] in self.failures else x or [] for p, x in enumerate(found)]
+        self.kernel = self._pilot.kernel(choices)
+        self.plain_variance = self._pilot.plain_variance(choices)
+        members: dict[str, list[int]] = {name: [] for name in problem.names}
+        for name, chosen in zip(owners, choices, strict=True):
+            members[name] += chosen
+        self.methods = {name: self._describe(name, chosen) for name, chosen in members.items()}
 
     def _choose(self, p: int) -> list[int] | None:
         """The members for one component of θ, or None if F's share has no valid one."""
@@ -119,9 +114,8 @@ class _Attempt:
         """The weights that pass every check, and those whose only fault may be a heavy tail."""
         samples, blend = self._pilot.samples, self._pilot.blend
         moments = Moments.of(np.moveaxis(checks(samples["controls"][:, p]), 0, -1).copy())
-        valid = (identity_z(moments).max(axis=1) < IDENTITY_LIMIT) & ~samples["stuck members"][
-            :, p
-        ].any(0)
+        stuck = samples["stuck members"][:, p].any(axis=0)
+        valid = (identity_z(moments).max(axis=1) < IDENTITY_LIMIT) & ~stuck
         signs = samples["orientation"]
         wild = is_heavy_tailed(moments).any(axis=1) | ((signs > 0).any(0) & (signs < 0).any(0))
         passing = self._finite(p, np.flatnonzero(blend.used[p] & blend.is_weight & valid).tolist())
@@ -133,9 +127,8 @@ class _Attempt:
         slopes = Moments.of(samples["members"][:, p, _PATHWISE].T)
         hits = Moments.of(samples["payoff"].T).effective_count
         constant = (slopes.m2 == 0) & (slopes.mean != 0)
-        return bool(
-            np.all(constant | (slopes.effective_count >= np.minimum(hits / 4, 3 * FEWEST_HITS)))
-        )
+        enough = slopes.effective_count >= np.minimum(hits / 4, 3 * FEWEST_HITS)
+        return bool(np.all(constant | enough))
 
     def _describe(self, name: str, members: list[int]) -> str:
         labels, of_law = self._candidates.labels, self._pilot.blend.of_law

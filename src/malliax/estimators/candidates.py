@@ -142,13 +142,9 @@ def propose(problem: Problem) -> Candidates:
         faces = mark_faces(setup.laws.get("marks")) if "marks" in kind else TIME_FACES
         families.append(WindowedWeights(np.array(knobs, float), kind, faces))
         for shape, scale in shapes:
-            where = (
-                f" near t = {centre * horizon:.4g} ± {scale * spread * horizon:.2g}"
-                if scale
-                else ""
-            )
-            members.append(
-                (f"Malliavin {kind} weight w = {shape}{where}", costs[not problem.separable])
-            )
+            label = f"Malliavin {kind} weight w = {shape}"
+            if scale:
+                label += f" near t = {centre * horizon:.4g} ± {scale * spread * horizon:.2g}"
+            members.append((label, costs[not problem.separable]))
     labels, member_costs = zip(*members, strict=True)
     return Candidates(tuple(families), list(labels), np.array(member_costs))

@@ -39,7 +39,7 @@ _PILOT_SLOTS = 10_000_000
 def check_model(model: Model, payoff: Payoff) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
-    _arguments.function("payoff", payoff, "of F, such as exceeds(2.0)")
+    _arguments.function("payoff", payoff, "F", remedy=", such as exceeds(2.0)")
 
 
 @dataclass(frozen=True)

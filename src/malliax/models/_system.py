@@ -37,7 +37,7 @@ class System(ABC):
         It has the result's shape followed by the parameter's, as a sensitivity does. It comes from
         extrapolated differences, and warns if it may be off by 0.1% of its largest entry.
         """
-        _arguments.function("result", result, "of the system")
+        _arguments.function("result", result, "system")
         centre = np.asarray(self.params[_arguments.one_of("wrt", wrt, self.params)], float)
 
         def in_component(index: tuple[int, ...]) -> Floats:

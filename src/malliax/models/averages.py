@@ -35,7 +35,7 @@ def _window(process: Process, window: tuple[float, float] | None) -> tuple[float
 
 def _observe(name: str, observable: Observable, events: Events, times: Array) -> Array:
     values = jnp.asarray(
-        _arguments.function(name, observable, "(events, times)")(events, times), float
+        _arguments.function(name, observable, "events", "times")(events, times), float
     )
     if values.shape[:1] != times.shape:
         raise ValueError(f"{name} must return one row for each of its times; got {values.shape}.")

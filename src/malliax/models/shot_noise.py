@@ -59,7 +59,7 @@ class ShotNoise(System):
         elif _arguments.non_negative("start", self.start) and (self.horizon is None or self.shape):
             raise ValueError("start can be a level only with a horizon and without a shape.")
         if self.shape is not None:
-            _arguments.function("shape", self.shape, "of decay · age")
+            _arguments.function("shape", self.shape, "decay · age")
         if self.pulse_mean is not None:
             self._require_positive("pulse_mean")
             _inputs.finite_moment("pulses", _inputs.numerical(self.pulses))

@@ -33,7 +33,7 @@ class NonHomogeneousPoisson(Process):
         *,
         bound: Array = None,
     ) -> None:
-        self.intensity = _arguments.function("intensity", intensity, "of time")
+        self.intensity = _arguments.function("intensity", intensity, "t")
         self._bound = None if bound is None else _arguments.positive("bound", bound)
         super().__init__(horizon, marks)
 

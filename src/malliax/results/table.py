@@ -19,7 +19,9 @@ def _cell(column: str, value: Any) -> str:
 
 
 def _cells(records: Sequence[Record]) -> list[list[str]]:
-    columns = list(dict.fromkeys(column for record in records for column in record))
+    # The fullest record sets the order, so that a column which only some rows have keeps its place.
+    fullest_first = sorted(records, key=len, reverse=True)
+    columns = list(dict.fromkeys(column for record in fullest_first for column in record))
     return [columns, *([_cell(c, record.get(c)) for c in columns] for record in records)]
 
 

@@ -12,7 +12,7 @@ from malliax._types import Floats
 from malliax.results.diagnostics import FEWEST_HITS
 from malliax.sampling.job import Job, Summary, merge
 from malliax.sampling.progress import progress_bar
-from malliax.sampling.workers import Portable, ordered_results
+from malliax.sampling.workers import Portable, local_threads, ordered_results
 
 # Local tasks are short, so that Ctrl-C acts at once. Remote ones must outweigh their dispatch.
 _LOCAL_BATCHES, _REMOTE_BATCHES = 4, 32
@@ -51,7 +51,7 @@ def run(job: Job, budget: Budget) -> Summary:
         while done < goal:
             bar.total = goal
             spans = _spans(done, goal, batches * job.source.batch_size)
-            with ordered_results(task, spans, budget.executor) as results:
+            with ordered_results(task, spans, budget.executor, local_threads(job)) as results:
                 for result in results:
                     summary = merge(summary, result)
                     bar.update(result["values"].count)
@@ -81,6 +81,6 @@ def _next_goal(summary: Summary, budget: Budget) -> int:
 def collect(job: Job, paths: int) -> dict[str, Floats]:
     """The samples themselves, for pilots and checks, with paths along the first axis."""
     indices = [(index,) for index in range(math.ceil(paths / job.source.batch_size))]
-    with ordered_results(job.samples, indices, None) as results:
+    with ordered_results(job.samples, indices, None, local_threads(job)) as results:
         batches = list(results)
     return {name: np.concatenate([b[name] for b in batches])[:paths] for name in batches[0]}

@@ -15,23 +15,27 @@ from malliax.sampling.job import Job, Summary
 
 Result = TypeVar("Result")
 
+# Bounds the memory when a single path is larger than the usual batch.
+_SLOTS_AT_ONCE = 5_000_000
 
-def local_threads() -> int:
+
+def local_threads(job: Job) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # A thread mostly waits for XLA, so two for each core keep it busy. Each holds a batch.
-    return min(2 * (cores or 1), 16)
+    return min(2 * (cores or 1), 16, max(_SLOTS_AT_ONCE // job.source.width, 2))
 
 
 @contextlib.contextmanager
 def ordered_results(
-    task: Callable[..., Result], arguments: Iterable[tuple], executor: Executor | None
+    task: Callable[..., Result], arguments: Iterable[tuple], executor: Executor | None, threads: int
 ) -> Iterator[Iterator[Result]]:
     """Results in the order of `arguments`, with few tasks in flight so that memory stays flat.
 
+    Without an executor they run on `threads` local threads.
     Leaving the block, by Ctrl-C or an error, cancels the tasks that have not started.
     """
     pending: collections.deque[Future[Result]] = collections.deque()
-    in_flight = 2 * local_threads() if executor is None else 512
+    in_flight = 2 * threads if executor is None else 512
 
     def results(pool: Executor) -> Iterator[Result]:
         for argument in arguments:
@@ -42,7 +46,7 @@ def ordered_results(
             yield pending.popleft().result()
 
     with contextlib.ExitStack() as stack:
-        pool = executor or stack.enter_context(ThreadPoolExecutor(local_threads(), "malliax"))
+        pool = executor or stack.enter_context(ThreadPoolExecutor(threads, "malliax"))
         try:
             yield results(pool)
         finally:

@@ -105,7 +105,7 @@ class LevyStructured(Regime):
     drift: float = 0.0
 
     def __post_init__(self) -> None:
-        _arguments.function("density", self.density, "of x > 0")
+        _arguments.function("density", self.density, "x")
         _arguments.non_negative("drift", self.drift)
 
     def _exponent(self, size: Callable[[Floats], Floats], amounts: Floats) -> Floats:
