@@ -69,6 +69,13 @@ def test_auto_is_right(letter):
         assert_right(result[name], exact[name], precision=0.02)
 
 
+def test_auto_avoids_weights_with_a_pole_that_its_pilot_did_not_hit():
+    model, params, level, _ = CASES["B, rise and fall"]
+    for seed in range(40):
+        result = mx.sensitivity(model, params, mx.exceeds(level), paths=2_000, seed=seed)
+        assert "time weight" not in result["decay"].method
+
+
 def test_auto_flags_the_window_count():
     with flagged("autodiff cannot see"):
         result, exact = run("E")

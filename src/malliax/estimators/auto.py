@@ -28,6 +28,8 @@ _NO_VALID_WEIGHT = (
 )
 _FELL_BACK = " This value is a finite difference, and so has a bias."
 _PATHWISE, _SCORE = 0, 1
+# A weight with this many times the kurtosis of another looks better on a pilot than it is.
+_HEAVIER = 16
 
 
 @dataclass(frozen=True)
@@ -116,10 +118,21 @@ class _Attempt:
         moments = Moments.of(np.moveaxis(checks(samples["controls"][:, p]), 0, -1).copy())
         stuck = samples["stuck members"][:, p].any(axis=0)
         valid = (identity_z(moments).max(axis=1) < IDENTITY_LIMIT) & ~stuck
-        signs = samples["orientation"]
-        wild = is_heavy_tailed(moments).any(axis=1) | ((signs > 0).any(0) & (signs < 0).any(0))
         passing = self._finite(p, np.flatnonzero(blend.used[p] & blend.is_weight & valid).tolist())
+        wild = is_heavy_tailed(moments).any(axis=1) | self._may_have_pole
+        lightness = np.median(moments.effective_count, axis=1)
+        wild |= _HEAVIER * lightness < max(
+            (lightness[j] for j in passing if not wild[j]), default=0
+        )
         return [j for j in passing if not wild[j]], [j for j in passing if wild[j]]
+
+    @property
+    def _may_have_pole(self) -> Array:
+        """Whether v·∇F changes sign for any member of the family: they differ only in windows."""
+        signs = self._pilot.samples["orientation"]
+        changes = (signs > 0).any(axis=0) & (signs < 0).any(axis=0)
+        sizes = [len(family.knobs) for family in self._candidates.families]
+        return np.repeat([x.any() for x in np.split(changes, np.cumsum(sizes)[:-1])], sizes)
 
     def _pathwise_is_well_sampled(self, p: int) -> bool:
         """False for a payoff so steep that few paths see its slope, though many see it change."""
