@@ -20,6 +20,7 @@ bench: .venv/.development
 
 notebooks: .venv/.development
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/python -m tools.readme_figure
 
 test-package: .venv/.development
 	$(BIN)/python -m tools.check_package

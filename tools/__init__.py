@@ -1,1 +1,1 @@
-"""Checks of the package as users install it."""
+"""Upkeep of the package and its docs."""
