@@ -1,0 +1,67 @@
+"""The manual's examples and the notebooks run, and the manual covers the public names."""
+
+import re
+
+import nbclient
+import nbformat
+import pytest
+from matplotlib import pyplot
+from support import ROOT
+
+import malliax as mx
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+def run_examples(page):
+    namespace = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), namespace)
+    pyplot.close("all")
+
+
+def test_the_readme_shows_its_examples_real_output(capsys):
+    run_examples(PAGES[0])
+    printed, shown = (
+        [float(x) for row in text.splitlines()[2:4] for x in row.split()[1:4]]
+        for text in (capsys.readouterr().out, blocks(PAGES[0], "text")[0])
+    )
+    assert printed == pytest.approx(shown, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.stem
+)
+def test_examples_run_without_a_warning(page, capsys):
+    run_examples(page)
+    assert "nan" not in capsys.readouterr().out.split()
+
+
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+def test_a_notebook_has_outputs_and_runs_at_a_small_size(file):
+    notebook = nbformat.read(file, as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
+    assert not any(output.get("name") == "stderr" for cell in cells for output in cell.outputs)
+    cells[0].source += "\nPATHS = 4_000"
+    nbclient.execute(notebook, cwd=file.parent)
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    names = {*mx.__all__, *mx.models.__all__} - {"models"}
+    assert not [name for name in names if not re.search(rf"`{name}\b", reference)]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+            file = page.parent / target
+            assert file.exists(), (page.name, target)
+            if anchor:
+                assert f"# {anchor}\n" in re.sub(r"(?<!#) ", "-", file.read_text("utf-8").lower())
