@@ -38,7 +38,12 @@ def ruin(checks: Checks) -> None:
     checks.means(
         group, insurer.model, insurer.params, {"ψ": (mx.exceeds(0.0), insurer.ruin_probability)}
     )
-    checks.sensitivities(group, insurer, "ψ", mx.exceeds(0.0), lambda s: s.ruin_probability)
+    # A larger reserve acts as a shift of time, and a larger premium as a stretch.
+    for wrt, w in ((["rate", "premium"], _stretch), ("reserve", lambda t, horizon: 1.0)):
+        options = {"wrt": wrt, "estimator": mx.Malliavin(w)}
+        checks.sensitivities(
+            group, insurer, "ψ", mx.exceeds(0.0), lambda s: s.ruin_probability, **options
+        )
 
 
 def single_server(checks: Checks) -> None:

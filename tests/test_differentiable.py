@@ -23,7 +23,8 @@ def count_tail():
 
 
 def test_optax_finds_the_decay_for_a_given_tail():
-    tail = mx.differentiable(shot_noise(30.0), mx.exceeds(2.0), paths=4_000, params=DECAY)
+    options = {"estimator": mx.Malliavin(controls=True), "params": DECAY}
+    tail = mx.differentiable(shot_noise(30.0), mx.exceeds(2.0), paths=4_000, **options)
     optimiser = optax.sgd(0.05)
 
     @jax.jit

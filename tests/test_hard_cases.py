@@ -84,7 +84,7 @@ def test_auto_flags_the_window_count():
 
 
 def test_the_boundary_term_mends_a_short_horizon():
-    result, exact = run("A", mx.Malliavin(lambda t, horizon: horizon - t))
+    result, exact = run("A", mx.Malliavin(lambda t, horizon: horizon - t), paths=400_000)
     assert_right(result["decay"], exact["decay"])
 
 
