@@ -10,8 +10,8 @@ from malliax._types import Array, Params, Payoff
 from malliax.calculus.basis import fit_basis
 from malliax.entry.running import run_plan
 from malliax.entry.samples import draw_values
-from malliax.estimators.auto import Auto
-from malliax.estimators.base import Estimator, check_estimator
+from malliax.estimators.auto import or_auto
+from malliax.estimators.base import Estimator
 from malliax.estimators.finite_difference import FiniteDifference
 from malliax.estimators.pathwise import Pathwise
 from malliax.estimators.problem import Problem
@@ -42,7 +42,7 @@ def cross_check(
     warnings. The arguments are those of `sensitivity`.
     """
     budget = Budget(paths)
-    estimator = Auto() if estimator is None else check_estimator("estimator", estimator)
+    estimator = or_auto(estimator)
     given = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
     basis = fit_basis(draw_values(given, min(budget.paths, 1024), Stream.CHECKS), _SMOOTH_STEPS)
 

@@ -13,8 +13,8 @@ from malliax import _arguments
 from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
 from malliax.entry.program import FAULTS, Program, build
-from malliax.estimators.auto import Auto
-from malliax.estimators.base import Estimator, check_estimator
+from malliax.estimators.auto import or_auto
+from malliax.estimators.base import Estimator
 from malliax.estimators.problem import Problem, check_model
 from malliax.model import Model
 from malliax.sampling.seeds import as_integer
@@ -48,7 +48,7 @@ def differentiable(
         seed: For the tuning alone.
     """
     check_model(model, payoff)
-    estimator = Auto() if estimator is None else check_estimator("estimator", estimator)
+    estimator = or_auto(estimator)
     paths, seed = _arguments.whole_number("paths", paths, least=2), as_integer(seed)
     if max_events is not None:
         max_events = _arguments.whole_number("max_events", max_events, least=1)

@@ -35,10 +35,9 @@ FAULTS = (
 
 @dataclass(frozen=True)
 class Program:
-    """`run(params, key_data)` gives E[h(F)], its derivatives in `wrt`, and which `FAULTS` hold."""
+    """`run(params, key_data)` gives E[h(F)], its derivatives by name, and which `FAULTS` hold."""
 
     run: Callable[..., Any]
-    wrt: tuple[str, ...]
     shapes: dict[str, tuple[int, ...]]
 
 
@@ -73,7 +72,7 @@ def build(
     def run(params: Params, key_data: Array) -> Any:
         return sealed[jnp.result_type(float)](params, key_data)
 
-    return Program(run, problem.names, shapes)
+    return Program(run, shapes)
 
 
 def _estimate(

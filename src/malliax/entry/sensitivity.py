@@ -6,8 +6,8 @@ from concurrent.futures import Executor
 from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
 from malliax.entry.running import announce, run_plan
-from malliax.estimators.auto import Auto
-from malliax.estimators.base import Estimator, check_estimator
+from malliax.estimators.auto import or_auto
+from malliax.estimators.base import Estimator
 from malliax.estimators.problem import Problem
 from malliax.model import Model
 from malliax.results.estimate import Sensitivities
@@ -46,7 +46,7 @@ def sensitivity(
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
     """
     budget = Budget(paths, target_stderr, progress, executor)
-    estimator = Auto() if estimator is None else check_estimator("estimator", estimator)
+    estimator = or_auto(estimator)
     problem = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
     result = run_plan(problem, estimator._plan(problem), budget)
     announce({f"The sensitivity to {name!r}": estimate for name, estimate in result.items()})

@@ -9,7 +9,7 @@ from malliax._pytree import pytree
 from malliax._types import Array
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Setup
-from malliax.estimators.base import Estimator
+from malliax.estimators.base import Estimator, check_estimator
 from malliax.estimators.blend import checks
 from malliax.estimators.candidates import propose
 from malliax.estimators.controls import select_members
@@ -56,6 +56,11 @@ class Auto(Estimator):
         methods = {name: f"Auto: {method}" for name, method in methods.items()}
         concerns = {name: [reason + _FELL_BACK] for name, reason in failures.items()}
         return Plan(kernel, not problem.separable, methods, concerns, attempt.plain_variance)
+
+
+def or_auto(estimator: Estimator | None) -> Estimator:
+    """An entry point's `estimator` argument, checked, or the default."""
+    return Auto() if estimator is None else check_estimator("estimator", estimator)
 
 
 class _Attempt:

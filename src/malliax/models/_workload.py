@@ -27,6 +27,12 @@ def work_before(events: Events, jumps: Array, speed: Array, times: Array) -> Arr
     return jnp.maximum(levels[earlier] - speed * (times - starts[earlier]), 0.0)
 
 
+def greatest_excess(events: Events, speed: Array) -> Array:
+    """The most by which the marks so far exceed `speed` · t, at any t from 0 on."""
+    excess = jnp.cumsum(events.marks) - speed * events.times
+    return jnp.max(jnp.where(events.mask, excess, 0.0), initial=0.0)
+
+
 def clearing_time(work: Array, start: Array, events: Events, jumps: Array) -> Array:
     """How long a unit server takes to empty, from `work` at the time `start`; NaN if unfinished."""
     later = events.mask & (events.times > start)

@@ -12,7 +12,7 @@ from malliax._compiler import Compiled
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, Params
 from malliax.estimators.problem import Problem
-from malliax.model import Additive, Model, is_separable, process_at
+from malliax.model import Model
 from malliax.models._inputs import levels, non_negative_array
 from malliax.numerics.accuracy import refine
 from malliax.numerics.components import cloud, draws, in_chunks
@@ -41,13 +41,13 @@ class AdditiveLaw:
     def __init__(self, model: Model, params: Params, *, tolerance: float = 2e-5) -> None:
         self._tolerance = _arguments.positive("tolerance", tolerance)
         problem = Problem.checked(model, params, jnp.asarray, wrt=False, paths=2, seed=0)
-        if not is_separable(model, params) or problem.setup.value_shape:
+        if not problem.separable or problem.setup.value_shape:
             raise ValueError(
-                f"model must have a scalar {Additive.__name__} functional, a Poisson process and "
+                "model must have a scalar Additive functional, a Poisson process and "
                 "no latent variable to have an AdditiveLaw. Use expectation for other models."
             )
         self._evaluate = partial(in_chunks, partial(_jumps, problem.setup))
-        process = process_at(model, problem.setup.params)
+        process = problem.setup.process
         self._horizon, self._marks = float(process.horizon), process.marks
         self._clouds: dict[int, tuple[Floats, Floats]] = {}
 

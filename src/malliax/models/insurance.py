@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax.numpy as jnp
-
 from malliax import _arguments
 from malliax._types import Array, Law, Params
 from malliax.events import Events
 from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
+from malliax.models._workload import greatest_excess
 from malliax.numerics.first_passage import passage_probability
 from malliax.processes.poisson import Poisson
 
@@ -44,8 +43,7 @@ class InsuranceReserve(System):
         """A parameter that is left out of `params` keeps this system's value."""
 
         def deficit(params: Params, events: Events) -> Array:
-            losses = jnp.cumsum(events.marks) - params.get("premium", self.premium) * events.times
-            worst = jnp.max(jnp.where(events.mask, losses, 0.0), initial=0.0)
+            worst = greatest_excess(events, params.get("premium", self.premium))
             return worst - params.get("reserve", self.reserve)
 
         return Model(

@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
-import jax.numpy as jnp
 import numpy as np
 
 from malliax import _arguments
@@ -12,7 +11,13 @@ from malliax.events import Events
 from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
-from malliax.models._workload import check_settles, clearing_time, settling_time, work_before
+from malliax.models._workload import (
+    check_settles,
+    clearing_time,
+    greatest_excess,
+    settling_time,
+    work_before,
+)
 from malliax.numerics.first_passage import busy_period_cdf, passage_probability
 from malliax.numerics.lattice import compose, lattice_cdf
 from malliax.numerics.scalar_law import ScalarLaw
@@ -93,8 +98,7 @@ class MG1(System):
             return self._process(params, length)
 
         def workload(params: Params, events: Events) -> Array:
-            backlog = jnp.cumsum(events.marks) - params.get("speed", self.speed) * events.times
-            return jnp.max(jnp.where(events.mask, backlog, 0.0), initial=0.0)
+            return greatest_excess(events, params.get("speed", self.speed))
 
         return Model(process, workload)
 
