@@ -1,6 +1,7 @@
 """Every estimator's variance and cost on the same work."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ IN_MARKS = {
 }
 
 
-def _table(title: str, pulses: Any, wrt: str, estimators: dict[str, mx.Estimator]) -> None:
+def _table(title: str, pulses: Any, wrt: str, estimators: Mapping[str, mx.Estimator]) -> None:
     counter = mx.models.ShotNoise(job.RATE, job.DECAY, pulses, horizon=job.HORIZON)
     with warnings.catch_warnings():
         # The table has a column for flags.

@@ -8,7 +8,8 @@ from support import ROOT
 PACKAGE = ROOT / "src" / "malliax"
 LAYERS = [
     *("laws", "events", "processes", "payoffs", "model", "realise"),
-    *("results", "sampling", "calculus", "estimators", "entry", "numerics", "models"),
+    *("results", "sampling", "calculus", "request", "validity", "planning", "estimators"),
+    *("entry", "numerics", "models"),
 ]
 
 
@@ -44,3 +45,10 @@ def test_clients_use_only_public_names():
         for file in (ROOT / folder).glob("*.py"):
             for name in imports(file):
                 assert name.rpartition(".")[0] in ("malliax", "malliax.models"), (file.name, name)
+
+
+def test_no_module_imports_anothers_private_name():
+    for file in PACKAGE.rglob("*.py"):
+        names = [name for name in imports(file) if name.rpartition(".")[2].startswith("_")]
+        modules = {file.stem for file in PACKAGE.rglob("_*.py")}
+        assert {name.rpartition(".")[2] for name in names} <= modules, file.name

@@ -44,13 +44,12 @@ def test_optax_finds_the_decay_for_a_given_tail():
 
 @pytest.mark.parametrize("x64", [False, True])
 def test_the_gradient_is_unbiased_when_the_first_call_is_traced(x64):
-    with jax.enable_x64(x64):
-        tail = mx.differentiable(
-            shot_noise(30.0), mx.exceeds(2.0), estimator=mx.Malliavin(), paths=2_001
-        )
-        slopes = jax.jit(jax.vmap(jax.grad(tail), (None, 0)))(DECAY, jax.random.split(KEY, 50))[
-            "decay"
-        ]
+    tail = mx.differentiable(
+        shot_noise(30.0), mx.exceeds(2.0), estimator=mx.Malliavin(), paths=2_001
+    )
+    gradients = jax.jit(jax.vmap(jax.grad(tail), (None, 0)))
+    with jax.enable_x64(x64), pytest.warns(UserWarning, match="tuned and checked with 1"):
+        slopes = gradients(DECAY, jax.random.split(KEY, 50))["decay"]
     assert slopes.dtype == (np.float64 if x64 else np.float32)
     assert abs(np.mean(np.array(slopes)) - UNIT_SLOPE) < 4 * stats.sem(np.array(slopes)) < 0.1
 

@@ -57,7 +57,7 @@ def check_workers_compile_once(client):
 
     def count(dask_worker):
         return sum(
-            "backend_compile" in e and "run_batch" in name for e, name in dask_worker.programs
+            "backend_compile" in e and "apply_term" in name for e, name in dask_worker.programs
         )
 
     client.run(start_counting)

@@ -57,6 +57,12 @@ def test_a_result_prints_its_thresholds_and_method():
     assert pd.DataFrame(result.to_records())["value"].tolist() == result["decay"].value.tolist()
 
 
+def test_auto_prints_a_short_line_and_keeps_the_detail():
+    result = mx.sensitivity(*WORK, paths=20_000, seed=0)
+    assert len(str(result).splitlines()[-1]) <= 80
+    assert "Malliavin time weight w =" in result["decay"].method
+
+
 def test_an_array_parameters_index_comes_before_the_values():
     header = str(slopes(0, params={**DECAY, "unused": [1.0, 2.0]})).splitlines()[0]
     assert header.split() == ["parameter", "u", "index", "value", "stderr", "reliable"]

@@ -125,8 +125,8 @@ def test_batches_that_call_lapack_do_not_deadlock():
 
     model = mx.Model(mx.Poisson(1.0, 2.0, marks), determinant)
     assert_right(mx.expectation(model, {}, identity, paths=200_000, seed=0), 2.0)
-    assert _compiler.Compiled(jnp.linalg.det).must_run_alone(np.eye(4))
-    assert not _compiler.Compiled(jnp.sin).must_run_alone(np.eye(4))
+    assert _compiler.blocks(jax.make_jaxpr(jnp.linalg.det)(np.eye(4)).jaxpr)
+    assert not _compiler.blocks(jax.make_jaxpr(jnp.sin)(np.eye(4)).jaxpr)
 
 
 def test_an_unknown_compiler_option_is_left_out(monkeypatch):
@@ -139,6 +139,14 @@ def test_a_target_standard_error_stops_the_run():
     assert_right(estimate, 6.0)
     assert estimate.stderr <= 0.01
     assert estimate.paths < 2 * 6 / 0.01**2
+
+
+def test_a_target_is_met_where_the_controls_cancel_all_that_a_run_sees():
+    model = mx.Model(lambda p: mx.Poisson(p["rate"], 2.0), lambda p, events: events.count)
+    work = {"paths": 10**7, "seed": 0, "target_stderr": 2e-5}
+    estimate = mx.sensitivity(model, {"rate": 3.0}, lambda n: 1.0 * (n > 0) + n, **work)["rate"]
+    assert estimate.reliable
+    assert estimate.stderr <= 2e-5
 
 
 def test_a_target_out_of_reach_is_reported():

@@ -2,10 +2,12 @@
 
 import functools
 import re
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from malliax._jaxprs import equations
@@ -15,8 +17,11 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # The other emitters vectorise `fused_sums`, and compile three times as fast.
     "xla_cpu_use_fusion_emitters": False,
-    # These passes store a sum's terms in memory before they add them.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,dot-library-rewriter,library-rewriter",
+    # These passes store a sum's terms in memory before they add them. The last one splits a
+    # batch between threads, which whole batches side by side keep busy already.
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,dot-library-rewriter,library-rewriter,cpu-parallel-task-assigner"
+    ),
 }
 # Operations that a CPU hands to LAPACK, to an FFT library or back to Python.
 _BLOCKING = re.compile(
@@ -38,27 +43,57 @@ def _accepted_options() -> dict[str, Any]:
     return accepted
 
 
+_compiling, _alone = threading.RLock(), threading.Lock()
+_PROGRAMS_KEPT = 256
+
+
 class Compiled:
-    """`jax.jit` with those options, put off until the first call so that imports start nothing."""
+    """`jax.jit` with those options, safe to call from many threads at once.
+
+    Under another transformation the function is traced in place.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-
-    @functools.cached_property
-    def _jitted(self) -> Any:
-        return jax.jit(self._function, compiler_options=_accepted_options())
+        self._programs: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *args: Any) -> Any:
-        return self._jitted(*args)
+        leaves, tree = jax.tree.flatten(args)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self._function(*args)
+        leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
+        key = (tree, *((x.shape, x.dtype) for x in leaves))
+        if (program := self._programs.get(key)) is None:
+            # Threads that start together would each compile the program.
+            with _compiling:
+                program = self._programs.get(key) or self._compile(tree, leaves)
+                self._programs[key] = program
+                if len(self._programs) > _PROGRAMS_KEPT:
+                    del self._programs[next(iter(self._programs))]
+        return program(*leaves)
 
-    def must_run_alone(self, *args: Any) -> bool:
-        """Whether the program waits on XLA's own threads, so that several at once can deadlock."""
-        return _blocks(self._jitted.trace(*args).jaxpr.jaxpr)
+    def _compile(self, tree: Any, leaves: list[Array]) -> Callable[..., Any]:
+        def flat(*inputs: Array) -> Any:
+            return self._function(*tree.unflatten(inputs))
+
+        flat.__name__ = self._function.__name__
+        traced = jax.jit(flat).trace(*leaves)
+        program = traced.lower().compile(_accepted_options())
+        return _one_at_a_time(program) if blocks(traced.jaxpr.jaxpr) else program
 
 
-@functools.lru_cache(maxsize=256)
-def _blocks(jaxpr: core.Jaxpr) -> bool:
+def blocks(jaxpr: core.Jaxpr) -> bool:
+    """Whether the program waits on XLA's own threads, so that several at once can deadlock."""
     return any(_BLOCKING.search(equation.primitive.name) for equation in equations(jaxpr))
+
+
+def _one_at_a_time(program: Callable[..., Any]) -> Callable[..., Any]:
+    def run(*inputs: Array) -> Any:
+        jax.block_until_ready(inputs)
+        with _alone:
+            return jax.block_until_ready(program(*inputs))
+
+    return run
 
 
 def fused_sums(terms: Sequence[Array]) -> Sequence[Array]:

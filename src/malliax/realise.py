@@ -20,22 +20,16 @@ def expected_candidates(model: Model, params: Params) -> Array:
     return process.bound * process.horizon
 
 
-def realise(
-    model: Model, params: Params, draw: Draw, ceiling: Array = None, band: Array = None
-) -> tuple[Events, Array]:
+def realise(model: Model, params: Params, draw: Draw, band: Array = None) -> tuple[Events, Array]:
     """The events that `draw` gives at `params`, and whether the intensity left its bounds.
 
-    Args:
-        ceiling: The mean that the draw's count was sampled with, if it is above the model's own
-            `expected_candidates`. Thinning one draw from a common ceiling couples the paths of
-            different rates.
-        band: 0 or 1, to use only that half of the candidates. The halves are independent paths.
+    A `band` of 0 or 1 uses only that half of the candidates. The halves are independent paths.
     """
     process, laws = process_at(model, params), laws_at(model, params)
-    width = draw.uniforms.shape[0]
+    width, ceiling = draw.width, draw.ceiling
     horizon = jnp.asarray(process.horizon, float)
     mask = jnp.arange(width, dtype=jnp.int32) < draw.count
-    times = horizon * draw.uniforms
+    times = horizon * draw.fractions()
 
     def key(purpose: str) -> Array:
         base = draw.key_for(purpose)

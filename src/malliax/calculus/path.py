@@ -1,7 +1,8 @@
 """One sampled path, with what every estimator needs from it."""
 
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TypeVar
 
 import jax
@@ -13,26 +14,33 @@ from malliax.calculus.sums import sum_over_events
 from malliax.events import Events, insert_event, single_event
 from malliax.laws.density import sample
 from malliax.processes.draw import Draw
-from malliax.realise import realise
 
 Tree = TypeVar("Tree")
 
 
 class Path:
-    """The path that `draw` gives under `setup`.
+    """One path of a batch, under `setup`.
 
     Shapes use M for the size of F, H for that of the payoff, and P for that of θ.
 
-    An unordered draw means that the model is separable. Anything linear in F is then a sum over
-    one-event paths, which `total` and `with_event` exploit; no other code needs to know.
+    On a separable path, anything linear in F is a sum over one-event paths, which `total` and
+    `with_event` exploit; no other code needs to know.
+
+    Attributes:
+        value: F, with shape (M,).
     """
 
-    def __init__(self, setup: Setup, draw: Draw, ceiling: Array = None, band: Array = None) -> None:
-        self.setup, self.draw, self.ceiling = setup, draw, ceiling
-        self.separable = not draw.ordered
-        self.events, self.fault = realise(setup.model, setup.params, draw, ceiling, band)
-        thinned = ceiling is not None or not setup.process.is_homogeneous
-        self.count = self.events.count if thinned else draw.count
+    def __init__(self, setup: Setup, draw: Draw, events: Events, value: Array = None) -> None:
+        self.setup, self.draw = setup, draw
+        # A batch does not store what all its paths share.
+        marks = jnp.ones(events.times.shape) if events.marks is None else events.marks
+        self.events = replace(
+            events, marks=marks, horizon=jnp.asarray(setup.process.horizon, float)
+        )
+        self.separable = setup.separable and not draw.ordered
+        thinned = draw.ceiling is not None or not setup.process.is_homogeneous
+        self.count = events.count if thinned else draw.count
+        self.value = self.total(partial(setup.evaluate, setup.params)) if value is None else value
 
     def total(self, linear: Callable[[Events], Tree]) -> Tree:
         """`linear(events)`, for a function that is linear in F and in the log-likelihood."""
@@ -62,21 +70,6 @@ class Path:
         return jnp.concatenate([value[None], derivative])
 
     @cached_property
-    def value(self) -> Array:
-        """F, with shape (M,)."""
-        if self.setup.wrt:
-            return self._jet[0]
-        return self.total(lambda events: self.setup.evaluate(self.setup.params, events))
-
-    @property
     def d_param(self) -> Array:
-        """∂θF, with shape (P, M)."""
-        return self._jet[1:]
-
-    def offer_jet(self, jet: Array) -> None:
-        """Save a pass over the events with a jet found on the way, unless it is known already."""
-        self.__dict__.setdefault("_jet", jet)
-
-    @cached_property
-    def _jet(self) -> Array:
-        return self.total(self.jet)
+        """∂θF, with shape (P, M). Code that finds it on the way may set it, to save a pass."""
+        return self.total(self.jet)[1:]

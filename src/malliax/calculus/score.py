@@ -50,7 +50,8 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
     change = jnp.where(intensity > 0, events.horizon * intensity / density * relative, 0.0)
     extended, _, known = path.with_event(time, mark, path.value)
     return plain_stencil(
-        *path.d_param.shape,
+        setup.flat_theta.size,
+        path.value.size,
         centre=_score_of(path, lambda theta: setup.latent_log_likelihood(theta, events)) - change,
         weights=change[None],
         points=(known + setup.evaluate(setup.params, extended))[None],

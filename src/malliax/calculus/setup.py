@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from malliax._frozen import Frozen
 from malliax._precision import is_floating, to_float64
 from malliax._pytree import pytree, static
-from malliax._types import Array, Law, Payoff
+from malliax._types import Array, Law
 from malliax.events import Events
 from malliax.laws.density import log_prob
 from malliax.laws.support import frame
@@ -52,10 +52,12 @@ class Setup:
     """
 
     frozen_model: Frozen[Model]
-    payoff: Payoff
+    payoff: Any
     params: dict[str, Array]
     wrt: tuple[str, ...] = static()
     value_shape: tuple[int, ...] = static()
+    #: Whether both F and the log-likelihood are sums over events that need no order.
+    separable: bool = static()
     held: tuple[str, ...] = static(default=())
 
     @property
@@ -78,13 +80,17 @@ class Setup:
     def laws(self) -> dict[str, Law]:
         return laws_at(self.model, self.params)
 
-    def shifted(self, offset: Array) -> Theta:
-        """θ plus a flat vector with one entry for each of its components."""
-        theta, start = {}, 0
+    def model_only(self) -> "Setup":
+        """Without the payoff and `wrt`, so that requests which differ in them share a program."""
+        return replace(self, payoff=None, wrt=(), held=())
+
+    def shifted(self, offset: Array) -> "Setup":
+        """At θ plus a flat vector with one entry for each of its components."""
+        params, start = dict(self.params), 0
         for name, value in self.theta.items():
-            theta[name] = value + offset[start : start + value.size].reshape(value.shape)
+            params[name] = value + offset[start : start + value.size].reshape(value.shape)
             start += value.size
-        return theta
+        return replace(self, params=params)
 
     def evaluate(self, params: dict[str, Array], events: Events) -> Array:
         """F as a flat vector."""
@@ -97,7 +103,7 @@ class Setup:
 
     def empty_value(self) -> Array:
         """F on one fixed path without events, which is where F has an atom if it has any."""
-        empty = Draw(jnp.int32(0), jnp.ones(8), jax.random.key(0))
+        empty = Draw.fixed(0, 8)
         return self.evaluate(self.params, realise(self.model, self.params, empty)[0])
 
     def value(self, theta: Theta, events: Events) -> Array:

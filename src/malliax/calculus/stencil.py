@@ -20,7 +20,7 @@ class Stencil(NamedTuple):
     slope: Array  # (P, M)
     weights: Array  # (points, P)
     points: Array  # (points, M)
-    #: 1 where the stencil misses a dependence on θ.
+    #: True where the stencil misses a dependence on θ.
     stuck: Array  # (P,)
     #: The sign of v·∇F. Where it changes between paths, a weight usually has a pole.
     orientation: Array  # ()
@@ -33,7 +33,7 @@ def plain_stencil(parameters: int, components: int, **parts: Array) -> Stencil:
         slope=jnp.zeros((parameters, components)),
         weights=jnp.zeros((0, parameters)),
         points=jnp.zeros((0, components)),
-        stuck=jnp.zeros(parameters),
+        stuck=jnp.zeros(parameters, bool),
         orientation=jnp.zeros(()),
     )
     return zeros._replace(**parts)
@@ -45,15 +45,19 @@ def _times(coefficient: Array, values: Array) -> Array:
 
 
 def apply(stencil: Stencil, function: Callable[[Array], Array], value: Array) -> Array:
-    """The samples for a vector of payoffs, with shape (..., P, payoffs).
-
-    The stencil may stack several along leading axes, if they share their points.
-    """
-    total = stencil.centre[..., None] * function(value)
-    for slope, gradient in zip(
-        jnp.moveaxis(stencil.slope, -1, 0), jax.jacfwd(function)(value).T, strict=True
-    ):
+    """The samples for a vector of payoffs, with shape (P, payoffs)."""
+    total = stencil.centre[:, None] * function(value)
+    for slope, gradient in zip(stencil.slope.T, jax.jacfwd(function)(value).T, strict=True):
         total += _times(slope, gradient)
-    for weight, point in zip(jnp.moveaxis(stencil.weights, -2, 0), stencil.points, strict=True):
+    for weight, point in zip(stencil.weights, stencil.points, strict=True):
         total += _times(weight, function(point))
     return total
+
+
+def centred(
+    function: Callable[[Array], Array], at: Array, amount: Array = 1.0
+) -> Callable[[Array], Array]:
+    """`function` less `amount` times its value `at` one point, which changes no derivative."""
+    constant = jax.lax.stop_gradient(function(at))
+    constant = jnp.where(jnp.isfinite(constant), amount * constant, 0.0)
+    return lambda value: function(value) - constant

@@ -37,14 +37,14 @@ def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Sten
 
     terms, divergences = path.total(linear_terms)
     terms = terms.stacked()
-    path.offer_jet(terms.jet)
     solver, d_param = Solver(terms.first[:, 0]), terms.jet[1:]
+    path.d_param = d_param
     stencil = plain_stencil(
         *d_param.shape,
         centre=weight(terms, divergences),
         # An atom of F that no direction moves follows θ as a whole, which the pathwise term sees.
         slope=jnp.where(solver.singular, d_param, 0.0),
-        stuck=1.0 * (solver.singular & jnp.any(d_param != 0, axis=1) & ~_on_atom(path, terms)),
+        stuck=solver.singular & jnp.any(d_param != 0, axis=1) & ~_on_atom(path, terms),
         orientation=jnp.sign(solver.determinant),
     )
     if not faces:

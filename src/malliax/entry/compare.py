@@ -11,9 +11,9 @@ from malliax import _arguments
 from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
 from malliax.entry.running import announce, run_plan
-from malliax.estimators.base import Estimator, check_estimator
-from malliax.estimators.problem import Problem
+from malliax.estimators.base import Estimator, check_estimator, plan_for
 from malliax.model import Model
+from malliax.request.problem import Problem
 from malliax.results.comparison import Comparison
 from malliax.sampling.loop import Budget
 from malliax.sampling.seeds import child_seed
@@ -54,11 +54,11 @@ def compare(
 
     # A short first round raises any refusal early, and keeps compilation out of the timings.
     for label, problem in problems.items():
-        run_plan(problem, estimators[label]._plan(problem), Budget(2, None, False, executor))
+        run_plan(problem, plan_for(estimators[label], problem), Budget(2, None, False, executor))
     results, seconds = {}, {}
     for label, problem in problems.items():
         start = time.perf_counter()
-        results[label] = run_plan(problem, estimators[label]._plan(problem), budget)
+        results[label] = run_plan(problem, plan_for(estimators[label], problem), budget)
         seconds[label] = time.perf_counter() - start
         announce({f"The sensitivity to {n!r} by {label!r}": x for n, x in results[label].items()})
     return Comparison(results, seconds, truth)

@@ -9,17 +9,17 @@ from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
 from malliax.calculus.basis import fit_basis
 from malliax.entry.running import run_plan
-from malliax.entry.samples import draw_values
 from malliax.estimators.auto import or_auto
-from malliax.estimators.base import Estimator
+from malliax.estimators.base import Estimator, plan_for
 from malliax.estimators.finite_difference import FiniteDifference
 from malliax.estimators.pathwise import Pathwise
-from malliax.estimators.problem import Problem
 from malliax.model import Model
+from malliax.planning.survey import Survey
+from malliax.request.problem import Problem
 from malliax.results.estimate import Sensitivities
 from malliax.results.verdict import Verdict
 from malliax.sampling.loop import Budget
-from malliax.sampling.seeds import Stream, child_seed
+from malliax.sampling.seeds import child_seed
 
 _SMOOTH_STEPS = 3
 
@@ -44,7 +44,7 @@ def cross_check(
     budget = Budget(paths)
     estimator = or_auto(estimator)
     given = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
-    basis = fit_basis(draw_values(given, min(budget.paths, 1024), Stream.CHECKS), _SMOOTH_STEPS)
+    basis = fit_basis(Survey(given).values.T, _SMOOTH_STEPS)
 
     def steps(value: Array) -> Array:
         return basis(jnp.ravel(value))
@@ -57,7 +57,7 @@ def cross_check(
         problem = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=own_seed)
         # A step chosen for a far longer run leaves a bias well inside this one's error bar.
         planned = 30 * budget.paths if isinstance(method, FiniteDifference) else budget.paths
-        return run_plan(problem, method._plan(replace(problem, paths=planned)), budget)
+        return run_plan(problem, plan_for(method, replace(problem, paths=planned)), budget)
 
     def rows(result: Sensitivities, part: slice) -> Sensitivities:
         return Sensitivities(

@@ -1,7 +1,6 @@
 """E[h(F)] as a JAX function, whose derivative is the unbiased estimate."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -12,12 +11,18 @@ import numpy as np
 from malliax import _arguments
 from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
-from malliax.entry.program import FAULTS, Program, build
+from malliax._warnings import warn
+from malliax.entry.program import FAULTS, Program, build, outside_trace
 from malliax.estimators.auto import or_auto
 from malliax.estimators.base import Estimator
-from malliax.estimators.problem import Problem, check_model
 from malliax.model import Model
+from malliax.request.problem import Problem, check_model
 from malliax.sampling.seeds import as_integer
+
+_HIDDEN = (
+    "jit or vmap hides the values of {names}, so the estimator is tuned and checked with 1 in "
+    "their place, where it may be a poor or an invalid one. Give differentiable params=."
+)
 
 
 def differentiable(
@@ -41,7 +46,8 @@ def differentiable(
     Args:
         model: As for `sensitivity`, like `payoff`, `estimator` and `paths`.
         params: Typical values, at which the estimator is tuned and checked now. Without them that
-            happens at the first call, with 1 standing in for any value that `jit` or `vmap` hides.
+            happens at the first call, where 1 stands in, with a warning, for any value that `jit`
+            or `vmap` hides.
         wrt: The parameters that may be differentiated. The default is all.
         max_events: Room for the events of one path. The default allows for 4 times the expected
             count where parameters move it.
@@ -61,13 +67,11 @@ def differentiable(
 
     def program_for(at: Params) -> Program:
         if not programs:
-            typical = {n: np.ones(x.shape) if _arguments.is_traced(x) else x for n, x in at.items()}
-            # A new thread is outside the caller's trace, so pilots can run there.
-            with ThreadPoolExecutor(1) as pool:
-                tuning = pool.submit(prepare, typical, not _arguments.is_traced(at))
-            if (error := tuning.exception()) and _arguments.is_traced(at):
-                error.add_note("1 stood in for the traced values. Give differentiable params=.")
-            tuning.result()
+            hidden = [name for name, x in at.items() if _arguments.is_traced(x)]
+            if hidden:
+                warn(_HIDDEN.format(names=", ".join(map(repr, hidden))), UserWarning)
+            typical = {n: np.ones(x.shape) if n in hidden else x for n, x in at.items()}
+            outside_trace(prepare, typical, not hidden)
         shapes = {name: value.shape for name, value in at.items()}
         if shapes != programs[0].shapes:
             raise ValueError(f"params must keep the shapes {programs[0].shapes}; got {shapes}.")

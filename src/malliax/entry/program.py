@@ -1,6 +1,8 @@
 """A tuned estimator, sealed as a compiled function of the parameters and a key."""
 
+import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,14 +13,19 @@ import numpy as np
 
 from malliax._precision import in_float64, to_float64
 from malliax._types import Array, Params
+from malliax.calculus.batch import make_batch
 from malliax.entry.running import announce, run_plan
-from malliax.estimators.base import Estimator
-from malliax.estimators.problem import Problem
-from malliax.estimators.rule import Kernel
+from malliax.estimators.base import Estimator, plan_for
 from malliax.laws.density import is_valid
+from malliax.planning.plan import Columns, Plan
 from malliax.processes.draw import Draw
+from malliax.realise import expected_candidates
+from malliax.request.problem import Problem
 from malliax.sampling.loop import Budget
+from malliax.sampling.source import Source
 from malliax.sampling.traced import safe_count, traced_means
+from malliax.validity.identity import distance_from_zero
+from malliax.validity.structure import affecting
 
 # Room for the expected count to grow, where parameters move it.
 _HEADROOM = 4.0
@@ -46,70 +53,74 @@ def build(
     problem: Problem, estimator: Estimator, max_events: int | None, rehearse: bool
 ) -> Program:
     """Tune and check at the problem's parameters. `rehearse` adds a full run's diagnostics."""
-    plan = estimator._plan(problem)
-    for name, concerns in plan.concerns.items():
-        raise ValueError(f"The derivative in {name!r} would not be reliable. {concerns[0]}")
+    plan = plan_for(estimator, problem)
+    for name, concern in plan.concerns.items():
+        reason = concern.message(plan.estimator)
+        raise ValueError(f"The derivative in {name!r} would not be reliable. {reason}")
     if rehearse:
         result = run_plan(problem, plan, Budget(problem.paths, progress=False))
         announce({f"The derivative in {name!r}": estimate for name, estimate in result.items()})
+    source = plan.source(problem)
     if max_events is None:
         moves = replace(problem, setup=replace(problem.setup, wrt=tuple(problem.setup.params)))
-        headroom = _HEADROOM if moves.affecting("arrivals") else 1.0
-        max_events = safe_count(headroom * float(problem.mean_count(plan.kernel)))
+        max_events = safe_count((_HEADROOM if affecting(moves, "arrivals") else 1.0) * source.mean)
     shapes = {name: value.shape for name, value in problem.setup.params.items()}
-    estimate = partial(_estimate, problem, plan.kernel, plan.ordered, max_events)
-    # Exported now, the program stays float64 inside whatever the caller's setting is later.
-    sealed = {
-        np.dtype(dtype): jax.export.export(jax.jit(partial(estimate, dtype)))(
+
+    @functools.cache
+    @in_float64
+    def sealed(dtype: Any) -> Callable[..., Any]:
+        # Exported, the program stays float64 inside whatever the caller's setting is.
+        return jax.export.export(
+            jax.jit(partial(_estimate, problem, plan, source, max_events, dtype))
+        )(
             {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()},
             jax.ShapeDtypeStruct((2,), np.uint32),
         ).call
-        for dtype in (np.float32, np.float64)
-    }
 
     @jax.jit
     @jax.custom_batching.sequential_vmap
     def run(params: Params, key_data: Array) -> Any:
-        return sealed[jnp.result_type(float)](params, key_data)
+        return outside_trace(sealed, jnp.result_type(float))(params, key_data)
 
     return Program(run, shapes)
 
 
+def outside_trace(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` on a new thread, where the caller's transformations do not reach."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def _estimate(
     problem: Problem,
-    tuned: Kernel,
-    ordered: bool,
-    capacity: int,
+    tuned: Plan,
+    source: Source,
+    room: int,
     dtype: Any,
     params: Params,
     key_data: Array,
 ) -> tuple[Array, dict[str, Array], Array]:
-    kernel = jax.tree.map(jnp.asarray, tuned)
-    kernel = replace(kernel, setup=replace(kernel.setup, params=to_float64(params)))
+    setup = replace(jax.tree.map(jnp.asarray, tuned.setup), params=to_float64(params))
+    plan = replace(tuned, setup=setup, terms=jax.tree.map(jnp.asarray, tuned.terms))
 
-    def per_path(draw: Draw) -> dict[str, Array]:
-        outputs = kernel(draw)
-        checks = jnp.append(outputs.get("identity", 0.0), outputs.get("score", 0.0))
-        return {
-            **{name: outputs.get(name, 0.0) for name in ("payoff", "values", "fault", "stuck")},
-            "checks": jnp.stack([checks, checks**2, checks**4]),
-        }
+    def outputs(draws: Draw) -> tuple[Columns, Array]:
+        batch = make_batch(setup, draws)
+        columns = plan.columns(batch)
+        powers = jax.tree.map(lambda x: jnp.stack([x, x**2, x**4]), columns.checks)
+        return columns._replace(checks=powers), batch.fault
 
-    key, mean = jax.random.wrap_key_data(key_data, impl="threefry2x32"), problem.mean_count(kernel)
-    means = traced_means(
-        per_path, key, mean, capacity=capacity, ordered=ordered, paths=problem.paths
-    )
-    first, second, fourth = means["checks"]
-    fails = (problem.paths * first**2 > _IDENTITY_LIMIT**2 * second) & (
-        problem.paths * second**2 > _IDENTITY_SUPPORT * fourth
-    )
-    setup = kernel.setup
-    valid = [setup.process.is_valid, *map(is_valid, setup.laws.values()), means["fault"] == 0]
-    faults = jnp.stack(
-        [means["overflow"] > 0, ~jnp.array(valid).all(), fails.any() | (means["stuck"] > 0).any()]
-    )
-    value = jnp.where(faults[:2].any(), jnp.nan, means["payoff"]).reshape(problem.payoff_shape)
-    slopes = jnp.where(faults.any(), jnp.nan, means["values"]).astype(dtype)
+    key, mean = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
+    mean = expected_candidates(setup.model, setup.params) if mean is None else mean
+    (means, out_of_bounds), overflow = traced_means(outputs, key, source, mean, room, problem.paths)
+    fails = [x.any() for x in jax.tree.leaves(means.faults)]
+    for first, second, fourth in jax.tree.leaves(means.checks):
+        sums = problem.paths * second, problem.paths * fourth
+        z = distance_from_zero(first, *sums, problem.paths, _IDENTITY_SUPPORT)
+        fails.append(jnp.any(z > _IDENTITY_LIMIT))
+    valid = [setup.process.is_valid, *map(is_valid, setup.laws.values()), out_of_bounds == 0]
+    faults = jnp.stack([overflow, ~jnp.array(valid).all(), jnp.array(fails, bool).any()])
+    value = jnp.where(faults[:2].any(), jnp.nan, means.payoff).reshape(problem.payoff_shape)
+    slopes = jnp.where(faults.any(), jnp.nan, means.values).astype(dtype)
     derivatives = {
         name: slopes[problem.owners == name].T.reshape(value.shape + params[name].shape)
         for name in problem.names

@@ -1,39 +1,48 @@
 """From a plan to estimates, shared by the entry points."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from malliax._types import Array
 from malliax._warnings import ReliabilityWarning, warn
-from malliax.estimators.problem import Problem
-from malliax.estimators.rule import Plan
 from malliax.payoffs import Exceeds
-from malliax.results.diagnostics import Concern, review
+from malliax.planning.plan import Method, Plan
+from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.moments import Moments
+from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
-from malliax.sampling.seeds import Stream
+from malliax.validity.concern import Concern
+from malliax.validity.identity import FEWEST_HITS
+from malliax.validity.structure import affecting
+
+_MISSED = Concern(
+    "target_stderr={target:g} was not reached within the cap of {cap:,} paths.",
+    ("raise paths to about {paths:.2g}",),
+)
+
+
+def shortfall(values: Moments, payoff: Moments, budget: Budget) -> float:
+    """The factor by which the paths must grow to meet the budget's target."""
+    if budget.target_stderr is None or not np.all(np.isfinite(values.variance)):
+        return 1.0
+    growth = float(values.stderr.max() / budget.target_stderr) ** 2
+    # A small error bar from a handful of hits is no reason to stop.
+    return max(growth, 2.0) if np.any(payoff.effective_count < 3 * FEWEST_HITS) else growth
 
 
 def run_plan(problem: Problem, plan: Plan, budget: Budget) -> Sensitivities:
-    summary = run(problem.job(plan.kernel, plan.ordered, Stream.MAIN), budget)
-    # Controls can cancel all that a run sees. One more path, of a kind unseen, would still count.
-    summary["values"] = replace(
-        summary["values"], m2=np.maximum(summary["values"].m2, plan.plain_variance)
-    )
-    used = problem.affecting("value", "arrivals", "laws")
+    job = Job(plan, plan.source(problem))
+    summary = run(job, budget, lambda x: shortfall(plan.values(x), x.payoff, budget))
+    used = affecting(problem, "value", "arrivals", "laws")
     estimates = {}
     for name in problem.names:
-        rows = problem.owners == name
-        columns = {key: x if key == "payoff" else x[rows] for key, x in summary.items()}
-        concerns = [Concern(message) for message in plan.concerns.get(name, ())]
-        # Once the method is known to be wrong, its other symptoms only hide the cause.
-        concerns += review(columns, only_finiteness=bool(concerns) or name not in used)
-        shape = problem.setup.params[name].shape
+        rows, shape = problem.owners == name, problem.setup.params[name].shape
+        concerns = list(plan.review(summary, rows, name, name in used))
+        values, method = plan.values(summary)[rows], plan.methods[name]
         estimates[name] = to_estimate(
-            problem, budget, columns["values"], shape, plan.methods[name], concerns
+            problem, budget, values, shape, method, concerns, plan.estimator
         )
     return Sensitivities(estimates)
 
@@ -43,8 +52,9 @@ def to_estimate(
     budget: Budget,
     moments: Moments,
     parameter_shape: tuple[int, ...],
-    method: str,
+    method: Method,
     concerns: Sequence[Concern],
+    estimator: str = "Auto()",
 ) -> Estimate:
     """Lay out moments of shape (P, H) as the payoff's shape followed by the parameter's."""
 
@@ -53,11 +63,8 @@ def to_estimate(
 
     target = budget.target_stderr
     if target is not None and (missed := moments.stderr > target).any():
-        message = (
-            f"target_stderr={target:g} was not reached within the cap of {budget.paths:,} paths. "
-            f"Raise paths to about {moments.variance[missed].max() / target**2:.2g}."
-        )
-        concerns = [*concerns, Concern(message, missed)]
+        needed = moments.variance[missed].max() / target**2
+        concerns = [*concerns, _MISSED.about(missed, target=target, cap=budget.paths, paths=needed)]
     flagged = np.zeros(moments.mean.shape, bool)
     for concern in concerns:
         flagged |= concern.entries
@@ -66,12 +73,13 @@ def to_estimate(
         value=arrange(moments.mean),
         variance=arrange(moments.variance),
         paths=moments.count,
-        method=method,
+        method=method.detail,
         seed=problem.seed,
-        warnings=tuple(concern.message for concern in concerns),
+        warnings=tuple(concern.message(estimator) for concern in concerns),
         flagged=arrange(flagged),
         nonfinite=arrange(moments.nonfinite.astype(int)),
         _levels=np.asarray(payoff.levels) if isinstance(payoff, Exceeds) else None,
+        _headline=method.headline,
     )
 
 

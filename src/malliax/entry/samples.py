@@ -1,6 +1,6 @@
 """The samples themselves, for histograms and plots of paths."""
 
-import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -8,29 +8,15 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
-from malliax._pytree import pytree, static
 from malliax._types import Array, Floats, Params
 from malliax._warnings import ReliabilityWarning, warn
-from malliax.calculus.path import Path
-from malliax.estimators.problem import Problem
-from malliax.estimators.rule import Kernel, Rule
+from malliax.calculus.batch import make_batch
 from malliax.events import Events
 from malliax.model import Model
+from malliax.request.problem import Problem
+from malliax.sampling.job import Job, spans
 from malliax.sampling.loop import collect
 from malliax.sampling.seeds import Stream
-
-
-@pytree
-class _Samples(Rule):
-    events: bool = static()
-
-    def __call__(self, path: Path) -> dict[str, Array]:
-        return {"raw events": path.events} if self.events else {"raw value": path.value}
-
-
-def draw_values(problem: Problem, paths: int, stream: Stream) -> Floats:
-    job = problem.job(Kernel(problem.setup, _Samples(False)), not problem.separable, stream)
-    return collect(job, paths)["value"]
 
 
 def _problem(model: Model, params: Params, paths: int, seed: int | Array) -> Problem:
@@ -42,7 +28,8 @@ def _problem(model: Model, params: Params, paths: int, seed: int | Array) -> Pro
 def sample(model: Model, params: Params, *, paths: int, seed: int | Array) -> Floats:
     """F on each of `paths` paths, along the first axis. Unlike estimates, this stores them all."""
     problem = _problem(model, params, paths, seed)
-    values = draw_values(problem, problem.paths, Stream.MAIN)
+    job = Job(lambda draws: make_batch(problem.setup, draws).values, problem.source(Stream.MAIN))
+    values = collect(job, problem.paths).T
     if broken := np.isnan(values).any(axis=1).sum():
         warn(f"F is NaN on {broken:,} of {problem.paths:,} paths.", ReliabilityWarning)
     return values.reshape(-1, *problem.setup.value_shape)
@@ -52,11 +39,13 @@ def sample(model: Model, params: Params, *, paths: int, seed: int | Array) -> Fl
 def sample_events(model: Model, params: Params, *, paths: int, seed: int | Array) -> list[Events]:
     """`paths` paths of the model's process, each as `Events` of NumPy arrays, with its padding."""
     problem = _problem(model, params, paths, seed)
-    job = problem.job(Kernel(problem.setup, _Samples(True)), True, Stream.MAIN)
-    size = job.source.batch_size
-    batches = [job.samples(index)["events"] for index in range(math.ceil(problem.paths / size))]
-
-    def path(number: int) -> Events:
-        return jax.tree.map(lambda x: x[number % size].copy(), batches[number // size])
-
-    return [path(number) for number in range(problem.paths)]
+    source, horizon = problem.source(Stream.MAIN, ordered=True), problem.setup.process.horizon
+    found = []
+    for block in spans(0, problem.paths, source.block_size):
+        for draws, used in source.block(*block):
+            events = jax.tree.map(np.asarray, make_batch(problem.setup, draws).events)
+            for number in range(used):
+                path = jax.tree.map(lambda x, n=number: x[n].copy(), events)
+                marks = np.ones(draws.width) if path.marks is None else path.marks
+                found.append(replace(path, marks=marks, horizon=np.float64(horizon)))
+    return found

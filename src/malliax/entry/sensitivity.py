@@ -7,9 +7,9 @@ from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
 from malliax.entry.running import announce, run_plan
 from malliax.estimators.auto import or_auto
-from malliax.estimators.base import Estimator
-from malliax.estimators.problem import Problem
+from malliax.estimators.base import Estimator, plan_for
 from malliax.model import Model
+from malliax.request.problem import Problem
 from malliax.results.estimate import Sensitivities
 from malliax.sampling.loop import Budget
 
@@ -48,6 +48,6 @@ def sensitivity(
     budget = Budget(paths, target_stderr, progress, executor)
     estimator = or_auto(estimator)
     problem = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
-    result = run_plan(problem, estimator._plan(problem), budget)
+    result = run_plan(problem, plan_for(estimator, problem), budget)
     announce({f"The sensitivity to {name!r}": estimate for name, estimate in result.items()})
     return result

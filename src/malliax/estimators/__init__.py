@@ -1,1 +1,1 @@
-"""Estimators, one to a file, and the pilots and checks that they share."""
+"""The public estimators, one to a file."""

@@ -1,21 +1,14 @@
 """The interface of an estimator."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
-
-from malliax._frozen import Frozen, freeze
-from malliax._pytree import pytree
 from malliax._types import Array, Params, Payoff
-from malliax.calculus.path import Path
-from malliax.calculus.setup import Setup
-from malliax.estimators.probes import tracing
-from malliax.estimators.problem import Problem
-from malliax.estimators.rule import Kernel, Plan, Rule
-from malliax.estimators.validity import hidden_dependence
 from malliax.events import Events
 from malliax.model import Model
+from malliax.planning.own import plan_for_own
+from malliax.planning.plan import Plan
+from malliax.request.problem import Problem
 
 
 class Estimator:
@@ -39,50 +32,18 @@ class Estimator:
         """
         raise TypeError(f"{type(self).__name__} must define sample(...) to serve as an estimator.")
 
-    def _plan(self, problem: Problem) -> Plan:
-        """The built-in estimators override this instead, to run pilots and share work."""
-        label = type(self).__name__
-        if not self.handles_law and (in_law := problem.affecting("arrivals", "laws")):
-            raise ValueError(
-                f"{in_law[0]!r} is a parameter of the law, which {label} does not account for. "
-                "Leave it out of wrt, or set handles_law = True if sample does."
-            )
 
-        def use(setup: Setup) -> Array:
-            with tracing(f"{label}.sample", setup.params):
-                return _samples(self, setup, problem.example_events(), jax.random.key(0))
+class Planner(Estimator):
+    """A built-in estimator, which plans its work instead: it may run pilots and share paths."""
 
-        kernel = Kernel(problem.setup, _OwnRule(freeze(self, use, problem.setup)))
-        concerns = hidden_dependence(problem) if self.uses_autodiff else {}
-        return Plan(kernel, True, dict.fromkeys(problem.names, label), concerns)
+    def plan(self, problem: Problem) -> Plan:
+        raise NotImplementedError
 
 
-def _samples(estimator: Estimator, setup: Setup, events: Events, key: Array) -> Array:
-    payoff_shape = jax.eval_shape(
-        lambda x: jnp.asarray(setup.payoff(x)), jnp.zeros(setup.value_shape)
-    ).shape
-    rows = []
-    for name in setup.wrt:
-        sample = estimator.sample(
-            setup.model, setup.params, setup.payoff, events, wrt=name, key=key
-        )
-        sample, wanted = jnp.asarray(sample, float), payoff_shape + setup.params[name].shape
-        if sample.shape != wanted:
-            raise ValueError(
-                f"{type(estimator).__name__}.sample must return the payoff's shape followed by "
-                f"the parameter's, {wanted}; got {sample.shape}."
-            )
-        rows.append(sample.reshape(-1, setup.params[name].size).T)
-    return jnp.concatenate(rows)
-
-
-@pytree
-class _OwnRule(Rule):
-    estimator: Frozen[Estimator]
-
-    def __call__(self, path: Path) -> dict[str, Array]:
-        key = path.draw.key_for("free")
-        return {"values": _samples(self.estimator.value, path.setup, path.events, key)}
+def plan_for(estimator: Estimator, problem: Problem) -> Plan:
+    if isinstance(estimator, Planner):
+        return replace(estimator.plan(problem), estimator=f"{type(estimator).__name__}()")
+    return plan_for_own(estimator, problem)
 
 
 def check_estimator(name: str, estimator: Any) -> Estimator:

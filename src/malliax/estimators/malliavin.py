@@ -1,26 +1,25 @@
 """The Malliavin weight in one given direction."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from malliax._frozen import freeze
 from malliax._types import Perturbation
-from malliax.calculus.directions import Direction, Field, Shift, as_field, at_times
+from malliax.calculus.directions import Field, Shift, as_field, at_times
 from malliax.calculus.faces import TIME_FACES, Face, mark_faces
 from malliax.calculus.perturbations import parabola
-from malliax.calculus.roughness import Roughness, roughness
 from malliax.calculus.setup import Setup
-from malliax.estimators.base import Estimator
-from malliax.estimators.families import GivenWeight
-from malliax.estimators.probes import tracing
-from malliax.estimators.problem import Problem
-from malliax.estimators.rule import Plan
-from malliax.estimators.tuning import Pilot, describe, law_families, needed_members, plain_blend
-from malliax.estimators.validity import DIRECTION_BREAKS, broken_directions, hidden_dependence
+from malliax.estimators.base import Planner
 from malliax.events import Events
+from malliax.planning.candidates.score import Score
+from malliax.planning.candidates.weight import GivenWeight
+from malliax.planning.fixed import plan_with
+from malliax.planning.plan import Plan
+from malliax.planning.survey import Survey
+from malliax.request.probes import tracing
+from malliax.request.problem import Problem
 from malliax.sampling.source import usual_width
 
 # Paths this narrow are empty often enough for the empty path's boundary term to matter.
@@ -28,7 +27,7 @@ _FEW_SLOTS = 64
 
 
 @dataclass(frozen=True)
-class Malliavin(Estimator):
+class Malliavin(Planner):
     """The weight of the main paper's Theorem 2, with the boundary terms that it needs.
 
     Attributes:
@@ -46,7 +45,7 @@ class Malliavin(Estimator):
     def __post_init__(self) -> None:
         as_field(self.perturbation)
 
-    def _plan(self, problem: Problem) -> Plan:
+    def plan(self, problem: Problem) -> Plan:
         field = as_field(self.perturbation)
         if isinstance(field, Shift) and problem.components > 1:
             raise ValueError(
@@ -59,29 +58,14 @@ class Malliavin(Estimator):
                 return field.velocities(setup, problem.example_events())
 
         field.coordinates(problem.setup)
-        weight = GivenWeight(freeze(field, use, problem.setup), _faces(problem, field))
-        families = (weight, *law_families(problem))
-        ordered = not (problem.separable and field.is_local(problem.setup, True))
-        if self.controls:
-            used = needed_members(problem, families)
-            pilot = Pilot(problem, families, used, ordered)
-            choices = [np.flatnonzero(row).tolist() for row in used]
-            kernel, plain_variance = pilot.kernel(choices), pilot.plain_variance(choices)
-        else:
-            kernel, plain_variance = plain_blend(problem, families, ordered)[0], np.zeros(())
-
-        concerns = hidden_dependence(problem)
-        broken = broken_directions(problem, weight, _is_rough(problem, field))[:, 0]
-        for name in set(problem.owners[broken]) & set(problem.affecting("value")):
-            concerns.setdefault(name, [DIRECTION_BREAKS])
-        label = f"Malliavin weight ({_name(self.perturbation)})"
-        suffix = ", with control variates" if self.controls else ""
-        methods = {name: describe(problem, name, label) + suffix for name in problem.names}
-        return Plan(kernel, ordered, methods, concerns, plain_variance)
-
-
-def _name(perturbation: Any) -> str:
-    return getattr(perturbation, "__name__", type(perturbation).__name__)
+        survey = Survey(problem)
+        weight = GivenWeight(
+            freeze(field, use, problem.setup),
+            _faces(problem, field),
+            getattr(self.perturbation, "__name__", type(self.perturbation).__name__),
+            np.float64(self.controls or survey.has_atom),
+        )
+        return plan_with(survey, [weight, Score()], controls=self.controls)
 
 
 def _faces(problem: Problem, field: Field) -> tuple[Face, ...]:
@@ -95,16 +79,3 @@ def _faces(problem: Problem, field: Field) -> tuple[Face, ...]:
         ends = zip(TIME_FACES, speeds[[0, -1]], strict=True)
         return tuple(face for face, speed in ends if not speed <= 1e-12 * np.nanmax(speeds))
     return faces + TIME_FACES if "times" in moved else faces
-
-
-def _is_rough(problem: Problem, field: Field) -> bool:
-    """Whether the user's part of the direction may jump."""
-    names = field.coordinates(problem.setup) if isinstance(field, Direction) else ("times",)
-    example = jax.eval_shape(problem.example_events)
-
-    def velocities(inputs: dict[str, Any]) -> dict[str, Any]:
-        events = replace(inputs["events"], **inputs["moved"])
-        return {"velocities": field.velocities(problem.setup, events)}
-
-    inputs = {"events": example, "moved": {name: getattr(example, name) for name in names}}
-    return roughness(velocities, inputs)["moved"]["velocities"] == Roughness.JUMP

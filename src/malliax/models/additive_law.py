@@ -11,12 +11,12 @@ from malliax import _arguments
 from malliax._compiler import Compiled
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, Params
-from malliax.estimators.problem import Problem
 from malliax.model import Model
 from malliax.models._inputs import levels, non_negative_array
 from malliax.numerics.accuracy import refine
 from malliax.numerics.components import cloud, draws, in_chunks
 from malliax.numerics.lattice import common_span, compose, lattice_cdf
+from malliax.request.problem import Problem
 
 _SIZES = (1 << 18, 1 << 20, 1 << 22, 1 << 23)
 _SURVEY = 1 << 14
@@ -41,7 +41,7 @@ class AdditiveLaw:
     def __init__(self, model: Model, params: Params, *, tolerance: float = 2e-5) -> None:
         self._tolerance = _arguments.positive("tolerance", tolerance)
         problem = Problem.checked(model, params, jnp.asarray, wrt=False, paths=2, seed=0)
-        if not problem.separable or problem.setup.value_shape:
+        if not problem.setup.separable or problem.setup.value_shape:
             raise ValueError(
                 "model must have a scalar Additive functional, a Poisson process and "
                 "no latent variable to have an AdditiveLaw. Use expectation for other models."

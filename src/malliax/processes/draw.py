@@ -1,6 +1,7 @@
 """The randomness of one path, before any model has given it a meaning."""
 
 import jax
+import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._types import Array
@@ -8,20 +9,45 @@ from malliax._types import Array
 #: Slots of padding that every path has: one for an added event, and one that is always left.
 SPARE_SLOTS = 2
 
-_PURPOSES = ("marks", "latent", "thinning", "intensity", "probe", "new event", "grid", "free")
+_PURPOSES = (
+    *("times", "marks", "latent", "thinning", "intensity"),
+    *("probe", "new event", "grid", "free"),
+)
 
 
 @pytree
 class Draw:
-    """`count` candidate events at the fractions `uniforms[:count]` of the horizon.
+    """`count` candidate events in `width` slots. The draws of a batch are stacked on a first axis.
 
-    If `ordered`, they ascend. `key` supplies everything else, through `key_for`.
+    Attributes:
+        seed: Two 32-bit words that supply all else, through `key_for`.
+        ascending: The candidates' times as sorted fractions of the horizon, or None if they need
+            no order.
+        ceiling: The mean that `count` was drawn with, if that is above the model's own. Thinning
+            one draw from a common ceiling couples the paths of different rates.
     """
 
     count: Array
-    uniforms: Array
-    key: Array
-    ordered: bool = static(default=True)
+    seed: Array
+    ascending: Array
+    ceiling: Array
+    width: int = static()
+
+    @classmethod
+    def fixed(cls, count: int, width: int) -> "Draw":
+        """Evenly spaced events, for tracing."""
+        ascending = np.minimum(np.arange(1, width + 1) / (count + 1), 1.0)
+        return cls(np.int32(count), np.zeros(2, np.uint32), ascending, None, width)
+
+    @property
+    def ordered(self) -> bool:
+        return self.ascending is not None
+
+    def fractions(self) -> Array:
+        if self.ordered:
+            return self.ascending
+        return jax.random.uniform(self.key_for("times"), (self.width,))
 
     def key_for(self, purpose: str) -> Array:
-        return jax.random.fold_in(self.key, _PURPOSES.index(purpose))
+        key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+        return jax.random.fold_in(key, _PURPOSES.index(purpose))

@@ -1,1 +1,1 @@
-"""Moments, estimates, their diagnostics and their tables."""
+"""Moments, estimates and their tables."""

@@ -38,6 +38,8 @@ class Estimate(Tabular):
     nonfinite: Array
     # The thresholds of an `exceeds` payoff, which label the rows.
     _levels: Array = field(default=None, kw_only=True)
+    # The method in a few words, for printing.
+    _headline: str = field(default="", kw_only=True)
 
     @property
     def stderr(self) -> Array:
@@ -78,7 +80,7 @@ class Estimate(Tabular):
         return label
 
     def _notes(self) -> list[str]:
-        made = f"{self.method}; {self.paths:,} paths, seed {self.seed}"
+        made = f"{self._headline or self.method}; {self.paths:,} paths, seed {self.seed}"
         return [made, *(f"warning: {warning}" for warning in self.warnings)]
 
 
@@ -110,7 +112,11 @@ class Sensitivities(Tabular, Mapping[str, Estimate]):
         ]
 
     def _notes(self) -> list[str]:
-        return [f"{name}: {note}" for name, estimate in self.items() for note in estimate._notes()]
+        owners: dict[str, list[str]] = {}
+        for name, estimate in self.items():
+            for note in estimate._notes():
+                owners.setdefault(note, []).append(name)
+        return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
 
 
 @overload
@@ -158,6 +164,7 @@ def _pool(parts: list[Estimate]) -> Estimate:
         variance=sum(part.paths * part.variance for part in parts) / paths,
         paths=paths,
         method=" + ".join(dict.fromkeys(part.method for part in parts)),
+        _headline=" + ".join(dict.fromkeys(part._headline or part.method for part in parts)),
         seed=seeds,
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
         flagged=np.any([part.flagged for part in parts], axis=0),

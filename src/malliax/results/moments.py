@@ -1,34 +1,10 @@
 """Central moments that can be merged without losing precision."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from malliax._types import Array, Floats
-
-
-def _numpy_sums(terms: Sequence[Array]) -> Sequence[Array]:
-    return [term.sum(axis=-1) for term in terms]
-
-
-def central_sums(
-    samples: Array, used: Array, sums: Callable[[Sequence[Array]], Sequence[Array]] = _numpy_sums
-) -> list[Array]:
-    """The fields of `Moments` after `count`, over the `used` part of the last axis.
-
-    For NumPy or JAX arrays; `sums` adds up each of several arrays along that axis.
-    """
-    xp = samples.__array_namespace__()
-    # Shifting by a sample first makes a constant column's variance exactly 0.
-    origin = samples[..., xp.argmax(used)]
-    shifted = xp.where(used, samples - origin[..., None], 0.0)
-    total, nonfinite = sums([shifted, xp.where(used & ~xp.isfinite(samples), 1.0, 0.0)])
-    offset = total / used.sum()
-    centred = xp.where(used, samples - origin[..., None] - offset[..., None], 0.0)
-    squares = centred * centred
-    mean = xp.where(xp.isfinite(offset), origin + offset, xp.nan)
-    return [mean, *sums([squares, squares * centred, squares * squares]), nonfinite]
 
 
 @dataclass(frozen=True)
@@ -49,7 +25,21 @@ class Moments:
     @np.errstate(all="ignore")
     def of(cls, samples: Floats) -> "Moments":
         """The moments along the last axis."""
-        return cls(samples.shape[-1], *central_sums(samples, np.ones(samples.shape[-1], bool)))
+        # Shifting by a sample first makes a constant column's variance exactly 0.
+        origin = samples[..., 0]
+        centred = np.subtract(samples, origin[..., None], dtype=float, order="C")
+        offset = centred.mean(axis=-1)
+        finite = np.isfinite(offset)
+        centred -= offset[..., None]
+        squares = centred * centred
+        return cls(
+            samples.shape[-1],
+            np.where(finite, origin + offset, np.nan),
+            squares.sum(axis=-1),
+            np.einsum("...n,...n->...", squares, centred),
+            np.einsum("...n,...n->...", squares, squares),
+            np.zeros(offset.shape) if finite.all() else np.sum(~np.isfinite(samples), axis=-1),
+        )
 
     @np.errstate(all="ignore")
     def merge(self, other: "Moments") -> "Moments":
@@ -72,8 +62,15 @@ class Moments:
         )
 
     def __getitem__(self, index: Array) -> "Moments":
-        parts = (self.mean, self.m2, self.m3, self.m4, self.nonfinite)
-        return Moments(self.count, *(part[index] for part in parts))
+        return Moments(self.count, *(part[index] for part in self._arrays))
+
+    def where(self, condition: Array, other: "Moments") -> "Moments":
+        pairs = zip(self._arrays, other._arrays, strict=True)
+        return Moments(self.count, *(np.where(condition, *pair) for pair in pairs))
+
+    @property
+    def _arrays(self) -> tuple[Floats, ...]:
+        return self.mean, self.m2, self.m3, self.m4, self.nonfinite
 
     @property
     def variance(self) -> Floats:

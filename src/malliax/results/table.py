@@ -1,12 +1,14 @@
 """Plain records shown as a table, in a terminal or a notebook."""
 
 import html
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 Record = dict[str, Any]
 
+_LINE = 100
 _FORMATS = {"value": ".6g", "exact": ".6g", "u": "g", "z": "+.2f"}
 
 
@@ -55,7 +57,8 @@ class Tabular(ABC):
     def _notes(self) -> list[str]: ...
 
     def __repr__(self) -> str:
-        return "\n".join([as_text(self.to_records()), *self._notes()])
+        notes = (textwrap.fill(note, _LINE, subsequent_indent="  ") for note in self._notes())
+        return "\n".join([as_text(self.to_records()), *notes])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())

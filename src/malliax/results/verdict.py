@@ -26,7 +26,7 @@ class Verdict(Tabular):
             for name in ours
         ]
         self._warnings = dict.fromkeys(
-            f"{name}, {estimate.method}: {warning}"
+            f"{name}, {estimate._headline}: {warning}"
             for pair in pairs.values()
             for result in pair
             for name, estimate in result.items()

@@ -1,106 +1,74 @@
-"""A compiled function of one path, run over batches of draws."""
+"""A function of a batch of draws, run over a source."""
 
+import functools
 import math
-import threading
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from malliax._compiler import Compiled, fused_sums
 from malliax._precision import in_float64
-from malliax._pytree import pytree, static
-from malliax._types import Array
 from malliax.processes.draw import Draw
-from malliax.realise import INTENSITY_FAULT
-from malliax.results.moments import Moments, central_sums
-from malliax.sampling.source import Batch, Source
-
-#: A pytree that maps one draw to named arrays. Its output `fault` must be false.
-Kernel: TypeAlias = Callable[[Draw], Mapping[str, Array]]
-Summary: TypeAlias = dict[str, Moments]
-
-#: Outputs with this prefix are for pilots. They are not summarised.
-RAW = "raw "
+from malliax.results.moments import Moments
+from malliax.sampling.source import Source
 
 
-def merge(first: Summary, second: Summary) -> Summary:
-    return {name: first[name].merge(second[name]) for name in first} if first else second
+def spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
+    """The range cut at the multiples of `size`."""
+    for edge in range(start // size * size, stop, size):
+        yield max(edge, start), min(edge + size, stop)
 
 
-@pytree
-class _Outputs:
-    """Every output with paths first, and `central_sums` of the columns that `layout` lists."""
-
-    samples: Mapping[str, Array]
-    sums: Array
-    fault: Array
-    layout: tuple[tuple[str, tuple[int, ...]], ...] = static()
+def joined(parts: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
 
 
-@Compiled
-def _run_batch(kernel: Kernel, batch: Batch, used: Array) -> _Outputs:
-    samples = dict(jax.vmap(kernel)(batch.draws()))
-    fault = samples.pop("fault").any()
-    summarised = {name: x for name, x in samples.items() if not name.startswith(RAW)}
-    layout = tuple((name, x.shape[1:]) for name, x in summarised.items())
-    if not summarised:
-        return _Outputs(samples, jnp.zeros((5, 0)), fault, layout)
-    columns = jnp.concatenate([x.reshape(len(used), -1).T for x in summarised.values()])
-    return _Outputs(samples, jnp.stack(central_sums(columns, used, fused_sums)), fault, layout)
+@dataclass(frozen=True)
+class Summary:
+    """The moments of a record of arrays, packed in one row so that merging them is cheap."""
+
+    moments: Moments
+    #: The record, with the positions of each array's entries in `moments`.
+    layout: Any
+
+    @classmethod
+    def of(cls, outputs: Any) -> "Summary":
+        leaves, record = jax.tree.flatten(outputs)
+        rows = [x.reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in leaves]
+        ends = np.cumsum([len(x) for x in rows])
+        places = [
+            np.arange(end - len(row), end).reshape(x.shape[:-1])
+            for x, row, end in zip(leaves, rows, ends, strict=True)
+        ]
+        return cls(
+            Moments.of(np.concatenate(rows, dtype=float)), jax.tree.unflatten(record, places)
+        )
+
+    def merge(self, other: "Summary") -> "Summary":
+        return Summary(self.moments.merge(other.moments), self.layout)
+
+    def unpacked(self) -> Any:
+        return jax.tree.map(self.moments.__getitem__, self.layout)
 
 
-_alone = threading.Lock()
-
-
-@dataclass
+@dataclass(frozen=True)
 class Job:
-    kernel: Kernel
-    source: Source
-    _warm_widths: set[int] = field(default_factory=set)
+    """`function` maps a batch of draws to a record of arrays, with paths on their last axis."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Host arrays, since a JAX array is unpickled in the receiver's default precision.
-        kernel = jax.tree.map(np.asarray, self.kernel)
-        return {"kernel": kernel, "source": self.source, "_warm_widths": set()}
+    function: Callable[[Draw], Any]
+    source: Source
+
+    def _batches(self, start: int, stop: int) -> Iterator[Any]:
+        for block in spans(start, stop, self.source.block_size):
+            for draws, used in self.source.block(*block):
+                yield jax.tree.map(lambda x, n=used: np.asarray(x)[..., :n], self.function(draws))
 
     @in_float64
-    def _evaluate(self, index: int, used: Array) -> _Outputs:
-        batch = self.source.batch(index)
-        if batch.width in self._warm_widths:
-            outputs = _run_batch(self.kernel, batch, used)
-        else:
-            # Threads that start together would each compile the program.
-            with _alone:
-                self.kernel = jax.device_put(self.kernel)
-                outputs = jax.block_until_ready(_run_batch(self.kernel, batch, used))
-                if not _run_batch.must_run_alone(self.kernel, batch, used):
-                    self._warm_widths.add(batch.width)
-        if np.asarray(jax.block_until_ready(outputs).fault):
-            raise ValueError(INTENSITY_FAULT)
-        return outputs
+    def outputs(self, start: int, stop: int) -> list[Any]:
+        return list(self._batches(start, stop))
 
+    @in_float64
     def summarise(self, start: int, stop: int) -> Summary:
-        """The moments of the paths from `start` up to `stop`."""
-        size, total = self.source.batch_size, None
-        for index in range(start // size, math.ceil(stop / size)):
-            numbers = index * size + np.arange(size)
-            used = (start <= numbers) & (numbers < stop)
-            outputs = self._evaluate(index, used)
-            moments = Moments(int(used.sum()), *np.asarray(outputs.sums))
-            total = moments if total is None else total.merge(moments)
-        assert total is not None
-        summary, first = {}, 0
-        for name, shape in outputs.layout:
-            summary[name] = total[first + np.arange(math.prod(shape)).reshape(shape)]
-            first += math.prod(shape)
-        return summary
-
-    def samples(self, index: int) -> dict[str, Array]:
-        """Every output of one batch, with paths along the first axis."""
-        outputs = self._evaluate(index, np.ones(self.source.batch_size, bool))
-        samples = jax.tree.map(np.asarray, outputs.samples)
-        return {name.removeprefix(RAW): x for name, x in samples.items()}
+        return functools.reduce(Summary.merge, map(Summary.of, self._batches(start, stop)))

@@ -1,15 +1,13 @@
-"""Batches of draws, keyed by their index."""
+"""Batches of draws, keyed by their place in the run."""
 
 import functools
 import math
-import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 from scipy import special
 
-from malliax._pytree import pytree, static
 from malliax._types import Array, Floats
 from malliax.processes.draw import SPARE_SLOTS, Draw
 from malliax.sampling.seeds import Stream
@@ -19,8 +17,9 @@ MOST_EXPECTED_EVENTS = 10_000_000
 # The share of paths that may outgrow the usual width. Their batch gets a wider program.
 _RARELY = 1e-7
 # Numbers in a batch's largest array. More would leave the cache; fewer would not repay a dispatch.
-_BATCH_NUMBERS = 3 << 18
-LARGEST_BATCH = 4096
+_BATCH_NUMBERS = 3 << 17
+_LARGEST_BATCH = 4096
+_BATCHES_IN_BLOCK = 4
 
 
 def width_for(count: int) -> int:
@@ -36,10 +35,13 @@ def usual_width(mean: float) -> int:
 
 @dataclass(frozen=True)
 class Source:
-    """An endless sequence of batches of Poisson draws with `mean` candidates a path.
+    """An endless sequence of Poisson draws with `mean` candidates a path.
 
-    Counts are drawn before the arrays are sized, so no event is ever cut off. `columns`, the
-    numbers that a path puts out, only limits the size of a batch.
+    Counts are drawn before the arrays are sized, so no event is ever cut off.
+
+    Attributes:
+        columns: The numbers that a path puts out, which limit the size of a batch.
+        thinned: Whether `mean` is a ceiling above the model's own.
     """
 
     mean: float
@@ -47,7 +49,7 @@ class Source:
     seed: int
     stream: Stream
     columns: int = 1
-    largest_batch: int = LARGEST_BATCH
+    thinned: bool = False
 
     def __post_init__(self) -> None:
         if not self.mean <= MOST_EXPECTED_EVENTS:
@@ -63,42 +65,32 @@ class Source:
     @functools.cached_property
     def batch_size(self) -> int:
         fitting = max(_BATCH_NUMBERS // max(self.width, self.columns), 1)
-        size = min(1 << (fitting.bit_length() - 1), self.largest_batch)
-        # Unordered paths take less time and memory, so more of them share one dispatch.
-        return size if self.ordered or size == 1 else 2 * size
+        return min(1 << (fitting.bit_length() - 1), _LARGEST_BATCH)
 
-    def batch(self, index: int) -> "Batch":
-        """The thread's next batch overwrites this one."""
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, index))
+    @property
+    def block_size(self) -> int:
+        """The paths that are drawn together, which makes them the unit of work."""
+        return _BATCHES_IN_BLOCK * self.batch_size
+
+    def block(self, start: int, stop: int) -> Iterator[tuple[Draw, int]]:
+        """Batches for the paths from `start` up to `stop`, each with how many of its own count."""
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, start))
         generator = np.random.Generator(np.random.SFC64(sequence))
-        counts = generator.poisson(self.mean, self.batch_size).astype(np.int32)
-        keys = generator.integers(1 << 32, size=(2, 2), dtype=np.uint32)
+        for first in range(start, stop, self.batch_size):
+            counts = generator.poisson(self.mean, self.batch_size)
+            yield self.draws(counts, generator), min(self.batch_size, stop - first)
+
+    def draws(self, counts: Array, generator: np.random.Generator) -> Draw:
+        """A batch of draws with these counts."""
+        counts, size = counts.astype(np.int32), len(counts)
         width = max(self.width, width_for(int(counts.max())))
-        if not self.ordered:
-            return Batch(counts, keys, None, width)
-        uniforms = generator.random(out=_scratch(self.batch_size, width))
-        _sort_rows(uniforms, counts)
-        return Batch(counts, keys, uniforms, width)
-
-
-@pytree
-class Batch:
-    """What the host draws. Unordered times are left to the program, which need not store them."""
-
-    counts: Array
-    keys: Array
-    sorted_uniforms: Array
-    width: int = static()
-
-    def draws(self) -> Draw:
-        """One draw for each path, along the first axis."""
-        key = jax.random.wrap_key_data(self.keys[0], impl="threefry2x32")
-        keys = jax.random.split(key, len(self.counts))
-        if self.sorted_uniforms is not None:
-            return Draw(self.counts, self.sorted_uniforms, keys)
-        # The fastest of JAX's generators on a CPU. Some samplers of marks need Threefry.
-        key = jax.random.wrap_key_data(self.keys[1], impl="philox4x32")
-        return Draw(self.counts, jax.random.uniform(key, (len(keys), self.width)), keys, False)
+        seeds = generator.bit_generator.random_raw(size).view(np.uint32).reshape(size, 2)
+        ascending = None
+        if self.ordered:
+            ascending = generator.random(out=_aligned(size, width))
+            _sort_rows(ascending, counts)
+        ceiling = np.full(size, self.mean) if self.thinned else None
+        return Draw(counts, seeds, ascending, ceiling, width)
 
 
 def _sort_rows(uniforms: Floats, counts: Array) -> None:
@@ -119,16 +111,8 @@ def _sort_rows(uniforms: Floats, counts: Array) -> None:
         bits[long] = np.sort(bits[long], axis=1)
 
 
-_thread = threading.local()
-
-
-def _scratch(rows: int, columns: int) -> Floats:
-    """This thread's buffer: fresh pages cost more to map than to fill.
-
-    It starts on a 64-byte boundary, where JAX reads a host array in place.
-    """
-    size = rows * columns
-    if len(getattr(_thread, "memory", ())) < size + 8:
-        _thread.memory = np.empty(size + 8)
-    start = -_thread.memory.ctypes.data % 64 // 8
-    return _thread.memory[start : start + size].reshape(rows, columns)
+def _aligned(rows: int, columns: int) -> Floats:
+    """An array that starts on a 64-byte boundary, where JAX reads it in place."""
+    memory = np.empty(rows * columns + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + rows * columns].reshape(rows, columns)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from malliax._precision import in_float64
-from malliax.sampling.job import Job, Summary
+from malliax.sampling.job import Job
 
 Result = TypeVar("Result")
 
@@ -67,7 +67,7 @@ class Portable:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Shipped, (self._payload, _process_mark)
 
-    def __call__(self, start: int, stop: int) -> Summary:
+    def __call__(self, start: int, stop: int) -> Any:
         return self._job.summarise(start, stop)
 
 
@@ -80,7 +80,7 @@ class _Shipped:
     def __init__(self, payload: bytes, sender: tuple[int, bytes]) -> None:
         self._payload, self._sender = payload, sender
 
-    def __call__(self, start: int, stop: int) -> Summary:
+    def __call__(self, start: int, stop: int) -> Any:
         if self._sender == _process_mark and os.getpid() != _process_mark[0]:
             raise ValueError(
                 "executor forks its workers, and JAX hangs in a forked process. Pass "

@@ -30,22 +30,21 @@ _UNTRUSTED = ("custom", "callback")
 
 
 def roughness(
-    function: Callable[[Any], Mapping[str, Any]], inputs: Mapping[Any, Any]
-) -> dict[Any, dict[str, Roughness]]:
-    """`result[input][output]`, for a function from one dict of arrays to another."""
-    closed, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(dict(inputs))
-    input_names, output_names = _leaf_names(dict(inputs)), _leaf_names(shapes)
-    found = {}
-    for name in inputs:
-        levels = _propagate(closed.jaxpr, [Roughness(leaf == name) for leaf in input_names])
-        found[name] = dict.fromkeys(shapes, Roughness.NONE)
-        for output, level in zip(output_names, levels, strict=True):
-            found[name][output] = max(found[name][output], level)
-    return found
+    function: Callable[..., Sequence[Any]], groups: Sequence[Mapping[str, Any]], *rest: Any
+) -> list[dict[str, list[Roughness]]]:
+    """How each named input in `groups` affects each output of `function(*groups, *rest)`."""
+    closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*groups, *rest)
+    sources = [path for path, _ in jax.tree.flatten_with_path((*groups, *rest))[0]]
+    owners = [k for k, output in enumerate(shapes) for _ in jax.tree.leaves(output)]
 
+    def effects(group: int, name: str) -> list[Roughness]:
+        start = [Roughness(path[0].idx == group and path[1].key == name) for path in sources]
+        found = [Roughness.NONE] * len(shapes)
+        for owner, level in zip(owners, _propagate(closed.jaxpr, start), strict=True):
+            found[owner] = max(found[owner], level)
+        return found
 
-def _leaf_names(tree: Mapping[Any, Any]) -> list[Any]:
-    return [path[0].key for path, _ in jax.tree.flatten_with_path(tree)[0]]
+    return [{name: effects(k, name) for name in group} for k, group in enumerate(groups)]
 
 
 def _is_continuous(atom: Any) -> bool:

@@ -67,10 +67,6 @@ def as_real_array(name: str, value: Any) -> Array:
     return array
 
 
-def small_draw() -> Draw:
-    return Draw(jnp.int32(5), jnp.linspace(0.1, 1.0, 16), jax.random.key(0))
-
-
 def intensity_grid(model: Model, params: Params) -> tuple[Array, Array]:
     process = process_at(model, params)
     times = process.horizon * np.linspace(0.0, 1.0, _GRID_POINTS)
@@ -95,10 +91,10 @@ def check_intensity(model: Model, params: Params) -> float:
 
 @Compiled
 def _values_under_two_paddings(setup: Setup, counts: Array, uniforms: Array) -> Array:
-    def one(count: Array, fractions: Array, key: Array) -> Array:
+    def one(count: Array, fractions: Array, seed: Array) -> Array:
         slots = jnp.arange(len(fractions))
         fractions = jnp.where(slots < count, fractions / fractions[count], 1.0)
-        wide = realise(setup.model, setup.params, Draw(count, fractions, key))[0]
+        wide = realise(setup.model, setup.params, Draw(count, seed, fractions, None, len(slots)))[0]
         narrow = replace(wide, times=wide.times[:-8], marks=wide.marks[:-8], mask=wide.mask[:-8])
         last = jnp.where(wide.mask, wide.times, 0.0).max()
         altered = replace(
@@ -108,7 +104,9 @@ def _values_under_two_paddings(setup: Setup, counts: Array, uniforms: Array) -> 
         )
         return jnp.stack([setup.evaluate(setup.params, events) for events in (narrow, altered)])
 
-    return jax.vmap(one)(counts, uniforms, jax.random.split(jax.random.key(0), len(counts)))
+    return jax.vmap(one)(
+        counts, uniforms, jax.random.bits(jax.random.key(0), (len(counts), 2), "uint32")
+    )
 
 
 def check_padding(setup: Setup, mean: float, width: int) -> None:

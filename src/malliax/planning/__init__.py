@@ -1,0 +1,1 @@
+"""What is best for a model: candidates, the pilot, selection and control variates."""

@@ -1,0 +1,66 @@
+"""From chosen terms to a plan that can say what it does."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from malliax._types import Array
+from malliax.calculus.basis import Basis, fit_basis
+from malliax.planning.candidate import Candidate, Share
+from malliax.planning.candidates.weight import CHECKS
+from malliax.planning.plan import Method, Plan, Term
+from malliax.planning.survey import Survey
+from malliax.request.problem import Problem
+from malliax.validity.concern import Concern
+from malliax.validity.structure import affecting
+
+_UNUSED = "exactly 0: the model does not use this parameter"
+
+
+def needs(problem: Problem, share: Share) -> Array:
+    """Which components of θ have this share in their derivative."""
+    return np.isin(problem.owners, affecting(problem, *share.effects))
+
+
+def plain_term(
+    survey: Survey, candidate: Candidate, used: Array, steps: Basis | None = None
+) -> Term:
+    """The candidate's own sample, with no control variates."""
+    if steps is None:
+        steps = fit_basis(survey.values.T, CHECKS)
+    size, outputs = len(used), survey.problem.outputs
+    coefficients = np.zeros((size, len(steps.start), outputs))
+    return Term(candidate, steps, used, np.ones((size, outputs)), coefficients)
+
+
+def assemble(
+    survey: Survey,
+    terms: Sequence[Term],
+    concerns: Mapping[str, Concern] | None = None,
+    floor: Array = 0.0,
+    prefix: str = "",
+) -> Plan:
+    problem = survey.problem
+    terms = [term for term in terms if term.used.any()]
+    methods = {}
+    for name in problem.names:
+        own = [term for term in terms if term.used[problem.owners == name].any()]
+        methods[name] = Method(*(prefix + text for text in _describe(survey, name, own)))
+    return Plan(problem.setup, tuple(terms), methods, concerns or {}, floor)
+
+
+def _describe(survey: Survey, name: str, terms: Sequence[Term]) -> Method:
+    if not terms:
+        return Method(_UNUSED, _UNUSED)
+    problem, shares = survey.problem, []
+    carried = name in affecting(problem, "laws") and name not in problem.setup.held
+    for share in Share:
+        if words := [t.candidate.describe(survey) for t in terms if t.candidate.share == share]:
+            suffix = " on reparametrised marks" if carried and share == Share.VALUE else ""
+            shares.append(" & ".join(words) + suffix)
+    controls = ", with control variates" if any(t.coefficients.any() for t in terms) else ""
+    detail = " + ".join(shares) + controls
+    counts = Counter(term.candidate.name for term in terms)
+    headline = " + ".join(name if n == 1 else f"{n} {name}s" for name, n in counts.items())
+    return Method(detail if len(detail) <= 40 else headline, detail)

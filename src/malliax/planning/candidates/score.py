@@ -1,0 +1,31 @@
+"""The likelihood ratio."""
+
+from collections.abc import Iterator
+from typing import Self
+
+from malliax._pytree import pytree
+from malliax.calculus.basis import Basis
+from malliax.calculus.path import Path
+from malliax.calculus.score import score
+from malliax.planning.candidate import Candidate, Sample, Share
+from malliax.planning.survey import Survey
+from malliax.validity.concern import Concern
+
+
+@pytree
+class Score(Candidate):
+    share = Share.LAW
+    name = "likelihood ratio"
+    failed_check = Concern(
+        "The score of the law has a mean {z:.1f} standard errors from 0, so the law's density is "
+        "not smooth in the parameter.",
+        ("move the parameter into the functional", "use FiniteDifference()"),
+    )
+
+    @classmethod
+    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        yield [cls()]
+
+    def sample(self, path: Path, steps: Basis) -> Sample:
+        column = score(path)[:, None]
+        return Sample(column * path.setup.pay(path.value), controls=column, checks=column)

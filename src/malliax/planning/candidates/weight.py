@@ -1,0 +1,114 @@
+"""A Malliavin weight."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from malliax._frozen import Frozen
+from malliax._pytree import pytree, static
+from malliax._types import Array
+from malliax.calculus.basis import Basis
+from malliax.calculus.directions import Direction, Field
+from malliax.calculus.faces import Face
+from malliax.calculus.path import Path
+from malliax.calculus.setup import Setup
+from malliax.calculus.stencil import apply, centred, plain_stencil
+from malliax.calculus.weight import malliavin_stencil
+from malliax.planning.candidate import Candidate, Sample, Share
+from malliax.planning.survey import Survey
+from malliax.validity.concern import Concern
+from malliax.validity.jumps import broken_direction
+from malliax.validity.roughness import Roughness, roughness
+
+#: The identity is checked on the lower, the middle and the upper steps.
+CHECKS = 3
+_ELSEWHERE = ("use Auto()", "choose another direction", "use FiniteDifference()")
+_BREAKS = Concern(
+    "F, a density or the ratio ∂θF / (v·∇F) jumps as the events move along the chosen "
+    "direction, as happens at a max, a window or a change of order, so the weight is not valid.",
+    _ELSEWHERE,
+)
+
+
+class Weight(Candidate):
+    """Applied to a smooth step φ, a valid weight agrees in mean with pathwise autodiff.
+
+    Their difference is both a control variate and a check.
+    """
+
+    faces: tuple[Face, ...]
+    #: 1 to subtract h(F on the empty path) from the payoff, which stops any flux where F leaves
+    #: its atom.
+    centring: Array = 1.0
+
+    share = Share.VALUE
+    name = "Malliavin weight"
+    failed_check = Concern(
+        "The identity check fails: on smooth test payoffs the weight disagrees with pathwise "
+        "autodiff by {z:.1f} standard errors, so it is not valid for this model.",
+        _ELSEWHERE,
+    )
+    failed_path = Concern(
+        "F depends on the parameter on paths where it does not move along the chosen direction "
+        "(v·∇F = 0), so the weight misses them.",
+        ("use Auto()", "choose a direction that moves F, such as Malliavin(Marks())"),
+    )
+
+    @property
+    def field(self) -> Field:
+        raise NotImplementedError
+
+    def sample(self, path: Path, steps: Basis) -> Sample:
+        stencil = malliavin_stencil(path, self.field, self.faces)
+        pathwise = plain_stencil(*path.d_param.shape, slope=path.d_param)
+        value, empty = path.value, path.setup.empty_value()
+        tests = centred(steps, empty)
+        controls = apply(stencil, tests, value) - apply(pathwise, tests, value)
+        size = controls.shape[1]
+        return Sample(
+            apply(stencil, centred(path.setup.pay, empty, self.centring), value),
+            controls,
+            checks=controls @ np.eye(CHECKS)[np.arange(size) * CHECKS // size],
+            fault=stencil.stuck,
+            orientation=stencil.orientation,
+        )
+
+    def needs_order(self, setup: Setup) -> bool:
+        return not self.field.is_local(setup, True)
+
+    def objection(self, survey: Survey) -> Concern | None:
+        broken = broken_direction(survey.problem, self, self._may_jump(survey))
+        return _BREAKS.about(broken) if broken.any() else None
+
+    def _may_jump(self, survey: Survey) -> bool:
+        return False
+
+
+@pytree
+class GivenWeight(Weight):
+    """The weight in a user's direction."""
+
+    direction: Frozen[Field]
+    faces: tuple[Face, ...] = static()
+    label: str = static()
+    centring: Array = 1.0
+
+    @property
+    def field(self) -> Field:
+        return self.direction.value
+
+    def describe(self, survey: Survey) -> str:
+        return f"{self.name} ({self.label})"
+
+    def _may_jump(self, survey: Survey) -> bool:
+        setup, field = survey.problem.setup, self.field
+        names = field.coordinates(setup) if isinstance(field, Direction) else ("times",)
+        example = jax.eval_shape(survey.problem.example_events)
+
+        def velocities(inputs: dict[str, Any], events: Any) -> list[Any]:
+            return [field.velocities(setup, replace(events, **inputs["moved"]))]
+
+        moved = {"moved": {name: getattr(example, name) for name in names}}
+        return roughness(velocities, [moved], example)[0]["moved"] == [Roughness.JUMP]

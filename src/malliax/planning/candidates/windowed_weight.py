@@ -1,0 +1,96 @@
+"""Malliavin weights whose directions are placed where the events influence F."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from malliax._pytree import pytree, static
+from malliax._types import Array
+from malliax.calculus.directions import Covariance, Field, Marks, Shift
+from malliax.calculus.faces import TIME_FACES, Face, mark_faces
+from malliax.planning.candidates.weight import Weight
+from malliax.planning.survey import Survey
+
+# Polynomials in x = t / T, by their coefficients. Those that vanish at an end suit an F that is
+# steep there; t and T − t also stretch time, which is what a running maximum often needs.
+_SHAPES = {"1": (1, 0, 0), "t": (0, 1, 0), "T−t": (1, -1, 0), "t(T−t)": (0, 1, -1)}
+# For each kind of direction: its shapes, each with a window's scale in units of the influence's
+# spread (None for no window), and its cost in units of one plain path, if separable and if not.
+_KINDS: dict[str, tuple[list[tuple[str, int | None]], float, float]] = {
+    "time": (
+        [("1", None), ("1", 6), ("1", 2), ("t", None), ("T−t", None), ("T−t", 6), ("t(T−t)", 2)],
+        0.5,
+        1.0,
+    ),
+    "covariance": ([("1", None), ("t(T−t)", None)], 0.7, 3.0),
+    "marks": ([("1", None), ("1", 6), ("1", 2)], 0.5, 1.0),
+    "marks covariance": ([("1", None)], 0.7, 3.0),
+}
+
+
+def _window(knobs: Array, t: Array, horizon: Array) -> Array:
+    # Cauchy tails, since a window that decays faster than F's memory makes wild weights.
+    constant, linear, square, centre, sharpness = knobs
+    x = t / horizon
+    return (constant + x * (linear + x * square)) / (1 + ((x - centre) * sharpness) ** 2)
+
+
+def _kinds(survey: Survey) -> Iterator[str]:
+    if "times" in survey.felt:
+        if survey.problem.components == 1:
+            yield "time"
+        if survey.has_gradient:
+            yield "covariance"
+    if set(survey.felt) - {"times"}:
+        if not Marks().follows_gradient(survey.problem.setup):
+            yield "marks"
+        if survey.has_gradient:
+            yield "marks covariance"
+
+
+@pytree
+class WindowedWeight(Weight):
+    """`knobs` holds a shape's three coefficients, then its window's centre and sharpness."""
+
+    knobs: Array
+    kind: str = static()
+    faces: tuple[Face, ...] = static()
+
+    @classmethod
+    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        marks = survey.problem.setup.laws.get("marks")
+        for kind in _kinds(survey):
+            centre, spread = survey.focus
+            faces = mark_faces(marks) if "marks" in kind else TIME_FACES
+            yield [
+                cls(
+                    np.array([*_SHAPES[s], centre, 1 / (scale * spread) if scale else 0]),
+                    kind,
+                    faces,
+                )
+                for s, scale in _KINDS[kind][0]
+            ]
+
+    @property
+    def field(self) -> Field:
+        window = partial(_window, self.knobs)
+        if self.kind in ("time", "covariance"):
+            return Shift(window) if self.kind == "time" else Covariance(window)
+        return Marks(window, covariance=self.kind == "marks covariance")
+
+    def cost(self, survey: Survey) -> float:
+        _, separable, general = _KINDS[self.kind]
+        return separable if survey.problem.setup.separable else general
+
+    def describe(self, survey: Survey) -> str:
+        *coefficients, centre, sharpness = self.knobs
+        shape = next(name for name, known in _SHAPES.items() if known == tuple(coefficients))
+        text, horizon = (
+            f"Malliavin {self.kind} weight w = {shape}",
+            survey.problem.setup.process.horizon,
+        )
+        if sharpness:
+            text += f" near t = {centre * horizon:.4g} ± {horizon / sharpness:.2g}"
+        return text

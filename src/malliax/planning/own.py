@@ -1,0 +1,75 @@
+"""A user's own estimator, as a candidate."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._frozen import Frozen, freeze
+from malliax._pytree import pytree
+from malliax._types import Array
+from malliax.calculus.basis import Basis
+from malliax.calculus.path import Path
+from malliax.calculus.setup import Setup
+from malliax.events import Events
+from malliax.planning.assembly import plain_term
+from malliax.planning.candidate import Candidate, Sample, Share
+from malliax.planning.plan import Method, Plan
+from malliax.planning.survey import Survey
+from malliax.request.probes import tracing
+from malliax.request.problem import Problem
+from malliax.validity.jumps import hidden_dependence
+from malliax.validity.structure import affecting
+
+
+@pytree
+class _Own(Candidate):
+    estimator: Frozen[Any]
+    share = Share.WHOLE
+
+    def sample(self, path: Path, steps: Basis) -> Sample:
+        key = path.draw.key_for("free")
+        return Sample(_samples(self.estimator.value, path.setup, path.events, key))
+
+    def needs_order(self, setup: Setup) -> bool:
+        return True
+
+
+def plan_for_own(estimator: Any, problem: Problem) -> Plan:
+    label = type(estimator).__name__
+    if not estimator.handles_law and (in_law := affecting(problem, "arrivals", "laws")):
+        raise ValueError(
+            f"{in_law[0]!r} is a parameter of the law, which {label} does not account for. "
+            "Leave it out of wrt, or set handles_law = True if sample does."
+        )
+
+    def use(setup: Setup) -> Array:
+        with tracing(f"{label}.sample", setup.params):
+            return _samples(estimator, setup, problem.example_events(), jax.random.key(0))
+
+    own = _Own(freeze(estimator, use, problem.setup))
+    term = plain_term(Survey(problem), own, np.ones(len(problem.owners), bool))
+    concerns = hidden_dependence(problem) if estimator.uses_autodiff else {}
+    return Plan(
+        problem.setup, (term,), dict.fromkeys(problem.names, Method(label, label)), concerns
+    )
+
+
+def _samples(estimator: Any, setup: Setup, events: Events, key: Array) -> Array:
+    payoff_shape = jax.eval_shape(
+        lambda x: jnp.asarray(setup.payoff(x)), jnp.zeros(setup.value_shape)
+    ).shape
+    rows = []
+    for name in setup.wrt:
+        sample = estimator.sample(
+            setup.model, setup.params, setup.payoff, events, wrt=name, key=key
+        )
+        sample, wanted = jnp.asarray(sample, float), payoff_shape + setup.params[name].shape
+        if sample.shape != wanted:
+            raise ValueError(
+                f"{type(estimator).__name__}.sample must return the payoff's shape followed by "
+                f"the parameter's, {wanted}; got {sample.shape}."
+            )
+        rows.append(sample.reshape(-1, setup.params[name].size).T)
+    return jnp.concatenate(rows)

@@ -1,0 +1,100 @@
+"""Trying candidates on paths that the estimate does not reuse."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from malliax._types import Array, Floats
+from malliax.calculus.basis import Basis, fit_basis
+from malliax.planning.assembly import plain_term
+from malliax.planning.candidate import Candidate, Sample
+from malliax.planning.plan import Term, apply_term
+from malliax.planning.regression import Member
+from malliax.planning.survey import Survey
+from malliax.request.problem import Problem
+from malliax.results.moments import Moments
+from malliax.sampling.seeds import Stream
+from malliax.validity.identity import IDENTITY_LIMIT, identity_z
+from malliax.validity.review import is_heavy_tailed
+
+_STEPS = 16
+# Bounds each trial's memory when there are many thresholds or parameters.
+_TRIAL_NUMBERS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A candidate's samples on the pilot, with paths on the last axis, and what they show.
+
+    The other arrays have an entry for each component of θ.
+    """
+
+    term: Term
+    sample: Sample
+    cost: float
+    valid: Array
+    #: Valid, but perhaps with a pole or a heavy tail.
+    doubtful: Array
+    #: How many paths carry the variance of its checks, or NaN without any.
+    lightness: Floats
+
+    def member(self, component: int, outputs: Array = slice(None)) -> Member:
+        estimates, controls = self.sample.estimate[component, outputs], self.sample.controls
+        own = estimates[:0] if controls is None else controls[component]
+        return Member(self.term.candidate.share, estimates, own)
+
+
+class Pilot:
+    """Every candidate sees the same paths, so that their samples can be blended."""
+
+    def __init__(self, problem: Problem, ordered: bool = False) -> None:
+        wanted = np.clip(problem.paths // 64, 6144, 16384)
+        numbers = len(problem.owners) * (_STEPS + problem.outputs)
+        self.paths = int(min(wanted, max(_TRIAL_NUMBERS // numbers, 256)))
+        self.survey = Survey(problem, min(self.paths, 8192))
+        self._source = problem.source(Stream.PILOT, ordered)
+
+    @cached_property
+    def steps(self) -> Basis:
+        return fit_basis(self.survey.values.T, _STEPS)
+
+    def run(self, candidate: Candidate, used: Array) -> Trial:
+        problem, survey = self.survey.problem, self.survey
+        term = plain_term(survey, candidate, used, self.steps)
+        sample, payoffs = problem.observe(
+            lambda batch: (apply_term(problem.setup, term, batch), batch.payoffs),
+            self.paths,
+            self._source,
+        )
+        # The payoff's own faults get reported by the run.
+        paid = np.isfinite(payoffs).all(axis=0)
+        valid = used & np.isfinite(sample.estimate[..., paid]).all(axis=(1, 2))
+        if sample.fault is not None:
+            valid &= ~sample.fault.any(axis=-1)
+        doubtful, lightness = (
+            candidate.is_doubtful(survey, sample, payoffs),
+            np.full(len(used), np.nan),
+        )
+        if sample.checks is not None:
+            checks = Moments.of(sample.checks)
+            valid &= identity_z(checks).max(axis=1) < IDENTITY_LIMIT
+            doubtful |= is_heavy_tailed(checks).any(axis=1)
+            lightness = np.median(checks.effective_count, axis=1)
+        return Trial(term, sample, candidate.cost(survey), valid, doubtful, lightness)
+
+    def run_group(self, group: Sequence[Candidate], used: Array) -> list[Trial]:
+        """Trials of the members to which there is no objection."""
+        trials = []
+        for candidate in group:
+            objection = candidate.objection(self.survey)
+            if (allowed := used & ~np.bool_(objection.entries if objection else False)).any():
+                trials.append(self.run(candidate, allowed))
+        signs = [
+            trial.sample.orientation for trial in trials if trial.sample.orientation is not None
+        ]
+        # The members are so alike that a pole in one is likely in all.
+        if any((x > 0).any() and (x < 0).any() for x in signs):
+            return [replace(trial, doubtful=np.ones_like(used)) for trial in trials]
+        return trials

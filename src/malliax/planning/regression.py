@@ -1,0 +1,100 @@
+"""Fitting a blend's coefficients on pilot paths, by cross-validated ridge regression."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from malliax._types import Array, Floats
+
+_FOLDS = 4
+_RIDGES = (1e-5, 1e-3, 3e-2, 1.0)
+
+
+class Member(NamedTuple):
+    """One candidate's pilot samples, for one component of θ."""
+
+    #: Members with the same share estimate the same number.
+    share: Hashable
+    estimates: Floats  # (H, paths)
+    controls: Floats  # (K, paths)
+
+
+class Fit(NamedTuple):
+    """A member's coefficients. The weights of one share add up to 1."""
+
+    weight: Floats  # (H,)
+    coefficients: Floats  # (K, H)
+
+
+class Regression:
+    """The members' second moments, in folds, so that any subset can be fitted quickly."""
+
+    def __init__(self, members: Sequence[Member]) -> None:
+        self._shares = [member.share for member in members]
+        self._owners = np.repeat(np.arange(len(members)), [len(m.controls) for m in members])
+        controls = _folded(np.concatenate([member.controls for member in members]))
+        estimates = _folded(np.stack([member.estimates for member in members], axis=1))
+        self._among_controls = controls @ controls.mT
+        self._among_estimates = estimates @ estimates.mT
+        self._between = controls[:, None] @ estimates.mT
+
+    def _gram(self, chosen: Sequence[int]) -> tuple[Floats, Floats, Array]:
+        """Gram matrices (folds, H, D, D) of the target followed by the regressors.
+
+        The target adds up the first chosen member of each share. Also returns the weights that
+        make the target and the differences from the members, and the controls that take part.
+        """
+        identity, shares = np.eye(len(self._shares)), self._shares
+        base = {shares[j]: j for j in reversed(chosen)}
+        differences = [
+            identity[j] - identity[base[shares[j]]] for j in chosen if j not in base.values()
+        ]
+        mixing = np.array([identity[list(base.values())].sum(axis=0), *differences])
+        columns = np.flatnonzero(np.isin(self._owners, chosen))
+        own = mixing @ self._among_estimates @ mixing.T
+        cross = self._between[:, :, columns] @ mixing.T
+        shared = self._among_controls[:, None, columns[:, None], columns]
+        shared = np.broadcast_to(shared, (*own.shape[:2], *shared.shape[2:]))
+        return np.block([[own, cross.mT], [cross, shared]]), mixing, columns
+
+    def variance(self, chosen: Sequence[int]) -> Floats:
+        """Each output's held-out variance, times the paths, with a middling ridge."""
+        gram = self._gram(chosen)[0]
+        return np.minimum(_held_out(gram, _RIDGES[1]), gram[..., 0, 0].sum(axis=0))
+
+    def fit(self) -> list[Fit]:
+        members = range(len(self._shares))
+        gram, mixing, _ = self._gram(members)
+        total = gram.sum(axis=0)
+        # The first option is to use no controls at all.
+        errors = [0.98 * total[:, 0, 0], *(_held_out(gram, ridge) for ridge in _RIDGES)]
+        plain = np.broadcast_to(np.eye(total.shape[-1])[0], total.shape[:2])
+        options = np.stack([plain, *(_solve(total, ridge) for ridge in _RIDGES)])
+        best = options[np.argmin(errors, axis=0), np.arange(len(total))]
+        weights, coefficients = (best[:, : len(mixing)] @ mixing).T, best[:, len(mixing) :].T
+        return [Fit(weights[j], coefficients[self._owners == j]) for j in members]
+
+
+@np.errstate(all="ignore")
+def _folded(rows: Floats) -> Floats:
+    """Centred and cut into folds along a new first axis. A row that is not finite becomes 0."""
+    size = rows.shape[-1] // _FOLDS
+    rows = rows[..., : size * _FOLDS] - rows.mean(axis=-1, keepdims=True)
+    rows[~np.isfinite(np.einsum("...n,...n->...", rows, rows))] = 0.0
+    return np.moveaxis(rows.reshape(*rows.shape[:-1], _FOLDS, size), -2, 0)
+
+
+def _solve(gram: Floats, ridge: float) -> Floats:
+    """Weights (1, β) that minimise the variance of target + β·regressors, with a penalty."""
+    variances = np.diagonal(gram, axis1=-2, axis2=-1)[..., 1:]
+    scale = 1 / np.sqrt(np.where(variances > 0, variances, np.inf))
+    system = gram[..., 1:, 1:] * scale[..., None] * scale[..., None, :]
+    system += ridge * np.eye(scale.shape[-1])
+    beta = -scale * np.linalg.solve(system, (scale * gram[..., 1:, 0])[..., None])[..., 0]
+    return np.concatenate([np.ones_like(beta[..., :1]), beta], axis=-1)
+
+
+def _held_out(gram: Floats, ridge: float) -> Floats:
+    weights = _solve(gram.sum(axis=0) - gram, ridge)
+    return (weights[..., None, :] @ gram @ weights[..., None])[..., 0, 0].sum(axis=0)

@@ -1,0 +1,89 @@
+"""Choosing among the trials, and blending the chosen."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from malliax._types import Floats
+from malliax.planning.candidate import Share
+from malliax.planning.pilot import Trial
+from malliax.planning.plan import Term
+from malliax.planning.regression import Regression
+
+_OUTPUTS_AT_ONCE = 32
+_OUTPUTS_IN_SELECTION = 5
+_MOST_MEMBERS = 5
+# A further member must cut variance × cost by this factor, so that noise does not add it.
+_WORTHWHILE = 0.92
+# A member with this many times the kurtosis of another looks better on a pilot than it is.
+_HEAVIER = 16
+
+
+def _eligible(trials: Sequence[Trial], component: int, share: Share) -> list[Trial]:
+    valid = [t for t in trials if t.term.candidate.share == share and t.valid[component]]
+    sound = [t for t in valid if not t.doubtful[component]]
+    lightest = np.nanmax([0.0, *(t.lightness[component] for t in sound)])
+    # The main run's diagnostics have more paths with which to judge a doubtful one.
+    return [t for t in sound if not _HEAVIER * t.lightness[component] < lightest] or valid
+
+
+def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> list[Trial] | None:
+    """One trial for each share, and then any that lower variance × cost. None if one has none."""
+    groups = [_eligible(trials, component, share) for share in shares]
+    if not all(groups):
+        return None
+    pool = [trial for group in groups for trial in group]
+    if len(pool) == len(groups):
+        return pool
+    varying = np.flatnonzero(
+        np.any([np.ptp(t.sample.estimate[component], axis=1) > 0 for t in pool], 0)
+    )
+    varying = varying if len(varying) else np.zeros(1, int)
+    picks = np.unique(np.linspace(0, len(varying) - 1, _OUTPUTS_IN_SELECTION).round().astype(int))
+    regression = Regression([trial.member(component, varying[picks]) for trial in pool])
+
+    def inefficiency(chosen: list[int]) -> float:
+        variance = np.maximum(regression.variance(chosen), np.finfo(float).tiny)
+        return float(np.log(variance).mean() + np.log1p(sum(pool[j].cost for j in chosen)))
+
+    chosen: list[int] = []
+    for group in reversed(groups):
+        chosen.append(min(map(pool.index, group), key=lambda j: inefficiency([*chosen, j])))
+    current = inefficiency(chosen)
+    while len(chosen) < _MOST_MEMBERS and (rest := set(range(len(pool))) - set(chosen)):
+        best, addition = min((inefficiency([*chosen, j]), j) for j in rest)
+        if best > current + np.log(_WORTHWHILE):
+            break
+        current, chosen = best, [*chosen, addition]
+    return [pool[j] for j in chosen]
+
+
+def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
+    """Terms with fitted coefficients, from the trials chosen for each component of θ.
+
+    Also the variance that the best of them have without control variates.
+    """
+    terms = {
+        trial: replace(
+            trial.term,
+            used=np.array([trial in chosen for chosen in choices]),
+            weight=np.zeros_like(trial.term.weight),
+            coefficients=np.zeros_like(trial.term.coefficients),
+        )
+        for trial in dict.fromkeys(trial for chosen in choices for trial in chosen)
+    }
+    outputs = max((term.weight.shape[1] for term in terms.values()), default=1)
+    floor = np.zeros((len(choices), outputs))
+    for p, chosen in enumerate(choices):
+        for start in range(0, outputs if chosen else 0, _OUTPUTS_AT_ONCE):
+            part = slice(start, start + _OUTPUTS_AT_ONCE)
+            members = [trial.member(p, part) for trial in chosen]
+            for trial, fit in zip(chosen, Regression(members).fit(), strict=True):
+                terms[trial].weight[p, part] = fit.weight
+                terms[trial].coefficients[p, : len(fit.coefficients), part] = fit.coefficients
+            for share in {member.share for member in members}:
+                with np.errstate(all="ignore"):
+                    plain = [m.estimates.var(axis=1) for m in members if m.share == share]
+                floor[p, part] += np.nan_to_num(np.min(plain, axis=0), posinf=0.0)
+    return list(terms.values()), floor

@@ -1,0 +1,1 @@
+"""A request, checked before any sampling."""

@@ -1,0 +1,1 @@
+"""Which methods are valid for a model, and if not, why."""

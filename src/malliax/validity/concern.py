@@ -1,0 +1,31 @@
+"""A reason to doubt an estimate, and what to do about it."""
+
+from dataclasses import dataclass, replace
+
+from malliax._types import Array
+
+
+@dataclass(frozen=True)
+class Concern:
+    """A warning before it is put in words.
+
+    Attributes:
+        cause: What is wrong, as whole sentences.
+        remedies: Alternatives, each a clause in the imperative.
+        entries: Which of an estimate's entries it is about.
+    """
+
+    cause: str
+    remedies: tuple[str, ...]
+    entries: Array = True
+
+    def about(self, entries: Array = True, **figures: object) -> "Concern":
+        """For these entries, with the blanks in its text filled."""
+        remedies = tuple(remedy.format(**figures) for remedy in self.remedies)
+        return replace(self, cause=self.cause.format(**figures), remedies=remedies, entries=entries)
+
+    def message(self, estimator: str = "") -> str:
+        """The warning for a user of `estimator`, who is not advised to use it."""
+        *others, last = [x for x in self.remedies if x != f"use {estimator}"]
+        advice = f"{', '.join(others)}, or {last}" if others else last
+        return f"{self.cause} {advice[0].upper()}{advice[1:]}."
