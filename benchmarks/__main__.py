@@ -1,4 +1,4 @@
-"""The command line: `python -m benchmarks [speed|scaling|variance|calibration]`; all by default."""
+"""The command line: `python -m benchmarks [name]`, which runs them all by default."""
 
 import argparse
 import os
@@ -6,10 +6,11 @@ import platform
 
 import jax
 
-from benchmarks import calibration, scaling, speed, variance
+from benchmarks import calibration, race, scaling, speed, variance
 
 BENCHMARKS = {
-    module.__name__.split(".")[1]: module for module in (speed, scaling, variance, calibration)
+    module.__name__.split(".")[1]: module
+    for module in (race, speed, scaling, variance, calibration)
 }
 
 

@@ -44,6 +44,31 @@ def scanned_saturation(params, events):
     return level * jnp.exp(-params["decay"] * (events.horizon - last))
 
 
+def identity(value):
+    return value
+
+
+def total(params, events):
+    return events.sum(events.marks)
+
+
+def auto(model, params, payoff, paths=100_000):
+    return mx.sensitivity(model, params, payoff, paths=paths, seed=0)
+
+
+def central(function, x, step=0.01):
+    return (function(x + step) - function(x - step)) / (2 * step)
+
+
+def compound_tail(cdf, mean_count, level, step=2e-4, size=1 << 18):
+    """P(a compound Poisson sum > level), by the FFT of its positive terms rounded to a lattice."""
+    edges = step * (np.arange(size) + 0.5)
+    masses = np.diff(cdf(edges), prepend=0.0)
+    damping = np.exp(-20 * np.arange(size) / size)
+    law = np.fft.irfft(np.exp(mean_count * (np.fft.rfft(masses * damping) - 1))) / damping
+    return 1 - np.interp(level, edges, np.cumsum(law))
+
+
 def z_scores(estimate, exact):
     return np.abs(estimate.value - exact) / estimate.stderr
 
@@ -53,6 +78,13 @@ def assert_right(estimate, exact, precision=0.05):
     assert estimate.reliable, estimate.warnings
     assert np.all(z_scores(estimate, exact) < 4), (estimate, exact)
     assert np.max(estimate.stderr) < precision * np.max(np.abs(exact)), estimate
+
+
+def assert_covers(estimate, exact, largest_error):
+    """Like `assert_right`, for a value near 0 or one that has no noise."""
+    assert estimate.reliable, estimate.warnings
+    assert np.all(np.abs(estimate.value - exact) <= 4 * estimate.stderr + 1e-9), (estimate, exact)
+    assert np.max(estimate.stderr) < largest_error, estimate
 
 
 def flagged(cause):

@@ -5,18 +5,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
-from support import DECAY, EXPONENTIAL, UNIT_SLOPE, assert_right, flagged, shot_noise
+from support import DECAY, EXPONENTIAL, UNIT_SLOPE, assert_right, auto, central, flagged, shot_noise
 
 import malliax as mx
 from malliax.models import AdditiveLaw, ShotNoise
-
-
-def auto(model, params, payoff, paths=100_000):
-    return mx.sensitivity(model, params, payoff, paths=paths, seed=0)
-
-
-def central(function, x, step=0.01):
-    return (function(x + step) - function(x - step)) / (2 * step)
 
 
 def assert_matches_inversion(model, params, level):
@@ -131,6 +123,7 @@ def test_a_latent_variable():
 
 def test_an_unused_parameter_has_a_derivative_of_zero():
     model = mx.Model(mx.Poisson(1.0, 3.0, EXPONENTIAL), lambda p, events: events.count)
-    estimate = auto(model, {"idle": 1.0}, mx.exceeds(2.0), paths=1000)["idle"]
+    with pytest.warns(UserWarning, match="Nothing uses 'idle'"):
+        estimate = auto(model, {"idle": 1.0}, mx.exceeds(2.0), paths=1000)["idle"]
     assert (estimate.value, estimate.stderr, estimate.reliable) == (0, 0, True)
     assert "does not use" in estimate.method

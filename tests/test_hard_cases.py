@@ -76,11 +76,10 @@ def test_auto_avoids_weights_with_a_pole_that_its_pilot_did_not_hit():
         assert "time weight" not in result["decay"].method
 
 
-def test_auto_flags_the_window_count():
-    with flagged("autodiff cannot see"):
-        result, exact = run("E")
-    assert not result.reliable
-    assert result["width"].value == pytest.approx(exact["width"], rel=0.1)
+def test_auto_takes_differences_for_the_window_count():
+    result, exact = run("E")
+    assert_right(result["width"], exact["width"], precision=0.02)
+    assert not result["width"].unbiased
 
 
 def test_the_boundary_term_mends_a_short_horizon():

@@ -64,7 +64,8 @@ def test_auto_prints_a_short_line_and_keeps_the_detail():
 
 
 def test_an_array_parameters_index_comes_before_the_values():
-    header = str(slopes(0, params={**DECAY, "unused": [1.0, 2.0]})).splitlines()[0]
+    with pytest.warns(UserWarning, match="Nothing uses"):
+        header = str(slopes(0, params={**DECAY, "unused": [1.0, 2.0]})).splitlines()[0]
     assert header.split() == ["parameter", "u", "index", "value", "stderr", "reliable"]
 
 

@@ -14,18 +14,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import DECAY, assert_right, compilations, flagged, saturation, shot_noise
+from support import DECAY, assert_right, compilations, flagged, identity, saturation, shot_noise
 
 import malliax as mx
-from malliax import _compiler
+from malliax._tracing import compiler
 from malliax.results.moments import Moments
 from malliax.sampling import progress, source
 
 COUNT = mx.Model(mx.Poisson(3.0, 2.0), lambda params, events: events.count)
-
-
-def identity(value):
-    return value
 
 
 @given(st.lists(st.floats(-1e3, 1e3), min_size=4, max_size=30), st.integers(1, 3))
@@ -125,13 +121,13 @@ def test_batches_that_call_lapack_do_not_deadlock():
 
     model = mx.Model(mx.Poisson(1.0, 2.0, marks), determinant)
     assert_right(mx.expectation(model, {}, identity, paths=200_000, seed=0), 2.0)
-    assert _compiler.blocks(jax.make_jaxpr(jnp.linalg.det)(np.eye(4)).jaxpr)
-    assert not _compiler.blocks(jax.make_jaxpr(jnp.sin)(np.eye(4)).jaxpr)
+    assert compiler.blocks(jax.make_jaxpr(jnp.linalg.det)(np.eye(4)).jaxpr)
+    assert not compiler.blocks(jax.make_jaxpr(jnp.sin)(np.eye(4)).jaxpr)
 
 
 def test_an_unknown_compiler_option_is_left_out(monkeypatch):
-    monkeypatch.setattr(_compiler, "_CPU_OPTIONS", {"xla_cpu_from_a_later_version": True})
-    assert _compiler._accepted_options.__wrapped__() == {}
+    monkeypatch.setattr(compiler, "_CPU_OPTIONS", {"xla_cpu_from_a_later_version": True})
+    assert compiler._accepted_options.__wrapped__() == {}
 
 
 def test_a_target_standard_error_stops_the_run():

@@ -18,6 +18,7 @@ from malliax.estimators.finite_difference import FiniteDifference
 from malliax.estimators.likelihood_ratio import LikelihoodRatio
 from malliax.estimators.malliavin import Malliavin
 from malliax.estimators.pathwise import Pathwise
+from malliax.estimators.projection import Projection
 from malliax.events import Events
 from malliax.laws.joint import Joint
 from malliax.model import Additive, Model
@@ -49,6 +50,7 @@ __all__ = [
     "NonHomogeneousPoisson",
     "Pathwise",
     "Poisson",
+    "Projection",
     "ReliabilityWarning",
     "Sensitivities",
     "TelegraphPoisson",

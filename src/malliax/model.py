@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from malliax import _arguments
 from malliax._types import Array, Law, Params
 from malliax.events import Events
-from malliax.laws.density import check_law, widened
+from malliax.laws.anatomy import widened
+from malliax.laws.density import check_law
 from malliax.processes.base import Process
 
 Functional: TypeAlias = Callable[[Params, Events], Array]
@@ -76,12 +77,3 @@ def laws_at(model: Model, params: Params) -> dict[str, Law]:
         latent = check_law("latent(params)", latent(params))
     laws = {"marks": process_at(model, params).marks, "latent": latent}
     return {name: widened(law) for name, law in laws.items() if law is not None}
-
-
-def is_separable(model: Model, params: Params) -> bool:
-    """Whether both F and the log-likelihood are sums over events that need no order."""
-    return (
-        isinstance(model.functional, Additive)
-        and model.latent is None
-        and process_at(model, params).is_poisson
-    )

@@ -2,17 +2,25 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from malliax._arguments import is_traced
 from malliax._types import Array, Params
 from malliax.events import Events, close_gaps
 from malliax.laws.density import sample
 from malliax.model import Model, laws_at, process_at
 from malliax.processes.draw import Draw
 
-INTENSITY_FAULT = (
+_INTENSITY_FAULT = (
     "The intensity is negative, not finite or above its bound at a sampled time. Keep it within "
     "[0, bound] on the whole horizon, or pass a larger bound=."
 )
+
+
+def refuse(fault: Array) -> None:
+    """Raise if the intensity left its bounds on any path, unless that is not known yet."""
+    if not is_traced(fault) and np.any(fault):
+        raise ValueError(_INTENSITY_FAULT)
 
 
 def expected_candidates(model: Model, params: Params) -> Array:

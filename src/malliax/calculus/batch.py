@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
-import numpy as np
 
-from malliax import _arguments
-from malliax._compiler import Compiled
+from malliax._pytree import pytree, static
+from malliax._tracing.compiler import Compiled
+from malliax._tracing.frozen import at_width
 from malliax._types import Array
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Setup
 from malliax.events import Events
 from malliax.processes.draw import Draw
-from malliax.realise import INTENSITY_FAULT, realise
+from malliax.realise import realise, refuse
 
 
 class Batch(NamedTuple):
@@ -23,8 +24,7 @@ class Batch(NamedTuple):
     draws: Draw
     events: Events
     values: Array  # (M, paths)
-    payoffs: Array  # (H, paths)
-    #: Whether the intensity left its bounds.
+    #: Whether the intensity left its bounds, or None if it cannot.
     fault: Array
 
     def map(self, setup: Setup, function: Callable[[Path], Any]) -> Any:
@@ -36,27 +36,47 @@ class Batch(NamedTuple):
         return jax.vmap(one, (0, 0, -1), -1)(self.draws, self.events, self.values)
 
 
-def make_batch(setup: Setup, draws: Draw) -> Batch:
-    events, fault = _events(setup.model_only(), draws)
+def make_batch(setup: Setup, draws: Draw, made: tuple[Events, Array] | None = None) -> Batch:
+    """Under a transformation the caller must look at its `fault`."""
+    model = at_width(setup.model_only(), draws.width)
+    events, fault = made or _events(model, draws)
     refuse(fault)
-    return evaluated(setup, draws, events, fault)
+    return Batch(draws, events, values_of(model, draws, events), fault)
 
 
-def evaluated(setup: Setup, draws: Draw, events: Events, fault: Array = np.False_) -> Batch:
-    values = values_of(setup.model_only(), draws, events)
-    return Batch(draws, events, values, _payoffs(replace(setup, wrt=(), held=()), values), fault)
+@pytree
+class BatchSampler:
+    """`read(setup, batch)` gives a record of arrays, and flags for paths out of bounds."""
+
+    setup: Setup
+    read: Callable[[Setup, Batch], tuple[Any, Array]]
+    #: Whether a path has marks or a latent variable to draw.
+    costly: bool = static()
+
+    @classmethod
+    def of(cls, setup: Setup, read: Callable[..., tuple[Any, Array]], *arguments: Any) -> Self:
+        return cls(setup, jax.tree_util.Partial(read, *arguments), bool(setup.laws))
+
+    def begin(self, draws: Draw) -> tuple[Events, Array] | None:
+        # XLA would repeat a costly sampler inside each loop that reads its draws.
+        return _events(self.setup.model_only(), draws) if self.costly else None
+
+    def finish(self, draws: Draw, begun: tuple[Events, Array] | None = None) -> tuple[Any, Array]:
+        return self.read(self.setup, make_batch(self.setup, draws, begun))
 
 
-def refuse(fault: Array) -> None:
-    if not _arguments.is_traced(fault) and np.any(fault):
-        raise ValueError(INTENSITY_FAULT)
+def payoffs_of(setup: Setup, batch: Batch) -> Array:
+    """Shape (H, paths)."""
+    return _payoffs(replace(setup.model_only(), payoff=setup.payoff), batch.values)
 
 
-@Compiled
+@partial(Compiled, elementwise=True)
 def _events(setup: Setup, draws: Draw) -> tuple[Events, Array]:
     events, faults = jax.vmap(lambda draw: realise(setup.model, setup.params, draw))(draws)
     marks = events.marks if "marks" in setup.laws else None
-    return replace(events, marks=marks, horizon=None), faults
+    return replace(
+        events, marks=marks, horizon=None
+    ), None if setup.process.is_homogeneous else faults
 
 
 @Compiled

@@ -14,7 +14,8 @@ from malliax._types import Array, Params, Perturbation
 from malliax.calculus.perturbations import parabola
 from malliax.calculus.setup import Setup
 from malliax.events import Events, select
-from malliax.laws.support import frame, support, taper
+from malliax.laws.support import support
+from malliax.laws.transport import frame, taper
 
 #: A velocity for some of "times", "marks" and "latent", each with that attribute's shape.
 Velocity: TypeAlias = dict[str, Array]
@@ -59,7 +60,11 @@ def gradients(setup: Setup, events: Events, names: tuple[str, ...]) -> list[Velo
 
 
 def movable_laws(setup: Setup) -> tuple[str, ...]:
-    return tuple(name for name, law in setup.laws.items() if support(law).movable)
+    return tuple(
+        name
+        for name, law in setup.laws.items()
+        if support(law).movable and name not in setup.misdeclared
+    )
 
 
 def _components(setup: Setup) -> int:

@@ -1,6 +1,7 @@
 """The share of a derivative that comes from the law of the path."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,6 @@ from malliax._types import Array
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Theta, value_and_derivative
 from malliax.calculus.stencil import Stencil, plain_stencil
-from malliax.events import single_event
-from malliax.model import process_at
 
 
 def _score_of(path: Path, log_likelihood: Callable[[Theta], Array]) -> Array:
@@ -21,6 +20,11 @@ def _score_of(path: Path, log_likelihood: Callable[[Theta], Array]) -> Array:
     return jnp.where(jnp.abs(score) * size < 1e-12 * (path.count + 1), 0.0, score)
 
 
+def _of_draws(path: Path, name: str, theta: Theta, x: Array) -> Array:
+    setup = path.setup
+    return setup.draw_log_likelihood(name, theta, x) if name in setup.laws else jnp.zeros(())
+
+
 def score(path: Path) -> Array:
     """∂θ of the path's log-likelihood, with shape (P,)."""
     setup, events = path.setup, path.events
@@ -29,10 +33,9 @@ def score(path: Path) -> Array:
     grid = (jnp.arange(points) + jax.random.uniform(path.draw.key_for("grid"))) / points
 
     def log_likelihood(theta: Theta) -> Array:
-        process = process_at(setup.model, {**setup.params, **theta})
-        expected_count = process.horizon * process.mean_intensity(process.horizon * grid).mean()
-        total = setup.event_log_likelihood(theta, events) - expected_count
-        return total + setup.latent_log_likelihood(theta, events)
+        total = setup.arrival_log_likelihood(theta, events) - setup.event_rate(theta, grid).mean()
+        total += events.sum(_of_draws(path, "marks", theta, events.marks))
+        return total + _of_draws(path, "latent", theta, events.latent)
 
     return _score_of(path, log_likelihood)
 
@@ -41,18 +44,21 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
     """∫ E[h(path + an event) − h(path)] ∂θ(its intensity), for a Poisson process.
 
     The new event lies at `fraction` of the horizon, which was drawn with the given `density`.
+    Nothing is divided by the intensity, so at a rate of 0 this is the one-sided derivative.
     """
-    setup, events = path.setup, path.events
-    time, mark = events.horizon * fraction, path.new_event()[1]
-    alone = single_event(events, time, mark)
-    intensity = setup.process.mean_intensity(time)
-    relative = _score_of(path, lambda theta: setup.event_log_likelihood(theta, alone))
-    change = jnp.where(intensity > 0, events.horizon * intensity / density * relative, 0.0)
-    extended, _, known = path.with_event(time, mark, path.value)
+    setup, events, mark = path.setup, path.events, path.new_event()[1]
+    rate, growth = value_and_derivative(
+        lambda x: setup.event_rate(x, fraction), setup.theta, setup.wrt
+    )
+    change = (
+        growth + rate * _score_of(path, lambda x: _of_draws(path, "marks", x, mark))
+    ) / density
+    value = partial(setup.evaluate, setup.params)
+    extended = path.with_event(value, path.value, events.horizon * fraction, mark)[0]
     return plain_stencil(
         setup.flat_theta.size,
         path.value.size,
-        centre=_score_of(path, lambda theta: setup.latent_log_likelihood(theta, events)) - change,
+        centre=_score_of(path, lambda x: _of_draws(path, "latent", x, events.latent)) - change,
         weights=change[None],
-        points=(known + setup.evaluate(setup.params, extended))[None],
+        points=extended[None],
     )

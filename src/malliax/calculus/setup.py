@@ -7,13 +7,15 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from malliax._frozen import Frozen
-from malliax._precision import is_floating, to_float64
+from malliax._arguments import is_traced
+from malliax._precision import to_float64
 from malliax._pytree import pytree, static
+from malliax._tracing.frozen import Frozen
 from malliax._types import Array, Law
 from malliax.events import Events
+from malliax.laws.anatomy import parts
 from malliax.laws.density import log_prob
-from malliax.laws.support import frame
+from malliax.laws.transport import carried_log_prob, carry
 from malliax.model import Model, laws_at, process_at
 from malliax.processes.base import Process
 from malliax.processes.draw import Draw
@@ -59,6 +61,8 @@ class Setup:
     #: Whether both F and the log-likelihood are sums over events that need no order.
     separable: bool = static()
     held: tuple[str, ...] = static(default=())
+    #: "marks" or "latent", if that law's density or support does not describe its draws.
+    misdeclared: tuple[str, ...] = static(default=())
 
     @property
     def model(self) -> Model:
@@ -82,7 +86,7 @@ class Setup:
 
     def model_only(self) -> "Setup":
         """Without the payoff and `wrt`, so that requests which differ in them share a program."""
-        return replace(self, payoff=None, wrt=(), held=())
+        return replace(self, payoff=None, wrt=(), held=(), misdeclared=())
 
     def shifted(self, offset: Array) -> "Setup":
         """At θ plus a flat vector with one entry for each of its components."""
@@ -101,42 +105,56 @@ class Setup:
         paid = jnp.ravel(to_float64(jnp.asarray(self.payoff(value.reshape(self.value_shape)))))
         return jnp.where(jnp.isnan(value).any(), jnp.nan, paid)
 
+    def example_events(self, width: int = 16) -> Events:
+        """Events for tracing, to be called inside the traced function."""
+        return realise(self.model, self.params, Draw.fixed(5, width))[0]
+
     def empty_value(self) -> Array:
         """F on one fixed path without events, which is where F has an atom if it has any."""
         empty = Draw.fixed(0, 8)
         return self.evaluate(self.params, realise(self.model, self.params, empty)[0])
 
     def value(self, theta: Theta, events: Events) -> Array:
-        return self.evaluate({**self.params, **theta}, self.carried(theta, events)[0])
+        return self.evaluate({**self.params, **theta}, self.carried(theta, events))
 
-    def carried(self, theta: Theta, events: Events) -> tuple[Events, dict[str, Array]]:
-        """The events moved to θ, and the log of the factor by which each coordinate stretched."""
-        stretch = process_at(self.model, {**self.params, **theta}).horizon / self.process.horizon
-        moved = {"times": events.times * stretch, "horizon": events.horizon * stretch}
-        log_stretch = {"times": jnp.log(stretch), "marks": 0.0, "latent": 0.0}
+    def _stretch(self, theta: Theta) -> Array:
+        return process_at(self.model, {**self.params, **theta}).horizon / self.process.horizon
+
+    def _targets(self, theta: Theta) -> dict[str, Law]:
+        """The laws that the draws are carried to."""
         moving = {name: value for name, value in theta.items() if name not in self.held}
-        new_laws = laws_at(self.model, {**self.params, **moving})
+        return laws_at(self.model, {**self.params, **moving})
+
+    def carried(self, theta: Theta, events: Events) -> Events:
+        """The events moved to θ."""
+        stretch, targets = self._stretch(theta), self._targets(theta)
+        moved = {"times": events.times * stretch, "horizon": events.horizon * stretch}
         for name, law in self.laws.items():
-            x = getattr(events, name)
-            if is_floating(x):
-                (origin, unit), (new_origin, new_unit) = frame(law), frame(new_laws[name])
-                # Written as increments, so that nothing is rounded at θ itself.
-                moved[name] = x + (new_origin - origin) + (x - origin) * (new_unit / unit - 1)
-                log_stretch[name] = jnp.sum(jnp.log(new_unit / unit))
-        return replace(events, **moved), log_stretch
+            if _is_traced_in(targets[name]):
+                moved[name] = carry(law, targets[name], getattr(events, name))
+        return replace(events, **moved)
 
-    def event_log_likelihood(self, theta: Theta, events: Events) -> Array:
-        """The part of the log-likelihood that the events' times and marks contribute."""
-        params = {**self.params, **theta}
-        moved, log_stretch = self.carried(theta, events)
-        total = process_at(self.model, params).log_density(moved)
-        total += events.count * (log_stretch["times"] + log_stretch["marks"])
-        law = laws_at(self.model, params).get("marks")
-        return total if law is None else total + events.sum(log_prob(law, moved.marks))
+    def draw_log_likelihood(self, name: str, theta: Theta, x: Array) -> Array:
+        """Of each of the marks, or of the latent variable, for what `carried` leaves of θ."""
+        law, target = self.laws[name], self._targets(theta)[name]
+        total = carried_log_prob(law, target, x)
+        if not set(theta) & set(self.held):
+            return total
+        moved, new = carry(law, target, x), laws_at(self.model, {**self.params, **theta})[name]
+        return total + log_prob(new, moved) - log_prob(target, moved)
 
-    def latent_log_likelihood(self, theta: Theta, events: Events) -> Array:
-        law = laws_at(self.model, {**self.params, **theta}).get("latent")
-        if law is None:
-            return jnp.zeros(())
-        moved, log_stretch = self.carried(theta, events)
-        return log_prob(law, moved.latent) + log_stretch["latent"]
+    def arrival_log_likelihood(self, theta: Theta, events: Events) -> Array:
+        """Of the times, apart from the integral of the intensity."""
+        process, stretch = process_at(self.model, {**self.params, **theta}), self._stretch(theta)
+        moved = replace(events, times=events.times * stretch, horizon=events.horizon * stretch)
+        return process.log_density(moved) + events.count * jnp.log(stretch)
+
+    def event_rate(self, theta: Theta, fractions: Array) -> Array:
+        """The expected events per unit fraction of the horizon."""
+        process = process_at(self.model, {**self.params, **theta})
+        return process.horizon * process.mean_intensity(process.horizon * fractions)
+
+
+def _is_traced_in(law: Law) -> bool:
+    """False for a law with constant parameters, whose draws need not make the round trip."""
+    return any(is_traced(vars(part)) for part in parts(law))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._compiler import fused_sums
+from malliax._tracing.compiler import fused_sums
 from malliax._types import Array
 from malliax.events import Events
 

@@ -38,7 +38,7 @@ def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Sten
     terms, divergences = path.total(linear_terms)
     terms = terms.stacked()
     solver, d_param = Solver(terms.first[:, 0]), terms.jet[1:]
-    path.d_param = d_param
+    path.value, path.d_param = terms.jet[0], d_param
     stencil = plain_stencil(
         *d_param.shape,
         centre=weight(terms, divergences),
@@ -76,9 +76,9 @@ def _flux(
 ) -> tuple[Array, Array]:
     """F with an event added on a face, and the rate at which V carries such events outward."""
     setup, process = path.setup, path.setup.process
-    events, slot, known = path.with_event(time, mark, (terms.jet, terms.first))
     velocities = partial(field.velocities, setup)
-    jet, first = jax.tree.map(jnp.add, known, first_order(path.jet, velocities, events))
+    slopes = partial(first_order, path.jet, velocities)
+    (jet, first), events, slot = path.with_event(slopes, (terms.jet, terms.first), time, mark)
     outward = jnp.stack(
         [
             sum(jnp.sum(normal[name] * v[name][slot]) for name in v if name in normal)

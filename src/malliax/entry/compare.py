@@ -10,13 +10,14 @@ import numpy as np
 from malliax import _arguments
 from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
-from malliax.entry.running import announce, run_plan
+from malliax.entry.running import announce, run_plan, warm_up
 from malliax.estimators.base import Estimator, check_estimator, plan_for
 from malliax.model import Model
 from malliax.request.problem import Problem
 from malliax.results.comparison import Comparison
 from malliax.sampling.loop import Budget
 from malliax.sampling.seeds import child_seed
+from malliax.validity.admission import admit, warn_of_unused
 
 
 @in_float64
@@ -45,7 +46,8 @@ def compare(
         )
     for label, estimator in estimators.items():
         check_estimator(f"estimators[{label!r}]", estimator)
-    shared = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    shared = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    warn_of_unused(shared)
     truth = _exact_values(shared, exact)
     # Independent paths make the z-scores between estimators valid.
     problems = {
@@ -54,7 +56,7 @@ def compare(
 
     # A short first round raises any refusal early, and keeps compilation out of the timings.
     for label, problem in problems.items():
-        run_plan(problem, plan_for(estimators[label], problem), Budget(2, None, False, executor))
+        warm_up(problem, plan_for(estimators[label], problem), budget)
     results, seconds = {}, {}
     for label, problem in problems.items():
         start = time.perf_counter()

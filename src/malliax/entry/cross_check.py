@@ -15,11 +15,11 @@ from malliax.estimators.finite_difference import FiniteDifference
 from malliax.estimators.pathwise import Pathwise
 from malliax.model import Model
 from malliax.planning.survey import Survey
-from malliax.request.problem import Problem
 from malliax.results.estimate import Sensitivities
 from malliax.results.verdict import Verdict
 from malliax.sampling.loop import Budget
 from malliax.sampling.seeds import child_seed
+from malliax.validity.admission import admit
 
 _SMOOTH_STEPS = 3
 
@@ -43,7 +43,7 @@ def cross_check(
     """
     budget = Budget(paths)
     estimator = or_auto(estimator)
-    given = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    given = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
     basis = fit_basis(Survey(given).values.T, _SMOOTH_STEPS)
 
     def steps(value: Array) -> Array:
@@ -54,7 +54,7 @@ def cross_check(
 
     def run(index: int, payoff: Payoff, method: Estimator) -> Sensitivities:
         own_seed = child_seed(given.seed, index)
-        problem = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=own_seed)
+        problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=own_seed)
         # A step chosen for a far longer run leaves a bias well inside this one's error bar.
         planned = 30 * budget.paths if isinstance(method, FiniteDifference) else budget.paths
         return run_plan(problem, plan_for(method, replace(problem, paths=planned)), budget)

@@ -16,8 +16,9 @@ from malliax.entry.program import FAULTS, Program, build, outside_trace
 from malliax.estimators.auto import or_auto
 from malliax.estimators.base import Estimator
 from malliax.model import Model
-from malliax.request.problem import Problem, check_model
+from malliax.request.problem import check_model
 from malliax.sampling.seeds import as_integer
+from malliax.validity.admission import admit, warn_of_unused
 
 _HIDDEN = (
     "jit or vmap hides the values of {names}, so the estimator is tuned and checked with 1 in "
@@ -62,7 +63,8 @@ def differentiable(
 
     @in_float64
     def prepare(at: Params, rehearse: bool) -> None:
-        problem = Problem.checked(model, at, payoff, wrt=wrt, paths=paths, seed=seed)
+        problem = admit(model, at, payoff, wrt=wrt, paths=paths, seed=seed)
+        warn_of_unused(problem)
         programs.append(build(problem, estimator, max_events, rehearse))
 
     def program_for(at: Params) -> Program:

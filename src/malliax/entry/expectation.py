@@ -2,25 +2,26 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._arguments import is_traced
 from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
-from malliax.calculus.batch import make_batch
+from malliax.calculus.batch import Batch, BatchSampler, payoffs_of
 from malliax.calculus.setup import Setup
 from malliax.entry.running import announce, shortfall, to_estimate
 from malliax.model import Model
+from malliax.payoffs import Exceeds
 from malliax.planning.plan import Method
-from malliax.processes.draw import Draw
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate
 from malliax.results.moments import Moments
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
+from malliax.validity.admission import admit
 from malliax.validity.concern import Concern
 from malliax.validity.review import review_finiteness, review_tails
 
@@ -31,17 +32,21 @@ _NOISY = Concern(
 )
 
 
-def _payoffs(setup: Setup, draws: Draw) -> Array:
-    return make_batch(setup, draws).payoffs[None]
+def _payoffs(setup: Setup, batch: Batch) -> tuple[Array, Array]:
+    return payoffs_of(setup, batch), batch.fault
 
 
-def _sides(setup: Setup, draws: Draw) -> tuple[Array, Array, Array]:
-    above, below = np.split(np.asarray(_payoffs(setup, draws)), 2, axis=1)
-    return above, below, above * below
+def _sides(setup: Setup, batch: Batch) -> tuple[tuple[Array, ...], Array]:
+    payoffs, fault = _payoffs(setup, batch)
+    above, below = (payoffs if is_traced(payoffs) else np.asarray(payoffs)).reshape(
+        2, 1, -1, payoffs.shape[-1]
+    )
+    return (above, below, above * below), fault
 
 
-def _review(payoff: Moments) -> list[Concern]:
-    return [*review_finiteness(payoff), *review_tails(payoff, payoff)]
+def _review(problem: Problem, payoff: Moments) -> list[Concern]:
+    threshold = isinstance(problem.setup.payoff, Exceeds)
+    return [*review_finiteness(payoff), *review_tails(payoff, payoff, threshold)]
 
 
 @in_float64
@@ -58,11 +63,11 @@ def expectation(
 ) -> Estimate:
     """Estimate E[`payoff`(F)] by plain Monte Carlo. The arguments are those of `sensitivity`."""
     budget = Budget(paths, target_stderr, progress, executor)
-    problem = Problem.checked(model, params, payoff, wrt=False, paths=budget.paths, seed=seed)
-    job = Job(partial(_payoffs, problem.setup), problem.source(Stream.MAIN))
-    moments = run(job, budget, lambda x: shortfall(x, x, budget))
+    problem = admit(model, params, payoff, wrt=False, paths=budget.paths, seed=seed)
+    job = Job(BatchSampler.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
+    moments = run(job, budget, lambda x: shortfall(x, x, budget))[None]
     method = Method("plain Monte Carlo", "plain Monte Carlo")
-    estimate = to_estimate(problem, budget, moments, (), method, _review(moments))
+    estimate = to_estimate(problem, budget, moments, (), method, _review(problem, moments))
     announce({"The expectation": estimate})
     return estimate
 
@@ -89,8 +94,8 @@ def expectation_ratio(
         return jnp.stack(jnp.broadcast_arrays(numerator(value), denominator(value)))
 
     budget = Budget(paths, None, progress, executor)
-    problem = Problem.checked(model, params, both, wrt=False, paths=budget.paths, seed=seed)
-    job = Job(partial(_sides, problem.setup), problem.source(Stream.MAIN))
+    problem = admit(model, params, both, wrt=False, paths=budget.paths, seed=seed)
+    job = Job(BatchSampler.of(problem.setup, _sides), problem.source(Stream.MAIN))
     above, below, products = run(job, budget, lambda _: 1.0)
     with np.errstate(all="ignore"):
         ratio = above.mean / below.mean
@@ -98,7 +103,7 @@ def expectation_ratio(
         residual = np.maximum(above.m2 - 2 * ratio * cross + ratio**2 * below.m2, 0.0)
         moments = replace(above, mean=ratio, m2=residual / below.mean**2)
         # Whichever side carries more of the variance must be well sampled.
-        concerns = _review(below.where(ratio**2 * below.m2 > above.m2, above))
+        concerns = _review(problem, below.where(ratio**2 * below.m2 > above.m2, above))
     if (noisy := below.stderr >= _NOISIEST_DENOMINATOR * np.abs(below.mean)).any():
         concerns.append(_NOISY.about(noisy))
     problem = replace(problem, payoff_shape=problem.payoff_shape[1:])

@@ -13,10 +13,9 @@ import numpy as np
 
 from malliax._precision import in_float64, to_float64
 from malliax._types import Array, Params
-from malliax.calculus.batch import make_batch
-from malliax.entry.running import announce, run_plan
+from malliax.entry.running import announce, settle
 from malliax.estimators.base import Estimator, plan_for
-from malliax.laws.density import is_valid
+from malliax.laws.ranges import is_valid
 from malliax.planning.plan import Columns, Plan
 from malliax.processes.draw import Draw
 from malliax.realise import expected_candidates
@@ -58,7 +57,7 @@ def build(
         reason = concern.message(plan.estimator)
         raise ValueError(f"The derivative in {name!r} would not be reliable. {reason}")
     if rehearse:
-        result = run_plan(problem, plan, Budget(problem.paths, progress=False))
+        plan, result = settle(problem, plan, Budget(problem.paths, progress=False))
         announce({f"The derivative in {name!r}": estimate for name, estimate in result.items()})
     source = plan.source(problem)
     if max_events is None:
@@ -103,21 +102,32 @@ def _estimate(
     setup = replace(jax.tree.map(jnp.asarray, tuned.setup), params=to_float64(params))
     plan = replace(tuned, setup=setup, terms=jax.tree.map(jnp.asarray, tuned.terms))
 
-    def outputs(draws: Draw) -> tuple[Columns, Array]:
-        batch = make_batch(setup, draws)
-        columns = plan.columns(batch)
-        powers = jax.tree.map(lambda x: jnp.stack([x, x**2, x**4]), columns.checks)
-        return columns._replace(checks=powers), batch.fault
+    def outputs(draws: Draw) -> tuple[Columns, Array, Array]:
+        columns, out_of_bounds = plan.sampler.finish(draws)
+        powers = jax.tree.map(lambda x: jnp.stack([x, x**2, x**4]), (columns.checks, columns.bias))
+        return columns._replace(checks=powers[0], bias=powers[1]), out_of_bounds, columns.values**2
 
     key, mean = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
     mean = expected_candidates(setup.model, setup.params) if mean is None else mean
-    (means, out_of_bounds), overflow = traced_means(outputs, key, source, mean, room, problem.paths)
+    (means, out_of_bounds, squares), overflow = traced_means(
+        outputs, key, source, mean, room, problem.paths
+    )
     fails = [x.any() for x in jax.tree.leaves(means.faults)]
-    for first, second, fourth in jax.tree.leaves(means.checks):
+
+    def misses_zero(powers: Array) -> Array:
+        first, second, fourth = powers
         sums = problem.paths * second, problem.paths * fourth
-        z = distance_from_zero(first, *sums, problem.paths, _IDENTITY_SUPPORT)
-        fails.append(jnp.any(z > _IDENTITY_LIMIT))
-    valid = [setup.process.is_valid, *map(is_valid, setup.laws.values()), out_of_bounds == 0]
+        return distance_from_zero(first, *sums, problem.paths, _IDENTITY_SUPPORT) > _IDENTITY_LIMIT
+
+    fails += [misses_zero(x).any() for x in jax.tree.leaves(means.checks)]
+    if means.bias is not None:
+        matters = problem.paths * means.bias[0] ** 2 > squares[:, None]
+        fails.append(jnp.any(misses_zero(means.bias) & matters))
+    valid = [
+        setup.process.is_valid,
+        *map(is_valid, setup.laws.values()),
+        out_of_bounds is None or out_of_bounds == 0,
+    ]
     faults = jnp.stack([overflow, ~jnp.array(valid).all(), jnp.array(fails, bool).any()])
     value = jnp.where(faults[:2].any(), jnp.nan, means.payoff).reshape(problem.payoff_shape)
     slopes = jnp.where(faults.any(), jnp.nan, means.values).astype(dtype)

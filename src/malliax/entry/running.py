@@ -7,7 +7,8 @@ import numpy as np
 from malliax._types import Array
 from malliax._warnings import ReliabilityWarning, warn
 from malliax.payoffs import Exceeds
-from malliax.planning.plan import Method, Plan
+from malliax.planning.judgement import judge, needs_hits
+from malliax.planning.plan import Columns, Method, Plan
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.moments import Moments
@@ -15,7 +16,6 @@ from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.validity.concern import Concern
 from malliax.validity.identity import FEWEST_HITS
-from malliax.validity.structure import affecting
 
 _MISSED = Concern(
     "target_stderr={target:g} was not reached within the cap of {cap:,} paths.",
@@ -23,28 +23,75 @@ _MISSED = Concern(
 )
 
 
-def shortfall(values: Moments, payoff: Moments, budget: Budget) -> float:
+def shortfall(
+    values: Moments, payoff: Moments, budget: Budget, bias: Array = 0.0, needs_hits: Array = True
+) -> float:
     """The factor by which the paths must grow to meet the budget's target."""
     if budget.target_stderr is None or not np.all(np.isfinite(values.variance)):
         return 1.0
-    growth = float(values.stderr.max() / budget.target_stderr) ** 2
+    room = np.maximum(budget.target_stderr**2 - bias**2, budget.target_stderr**2 / 4)
+    growth = float(np.max(values.stderr**2 / room))
     # A small error bar from a handful of hits is no reason to stop.
-    return max(growth, 2.0) if np.any(payoff.effective_count < 3 * FEWEST_HITS) else growth
+    hits = np.where(
+        needs_hits,
+        payoff.effective_count,
+        np.maximum(payoff.effective_count, values.effective_count / 3),
+    )
+    return max(growth, 2.0) if np.any(hits < 3 * FEWEST_HITS) else growth
 
 
 def run_plan(problem: Problem, plan: Plan, budget: Budget) -> Sensitivities:
-    job = Job(plan, plan.source(problem))
-    summary = run(job, budget, lambda x: shortfall(plan.values(x), x.payoff, budget))
-    used = affecting(problem, "value", "arrivals", "laws")
-    estimates = {}
+    return settle(problem, plan, budget)[1]
+
+
+def warm_up(problem: Problem, plan: Plan, budget: Budget) -> None:
+    """Compile all that a run would, at each of its usual widths."""
+    job = Job(plan.sampler, plan.source(problem).grouped(budget.paths))
+    paths = job.source.block_size if job.source.narrower else 2
+    run(job, Budget(paths, None, False, budget.executor), lambda _: 1.0)
+
+
+def settle(problem: Problem, plan: Plan, budget: Budget) -> tuple[Plan, Sensitivities]:
+    """Run the plan, and then any that it offers in place of candidates that fail in the run."""
+    first = None
+    while True:
+        result, blamed = _run_once(problem, plan, budget)
+        first = first or (plan, result)
+        other = plan.retry(blamed) if blamed and plan.retry else None
+        if other is None:
+            improved = sum(x.flagged.sum() for x in result.values()) < sum(
+                x.flagged.sum() for x in first[1].values()
+            )
+            return (plan, result) if improved else first
+        plan = other
+
+
+def _run_once(
+    problem: Problem, plan: Plan, budget: Budget
+) -> tuple[Sensitivities, dict[str, tuple[str, ...]]]:
+    def bias(summary: Columns) -> Array:
+        measured = 0 * summary.values.m2 if summary.bias is None else summary.bias.mean[:, 0]
+        return np.abs(np.nan_to_num(measured))
+
+    def growth(summary: Columns) -> float:
+        return shortfall(
+            plan.values(summary),
+            summary.payoff,
+            budget,
+            bias(summary),
+            needs_hits(plan, slice(None)),
+        )
+
+    summary = run(Job(plan.sampler, plan.source(problem)), budget, growth)
+    estimates, blamed = {}, {}
     for name in problem.names:
         rows, shape = problem.owners == name, problem.setup.params[name].shape
-        concerns = list(plan.review(summary, rows, name, name in used))
+        concerns, blamed[name] = judge(plan, summary, rows, name)
         values, method = plan.values(summary)[rows], plan.methods[name]
         estimates[name] = to_estimate(
-            problem, budget, values, shape, method, concerns, plan.estimator
+            problem, budget, values, shape, method, concerns, plan.estimator, bias(summary)[rows]
         )
-    return Sensitivities(estimates)
+    return Sensitivities(estimates), {name: x for name, x in blamed.items() if x}
 
 
 def to_estimate(
@@ -55,6 +102,7 @@ def to_estimate(
     method: Method,
     concerns: Sequence[Concern],
     estimator: str = "Auto()",
+    bias: Array = 0.0,
 ) -> Estimate:
     """Lay out moments of shape (P, H) as the payoff's shape followed by the parameter's."""
 
@@ -62,7 +110,7 @@ def to_estimate(
         return np.array(table.T).reshape(problem.payoff_shape + parameter_shape)[()]
 
     target = budget.target_stderr
-    if target is not None and (missed := moments.stderr > target).any():
+    if target is not None and (missed := np.hypot(moments.stderr, bias) > target).any():
         needed = moments.variance[missed].max() / target**2
         concerns = [*concerns, _MISSED.about(missed, target=target, cap=budget.paths, paths=needed)]
     flagged = np.zeros(moments.mean.shape, bool)
@@ -79,6 +127,8 @@ def to_estimate(
         flagged=arrange(flagged),
         nonfinite=arrange(moments.nonfinite.astype(int)),
         _levels=np.asarray(payoff.levels) if isinstance(payoff, Exceeds) else None,
+        unbiased=method.unbiased,
+        _bias=arrange(np.broadcast_to(bias, moments.mean.shape)),
         _headline=method.headline,
     )
 

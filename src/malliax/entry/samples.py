@@ -14,22 +14,26 @@ from malliax.calculus.batch import make_batch
 from malliax.events import Events
 from malliax.model import Model
 from malliax.request.problem import Problem
-from malliax.sampling.job import Job, spans
+from malliax.sampling.job import spans
 from malliax.sampling.loop import collect
 from malliax.sampling.seeds import Stream
+from malliax.validity.admission import admit
 
 
 def _problem(model: Model, params: Params, paths: int, seed: int | Array) -> Problem:
     paths = _arguments.whole_number("paths", paths, least=1)
-    return Problem.checked(model, params, jnp.asarray, wrt=False, paths=paths, seed=seed)
+    return admit(model, params, jnp.asarray, wrt=False, paths=paths, seed=seed)
 
 
 @in_float64
 def sample(model: Model, params: Params, *, paths: int, seed: int | Array) -> Floats:
     """F on each of `paths` paths, along the first axis. Unlike estimates, this stores them all."""
     problem = _problem(model, params, paths, seed)
-    job = Job(lambda draws: make_batch(problem.setup, draws).values, problem.source(Stream.MAIN))
-    values = collect(job, problem.paths).T
+    values = collect(
+        lambda draws: make_batch(problem.setup, draws).values,
+        problem.source(Stream.MAIN),
+        problem.paths,
+    ).T
     if broken := np.isnan(values).any(axis=1).sum():
         warn(f"F is NaN on {broken:,} of {problem.paths:,} paths.", ReliabilityWarning)
     return values.reshape(-1, *problem.setup.value_shape)

@@ -9,9 +9,9 @@ from malliax.entry.running import announce, run_plan
 from malliax.estimators.auto import or_auto
 from malliax.estimators.base import Estimator, plan_for
 from malliax.model import Model
-from malliax.request.problem import Problem
 from malliax.results.estimate import Sensitivities
 from malliax.sampling.loop import Budget
+from malliax.validity.admission import admit, warn_of_unused
 
 
 @in_float64
@@ -47,7 +47,8 @@ def sensitivity(
     """
     budget = Budget(paths, target_stderr, progress, executor)
     estimator = or_auto(estimator)
-    problem = Problem.checked(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    warn_of_unused(problem)
     result = run_plan(problem, plan_for(estimator, problem), budget)
     announce({f"The sensitivity to {name!r}": estimate for name, estimate in result.items()})
     return result

@@ -1,81 +1,81 @@
 """The default estimator: try many on a pilot, drop the invalid ones, and blend the rest."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from malliax.estimators.base import Estimator, Planner, check_estimator
-from malliax.planning.assembly import assemble, needs, plain_term
-from malliax.planning.candidate import Share
-from malliax.planning.candidates import CANDIDATES
-from malliax.planning.pilot import Pilot
+from malliax.planning.assembly import assemble
+from malliax.planning.audition import audition
+from malliax.planning.candidates.differences import Differences
+from malliax.planning.ladder import extrapolated
+from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Plan
-from malliax.planning.selection import blend, choose
-from malliax.planning.steps import differences
-from malliax.planning.survey import Survey
+from malliax.planning.selection import blend
 from malliax.request.problem import Problem
-from malliax.validity.concern import Concern
-from malliax.validity.jumps import check_score_exists, hidden_dependence
+from malliax.validity.jumps import hidden_dependence
 from malliax.validity.structure import affecting
 
-_NOTHING_VALID = Concern(
-    "No unbiased estimator is valid: the payoff has a step, and every direction tried leaves F "
-    "still on some paths, crosses a jump, or fails the identity check.",
-    ("move the parameter into the process or the marks' law", "write a Direction"),
-)
+# A parameter's candidates that failed in a run, by name.
+_Setbacks: TypeAlias = Mapping[str, tuple[str, ...]]
+_MOST_SETBACKS = 4
+_SHRINK = 0.4
 
 
 @dataclass(frozen=True)
 class Auto(Planner):
-    """Chooses for you, on pilot paths that the estimate does not reuse, so it stays unbiased.
+    """Chooses for you, on pilot paths that the estimate does not reuse.
 
-    It tries pathwise derivatives, the score, an added point, and Malliavin weights in several
-    directions at the model's own time scale. It drops those that fail a check, and blends the
-    rest with control variates for the least variance × cost. `Estimate.method` says which. If none
-    is valid, it gives a finite difference and flags it.
+    It tries pathwise derivatives, the score, projection, an added point and Malliavin weights, the
+    cheap ones first. It drops those that fail a check, and blends the rest with control variates
+    for the least variance × cost. `Estimate.method` says which. Where none is valid it takes
+    extrapolated finite differences, and `Estimate.unbiased` is false.
     """
 
     def plan(self, problem: Problem) -> Plan:
-        check_score_exists(problem)
-        plan = _unbiased(problem)
-        # Marks that cannot be moved without crossing a jump of F can still be left to the score.
-        scorable = set(affecting(problem, "laws")) - set(affecting(problem, "support"))
-        if held := tuple(name for name in plan.concerns if name in scorable):
-            problem = problem.holding(held)
-            plan = _unbiased(problem)
-        if not plan.concerns:
-            return plan
-        survey, fallback = Survey(problem), differences(problem, tuple(plan.concerns))
-        terms = *plan.terms, plain_term(survey, fallback, fallback.rows(len(problem.owners)))
-        note = " This value is a finite difference, and so has a bias."
-        concerns = {name: replace(x, cause=x.cause + note) for name, x in plan.concerns.items()}
-        return assemble(survey, terms, concerns, plan.floor, "Auto: ")
+        return _plan(problem, {})
 
 
-def _unbiased(problem: Problem) -> Plan:
-    """The best unbiased plan. Its concerns name the parameters that it cannot serve."""
-    # 1. Set aside the parameters whose effect autodiff cannot see.
-    concerns = hidden_dependence(problem)
-    visible = ~np.isin(problem.owners, list(concerns))
-    wanted = {share: visible & needs(problem, share) for share in (Share.VALUE, Share.LAW)}
+def _plan(problem: Problem, setbacks: _Setbacks) -> Plan:
+    # 1. Find what can be estimated without bias, and blend the best candidates for it.
+    pilot = Pilot(problem)
+    choices = _choose_unbiased(pilot, setbacks)
 
-    # 2. Try, on the pilot, every candidate that the model allows.
-    pilot, trials = Pilot(problem), []
-    for kind in CANDIDATES:
-        for group in kind.propose(pilot.survey) if wanted[kind.share].any() else ():
-            trials += pilot.run_group(group, wanted[kind.share])
+    # 2. Marks that cannot be moved without crossing a jump of F can still be left to the score.
+    scorable = set(affecting(problem, "laws")) - set(affecting(problem, "support"))
+    if held := tuple(name for name in problem.names if name in scorable and name not in choices):
+        pilot = Pilot(problem.holding(held))
+        choices = _choose_unbiased(pilot, setbacks)
+    each = [choices[name].pop(0) if name in choices else [] for name in problem.owners]
+    terms, floor = blend(each)
 
-    # 3. Choose for each component of θ. An array falls back as a whole if any of its entries must.
-    choices = []
-    for p, name in enumerate(problem.owners.tolist()):
-        choices.append(choose(trials, p, [share for share in wanted if wanted[share][p]]))
-        if choices[p] is None:
-            concerns[name] = _NOTHING_VALID
-    served = zip(problem.owners, choices, strict=True)
+    # 3. Take differences for the rest, with smaller steps where wider ones have failed.
+    rest = [name for name in problem.names if name not in choices]
+    shrinking = {name: _SHRINK ** setbacks.get(name, ()).count(Differences.name) for name in rest}
+    differences, their_floor, concerns = extrapolated(pilot, shrinking) if rest else ([], 0.0, {})
 
-    # 4. Blend the chosen, with control variates.
-    terms, floor = blend([[] if name in concerns else chosen or [] for name, chosen in served])
-    return assemble(pilot.survey, terms, concerns, floor, "Auto: ")
+    # 4. The run has more paths than the pilot. If it refutes a candidate, plan again without it.
+    def retry(blamed: _Setbacks) -> Plan | None:
+        more = {name: setbacks.get(name, ()) + blamed.get(name, ()) for name in problem.names}
+        tired = any(x.count(Differences.name) > 2 or len(x) > _MOST_SETBACKS for x in more.values())
+        return None if tired else replace(_plan(problem, more), estimator="Auto()")
+
+    plan = assemble(pilot.survey, terms + differences, concerns, floor + their_floor, "Auto: ")
+    return replace(plan, retry=retry)
+
+
+def _choose_unbiased(pilot: Pilot, setbacks: _Setbacks) -> dict[str, list[list[Trial]]]:
+    """The trials for each component of each parameter that has a valid method for all."""
+    problem = pilot.survey.problem
+    visible = ~np.isin(problem.owners, list(hidden_dependence(problem)))
+    chosen = audition(pilot, visible, setbacks)
+    found = {
+        name: [x for x, owner in zip(chosen, problem.owners, strict=True) if owner == name]
+        for name in problem.names
+    }
+    return {name: [x.trials for x in rows if x] for name, rows in found.items() if all(rows)}
 
 
 def or_auto(estimator: Estimator | None) -> Estimator:

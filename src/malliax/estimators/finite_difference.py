@@ -7,8 +7,8 @@ from typing import Literal
 from malliax import _arguments
 from malliax.estimators.base import Planner
 from malliax.planning.assembly import assemble, plain_term
+from malliax.planning.plain_steps import plain_differences
 from malliax.planning.plan import Plan
-from malliax.planning.steps import differences
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 
@@ -17,7 +17,8 @@ from malliax.request.problem import Problem
 class FiniteDifference(Planner):
     """A difference quotient of E[h(F)]. It asks nothing of the model, but is biased and noisy.
 
-    A second, wider difference measures the bias, and the result is flagged if that matters.
+    A second, wider difference measures the bias. The error bar includes it, and the result is
+    flagged if it matters.
 
     Attributes:
         step: One step, or a dict of them by parameter. By default a pilot finds the change of θ
@@ -39,5 +40,5 @@ class FiniteDifference(Planner):
 
     def plan(self, problem: Problem) -> Plan:
         options = self.step, self.scheme == "central", not self.common_random_numbers
-        survey, chosen = Survey(problem), differences(problem, problem.names, *options)
-        return assemble(survey, [plain_term(survey, chosen, chosen.rows(len(problem.owners)))])
+        survey, chosen = Survey(problem), plain_differences(problem, *options)
+        return assemble(survey, [plain_term(survey, chosen, chosen.rows)])

@@ -1,11 +1,12 @@
 """The Malliavin weight in one given direction."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from malliax._frozen import freeze
+from malliax._tracing.frozen import freeze, trace
 from malliax._types import Perturbation
 from malliax.calculus.directions import Field, Shift, as_field, at_times
 from malliax.calculus.faces import TIME_FACES, Face, mark_faces
@@ -53,14 +54,10 @@ class Malliavin(Planner):
                 "only one direction. Use Malliavin(Covariance()), Malliavin(Marks()) or Auto()."
             )
 
-        def use(setup: Setup) -> Any:
-            with tracing("perturbation", setup.params):
-                return field.velocities(setup, problem.example_events())
-
         field.coordinates(problem.setup)
-        survey = Survey(problem)
+        survey, recipe = Survey(problem), partial(_trace_field, field, problem.setup)
         weight = GivenWeight(
-            freeze(field, use, problem.setup),
+            freeze("perturbation", field, recipe, problem.width, type(field).__qualname__)[0],
             _faces(problem, field),
             getattr(self.perturbation, "__name__", type(self.perturbation).__name__),
             np.float64(self.controls or survey.has_atom),
@@ -68,10 +65,15 @@ class Malliavin(Planner):
         return plan_with(survey, [weight, Score()], controls=self.controls)
 
 
+def _trace_field(field: Field, setup: Setup, width: int) -> Any:
+    with tracing("perturbation", setup.params):
+        return trace(lambda x: field.velocities(x, x.example_events(width)), setup)
+
+
 def _faces(problem: Problem, field: Field) -> tuple[Face, ...]:
     """The faces with a flux. Each costs a second look at the path, so idle ones are left out."""
     moved = field.coordinates(problem.setup)
-    faces = mark_faces(problem.setup.laws.get("marks")) if "marks" in moved else ()
+    faces = mark_faces(problem.setup) if "marks" in moved else ()
     if isinstance(field, Shift) and usual_width(problem.expected_events) > _FEW_SLOTS:
         horizon = problem.setup.process.horizon
         grid = Events.from_times(np.linspace(0.0, horizon, 65), horizon)

@@ -9,7 +9,15 @@ import numpyro.distributions as dist
 
 from malliax._precision import widen
 from malliax._types import Array, Law
+from malliax.laws.anatomy import (
+    MIXTURES,
+    components_of,
+    has_independent_components,
+    is_mapped,
+    unwrapped,
+)
 from malliax.laws.joint import Joint
+from malliax.laws.support import support
 
 
 def check_law(name: str, law: Any) -> Law:
@@ -21,50 +29,23 @@ def check_law(name: str, law: Any) -> Law:
     return law
 
 
-def widened(law: Law) -> Law:
-    """The law with float64 parameters: one built outside the library may hold float32 arrays."""
-    return jax.tree.map(lambda leaf: widen(leaf) if hasattr(leaf, "dtype") else leaf, law)
-
-
-def unwrapped(law: Law) -> Law:
-    """The law under any wrappers that only change its shape."""
-    while isinstance(law, dist.Independent | dist.ExpandedDistribution):
-        law = law.base_dist
-    return law
-
-
-def is_valid(law: Law) -> Array:
-    """Whether the law's parameters are in range. NumPyro checks only those that are not traced."""
-    base = unwrapped(law)
-    if isinstance(base, Joint):
-        return jnp.array([is_valid(component) for component in base.components]).all()
-    checks = [
-        jnp.all(constraint(getattr(base, name)))
-        for name, constraint in base.arg_constraints.items()
-        if name in vars(base) and not dist.constraints.is_dependent(constraint)
-    ]
-    return jnp.array(checks, bool).all()
-
-
 def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> Array:
-    draws = jnp.asarray(law.sample(key, shape))
-    return draws.astype(jnp.float64) if isinstance(unwrapped(law), dist.Delta) else widen(draws)
-
-
-def has_independent_components(law: Law) -> bool:
+    try:
+        draws = jnp.asarray(law.sample(key, shape))
+    except NotImplementedError:
+        # Some of JAX's samplers work with only one generator.
+        key = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
+        draws = jnp.asarray(law.sample(key, shape))
     base = unwrapped(law)
-    return isinstance(base, Joint | dist.Delta) or base.event_shape == ()
+    is_real = isinstance(base, dist.Delta | dist.TransformedDistribution)
+    return draws.astype(jnp.float64) if is_real else widen(draws)
 
 
-def may_jump(law: Law) -> bool:
-    """Whether the density could jump inside its support, as a mixture's or a user's own can."""
-    base = unwrapped(law)
-    if isinstance(base, Joint):
-        return any(map(may_jump, base.components))
-    if isinstance(base, dist.TransformedDistribution):
-        return may_jump(base.base_dist)
-    family = type(base).__module__
-    return not family.startswith("numpyro.") or family.endswith("mixtures")
+def unmapped(law: Law, x: Array) -> Array:
+    """The draws of a mapped law's base that gave `x`."""
+    for transform in reversed(law.transforms):
+        x = transform.inv(x)
+    return jnp.round(x).astype(int) if unwrapped(law.base_dist).is_discrete else x
 
 
 def component_log_prob(law: Law, x: Array) -> Array:
@@ -72,7 +53,38 @@ def component_log_prob(law: Law, x: Array) -> Array:
     base = unwrapped(law)
     if isinstance(base, dist.Delta):
         return jnp.zeros(np.shape(x))
-    return base.component_log_prob(x) if isinstance(base, Joint) else base.log_prob(x)
+    if isinstance(base, Joint):
+        return jnp.stack(
+            [component_log_prob(c, x[..., k]) for k, c in enumerate(base.components)], -1
+        )
+    if isinstance(base, MIXTURES):
+        each = components_of(base)
+        if isinstance(base, dist.MixtureSameFamily):
+            logs = _log_prob_anywhere(each[0], x[..., None])
+        else:
+            logs = jnp.stack([_log_prob_anywhere(component, x) for component in each], axis=-1)
+        return _log_sum(logs, base.mixing_distribution.probs)
+    if isinstance(base, dist.FoldedDistribution):
+        return _log_sum(
+            jnp.stack([_log_prob_anywhere(base.base_dist, y) for y in (x, -x)], -1), 1.0
+        )
+    if is_mapped(base) and support(base).atomic.all():
+        # A mass, unlike a density, is not stretched by the map.
+        return component_log_prob(base.base_dist, unmapped(base, x))
+    return base.log_prob(jnp.asarray(x).astype(int) if base.is_discrete else x)
+
+
+def _log_prob_anywhere(law: Law, x: Array) -> Array:
+    """−∞ outside the support, where NumPyro may give a number, NaN or a warning."""
+    bounds = support(law)
+    inside = (bounds.lower <= x) & (x <= bounds.upper)
+    inner = jnp.clip(1.0, *(jnp.clip(end, -1e300, 1e300) for end in (bounds.lower, bounds.upper)))
+    return jnp.where(inside, component_log_prob(law, jnp.where(inside, x, inner)), -jnp.inf)
+
+
+def _log_sum(logs: Array, weights: Array) -> Array:
+    top = jax.lax.stop_gradient(jnp.clip(logs.max(axis=-1), -1e300, 1e300))
+    return top + jnp.log(jnp.sum(weights * jnp.exp(logs - top[..., None]), axis=-1))
 
 
 def log_prob(law: Law, x: Array) -> Array:

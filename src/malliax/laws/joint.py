@@ -32,16 +32,13 @@ class Joint(dist.Distribution):
         draws = [law.sample(k, sample_shape) for law, k in zip(self.components, keys, strict=True)]
         return jnp.stack(draws, axis=-1).astype(float)
 
-    def component_log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         def one(law: Law, x: Array) -> Array:
             if isinstance(law, dist.Delta):
                 return jnp.zeros_like(x)
             return law.log_prob(x.astype(int) if law.is_discrete else x)
 
-        return jnp.stack([one(law, value[..., k]) for k, law in enumerate(self.components)], -1)
-
-    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
-        return self.component_log_prob(value).sum(axis=-1)
+        return sum(one(law, value[..., k]) for k, law in enumerate(self.components))
 
     @property
     def mean(self) -> Array:

@@ -1,14 +1,15 @@
-"""The support of a law, and the coordinates that follow it when its parameters move."""
+"""The true support of a law, which is not always the one that it declares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from malliax._types import Array, Law
-from malliax.laws.density import unwrapped
+from malliax.laws.anatomy import MIXTURES, components_of, has_extra_atoms, is_mapped, unwrapped
 from malliax.laws.joint import Joint
 
 
@@ -16,13 +17,14 @@ from malliax.laws.joint import Joint
 class Support:
     """Bounds of each component, infinite where there is none.
 
-    `free` marks the components that have a density on an interval, and so can move by themselves.
-    On a simplex the components can only move together.
+    `free` marks the components that have a density on an interval, and so can move by themselves,
+    and `atomic` those that have nothing but atoms. On a simplex they can only move together.
     """
 
     lower: Array
     upper: Array
     free: Array
+    atomic: Array
     simplex: bool = False
 
     @property
@@ -31,83 +33,71 @@ class Support:
 
 
 def support(law: Law) -> Support:
-    base, shape = unwrapped(law), law.shape()
-    if isinstance(base, Joint):
-        parts = [support(component) for component in base.components]
-        lower, upper = jnp.stack([p.lower for p in parts]), jnp.stack([p.upper for p in parts])
-        found = Support(lower, upper, np.array([p.free for p in parts]))
-    else:
-        found = _plain_support(base)
-    return Support(
-        jnp.broadcast_to(jnp.asarray(found.lower, float), shape),
-        jnp.broadcast_to(jnp.asarray(found.upper, float), shape),
-        np.broadcast_to(found.free, shape),
-        found.simplex,
+    found, shape = _support(unwrapped(law)), law.shape()
+    lower, upper = (
+        _xp(x).broadcast_to(_xp(x).asarray(x, float), shape) for x in (found.lower, found.upper)
     )
+    free, atomic = (np.broadcast_to(x, shape) for x in (found.free, found.atomic))
+    return Support(lower, upper, free, atomic, found.simplex)
 
 
-def _plain_support(law: Law) -> Support:
+def _xp(x: Array) -> Array:
+    # Constants stay in NumPy, which costs no compilation.
+    return jnp if isinstance(x, jax.Array) else np
+
+
+def _support(law: Law) -> Support:
     if isinstance(law, dist.Delta):
-        return Support(law.v, law.v, False)
+        return Support(law.v, law.v, False, True)
+    if isinstance(law, Joint):
+        return _stacked([support(component) for component in law.components])
+    if isinstance(law, MIXTURES):
+        each = [support(component) for component in components_of(law)]
+        same_family = isinstance(law, dist.MixtureSameFamily)
+        both, axis = (each[0], law.mixture_dim) if same_family else (_stacked(each), -1)
+        kinds = both.free.all(axis), both.atomic.all(axis)
+        return Support(both.lower.min(axis), both.upper.max(axis), *kinds, each[0].simplex)
+    if isinstance(law, dist.FoldedDistribution):
+        inner = support(law.base_dist)
+        nearest = jnp.maximum(jnp.maximum(inner.lower, -inner.upper), 0.0)
+        return replace(inner, lower=nearest, upper=jnp.maximum(inner.upper, -inner.lower))
+    if is_mapped(law):
+        return _image(law)
     constraint = law.support
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     if isinstance(constraint, type(constraints.simplex)):
-        return Support(0.0, 1.0, False, simplex=True)
+        return Support(0.0, 1.0, False, False, simplex=True)
     is_real = isinstance(constraint, type(constraints.real))
-    if is_real and isinstance(law, dist.TransformedDistribution) and not law.event_shape:
-        # NumPyro declares the whole line for an affine image of a bounded law.
-        inner = support(law.base_dist)
-        ends = jnp.stack([inner.lower, inner.upper])
-        for transform in law.transforms:
-            ends = transform(ends)
-        return Support(ends.min(axis=0), ends.max(axis=0), inner.free)
     has_bounds = hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound")
+    atomic = constraint.is_discrete
+    if isinstance(law, dist.TransformedDistribution):
+        atomic = bool(support(law.base_dist).atomic.all())
     return Support(
         getattr(constraint, "lower_bound", -np.inf),
         getattr(constraint, "upper_bound", np.inf),
-        (is_real or has_bounds) and not constraint.is_discrete,
+        (is_real or has_bounds) and not atomic and not has_extra_atoms(law),
+        atomic,
     )
 
 
-def _finite(x: Array, otherwise: float) -> Array:
-    return jnp.where(jnp.isfinite(x), x, otherwise)
+def _stacked(each: list[Support]) -> Support:
+    def stack(xp: Array, field: str) -> Array:
+        return xp.stack(xp.broadcast_arrays(*(getattr(x, field) for x in each)), axis=-1)
+
+    return Support(stack(jnp, "lower"), stack(jnp, "upper"), stack(np, "free"), stack(np, "atomic"))
 
 
-def _moment(law: Law, name: str) -> Array:
-    try:
-        return jnp.asarray(getattr(law, name), float)
-    except NotImplementedError:
-        return jnp.nan
-
-
-def frame(law: Law) -> tuple[Array, Array]:
-    """An origin and a unit for each component, such that (x − origin) / unit has a fixed support.
-
-    For location and scale parameters that ratio's whole law is fixed, so holding it constant
-    reparametrises the draw. For other parameters a score makes up the rest.
-    """
-    bounds = support(law)
-    mean, spread = _moment(law, "mean"), jnp.sqrt(_moment(law, "variance"))
-    below, above = jnp.isfinite(bounds.lower), jnp.isfinite(bounds.upper)
-    origin = jnp.where(below, bounds.lower, jnp.where(above, bounds.upper, _finite(mean, 0.0)))
-    unit = jnp.where(
-        below,
-        jnp.where(above, bounds.upper, mean) - bounds.lower,
-        jnp.where(above, bounds.upper - mean, spread),
+def _image(law: Law) -> Support:
+    inner = support(law.base_dist)
+    ends = jnp.stack([jnp.broadcast_to(x, law.shape()) for x in (inner.lower, inner.upper)])
+    for transform in law.transforms:
+        # An infinite end stays where it is, and must not make a derivative NaN.
+        limit = transform(jax.lax.stop_gradient(ends))
+        finite = jnp.isfinite(ends) & jnp.isfinite(limit)
+        moving = transform(jnp.where(finite, ends, 1.0))
+        ends = jnp.where(finite, moving, jax.lax.stop_gradient(limit))
+    ascending = ends[0] <= ends[1]
+    return replace(
+        inner, lower=jnp.where(ascending, *ends), upper=jnp.where(ascending, *ends[::-1])
     )
-    # A constant component is its own lower bound, and moves with it.
-    origin = jnp.where(bounds.free | below, origin, 0.0)
-    return origin, jnp.where(bounds.free, _finite(unit, 1.0), 1.0)
-
-
-def taper(law: Law, x: Array, push: Array) -> Array:
-    """Damp the velocity `push` at `x` so that it vanishes at the ends of the support."""
-    bounds = support(law)
-    if bounds.simplex:
-        # Tangent to every plane of constant sum, so its divergence is that within the simplex.
-        return x * (push - (x * push).sum(-1, keepdims=True) / x.sum(-1, keepdims=True))
-    unit = frame(law)[1]
-    below = jnp.where(jnp.isfinite(bounds.lower), (x - _finite(bounds.lower, 0.0)) / unit, 1.0)
-    above = jnp.where(jnp.isfinite(bounds.upper), (_finite(bounds.upper, 0.0) - x) / unit, 1.0)
-    return jnp.where(bounds.free, push * unit * below * above, 0.0)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import optimize
 
 from malliax import _arguments
-from malliax._compiler import Compiled
 from malliax._precision import in_float64
+from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Params
-from malliax.model import Model
+from malliax.model import Additive, Model
 from malliax.models._inputs import levels, non_negative_array
 from malliax.numerics.accuracy import refine
 from malliax.numerics.components import cloud, draws, in_chunks
@@ -41,7 +41,8 @@ class AdditiveLaw:
     def __init__(self, model: Model, params: Params, *, tolerance: float = 2e-5) -> None:
         self._tolerance = _arguments.positive("tolerance", tolerance)
         problem = Problem.checked(model, params, jnp.asarray, wrt=False, paths=2, seed=0)
-        if not problem.setup.separable or problem.setup.value_shape:
+        additive = isinstance(model.functional, Additive) and problem.setup.separable
+        if not additive or problem.setup.value_shape:
             raise ValueError(
                 "model must have a scalar Additive functional, a Poisson process and "
                 "no latent variable to have an AdditiveLaw. Use expectation for other models."

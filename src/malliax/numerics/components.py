@@ -10,10 +10,11 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.stats import qmc
 
-from malliax._compiler import Compiled
 from malliax._precision import in_float64
+from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law
-from malliax.laws.density import has_independent_components, log_prob, sample, unwrapped, widened
+from malliax.laws.anatomy import has_independent_components, unwrapped, widened
+from malliax.laws.density import log_prob, sample
 from malliax.laws.joint import Joint
 from malliax.laws.support import support
 from malliax.numerics.accuracy import check_accuracy

@@ -7,8 +7,8 @@ import numpy as np
 
 from malliax._types import Array
 from malliax.calculus.basis import Basis, fit_basis
-from malliax.planning.candidate import Candidate, Share
-from malliax.planning.candidates.weight import CHECKS
+from malliax.planning.candidate import MOST_CONTROLS, Candidate, Share
+from malliax.planning.candidates.weight import CHECKS, Weight
 from malliax.planning.plan import Method, Plan, Term
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
@@ -20,7 +20,7 @@ _UNUSED = "exactly 0: the model does not use this parameter"
 
 def needs(problem: Problem, share: Share) -> Array:
     """Which components of θ have this share in their derivative."""
-    return np.isin(problem.owners, affecting(problem, *share.effects))
+    return np.isin(problem.owners, affecting(problem, *(share.effects or Share.WHOLE.effects)))
 
 
 def plain_term(
@@ -28,9 +28,14 @@ def plain_term(
 ) -> Term:
     """The candidate's own sample, with no control variates."""
     if steps is None:
-        steps = fit_basis(survey.values.T, CHECKS)
+        steps = fit_basis(
+            survey.values.T
+            if isinstance(candidate, Weight)
+            else np.zeros((1, survey.problem.components)),
+            CHECKS,
+        )
     size, outputs = len(used), survey.problem.outputs
-    coefficients = np.zeros((size, len(steps.start), outputs))
+    coefficients = np.zeros((size, max(len(steps.start), MOST_CONTROLS), outputs))
     return Term(candidate, steps, used, np.ones((size, outputs)), coefficients)
 
 
@@ -46,21 +51,25 @@ def assemble(
     methods = {}
     for name in problem.names:
         own = [term for term in terms if term.used[problem.owners == name].any()]
-        methods[name] = Method(*(prefix + text for text in _describe(survey, name, own)))
+        headline, detail = _describe(survey, name, own)
+        methods[name] = Method(
+            prefix + headline, prefix + detail, all(t.candidate.unbiased for t in own)
+        )
     return Plan(problem.setup, tuple(terms), methods, concerns or {}, floor)
 
 
-def _describe(survey: Survey, name: str, terms: Sequence[Term]) -> Method:
+def _describe(survey: Survey, name: str, terms: Sequence[Term]) -> tuple[str, str]:
+    """A headline, and the detail."""
     if not terms:
-        return Method(_UNUSED, _UNUSED)
+        return _UNUSED, _UNUSED
     problem, shares = survey.problem, []
     carried = name in affecting(problem, "laws") and name not in problem.setup.held
-    for share in Share:
+    for share in (x for x in Share if x.effects):
         if words := [t.candidate.describe(survey) for t in terms if t.candidate.share == share]:
             suffix = " on reparametrised marks" if carried and share == Share.VALUE else ""
             shares.append(" & ".join(words) + suffix)
     controls = ", with control variates" if any(t.coefficients.any() for t in terms) else ""
     detail = " + ".join(shares) + controls
-    counts = Counter(term.candidate.name for term in terms)
+    counts = Counter(term.candidate.name for term in terms if term.candidate.share.effects)
     headline = " + ".join(name if n == 1 else f"{n} {name}s" for name, n in counts.items())
-    return Method(detail if len(detail) <= 40 else headline, detail)
+    return detail if len(detail) <= 40 else headline, detail

@@ -14,6 +14,9 @@ from malliax.planning.survey import Survey
 from malliax.validity.concern import Concern
 from malliax.validity.structure import Effect
 
+#: A sample has no more controls than this, or than there are steps.
+MOST_CONTROLS = 48
+
 
 class Share(enum.Enum):
     """A part of a derivative, with the effects of θ that give rise to it.
@@ -23,8 +26,10 @@ class Share(enum.Enum):
     """
 
     VALUE = ("value",)
-    LAW = ("arrivals", "laws")
+    LAW = ("arrivals", "shapes")
     WHOLE = ("value", "arrivals", "laws")
+    #: For a candidate that only brings control variates.
+    NONE = ()
 
     @property
     def effects(self) -> tuple[Effect, ...]:
@@ -43,10 +48,23 @@ class Sample(NamedTuple):
     fault: Array = None  # (P,)
     #: A sign that changes between paths where the estimate is likely to have a pole.
     orientation: Array = None  # ()
-    #: A term whose mean is the estimate's bias.
-    bias: Array = None  # (P, H)
+    #: Terms whose means are the estimate's bias, and half of any gap between one-sided derivatives.
+    bias: Array = None  # (P, 2, H)
     #: Whether a path made on the way met an intensity out of its bounds.
     out_of_bounds: Array = None  # ()
+    #: h(F). The plan fills it in.
+    payoff: Array = None  # (H,)
+
+
+class Outlook(NamedTuple):
+    """What trying a group of candidates costs, and what it may bring."""
+
+    #: Rough seconds.
+    compiling: float
+    #: The least variance to hope for, over the squared derivative.
+    variance: float
+    #: The most by which it may cut the variance.
+    most_gain: float = 1000.0
 
 
 class Candidate:
@@ -58,11 +76,22 @@ class Candidate:
     #: What it means when its `checks` miss 0 by {z} standard errors, and when it has a `fault`.
     failed_check: ClassVar[Concern]
     failed_path: ClassVar[Concern]
+    #: What it means when every sample is 0, if it has a meaning of its own.
+    silent: ClassVar[Concern | None] = None
+    unbiased: ClassVar[bool] = True
+    #: Whether it learns of a threshold only from the paths that fall on each side.
+    needs_hits: ClassVar[bool] = True
+    #: How many samples of 0 its error bar must allow for, though a run may meet none.
+    rare_zeros: ClassVar[float] = 0.0
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[Sequence[Self]]:
         """What the model allows, in groups whose members share one compiled program."""
         raise NotImplementedError
+
+    @classmethod
+    def outlook(cls, survey: Survey) -> Outlook:
+        return Outlook(compiling=0.3, variance=0.1)
 
     def sample(self, path: Path, steps: Basis) -> Sample:
         raise NotImplementedError
@@ -78,7 +107,7 @@ class Candidate:
         """Why it is invalid for this model, with the components of θ as `entries`."""
         return None
 
-    def is_doubtful(self, survey: Survey, pilot: Sample, payoffs: Array) -> Array:
+    def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
         """For which components of θ its pilot samples pass their checks, but may mislead."""
         return np.zeros(len(pilot.estimate), bool)
 

@@ -9,14 +9,13 @@ from malliax.planning.plan import Plan
 from malliax.planning.selection import blend
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
-from malliax.validity.jumps import check_score_exists, hidden_dependence
+from malliax.validity.jumps import hidden_dependence
 from malliax.validity.structure import affecting
 
 
 def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = False) -> Plan:
     """The sum of the candidates' samples, each where its share is there, and the doubts."""
     problem = survey.problem
-    check_score_exists(problem)
     concerns = hidden_dependence(problem)
     wanted = [(c, used) for c in candidates if (used := needs(problem, c.share)).any()]
     for candidate, used in wanted:

@@ -1,13 +1,14 @@
 """A user's own estimator, as a candidate."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._frozen import Frozen, freeze
 from malliax._pytree import pytree
+from malliax._tracing.frozen import Frozen, freeze, trace
 from malliax._types import Array
 from malliax.calculus.basis import Basis
 from malliax.calculus.path import Path
@@ -29,7 +30,7 @@ class _Own(Candidate):
     share = Share.WHOLE
 
     def sample(self, path: Path, steps: Basis) -> Sample:
-        key = path.draw.key_for("free")
+        key = path.draw.free_key()
         return Sample(_samples(self.estimator.value, path.setup, path.events, key))
 
     def needs_order(self, setup: Setup) -> bool:
@@ -44,16 +45,23 @@ def plan_for_own(estimator: Any, problem: Problem) -> Plan:
             "Leave it out of wrt, or set handles_law = True if sample does."
         )
 
-    def use(setup: Setup) -> Array:
-        with tracing(f"{label}.sample", setup.params):
-            return _samples(estimator, setup, problem.example_events(), jax.random.key(0))
-
-    own = _Own(freeze(estimator, use, problem.setup))
+    own = _Own(
+        freeze("estimator", estimator, partial(_trace, estimator, problem.setup), problem.width)[0]
+    )
     term = plain_term(Survey(problem), own, np.ones(len(problem.owners), bool))
     concerns = hidden_dependence(problem) if estimator.uses_autodiff else {}
     return Plan(
         problem.setup, (term,), dict.fromkeys(problem.names, Method(label, label)), concerns
     )
+
+
+def _trace(estimator: Any, setup: Setup, width: int) -> Any:
+    with tracing(f"{type(estimator).__name__}.sample", setup.params):
+        return trace(
+            lambda x, key: _samples(estimator, x, x.example_events(width), key),
+            setup,
+            jax.random.key(0),
+        )
 
 
 def _samples(estimator: Any, setup: Setup, events: Events, key: Array) -> Array:

@@ -1,13 +1,16 @@
 """Trying candidates on paths that the estimate does not reuse."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
+from malliax._tracing.frozen import at_width
 from malliax._types import Array, Floats
 from malliax.calculus.basis import Basis, fit_basis
+from malliax.calculus.batch import Batch, make_batch, payoffs_of
 from malliax.planning.assembly import plain_term
 from malliax.planning.candidate import Candidate, Sample
 from malliax.planning.plan import Term, apply_term
@@ -15,13 +18,16 @@ from malliax.planning.regression import Member
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
+from malliax.sampling.job import first_paths, joined, spans
 from malliax.sampling.seeds import Stream
-from malliax.validity.identity import IDENTITY_LIMIT, identity_z
+from malliax.sampling.source import Source
+from malliax.validity.identity import FEWEST_HITS, IDENTITY_LIMIT, identity_z
 from malliax.validity.review import is_heavy_tailed
 
 _STEPS = 16
 # Bounds each trial's memory when there are many thresholds or parameters.
 _TRIAL_NUMBERS = 2_000_000
+_SLOTS_KEPT = 3_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,29 +58,54 @@ class Pilot:
     def __init__(self, problem: Problem, ordered: bool = False) -> None:
         wanted = np.clip(problem.paths // 64, 6144, 16384)
         numbers = len(problem.owners) * (_STEPS + problem.outputs)
-        self.paths = int(min(wanted, max(_TRIAL_NUMBERS // numbers, 256)))
+        self.paths = problem.affordable(int(min(wanted, max(_TRIAL_NUMBERS // numbers, 256))))
         self.survey = Survey(problem, min(self.paths, 8192))
-        self._source = problem.source(Stream.PILOT, ordered)
+        self._ordered = ordered
+        self._batches: dict[Source, list[tuple[Batch, int]]] = {}
 
     @cached_property
     def steps(self) -> Basis:
         return fit_basis(self.survey.values.T, _STEPS)
 
+    @property
+    def payoffs(self) -> Floats:
+        return self._observe(partial(payoffs_of, self.survey.problem.setup), None)
+
+    def _observe(self, function: Callable[[Batch], Any], ceiling: Array) -> Any:
+        problem = self.survey.problem
+        source = problem.source(Stream.PILOT, self._ordered, ceiling)
+        if ceiling is not None or self.paths * source.width > _SLOTS_KEPT:
+            return problem.observe(function, self.paths, source)
+        if source not in self._batches:
+            blocks = (source.block(*x) for x in spans(0, self.paths, source.block_size))
+            self._batches[source] = [
+                (make_batch(problem.setup, x), n) for y in blocks for x, n in y
+            ]
+        # All are dispatched before any is awaited, so that they run side by side.
+        outputs = [(function(batch), used) for batch, used in self._batches[source]]
+        return joined([first_paths(*pair) for pair in outputs])
+
+    def sample(self, term: Term) -> Sample:
+        """With paths on the last axis."""
+        setup = self.survey.problem.setup
+
+        def outputs(batch: Batch) -> Sample:
+            return apply_term(*at_width((setup, term), batch.draws.width), batch)
+
+        return self._observe(outputs, term.candidate.ceiling(setup))
+
     def run(self, candidate: Candidate, used: Array) -> Trial:
-        problem, survey = self.survey.problem, self.survey
+        survey = self.survey
         term = plain_term(survey, candidate, used, self.steps)
-        sample, payoffs = problem.observe(
-            lambda batch: (apply_term(problem.setup, term, batch), batch.payoffs),
-            self.paths,
-            self._source,
-        )
+        sample = self.sample(term)
+        payoffs = sample.payoff
         # The payoff's own faults get reported by the run.
         paid = np.isfinite(payoffs).all(axis=0)
         valid = used & np.isfinite(sample.estimate[..., paid]).all(axis=(1, 2))
         if sample.fault is not None:
             valid &= ~sample.fault.any(axis=-1)
         doubtful, lightness = (
-            candidate.is_doubtful(survey, sample, payoffs),
+            candidate.is_doubtful(survey, sample),
             np.full(len(used), np.nan),
         )
         if sample.checks is not None:
@@ -82,6 +113,9 @@ class Pilot:
             valid &= identity_z(checks).max(axis=1) < IDENTITY_LIMIT
             doubtful |= is_heavy_tailed(checks).any(axis=1)
             lightness = np.median(checks.effective_count, axis=1)
+        if candidate.needs_hits and survey.has_step:
+            # On a pilot that hardly meets a threshold, such a method only seems to have no noise.
+            doubtful |= np.any(Moments.of(payoffs).effective_count < FEWEST_HITS)
         return Trial(term, sample, candidate.cost(survey), valid, doubtful, lightness)
 
     def run_group(self, group: Sequence[Candidate], used: Array) -> list[Trial]:

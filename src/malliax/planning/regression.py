@@ -78,10 +78,12 @@ class Regression:
 
 @np.errstate(all="ignore")
 def _folded(rows: Floats) -> Floats:
-    """Centred and cut into folds along a new first axis. A row that is not finite becomes 0."""
+    """Centred and cut into folds along a new first axis. A constant or non-finite row becomes 0."""
     size = rows.shape[-1] // _FOLDS
-    rows = rows[..., : size * _FOLDS] - rows.mean(axis=-1, keepdims=True)
-    rows[~np.isfinite(np.einsum("...n,...n->...", rows, rows))] = 0.0
+    mean = rows.mean(axis=-1)
+    rows = rows[..., : size * _FOLDS] - mean[..., None]
+    squares = np.einsum("...n,...n->...", rows, rows)
+    rows[~(np.isfinite(squares) & (squares > size * (1e-10 * mean) ** 2))] = 0.0
     return np.moveaxis(rows.reshape(*rows.shape[:-1], _FOLDS, size), -2, 0)
 
 
@@ -92,7 +94,7 @@ def _solve(gram: Floats, ridge: float) -> Floats:
     system = gram[..., 1:, 1:] * scale[..., None] * scale[..., None, :]
     system += ridge * np.eye(scale.shape[-1])
     beta = -scale * np.linalg.solve(system, (scale * gram[..., 1:, 0])[..., None])[..., 0]
-    return np.concatenate([np.ones_like(beta[..., :1]), beta], axis=-1)
+    return np.concatenate([np.ones((*beta.shape[:-1], 1)), beta], axis=-1)
 
 
 def _held_out(gram: Floats, ridge: float) -> Floats:

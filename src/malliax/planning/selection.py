@@ -1,7 +1,8 @@
 """Choosing among the trials, and blending the chosen."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from malliax._types import Floats
 from malliax.planning.candidate import Share
 from malliax.planning.pilot import Trial
 from malliax.planning.plan import Term
-from malliax.planning.regression import Regression
+from malliax.planning.regression import Member, Regression
 
 _OUTPUTS_AT_ONCE = 32
 _OUTPUTS_IN_SELECTION = 5
@@ -28,14 +29,26 @@ def _eligible(trials: Sequence[Trial], component: int, share: Share) -> list[Tri
     return [t for t in sound if not _HEAVIER * t.lightness[component] < lightest] or valid
 
 
-def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> list[Trial] | None:
+def has_sound(trials: Sequence[Trial], component: int, share: Share) -> bool:
+    return any(not trial.doubtful[component] for trial in _eligible(trials, component, share))
+
+
+class Choice(NamedTuple):
+    trials: list[Trial]
+    #: The variance of their blend over the squared derivative; infinite if one is doubtful.
+    noise: float
+
+
+def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> Choice | None:
     """One trial for each share, and then any that lower variance × cost. None if one has none."""
     groups = [_eligible(trials, component, share) for share in shares]
     if not all(groups):
         return None
-    pool = [trial for group in groups for trial in group]
-    if len(pool) == len(groups):
-        return pool
+    if not groups:
+        return Choice([], 0.0)
+    pool = [
+        trial for group in (*groups, _eligible(trials, component, Share.NONE)) for trial in group
+    ]
     varying = np.flatnonzero(
         np.any([np.ptp(t.sample.estimate[component], axis=1) > 0 for t in pool], 0)
     )
@@ -56,7 +69,15 @@ def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> 
         if best > current + np.log(_WORTHWHILE):
             break
         current, chosen = best, [*chosen, addition]
-    return [pool[j] for j in chosen]
+    chosen_trials = [pool[j] for j in chosen]
+    if any(trial.doubtful[component] for trial in chosen_trials):
+        return Choice(chosen_trials, np.inf)
+    estimates = np.sum(
+        [pool[j].sample.estimate[component, varying[picks]] for j in chosen[: len(groups)]], axis=0
+    )
+    with np.errstate(all="ignore"):
+        noise = regression.variance(chosen) / estimates.shape[1] / estimates.mean(axis=1) ** 2
+    return Choice(chosen_trials, float(np.median(np.nan_to_num(noise))))
 
 
 def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
@@ -82,8 +103,16 @@ def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
             for trial, fit in zip(chosen, Regression(members).fit(), strict=True):
                 terms[trial].weight[p, part] = fit.weight
                 terms[trial].coefficients[p, : len(fit.coefficients), part] = fit.coefficients
-            for share in {member.share for member in members}:
-                with np.errstate(all="ignore"):
-                    plain = [m.estimates.var(axis=1) for m in members if m.share == share]
-                floor[p, part] += np.nan_to_num(np.min(plain, axis=0), posinf=0.0)
+            floor[p, part] = _floor(chosen, members)
     return list(terms.values()), floor
+
+
+@np.errstate(all="ignore")
+def _floor(chosen: Sequence[Trial], members: Sequence[Member]) -> Floats:
+    least: dict[Hashable, Floats] = {}
+    for trial, (share, estimates, _) in zip(chosen, members, strict=True):
+        plain = (
+            estimates.var(axis=1) + trial.term.candidate.rare_zeros * estimates.mean(axis=1) ** 2
+        )
+        least[share] = np.minimum(plain, least.get(share, np.inf))
+    return np.nan_to_num(np.sum(list(least.values()), axis=0), posinf=0.0)

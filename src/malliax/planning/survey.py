@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._compiler import Compiled
 from malliax._pytree import pytree, static
+from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats
 from malliax.calculus.batch import Batch
 from malliax.calculus.directions import gradients, movable_laws
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Setup
-from malliax.laws.support import taper
+from malliax.laws.transport import taper
 from malliax.request.problem import Problem
 from malliax.sampling.seeds import Stream
 from malliax.validity.jumps import payoff_has_step
+from malliax.validity.steps import Steps, find_steps
 from malliax.validity.structure import structure
 
 
@@ -47,6 +48,10 @@ class Survey:
         return payoff_has_step(self.problem, self.values)
 
     @cached_property
+    def steps(self) -> Steps | None:
+        return find_steps(self.problem, self.values) if self.has_step else None
+
+    @cached_property
     def felt(self) -> tuple[str, ...]:
         """Which of "times", "marks" and "latent" can move, and move F."""
         effects = structure(self.problem).coordinates
@@ -57,7 +62,9 @@ class Survey:
         """False for a functional with a `while_loop`, which only forward mode can follow."""
         problem = self.problem
         try:
-            jax.eval_shape(lambda: gradients(problem.setup, problem.example_events(), self.felt))
+            jax.eval_shape(
+                lambda: gradients(problem.setup, problem.setup.example_events(), self.felt)
+            )
         except ValueError:
             return False
         return bool(self.felt)

@@ -37,6 +37,11 @@ class Process(ABC):
         """Whether traced arguments, which the constructor could not check, are in range."""
         return (self.horizon > 0) & (self.bound >= 0)
 
+    @property
+    def settings(self) -> list[Array]:
+        """The numbers that the law of the times depends on, besides `mean_intensity`."""
+        return [self.horizon]
+
     @abstractmethod
     def mean_intensity(self, times: Array) -> Array:
         """The expected intensity at each of `times`."""

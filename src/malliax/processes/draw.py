@@ -5,6 +5,7 @@ import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._types import Array
+from malliax.processes.generator import key_from
 
 #: Slots of padding that every path has: one for an added event, and one that is always left.
 SPARE_SLOTS = 2
@@ -49,5 +50,10 @@ class Draw:
         return jax.random.uniform(self.key_for("times"), (self.width,))
 
     def key_for(self, purpose: str) -> Array:
-        key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
-        return jax.random.fold_in(key, _PURPOSES.index(purpose))
+        return jax.random.fold_in(key_from(self.seed), _PURPOSES.index(purpose))
+
+    def free_key(self) -> Array:
+        """A key of JAX's usual kind, for a user's code."""
+        return jax.random.wrap_key_data(
+            jax.random.key_data(self.key_for("free")), impl="threefry2x32"
+        )

@@ -9,7 +9,7 @@ from malliax import _arguments
 from malliax._types import Array, Law
 from malliax.processes.base import Process
 
-_GRID_POINTS = 4097
+GRID_POINTS = 4097
 _HEADROOM = 1.05
 
 
@@ -41,7 +41,7 @@ class NonHomogeneousPoisson(Process):
     def bound(self) -> Array:
         if self._bound is not None:
             return self._bound
-        grid = jnp.linspace(0.0, self.horizon, _GRID_POINTS)
+        grid = jnp.linspace(0.0, self.horizon, GRID_POINTS)
         return _HEADROOM * jnp.max(self.mean_intensity(grid))
 
     def mean_intensity(self, times: Array) -> Array:

@@ -42,6 +42,10 @@ class TelegraphPoisson(Process):
     def is_valid(self) -> Array:
         return super().is_valid & (abs(self.depth) <= 1) & (self.switch_rate > 0)
 
+    @property
+    def settings(self) -> list[Array]:
+        return [self.horizon, self.depth, self.switch_rate]
+
     def mean_intensity(self, times: Array) -> Array:
         return jnp.full(jnp.shape(times), self.rate, float)
 

@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from malliax._compiler import Compiled
-from malliax._types import Array, Params
+from malliax._tracing.frozen import OWN_RANDOMNESS
+from malliax._types import Array, Floats, Params
+from malliax.calculus.batch import make_batch, values_of
 from malliax.calculus.setup import Setup
-from malliax.events import select
-from malliax.model import Model, process_at
-from malliax.processes.draw import Draw
-from malliax.realise import realise
-
-_GRID_POINTS = 4097
+from malliax.laws.ranges import requirements
+from malliax.model import Model, laws_at, process_at
+from malliax.processes.nonhomogeneous import GRID_POINTS
+from malliax.sampling.source import Source
 
 
 @contextlib.contextmanager
@@ -67,60 +66,73 @@ def as_real_array(name: str, value: Any) -> Array:
     return array
 
 
-def intensity_grid(model: Model, params: Params) -> tuple[Array, Array]:
-    process = process_at(model, params)
-    times = process.horizon * np.linspace(0.0, 1.0, _GRID_POINTS)
-    return times, process.mean_intensity(times)
+def check_range(model: Model, params: Params) -> float:
+    """Refuse parameters outside the range of the process or a law. Returns the expected events."""
+    for name, law in laws_at(model, params).items():
+        for requirement, met in requirements(law).items():
+            if not met:
+                raise ValueError(
+                    f"The law of the {name} is not valid at these params: {requirement}."
+                )
+    return _check_intensity(model, params)
 
 
-def check_intensity(model: Model, params: Params) -> float:
-    """Refuse an intensity that leaves its bounds. Returns the expected number of events."""
+def _check_intensity(model: Model, params: Params) -> float:
     process = process_at(model, params)
     if process.is_homogeneous:
         return float(process.bound * process.horizon)
-    (times, values), bound = map(np.asarray, intensity_grid(model, params)), float(process.bound)
+    times = float(process.horizon) * np.linspace(0.0, 1.0, GRID_POINTS)
+    values = np.asarray(process.mean_intensity(times))
+    check_bounds(times, values, float(process.bound))
+    return float(values.mean() * times[-1])
+
+
+def check_bounds(times: Floats, values: Floats, bound: float) -> None:
+    above = (
+        f"That exceeds bound={bound:g}, so events would be lost at a sampled time there: pass a "
+        "larger bound"
+    )
     for wrong, remedy in (
         (~(np.isfinite(values) & (values >= 0)), "It must be finite and not negative"),
-        (values > bound * (1 + 1e-12), f"That exceeds bound={bound:g}: pass a larger bound"),
+        (values > bound * (1 + 1e-12), above),
     ):
         if wrong.any():
             at = np.argmax(wrong)
             raise ValueError(f"intensity is {values[at]:g} at t = {times[at]:g}. {remedy}.")
-    return float(values.mean() * times[-1])
 
 
-@Compiled
-def _values_under_two_paddings(setup: Setup, counts: Array, uniforms: Array) -> Array:
-    def one(count: Array, fractions: Array, seed: Array) -> Array:
-        slots = jnp.arange(len(fractions))
-        fractions = jnp.where(slots < count, fractions / fractions[count], 1.0)
-        wide = realise(setup.model, setup.params, Draw(count, seed, fractions, None, len(slots)))[0]
-        narrow = replace(wide, times=wide.times[:-8], marks=wide.marks[:-8], mask=wide.mask[:-8])
-        last = jnp.where(wide.mask, wide.times, 0.0).max()
-        altered = replace(
-            wide,
-            times=jnp.where(wide.mask, wide.times, last + (wide.horizon - last) * 0.7),
-            marks=select(wide.mask, wide.marks, wide.marks[::-1]),
-        )
-        return jnp.stack([setup.evaluate(setup.params, events) for events in (narrow, altered)])
-
-    return jax.vmap(one)(
-        counts, uniforms, jax.random.bits(jax.random.key(0), (len(counts), 2), "uint32")
-    )
-
-
-def check_padding(setup: Setup, mean: float, width: int) -> None:
+def check_padding(setup: Setup, source: Source) -> None:
     """Refuse a functional whose value changes with the amount or the contents of the padding."""
-    paths = int(np.clip(2**20 // width, 2, 64))
-    generator = np.random.default_rng(0)
-    counts = np.minimum(generator.poisson(mean, paths), width - 2).astype(np.int32)
-    counts[0] = special.pdtrik(1e-7, mean) if mean > 20 else 0
-    uniforms = generator.exponential(size=(paths, width + 8)).cumsum(axis=1)
-    values = np.asarray(_values_under_two_paddings(setup, counts, uniforms))
-    size = np.abs(np.where(np.isfinite(values), values, 0.0)).max(axis=(0, 1))
-    if not np.isclose(values[:, 0], values[:, 1], 1e-9, 1e-9 * size, equal_nan=True).all():
-        raise ValueError(
-            "functional depends on the padding: its value changed when only the unused slots of "
-            "events did. Use events.sum(x), or mask them with jnp.where(events.mask, x, ...), "
-            "and mind the path without events."
-        )
+    generator, paths = source.generator(0), min(source.batch_size, 64)
+    counts = np.minimum(generator.poisson(source.mean, source.batch_size), source.width - 2)
+    counts[0] = special.pdtrik(1e-7, source.mean) if source.mean > 20 else 0
+    draws = source.draws(counts, generator)
+    batch = make_batch(setup, draws)
+    events, few = jax.tree.map(lambda x: np.asarray(x)[:paths], (batch.events, draws))
+
+    def wider(x: Array) -> Array:
+        return None if x is None else np.concatenate([x, x[:, -8:]], axis=1)
+
+    mask, horizon = np.pad(events.mask, ((0, 0), (0, 8))), float(setup.process.horizon)
+    times, marks = wider(events.times), wider(events.marks)
+    last = np.where(mask, times, 0.0).max(axis=1, keepdims=True)
+    if marks is not None:
+        marks = np.where(mask.reshape(mask.shape + (1,) * (marks.ndim - 2)), marks, marks[:, ::-1])
+    altered = replace(
+        events, times=np.where(mask, times, last + (horizon - last) * 0.7), marks=marks, mask=mask
+    )
+    few = replace(few, ascending=wider(few.ascending), width=few.width + 8)
+    first, second = (
+        np.asarray(batch.values)[:, :paths],
+        np.asarray(values_of(setup.model_only(), few, altered)),
+    )
+    size = np.abs(np.where(np.isfinite(first), first, 0.0)).max(axis=1, keepdims=True)
+    if np.isclose(first, second, 1e-9, 1e-9 * size, equal_nan=True).all():
+        return
+    if not np.array_equal(second, values_of(setup.model_only(), few, altered), equal_nan=True):
+        raise ValueError(OWN_RANDOMNESS.format(name="functional"))
+    raise ValueError(
+        "functional depends on the padding: its value changed when only the unused slots of "
+        "events did. Use events.sum(x), or mask them with jnp.where(events.mask, x, ...), "
+        "and mind the path without events."
+    )

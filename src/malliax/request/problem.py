@@ -8,25 +8,18 @@ from typing import Any
 import numpy as np
 
 from malliax import _arguments
-from malliax._frozen import freeze
 from malliax._types import Array, Params, Payoff
 from malliax.calculus.batch import Batch, make_batch
 from malliax.calculus.setup import Setup
-from malliax.events import Events
-from malliax.model import Additive, Model, is_separable, laws_at, process_at
+from malliax.model import Additive, Model, process_at
 from malliax.payoffs import Exceeds
-from malliax.processes.draw import Draw
-from malliax.realise import expected_candidates, realise
-from malliax.request.probes import (
-    as_real_array,
-    check_intensity,
-    check_padding,
-    tracing,
-)
-from malliax.sampling.job import Job
+from malliax.realise import expected_candidates
+from malliax.request.keys import freeze_model, freeze_payoff, functional_form
+from malliax.request.probes import check_padding, check_range, tracing
+from malliax.request.symmetry import Form
 from malliax.sampling.loop import collect
 from malliax.sampling.seeds import Stream, as_integer
-from malliax.sampling.source import Source
+from malliax.sampling.source import Source, usual_width
 
 # Event slots that a pilot may use, unless the run itself is larger.
 _PILOT_SLOTS = 10_000_000
@@ -47,6 +40,12 @@ class Problem:
     paths: int
     seed: int
     expected_events: float
+    #: The mean count before any thinning.
+    candidates: float
+    #: Whether the model needs its events in time order.
+    ordered: bool
+    #: Whether the intensity has a burst too short for a grid to see.
+    has_burst: bool = False
 
     @classmethod
     def checked(
@@ -59,36 +58,29 @@ class Problem:
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
         names = () if wrt is False else _arguments.parameter_names(wrt, params)
         with tracing("process", params):
-            laws_at(model, params)
-            expected_events = check_intensity(model, params)
+            expected_events = check_range(model, params)
             source = Source(float(expected_candidates(model, params)), True, seed, Stream.CHECKS)
-
-        shapes = {}
-
-        def use_model(params: Params) -> Any:
-            with tracing("process", params):
-                events = realise(model, params, Draw.fixed(5, 16))[0]
-                law = process_at(model, params).log_density(events), laws_at(model, params)
-            with tracing("functional", params):
-                shapes["value"] = value = as_real_array(
-                    "functional", model.functional(params, events)
-                )
-            return events, law, value
-
-        def use_payoff(value: Array) -> Array:
-            with tracing("payoff", params):
-                shapes["payoff"] = as_real_array("payoff", payoff(value))
-            return shapes["payoff"]
-
-        frozen_model = freeze(model, use_model, params)
-        frozen_payoff = freeze(payoff, use_payoff, np.zeros(shapes["value"].shape))
-        used = payoff if isinstance(payoff, Exceeds) else frozen_payoff
+        frozen_model, value_shape = freeze_model(model, params, source.width)
+        frozen_payoff, payoff_shape = freeze_payoff(payoff, params, value_shape)
+        form = functional_form(frozen_model, params)
+        process = process_at(model, params)
         setup = Setup(
-            frozen_model, used, params, names, shapes["value"].shape, is_separable(model, params)
+            frozen_model,
+            payoff if isinstance(payoff, Exceeds) else frozen_payoff,
+            params,
+            names,
+            value_shape,
+            separable=form == Form.SUM and model.latent is None and process.is_poisson,
         )
+        ordered = form == Form.ORDERED or not process.is_poisson
+        problem = cls(setup, payoff_shape, paths, seed, expected_events, source.mean, ordered)
         if not isinstance(model.functional, Additive):
-            check_padding(setup.model_only(), source.mean, source.width)
-        return cls(setup, shapes["payoff"].shape, paths, seed, expected_events)
+            check_padding(setup, problem.source(Stream.CHECKS))
+        return problem
+
+    @property
+    def width(self) -> int:
+        return usual_width(self.candidates)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -111,19 +103,20 @@ class Problem:
         """The same problem, with these parameters' effect on the marks left to the score."""
         return replace(self, setup=replace(self.setup, held=names))
 
-    def example_events(self) -> Events:
-        """Events for tracing, to be called inside the traced function."""
-        return realise(self.setup.model, self.setup.params, Draw.fixed(5, 16))[0]
-
-    def source(self, stream: Stream, ordered: bool = False, ceiling: float | None = None) -> Source:
+    def source(self, stream: Stream, ordered: bool = False, ceiling: Array = None) -> Source:
         """Draws for this model: in time order if it needs that, or if `ordered` asks."""
-        setup, columns = self.setup, 4 * max(len(self.owners), 1) * self.outputs
-        mean = float(expected_candidates(setup.model, setup.params)) if ceiling is None else ceiling
-        ordered = ordered or not setup.separable
-        return Source(mean, ordered, self.seed, stream, columns, ceiling is not None)
+        mean = self.candidates if ceiling is None else float(ceiling)
+        columns = 2 * max(len(self.owners), 1) * self.outputs
+        return Source(
+            mean, ordered or self.ordered, self.seed, stream, columns, ceiling is not None
+        )
+
+    def affordable(self, paths: int) -> int:
+        """`paths` for a pilot, or fewer if they are long."""
+        return min(paths, max(_PILOT_SLOTS // self.width, self.paths // 4, 8))
 
     def observe(self, function: Callable[[Batch], Any], paths: int, source: Source) -> Any:
         """`function` on `paths` paths, or fewer if they are long, stacked on the last axis."""
-        affordable = max(_PILOT_SLOTS // source.width, self.paths // 4, 8)
-        job = Job(lambda draws: function(make_batch(self.setup, draws)), source)
-        return collect(job, min(paths, affordable))
+        return collect(
+            lambda x: function(make_batch(self.setup, x)), source, self.affordable(paths)
+        )

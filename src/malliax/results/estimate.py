@@ -26,6 +26,7 @@ class Estimate(Tabular):
         warnings: Why it may be wrong, each with a remedy.
         flagged: Which entries those warnings concern.
         nonfinite: How many samples of each entry were NaN or infinite.
+        unbiased: False for a finite difference, whose error bar includes its measured bias.
     """
 
     value: Array
@@ -36,6 +37,9 @@ class Estimate(Tabular):
     warnings: tuple[str, ...]
     flagged: Array
     nonfinite: Array
+    unbiased: bool = field(default=True, kw_only=True)
+    # The size of the measured bias.
+    _bias: Array = field(default=0.0, kw_only=True)
     # The thresholds of an `exceeds` payoff, which label the rows.
     _levels: Array = field(default=None, kw_only=True)
     # The method in a few words, for printing.
@@ -44,7 +48,7 @@ class Estimate(Tabular):
     @property
     def stderr(self) -> Array:
         """The standard error of `value`."""
-        return np.sqrt(self.variance / self.paths)
+        return np.sqrt(self.variance / self.paths + self._bias**2)
 
     @property
     def reliable(self) -> bool:
@@ -165,6 +169,9 @@ def _pool(parts: list[Estimate]) -> Estimate:
         paths=paths,
         method=" + ".join(dict.fromkeys(part.method for part in parts)),
         _headline=" + ".join(dict.fromkeys(part._headline or part.method for part in parts)),
+        unbiased=all(part.unbiased for part in parts),
+        # More paths at the same step leave the bias as it is.
+        _bias=sum(part.paths * part._bias for part in parts) / paths,
         seed=seeds,
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
         flagged=np.any([part.flagged for part in parts], axis=0),

@@ -62,14 +62,14 @@ class Moments:
         )
 
     def __getitem__(self, index: Array) -> "Moments":
-        return Moments(self.count, *(part[index] for part in self._arrays))
+        return Moments(self.count, *(part[index] for part in self.arrays))
 
     def where(self, condition: Array, other: "Moments") -> "Moments":
-        pairs = zip(self._arrays, other._arrays, strict=True)
+        pairs = zip(self.arrays, other.arrays, strict=True)
         return Moments(self.count, *(np.where(condition, *pair) for pair in pairs))
 
     @property
-    def _arrays(self) -> tuple[Floats, ...]:
+    def arrays(self) -> tuple[Floats, ...]:
         return self.mean, self.m2, self.m3, self.m4, self.nonfinite
 
     @property

@@ -2,23 +2,43 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from malliax._arguments import is_traced
 from malliax._precision import in_float64
+from malliax._pytree import pytree, static
+from malliax._tracing.compiler import Compiled, fused_sums
+from malliax._tracing.frozen import at_width
+from malliax._types import Array
 from malliax.processes.draw import Draw
+from malliax.realise import refuse
 from malliax.results.moments import Moments
 from malliax.sampling.source import Source
+
+
+class Sampler(Protocol):
+    """A pytree that maps a batch of draws to outputs, in two stages that are never one program."""
+
+    def begin(self, draws: Draw) -> Any: ...
+
+    def finish(self, draws: Draw, begun: Any) -> tuple[Any, Array]:
+        """A record of arrays with paths on the last axis, and flags for paths out of bounds."""
 
 
 def spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
     """The range cut at the multiples of `size`."""
     for edge in range(start // size * size, stop, size):
         yield max(edge, start), min(edge + size, stop)
+
+
+def first_paths(outputs: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x)[..., :count], outputs)
 
 
 def joined(parts: Sequence[Any]) -> Any:
@@ -33,19 +53,6 @@ class Summary:
     #: The record, with the positions of each array's entries in `moments`.
     layout: Any
 
-    @classmethod
-    def of(cls, outputs: Any) -> "Summary":
-        leaves, record = jax.tree.flatten(outputs)
-        rows = [x.reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in leaves]
-        ends = np.cumsum([len(x) for x in rows])
-        places = [
-            np.arange(end - len(row), end).reshape(x.shape[:-1])
-            for x, row, end in zip(leaves, rows, ends, strict=True)
-        ]
-        return cls(
-            Moments.of(np.concatenate(rows, dtype=float)), jax.tree.unflatten(record, places)
-        )
-
     def merge(self, other: "Summary") -> "Summary":
         return Summary(self.moments.merge(other.moments), self.layout)
 
@@ -53,22 +60,71 @@ class Summary:
         return jax.tree.map(self.moments.__getitem__, self.layout)
 
 
+@pytree
+class _Sums:
+    """The fields of `Moments` after `count`, for every entry of a record with these `shapes`."""
+
+    sums: Array
+    fault: Array
+    record: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+
+    def summary(self, count: int) -> Summary:
+        refuse(self.fault)
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        places = np.split(np.arange(ends[-1]), ends[:-1])
+        places = [x.reshape(shape) for x, shape in zip(places, self.shapes, strict=True)]
+        return Summary(
+            Moments(count, *np.asarray(self.sums)), jax.tree.unflatten(self.record, places)
+        )
+
+
+def _sums(sampler: Sampler, draws: Draw, begun: Any, used: Array) -> _Sums:
+    outputs, fault = sampler.finish(draws, begun)
+    leaves, record = jax.tree.flatten(outputs)
+    shapes = tuple(x.shape[:-1] for x in leaves)
+    if is_traced(used):
+        sums = _traced_sums(
+            jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves], dtype=float), used
+        )
+    else:
+        rows = [np.asarray(x).reshape(-1, x.shape[-1])[:, :used] for x in leaves]
+        sums = Moments.of(np.concatenate(rows, dtype=float)).arrays
+    return _Sums(sums, fault, record, shapes)
+
+
+def _traced_sums(rows: Array, count: Array) -> Array:
+    """`Moments.of` the first `count` columns."""
+    used, origin = jnp.arange(rows.shape[-1]) < count, rows[:, :1]
+    broken = jnp.where(used & ~jnp.isfinite(rows), 1.0, 0.0)
+    total, nonfinite = fused_sums([jnp.where(used, rows - origin, 0.0), broken])
+    offset = total / count
+    centred = jnp.where(used, rows - origin - offset[:, None], 0.0)
+    squares = centred * centred
+    mean = jnp.where(jnp.isfinite(offset), origin[:, 0] + offset, jnp.nan)
+    return jnp.stack(
+        [mean, *fused_sums([squares, squares * centred, squares * squares]), nonfinite]
+    )
+
+
+_fused = Compiled(_sums)
+
+
 @dataclass(frozen=True)
 class Job:
-    """`function` maps a batch of draws to a record of arrays, with paths on their last axis."""
+    """A sampler, and the draws to run it on."""
 
-    function: Callable[[Draw], Any]
+    sampler: Sampler
     source: Source
-
-    def _batches(self, start: int, stop: int) -> Iterator[Any]:
-        for block in spans(start, stop, self.source.block_size):
-            for draws, used in self.source.block(*block):
-                yield jax.tree.map(lambda x, n=used: np.asarray(x)[..., :n], self.function(draws))
-
-    @in_float64
-    def outputs(self, start: int, stop: int) -> list[Any]:
-        return list(self._batches(start, stop))
 
     @in_float64
     def summarise(self, start: int, stop: int) -> Summary:
-        return functools.reduce(Summary.merge, map(Summary.of, self._batches(start, stop)))
+        blocks = (self.source.block(*x) for x in spans(start, stop, self.source.block_size))
+        return functools.reduce(Summary.merge, (self._batch(*x) for block in blocks for x in block))
+
+    def _batch(self, draws: Draw, used: int) -> Summary:
+        # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
+        # and runs most of a long job, so there the stages become one program.
+        sums = _fused if draws.width in self.source.narrower else _sums
+        sampler = at_width(self.sampler, draws.width)
+        return sums(sampler, draws, sampler.begin(draws), used).summary(used)

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from malliax import _arguments
-from malliax.sampling.job import Job, joined, spans
+from malliax._precision import in_float64
+from malliax.processes.draw import Draw
+from malliax.sampling.job import Job, first_paths, joined, spans
 from malliax.sampling.progress import progress_bar
+from malliax.sampling.source import Source
 from malliax.sampling.workers import Portable, local_threads, ordered_results
 
 # Local tasks are one block, so that Ctrl-C acts at once. Remote ones must outweigh their dispatch.
-_REMOTE_BLOCKS = 8
+_REMOTE_BATCHES = 16
 _FIRST_LOOK = 4096
 
 
@@ -43,13 +46,17 @@ def run(job: Job, budget: Budget, shortfall: Callable[[Any], float]) -> Any:
 
     With a target, `shortfall(moments)` is the factor by which the paths must still grow.
     """
-    task, summary = Portable(job), None
-    size = job.source.block_size * (1 if budget.executor is None else _REMOTE_BLOCKS)
+    job = replace(job, source=job.source.grouped(budget.paths))
+    task, summary, size = Portable(job), None, job.source.block_size
+    if budget.executor is not None:
+        size = max(size, _REMOTE_BATCHES * job.source.batch_size)
     done, goal = 0, budget.paths if budget.target_stderr is None else min(budget.paths, _FIRST_LOOK)
     with progress_bar(goal, budget.progress) as bar:
         while done < goal:
             bar.total, tasks = goal, spans(done, goal, size)
-            with ordered_results(task, tasks, budget.executor, local_threads(job)) as results:
+            with ordered_results(
+                task, tasks, budget.executor, local_threads(job.source)
+            ) as results:
                 for result in results:
                     summary = result if summary is None else summary.merge(result)
                     bar.update(result.moments.count)
@@ -62,8 +69,13 @@ def run(job: Job, budget: Budget, shortfall: Callable[[Any], float]) -> Any:
     return summary.unpacked()
 
 
-def collect(job: Job, paths: int) -> Any:
-    """The job's outputs themselves, with paths along the last axis."""
-    tasks = spans(0, paths, job.source.block_size)
-    with ordered_results(job.outputs, tasks, None, local_threads(job)) as results:
+def collect(function: Callable[[Draw], Any], source: Source, paths: int) -> Any:
+    """The outputs themselves, for each of `paths` paths, along their last axis."""
+
+    @in_float64
+    def task(start: int, stop: int) -> list[Any]:
+        return [first_paths(function(draws), used) for draws, used in source.block(start, stop)]
+
+    tasks = spans(0, paths, source.block_size)
+    with ordered_results(task, tasks, None, local_threads(source)) as results:
         return joined([batch for block in results for batch in block])

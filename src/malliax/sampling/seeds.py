@@ -14,6 +14,7 @@ class Stream(enum.IntEnum):
     MAIN = 0
     PILOT = 1
     CHECKS = 2
+    PROBES = 3
 
 
 def as_integer(seed: Any) -> int:

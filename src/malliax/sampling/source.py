@@ -1,12 +1,13 @@
 """Batches of draws, keyed by their place in the run."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from malliax._types import Array, Floats
 from malliax.processes.draw import SPARE_SLOTS, Draw
@@ -18,8 +19,9 @@ MOST_EXPECTED_EVENTS = 10_000_000
 _RARELY = 1e-7
 # Numbers in a batch's largest array. More would leave the cache; fewer would not repay a dispatch.
 _BATCH_NUMBERS = 3 << 17
-_LARGEST_BATCH = 4096
-_BATCHES_IN_BLOCK = 4
+_BATCHES_IN_BLOCK, _BATCHES_IN_SORTED_BLOCK = 2, 16
+# The slots in a run that repay compiling it at one more width, and at two more.
+_SLOTS_FOR_WIDTH = (1.2e7, 1.2e8)
 
 
 def width_for(count: int) -> int:
@@ -42,6 +44,7 @@ class Source:
     Attributes:
         columns: The numbers that a path puts out, which limit the size of a batch.
         thinned: Whether `mean` is a ceiling above the model's own.
+        narrower: Further widths, for batches of paths with few events.
     """
 
     mean: float
@@ -50,6 +53,8 @@ class Source:
     stream: Stream
     columns: int = 1
     thinned: bool = False
+    largest_batch: int = 8192
+    narrower: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.mean <= MOST_EXPECTED_EVENTS:
@@ -65,25 +70,53 @@ class Source:
     @functools.cached_property
     def batch_size(self) -> int:
         fitting = max(_BATCH_NUMBERS // max(self.width, self.columns), 1)
-        return min(1 << (fitting.bit_length() - 1), _LARGEST_BATCH)
+        return min(1 << (fitting.bit_length() - 1), self.largest_batch)
 
     @property
     def block_size(self) -> int:
         """The paths that are drawn together, which makes them the unit of work."""
-        return _BATCHES_IN_BLOCK * self.batch_size
+        return self.batch_size * (_BATCHES_IN_SORTED_BLOCK if self.narrower else _BATCHES_IN_BLOCK)
+
+    def grouped(self, paths: int) -> "Source":
+        """For a run of this size, in which the paths' order does not matter.
+
+        A long run sorts each block by count, so that most of its batches need little padding.
+        """
+        if self.narrower:
+            return self
+        extra = sum(paths * self.width > slots for slots in _SLOTS_FOR_WIDTH)
+        shares = np.arange(1, _BATCHES_IN_SORTED_BLOCK) / _BATCHES_IN_SORTED_BLOCK
+        needed = 4 * np.ceil((stats.poisson.ppf(shares + 0.01, self.mean) + SPARE_SLOTS) / 4)
+
+        def slots(widths: tuple[float, ...]) -> float:
+            ladder = np.array([*widths, self.width])
+            return ladder[np.searchsorted(ladder, needed)].sum() + self.width
+
+        options = itertools.combinations(np.unique(needed[needed < self.width]), extra)
+        best = min(options, key=slots, default=())
+        worthwhile = slots(best) < 0.9 * slots(())
+        return replace(self, narrower=tuple(map(int, best))) if worthwhile else self
+
+    def generator(self, place: int) -> np.random.Generator:
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, place))
+        return np.random.Generator(np.random.SFC64(sequence))
 
     def block(self, start: int, stop: int) -> Iterator[tuple[Draw, int]]:
         """Batches for the paths from `start` up to `stop`, each with how many of its own count."""
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, start))
-        generator = np.random.Generator(np.random.SFC64(sequence))
-        for first in range(start, stop, self.batch_size):
-            counts = generator.poisson(self.mean, self.batch_size)
-            yield self.draws(counts, generator), min(self.batch_size, stop - first)
+        generator, size = self.generator(start), self.batch_size
+        if self.narrower:
+            counts = _ascending_counts(self.mean, stop - start, generator)
+        else:
+            counts = generator.poisson(self.mean, stop - start)
+        for first in range(0, stop - start, size):
+            own = counts[first : first + size]
+            yield self.draws(np.resize(own, size), generator), len(own)
 
     def draws(self, counts: Array, generator: np.random.Generator) -> Draw:
         """A batch of draws with these counts."""
-        counts, size = counts.astype(np.int32), len(counts)
-        width = max(self.width, width_for(int(counts.max())))
+        counts, size, most = counts.astype(np.int32), len(counts), int(counts.max())
+        widths = *self.narrower, self.width, width_for(most)
+        width = next(width for width in widths if width >= most + SPARE_SLOTS)
         seeds = generator.bit_generator.random_raw(size).view(np.uint32).reshape(size, 2)
         ascending = None
         if self.ordered:
@@ -91,6 +124,21 @@ class Source:
             _sort_rows(ascending, counts)
         ceiling = np.full(size, self.mean) if self.thinned else None
         return Draw(counts, seeds, ascending, ceiling, width)
+
+
+def _ascending_counts(mean: float, size: int, generator: np.random.Generator) -> Array:
+    """Sorted Poisson counts, drawn as a histogram, which is far quicker than one by one."""
+    values, chances = _poisson_table(mean)
+    return np.repeat(values, generator.multinomial(size, chances))
+
+
+@functools.lru_cache(maxsize=16)
+def _poisson_table(mean: float) -> tuple[Array, Floats]:
+    # What lies beyond has a chance far below the resolution of a random number.
+    reach = 12 * math.sqrt(mean) + 40
+    values = np.arange(max(math.floor(mean - reach), 0), math.ceil(mean + reach), dtype=np.int32)
+    chances = stats.poisson.pmf(values, mean)
+    return values, chances / chances.sum()
 
 
 def _sort_rows(uniforms: Floats, counts: Array) -> None:

@@ -6,12 +6,16 @@ import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import cloudpickle
+import jax
+import numpy as np
 
 from malliax._precision import in_float64
 from malliax.sampling.job import Job
+from malliax.sampling.source import Source
 
 Result = TypeVar("Result")
 
@@ -19,10 +23,10 @@ Result = TypeVar("Result")
 _SLOTS_AT_ONCE = 5_000_000
 
 
-def local_threads(job: Job) -> int:
+def local_threads(source: Source) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # A thread mostly waits for XLA, so two for each core keep it busy. Each holds a batch.
-    return min(2 * (cores or 1), 16, max(_SLOTS_AT_ONCE // job.source.width, 2))
+    return min(2 * (cores or 1), 16, max(_SLOTS_AT_ONCE // source.width, 2))
 
 
 @contextlib.contextmanager
@@ -62,7 +66,10 @@ class Portable:
 
     @functools.cached_property
     def _payload(self) -> bytes:
-        return cloudpickle.dumps(self._job)
+        # Host arrays, since a JAX array is unpickled in the receiver's default precision.
+        return cloudpickle.dumps(
+            replace(self._job, sampler=jax.tree.map(np.asarray, self._job.sampler))
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Shipped, (self._payload, _process_mark)

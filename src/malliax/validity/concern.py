@@ -1,5 +1,7 @@
 """A reason to doubt an estimate, and what to do about it."""
 
+import functools
+import operator
 from dataclasses import dataclass, replace
 
 from malliax._types import Array
@@ -29,3 +31,10 @@ class Concern:
         *others, last = [x for x in self.remedies if x != f"use {estimator}"]
         advice = f"{', '.join(others)}, or {last}" if others else last
         return f"{self.cause} {advice[0].upper()}{advice[1:]}."
+
+
+def either(*concerns: Concern | None) -> Concern | None:
+    """The first that there is, about the entries of all."""
+    found = [concern for concern in concerns if concern is not None]
+    entries = functools.reduce(operator.or_, (concern.entries for concern in found), False)
+    return replace(found[0], entries=entries) if found else None

@@ -24,3 +24,7 @@ def distance_from_zero(mean: Array, m2: Array, m4: Array, count: int, hits: floa
 @np.errstate(all="ignore")
 def identity_z(moments: Moments) -> Array:
     return distance_from_zero(moments.mean, moments.m2, moments.m4, moments.count, FEWEST_HITS)
+
+
+def in_words(z: float) -> str:
+    return f"{z:.1f}" if z < 1000 else "over 1,000"

@@ -1,143 +1,183 @@
-"""Searches for the discontinuities that would make an estimator silently wrong."""
+"""Whether F or the law jumps in a parameter, and whether the payoff jumps in F."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._compiler import Compiled
 from malliax._pytree import pytree, static
+from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats
-from malliax.calculus.batch import Batch
-from malliax.calculus.directions import Field
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Setup
-from malliax.laws.density import may_jump
+from malliax.events import Events, select
 from malliax.payoffs import Exceeds
-from malliax.request.probes import intensity_grid
 from malliax.request.problem import Problem
-from malliax.sampling.seeds import Stream
-from malliax.validity.breaks import breaks_at_ties, direction_breaks, has_break, parameter_breaks
 from malliax.validity.concern import Concern
-from malliax.validity.roughness import Roughness, roughness
-from malliax.validity.structure import affecting, structure
+from malliax.validity.evidence import Outcome, Round, Sighting, examine, weigh
+from malliax.validity.probing import probe, search_size
+from malliax.validity.reading import read
+from malliax.validity.structure import observables, structure
 
-HIDDEN_IN_F = Concern(
+_DIFFERENCES = ("use Auto()", "use FiniteDifference()")
+_HIDDEN_IN_F = Concern(
     "F depends on the parameter in a way that autodiff cannot see, such as a comparison, a floor, "
     "an index or stop_gradient.",
-    ("move the parameter into the process or the marks' law", "use FiniteDifference()"),
+    ("move the parameter into the process or the marks' law", *_DIFFERENCES),
 )
-HIDDEN_IN_LAW = Concern(
+_HIDDEN_IN_LAW = Concern(
     "The intensity or a law jumps as the parameter changes, which autodiff cannot see.",
-    ("smooth the jump", "use FiniteDifference()"),
+    ("smooth the jump", *_DIFFERENCES),
 )
+_NEVER_FLIPPED = Concern(
+    "The parameter reaches a comparison, a floor or an index that no search could flip, so the "
+    "model may jump there in a way that autodiff cannot see.",
+    ("write a continuous choice with jnp.maximum or jnp.minimum", *_DIFFERENCES),
+)
+_MISDECLARED = Concern(
+    "The parameter is in a law whose density or support does not describe its draws, as with an "
+    "atom beside a density, so neither a score nor a weight is valid.",
+    _DIFFERENCES,
+)
+_PAYOFF_SEGMENTS = 1024
 
 
-@Compiled
-def _on_each_path(setup: Setup, search: Callable[[Path], Array], batch: Batch) -> Array:
-    return batch.map(setup, search)
+def _length(round_: Round, key: Array) -> Array:
+    return round_.shortest * (round_.longest / round_.shortest) ** jax.random.uniform(key)
 
 
-def _found(problem: Problem, search: Callable[[Path], Array], effort: int = 1) -> Array:
-    # A rarer jump leaves a smaller bias, which only a longer run would resolve.
-    paths = effort * int(np.clip(problem.paths // 128, 1024, 16384))
-    source = problem.source(Stream.CHECKS, ordered=True)
-    return problem.observe(lambda x: _on_each_path(problem.setup, search, x), paths, source).any(-1)
+def without_padding(events: Events) -> Events:
+    """The padding as copies of the last event, so that a switch flips there only when it does."""
+    last = jnp.maximum(events.count - 1, 0)
+    times, marks = (select(events.mask, x, x[last][None]) for x in (events.times, events.marks))
+    return replace(events, times=times, marks=marks)
 
 
 @pytree
 class _ParameterSearch:
-    names: tuple[str, ...] = static()
+    round: Round
+    name: str = static()
 
-    def __call__(self, path: Path) -> Array:
-        return jnp.stack([parameter_breaks(path, name) for name in self.names])
+    def __call__(self, path: Path) -> Sighting:
+        setup, events, centre = (
+            path.setup,
+            without_padding(path.events),
+            path.setup.params[self.name],
+        )
+        keys = jax.random.split(path.draw.key_for("probe"), 5)
+        course = jnp.where(centre == 0, 1.0, jnp.abs(centre)) * jax.random.rademacher(
+            keys[0], centre.shape
+        )
+        if centre.size > 1:
+            # One entry at a time on half of the paths, since entries may only matter together.
+            alone = jnp.arange(centre.size) == jax.random.randint(keys[1], (), 0, centre.size)
+            course *= alone.reshape(centre.shape) | jax.random.bernoulli(keys[1])
+        length = _length(self.round, keys[2])
+        inward = jnp.any(course * centre < 0) & ~self.round.crosses_zero
+        length = jnp.where(inward, length / (1 + length), length)
+        # A part of the horizon where the intensity is 0 has no events to show its edge.
+        anywhere = events.horizon * jax.random.uniform(keys[3], events.times.shape)
+
+        def point(distance: Array) -> tuple[Any, Events]:
+            theta = {self.name: centre + distance * course}
+            return theta, setup.carried(theta, events)
+
+        def outputs(at: tuple[Any, Events]) -> tuple[Any, Any, Any]:
+            theta, moved = at
+            value, _, numbers, densities = observables(setup, theta, moved)
+            scattered = replace(moved, times=anywhere * moved.horizon / events.horizon)
+            used = [select(events.mask, x, 0.0) if np.ndim(x) else x for x in densities]
+            return value, (observables(setup, theta, scattered)[1], numbers), used
+
+        # Only what θ moves may count as an input, or every switch on the path would be a site.
+        moves = _carried_by(setup, self.name, events)
+
+        def moving_part(distance: Array) -> Any:
+            theta, moved = point(distance)
+            return theta, {name: getattr(moved, name) for name in moves}
+
+        return examine(
+            lambda x: outputs((x[0], replace(events, **x[1]))), moving_part, length, keys[4]
+        )
+
+
+def _carried_by(setup: Setup, name: str, events: Events) -> list[str]:
+    """The attributes of the events that a parameter carries along."""
+    names = ("times", "horizon", "marks", "latent")
+
+    def carried(theta: Any, _: Any) -> list[Any]:
+        return [getattr(setup.carried(theta, events), x) for x in names]
+
+    reaches = read(carried, {name: setup.params[name]}, {})[name]
+    return [x for x, reach in zip(names, reaches, strict=True) if reach]
 
 
 def hidden_dependence(problem: Problem) -> dict[str, Concern]:
-    """The parameters whose effect autodiff misses, each with the reason."""
-    effects = structure(problem).parameters
-    suspects = tuple(name for name in problem.names if Roughness.JUMP in effects[name][:3])
-    found = _found(problem, _ParameterSearch(suspects), 2) if suspects else ()
-    return {
-        name: HIDDEN_IN_LAW if in_law else HIDDEN_IN_F
-        for name, (in_value, in_law) in zip(suspects, found, strict=True)
-        if in_value or in_law
-    }
+    """The parameters whose effect autodiff may miss, each with the reason."""
+    found = {name: _search(problem, name) for name in problem.names}
+    return {name: concern for name, concern in found.items() if concern}
 
 
-@pytree
-class _DirectionSearch:
-    #: A pytree whose `field` is the direction.
-    owner: Any
-    along: bool = static()
-    ties: bool = static()
+def _search(problem: Problem, name: str) -> Concern | None:
+    effects = structure(problem).parameters[name]
+    if effects.misdeclared:
+        return _MISDECLARED
+    suspects = [effects.value, effects.arrivals, effects.laws]
+    if not any(x.may_jump for x in suspects) and not (effects.laws and effects.densities.may_jump):
+        return None
 
-    def __call__(self, path: Path) -> Array:
-        field, broken = self.owner.field, jnp.zeros(path.setup.flat_theta.size, bool)
-        broken |= direction_breaks(path, field) if self.along else False
-        return broken | breaks_at_ties(path, field) if self.ties else broken
+    def search(number: int, round_: Round) -> Sighting:
+        # A few paths settle the common case of a plain jump.
+        for paths in (1, 0) if number == 0 else (search_size(problem) // 2,):
+            seen = probe(problem, _ParameterSearch(round_, name), paths, number)
+            if seen.jumps.sum() >= 8:
+                break
+        return seen
 
-
-def broken_direction(problem: Problem, owner: Any, rough_field: bool) -> Array:
-    """For which components of θ a weight along `owner.field` is invalid."""
-    setup, effects = problem.setup, structure(problem).coordinates
-    field: Field = owner.field
-    moved = field.coordinates(setup)
-    along = rough_field or any(
-        effects[name].value >= Roughness.KINK
-        or effects[name].arrivals == Roughness.JUMP
-        or (name in setup.laws and may_jump(setup.laws[name]))
-        for name in moved
-    )
-    ties = "times" in moved and not field.is_local(setup, setup.separable)
-    if not along and not ties:
-        return np.zeros(len(problem.owners), bool)
-    return _found(problem, _DirectionSearch(owner, along, ties))
+    sizes = np.abs(problem.setup.params[name])
+    size = float(np.where(sizes == 0, 1.0, sizes).min())
+    # A density's own checks of its support need never flip.
+    in_value, *in_law = weigh(search, size, strict=[True, True, False], local=True)
+    if Outcome.JUMPS in in_law:
+        return _HIDDEN_IN_LAW
+    if in_value == Outcome.JUMPS:
+        return _HIDDEN_IN_F
+    return _NEVER_FLIPPED if Outcome.UNKNOWN in (in_value, *in_law) else None
 
 
 @Compiled
-def _payoff_breaks(setup: Setup, starts: Array, ends: Array) -> Array:
-    def search(start: Array, end: Array) -> Array:
-        return has_break(lambda s: setup.pay(start + s * (end - start)))
+def _payoff_sightings(setup: Setup, round_: Round, starts: Array, courses: Array) -> Sighting:
+    def one(start: Array, course: Array, key: Array) -> Sighting:
+        first, second = jax.random.split(key)
+        length = _length(round_, first)
+        inward = jnp.any(course * start < 0) & ~round_.crosses_zero
+        limit = jnp.where(course * start < 0, -0.999 * start / course, jnp.inf).min()
+        length = jnp.where(inward, jnp.minimum(length, limit), length)
+        return examine(lambda x: [setup.pay(x)], lambda s: start + s * course, length, second)
 
-    return jax.vmap(search)(starts, ends).any()
+    keys = jax.random.split(jax.random.key(0), len(starts))
+    return jax.vmap(one, out_axes=-1)(starts, courses, keys)
 
 
 def payoff_has_step(problem: Problem, values: Floats) -> bool:
-    """Whether the payoff jumps among the sampled `values` of F, or far out beyond them."""
-    setup = problem.setup
+    """Whether the payoff may jump among the sampled `values` of F, or beyond them."""
+    setup, values = replace(problem.setup, wrt=()), values.T
     if isinstance(setup.payoff, Exceeds):
         return True
-
-    values = values.T
-    if roughness(lambda x: [setup.pay(x["F"])], [{"F": values[0]}])[0]["F"][0] < Roughness.JUMP:
+    if not read(lambda _, x: [setup.pay(x["F"])], {}, {"F": values[0]})["F"][0].may_jump:
         return False
     values = values[np.isfinite(values).all(axis=1)]
     if not len(values):
         return True
-    generator, centre = np.random.default_rng(0), np.median(values, axis=0)
-    stretch = generator.choice([1.0, 1.0, 4.0, 32.0], (4096, 1))
-    starts, ends = centre + stretch * (generator.choice(values, (2, 4096)) - centre)
-    return bool(_payoff_breaks(setup, starts, ends))
+    spread = np.ptp(values, axis=0)
+    spread = np.where(spread > 0, spread, np.abs(values[0]) + 1)
 
+    def search(number: int, round_: Round) -> Sighting:
+        generator = np.random.default_rng(number)
+        starts = generator.choice(values, _PAYOFF_SEGMENTS)
+        courses = spread * generator.standard_normal(starts.shape)
+        return jax.tree.map(np.asarray, _payoff_sightings(setup, round_, starts, courses))
 
-def check_score_exists(problem: Problem) -> None:
-    """Refuse a parameter that would create events where now there are none."""
-    setup = problem.setup
-    for name in affecting(problem, "arrivals"):
-
-        def intensities(value: Array, name: str = name) -> Array:
-            return intensity_grid(setup.model, {**setup.params, name: value})[1]
-
-        start = setup.params[name]
-        silent = np.asarray(intensities(start)) == 0
-        if silent.any():
-            change = np.asarray(jax.jvp(intensities, (start,), (np.ones_like(start),))[1])
-            # An isolated zero of the intensity, as at a trough, has no width.
-            if np.mean(silent & (change != 0)) > 0.002:
-                raise ValueError(
-                    f"The intensity is 0 at times where it depends on {name!r}, so only a one-"
-                    "sided derivative exists. Use FiniteDifference(scheme='forward')."
-                )
+    return weigh(search, 1.0, strict=[True], local=False) != [Outcome.CONTINUOUS]

@@ -7,7 +7,7 @@ import numpy as np
 from malliax._types import Array
 from malliax.results.moments import Moments
 from malliax.validity.concern import Concern
-from malliax.validity.identity import FEWEST_HITS
+from malliax.validity.identity import FEWEST_HITS, in_words
 
 _NONFINITE = Concern(
     "{count:,.0f} of {paths:,} samples are non-finite (NaN or infinite).",
@@ -22,6 +22,11 @@ _FEW_HITS = Concern(
     "of {paths:,}).",
     ("use more paths", "choose a less extreme threshold"),
 )
+_FEW_CHANGES = Concern(
+    "The payoff takes its rarer value on too few paths for the error bar to hold (about {hits:.0f} "
+    "of {paths:,}).",
+    ("use more paths",),
+)
 _ALL_EQUAL = Concern(
     "Every path gave the same sample, so the error bar of 0 says nothing about rare paths.",
     ("use more paths", "cross_check the model"),
@@ -32,8 +37,13 @@ _HEAVY = Concern(
     ("use more paths", "bound the payoff", "use Auto()"),
 )
 _BIASED = Concern(
-    "The finite-difference step leaves a bias of about {size:.1f} standard errors.",
-    ("use a smaller step", "use Auto()"),
+    "The finite-difference step leaves a bias of {size} standard errors.",
+    ("use Auto()", "give FiniteDifference a smaller step"),
+)
+_KINKED = Concern(
+    "Finite differences to the two sides disagree, so the mean has a kink or a jump within "
+    "the step.",
+    ("move the parameter off that point", "use FiniteDifference(scheme='forward') for one side"),
 )
 _UNCHECKED = Concern(
     "F is not finite at the second step that measures the bias.", ("use a smaller step",)
@@ -43,7 +53,7 @@ _UNCHECKED = Concern(
 def is_heavy_tailed(moments: Moments) -> Array:
     """With a finite variance the effective count grows without limit; without one it does not."""
     needed = np.clip(moments.count**0.25 / 1.5, 4.0, 20.0)
-    return (moments.effective_count < needed) & (moments.m2 > 0)
+    return (moments.effective_count < needed) & (moments.m4 > 0)
 
 
 def _broken(values: Moments) -> Array:
@@ -55,25 +65,37 @@ def review_finiteness(values: Moments) -> Iterator[Concern]:
         yield _NONFINITE.about(broken, count=values.nonfinite.max(), paths=values.count)
 
 
-def review_tails(values: Moments, payoff: Moments) -> Iterator[Concern]:
+def review_tails(
+    values: Moments, payoff: Moments, threshold: bool, needs_hits: Array = True
+) -> Iterator[Concern]:
     """Whether enough paths stand behind the error bar. `payoff` broadcasts against `values`."""
     sound, paths = ~_broken(values), values.count
     hits = np.broadcast_to(payoff.effective_count, sound.shape)
-    rare = (hits < FEWEST_HITS) & payoff.is_two_valued & sound
-    if rare.any():
-        yield _FEW_HITS.about(rare, hits=hits[rare].min(), paths=paths)
-    heavy = (is_heavy_tailed(values) | (hits < FEWEST_HITS)) & ~rare & sound
-    if heavy.any():
-        count = np.minimum(values.effective_count, hits)[heavy].min()
+    # A method that sees a threshold from afar must show that many paths do.
+    unseen = (hits < FEWEST_HITS) & (needs_hits | (values.effective_count < 3 * FEWEST_HITS))
+    if (rare := unseen & payoff.is_two_valued & sound).any():
+        yield (_FEW_HITS if threshold else _FEW_CHANGES).about(
+            rare, hits=hits[rare].min(), paths=paths
+        )
+    if (heavy := (is_heavy_tailed(values) | unseen) & ~rare & sound).any():
+        count = np.where(unseen, hits, values.effective_count)[heavy].min()
         yield _HEAVY.about(heavy, count=count, paths=paths)
-    if (silent := (values.m2 == 0) & (values.mean == 0) & ~rare).any():
-        yield _ALL_EQUAL.about(silent)
 
 
-def review_bias(values: Moments, bias: Moments) -> Iterator[Concern]:
+def review_silence(values: Moments, entries: Array, meaning: Concern | None) -> Iterator[Concern]:
+    if (silent := (values.m2 == 0) & (values.mean == 0) & entries).any():
+        yield (meaning or _ALL_EQUAL).about(silent)
+
+
+def review_bias(values: Moments, terms: Moments) -> Iterator[Concern]:
+    """`terms` holds the bias and the kink of finite differences along its second axis."""
     # A bias below rounding error is none, even where every path gives the same sample.
-    size = np.abs(bias.mean) / np.maximum(values.stderr, 1e-9 * np.abs(values.mean) + 1e-150)
+    error = np.maximum(values.stderr, 1e-9 * np.abs(values.mean) + 1e-150)
+    bias, kink = terms[:, 0], terms[:, 1]
+    size = np.abs(bias.mean) / error
     if (biased := (np.abs(bias.z_score) > 3.5) & (size > 0.5)).any():
-        yield _BIASED.about(biased, size=size[biased].max())
+        yield _BIASED.about(biased, size=in_words(size[biased].max()))
+    if (kinked := (np.abs(kink.z_score) > 4.5) & (np.abs(kink.mean) > error) & ~biased).any():
+        yield _KINKED.about(kinked)
     if (unchecked := (bias.nonfinite > 0) & (values.nonfinite == 0)).any():
         yield _UNCHECKED.about(unchecked)

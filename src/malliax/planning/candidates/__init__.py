@@ -2,9 +2,19 @@
 
 from malliax.planning.candidate import Candidate
 from malliax.planning.candidates.added_point import AddedPoint
+from malliax.planning.candidates.known_means import KnownMeans
 from malliax.planning.candidates.pathwise import PathwiseSlope
+from malliax.planning.candidates.projection import Projected, WindowedProjection
 from malliax.planning.candidates.score import Score
 from malliax.planning.candidates.windowed_weight import WindowedWeight
 
-#: In the order in which they are tried.
-CANDIDATES: list[type[Candidate]] = [PathwiseSlope, Score, AddedPoint, WindowedWeight]
+#: In the order in which they are tried: the cheap ones first.
+CANDIDATES: list[type[Candidate]] = [
+    PathwiseSlope,
+    Score,
+    Projected,
+    KnownMeans,
+    AddedPoint,
+    WindowedWeight,
+    WindowedProjection,
+]

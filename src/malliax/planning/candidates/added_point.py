@@ -12,8 +12,10 @@ from malliax.calculus.basis import Basis
 from malliax.calculus.path import Path
 from malliax.calculus.score import add_one_point_stencil, score
 from malliax.calculus.stencil import apply, centred
-from malliax.planning.candidate import Candidate, Sample, Share
+from malliax.planning.candidate import Candidate, Outlook, Sample, Share
 from malliax.planning.survey import Survey
+from malliax.validity.concern import Concern
+from malliax.validity.edges import few_carriers, silence, unscorable
 
 
 @pytree
@@ -30,12 +32,25 @@ class AddedPoint(Candidate):
 
     share = Share.LAW
     name = "add one point"
+    needs_hits = False
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         if survey.problem.setup.process.is_poisson:
             centre, spread = survey.focus
-            yield [cls(centre, 2 * spread, controlled=True)]
+            # The controls have mean 0 only if the score is sound.
+            scored = silence(survey.problem) is None and not few_carriers(survey.problem).any()
+            yield [cls(centre, 2 * spread, controlled=scored)]
+
+    @classmethod
+    def outlook(cls, survey: Survey) -> Outlook:
+        return Outlook(compiling=0.4, variance=0.1, most_gain=10.0)
+
+    def objection(self, survey: Survey) -> Concern | None:
+        return unscorable(survey.problem)
+
+    def cost(self, survey: Survey) -> float:
+        return 0.1 if survey.problem.setup.separable else 0.5
 
     def sample(self, path: Path, steps: Basis) -> Sample:
         first, last = (jnp.arctan((end - self.centre) / self.scale) for end in (0, 1))

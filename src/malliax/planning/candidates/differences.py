@@ -7,81 +7,125 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree, static
-from malliax._types import Array
+from malliax._tracing.compiler import Compiled
+from malliax._types import Array, Floats
 from malliax.calculus.basis import Basis
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Setup
+from malliax.laws.ranges import is_valid
 from malliax.planning.candidate import Candidate, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.realise import expected_candidates, realise
+from malliax.request.problem import Problem
+from malliax.validity.concern import Concern
+from malliax.validity.structure import affecting
+
+
+@pytree
+class Scheme:
+    """A rule for a step of 1, on the payoff at θ and at Q other points."""
+
+    multiples: Floats  # (Q,)
+    #: The derivative, its bias, and half of any gap between its two one-sided values.
+    rules: Floats  # (3, 1 + Q)
+    #: 1 for a point whose path is independent of the others'.
+    bands: Array  # (Q,)
+    name: str = static()
 
 
 @pytree
 class Differences(Candidate):
-    """Differences in the listed components of θ; the other rows of its sample are 0.
+    """Differences in C components of θ; the other rows of its sample are 0.
 
     Attributes:
-        reach: The multiple of the step at which a second difference is taken. Richardson's
-            extrapolation from the two estimates the bias.
-        lower_band: 1 to take the lower point of each difference from independent events.
+        directions: Shape (C, P), with a 1 for each component.
+        steps: Shape (C,); negative for a backward difference.
         halved: Whether the draw is split into two independent bands.
-        thinned: Whether the points differ in their arrivals, and so are thinned from a ceiling.
+        remade: Whether the points differ in their laws, so that each makes its own path.
+        thinned: Whether they differ in their arrivals, and so are thinned from a ceiling.
     """
 
+    directions: Array
     steps: Array
-    reach: Array
-    lower_band: Array
-    components: tuple[int, ...] = static()
-    central: bool = static()
+    scheme: Scheme
     halved: bool = static()
+    remade: bool = static()
     thinned: bool = static()
 
     share = Share.WHOLE
     name = "finite differences"
+    unbiased = False
+    silent = Concern(
+        "No path's payoff changed within the step. The mean is flat here, or moves in steps as it "
+        "does for a lattice-valued F times the parameter, or the change is too rare for this run.",
+        ("use more paths", "plot expectation over a range of the parameter"),
+    )
 
-    def offsets(self, size: int) -> Array:
-        """Shape (components, near and far, upper and lower, P)."""
-        ends = np.array([1.0, -1.0 if self.central else 0.0])
-        lengths = self.steps[:, None] * jnp.stack([1.0, self.reach])
-        return (lengths[..., None] * ends)[..., None] * np.eye(size)[self.components, None, None]
+    @classmethod
+    def of(
+        cls, problem: Problem, components: Array, steps: Array, scheme: Scheme, halved: bool = False
+    ) -> "Differences":
+        names = set(problem.owners[components])
+        in_law = bool(names & set(affecting(problem, "arrivals", "laws")))
+        timed = bool(names & set(affecting(problem, "arrivals")))
+        # Even a fixed intensity may come with a bound that moves.
+        thinned = timed or (in_law and not problem.setup.process.is_homogeneous)
+        directions = np.eye(len(problem.owners))[components]
+        return cls(directions, np.asarray(steps, float), scheme, halved, in_law or halved, thinned)
+
+    @property
+    def rows(self) -> Array:
+        return self.directions.any(axis=0)
+
+    def offsets(self) -> Array:
+        """Shape (C, Q, P)."""
+        return (self.steps[:, None] * self.scheme.multiples)[..., None] * self.directions[:, None]
 
     def ceiling(self, setup: Setup) -> Array:
         if not (self.thinned or self.halved):
             return None
-        size = setup.flat_theta.size
-        offsets = jnp.vstack([self.offsets(size).reshape(-1, size), jnp.zeros(size)])
-        means = jax.vmap(lambda x: expected_candidates(setup.model, setup.shifted(x).params))(
-            offsets
-        )
-        return (1 + self.halved) * means.max()
+        return (1 + self.halved) * _most_candidates(replace(setup, payoff=None), self.offsets())
 
-    def ends(self, path: Path) -> tuple[Array, Array, Array]:
-        """F, h(F) and whether the intensity left its bounds, at each of the `offsets`."""
+    def ends(self, path: Path) -> tuple[Array, Array]:
+        """F at each of the `offsets`, and whether the model left its range there."""
 
-        def at(offset: Array, band: Array) -> tuple[Array, Array, Array]:
-            setup = replace(path.setup.shifted(offset), wrt=())
-            events, fault = realise(
-                setup.model, setup.params, path.draw, band if self.halved else None
-            )
-            value = Path(setup, path.draw, events).value
-            return value, setup.pay(value), fault
+        def at(offset: Array, band: Array) -> tuple[Array, Array]:
+            setup, fault = path.setup.shifted(offset), jnp.asarray(False)
+            events = path.events
+            if self.remade:
+                events, fault = realise(
+                    setup.model, setup.params, path.draw, band if self.halved else None
+                )
+                fault |= ~jnp.array(
+                    [setup.process.is_valid, *map(is_valid, setup.laws.values())]
+                ).all()
+            return setup.evaluate(setup.params, events), fault
 
-        bands = jnp.stack([0, self.lower_band])
-        both = jax.vmap(lambda offsets: jax.vmap(at)(offsets, bands))
-        return jax.lax.map(both, self.offsets(path.setup.flat_theta.size))
+        def points(offsets: Array) -> tuple[Array, Array]:
+            return jax.lax.map(lambda x: at(*x), (offsets, self.scheme.bands))
+
+        return jax.lax.map(points, self.offsets())
 
     def sample(self, path: Path, steps: Basis) -> Sample:
-        _, paid, faults = self.ends(path)
-        spans = (2 if self.central else 1) * self.steps[:, None] * jnp.stack([1.0, self.reach])
-        near, far = jnp.moveaxis((paid[:, :, 0] - paid[:, :, 1]) / spans[..., None], 1, 0)
-        bias = (far - near) / (self.reach ** (2 if self.central else 1) - 1)
-        rows = jnp.zeros((path.setup.flat_theta.size, near.shape[1])).at[self.components, :]
-        return Sample(rows.set(near), bias=rows.set(bias), out_of_bounds=faults.any())
-
-    def rows(self, size: int) -> Array:
-        return np.isin(np.arange(size), self.components)
+        values, faults = self.ends(path)
+        paid = jax.vmap(jax.vmap(path.setup.pay))(values)
+        # Measured from one of its points, a payoff that does not change gives exactly 0.
+        changes = jnp.concatenate([path.setup.pay(path.value) - paid[:, :1], paid - paid[:, :1]], 1)
+        rules = self.scheme.rules[:, None, :, None]
+        quotients = jnp.where(rules == 0, 0.0, rules * changes).sum(axis=2) / self.steps[:, None]
+        chosen = jnp.argmax(self.directions, axis=0)
+        estimate, bias, kink = jnp.where(self.rows[:, None], quotients[:, chosen], 0.0)
+        return Sample(estimate, bias=jnp.stack([bias, kink], 1), out_of_bounds=faults.any())
 
     def describe(self, survey: Survey) -> str:
         draws = "independent draws" if self.halved else "common random numbers"
         steps = ", ".join(f"{step:.3g}" for step in self.steps[:4])
-        return f"{'central' if self.central else 'forward'} {self.name}, {draws}, step {steps}"
+        return f"{self.scheme.name} {self.name}, {draws}, step {steps}"
+
+
+@Compiled
+def _most_candidates(setup: Setup, offsets: Array) -> Array:
+    def mean(offset: Array) -> Array:
+        return expected_candidates(setup.model, setup.shifted(offset).params)
+
+    return jnp.maximum(jax.vmap(jax.vmap(mean))(offsets).max(), mean(0 * offsets[0, 0]))

@@ -38,9 +38,9 @@ class PathwiseSlope(Candidate):
     def objection(self, survey: Survey) -> Concern | None:
         return _STEP if survey.has_step else None
 
-    def is_doubtful(self, survey: Survey, pilot: Sample, payoffs: Array) -> Array:
+    def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
         """True for a payoff so steep that few paths see its slope, though many see it change."""
-        slopes, hits = Moments.of(pilot.estimate), Moments.of(payoffs).effective_count
+        slopes, hits = Moments.of(pilot.estimate), Moments.of(pilot.payoff).effective_count
         constant = (slopes.m2 == 0) & (slopes.mean != 0)
         enough = slopes.effective_count >= np.minimum(hits / 4, 3 * FEWEST_HITS)
         return ~np.all(constant | enough, axis=1)

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from typing import Self
 
 from malliax._pytree import pytree
+from malliax._types import Array
 from malliax.calculus.basis import Basis
 from malliax.calculus.path import Path
 from malliax.calculus.score import score
 from malliax.planning.candidate import Candidate, Sample, Share
 from malliax.planning.survey import Survey
-from malliax.validity.concern import Concern
+from malliax.validity.concern import Concern, either
+from malliax.validity.edges import few_carriers, silence, unscorable
 
 
 @pytree
@@ -17,9 +19,9 @@ class Score(Candidate):
     share = Share.LAW
     name = "likelihood ratio"
     failed_check = Concern(
-        "The score of the law has a mean {z:.1f} standard errors from 0, so the law's density is "
-        "not smooth in the parameter.",
-        ("move the parameter into the functional", "use FiniteDifference()"),
+        "The score of the law has a mean {z} standard errors from 0. Either the law's density is "
+        "not smooth in the parameter, or draws too rare for this run carry the score.",
+        ("use Auto()", "use FiniteDifference()"),
     )
 
     @classmethod
@@ -29,3 +31,9 @@ class Score(Candidate):
     def sample(self, path: Path, steps: Basis) -> Sample:
         column = score(path)[:, None]
         return Sample(column * path.setup.pay(path.value), controls=column, checks=column)
+
+    def objection(self, survey: Survey) -> Concern | None:
+        return either(silence(survey.problem), unscorable(survey.problem))
+
+    def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
+        return few_carriers(survey.problem)

@@ -1,13 +1,14 @@
 """A Malliavin weight."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from malliax._frozen import Frozen
 from malliax._pytree import pytree, static
+from malliax._tracing.frozen import Frozen
 from malliax._types import Array
 from malliax.calculus.basis import Basis
 from malliax.calculus.directions import Direction, Field
@@ -19,8 +20,9 @@ from malliax.calculus.weight import malliavin_stencil
 from malliax.planning.candidate import Candidate, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.validity.concern import Concern
-from malliax.validity.jumps import broken_direction
-from malliax.validity.roughness import Roughness, roughness
+from malliax.validity.ends import spoilt_at_an_end
+from malliax.validity.motion import broken_direction
+from malliax.validity.reading import read
 
 #: The identity is checked on the lower, the middle and the upper steps.
 CHECKS = 3
@@ -29,6 +31,11 @@ _BREAKS = Concern(
     "F, a density or the ratio ∂θF / (v·∇F) jumps as the events move along the chosen "
     "direction, as happens at a max, a window or a change of order, so the weight is not valid.",
     _ELSEWHERE,
+)
+_SPOILT = Concern(
+    "On some paths the direction carries flux through an end of the horizon or of a law's support, "
+    "or the density falls so slowly there that the weight's variance is infinite.",
+    ("use Auto()", "use Projection()", "choose another direction"),
 )
 
 
@@ -47,7 +54,7 @@ class Weight(Candidate):
     name = "Malliavin weight"
     failed_check = Concern(
         "The identity check fails: on smooth test payoffs the weight disagrees with pathwise "
-        "autodiff by {z:.1f} standard errors, so it is not valid for this model.",
+        "autodiff by {z} standard errors, so it is not valid for this model.",
         _ELSEWHERE,
     )
     failed_path = Concern(
@@ -80,7 +87,14 @@ class Weight(Candidate):
 
     def objection(self, survey: Survey) -> Concern | None:
         broken = broken_direction(survey.problem, self, self._may_jump(survey))
-        return _BREAKS.about(broken) if broken.any() else None
+        if broken.all():
+            return _BREAKS
+        spoilt = spoilt_at_an_end(survey.problem, self)
+        return (
+            (_BREAKS if broken.any() else _SPOILT).about(broken | spoilt)
+            if np.any(broken | spoilt)
+            else None
+        )
 
     def _may_jump(self, survey: Survey) -> bool:
         return False
@@ -105,10 +119,10 @@ class GivenWeight(Weight):
     def _may_jump(self, survey: Survey) -> bool:
         setup, field = survey.problem.setup, self.field
         names = field.coordinates(setup) if isinstance(field, Direction) else ("times",)
-        example = jax.eval_shape(survey.problem.example_events)
+        example = jax.eval_shape(partial(setup.example_events, survey.problem.width))
 
-        def velocities(inputs: dict[str, Any], events: Any) -> list[Any]:
-            return [field.velocities(setup, replace(events, **inputs["moved"]))]
+        def velocities(_: Any, inputs: dict[str, Any]) -> list[Any]:
+            return [field.velocities(setup, replace(inputs["rest"], **inputs["moved"]))]
 
-        moved = {"moved": {name: getattr(example, name) for name in names}}
-        return roughness(velocities, [moved], example)[0]["moved"] == [Roughness.JUMP]
+        inputs = {"moved": {name: getattr(example, name) for name in names}, "rest": example}
+        return read(velocities, {}, inputs)["moved"][0].may_jump

@@ -10,8 +10,10 @@ from malliax._pytree import pytree, static
 from malliax._types import Array
 from malliax.calculus.directions import Covariance, Field, Marks, Shift
 from malliax.calculus.faces import TIME_FACES, Face, mark_faces
+from malliax.planning.candidate import Outlook
 from malliax.planning.candidates.weight import Weight
 from malliax.planning.survey import Survey
+from malliax.validity.structure import structure
 
 # Polynomials in x = t / T, by their coefficients. Those that vanish at an end suit an F that is
 # steep there; t and T − t also stretch time, which is what a running maximum often needs.
@@ -60,10 +62,9 @@ class WindowedWeight(Weight):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        marks = survey.problem.setup.laws.get("marks")
         for kind in _kinds(survey):
             centre, spread = survey.focus
-            faces = mark_faces(marks) if "marks" in kind else TIME_FACES
+            faces = mark_faces(survey.problem.setup) if "marks" in kind else TIME_FACES
             yield [
                 cls(
                     np.array([*_SHAPES[s], centre, 1 / (scale * spread) if scale else 0]),
@@ -72,6 +73,15 @@ class WindowedWeight(Weight):
                 )
                 for s, scale in _KINDS[kind][0]
             ]
+
+    @classmethod
+    def outlook(cls, survey: Survey) -> Outlook:
+        effects = structure(survey.problem).coordinates
+        # Across kinks few weights are valid, those are noisy, and the search for jumps is slow.
+        if any(effects[name].value.sites for name in survey.felt):
+            return Outlook(compiling=4.0, variance=3.0)
+        # A weight gains most where F feels a small part of the horizon.
+        return Outlook(compiling=1.0, variance=0.05 if "times" in survey.felt else 1.0)
 
     @property
     def field(self) -> Field:

@@ -1,79 +1,28 @@
-"""Finding, by bisection, where autodiff's slope does not account for a function's change.
+"""Whether anything jumps as the events move along a direction."""
 
-A jump is invisible to autodiff and has probability 0 at any one point, but a whole segment
-crosses it often. `roughness` can clear a model without sampling; these searches settle the rest.
-"""
-
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from malliax._pytree import pytree, static
 from malliax._types import Array
 from malliax.calculus.directions import Field, Velocity
 from malliax.calculus.path import Path
 from malliax.calculus.solver import Solver
 from malliax.calculus.terms import first_order
 from malliax.events import Events
+from malliax.laws.anatomy import is_standard
 from malliax.laws.density import log_prob
-from malliax.laws.support import frame, support
-from malliax.model import laws_at, process_at
-
-_HALVINGS = 20
-
-
-def has_break(curve: Callable[[Array], Array]) -> Array:
-    """Which components of `curve` jump on [0, 1], or change at a slope that autodiff misses."""
-
-    def point(s: Array) -> Array:
-        value, slope = jax.jvp(curve, (s,), (jnp.ones(()),))
-        return jnp.stack([jnp.full_like(value, s), jnp.clip(value, -1e150, 1e150), slope])
-
-    def unexplained(left: Array, right: Array) -> Array:
-        return jnp.abs(right[1] - left[1] - (right[0] - left[0]) * (left[2] + right[2]) / 2)
-
-    def halve(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # The first two steps evaluate the ends, so that `curve` is compiled only once.
-        left, right, size = state
-        middle = point(jnp.where(step < 2, step, (left[0, 0] + right[0, 0]) / 2))
-        size = jnp.fmax(size, jnp.abs(middle[1]))
-        in_left, in_right = (
-            jnp.nan_to_num(unexplained(*half) / size).max()
-            for half in ((left, middle), (middle, right))
-        )
-        keep_left = jnp.where(step < 2, step == 1, in_left >= in_right)
-        return jnp.where(keep_left, left, middle), jnp.where(keep_left, middle, right), size
-
-    blank = jnp.zeros(jax.eval_shape(point, jnp.zeros(())).shape)
-    left, right, size = jax.lax.fori_loop(0, _HALVINGS + 2, halve, (blank, blank, blank[0]))
-    # Across a kink the secant lies between the slopes at the two ends.
-    kink = (right[0] - left[0]) * jnp.abs(right[2] - left[2]) / 2
-    return unexplained(left, right) > 1.01 * kink + 1e-3 * jnp.abs(right[1] - left[1]) + 1e-9 * size
-
-
-def parameter_breaks(path: Path, name: str) -> Array:
-    """Whether F, and whether the law, breaks on a random short segment through the parameter."""
-    setup, events, centre = path.setup, path.events, path.setup.params[name]
-    size_key, sign_key = jax.random.split(path.draw.key_for("probe"))
-    share = jax.random.uniform(size_key)
-    # A parameter at 0 has no scale of its own, so try many.
-    reach = jnp.where(centre == 0, 10 ** (6 * share - 3), 0.1 * jnp.abs(centre) / 8**share)
-    reach = reach * jax.random.rademacher(sign_key, centre.shape)
-
-    def curve(s: Array) -> Array:
-        theta = {name: centre + (2 * s - 1) * reach}
-        params, moved = {**setup.params, **theta}, setup.carried(theta, events)[0]
-        process = process_at(setup.model, params)
-        law = [events.sum(process.mean_intensity(moved.times)), moved.horizon]
-        if not process.is_poisson:
-            law.append(process.log_density(moved))
-        law += jax.tree.leaves(laws_at(setup.model, params))
-        return jnp.concatenate([setup.value(theta, events), *map(jnp.ravel, law)], dtype=float)
-
-    broken, size = has_break(curve), path.value.size
-    return jnp.stack([broken[:size].any(), broken[size:].any()])
+from malliax.laws.support import support
+from malliax.laws.transport import frame
+from malliax.request.problem import Problem
+from malliax.validity.bisection import has_break
+from malliax.validity.probing import probe
+from malliax.validity.structure import structure
 
 
 def _longest_step(path: Path, velocity: Velocity, ordered_moves: bool) -> Array:
@@ -96,7 +45,7 @@ def _longest_step(path: Path, velocity: Velocity, ordered_moves: bool) -> Array:
     return jnp.where(jnp.isfinite(step), step, 0.0)
 
 
-def direction_breaks(path: Path, field: Field) -> Array:
+def _direction_breaks(path: Path, field: Field) -> Array:
     """For each component of θ, whether F, a density or V breaks as the events move along v."""
     setup, events = path.setup, path.events
     velocities = partial(field.velocities, setup)
@@ -125,7 +74,7 @@ def direction_breaks(path: Path, field: Field) -> Array:
     return broken[:size] | broken[size:].any()
 
 
-def breaks_at_ties(path: Path, field: Field) -> Array:
+def _breaks_at_ties(path: Path, field: Field) -> Array:
     """Whether F or v changes when two events at the same time swap places.
 
     A direction that lets events overtake each other needs both to stay as they are.
@@ -147,3 +96,33 @@ def breaks_at_ties(path: Path, field: Field) -> Array:
         jnp.abs(a - b).max() > 1e-7 * jnp.abs(a).max() for a, b in zip(before, after, strict=True)
     ]
     return changes[0] | changes[1]
+
+
+@pytree
+class _DirectionSearch:
+    #: A pytree whose `field` is the direction.
+    owner: Any
+    along: bool = static()
+    ties: bool = static()
+
+    def __call__(self, path: Path) -> Array:
+        field, broken = self.owner.field, jnp.zeros(path.setup.flat_theta.size, bool)
+        broken |= _direction_breaks(path, field) if self.along else False
+        return broken | _breaks_at_ties(path, field) if self.ties else broken
+
+
+def broken_direction(problem: Problem, owner: Any, rough_field: bool) -> Array:
+    """For which components of θ a weight along `owner.field` is invalid."""
+    setup, effects = problem.setup, structure(problem).coordinates
+    field: Field = owner.field
+    moved = field.coordinates(setup)
+    along = rough_field or any(
+        bool(effects[name].value.sites)
+        or effects[name].arrivals.may_jump
+        or (name in setup.laws and not is_standard(setup.laws[name]))
+        for name in moved
+    )
+    ties = "times" in moved and not field.is_local(setup, setup.separable)
+    if not along and not ties:
+        return np.zeros(len(problem.owners), bool)
+    return probe(problem, _DirectionSearch(owner, along, ties)).any(axis=-1)

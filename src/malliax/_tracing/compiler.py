@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from malliax._jaxprs import equations
+from malliax._tracing.faster import ALWAYS, ELEMENTWISE, faster
+from malliax._tracing.jaxprs import equations
 from malliax._types import Array
 
 _CPU_OPTIONS = {
@@ -45,16 +46,18 @@ def _accepted_options() -> dict[str, Any]:
 
 _compiling, _alone = threading.RLock(), threading.Lock()
 _PROGRAMS_KEPT = 256
+_LARGEST_CONSTANT = 4096
 
 
 class Compiled:
     """`jax.jit` with those options, safe to call from many threads at once.
 
-    Under another transformation the function is traced in place.
+    Under another transformation the function is traced in place. `elementwise` suits a program
+    with no sums over events, such as a sampler.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], elementwise: bool = False) -> None:
+        self._function, self._elementwise = function, elementwise
         self._programs: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *args: Any) -> Any:
@@ -73,13 +76,29 @@ class Compiled:
         return program(*leaves)
 
     def _compile(self, tree: Any, leaves: list[Array]) -> Callable[..., Any]:
-        def flat(*inputs: Array) -> Any:
-            return self._function(*tree.unflatten(inputs))
+        traced, shapes = jax.make_jaxpr(
+            lambda *x: self._function(*tree.unflatten(x)), return_shape=True
+        )(*leaves)
+        jaxpr = traced.jaxpr
+        if jax.default_backend() == "cpu":
+            jaxpr = faster(jaxpr, ELEMENTWISE if self._elementwise else ALWAYS)
+        # A large table, such as a sample of claims, is an input and no part of the program.
+        tables = {
+            k: jax.device_put(x) for k, x in enumerate(traced.consts) if x.size > _LARGEST_CONSTANT
+        }
+
+        def flat(tables: dict[int, Array], *inputs: Array) -> Any:
+            constants = [tables.get(k, x) for k, x in enumerate(traced.consts)]
+            outputs = jax.core.eval_jaxpr(jaxpr, constants, *inputs)
+            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
         flat.__name__ = self._function.__name__
-        traced = jax.jit(flat).trace(*leaves)
-        program = traced.lower().compile(_accepted_options())
-        return _one_at_a_time(program) if blocks(traced.jaxpr.jaxpr) else program
+        options = dict(_accepted_options())
+        if self._elementwise:
+            options.pop("xla_cpu_use_fusion_emitters", None)
+        compiled = jax.jit(flat).lower(tables, *leaves).compile(options)
+        program = functools.partial(compiled, tables)
+        return _one_at_a_time(program) if blocks(jaxpr) else program
 
 
 def blocks(jaxpr: core.Jaxpr) -> bool:

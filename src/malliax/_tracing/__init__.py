@@ -1,0 +1,1 @@
+"""Reading, keying and compiling traced programs."""

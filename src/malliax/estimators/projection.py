@@ -1,0 +1,49 @@
+"""Projection of each path onto the threshold."""
+
+from dataclasses import dataclass
+
+from malliax.estimators.base import Planner
+from malliax.planning.assembly import needs
+from malliax.planning.candidate import Candidate, Share
+from malliax.planning.candidates.pathwise import PathwiseSlope
+from malliax.planning.candidates.projection import Projected
+from malliax.planning.candidates.score import Score
+from malliax.planning.fixed import plan_with
+from malliax.planning.plan import Plan
+from malliax.planning.survey import Survey
+from malliax.request.problem import Problem
+
+
+@dataclass(frozen=True)
+class Projection(Planner):
+    """Moves the continuous marks and latent variable along a line until F meets each step of h.
+
+    The sample is the density of that crossing times ∂θF / |∂ₛF| there, plus the pathwise derivative
+    of the rest of h. It needs first derivatives only, so kinks in F do no harm. F must be a scalar,
+    and continuous and monotone along the line; a path that shows otherwise flags the result.
+
+    A parameter of the law adds its score, and marks are reparametrised where their law allows.
+    """
+
+    def plan(self, problem: Problem) -> Plan:
+        if problem.components > 1:
+            raise ValueError(
+                f"Projection() needs a scalar F, and this one has {problem.components} components. "
+                "Use Auto() or Malliavin(Covariance())."
+            )
+        survey = Survey(problem)
+        moving: Candidate = PathwiseSlope()
+        if needs(problem, Share.VALUE).any() and survey.has_step:
+            if survey.steps is None:
+                raise ValueError(
+                    "Projection() cannot find every step of this payoff: it has too many, or "
+                    "hides them from autodiff. Use Auto()."
+                )
+            options = next(Projected.propose(survey), None)
+            if not options:
+                raise ValueError(
+                    "Projection() needs marks or a latent variable with a continuous law that F "
+                    "depends on, and this model has none. Use Auto() or Malliavin(parabola)."
+                )
+            moving = options[0]
+        return plan_with(survey, [moving, Score()], controls=True)

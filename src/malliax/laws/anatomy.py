@@ -1,0 +1,107 @@
+"""What a law is made of, and how far its own account of itself can be trusted."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import transforms
+
+from malliax._precision import widen
+from malliax._types import Law
+from malliax.laws.joint import Joint
+
+MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
+_MONOTONE = (
+    *(transforms.AffineTransform, transforms.ExpTransform, transforms.IdentityTransform),
+    *(transforms.SigmoidTransform, transforms.SoftplusTransform),
+)
+# Families that put a share of their mass on a point beside a density.
+_WITH_ATOMS = ("ZeroInflated", "Hurdle", "Censored")
+
+
+def widened(law: Law) -> Law:
+    """The law with float64 parameters: one built outside the library may hold float32 arrays."""
+
+    def is_narrow(leaf: Any) -> bool:
+        return getattr(leaf, "dtype", None) in (np.float16, np.float32)
+
+    def wide(leaf: Any) -> Any:
+        return widen(leaf) if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, float)
+
+    if not any(map(is_narrow, jax.tree.leaves(law))):
+        return law
+    return jax.tree.map(lambda leaf: wide(leaf) if is_narrow(leaf) else leaf, law)
+
+
+def unwrapped(law: Law) -> Law:
+    """The law under any wrappers that only change its shape."""
+    while isinstance(law, dist.Independent | dist.ExpandedDistribution):
+        law = law.base_dist
+    return law
+
+
+def parts(law: Law) -> Iterator[Law]:
+    """The law and every law inside it."""
+    yield law
+    for _, value in sorted(vars(law).items()):
+        for inner in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(inner, dist.Distribution):
+                yield from parts(inner)
+
+
+def components_of(mixture: Law) -> list[Law]:
+    """A mixture's components; for one family, a single law with them on its last batch axis."""
+    if isinstance(mixture, dist.MixtureSameFamily):
+        return [mixture.component_distribution]
+    return list(mixture.component_distributions)
+
+
+def is_numpyros(law: Law) -> bool:
+    return isinstance(law, Joint) or type(law).__module__.startswith("numpyro.")
+
+
+def has_extra_atoms(law: Law) -> bool:
+    return any(word in kind.__name__ for kind in type(law).__mro__ for word in _WITH_ATOMS)
+
+
+def is_mapped(law: Law) -> bool:
+    """Whether it is the image of its `base_dist` under maps that are monotone in each component."""
+    if not isinstance(law, dist.TransformedDistribution) or not is_numpyros(law):
+        return False
+    base = unwrapped(law.base_dist)
+    positive = getattr(base.support, "lower_bound", None)
+    positive = isinstance(positive, int | float) and positive >= 0
+    for transform in law.transforms:
+        if not (
+            type(transform) in _MONOTONE
+            or (positive and type(transform) is transforms.PowerTransform)
+        ):
+            return False
+        positive = type(transform) not in (transforms.AffineTransform, transforms.IdentityTransform)
+    return True
+
+
+def is_standard(law: Law) -> bool:
+    """Whether its support and density are known to be right, and the density to be smooth."""
+    return all(
+        is_numpyros(part)
+        and not isinstance(part, (*MIXTURES, dist.MaskedDistribution))
+        and (part.is_discrete or not has_extra_atoms(part))
+        and (
+            is_mapped(part) or not isinstance(part, dist.TransformedDistribution) or _is_named(part)
+        )
+        for part in parts(law)
+    )
+
+
+def _is_named(law: Law) -> bool:
+    return type(law) not in (dist.TransformedDistribution, dist.FoldedDistribution)
+
+
+def has_independent_components(law: Law) -> bool:
+    base = unwrapped(law)
+    if is_mapped(base):
+        return has_independent_components(base.base_dist)
+    return isinstance(base, Joint | dist.Delta) or base.event_shape == ()

@@ -1,0 +1,146 @@
+"""Coordinates that follow a law when its parameters move."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from malliax._precision import is_floating
+from malliax._types import Array, Law
+from malliax.laws.anatomy import is_mapped, unwrapped
+from malliax.laws.density import log_prob, unmapped
+from malliax.laws.joint import Joint
+from malliax.laws.support import support
+
+
+class _Family(NamedTuple):
+    origin: Array
+    unit: Array
+    #: The parameters that the origin and the unit do not account for.
+    shape: tuple[Array, ...] = ()
+
+
+_FAMILIES: dict[type, Callable[[Law], _Family]] = {
+    dist.Delta: lambda law: _Family(law.v, 1.0),
+    dist.Exponential: lambda law: _Family(0.0, 1 / law.rate),
+    dist.Gamma: lambda law: _Family(0.0, law.concentration / law.rate, (law.concentration,)),
+    dist.StudentT: lambda law: _Family(law.loc, law.scale, (law.df,)),
+    dist.Uniform: lambda law: _Family(law.low, law.high - law.low),
+    dist.Weibull: lambda law: _Family(0.0, law.scale, (law.concentration,)),
+    **dict.fromkeys((dist.HalfCauchy, dist.HalfNormal), lambda law: _Family(0.0, law.scale)),
+    **dict.fromkeys(
+        (dist.Cauchy, dist.Gumbel, dist.Laplace, dist.Logistic, dist.Normal),
+        lambda law: _Family(law.loc, law.scale),
+    ),
+}
+
+
+def _finite(x: Array, otherwise: float) -> Array:
+    return jnp.where(jnp.isfinite(x), x, otherwise)
+
+
+def _moment(law: Law, name: str) -> Array:
+    try:
+        return jnp.asarray(getattr(law, name), float)
+    except NotImplementedError:
+        return jnp.nan
+
+
+def frame(law: Law) -> tuple[Array, Array]:
+    """An origin and a unit for each component, such that (x − origin) / unit has a fixed support.
+
+    For location and scale parameters that ratio's whole law is fixed, so holding it constant
+    reparametrises the draw. For other parameters a score makes up the rest.
+    """
+    base = unwrapped(law)
+    if isinstance(base, Joint):
+        origin, unit = (jnp.stack(x) for x in zip(*map(frame, base.components), strict=True))
+    elif type(base) in _FAMILIES:
+        origin, unit, _ = _FAMILIES[type(base)](base)
+    else:
+        bounds = support(law)
+        mean, spread = _moment(law, "mean"), jnp.sqrt(_moment(law, "variance"))
+        below, above = jnp.isfinite(bounds.lower), jnp.isfinite(bounds.upper)
+        origin = jnp.where(below, bounds.lower, jnp.where(above, bounds.upper, _finite(mean, 0.0)))
+        unit = jnp.where(
+            below,
+            jnp.where(above, bounds.upper, mean) - bounds.lower,
+            jnp.where(above, bounds.upper - mean, spread),
+        )
+        origin, unit = (
+            jnp.where(bounds.free, origin, 0.0),
+            jnp.where(bounds.free, _finite(unit, 1.0), 1.0),
+        )
+    return jnp.broadcast_to(origin, law.shape()) * 1.0, jnp.broadcast_to(unit, law.shape()) * 1.0
+
+
+def shape_parameters(law: Law) -> list[Array]:
+    """The law's parameters that `carry` does not account for, and so leaves to the score."""
+    base = unwrapped(law)
+    if isinstance(base, Joint):
+        return [x for component in base.components for x in shape_parameters(component)]
+    if is_mapped(base):
+        return shape_parameters(base.base_dist)
+    if type(base) in _FAMILIES:
+        return list(_FAMILIES[type(base)](base).shape)
+    # A user's class need not list its parameters as leaves.
+    numbers = [x for x in vars(base).values() if isinstance(x, jax.Array)]
+    return [*jax.tree.leaves(base), *numbers]
+
+
+def is_carried(law: Law) -> bool:
+    """Whether `carry` can move its draws at all."""
+    base = unwrapped(law)
+    if isinstance(base, Joint):
+        return any(map(is_carried, base.components))
+    return is_mapped(base) or type(base) in _FAMILIES or bool(np.any(support(law).free))
+
+
+def carry(law: Law, new: Law, x: Array) -> Array:
+    """The draws `x` of `law`, moved to where they would lie under `new`."""
+    if not is_floating(x) or not is_carried(law):
+        return x
+    base, new_base = unwrapped(law), unwrapped(new)
+    if isinstance(base, Joint):
+        pairs = enumerate(zip(base.components, new_base.components, strict=True))
+        return jnp.stack([carry(*pair, x[..., k]) for k, pair in pairs], axis=-1)
+    if is_mapped(base):
+        x = carry(base.base_dist, new_base.base_dist, unmapped(base, x))
+        for transform in new_base.transforms:
+            x = transform(x)
+        return x
+    (origin, unit), (new_origin, new_unit) = frame(law), frame(new)
+    # Written as increments, so that nothing is rounded at θ itself.
+    return x + (new_origin - origin) + (x - origin) * (new_unit / unit - 1)
+
+
+def carried_log_prob(law: Law, new: Law, x: Array) -> Array:
+    """The log density at `x`, up to a constant, of the draws of `new` carried back to `law`."""
+    base, new_base = unwrapped(law), unwrapped(new)
+    draws = np.shape(x)[: np.ndim(x) - len(law.shape())]
+    if not shape_parameters(law):
+        return jnp.zeros(draws)
+    if isinstance(base, Joint):
+        pairs = enumerate(zip(base.components, new_base.components, strict=True))
+        each = sum(carried_log_prob(*pair, x[..., k]) for k, pair in pairs)
+    elif is_mapped(base):
+        each = carried_log_prob(base.base_dist, new_base.base_dist, unmapped(base, x))
+    else:
+        stretch = jnp.log(frame(new)[1] / frame(law)[1]).sum() if is_carried(law) else 0.0
+        return log_prob(new, carry(law, new, x)) + stretch
+    return jnp.reshape(each, (*draws, -1)).sum(axis=-1)
+
+
+def taper(law: Law, x: Array, push: Array) -> Array:
+    """Damp the velocity `push` at `x` so that it vanishes at the ends of the support."""
+    bounds = support(law)
+    if bounds.simplex:
+        # Tangent to every plane of constant sum, so its divergence is that within the simplex.
+        return x * (push - (x * push).sum(-1, keepdims=True) / x.sum(-1, keepdims=True))
+    unit = frame(law)[1]
+    below = jnp.where(jnp.isfinite(bounds.lower), (x - _finite(bounds.lower, 0.0)) / unit, 1.0)
+    above = jnp.where(jnp.isfinite(bounds.upper), (_finite(bounds.upper, 0.0) - x) / unit, 1.0)
+    return jnp.where(bounds.free, push * unit * below * above, 0.0)

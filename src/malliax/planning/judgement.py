@@ -1,0 +1,61 @@
+"""Judging a finished run: what to doubt, and which candidates are to blame."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from malliax._types import Array
+from malliax.payoffs import Exceeds
+from malliax.planning.plan import Columns, Plan
+from malliax.results.moments import Moments
+from malliax.validity.concern import Concern
+from malliax.validity.identity import FEWEST_HITS, IDENTITY_LIMIT, identity_z, in_words
+from malliax.validity.review import review_bias, review_finiteness, review_silence, review_tails
+
+
+class Judgement(NamedTuple):
+    concerns: list[Concern]
+    #: The names of the candidates without which another run might be reliable.
+    blamed: tuple[str, ...] = ()
+
+
+def needs_hits(plan: Plan, rows: Array) -> Array:
+    """Which entries rest on the paths that fall on each side of a threshold."""
+    terms = [term for term in plan.terms if term.candidate.needs_hits]
+    return np.any([(term.used[:, None] & (term.weight != 0))[rows] for term in terms], axis=0)
+
+
+def judge(plan: Plan, summary: Columns, rows: Array, name: str) -> Judgement:
+    """For the parameter `name`, whose components are `rows`."""
+    values, payoff = plan.values(summary)[rows], summary.payoff
+    finiteness = list(review_finiteness(values))
+    serving = [k for k, term in enumerate(plan.terms) if term.used[rows].any()]
+    # Once the method is known to be wrong, its other symptoms only hide the cause.
+    if name in plan.concerns:
+        return Judgement([plan.concerns[name], *finiteness])
+    if payoff.nonfinite.any() or not serving:
+        return Judgement(finiteness)
+    failures: dict[str, Concern] = {}
+    for k in serving:
+        candidate, faults, checks = plan.terms[k].candidate, summary.faults[k], summary.checks[k]
+        if faults is not None and faults[rows].mean.any():
+            return Judgement([candidate.failed_path, *finiteness], (candidate.name,))
+        if checks is not None and (z := identity_z(checks[rows]).max()) > IDENTITY_LIMIT:
+            failures[candidate.name] = candidate.failed_check.about(z=in_words(z))
+    candidates = [plan.terms[k].candidate for k in serving]
+    symptoms = [*finiteness, *_review(plan, values, payoff, rows)]
+    if summary.bias is not None:
+        symptoms += review_bias(values, summary.bias[rows])
+    # No other method would mend a payoff that is itself too rarely seen.
+    well_seen = payoff.effective_count >= 3 * FEWEST_HITS
+    mendable = any(np.any(symptom.entries & well_seen) for symptom in symptoms)
+    blamed = tuple(failures) or tuple(x.name for x in candidates if mendable and x.share.effects)
+    own = next((x.silent for x in candidates if x.silent), None)
+    told = np.logical_or.reduce([np.zeros(values.mean.shape, bool), *(x.entries for x in symptoms)])
+    silence = review_silence(summary.values[rows], ~told, own)
+    return Judgement([*failures.values(), *symptoms, *silence], tuple(dict.fromkeys(blamed)))
+
+
+def _review(plan: Plan, values: Moments, payoff: Moments, rows: Array) -> list[Concern]:
+    threshold = isinstance(plan.setup.payoff, Exceeds)
+    return list(review_tails(values, payoff, threshold, needs_hits(plan, rows)))

@@ -1,0 +1,193 @@
+"""Extrapolated differences, with the step that a ladder of steps on the pilot shows to be best."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from malliax._types import Array, Floats
+from malliax.planning.assembly import plain_term
+from malliax.planning.candidates.differences import Differences, Scheme
+from malliax.planning.pilot import Pilot
+from malliax.planning.plain_steps import invalid_point
+from malliax.planning.plan import Term
+from malliax.results.moments import Moments
+from malliax.validity.concern import Concern
+
+
+def _central() -> Scheme:
+    points = np.eye(7)
+    odd, even = (
+        [
+            (points[k] + sign * points[k + 1] - (1 + sign) * points[0]) / (2 * step)
+            for k, step in ((1, 1), (3, 2), (5, 4))
+        ]
+        for sign in (-1, 1)
+    )
+    near, far = ((4 * odd[k] - odd[k + 1]) / 3 for k in (0, 1))
+    # A smooth mean has a bias of (far − near) / 15. The margin is for one that is less so.
+    rules = [near, (far - near) / 4, (16 * even[0] - 10 * even[1] + even[2]) / 7]
+    return Scheme(
+        np.array([1.0, -1, 2, -2, 4, -4]), np.array(rules), np.zeros(6, int), "extrapolated central"
+    )
+
+
+def _one_sided() -> Scheme:
+    near, far = np.array([-1.5, 2, -0.5, 0]), np.array([-0.75, 0, 1, -0.25])
+    rules = np.array([near, (far - near) / 3, 0 * near])
+    return Scheme(np.array([1.0, 2, 4]), rules, np.zeros(3, int), "extrapolated one-sided")
+
+
+_CENTRAL, _ONE_SIDED = _central(), _one_sided()
+# The bias is taken to fall as this power of the step, a little slower than for a smooth mean.
+_ORDERS = {_CENTRAL.name: 3.5, _ONE_SIDED.name: 1.8}
+# The bias term to aim for, in standard errors of the main run.
+_AIM = 0.4
+_LIMIT = 4.0
+_MOST_RUNGS = 24
+# Flips of the payoff, of a kind that a run never meets, that its error bar allows for.
+_UNSEEN_FLIPS = 3.0
+_POOR = 0.02
+
+_NO_AGREEMENT = Concern(
+    "No unbiased estimator is valid, and finite differences at different steps disagree however "
+    "small the step: the mean has a jump or a kink at this value of the parameter.",
+    ("move the parameter off that point", "use FiniteDifference(scheme='forward') for one side"),
+)
+
+
+class _Rung(NamedTuple):
+    """What the pilot shows at one step. Arrays have an entry for each payoff."""
+
+    step: float
+    values: Moments
+    #: The standard error that the main run would have.
+    error: Floats
+    #: An upper bound of the bias term.
+    bias: Floats
+    agrees: bool
+
+
+class _Choice(NamedTuple):
+    scheme: Scheme
+    step: float
+    error: Floats
+    agrees: bool
+    #: Whether the error is poor, and only the parameter's range kept the step from being wider.
+    cramped: bool = False
+
+
+class _Ladder:
+    def __init__(self, pilot: Pilot, component: int, flip: Floats, scheme: Scheme) -> None:
+        self._pilot, self._component, self._flip, self._scheme = pilot, component, flip, scheme
+        self._problem = pilot.survey.problem
+
+    def rung(self, step: float) -> _Rung | None:
+        """None where the step leaves the model's range, or multiplies its events."""
+        problem = self._problem
+        candidate = Differences.of(problem, [self._component], [step], self._scheme)
+        if invalid_point(problem, candidate):
+            return None
+        if (candidate.ceiling(problem.setup) or 0) > 3 * problem.candidates + 8:
+            return None
+        sample = self._pilot.sample(plain_term(self._pilot.survey, candidate, candidate.rows))
+        paid = np.isfinite(sample.payoff).all(axis=0)
+        values, bias = (
+            Moments.of(x[self._component][..., paid if paid.any() else ~paid])
+            for x in (sample.estimate, sample.bias)
+        )
+        if paid.any() and (values.nonfinite.any() or bias.nonfinite.any()):
+            return None
+        unseen = _UNSEEN_FLIPS * (self._flip / step) ** 2 / min(values.count, problem.paths)
+        error = np.sqrt((values.variance + unseen) / problem.paths) + 1e-9 * np.abs(values.mean)
+        differs = (np.abs(bias.z_score) > _LIMIT) & (np.abs(bias.mean) > _AIM * error)
+        return _Rung(
+            step, values, error, np.abs(bias.mean[0]) + 2 * bias.stderr[0], not differs.any()
+        )
+
+    def choose(self, start: float, may_widen: bool) -> _Choice | None:
+        rung = next(filter(None, (self.rung(start / 2**k) for k in range(12))), None)
+        if rung is None:
+            return None
+        widest, refuted = rung, None
+        for _ in range(_MOST_RUNGS if may_widen else 0):
+            wider = self.rung(4 * rung.step) if rung.agrees else None
+            if wider is None or (wider.agrees and not np.any(wider.error < 0.8 * rung.error)):
+                break
+            rung = wider
+        for _ in range(_MOST_RUNGS):
+            if rung.agrees and (narrow := self._contradiction(rung)) is None:
+                return self._tuned(rung, refuted)
+            refuted, smaller = rung, narrow if rung.agrees else self.rung(rung.step / 2)
+            if smaller is None:
+                break
+            rung = smaller
+        return _Choice(self._scheme, widest.step / 4, widest.error, False)
+
+    def _contradiction(self, wide: _Rung) -> _Rung | None:
+        """A far smaller step that gives another slope, as on a fine staircase."""
+        for shrink in (8, 64):
+            if narrow := self.rung(wide.step / shrink):
+                variance = np.maximum(narrow.values.variance, shrink * wide.values.variance)
+                noise = np.sqrt(variance / wide.values.count) + wide.error + wide.bias
+                if np.any(np.abs(narrow.values.mean - wide.values.mean) > _LIMIT * noise):
+                    return narrow
+        return None
+
+    @np.errstate(all="ignore")
+    def _tuned(self, accepted: _Rung, refuted: _Rung | None) -> _Choice:
+        """The main run resolves a smaller bias than the pilot, so the step is scaled down to it."""
+        power = 1 / (_ORDERS[self._scheme.name] + 0.5)
+        rungs = filter(None, (accepted, refuted))
+        allowed = [
+            abs(x.step) * np.nan_to_num(_AIM * x.error / x.bias, nan=np.inf) ** power for x in rungs
+        ]
+        share = min(np.max(allowed, axis=0).min() / abs(accepted.step), 1.0)
+        error = accepted.error / np.sqrt(share)
+        cramped = refuted is None and bool(np.all(error >= _POOR * np.abs(accepted.values.mean)))
+        return _Choice(self._scheme, share * accepted.step, error, True, cramped)
+
+
+def _choose(pilot: Pilot, component: int, flip: Floats) -> _Choice | None:
+    theta = float(np.asarray(pilot.survey.problem.setup.flat_theta)[component])
+    # A model often changes its nature where a parameter changes sign, so no step crosses 0.
+    start = 0.24 * abs(theta) or 0.02
+    central = _Ladder(pilot, component, flip, _CENTRAL).choose(start, theta == 0)
+    if central and (not central.cramped if central.agrees else theta != 0):
+        return central
+    ladder, outward = _Ladder(pilot, component, flip, _ONE_SIDED), np.sign(theta) or 1.0
+    sided = ladder.choose(outward * start, True) or ladder.choose(-outward * start, theta == 0)
+    options = [x for x in (central, sided) if x is not None]
+    return min(options, key=lambda x: (not x.agrees, np.log(x.error + 1e-300).sum()), default=None)
+
+
+def extrapolated(
+    pilot: Pilot, shrinking: Mapping[str, float]
+) -> tuple[list[Term], Floats, dict[str, Concern]]:
+    """Terms for the named parameters, with their steps shrunk by these factors.
+
+    Also a floor for their variance, and the parameters for which no step can be trusted.
+    """
+    problem = pilot.survey.problem
+    payoffs = Moments.of(pilot.payoffs)
+    with np.errstate(all="ignore"):
+        # The size of a flip: 1 for a rare threshold, and about the spread of any other payoff.
+        flip = np.nan_to_num(np.sqrt(payoffs.m4 / payoffs.m2), posinf=0.0)
+    floor, concerns = np.zeros((len(problem.owners), problem.outputs)), {}
+    groups: dict[Scheme, dict[int, float]] = {}
+    for component, name in enumerate(problem.owners.tolist()):
+        if name in shrinking:
+            choice = _choose(pilot, component, flip)
+            if choice is None:
+                raise ValueError(
+                    f"No unbiased estimator is valid for {name!r}, and the model is out of its "
+                    "range or not finite on both sides of its value. Leave it out of wrt."
+                )
+            step = groups.setdefault(choice.scheme, {})[component] = choice.step * shrinking[name]
+            floor[component] = _UNSEEN_FLIPS * (flip / step) ** 2
+            if not choice.agrees:
+                concerns[name] = _NO_AGREEMENT
+    chosen: list[Array] = [
+        Differences.of(problem, list(x), list(x.values()), scheme) for scheme, x in groups.items()
+    ]
+    return [plain_term(pilot.survey, x, x.rows) for x in chosen], floor, concerns

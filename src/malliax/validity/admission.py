@@ -1,0 +1,60 @@
+"""A request as a `Problem`, with the checks that need a search."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from malliax._types import Array, Params, Payoff
+from malliax._warnings import warn
+from malliax.calculus.setup import Setup
+from malliax.model import Model
+from malliax.processes.nonhomogeneous import GRID_POINTS
+from malliax.request.probes import check_bounds
+from malliax.request.problem import Problem
+from malliax.validity.audit import misdeclared
+from malliax.validity.landmarks import landmarks
+from malliax.validity.reading import read
+from malliax.validity.structure import affecting
+
+_UNUSED = (
+    "Nothing uses {names}, so the derivative is exactly 0. A number taken from params outside the "
+    "model, as in exceeds(params['K']), is a constant: read it inside the functional or the "
+    "process instead, or leave it out of wrt."
+)
+
+
+def admit(
+    model: Model, params: Params, payoff: Payoff, *, wrt: Any, paths: int, seed: Any
+) -> Problem:
+    """`wrt=False` asks for no derivative."""
+    problem = Problem.checked(model, params, payoff, wrt=wrt, paths=paths, seed=seed)
+    if not problem.setup.process.is_homogeneous:
+        problem = replace(problem, has_burst=_check_bursts(problem.setup.model_only()))
+    if not problem.names:
+        return problem
+    return replace(problem, setup=replace(problem.setup, misdeclared=misdeclared(problem.setup)))
+
+
+def warn_of_unused(problem: Problem) -> None:
+    used = affecting(problem, "value", "arrivals", "laws")
+    if idle := [repr(name) for name in problem.names if name not in used]:
+        warn(_UNUSED.format(names=", ".join(idle)), UserWarning)
+
+
+def _intensity(setup: Setup, time: Array) -> Array:
+    return setup.process.mean_intensity(time)
+
+
+def _check_bursts(setup: Setup) -> bool:
+    """Refuse an intensity that leaves its bounds between the grid's points.
+
+    Returns whether it has a burst that short.
+    """
+    if not read(lambda _, x: [_intensity(setup, x["t"])], {}, {"t": 0.0})["t"][0].sites:
+        return False
+    horizon = float(setup.process.horizon)
+    found = landmarks(setup, _intensity, np.linspace(0.0, horizon, GRID_POINTS))
+    check_bounds(found.sides.ravel(), found.values.ravel(), float(setup.process.bound))
+    gaps = np.diff(np.sort(found.sides[0, found.jumps[0]]))
+    return bool(np.any((gaps > 1e-14 * horizon) & (gaps < 2 * horizon / GRID_POINTS)))

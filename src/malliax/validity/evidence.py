@@ -1,0 +1,176 @@
+"""Gathering evidence that a function does not jump: seeing each of its switches flip harmlessly.
+
+A search that never flips a switch has shown nothing, so the segments widen until it does.
+"""
+
+import enum
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._types import Array, Floats
+from malliax.validity.bisection import find_flip, has_break
+from malliax.validity.operations import WATCHED, Kind
+from malliax.validity.watching import Watched
+
+_ENOUGH_FLIPS = 48
+_WIDEST, _MOST_ROUNDS = 1e9, 8
+# An opaque function is probed no further than this many times the size of its input, or 1.
+_OPAQUE_REACH = 10.0
+
+
+class Outcome(enum.Enum):
+    CONTINUOUS = enum.auto()
+    JUMPS = enum.auto()
+    #: Some switch never flipped.
+    UNKNOWN = enum.auto()
+
+
+class Sighting(NamedTuple):
+    """What one segment showed of G outputs, which have S sites."""
+
+    flipped: Array  # (S,)
+    length: Array  # ()
+    #: How far along the flip lies.
+    distance: Array  # ()
+    jumps: Array  # (G,)
+    #: Whether autodiff misses a change that no switch accounts for.
+    breaks: Array  # (G,)
+    #: Whether any output has an operation of which nothing is known.
+    opaque: Array  # ()
+    #: For each output, the index in `WATCHED` of each site that reaches it, or −1.
+    kinds: Array  # (G, S)
+
+
+def examine(
+    function: Callable[[Any], Sequence[Any]],
+    point: Callable[[Array], Any],
+    length: Array,
+    key: Array,
+) -> Sighting:
+    """Look for a jump of each output of `function(point(distance))`, up to `length`."""
+
+    def flat(x: Any) -> list[Array]:
+        groups = [jax.tree.leaves(output) or [0.0] for output in function(x)]
+        return [jnp.concatenate([jnp.ravel(jnp.asarray(y, float)) for y in ys]) for ys in groups]
+
+    watched = Watched(flat, point(jnp.zeros(())))
+    sizes = [x.size for x in watched.shapes]
+
+    def by_output(flags: Array) -> Array:
+        return jnp.stack([x.any() for x in jnp.split(flags, np.cumsum(sizes)[:-1])])
+
+    # Bisection finds the first flip, so most segments start further on, past any harmless one.
+    key, start_key = jax.random.split(key)
+    start = length * jnp.maximum(jax.random.uniform(start_key) - 0.25, 0.0)
+
+    def curve(s: Array) -> tuple[Array, Array]:
+        outputs, signatures = watched(point(start + s * (length - start)))
+        return jnp.concatenate(outputs), signatures
+
+    kinds = [
+        [WATCHED.index(x.kind) if x in reach.sites else -1 for x in watched.sites]
+        for reach in watched.reaches
+    ]
+    nothing = jnp.zeros(len(sizes), bool)
+    opaque = [reach.has(Kind.OPAQUE) for reach in watched.reaches]
+    seen = Sighting(
+        jnp.zeros(0, bool), length, length, nothing, nothing, any(opaque), np.array(kinds, int)
+    )
+    if any(opaque):
+        broken = has_break(lambda s: jnp.concatenate(flat(point(s * length))))
+        seen = seen._replace(breaks=by_output(broken) & np.array(opaque))
+    if not watched.sites:
+        return seen
+    flip = find_flip(curve, jax.random.uniform(key, (len(watched.sites),)))
+    # Rounding to float32 moves F by less than any estimate resolves, and leaves its slope alone.
+    casts = np.array([site.kind == Kind.CAST for site in watched.sites])
+    tolerance = jnp.where(jnp.any(flip.flipped & ~casts), 1e-11, 1e-5)
+    jumps = flip.jump > tolerance * flip.size
+    # A harmless flip at the very start comes from a tie, and says nothing of other flips.
+    tied = (start + flip.sides[0] == 0) & ~jumps.any()
+    usable = flip.flipped.any() & ~jnp.isnan(flip.values).any() & ~tied
+    return seen._replace(
+        flipped=flip.flipped & usable,
+        distance=start + flip.sides[0] * (length - start),
+        jumps=by_output(jumps) & usable,
+    )
+
+
+class Round(NamedTuple):
+    """Segments whose lengths lie between two multiples of the input's size."""
+
+    shortest: Array
+    longest: Array
+    #: Whether a segment may change the input's sign.
+    crosses_zero: Array
+
+
+def rounds(size: float) -> Iterator[Round]:
+    """Ever wider segments, for an input of this `size`."""
+    yield Round(0.01, 0.3, False)
+    widest = _WIDEST / np.clip(size, 1e-290, 1.0)
+    count = int(np.clip(np.log10(widest) // 3, 3, _MOST_ROUNDS))
+    edges = np.geomspace(0.3, widest, count + 1)
+    for crosses_zero in (False, True):
+        yield from (Round(edges[k], edges[k + 1], crosses_zero) for k in range(count))
+
+
+def weigh(
+    search: Callable[[int, Round], Sighting], size: float, strict: Sequence[bool], local: bool
+) -> list[Outcome]:
+    """The outcome for each output, from as many rounds of `search` as it takes.
+
+    Args:
+        search: Gives the sightings of a numbered round, with segments on the last axis.
+        strict: For each output, whether a switch that never flips counts against it.
+        local: Whether the segments all start at one point, and only a jump there matters.
+    """
+    seen: list[Sighting] = []
+    reach = _OPAQUE_REACH / min(size, 1.0)
+    for number, round_ in enumerate(rounds(size)):
+        if seen:
+            kinds, flips = seen[0].kinds[..., 0], sum(x.flipped.sum(axis=-1) for x in seen)
+            wanted = (kinds >= 0).any(axis=0)
+            if round_.crosses_zero:
+                wanted = (kinds[np.array(strict)] == WATCHED.index(Kind.SWITCH)).any(axis=0)
+            opaque = seen[0].opaque.any() and not round_.crosses_zero and round_.shortest < reach
+            if not opaque and not np.any(wanted & (flips < _ENOUGH_FLIPS)):
+                continue
+        found = search(number, round_)
+        seen.append(
+            found._replace(breaks=found.breaks & (found.length < reach) & (not round_.crosses_zero))
+        )
+        outcomes = _outcomes(seen, strict, local)
+        if Outcome.JUMPS in outcomes:
+            return [x if x == Outcome.JUMPS else Outcome.CONTINUOUS for x in outcomes]
+    return outcomes
+
+
+def _outcomes(seen: list[Sighting], strict: Sequence[bool], local: bool) -> list[Outcome]:
+    every = Sighting(*(np.concatenate(x, axis=-1) for x in zip(*seen, strict=True)))
+    outcomes = []
+    for output, kinds in enumerate(every.kinds[..., 0]):
+        jumps, unseen = every.breaks[output].any(), False
+        for site in np.flatnonzero(kinds >= 0):
+            kind, flipped = WATCHED[kinds[site]], every.flipped[site]
+            distances = every.distance[flipped & every.jumps[output]]
+            jumps |= len(distances) > 0 and not (local and _is_elsewhere(distances, kind))
+            unseen |= kind == Kind.SWITCH and strict[output] and not flipped.any()
+        outcomes.append(
+            Outcome.JUMPS if jumps else Outcome.UNKNOWN if unseen else Outcome.CONTINUOUS
+        )
+    return outcomes
+
+
+def _is_elsewhere(distances: Floats, kind: Kind) -> bool:
+    """Whether the jumps keep clear of the start: all at a few fixed places, or poles past a gap."""
+    nearest = distances.min()
+    if len(distances) < 8 or nearest < 1e-9:
+        return False
+    if kind == Kind.POLE:
+        return bool(nearest > 0.2 * np.median(distances))
+    return bool(np.mean(np.diff(np.sort(distances)) < 1e-6 * nearest) > 0.5)

@@ -1,0 +1,54 @@
+"""Where the payoff of a scalar F has its steps."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from malliax._types import Array, Floats
+from malliax.calculus.setup import Setup
+from malliax.payoffs import Exceeds
+from malliax.request.problem import Problem
+from malliax.validity.landmarks import landmarks
+from malliax.validity.operations import Kind
+from malliax.validity.reading import read
+
+_MOST_STEPS = 128
+
+
+class Steps(NamedTuple):
+    """The payoff is a continuous part plus Σ `heights` · 1(F > `levels`), while F is `within`."""
+
+    levels: Floats  # (L,)
+    #: None for `exceeds`, which has one step of height 1 for each payoff and no other part.
+    heights: Array  # (L, H)
+    within: Floats  # (2,)
+
+
+def _pay(setup: Setup, value: Array) -> Array:
+    return setup.pay(value[None])
+
+
+def find_steps(problem: Problem, values: Floats) -> Steps | None:
+    """From sampled `values` of F. None if the steps are too many, or cannot all be found."""
+    setup = replace(problem.setup, wrt=())
+    if isinstance(setup.payoff, Exceeds):
+        return Steps(np.ravel(setup.payoff.levels), None, np.array([-np.inf, np.inf]))
+    values = np.unique(values[np.isfinite(values)])
+    if len(values) < 2 or read(lambda _, x: [_pay(setup, x["F"])], {}, {"F": 0.0})["F"][0].has(
+        Kind.OPAQUE
+    ):
+        return None
+    bulk, span = np.quantile(values, np.linspace(0, 1, 1537)), np.ptp(values)
+    # Steps without end, such as a floor's, are followed only as far as F is likely to go.
+    for reach in (1e12, 3.0, 1.0):
+        beyond = span * np.geomspace(1e-3, reach, 256)
+        grid = np.concatenate([bulk[0] - beyond[::-1], bulk, bulk[-1] + beyond])
+        found = landmarks(setup, _pay, grid)
+        steps = found.jumps.any(axis=0)
+        if found.complete and steps.sum() <= _MOST_STEPS:
+            heights = np.where(found.jumps, found.values[1] - found.values[0], 0.0)[:, steps].T
+            within = grid[[0, -1]]
+            usable = steps.any() and np.all(np.abs(heights) < 1e100)
+            return Steps(found.sides[:, steps].mean(axis=0), heights, within) if usable else None
+    return None
