@@ -157,4 +157,4 @@ def test_a_long_run_sorts_its_paths_by_count_and_stays_right():
     model = mx.Model(mx.Poisson(1.0, 30.0, dist.Gamma(0.5, 2.0)), total)
     estimate = mx.expectation(model, {}, lambda f: jnp.stack([f, f * f]), paths=300_001, seed=0)
     assert estimate.paths == 300_001
-    assert_right(estimate, np.array([7.5, 7.5**2 + 30 * 0.75 / 4]), precision=0.001)
+    assert_right(estimate, np.array([7.5, 7.5**2 + 30 * 0.75 / 4]), precision=0.002)

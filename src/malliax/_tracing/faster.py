@@ -47,7 +47,9 @@ def _gamma(keys: Array, shape: Array, *, log_space: bool) -> Array:
     d = boosted - 1 / 3
 
     def draws(sampler: Callable[..., Array], number: Array) -> Array:
-        each = jax.vmap(lambda key: sampler(jax.random.fold_in(key, number), shape.shape[keys.ndim :]))
+        each = jax.vmap(
+            lambda key: sampler(jax.random.fold_in(key, number), shape.shape[keys.ndim :])
+        )
         return each(keys.ravel()).reshape(shape.shape)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:

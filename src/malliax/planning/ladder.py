@@ -26,7 +26,7 @@ def _central() -> Scheme:
     )
     near, far = ((4 * odd[k] - odd[k + 1]) / 3 for k in (0, 1))
     # A smooth mean has a bias of (far − near) / 15. The margin is for one that is less so.
-    rules = [near, (far - near) / 4, (16 * even[0] - 10 * even[1] + even[2]) / 7]
+    rules = [near, (far - near) / 8, (16 * even[0] - 10 * even[1] + even[2]) / 7]
     return Scheme(
         np.array([1.0, -1, 2, -2, 4, -4]), np.array(rules), np.zeros(6, int), "extrapolated central"
     )
@@ -42,7 +42,7 @@ _CENTRAL, _ONE_SIDED = _central(), _one_sided()
 # The bias is taken to fall as this power of the step, a little slower than for a smooth mean.
 _ORDERS = {_CENTRAL.name: 3.5, _ONE_SIDED.name: 1.8}
 # The bias term to aim for, in standard errors of the main run.
-_AIM = 0.4
+_AIM = 0.3
 _LIMIT = 4.0
 _MOST_RUNGS = 24
 # Flips of the payoff, of a kind that a run never meets, that its error bar allows for.
@@ -148,16 +148,17 @@ class _Ladder:
         return _Choice(self._scheme, share * accepted.step, error, True, cramped)
 
 
-def _choose(pilot: Pilot, component: int, flip: Floats) -> _Choice | None:
+def _choose(pilot: Pilot, component: int, flip: Floats, refuted: bool) -> _Choice | None:
     theta = float(np.asarray(pilot.survey.problem.setup.flat_theta)[component])
     # A model often changes its nature where a parameter changes sign, so no step crosses 0.
     start = 0.24 * abs(theta) or 0.02
     central = _Ladder(pilot, component, flip, _CENTRAL).choose(start, theta == 0)
-    if central and (not central.cramped if central.agrees else theta != 0):
+    # At 0 the model may have an edge that no law declares, as a dead time does.
+    if central and theta != 0 and not central.cramped:
         return central
     ladder, outward = _Ladder(pilot, component, flip, _ONE_SIDED), np.sign(theta) or 1.0
     sided = ladder.choose(outward * start, True) or ladder.choose(-outward * start, theta == 0)
-    options = [x for x in (central, sided) if x is not None]
+    options = [x for x in (None if refuted and theta == 0 else central, sided) if x is not None]
     return min(options, key=lambda x: (not x.agrees, np.log(x.error + 1e-300).sum()), default=None)
 
 
@@ -177,7 +178,7 @@ def extrapolated(
     groups: dict[Scheme, dict[int, float]] = {}
     for component, name in enumerate(problem.owners.tolist()):
         if name in shrinking:
-            choice = _choose(pilot, component, flip)
+            choice = _choose(pilot, component, flip, shrinking[name] < 1)
             if choice is None:
                 raise ValueError(
                     f"No unbiased estimator is valid for {name!r}, and the model is out of its "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from malliax._precision import in_float64
 from malliax._tracing.frozen import at_width
 from malliax._types import Array, Floats
 from malliax.calculus.basis import Basis, fit_basis
@@ -21,6 +22,7 @@ from malliax.results.moments import Moments
 from malliax.sampling.job import first_paths, joined, spans
 from malliax.sampling.seeds import Stream
 from malliax.sampling.source import Source
+from malliax.sampling.workers import local_threads, ordered_results
 from malliax.validity.identity import FEWEST_HITS, IDENTITY_LIMIT, identity_z
 from malliax.validity.review import is_heavy_tailed
 
@@ -81,9 +83,13 @@ class Pilot:
             self._batches[source] = [
                 (make_batch(problem.setup, x), n) for y in blocks for x, n in y
             ]
-        # All are dispatched before any is awaited, so that they run side by side.
-        outputs = [(function(batch), used) for batch, used in self._batches[source]]
-        return joined([first_paths(*pair) for pair in outputs])
+
+        @in_float64
+        def task(batch: Batch, used: int) -> Any:
+            return first_paths(function(batch), used)
+
+        with ordered_results(task, self._batches[source], None, local_threads(source)) as results:
+            return joined(list(results))
 
     def sample(self, term: Term) -> Sample:
         """With paths on the last axis."""

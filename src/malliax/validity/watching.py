@@ -38,7 +38,9 @@ class Watched:
             invars=[*jaxpr.constvars, *jaxpr.invars],
             debug_info=jaxpr.debug_info._replace(arg_names=None),
         )
-        start = [Reach(random=True)] * len(jaxpr.constvars) + [Reach(True, random=True)] * len(jaxpr.invars)
+        start = [Reach(random=True)] * len(jaxpr.constvars) + [Reach(True, random=True)] * len(
+            jaxpr.invars
+        )
         self.reaches = propagate(opened, start)
         self.sites = sorted(
             (x for x in joined(self.reaches).sites if x.kind in WATCHED), key=lambda x: x.place

@@ -102,7 +102,9 @@ class Differences(Candidate):
             return setup.evaluate(setup.params, events), fault
 
         def points(offsets: Array) -> tuple[Array, Array]:
-            return jax.lax.map(lambda x: at(*x), (offsets, self.scheme.bands))
+            if self.remade:
+                return jax.lax.map(lambda x: at(*x), (offsets, self.scheme.bands))
+            return jax.vmap(at)(offsets, self.scheme.bands)
 
         return jax.lax.map(points, self.offsets())
 
