@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: reproduce test lint bench notebooks test-package test-lowest
+.PHONY: reproduce test test-promise lint bench notebooks test-package test-lowest
 
 reproduce: .venv/.library
 	$(BIN)/python -m paper_repro table1
 
 test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+test-promise: .venv/.development
+	MALLIAX_MODELS=300 $(BIN)/pytest tests/test_promise.py --hypothesis-show-statistics
 
 lint: .venv/.development
 	$(BIN)/ruff check

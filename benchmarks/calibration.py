@@ -9,13 +9,14 @@ import numpy as np
 import numpyro.distributions as dist
 
 import malliax as mx
+from benchmarks.hard_cases import Case, hard_cases
 from malliax.models import CompoundPoisson, InsuranceReserve, ShotNoise, TelegraphCounter
 
 SEEDS = 300
 EXPONENTIAL = dist.Exponential(1.0)
 
 
-def cases() -> Iterator[tuple[str, Any, Any, Any, int]]:
+def _systems() -> Iterator[tuple[str, Any, Any, Any, int]]:
     """A label, a system, a payoff, its exact mean as a function of the system, and the paths."""
 
     def tails(
@@ -36,18 +37,24 @@ def cases() -> Iterator[tuple[str, Any, Any, Any, int]]:
     yield "Telegraph count", counter, lambda n: n == 0, lambda s: s.count_probability(0), 5_000
 
 
+def cases() -> Iterator[Case]:
+    for label, system, payoff, mean, paths in _systems():
+        exact = {name: system.exact_derivative(mean, name) for name in system.params}
+        yield Case(label, system.model, system.params, payoff, exact, paths)
+    yield from hard_cases()
+
+
 def main() -> None:
     print(f"{SEEDS} seeds; every parameter and threshold of a model is pooled")
-    print(f"{'model':18} {'paths':>7} {'coverage':>9} {'by entry':>15} {'flagged':>8}")
-    for label, system, payoff, mean, paths in cases():
-        exact = {name: system.exact_derivative(mean, name) for name in system.params}
+    print(f"{'model':18} {'paths':>7} {'coverage':>9} {'by entry':>15} {'flagged':>8}  method")
+    for label, model, params, payoff, exact, paths in cases():
         covered, flagged = [], []
         for seed in range(SEEDS):
             with warnings.catch_warnings():
                 # Flags are what is counted.
                 warnings.simplefilter("ignore", mx.ReliabilityWarning)
                 result = mx.sensitivity(
-                    system.model, system.params, payoff, paths=paths, seed=seed, progress=False
+                    model, params, payoff, paths=paths, seed=seed, progress=False
                 )
             bounds = {name: estimate.interval() for name, estimate in result.items()}
             covered.append(
@@ -60,6 +67,7 @@ def main() -> None:
         spread = f"{rates.min():.1%}–{rates.max():.1%}"
         print(
             f"{label:18} {paths:7,} {rates.mean():9.1%} {spread:>15} {np.mean(flagged):8.1%}",
+            next(iter(result.values())).method[5:50],
             flush=True,
         )
-    print("Targets: coverage from 92% to 98%, and at most 2% of runs flagged")
+    print("Targets: coverage from 93% to 97%, and under 1% of runs flagged")

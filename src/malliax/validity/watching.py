@@ -32,7 +32,7 @@ class Watched:
     ) -> None:
         self._program = jax.make_jaxpr(lambda x: function(x))(example)
         jaxpr = self._program.jaxpr
-        # Its input, and what it closes over, may differ between paths, for all that can be seen from here.
+        # For all that can be seen from here, its input and its closure differ between paths.
         opened = jaxpr.replace(
             constvars=[],
             invars=[*jaxpr.constvars, *jaxpr.invars],
