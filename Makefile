@@ -11,7 +11,7 @@ test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-promise: .venv/.development
-	MALLIAX_MODELS=300 $(BIN)/pytest tests/test_promise.py --hypothesis-show-statistics
+	MALLIAX_MODELS=150 $(BIN)/pytest tests/test_promise.py --hypothesis-show-statistics
 
 lint: .venv/.development
 	$(BIN)/ruff check

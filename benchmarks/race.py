@@ -1,6 +1,7 @@
 """The default estimator against finite differences written by hand in Numba, on six models."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,10 @@ def main() -> None:
     scores, first_calls = [], []
     for name in ENTRANTS:
         estimate, (value, stderr) = ours(name, PATHS), theirs(name, PATHS)
-        tasks = {"ours": partial(ours, name, PATHS), "theirs": partial(theirs, name, PATHS)}
+        tasks: dict[str, Any] = {
+            "ours": partial(ours, name, PATHS),
+            "theirs": partial(theirs, name, PATHS),
+        }
         seconds = job.interleaved(tasks, ROUNDS)
         speed = np.median(seconds["theirs"] / seconds["ours"])
         scores.append(speed * (stderr / estimate.stderr) ** 2)

@@ -7,7 +7,7 @@ from support import ROOT
 
 PACKAGE = ROOT / "src" / "malliax"
 LAYERS = [
-    *("laws", "events", "processes", "payoffs", "model", "realise"),
+    *("laws", "events", "processes", "payoffs", "parameters", "model", "binding", "realise"),
     *("results", "sampling", "calculus", "request", "validity", "planning", "estimators"),
     *("entry", "numerics", "models"),
 ]

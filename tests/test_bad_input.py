@@ -70,7 +70,7 @@ def test_functionals(functional, error, message):
         (lambda: mx.Poisson(math.inf, 1.0), ValueError, "rate must be finite"),
         (lambda: mx.Poisson(1.0, -1.0), ValueError, "horizon must be positive"),
         (lambda: mx.Poisson(1.0, math.nan), ValueError, "horizon must be finite"),
-        (lambda: mx.Poisson(1.0, 1.0, marks=2.0), TypeError, "marks must be a NumPyro"),
+        (lambda: mx.Poisson(1.0, 1.0, marks="gamma"), TypeError, "marks must be a NumPyro"),
         (lambda: mx.TelegraphPoisson(1.0, 1.5, 1.0, 1.0), ValueError, "depth must lie"),
         (lambda: mx.Events.from_times([1.0, 3.0], 2.0), ValueError, "times must lie"),
         (lambda: mx.Events.from_times([1.0], 2.0, [1.0, 2.0]), ValueError, "marks needs a row"),
@@ -79,7 +79,7 @@ def test_functionals(functional, error, message):
         (lambda: mx.exceeds(math.nan), ValueError, "level u"),
         (lambda: mx.Malliavin(mx.Marks), TypeError, r"write Marks\(\)"),
         (lambda: mx.FiniteDifference(-0.1), ValueError, "step must be positive"),
-        (lambda: mx.Joint(EXPONENTIAL, 1.0), TypeError, "Joint takes"),
+        (lambda: mx.Joint(EXPONENTIAL.expand([2])), TypeError, "Joint takes"),
     ],
 )
 def test_constructors(build, error, message):

@@ -46,10 +46,8 @@ def test_a_dependence_that_autodiff_misses(hidden):
 
 
 def test_the_identity_check_catches_an_invalid_weight():
-    """This w is singular, so V has a flux through t = 5 that no weight accounts for."""
-    estimator = mx.Malliavin(
-        lambda t, horizon: t * (horizon - t) * (2 + (t - 5) / jnp.sqrt((t - 5) ** 2))
-    )
+    """This w is all but a step, so V has a flux through t = 5 that no weight accounts for."""
+    estimator = mx.Malliavin(lambda t, horizon: t * (horizon - t) * (2 + jnp.tanh(1e12 * (t - 5))))
     with flagged("identity check fails"):
         assert not slope(saturation, estimator).reliable
 

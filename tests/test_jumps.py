@@ -77,6 +77,8 @@ HIDDEN = {
     "NaN guard": (guarded, 2.0),
     "NaN guard near 0": (guarded, 1e-7),
     "pole": (lambda x, e: e.sum(jnp.arctan(1 / (e.times - x))), 1.0),
+    "sign by division": (lambda x, e: e.sum((e.times - x) / jnp.abs(e.times - x)), 1.0),
+    "sign by a root": (lambda x, e: e.sum((e.times - x) * ((e.times - x) ** 2) ** -0.5), 1.0),
     "complex logarithm": (lambda x, e: e.sum(jnp.log(-1 + 1j * (e.times - x)).imag), 1.0),
     "eigenvector": (leading_vector, 2.0),
     "narrow float": (lambda x, e: e.sum((x + e.marks).astype(jnp.bfloat16).astype(float)), 100.0),

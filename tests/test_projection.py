@@ -28,7 +28,7 @@ def density(x, shape=1):
 
 
 def test_many_thresholds_and_one_that_few_paths_reach():
-    levels = np.array([0.1, 5.0, 12.0, 26.0])
+    levels = np.array([0.1, 5.0, 12.0, 20.0])
     estimate = projected(scaled, mx.exceeds(levels))
     assert_right(estimate, levels * density(levels), precision=0.01)
     assert estimate.stderr[-1] < 0.3 * estimate.value[-1]

@@ -46,7 +46,7 @@ def exact(law, kernel, count, level):
     """The derivative at 0.6, and a bound of its own error, from two resolutions."""
 
     def mean(a, points):
-        grid = stats.qmc.Sobol(2, rng=0).random(points)
+        grid = stats.qmc.Sobol(2, seed=0).random(points)
         terms = kernel(np, a, HORIZON * grid[:, 0], law.ppf(grid[:, 1]))
         if level is None:
             return count * terms.mean()

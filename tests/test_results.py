@@ -1,5 +1,7 @@
 """Comparing, combining and displaying estimates."""
 
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -94,3 +96,29 @@ def test_a_ratio_has_the_delta_methods_error_bar():
     assert ratio.variance == pytest.approx(0.75 / 3, rel=0.03)
     with flagged("denominator"):
         mx.expectation_ratio(model, {}, lambda f: f[0], lambda f: f[1] - 3, paths=50_000, seed=0)
+
+
+def test_a_result_gives_its_baseline_a_frame_a_float_and_a_plot():
+    result = mx.combine([slopes(1), slopes(2)])
+    assert result.baseline.paths == 40_000
+    assert_right(result.baseline, DICKMAN["probability"][[3, 8]])
+    assert result.to_frame()["value"].tolist() == result["decay"].value.tolist()
+    single = mx.expectation(WORK[0], DECAY, mx.exceeds(2.0), paths=1000, seed=0)
+    assert float(single) == single.value
+    with pytest.raises(TypeError, match=r"use its \.value"):
+        float(result["decay"])
+    (axes,) = result.plot().axes
+    np.testing.assert_array_equal(axes.lines[0].get_xydata().T, [[1, 2], result["decay"].value])
+    band = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.min() == result["decay"].interval()[0].min()
+    pyplot.close("all")
+
+
+def test_models_and_results_pickle():
+    counter = mx.models.ShotNoise(1.0, 0.5)
+    varying = mx.Model(mx.NonHomogeneousPoisson(lambda t: t, 3.0), WORK[0].functional)
+    for model in (counter.model, varying):
+        copies = model, pickle.loads(pickle.dumps(model))
+        np.testing.assert_array_equal(*(mx.sample(x, DECAY, paths=5, seed=0) for x in copies))
+    result = slopes(0)
+    assert repr(pickle.loads(pickle.dumps(result)).baseline) == repr(result.baseline)

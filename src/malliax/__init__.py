@@ -20,8 +20,10 @@ from malliax.estimators.malliavin import Malliavin
 from malliax.estimators.pathwise import Pathwise
 from malliax.estimators.projection import Projection
 from malliax.events import Events
+from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 from malliax.model import Additive, Model
+from malliax.parameters import Fixed
 from malliax.payoffs import exceeds
 from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
 from malliax.processes.poisson import Poisson
@@ -38,10 +40,12 @@ __all__ = [
     "Comparison",
     "Covariance",
     "Direction",
+    "Empirical",
     "Estimate",
     "Estimator",
     "Events",
     "FiniteDifference",
+    "Fixed",
     "Joint",
     "LikelihoodRatio",
     "Malliavin",

@@ -2,7 +2,6 @@
 
 import inspect
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -78,33 +77,3 @@ def function(name: str, value: Any, *arguments: str, remedy: str = "") -> Any:
         wanted = f"{name} must be a function of ({', '.join(arguments)}){remedy}"
         raise TypeError(f"{wanted}; got {value!r}.") from None
     return value
-
-
-def parameters(params: Any) -> dict[str, Array]:
-    """A dict of finite float64 arrays; traced entries pass as they are."""
-    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
-        raise TypeError(
-            f"params must be a dict from names to numbers, as in {{'decay': 0.5}}; got {params!r}."
-        )
-    return {
-        name: value if is_traced(value) else real_array(f"params[{name!r}]", value)
-        for name, value in params.items()
-    }
-
-
-def parameter_names(wrt: Any, params: Mapping[str, Any]) -> tuple[str, ...]:
-    if wrt is None:
-        wrt = tuple(params)
-    elif isinstance(wrt, str):
-        wrt = (wrt,)
-    elif not hasattr(wrt, "__iter__"):
-        raise TypeError(f"wrt must be a parameter's name or several names; got {wrt!r}.")
-    names = tuple(dict.fromkeys(wrt))
-    if not names:
-        raise ValueError("wrt is empty: put at least one parameter in params and name it in wrt.")
-    for name in names:
-        if name not in params:
-            raise ValueError(f"wrt names {name!r}, which is not in params: use {list(params)}.")
-        if np.size(params[name]) == 0:
-            raise ValueError(f"params[{name!r}] is an empty array: leave it out of wrt.")
-    return names

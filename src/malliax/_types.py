@@ -1,6 +1,6 @@
 """Type aliases shared by every layer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,8 @@ Array: TypeAlias = Any
 Floats: TypeAlias = NDArray[np.float64]
 # A NumPyro distribution.
 Law: TypeAlias = Any
-Params: TypeAlias = Mapping[str, Any]
-Payoff: TypeAlias = Callable[[Array], Array]
+# Flat numbers inside the library; at its edge, also nested dicts, dataclasses and the like.
+Params: TypeAlias = Any
+# A function of F, or of (params, F).
+Payoff: TypeAlias = Callable[..., Array]
 Perturbation: TypeAlias = Callable[[Array, Array], Array]

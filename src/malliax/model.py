@@ -6,19 +6,21 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from malliax import _arguments
+from malliax._pickling import HoldsFunctions
 from malliax._types import Array, Law, Params
 from malliax.events import Events
 from malliax.laws.anatomy import widened
-from malliax.laws.density import check_law
+from malliax.laws.given import as_law
 from malliax.processes.base import Process
 
 Functional: TypeAlias = Callable[[Params, Events], Array]
 
 
 @dataclass(frozen=True)
-class Additive:
+class Additive(HoldsFunctions):
     """The functional Σ `kernel(params, time, mark)` over the events.
 
     It needs no ordering, and a path with one more event costs one more term, so it is faster
@@ -38,7 +40,7 @@ class Additive:
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(HoldsFunctions):
     """A random quantity F = `functional(params, events)`.
 
     Attributes:
@@ -59,12 +61,16 @@ class Model:
             _arguments.function("process", self.process, "params", remedy=", or a process")
         remedy = ", or Additive(kernel)"
         _arguments.function("functional", self.functional, "params", "events", remedy=remedy)
-        if self.latent is not None and not callable(self.latent):
-            check_law("latent", self.latent)
+        # A family of scipy.stats that is not frozen can be called, but is no function of params.
+        if self.latent is not None and (not callable(self.latent) or hasattr(self.latent, "rvs")):
+            object.__setattr__(self, "latent", as_law("latent", self.latent))
 
 
 def process_at(model: Model, params: Params) -> Process:
-    process = model.process if isinstance(model.process, Process) else model.process(params)
+    if isinstance(model.process, Process):
+        return model.process
+    # A NumPy table could not be indexed by the traced time that an intensity gets.
+    process = model.process({k: jnp.asarray(x) if np.ndim(x) else x for k, x in params.items()})
     if not isinstance(process, Process):
         raise TypeError(f"process(params) must return a process, such as Poisson; got {process!r}.")
     return process
@@ -74,6 +80,6 @@ def laws_at(model: Model, params: Params) -> dict[str, Law]:
     """The laws of the model's marks and latent variable, by their names in `Events`."""
     latent = model.latent
     if latent is not None and not hasattr(latent, "log_prob"):
-        latent = check_law("latent(params)", latent(params))
+        latent = as_law("latent(params)", latent(params))
     laws = {"marks": process_at(model, params).marks, "latent": latent}
     return {name: widened(law) for name, law in laws.items() if law is not None}

@@ -24,9 +24,9 @@ def _log(x: Array, **_: Any) -> Array:
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     # log m = 2 artanh((m − 1) / (m + 1)), for m between √½ and √2.
     ratio = (mantissa - 1) / (mantissa + 1)
-    series = functools.reduce(
-        lambda total, k: total * (ratio * ratio) + 2 / (2 * k + 1), range(9, -1, -1), 2 / 21
-    )
+    series: Array = 0.0
+    for power in range(21, 0, -2):
+        series = series * (ratio * ratio) + 2 / power
     value = jnp.where(x < np.inf, exponent * np.log(2) + ratio * series, x)
     return jnp.where(x > 0, value, jnp.where(x == 0, -np.inf, np.nan))
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._types import Array, Params, Perturbation
+from malliax.binding import as_given
 from malliax.calculus.perturbations import parabola
 from malliax.calculus.setup import Setup
 from malliax.events import Events, select
@@ -200,7 +201,7 @@ class Direction(Field):
         size, stacks = _components(setup), {}
         for name, function in self._functions().items():
             shape = getattr(events, name).shape
-            velocity = jnp.asarray(function(setup.params, events), float)
+            velocity = jnp.asarray(function(as_given(setup.model, setup.params)[1], events), float)
             wanted = shape if size == 1 else (size, *shape)
             if velocity.shape != wanted:
                 raise ValueError(

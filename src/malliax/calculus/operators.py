@@ -12,6 +12,7 @@ from malliax.calculus.setup import value_and_derivative
 from malliax.calculus.terms import along, divergence, second_order, weight
 from malliax.events import Events
 from malliax.model import Functional
+from malliax.parameters import chosen_names, flatten
 
 
 class WeightTerms(NamedTuple):
@@ -36,7 +37,8 @@ def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> 
 
     @in_float64
     def derivative(params: Params, events: Events) -> Array:
-        params, events = to_float64(_arguments.parameters(params)), widen(events)
+        flat, layout = flatten(params)
+        params, events = layout(to_float64(flat)), widen(events)
 
         def value(moved: Events) -> Array:
             return to_float64(jnp.asarray(functional(params, moved)))
@@ -58,12 +60,16 @@ def weight_terms(
     _arguments.function("perturbation", perturbation, "t", "horizon")
     if not isinstance(wrt, str):
         raise TypeError(f"wrt must be one parameter's name; got {wrt!r}.")
-    params, events = to_float64(_arguments.parameters(params)), widen(events)
-    names = _arguments.parameter_names(wrt, params)
+    flat, layout = flatten(params)
+    params, events, names = to_float64(flat), widen(events), chosen_names(wrt, flat)
+    if names != (wrt,):
+        raise ValueError(f"wrt must be one parameter's name: choose among {list(names)}.")
 
     def jet(moved: Events) -> Array:
         value, d_param = value_and_derivative(
-            lambda theta: to_float64(jnp.asarray(functional(theta, moved))), dict(params), names
+            lambda theta: to_float64(jnp.asarray(functional(layout(theta), moved))),
+            dict(params),
+            names,
         )
         if value.ndim:
             raise ValueError(f"functional must be a scalar for weight_terms; got {value.shape}.")

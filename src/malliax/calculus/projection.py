@@ -41,7 +41,8 @@ class _Search(NamedTuple):
     fault: Array
 
 
-def project(path: Path, course: Course, levels: Array) -> Crossings:
+def project(path: Path, course: Course, levels: Array, speeds: Array = None) -> Crossings:
+    """`speeds`, of shape (P, L), stands in for ∂θF if it is the levels that move instead."""
     setup, line = path.setup, Line(path, course)
 
     def value(s: Array) -> Array:
@@ -76,21 +77,24 @@ def project(path: Path, course: Course, levels: Array) -> Crossings:
             after, low, high, slope, search.steps + 1, going & ~stalled, backwards | stalled
         )
 
-    def cross(level: Array) -> tuple[Array, ...]:
+    def cross(level: Array, speed: Array) -> tuple[Array, ...]:
         crosses = (least < level) & (level < most)
         start = _Search(jnp.zeros(()), line.ends[0], line.ends[1], jnp.zeros(()), 0, True, False)
         search = jax.lax.while_loop(lambda x: x.going, partial(advance, level, crosses), start)
         # An atom of F that lies on the level and moves with θ makes the mean jump.
         on_atom = (own == level) & (search.steps == 1) & (search.slope == 0)
         place = jnp.where(crosses & ~on_atom, search.place, 0.0)
-        d_param = path.jet(line.at(place))[1:, 0]
+        d_param = path.jet(line.at(place))[1:, 0] if speed is None else speed
         inverse_slope = jnp.where(crosses & (search.slope > 0), 1 / search.slope, 0.0)
         return place, inverse_slope, d_param, search.fault | (on_atom & (d_param != 0))
 
+    rows = levels, None if speeds is None else speeds.T
     if len(levels) == 1:
-        places, inverse_slopes, d_param, faults = (x[None] for x in cross(levels[0]))
+        places, inverse_slopes, d_param, faults = (
+            x[None] for x in cross(*jax.tree.map(lambda x: x[0], rows))
+        )
     else:
-        places, inverse_slopes, d_param, faults = jax.lax.map(cross, levels)
+        places, inverse_slopes, d_param, faults = jax.lax.map(lambda row: cross(*row), rows)
     density = jnp.where(inverse_slopes > 0, line.density(places) * inverse_slopes, 0.0)
     monotone = (least - slack <= own) & (own <= most + slack)
     return Crossings(

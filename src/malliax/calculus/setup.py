@@ -17,6 +17,7 @@ from malliax.laws.anatomy import parts
 from malliax.laws.density import log_prob
 from malliax.laws.transport import carried_log_prob, carry
 from malliax.model import Model, laws_at, process_at
+from malliax.payoffs import Exceeds
 from malliax.processes.base import Process
 from malliax.processes.draw import Draw
 from malliax.realise import realise
@@ -100,9 +101,15 @@ class Setup:
         """F as a flat vector."""
         return jnp.ravel(to_float64(jnp.asarray(self.model.functional(params, events))))
 
+    def payoff_at(self, value: Array) -> Array:
+        """h(F) at these parameters, in the shapes that the user knows."""
+        if isinstance(self.payoff, Exceeds):
+            return self.payoff(value)
+        return self.payoff(self.params, value)
+
     def pay(self, value: Array) -> Array:
         """h(F) as a flat vector. A comparison would turn an F of NaN into a plain 0."""
-        paid = jnp.ravel(to_float64(jnp.asarray(self.payoff(value.reshape(self.value_shape)))))
+        paid = jnp.ravel(to_float64(jnp.asarray(self.payoff_at(value.reshape(self.value_shape)))))
         return jnp.where(jnp.isnan(value).any(), jnp.nan, paid)
 
     def example_events(self, width: int = 16) -> Events:

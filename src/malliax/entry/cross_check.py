@@ -14,6 +14,7 @@ from malliax.estimators.base import Estimator, plan_for
 from malliax.estimators.finite_difference import FiniteDifference
 from malliax.estimators.pathwise import Pathwise
 from malliax.model import Model
+from malliax.payoffs import with_params
 from malliax.planning.survey import Survey
 from malliax.results.estimate import Sensitivities
 from malliax.results.verdict import Verdict
@@ -49,8 +50,10 @@ def cross_check(
     def steps(value: Array) -> Array:
         return basis(jnp.ravel(value))
 
-    def with_steps(value: Array) -> Array:
-        return jnp.append(jnp.asarray(payoff(value), float), steps(value))
+    def with_steps(params: Params, value: Array) -> Array:
+        return jnp.append(
+            jnp.asarray(with_params("payoff", payoff)(params, value), float), steps(value)
+        )
 
     def run(index: int, payoff: Payoff, method: Estimator) -> Sensitivities:
         own_seed = child_seed(given.seed, index)
@@ -62,7 +65,7 @@ def cross_check(
     def rows(result: Sensitivities, part: slice) -> Sensitivities:
         return Sensitivities(
             {
-                n: replace(x, value=x.value[part], variance=x.variance[part])
+                n: replace(x, value=x.value[part], variance=x.variance[part], _bias=x._bias[part])
                 for n, x in result.items()
             }
         )

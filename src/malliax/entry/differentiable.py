@@ -1,6 +1,7 @@
 """E[h(F)] as a JAX function, whose derivative is the unbiased estimate."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from malliax.entry.program import FAULTS, Program, build, outside_trace
 from malliax.estimators.auto import or_auto
 from malliax.estimators.base import Estimator
 from malliax.model import Model
+from malliax.parameters import Layout, flatten
 from malliax.request.problem import check_model
 from malliax.sampling.seeds import as_integer
 from malliax.validity.admission import admit, warn_of_unused
@@ -59,41 +61,58 @@ def differentiable(
     paths, seed = _arguments.whole_number("paths", paths, least=2), as_integer(seed)
     if max_events is not None:
         max_events = _arguments.whole_number("max_events", max_events, least=1)
-    programs: list[Program] = []
+    # Settings that are held still are part of the program, so each set of them has its own.
+    known: list[tuple[Layout, Callable[[Params, Array], Array]]] = []
 
     @in_float64
-    def prepare(at: Params, rehearse: bool) -> None:
+    def prepare(at: Params, rehearse: bool) -> Program:
         problem = admit(model, at, payoff, wrt=wrt, paths=paths, seed=seed)
         warn_of_unused(problem)
-        programs.append(build(problem, estimator, max_events, rehearse))
+        return build(replace(problem, roams=True), estimator, max_events, rehearse)
 
-    def program_for(at: Params) -> Program:
-        if not programs:
-            hidden = [name for name, x in at.items() if _arguments.is_traced(x)]
-            if hidden:
-                warn(_HIDDEN.format(names=", ".join(map(repr, hidden))), UserWarning)
-            typical = {n: np.ones(x.shape) if n in hidden else x for n, x in at.items()}
-            outside_trace(prepare, typical, not hidden)
-        shapes = {name: value.shape for name, value in at.items()}
-        if shapes != programs[0].shapes:
-            raise ValueError(f"params must keep the shapes {programs[0].shapes}; got {shapes}.")
-        return programs[0]
+    def estimate_for(
+        layout: Layout, program: Program | None = None
+    ) -> Callable[[Params, Array], Array]:
+        def program_for(at: Params) -> Program:
+            nonlocal program
+            if program is None:
+                hidden = [name for name, x in at.items() if _arguments.is_traced(x)]
+                if hidden:
+                    warn(_HIDDEN.format(names=", ".join(map(repr, hidden))), UserWarning)
+                typical = {
+                    n: np.ones(x.shape) if n in hidden else np.asarray(x) for n, x in at.items()
+                }
+                program = outside_trace(prepare, layout(typical), not hidden)
+            if (shapes := {name: value.shape for name, value in at.items()}) != program.shapes:
+                raise ValueError(f"params must keep the shapes {program.shapes}; got {shapes}.")
+            return program
+
+        known.append((layout, _with_derivative(program_for)))
+        return known[-1][1]
 
     if params is not None:
-        prepare(params, True)
-    estimate = _with_derivative(program_for)
+        estimate_for(flatten(params)[1], prepare(params, True))
 
     def expected_payoff(params: Params, key: Array) -> Array:
-        arrays = {name: jnp.asarray(x, float) for name, x in _arguments.parameters(params).items()}
-        return estimate(arrays, _key_data(key))
+        flat, layout = flatten(params)
+        estimate = next(
+            (x for other, x in known if layout.holds_the_same(other)), None
+        ) or estimate_for(layout)
+        return estimate({name: jnp.asarray(x, float) for name, x in flat.items()}, _key_data(key))
 
     return expected_payoff
 
 
 def _key_data(key: Any) -> Array:
     if not isinstance(key, jax.Array):
-        key = np.random.SeedSequence(as_integer(key)).generate_state(2)
-    elif key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+        number = as_integer(key)
+        # `jit` makes an array of any int that fits, and the paths must not depend on that.
+        key = (
+            jnp.asarray(number)
+            if number < 1 << 31
+            else np.random.SeedSequence(number).generate_state(2)
+        )
+    if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
         key = jax.random.key(key)
     return jax.random.bits(key, (2,), jnp.uint32)
 

@@ -11,19 +11,16 @@ from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
 from malliax.calculus.batch import Batch, BatchSampler, payoffs_of
 from malliax.calculus.setup import Setup
-from malliax.entry.running import announce, shortfall, to_estimate
+from malliax.entry.running import PLAIN, announce, review_mean, shortfall, to_estimate
 from malliax.model import Model
-from malliax.payoffs import Exceeds
+from malliax.payoffs import with_params
 from malliax.planning.plan import Method
-from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate
-from malliax.results.moments import Moments
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
 from malliax.validity.admission import admit
 from malliax.validity.concern import Concern
-from malliax.validity.review import review_finiteness, review_tails
 
 # Beyond this relative error of the denominator, a ratio's error is far from normal.
 _NOISIEST_DENOMINATOR = 0.1
@@ -44,11 +41,6 @@ def _sides(setup: Setup, batch: Batch) -> tuple[tuple[Array, ...], Array]:
     return (above, below, above * below), fault
 
 
-def _review(problem: Problem, payoff: Moments) -> list[Concern]:
-    threshold = isinstance(problem.setup.payoff, Exceeds)
-    return [*review_finiteness(payoff), *review_tails(payoff, payoff, threshold)]
-
-
 @in_float64
 def expectation(
     model: Model,
@@ -66,8 +58,8 @@ def expectation(
     problem = admit(model, params, payoff, wrt=False, paths=budget.paths, seed=seed)
     job = Job(BatchSampler.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
     moments = run(job, budget, lambda x: shortfall(x, x, budget))[None]
-    method = Method("plain Monte Carlo", "plain Monte Carlo")
-    estimate = to_estimate(problem, budget, moments, (), method, _review(problem, moments))
+    method = PLAIN
+    estimate = to_estimate(problem, budget, moments, (), method, review_mean(problem, moments))
     announce({"The expectation": estimate})
     return estimate
 
@@ -90,8 +82,10 @@ def expectation_ratio(
     broadcast against each other. The bias is of order 1 / `paths`, far below the error bar.
     """
 
-    def both(value: Array) -> Array:
-        return jnp.stack(jnp.broadcast_arrays(numerator(value), denominator(value)))
+    sides = with_params("numerator", numerator), with_params("denominator", denominator)
+
+    def both(params: Params, value: Array) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(*(side(params, value) for side in sides)))
 
     budget = Budget(paths, None, progress, executor)
     problem = admit(model, params, both, wrt=False, paths=budget.paths, seed=seed)
@@ -103,11 +97,11 @@ def expectation_ratio(
         residual = np.maximum(above.m2 - 2 * ratio * cross + ratio**2 * below.m2, 0.0)
         moments = replace(above, mean=ratio, m2=residual / below.mean**2)
         # Whichever side carries more of the variance must be well sampled.
-        concerns = _review(problem, below.where(ratio**2 * below.m2 > above.m2, above))
+        concerns = review_mean(problem, below.where(ratio**2 * below.m2 > above.m2, above))
     if (noisy := below.stderr >= _NOISIEST_DENOMINATOR * np.abs(below.mean)).any():
         concerns.append(_NOISY.about(noisy))
     problem = replace(problem, payoff_shape=problem.payoff_shape[1:])
-    method = Method("ratio of Monte Carlo means", "ratio of Monte Carlo means")
+    method = Method("", "ratio of Monte Carlo means")
     estimate = to_estimate(problem, budget, moments, (), method, concerns)
     announce({"The ratio": estimate})
     return estimate

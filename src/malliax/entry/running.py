@@ -1,6 +1,7 @@
 """From a plan to estimates, shared by the entry points."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.validity.concern import Concern
 from malliax.validity.identity import FEWEST_HITS
+from malliax.validity.review import review_finiteness, review_tails
 
+PLAIN = Method("", "plain Monte Carlo")
 _MISSED = Concern(
     "target_stderr={target:g} was not reached within the cap of {cap:,} paths.",
     ("raise paths to about {paths:.2g}",),
@@ -91,7 +94,21 @@ def _run_once(
         estimates[name] = to_estimate(
             problem, budget, values, shape, method, concerns, plan.estimator, bias(summary)[rows]
         )
-    return Sensitivities(estimates), {name: x for name, x in blamed.items() if x}
+    payoff = summary.payoff[None]
+    baseline = to_estimate(
+        problem,
+        replace(budget, target_stderr=None),
+        payoff,
+        (),
+        PLAIN,
+        review_mean(problem, payoff),
+    )
+    return Sensitivities(estimates, baseline), {name: x for name, x in blamed.items() if x}
+
+
+def review_mean(problem: Problem, payoff: Moments) -> list[Concern]:
+    threshold = isinstance(problem.setup.payoff, Exceeds)
+    return [*review_finiteness(payoff), *review_tails(payoff, payoff, threshold)]
 
 
 def to_estimate(

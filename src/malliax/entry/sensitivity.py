@@ -35,8 +35,9 @@ def sensitivity(
 
     Args:
         model: The process and the functional F.
-        params: A dict from names to numbers or arrays.
-        payoff: Any JAX function of F, scalar- or array-valued, continuous or not.
+        params: Numbers or arrays in a dict, a dataclass, a named tuple or a Series, perhaps nested.
+            Results are named by dotted path. Other leaves, and `Fixed` ones, are held still.
+        payoff: Any JAX function of F or of `(params, F)`, scalar or array, continuous or not.
         wrt: A parameter's name, or several. The default is all.
         estimator: The default is `Auto()`.
         paths: The number of paths, or their cap if `target_stderr` is given. Pilots are extra.

@@ -6,12 +6,14 @@ from malliax.estimators.base import Planner
 from malliax.planning.assembly import needs
 from malliax.planning.candidate import Candidate, Share
 from malliax.planning.candidates.pathwise import PathwiseSlope
+from malliax.planning.candidates.payoff import MovingSteps
 from malliax.planning.candidates.projection import Projected
 from malliax.planning.candidates.score import Score
 from malliax.planning.fixed import plan_with
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
+from malliax.validity.jumps import moved_steps
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,9 @@ class Projection(Planner):
         if needs(problem, Share.VALUE).any() and survey.has_step:
             if survey.steps is None:
                 raise ValueError(
-                    "Projection() cannot find every step of this payoff: it has too many, or "
-                    "hides them from autodiff. Use Auto()."
+                    "Projection() cannot find every step of this payoff: it has too many, hides "
+                    "them from autodiff, or moves them with params inside differentiable. "
+                    "Use Auto()."
                 )
             options = next(Projected.propose(survey), None)
             if not options:
@@ -46,4 +49,5 @@ class Projection(Planner):
                     "depends on, and this model has none. Use Auto() or Malliavin(parabola)."
                 )
             moving = options[0]
-        return plan_with(survey, [moving, Score()], controls=True)
+        levels = next(MovingSteps.propose(survey), []) if moved_steps(problem) else []
+        return plan_with(survey, [moving, Score(), *levels], controls=True)

@@ -10,6 +10,7 @@ from numpyro.distributions import transforms
 
 from malliax._precision import widen
 from malliax._types import Law
+from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 
 MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
@@ -58,8 +59,8 @@ def components_of(mixture: Law) -> list[Law]:
     return list(mixture.component_distributions)
 
 
-def is_numpyros(law: Law) -> bool:
-    return isinstance(law, Joint) or type(law).__module__.startswith("numpyro.")
+def _is_known(law: Law) -> bool:
+    return type(law).__module__.startswith(("numpyro.", "malliax."))
 
 
 def has_extra_atoms(law: Law) -> bool:
@@ -68,7 +69,9 @@ def has_extra_atoms(law: Law) -> bool:
 
 def is_mapped(law: Law) -> bool:
     """Whether it is the image of its `base_dist` under maps that are monotone in each component."""
-    if not isinstance(law, dist.TransformedDistribution) or not is_numpyros(law):
+    if isinstance(law, Empirical):
+        return law.smooth
+    if not isinstance(law, dist.TransformedDistribution) or not _is_known(law):
         return False
     base = unwrapped(law.base_dist)
     positive = getattr(base.support, "lower_bound", None)
@@ -86,8 +89,8 @@ def is_mapped(law: Law) -> bool:
 def is_standard(law: Law) -> bool:
     """Whether its support and density are known to be right, and the density to be smooth."""
     return all(
-        is_numpyros(part)
-        and not isinstance(part, (*MIXTURES, dist.MaskedDistribution))
+        _is_known(part)
+        and not isinstance(part, (*MIXTURES, dist.MaskedDistribution, Empirical))
         and (part.is_discrete or not has_extra_atoms(part))
         and (
             is_mapped(part) or not isinstance(part, dist.TransformedDistribution) or _is_named(part)

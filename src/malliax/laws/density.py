@@ -1,7 +1,5 @@
 """Sampling from a law, and its density, in float64."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,15 +16,6 @@ from malliax.laws.anatomy import (
 )
 from malliax.laws.joint import Joint
 from malliax.laws.support import support
-
-
-def check_law(name: str, law: Any) -> Law:
-    if not isinstance(law, dist.Distribution):
-        raise TypeError(
-            f"{name} must be a NumPyro distribution, such as dist.Exponential(1.0), or "
-            f"dist.Delta(x) for a constant; got {law!r}."
-        )
-    return law
 
 
 def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> Array:

@@ -7,24 +7,23 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from malliax._types import Array, Law
+from malliax.laws.given import as_law
 
 
 class Joint(dist.Distribution):
     """Independent scalar laws side by side, as one vector law.
 
     `Joint(dist.Exponential(1.0), dist.Uniform(0.0, 2.0))` gives each event two marks. The
-    components may be continuous, discrete or `Delta`; the vector holds floats.
+    components may be continuous, discrete or numbers; the vector holds floats.
     """
 
     pytree_data_fields = ("components",)
     support = dist.constraints.real_vector
 
     def __init__(self, *components: Law) -> None:
-        if not components or not all(
-            isinstance(law, dist.Distribution) and law.shape() == () for law in components
-        ):
-            raise TypeError(f"Joint takes one or more scalar NumPyro laws; got {components!r}.")
-        self.components = components
+        self.components = tuple(as_law("Each of Joint's components", x) for x in components)
+        if not components or any(law.shape() != () for law in self.components):
+            raise TypeError(f"Joint takes one or more scalar laws; got {components!r}.")
         super().__init__(event_shape=(len(components),), validate_args=False)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -32,13 +31,16 @@ class Joint(dist.Distribution):
         draws = [law.sample(k, sample_shape) for law, k in zip(self.components, keys, strict=True)]
         return jnp.stack(draws, axis=-1).astype(float)
 
-    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+    def component_log_prob(self, value: Array) -> Array:
         def one(law: Law, x: Array) -> Array:
             if isinstance(law, dist.Delta):
                 return jnp.zeros_like(x)
             return law.log_prob(x.astype(int) if law.is_discrete else x)
 
-        return sum(one(law, value[..., k]) for k, law in enumerate(self.components))
+        return jnp.stack([one(law, value[..., k]) for k, law in enumerate(self.components)], -1)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        return self.component_log_prob(value).sum(axis=-1)
 
     @property
     def mean(self) -> Array:

@@ -10,6 +10,7 @@ from numpyro.distributions import constraints
 
 from malliax._types import Array, Law
 from malliax.laws.anatomy import MIXTURES, components_of, has_extra_atoms, is_mapped, unwrapped
+from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 
 
@@ -49,6 +50,8 @@ def _xp(x: Array) -> Array:
 def _support(law: Law) -> Support:
     if isinstance(law, dist.Delta):
         return Support(law.v, law.v, False, True)
+    if isinstance(law, Empirical):
+        return Support(law.points[0], law.points[-1], law.smooth, not law.smooth)
     if isinstance(law, Joint):
         return _stacked([support(component) for component in law.components])
     if isinstance(law, MIXTURES):

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 from malliax import _arguments
 from malliax._types import Array, Floats, Law
-from malliax.laws.density import check_law
+from malliax.laws import given
 from malliax.numerics.components import bounds, components, draws
 from malliax.numerics.scalar_law import ScalarLaw
 
@@ -19,8 +19,10 @@ def as_law(name: str, value: Any, *, scalar: bool = True, signed: bool = False) 
     """A NumPyro law. Numbers stand for constants."""
     if isinstance(value, numbers.Real | list | tuple | np.ndarray):
         constant = _arguments.real_array(name, value)
+        if scalar and constant.ndim:
+            raise ValueError(f"{name} must be a scalar law. For a sample, write Empirical(values).")
         value = dist.Delta(constant, event_dim=constant.ndim)
-    law = check_law(name, value)
+    law = given.as_law(name, value)
     if len(law.shape()) > (0 if scalar else 1):
         kind = "scalar" if scalar else "scalar or vector"
         raise ValueError(f"{name} must be a {kind} law; got the shape {law.shape()}.")

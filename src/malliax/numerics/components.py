@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from scipy.stats import qmc
 from malliax._precision import in_float64
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law
-from malliax.laws.anatomy import has_independent_components, unwrapped, widened
+from malliax.laws.anatomy import has_independent_components, is_mapped, unwrapped, widened
 from malliax.laws.density import log_prob, sample
+from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 from malliax.laws.support import support
 from malliax.numerics.accuracy import check_accuracy
@@ -80,6 +81,14 @@ def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
     """One member of a batch of scalar laws."""
     if isinstance(law, dist.Delta):
         return ScalarLaw.constant(float(law.v))
+    if isinstance(law, Empirical) and not law.smooth:
+        return ScalarLaw(law.points, law.masses)
+    if is_mapped(law) and support(law).atomic.all() and not law.shape():
+        base = _scalar(unwrapped(law.base_dist))
+        atoms = np.asarray(
+            reduce(lambda x, transform: transform(x), law.transforms, base.atoms), float
+        )
+        return ScalarLaw(np.sort(atoms), base.masses[np.argsort(atoms)])
 
     def own(x: Array) -> float:
         return float(np.broadcast_to(x, law.shape())[index])
@@ -120,7 +129,7 @@ def cloud(law: Law | None, count: int, seed: int) -> tuple[Floats, Array]:
     Sobol points if the law's components are independent, and plain random draws otherwise.
     """
     parts = [] if law is None else components(law)
-    points = qmc.Sobol(1 + len(parts or ()), rng=seed).random(count)
+    points = qmc.Sobol(1 + len(parts or ()), seed=seed).random(count)
     if law is None:
         return points[:, 0], np.ones(count)
     if parts is None:

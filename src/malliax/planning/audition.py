@@ -31,7 +31,7 @@ def audition(
 
     def best(p: int) -> Choice | None:
         if p not in chosen:
-            shares = [share for share in (Share.VALUE, Share.LAW) if needed[share][p]]
+            shares = [share for share in (Share.VALUE, Share.LAW, Share.PAYOFF) if needed[share][p]]
             chosen[p] = choose(trials, p, shares) if visible[p] else None
         return chosen[p]
 

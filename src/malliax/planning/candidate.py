@@ -21,13 +21,14 @@ MOST_CONTROLS = 48
 class Share(enum.Enum):
     """A part of a derivative, with the effects of θ that give rise to it.
 
-    The derivative is the sum of the shares in F and in the law. Candidates for one share estimate
-    the same number, so they can be blended.
+    The derivative is the sum of the shares in F, the law and the payoff. Candidates for one
+    share estimate the same number, so they can be blended.
     """
 
     VALUE = ("value",)
     LAW = ("arrivals", "shapes")
-    WHOLE = ("value", "arrivals", "laws")
+    PAYOFF = ("payoff",)
+    WHOLE = ("value", "arrivals", "laws", "payoff")
     #: For a candidate that only brings control variates.
     NONE = ()
 

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from malliax.planning.assembly import assemble, needs, plain_term
-from malliax.planning.candidate import Candidate
+from malliax.planning.candidate import Candidate, Share
+from malliax.planning.candidates.payoff import PayoffSlope
 from malliax.planning.pilot import Pilot
 from malliax.planning.plan import Plan
 from malliax.planning.selection import blend
@@ -16,6 +17,8 @@ from malliax.validity.structure import affecting
 def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = False) -> Plan:
     """The sum of the candidates' samples, each where its share is there, and the doubts."""
     problem = survey.problem
+    if not any(candidate.share == Share.PAYOFF for candidate in candidates):
+        candidates = [*candidates, PayoffSlope()]
     concerns = hidden_dependence(problem)
     wanted = [(c, used) for c in candidates if (used := needs(problem, c.share)).any()]
     for candidate, used in wanted:

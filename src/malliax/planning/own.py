@@ -10,6 +10,7 @@ import numpy as np
 from malliax._pytree import pytree
 from malliax._tracing.frozen import Frozen, freeze, trace
 from malliax._types import Array
+from malliax.binding import as_given
 from malliax.calculus.basis import Basis
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Setup
@@ -45,6 +46,11 @@ def plan_for_own(estimator: Any, problem: Problem) -> Plan:
             "Leave it out of wrt, or set handles_law = True if sample does."
         )
 
+    if in_payoff := affecting(problem, "payoff"):
+        raise ValueError(
+            f"{in_payoff[0]!r} is a parameter of the payoff, which {label}.sample gets as a "
+            "function of F alone. Move it into the functional, or leave it out of wrt."
+        )
     own = _Own(
         freeze("estimator", estimator, partial(_trace, estimator, problem.setup), problem.width)[0]
     )
@@ -66,12 +72,12 @@ def _trace(estimator: Any, setup: Setup, width: int) -> Any:
 
 def _samples(estimator: Any, setup: Setup, events: Events, key: Array) -> Array:
     payoff_shape = jax.eval_shape(
-        lambda x: jnp.asarray(setup.payoff(x)), jnp.zeros(setup.value_shape)
+        lambda x: jnp.asarray(setup.payoff_at(x)), jnp.zeros(setup.value_shape)
     ).shape
     rows = []
     for name in setup.wrt:
         sample = estimator.sample(
-            setup.model, setup.params, setup.payoff, events, wrt=name, key=key
+            *as_given(setup.model, setup.params), setup.payoff_at, events, wrt=name, key=key
         )
         sample, wanted = jnp.asarray(sample, float), payoff_shape + setup.params[name].shape
         if sample.shape != wanted:

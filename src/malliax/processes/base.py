@@ -6,12 +6,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from malliax import _arguments
+from malliax._pickling import HoldsFunctions
 from malliax._types import Array, Law
 from malliax.events import Events
-from malliax.laws.density import check_law
+from malliax.laws.given import as_law
 
 
-class Process(ABC):
+class Process(HoldsFunctions, ABC):
     """Events on `[0, horizon]` with independent marks.
 
     Every process is sampled by thinning: candidates arrive at the constant rate `bound`, and
@@ -25,7 +26,7 @@ class Process(ABC):
 
     def __init__(self, horizon: Array, marks: Law | None) -> None:
         self.horizon = _arguments.positive("horizon", horizon)
-        self.marks = None if marks is None else check_law("marks", marks)
+        self.marks = None if marks is None else as_law("marks", marks)
 
     @property
     @abstractmethod

@@ -74,7 +74,7 @@ def freeze_model(model: Model, params: Params, width: int) -> tuple[Frozen[Model
 
 def _trace_payoff(payoff: Payoff, params: Any, shape: tuple[int, ...], _: int) -> core.ClosedJaxpr:
     with tracing("payoff", params):
-        return trace(lambda value: as_real_array("payoff", payoff(value)), np.zeros(shape))
+        return trace(lambda *x: as_real_array("payoff", payoff(*x)), params, np.zeros(shape))
 
 
 def freeze_payoff(

@@ -1,6 +1,7 @@
 """Trying the user's functions before any sampling, to turn their faults into clear errors."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,11 @@ from malliax.model import Model, laws_at, process_at
 from malliax.processes.nonhomogeneous import GRID_POINTS
 from malliax.sampling.source import Source
 
+_HOLD = "To hold a setting in params still, such as an integer, wrap it as Fixed(value)."
+_NEEDS_INTEGER = re.compile(
+    r"(?is)(ind(ex|ices)|slice|shapes? must).*(integer|static)|as an integer"
+)
+
 
 @contextlib.contextmanager
 def tracing(name: str, params: Params) -> Iterator[None]:
@@ -33,7 +39,7 @@ def tracing(name: str, params: Params) -> Iterator[None]:
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a Python if, while, and, or, min or max on a traced value. Use "
-            "jnp.where, jnp.minimum or jax.lax.cond instead."
+            f"jnp.where, jnp.minimum or jax.lax.cond instead. {_HOLD}"
         ) from error
     except jax.errors.NonConcreteBooleanIndexError as error:
         raise TypeError(
@@ -43,7 +49,14 @@ def tracing(name: str, params: Params) -> Iterator[None]:
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} needs a traced value as a Python number, as float(), math.exp() or range() "
-            "do. Use jax.numpy functions and jax.lax.scan instead."
+            f"do. Use jax.numpy functions and jax.lax.scan instead. {_HOLD}"
+        ) from error
+    except (TypeError, IndexError) as error:
+        if _HOLD in str(error) or not _NEEDS_INTEGER.search(str(error)):
+            raise
+        raise TypeError(
+            f"{name} uses a float as an index or a size. Every number in params reaches it as a "
+            f"traced float. {_HOLD}"
         ) from error
     except KeyError as error:
         if not isinstance(error.args[0], str) or error.args[0] in params:

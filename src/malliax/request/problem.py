@@ -9,10 +9,12 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._types import Array, Params, Payoff
+from malliax.binding import bound_model, bound_payoff
 from malliax.calculus.batch import Batch, make_batch
 from malliax.calculus.setup import Setup
 from malliax.model import Additive, Model, process_at
-from malliax.payoffs import Exceeds
+from malliax.parameters import chosen_names, flatten
+from malliax.payoffs import Exceeds, takes_params
 from malliax.realise import expected_candidates
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.probes import check_padding, check_range, tracing
@@ -28,7 +30,7 @@ _PILOT_SLOTS = 10_000_000
 def check_model(model: Model, payoff: Payoff) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
-    _arguments.function("payoff", payoff, "F", remedy=", such as exceeds(2.0)")
+    takes_params("payoff", payoff)
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Problem:
     ordered: bool
     #: Whether the intensity has a burst too short for a grid to see.
     has_burst: bool = False
+    #: Whether the plan will also run at other parameters, as under `differentiable`.
+    roams: bool = False
 
     @classmethod
     def checked(
@@ -53,15 +57,18 @@ class Problem:
     ) -> "Problem":
         """Probe the model and the payoff. `wrt=False` asks for no derivative."""
         check_model(model, payoff)
-        params, seed = _arguments.parameters(params), as_integer(seed)
+        (params, layout), seed = flatten(params), as_integer(seed)
+        model = bound_model(model, layout)
         if _arguments.is_traced(params):
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
-        names = () if wrt is False else _arguments.parameter_names(wrt, params)
+        names = () if wrt is False else chosen_names(wrt, params)
         with tracing("process", params):
             expected_events = check_range(model, params)
             source = Source(float(expected_candidates(model, params)), True, seed, Stream.CHECKS)
         frozen_model, value_shape = freeze_model(model, params, source.width)
-        frozen_payoff, payoff_shape = freeze_payoff(payoff, params, value_shape)
+        frozen_payoff, payoff_shape = freeze_payoff(
+            bound_payoff(payoff, layout), params, value_shape
+        )
         form = functional_form(frozen_model, params)
         process = process_at(model, params)
         setup = Setup(

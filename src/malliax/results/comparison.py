@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from malliax._types import Array
-from malliax.results.estimate import Estimate, Sensitivities
+from malliax.results.estimate import Sensitivities
+from malliax.results.plots import abscissa
 from malliax.results.table import Record, Tabular
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
             len(first), 2, figsize=(10, 3.8 * len(first)), squeeze=False, layout="constrained"
         )
         for name, (values, costs) in zip(first, rows, strict=True):
-            x, x_label = _abscissa(first[name])
+            x, x_label = abscissa(first[name])
             gap = np.ptp(x) / (len(x) - 1) if len(x) > 1 else 1.0
             for k, label in enumerate(self):
                 estimate, style = self[label][name], {"color": f"C{k}", "marker": "."}
@@ -112,10 +113,3 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
             costs.set(xlabel=x_label, ylabel="stderr² × seconds (lower is better)", yscale="log")
             values.legend()
         return figure
-
-
-def _abscissa(estimate: Estimate) -> tuple[Array, str]:
-    levels, size = estimate._levels, np.size(estimate.value)
-    if levels is not None and levels.size == size and np.isfinite(levels).all():
-        return levels.ravel(), "threshold u"
-    return np.arange(size), "entry"

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from scipy import special
 
 from malliax._types import Array
+from malliax.results.plots import plot_estimates
 from malliax.results.table import Record, Tabular
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,6 +66,15 @@ class Estimate(Tabular):
         half = special.stdtrit(self.paths - 1, (1 + level) / 2) * self.stderr
         return self.value - half, self.value + half
 
+    def __float__(self) -> float:
+        if np.size(self.value) != 1:
+            raise TypeError(f"This estimate has the shape {np.shape(self.value)}: use its .value.")
+        return float(np.ravel(self.value)[0])
+
+    def plot(self, level: float = 0.95) -> "Figure":
+        """The values against their thresholds, with a confidence band. A cross marks a flag."""
+        return plot_estimates({"estimate": self}, level)
+
     def to_records(self) -> list[Record]:
         value, stderr, flagged = map(np.asarray, (self.value, self.stderr, self.flagged))
         return [
@@ -89,10 +102,23 @@ class Estimate(Tabular):
 
 
 class Sensitivities(Tabular, Mapping[str, Estimate]):
-    """The estimate of ∂E[h(F)]/∂θ for each parameter, by name."""
+    """The estimate of ∂E[h(F)]/∂θ for each parameter, by name.
 
-    def __init__(self, estimates: Mapping[str, Estimate]) -> None:
-        self._estimates = dict(estimates)
+    Attributes:
+        baseline: The `Estimate` of E[h(F)] itself, from the same paths.
+    """
+
+    def __init__(self, estimates: Mapping[str, Estimate], baseline: Estimate | None = None) -> None:
+        self._estimates, self.baseline = dict(estimates), baseline
+
+    def __float__(self) -> float:
+        if len(self) != 1:
+            raise TypeError(f"This result has the parameters {list(self)}: choose one by name.")
+        return float(*self.values())
+
+    def plot(self, level: float = 0.95) -> "Figure":
+        """`Estimate.plot`, with a panel for each parameter."""
+        return plot_estimates({f"∂E[h(F)] / ∂{name}": x for name, x in self.items()}, level)
 
     def __getitem__(self, name: str) -> Estimate:
         return self._estimates[name]
@@ -137,7 +163,9 @@ def combine(estimates: Iterable[Estimate] | Iterable[Sensitivities]) -> Estimate
     if parts and all(isinstance(part, Sensitivities) for part in parts):
         if any(set(part) != set(parts[0]) for part in parts):
             raise ValueError("estimates must all have the same parameters to be combined.")
-        return Sensitivities({name: _pool([part[name] for part in parts]) for name in parts[0]})
+        pooled = {name: _pool([part[name] for part in parts]) for name in parts[0]}
+        baselines = [part.baseline for part in parts]
+        return Sensitivities(pooled, _pool(baselines) if all(baselines) else None)
     if not parts or not all(isinstance(part, Estimate) for part in parts):
         raise TypeError("estimates must be a list of Estimates, or of results of sensitivity.")
     return _pool(parts)

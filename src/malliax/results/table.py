@@ -51,7 +51,15 @@ class Tabular(ABC):
 
     @abstractmethod
     def to_records(self) -> list[Record]:
-        """One dict of plain Python values for each row; `pandas.DataFrame` accepts the list."""
+        """One dict of plain Python values for each row."""
+
+    def to_frame(self) -> Any:
+        """The table as a `pandas.DataFrame`."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_frame needs pandas: install it, or use to_records().") from None
+        return pandas.DataFrame(self.to_records())
 
     @abstractmethod
     def _notes(self) -> list[str]: ...

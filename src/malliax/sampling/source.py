@@ -90,7 +90,7 @@ class Source:
 
         def slots(widths: tuple[float, ...]) -> float:
             ladder = np.array([*widths, self.width])
-            return ladder[np.searchsorted(ladder, needed)].sum() + self.width
+            return ladder[np.searchsorted(ladder[:-1], needed)].sum() + self.width
 
         options = itertools.combinations(np.unique(needed[needed < self.width]), extra)
         best = min(options, key=slots, default=())

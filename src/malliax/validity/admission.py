@@ -19,8 +19,8 @@ from malliax.validity.structure import affecting
 
 _UNUSED = (
     "Nothing uses {names}, so the derivative is exactly 0. A number taken from params outside the "
-    "model, as in exceeds(params['K']), is a constant: read it inside the functional or the "
-    "process instead, or leave it out of wrt."
+    "model, as in exceeds(params['K']), is a constant: write the payoff as "
+    "lambda params, F: F > params['K'] instead, or leave it out of wrt."
 )
 
 
@@ -37,7 +37,7 @@ def admit(
 
 
 def warn_of_unused(problem: Problem) -> None:
-    used = affecting(problem, "value", "arrivals", "laws")
+    used = affecting(problem, "value", "arrivals", "laws", "payoff")
     if idle := [repr(name) for name in problem.names if name not in used]:
         warn(_UNUSED.format(names=", ".join(idle)), UserWarning)
 

@@ -7,8 +7,9 @@ import numpy as np
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law
 from malliax.calculus.setup import Setup
-from malliax.laws.anatomy import has_independent_components, is_standard
+from malliax.laws.anatomy import has_independent_components, is_standard, parts
 from malliax.laws.density import component_log_prob, sample
+from malliax.laws.empirical import Empirical
 from malliax.laws.support import support
 from malliax.processes.generator import key_from
 
@@ -23,7 +24,9 @@ def _audited(setup: Setup) -> dict[str, Law]:
     return {
         name: law
         for name, law in setup.laws.items()
-        if not is_standard(law) and has_independent_components(law)
+        if not is_standard(law)
+        and has_independent_components(law)
+        and not isinstance(law, Empirical)
     }
 
 
@@ -53,6 +56,9 @@ def misdeclared(setup: Setup) -> tuple[str, ...]:
         draws = np.sort(draws, axis=0).astype(float)
         if np.any(~kinds.free & ~kinds.atomic) or not np.all((lower <= draws) & (draws <= upper)):
             wrong.add(name)
+            continue
+        # A law made from data is right by construction, and too rough for the comparison.
+        if any(isinstance(part, Empirical) for part in parts(laws[name])):
             continue
         inner = np.where(kinds.free, (draws[1:] + draws[:-1]) / 2, draws[1:])
         outer = [_beyond(draws, end, side) for end, side in ((lower, 0), (upper, -1))]

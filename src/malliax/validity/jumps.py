@@ -41,6 +41,10 @@ _MISDECLARED = Concern(
     "atom beside a density, so neither a score nor a weight is valid.",
     _DIFFERENCES,
 )
+_MOVED_STEP = Concern(
+    "The parameter moves a step of the payoff, which autodiff cannot see.",
+    ("use Auto()", "use Projection()", "subtract the threshold in the functional"),
+)
 _PAYOFF_SEGMENTS = 1024
 
 
@@ -55,6 +59,21 @@ def without_padding(events: Events) -> Events:
     return replace(events, times=times, marks=marks)
 
 
+def _segment(centre: Array, round_: Round, keys: Array) -> tuple[Array, Array]:
+    """A random direction from the parameter's value, and how far to follow it."""
+    course = jnp.where(centre == 0, 1.0, jnp.abs(centre)) * jax.random.rademacher(
+        keys[0], centre.shape
+    )
+    if centre.size > 1:
+        # One entry at a time on half of the paths, since entries may only matter together.
+        alone = jnp.arange(centre.size) == jax.random.randint(keys[1], (), 0, centre.size)
+        course *= alone.reshape(centre.shape) | jax.random.bernoulli(keys[1])
+    length = _length(round_, keys[2])
+    inward = jnp.any(course * centre < 0) & ~round_.crosses_zero
+    length = jnp.where(inward, length / (1 + length), length)
+    return course, length
+
+
 @pytree
 class _ParameterSearch:
     round: Round
@@ -67,16 +86,7 @@ class _ParameterSearch:
             path.setup.params[self.name],
         )
         keys = jax.random.split(path.draw.key_for("probe"), 5)
-        course = jnp.where(centre == 0, 1.0, jnp.abs(centre)) * jax.random.rademacher(
-            keys[0], centre.shape
-        )
-        if centre.size > 1:
-            # One entry at a time on half of the paths, since entries may only matter together.
-            alone = jnp.arange(centre.size) == jax.random.randint(keys[1], (), 0, centre.size)
-            course *= alone.reshape(centre.shape) | jax.random.bernoulli(keys[1])
-        length = _length(self.round, keys[2])
-        inward = jnp.any(course * centre < 0) & ~self.round.crosses_zero
-        length = jnp.where(inward, length / (1 + length), length)
+        course, length = _segment(centre, self.round, keys)
         # A part of the horizon where the intensity is 0 has no events to show its edge.
         anywhere = events.horizon * jax.random.uniform(keys[3], events.times.shape)
 
@@ -127,24 +137,53 @@ def _search(problem: Problem, name: str) -> Concern | None:
     suspects = [effects.value, effects.arrivals, effects.laws]
     if not any(x.may_jump for x in suspects) and not (effects.laws and effects.densities.may_jump):
         return None
-
-    def search(number: int, round_: Round) -> Sighting:
-        # A few paths settle the common case of a plain jump.
-        for paths in (1, 0) if number == 0 else (search_size(problem) // 2,):
-            seen = probe(problem, _ParameterSearch(round_, name), paths, number)
-            if seen.jumps.sum() >= 8:
-                break
-        return seen
-
-    sizes = np.abs(problem.setup.params[name])
-    size = float(np.where(sizes == 0, 1.0, sizes).min())
     # A density's own checks of its support need never flip.
-    in_value, *in_law = weigh(search, size, strict=[True, True, False], local=True)
+    in_value, *in_law = _outcomes(problem, _ParameterSearch, name, strict=[True, True, False])
     if Outcome.JUMPS in in_law:
         return _HIDDEN_IN_LAW
     if in_value == Outcome.JUMPS:
         return _HIDDEN_IN_F
     return _NEVER_FLIPPED if Outcome.UNKNOWN in (in_value, *in_law) else None
+
+
+def _outcomes(problem: Problem, kind: Any, name: str, strict: list[bool]) -> list[Outcome]:
+    def search(number: int, round_: Round) -> Sighting:
+        # A few paths settle the common case of a plain jump.
+        for paths in (1, 0) if number == 0 else (search_size(problem) // 2,):
+            seen = probe(problem, kind(round_, name), paths, number)
+            if seen.jumps.sum() >= 8:
+                break
+        return seen
+
+    sizes = np.abs(problem.setup.params[name])
+    return weigh(search, float(np.where(sizes == 0, 1.0, sizes).min()), strict, local=True)
+
+
+@pytree
+class _PayoffSearch:
+    round: Round
+    name: str = static()
+
+    def __call__(self, path: Path) -> Sighting:
+        setup, keys = path.setup, jax.random.split(path.draw.key_for("probe"), 4)
+        course, length = _segment(setup.params[self.name], self.round, keys)
+
+        def pay(x: Array) -> list[Array]:
+            return [replace(setup, params={**setup.params, self.name: x}).pay(path.value)]
+
+        return examine(pay, lambda s: setup.params[self.name] + s * course, length, keys[3])
+
+
+def moved_steps(problem: Problem) -> Concern | None:
+    """The components of θ in which the payoff may jump, at a fixed F."""
+    effects = structure(problem).parameters
+    names = [
+        name
+        for name in problem.names
+        if effects[name].payoff.may_jump
+        and _outcomes(problem, _PayoffSearch, name, [True]) != [Outcome.CONTINUOUS]
+    ]
+    return _MOVED_STEP.about(np.isin(problem.owners, names)) if names else None
 
 
 @Compiled

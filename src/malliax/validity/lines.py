@@ -78,7 +78,7 @@ class _JumpSearch:
         return examine(value, point, length, keys[2])
 
 
-def spoilt_line(problem: Problem, course: Course) -> Concern | None:
+def spoilt_line(problem: Problem, course: Course, moving_level: bool = False) -> Concern | None:
     """What the samples themselves cannot show. They watch for bends and failed searches."""
     effects = structure(problem).coordinates
     if any(effects[name].value.may_jump for name in course.axes):
@@ -96,5 +96,7 @@ def spoilt_line(problem: Problem, course: Course) -> Concern | None:
     if not any(effects[name].value for name in ("times", *left_still)):
         return None
     slopes = probe(problem, SlopeProbe(course))
-    stuck = np.any((slopes.along_line == 0) & slopes.elsewhere & slopes.in_parameter, axis=-1)
+    stuck = np.any(
+        (slopes.along_line == 0) & slopes.elsewhere & (slopes.in_parameter | moving_level), axis=-1
+    )
     return _STUCK.about(stuck) if stuck.any() else None

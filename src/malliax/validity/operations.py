@@ -72,6 +72,12 @@ def _is_complex(atom: Any) -> bool:
     return bool(jnp.issubdtype(atom.aval.dtype, jnp.complexfloating))
 
 
+def is_inverse_power(equation: Any) -> bool:
+    """Whether it is singular at 0 with no change of sign to watch, as in x (x²)^−½."""
+    exponent = getattr(equation.invars[-1], "val", 0)
+    return equation.primitive.name == "rsqrt" or (equation.primitive.name == "pow" and exponent < 0)
+
+
 def kind_of(equation: Any, output: int) -> Kind:
     """How one output depends on the operation's continuous inputs."""
     name, source, result = equation.primitive.name, equation.invars[0], equation.outvars[output]
@@ -82,6 +88,8 @@ def kind_of(equation: Any, output: int) -> Kind:
             return Kind.GUARD if result.aval.dtype == bool else Kind.SWITCH
         narrower = jnp.finfo(result.aval.dtype).bits < jnp.finfo(source.aval.dtype).bits
         return Kind.CAST if narrower else Kind.SMOOTH
+    if is_inverse_power(equation):
+        return Kind.OPAQUE
     if name == "integer_pow":
         return Kind.POLE if equation.params["y"] < 0 else Kind.SMOOTH
     if name in ("sort", "top_k"):
@@ -105,7 +113,10 @@ def outcome(equation: Any, inputs: Sequence[Array], outputs: Sequence[Array]) ->
     if jnp.iscomplexobj(x) or name == "atan2":
         real, imaginary = (inputs[1], x) if name == "atan2" else (x.real, x.imag)
         return jnp.where(real < 0, 1 + (imaginary < 0), 0)
-    if name in ("div", "integer_pow", "abs", "square", "cbrt"):
+    if name == "div":
+        # A divisor may touch 0 without passing it, as in x / |x|.
+        return (x < 0) + 2 * (inputs[0] < 0)
+    if name in ("integer_pow", "abs", "square", "cbrt"):
         return x < 0
     if name in ("max", "min"):
         return x < inputs[1]

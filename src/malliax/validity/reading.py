@@ -9,7 +9,7 @@ import jax
 from jax.extend import core
 
 from malliax._tracing.jaxprs import CALLS, bodies, is_float, is_jaxs_own
-from malliax.validity.operations import WATCHED, Kind, deciding_inputs, kind_of
+from malliax.validity.operations import WATCHED, Kind, deciding_inputs, is_inverse_power, kind_of
 
 
 class Site(NamedTuple):
@@ -141,9 +141,8 @@ def _from_operation(
         return total
     kind, deciding = kind_of(equation, output), joined(incoming[deciding_inputs(equation)])
     # A divisor that is the same on every path is not 0 here, or no path would be finite.
-    harmless = (
-        kind == Kind.SMOOTH or not deciding.moves or (kind == Kind.POLE and not deciding.random)
-    )
+    singular = kind == Kind.POLE or is_inverse_power(equation)
+    harmless = kind == Kind.SMOOTH or not deciding.moves or (singular and not deciding.random)
     sites = total.sites if harmless else total.sites | {Site(place, kind)}
     flat = equation.primitive.name in ("ceil", "floor", "round", "sign")
     return Reach(is_float(equation.outvars[output]) and not flat, sites, total.random)

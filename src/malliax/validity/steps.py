@@ -12,8 +12,10 @@ from malliax.request.problem import Problem
 from malliax.validity.landmarks import landmarks
 from malliax.validity.operations import Kind
 from malliax.validity.reading import read
+from malliax.validity.structure import affecting
 
 _MOST_STEPS = 128
+_NUDGE = 1e-5
 
 
 class Steps(NamedTuple):
@@ -23,6 +25,9 @@ class Steps(NamedTuple):
     #: None for `exceeds`, which has one step of height 1 for each payoff and no other part.
     heights: Array  # (L, H)
     within: Floats  # (2,)
+
+    def excludes(self, value: Array) -> Array:
+        return ((value < self.within[0]) | (value > self.within[1])).any()
 
 
 def _pay(setup: Setup, value: Array) -> Array:
@@ -34,6 +39,9 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
     setup = replace(problem.setup, wrt=())
     if isinstance(setup.payoff, Exceeds):
         return Steps(np.ravel(setup.payoff.levels), None, np.array([-np.inf, np.inf]))
+    everything = replace(problem, setup=replace(setup, wrt=tuple(setup.params)))
+    if problem.roams and affecting(everything, "payoff"):
+        return None
     values = np.unique(values[np.isfinite(values)])
     if len(values) < 2 or read(lambda _, x: [_pay(setup, x["F"])], {}, {"F": 0.0})["F"][0].has(
         Kind.OPAQUE
@@ -50,5 +58,34 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
             heights = np.where(found.jumps, found.values[1] - found.values[0], 0.0)[:, steps].T
             within = grid[[0, -1]]
             usable = steps.any() and np.all(np.abs(heights) < 1e100)
-            return Steps(found.sides[:, steps].mean(axis=0), heights, within) if usable else None
+            levels = found.sides[:, steps].mean(axis=0)
+            return Steps(np.sort(levels), heights[np.argsort(levels)], within) if usable else None
     return None
+
+
+def step_drifts(problem: Problem, values: Floats, steps: Steps) -> Floats | None:
+    """How fast each step moves with each component of θ. None if steps merge or part."""
+    theta, drifts = (
+        np.asarray(problem.setup.flat_theta),
+        np.zeros((len(problem.owners), len(steps.levels))),
+    )
+    scale = np.abs(steps.levels) + np.nanstd(values)
+    for p in np.flatnonzero(np.isin(problem.owners, affecting(problem, "payoff"))):
+        # A nudge on a tiny parameter's own scale may move a step by less than rounding error.
+        for nudge in _NUDGE * np.unique([abs(theta[p]) or 1.0, max(abs(theta[p]), 1.0)]):
+            offset = nudge * (np.arange(len(theta)) == p)
+            up, down = (
+                find_steps(replace(problem, setup=problem.setup.shifted(x)), values)
+                for x in (offset, -offset)
+            )
+            if up is None or down is None or not len(up.levels) == len(down.levels) == len(scale):
+                return None
+            drifts[p] = (up.levels - down.levels) / (2 * nudge)
+            if np.any(
+                np.abs(up.levels + down.levels - 2 * steps.levels)
+                > 0.01 * nudge * np.abs(drifts[p]) + 1e-12 * scale
+            ):
+                return None
+            if np.any(nudge * np.abs(drifts[p]) > 1e-9 * scale):
+                break
+    return drifts

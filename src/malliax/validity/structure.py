@@ -1,6 +1,7 @@
 """What each parameter, and each part of a path, can affect, read from the traced program."""
 
 import functools
+import math
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -13,13 +14,14 @@ from malliax.laws.density import log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import shape_parameters
 from malliax.model import laws_at, process_at
+from malliax.payoffs import Exceeds
 from malliax.processes.draw import Draw
 from malliax.realise import realise
 from malliax.request.problem import Problem
 from malliax.validity.reading import Reach, joined, read
 
 _COORDINATES = ("times", "marks", "latent")
-Effect = Literal["value", "arrivals", "laws", "shapes", "support", "misdeclared"]
+Effect = Literal["value", "arrivals", "laws", "shapes", "support", "misdeclared", "payoff"]
 
 
 class Effects(NamedTuple):
@@ -32,6 +34,7 @@ class Effects(NamedTuple):
     densities: Reach  #: The densities that may not be smooth
     support: Reach  #: The laws' bounds
     misdeclared: Reach  #: The parameters of a law that does not describe its own draws
+    payoff: Reach  #: The payoff, at a fixed F
 
 
 class Structure(NamedTuple):
@@ -41,7 +44,10 @@ class Structure(NamedTuple):
 
 
 def structure(problem: Problem) -> Structure:
-    leaves, tree = jax.tree.flatten(replace(problem.setup, payoff=None))
+    setup = problem.setup
+    leaves, tree = jax.tree.flatten(
+        replace(setup, payoff=None) if isinstance(setup.payoff, Exceeds) else setup
+    )
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
     return _read(tree, shapes, problem.width)
 
@@ -96,12 +102,16 @@ def _read(tree: Any, shapes: tuple, width: int) -> Structure:
             ),
             [(support(law).lower, support(law).upper) for law in laws.values()],
             [_numbers(laws[name]) for name in setup.misdeclared],
+            [replace(setup, params={**setup.params, **theta}).pay(random["F"])]
+            if setup.payoff
+            else [],
             *(getattr(moved, name) for name in (*_COORDINATES, "horizon")),
         ]
 
     fixed = {f"θ {name}": x for name, x in blank.theta.items()}
     fixed |= {"setup": blank, "horizon": example.horizon}
     random = {"rest": example, **{name: getattr(example, name) for name in _COORDINATES}}
+    random["F"] = jax.ShapeDtypeStruct((math.prod(blank.value_shape),), float)
     found, size = read(outputs, fixed, random), len(Effects._fields)
     of_path = {name: Effects(*found[name][:size]) for name in (*_COORDINATES, "horizon")}
 

@@ -4,6 +4,7 @@ from malliax.planning.candidate import Candidate
 from malliax.planning.candidates.added_point import AddedPoint
 from malliax.planning.candidates.known_means import KnownMeans
 from malliax.planning.candidates.pathwise import PathwiseSlope
+from malliax.planning.candidates.payoff import MovingSteps, PayoffSlope
 from malliax.planning.candidates.projection import Projected, WindowedProjection
 from malliax.planning.candidates.score import Score
 from malliax.planning.candidates.windowed_weight import WindowedWeight
@@ -12,7 +13,9 @@ from malliax.planning.candidates.windowed_weight import WindowedWeight
 CANDIDATES: list[type[Candidate]] = [
     PathwiseSlope,
     Score,
+    PayoffSlope,
     Projected,
+    MovingSteps,
     KnownMeans,
     AddedPoint,
     WindowedWeight,

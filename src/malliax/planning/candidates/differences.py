@@ -86,10 +86,10 @@ class Differences(Candidate):
             return None
         return (1 + self.halved) * _most_candidates(replace(setup, payoff=None), self.offsets())
 
-    def ends(self, path: Path) -> tuple[Array, Array]:
-        """F at each of the `offsets`, and whether the model left its range there."""
+    def ends(self, path: Path) -> tuple[Array, Array, Array]:
+        """F and h(F) at each of the `offsets`, and whether the model left its range there."""
 
-        def at(offset: Array, band: Array) -> tuple[Array, Array]:
+        def at(offset: Array, band: Array) -> tuple[Array, Array, Array]:
             setup, fault = path.setup.shifted(offset), jnp.asarray(False)
             events = path.events
             if self.remade:
@@ -99,9 +99,10 @@ class Differences(Candidate):
                 fault |= ~jnp.array(
                     [setup.process.is_valid, *map(is_valid, setup.laws.values())]
                 ).all()
-            return setup.evaluate(setup.params, events), fault
+            value = setup.evaluate(setup.params, events)
+            return value, setup.pay(value), fault
 
-        def points(offsets: Array) -> tuple[Array, Array]:
+        def points(offsets: Array) -> tuple[Array, Array, Array]:
             if self.remade:
                 return jax.lax.map(lambda x: at(*x), (offsets, self.scheme.bands))
             return jax.vmap(at)(offsets, self.scheme.bands)
@@ -109,8 +110,7 @@ class Differences(Candidate):
         return jax.lax.map(points, self.offsets())
 
     def sample(self, path: Path, steps: Basis) -> Sample:
-        values, faults = self.ends(path)
-        paid = jax.vmap(jax.vmap(path.setup.pay))(values)
+        _, paid, faults = self.ends(path)
         # Measured from one of its points, a payoff that does not change gives exactly 0.
         changes = jnp.concatenate([path.setup.pay(path.value) - paid[:, :1], paid - paid[:, :1]], 1)
         rules = self.scheme.rules[:, None, :, None]

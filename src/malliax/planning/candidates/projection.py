@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree
@@ -51,14 +50,13 @@ class Projected(Candidate):
         return Outlook(compiling=0.7, variance=0.2)
 
     def sample(self, path: Path, steps: Basis) -> Sample:
-        levels, heights, (low, high) = self.steps
+        levels, heights, _ = self.steps
         crossings = project(path, self.course, levels)
         estimate = crossings.density * crossings.d_param
         if heights is not None:
             pathwise = plain_stencil(*path.d_param.shape, slope=path.d_param)
             estimate = estimate @ heights + apply(pathwise, path.setup.pay, path.value)
-        outside = jnp.any((path.value < low) | (path.value > high))
-        return Sample(estimate, fault=crossings.fault | outside)
+        return Sample(estimate, fault=crossings.fault | self.steps.excludes(path.value))
 
     def objection(self, survey: Survey) -> Concern | None:
         return spoilt_line(survey.problem, self.course)

@@ -1,0 +1,20 @@
+"""Pickling objects that hold lambdas and closures."""
+
+from typing import Any
+
+import cloudpickle
+
+
+class HoldsFunctions:
+    """Plain `pickle` would refuse its functions, so its state goes through cloudpickle."""
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(state if isinstance(state, dict) else cloudpickle.loads(state))
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        twin.__setstate__(vars(self))
+        return twin

@@ -1,0 +1,171 @@
+"""A law made from data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from malliax import _arguments
+from malliax._types import Array, Floats
+
+
+class Empirical(dist.Distribution):
+    """The law that draws each of `values` with a chance in proportion to its weight.
+
+    Args:
+        values: A list, an array or a pandas Series of numbers.
+        weights: One for each value, in the same order. The default is equal weights.
+        smooth: Interpolate the quantiles linearly between the distinct values. The law then has a
+            density between the least and the largest of them, so that `Projection` can move it.
+    """
+
+    pytree_data_fields = ("points", "masses", "_own_share", "_aliases")
+    pytree_aux_fields = ("smooth",)
+
+    def __init__(self, values: Any, weights: Any = None, *, smooth: bool = False) -> None:
+        indices = [getattr(x, "index", None) for x in (values, weights)]
+        if all(hasattr(x, "equals") for x in indices) and not indices[0].equals(indices[1]):  # type: ignore[union-attr]
+            raise ValueError(
+                "weights must have the index of values: use weights.loc[values.index]."
+            )
+        values = _column("values", values)
+        weights = np.ones(len(values)) if weights is None else _column("weights", weights)
+        if len(weights) != len(values):
+            raise ValueError(
+                f"weights needs one entry for each of {len(values)} values; got {len(weights)}."
+            )
+        if np.any(weights < 0) or not weights.any():
+            raise ValueError("weights must not be negative, nor all 0: mend or drop those rows.")
+        #: The distinct values, ascending.
+        self.points, owners = np.unique(values[weights > 0], return_inverse=True)
+        masses = np.bincount(owners, weights[weights > 0] / weights.max())
+        if smooth and len(masses) < 2:
+            raise ValueError("smooth=True needs two or more distinct values: leave it out.")
+        masses = masses[1:] + masses[:-1] if smooth else masses
+        #: The chance of each point, or if smooth, of each gap between two.
+        self.masses, self.smooth = masses / masses.sum(), bool(smooth)
+        self._own_share, self._aliases = _alias_table(self.masses)
+        super().__init__(validate_args=False)
+
+    def __repr__(self) -> str:
+        return f"Empirical({len(self.points):,} distinct values, smooth={self.smooth})"
+
+    @property
+    def support(self) -> Any:
+        return dist.constraints.interval(self.points[0], self.points[-1])
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        scaled, place = jax.random.uniform(key, (2, *sample_shape))
+        scaled *= len(self.masses)
+        cell = scaled.astype(jnp.int32)
+        if self._aliases is not None:
+            cell = jnp.where(
+                scaled - cell < _at(self._own_share, cell), cell, _at(self._aliases, cell)
+            )
+        start = _at(self.points, cell)
+        return start + place * (_at(self.points, cell + 1) - start) if self.smooth else start
+
+    def _cell(self, x: Array) -> Array:
+        return jnp.clip(jnp.searchsorted(self.points, x, "right") - 1, 0, len(self.points) - 2)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        cell = jnp.maximum(self._cell(value), 0)
+        start, end = _at(self.points, cell), _at(self.points, cell + 1)
+        if self.smooth:
+            inside = (start <= value) & (value <= end)
+            return jnp.where(inside, jnp.log(_at(self.masses, cell) / (end - start)), -jnp.inf)
+        cell += end - value < value - start
+        # A map and its inverse may have rounded the value.
+        known = jnp.isclose(_at(self.points, cell), value, 1e-12, 0.0)
+        return jnp.where(known, jnp.log(_at(self.masses, cell)), -jnp.inf)
+
+    def _moment(self, power: int, origin: Array) -> Array:
+        x = self.points - origin
+        if not self.smooth:
+            return self.masses @ x**power
+        return (
+            self.masses
+            @ sum(x[1:] ** k * x[:-1] ** (power - k) for k in range(power + 1))
+            / (power + 1)
+        )
+
+    @property
+    def mean(self) -> Array:
+        return self._moment(1, 0.0)
+
+    @property
+    def variance(self) -> Array:
+        return self._moment(2, self.mean)
+
+    @property
+    def base_dist(self) -> Any:
+        """A smooth law is the image of this one under its `transforms`."""
+        return dist.Uniform(0.0, 1.0)
+
+    @property
+    def transforms(self) -> list["_Interpolation"]:
+        xp: Any = jnp if _arguments.is_traced(self.masses) else np
+        return [_Interpolation(xp.append(0.0, xp.cumsum(self.masses)), self.points)]
+
+
+class _Interpolation:
+    def __init__(self, sources: Array, targets: Array) -> None:
+        self._sources, self._targets = sources, targets
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.interp(x, self._sources, self._targets)
+
+    def inv(self, y: Array) -> Array:
+        return jnp.interp(y, self._targets, self._sources)
+
+
+def _at(table: Array, index: Array) -> Array:
+    return jnp.take(table, index, mode="clip")
+
+
+def _column(name: str, data: Any) -> Floats:
+    if _arguments.is_traced(data):
+        raise TypeError(
+            f"{name} cannot depend on params. Scale or shift the marks in the functional."
+        )
+    try:
+        column = (
+            data.to_numpy(float, na_value=np.nan)
+            if hasattr(data, "to_numpy")
+            else np.array(data, float)
+        )
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a list, an array or a Series of numbers ({error})."
+        ) from None
+    if column.ndim != 1:
+        raise ValueError(
+            f"{name} must be one column; got shape {column.shape}. Use Joint for several."
+        )
+    if not len(column):
+        raise ValueError(f"{name} is empty: give at least one number.")
+    if bad := np.count_nonzero(~np.isfinite(column)):
+        raise ValueError(f"{name} holds {bad:,} NaN or infinite entries: drop or fill them first.")
+    return column
+
+
+def _alias_table(masses: Floats) -> tuple[Array, Array]:
+    """Walker's table, with which a draw takes two look-ups however many cells there are.
+
+    Cell k keeps its own share of a uniform slot, and gives the rest to its alias. Equal masses
+    need no table.
+    """
+    shares = masses * len(masses)
+    if np.ptp(shares) < 1e-12:
+        return None, None
+    poor, rich = np.flatnonzero(shares < 1), np.flatnonzero(shares >= 1)
+    # The poor cells' shortfalls, laid end to end, are met from the rich cells' surpluses in turn.
+    owed, spare = np.append(0.0, np.cumsum(1 - shares[poor])), np.cumsum(shares[rich] - 1)
+    aliases = np.empty(len(shares), np.int32)
+    aliases[poor] = rich[np.minimum(np.searchsorted(spare, owed[:-1], "right"), len(rich) - 1)]
+    # A rich cell meets its last shortfall in full, and is itself topped up by the next.
+    overdrawn = owed[np.minimum(np.searchsorted(owed, spare), len(poor))] - spare
+    shares[rich], aliases[rich] = 1 - np.maximum(overdrawn, 0.0), np.append(rich[1:], rich[-1])
+    return shares, aliases

@@ -1,0 +1,28 @@
+"""Whatever a user gives for a law, as a NumPyro distribution."""
+
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from malliax import _arguments
+from malliax._types import Law
+from malliax.laws.from_scipy import from_scipy, is_frozen_scipy_law
+
+
+def as_law(name: str, value: Any) -> Law:
+    if isinstance(value, dist.Distribution):
+        return value
+    if is_frozen_scipy_law(value):
+        return from_scipy(name, value)
+    if isinstance(value, list | tuple) or (hasattr(value, "shape") and np.ndim(value) > 0):
+        raise TypeError(
+            f"{name} is an array. For a sample of observed values write Empirical(values), and for "
+            "a constant vector dist.Delta(values, event_dim=1)."
+        )
+    if isinstance(value, int | float) or hasattr(value, "dtype"):
+        return dist.Delta(_arguments.number(name, value))
+    raise TypeError(
+        f"{name} must be a NumPyro distribution, a frozen scipy.stats law such as "
+        f"stats.gamma(2.0), an Empirical or a number; got {value!r}."
+    )
