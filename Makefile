@@ -23,7 +23,7 @@ bench: .venv/.development
 
 notebooks: .venv/.development
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
-	$(BIN)/python -m tools.readme_figure
+	$(BIN)/python -m tools.figures
 
 test-package: .venv/.development
 	$(BIN)/python -m tools.check_package

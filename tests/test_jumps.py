@@ -140,6 +140,17 @@ def test_a_jump_in_the_payoff_is_found(payoff):
         assert not pathwise(lambda x, events: x * total({}, events), 1.0, payoff).reliable
 
 
+@pytest.mark.parametrize("value", [0.6, 1e5])
+def test_a_step_does_not_span_a_kink_that_rare_events_hide(value):
+    """A second stair enters the horizon at a = 2/3, and the far slope is not the near one."""
+
+    def stairs(params, events):
+        return events.sum(jnp.floor((0.6 + params["x"] - value) * (events.times + 1)))
+
+    estimate = auto(mx.Model(mx.Poisson(0.025, 2.0), stairs), {"x": value}, identity)["x"]
+    assert_right(estimate, 0.025 / 0.6**2, precision=0.1)
+
+
 def test_a_lattice_times_the_parameter_is_flagged():
     model = mx.Model(mx.Poisson(1.0, 10.0), lambda p, events: p["c"] * events.count)
     with flagged("lattice-valued"):

@@ -65,7 +65,11 @@ def _describe(survey: Survey, name: str, terms: Sequence[Term]) -> tuple[str, st
     problem, shares = survey.problem, []
     carried = name in affecting(problem, "laws") and name not in problem.setup.held
     for share in (x for x in Share if x.effects):
-        if words := [t.candidate.describe(survey) for t in terms if t.candidate.share == share]:
+        if words := [
+            t.candidate.describe(survey, problem.owners == name)
+            for t in terms
+            if t.candidate.share == share
+        ]:
             suffix = " on reparametrised marks" if carried and share == Share.VALUE else ""
             shares.append(" & ".join(words) + suffix)
     controls = ", with control variates" if any(t.coefficients.any() for t in terms) else ""

@@ -101,7 +101,8 @@ class Candidate:
         """In units of one plain path. Not a timing, so that the seed alone decides a result."""
         return 0.0
 
-    def describe(self, survey: Survey) -> str:
+    def describe(self, survey: Survey, rows: Array) -> str:
+        """What it does for the components of θ in `rows`."""
         return self.name
 
     def objection(self, survey: Survey) -> Concern | None:

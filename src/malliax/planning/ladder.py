@@ -44,6 +44,11 @@ _ORDERS = {_CENTRAL.name: 3.5, _ONE_SIDED.name: 1.8}
 # The bias term to aim for, in standard errors of the main run.
 _AIM = 0.3
 _LIMIT = 4.0
+# A false alarm from a smaller step only costs variance, so less evidence will do.
+_SUSPICIOUS = 2.7
+_DEEPEST, _FEWEST_CHANGES = 8, 10
+# A pilot grows, up to this size, until this many of its paths change at the widest step.
+_LARGEST_PILOT, _ENOUGH_CHANGES = 1 << 16, 1000
 _MOST_RUNGS = 24
 # Flips of the payoff, of a kind that a run never meets, that its error bar allows for.
 _UNSEEN_FLIPS = 3.0
@@ -109,15 +114,28 @@ class _Ladder:
         rung = next(filter(None, (self.rung(start / 2**k) for k in range(12))), None)
         if rung is None:
             return None
+        changes = max(rung.values.effective_count.max(), 1.0)
+        wanted = int(
+            min(self._pilot.paths * _ENOUGH_CHANGES / changes, self._problem.paths, _LARGEST_PILOT)
+        )
+        if wanted > 1.5 * self._pilot.paths:
+            self._pilot = Pilot(self._problem, paths=wanted)
+            rung = self.rung(rung.step) or rung
         widest, refuted = rung, None
         for _ in range(_MOST_RUNGS if may_widen else 0):
             wider = self.rung(4 * rung.step) if rung.agrees else None
-            if wider is None or (wider.agrees and not np.any(wider.error < 0.8 * rung.error)):
+            if wider is None:
+                break
+            well_seen = np.any(rung.values.effective_count > 3 * _FEWEST_CHANGES)
+            if well_seen and wider.agrees and not np.any(wider.error < 0.8 * rung.error):
                 break
             rung = wider
         for _ in range(_MOST_RUNGS):
             if rung.agrees and (narrow := self._contradiction(rung)) is None:
-                return self._tuned(rung, refuted)
+                # A step as wide as the pilot could not refute may hide a kink.
+                return self._tuned(
+                    rung, refuted, 1.0 if refuted is None and rung is widest else 0.5
+                )
             refuted, smaller = rung, narrow if rung.agrees else self.rung(rung.step / 2)
             if smaller is None:
                 break
@@ -125,24 +143,33 @@ class _Ladder:
         return _Choice(self._scheme, widest.step / 4, widest.error, False)
 
     def _contradiction(self, wide: _Rung) -> _Rung | None:
-        """A far smaller step that gives another slope, as on a fine staircase."""
-        for shrink in (8, 64):
-            if narrow := self.rung(wide.step / shrink):
-                variance = np.maximum(narrow.values.variance, shrink * wide.values.variance)
-                noise = np.sqrt(variance / wide.values.count) + wide.error + wide.bias
-                if np.any(np.abs(narrow.values.mean - wide.values.mean) > _LIMIT * noise):
-                    return narrow
+        """A smaller step that gives another slope, as it does inside a kink or on a staircase.
+
+        The steps shrink until too few paths change to tell.
+        """
+        narrow = wide
+        for shrink in (4, *[8] * _DEEPEST):
+            if np.all(narrow.values.effective_count < shrink * _FEWEST_CHANGES):
+                break
+            if (smaller := self.rung(narrow.step / shrink)) is None:
+                break
+            # A step that meets no change has no variance of its own to judge by.
+            variance = np.maximum(smaller.values.variance, shrink * narrow.values.variance)
+            noise = np.sqrt(variance / wide.values.count) + 1e-6 * np.abs(wide.values.mean)
+            if np.any(np.abs(smaller.values.mean - wide.values.mean) > _SUSPICIOUS * noise):
+                return smaller
+            narrow = smaller
         return None
 
     @np.errstate(all="ignore")
-    def _tuned(self, accepted: _Rung, refuted: _Rung | None) -> _Choice:
+    def _tuned(self, accepted: _Rung, refuted: _Rung | None, most: float) -> _Choice:
         """The main run resolves a smaller bias than the pilot, so the step is scaled down to it."""
         power = 1 / (_ORDERS[self._scheme.name] + 0.5)
         rungs = filter(None, (accepted, refuted))
         allowed = [
             abs(x.step) * np.nan_to_num(_AIM * x.error / x.bias, nan=np.inf) ** power for x in rungs
         ]
-        share = min(np.max(allowed, axis=0).min() / abs(accepted.step), 1.0)
+        share = min(np.max(allowed, axis=0).min() / abs(accepted.step), most)
         error = accepted.error / np.sqrt(share)
         cramped = refuted is None and bool(np.all(error >= _POOR * np.abs(accepted.values.mean)))
         return _Choice(self._scheme, share * accepted.step, error, True, cramped)
@@ -151,7 +178,7 @@ class _Ladder:
 def _choose(pilot: Pilot, component: int, flip: Floats, refuted: bool) -> _Choice | None:
     theta = float(np.asarray(pilot.survey.problem.setup.flat_theta)[component])
     # A model often changes its nature where a parameter changes sign, so no step crosses 0.
-    start = 0.24 * abs(theta) or 0.02
+    start = 0.1 * abs(theta) or 0.02
     central = _Ladder(pilot, component, flip, _CENTRAL).choose(start, theta == 0)
     # At 0 the model may have an edge that no law declares, as a dead time does.
     if central and theta != 0 and not central.cramped:

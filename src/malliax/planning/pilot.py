@@ -57,8 +57,8 @@ class Trial:
 class Pilot:
     """Every candidate sees the same paths, so that their samples can be blended."""
 
-    def __init__(self, problem: Problem, ordered: bool = False) -> None:
-        wanted = np.clip(problem.paths // 64, 6144, 16384)
+    def __init__(self, problem: Problem, ordered: bool = False, paths: int = 0) -> None:
+        wanted = paths or np.clip(problem.paths // 64, 6144, 16384)
         numbers = len(problem.owners) * (_STEPS + problem.outputs)
         self.paths = problem.affordable(int(min(wanted, max(_TRIAL_NUMBERS // numbers, 256))))
         self.survey = Survey(problem, min(self.paths, 8192))

@@ -119,9 +119,11 @@ class Differences(Candidate):
         estimate, bias, kink = jnp.where(self.rows[:, None], quotients[:, chosen], 0.0)
         return Sample(estimate, bias=jnp.stack([bias, kink], 1), out_of_bounds=faults.any())
 
-    def describe(self, survey: Survey) -> str:
+    def describe(self, survey: Survey, rows: Array) -> str:
         draws = "independent draws" if self.halved else "common random numbers"
-        steps = ", ".join(f"{step:.3g}" for step in self.steps[:4])
+        steps = ", ".join(
+            f"{step:.3g}" for step in self.steps[self.directions[:, rows].any(axis=1)][:4]
+        )
         return f"{self.scheme.name} {self.name}, {draws}, step {steps}"
 
 

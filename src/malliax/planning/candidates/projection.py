@@ -69,7 +69,7 @@ class Projected(Candidate):
     def cost(self, survey: Survey) -> float:
         return 0.5 + 1.5 * len(self.steps.levels)
 
-    def describe(self, survey: Survey) -> str:
+    def describe(self, survey: Survey, rows: Array) -> str:
         names = {"marks": "marks", "latent": "latent variable"}
         moved = " and ".join(names[n] for n, axis in self.course.axes.items() if np.any(axis.speed))
         if self.course.window is None:

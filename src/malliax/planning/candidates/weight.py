@@ -113,7 +113,7 @@ class GivenWeight(Weight):
     def field(self) -> Field:
         return self.direction.value
 
-    def describe(self, survey: Survey) -> str:
+    def describe(self, survey: Survey, rows: Array) -> str:
         return f"{self.name} ({self.label})"
 
     def _may_jump(self, survey: Survey) -> bool:

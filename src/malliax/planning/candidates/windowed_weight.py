@@ -94,7 +94,7 @@ class WindowedWeight(Weight):
         _, separable, general = _KINDS[self.kind]
         return separable if survey.problem.setup.separable else general
 
-    def describe(self, survey: Survey) -> str:
+    def describe(self, survey: Survey, rows: Array) -> str:
         *coefficients, centre, sharpness = self.knobs
         shape = next(name for name, known in _SHAPES.items() if known == tuple(coefficients))
         text, horizon = (

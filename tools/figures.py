@@ -1,4 +1,7 @@
-"""Draw the README's figure: the paper's weight and `Auto` on Table 1's model."""
+"""Draw the figures of the README and the manual."""
+
+import re
+from typing import Any
 
 import numpy as np
 
@@ -6,7 +9,7 @@ import malliax as mx
 from tools.environments import ROOT
 
 
-def main() -> None:
+def _estimators() -> None:
     counter, levels = mx.models.ShotNoise(1.0, 0.5, horizon=100.0), np.linspace(0.4, 4.4, 21)
     comparison = mx.compare(
         counter.model,
@@ -20,6 +23,18 @@ def main() -> None:
     figure = comparison.plot()
     figure.suptitle("∂P(F > u)/∂decay for a shot-noise counter, from 10,000 paths")
     figure.savefig(ROOT / "docs" / "estimators.png", dpi=100)
+
+
+def _insurance_layer() -> None:
+    page, names = ROOT / "docs" / "insurance-layer.md", dict[str, Any]()
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
+        exec(block, names)
+    names["figure"].savefig(page.with_suffix(".png"), dpi=80)
+
+
+def main() -> None:
+    _estimators()
+    _insurance_layer()
 
 
 if __name__ == "__main__":
