@@ -91,17 +91,17 @@ def flagged(cause):
     return pytest.warns(mx.ReliabilityWarning, match=cause)
 
 
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, duration, **details: (
+        event.endswith("backend_compile_duration") and _COMPILED.append(details)
+    )
+)
+
+
 @contextlib.contextmanager
 def compilations():
-    """Collects one entry for each program that XLA compiles."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    """Afterwards holds one entry for each program that XLA compiled."""
+    seen, before = [], len(_COMPILED)
+    yield seen
+    seen += _COMPILED[before:]

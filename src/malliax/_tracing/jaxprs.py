@@ -1,5 +1,6 @@
 """Walking a traced program."""
 
+import functools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,7 +12,6 @@ from jax.extend import core
 
 #: Operations that only call the program that they hold.
 CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
-_NO_INFO = core.DebugInfo("malliax", "one operation", None, None)
 
 
 def bodies(equation: Any) -> list[core.ClosedJaxpr]:
@@ -31,10 +31,18 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
             yield from equations(body.jaxpr)
 
 
+@functools.cache
+def _blank() -> core.Jaxpr:
+    jaxpr = jax.make_jaxpr(lambda: None)().jaxpr
+    return jaxpr.replace(debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None))
+
+
 def apply(equation: Any, *inputs: Any) -> list[Any]:
     """The outputs of one operation."""
     variables = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, core.Literal)))
-    alone = core.Jaxpr((), variables, equation.outvars, [equation], equation.effects, _NO_INFO)
+    alone = _blank().replace(
+        invars=variables, outvars=equation.outvars, eqns=[equation], effects=equation.effects
+    )
     given = {id(atom): value for atom, value in zip(equation.invars, inputs, strict=True)}
     return jax.core.eval_jaxpr(alone, (), *(given[id(x)] for x in variables))
 

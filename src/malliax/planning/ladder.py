@@ -155,6 +155,7 @@ class _Ladder:
                 break
             # A step that meets no change has no variance of its own to judge by.
             variance = np.maximum(smaller.values.variance, shrink * narrow.values.variance)
+            variance += _UNSEEN_FLIPS * (self._flip / smaller.step) ** 2 / wide.values.count
             noise = np.sqrt(variance / wide.values.count) + 1e-6 * np.abs(wide.values.mean)
             if np.any(np.abs(smaller.values.mean - wide.values.mean) > _SUSPICIOUS * noise):
                 return smaller
