@@ -27,6 +27,11 @@ def _first_call(name: str, by_hand: bool) -> float:
     return job.timed(partial(theirs if by_hand else ours, name, FIRST_PATHS))
 
 
+def _peak_megabytes(name: str) -> float:
+    ours(name, PATHS)
+    return job.peak_megabytes()
+
+
 def main() -> None:
     print("The score is Numba's stderr² × seconds over ours; pairs are ours, then Numba's")
     print(f"{'model':17} {'derivative':>17} {'variance':>15} {'seconds':>11}   score  first call")
@@ -52,3 +57,5 @@ def main() -> None:
         )
     print(f"Geometric mean of the scores: {job.geometric_mean(scores):.3g} (target ≥ 8)")
     print(f"First call over Numba's: {job.geometric_mean(first_calls):.2f} (target ≤ 2)")
+    peak = job.in_new_process(_peak_megabytes, "Shot noise")
+    print(f"Peak memory on the widest model: {peak:.0f} MB (target < 1000)")

@@ -1,10 +1,7 @@
 """Time and peak memory as paths and events grow."""
 
-import resource
-import sys
 import warnings
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import malliax as mx
@@ -15,10 +12,7 @@ def _peak_megabytes(estimator: mx.Estimator, paths: int, additive: bool, density
     # So few long paths are flagged, rightly; only their memory matters here.
     warnings.simplefilter("ignore", mx.ReliabilityWarning)
     job.run(estimator, paths, job.ADDITIVE if additive else job.general, density)
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    # Linux's ru_maxrss starts from the parent's.
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return job.peak_megabytes()
 
 
 def _times() -> None:

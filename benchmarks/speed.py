@@ -1,15 +1,17 @@
 """malliax against the closed-form weight written by hand, warm and with sampling included."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import malliax as mx
 from benchmarks import table1_job as job
 from benchmarks.baselines import with_numba, with_numpy
 
-PATHS, ROUNDS = 2_000_000, 9
+PATHS, ROUNDS = 2_000_000, 5
 
 
 def _ours(estimator: mx.Estimator, functional: Any = job.ADDITIVE) -> tuple[Any, Any]:
@@ -17,8 +19,20 @@ def _ours(estimator: mx.Estimator, functional: Any = job.ADDITIVE) -> tuple[Any,
     return estimate.value, estimate.stderr
 
 
-def _first_call(estimator: mx.Estimator) -> float:
-    return job.timed(lambda: job.run(estimator, 10_000))
+def _sample_sizes() -> None:
+    def run(law: mx.Empirical) -> mx.Estimate:
+        model = mx.Model(
+            mx.Poisson(20.0, 1.0, law), lambda p, e: e.sum(jnp.minimum(e.marks, p["limit"]))
+        )
+        return mx.sensitivity(
+            model, {"limit": 3.0}, jnp.square, paths=1_000_000, seed=0, progress=False
+        )["limit"]
+
+    claims = np.random.default_rng(0).lognormal(size=1_000_000)
+    tasks = {str(size): partial(run, mx.Empirical(claims[:size])) for size in (1_000, 1_000_000)}
+    job.interleaved(tasks, 1)
+    few, many = job.interleaved(tasks, ROUNDS).values()
+    job.show("Empirical: time with 10⁶ claims, over 10³", many / few, "≤ 2")
 
 
 def main() -> None:
@@ -41,7 +55,7 @@ def main() -> None:
     job.show(
         "Additive: paths a second, over Numba's",
         seconds["Numba"] / seconds["Malliavin, Additive"],
-        "≥ 1.75",
+        "≥ 2",
     )
     job.show(
         "General: paths a second, over NumPy's",
@@ -52,12 +66,6 @@ def main() -> None:
     job.show(
         "Numba's time to a standard error, over Auto's",
         gain * seconds["Numba"] / seconds["Auto, Additive"],
-        "≥ 40",
+        "≥ 300",
     )
-    auto, paper = np.array(
-        [
-            [job.in_new_process(_first_call, x) for x in (mx.Auto(), mx.Malliavin())]
-            for _ in range(3)
-        ]
-    ).T
-    job.show(f"First call: Auto's {np.median(auto):.1f} s, over Malliavin's", auto / paper, "≤ 5")
+    _sample_sizes()

@@ -1,5 +1,7 @@
 """Each way of being wrong sets `.reliable` and warns with its cause."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,3 +106,20 @@ def test_cross_check_fails_a_wrong_estimator_that_nothing_else_flags(capsys):
     verdict = mx.cross_check(shot_noise(10.0), DECAY, mx.exceeds(2.0), estimator=TooLarge())
     assert [record["outcome"] for record in verdict.to_records()] == ["DISAGREES"] * 2
     assert "FAILED" in capsys.readouterr().out
+
+
+def test_cross_check_lets_no_flagged_reference_refute_an_estimate():
+    window = mx.Model(PROCESS, lambda p, events: events.sum(events.times < p["width"]))
+    verdict = mx.cross_check(window, {"width": 2.0}, mx.exceeds(2), paths=20_000)
+    assert [record["outcome"] for record in verdict.to_records()] == ["agrees", "flagged"]
+
+
+def test_warnings_do_not_speak_of_what_is_not_there():
+    with flagged("rarer value") as caught:
+        mx.expectation(shot_noise(10.0), DECAY, lambda f: f == 0, paths=1000, seed=0)
+    assert "threshold" not in str(caught[0].message)
+    model = mx.Model(lambda p: mx.Poisson(p["rate"], 3.0), lambda p, events: events.count)
+    work = {"estimator": mx.LikelihoodRatio(), "paths": 1000, "seed": 0}
+    with flagged("over 1,000 standard errors|Too few"):
+        estimate = mx.sensitivity(model, {"rate": 1e-9}, mx.exceeds(0.5), **work)["rate"]
+    assert not any(re.search(r"\d{7}|LikelihoodRatio", text) for text in estimate.warnings)

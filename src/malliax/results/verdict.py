@@ -60,8 +60,11 @@ def _judge(ours: Estimate, theirs: Estimate) -> Record:
     z = np.where(np.abs(gap) <= 1e-9 * np.abs(np.ravel(ours.value)), 0.0, gap / spread)
     limit = -special.ndtri(_FALSE_ALARM / (2 * len(z)))
     outcome = "agrees" if ours.reliable and theirs.reliable else "flagged"
+    # A reference that is itself flagged, as autodiff is on a dead time, refutes nothing.
     return {
         "z": float(z[np.argmax(np.abs(z))]),
         "resolution": float(limit * spread.max()),
-        "outcome": "DISAGREES" if np.any(np.abs(z) > limit) else outcome,
+        "outcome": "DISAGREES"
+        if np.any((np.abs(z) > limit) & ~np.ravel(theirs.flagged))
+        else outcome,
     }

@@ -22,7 +22,7 @@ _SIGHTINGS, _PILOT = 30, 6144
 _CHANCE = Concern(
     "The parameter moves a weight or a probability that is at the edge of its range, 0 or 1, or so "
     "near it that the run meets too few such draws, so the score misses them.",
-    ("use Auto()", "use FiniteDifference(scheme='forward')"),
+    ("use Auto()", "move the parameter off the edge"),
 )
 _SILENCE = Concern(
     "The intensity is 0, the edge of its range, at times where it depends on the parameter, so "

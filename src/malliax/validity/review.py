@@ -1,6 +1,7 @@
 """Reasons to doubt an estimate that show in the moments of its samples."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -79,7 +80,9 @@ def review_tails(
         )
     if (heavy := (is_heavy_tailed(values) | unseen) & ~rare & sound).any():
         count = np.where(unseen, hits, values.effective_count)[heavy].min()
-        yield _HEAVY.about(heavy, count=count, paths=paths)
+        bounded = np.all(payoff.is_two_valued | ~heavy)
+        concern = replace(_HEAVY, remedies=("use more paths", "use Auto()")) if bounded else _HEAVY
+        yield concern.about(heavy, count=count, paths=paths)
 
 
 def review_silence(values: Moments, entries: Array, meaning: Concern | None) -> Iterator[Concern]:
