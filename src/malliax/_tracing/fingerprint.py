@@ -56,7 +56,7 @@ class Fingerprint:
         if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
             value = jax.random.key_data(value)
         array = np.asarray(value)
-        self._hash.update(array.tobytes())
+        self._hash.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         return array.shape, array.dtype.str
 
 

@@ -132,10 +132,7 @@ class _Ladder:
             rung = wider
         for _ in range(_MOST_RUNGS):
             if rung.agrees and (narrow := self._contradiction(rung)) is None:
-                # A step as wide as the pilot could not refute may hide a kink.
-                return self._tuned(
-                    rung, refuted, 1.0 if refuted is None and rung is widest else 0.5
-                )
+                return self._tuned(rung, refuted)
             refuted, smaller = rung, narrow if rung.agrees else self.rung(rung.step / 2)
             if smaller is None:
                 break
@@ -163,14 +160,15 @@ class _Ladder:
         return None
 
     @np.errstate(all="ignore")
-    def _tuned(self, accepted: _Rung, refuted: _Rung | None, most: float) -> _Choice:
+    def _tuned(self, accepted: _Rung, refuted: _Rung | None) -> _Choice:
         """The main run resolves a smaller bias than the pilot, so the step is scaled down to it."""
         power = 1 / (_ORDERS[self._scheme.name] + 0.5)
         rungs = filter(None, (accepted, refuted))
         allowed = [
             abs(x.step) * np.nan_to_num(_AIM * x.error / x.bias, nan=np.inf) ** power for x in rungs
         ]
-        share = min(np.max(allowed, axis=0).min() / abs(accepted.step), most)
+        # A step as wide as any that the pilot could not refute may hide a kink.
+        share = min(np.max(allowed, axis=0).min() / abs(accepted.step), 0.5)
         error = accepted.error / np.sqrt(share)
         cramped = refuted is None and bool(np.all(error >= _POOR * np.abs(accepted.values.mean)))
         return _Choice(self._scheme, share * accepted.step, error, True, cramped)
@@ -179,7 +177,7 @@ class _Ladder:
 def _choose(pilot: Pilot, component: int, flip: Floats, refuted: bool) -> _Choice | None:
     theta = float(np.asarray(pilot.survey.problem.setup.flat_theta)[component])
     # A model often changes its nature where a parameter changes sign, so no step crosses 0.
-    start = 0.1 * abs(theta) or 0.02
+    start = 0.24 * abs(theta) or 0.02
     central = _Ladder(pilot, component, flip, _CENTRAL).choose(start, theta == 0)
     # At 0 the model may have an edge that no law declares, as a dead time does.
     if central and theta != 0 and not central.cramped:

@@ -16,6 +16,7 @@ from malliax._types import Array, Params, Payoff
 from malliax.events import Events
 from malliax.laws.anatomy import is_standard, parts
 from malliax.laws.density import log_prob
+from malliax.laws.empirical import Empirical
 from malliax.laws.support import support
 from malliax.laws.transport import frame
 from malliax.model import Additive, Model, laws_at, process_at
@@ -47,7 +48,7 @@ def _trace_model(model: Model, shapes: Any, width: int) -> core.ClosedJaxpr:
             facts = [process.log_density(events), process.settings, process.bound]
             for name, law in laws.items():
                 # A standard law is what its sampler says, and its classes are in the name.
-                if not is_standard(law):
+                if not is_standard(law) and not isinstance(law, Empirical):
                     bounds = support(law)
                     facts += [
                         log_prob(law, getattr(events, name)),

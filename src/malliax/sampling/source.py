@@ -21,7 +21,7 @@ _RARELY = 1e-7
 _BATCH_NUMBERS = 3 << 17
 _BATCHES_IN_BLOCK, _BATCHES_IN_SORTED_BLOCK = 2, 16
 # The slots in a run that repay compiling it at one more width, and at two more.
-_SLOTS_FOR_WIDTH = (1.2e7, 1.2e8)
+_SLOTS_FOR_WIDTH = (1.2e7, 5e7)
 
 
 def width_for(count: int) -> int:

@@ -110,7 +110,17 @@ class Differences(Candidate):
         return jax.lax.map(points, self.offsets())
 
     def sample(self, path: Path, steps: Basis) -> Sample:
-        _, paid, faults = self.ends(path)
+        # The payoff at θ itself comes from the same pass over the events, unless paths are remade.
+        scheme, joint = self.scheme, not self.remade
+        if joint:
+            scheme = replace(
+                scheme,
+                multiples=jnp.append(scheme.multiples, 0.0),
+                bands=jnp.append(scheme.bands, 0),
+            )
+        values, paid, faults = replace(self, scheme=scheme).ends(path)
+        if joint:
+            path.value, paid = values[0, -1], paid[:, :-1]
         # Measured from one of its points, a payoff that does not change gives exactly 0.
         changes = jnp.concatenate([path.setup.pay(path.value) - paid[:, :1], paid - paid[:, :1]], 1)
         rules = self.scheme.rules[:, None, :, None]
