@@ -25,7 +25,7 @@ from malliax.validity.structure import affecting
 class Scheme:
     """A rule for a step of 1, on the payoff at θ and at Q other points."""
 
-    multiples: Floats  # (Q,)
+    multiples: Array  # (Q,)
     #: The derivative, its bias, and half of any gap between its two one-sided values.
     rules: Floats  # (3, 1 + Q)
     #: 1 for a point whose path is independent of the others'.
