@@ -6,11 +6,11 @@ import platform
 
 import jax
 
-from benchmarks import calibration, race, scaling, speed, variance
+from benchmarks import calibration, race, scaling, speed, tails, variance
 
 BENCHMARKS = {
     module.__name__.split(".")[1]: module
-    for module in (race, speed, scaling, variance, calibration)
+    for module in (race, speed, scaling, variance, tails, calibration)
 }
 
 

@@ -24,7 +24,7 @@ from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 from malliax.model import Additive, Model
 from malliax.parameters import Fixed
-from malliax.payoffs import exceeds
+from malliax.payoffs import Quantile, Shortfall, exceeds
 from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
 from malliax.processes.poisson import Poisson
 from malliax.processes.telegraph import TelegraphPoisson
@@ -55,8 +55,10 @@ __all__ = [
     "Pathwise",
     "Poisson",
     "Projection",
+    "Quantile",
     "ReliabilityWarning",
     "Sensitivities",
+    "Shortfall",
     "TelegraphPoisson",
     "Verdict",
     "WeightTerms",

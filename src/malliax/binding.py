@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
+
 from malliax._types import Array, Params
 from malliax.model import Additive, Model
 from malliax.parameters import Layout
@@ -22,14 +24,20 @@ class BoundModel(Model):
     layout: Layout
 
 
+def _wrapped_laws(model: Model, wrap: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """The process and the latent law, each wrapped if it is a function of the parameters."""
+    process, latent = model.process, model.latent
+    return (
+        process if isinstance(process, Process) else wrap(process),
+        latent if latent is None or hasattr(latent, "log_prob") else wrap(latent),
+    )
+
+
 def bound_model(model: Model, layout: Layout) -> Model:
     if layout.is_flat:
         return model
-    process, functional, latent = model.process, model.functional, model.latent
-    if not isinstance(process, Process):
-        process = partial(_call, process, layout)
-    if latent is not None and not hasattr(latent, "log_prob"):
-        latent = partial(_call, latent, layout)
+    process, latent = _wrapped_laws(model, lambda function: partial(_call, function, layout))
+    functional = model.functional
     if isinstance(functional, Additive):
         functional = Additive(partial(_call, functional.kernel, layout))
     else:
@@ -46,3 +54,21 @@ def bound_payoff(payoff: Any, layout: Layout) -> Callable[[Params, Array], Array
 def as_given(model: Model, flat: Params) -> tuple[Model, Any]:
     """The model and the parameters in the user's own form."""
     return (model.given, model.layout(flat)) if isinstance(model, BoundModel) else (model, flat)
+
+
+#: The name of a parameter that is added to F. A derivative of P(F > u) in it is F's density at u.
+SHIFT = "the level of F"
+
+
+def _unshifted(function: Callable[..., Any], flat: Params, *rest: Any) -> Any:
+    return function({name: x for name, x in flat.items() if name != SHIFT}, *rest)
+
+
+def _shifted(functional: Callable[..., Any], flat: Params, events: Any) -> Array:
+    return jnp.asarray(_unshifted(functional, flat, events), float) + flat[SHIFT]
+
+
+def shifted_model(model: Model) -> Model:
+    """For flat parameters and `SHIFT`."""
+    process, latent = _wrapped_laws(model, lambda function: partial(_unshifted, function))
+    return Model(process, partial(_shifted, model.functional), latent=latent)

@@ -1,7 +1,8 @@
 """Ready-made payoffs."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,15 +12,32 @@ from malliax._pytree import pytree
 from malliax._types import Array, Payoff
 
 
-@pytree
-class Exceeds:
-    """A pytree, so that new levels reuse the compiled program."""
+class AtLevels:
+    """A payoff for each of some levels. It is a pytree, so new levels compile nothing."""
 
     levels: Array
 
     def __call__(self, value: Array) -> Array:
-        levels = self.levels.reshape(self.levels.shape + (1,) * np.ndim(value))
+        return self.at(value, self.levels.reshape(self.levels.shape + (1,) * np.ndim(value)))
+
+    def at(self, value: Array, levels: Array) -> Array:
+        raise NotImplementedError
+
+
+@pytree
+class Exceeds(AtLevels):
+    levels: Array
+
+    def at(self, value: Array, levels: Array) -> Array:
         return jnp.where(value > levels, 1.0, 0.0)
+
+
+@pytree
+class Excess(AtLevels):
+    levels: Array
+
+    def at(self, value: Array, levels: Array) -> Array:
+        return jnp.maximum(value - levels, 0.0)
 
 
 def exceeds(u: Array) -> Payoff:
@@ -38,8 +56,42 @@ def exceeds(u: Array) -> Payoff:
     return Exceeds(levels)
 
 
+@dataclass(frozen=True, eq=False)
+class RiskMeasure:
+    """Something other than a mean of F, which stands where a payoff does."""
+
+    p: Array
+
+    def __post_init__(self) -> None:
+        if _arguments.is_traced(self.p):
+            raise TypeError("p must be concrete: pass a number or a list of them.")
+        p = _arguments.real_array("p", self.p)
+        if p.size == 0 or np.any((p <= 0) | (p >= 1)):
+            raise ValueError(
+                f"p must be one or more levels strictly between 0 and 1, such as 0.995; got {p}."
+            )
+        object.__setattr__(self, "p", p)
+
+
+class Quantile(RiskMeasure):
+    """The least q with P(F ≤ q) ≥ `p`, for one level or an array of them. F must be a scalar."""
+
+
+class Shortfall(RiskMeasure):
+    """The mean of F over its top share 1 − `p`: the expected shortfall, or tail value at risk."""
+
+
+#: What an entry point can estimate.
+Target: TypeAlias = Payoff | RiskMeasure
+
+
 def takes_params(name: str, payoff: Any) -> bool:
     """Whether it is a function of (params, F). One that can be called with F alone is not."""
+    if isinstance(payoff, RiskMeasure):
+        raise TypeError(
+            f"{name} cannot be a {type(payoff).__name__} here, as it is no function of F. Use it "
+            "in expectation, sensitivity, compare or differentiable, or pass exceeds(u)."
+        )
     try:
         _arguments.function(name, payoff, "F")
     except TypeError:

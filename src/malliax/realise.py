@@ -8,6 +8,7 @@ from malliax._arguments import is_traced
 from malliax._types import Array, Params
 from malliax.events import Events, close_gaps
 from malliax.laws.density import sample
+from malliax.laws.quantiles import from_tails
 from malliax.model import Model, laws_at, process_at
 from malliax.processes.draw import Draw
 
@@ -43,14 +44,21 @@ def realise(model: Model, params: Params, draw: Draw, band: Array = None) -> tup
         base = draw.key_for(purpose)
         return base if band is None else jax.random.fold_in(base, band)
 
-    marks = sample(laws["marks"], key("marks"), (width,)) if "marks" in laws else jnp.ones(width)
-    latent = sample(laws["latent"], key("latent")) if "latent" in laws else None
+    def drawn(name: str, shape: tuple[int, ...]) -> Array:
+        if draw.tilted is not None and (tails := getattr(draw.tilted, name)).shape[-1]:
+            return from_tails(laws[name], tails)
+        return sample(laws[name], key(name), shape)
+
+    marks = drawn("marks", (width,)) if "marks" in laws else jnp.ones(width)
+    latent = drawn("latent", ()) if "latent" in laws else None
     if process.is_homogeneous and ceiling is None:
         return Events(times, marks, mask, horizon, latent), jnp.asarray(False)
 
     intensity = process.intensity_at(times, key("intensity"))
     fault = jnp.any(mask & ~((intensity >= 0) & (intensity <= process.bound * (1 + 1e-12))))
     level = jax.random.uniform(draw.key_for("thinning"), (width,))
+    if draw.tilted is not None:
+        level = draw.tilted.levels
     if band is not None:
         level = level - band / 2
     top = process.bound * horizon if ceiling is None else ceiling

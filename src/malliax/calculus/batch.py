@@ -6,7 +6,10 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from malliax._arguments import is_traced
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
@@ -26,6 +29,11 @@ class Batch(NamedTuple):
     values: Array  # (M, paths)
     #: Whether the intensity left its bounds, or None if it cannot.
     fault: Array
+
+    @property
+    def ratio(self) -> Array:
+        """The paths' weights, or None without a tilt."""
+        return None if self.draws.tilted is None else self.draws.tilted.ratio
 
     def map(self, setup: Setup, function: Callable[[Path], Any]) -> Any:
         """`function` of each path, stacked on a last axis."""
@@ -66,8 +74,17 @@ class BatchSampler:
 
 
 def payoffs_of(setup: Setup, batch: Batch) -> Array:
-    """Shape (H, paths)."""
-    return _payoffs(replace(setup.model_only(), payoff=setup.payoff), batch.values)
+    """Samples of E[h(F)], with shape (H, paths)."""
+    if batch.ratio is None:
+        return payoffs_at(setup, batch.values)
+    xp: Any = jnp if is_traced(batch) else np
+    paid, usual = xp.asarray(payoffs_at(setup, batch.values)), xp.asarray(setup.usual)[:, None]
+    return usual + xp.asarray(batch.ratio) * (paid - usual)
+
+
+def payoffs_at(setup: Setup, values: Array) -> Array:
+    """h at these values of F, which have the shape (M, paths)."""
+    return _payoffs(replace(setup.model_only(), payoff=setup.payoff), values)
 
 
 @partial(Compiled, elementwise=True)

@@ -115,6 +115,20 @@ class Line:
             total += self._total(name, each)
         return total
 
+    def density_from_side(self, places: Array, sides: Array) -> Array:
+        """Like `density`, but only a path just beyond each place, on its side of ±1, counts.
+
+        Those are the paths that a tilt makes common. Any kernel that is fixed on the line keeps the
+        estimate unbiased, and this one is about as long as the density takes to fall.
+        """
+        step = 0.01 * self.spread
+        points = jnp.concatenate([jnp.zeros(1), places, places + sides * step])
+        own, *others = jnp.split(jax.vmap(self._log_density)(points), [1, 1 + len(places)])
+        length = 2 / (jnp.abs(others[1] - others[0]) / step + 1 / self.spread)
+        beyond = -sides * places / length
+        kernel = 2 * (1 - beyond) / length
+        return jnp.where((beyond >= 0) & (beyond < 1), kernel * jnp.exp(others[0] - own), 0.0)
+
     def density(self, places: Array) -> Array:
         """Estimates of the density of s at `places`, given the line, that are exactly unbiased.
 

@@ -41,8 +41,15 @@ class _Search(NamedTuple):
     fault: Array
 
 
-def project(path: Path, course: Course, levels: Array, speeds: Array = None) -> Crossings:
-    """`speeds`, of shape (P, L), stands in for ∂θF if it is the levels that move instead."""
+def project(
+    path: Path, course: Course, levels: Array, sides: Array, speeds: Array = None
+) -> Crossings:
+    """The crossings of the path's line with each of the `levels`.
+
+    Args:
+        sides: Under a tilt, 1 or −1 for a level whose upper or lower side is rare, and else 0.
+        speeds: Of shape (P, L). It stands in for ∂θF if it is the levels that move instead.
+    """
     setup, line = path.setup, Line(path, course)
 
     def value(s: Array) -> Array:
@@ -95,7 +102,10 @@ def project(path: Path, course: Course, levels: Array, speeds: Array = None) -> 
         )
     else:
         places, inverse_slopes, d_param, faults = jax.lax.map(lambda row: cross(*row), rows)
-    density = jnp.where(inverse_slopes > 0, line.density(places) * inverse_slopes, 0.0)
+    density = line.density(places)
+    if sides is not None:
+        density = jnp.where(sides == 0, density, line.density_from_side(places, sign * sides))
+    density = jnp.where(inverse_slopes > 0, density * inverse_slopes, 0.0)
     monotone = (least - slack <= own) & (own <= most + slack)
     return Crossings(
         density, jnp.where(density > 0, d_param.T, 0.0), faults.any(axis=0) | ~monotone

@@ -1,6 +1,7 @@
 """The share of a derivative that comes from the law of the path."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -10,6 +11,7 @@ from malliax._types import Array
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Theta, value_and_derivative
 from malliax.calculus.stencil import Stencil, plain_stencil
+from malliax.events import close_gaps
 
 
 def _score_of(path: Path, log_likelihood: Callable[[Theta], Array]) -> Array:
@@ -61,4 +63,30 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
         centre=_score_of(path, lambda x: _of_draws(path, "latent", x, events.latent)) - change,
         weights=change[None],
         points=extended[None],
+    )
+
+
+def remove_one_point_stencil(path: Path, preference: Array) -> Stencil:
+    """Σ over the events of (h(path) − h(path without it)) ∂θ log(its intensity).
+
+    By Mecke's formula this has the mean of an added point. One event stands for all, and is chosen
+    in proportion to its slot's `preference`.
+    """
+    setup, events = path.setup, path.events
+    chances = jnp.cumsum(jnp.where(events.mask, preference, 0.0))
+    slot = jnp.sum(chances < chances[-1] * jax.random.uniform(path.draw.key_for("new event")))
+    fraction, mark = events.times[slot] / events.horizon, events.marks[slot]
+
+    def log_intensity(theta: Theta) -> Array:
+        return jnp.log(setup.event_rate(theta, fraction)) + _of_draws(path, "marks", theta, mark)
+
+    change = _score_of(path, log_intensity) * chances[-1] / preference[slot]
+    change = jnp.where(path.count > 0, change, 0.0)
+    rest = replace(events, mask=events.mask & (jnp.arange(len(chances)) != slot))
+    return plain_stencil(
+        setup.flat_theta.size,
+        path.value.size,
+        centre=_score_of(path, lambda x: _of_draws(path, "latent", x, events.latent)) + change,
+        weights=-change[None],
+        points=setup.evaluate(setup.params, close_gaps(rest) if path.draw.ordered else rest)[None],
     )

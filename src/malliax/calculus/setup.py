@@ -17,7 +17,7 @@ from malliax.laws.anatomy import parts
 from malliax.laws.density import log_prob
 from malliax.laws.transport import carried_log_prob, carry
 from malliax.model import Model, laws_at, process_at
-from malliax.payoffs import Exceeds
+from malliax.payoffs import AtLevels
 from malliax.processes.base import Process
 from malliax.processes.draw import Draw
 from malliax.realise import realise
@@ -64,6 +64,8 @@ class Setup:
     held: tuple[str, ...] = static(default=())
     #: "marks" or "latent", if that law's density or support does not describe its draws.
     misdeclared: tuple[str, ...] = static(default=())
+    #: The payoff's usual value, which `pay` takes off so that a tilt weights only rare paths.
+    usual: Array = None
 
     @property
     def model(self) -> Model:
@@ -87,7 +89,7 @@ class Setup:
 
     def model_only(self) -> "Setup":
         """Without the payoff and `wrt`, so that requests which differ in them share a program."""
-        return replace(self, payoff=None, wrt=(), held=(), misdeclared=())
+        return replace(self, payoff=None, wrt=(), held=(), misdeclared=(), usual=None)
 
     def shifted(self, offset: Array) -> "Setup":
         """At θ plus a flat vector with one entry for each of its components."""
@@ -103,13 +105,14 @@ class Setup:
 
     def payoff_at(self, value: Array) -> Array:
         """h(F) at these parameters, in the shapes that the user knows."""
-        if isinstance(self.payoff, Exceeds):
+        if isinstance(self.payoff, AtLevels):
             return self.payoff(value)
         return self.payoff(self.params, value)
 
     def pay(self, value: Array) -> Array:
         """h(F) as a flat vector. A comparison would turn an F of NaN into a plain 0."""
         paid = jnp.ravel(to_float64(jnp.asarray(self.payoff_at(value.reshape(self.value_shape)))))
+        paid = paid if self.usual is None else paid - self.usual
         return jnp.where(jnp.isnan(value).any(), jnp.nan, paid)
 
     def example_events(self, width: int = 16) -> Events:

@@ -9,10 +9,12 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
-from malliax._types import Array, Params, Payoff
-from malliax.entry.running import announce, run_plan, warm_up
+from malliax._types import Array, Params
+from malliax.entry.running import announce, warm_up
+from malliax.entry.sensitivity import derivatives
 from malliax.estimators.base import Estimator, check_estimator, plan_for
 from malliax.model import Model
+from malliax.payoffs import Target
 from malliax.request.problem import Problem
 from malliax.results.comparison import Comparison
 from malliax.sampling.loop import Budget
@@ -24,7 +26,7 @@ from malliax.validity.admission import admit, warn_of_unused
 def compare(
     model: Model,
     params: Params,
-    payoff: Payoff,
+    payoff: Target,
     *,
     wrt: str | Sequence[str] | None = None,
     estimators: Mapping[str, Estimator],
@@ -56,11 +58,14 @@ def compare(
 
     # A short first round raises any refusal early, and keeps compilation out of the timings.
     for label, problem in problems.items():
-        warm_up(problem, plan_for(estimators[label], problem), budget)
+        if problem.measure:
+            derivatives(problem, estimators[label], budget)
+        else:
+            warm_up(problem, plan_for(estimators[label], problem), budget)
     results, seconds = {}, {}
     for label, problem in problems.items():
         start = time.perf_counter()
-        results[label] = run_plan(problem, plan_for(estimators[label], problem), budget)
+        results[label] = derivatives(problem, estimators[label], budget)
         seconds[label] = time.perf_counter() - start
         announce({f"The sensitivity to {n!r} by {label!r}": x for n, x in results[label].items()})
     return Comparison(results, seconds, truth)

@@ -44,6 +44,7 @@ def cross_check(
     """
     budget = Budget(paths)
     estimator = or_auto(estimator)
+    paid = with_params("payoff", payoff)
     given = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
     basis = fit_basis(Survey(given).values.T, _SMOOTH_STEPS)
 
@@ -51,9 +52,7 @@ def cross_check(
         return basis(jnp.ravel(value))
 
     def with_steps(params: Params, value: Array) -> Array:
-        return jnp.append(
-            jnp.asarray(with_params("payoff", payoff)(params, value), float), steps(value)
-        )
+        return jnp.append(jnp.asarray(paid(params, value), float), steps(value))
 
     def run(index: int, payoff: Payoff, method: Estimator) -> Sensitivities:
         own_seed = child_seed(given.seed, index)

@@ -11,13 +11,14 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
-from malliax._types import Array, Params, Payoff
+from malliax._types import Array, Params
 from malliax._warnings import warn
 from malliax.entry.program import FAULTS, Program, build, outside_trace
 from malliax.estimators.auto import or_auto
 from malliax.estimators.base import Estimator
 from malliax.model import Model
 from malliax.parameters import Layout, flatten
+from malliax.payoffs import Target
 from malliax.request.problem import check_model
 from malliax.sampling.seeds import as_integer
 from malliax.validity.admission import admit, warn_of_unused
@@ -30,7 +31,7 @@ _HIDDEN = (
 
 def differentiable(
     model: Model,
-    payoff: Payoff,
+    payoff: Target,
     *,
     estimator: Estimator | None = None,
     paths: int,

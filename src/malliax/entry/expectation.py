@@ -11,10 +11,15 @@ from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
 from malliax.calculus.batch import Batch, BatchSampler, payoffs_of
 from malliax.calculus.setup import Setup
-from malliax.entry.running import PLAIN, announce, review_mean, shortfall, to_estimate
+from malliax.entry.risk.values import risk_value
+from malliax.entry.running import announce, mean_method, review_mean, shortfall, to_estimate
 from malliax.model import Model
-from malliax.payoffs import with_params
+from malliax.payoffs import Target, with_params
 from malliax.planning.plan import Method
+from malliax.planning.survey import Survey
+from malliax.planning.tilting.learner import ROUND
+from malliax.planning.tilting.rarity import tilted_if_rare
+from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
@@ -29,23 +34,34 @@ _NOISY = Concern(
 )
 
 
-def _payoffs(setup: Setup, batch: Batch) -> tuple[Array, Array]:
-    return payoffs_of(setup, batch), batch.fault
+def _payoffs(setup: Setup, batch: Batch) -> tuple[tuple[Array, Array], Array]:
+    return (payoffs_of(setup, batch), batch.ratio), batch.fault
 
 
 def _sides(setup: Setup, batch: Batch) -> tuple[tuple[Array, ...], Array]:
-    payoffs, fault = _payoffs(setup, batch)
+    payoffs = payoffs_of(setup, batch)
     above, below = (payoffs if is_traced(payoffs) else np.asarray(payoffs)).reshape(
         2, 1, -1, payoffs.shape[-1]
     )
-    return (above, below, above * below), fault
+    return (above, below, above * below, batch.ratio), batch.fault
+
+
+def _tilted(problem: Problem) -> Problem:
+    return tilted_if_rare(problem, Survey(problem, ROUND).values)
+
+
+def _mean(problem: Problem, budget: Budget) -> Estimate:
+    job = Job(BatchSampler.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
+    moments, weights = run(job, budget, lambda x: shortfall(x[0], x[0], budget))
+    concerns = review_mean(problem.setup, moments[None], weights)
+    return to_estimate(problem, budget, moments[None], (), mean_method(problem.tilt), concerns)
 
 
 @in_float64
 def expectation(
     model: Model,
     params: Params,
-    payoff: Payoff,
+    payoff: Target,
     *,
     paths: int,
     seed: int | Array,
@@ -53,13 +69,13 @@ def expectation(
     progress: bool | None = None,
     executor: Executor | None = None,
 ) -> Estimate:
-    """Estimate E[`payoff`(F)] by plain Monte Carlo. The arguments are those of `sensitivity`."""
+    """Estimate E[`payoff`(F)], by importance sampling if a pilot sees it change too rarely.
+
+    The arguments are those of `sensitivity`. A `Quantile` or a `Shortfall` gives that instead.
+    """
     budget = Budget(paths, target_stderr, progress, executor)
     problem = admit(model, params, payoff, wrt=False, paths=budget.paths, seed=seed)
-    job = Job(BatchSampler.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
-    moments = run(job, budget, lambda x: shortfall(x, x, budget))[None]
-    method = PLAIN
-    estimate = to_estimate(problem, budget, moments, (), method, review_mean(problem, moments))
+    estimate = risk_value(problem, budget) if problem.measure else _mean(_tilted(problem), budget)
     announce({"The expectation": estimate})
     return estimate
 
@@ -88,20 +104,22 @@ def expectation_ratio(
         return jnp.stack(jnp.broadcast_arrays(*(side(params, value) for side in sides)))
 
     budget = Budget(paths, None, progress, executor)
-    problem = admit(model, params, both, wrt=False, paths=budget.paths, seed=seed)
+    problem = _tilted(admit(model, params, both, wrt=False, paths=budget.paths, seed=seed))
     job = Job(BatchSampler.of(problem.setup, _sides), problem.source(Stream.MAIN))
-    above, below, products = run(job, budget, lambda _: 1.0)
+    above, below, products, weights = run(job, budget, lambda _: 1.0)
     with np.errstate(all="ignore"):
         ratio = above.mean / below.mean
         cross = above.count * (products.mean - above.mean * below.mean)
         residual = np.maximum(above.m2 - 2 * ratio * cross + ratio**2 * below.m2, 0.0)
         moments = replace(above, mean=ratio, m2=residual / below.mean**2)
         # Whichever side carries more of the variance must be well sampled.
-        concerns = review_mean(problem, below.where(ratio**2 * below.m2 > above.m2, above))
+        is_below = ratio**2 * below.m2 > above.m2
+    outputs = np.arange(is_below.size) + is_below.size * is_below
+    concerns = review_mean(problem.setup, below.where(is_below, above), weights, outputs)
     if (noisy := below.stderr >= _NOISIEST_DENOMINATOR * np.abs(below.mean)).any():
         concerns.append(_NOISY.about(noisy))
     problem = replace(problem, payoff_shape=problem.payoff_shape[1:])
-    method = Method("", "ratio of Monte Carlo means")
+    method = Method("", "ratio of Monte Carlo means").under(problem.tilt)
     estimate = to_estimate(problem, budget, moments, (), method, concerns)
     announce({"The ratio": estimate})
     return estimate

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,20 @@ import numpy as np
 
 from malliax._precision import in_float64, to_float64
 from malliax._types import Array, Params
+from malliax.entry.risk.traced import TracedMeasure
 from malliax.entry.running import announce, settle
 from malliax.estimators.base import Estimator, plan_for
 from malliax.laws.ranges import is_valid
 from malliax.planning.plan import Columns, Plan
+from malliax.planning.survey import Survey
+from malliax.planning.tilting.goals import paid
 from malliax.processes.draw import Draw
 from malliax.realise import expected_candidates
 from malliax.request.problem import Problem
 from malliax.sampling.loop import Budget
 from malliax.sampling.source import Source
-from malliax.sampling.traced import safe_count, traced_means
-from malliax.validity.identity import distance_from_zero
+from malliax.sampling.traced import TracedPaths, safe_count
+from malliax.validity.identity import FEWEST_HITS, distance_from_zero
 from malliax.validity.structure import affecting
 
 # Room for the expected count to grow, where parameters move it.
@@ -35,7 +38,10 @@ _IDENTITY_LIMIT, _IDENTITY_SUPPORT = 6.0, 30.0
 FAULTS = (
     "A path has more events than fit. Build differentiable with a larger max_events=.",
     "params leave the valid range of the process or of a law. Constrain them, as exp does.",
-    "The estimator fails its checks at these params. Build differentiable again with params= here.",
+    "Too few paths reach the rare event at these params. Build differentiable again with params= "
+    "here.",
+    "The estimator fails its checks at these params, or a quantile lies on an atom that may move. "
+    "Build differentiable again with params= here.",
 )
 
 
@@ -47,31 +53,47 @@ class Program:
     shapes: dict[str, tuple[int, ...]]
 
 
+class _Tuned(NamedTuple):
+    problem: Problem
+    plan: Plan
+    source: Source
+    room: int
+    measure: TracedMeasure | None
+    #: Which payoffs the tilt made change where it was learnt, if they must go on doing so.
+    reached: Array
+
+
 @in_float64
 def build(
     problem: Problem, estimator: Estimator, max_events: int | None, rehearse: bool
 ) -> Program:
     """Tune and check at the problem's parameters. `rehearse` adds a full run's diagnostics."""
-    plan = plan_for(estimator, problem)
+    shapes = {name: value.shape for name, value in problem.setup.params.items()}
+    measure = TracedMeasure.of(problem, estimator) if problem.measure else None
+    slopes = measure.slopes if measure else problem
+    plan = plan_for(estimator, slopes)
     for name, concern in plan.concerns.items():
         reason = concern.message(plan.estimator)
         raise ValueError(f"The derivative in {name!r} would not be reliable. {reason}")
     if rehearse:
-        plan, result = settle(problem, plan, Budget(problem.paths, progress=False))
+        plan, result, _ = settle(slopes, plan, Budget(problem.paths, progress=False))
         announce({f"The derivative in {name!r}": estimate for name, estimate in result.items()})
-    source = plan.source(problem)
+    source = plan.source(slopes)
     if max_events is None:
         moves = replace(problem, setup=replace(problem.setup, wrt=tuple(problem.setup.params)))
-        max_events = safe_count((_HEADROOM if affecting(moves, "arrivals") else 1.0) * source.mean)
-    shapes = {name: value.shape for name, value in problem.setup.params.items()}
+        most = source.mean * (source.tilt.growth.max() if source.tilt else 1.0)
+        max_events = safe_count((_HEADROOM if affecting(moves, "arrivals") else 1.0) * most)
+    reached = None
+    if plan.tilt and not measure:
+        survey = Survey(replace(problem, tilt=plan.tilt))
+        reached = np.ptp(paid(problem.setup, survey.values), axis=1) > 0
+    tuned = _Tuned(problem, plan, source, max_events, measure, reached)
 
     @functools.cache
     @in_float64
     def sealed(dtype: Any) -> Callable[..., Any]:
         # Exported, the program stays float64 inside whatever the caller's setting is.
-        return jax.export.export(
-            jax.jit(partial(_estimate, problem, plan, source, max_events, dtype))
-        )(
+        return jax.export.export(jax.jit(partial(_estimate, tuned, dtype)))(
             {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()},
             jax.ShapeDtypeStruct((2,), np.uint32),
         ).call
@@ -91,27 +113,29 @@ def outside_trace(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _estimate(
-    problem: Problem,
-    tuned: Plan,
-    source: Source,
-    room: int,
-    dtype: Any,
-    params: Params,
-    key_data: Array,
+    tuned: _Tuned, dtype: Any, params: Params, key_data: Array
 ) -> tuple[Array, dict[str, Array], Array]:
-    setup = replace(jax.tree.map(jnp.asarray, tuned.setup), params=to_float64(params))
-    plan = replace(tuned, setup=setup, terms=jax.tree.map(jnp.asarray, tuned.terms))
-
-    def outputs(draws: Draw) -> tuple[Columns, Array, Array]:
-        columns, out_of_bounds = plan.sampler.finish(draws)
-        powers = jax.tree.map(lambda x: jnp.stack([x, x**2, x**4]), (columns.checks, columns.bias))
-        return columns._replace(checks=powers[0], bias=powers[1]), out_of_bounds, columns.values**2
-
+    problem, plan = tuned.problem, tuned.plan
+    setup = jax.tree.map(jnp.asarray, plan.setup)
+    setup = replace(setup, params={**setup.params, **to_float64(params)})
+    plan = replace(plan, setup=setup, terms=jax.tree.map(jnp.asarray, plan.terms))
     key, mean = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
     mean = expected_candidates(setup.model, setup.params) if mean is None else mean
-    (means, out_of_bounds, squares), overflow = traced_means(
-        outputs, key, source, mean, room, problem.paths
-    )
+    paths = TracedPaths(key, tuned.source, mean, tuned.room, problem.paths)
+    if tuned.measure:
+        plan, on_atom = tuned.measure.aimed(plan, paths)
+
+    def outputs(draws: Draw) -> tuple[Columns, Array, Array, Array]:
+        columns, out_of_bounds = plan.sampler.finish(draws)
+        powers = jax.tree.map(lambda x: jnp.stack([x, x**2, x**4]), (columns.checks, columns.bias))
+        hits = None
+        if tuned.reached is not None:
+            changes = jnp.abs(columns.payoff - setup.usual[:, None])
+            hits = jnp.stack([changes, changes**2])
+        columns = columns._replace(checks=powers[0], bias=powers[1])
+        return columns, out_of_bounds, columns.values**2, hits
+
+    (means, out_of_bounds, squares, hits), overflow = paths.means(outputs)
     fails = [x.any() for x in jax.tree.leaves(means.faults)]
 
     def misses_zero(powers: Array) -> Array:
@@ -128,9 +152,16 @@ def _estimate(
         *map(is_valid, setup.laws.values()),
         out_of_bounds is None or out_of_bounds == 0,
     ]
-    faults = jnp.stack([overflow, ~jnp.array(valid).all(), jnp.array(fails, bool).any()])
-    value = jnp.where(faults[:2].any(), jnp.nan, means.payoff).reshape(problem.payoff_shape)
-    slopes = jnp.where(faults.any(), jnp.nan, means.values).astype(dtype)
+    lost = hits is not None and jnp.any(
+        tuned.reached & ~(problem.paths * hits[0] ** 2 > FEWEST_HITS * hits[1])
+    )
+    value, slopes = means.payoff, means.values
+    if tuned.measure:
+        value, slopes, stuck = tuned.measure.read(plan, means, on_atom)
+        fails.append(stuck)
+    faults = jnp.stack([overflow, ~jnp.array(valid).all(), lost, jnp.array(fails, bool).any()])
+    value = jnp.where(faults[:-1].any(), jnp.nan, value).reshape(problem.payoff_shape)
+    slopes = jnp.where(faults.any(), jnp.nan, slopes).astype(dtype)
     derivatives = {
         name: slopes[problem.owners == name].T.reshape(value.shape + params[name].shape)
         for name in problem.names

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from malliax._types import Array
 from malliax._warnings import ReliabilityWarning, warn
+from malliax.calculus.setup import Setup
 from malliax.payoffs import Exceeds
 from malliax.planning.judgement import judge, needs_hits
 from malliax.planning.plan import Columns, Method, Plan
@@ -15,11 +17,11 @@ from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.moments import Moments
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
+from malliax.sampling.tilt import Tilt
 from malliax.validity.concern import Concern
 from malliax.validity.identity import FEWEST_HITS
-from malliax.validity.review import review_finiteness, review_tails
+from malliax.validity.review import review_finiteness, review_tails, review_tilt
 
-PLAIN = Method("", "plain Monte Carlo")
 _MISSED = Concern(
     "target_stderr={target:g} was not reached within the cap of {cap:,} paths.",
     ("raise paths to about {paths:.2g}",),
@@ -43,8 +45,18 @@ def shortfall(
     return max(growth, 2.0) if np.any(hits < 3 * FEWEST_HITS) else growth
 
 
+class Outcome(NamedTuple):
+    plan: Plan
+    result: Sensitivities
+    summary: Columns
+
+    @property
+    def flags(self) -> int:
+        return sum(estimate.flagged.sum() for estimate in self.result.values())
+
+
 def run_plan(problem: Problem, plan: Plan, budget: Budget) -> Sensitivities:
-    return settle(problem, plan, budget)[1]
+    return settle(problem, plan, budget).result
 
 
 def warm_up(problem: Problem, plan: Plan, budget: Budget) -> None:
@@ -54,24 +66,21 @@ def warm_up(problem: Problem, plan: Plan, budget: Budget) -> None:
     run(job, Budget(paths, None, False, budget.executor), lambda _: 1.0)
 
 
-def settle(problem: Problem, plan: Plan, budget: Budget) -> tuple[Plan, Sensitivities]:
+def settle(problem: Problem, plan: Plan, budget: Budget) -> Outcome:
     """Run the plan, and then any that it offers in place of candidates that fail in the run."""
     first = None
     while True:
-        result, blamed = _run_once(problem, plan, budget)
-        first = first or (plan, result)
+        outcome, blamed = _run_once(problem, plan, budget)
+        first = first or outcome
         other = plan.retry(blamed) if blamed and plan.retry else None
         if other is None:
-            improved = sum(x.flagged.sum() for x in result.values()) < sum(
-                x.flagged.sum() for x in first[1].values()
-            )
-            return (plan, result) if improved else first
+            return outcome if outcome.flags < first.flags else first
         plan = other
 
 
 def _run_once(
     problem: Problem, plan: Plan, budget: Budget
-) -> tuple[Sensitivities, dict[str, tuple[str, ...]]]:
+) -> tuple[Outcome, dict[str, tuple[str, ...]]]:
     def bias(summary: Columns) -> Array:
         measured = 0 * summary.values.m2 if summary.bias is None else summary.bias.mean[:, 0]
         return np.abs(np.nan_to_num(measured))
@@ -100,14 +109,26 @@ def _run_once(
         replace(budget, target_stderr=None),
         payoff,
         (),
-        PLAIN,
-        review_mean(problem, payoff),
+        mean_method(plan.tilt),
+        review_mean(plan.setup, payoff, summary.ratio),
     )
-    return Sensitivities(estimates, baseline), {name: x for name, x in blamed.items() if x}
+    outcome = Outcome(plan, Sensitivities(estimates, baseline), summary)
+    return outcome, {name: x for name, x in blamed.items() if x}
 
 
-def review_mean(problem: Problem, payoff: Moments) -> list[Concern]:
-    threshold = isinstance(problem.setup.payoff, Exceeds)
+def mean_method(tilt: Tilt | None) -> Method:
+    return Method("", "importance sampling" if tilt else "plain Monte Carlo")
+
+
+def review_mean(
+    setup: Setup, payoff: Moments, ratio: Moments | None, outputs: Array = slice(None)
+) -> list[Concern]:
+    """For the moments of these `outputs` of the payoff."""
+    if ratio is not None:
+        usual = setup.usual[outputs]
+        centred = replace(payoff, mean=payoff.mean - usual)
+        return [*review_finiteness(payoff), *review_tilt(centred, payoff, usual, ratio)]
+    threshold = isinstance(setup.payoff, Exceeds)
     return [*review_finiteness(payoff), *review_tails(payoff, payoff, threshold)]
 
 
@@ -133,17 +154,19 @@ def to_estimate(
     flagged = np.zeros(moments.mean.shape, bool)
     for concern in concerns:
         flagged |= concern.entries
-    payoff = problem.setup.payoff
+    payoff, measure = problem.setup.payoff, problem.measure
+    levels = np.asarray(payoff.levels) if isinstance(payoff, Exceeds) else None
     return Estimate(
         value=arrange(moments.mean),
         variance=arrange(moments.variance),
         paths=moments.count,
         method=method.detail,
         seed=problem.seed,
-        warnings=tuple(concern.message(estimator) for concern in concerns),
+        warnings=tuple(dict.fromkeys(concern.message(estimator) for concern in concerns)),
         flagged=arrange(flagged),
         nonfinite=arrange(moments.nonfinite.astype(int)),
-        _levels=np.asarray(payoff.levels) if isinstance(payoff, Exceeds) else None,
+        _levels=measure.p if measure else levels,
+        _symbol="p" if measure else "u",
         unbiased=method.unbiased,
         _bias=arrange(np.broadcast_to(bias, moments.mean.shape)),
         _headline=method.headline,

@@ -4,21 +4,30 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 
 from malliax._precision import in_float64
-from malliax._types import Array, Params, Payoff
+from malliax._types import Array, Params
+from malliax.entry.risk.slopes import risk_sensitivity
 from malliax.entry.running import announce, run_plan
 from malliax.estimators.auto import or_auto
 from malliax.estimators.base import Estimator, plan_for
 from malliax.model import Model
+from malliax.payoffs import Target
+from malliax.request.problem import Problem
 from malliax.results.estimate import Sensitivities
 from malliax.sampling.loop import Budget
 from malliax.validity.admission import admit, warn_of_unused
+
+
+def derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
+    if problem.measure:
+        return risk_sensitivity(problem, estimator, budget)
+    return run_plan(problem, plan_for(estimator, problem), budget)
 
 
 @in_float64
 def sensitivity(
     model: Model,
     params: Params,
-    payoff: Payoff,
+    payoff: Target,
     *,
     wrt: str | Sequence[str] | None = None,
     estimator: Estimator | None = None,
@@ -38,6 +47,7 @@ def sensitivity(
         params: Numbers or arrays in a dict, a dataclass, a named tuple or a Series, perhaps nested.
             Results are named by dotted path. Other leaves, and `Fixed` ones, are held still.
         payoff: Any JAX function of F or of `(params, F)`, scalar or array, continuous or not.
+            A `Quantile` or a `Shortfall` may stand in its place.
         wrt: A parameter's name, or several. The default is all.
         estimator: The default is `Auto()`.
         paths: The number of paths, or their cap if `target_stderr` is given. Pilots are extra.
@@ -50,6 +60,6 @@ def sensitivity(
     estimator = or_auto(estimator)
     problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
     warn_of_unused(problem)
-    result = run_plan(problem, plan_for(estimator, problem), budget)
+    result = derivatives(problem, estimator, budget)
     announce({f"The sensitivity to {name!r}": estimate for name, estimate in result.items()})
     return result

@@ -17,6 +17,8 @@ class AddOnePoint(Planner):
     a parameter that F uses, or that moves the support of the marks.
     """
 
+    finds_density = False
+
     def plan(self, problem: Problem) -> Plan:
         if not problem.setup.process.is_poisson:
             raise ValueError(

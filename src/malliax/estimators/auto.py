@@ -14,6 +14,7 @@ from malliax.planning.ladder import extrapolated
 from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Plan
 from malliax.planning.selection import blend
+from malliax.planning.tilting.rarity import tilted_if_rare
 from malliax.request.problem import Problem
 from malliax.validity.jumps import hidden_dependence
 from malliax.validity.structure import affecting
@@ -31,16 +32,20 @@ class Auto(Planner):
     It tries pathwise derivatives, the score, projection, an added point and Malliavin weights, the
     cheap ones first. It drops those that fail a check, and blends the rest with control variates
     for the least variance × cost. `Estimate.method` says which. Where none is valid it takes
-    extrapolated finite differences, and `Estimate.unbiased` is false.
+    extrapolated finite differences, and `Estimate.unbiased` is false. Where the pilot sees too few
+    hits, all of this runs under importance sampling.
     """
 
     def plan(self, problem: Problem) -> Plan:
-        return _plan(problem, {})
+        pilot = Pilot(problem)
+        tilted = tilted_if_rare(problem, pilot.survey.values)
+        return _plan(pilot if tilted is problem else Pilot(tilted), {})
 
 
-def _plan(problem: Problem, setbacks: _Setbacks) -> Plan:
+def _plan(pilot: Pilot, setbacks: _Setbacks) -> Plan:
+    problem = pilot.survey.problem
+
     # 1. Find what can be estimated without bias, and blend the best candidates for it.
-    pilot = Pilot(problem)
     choices = _choose_unbiased(pilot, setbacks)
 
     # 2. Marks that cannot be moved without crossing a jump of F can still be left to the score.
@@ -60,7 +65,7 @@ def _plan(problem: Problem, setbacks: _Setbacks) -> Plan:
     def retry(blamed: _Setbacks) -> Plan | None:
         more = {name: setbacks.get(name, ()) + blamed.get(name, ()) for name in problem.names}
         tired = any(x.count(Differences.name) > 2 or len(x) > _MOST_SETBACKS for x in more.values())
-        return None if tired else replace(_plan(problem, more), estimator="Auto()")
+        return None if tired else replace(_plan(Pilot(problem), more), estimator="Auto()")
 
     plan = assemble(pilot.survey, terms + differences, concerns, floor + their_floor, "Auto: ")
     return replace(plan, retry=retry)

@@ -36,6 +36,9 @@ class Estimator:
 class Planner(Estimator):
     """A built-in estimator, which plans its work instead: it may run pilots and share paths."""
 
+    #: Whether it can differentiate P(F > u) in u, as the derivative of a quantile needs.
+    finds_density: ClassVar[bool] = True
+
     def plan(self, problem: Problem) -> Plan:
         raise NotImplementedError
 
@@ -44,6 +47,10 @@ def plan_for(estimator: Estimator, problem: Problem) -> Plan:
     if isinstance(estimator, Planner):
         return replace(estimator.plan(problem), estimator=f"{type(estimator).__name__}()")
     return plan_for_own(estimator, problem)
+
+
+def finds_density(estimator: Estimator) -> bool:
+    return isinstance(estimator, Planner) and estimator.finds_density
 
 
 def check_estimator(name: str, estimator: Any) -> Estimator:

@@ -16,5 +16,7 @@ class LikelihoodRatio(Planner):
     It refuses a parameter that F uses, or that moves the support of the marks.
     """
 
+    finds_density = False
+
     def plan(self, problem: Problem) -> Plan:
         return plan_for_law(problem, Score(), "LikelihoodRatio")

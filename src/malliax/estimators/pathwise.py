@@ -18,5 +18,7 @@ class Pathwise(Planner):
     A parameter of the law adds its score, and marks are reparametrised where their law allows.
     """
 
+    finds_density = False
+
     def plan(self, problem: Problem) -> Plan:
         return plan_with(Survey(problem), [PathwiseSlope(), Score()])

@@ -54,8 +54,8 @@ def assemble(
         headline, detail = _describe(survey, name, own)
         methods[name] = Method(
             prefix + headline, prefix + detail, all(t.candidate.unbiased for t in own)
-        )
-    return Plan(problem.setup, tuple(terms), methods, concerns or {}, floor)
+        ).under(problem.tilt)
+    return Plan(problem.setup, tuple(terms), methods, concerns or {}, floor, tilt=problem.tilt)
 
 
 def _describe(survey: Survey, name: str, terms: Sequence[Term]) -> tuple[str, str]:

@@ -1,5 +1,6 @@
 """Judging a finished run: what to doubt, and which candidates are to blame."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,13 @@ from malliax.planning.plan import Columns, Plan
 from malliax.results.moments import Moments
 from malliax.validity.concern import Concern
 from malliax.validity.identity import FEWEST_HITS, IDENTITY_LIMIT, identity_z, in_words
-from malliax.validity.review import review_bias, review_finiteness, review_silence, review_tails
+from malliax.validity.review import (
+    review_bias,
+    review_finiteness,
+    review_silence,
+    review_tails,
+    review_tilt,
+)
 
 
 class Judgement(NamedTuple):
@@ -43,7 +50,7 @@ def judge(plan: Plan, summary: Columns, rows: Array, name: str) -> Judgement:
         if checks is not None and (z := identity_z(checks[rows]).max()) > IDENTITY_LIMIT:
             failures[candidate.name] = candidate.failed_check.about(z=in_words(z))
     candidates = [plan.terms[k].candidate for k in serving]
-    symptoms = [*finiteness, *_review(plan, values, payoff, rows)]
+    symptoms = [*finiteness, *_review(plan, values, summary, rows)]
     if summary.bias is not None:
         symptoms += review_bias(values, summary.bias[rows])
     # No other method would mend a payoff that is itself too rarely seen.
@@ -56,6 +63,8 @@ def judge(plan: Plan, summary: Columns, rows: Array, name: str) -> Judgement:
     return Judgement([*failures.values(), *symptoms, *silence], tuple(dict.fromkeys(blamed)))
 
 
-def _review(plan: Plan, values: Moments, payoff: Moments, rows: Array) -> list[Concern]:
+def _review(plan: Plan, values: Moments, summary: Columns, rows: Array) -> Iterator[Concern]:
+    if summary.ratio is not None:
+        return review_tilt(values, summary.payoff, plan.setup.usual, summary.ratio)
     threshold = isinstance(plan.setup.payoff, Exceeds)
-    return list(review_tails(values, payoff, threshold, needs_hits(plan, rows)))
+    return review_tails(values, summary.payoff, threshold, needs_hits(plan, rows))

@@ -119,7 +119,7 @@ class Pilot:
             valid &= identity_z(checks).max(axis=1) < IDENTITY_LIMIT
             doubtful |= is_heavy_tailed(checks).any(axis=1)
             lightness = np.median(checks.effective_count, axis=1)
-        if candidate.needs_hits and survey.has_step:
+        if candidate.needs_hits and survey.has_step and not survey.problem.tilt:
             # On a pilot that hardly meets a threshold, such a method only seems to have no noise.
             doubtful |= np.any(Moments.of(payoffs).effective_count < FEWEST_HITS)
         return Trial(term, sample, candidate.cost(survey), valid, doubtful, lightness)

@@ -12,6 +12,7 @@ from malliax import _arguments
 from malliax._pytree import pytree
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array
+from malliax.binding import SHIFT
 from malliax.calculus.basis import Basis
 from malliax.calculus.batch import Batch, BatchSampler, payoffs_of
 from malliax.calculus.path import Path
@@ -21,6 +22,7 @@ from malliax.request.problem import Problem
 from malliax.results.moments import Moments
 from malliax.sampling.seeds import Stream
 from malliax.sampling.source import Source
+from malliax.sampling.tilt import Tilt
 from malliax.validity.concern import Concern
 
 
@@ -50,13 +52,14 @@ def apply_term(setup: Setup, term: Term, batch: Batch) -> Sample:
         if (controls := sample.controls) is not None:
             coefficients = term.coefficients[:, : controls.shape[1]]
             estimate += jnp.einsum("pk,pkh->ph", jnp.nan_to_num(controls), coefficients)
-        payoff = setup.pay(path.value)
+        payoff, weighted = setup.pay(path.value), path.draw.weighted
         return sample._replace(
-            estimate=jnp.where(jnp.isfinite(payoff), used(estimate), jnp.nan),
-            payoff=payoff,
-            checks=used(sample.checks),
+            estimate=jnp.where(jnp.isfinite(payoff), weighted(used(estimate)), jnp.nan),
+            payoff=payoff if setup.usual is None else setup.usual + weighted(payoff),
+            controls=weighted(sample.controls),
+            checks=weighted(used(sample.checks)),
             fault=used(sample.fault),
-            bias=used(sample.bias),
+            bias=weighted(used(sample.bias)),
         )
 
     return batch.map(setup, one)
@@ -71,6 +74,10 @@ class Columns(NamedTuple):
     checks: tuple[Any, ...]
     faults: tuple[Any, ...]
     bias: Any = None
+    #: The weights of paths from a tilt.
+    ratio: Any = None
+    #: The values times those for `SHIFT`, which give the error of their ratio.
+    products: Any = None
 
 
 def _columns(terms: tuple[Term, ...], setup: Setup, batch: Batch) -> tuple[Columns, Array]:
@@ -92,7 +99,10 @@ def _columns(terms: tuple[Term, ...], setup: Setup, batch: Batch) -> tuple[Colum
         tuple(sample.checks for sample in samples),
         tuple(sample.fault for sample in samples),
         total(sample.bias for sample in samples),
+        batch.ratio,
     )
+    if setup.wrt[-1:] == (SHIFT,):
+        columns = columns._replace(products=columns.values * columns.values[-1])
     return columns, total([batch.fault, *(sample.out_of_bounds for sample in samples)])
 
 
@@ -100,6 +110,12 @@ class Method(NamedTuple):
     headline: str
     detail: str
     unbiased: bool = True
+
+    def under(self, tilt: Tilt | None) -> "Method":
+        if tilt is None:
+            return self
+        headline, detail = (x and f"{x}, with importance sampling" for x in self[:2])
+        return Method(headline, detail, self.unbiased)
 
 
 @dataclass(frozen=True)
@@ -113,6 +129,7 @@ class Plan:
             that a run sees, and one more path, of a kind unseen, would still count.
         estimator: The call that made it, which its warnings must not advise.
         retry: Makes another plan, given the candidates that failed each parameter in the run.
+        tilt: The law that its paths are drawn from, if not the model's own.
     """
 
     setup: Setup
@@ -122,6 +139,7 @@ class Plan:
     floor: Array = 0.0
     estimator: str = ""
     retry: "Callable[[Mapping[str, tuple[str, ...]]], Plan | None] | None" = None
+    tilt: Tilt | None = None
 
     def ceiling(self) -> Array:
         wanted = [x for term in self.terms if (x := term.candidate.ceiling(self.setup)) is not None]
@@ -129,7 +147,7 @@ class Plan:
 
     def source(self, problem: Problem) -> Source:
         ordered = any(term.candidate.needs_order(self.setup) for term in self.terms)
-        return problem.source(Stream.MAIN, ordered, self.ceiling())
+        return replace(problem, tilt=self.tilt).source(Stream.MAIN, ordered, self.ceiling())
 
     @property
     def sampler(self) -> BatchSampler:

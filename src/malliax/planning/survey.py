@@ -15,6 +15,7 @@ from malliax.calculus.directions import gradients, movable_laws
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Setup
 from malliax.laws.transport import taper
+from malliax.planning.tilting.goals import UNCOMMON
 from malliax.request.problem import Problem
 from malliax.sampling.seeds import Stream
 from malliax.validity.jumps import payoff_has_step
@@ -30,10 +31,19 @@ class Survey:
     paths: int = 1024
 
     @cached_property
+    def _seen(self) -> tuple[Floats, Array]:
+        source = self.problem.source(Stream.CHECKS)
+        return self.problem.observe(lambda batch: (batch.values, batch.ratio), self.paths, source)
+
+    @property
     def values(self) -> Floats:
         """F on paths that neither the pilot nor the estimate uses, with shape (M, paths)."""
-        source = self.problem.source(Stream.CHECKS)
-        return self.problem.observe(lambda batch: batch.values, self.paths, source)
+        return self._seen[0]
+
+    @property
+    def weights(self) -> Floats:
+        """Of those paths."""
+        return self._seen[1] if self.problem.tilt else np.ones(self.values.shape[1])
 
     @cached_property
     def has_atom(self) -> bool:
@@ -49,7 +59,11 @@ class Survey:
 
     @cached_property
     def steps(self) -> Steps | None:
-        return find_steps(self.problem, self.values) if self.has_step else None
+        steps = find_steps(self.problem, self.values) if self.has_step else None
+        if steps is None or not self.problem.tilt:
+            return steps
+        above = (self.values > steps.levels[:, None]) @ self.weights / self.weights.sum()
+        return steps._replace(sides=1.0 * (above < UNCOMMON) - (1 - above < UNCOMMON))
 
     @cached_property
     def felt(self) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """The randomness of one path, before any model has given it a meaning."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
@@ -12,8 +14,21 @@ SPARE_SLOTS = 2
 
 _PURPOSES = (
     *("times", "marks", "latent", "thinning", "intensity"),
-    *("probe", "new event", "grid", "free"),
+    *("probe", "new event", "grid", "free", "tilt"),
 )
+
+
+class Tilted(NamedTuple):
+    """What a draw from a tilted law holds in place of its own uniform numbers."""
+
+    fractions: Array  # (width,)
+    #: For thinning, or None if every candidate is kept.
+    levels: Array  # (width,)
+    #: Signed tails, as `from_tails` takes them. Without any, the law's own sampler is used.
+    marks: Array  # (width, D)
+    latent: Array  # (E,)
+    #: The draw's likelihood under the model, over that under the tilted law.
+    ratio: Array  # ()
 
 
 @pytree
@@ -33,6 +48,7 @@ class Draw:
     ascending: Array
     ceiling: Array
     width: int = static()
+    tilted: Tilted | None = None
 
     @classmethod
     def fixed(cls, count: int, width: int) -> "Draw":
@@ -44,7 +60,13 @@ class Draw:
     def ordered(self) -> bool:
         return self.ascending is not None
 
+    def weighted(self, x: Array) -> Array:
+        """A sample, or those of a batch on a last axis, as it counts under the model's own law."""
+        return x if self.tilted is None or x is None else x * self.tilted.ratio
+
     def fractions(self) -> Array:
+        if self.tilted is not None:
+            return self.tilted.fractions
         if self.ordered:
             return self.ascending
         return jax.random.uniform(self.key_for("times"), (self.width,))

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from malliax import _arguments
-from malliax._types import Array, Params, Payoff
+from malliax._types import Array, Params
 from malliax.binding import bound_model, bound_payoff
 from malliax.calculus.batch import Batch, make_batch
 from malliax.calculus.setup import Setup
 from malliax.model import Additive, Model, process_at
 from malliax.parameters import chosen_names, flatten
-from malliax.payoffs import Exceeds, takes_params
+from malliax.payoffs import AtLevels, Exceeds, RiskMeasure, Target, takes_params
 from malliax.realise import expected_candidates
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.probes import check_padding, check_range, tracing
@@ -22,15 +22,17 @@ from malliax.request.symmetry import Form
 from malliax.sampling.loop import collect
 from malliax.sampling.seeds import Stream, as_integer
 from malliax.sampling.source import Source, usual_width
+from malliax.sampling.tilt import Tilt
 
 # Event slots that a pilot may use, unless the run itself is larger.
 _PILOT_SLOTS = 10_000_000
 
 
-def check_model(model: Model, payoff: Payoff) -> None:
+def check_model(model: Model, payoff: Target) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
-    takes_params("payoff", payoff)
+    if not isinstance(payoff, RiskMeasure):
+        takes_params("payoff", payoff)
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,14 @@ class Problem:
     has_burst: bool = False
     #: Whether the plan will also run at other parameters, as under `differentiable`.
     roams: bool = False
+    #: The law that all its paths are drawn from, if not the model's own.
+    tilt: Tilt | None = None
+    #: What is asked for, if it is no mean. The payoff then only has its shape.
+    measure: RiskMeasure | None = None
 
     @classmethod
     def checked(
-        cls, model: Model, params: Params, payoff: Payoff, *, wrt: Any, paths: int, seed: Any
+        cls, model: Model, params: Params, payoff: Target, *, wrt: Any, paths: int, seed: Any
     ) -> "Problem":
         """Probe the model and the payoff. `wrt=False` asks for no derivative."""
         check_model(model, payoff)
@@ -66,6 +72,14 @@ class Problem:
             expected_events = check_range(model, params)
             source = Source(float(expected_candidates(model, params)), True, seed, Stream.CHECKS)
         frozen_model, value_shape = freeze_model(model, params, source.width)
+        measure = None
+        if isinstance(payoff, RiskMeasure):
+            measure, payoff = payoff, Exceeds(np.zeros(payoff.p.shape))
+            if math.prod(value_shape) != 1:
+                raise ValueError(
+                    f"{type(measure).__name__} needs a scalar F, and this one has the shape "
+                    f"{value_shape}. Let the functional return one component, or their sum."
+                )
         frozen_payoff, payoff_shape = freeze_payoff(
             bound_payoff(payoff, layout), params, value_shape
         )
@@ -73,7 +87,7 @@ class Problem:
         process = process_at(model, params)
         setup = Setup(
             frozen_model,
-            payoff if isinstance(payoff, Exceeds) else frozen_payoff,
+            payoff if isinstance(payoff, AtLevels) else frozen_payoff,
             params,
             names,
             value_shape,
@@ -83,7 +97,7 @@ class Problem:
         problem = cls(setup, payoff_shape, paths, seed, expected_events, source.mean, ordered)
         if not isinstance(model.functional, Additive):
             check_padding(setup, problem.source(Stream.CHECKS))
-        return problem
+        return replace(problem, measure=measure)
 
     @property
     def width(self) -> int:
@@ -114,9 +128,11 @@ class Problem:
         """Draws for this model: in time order if it needs that, or if `ordered` asks."""
         mean = self.candidates if ceiling is None else float(ceiling)
         columns = 2 * max(len(self.owners), 1) * self.outputs
-        return Source(
-            mean, ordered or self.ordered, self.seed, stream, columns, ceiling is not None
-        )
+        tilt = self.tilt
+        if tilt and ceiling is not None:
+            tilt = tilt.under_ceiling(self.candidates / mean)
+        thinned = ceiling is not None
+        return Source(mean, ordered or self.ordered, self.seed, stream, columns, thinned, tilt=tilt)
 
     def affordable(self, paths: int) -> int:
         """`paths` for a pilot, or fewer if they are long."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from malliax._types import Array
 from malliax.results.estimate import Sensitivities
-from malliax.results.plots import abscissa
+from malliax.results.plots import abscissa, derivative_label
 from malliax.results.table import Record, Tabular
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
             if name in self._exact:
                 exact = np.ravel(self._exact[name])
                 values.plot(x, exact, "_", color="black", markersize=14, label="exact", zorder=1)
-            values.set(xlabel=x_label, ylabel=f"∂E[h(F)] / ∂{name}")
+            values.set(xlabel=x_label, ylabel=derivative_label(first[name], name))
             costs.set(xlabel=x_label, ylabel="stderr² × seconds (lower is better)", yscale="log")
             values.legend()
         return figure

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from malliax._types import Array
-from malliax.results.plots import plot_estimates
+from malliax.results.plots import derivative_label, plot_estimates
 from malliax.results.table import Record, Tabular
 
 if TYPE_CHECKING:
@@ -44,8 +44,9 @@ class Estimate(Tabular):
     unbiased: bool = field(default=True, kw_only=True)
     # The size of the measured bias.
     _bias: Array = field(default=0.0, kw_only=True)
-    # The thresholds of an `exceeds` payoff, which label the rows.
+    # The thresholds u of an `exceeds` payoff, or a quantile's levels p, which label the rows.
     _levels: Array = field(default=None, kw_only=True)
+    _symbol: str = field(default="u", kw_only=True)
     # The method in a few words, for printing.
     _headline: str = field(default="", kw_only=True)
 
@@ -90,7 +91,7 @@ class Estimate(Tabular):
     def _label(self, index: tuple[int, ...]) -> Record:
         label: Record = {}
         if self._levels is not None:
-            label["u"] = float(self._levels[index[: self._levels.ndim]])
+            label[self._symbol] = float(self._levels[index[: self._levels.ndim]])
             index = index[self._levels.ndim :]
         if index:
             label["index"] = index[0] if len(index) == 1 else index
@@ -118,7 +119,7 @@ class Sensitivities(Tabular, Mapping[str, Estimate]):
 
     def plot(self, level: float = 0.95) -> "Figure":
         """`Estimate.plot`, with a panel for each parameter."""
-        return plot_estimates({f"∂E[h(F)] / ∂{name}": x for name, x in self.items()}, level)
+        return plot_estimates({derivative_label(x, name): x for name, x in self.items()}, level)
 
     def __getitem__(self, name: str) -> Estimate:
         return self._estimates[name]

@@ -10,12 +10,18 @@ from malliax._types import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_AXES = {"u": "threshold u", "p": "level p"}
+
+
+def derivative_label(estimate: Any, name: str) -> str:
+    return f"∂{'E[h(F)]' if estimate._symbol == 'u' else 'risk measure'} / ∂{name}"
+
 
 def abscissa(estimate: Any) -> tuple[Array, str]:
     """A place for each entry: its threshold, if it has one of its own."""
     levels, size = estimate._levels, np.size(estimate.value)
     if levels is not None and levels.size == size and np.isfinite(levels).all():
-        return levels.ravel(), "threshold u"
+        return levels.ravel(), _AXES[estimate._symbol]
     return np.arange(size), "entry"
 
 
@@ -37,7 +43,7 @@ def plot_estimates(estimates: Mapping[str, Any], level: float) -> "Figure":
 def _draw(axes: Any, estimate: Any, level: float) -> None:
     levels, band = estimate._levels, f"{100 * level:g}% interval"
     has_curves = levels is not None and levels.size > 1 and np.isfinite(levels).all()
-    x, label = (levels.ravel(), "threshold u") if has_curves else abscissa(estimate)
+    x, label = (levels.ravel(), _AXES[estimate._symbol]) if has_curves else abscissa(estimate)
     order = np.argsort(x)
     tables = (estimate.value, *estimate.interval(level), estimate.flagged)
     value, low, high, flagged = (np.reshape(y, (len(x), -1))[order].T for y in tables)

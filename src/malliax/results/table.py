@@ -9,7 +9,7 @@ from typing import Any
 Record = dict[str, Any]
 
 _LINE = 100
-_FORMATS = {"value": ".6g", "exact": ".6g", "u": "g", "z": "+.2f"}
+_FORMATS = {"p": ".12g", "value": ".6g", "exact": ".6g", "u": "g", "z": "+.2f"}
 
 
 def _cell(column: str, value: Any) -> str:

@@ -15,6 +15,7 @@ class Stream(enum.IntEnum):
     PILOT = 1
     CHECKS = 2
     PROBES = 3
+    TILT = 4
 
 
 def as_integer(seed: Any) -> int:

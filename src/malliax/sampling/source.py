@@ -12,6 +12,8 @@ from scipy import special, stats
 from malliax._types import Array, Floats
 from malliax.processes.draw import SPARE_SLOTS, Draw
 from malliax.sampling.seeds import Stream
+from malliax.sampling.tilt import Tilt
+from malliax.sampling.tilted import Placed, tilted
 
 MOST_EXPECTED_EVENTS = 10_000_000
 
@@ -20,6 +22,8 @@ _RARELY = 1e-7
 # Numbers in a batch's largest array. More would leave the cache; fewer would not repay a dispatch.
 _BATCH_NUMBERS = 3 << 17
 _BATCHES_IN_BLOCK, _BATCHES_IN_SORTED_BLOCK = 2, 16
+# A tilt widens the paths, and is learnt in rounds of two such batches.
+_TILTED_BATCH = 2048
 # The slots in a run that repay compiling it at one more width, and at two more.
 _SLOTS_FOR_WIDTH = (1.2e7, 5e7)
 
@@ -45,6 +49,7 @@ class Source:
         columns: The numbers that a path puts out, which limit the size of a batch.
         thinned: Whether `mean` is a ceiling above the model's own.
         narrower: Further widths, for batches of paths with few events.
+        tilt: The law to draw from instead, with `mean` still that of the model's own.
     """
 
     mean: float
@@ -55,6 +60,7 @@ class Source:
     thinned: bool = False
     largest_batch: int = 8192
     narrower: tuple[int, ...] = ()
+    tilt: Tilt | None = None
 
     def __post_init__(self) -> None:
         if not self.mean <= MOST_EXPECTED_EVENTS:
@@ -70,7 +76,8 @@ class Source:
     @functools.cached_property
     def batch_size(self) -> int:
         fitting = max(_BATCH_NUMBERS // max(self.width, self.columns), 1)
-        return min(1 << (fitting.bit_length() - 1), self.largest_batch)
+        largest = min(self.largest_batch, _TILTED_BATCH) if self.tilt else self.largest_batch
+        return min(1 << (fitting.bit_length() - 1), largest)
 
     @property
     def block_size(self) -> int:
@@ -82,7 +89,7 @@ class Source:
 
         A long run sorts each block by count, so that most of its batches need little padding.
         """
-        if self.narrower:
+        if self.narrower or self.tilt:
             return self
         extra = sum(paths * self.width > slots for slots in _SLOTS_FOR_WIDTH)
         shares = np.arange(1, _BATCHES_IN_SORTED_BLOCK) / _BATCHES_IN_SORTED_BLOCK
@@ -106,17 +113,43 @@ class Source:
         generator, size = self.generator(start), self.batch_size
         if self.narrower:
             counts = _ascending_counts(self.mean, stop - start, generator)
-        else:
+        elif not self.tilt:
             counts = generator.poisson(self.mean, stop - start)
         for first in range(0, stop - start, size):
-            own = counts[first : first + size]
-            yield self.draws(np.resize(own, size), generator), len(own)
+            if self.tilt:
+                yield self.tilted_draws(generator)[0], min(size, stop - start - first)
+            else:
+                own = counts[first : first + size]
+                yield self.draws(np.resize(own, size), generator), len(own)
+
+    def tilted_draws(self, generator: np.random.Generator, few: Array = ()) -> tuple[Draw, Placed]:
+        """A batch from the tilt. The counts in `few` are as for `searched_draws`."""
+        assert self.tilt is not None
+        members = generator.choice(len(self.tilt.shares), self.batch_size, p=self.tilt.shares)
+        counts = _with_few(generator.poisson(self.mean * self.tilt.growth[members]), few)
+        return tilted(self.tilt, self.mean, self.draws(counts, generator), members.astype(np.int32))
+
+    def searched_draws(self, generator: np.random.Generator, few: Array) -> Draw:
+        """For a search and no estimate: every fourth path has one of the counts in `few`."""
+        if self.tilt:
+            return self.tilted_draws(generator, few)[0]
+        return self.draws(_with_few(generator.poisson(self.mean, self.batch_size), few), generator)
+
+    def _width_for(self, count: int) -> int:
+        if not self.tilt:
+            widths = *self.narrower, self.width, width_for(count)
+            return next(width for width in widths if width >= count + SPARE_SLOTS)
+        # Each tilt has its own counts, so only a coarse ladder lets their programs be shared.
+        doublings = max(math.log2((count + SPARE_SLOTS) / self.width), 0.0)
+        return round(self.width * (1.5 if 0 < doublings < 0.58 else 2 ** math.ceil(doublings)))
 
     def draws(self, counts: Array, generator: np.random.Generator) -> Draw:
-        """A batch of draws with these counts."""
-        counts, size, most = counts.astype(np.int32), len(counts), int(counts.max())
-        widths = *self.narrower, self.width, width_for(most)
-        width = next(width for width in widths if width >= most + SPARE_SLOTS)
+        """A batch of draws with these counts, before any tilt."""
+        counts, size, width = (
+            counts.astype(np.int32),
+            len(counts),
+            self._width_for(int(counts.max())),
+        )
         seeds = generator.bit_generator.random_raw(size).view(np.uint32).reshape(size, 2)
         ascending = None
         if self.ordered:
@@ -124,6 +157,12 @@ class Source:
             _sort_rows(ascending, counts)
         ceiling = np.full(size, self.mean) if self.thinned else None
         return Draw(counts, seeds, ascending, ceiling, width)
+
+
+def _with_few(counts: Array, few: Array) -> Array:
+    if len(few):
+        counts[::4] = np.resize(few, len(counts[::4]))
+    return counts
 
 
 def _ascending_counts(mean: float, size: int, generator: np.random.Generator) -> Array:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from malliax._types import Array, Params, Payoff
+from malliax._types import Array, Params
 from malliax._warnings import warn
 from malliax.calculus.setup import Setup
 from malliax.model import Model
+from malliax.payoffs import Target
 from malliax.processes.nonhomogeneous import GRID_POINTS
 from malliax.request.probes import check_bounds
 from malliax.request.problem import Problem
@@ -25,7 +26,7 @@ _UNUSED = (
 
 
 def admit(
-    model: Model, params: Params, payoff: Payoff, *, wrt: Any, paths: int, seed: Any
+    model: Model, params: Params, payoff: Target, *, wrt: Any, paths: int, seed: Any
 ) -> Problem:
     """`wrt=False` asks for no derivative."""
     problem = Problem.checked(model, params, payoff, wrt=wrt, paths=paths, seed=seed)

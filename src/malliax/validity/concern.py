@@ -13,7 +13,7 @@ class Concern:
 
     Attributes:
         cause: What is wrong, as whole sentences.
-        remedies: Alternatives, each a clause in the imperative.
+        remedies: Alternatives, each a clause in the imperative. None if the cause gives its own.
         entries: Which of an estimate's entries it is about.
     """
 
@@ -23,11 +23,15 @@ class Concern:
 
     def about(self, entries: Array = True, **figures: object) -> "Concern":
         """For these entries, with the blanks in its text filled."""
+        if not figures:
+            return replace(self, entries=entries)
         remedies = tuple(remedy.format(**figures) for remedy in self.remedies)
         return replace(self, cause=self.cause.format(**figures), remedies=remedies, entries=entries)
 
     def message(self, estimator: str = "") -> str:
         """The warning for a user of `estimator`, who is not advised to use it."""
+        if not self.remedies:
+            return self.cause
         *others, last = [x for x in self.remedies if x != f"use {estimator}"]
         advice = f"{', '.join(others)}, or {last}" if others else last
         return f"{self.cause} {advice[0].upper()}{advice[1:]}."

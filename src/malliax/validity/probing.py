@@ -38,10 +38,7 @@ def probe(problem: Problem, search: Callable[[Path], Any], paths: int = 0, round
     few = few[(stats.poisson.pmf(few, source.mean) > 1e-3 / problem.paths) | (source.mean < 2)]
     found = []
     for _ in range(-(-paths // source.batch_size)):
-        counts = generator.poisson(source.mean, source.batch_size)
-        if len(few):
-            counts[::4] = np.resize(few, len(counts[::4]))
-        batch = make_batch(problem.setup, source.draws(counts, generator))
+        batch = make_batch(problem.setup, source.searched_draws(generator, few))
         found.append(_on_each_path(*at_width((problem.setup, search), batch.draws.width), batch))
     return joined(jax.tree.map(np.asarray, found))
 

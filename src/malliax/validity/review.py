@@ -8,7 +8,10 @@ import numpy as np
 from malliax._types import Array
 from malliax.results.moments import Moments
 from malliax.validity.concern import Concern
-from malliax.validity.identity import FEWEST_HITS, in_words
+from malliax.validity.identity import FEWEST_HITS, IDENTITY_LIMIT, identity_z, in_words
+
+# Means of weighted samples, in their standard errors.
+_SHARP, _BLURRED = 20.0, 7.0
 
 _NONFINITE = Concern(
     "{count:,.0f} of {paths:,} samples are non-finite (NaN or infinite).",
@@ -36,6 +39,20 @@ _HEAVY = Concern(
     "The samples are so heavy-tailed that the standard error means little: about {count:.0f} of "
     "{paths:,} paths carry the variance.",
     ("use more paths", "bound the payoff", "use Auto()"),
+)
+_POOR_TILT = Concern(
+    "Importance sampling found no tilt that suits this event: about {count:.0f} of {paths:,} paths "
+    "carry the variance, so the error bar may not hold.",
+    ("use more paths", "choose a less extreme threshold"),
+)
+_UNREACHED = Concern(
+    "The payoff never changed, though importance sampling searched for paths on which it does. "
+    "The event is impossible, or too rare to reach.",
+    ("check the threshold", "let F measure how near a path comes to it"),
+)
+_LOST_WEIGHT = Concern(
+    "The weights of importance sampling have a mean {z} standard errors from 1.",
+    ("use more paths", "choose a less extreme threshold"),
 )
 _BIASED = Concern(
     "The finite-difference step leaves a bias of {size} standard errors.",
@@ -83,6 +100,28 @@ def review_tails(
         bounded = np.all(payoff.is_two_valued | ~heavy)
         concern = replace(_HEAVY, remedies=("use more paths", "use Auto()")) if bounded else _HEAVY
         yield concern.about(heavy, count=count, paths=paths)
+
+
+def review_tilt(
+    values: Moments, payoff: Moments, usual: Array, ratio: Moments
+) -> Iterator[Concern]:
+    """In place of `review_tails`. `usual` is the payoff's value on all but the rare paths."""
+    sound, payoff = ~_broken(values), replace(payoff, mean=payoff.mean - usual)
+    if (z := float(identity_z(replace(ratio, mean=ratio.mean - 1)))) > IDENTITY_LIMIT:
+        yield _LOST_WEIGHT.about(z=in_words(z))
+    if (unreached := (payoff.m2 == 0) & sound).any():
+        yield _UNREACHED.about(unreached)
+
+    def rests_on_few(moments: Moments) -> Array:
+        # One large weight that hardly moves the mean only widens the error bar.
+        return (moments.effective_count < FEWEST_HITS) & (np.abs(moments.z_score) < _SHARP)
+
+    # A payoff in the bulk is centred on its own mean, and needs no tilt.
+    blurred = (np.abs(payoff.z_score) < _BLURRED) & (payoff.effective_count < payoff.count / 1000)
+    poor = (rests_on_few(payoff) | blurred | (rests_on_few(values) & (values.m2 > 0))) & sound
+    if (poor := poor & ~unreached).any():
+        count = np.minimum(payoff.effective_count, values.effective_count + 1e9 * (values.m2 == 0))
+        yield _POOR_TILT.about(poor, count=count[poor].min(), paths=values.count)
 
 
 def review_silence(values: Moments, entries: Array, meaning: Concern | None) -> Iterator[Concern]:

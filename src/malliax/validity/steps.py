@@ -25,6 +25,8 @@ class Steps(NamedTuple):
     #: None for `exceeds`, which has one step of height 1 for each payoff and no other part.
     heights: Array  # (L, H)
     within: Floats  # (2,)
+    #: Under a tilt, 1 or −1 for a level that F is rarely above or below, and else 0.
+    sides: Array = None  # (L,)
 
     def excludes(self, value: Array) -> Array:
         return ((value < self.within[0]) | (value > self.within[1])).any()

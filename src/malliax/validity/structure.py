@@ -14,7 +14,7 @@ from malliax.laws.density import log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import shape_parameters
 from malliax.model import laws_at, process_at
-from malliax.payoffs import Exceeds
+from malliax.payoffs import AtLevels
 from malliax.processes.draw import Draw
 from malliax.realise import realise
 from malliax.request.problem import Problem
@@ -46,7 +46,7 @@ class Structure(NamedTuple):
 def structure(problem: Problem) -> Structure:
     setup = problem.setup
     leaves, tree = jax.tree.flatten(
-        replace(setup, payoff=None) if isinstance(setup.payoff, Exceeds) else setup
+        replace(setup, payoff=None) if isinstance(setup.payoff, AtLevels) else setup
     )
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
     return _read(tree, shapes, problem.width)

@@ -6,6 +6,7 @@ from malliax.planning.candidates.known_means import KnownMeans
 from malliax.planning.candidates.pathwise import PathwiseSlope
 from malliax.planning.candidates.payoff import MovingSteps, PayoffSlope
 from malliax.planning.candidates.projection import Projected, WindowedProjection
+from malliax.planning.candidates.removed_point import RemovedPoint
 from malliax.planning.candidates.score import Score
 from malliax.planning.candidates.windowed_weight import WindowedWeight
 
@@ -18,6 +19,7 @@ CANDIDATES: list[type[Candidate]] = [
     MovingSteps,
     KnownMeans,
     AddedPoint,
+    RemovedPoint,
     WindowedWeight,
     WindowedProjection,
 ]

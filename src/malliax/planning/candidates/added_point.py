@@ -36,7 +36,8 @@ class AddedPoint(Candidate):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        if survey.problem.setup.process.is_poisson:
+        # The new point is not tilted, so it would miss the rare marks that a tail may rest on.
+        if survey.problem.setup.process.is_poisson and not survey.problem.tilt:
             centre, spread = survey.focus
             # The controls have mean 0 only if the score is sound.
             scored = silence(survey.problem) is None and not few_carriers(survey.problem).any()

@@ -45,7 +45,7 @@ class KnownMeans(Candidate):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        if survey.problem.expected_events > 0.1:
+        if survey.problem.expected_events > 0.1 and not survey.problem.tilt:
             yield [cls()]
 
     @classmethod

@@ -10,6 +10,7 @@ from malliax._types import Array
 from malliax.calculus.basis import Basis
 from malliax.calculus.path import Path
 from malliax.calculus.stencil import apply, plain_stencil
+from malliax.payoffs import Excess
 from malliax.planning.candidate import Candidate, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.results.moments import Moments
@@ -40,6 +41,8 @@ class PathwiseSlope(Candidate):
 
     def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
         """True for a payoff so steep that few paths see its slope, though many see it change."""
+        if isinstance(survey.problem.setup.payoff, Excess):
+            return super().is_doubtful(survey, pilot)
         slopes, hits = Moments.of(pilot.estimate), Moments.of(pilot.payoff).effective_count
         constant = (slopes.m2 == 0) & (slopes.mean != 0)
         enough = slopes.effective_count >= np.minimum(hits / 4, 3 * FEWEST_HITS)

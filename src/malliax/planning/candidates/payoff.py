@@ -65,7 +65,7 @@ class MovingSteps(Projected):
         return Outlook(compiling=0.7, variance=0.2, most_gain=1.0)
 
     def sample(self, path: Path, steps: Basis) -> Sample:
-        crossings = project(path, self.course, self.steps.levels, -self.drifts)
+        crossings = project(path, self.course, self.steps.levels, self.steps.sides, -self.drifts)
         estimate = (crossings.density * crossings.d_param) @ self.steps.heights + _slope(path)
         return Sample(estimate, fault=crossings.fault | self.steps.excludes(path.value))
 

@@ -50,8 +50,8 @@ class Projected(Candidate):
         return Outlook(compiling=0.7, variance=0.2)
 
     def sample(self, path: Path, steps: Basis) -> Sample:
-        levels, heights, _ = self.steps
-        crossings = project(path, self.course, levels)
+        levels, heights, _, sides = self.steps
+        crossings = project(path, self.course, levels, sides)
         estimate = crossings.density * crossings.d_param
         if heights is not None:
             pathwise = plain_stencil(*path.d_param.shape, slope=path.d_param)

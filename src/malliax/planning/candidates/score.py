@@ -36,4 +36,4 @@ class Score(Candidate):
         return either(silence(survey.problem), unscorable(survey.problem))
 
     def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
-        return few_carriers(survey.problem)
+        return few_carriers(survey.problem) & (survey.problem.tilt is None)

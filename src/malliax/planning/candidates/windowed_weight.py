@@ -59,19 +59,23 @@ class WindowedWeight(Weight):
     knobs: Array
     kind: str = static()
     faces: tuple[Face, ...] = static()
+    centring: Array = 1.0
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        problem = survey.problem
+        # Centring the payoff at the empty path would undo its centring at its usual value.
+        centring = np.float64(not problem.tilt or survey.has_atom)
         for kind in _kinds(survey):
-            centre, spread = survey.focus
-            faces = mark_faces(survey.problem.setup) if "marks" in kind else TIME_FACES
+            (centre, spread), shapes = survey.focus, _KINDS[kind][0]
+            faces = mark_faces(problem.setup) if "marks" in kind else TIME_FACES
+            # The event on a face has an untilted mark, which would miss those that a tail rests on.
+            if problem.tilt and "marks" in problem.setup.laws and "marks" not in kind:
+                shapes, faces = [("t(T−t)", scale) for scale in (None, 6, 2)], ()
+            sharpness = [(shape, 1 / (scale * spread) if scale else 0) for shape, scale in shapes]
             yield [
-                cls(
-                    np.array([*_SHAPES[s], centre, 1 / (scale * spread) if scale else 0]),
-                    kind,
-                    faces,
-                )
-                for s, scale in _KINDS[kind][0]
+                cls(np.array([*_SHAPES[shape], centre, x]), kind, faces, centring)
+                for shape, x in sharpness
             ]
 
     @classmethod

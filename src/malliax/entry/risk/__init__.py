@@ -1,0 +1,1 @@
+"""Quantiles and shortfalls: their values, their derivatives, and both under `jit`."""

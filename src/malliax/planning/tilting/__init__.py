@@ -1,0 +1,1 @@
+"""Learning a tilt for rare events, by the cross-entropy method."""

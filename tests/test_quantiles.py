@@ -1,0 +1,114 @@
+"""Quantiles and shortfalls, against exact laws."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from support import assert_covers, assert_right, auto, central, flagged, z_scores
+from test_rare_events import COUNTS, SCALED, SUM, sum_tail
+
+import malliax as mx
+
+LEVELS = np.array([0.002, 0.5, 0.995, 1 - 1e-6])
+COUNTER = mx.Model(lambda params: mx.Poisson(params["rate"], 3.0), lambda p, events: events.count)
+
+
+@np.vectorize
+def quantile(p, rate=20.0):
+    return optimize.brentq(lambda u: sum_tail(rate, u) - (1 - p), 0.0, 200.0)
+
+
+@np.vectorize
+def shortfall(p, rate=20.0):
+    above = COUNTS * stats.gamma(COUNTS + 1).sf(quantile(p, rate))
+    return above @ stats.poisson(rate).pmf(COUNTS) / (1 - p)
+
+
+MEASURES = pytest.mark.parametrize(
+    ("measure", "exact"), [(mx.Quantile, quantile), (mx.Shortfall, shortfall)]
+)
+
+
+@MEASURES
+def test_values_and_derivatives_from_tail_to_tail(measure, exact):
+    result = auto(SCALED, SUM, measure(LEVELS))
+    assert_right(result.baseline, exact(LEVELS), 0.002)
+    assert_right(result["scale"], exact(LEVELS), 0.03)
+    assert_right(result["rate"], central(lambda x: exact(LEVELS, x), 20.0), 0.03)
+    assert [record["p"] for record in result["rate"].to_records()] == LEVELS.tolist()
+
+
+@MEASURES
+def test_the_error_bar_holds_the_noise_of_the_quantile(measure, exact):
+    """For a scale, a quantile's derivative has no other noise at all."""
+    runs = [
+        mx.sensitivity(SCALED, SUM, measure(0.8), wrt="scale", paths=4000, seed=seed)
+        for seed in range(30)
+    ]
+    for estimates in ([run["scale"] for run in runs], [run.baseline for run in runs]):
+        assert 0.6 < np.sqrt(np.mean([z_scores(x, exact(0.8)) ** 2 for x in estimates])) < 1.4
+
+
+@MEASURES
+def test_grad_follows_the_quantile_as_it_moves(measure, exact):
+    risk = mx.differentiable(SCALED, measure(0.9), paths=20_000, params=SUM, wrt="scale")
+    value, slope = jax.jit(jax.value_and_grad(lambda x: risk({"rate": 25.0, "scale": x}, 0)))(3.0)
+    # The relative errors are about 0.3%.
+    assert value == pytest.approx(3 * exact(0.9, 25.0), rel=0.012)
+    assert slope == pytest.approx(exact(0.9, 25.0), rel=0.012)
+
+
+def test_a_quantile_inside_an_atom_is_exact_and_stays():
+    p, law = np.array([0.01, 0.5, 0.995]), stats.poisson(3)
+    result = auto(COUNTER, {"rate": 1.0}, mx.Quantile(p))
+    assert_covers(result.baseline, law.ppf(p), 1e-12)
+    assert_covers(result["rate"], 0.0, 1e-12)
+    # One more event adds 1 to the excess wherever the count has reached the quantile.
+    slopes = 3 * law.sf(law.ppf(p) - 1) / (1 - p)
+    assert_right(auto(COUNTER, {"rate": 1.0}, mx.Shortfall(p))["rate"], slopes)
+
+
+def test_a_level_at_the_edge_of_an_atom_is_flagged():
+    with flagged("atom"):
+        mx.expectation(
+            COUNTER, {"rate": 1.0}, mx.Quantile(stats.poisson(3).cdf(4)), paths=20_000, seed=0
+        )
+
+
+def test_an_atom_that_the_parameter_moves_is_flagged():
+    model = mx.Model(mx.Poisson(1.0, 3.0), lambda params, events: params["size"] * events.count)
+    with flagged("may move"):
+        result = auto(model, {"size": 2.0}, mx.Quantile(0.5), 20_000)
+    assert_covers(result.baseline, 6.0, 1e-12)
+
+
+def test_compare_finds_the_density_for_an_estimator_that_cannot():
+    exact = central(lambda x: quantile(0.8, x), 20.0)
+    estimators = {"auto": mx.Auto(), "score": mx.LikelihoodRatio()}
+    found = mx.compare(
+        SCALED, SUM, mx.Quantile(0.8), wrt="rate", estimators=estimators, paths=30_000, seed=0
+    )
+    for result in found.values():
+        assert_right(result["rate"], exact)
+
+
+def test_a_target_error_is_met():
+    estimate = mx.expectation(
+        SCALED, SUM, mx.Quantile(0.8), target_stderr=0.03, paths=10**7, seed=0
+    )
+    assert_covers(estimate, quantile(0.8), 0.03)
+    assert estimate.paths < 10**6
+
+
+@pytest.mark.parametrize("p", [0.0, 1.0, 99.5, [], np.nan])
+def test_a_level_out_of_range_is_refused(p):
+    with pytest.raises(ValueError, match="p must be"):
+        mx.Shortfall(p)
+
+
+def test_what_has_no_quantile_is_refused():
+    pair = mx.Model(mx.Poisson(1.0, 3.0), lambda params, events: events.count * np.ones(2))
+    with pytest.raises(ValueError, match="scalar F"):
+        mx.expectation(pair, {}, mx.Quantile(0.5), paths=100, seed=0)
+    with pytest.raises(TypeError, match="cannot be a Quantile"):
+        mx.cross_check(SCALED, SUM, mx.Quantile(0.5))
