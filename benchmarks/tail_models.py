@@ -39,7 +39,7 @@ class TailModel(NamedTuple):
 
 
 def _ruin(premium: float, reserve: float) -> float:
-    """Up to the time 30, for unit exponential claims at the rate 1. The backlog has the same law."""
+    """By the time 30, for unit exponential claims at the rate 1. The backlog has this law too."""
     load, horizon = 1 / premium, 30 * premium
     root, angles = np.sqrt(load), np.pi * (np.arange(2048) + 0.5) / 2048
     cosines, phase = np.cos(angles), reserve * root * np.sin(angles)

@@ -40,7 +40,9 @@ def _accuracy() -> None:
             pairs = [
                 (x.baseline, x["theta"]) for x in results if x.reliable and x.baseline.reliable
             ]
-            values, errors = np.moveaxis([[(x.value, x.stderr) for x in y] for y in pairs], -1, 0)
+            values, errors = np.array([[(x.value, x.stderr) for x in y] for y in pairs]).transpose(
+                2, 0, 1
+            )
             covered = np.abs(values - exact) < 1.96 * errors
             pooled.setdefault(label, []).extend(covered)
             print(

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from scipy import special, stats
 
 import malliax as mx
 from malliax.models import (
@@ -87,6 +88,32 @@ def regimes(checks: Checks) -> None:
         checks.means("Mean service (17), period 1", system.model, system.params, rows)
 
 
+def pareto_lifetimes(checks: Checks) -> None:
+    for exponent in (0.5, 1.0, 2.5):
+        system = MonitoredParticles(0.4, stats.lomax(exponent), period=3.0)
+        present = 0.4 * special.boxcox1p(3.0, 1 - exponent)
+        rows = {
+            "Λ(3), from those that the first scan finds": (lambda x: x[2] * (x[0] == 1), present),
+            "mean time to detection": (lambda x: x[1], system.means.time),
+        }
+        checks.means(f"Pareto lifetimes (3), α = {exponent}", system.model, system.params, rows)
+
+
+def power_laws(checks: Checks) -> None:
+    """Ψ comes from the Lévy density, and the simulated service from the closed form of E[S_n]."""
+    densities = {
+        "n^0.6": lambda x: 0.6 / special.gamma(0.4) * x**-1.6,
+        "1 − (1 + n)^−1.5": lambda x: np.exp(-x) * x**0.5 / special.gamma(1.5),
+    }
+    closed_forms = lambda x: x[2] ** 0.6, lambda x: 1 - (1 + x[2]) ** -1.5
+    system = replace(SYSTEM, period=1.0)
+    rows = {
+        f"E[S_n] = {label}": (mean, replace(system, service=LevyStructured(density)).means.service)
+        for (label, density), mean in zip(densities.items(), closed_forms, strict=True)
+    }
+    checks.means("Power-law Lévy service (23), period 1", system.model, system.params, rows)
+
+
 def optimal_periods(checks: Checks) -> None:
     for label, prices in PROBLEMS.items():
         best = SYSTEM.optimal_period(**prices)
@@ -109,7 +136,7 @@ def optimal_periods(checks: Checks) -> None:
         checks.add(f"{label.capitalize()}. {best}", exact, cost)
 
 
-SECTIONS = (first_detection, performance, regimes, optimal_periods)
+SECTIONS = (first_detection, performance, regimes, pareto_lifetimes, power_laws, optimal_periods)
 
 
 def main(paths: int, seed: int, out: Path) -> None:

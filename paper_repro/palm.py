@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from scipy import stats
 
 import malliax as mx
-from malliax.models import MG1, FluidQueue, event_average, time_average
+from malliax.models import MG1, event_average, time_average
 from paper_repro.checks import Checks
+from paper_repro.fluid import fluid_queue, fluid_relations, general_profile
 
 RATE, LEVEL = 0.5, 1.2
 QUEUE = MG1(RATE, dist.Uniform(0.0, 2.0))
@@ -112,25 +114,40 @@ def telegraph_arrivals(checks: Checks) -> None:
     checks.add(group, exact, event_average(process, over_events, window=window, **checks.budget()))
 
 
-def fluid_queue(checks: Checks) -> None:
-    group, queue = "The on-off fluid queue", FluidQueue(3.0, 1.5, dist.Uniform(0.0, 2.0), 2.0)
-    averages = mx.expectation_ratio(
-        queue.integrals_model,
-        queue.params,
-        lambda x: x[::2] * jnp.array([1.0, queue.load]),
-        lambda x: x[1::2],
-        **checks.budget(),
-    )
-    exact = dict.fromkeys(
-        ["Pollaczek–Khinchine: E[Q]", "Little: ρ E_A[Q] = E[Q]"], queue.mean_content
-    )
-    checks.add(group, exact, averages)
-    checks.sensitivities(
-        group, queue, "E[Q]", lambda x: x, lambda q: q.mean_content, estimator=mx.Pathwise()
-    )
+def markov_chain(checks: Checks) -> None:
+    """The number X in an M/M/∞ queue with unit services, which jumps at the rate λ + X."""
+    rate, states = 1.5, np.arange(4)
+    process, window = mx.Poisson(rate, 50.0, dist.Exponential(1.0)), (15.0, 25.0)
+
+    def present(events: mx.Events, times: Any) -> Any:
+        ends = events.times + events.marks
+        return events.sum((events.times[:, None] < times) & (times <= ends[:, None]))
+
+    def at_jumps(events: mx.Events, times: Any) -> Any:
+        # Every jump is one customer's arrival or departure.
+        found, left = present(events, times), present(events, times + events.marks)
+        shares = [(x[:, None] == states) / 2 for x in (found, left)]
+        return jnp.column_stack([shares[0] + shares[1], rate * left])
+
+    group, law = "The jumps of a Markov chain: M/M/∞", stats.poisson(rate)
+    exact = {
+        f"π₀({i}) = π({i}) q_{i} / Σ π q": law.pmf(i) * (rate + i) / (2 * rate) for i in states
+    }
+    exact["Papangelou: λ_N E_N[X] at departures"] = law.moment(2)
+    checks.add(group, exact, event_average(process, at_jumps, window=window, **checks.budget()))
+    squares = time_average(process, lambda *x: present(*x) ** 2, window=window, **checks.budget())
+    checks.add(group, {"Papangelou: E[λ(0) X], where λ(0) = X": law.moment(2)}, squares)
 
 
-SECTIONS = (poisson_arrivals, exchange_formula, telegraph_arrivals, fluid_queue)
+SECTIONS = (
+    poisson_arrivals,
+    exchange_formula,
+    telegraph_arrivals,
+    markov_chain,
+    fluid_queue,
+    general_profile,
+    fluid_relations,
+)
 
 
 def main(paths: int, seed: int, out: Path) -> None:

@@ -67,6 +67,11 @@ def has_extra_atoms(law: Law) -> bool:
     return any(word in kind.__name__ for kind in type(law).__mro__ for word in _WITH_ATOMS)
 
 
+def is_inflated(law: Law) -> bool:
+    """Whether it is 0 with the chance `gate`, and else a draw of its `base_dist`."""
+    return any("ZeroInflated" in kind.__name__ for kind in type(law).__mro__)
+
+
 def is_mapped(law: Law) -> bool:
     """Whether it is the image of its `base_dist` under maps that are monotone in each component."""
     if isinstance(law, Empirical):

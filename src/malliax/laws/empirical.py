@@ -82,7 +82,7 @@ class Empirical(dist.Distribution):
         known = jnp.isclose(_at(self.points, cell), value, 1e-12, 0.0)
         return jnp.where(known, jnp.log(_at(self.masses, cell)), -jnp.inf)
 
-    def _moment(self, power: int, origin: Array) -> Array:
+    def moment_about(self, origin: Array, power: int) -> Array:
         x = self.points - origin
         if not self.smooth:
             return self.masses @ x**power
@@ -94,11 +94,11 @@ class Empirical(dist.Distribution):
 
     @property
     def mean(self) -> Array:
-        return self._moment(1, 0.0)
+        return self.moment_about(0.0, 1)
 
     @property
     def variance(self) -> Array:
-        return self._moment(2, self.mean)
+        return self.moment_about(self.mean, 2)
 
     @property
     def base_dist(self) -> Any:

@@ -16,7 +16,13 @@ import numpyro.distributions as dist
 from jax.scipy import special
 
 from malliax._types import Array, Law
-from malliax.laws.anatomy import MIXTURES, components_of, has_independent_components, unwrapped
+from malliax.laws.anatomy import (
+    MIXTURES,
+    components_of,
+    has_independent_components,
+    is_inflated,
+    unwrapped,
+)
 from malliax.laws.density import component_log_prob
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
@@ -67,10 +73,6 @@ def _is_transformed(law: Law) -> bool:
     return type(law).sample is dist.TransformedDistribution.sample
 
 
-def _is_inflated(law: Law) -> bool:
-    return any("ZeroInflated" in kind.__name__ for kind in type(law).__mro__)
-
-
 def _inner(law: Law, outer: Law) -> Law:
     """A wrapper's base, with the shape that `outer` gives to the wrapper."""
     base = law.base_dist
@@ -87,9 +89,7 @@ def uniforms_in(law: Law) -> int | None:
         return size
     if _is_transformed(base):
         return uniforms_in(_inner(base, law))
-    if isinstance(base, Joint) or (
-        size == 1 and (isinstance(base, MIXTURES) or _is_inflated(base))
-    ):
+    if isinstance(base, Joint) or (size == 1 and (isinstance(base, MIXTURES) or is_inflated(base))):
         each = [uniforms_in(x) for x in _alternatives(base)]
         if None in each or law.shape() != base.shape():
             return None
@@ -103,7 +103,7 @@ def uniforms_in(law: Law) -> int | None:
 def _alternatives(law: Law) -> list[Law]:
     if isinstance(law, Joint):
         return list(law.components)
-    if _is_inflated(law):
+    if is_inflated(law):
         return [dist.Delta(0.0), law.base_dist]
     return components_of(law)
 
@@ -120,7 +120,7 @@ def from_tails(law: Law, tails: Array) -> Array:
         ends = np.cumsum([uniforms_in(x) or 0 for x in base.components])
         pairs = zip(base.components, jnp.split(tails, ends[:-1], axis=-1), strict=True)
         return jnp.stack([from_tails(*pair).astype(float) for pair in pairs], axis=-1)
-    if isinstance(base, MIXTURES) or _is_inflated(base):
+    if isinstance(base, MIXTURES) or is_inflated(base):
         return _mixed(base, tails) if not law.shape() else _tabulated(law, tails)
     if type(base) in _CLOSED_FORMS:
         return _CLOSED_FORMS[type(base)](base, tails.reshape(draws + law.shape()))
@@ -130,7 +130,7 @@ def from_tails(law: Law, tails: Array) -> Array:
 def _mixed(law: Law, tails: Array) -> Array:
     """The first tail picks a component, and all components share the others."""
     options = [from_tails(x, tails[..., 1 : 1 + (uniforms_in(x) or 0)]) for x in _alternatives(law)]
-    inflated = _is_inflated(law)
+    inflated = is_inflated(law)
     chances = jnp.stack([law.gate, 1 - law.gate]) if inflated else law.mixing_distribution.probs
     table = options[0] if isinstance(law, dist.MixtureSameFamily) else jnp.stack(options, -1)
     chosen = jnp.take_along_axis(table, _pick(chances, tails[..., 0])[0][..., None], -1)[..., 0]

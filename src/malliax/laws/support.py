@@ -71,6 +71,8 @@ def _support(law: Law) -> Support:
         constraint = constraint.base_constraint
     if isinstance(constraint, type(constraints.simplex)):
         return Support(0.0, 1.0, False, False, simplex=True)
+    if isinstance(constraint, type(constraints.boolean)):
+        return Support(0.0, 1.0, False, True)
     is_real = isinstance(constraint, type(constraints.real))
     has_bounds = hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound")
     atomic = constraint.is_discrete

@@ -2,6 +2,7 @@
 
 import numbers
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -80,15 +81,23 @@ def levels(name: str, value: Array) -> Floats:
     return _arguments.real_array(name, value, allow_infinite=True)
 
 
-def non_negative_array(name: str, value: Array) -> Floats:
-    array = _arguments.real_array(name, value)
+def non_negative_array(name: str, value: Array, *, allow_infinite: bool = True) -> Floats:
+    array = _arguments.real_array(name, value, allow_infinite=allow_infinite)
     if np.any(array < 0):
         raise ValueError(f"{name} must be zero or positive; got {value}.")
     return array
 
 
 def counts(name: str, value: Array, least: int) -> Floats:
-    array = _arguments.real_array(name, value)
+    array = levels(name, value)
     if np.any((array < least) | (array != array.round())):
         raise ValueError(f"{name} must be whole numbers of at least {least}; got {value}.")
     return array
+
+
+def with_limit(function: Callable[[Floats], Array], x: Floats, limit: float) -> Floats:
+    """`function` of the finite entries of x, as a vector, and `limit` at the infinite ones."""
+    found, finite = np.full(x.shape, limit), np.isfinite(x)
+    if finite.any():
+        found[finite] = function(x[finite])
+    return found[()]

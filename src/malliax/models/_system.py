@@ -10,7 +10,7 @@ import numpy as np
 from malliax import _arguments
 from malliax._types import Array, Floats
 from malliax.model import Model
-from malliax.numerics.accuracy import derivative
+from malliax.numerics.derivative import derivative
 
 
 class System(ABC):
@@ -35,7 +35,8 @@ class System(ABC):
         """The derivative of an exact result, such as `lambda system: system.tail(2.0)`.
 
         It has the result's shape followed by the parameter's, as a sensitivity does. It comes from
-        extrapolated differences, and warns if it may be off by 0.1% of its largest entry.
+        extrapolated differences, one-sided at an edge of the parameter's range, and warns if it may
+        be off by 0.1% of its largest entry.
         """
         _arguments.function("result", result, "system")
         centre = np.asarray(self.params[_arguments.one_of("wrt", wrt, self.params)], float)
@@ -46,10 +47,14 @@ class System(ABC):
                 parameter[index] = value
                 return result(replace(self, **{wrt: parameter[()]}))
 
-            return derivative(moved, centre[index])
+            return derivative(moved, centre[index], max(abs(centre[index]), self._least_scale(wrt)))
 
         slopes = np.stack([in_component(index) for index in np.ndindex(centre.shape)], axis=-1)
         return slopes.reshape(slopes.shape[:-1] + centre.shape)[()]
+
+    def _least_scale(self, name: str) -> float:
+        """For a parameter that may be 0, a change in it that matters."""
+        return 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the fields: cached results can be large, and workers do not need them."""
@@ -62,3 +67,11 @@ class System(ABC):
 
     def _require_positive(self, *names: str) -> None:
         self._set(**{name: _arguments.positive(name, getattr(self, name)) for name in names})
+
+    def _allow_endless_horizon(self) -> None:
+        """Store an infinite `horizon` as None, and require any other to be positive."""
+        horizon = self.horizon  # type: ignore[attr-defined]
+        if horizon is None or (np.ndim(horizon) == 0 and horizon == np.inf):
+            self._set(horizon=None)
+        else:
+            self._require_positive("horizon")

@@ -11,8 +11,7 @@ from malliax._types import Array, Floats, Law
 from malliax.model import Additive, Model
 from malliax.models import _inputs
 from malliax.models._system import System
-from malliax.models.additive_law import AdditiveLaw
-from malliax.numerics.lattice import compose, lattice_cdf
+from malliax.numerics.compound import compound_cdf, compound_transform
 from malliax.numerics.scalar_law import ScalarLaw
 from malliax.processes.poisson import Poisson
 
@@ -21,7 +20,7 @@ from malliax.processes.poisson import Poisson
 class CompoundPoisson(System):
     """F = `scale` · Σ ξ_i over the events up to `horizon`, with the parameters `rate` and `scale`.
 
-    Probabilities are exact to 1e-6, or as for `AdditiveLaw` if `jumps`, the law of ξ, is signed.
+    `jumps` is the law of ξ, of either sign. Probabilities are exact to 1e-6.
     """
 
     rate: float
@@ -51,36 +50,30 @@ class CompoundPoisson(System):
     def transform(self, s: Array) -> Floats:
         """E[exp(−sF)], for s ≥ 0."""
         s = _inputs.non_negative_array("s", s)
-        exponent = self._jumps.expect(lambda x: np.expm1(-np.outer(x, s)))
-        return np.exp(self.rate * self.horizon * exponent).reshape(s.shape)[()]
+        return compound_transform(self._jumps, self.rate * self.horizon, s)
 
     def cumulant(self, order: int) -> float:
         """λ T E[(scale · ξ)^order]: the mean for order 1, and the variance for order 2."""
         order = _arguments.whole_number("order", order, least=1)
-        return self.rate * self.horizon * self._jumps.moment(order)
+        if np.isnan(moment := self._jumps.moment(order)):
+            raise ValueError(
+                f"jumps has no moment of order {order}, as both its tails are too heavy."
+            )
+        return self.rate * self.horizon * moment
 
     def moment(self, order: int) -> float:
         """E[F^order]."""
-        moments = [1.0]
-        for n in range(_arguments.whole_number("order", order, least=0)):
+        order, moments = _arguments.whole_number("order", order, least=0), [1.0]
+        if order and np.isinf(highest := self.cumulant(order)):
+            return highest
+        for n in range(order):
             terms = (comb(n, k) * self.cumulant(k + 1) * moments[n - k] for k in range(n + 1))
             moments.append(sum(terms))
         return moments[-1]
 
     def cdf(self, u: Array) -> Floats:
         """P(F ≤ u)."""
-        jumps, count = self._jumps, self.rate * self.horizon
-        if jumps.breaks[0] < 0:
-            return AdditiveLaw(self.model, self.params).cdf(u)
-        return lattice_cdf(
-            "The distribution function",
-            lambda step, _, last: compose(
-                lambda z: np.exp(count * (z - 1)), jumps.on_lattice(step, last)
-            ),
-            _inputs.levels("u", u),
-            atom=np.exp(-count * jumps.tail(0.0)),
-            span=jumps.span,
-        )
+        return compound_cdf(self._jumps, self.rate * self.horizon, _inputs.levels("u", u))
 
     def tail(self, u: Array) -> Floats:
         """P(F > u)."""

@@ -1,7 +1,9 @@
-"""Finite-time ruin of an insurance reserve."""
+"""Ruin of an insurance reserve."""
 
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
 
 from malliax import _arguments
 from malliax._types import Array, Law, Params
@@ -9,9 +11,11 @@ from malliax.events import Events
 from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
-from malliax.models._workload import greatest_excess
+from malliax.models._workload import check_settles, greatest_excess, settling_time
 from malliax.numerics.first_passage import passage_probability
 from malliax.processes.poisson import Poisson
+
+_LEFT, _MOST_EVENTS = 1e-4, 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,16 +24,20 @@ class InsuranceReserve(System):
 
     F is the greatest deficit up to `horizon`, so ruin is the payoff `exceeds(0.0)`. The parameters
     are `rate`, `premium` and `reserve`.
+
+    Without a `horizon`, or with an infinite one, ruin may come at any time. The model then runs
+    until less than 1e-4 of its chance is left.
     """
 
     rate: float
     claims: Law
     premium: float
     reserve: float
-    horizon: float
+    horizon: float | None = None
 
     def __post_init__(self) -> None:
-        self._require_positive("rate", "premium", "horizon")
+        self._require_positive("rate", "premium")
+        self._allow_endless_horizon()
         self._set(
             claims=_inputs.as_law("claims", self.claims),
             reserve=_arguments.non_negative("reserve", self.reserve),
@@ -38,20 +46,57 @@ class InsuranceReserve(System):
     def _parameter_names(self) -> tuple[str, ...]:
         return ("rate", "premium", "reserve")
 
+    def _least_scale(self, name: str) -> float:
+        return _inputs.numerical(self.claims).typical * (name == "reserve")
+
+    def _settling_time(self, params: Params) -> float:
+        """By when ruin through many ordinary claims has come, if it ever does."""
+        rate, premium, reserve = (params.get(name, own) for name, own in self.params.items())
+        claims = _inputs.numerical(self.claims)
+        relaxing = settling_time(rate, claims.mean, claims.moment(2), premium)
+        return relaxing + 2 * reserve / max(premium - rate * claims.mean, 1e-300)
+
+    @cached_property
+    def _length(self) -> float:
+        if self.horizon is not None:
+            return self.horizon
+        claims = _inputs.numerical(self.claims)
+        gain = self.premium - self.rate * claims.mean
+        if not gain > 0:
+            raise ValueError(
+                "Ruin is certain, as premium does not cover the mean claims. Give a horizon."
+            )
+        lengths = min(self._settling_time({}), 2 * _MOST_EVENTS / self.rate) * 1.5 ** np.arange(40)
+        # One huge claim can bring ruin long after that.
+        chances = (
+            self.rate / gain * claims.mean_excess(self.reserve + gain * np.append(0.0, lengths))
+        )
+        enough = chances[1:] <= _LEFT * max(chances[0], self.ruin_probability)
+        if not enough.any() or self.rate * lengths[enough.argmax()] > _MOST_EVENTS:
+            raise ValueError(
+                "Ruin may come too late to simulate, as claims has a heavy tail or premium barely "
+                "covers it. Give a horizon."
+            )
+        return float(lengths[enough.argmax()])
+
     @cached_property
     def model(self) -> Model:
         """A parameter that is left out of `params` keeps this system's value."""
+        length = self._length
 
         def deficit(params: Params, events: Events) -> Array:
             worst = greatest_excess(events, params.get("premium", self.premium))
             return worst - params.get("reserve", self.reserve)
 
-        return Model(
-            lambda p: Poisson(p.get("rate", self.rate), self.horizon, self.claims), deficit
-        )
+        def process(params: Params) -> Poisson:
+            if self.horizon is None:
+                check_settles(self._settling_time, params)
+            return Poisson(params.get("rate", self.rate), length, self.claims)
+
+        return Model(process, deficit)
 
     @property
     def ruin_probability(self) -> float:
-        """P(F > 0) by Seal's formulas, to 1e-6."""
-        claims = _inputs.numerical(self.claims)
-        return passage_probability(claims, self.rate, self.premium, self.reserve, self.horizon)
+        """P(F > 0), to 1e-6. Without a horizon it is the tail of a queue's waiting time."""
+        claims, horizon = _inputs.numerical(self.claims), self.horizon or np.inf
+        return passage_probability(claims, self.rate, self.premium, self.reserve, horizon)

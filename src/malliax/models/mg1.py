@@ -18,8 +18,7 @@ from malliax.models._workload import (
     settling_time,
     work_before,
 )
-from malliax.numerics.first_passage import busy_period_cdf, passage_probability
-from malliax.numerics.lattice import compose, lattice_cdf
+from malliax.numerics.first_passage import busy_period_cdf, passage_probability, waiting_tail
 from malliax.numerics.scalar_law import ScalarLaw
 from malliax.processes.poisson import Poisson
 
@@ -47,7 +46,8 @@ class MG1(System):
     horizon: float | None = None
 
     def __post_init__(self) -> None:
-        self._require_positive("rate", "speed", *(() if self.horizon is None else ("horizon",)))
+        self._require_positive("rate", "speed")
+        self._allow_endless_horizon()
         self._set(service=_inputs.as_law("service", self.service))
 
     def _parameter_names(self) -> tuple[str, ...]:
@@ -123,15 +123,8 @@ class MG1(System):
 
     def waiting_time_tail(self, x: Array) -> Floats:
         """P(W > x) at equilibrium."""
-        idle = self._idle_share()
-
-        def probabilities(step: float, first: int, last: int) -> Floats:
-            edges = step * np.append(0.0, np.arange(last + 1) + 0.5)
-            ladder = self.rate * np.diff(self._duration.limited_mean(edges))
-            return compose(lambda z: idle / (1 - z), ladder)
-
-        what = "The waiting time's distribution function"
-        return 1 - lattice_cdf(what, probabilities, _inputs.levels("x", x), atom=idle)
+        self._idle_share()
+        return waiting_tail(self._duration, self.rate, _inputs.levels("x", x))
 
     def workload_tail(self, x: Array) -> Floats:
         """P(F > x) at equilibrium."""
@@ -153,4 +146,4 @@ class MG1(System):
 
     def busy_period_cdf(self, t: Array) -> Floats:
         """P(B ≤ t). For an unstable queue it stays below 1."""
-        return busy_period_cdf(self._duration, self.rate, _arguments.real_array("t", t))
+        return busy_period_cdf(self._duration, self.rate, _inputs.levels("t", t))

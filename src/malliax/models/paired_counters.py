@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +15,13 @@ from malliax.models import _inputs
 from malliax.models._equilibrium import MEMORY, check_memory, guard_memory
 from malliax.models._system import System
 from malliax.models.paired_law import BivariateGamma, PairedLaw, PulsePair
-from malliax.numerics.euler import invert_2d
+from malliax.numerics.accuracy import refine
+from malliax.numerics.euler import euler_rule, upper_half
 from malliax.processes.poisson import Poisson
+
+_TERMS, _DAMPING = (8, 16, 32, 64, 128, 256), 15.0
+# A level this many means up stands for infinity, by Markov's inequality.
+_FAR = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,22 +103,63 @@ class PairedCounters(System):
     def transform(self, s1: Array, s2: Array) -> Floats:
         """E[exp(−s1 X¹ − s2 X²)] to 1e-8: equation (9), or (10) where that holds."""
         arguments = _inputs.non_negative_array("s1", s1), _inputs.non_negative_array("s2", s2)
-        return _at_each(
-            lambda *s: self._law.transform(*np.array(s)[:, None]).item().real, *arguments
+
+        def at(*s: float) -> float:
+            # Neither counter is ever exactly 0.
+            return (
+                np.exp(self._law.log_transform(*np.array(s)[:, None])).item().real
+                if max(s) < np.inf
+                else 0.0
+            )
+
+        return _at_each(at, *arguments)
+
+    @cached_property
+    def _lowest(self) -> Floats:
+        return self._given.lowest(self.rate / self.decay) * self.pulse_mean / self._given.means
+
+    def _invert(self, what: str, integrals: int, tolerance: float, *point: float) -> float:
+        """The density, or its integral, at a point.
+
+        It is measured from the counters' least values, so that a narrow law far from 0 needs no
+        more terms than any other.
+        """
+        x, y = np.minimum(point, _FAR * np.maximum(self.mean, self.pulse_mean)) - self._lowest
+        if min(x, y) <= 0:
+            return 0.0
+
+        def with_terms(terms: int) -> float:
+            s1, rows = upper_half(*euler_rule(x, terms, _DAMPING))
+            s2, columns = euler_rule(y, terms, _DAMPING)
+            logs = self._law.log_transform(s1, s2) + np.add.outer(
+                s1 * self._lowest[0], s2 * self._lowest[1]
+            )
+            return (rows @ (np.exp(logs) / np.outer(s1, s2) ** integrals) @ columns).real
+
+        cause = (
+            "the law has a ridge or a kink at this point, as one shared or constant pulse gives it"
         )
+        return float(refine(what, with_terms, _TERMS, tolerance, cause, margin=4.0))
 
     def cdf(self, u1: Array, u2: Array) -> Floats:
         """P(X¹ ≤ u1, X² ≤ u2) to 1e-5: the probability that a particle is registered."""
-
-        def transform(s1: Array, s2: Array) -> Array:
-            return self._law.transform(s1, s2) / np.outer(s1, s2)
-
-        return np.clip(_invert("The joint distribution function", transform, u1, u2, 1e-5), 0, 1)
+        at = partial(self._invert, "The joint distribution function", 1, 1e-5)
+        return np.clip(_at_each(at, _inputs.levels("u1", u1), _inputs.levels("u2", u2)), 0, 1)
 
     def density(self, x1: Array, x2: Array) -> Floats:
-        """The joint density of (X¹, X²), to 1e-4 over the product of their means."""
-        tolerance = 1e-4 / self.mean.prod()
-        return np.maximum(_invert("The joint density", self._law.transform, x1, x2, tolerance), 0)
+        """The joint density of (X¹, X²), to 1e-4 of its typical size."""
+        tolerance = (
+            1e-4 / np.where(self._lowest > 0, (self.mean - self._lowest) / 8, self.mean).prod()
+        )
+
+        def at(*point: float) -> float:
+            return (
+                self._invert("The joint density", 0, tolerance, *point)
+                if max(point) < np.inf
+                else 0.0
+            )
+
+        return np.maximum(_at_each(at, _inputs.levels("x1", x1), _inputs.levels("x2", x2)), 0)
 
     def levy_density(self, v1: Array, v2: Array) -> Floats:
         """The Lévy density (13), for independent exponential pulses and equal decay rates."""
@@ -121,9 +167,7 @@ class PairedCounters(System):
             raise ValueError(
                 "levy_density needs independent exponential pulses and one decay rate."
             )
-        return self._law.levy_density(
-            _arguments.real_array("v1", v1), _arguments.real_array("v2", v2)
-        )
+        return self._law.levy_density(_inputs.levels("v1", v1), _inputs.levels("v2", v2))
 
     @property
     def mean(self) -> Floats:
@@ -141,7 +185,7 @@ class PairedCounters(System):
     def correlation(self) -> float:
         """The correlation of X¹ and X²."""
         covariance = self.covariance
-        return float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]))
+        return float(covariance[0, 1] / np.sqrt(np.diag(covariance)).prod())
 
 
 def _pair(name: str, value: Array) -> Floats:
@@ -153,13 +197,3 @@ def _pair(name: str, value: Array) -> Floats:
 
 def _at_each(function: Callable[[float, float], float], x: Floats, y: Floats) -> Floats:
     return np.vectorize(function, [float])(x, y)[()]
-
-
-def _invert(
-    what: str, transform: Callable[[Array, Array], Array], x: Array, y: Array, tolerance: float
-) -> Floats:
-    return _at_each(
-        lambda a, b: invert_2d(what, transform, a, b, tolerance) if min(a, b) > 0 else 0.0,
-        _arguments.real_array("the first level", x),
-        _arguments.real_array("the second level", y),
-    )

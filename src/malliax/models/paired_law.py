@@ -1,14 +1,18 @@
-"""The joint Laplace transform of paired counters, on a grid of complex arguments."""
+"""The logarithm of the joint Laplace transform of paired counters, on a complex grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from malliax._types import Array, Floats, Law
 from malliax.models import _inputs
+from malliax.models.shot_noise_law import ShotNoiseLaw
 from malliax.numerics import pair_transform
 from malliax.numerics.piecewise import Piecewise, gauss_rule
+from malliax.numerics.scalar_law import ScalarLaw
 
 _NUMBERS_AT_ONCE = 1 << 12
 
@@ -38,25 +42,30 @@ class PulsePair:
         )
 
     @cached_property
-    def _density_rule(self) -> tuple[Floats, Floats, Floats]:
-        return pair_transform.density_rule(self.law)
+    def _joint_moment(self) -> Callable[[int, int], float]:
+        return pair_transform.joint_moments(self.law)
 
     @cached_property
     def means(self) -> Floats:
         if parts := _inputs.independent_parts(self.law):
             found = self.mixing @ [_inputs.finite_moment("pulses", part) for part in parts]
         else:
-            x, y, weights = self._density_rule
-            found = np.array([x @ weights.sum(axis=1), y @ weights.sum(axis=0)])
+            found = np.array([self._joint_moment(1, 0), self._joint_moment(0, 1)])
         return np.array([_inputs.rounded(mean) for mean in found])
 
     def second_moments(self) -> Floats:
         if parts := _inputs.independent_parts(self.law):
             variances = [_inputs.finite_moment("pulses", p, 2) - p.mean**2 for p in parts]
             return self.mixing * variances @ self.mixing.T + np.outer(self.means, self.means)
-        x, y, weights = self._density_rule
-        cross = x @ weights @ y
-        return np.array([[x**2 @ weights.sum(axis=1), cross], [cross, y**2 @ weights.sum(axis=0)]])
+        return np.array([[self._joint_moment(2 - j - k, j + k) for k in (0, 1)] for j in (0, 1)])
+
+    def lowest(self, loads: Floats) -> Floats:
+        """Values that the two counters are as good as never below, at these values of λ / α."""
+        if not (parts := _inputs.independent_parts(self.law)):
+            x, y, weights = pair_transform.density_rule(self.law)
+            parts = [ScalarLaw(x, weights.sum(axis=1)), ScalarLaw(y, weights.sum(axis=0))]
+        floors = [[ShotNoiseLaw(x, y, np.inf, 0.0).lattice.lowest for y in parts] for x in loads]
+        return (self.mixing * floors).sum(axis=1)
 
     def transform(self, s1: Array, s2: Array) -> pair_transform.GridTransform:
         if parts := _inputs.independent_parts(self.law):
@@ -73,28 +82,29 @@ class PairedLaw:
     pulses: PulsePair
     scale: Floats
 
-    def transform(self, s1: Array, s2: Array) -> Array:
+    def log_transform(self, s1: Array, s2: Array) -> Array:
         s1, s2 = s1 * self.scale[0], s2 * self.scale[1]
         of_pulses = self.pulses.transform(s1, s2)
 
         def missing(ages: Floats, t1: Array, t2: Array) -> Array:
             faded = np.exp(-np.outer(self.decay, ages))[..., None]
-            return 1 - of_pulses(faded[0] * t1, faded[1] * t2)
+            return -of_pulses(faded[0] * t1, faded[1] * t2)
 
         # The grid's corners oscillate fastest, so panels that suit them suit it all.
         size = max(
             np.abs(s1).max() * self.pulses.means[0], np.abs(s2).max() * self.pulses.means[1], 1
         )
         oldest = (30 + np.log(size)) / self.decay.min()
-        edges = np.append(0.0, np.geomspace(1 / self.decay.max(), oldest, 6))
+        panels = 6 + int(np.log(self.decay.max() / self.decay.min()))
+        edges = np.append(0.0, np.geomspace(1 / self.decay.max(), oldest, panels))
         corners = s1[[0, -1]], s2[[0, len(s2) // 2, -1]]
-        panels = Piecewise.fit(lambda ages: missing(ages, *corners), edges, 100 / self.decay.min())
-        ages, weights = map(np.ravel, gauss_rule(panels.edges))
+        fitted = Piecewise.fit(lambda ages: missing(ages, *corners), edges, 100 / self.decay.min())
+        ages, weights = map(np.ravel, gauss_rule(fitted.edges))
         blocks = np.array_split(np.arange(len(ages)), len(ages) * len(s2) // _NUMBERS_AT_ONCE + 1)
         total = sum(
             np.tensordot(weights[block], missing(ages[block], s1, s2), 1) for block in blocks
         )
-        return np.exp(-self.rate * total)
+        return -self.rate * total
 
 
 @dataclass(frozen=True)
@@ -104,17 +114,17 @@ class BivariateGamma:
     load: float
     rates: Floats
 
-    def transform(self, s1: Array, s2: Array) -> Array:
+    def log_transform(self, s1: Array, s2: Array) -> Array:
         # With a = s₁/μ₁ and b = s₂/μ₂ the exponent is (a log(1 + a) − b log(1 + b)) / (a − b). As
         # a multiple of log(1 + z) / z it has no cancellation where a = b.
         a, b = s1[:, None] / self.rates[0], s2 / self.rates[1]
         z = (a - b) / (1 + b)
         near = np.abs(z) < 1e-3
         series = 1 - z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z / 5)))
-        ratio = np.where(near, series, (np.log1p(a) - np.log1p(b)) / np.where(near, 1, z))
-        return np.exp(-self.load * (np.log1p(a) + b / (1 + b) * ratio))
+        ratio = np.where(near, series, (special.log1p(a) - special.log1p(b)) / np.where(near, 1, z))
+        return -self.load * (special.log1p(a) + b / (1 + b) * ratio)
 
     def levy_density(self, v1: Floats, v2: Floats) -> Floats:
-        inside = (v1 > 0) & (v2 > 0)
+        inside = (v1 > 0) & (v2 > 0) & (v1 + v2 < np.inf)
         size = np.where(inside, v1 * self.rates[0] + v2 * self.rates[1], 1.0)
         return (inside * self.load * self.rates.prod() * (1 + size) / size**2 * np.exp(-size))[()]

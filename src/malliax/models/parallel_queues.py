@@ -25,6 +25,8 @@ from malliax.sampling.traced import safe_count
 # The expected number of customers who arrived before the model's start and are still present.
 _FORGOTTEN = 1e-7
 _MOST_EVENTS = 1e6
+# In mean services. A light tail is forgotten within some tens of them.
+_LONG_MEMORY = 1e3
 _ARRIVALS_AT_ONCE = 128
 
 
@@ -82,10 +84,15 @@ class ParallelQueues(System):
     def model(self) -> Model:
         """Time runs backward in units of the services, which puts both parameters in the rate."""
         ages = self.mean_dead_time * np.geomspace(1, 1e12, 400)
-        left = self.rate * (self.mean_dead_time - self._longest.limited_mean(ages))
-        memory = ages[np.argmax(left < _FORGOTTEN)]
-        if left[-1] >= _FORGOTTEN or self.rate * memory > _MOST_EVENTS:
-            raise ValueError("service has too heavy a tail to reach equilibrium: use counts_model.")
+        left = self.rate * self._longest.mean_excess(ages)
+        memory = ages[np.argmax(left < _FORGOTTEN)] if left[-1] < _FORGOTTEN else np.inf
+        if self.rate * memory > _MOST_EVENTS:
+            cause = (
+                "service has too heavy a tail to reach equilibrium"
+                if memory > _LONG_MEMORY * self.mean_dead_time
+                else f"Equilibrium takes too many events a path, about {self.rate * memory:.2g}"
+            )
+            raise ValueError(f"{cause}: use counts_model, or the exact number_present.")
 
         def process(params: Params) -> Poisson:
             load = params.get("rate", self.rate) * params.get("service_scale", self.service_scale)
@@ -135,16 +142,21 @@ class ParallelQueues(System):
 
     def empty_probability(self, i: Array) -> Floats:
         """p_i, equation (14): the chance that the i-th arrival after an empty start finds it so."""
-        numbers = _inputs.counts("i", i, 1)
-        distinct, places = np.unique(numbers, return_inverse=True)
-        blocks = np.split(distinct, np.arange(_ARRIVALS_AT_ONCE, len(distinct), _ARRIVALS_AT_ONCE))
-        return np.concatenate([self._empty_probabilities(block) for block in blocks])[places][()]
+
+        def at(numbers: Floats) -> Floats:
+            distinct, places = np.unique(numbers, return_inverse=True)
+            cuts = np.arange(_ARRIVALS_AT_ONCE, len(distinct), _ARRIVALS_AT_ONCE)
+            return np.concatenate([*map(self._empty_probabilities, np.split(distinct, cuts))])[
+                places
+            ]
+
+        return _inputs.with_limit(at, _inputs.counts("i", i, 1), self.registration_probability)
 
     def _empty_probabilities(self, numbers: Floats) -> Floats:
         def integrand(t: Floats) -> Floats:
-            gone = np.maximum(1 - self._longest.limited_mean(t) / t, 0.0)[:, None]
+            present = np.minimum(self._longest.limited_mean(t) / t, 1.0)[:, None]
             logs = stats.gamma.logpdf(t[:, None], numbers, scale=1 / self.rate)
-            return np.exp(logs + special.xlogy(numbers - 1, gone))
+            return np.exp(logs + special.xlog1py(numbers - 1, -present))
 
         # Even steps in √t follow the width of every Erlang density.
         roots = np.unique(np.round(np.sqrt(numbers))[:, None] + np.arange(-8, 9))
@@ -160,8 +172,8 @@ class ParallelQueues(System):
         inner = np.where(z < 1, z, 0.0).ravel()
 
         def integrand(t: Floats) -> Floats:
-            gone = t - self._longest.limited_mean(t)
-            return self.rate * np.exp(self.rate * (np.outer(gone, inner) - t[:, None]))
+            present = np.outer(self._longest.limited_mean(t), inner)
+            return self.rate * np.exp(-self.rate * (present + np.outer(t, 1 - inner)))
 
         ends = spreading(1 / self.rate, 0.25, 800 / (1 - inner.max()))
         edges = np.concatenate([[0.0], ends, np.minimum(self._longest.breaks, ends[-1])])
@@ -170,18 +182,23 @@ class ParallelQueues(System):
 
     def busy_period_probability(self, n: Array) -> Floats:
         """The chance that a busy period has n arrivals, from 1 − g(z) = 1 / Σ p_i z^(i − 1)."""
-        numbers = _inputs.counts("n", n, 1).astype(int)
-        series = self.empty_probability(np.arange(1, numbers.max() + 2))
-        return np.maximum(-signal.lfilter([1.0], series, np.eye(1, len(series))[0]), 0.0)[numbers]
+
+        def at(numbers: Floats) -> Floats:
+            series = self.empty_probability(np.arange(1, numbers.max() + 2))
+            inverse = signal.lfilter([1.0], series, np.eye(1, len(series))[0])
+            return np.maximum(-inverse, 0.0)[numbers.astype(int)]
+
+        return _inputs.with_limit(at, _inputs.counts("n", n, 1), 0.0)
 
     @property
+    @np.errstate(over="ignore")
     def busy_period_mean(self) -> float:
         """g′(1) = exp(λ E[ζ]), the mean number of arrivals in a busy period."""
-        return float(np.exp(self.rate * self.mean_dead_time))
+        return float(np.exp(self.rate * self._longest.mean))
 
     def number_present(self, t: float | None = None) -> Any:
         """The Poisson law, frozen from SciPy, at time t after an empty start or at equilibrium."""
-        if t is None:
+        if t is None or t == np.inf:
             return stats.poisson(self.rate * self.mean_dead_time)
         return stats.poisson(
             self.rate * self._longest.limited_mean(_arguments.non_negative("t", t))
@@ -190,7 +207,7 @@ class ParallelQueues(System):
     def departures(self, t: float) -> Any:
         """The Poisson law of the departures by time t, independent of the number present."""
         t = _arguments.non_negative("t", t)
-        return stats.poisson(self.rate * max(t - self._longest.limited_mean(t), 0.0))
+        return stats.poisson(self.rate * self._longest.mean_gap(t))
 
     def true_rates(self, registered_rate: float) -> tuple[float, ...]:
         """Both λ, ascending, with λ exp(−λ E[ζ]) = `registered_rate`; none above 1 / (e E[ζ]).

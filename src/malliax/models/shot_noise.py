@@ -52,8 +52,7 @@ class ShotNoise(System):
     def __post_init__(self) -> None:
         self._require_positive("rate", "decay")
         self._set(pulses=_inputs.as_law("pulses", self.pulses))
-        if self.horizon is not None:
-            self._require_positive("horizon")
+        self._allow_endless_horizon()
         if isinstance(self.start, str):
             _arguments.one_of("start", self.start, ("equilibrium",))
         elif _arguments.non_negative("start", self.start) and (self.horizon is None or self.shape):
@@ -89,7 +88,8 @@ class ShotNoise(System):
         return self._pulse_scale(params) * mark * (self.shape(x) if self.shape else jnp.exp(-x))
 
     def _model_on(self, length: float, functional: Functional) -> Model:
-        constant = _inputs.numerical(self.pulses).atoms.tolist() == [1.0]
+        law = _inputs.numerical(self.pulses)
+        constant = law.atoms.tolist() == [1.0] and not law.has_density
         marks = None if constant else self.pulses
 
         def process(params: Params) -> Poisson:
@@ -122,7 +122,7 @@ class ShotNoise(System):
     @in_float64
     def sample_paths(self, times: Array, *, paths: int, seed: int | Array) -> Floats:
         """X at `times` on each path, with shape (paths, len(times)), ready to plot."""
-        times = _inputs.non_negative_array("times", times).ravel()
+        times = _inputs.non_negative_array("times", times, allow_infinite=False).ravel()
         lead = self._memory / self.decay if self._is_stationary else 0.0
         model = self._model_on(lead + times.max() or 1.0, Additive(lambda *_: 0.0))
         remainder = 0.0 if self._is_stationary else np.exp(-self.decay * times) * self.start
@@ -167,7 +167,7 @@ class ShotNoise(System):
             raise ValueError(
                 "density needs the exponential shape. Take differences of cdf instead."
             )
-        return self._law.density(_arguments.real_array("x", x))
+        return self._law.density(_inputs.levels("x", x))
 
     def registration_probability(self, u: Array) -> Floats:
         """The long-run share of pulses that find the saturation below the threshold u."""

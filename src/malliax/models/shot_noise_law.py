@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from malliax._types import Floats
-from malliax.numerics.lattice import compose, lattice_cdf, lattice_density
+from malliax._types import Array, Floats
+from malliax.models._inputs import with_limit
+from malliax.numerics.accuracy import check_accuracy
+from malliax.numerics.compound import Jumps, compound_cdf, compound_transform, sum_of_jumps
+from malliax.numerics.lattice import LatticeLaw
 from malliax.numerics.scalar_law import ScalarLaw
 
-# Pulses that have faded by e⁻¹⁰⁰ are taken to be gone.
-_FORGOTTEN = 100.0
+# Pulses that fade by less than this are rounded to their mean fading, as the formulas would cancel.
+_STEADY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,43 +36,69 @@ class ShotNoiseLaw:
             return None
         return stats.gamma(self.load, self.remainder, 1 / gamma[1])
 
-    def transform(self, s: Floats) -> Floats:
-        def exponent(x: Floats) -> Floats:
-            product = np.outer(x, s)
-            return _ein(product) - _ein(product * np.exp(-self.fading))
+    @property
+    def _count(self) -> float:
+        return self.load * self.fading
 
-        total = self.pulses.expect(exponent).reshape(s.shape)
-        return np.exp(-self.load * total - s * self.remainder)[()]
+    @property
+    def _steady_pulses(self) -> ScalarLaw:
+        return self.pulses.scaled(-np.expm1(-self.fading) / self.fading)
+
+    @property
+    def _atom(self) -> float:
+        return float(np.exp(-self._count * self.pulses.tail(0.0)))
+
+    def transform(self, s: Floats) -> Floats:
+        def at(s: float) -> float:
+            if self.fading < _STEADY:
+                found = compound_transform(self._steady_pulses, self._count, np.array(s))
+            else:
+                total = self.pulses.expect(
+                    lambda x: _ein(s * x) - _ein(s * x * np.exp(-self.fading))
+                )
+                found = np.exp(-self.load * total)
+            return float(found * np.exp(-s * self.remainder))
+
+        return with_limit(np.vectorize(at), s, self._atom * (self.remainder == 0))
+
+    def _limited(self, cap: Array, power: int) -> Floats:
+        """∫ min(y, cap)^power over the Lévy density."""
+        pulses, cap = self.pulses, np.clip(cap, 1e-300, self.pulses.breaks[-1])
+        below, beyond = pulses.limited_mean(cap, power), pulses.log_excess(cap)
+        if self.fading < 600:
+            with np.errstate(over="ignore"):
+                before = cap * np.exp(self.fading)
+            below = below - np.exp(-power * self.fading) * pulses.limited_mean(before, power)
+            beyond = beyond - pulses.log_excess(before)
+        return self.load * (below / power + cap**power * beyond)
+
+    @property
+    def lattice(self) -> LatticeLaw:
+        steady = Jumps.of(self._steady_pulses, self._count) if self.fading < _STEADY else None
+        return sum_of_jumps(steady or Jumps(self._limited, self.pulses.typical), None, self._atom)
 
     def cdf(self, u: Floats) -> Floats:
         if (gamma := self._gamma) is not None:
             return gamma.cdf(u)
-        return lattice_cdf(
-            "The saturation's distribution function",
-            self._probabilities,
-            np.asarray(u - self.remainder),
-            atom=np.exp(-self.load * self.fading * self.pulses.tail(0.0)),
-        )
-
-    def _probabilities(self, step: float, first: int, last: int) -> Floats:
-        # Each point carries its cell's share of the mean, so the countless small jumps count.
-        edges = step * np.append(0.0, np.arange(1.5, last + 1))
-        means = np.diff(self.pulses.limited_mean(edges))
-        if self.fading < _FORGOTTEN:
-            means -= np.diff(self.pulses.scaled(np.exp(-self.fading)).limited_mean(edges))
-        masses = self.load * np.append(0.0, means / (step * np.arange(1, last + 1)))
-        top, stretch = edges[-1], np.exp(min(self.fading, _FORGOTTEN))
-        beyond = self.pulses.expect(
-            lambda x: np.log(np.clip(x / top, 1, stretch)), [top, top * stretch]
-        )
-        total = masses.sum() + self.load * beyond
-        return compose(lambda z: np.exp(z - total), masses)
+        u = np.asarray(u - self.remainder)
+        if self.fading >= _STEADY:
+            return self.lattice.cdf(u)
+        found = compound_cdf(self._steady_pulses, self._count, u)
+        if len(self.pulses.atoms):
+            # Each sum of atoms is spread over a narrow band, which may hold a level.
+            width = self.fading * min(0.49, 2 / np.sqrt(self._count))
+            low, high = (
+                compound_cdf(self._steady_pulses, self._count, u * (1 + x)) for x in (-width, width)
+            )
+            cause = "a level lies among the sums of pulses that have hardly faded"
+            check_accuracy("The distribution function", np.max(np.abs(high - low)) / 2, 1e-6, cause)
+        return found
 
     def density(self, x: Floats) -> Floats:
         """The lattice's probabilities solve the discrete form of the level-crossing equation."""
         if (gamma := self._gamma) is not None:
-            return gamma.pdf(x)
-        return lattice_density("The saturation's density", self._probabilities, x - self.remainder)
+            return with_limit(gamma.pdf, x, 0.0)
+        return self.lattice.density(x - self.remainder)
 
 
 def _ein(z: Floats) -> Floats:

@@ -1,13 +1,13 @@
 """Counts and intervals of a Poisson process with a telegraph intensity (Picinbono 2014)."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from math import comb, factorial
+from functools import cached_property, partial
+from math import comb
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy import linalg, special
+from scipy import special
 
 from malliax import _arguments
 from malliax._types import Array, Floats, Params
@@ -15,6 +15,7 @@ from malliax.events import Events
 from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
+from malliax.numerics.counts import count_probabilities
 from malliax.processes.poisson import Poisson
 from malliax.processes.telegraph import TelegraphPoisson
 
@@ -72,18 +73,18 @@ class TelegraphCounter(System):
     def _intensities(self) -> Floats:
         return self.rate * (1 + self.depth * _SIGNS)
 
-    def _ordered_integrals(self, generator: Floats, weights: Floats, order: int) -> Floats:
-        """The Taylor coefficients in z of E[exp(z ∫ weight)], by Van Loan's block exponential."""
-        blocks = np.kron(np.eye(order + 1), generator) + np.kron(
-            np.eye(order + 1, k=1), np.diag(weights)
-        )
-        return linalg.expm(self.horizon * blocks)[:2].reshape(2, -1, 2).sum(axis=(0, 2)) / 2
+    def _least_scale(self, name: str) -> float:
+        return float(name == "depth")
+
+    def _share_moment(self, order: int) -> float:
+        """E[(Z / horizon)^order], from the Laplace transform of an even one in the horizon."""
+        switches = self.switch_rate * self.horizon
+        return 0.0 if order % 2 else special.hyp1f1(order // 2, order + 1, -2 * switches)
 
     def signal_moment(self, order: int) -> float:
         """E[Z^order]: equations (6) and (7) for orders 2 and 4."""
         order = _arguments.whole_number("order", order, least=0)
-        coefficient = self._ordered_integrals(self._generator, _SIGNS, order)[order]
-        return 0.0 if order % 2 else float(factorial(order) * coefficient)
+        return float(np.float64(self.horizon) ** order * self._share_moment(order))
 
     @property
     def signal_atom(self) -> float:
@@ -92,34 +93,48 @@ class TelegraphCounter(System):
 
     def signal_density(self, z: Array) -> Floats:
         """The density of Z between its two atoms. It integrates to 1 − `signal_atom`."""
-        z, nu = _arguments.real_array("z", z), self.switch_rate
-        x = nu * np.sqrt(np.maximum(self.horizon**2 - z**2, 1e-300))
-        bessels = special.i0e(x) + nu * self.horizon * special.i1e(x) / x
-        return ((np.abs(z) <= self.horizon) * nu / 2 * np.exp(x - nu * self.horizon) * bessels)[()]
+        share, switches = _inputs.levels("z", z) / self.horizon, self.switch_rate * self.horizon
+        square = np.minimum(np.abs(share), 1.0) ** 2
+        root = np.sqrt(np.maximum(1 - square, 1e-200))
+        bessels = special.i0e(switches * root) + special.i1e(switches * root) / root
+        inside = self.switch_rate / 2 * np.exp(-switches * square / (1 + root)) * bessels
+        return ((np.abs(share) <= 1) * inside)[()]
 
     def count_moment(self, order: int) -> float:
         """E[F^order]: equations (12) to (19) for orders 1 to 4."""
         order = _arguments.whole_number("order", order, least=0)
-        spread = [self.depth**k * self.signal_moment(k) for k in range(order + 1)]
+        spread = [self.depth**k * self._share_moment(k) for k in range(order + 1)]
 
         def mean_power(n: int) -> float:
-            return self.rate**n * sum(
-                comb(n, k) * self.horizon ** (n - k) * spread[k] for k in range(n + 1)
+            return np.float64(self.rate * self.horizon) ** n * sum(
+                comb(n, k) * spread[k] for k in range(n + 1)
             )
 
         return float(sum(special.stirling2(order, n) * mean_power(n) for n in range(order + 1)))
 
+    def _log_pgf(self, log_z: Array) -> Array:
+        """log E[z^F], from the two eigenvalues of the signal's generator with z on events."""
+        mean, switches = self.rate * self.horizon * np.expm1(log_z), self.switch_rate * self.horizon
+        swing = self.depth * mean
+        root = np.sqrt(switches**2 + swing**2)
+        faded = -np.expm1(-2 * root) / 2
+        return mean + swing**2 / (root + switches) + np.log(1 - faded + switches * faded / root)
+
     def count_probability(self, n: Array) -> Floats:
         """P(F = n)."""
-        numbers = _inputs.counts("n", n, 0).astype(int)
-        silent = self._generator - np.diag(self._intensities)
-        return self._ordered_integrals(silent, self._intensities, numbers.max())[numbers]
+        most = self.rate * self.horizon * (1 + abs(self.depth))
+        invert = partial(count_probabilities, self._log_pgf, most)
+        return _inputs.with_limit(invert, _inputs.counts("n", n, 0), 0.0)
 
     def _wait_density(self, start: Floats, x: Array) -> Floats:
-        x = _arguments.real_array("x", x)
-        rates, modes = np.linalg.eigh(self._generator - np.diag(self._intensities))
+        x, swing = _inputs.levels("x", x), self.rate * self.depth
+        modes = np.linalg.eigh(self._generator - np.diag(self._intensities))[1]
+        # In closed form, since the slow rate is lost in the rounding of a fast signal's.
+        nu, root = self.switch_rate, np.hypot(self.switch_rate, swing)
+        fast = self.rate + nu + root
+        rates = np.array([fast, (2 * nu * self.rate + self._intensities.prod()) / fast])
         weights = (start @ modes) * (self._intensities @ modes)
-        return ((x >= 0) * (np.exp(np.multiply.outer(np.maximum(x, 0), rates)) @ weights))[()]
+        return ((x >= 0) * (np.exp(-np.multiply.outer(np.maximum(x, 0), rates)) @ weights))[()]
 
     def lifetime_density(self, x: Array) -> Floats:
         """The density of the gap between events. As ν → 0 it is (21) divided by λ₁ + λ₂."""

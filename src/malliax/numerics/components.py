@@ -1,5 +1,6 @@
 """From a NumPyro law to the numerical laws of its components."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
@@ -13,16 +14,25 @@ from scipy.stats import qmc
 from malliax._precision import in_float64
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law
-from malliax.laws.anatomy import has_independent_components, is_mapped, unwrapped, widened
-from malliax.laws.density import log_prob, sample
+from malliax.laws.anatomy import (
+    MIXTURES,
+    components_of,
+    has_independent_components,
+    is_inflated,
+    unwrapped,
+    widened,
+)
+from malliax.laws.density import component_log_prob, log_prob, sample
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 from malliax.laws.support import support
 from malliax.numerics.accuracy import check_accuracy
+from malliax.numerics.moments import moments_of
+from malliax.numerics.piecewise import Piecewise
 from malliax.numerics.scalar_law import ScalarLaw
 
 _CHUNK = 8192
-_MOST_ATOMS = 1 << 20
+_MOST_ATOMS = 1 << 22
 
 
 @in_float64
@@ -78,62 +88,97 @@ def components(law: Law) -> list[ScalarLaw] | None:
 
 
 def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
-    """One member of a batch of scalar laws."""
+    """One member of a batch of scalar laws, taken apart so that no rare piece of it is missed."""
+    law = unwrapped(law)
+    shape = law.shape()
+    # A piece of a law may have fewer axes than the whole, or axes of length 1.
+    index = tuple(i % n for i, n in zip(index[len(index) - len(shape) :], shape, strict=True))
+
+    def own(x: Array, *more: int) -> Array:
+        return np.broadcast_to(x, shape + more)[index]
+
     if isinstance(law, dist.Delta):
-        return ScalarLaw.constant(float(law.v))
-    if isinstance(law, Empirical) and not law.smooth:
-        return ScalarLaw(law.points, law.masses)
-    if is_mapped(law) and support(law).atomic.all() and not law.shape():
-        base = _scalar(unwrapped(law.base_dist))
-        atoms = np.asarray(
-            reduce(lambda x, transform: transform(x), law.transforms, base.atoms), float
+        return ScalarLaw.constant(float(own(law.v)))
+    if isinstance(law, Empirical):
+        if not law.smooth:
+            return ScalarLaw(law.points, law.masses)
+        heights = np.broadcast_to(
+            (law.masses / np.diff(law.points))[:, None], (len(law.masses), 16)
         )
-        return ScalarLaw(np.sort(atoms), base.masses[np.argsort(atoms)])
+        return ScalarLaw(
+            density=Piecewise(law.points, heights),
+            moments=partial(copy.copy(law).moment_about, 0.0),
+        )
+    if isinstance(law, MIXTURES):
+        chances = own(law.mixing_distribution.probs, law.mixture_size)
+        if isinstance(law, dist.MixtureSameFamily):
+            parts = [_scalar(law.component_distribution, (*index, k)) for k in range(len(chances))]
+        else:
+            parts = [_scalar(x, index) for x in components_of(law)]
+        return ScalarLaw.mixture(parts, chances)
+    if is_inflated(law):
+        gate = float(own(law.gate))
+        parts = [ScalarLaw.constant(0.0), _scalar(law.base_dist, index)]
+        return ScalarLaw.mixture(parts, np.array([gate, 1 - gate]))
+    if isinstance(law, dist.TransformedDistribution) and support(law).atomic.all():
+        base = _scalar(law.base_dist, index)
+        atoms: Array = reduce(lambda x, map_: map_(x), law.transforms, _spread(base.atoms, law))
+        return ScalarLaw.from_atoms(np.asarray(atoms[:, *index], float), base.masses)
+    # A copy, since the law itself is the weak key under which the result is remembered.
+    twin = copy.copy(law)
 
-    def own(x: Array) -> float:
-        return float(np.broadcast_to(x, law.shape())[index])
+    def log_density(x: Floats) -> Floats:
+        return in_chunks(partial(_member_logs, twin), _spread(x, twin))[:, *index]
 
-    def density(x: Floats) -> Floats:
-        spread = np.broadcast_to(x.reshape(-1, *(1,) * len(index)), (len(x), *law.shape()))
-        return in_chunks(partial(_member_densities, law), spread)[:, *index]
-
-    lower, upper = map(own, bounds(law))
-    typical = draws(law)[:, *index]
+    (lower, upper), typical = map(own, bounds(law)), draws(law)[:, *index]
     if law.is_discrete:
-        atoms = np.arange(
-            max(lower, -_MOST_ATOMS), min(upper, 64 * (typical.max() + 1), _MOST_ATOMS) + 1
-        )
-        masses = density(atoms.astype(int))
-        found = ScalarLaw(atoms[masses > 1e-20], masses[masses > 1e-20])
+        found = _whole_numbers(log_density, lower, upper, typical)
     else:
-        found = ScalarLaw.from_density(density, lower, upper, typical)
+        found = ScalarLaw.from_density(lambda x: np.exp(log_density(x)), lower, upper, typical)
+    name = type(law).__name__
     if abs(found.mass - 1) > 1e-3:
         raise ValueError(
-            f"The density of the law {type(law).__name__} integrates to {found.mass:.4g}. Exact "
-            "results need a law that is continuous, integer-valued or Delta; simulate instead."
+            f"The law {name} has a density whose integral is {found.mass:.4g}, or spreads over too "
+            "many whole numbers. Give it as a mixture or as Empirical, or simulate instead."
         )
-    check_accuracy(f"The integral of the law {type(law).__name__}", abs(found.mass - 1), 1e-7)
+    cause = "its density is too singular, or its tail too long, to cover"
+    check_accuracy(f"The integral of the law {name}", abs(found.mass - 1), 1e-7, cause)
+    if law.is_discrete:
+        return replace(found, masses=found.masses / found.mass)
+    moments = moments_of(twin, own, found, log_density, (lower, upper))
     if isinstance(law, dist.Gamma | dist.Exponential):
-        return replace(found, gamma=(own(getattr(law, "concentration", 1.0)), own(law.rate)))
-    return found
+        found = replace(found, gamma=(own(getattr(law, "concentration", 1.0)), own(law.rate)))
+    return replace(found, moments=moments)
+
+
+def _spread(x: Array, law: Law) -> Array:
+    return np.broadcast_to(x.reshape(-1, *(1,) * len(law.shape())), (len(x), *law.shape()))
 
 
 @Compiled
-def _member_densities(law: Law, x: Array) -> Array:
-    return jnp.exp(law.log_prob(x))
+def _member_logs(law: Law, x: Array) -> Array:
+    return component_log_prob(law, x)
 
 
-def cloud(law: Law | None, count: int, seed: int) -> tuple[Floats, Array]:
-    """`count` evenly spread pairs of a uniform number and an independent draw of the law.
+def _whole_numbers(
+    log_density: Callable[[Floats], Floats], lower: float, upper: float, typical: Array
+) -> ScalarLaw:
+    """From the range of the `typical` draws outward, until all the mass is found."""
+    least, most = int(typical.min()), int(typical.max())
+    reach = 8 * (most - least + 8)
+    while True:
+        first = max(lower, least - min(reach, _MOST_ATOMS))
+        atoms = np.arange(first, min(upper, most + reach, first + _MOST_ATOMS) + 1).astype(int)
+        masses = np.nan_to_num(np.exp(log_density(atoms)))
+        is_whole = atoms[-1] == upper or (masses.sum() > 1 - 1e-9 and masses[-1] < 1e-22)
+        if is_whole or reach > _MOST_ATOMS:
+            return ScalarLaw.from_atoms(atoms, masses * (masses > 1e-30))
+        reach *= 8
 
-    Sobol points if the law's components are independent, and plain random draws otherwise.
-    """
-    parts = [] if law is None else components(law)
-    points = qmc.Sobol(1 + len(parts or ()), seed=seed).random(count)
-    if law is None:
-        return points[:, 0], np.ones(count)
-    if parts is None:
-        return points[:, 0], draws(law, count, seed)[:count]
-    marks = np.stack([part.quantile(p) for part, p in zip(parts, points.T[1:], strict=True)], -1)
-    is_integer = not isinstance(unwrapped(law), Joint | dist.Delta) and law.is_discrete
-    return points[:, 0], marks.reshape(count, *law.shape()).astype(int if is_integer else float)
+
+def cloud(law: Law, count: int, seed: int) -> Array:
+    """`count` draws: Sobol points if the law's components are independent, and else random ones."""
+    if (parts := components(law)) is None:
+        return draws(law, count, seed)[:count]
+    points = qmc.Sobol(len(parts), seed=seed).random(count)
+    return np.stack([part.quantile(p) for part, p in zip(parts, points.T, strict=True)], -1)

@@ -1,4 +1,4 @@
-"""Two-dimensional Laplace inversion by Euler summation (Choudhury, Lucantoni and Whitt 1994)."""
+"""Laplace inversion by Euler summation (Abate and Whitt 1995), in one dimension and in two."""
 
 from collections.abc import Callable
 
@@ -6,27 +6,28 @@ import numpy as np
 from scipy import stats
 
 from malliax._types import Array
-from malliax.numerics.accuracy import refine
 
-# The trapezoid rule errs by 2 exp(−A); rounding errors grow by exp(A).
-_A = 15.0
 _AVERAGED = 12
-_TERMS = (8, 16, 32, 64, 128, 256)
+_NUMBERS_AT_ONCE = 1 << 20
 
 
-def invert_2d(
-    what: str, transform: Callable[[Array, Array], Array], x: float, y: float, tolerance: float
-) -> float:
-    """f(x, y), given `transform(s1, s2)`: f's Laplace transform on the grid of two vectors."""
+def euler_rule(x: float, terms: int, damping: float) -> tuple[Array, Array]:
+    """Points s and weights such that f(x) is the weighted sum of its transform there.
 
-    def with_terms(terms: int) -> float:
-        last = terms + _AVERAGED
-        k = np.arange(-last, last + 1)
-        weights = (-1.0) ** k * stats.binom.sf(np.abs(k) - terms - 1, _AVERAGED, 0.5)
-        points = _A / 2 + 1j * np.pi * k
-        # The rows with k < 0 are the conjugates of those with k > 0.
-        rows = np.where(k == 0, 1.0, 2.0)[last:] * weights[last:]
-        total = rows @ transform(points[last:] / x, points / y) @ weights
-        return np.exp(_A) * total.real / (4 * x * y)
+    The rule errs by exp(−`damping`) f(3x), and multiplies rounding errors by exp(`damping` / 2).
+    """
+    k = np.arange(-terms - _AVERAGED, terms + _AVERAGED + 1)
+    weights = (-1.0) ** k * stats.binom.sf(np.abs(k) - terms - 1, _AVERAGED, 0.5)
+    return (damping / 2 + 1j * np.pi * k) / x, weights * np.exp(damping / 2) / (2 * x)
 
-    return float(refine(what, with_terms, _TERMS, tolerance, margin=4.0))
+
+def upper_half(points: Array, weights: Array) -> tuple[Array, Array]:
+    """For a real function, whose transform at the other points is the conjugate."""
+    middle = len(points) // 2
+    return points[middle:], np.append(1.0, np.full(middle, 2.0)) * weights[middle:]
+
+
+def rows_summed(table: Callable[[slice], Array], rows: int, weights: Array) -> Array:
+    """The table times `weights`, from a few of its rows at a time."""
+    size = _NUMBERS_AT_ONCE // len(weights) + 1
+    return np.concatenate([table(slice(k, k + size)) @ weights for k in range(0, rows, size)])

@@ -1,120 +1,165 @@
 """Distribution functions, by inverting a generating function on a fine lattice."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from fractions import Fraction
 from math import lcm
-from typing import TypeAlias
 
 import numpy as np
-from scipy import fft, stats
+from scipy import fft
 
 from malliax._types import Array, Floats
 from malliax.numerics.accuracy import refine
 
-#: Maps (step, first, last) to the probabilities of first · step, …, last · step.
-Probabilities: TypeAlias = Callable[[float, int, int], Floats]
-
-_SIZES = tuple(1 << power for power in range(12, 20))
-_LONGEST_EXACT = 1 << 21
+_SIZES = tuple(1 << power for power in range(12, 22))
+_COSTLY = 1 << 19
+_LONGEST_EXACT = 1 << 22
 # Levels this far apart get lattices of their own.
 _BAND = 32
 # Damping by e⁻⁷ over the range used, a quarter of the transform's, leaves e⁻²⁸ to wrap around.
 _DAMPING = 7.0
+# Cells below the least value, into which rounding may spread a little mass.
+_MARGIN = 256
+_ON_ATOM = "a level lies on or very near an atom, and the atoms lie on no lattice"
+_UNRESOLVED = "the law has detail far finer than its whole range, as a very heavy tail gives it"
 
 
 def common_span(values: Floats) -> float | None:
-    """The largest step of which all values are multiples, if it is not far below the least."""
-    sizes = np.unique(np.abs(values[values != 0]))
+    """The largest step of which all values are multiples, if there are not too many of them."""
+    sizes, parts = np.unique(np.abs(values[values != 0])), 1
     if not len(sizes):
-        return 1.0
-    ratios = (Fraction(ratio).limit_denominator(1000) for ratio in sizes[:8] / sizes[0])
-    span = sizes[0] / min(lcm(*(ratio.denominator for ratio in ratios)), 1000)
-    multiples = sizes / span
-    on_it = multiples[-1] < 1e7 and np.abs(multiples - multiples.round()).max() < 1e-8
-    return float(span) if on_it else None
+        return None
+    while parts * sizes[-1] < 1e8 * sizes[0]:
+        multiples = parts * sizes / sizes[0]
+        misfits = np.abs(multiples - multiples.round()) > 1e-14 * multiples + 1e-11
+        if not misfits.any():
+            return float(sizes[0] / parts)
+        ratio = Fraction(sizes[misfits.argmax()] / sizes[0]).limit_denominator(1_000_000)
+        if parts % ratio.denominator == 0:
+            break
+        parts = lcm(parts, ratio.denominator)
+    return None
 
 
-def compose(outer: Callable[[Array], Array], masses: Floats, first: int = 0) -> Floats:
-    """The coefficients of outer(Σ masses[k] z^(first + k)), at the same powers as `masses`."""
-    size, powers = fft.next_fast_len(4 * len(masses), True), first + np.arange(len(masses))
-    damping, series = np.exp(-_DAMPING * powers / len(masses)), np.zeros(size)
-    series[powers] = masses * damping
-    return fft.irfft(outer(fft.rfft(series)), size)[powers] / damping
+class Circle:
+    """Points z just inside the unit circle, from which `length` coefficients can be recovered."""
+
+    def __init__(self, length: int) -> None:
+        self.length, self._size = length, fft.next_fast_len(4 * length, True)
+        self._damping = np.exp(-_DAMPING * np.arange(length) / length)
+        self.log_z = -_DAMPING / length - 2j * np.pi * fft.rfftfreq(self._size)
+
+    def series(self, coefficients: Floats, sign: int = 1) -> Array:
+        """Σ coefficients[k] z^(sign · k)."""
+        found = fft.rfft(coefficients * self._damping**sign, self._size)
+        return found if sign > 0 else found.conj()
+
+    def exponent(self, tails: Floats, sign: int = 1) -> Array:
+        """Σ masses[k] (z^(sign · k) − 1), from the masses beyond each k, which cancels nothing."""
+        return np.expm1(sign * self.log_z) * self.series(tails, sign)
+
+    def coefficients(self, values: Array) -> Floats:
+        return fft.irfft(values, self._size)[: self.length] / self._damping
 
 
-def poisson_convolutions(masses: Floats, mean: float) -> Iterator[tuple[int, Floats]]:
-    """(n, the n-fold convolution cut to the same length), while Poisson(mean) can reach n − 1."""
-    size = fft.next_fast_len(2 * len(masses), True)
-    transform, power = fft.rfft(masses, size), np.eye(1, len(masses))[0]
-    for n in range(int(stats.poisson.isf(1e-15, mean)) + 3):
-        yield n, power
-        power = fft.irfft(fft.rfft(power, size) * transform, size)[: len(masses)]
-        if power.sum() < 1e-15:
-            return
+def lattice_tails(limited_mean: Callable[[Array], Floats], step: float, length: int) -> Floats:
+    """The masses beyond 0, step, …, once each value is shared between its neighbours."""
+    return np.diff(limited_mean(step * np.arange(length + 1))) / step
 
 
-def lattice_cdf(
-    what: str,
-    probabilities: Probabilities,
-    levels: Floats,
-    *,
-    atom: Array,
-    tolerance: float = 1e-6,
-    span: float | None = None,
-    lowest: float = 0.0,
-) -> Floats:
-    """P(X ≤ u) at the `levels`, for X ≥ `lowest` with P(X = 0) = `atom`.
+@dataclass(frozen=True)
+class LatticeLaw:
+    """A law that can be rounded to any lattice.
 
-    If X lives on the multiples of `span`, the result is exact up to rounding.
+    Attributes:
+        probabilities: Maps (step, first, length) to those of first · step and the points after it.
+        atom: P(X = 0).
+        span: Maps a range to a step on which the law lives within it, if there is one.
+        lowest: A value that X is as good as never below.
+        shortest: The least range above that on which `probabilities` holds.
+        coarsest: The largest step that could not miss a feature.
+        total: P(X < ∞).
     """
-    cdf = np.where(levels == np.inf, 1.0, np.where(levels == 0, atom, 0.0))
-    pending = np.isfinite(levels) & (levels > lowest)
-    while pending.any():
-        top = max(levels[pending].max(), 0.0)
-        band = pending & (
-            levels - lowest >= min(top - lowest, levels[pending].max() - lowest) / _BAND
+
+    what: str
+    probabilities: Callable[[float, int, int], Floats]
+    atom: float
+    span: Callable[[float], float | None] = lambda _: None
+    lowest: float = 0.0
+    shortest: float = 0.0
+    coarsest: float = np.inf
+    total: float = 1.0
+
+    def _bands(self, levels: Floats) -> Iterator[tuple[Array, float]]:
+        """Groups of the levels, each with the range that its lattice needs."""
+        pending = np.isfinite(levels) & (levels > self.lowest)
+        while pending.any():
+            reach = levels[pending].max() - self.lowest
+            band = pending & (np.maximum(levels - self.lowest, self.shortest) >= reach / _BAND)
+            pending = pending & ~band
+            yield band, max(reach, self.shortest)
+
+    def _masses(self, step: float, reach: float) -> tuple[int, Floats]:
+        first = int(np.floor(self.lowest / step)) - _MARGIN if self.lowest else 0
+        return first, self.probabilities(
+            step, first, int((self.lowest + reach) / step) - first + 16
         )
-        pending = pending & ~band
-        if span is not None and (top - lowest) / span < _LONGEST_EXACT:
-            first = int(np.floor(lowest / span))
-            cumulative = np.cumsum(probabilities(span, first, int(top / span) + 8))
-            cdf[band] = cumulative[np.floor(levels[band] / span + 1e-9).astype(int) - first]
-        else:
-            cdf[band] = _interpolated(what, probabilities, levels[band], lowest, atom, tolerance)
-    return np.clip(cdf, 0.0, 1.0)[()]
 
+    def _sizes(self, reach: float) -> list[int]:
+        return [x for x in _SIZES if x * self.coarsest > reach or x >= _SIZES[-3]]
 
-def _interpolated(
-    what: str, probabilities: Probabilities, u: Floats, lowest: float, atom: float, tolerance: float
-) -> Floats:
-    top = max(u.max(), 0.0)
+    def _exact_span(self, reach: float) -> float | None:
+        """A step that carries every value that the lattice has room for, margins and all."""
+        span = self.span(reach * (1 + 1e-9))
+        if span:
+            span = self.span(reach + (2 * _MARGIN if self.lowest else 2) * span)
+        return span if span and reach / span < _LONGEST_EXACT else None
 
-    def at_size(size: int) -> Floats:
-        step = (top - lowest) / size
-        first, last = int(np.floor(lowest / step)), int(top / step) + 16
-        masses = probabilities(step, first, last)
-        masses[-first] -= atom
-        knots, cumulative = step * (np.arange(first, last + 1) + 0.5), np.cumsum(masses)
-        # Rounding smears an atom evenly about its place, where every size agrees on half of it.
-        # The rise across u, times the size, settles only if there is none.
-        at, left, right = (np.interp(u + k * step, knots, cumulative) for k in (0, -4, 4))
-        return np.stack([at + atom * (u >= 0), (right - left) * size / _SIZES[-1]])
+    def cdf(self, levels: Floats, tolerance: float = 1e-6) -> Floats:
+        """P(X ≤ u). On its own lattice it is exact up to rounding."""
+        cdf = np.where(levels == np.inf, self.total, np.where(levels == 0, self.atom, 0.0))
+        for band, reach in self._bands(levels):
+            if span := self._exact_span(reach):
+                first, masses = self._masses(span, reach)
+                places = np.floor(levels[band] / span * (1 + 1e-14 * np.sign(levels[band])) + 1e-9)
+                cdf[band] = np.cumsum(masses)[places.astype(int) - first]
+            else:
+                cdf[band] = self._interpolated(levels[band], reach, tolerance)
+        return np.clip(cdf, 0.0, 1.0)[()]
 
-    # The margin, 100 at the default tolerance, leaves room to take derivatives of the result.
-    return refine(what, at_size, _SIZES, tolerance, margin=max(1e-4 / tolerance, 1.0))[0]
+    def _interpolated(self, u: Floats, reach: float, tolerance: float) -> Floats:
+        def at_size(size: int) -> Floats:
+            step = reach / size
+            first, masses = self._masses(step, reach)
+            if has_zero := 0 <= -first < len(masses):
+                masses[-first] -= self.atom
+            knots, cumulative = np.arange(len(masses)) + 0.5, np.cumsum(masses)
+            # Rounding smears an atom evenly about its place, where every size agrees on half of it.
+            # The rise across u, times the size, settles only if there is none.
+            at, left, right = (
+                np.interp(u / step - first + k, knots, cumulative) for k in (0, -4, 4)
+            )
+            return np.stack([at + has_zero * self.atom * (u >= 0), (right - left) * size / _COSTLY])
 
+        def cause(changes: Floats) -> str:
+            return _ON_ATOM if changes[1].max() >= changes[0].max() else _UNRESOLVED
 
-def lattice_density(what: str, probabilities: Probabilities, x: Floats) -> Floats:
-    """The density of X ≥ 0 at `x`, such that x · density is right to 1e-5. It is 0 at x ≤ 0."""
-    density, pending = np.zeros(np.shape(x)), np.asarray(x > 0)
-    while pending.any():
-        band = pending & (x >= np.max(x * pending) / _BAND)
-        points, pending = np.asarray(x)[band], pending & ~band
+        # The margin, 100 at the default tolerance, leaves room to take derivatives of the result.
+        margin = max(1e-4 / tolerance, 1.0)
+        return refine(self.what, at_size, self._sizes(reach), tolerance, cause, margin, _COSTLY)[0]
 
-        def at_size(size: int, points: Floats = points) -> Floats:
-            step = points.max() / size
-            masses = probabilities(step, 0, size + 1)
-            return points * np.interp(points / step, np.arange(size + 2), masses) / step
+    def density(self, x: Floats) -> Floats:
+        """Such that x · density is right to 1e-5. It is 0 at x ≤ 0."""
+        density = np.zeros(np.shape(x))
+        for band, reach in self._bands(np.asarray(x)):
+            points = np.asarray(x)[band]
 
-        density[band] = refine(what, at_size, _SIZES, 1e-5) / points
-    return np.maximum(density, 0.0)[()]
+            def at_size(size: int, points: Floats = points, reach: float = reach) -> Floats:
+                first, masses = self._masses(step := reach / size, reach)
+                found = np.interp(points / step - first, np.arange(len(masses)), masses)
+                return points * found / step
+
+            cause = "a point lies on or very near a jump or a peak of the density"
+            found = refine("The density", at_size, self._sizes(reach), 1e-5, cause)
+            density[band] = found / points
+        return np.maximum(density, 0.0)[()]

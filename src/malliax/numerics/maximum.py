@@ -1,5 +1,8 @@
 """The law of the largest component of a non-negative random vector."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from malliax._types import Floats, Law
@@ -21,6 +24,8 @@ def maximum_law(law: Law, mixing: Floats | None) -> ScalarLaw:
     parts = components(law)
     if parts is not None and (mixing is None or len(parts) == 1):
         return _of_independent(parts).scaled(1.0 if mixing is None else mixing.max())
+    if parts is not None and mixing is not None and (exact := _of_atoms(parts, mixing)):
+        return exact
     if parts is None and mixing is None and law.shape()[0] - 1 in _FACE_EDGES:
         found = _of_density(law)
         if abs(found.mass - 1) < 1e-6:
@@ -45,9 +50,27 @@ def _of_independent(parts: list[ScalarLaw]) -> ScalarLaw:
     atoms, masses = atoms[masses > 1e-15], masses[masses > 1e-15]
     if masses.sum() > 1 - 1e-14:
         return ScalarLaw(atoms, masses)
-    return ScalarLaw(
-        atoms, masses, Piecewise.fit(density, np.concatenate([p.breaks for p in parts]))
+    edges = np.concatenate([part.breaks for part in parts])
+    found = ScalarLaw(atoms, masses, Piecewise.fit(density, edges))
+
+    def moment(power: int) -> float:
+        # So far out, the maximum's tail is the sum of the parts', which they know exactly.
+        far = 1e40 * found.typical
+        beyond = sum(part.moment(power) - part.limited_mean(far, power) for part in parts)
+        return float(found.limited_mean(far, power) + beyond)
+
+    return replace(found, moments=moment)
+
+
+def _of_atoms(parts: list[ScalarLaw], mixing: Floats) -> ScalarLaw | None:
+    """By listing every combination, if they are few."""
+    if any(x.has_density for x in parts) or math.prod(len(x.atoms) for x in parts) > _CLOUD:
+        return None
+    values, masses = (
+        np.reshape(np.meshgrid(*columns), (len(parts), -1))
+        for columns in zip(*((x.atoms, x.masses) for x in parts), strict=True)
     )
+    return ScalarLaw.from_atoms((mixing @ values).max(axis=0), masses.prod(axis=0))
 
 
 def _of_density(law: Law) -> ScalarLaw:
@@ -68,18 +91,23 @@ def _of_density(law: Law) -> ScalarLaw:
         ]
         return x ** (size - 1) * np.concatenate(values)
 
-    ends = max(lower.max(), 1e-4 * typical.min()), min(upper.max(), 1e4 * typical.max())
+    ends = max(lower.max(), 1e-4 * typical.min()), min(upper.max(), 1e8 * typical.max())
     return ScalarLaw.from_density(density, *ends, typical)
 
 
 def _of_cloud(law: Law, mixing: Floats | None) -> ScalarLaw:
     def maxima(seed: int) -> Floats:
-        marks = cloud(law, _CLOUD, seed)[1].reshape(_CLOUD, -1)
+        marks = cloud(law, _CLOUD, seed).reshape(_CLOUD, -1)
         return (marks if mixing is None else marks @ mixing.T).max(axis=1)
 
     # Four independent clouds give the error of their pooled mean.
     clouds = np.array([maxima(seed) for seed in range(4)])
     error = clouds.mean(axis=1).std(ddof=1) / 2 / clouds.mean()
-    check_accuracy("The mean of the longest service time, relatively,", error, 1e-5)
+    # A tail or an outlier beyond the reach of the points shows in the components' own means.
+    if (parts := components(law)) is not None:
+        beyond = [x.mean_excess(x.quantile(1 - 1 / clouds.size)) for x in parts]
+        error += np.max(beyond if mixing is None else mixing @ beyond) / clouds.mean() / 2
+    cause = "the law of the longest of dependent services is known only from a sample"
+    check_accuracy("The mean of the longest service time, relatively,", error, 1e-5, cause)
     atoms, counts = np.unique(clouds, return_counts=True)
     return ScalarLaw(atoms, counts / clouds.size)

@@ -5,19 +5,27 @@ from functools import partial
 from typing import TypeAlias
 
 import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import ExpTransform
+from scipy import special
 
 from malliax._types import Array, Floats, Law
 from malliax.numerics.accuracy import check_accuracy
 from malliax.numerics.components import bounds, density_of, draws
 from malliax.numerics.piecewise import gauss_rule
-from malliax.numerics.scalar_law import ScalarLaw, resolving
+from malliax.numerics.scalar_law import HEAVY_TAIL, ScalarLaw, resolving
 
-#: From shapes (n, S1) and (n, S2) to E[exp(−s1 X − s2 Y)] with shape (n, S1, S2).
+#: From shapes (n, S1) and (n, S2) to E[exp(−s1 X − s2 Y)] − 1, with shape (n, S1, S2).
 GridTransform: TypeAlias = Callable[[Array, Array], Array]
 
 
 def _waves(s: Array, x: Floats) -> Array:
-    return np.exp(-s[..., None] * x)
+    return np.expm1(-s[..., None] * x)
+
+
+def _joined(first: Array, second: Array, product: Array) -> Array:
+    """(1 + a)(1 + b) − 1, from the means of a, of b and of their product."""
+    return first[:, :, None] + second[:, None, :] + product
 
 
 def of_mixture(parts: list[ScalarLaw], mixing: Floats, s1: Array, s2: Array) -> GridTransform:
@@ -25,9 +33,11 @@ def of_mixture(parts: list[ScalarLaw], mixing: Floats, s1: Array, s2: Array) -> 
 
     def factor(part: ScalarLaw, rule: tuple[Floats, Floats], t1: Array, t2: Array) -> Array:
         if part.gamma is not None:
-            return (1 + (t1[:, :, None] + t2[:, None, :]) / part.gamma[1]) ** -part.gamma[0]
+            shape, rate = part.gamma
+            return np.expm1(-shape * special.log1p((t1[:, :, None] + t2[:, None, :]) / rate))
         nodes, weights = rule
-        return (_waves(t1, nodes) * weights) @ _waves(t2, nodes).mT
+        first, second = _waves(t1, nodes), _waves(t2, nodes)
+        return _joined(first @ weights, second @ weights, (first * weights) @ second.mT)
 
     factors = [
         (partial(factor, part, part.rule(np.append(a * s1, b * s2))), a, b)
@@ -35,22 +45,28 @@ def of_mixture(parts: list[ScalarLaw], mixing: Floats, s1: Array, s2: Array) -> 
     ]
 
     def transform(t1: Array, t2: Array) -> Array:
-        product = np.ones((len(t1), t1.shape[1], t2.shape[1]))
+        found = np.zeros((len(t1), t1.shape[1], t2.shape[1]))
         for of_part, a, b in factors:
             # A part that only one side feels needs only one row or column.
-            product = product * of_part(a * (t1 if a else t1[:, :1]), b * (t2 if b else t2[:, :1]))
-        return product
+            own = of_part(a * (t1 if a else t1[:, :1]), b * (t2 if b else t2[:, :1]))
+            found = found + own + found * own
+        return found
 
     return transform
 
 
-def density_rule(law: Law, s1: Array = 0.0, s2: Array = 0.0) -> tuple[Floats, Floats, Floats]:
-    """Nodes in x and in y, and the matrix of their weights, for a law with a joint density."""
+def density_rule(
+    law: Law, s1: Array = 0.0, s2: Array = 0.0, reach: float = 1e3
+) -> tuple[Floats, Floats, Floats]:
+    """Nodes in x and in y, and the matrix of their weights, for a law with a joint density.
+
+    They end at `reach` times the largest of some thousand draws.
+    """
     typical, (lower, upper), axes = draws(law), bounds(law), []
     for k, s in enumerate((s1, s2)):
         low, high = (
-            max(lower[k], 1e-3 * typical[:, k].min()),
-            min(upper[k], 30 * typical[:, k].max()),
+            max(lower[k], 1e-4 * typical[:, k].min()),
+            min(upper[k], reach * typical[:, k].max()),
         )
         bulk = np.quantile(typical[:, k], np.linspace(0, 1, 9))
         spread = np.geomspace(low, high, int(np.log(high / low)) + 2)
@@ -61,7 +77,8 @@ def density_rule(law: Law, s1: Array = 0.0, s2: Array = 0.0) -> tuple[Floats, Fl
     weights = np.nan_to_num(density_of(law)(points)).reshape(len(x), -1) * np.outer(
         x_weights, y_weights
     )
-    check_accuracy("The integral of the joint density", abs(weights.sum() - 1), 1e-6)
+    cause = "the density has a ridge, a jump or a tail that its grid does not follow"
+    check_accuracy("The integral of the joint density", abs(weights.sum() - 1), 1e-6, cause)
     return x, y, weights / weights.sum()
 
 
@@ -69,10 +86,32 @@ def of_density(rule: tuple[Floats, Floats, Floats]) -> GridTransform:
     x, y, weights = rule
 
     def transform(t1: Array, t2: Array) -> Array:
-        left = _waves(t1, x).reshape(-1, len(x))
-        rows = np.ascontiguousarray(left.real) @ weights + 1j * (
-            np.ascontiguousarray(left.imag) @ weights
-        )
-        return rows.reshape(*t1.shape, -1) @ _waves(t2, y).mT
+        first, second = _waves(t1, x), _waves(t2, y)
+        left = first.reshape(-1, len(x))
+        real, imaginary = (np.ascontiguousarray(z) @ weights for z in (left.real, left.imag))
+        product = (real + 1j * imaginary).reshape(*t1.shape, -1) @ second.mT
+        return _joined(first @ weights.sum(axis=1), second @ weights.sum(axis=0), product)
 
     return transform
+
+
+def joint_moments(law: Law) -> Callable[[int, int], float]:
+    """E[X^j Y^k], for a law with a joint density."""
+    maps = getattr(law, "transforms", ())
+    if [type(x) for x in maps] == [ExpTransform] and isinstance(
+        law.base_dist, dist.MultivariateNormal
+    ):
+        centre, root = (np.asarray(x, float) for x in (law.base_dist.loc, law.base_dist.scale_tril))
+        return lambda *powers: float(np.exp(powers @ centre + np.sum((powers @ root) ** 2) / 2))
+    x, y, weights = density_rule(law, reach=1e12)
+    endless = np.isinf(bounds(law)[1])
+    far = np.logical_or.outer(
+        *((z > 1e-3 * z.max()) & end for z, end in zip((x, y), endless, strict=True))
+    )
+
+    def moment(j: int, k: int) -> float:
+        terms = weights * np.outer(x**j, y**k)
+        check_accuracy("A moment, relatively,", terms[far].sum() / terms.sum(), 1e-6, HEAVY_TAIL)
+        return float(terms.sum())
+
+    return moment

@@ -22,6 +22,7 @@ _TO_SERIES = (
 _PROBES = np.array([-1 + 1e-9, 1 - 1e-9])
 _AT_PROBES = legendre.legvander(_PROBES, _ORDER - 1) @ _TO_SERIES
 _MOST_PANELS = 20_000
+_POINTS_AT_ONCE = 1 << 13
 _TOLERANCE = 1e-12
 
 
@@ -73,7 +74,7 @@ class Piecewise:
             settled, missed = settled + sizes[~split].sum(axis=0), missed + errors[~split].sum()
             middle = (left + half[:, 0])[split]
             left, right = np.append(left[split], middle), np.append(middle, right[split])
-        check_accuracy("A quadrature", missed, 1e-7)
+        check_accuracy("A quadrature", missed, 1e-7, "its integrand is too rough or too singular")
         order = np.argsort(lefts := np.concatenate(starts))
         return cls(np.append(lefts[order], edges[-1]), np.concatenate(kept)[order])
 
@@ -85,28 +86,39 @@ class Piecewise:
     def integral(self) -> Array:
         return self.panel_integrals.sum(axis=0)
 
-    def _evaluate(self, series: Floats, x: Array) -> tuple[Array, Floats]:
-        """The panel of each x, and the value there of that panel's column of `series`."""
-        panel = np.clip(np.searchsorted(self.edges, x, "right") - 1, 0, len(self.values) - 1)
-        width = np.diff(self.edges)[panel]
-        local = 2 * np.clip(x - self.edges[panel], 0, width) / width - 1
-        return panel, legendre.legval(local, series[:, panel], tensor=False)
+    @cached_property
+    def _series(self) -> tuple[Floats, Floats, Floats]:
+        """Of the function, and of its integrals from each panel's left and right ends."""
+        own = _TO_SERIES @ self.values.T
+        left, right = (legendre.legint(own, lbnd=x) * np.diff(self.edges) / 2 for x in (-1, 1))
+        return own, left, right
+
+    def _evaluate(self, series: Floats, offsets: Floats, x: Array) -> Floats:
+        """A panel's series plus its offset. `offsets` has one more at each end, for outside."""
+        flat = np.ravel(x)
+        place = np.searchsorted(self.edges, flat, "right") - (flat == self.edges[-1])
+        found, inside = offsets[place], np.flatnonzero((place > 0) & (place < len(self.edges)))
+        for start in range(0, len(inside), _POINTS_AT_ONCE):
+            rows = inside[start : start + _POINTS_AT_ONCE]
+            left, right = self.edges[place[rows] - 1], self.edges[place[rows]]
+            local = 2 * (flat[rows] - left) / (right - left) - 1
+            found[rows] += legendre.legval(local, series[:, place[rows] - 1], tensor=False)
+        return found.reshape(np.shape(x))
 
     def __call__(self, x: Array) -> Floats:
         """The function, which must be scalar, like that of `below` and `above`."""
-        inside = (x >= self.edges[0]) & (x <= self.edges[-1])
-        return np.where(inside, self._evaluate(_TO_SERIES @ self.values.T, x)[1], 0.0)
-
-    def _from_panel_end(self, end: int, x: Array) -> tuple[Array, Floats]:
-        series = legendre.legint(_TO_SERIES @ self.values.T, lbnd=end) * np.diff(self.edges) / 2
-        return self._evaluate(series, x)
+        return self._evaluate(self._series[0], np.zeros(len(self.edges) + 1), x)
 
     def below(self, x: Array) -> Floats:
         """The integral up to x."""
-        panel, part = self._from_panel_end(-1, x)
-        return np.append(0.0, np.cumsum(self.panel_integrals))[panel] + part
+        offsets = np.append([0.0, 0.0], np.cumsum(self.panel_integrals))
+        return self._evaluate(self._series[1], offsets, x)
 
     def above(self, x: Array) -> Floats:
         """The integral from x on, summed from the right so that a small tail keeps its digits."""
-        panel, part = self._from_panel_end(1, x)
-        return np.append(np.cumsum(self.panel_integrals[::-1])[::-1], 0.0)[panel + 1] - part
+        offsets = np.append(np.cumsum(self.panel_integrals[::-1])[::-1], [0.0, 0.0])
+        return self._evaluate(-self._series[2], offsets, x)
+
+    def times(self, function: Callable[[Floats], Floats]) -> "Piecewise":
+        """The product with a function that is smooth on every panel."""
+        return Piecewise(self.edges, self.values * function(gauss_rule(self.edges)[0]))

@@ -10,7 +10,6 @@ import numpy as np
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats
-from malliax.calculus.setup import Setup
 from malliax.validity.bisection import Flip, find_flip
 from malliax.validity.watching import Watched
 
@@ -32,12 +31,12 @@ class Landmarks(NamedTuple):
 
 @pytree
 class _Function:
-    value: Callable[[Setup, Array], Array] = static()
+    value: Callable[[Any, Array], Array] = static()
 
 
 @Compiled
-def _flips(setup: Setup, function: _Function, lefts: Array, rights: Array) -> Flip:
-    watched = Watched(lambda x: [jnp.ravel(function.value(setup, x))], lefts[0], bends=True)
+def _flips(context: Any, function: _Function, lefts: Array, rights: Array) -> Flip:
+    watched = Watched(lambda x: [jnp.ravel(function.value(context, x))], lefts[0], bends=True)
 
     def one(left: Array, right: Array) -> Flip:
         def curve(s: Array) -> tuple[Array, Array]:
@@ -50,13 +49,16 @@ def _flips(setup: Setup, function: _Function, lefts: Array, rights: Array) -> Fl
     return jax.vmap(one, out_axes=-1)(lefts, rights)
 
 
-def landmarks(setup: Setup, function: Callable[[Setup, Array], Array], grid: Floats) -> Landmarks:
-    """Those of `function(setup, x)` between the ends of the ascending `grid`."""
+def landmarks(context: Any, function: Callable[[Any, Array], Array], grid: Floats) -> Landmarks:
+    """Those of `function(context, x)` between the ends of the ascending `grid`.
+
+    The `context` is a pytree, such as a `Setup`.
+    """
     segments, found = np.stack([grid[:-1], grid[1:]]), []
     for _ in range(_PASSES):
         count = segments.shape[1]
         chunks = np.resize(segments.T, (-(-count // _CHUNK), _CHUNK, 2))
-        parts = [_flips(setup, _Function(function), *chunk.T) for chunk in chunks]
+        parts = [_flips(context, _Function(function), *chunk.T) for chunk in chunks]
         flip: Any = jax.tree.map(lambda *x, n=count: np.concatenate(x, axis=-1)[..., :n], *parts)
         keep = flip.flipped.any(axis=0)
         flip = jax.tree.map(lambda x, keep=keep: x[..., keep], flip)

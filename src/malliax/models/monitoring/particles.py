@@ -7,7 +7,7 @@ from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import signal, stats
+from scipy import stats
 
 from malliax import _arguments
 from malliax._types import Array, Floats, Law, Params
@@ -19,7 +19,7 @@ from malliax.models._system import System
 from malliax.models.monitoring.cycle import Cycle, read_cycle
 from malliax.models.monitoring.optimum import REACH, OptimalPeriod, minimise
 from malliax.models.monitoring.regimes import LoadIndependent, Regime
-from malliax.numerics.lattice import compose, lattice_cdf
+from malliax.numerics.compound import geometric_sum
 from malliax.numerics.piecewise import Piecewise, spreading
 from malliax.numerics.scalar_law import ScalarLaw
 from malliax.processes.poisson import Poisson
@@ -95,10 +95,25 @@ class MonitoredParticles(System):
         """Λ(t), equation (1)."""
         return self.rate * _inputs.numerical(self.lifetime).limited_mean(t)
 
-    def _expect(self, function: Callable[[Floats, Floats], Array]) -> Array:
+    @cached_property
+    def _kinks(self) -> Floats:
+        """The times between which Λ and exp(−Λ) are smooth on the scale of their distance."""
+        lifetime = _inputs.numerical(self.lifetime)
+        return np.append(lifetime.breaks, spreading(1 / self.rate, 1 / 16, 1e6))
+
+    def _expect(self, function: Callable[[Floats, Floats], Array], breaks: Array = ()) -> Array:
         """E[function(Δ, Λ(Δ))]."""
-        kinks = _inputs.numerical(self.lifetime).breaks
-        return self._period.expect(lambda t: function(t, self._present(t)), kinks)
+        breaks = np.append(self._kinks, breaks)
+        return self._period.expect(lambda t: function(t, self._present(t)), breaks)
+
+    def _times_near(self, counts: Array) -> Floats:
+        """Where Λ passes each of these counts, about which its Poisson probability has a peak."""
+        edges = np.union1d(self._period.breaks, 0.0)
+        times = (edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, 257)).ravel()
+        roots = np.unique(np.round(np.sqrt(counts)).reshape(-1, 1) + np.arange(-4, 5))
+        return np.interp(
+            np.maximum(roots, 0) ** 2, np.maximum.accumulate(self._present(times)), times
+        )
 
     @cached_property
     def detection_probability(self) -> float:
@@ -113,31 +128,43 @@ class MonitoredParticles(System):
         if np.any(np.abs(z) > 1):
             raise ValueError(f"z must lie in [-1, 1]; got {z}.")
 
-        def mean(weight: Floats) -> Floats:
-            return self._expect(lambda t, m: np.exp(-np.outer(t, omega) - np.outer(m, weight)))
+        rates, sizes = np.minimum(omega.ravel(), 1e200 / self._period.typical), z.ravel()
 
-        empty = mean(np.ones_like(z))
-        return ((mean(1 - z) - empty) / (1 - empty)).reshape(z.shape)[()]
+        def terms(t: Floats, present: Floats) -> Floats:
+            waited, present = np.outer(t, rates), present[:, None]
+            # Written so that nothing cancels where a scan hardly ever finds anything.
+            found = np.sign(sizes) * np.exp(present * (np.maximum(sizes, 0) - 1) - waited)
+            return np.stack(
+                [found * -np.expm1(-present * np.abs(sizes)), -np.expm1(-waited - present)], 1
+            )
+
+        found, ended = self._expect(terms, np.outer(1 / rates[rates > 0], [0.25, 1, 4, 16]))
+        return (found / ended).reshape(z.shape)[()]
 
     def count_probability(self, n: Array) -> Floats:
         """P(N(τ) = n), equation (11)."""
-        n = _inputs.counts("n", n, 1)
-        found = self._expect(lambda t, present: stats.poisson.pmf(n.ravel(), present[:, None]))
-        return found.reshape(n.shape)[()] / self.detection_probability
+
+        def at(counts: Floats) -> Floats:
+            return self._expect(
+                lambda t, present: stats.poisson.pmf(counts, present[:, None]),
+                self._times_near(counts),
+            )
+
+        return _inputs.with_limit(at, _inputs.counts("n", n, 1), 0.0) / self.detection_probability
 
     def time_cdf(self, t: Array, n: int | None = None) -> Floats:
         """P(τ ≤ t), or the joint law P(τ ≤ t, N(τ) = n)."""
         n = None if n is None else _arguments.whole_number("n", n, least=1)
 
-        def probabilities(step: float, first: int, last: int) -> Floats:
-            masses = self._period.on_lattice(step, last)
-            present = self._present(step * np.arange(last + 1))
-            found = -np.expm1(-present) if n is None else stats.poisson.pmf(n, present)
-            misses = compose(lambda z: 1 / (1 - z), masses * np.exp(-present))
-            return signal.fftconvolve(misses, masses * found)[: last + 1]
+        def finds(period: Floats) -> Floats:
+            present = self._present(period)
+            return -np.expm1(-present) if n is None else stats.poisson.pmf(n, present)
 
-        what, t = "The detection time's distribution function", _arguments.real_array("t", t)
-        return lattice_cdf(what, probabilities, t, atom=0.0, span=self._period.span)
+        misses = self._period.weighted(lambda x: np.exp(-self._present(x)), self._kinks)
+        last = self._period.weighted(finds, np.append(self._kinks, self._times_near(n or 1)))
+        what, chance = "The detection time's distribution function", self.detection_probability
+        law = geometric_sum(what, misses.limited_mean, chance, last, self._period.span)
+        return law.cdf(_inputs.levels("t", t))
 
     @property
     def covariance(self) -> float:
@@ -149,17 +176,23 @@ class MonitoredParticles(System):
         chance = self.detection_probability
         return float((product * chance - present * finding) / chance**2)
 
+    @property
+    def _shortest_time(self) -> float:
+        return min(1 / self.rate, _inputs.numerical(self.lifetime).typical)
+
     def _per_scan(self, longest: float) -> Callable[[Floats], Floats]:
         """The means, given Δ up to `longest`, of what one scan adds to each part of a `Cycle`."""
-        kinks = np.minimum(_inputs.numerical(self.lifetime).breaks, longest)
-        edges = np.concatenate([[0.0], kinks, spreading(longest, REACH**-2 / 4, 1.0)])
+        shortest = min(self._shortest_time, longest) / REACH
+        edges = np.concatenate(
+            [[0.0], np.minimum(self._kinks, longest), spreading(shortest, 1.0, longest / shortest)]
+        )
         load = Piecewise.fit(self._present, edges)
         free = Piecewise.fit(lambda t: np.exp(-self._present(t)), edges)
 
         def parts(t: Floats) -> Floats:
             present = self._present(t)
             service = self._regime.psi(present, self.rate)
-            departed = self.rate * t - present
+            departed = self.rate * _inputs.numerical(self.lifetime).mean_gap(t)
             return np.stack([t**0, t, present, departed, load.below(t), free.below(t), service], -1)
 
         return parts
@@ -204,10 +237,16 @@ class MonitoredParticles(System):
         for name, price in given.items():
             _arguments.non_negative(name, price)
         prices = np.array(Cycle(scan, idle, 0.0, loss, particle, 0.0, service))
-        parts = self._per_scan(REACH / self.rate)
+        lifetime, shortest = _inputs.numerical(self.lifetime), self._shortest_time / REACH
+        longest = REACH * max(1 / self.rate, lifetime.typical)
+        parts = self._per_scan(longest)
 
         def cost(period: Floats) -> Floats:
             amounts = parts(period)
             return amounts @ prices / (period + Cycle(*amounts.T).service)
 
-        return minimise(cost, 1 / self.rate)
+        # Without scans every particle leaves unseen, and service takes no share of the time.
+        never = idle + self.rate * (loss + (particle and particle * lifetime.mean))
+        nearly, always = cost(shortest * np.array([1e3, 1.0]))
+        always = np.inf if scan else 0.0 if always < 0.5 * nearly else always
+        return minimise(cost, shortest, longest, (always, never))

@@ -76,7 +76,7 @@ class Parallel(_Processed):
         law = _inputs.numerical(self.processing)
 
         def integrand(x: Floats, mean: Floats) -> Floats:
-            prolonged = np.exp(self.exhaustive * rate * (law.mean - law.limited_mean(x)))
+            prolonged = np.exp(self.exhaustive * rate * law.mean_excess(x))
             return -np.expm1(-np.outer(law.tail(x), mean)) * prolonged[:, None]
 
         return _integrate_for_all(integrand, np.append(0.0, law.breaks), mean)
@@ -117,9 +117,15 @@ class LevyStructured(Regime):
 
         edges = spreading(1.0, 1e-100, 1e100)
         total = _integrate_for_all(integrand, edges, amounts)
-        beyond = edges[[0, -1]] @ integrand(edges[[0, -1]], amounts) / np.maximum(total, 1e-300)
-        check_accuracy("The integral over density", beyond.max(), 1e-8)
-        return self.drift * amounts + total
+        ends = [
+            _beyond(integrand, end, inward, amounts)
+            for end, inward in ((edges[0], 1e5), (edges[-1], 1e-5))
+        ]
+        rest, doubt = np.sum(ends, axis=0)
+        cause = "density does not fall as a power at 0 or at infinity, or has no finite integral"
+        error = np.max(doubt / np.maximum(total + rest, 1e-300))
+        check_accuracy("The integral over density", error, 1e-8, cause)
+        return self.drift * amounts + total + rest
 
     def psi(self, mean: Floats, rate: float) -> Floats:
         return self._exponent(lambda x: -np.expm1(-x), mean)
@@ -145,10 +151,22 @@ class LoadIndependent(Regime):
         return self.mean
 
 
+@np.errstate(all="ignore")
+def _beyond(
+    integrand: Callable[[Floats, Floats], Floats], end: float, inward: float, amounts: Floats
+) -> tuple[Floats, Floats]:
+    """The integral past an end, if the integrand goes on as a power, and the doubt in that."""
+    x = end * inward ** np.arange(3.0)
+    heights = x[:, None] * integrand(x, amounts)
+    near, far = heights[0] * abs(np.log(inward)) / np.diff(np.log(heights), axis=0)
+    rest = np.where(near > 0, near, 0.0)
+    return rest, np.where(heights[0] > 0, np.where(near > 0, np.abs(near - far), np.inf), 0.0)
+
+
 def _integrate_for_all(
     integrand: Callable[[Floats, Floats], Floats], edges: Floats, amounts: Floats
 ) -> Floats:
     """∫ integrand(x, amounts) dx. Panels fitted to a few amounts across their range serve all."""
-    probes = np.quantile(amounts, np.linspace(0, 1, 16))
+    probes = np.quantile(amounts, np.linspace(0, 1, 48))
     nodes, weights = gauss_rule(Piecewise.fit(lambda x: integrand(x, probes), edges).edges)
     return np.sum([w @ integrand(x, amounts) for x, w in zip(nodes, weights, strict=True)], axis=0)
