@@ -214,6 +214,11 @@ def test_a_million_events(law, cumulants, tolerance):
     assert_allclose(found, edgeworth(z, cumulants), atol=tolerance)
 
 
+def test_a_ripple_too_fine_to_follow_is_reported():
+    with pytest.warns(mx.AccuracyWarning, match="no lattice"):
+        CompoundPoisson(1e6, 1.0, dist.Normal(1.0, 1e-5)).cdf(1e6 + 0.25)
+
+
 def test_a_million_events_in_the_other_systems():
     assert CompoundPoisson(2e6, 1.0, dist.Bernoulli(0.5)).cdf(1_001_000) == pytest.approx(
         stats.poisson(1e6).cdf(1_001_000), abs=1e-8

@@ -29,7 +29,7 @@ from malliax.laws.support import support
 from malliax.numerics.accuracy import check_accuracy
 from malliax.numerics.moments import moments_of
 from malliax.numerics.piecewise import Piecewise
-from malliax.numerics.scalar_law import ScalarLaw
+from malliax.numerics.scalar_law import HEAVY_TAIL, ScalarLaw
 
 _CHUNK = 8192
 _MOST_ATOMS = 1 << 22
@@ -172,8 +172,16 @@ def _whole_numbers(
         masses = np.nan_to_num(np.exp(log_density(atoms)))
         is_whole = atoms[-1] == upper or (masses.sum() > 1 - 1e-9 and masses[-1] < 1e-22)
         if is_whole or reach > _MOST_ATOMS:
-            return ScalarLaw.from_atoms(atoms, masses * (masses > 1e-30))
+            found = ScalarLaw.from_atoms(atoms, masses * (masses > 1e-30))
+            return found if is_whole else replace(found, moments=partial(_cut_moment, found))
         reach *= 8
+
+
+def _cut_moment(law: ScalarLaw, power: int) -> float:
+    terms = law.masses * law.atoms**power
+    outer = terms[len(terms) // 2 :].sum() / terms.sum()
+    check_accuracy("A moment, relatively,", abs(outer), 1e-8, HEAVY_TAIL)
+    return float(terms.sum())
 
 
 def cloud(law: Law, count: int, seed: int) -> Array:

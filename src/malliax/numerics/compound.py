@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import fft, special
 
 from malliax._types import Array, Floats
 from malliax.numerics.lattice import Circle, LatticeLaw, lattice_tails
@@ -63,6 +63,22 @@ class Jumps:
         logs = np.expm1(s) * (np.exp(np.outer(s, np.arange(4096))) @ np.maximum(tails, 0.0))
         return float(np.min((logs + _UNLIKELY) / s) * reach / 4096), reach
 
+    @cached_property
+    def ripple(self) -> float:
+        """The length of any ripple in the law of the sum, times how much of it is left.
+
+        Jumps near the multiples of one size leave such a ripple, however many they are.
+        """
+        step, k = self.typical / 512, np.arange(1 << 15)
+        tails, angles = self.tails(step, len(k)), 2 * np.pi * fft.rfftfreq(1 << 19)[: 1 << 15]
+        added = tails @ (2 * k + 1) - self.limited(step * len(k), 2) / step**2
+        logs = (np.expm1(-1j * angles) * fft.rfft(tails, 1 << 19)[: len(angles)]).real
+        logs += added * (1 - np.cos(angles))
+        peaks = 1 + np.flatnonzero((logs[1:-1] > logs[:-2]) & (logs[1:-1] >= logs[2:]))
+        before, at, after = (logs[peaks + x] for x in (-1, 0, 1))
+        heights = np.minimum(at - (after - before) ** 2 / (8 * (before - 2 * at + after)), 0.0)
+        return float(np.max(np.exp(heights) * 2 * np.pi * step / angles[peaks], initial=0.0))
+
     def exponent(self, circle: Circle, step: float, sign: int, corrected: bool) -> Array:
         tails, k = self.tails(step, circle.length), np.arange(circle.length, dtype=float)
         found = circle.exponent(tails, sign)
@@ -95,9 +111,13 @@ def sum_of_jumps(
         exponents = (x.exponent(circle, step, sign, bool(crowded)) for x, sign in sides)
         return circle.coefficients(np.exp(sum(exponents) - first * circle.log_z))
 
-    # Jumps of nearly one size leave ripples in the sum, which a coarser lattice would not show.
-    sizes = [x.limited(x.floor[1], 2) / x.limited(x.floor[1], 1) for x in crowded]
-    coarsest = float(min(sizes, default=np.inf)) / 16
+    # Rounding this many jumps to any coarser step would smooth their ripple away.
+    steps = [
+        x.typical / 4 / (x.floor[0] / x.typical + 1) ** 0.25
+        for x in crowded
+        if x.ripple > 1e-7 * np.sqrt(x.limited(x.floor[1], 2))
+    ]
+    coarsest = float(min(steps, default=np.inf))
     return LatticeLaw(_WHAT, probabilities, atom, span, lowest, shortest, coarsest)
 
 
@@ -123,7 +143,7 @@ def compound_cdf(law: ScalarLaw, count: float, u: Floats, tolerance: float = 1e-
     if (listed := _listed(law, count)) is not None:
         # A sum that equals a level must not pass it by rounding.
         slack = 1e-13 * (
-            np.abs(np.nan_to_num(u, posinf=0.0, neginf=0.0)) + law.typical * (law.atoms[0] < 0)
+            np.abs(np.nan_to_num(u, posinf=0.0, neginf=0.0)) + law.typical * np.any(law.atoms < 0)
         )
         return np.clip(1 - listed.tail(u + slack) / listed.mass, 0.0, 1.0)[()]
     up, down = Jumps.of(law, count), Jumps.of(law.scaled(-1.0), count)

@@ -8,12 +8,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import fft
 
 from malliax._types import Array, Floats
 from malliax.numerics.accuracy import check_accuracy, refine
 from malliax.numerics.ballot import busy_periods_on_lattice, passage_on_lattice
-from malliax.numerics.compound import geometric_sum
+from malliax.numerics.compound import Jumps, geometric_sum
 from malliax.numerics.euler import euler_rule, rows_summed, upper_half
 from malliax.numerics.lattice import LatticeLaw
 from malliax.numerics.scalar_law import ScalarLaw
@@ -64,16 +63,8 @@ class _Exponent:
 
 
 def _ripple(jumps: ScalarLaw, count: float) -> float:
-    """The length of any ripple in the law of the sum, times how much of it survives the jumps."""
-    step = jumps.typical / 512
-    spectrum = fft.rfft(jumps.on_lattice(step, 1 << 15), 1 << 20).real
-    if (span := jumps.span(step * (1 << 15))) and span > 1e-6 * step:
-        return span
-    # Rounding to the step has damped each frequency, by a known factor at most.
-    turns = fft.rfftfreq(1 << 20)[: 1 << 17]
-    left = np.exp(-count * np.maximum(1 - spectrum[: len(turns)] / np.cos(np.pi * turns), 0.0))
-    beyond = np.flatnonzero(np.diff(spectrum[: len(turns)]) > 0)
-    return float(np.max(left[beyond] * step / turns[np.maximum(beyond, 1)], initial=0.0))
+    moving = Jumps.of(jumps, count)
+    return jumps.span(64 * jumps.typical) or (moving.ripple if moving else 0.0)
 
 
 def _terms(sharpness: Array) -> list[int]:

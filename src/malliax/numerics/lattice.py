@@ -142,7 +142,8 @@ class LatticeLaw:
             return np.stack([at + has_zero * self.atom * (u >= 0), (right - left) * size / _COSTLY])
 
         def cause(changes: Floats) -> str:
-            return _ON_ATOM if changes[1].max() >= changes[0].max() else _UNRESOLVED
+            is_resolved = np.abs(u).max() > 1e-4 * reach
+            return _ON_ATOM if is_resolved and changes[1].max() >= changes[0].max() else _UNRESOLVED
 
         # The margin, 100 at the default tolerance, leaves room to take derivatives of the result.
         margin = max(1e-4 / tolerance, 1.0)

@@ -98,7 +98,7 @@ class Piecewise:
         flat = np.ravel(x)
         place = np.searchsorted(self.edges, flat, "right") - (flat == self.edges[-1])
         found, inside = offsets[place], np.flatnonzero((place > 0) & (place < len(self.edges)))
-        for start in range(0, len(inside), _POINTS_AT_ONCE):
+        for start in range(0, len(inside) * series.any(), _POINTS_AT_ONCE):
             rows = inside[start : start + _POINTS_AT_ONCE]
             left, right = self.edges[place[rows] - 1], self.edges[place[rows]]
             local = 2 * (flat[rows] - left) / (right - left) - 1
