@@ -21,7 +21,7 @@ from malliax.sampling.tilt import CELL_MASSES, CELLS, Member
 
 #: The horizon is cut evenly into this many cells, and there are at most as many members.
 BURST_CELLS = 64
-_LENGTHS = (1, 2, 4, 8, 16, 32)
+_LENGTHS = (1, 2, 4, 8, 16)
 _STEPS = 4
 
 
@@ -68,11 +68,18 @@ def _of_length(elite: Elite, counts: Floats, own: Member, length: int) -> Bursts
     return Bursts(float(elite.weights @ total), list(zip(shares, members, strict=True)))
 
 
+def gain_of_one_pattern(elite: Elite, counts: Floats, own: Member) -> float:
+    """Spread over the whole horizon, which suits a single large event as well as any burst."""
+    return _of_length(elite, counts, own, BURST_CELLS).gain
+
+
 def fit_bursts(elite: Elite, counts: Floats, own: Member) -> Bursts:
-    """Of the length that fits best, and of the next best if there is room, as lengths vary."""
-    best, second, *_ = sorted(
+    """Of the length that fits best, and of the next best while there is room, as lengths vary."""
+    best, *others = sorted(
         (_of_length(elite, counts, own, x) for x in _LENGTHS), key=lambda x: -x.gain
     )
-    if len(best.members) + len(second.members) > BURST_CELLS:
-        return best
-    return best._replace(members=best.members + [(x / 2, member) for x, member in second.members])
+    members = best.members
+    for other in others[:2]:
+        if len(members) + len(other.members) <= BURST_CELLS:
+            members = members + [(share / 2, member) for share, member in other.members]
+    return best._replace(members=members)

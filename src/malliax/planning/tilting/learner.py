@@ -10,8 +10,8 @@ from malliax._precision import in_float64
 from malliax._types import Floats
 from malliax.calculus.batch import make_batch
 from malliax.laws.quantiles import uniforms_in
-from malliax.planning.tilting.bursts import BURST_CELLS, fit_bursts
-from malliax.planning.tilting.scouts import outlier, own_law, sweeps
+from malliax.planning.tilting.bursts import BURST_CELLS, fit_bursts, gain_of_one_pattern
+from malliax.planning.tilting.scouts import outlier, outlying_events, own_law, sweeps
 from malliax.planning.tilting.tables import (
     TIME_CELLS,
     Elite,
@@ -34,7 +34,7 @@ _MOST_ELITE = 1200
 _MOST_UNIFORMS = {"marks": 8, "latent": 512}
 _SCOUT_SHARE = 0.1
 _GRID = (np.arange(2048) + 0.5) / 2048
-_MOST_BURST_TRIALS = 2
+_MOST_BURST_TRIALS = 3
 # Their many members are slow to weigh, so they must fit better by this much in log-likelihood.
 _BURST_MARGIN = 0.4
 
@@ -135,23 +135,28 @@ class Learner:
             elite, self._edges = recut(elite, self._edges, self._problem.candidates, self._region)
         self._elite: Elite = elite
         if in_bursts:
-            self._learn_bursts(elite, -np.inf)
+            self._learn_bursts(elite, None)
             return
         labels, counts = ways_of(elite, _TABLES), self._counts(self._edges)
         members, shares = fit_members(elite, labels, counts), np.bincount(labels, elite.weights)
         shares = (shares + 1 / len(shares)) / 2
         self._learnt = [(shares[k], Member(*(x[k] for x in members))) for k in np.argsort(-shares)]
         excess = np.abs(members.rates - 1).mean(axis=0) * counts
-        # Tables that have found one place in time need no bursts.
+        # Tables that have found one place in time, or one huge event, need no bursts.
         is_spread = excess.sum() ** 2 > 0.25 * counts.sum() * (excess**2 / counts).sum()
-        if struggling and is_spread and self._burst_trials < _MOST_BURST_TRIALS:
+        is_single = outlying_events(members, counts) @ shares > 0.8
+        if struggling and is_spread and not is_single and self._burst_trials < _MOST_BURST_TRIALS:
             self._burst_trials += 1
-            self._learn_bursts(elite, held_out_gain(elite, counts) + _BURST_MARGIN)
+            self._learn_bursts(elite, held_out_gain(elite, counts))
 
-    def _learn_bursts(self, elite: Elite, gain_to_beat: float) -> None:
+    def _learn_bursts(self, elite: Elite, rival: float | None) -> None:
+        """They must beat the gain of any `rival`."""
         edges = np.linspace(0.0, 1.0, BURST_CELLS + 1)
         cells = np.minimum(elite.fractions * BURST_CELLS, BURST_CELLS - 1).astype(int)
         elite = elite._replace(times=cells)
-        bursts = fit_bursts(elite, self._counts(edges), own_law(BURST_CELLS, *self._sizes))
-        if bursts.gain > gain_to_beat:
+        work = elite, self._counts(edges), own_law(BURST_CELLS, *self._sizes)
+        if rival is not None:
+            rival = max(rival, gain_of_one_pattern(*work)) + _BURST_MARGIN
+        bursts = fit_bursts(*work)
+        if rival is None or bursts.gain > rival:
             self._elite, self._edges, self._learnt = elite, edges, bursts.members

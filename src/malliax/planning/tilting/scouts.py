@@ -17,6 +17,12 @@ def own_law(times: int, marks: int, latent: int) -> Member:
     return Member(np.ones(times), np.ones((marks, times, CELLS)), np.ones((latent, CELLS)))
 
 
+def outlying_events(members: Member, counts: Floats) -> Floats:
+    """How many each of these members expects."""
+    masses = CELL_MASSES * (counts.sum() * CELL_MASSES < _OUTLYING)
+    return np.einsum("kdtc,kt,t,c->k", members.marks, members.rates, counts, masses)
+
+
 def outlier(
     own: Member, counts: Floats, rarest: float, learnt: Sequence[tuple[float, Member]]
 ) -> Member:

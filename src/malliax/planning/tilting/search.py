@@ -18,6 +18,7 @@ _RAREST = 1e-30
 # A round passes this share of its paths, unless that takes the chance down by more than the
 # stride: in a longer one, a way to the event could be overtaken unseen.
 _ELITE_SHARE, _STRIDE = 0.06, 300.0
+_FEWEST_PASSED = 30
 # An elite whose weights are worth less than this share of its paths came from a poor tilt.
 _EVEN = 0.25
 _WELL_SEEN = 400.0
@@ -43,6 +44,9 @@ class _Climb:
         heights, shrinking = progress[order], np.cumsum(weights[order]) / (len(order) * self.chance)
         # A level lies between distinct values, so that an atom of F is passed as a whole.
         options = np.flatnonzero((heights[:-1] > heights[1:]) & (heights[:-1] > self.level))
+        # A step to a handful of paths would teach nothing, unless they are all there is to go on.
+        if self.stalls < 2 and self.chance < 0.5:
+            options = options[options >= _FEWEST_PASSED]
         sound = options[
             (options > _ELITE_SHARE * share * len(order)) & (_STRIDE * shrinking[options] > 1)
         ]
@@ -104,8 +108,10 @@ def search(problem: Problem, goals: Goals, has_bulk: bool) -> Tilt | None:
             return None
         if np.any(aims):
             aim, share = np.sum(aims, axis=0), 1 / (len(aims) * max(len(frontiers), 1))
-            uneven = effective_size(aim) < _EVEN * np.count_nonzero(aim) and len(aims) == 1
-            state.learn(round_.elite(aim), adding=polished > 0, struggling=bool(uneven))
+            uneven = effective_size(aim) < max(_EVEN * np.count_nonzero(aim), _WELL_SEEN / 4)
+            state.learn(
+                round_.elite(aim), adding=polished > 0, struggling=bool(uneven) and len(aims) == 1
+            )
         if not frontiers:
             polished, seen = polished + 1, seen + sizes[served].min()
             if polished > _MOST_POLISHING or seen > _WELL_SEEN:
