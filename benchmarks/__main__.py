@@ -6,11 +6,29 @@ import platform
 
 import jax
 
-from benchmarks import calibration, race, scaling, speed, tails, variance
+from benchmarks import (
+    calibration,
+    many_parameters,
+    race,
+    scaling,
+    second_order,
+    speed,
+    tails,
+    variance,
+)
 
 BENCHMARKS = {
     module.__name__.split(".")[1]: module
-    for module in (race, speed, scaling, variance, tails, calibration)
+    for module in (
+        race,
+        speed,
+        scaling,
+        variance,
+        tails,
+        second_order,
+        many_parameters,
+        calibration,
+    )
 }
 
 

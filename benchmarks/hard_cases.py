@@ -10,6 +10,7 @@ from scipy import stats
 
 import malliax as mx
 from benchmarks.race_models import ENTRANTS, EXPONENTIAL, registered, total
+from benchmarks.second_order import jump_diffusion_tail
 
 _PATHS = 5_000
 
@@ -85,16 +86,13 @@ def hard_cases() -> Iterator[Case]:
 
     model, sigma, level = ENTRANTS["Jump diffusion"]
 
-    def tail(s: float) -> Any:
-        given = stats.norm(-(s**2) / 2 - 0.1 * counts, np.sqrt(s**2 + 0.15**2 * counts))
-        return stats.poisson(2).pmf(counts) @ given.sf(level)
-
     yield _case(
         "Jump diffusion",
         model,
         sigma,
         mx.exceeds(level),
-        (tail(sigma + 1e-5) - tail(sigma - 1e-5)) / 2e-5,
+        (jump_diffusion_tail(sigma + 1e-5, level) - jump_diffusion_tail(sigma - 1e-5, level))
+        / 2e-5,
     )
     yield _case("Weight of 0", mx.Model(_mixed, total), 0.0, lambda f: f, 12.0)
     rare = mx.Model(lambda p: mx.Poisson(p["theta"], 3.0, EXPONENTIAL), total)

@@ -9,6 +9,7 @@ from malliax.entry.compare import compare
 from malliax.entry.cross_check import cross_check
 from malliax.entry.differentiable import differentiable
 from malliax.entry.expectation import expectation, expectation_ratio
+from malliax.entry.hessian import hessian
 from malliax.entry.samples import sample, sample_events
 from malliax.entry.sensitivity import sensitivity
 from malliax.estimators.add_one_point import AddOnePoint
@@ -25,11 +26,13 @@ from malliax.laws.joint import Joint
 from malliax.model import Additive, Model
 from malliax.parameters import Fixed
 from malliax.payoffs import Quantile, Shortfall, exceeds
+from malliax.processes.hawkes import Hawkes
 from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
 from malliax.processes.poisson import Poisson
 from malliax.processes.telegraph import TelegraphPoisson
 from malliax.results.comparison import Comparison
 from malliax.results.estimate import Estimate, Sensitivities, combine
+from malliax.results.hessian import Hessian
 from malliax.results.verdict import Verdict
 
 __all__ = [
@@ -46,6 +49,8 @@ __all__ = [
     "Events",
     "FiniteDifference",
     "Fixed",
+    "Hawkes",
+    "Hessian",
     "Joint",
     "LikelihoodRatio",
     "Malliavin",
@@ -69,6 +74,7 @@ __all__ = [
     "exceeds",
     "expectation",
     "expectation_ratio",
+    "hessian",
     "malliavin_derivative",
     "models",
     "parabola",

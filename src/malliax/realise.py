@@ -1,5 +1,7 @@
 """From a draw to the events of a model: the one place where paths are made."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from malliax.events import Events, close_gaps
 from malliax.laws.density import sample
 from malliax.laws.quantiles import from_tails
 from malliax.model import Model, laws_at, process_at
+from malliax.processes.base import Process
 from malliax.processes.draw import Draw
 
 _INTENSITY_FAULT = (
@@ -54,6 +57,9 @@ def realise(model: Model, params: Params, draw: Draw, band: Array = None) -> tup
     if process.is_homogeneous and ceiling is None:
         return Events(times, marks, mask, horizon, latent), jnp.asarray(False)
 
+    if process.is_clocked:
+        return _on_clock(process, draw, Events(times, marks, mask, horizon, latent), band)
+
     intensity = process.intensity_at(times, key("intensity"))
     fault = jnp.any(mask & ~((intensity >= 0) & (intensity <= process.bound * (1 + 1e-12))))
     level = jax.random.uniform(draw.key_for("thinning"), (width,))
@@ -65,3 +71,21 @@ def realise(model: Model, params: Params, draw: Draw, band: Array = None) -> tup
     kept = mask & (level >= 0) & (level * top < intensity * horizon)
     events = Events(times, marks, kept, horizon, latent)
     return close_gaps(events) if draw.ordered else events, fault
+
+
+def _on_clock(
+    process: Process, draw: Draw, candidates: Events, band: Array
+) -> tuple[Events, Array]:
+    # Only a draw for tracing has no ceiling.
+    end, mask = jnp.asarray(1.0 if draw.ceiling is None else draw.ceiling), candidates.mask
+    if band is not None:
+        end, mask = (
+            end / 2,
+            mask & (jax.random.bernoulli(draw.key_for("thinning"), shape=mask.shape) == band),
+        )
+    times, needed = process.times_on(end * draw.fractions(), mask)
+    kept = mask & (times <= candidates.horizon)
+    events = replace(candidates, times=jnp.where(kept, times, candidates.horizon), mask=kept)
+    # A tilt makes such paths common, but their weight is as small as their chance was.
+    fault = (needed > end) & (draw.tilted is None)
+    return events if band is None else close_gaps(events), fault

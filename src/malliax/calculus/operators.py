@@ -67,9 +67,8 @@ def weight_terms(
 
     def jet(moved: Events) -> Array:
         value, d_param = value_and_derivative(
-            lambda theta: to_float64(jnp.asarray(functional(layout(theta), moved))),
-            dict(params),
-            names,
+            lambda theta: to_float64(jnp.asarray(functional(layout({**params, **theta}), moved))),
+            {wrt: params[wrt]},
         )
         if value.ndim:
             raise ValueError(f"functional must be a scalar for weight_terms; got {value.shape}.")

@@ -90,7 +90,7 @@ class Path:
         """F above ∂θF, with shape (1 + P, M)."""
         setup = self.setup
         value, derivative = value_and_derivative(
-            lambda theta: setup.value(theta, events), setup.theta, setup.wrt
+            lambda theta: setup.value(theta, events), setup.theta, setup.reverse
         )
         return jnp.concatenate([value[None], derivative])
 

@@ -16,10 +16,11 @@ from malliax.events import close_gaps
 
 def _score_of(path: Path, log_likelihood: Callable[[Theta], Array]) -> Array:
     setup = path.setup
-    score = value_and_derivative(log_likelihood, setup.theta, setup.wrt)[1]
+    score = value_and_derivative(log_likelihood, setup.theta, setup.reverse)[1]
     # A reparametrised mark has a score of 0, which rounding would turn into a one-sided error.
     size = jnp.where(setup.flat_theta == 0, 1.0, jnp.abs(setup.flat_theta))
-    return jnp.where(jnp.abs(score) * size < 1e-12 * (path.count + 1), 0.0, score)
+    is_rounding = jnp.abs(score) * size < 1e-12 * (path.count + 1)
+    return score - jax.lax.stop_gradient(jnp.where(is_rounding, score, 0.0))
 
 
 def _of_draws(path: Path, name: str, theta: Theta, x: Array) -> Array:
@@ -50,7 +51,7 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
     """
     setup, events, mark = path.setup, path.events, path.new_event()[1]
     rate, growth = value_and_derivative(
-        lambda x: setup.event_rate(x, fraction), setup.theta, setup.wrt
+        lambda x: setup.event_rate(x, fraction), setup.theta, setup.reverse
     )
     change = (
         growth + rate * _score_of(path, lambda x: _of_draws(path, "marks", x, mark))

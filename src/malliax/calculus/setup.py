@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from malliax._arguments import is_traced
 from malliax._precision import to_float64
@@ -27,14 +28,15 @@ Theta: TypeAlias = dict[str, Array]
 
 
 def value_and_derivative(
-    function: Callable[[Theta], Array], theta: Theta, names: tuple[str, ...]
+    function: Callable[[Theta], Array], theta: Theta, reverse: bool = False
 ) -> tuple[Array, Array]:
-    """`function(theta)`, and its derivative with the components of `names` on a new first axis.
-
-    Forward mode, since reverse mode turns an infinite slope in the padding into NaN.
-    """
+    """`function(theta)`, and its derivative with θ's components on a new first axis."""
+    if reverse:
+        slopes, value = jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(theta)
+        columns = [slopes[name].reshape(*value.shape, -1) for name in theta]
+        return value, jnp.moveaxis(jnp.concatenate(columns, axis=-1), -1, 0)
     rows, value = [], None
-    for name in names:
+    for name in theta:
 
         def along(tangent: Array, name: str = name) -> tuple[Array, Array]:
             return jax.jvp(lambda x: function({**theta, name: x}), (theta[name],), (tangent,))
@@ -64,6 +66,11 @@ class Setup:
     held: tuple[str, ...] = static(default=())
     #: "marks" or "latent", if that law's density or support does not describe its draws.
     misdeclared: tuple[str, ...] = static(default=())
+    #: Whether to differentiate in reverse mode, whose cost does not grow with θ. It is not the
+    #: rule, since it turns an infinite slope in the padding into NaN.
+    reverse: bool = static(default=False)
+    #: How many times `pay` repeats the payoff: for second derivatives, once for each of the first.
+    copies: int = static(default=1)
     #: The payoff's usual value, which `pay` takes off so that a tilt weights only rare paths.
     usual: Array = None
 
@@ -89,7 +96,18 @@ class Setup:
 
     def model_only(self) -> "Setup":
         """Without the payoff and `wrt`, so that requests which differ in them share a program."""
-        return replace(self, payoff=None, wrt=(), held=(), misdeclared=(), usual=None)
+        return replace(
+            self, payoff=None, wrt=(), held=(), misdeclared=(), reverse=False, usual=None
+        )
+
+    def repeated(self, copies: int) -> "Setup":
+        usual = None if self.usual is None else np.tile(self.usual, copies)
+        return replace(self, copies=copies, usual=usual)
+
+    def single(self) -> "Setup":
+        """Before it was `repeated`."""
+        usual = None if self.usual is None else self.usual.reshape(self.copies, -1)[0]
+        return replace(self, copies=1, usual=usual)
 
     def shifted(self, offset: Array) -> "Setup":
         """At θ plus a flat vector with one entry for each of its components."""
@@ -112,6 +130,7 @@ class Setup:
     def pay(self, value: Array) -> Array:
         """h(F) as a flat vector. A comparison would turn an F of NaN into a plain 0."""
         paid = jnp.ravel(to_float64(jnp.asarray(self.payoff_at(value.reshape(self.value_shape)))))
+        paid = paid if self.copies == 1 else jnp.tile(paid, self.copies)
         paid = paid if self.usual is None else paid - self.usual
         return jnp.where(jnp.isnan(value).any(), jnp.nan, paid)
 

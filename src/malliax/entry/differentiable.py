@@ -147,9 +147,6 @@ def _with_derivative(program_for: Callable[[Params], Program]) -> Callable[[Para
 
     @with_derivatives.defjvp
     def second_order(primals: Any, tangents: Any) -> Any:
-        raise ValueError(
-            "differentiable has no second derivatives. Take a finite difference of the gradient, "
-            "with the same key on both sides."
-        )
+        raise ValueError("differentiable has no second derivatives. Use malliax.hessian.")
 
     return estimate

@@ -1,6 +1,6 @@
 """Trying candidates in turn, for as long as another could repay its compilation."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from malliax.planning.selection import Choice, choose, has_sound
 _SECONDS_A_SLOT = 2e-8
 # Short runs are often repeated, and all plan alike, so that they share their programs.
 _FEWEST_PATHS = 1 << 15
+_MOST_CHOICES = 4
 
 
 def audition(
@@ -27,13 +28,17 @@ def audition(
     problem = pilot.survey.problem
     needed = {share: visible & needs(problem, share) for share in Share}
     trials: list[Trial] = []
-    chosen: dict[int, Choice | None] = {}
+    chosen: dict[Hashable, Choice | None] = {}
+    # With many components, neighbours that have the same options share one choice.
+    places, owners = np.arange(len(visible)), problem.owners
+    places = places * _MOST_CHOICES // len(places) if problem.is_wide else places
 
     def best(p: int) -> Choice | None:
-        if p not in chosen:
+        key = places[p], owners[p], *((t.valid[p], t.doubtful[p]) for t in trials)
+        if key not in chosen:
             shares = [share for share in (Share.VALUE, Share.LAW, Share.PAYOFF) if needed[share][p]]
-            chosen[p] = choose(trials, p, shares) if visible[p] else None
-        return chosen[p]
+            chosen[key] = choose(trials, p, shares) if visible[p] else None
+        return chosen[key]
 
     def is_worthwhile(kind: type[Candidate], p: int) -> bool:
         if kind.share.effects and not has_sound(trials, p, kind.share):

@@ -41,7 +41,7 @@ class Sample(NamedTuple):
     """What a candidate makes of one path, for P components of θ and H payoffs."""
 
     estimate: Array  # (P, H)
-    #: Terms of mean 0, to subtract as control variates.
+    #: Terms of mean 0, to subtract as control variates. One row serves all components.
     controls: Array = None  # (P, K)
     #: Terms whose mean is 0 only if the method is valid.
     checks: Array = None  # (P, C)

@@ -1,6 +1,6 @@
 """Extrapolated differences, with the step that a ladder of steps on the pilot shows to be best."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +61,21 @@ _NO_AGREEMENT = Concern(
 )
 
 
+class Subject(NamedTuple):
+    """What is differenced."""
+
+    #: Makes the candidate, from the arguments of `Differences.of`.
+    differences: Callable[..., Differences]
+    #: The size of a flip: 1 for a rare threshold, and about the spread of any other output.
+    flip: Floats
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, differences: Callable[..., Differences], samples: Floats) -> "Subject":
+        moments = Moments.of(samples)
+        return cls(differences, np.nan_to_num(np.sqrt(moments.m4 / moments.m2), posinf=0.0))
+
+
 class _Rung(NamedTuple):
     """What the pilot shows at one step. Arrays have an entry for each payoff."""
 
@@ -83,17 +98,17 @@ class _Choice(NamedTuple):
 
 
 class _Ladder:
-    def __init__(self, pilot: Pilot, component: int, flip: Floats, scheme: Scheme) -> None:
-        self._pilot, self._component, self._flip, self._scheme = pilot, component, flip, scheme
-        self._problem = pilot.survey.problem
+    def __init__(self, pilot: Pilot, component: int, subject: Subject, scheme: Scheme) -> None:
+        self._pilot, self._component, self._scheme = pilot, component, scheme
+        self._problem, (self._differences, self._flip) = pilot.survey.problem, subject
 
     def rung(self, step: float) -> _Rung | None:
         """None where the step leaves the model's range, or multiplies its events."""
         problem = self._problem
-        candidate = Differences.of(problem, [self._component], [step], self._scheme)
+        candidate = self._differences(problem, [self._component], [step], self._scheme)
         if invalid_point(problem, candidate):
             return None
-        if (candidate.ceiling(problem.setup) or 0) > 3 * problem.candidates + 8:
+        if (candidate.ceiling(problem.setup) or 0) > candidate.most_growth * problem.candidates + 8:
             return None
         sample = self._pilot.sample(plain_term(self._pilot.survey, candidate, candidate.rows))
         paid = np.isfinite(sample.payoff).all(axis=0)
@@ -174,47 +189,46 @@ class _Ladder:
         return _Choice(self._scheme, share * accepted.step, error, True, cramped)
 
 
-def _choose(pilot: Pilot, component: int, flip: Floats, refuted: bool) -> _Choice | None:
+def _choose(pilot: Pilot, component: int, subject: Subject, refuted: bool) -> _Choice | None:
     theta = float(np.asarray(pilot.survey.problem.setup.flat_theta)[component])
     # A model often changes its nature where a parameter changes sign, so no step crosses 0.
     start = 0.24 * abs(theta) or 0.02
-    central = _Ladder(pilot, component, flip, _CENTRAL).choose(start, theta == 0)
+    central = _Ladder(pilot, component, subject, _CENTRAL).choose(start, theta == 0)
     # At 0 the model may have an edge that no law declares, as a dead time does.
     if central and theta != 0 and not central.cramped:
         return central
-    ladder, outward = _Ladder(pilot, component, flip, _ONE_SIDED), np.sign(theta) or 1.0
+    ladder, outward = _Ladder(pilot, component, subject, _ONE_SIDED), np.sign(theta) or 1.0
     sided = ladder.choose(outward * start, True) or ladder.choose(-outward * start, theta == 0)
     options = [x for x in (None if refuted and theta == 0 else central, sided) if x is not None]
     return min(options, key=lambda x: (not x.agrees, np.log(x.error + 1e-300).sum()), default=None)
 
 
 def extrapolated(
-    pilot: Pilot, shrinking: Mapping[str, float]
+    pilot: Pilot, shrinking: Mapping[str, float], subject: Subject | None = None
 ) -> tuple[list[Term], Floats, dict[str, Concern]]:
     """Terms for the named parameters, with their steps shrunk by these factors.
 
-    Also a floor for their variance, and the parameters for which no step can be trusted.
+    Also a floor for their variance, and the parameters for which no step can be trusted. The
+    `subject` is the payoff, unless another is given.
     """
     problem = pilot.survey.problem
-    payoffs = Moments.of(pilot.payoffs)
-    with np.errstate(all="ignore"):
-        # The size of a flip: 1 for a rare threshold, and about the spread of any other payoff.
-        flip = np.nan_to_num(np.sqrt(payoffs.m4 / payoffs.m2), posinf=0.0)
+    subject = subject or Subject.of(Differences.of, pilot.payoffs)
     floor, concerns = np.zeros((len(problem.owners), problem.outputs)), {}
     groups: dict[Scheme, dict[int, float]] = {}
     for component, name in enumerate(problem.owners.tolist()):
         if name in shrinking:
-            choice = _choose(pilot, component, flip, shrinking[name] < 1)
+            choice = _choose(pilot, component, subject, shrinking[name] < 1)
             if choice is None:
                 raise ValueError(
                     f"No unbiased estimator is valid for {name!r}, and the model is out of its "
                     "range or not finite on both sides of its value. Leave it out of wrt."
                 )
             step = groups.setdefault(choice.scheme, {})[component] = choice.step * shrinking[name]
-            floor[component] = _UNSEEN_FLIPS * (flip / step) ** 2
+            floor[component] = _UNSEEN_FLIPS * (subject.flip / step) ** 2
             if not choice.agrees:
                 concerns[name] = _NO_AGREEMENT
     chosen: list[Array] = [
-        Differences.of(problem, list(x), list(x.values()), scheme) for scheme, x in groups.items()
+        subject.differences(problem, list(x), list(x.values()), scheme)
+        for scheme, x in groups.items()
     ]
     return [plain_term(pilot.survey, x, x.rows) for x in chosen], floor, concerns

@@ -26,9 +26,9 @@ from malliax.sampling.workers import local_threads, ordered_results
 from malliax.validity.identity import FEWEST_HITS, IDENTITY_LIMIT, identity_z
 from malliax.validity.review import is_heavy_tailed
 
-_STEPS = 16
+_STEPS, _STEPS_IF_WIDE = 16, 4
 # Bounds each trial's memory when there are many thresholds or parameters.
-_TRIAL_NUMBERS = 2_000_000
+_TRIAL_NUMBERS = 4_000_000
 _SLOTS_KEPT = 3_000_000
 
 
@@ -50,7 +50,7 @@ class Trial:
 
     def member(self, component: int, outputs: Array = slice(None)) -> Member:
         estimates, controls = self.sample.estimate[component, outputs], self.sample.controls
-        own = estimates[:0] if controls is None else controls[component]
+        own = estimates[:0] if controls is None else controls[component % len(controls)]
         return Member(self.term.candidate.share, estimates, own)
 
 
@@ -59,7 +59,8 @@ class Pilot:
 
     def __init__(self, problem: Problem, ordered: bool = False, paths: int = 0) -> None:
         wanted = paths or np.clip(problem.paths // 64, 6144, 16384)
-        numbers = len(problem.owners) * (_STEPS + problem.outputs)
+        self._steps = _STEPS_IF_WIDE if problem.is_wide else _STEPS
+        numbers = len(problem.owners) * (self._steps + problem.outputs)
         self.paths = problem.affordable(int(min(wanted, max(_TRIAL_NUMBERS // numbers, 256))))
         self.survey = Survey(problem, min(self.paths, 8192))
         self._ordered = ordered
@@ -67,7 +68,7 @@ class Pilot:
 
     @cached_property
     def steps(self) -> Basis:
-        return fit_basis(self.survey.values.T, _STEPS)
+        return fit_basis(self.survey.values.T, self._steps)
 
     @property
     def payoffs(self) -> Floats:

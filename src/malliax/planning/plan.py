@@ -41,25 +41,35 @@ class Term:
     coefficients: Array  # (P, K, H), for at least as many controls as it has
 
 
-@Compiled
-def apply_term(setup: Setup, term: Term, batch: Batch) -> Sample:
+def sample_of(term: Term, path: Path) -> Sample:
+    """With the term's weight and controls, and 0 for the components that it does not serve."""
+
     def used(x: Array) -> Array:
         return None if x is None else jnp.where(term.used.reshape(-1, *(1,) * (x.ndim - 1)), x, 0)
 
+    sample = term.candidate.sample(path, term.steps)
+    estimate = jnp.where(term.weight == 0, 0.0, term.weight * sample.estimate)
+    if (controls := sample.controls) is not None:
+        coefficients, controls = term.coefficients[:, : controls.shape[1]], jnp.nan_to_num(controls)
+        if len(controls) == 1:
+            estimate += jnp.einsum("k,pkh->ph", controls[0], coefficients)
+        else:
+            estimate += jnp.einsum("pk,pkh->ph", controls, coefficients)
+    checks, fault, bias = map(used, (sample.checks, sample.fault, sample.bias))
+    return sample._replace(estimate=used(estimate), checks=checks, fault=fault, bias=bias)
+
+
+@Compiled
+def apply_term(setup: Setup, term: Term, batch: Batch) -> Sample:
     def one(path: Path) -> Sample:
-        sample = term.candidate.sample(path, term.steps)
-        estimate = jnp.where(term.weight == 0, 0.0, term.weight * sample.estimate)
-        if (controls := sample.controls) is not None:
-            coefficients = term.coefficients[:, : controls.shape[1]]
-            estimate += jnp.einsum("pk,pkh->ph", jnp.nan_to_num(controls), coefficients)
+        sample = sample_of(term, path)
         payoff, weighted = setup.pay(path.value), path.draw.weighted
         return sample._replace(
-            estimate=jnp.where(jnp.isfinite(payoff), weighted(used(estimate)), jnp.nan),
+            estimate=jnp.where(jnp.isfinite(payoff), weighted(sample.estimate), jnp.nan),
             payoff=payoff if setup.usual is None else setup.usual + weighted(payoff),
             controls=weighted(sample.controls),
-            checks=weighted(used(sample.checks)),
-            fault=used(sample.fault),
-            bias=weighted(used(sample.bias)),
+            checks=weighted(sample.checks),
+            bias=weighted(sample.bias),
         )
 
     return batch.map(setup, one)

@@ -15,14 +15,16 @@ from malliax.laws.given import as_law
 class Process(HoldsFunctions, ABC):
     """Events on `[0, horizon]` with independent marks.
 
-    Every process is sampled by thinning: candidates arrive at the constant rate `bound`, and
-    each is kept with probability `intensity_at / bound`.
+    A process is made from candidates that arrive at the constant rate `bound`. Most thin them: each
+    is kept with probability `intensity_at / bound`.
     """
 
     #: Events ignore each other, so that a path's likelihood is a product over its events.
     is_poisson: ClassVar[bool] = True
     #: Every candidate is kept.
     is_homogeneous: ClassVar[bool] = False
+    #: The candidates are the events on the clock of its compensator, which `times_on` inverts.
+    is_clocked: ClassVar[bool] = False
 
     def __init__(self, horizon: Array, marks: Law | None) -> None:
         self.horizon = _arguments.positive("horizon", horizon)
@@ -31,7 +33,7 @@ class Process(HoldsFunctions, ABC):
     @property
     @abstractmethod
     def bound(self) -> Array:
-        """The rate of candidates: no intensity exceeds it."""
+        """The rate of candidates: no intensity exceeds it, or if clocked, no average of one."""
 
     @property
     def is_valid(self) -> Array:
@@ -50,6 +52,14 @@ class Process(HoldsFunctions, ABC):
     def intensity_at(self, times: Array, key: Array) -> Array:
         """The intensity along one path, at the candidates' times."""
         return self.mean_intensity(times)
+
+    def times_on(self, clock: Array, mask: Array) -> tuple[Array, Array]:
+        """When the compensator reaches each tick; and its end, if the ticks ran out before it."""
+        raise NotImplementedError
+
+    def expected_events(self) -> float:
+        """For a clocked process, which raises a `ValueError` if they could be too many."""
+        raise NotImplementedError
 
     def log_density(self, events: Events) -> Array:
         """The log-likelihood of the event times, plus the integral of `mean_intensity`."""

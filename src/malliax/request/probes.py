@@ -94,6 +94,8 @@ def _check_intensity(model: Model, params: Params) -> float:
     process = process_at(model, params)
     if process.is_homogeneous:
         return float(process.bound * process.horizon)
+    if process.is_clocked:
+        return process.expected_events()
     times = float(process.horizon) * np.linspace(0.0, 1.0, GRID_POINTS)
     values = np.asarray(process.mean_intensity(times))
     check_bounds(times, values, float(process.bound))

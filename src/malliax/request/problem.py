@@ -48,6 +48,8 @@ class Problem:
     candidates: float
     #: Whether the model needs its events in time order.
     ordered: bool
+    #: Whether its process `is_clocked`, and so must know the mean that a draw has.
+    clocked: bool
     #: Whether the intensity has a burst too short for a grid to see.
     has_burst: bool = False
     #: Whether the plan will also run at other parameters, as under `differentiable`.
@@ -94,7 +96,16 @@ class Problem:
             separable=form == Form.SUM and model.latent is None and process.is_poisson,
         )
         ordered = form == Form.ORDERED or not process.is_poisson
-        problem = cls(setup, payoff_shape, paths, seed, expected_events, source.mean, ordered)
+        problem = cls(
+            setup,
+            payoff_shape,
+            paths,
+            seed,
+            expected_events,
+            source.mean,
+            ordered,
+            process.is_clocked,
+        )
         if not isinstance(model.functional, Additive):
             check_padding(setup, problem.source(Stream.CHECKS))
         return replace(problem, measure=measure)
@@ -120,6 +131,11 @@ class Problem:
         """The name of each component of θ."""
         return np.repeat(self.names, [self.setup.params[name].size for name in self.names])
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether θ has so many components that what is kept for each must be small."""
+        return len(self.owners) > 16
+
     def holding(self, names: tuple[str, ...]) -> "Problem":
         """The same problem, with these parameters' effect on the marks left to the score."""
         return replace(self, setup=replace(self.setup, held=names))
@@ -129,9 +145,9 @@ class Problem:
         mean = self.candidates if ceiling is None else float(ceiling)
         columns = 2 * max(len(self.owners), 1) * self.outputs
         tilt = self.tilt
-        if tilt and ceiling is not None:
+        if tilt and ceiling is not None and not self.clocked:
             tilt = tilt.under_ceiling(self.candidates / mean)
-        thinned = ceiling is not None
+        thinned = ceiling is not None or self.clocked
         return Source(mean, ordered or self.ordered, self.seed, stream, columns, thinned, tilt=tilt)
 
     def affordable(self, paths: int) -> int:

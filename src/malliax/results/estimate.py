@@ -1,6 +1,6 @@
 """Monte Carlo estimates that carry their own error and status."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, overload
 
@@ -88,6 +88,12 @@ class Estimate(Tabular):
             for index in np.ndindex(value.shape)
         ]
 
+    def _part(self, take: Callable[[Array], Array]) -> "Estimate":
+        """Some of its entries, which keep the warnings if any of them is flagged."""
+        names = "value", "variance", "flagged", "nonfinite", "_bias"
+        arrays = {x: take(np.broadcast_to(getattr(self, x), np.shape(self.value))) for x in names}
+        return replace(self, **arrays, warnings=self.warnings if arrays["flagged"].any() else ())
+
     def _label(self, index: tuple[int, ...]) -> Record:
         label: Record = {}
         if self._levels is not None:
@@ -143,11 +149,16 @@ class Sensitivities(Tabular, Mapping[str, Estimate]):
         ]
 
     def _notes(self) -> list[str]:
-        owners: dict[str, list[str]] = {}
-        for name, estimate in self.items():
-            for note in estimate._notes():
-                owners.setdefault(note, []).append(name)
-        return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
+        return owned_notes(self)
+
+
+def owned_notes(estimates: Mapping[str, Estimate]) -> list[str]:
+    """Each note once, after the labels of the estimates that have it."""
+    owners: dict[str, list[str]] = {}
+    for name, estimate in estimates.items():
+        for note in estimate._notes():
+            owners.setdefault(note, []).append(name)
+    return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
 
 
 @overload

@@ -16,6 +16,7 @@ from malliax.request.problem import Problem
 from malliax.validity.audit import misdeclared
 from malliax.validity.landmarks import landmarks
 from malliax.validity.reading import read
+from malliax.validity.reverse import with_best_mode
 from malliax.validity.structure import affecting
 
 _UNUSED = (
@@ -34,7 +35,8 @@ def admit(
         problem = replace(problem, has_burst=_check_bursts(problem.setup.model_only()))
     if not problem.names:
         return problem
-    return replace(problem, setup=replace(problem.setup, misdeclared=misdeclared(problem.setup)))
+    setup = replace(problem.setup, misdeclared=misdeclared(problem.setup))
+    return with_best_mode(replace(problem, setup=setup))
 
 
 def warn_of_unused(problem: Problem) -> None:

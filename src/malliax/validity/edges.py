@@ -46,9 +46,7 @@ class _Rates(NamedTuple):
 
 @Compiled
 def _rates(setup: Setup) -> _Rates:
-    rate, growth = value_and_derivative(
-        lambda x: setup.event_rate(x, _GRID), setup.theta, setup.wrt
-    )
+    rate, growth = value_and_derivative(lambda x: setup.event_rate(x, _GRID), setup.theta)
     relative = jnp.where(rate > 0, growth / rate, 0.0)
     relative /= jnp.maximum(jnp.abs(relative).max(axis=1, keepdims=True), 1e-300)
     second, fourth = (jnp.mean(rate * relative**power, axis=1) for power in (2, 4))
@@ -82,7 +80,7 @@ def _smallest_chances(setup: Setup) -> dict[str, Array]:
         def of(theta: Theta) -> Array:
             return chances(laws_at(setup.model, {**setup.params, **theta})[name])
 
-        value, change = value_and_derivative(of, setup.theta, setup.wrt)
+        value, change = value_and_derivative(of, setup.theta)
         return jnp.where(change != 0, value, jnp.inf).min(axis=1)
 
     return {name: smallest(name) for name in setup.laws}

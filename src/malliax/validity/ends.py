@@ -75,15 +75,18 @@ class _Approach:
         return outflow, jnp.abs(jet[0] - setup.empty_value()).sum()
 
 
-def spoilt_at_an_end(problem: Problem, owner: Any) -> Array:
-    """For which components of θ a weight along `owner.field` has a flux or an infinite variance."""
+def spoilt_at_an_end(problem: Problem, owner: Any, twice: bool = False) -> Array:
+    """For which components of θ a weight along `owner.field` has a flux or an infinite variance.
+
+    A weight that is taken `twice` has no boundary terms, and needs a density that falls faster.
+    """
     ends = []
     for name in owner.field.coordinates(problem.setup):
         powers = exponents(problem.setup, name)
-        served = (np.abs(powers) < 1e-3) & (name != "latent")
+        served = (np.abs(powers) < 1e-3) & (name != "latent") & (not twice)
         ends += [
             _End(name, int(k), bool(upper))
-            for upper, k in np.argwhere((powers < _HARMLESS) & ~served)
+            for upper, k in np.argwhere((powers < _HARMLESS + 2 * twice) & ~served)
         ]
     if not ends:
         return np.zeros(len(problem.owners), bool)

@@ -43,6 +43,11 @@ class Reach(NamedTuple):
     def may_jump(self) -> bool:
         return self.has(*WATCHED, Kind.OPAQUE)
 
+    @property
+    def may_bend(self) -> bool:
+        """Whether it may have a kink or a jump. A division is smooth wherever it is finite."""
+        return any(site.kind != Kind.POLE for site in self.sites)
+
 
 def joined(reaches: Sequence[Reach]) -> Reach:
     return functools.reduce(operator.or_, reaches, Reach())

@@ -41,7 +41,7 @@ class AddedPoint(Candidate):
             centre, spread = survey.focus
             # The controls have mean 0 only if the score is sound.
             scored = silence(survey.problem) is None and not few_carriers(survey.problem).any()
-            yield [cls(centre, 2 * spread, controlled=scored)]
+            yield [cls(centre, 2 * spread, controlled=scored and not survey.problem.is_wide)]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:

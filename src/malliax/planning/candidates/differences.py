@@ -1,6 +1,7 @@
 """Difference quotients on coupled paths."""
 
 from dataclasses import replace
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,11 @@ from malliax._types import Array, Floats
 from malliax.calculus.basis import Basis
 from malliax.calculus.path import Path
 from malliax.calculus.setup import Setup
+from malliax.events import Events
 from malliax.laws.ranges import is_valid
 from malliax.planning.candidate import Candidate, Sample, Share
 from malliax.planning.survey import Survey
+from malliax.processes.draw import Draw
 from malliax.realise import expected_candidates, realise
 from malliax.request.problem import Problem
 from malliax.validity.concern import Concern
@@ -55,6 +58,8 @@ class Differences(Candidate):
     share = Share.WHOLE
     name = "finite differences"
     unbiased = False
+    #: The most by which a step may multiply the events that are drawn.
+    most_growth: ClassVar[float] = 3.0
     silent = Concern(
         "No path's payoff changed within the step. The mean is flat here, or moves in steps as it "
         "does for a lattice-valued F times the parameter, or the change is too rare for this run.",
@@ -86,6 +91,11 @@ class Differences(Candidate):
             return None
         return (1 + self.halved) * _most_candidates(replace(setup, payoff=None), self.offsets())
 
+    def read(self, setup: Setup, draw: Draw, events: Events) -> tuple[Array, Array]:
+        """F at one point, and what is differenced."""
+        value = setup.evaluate(setup.params, events)
+        return value, setup.pay(value)
+
     def ends(self, path: Path) -> tuple[Array, Array, Array]:
         """F and h(F) at each of the `offsets`, and whether the model left its range there."""
 
@@ -99,8 +109,7 @@ class Differences(Candidate):
                 fault |= ~jnp.array(
                     [setup.process.is_valid, *map(is_valid, setup.laws.values())]
                 ).all()
-            value = setup.evaluate(setup.params, events)
-            return value, setup.pay(value), fault
+            return *self.read(setup, path.draw, events), fault
 
         def points(offsets: Array) -> tuple[Array, Array, Array]:
             if self.remade:
@@ -109,24 +118,25 @@ class Differences(Candidate):
 
         return jax.lax.map(points, self.offsets())
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
-        # The payoff at θ itself comes from the same pass over the events, unless paths are remade.
-        scheme, joint = self.scheme, not self.remade
-        if joint:
-            scheme = replace(
-                scheme,
-                multiples=jnp.append(scheme.multiples, 0.0),
-                bands=jnp.append(scheme.bands, 0),
-            )
-        values, paid, faults = replace(self, scheme=scheme).ends(path)
-        if joint:
-            path.value, paid = values[0, -1], paid[:, :-1]
+    def with_centre(self) -> Self:
+        """With θ itself as a last point."""
+        multiples, bands = (jnp.append(x, 0) for x in (self.scheme.multiples, self.scheme.bands))
+        return replace(self, scheme=replace(self.scheme, multiples=multiples, bands=bands))
+
+    def quotients(self, centre: Array, paid: Array) -> Array:
+        """The three rules, with shape (3, P, outputs), from those at θ and at the `offsets`."""
         # Measured from one of its points, a payoff that does not change gives exactly 0.
-        changes = jnp.concatenate([path.setup.pay(path.value) - paid[:, :1], paid - paid[:, :1]], 1)
+        changes = jnp.concatenate([centre - paid[:, :1], paid - paid[:, :1]], 1)
         rules = self.scheme.rules[:, None, :, None]
         quotients = jnp.where(rules == 0, 0.0, rules * changes).sum(axis=2) / self.steps[:, None]
-        chosen = jnp.argmax(self.directions, axis=0)
-        estimate, bias, kink = jnp.where(self.rows[:, None], quotients[:, chosen], 0.0)
+        return jnp.where(self.rows[:, None], quotients[:, jnp.argmax(self.directions, axis=0)], 0.0)
+
+    def sample(self, path: Path, steps: Basis) -> Sample:
+        # The payoff at θ itself comes from the same pass over the events, unless paths are remade.
+        values, paid, faults = (self if self.remade else self.with_centre()).ends(path)
+        if not self.remade:
+            path.value, paid = values[0, -1], paid[:, :-1]
+        estimate, bias, kink = self.quotients(path.setup.pay(path.value), paid)
         return Sample(estimate, bias=jnp.stack([bias, kink], 1), out_of_bounds=faults.any())
 
     def describe(self, survey: Survey, rows: Array) -> str:

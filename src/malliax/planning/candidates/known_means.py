@@ -87,7 +87,7 @@ class KnownMeans(Candidate):
             factors += list(shapes(count)[1:-2])
         controls = jnp.array([*others, *(x * factor for x in sums for factor in factors), 0.0])
         size = setup.flat_theta.size
-        return Sample(jnp.zeros((size, 1)), jnp.broadcast_to(controls, (size, len(controls))))
+        return Sample(jnp.zeros((size, 1)), controls[None])
 
     def cost(self, survey: Survey) -> float:
         return 0.4

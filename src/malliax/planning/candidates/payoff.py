@@ -25,7 +25,7 @@ def _slope(path: Path) -> Array:
     def pay(theta: Array) -> Array:
         return replace(setup, params={**setup.params, **theta}).pay(path.value)
 
-    return value_and_derivative(pay, setup.theta, setup.wrt)[1]
+    return value_and_derivative(pay, setup.theta)[1]
 
 
 @pytree

@@ -52,6 +52,7 @@ class Weight(Candidate):
 
     share = Share.VALUE
     name = "Malliavin weight"
+    spoilt = _SPOILT
     failed_check = Concern(
         "The identity check fails: on smooth test payoffs the weight disagrees with pathwise "
         "autodiff by {z} standard errors, so it is not valid for this model.",

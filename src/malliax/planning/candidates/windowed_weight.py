@@ -62,7 +62,8 @@ class WindowedWeight(Weight):
     centring: Array = 1.0
 
     @classmethod
-    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+    def propose(cls, survey: Survey, closed: bool = False) -> Iterator[list[Self]]:
+        """`closed` keeps to directions that vanish at both ends of the horizon."""
         problem = survey.problem
         # Centring the payoff at the empty path would undo its centring at its usual value.
         centring = np.float64(not problem.tilt or survey.has_atom)
@@ -70,7 +71,7 @@ class WindowedWeight(Weight):
             (centre, spread), shapes = survey.focus, _KINDS[kind][0]
             faces = mark_faces(problem.setup) if "marks" in kind else TIME_FACES
             # The event on a face has an untilted mark, which would miss those that a tail rests on.
-            if problem.tilt and "marks" in problem.setup.laws and "marks" not in kind:
+            if (closed or (problem.tilt and "marks" in problem.setup.laws)) and "marks" not in kind:
                 shapes, faces = [("t(T−t)", scale) for scale in (None, 6, 2)], ()
             sharpness = [(shape, 1 / (scale * spread) if scale else 0) for shape, scale in shapes]
             yield [

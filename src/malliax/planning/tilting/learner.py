@@ -75,7 +75,7 @@ class Learner:
         }
         self._sizes = sizes.get("marks", 0), sizes.get("latent", 0)
         self._region = None
-        if not process.is_homogeneous:
+        if not process.is_homogeneous and not process.is_clocked:
             kept = np.asarray(process.mean_intensity(process.horizon * _GRID) / process.bound)
             self._region = np.clip(kept, 1e-9, 1.0) if process.is_poisson else np.ones(1)
         self._edges = np.linspace(0.0, 1.0, TIME_CELLS + 1)

@@ -14,7 +14,8 @@ from malliax.sampling.tilt import Tilt
 # A round that is smaller, because its paths are very long, could not learn a tilt.
 _SMALLEST_ROUND = 512
 _MOST_ROUNDS, _MOST_STALLS, _MOST_POLISHING = 24, 4, 4
-_RAREST = 1e-30
+# A clocked process has room for all its events but for a chance that is not far below the second.
+_RAREST, _RAREST_ON_CLOCK = 1e-30, 1e-12
 # A round passes this share of its paths, unless that takes the chance down by more than the
 # stride: in a longer one, a way to the event could be overtaken unseen.
 _ELITE_SHARE, _STRIDE = 0.06, 300.0
@@ -29,13 +30,14 @@ _OWN_SHARE, _BULK_SHARE = 0.1, 0.4
 class _Climb:
     """How far the paths have come along one ray."""
 
+    rarest: float
     level: float = -np.inf
     chance: float = 0.5
     stalls: int = 0
 
     @property
     def is_lost(self) -> bool:
-        return self.stalls > _MOST_STALLS or self.chance < _RAREST
+        return self.stalls > _MOST_STALLS or self.chance < self.rarest
 
     @np.errstate(all="ignore")
     def advance(self, progress: Floats, weights: Floats, share: float) -> Array:
@@ -77,7 +79,8 @@ def search(problem: Problem, goals: Goals, has_bulk: bool) -> Tilt | None:
     has_draws = problem.candidates > 0 or "latent" in problem.setup.laws
     if problem.affordable(ROUND) < _SMALLEST_ROUND or not has_draws:
         return None
-    state, climbs = Learner(problem), [_Climb() for _ in goals.rays]
+    rarest = _RAREST_ON_CLOCK if problem.clocked else _RAREST
+    state, climbs = Learner(problem), [_Climb(rarest) for _ in goals.rays]
     reached, polished, seen, stalls = np.zeros(len(goals.ray), bool), 0, 0.0, 0
     share = 1.0
     for number in range(_MOST_ROUNDS):
@@ -100,7 +103,7 @@ def search(problem: Problem, goals: Goals, has_bulk: bool) -> Tilt | None:
             if not reached[own].all() and not climb.is_lost:
                 frontiers.append(_tempered(beyond * round_.weights))
                 stalls = max(stalls, climb.stalls * (climb.stalls > before))
-        served = np.flatnonzero(reached & (chances > 0))
+        served = np.flatnonzero(reached & (chances > rarest))
         aims = [
             np.mean(x, axis=0) for x in (frontiers, [_tempered(targets[g]) for g in served]) if x
         ]

@@ -1,0 +1,81 @@
+"""∂²E[h(F)]/∂a∂b."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+
+from malliax._precision import in_float64
+from malliax._types import Array, Params, Payoff
+from malliax.entry.running import announce, run_plan
+from malliax.estimators.second import for_second_order, plan_second
+from malliax.model import Model
+from malliax.payoffs import takes_params
+from malliax.planning.survey import Survey
+from malliax.planning.tilting.learner import ROUND
+from malliax.planning.tilting.rarity import tilted_if_rare
+from malliax.request.problem import Problem
+from malliax.results.estimate import Estimate, Sensitivities
+from malliax.results.hessian import Hessian
+from malliax.sampling.loop import Budget
+from malliax.validity.admission import admit, warn_of_unused
+
+#: The cost grows as the square of the components of θ.
+MOST_COMPONENTS = 24
+
+
+@in_float64
+def hessian(
+    model: Model,
+    params: Params,
+    payoff: Payoff,
+    *,
+    wrt: str | Sequence[str] | None = None,
+    paths: int,
+    seed: int | Array,
+    target_stderr: float | None = None,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+) -> Hessian:
+    """Estimate the second and mixed derivatives of E[`payoff`(F)], as `result[a, b]`.
+
+    They are unbiased where F is smooth and a weight can be taken twice. Elsewhere they are coupled
+    differences of the first derivatives' samples, whose error bar includes their bias. The
+    arguments are those of `sensitivity`.
+    """
+    budget = Budget(paths, target_stderr, progress, executor)
+    takes_params("payoff", payoff)
+    problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    if len(problem.owners) > MOST_COMPONENTS:
+        raise ValueError(
+            f"wrt has {len(problem.owners)} components, and hessian takes at most "
+            f"{MOST_COMPONENTS}. Name fewer, or let a few parameters drive the others."
+        )
+    warn_of_unused(problem)
+    problem = tilted_if_rare(problem, Survey(problem, ROUND).values)
+    rows = run_plan(for_second_order(problem), plan_second(problem), budget)
+    estimates = {(a, b): _block(problem, rows, a, b) for a in problem.names for b in problem.names}
+    assert rows.baseline is not None
+    result = Hessian(estimates, rows.baseline._part(lambda x: x[0]))
+    announce(
+        {f"The second derivative in {a!r} and {b!r}": x for (a, b), x in result._distinct.items()}
+    )
+    return result
+
+
+def _block(problem: Problem, rows: Sensitivities, a: str, b: str) -> Estimate:
+    """From the derivative in b of that in a, or the other way round if that is the better."""
+    shapes = {name: problem.setup.params[name].shape for name in (a, b)}
+
+    def take(inner: str, swapped: bool, table: Array) -> Array:
+        own = table[problem.owners == inner].reshape(
+            -1, problem.outputs, table[0].size // problem.outputs
+        )
+        own = own.transpose((1, 2, 0) if swapped else (1, 0, 2))
+        return own.reshape(problem.payoff_shape + shapes[a] + shapes[b])[()]
+
+    options = [rows[b]._part(partial(take, a, False)), rows[a]._part(partial(take, b, True))]
+    # A tie must be broken the same way for both orders.
+    options = options if a <= b else options[::-1]
+    return min(options, key=lambda x: (np.sum(x.flagged), np.sum(np.nan_to_num(x.stderr) ** 2)))

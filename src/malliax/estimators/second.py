@@ -1,0 +1,71 @@
+"""The plan for second derivatives: unbiased where F is smooth, and differences elsewhere."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from malliax.estimators.auto import Auto
+from malliax.planning.assembly import assemble, needs
+from malliax.planning.candidate import Share
+from malliax.planning.ladder import Subject, extrapolated
+from malliax.planning.pilot import Pilot, Trial
+from malliax.planning.plan import Plan
+from malliax.planning.second.kinked import SlopeDifferences
+from malliax.planning.second.smooth import PathwiseTwice, WeightTwice, is_smooth
+from malliax.planning.selection import blend, choose, has_sound
+from malliax.request.problem import Problem
+
+_SHRINK = 0.4
+
+
+def for_second_order(problem: Problem) -> Problem:
+    """With the components of θ as a first axis of the payoff."""
+    size = len(problem.owners)
+    return replace(
+        problem, setup=problem.setup.repeated(size), payoff_shape=(size, *problem.payoff_shape)
+    )
+
+
+def plan_second(problem: Problem) -> Plan:
+    """A plan for `for_second_order(problem)`."""
+    plan = _unbiased(problem) or _differences(problem, 1.0)
+    has_differences = any(isinstance(term.candidate, SlopeDifferences) for term in plan.terms)
+
+    def retry(_: Mapping[str, tuple[str, ...]]) -> Plan:
+        return _differences(problem, _SHRINK if has_differences else 1.0)
+
+    return replace(plan, retry=retry)
+
+
+def _unbiased(problem: Problem) -> Plan | None:
+    # Sums over events cannot be differentiated again at the speed that they are meant for.
+    problem = replace(problem, setup=replace(problem.setup, separable=False, reverse=False))
+    pilot, used = Pilot(for_second_order(problem)), needs(problem, Share.WHOLE)
+    if not is_smooth(pilot.survey):
+        return None
+    trials: list[Trial] = []
+    wanted = np.flatnonzero(used).tolist()
+    for kind in (PathwiseTwice, WeightTwice):
+        for group in kind.propose(pilot.survey):
+            trials += pilot.run_group(group, used)
+            if all(has_sound(trials, p, Share.WHOLE) for p in wanted):
+                choices = [choose(trials, p, [Share.WHOLE] * int(x)) for p, x in enumerate(used)]
+                terms, floor = blend([x.trials if x else [] for x in choices])
+                return assemble(pilot.survey, terms, floor=floor)
+    return None
+
+
+def _differences(problem: Problem, shrinking: float) -> Plan:
+    first = Auto().plan(replace(problem, roams=True))
+    problem = replace(problem, setup=first.setup, tilt=first.tilt)
+    pilot = Pilot(problem)
+    samples = np.sum([pilot.sample(term).estimate for term in first.terms], axis=0)
+    subject = Subject.of(partial(SlopeDifferences.around, first), samples.reshape(-1, pilot.paths))
+    pilot = Pilot(for_second_order(problem))
+    names = problem.owners[needs(problem, Share.WHOLE)].tolist()
+    terms, floor, concerns = extrapolated(pilot, dict.fromkeys(names, shrinking), subject)
+    # A first derivative that is in doubt takes part in every row.
+    inherited = {name: concern for concern in first.concerns.values() for name in names}
+    return assemble(pilot.survey, terms, concerns | inherited, floor)

@@ -1,0 +1,1 @@
+"""Second derivatives. Their samples have the first derivatives where others have the payoff."""

@@ -1,0 +1,127 @@
+"""Unbiased candidates for the second derivatives of a smooth F."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._pytree import pytree
+from malliax._types import Array
+from malliax.calculus.basis import Basis
+from malliax.calculus.curvature import Curvature, pathwise_curvature, weighted_curvature
+from malliax.calculus.path import Path
+from malliax.calculus.setup import Setup
+from malliax.planning.candidate import MOST_CONTROLS, Candidate, Sample, Share
+from malliax.planning.candidates.score import Score
+from malliax.planning.candidates.weight import CHECKS, Weight
+from malliax.planning.candidates.windowed_weight import WindowedWeight
+from malliax.planning.survey import Survey
+from malliax.request.problem import Problem
+from malliax.validity.concern import Concern
+from malliax.validity.edges import few_carriers
+from malliax.validity.ends import spoilt_at_an_end
+from malliax.validity.jumps import hidden_dependence
+from malliax.validity.reading import read
+from malliax.validity.structure import affecting, structure
+
+_KINKED = Concern("A kink of F or of the payoff gives its first derivative a step.", ())
+
+
+def is_smooth(survey: Survey) -> bool:
+    """Whether the model has two derivatives in θ on every path, and a score that is sound."""
+    problem = survey.problem
+    effects = structure(problem).parameters.values()
+    reaches = [x for y in effects for x in (y.value, y.arrivals, y.laws, y.payoff)]
+    rough = any(x.may_bend for x in reaches) or any(
+        y.laws and y.densities.may_bend for y in effects
+    )
+    scored = np.isin(problem.owners, affecting(problem, "arrivals", "shapes"))
+    unsound = Score().objection(survey) is not None or np.any(scored & few_carriers(problem))
+    return not (rough or hidden_dependence(problem) or (scored.any() and unsound))
+
+
+def _paid(path: Path, curvature: Curvature) -> Array:
+    found = curvature.apply(lambda offset, x: path.setup.single().shifted(offset).pay(x))
+    return found.reshape(len(found), -1)
+
+
+def _payoff_bends(problem: Problem) -> bool:
+    inputs = {"F": np.zeros(problem.components)}
+    return read(lambda _, x: [problem.setup.pay(x["F"])], {}, inputs)["F"][0].may_bend
+
+
+@pytree
+class PathwiseTwice(Candidate):
+    share = Share.WHOLE
+    name = "pathwise derivatives and scores"
+    failed_check = Score.failed_check
+
+    @classmethod
+    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        yield [cls()]
+
+    def sample(self, path: Path, steps: Basis) -> Sample:
+        curvature = pathwise_curvature(path)
+        means_of_zero = jnp.column_stack([curvature.first, curvature.second])[:, :MOST_CONTROLS]
+        return Sample(_paid(path, curvature), controls=means_of_zero, checks=means_of_zero)
+
+    def objection(self, survey: Survey) -> Concern | None:
+        problem = survey.problem
+        return _KINKED if affecting(problem, "value") and _payoff_bends(problem) else None
+
+
+@pytree
+class WeightTwice(Candidate):
+    """As for a first derivative, its differences from autodiff on smooth steps are its controls."""
+
+    weight: WindowedWeight
+
+    share = Share.WHOLE
+    name = "second-order Malliavin weight"
+    failed_check, failed_path = Weight.failed_check, Weight.failed_path
+
+    @classmethod
+    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        effects = structure(survey.problem).coordinates
+        groups = WindowedWeight.propose(survey, closed=True)
+        # Stretching the marks is the direction least likely to meet an end.
+        for group in sorted(groups, key=lambda x: "marks" not in x[0].kind):
+            moved = [effects[name] for name in group[0].field.coordinates(survey.problem.setup)]
+            if not any(y.may_bend for x in moved for y in (x.value, x.arrivals, x.densities)):
+                yield [cls(replace(weight, centring=np.float64(0))) for weight in group]
+
+    def sample(self, path: Path, steps: Basis) -> Sample:
+        curvature, size = weighted_curvature(path, self.weight.field), path.setup.flat_theta.size
+        controls = curvature.apply(lambda _, x: steps(x)) - pathwise_curvature(path).apply(
+            lambda _, x: steps(x)
+        )
+        count = controls.shape[-1]
+        checks = controls @ np.eye(CHECKS)[np.arange(count) * CHECKS // count]
+        few = jnp.concatenate(
+            [
+                curvature.second[..., None],
+                controls[..., :: -(-size * (count + 1) // (MOST_CONTROLS + size))],
+            ],
+            -1,
+        )
+        return Sample(
+            _paid(path, curvature),
+            few.reshape(size, -1)[:, :MOST_CONTROLS],
+            checks.reshape(size, -1),
+            jnp.full(size, curvature.stuck.any()),
+            curvature.orientation,
+        )
+
+    def needs_order(self, setup: Setup) -> bool:
+        return self.weight.needs_order(setup)
+
+    def objection(self, survey: Survey) -> Concern | None:
+        found = self.weight.objection(survey)
+        if found is None and spoilt_at_an_end(survey.problem, self.weight, twice=True).any():
+            found = Weight.spoilt
+        return found and found.about()
+
+    def cost(self, survey: Survey) -> float:
+        return 4.0

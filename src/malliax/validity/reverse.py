@@ -1,0 +1,34 @@
+"""Whether reverse mode can follow the model, so that many parameters cost little more than one."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from malliax._pytree import pytree
+from malliax._types import Array
+from malliax.calculus.path import Path
+from malliax.calculus.score import score
+from malliax.request.problem import Problem
+from malliax.validity.probing import probe
+
+#: Forward mode is as quick up to this many components of θ for each of F.
+MANY = 8
+
+
+@pytree
+class _Finite:
+    def __call__(self, path: Path) -> Array:
+        sound = jnp.isfinite(path.d_param).all() & jnp.isfinite(score(path)).all()
+        return sound | ~jnp.isfinite(path.value).all()
+
+
+def with_best_mode(problem: Problem) -> Problem:
+    if len(problem.owners) <= MANY * problem.components:
+        return problem
+    # Event by event, each term would have a whole gradient of its own.
+    reverse = replace(problem, setup=replace(problem.setup, reverse=True, separable=False))
+    try:
+        return reverse if probe(reverse, _Finite(), 1024).all() else problem
+    except (ValueError, NotImplementedError):
+        # A while_loop or a callback has no reverse mode.
+        return problem
