@@ -38,7 +38,7 @@ def main() -> None:
     chosen = parser.parse_args().name
     print(f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__}")
     for name in [chosen] if chosen else BENCHMARKS:
-        print(f"\n{name.capitalize()}\n")
+        print(f"\n{name.replace('_', ' ').capitalize()}\n")
         BENCHMARKS[name].main()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from malliax._types import Array
 from malliax.payoffs import Exceeds
 from malliax.planning.plan import Columns, Plan
+from malliax.request.problem import WIDE
 from malliax.results.moments import Moments
 from malliax.validity.concern import Concern
 from malliax.validity.identity import FEWEST_HITS, IDENTITY_LIMIT, identity_z, in_words
@@ -55,7 +56,12 @@ def judge(plan: Plan, summary: Columns, rows: Array, name: str) -> Judgement:
         symptoms += review_bias(values, summary.bias[rows])
     # No other method would mend a payoff that is itself too rarely seen.
     well_seen = payoff.effective_count >= 3 * FEWEST_HITS
-    mendable = any(np.any(symptom.entries & well_seen) for symptom in symptoms)
+    # Nor is all of a large table to be done again for a few of its entries.
+    fewest = 1 + len(values.mean) // 4 * (len(values.mean) > WIDE)
+    mendable = any(
+        np.broadcast_to(symptom.entries & well_seen, values.mean.shape).any(axis=1).sum() >= fewest
+        for symptom in symptoms
+    )
     blamed = tuple(failures) or tuple(x.name for x in candidates if mendable and x.share.effects)
     own = next((x.silent for x in candidates if x.silent), None)
     told = np.logical_or.reduce([np.zeros(values.mean.shape, bool), *(x.entries for x in symptoms)])

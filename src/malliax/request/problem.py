@@ -26,6 +26,8 @@ from malliax.sampling.tilt import Tilt
 
 # Event slots that a pilot may use, unless the run itself is larger.
 _PILOT_SLOTS = 10_000_000
+#: More components of θ than this make a problem wide.
+WIDE = 16
 
 
 def check_model(model: Model, payoff: Target) -> None:
@@ -134,7 +136,7 @@ class Problem:
     @property
     def is_wide(self) -> bool:
         """Whether θ has so many components that what is kept for each must be small."""
-        return len(self.owners) > 16
+        return len(self.owners) > WIDE
 
     def holding(self, names: tuple[str, ...]) -> "Problem":
         """The same problem, with these parameters' effect on the marks left to the score."""

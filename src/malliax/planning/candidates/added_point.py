@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,11 +12,13 @@ from malliax._types import Array
 from malliax.calculus.basis import Basis
 from malliax.calculus.path import Path
 from malliax.calculus.score import add_one_point_stencil, score
-from malliax.calculus.stencil import apply, centred
+from malliax.calculus.stencil import Stencil, apply, centred
 from malliax.planning.candidate import Candidate, Outlook, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.validity.concern import Concern
 from malliax.validity.edges import few_carriers, silence, unscorable
+
+_POINTS_IF_WIDE = 12
 
 
 @pytree
@@ -29,6 +32,8 @@ class AddedPoint(Candidate):
     centre: Array = np.float64(0.5)
     scale: Array = np.float64(1e6)
     controlled: bool = static(default=False)
+    #: How many are added in turn, as each tells only of the entries of a table near it.
+    points: int = static(default=1)
 
     share = Share.LAW
     name = "add one point"
@@ -36,12 +41,21 @@ class AddedPoint(Candidate):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        problem = survey.problem
         # The new point is not tilted, so it would miss the rare marks that a tail may rest on.
-        if survey.problem.setup.process.is_poisson and not survey.problem.tilt:
+        if not problem.setup.process.is_poisson or problem.tilt:
+            return
+        # The controls have mean 0 only if the score is sound.
+        scored = silence(problem) is None and not few_carriers(problem).any()
+        if not problem.is_wide:
             centre, spread = survey.focus
-            # The controls have mean 0 only if the score is sound.
-            scored = silence(survey.problem) is None and not few_carriers(survey.problem).any()
-            yield [cls(centre, 2 * spread, controlled=scored and not survey.problem.is_wide)]
+            yield [cls(centre, 2 * spread, controlled=scored)]
+        elif not scored:
+            yield [cls(points=_POINTS_IF_WIDE)]
+
+    def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
+        """A pilot sees each entry of a large table too seldom to prefer this to a score."""
+        return np.full(len(pilot.estimate), survey.problem.is_wide)
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
@@ -55,10 +69,21 @@ class AddedPoint(Candidate):
 
     def sample(self, path: Path, steps: Basis) -> Sample:
         first, last = (jnp.arctan((end - self.centre) / self.scale) for end in (0, 1))
-        z = jnp.tan(first + (last - first) * path.new_event()[0])
-        density = 1 / (self.scale * (last - first) * (1 + z * z))
-        fraction = jnp.clip(self.centre + self.scale * z, 0.0, 1.0)
-        stencil = add_one_point_stencil(path, fraction, density)
+
+        def added(number: Array) -> Stencil:
+            place = (number + path.new_event()[0]) / self.points
+            z = jnp.tan(first + (last - first) * place)
+            density = self.points / (self.scale * (last - first) * (1 + z * z))
+            return add_one_point_stencil(
+                path, jnp.clip(self.centre + self.scale * z, 0, 1), density
+            )
+
+        stencil = added(0)
+        if self.points > 1:
+            each = jax.vmap(added)(jnp.arange(self.points))
+            weights = each.weights[:, 0]
+            centre = stencil.centre + stencil.weights[0] - weights.sum(axis=0)
+            stencil = stencil._replace(centre=centre, weights=weights, points=each.points[:, 0])
         estimate = apply(stencil, path.setup.pay, path.value)
         if not self.controlled:
             return Sample(estimate)
