@@ -22,7 +22,7 @@ bench: .venv/.development
 	$(BIN)/python -m benchmarks
 
 notebooks: .venv/.development
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" python -m tools.notebooks
 	$(BIN)/python -m tools.figures
 
 test-package: .venv/.development
