@@ -63,13 +63,12 @@ def test_a_maximum():
     assert_right(result["decay"], central(lambda a: 1 - 0.6 ** (1 / a), 0.5, 1e-4))
 
 
-def test_a_rare_event_is_right_and_a_rarer_one_is_flagged():
-    with flagged("Too few paths"):
-        estimate = auto(shot_noise(100.0), DECAY, mx.exceeds([6.0, 12.0]))["decay"]
+def test_a_rare_event_is_right_and_one_out_of_reach_is_flagged():
+    with flagged("too rare to reach"):
+        estimate = auto(shot_noise(100.0), DECAY, mx.exceeds([6.0, 120.0]), 30_000)["decay"]
     assert estimate.flagged.tolist() == [False, True]
-    assert (
-        abs(estimate.value[0] - ShotNoise(1.0, 0.5).tail_derivative(6.0)) < 4 * estimate.stderr[0]
-    )
+    exact = ShotNoise(1.0, 0.5).tail_derivative(6.0)
+    assert abs(estimate.value[0] - exact) < 4 * estimate.stderr[0] < 0.2 * abs(exact)
 
 
 def test_few_events_a_path():

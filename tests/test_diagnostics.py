@@ -116,7 +116,7 @@ def test_cross_check_lets_no_flagged_reference_refute_an_estimate():
 
 def test_warnings_do_not_speak_of_what_is_not_there():
     with flagged("rarer value") as caught:
-        mx.expectation(shot_noise(10.0), DECAY, lambda f: f == 0, paths=1000, seed=0)
+        mx.expectation(shot_noise(10.0), DECAY, lambda f: f < 0, paths=1000, seed=0)
     assert "threshold" not in str(caught[0].message)
     model = mx.Model(lambda p: mx.Poisson(p["rate"], 3.0), lambda p, events: events.count)
     work = {"estimator": mx.LikelihoodRatio(), "paths": 1000, "seed": 0}

@@ -147,7 +147,7 @@ def test_a_step_does_not_span_a_kink_that_rare_events_hide(value):
     def stairs(params, events):
         return events.sum(jnp.floor((0.6 + params["x"] - value) * (events.times + 1)))
 
-    estimate = auto(mx.Model(mx.Poisson(0.025, 2.0), stairs), {"x": value}, identity, 400_000)["x"]
+    estimate = auto(mx.Model(mx.Poisson(0.025, 2.0), stairs), {"x": value}, identity)["x"]
     assert_right(estimate, 0.025 / 0.6**2, precision=0.1)
 
 

@@ -52,7 +52,7 @@ _LARGEST_PILOT, _ENOUGH_CHANGES = 1 << 16, 1000
 _MOST_RUNGS = 24
 # Flips of the payoff, of a kind that a run never meets, that its error bar allows for.
 _UNSEEN_FLIPS = 3.0
-_POOR = 0.02
+_POOR, _SPARSE = 0.02, 0.2
 
 _NO_AGREEMENT = Concern(
     "No unbiased estimator is valid, and finite differences at different steps disagree however "
@@ -86,6 +86,19 @@ class _Rung(NamedTuple):
     #: An upper bound of the bias term.
     bias: Floats
     agrees: bool
+
+    @property
+    def changes(self) -> float:
+        """About how many paths change."""
+        return float(self.values.effective_count.max())
+
+    def has_saturated(self, narrower: "_Rung") -> bool:
+        """Whether the few paths that can change at all do so at both steps."""
+        return (
+            _FEWEST_CHANGES
+            < self.changes
+            < min(_SPARSE * self.values.count, 1.5 * narrower.changes)
+        )
 
 
 class _Choice(NamedTuple):
@@ -129,7 +142,8 @@ class _Ladder:
         rung = next(filter(None, (self.rung(start / 2**k) for k in range(12))), None)
         if rung is None:
             return None
-        changes = max(rung.values.effective_count.max(), 1.0)
+        rung = self._unsaturated(rung)
+        changes = max(rung.changes, 1.0)
         wanted = int(
             min(self._pilot.paths * _ENOUGH_CHANGES / changes, self._problem.paths, _LARGEST_PILOT)
         )
@@ -139,7 +153,7 @@ class _Ladder:
         widest, refuted = rung, None
         for _ in range(_MOST_RUNGS if may_widen else 0):
             wider = self.rung(4 * rung.step) if rung.agrees else None
-            if wider is None:
+            if wider is None or wider.has_saturated(rung):
                 break
             well_seen = np.any(rung.values.effective_count > 3 * _FEWEST_CHANGES)
             if well_seen and wider.agrees and not np.any(wider.error < 0.8 * rung.error):
@@ -153,6 +167,22 @@ class _Ladder:
                 break
             rung = smaller
         return _Choice(self._scheme, widest.step / 4, widest.error, False)
+
+    def _unsaturated(self, widest: _Rung) -> _Rung:
+        """The widest step at which a path makes about one flip, if few paths make any.
+
+        A wider one averages over a path's whole staircase. Its error is far smaller than what the
+        pilot can resolve of the slope within it.
+        """
+        rung = widest
+        for _ in range(_MOST_RUNGS if widest.changes < _SPARSE * widest.values.count else 0):
+            narrower = self.rung(rung.step / 4)
+            if narrower is None or abs(narrower.step) < 1e-12 * abs(widest.step):
+                break
+            if not widest.has_saturated(narrower):
+                return rung
+            rung = narrower
+        return widest
 
     def _contradiction(self, wide: _Rung) -> _Rung | None:
         """A smaller step that gives another slope, as it does inside a kink or on a staircase.

@@ -21,7 +21,7 @@ def tilted_if_rare(problem: Problem, values: Floats) -> Problem:
     usual = np.sort(payoffs[:, :9], axis=1)[:, 4]
     hits = np.sum(payoffs != usual[:, None], axis=1)
     uncommon = hits < UNCOMMON * paths
-    rare = uncommon & ((hits < FEWEST_HITS) | (hits * problem.paths < 3 * FEWEST_HITS * paths))
+    rare = uncommon & ((hits < FEWEST_HITS) | (hits * problem.paths < FEWEST_HITS * paths))
     if not rare.any() or not np.isfinite(payoffs).all():
         return problem
     goals = payoff_goals(problem.setup, values, usual, np.flatnonzero(uncommon))

@@ -30,6 +30,8 @@ _EVIDENCE = 3.5
 _EVEN_CELLS = 128.0
 # The most events that a table adds beyond its raised cells, and their fall from cell to cell.
 _OUTLIERS, _FADING = 0.25, 0.85
+# The events that each cell of a uniform number keeps, over all times, if the model has as many.
+_LEAST_MASS = 0.03
 
 
 class Elite(NamedTuple):
@@ -155,7 +157,9 @@ def normalised(ratios: Floats) -> Floats:
 
 def fitted_factors(own: Floats, seen: Array, squares: Array, sizes: Array) -> Floats:
     """Tables of factors on the masses `own`, from weighted counts and their squared weights."""
-    factors = _shrunk(own, seen, squares, sizes) / own
+    # A cell that is thinned too far is not seen again, and so never recovers.
+    least = np.minimum(_LEAST_MASS / (len(own) * own), 1.0)
+    factors = np.maximum(_shrunk(own, seen, squares, sizes) / own, least)
     return _with_outliers(factors, own) if own.shape[1] == CELLS else factors
 
 
