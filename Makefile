@@ -18,7 +18,7 @@ lint: .venv/.development
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-bench: .venv/.development
+bench: test-promise
 	$(BIN)/python -m benchmarks
 
 notebooks: .venv/.development

@@ -1,5 +1,8 @@
+import atexit
 import gc
 import os
+import shutil
+import tempfile
 
 from hypothesis import settings
 
@@ -7,6 +10,11 @@ from hypothesis import settings
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 )
+# Many models share a sampler or a payoff. Workers and notebooks inherit the cache of this one run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="malliax-programs-")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 # Tracing makes millions of objects, and compiling maps and unmaps much memory.
 gc.set_threshold(200_000, 20, 50)
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 << 20))

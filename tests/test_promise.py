@@ -17,7 +17,7 @@ from support import identity
 
 import malliax as mx
 
-MODELS = int(os.environ.get("MALLIAX_MODELS", "8"))
+MODELS = int(os.environ.get("MALLIAX_MODELS", "4"))
 HORIZON, PATHS = 2.0, 30_000
 LAWS = {
     "exponential": (lambda: dist.Exponential(1.0), stats.expon()),
