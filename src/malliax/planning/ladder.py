@@ -52,7 +52,7 @@ _LARGEST_PILOT, _ENOUGH_CHANGES = 1 << 16, 1000
 _MOST_RUNGS = 24
 # Flips of the payoff, of a kind that a run never meets, that its error bar allows for.
 _UNSEEN_FLIPS = 3.0
-_POOR, _SPARSE = 0.02, 0.2
+_POOR, _SPARSE, _ROUNDING = 0.02, 0.2, 1e-13
 
 _NO_AGREEMENT = Concern(
     "No unbiased estimator is valid, and finite differences at different steps disagree however "
@@ -86,11 +86,8 @@ class _Rung(NamedTuple):
     #: An upper bound of the bias term.
     bias: Floats
     agrees: bool
-
-    @property
-    def changes(self) -> float:
-        """About how many paths change."""
-        return float(self.values.effective_count.max())
+    #: About how many paths change by more than rounding.
+    changes: float
 
     def has_saturated(self, narrower: "_Rung") -> bool:
         """Whether the few paths that can change at all do so at both steps."""
@@ -134,9 +131,10 @@ class _Ladder:
         unseen = _UNSEEN_FLIPS * (self._flip / step) ** 2 / min(values.count, problem.paths)
         error = np.sqrt((values.variance + unseen) / problem.paths) + 1e-9 * np.abs(values.mean)
         differs = (np.abs(bias.z_score) > _LIMIT) & (np.abs(bias.mean) > _AIM * error)
-        return _Rung(
-            step, values, error, np.abs(bias.mean[0]) + 2 * bias.stderr[0], not differs.any()
-        )
+        moved = np.sqrt(values.variance) * abs(step) > _ROUNDING * self._flip
+        changes = float(np.max(values.effective_count * moved))
+        most_bias = np.abs(bias.mean[0]) + 2 * bias.stderr[0]
+        return _Rung(step, values, error, most_bias, not differs.any(), changes)
 
     def choose(self, start: float, may_widen: bool) -> _Choice | None:
         rung = next(filter(None, (self.rung(start / 2**k) for k in range(12))), None)
