@@ -25,7 +25,7 @@ def new_axes(**labels: str) -> Axes:
 def save_figure(axes: Axes, file: Path) -> None:
     if axes.get_legend_handles_labels()[0]:
         axes.legend()
-    figure = axes.get_figure(root=True)
-    assert figure is not None
+    figure = axes.figure
+    assert isinstance(figure, Figure)
     figure.savefig(file, dpi=120)
     print(f"Saved {file}")

@@ -83,6 +83,21 @@ def test_arrays_take_the_payoffs_shape_and_then_each_parameters():
     assert_covers(result["rate", "rate"], np.zeros(2), 0.1)
 
 
+def test_a_smooth_payoff_is_differentiated_twice_and_a_linear_one_gives_an_exact_zero():
+    linear = hessian(SCALED, SUM, identity)
+    assert linear["scale", "scale"].method.startswith("pathwise")
+    assert (linear["scale", "scale"].value, linear["scale", "scale"].reliable) == (0, True)
+    assert_right(linear["rate", "scale"], 1.0)
+
+
+def test_a_curvature_that_no_path_meets_is_flagged():
+    def functional(params, events):
+        return params["c"] * events.count + params["c"] ** 2 * (events.count > 14)
+
+    with pytest.warns(mx.ReliabilityWarning, match="Every path gave the same sample"):
+        hessian(mx.Model(mx.Poisson(1.0, 1.0), functional), {"c": 1.0}, identity, 2000)
+
+
 def test_a_dead_time():
     result = hessian(
         mx.Model(mx.Poisson(1.0, 10.0), registered), {"theta": 0.3}, mx.exceeds(7.5), 200_000

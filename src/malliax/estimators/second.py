@@ -13,7 +13,7 @@ from malliax.planning.ladder import Subject, extrapolated
 from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Plan
 from malliax.planning.second.kinked import SlopeDifferences
-from malliax.planning.second.smooth import PathwiseTwice, WeightTwice, is_smooth
+from malliax.planning.second.smooth import PathwiseTwice, WeightTwice, is_smooth, vanishing_pairs
 from malliax.planning.selection import blend, choose, has_sound
 from malliax.request.problem import Problem
 
@@ -34,9 +34,11 @@ def plan_second(problem: Problem) -> Plan:
     has_differences = any(isinstance(term.candidate, SlopeDifferences) for term in plan.terms)
 
     def retry(_: Mapping[str, tuple[str, ...]]) -> Plan:
-        return _differences(problem, _SHRINK if has_differences else 1.0)
+        other = _differences(problem, _SHRINK if has_differences else 1.0)
+        return replace(other, estimator="Auto()")
 
-    return replace(plan, retry=retry)
+    # There is no estimator to choose, so no warning may advise the default.
+    return replace(plan, retry=retry, estimator="Auto()")
 
 
 def _unbiased(problem: Problem) -> Plan | None:
@@ -53,7 +55,8 @@ def _unbiased(problem: Problem) -> Plan | None:
             if all(has_sound(trials, p, Share.WHOLE) for p in wanted):
                 choices = [choose(trials, p, [Share.WHOLE] * int(x)) for p, x in enumerate(used)]
                 terms, floor = blend([x.trials if x else [] for x in choices])
-                return assemble(pilot.survey, terms, floor=floor)
+                zeros = vanishing_pairs(problem).repeat(problem.outputs, axis=1)
+                return replace(assemble(pilot.survey, terms, floor=floor), zeros=zeros)
     return None
 
 

@@ -64,7 +64,8 @@ def judge(plan: Plan, summary: Columns, rows: Array, name: str) -> Judgement:
     )
     blamed = tuple(failures) or tuple(x.name for x in candidates if mendable and x.share.effects)
     own = next((x.silent for x in candidates if x.silent), None)
-    told = np.logical_or.reduce([np.zeros(values.mean.shape, bool), *(x.entries for x in symptoms)])
+    zeros = np.broadcast_to(plan.zeros, summary.values.mean.shape)[rows]
+    told = np.logical_or.reduce([zeros, *(x.entries for x in symptoms)])
     silence = review_silence(summary.values[rows], ~told, own)
     return Judgement([*failures.values(), *symptoms, *silence], tuple(dict.fromkeys(blamed)))
 

@@ -137,6 +137,7 @@ class Plan:
         concerns: For some parameters, why the result cannot be trusted.
         floor: The least sum of squares that the error bar may rest on. Controls can cancel all
             that a run sees, and one more path, of a kind unseen, would still count.
+        zeros: The entries that the traced program shows to be 0, so that no rare path is missed.
         estimator: The call that made it, which its warnings must not advise.
         retry: Makes another plan, given the candidates that failed each parameter in the run.
         tilt: The law that its paths are drawn from, if not the model's own.
@@ -147,6 +148,7 @@ class Plan:
     methods: Mapping[str, Method]
     concerns: Mapping[str, Concern] = field(default_factory=dict)
     floor: Array = 0.0
+    zeros: Array = False
     estimator: str = ""
     retry: "Callable[[Mapping[str, tuple[str, ...]]], Plan | None] | None" = None
     tilt: Tilt | None = None

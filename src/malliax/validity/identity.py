@@ -1,5 +1,7 @@
 """The identity check: terms that have mean 0 if a method is valid."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from malliax._types import Array
@@ -16,7 +18,7 @@ def distance_from_zero(mean: Array, m2: Array, m4: Array, count: int, hits: floa
 
     For NumPy or JAX arrays.
     """
-    xp = mean.__array_namespace__()
+    xp = jnp if isinstance(mean, jax.Array) else np
     supported = (m2 * m2 >= hits * m4) & (mean != 0)
     return xp.where(supported, xp.nan_to_num(count * xp.abs(mean) / xp.sqrt(m2), posinf=xp.inf), 0)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +13,7 @@ from malliax._types import Array
 from malliax.calculus.basis import Basis
 from malliax.calculus.curvature import Curvature, pathwise_curvature, weighted_curvature
 from malliax.calculus.path import Path
-from malliax.calculus.setup import Setup
+from malliax.calculus.setup import Setup, Theta
 from malliax.planning.candidate import MOST_CONTROLS, Candidate, Sample, Share
 from malliax.planning.candidates.score import Score
 from malliax.planning.candidates.weight import CHECKS, Weight
@@ -42,14 +43,32 @@ def is_smooth(survey: Survey) -> bool:
     return not (rough or hidden_dependence(problem) or (scored.any() and unsound))
 
 
+def vanishing_pairs(problem: Problem) -> Array:
+    """The pairs of components of θ such that the slope of h(F) in one never reads the other."""
+    setup = problem.setup
+
+    def paid(theta: Theta) -> Array:
+        value = setup.value(theta, setup.example_events()).reshape(setup.value_shape)
+        return 1.0 * replace(setup, params={**setup.params, **theta}).payoff_at(value)
+
+    def slopes(theta: Theta, _: object) -> list[Array]:
+        return [jax.jacfwd(lambda x, a=a: paid({**theta, a: x}))(theta[a]) for a in names]
+
+    scored = affecting(problem, "arrivals", "shapes")
+    names = [name for name in problem.names if name not in scored]
+    reaches = read(slopes, setup.theta, {})
+    pairs = {(a, b) for b in names for a, x in zip(names, reaches[b], strict=True) if not x}
+    return np.array([[(a, b) in pairs for a in problem.owners] for b in problem.owners])
+
+
 def _paid(path: Path, curvature: Curvature) -> Array:
     found = curvature.apply(lambda offset, x: path.setup.single().shifted(offset).pay(x))
     return found.reshape(len(found), -1)
 
 
 def _payoff_bends(problem: Problem) -> bool:
-    inputs = {"F": np.zeros(problem.components)}
-    return read(lambda _, x: [problem.setup.pay(x["F"])], {}, inputs)["F"][0].may_bend
+    inputs = {"F": np.zeros(problem.setup.value_shape)}
+    return read(lambda _, x: [problem.setup.payoff_at(x["F"])], {}, inputs)["F"][0].may_bend
 
 
 @pytree
