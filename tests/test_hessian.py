@@ -64,9 +64,14 @@ def test_ruin_takes_differences_across_its_kinks():
     assert_right(estimate, second_order.exact("Ruin"))
 
 
-def test_the_kink_of_a_payoff_is_not_missed():
+@pytest.mark.parametrize(
+    "payoff",
+    [lambda f: jnp.maximum(f - 25, 0.0), lambda f: jnp.linalg.norm(f[None] - 25) / 2],
+    ids=["maximum", "root of a square"],
+)
+def test_the_kink_of_a_payoff_is_not_missed(payoff):
     """Autodiff twice would give 0."""
-    result = hessian(SCALED, SUM, lambda f: jnp.maximum(f - 25, 0.0), wrt="scale")
+    result = hessian(SCALED, SUM, payoff, wrt="scale")
     density = (sum_tail(20, 24.99) - sum_tail(20, 25.01)) / 0.02
     assert_right(result["scale", "scale"], 25**2 * density)
 

@@ -78,6 +78,17 @@ def is_inverse_power(equation: Any) -> bool:
     return equation.primitive.name == "rsqrt" or (equation.primitive.name == "pow" and exponent < 0)
 
 
+def is_square(equation: Any) -> bool:
+    name, first, last = equation.primitive.name, equation.invars[0], equation.invars[-1]
+    if name in ("pow", "integer_pow"):
+        return bool(np.all(equation.params.get("y", getattr(last, "val", 1)) % 2 == 0))
+    return name == "square" or (name in ("mul", "dot_general") and first is last)
+
+
+def is_root(equation: Any) -> bool:
+    return equation.primitive.name in ("sqrt", "pow") and not is_square(equation)
+
+
 def kind_of(equation: Any, output: int) -> Kind:
     """How one output depends on the operation's continuous inputs."""
     name, source, result = equation.primitive.name, equation.invars[0], equation.outvars[output]

@@ -9,7 +9,15 @@ import jax
 from jax.extend import core
 
 from malliax._tracing.jaxprs import CALLS, bodies, is_float, is_jaxs_own
-from malliax.validity.operations import WATCHED, Kind, deciding_inputs, is_inverse_power, kind_of
+from malliax.validity.operations import (
+    WATCHED,
+    Kind,
+    deciding_inputs,
+    is_inverse_power,
+    is_root,
+    is_square,
+    kind_of,
+)
 
 
 class Site(NamedTuple):
@@ -27,13 +35,18 @@ class Reach(NamedTuple):
     sites: frozenset[Site] = frozenset()
     #: Whether it differs from path to path, whatever the input does.
     random: bool = False
+    #: Whether it may touch 0 as a square does, so that its root would bend there.
+    squared: bool = False
 
     def __bool__(self) -> bool:
         return self.moves or bool(self.sites)
 
     def __or__(self, other: "Reach") -> "Reach":
         return Reach(
-            self.moves or other.moves, self.sites | other.sites, self.random or other.random
+            self.moves or other.moves,
+            self.sites | other.sites,
+            self.random or other.random,
+            self.squared or other.squared,
         )
 
     def has(self, *kinds: Kind) -> bool:
@@ -145,9 +158,13 @@ def _from_operation(
     if not total.moves:
         return total
     kind, deciding = kind_of(equation, output), joined(incoming[deciding_inputs(equation)])
+    if kind == Kind.SMOOTH and is_root(equation) and incoming[0].squared and incoming[0].random:
+        kind = Kind.KINK
     # A divisor that is the same on every path is not 0 here, or no path would be finite.
     singular = kind == Kind.POLE or is_inverse_power(equation)
     harmless = kind == Kind.SMOOTH or not deciding.moves or (singular and not deciding.random)
     sites = total.sites if harmless else total.sites | {Site(place, kind)}
     flat = equation.primitive.name in ("ceil", "floor", "round", "sign")
-    return Reach(is_float(equation.outvars[output]) and not flat, sites, total.random)
+    lifted = equation.primitive.name in ("add", "sub") and not all(x.moves for x in incoming)
+    squared = is_square(equation) or (total.squared and not lifted)
+    return Reach(is_float(equation.outvars[output]) and not flat, sites, total.random, squared)
