@@ -41,7 +41,8 @@ def main() -> None:
         "Numba": lambda: with_numba(*by_hand),
         "Malliavin, Additive": lambda: _ours(mx.Malliavin(mx.parabola)),
         "NumPy": lambda: with_numpy(*by_hand),
-        "Malliavin, general": lambda: _ours(mx.Malliavin(mx.parabola), job.general),
+        "Malliavin, plain": lambda: _ours(mx.Malliavin(mx.parabola), job.plain),
+        "Malliavin, ordered": lambda: _ours(mx.Malliavin(mx.parabola), job.ordered),
         "Auto, Additive": lambda: _ours(mx.Auto()),
     }
     results = {name: task() for name, task in tasks.items()}
@@ -57,11 +58,9 @@ def main() -> None:
         seconds["Numba"] / seconds["Malliavin, Additive"],
         "≥ 2",
     )
-    job.show(
-        "General: paths a second, over NumPy's",
-        seconds["NumPy"] / seconds["Malliavin, general"],
-        "≥ 1",
-    )
+    for kind in ("plain", "ordered"):
+        label = f"{kind.capitalize()}: paths a second, over NumPy's"
+        job.show(label, seconds["NumPy"] / seconds[f"Malliavin, {kind}"], "≥ 1")
     gain = job.geometric_mean((results["Numba"][1] / results["Auto, Additive"][1]) ** 2)
     job.show(
         "Numba's time to a standard error, over Auto's",

@@ -19,9 +19,15 @@ LEVELS = np.linspace(0.4, 4.4, 21)
 ADDITIVE = mx.Additive(lambda params, t, mark: jnp.exp(-params["decay"] * (HORIZON - t)))
 
 
-def general(params: Any, events: mx.Events) -> Any:
-    """The same F, given as a function of the ordered events."""
+def plain(params: Any, events: mx.Events) -> Any:
+    """The same F as a user would write it, which is recognised as a sum."""
     return events.sum(jnp.exp(-params["decay"] * (events.horizon - events.times)))
+
+
+def ordered(params: Any, events: mx.Events) -> Any:
+    """The same F added from the last event back, so that it counts as needing their order."""
+    pulses = jnp.exp(-params["decay"] * (events.horizon - events.times))
+    return jnp.where(events.mask, pulses, 0.0)[::-1].sum()
 
 
 def run(

@@ -29,7 +29,12 @@ class TailModel(NamedTuple):
         return optimize.brentq(gap, high / 1.5, high)
 
     def slope(self, exact: Callable[[float], float]) -> float:
-        return (exact(self.theta + 1e-4) - exact(self.theta - 1e-4)) / 2e-4
+        """The step is wide, since an FFT rounds a tail of 1e-9 in its sixth digit."""
+        near, far = (
+            (exact(self.theta + step) - exact(self.theta - step)) / (2 * step)
+            for step in (0.005, 0.01)
+        )
+        return (4 * near - far) / 3
 
     def shortfall(self, p: float, theta: float) -> float:
         start = self.level(1 - p, theta)
