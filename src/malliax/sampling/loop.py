@@ -17,6 +17,8 @@ from malliax.sampling.workers import Portable, local_threads, ordered_results
 # Local tasks are one block, so that Ctrl-C acts at once. Remote ones must outweigh their dispatch.
 _REMOTE_BATCHES = 16
 _FIRST_LOOK = 4096
+# A pilot runs many programs, and the allocator keeps their freed buffers apart for each thread.
+_COLLECTED_ALONE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -77,5 +79,6 @@ def collect(function: Callable[[Draw], Any], source: Source, paths: int) -> Any:
         return [first_paths(function(draws), used) for draws, used in source.block(start, stop)]
 
     tasks = spans(0, paths, source.block_size)
-    with ordered_results(task, tasks, None, local_threads(source)) as results:
+    threads = local_threads(source) if source.width < _COLLECTED_ALONE else 1
+    with ordered_results(task, tasks, None, threads) as results:
         return joined([batch for block in results for batch in block])
