@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: reproduce test test-promise lint bench notebooks test-package test-lowest
+.PHONY: reproduce test test-long test-promise lint bench notebooks test-package test-lowest
 
 reproduce: .venv/.library
 	$(BIN)/python -m paper_repro table1
 
 test: lint
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-long: .venv/.development
+	XLA_FLAGS= $(PYTEST) -m long
 
 test-promise: .venv/.development
 	MALLIAX_MODELS=150 $(BIN)/pytest tests/test_promise.py --hypothesis-show-statistics
@@ -18,7 +22,7 @@ lint: .venv/.development
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-bench: test-promise
+bench: test-long test-promise
 	$(BIN)/python -m benchmarks
 
 notebooks: .venv/.development

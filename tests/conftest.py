@@ -6,9 +6,11 @@ import tempfile
 
 from hypothesis import settings
 
-# Compilation is most of the suite's time, and a lower level of optimisation cuts it by a third.
+# Compilation is most of the suite's time, and these nearly halve it. `make test-long` goes without.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_cpu_use_fusion_emitters=false",
 )
 # Many models share a sampler or a payoff. Workers and notebooks inherit the cache of this one run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

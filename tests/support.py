@@ -87,6 +87,10 @@ def assert_covers(estimate, exact, largest_error):
     assert np.max(estimate.stderr) < largest_error, estimate
 
 
+def long(*case):
+    return pytest.param(*case, marks=pytest.mark.long)
+
+
 def flagged(cause):
     return pytest.warns(mx.ReliabilityWarning, match=cause)
 

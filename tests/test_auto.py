@@ -5,7 +5,17 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
-from support import DECAY, EXPONENTIAL, UNIT_SLOPE, assert_right, auto, central, flagged, shot_noise
+from support import (
+    DECAY,
+    EXPONENTIAL,
+    UNIT_SLOPE,
+    assert_right,
+    auto,
+    central,
+    flagged,
+    long,
+    shot_noise,
+)
 
 import malliax as mx
 from malliax.models import AdditiveLaw, ShotNoise
@@ -24,7 +34,7 @@ def assert_matches_inversion(model, params, level):
     ("law", "params"),
     [
         (lambda p: dist.LogNormal(p["mu"], 0.5), {"mu": 0.0}),
-        (lambda p: dist.Gamma(p["shape"], 1.0), {"shape": 0.7}),
+        long(lambda p: dist.Gamma(p["shape"], 1.0), {"shape": 0.7}),
         (lambda p: dist.Uniform(0.5, p["top"]), {"top": 2.0}),
         (lambda p: dist.Normal(0.5, p["spread"]), {"spread": 1.0}),
     ],

@@ -22,6 +22,7 @@ def count_tail():
     return mx.differentiable(COUNT, mx.exceeds([1.5, 2.5]), paths=50_000, **options)
 
 
+@pytest.mark.long
 def test_optax_finds_the_decay_for_a_given_tail():
     options = {"estimator": mx.Malliavin(controls=True), "params": DECAY}
     tail = mx.differentiable(shot_noise(30.0), mx.exceeds(2.0), paths=4_000, **options)

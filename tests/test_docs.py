@@ -42,12 +42,22 @@ def test_examples_run_without_a_warning(page, capsys):
     assert "nan" not in capsys.readouterr().out.split()
 
 
-@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
-def test_a_notebook_has_outputs_and_runs_at_a_small_size(file):
+def read_notebook(file):
     notebook = nbformat.read(file, as_version=4)
-    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    return notebook, [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+def test_a_notebook_shows_a_plot_and_no_warning(file):
+    _, cells = read_notebook(file)
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
     assert not any(output.get("name") == "stderr" for cell in cells for output in cell.outputs)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+def test_a_notebook_runs_at_a_small_size(file):
+    notebook, cells = read_notebook(file)
     cells[0].source += "\nPATHS = 4_000"
     nbclient.execute(notebook, cwd=file.parent)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpyro.distributions as dist
 import pytest
-from support import DECAY, EXPONENTIAL, assert_right, flagged, shot_noise, z_scores
+from support import DECAY, EXPONENTIAL, assert_right, flagged, long, shot_noise, z_scores
 
 import malliax as mx
 
@@ -62,13 +62,14 @@ def run(letter, estimator=None, paths=100_000):
     return mx.sensitivity(model, params, payoff, estimator=estimator, paths=paths, seed=0), exact
 
 
-@pytest.mark.parametrize("letter", "ABCDF")
+@pytest.mark.parametrize("letter", [*"ABCD", long("F")])
 def test_auto_is_right(letter):
     result, exact = run(letter)
     for name in exact:
         assert_right(result[name], exact[name], precision=0.02)
 
 
+@pytest.mark.long
 def test_auto_avoids_weights_with_a_pole_that_its_pilot_did_not_hit():
     model, params, level, _ = CASES["B, rise and fall"]
     for seed in range(40):

@@ -58,6 +58,7 @@ def test_a_digital_gamma():
         assert_right(result[pair], second(exact, params, *pair))
 
 
+@pytest.mark.long
 def test_ruin_takes_differences_across_its_kinks():
     estimate = second_order.ours("Ruin", 30_000)
     assert not estimate.unbiased
@@ -113,6 +114,7 @@ def test_a_dead_time():
     assert_covers(result["theta", "theta"], exact, 0.6)
 
 
+@pytest.mark.long
 def test_a_rare_event():
     exact = second(lambda rate, scale: sum_tail(rate, 60 / scale), SUM, "scale", "scale", 1e-4)
     assert_right(hessian(SCALED, SUM, mx.exceeds(60.0), wrt="scale")["scale", "scale"], exact, 0.1)

@@ -6,12 +6,23 @@ from paper_repro import compound, counters, monitoring, palm, telegraph
 from paper_repro.checks import Checks
 
 PATHS = {counters: 40_000, telegraph: 40_000, monitoring: 40_000, compound: 40_000, palm: 5_000}
+LONG = {
+    counters.paired_sensitivities,
+    monitoring.performance,
+    monitoring.regimes,
+    monitoring.pareto_lifetimes,
+    monitoring.optimal_periods,
+    compound.ruin,
+    palm.fluid_queue,
+}
 
 
 @pytest.mark.parametrize(
     ("section", "paths"),
     [
-        pytest.param(section, paths, id=section.__name__)
+        pytest.param(
+            section, paths, id=section.__name__, marks=[pytest.mark.long] * (section in LONG)
+        )
         for paper, paths in PATHS.items()
         for section in paper.SECTIONS
     ],
@@ -28,6 +39,7 @@ def test_simulation_agrees_with_exact(section, paths, tmp_path, capsys):
         assert row["stderr"] < 0.15 * (abs(row["exact"]) or 1), row
 
 
+@pytest.mark.long
 def test_the_figures_are_drawn(tmp_path):
     counters.draw_density(tmp_path / "density.png")
     telegraph.draw_figures(Checks("Figures", 20_000, seed=0), tmp_path)

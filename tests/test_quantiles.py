@@ -38,6 +38,7 @@ def test_values_and_derivatives_from_tail_to_tail(measure, exact):
     assert [record["p"] for record in result["rate"].to_records()] == LEVELS.tolist()
 
 
+@pytest.mark.long
 @MEASURES
 def test_the_error_bar_holds_the_noise_of_the_quantile(measure, exact):
     """For a scale, a quantile's derivative has no other noise at all."""

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
-from support import EXPONENTIAL, assert_right, auto, central, flagged, identity, total
+from support import EXPONENTIAL, assert_right, auto, central, flagged, identity, long, total
 
 import malliax as mx
 from benchmarks.tail_models import TAIL_MODELS
@@ -41,7 +41,7 @@ def assert_each_right(estimate, exact, precision=0.05):
     assert "importance sampling" in estimate.method
 
 
-@pytest.mark.parametrize("name", ["Shot noise", "Ruin", "Pareto sum"])
+@pytest.mark.parametrize("name", [long("Shot noise"), "Ruin", "Pareto sum"])
 def test_a_chance_of_one_in_a_million_and_its_derivative(name):
     case = TAIL_MODELS[name]
     u = case.level(1e-6)
@@ -50,6 +50,7 @@ def test_a_chance_of_one_in_a_million_and_its_derivative(name):
     assert_each_right(result["theta"], case.slope(lambda theta: case.tail(theta, u)))
 
 
+@pytest.mark.long
 def test_one_call_serves_both_tails_and_the_bulk():
     u = np.array([0.5, 15.0, 35.0, 50.0, 65.0])
     result = auto(SCALED, SUM, mx.exceeds(u))

@@ -31,12 +31,14 @@ def test_the_command_reproduces_table_1(tmp_path, capsys):
     assert not printed.err
 
 
+@pytest.mark.long
 def test_a_million_paths_show_no_bias():
     rows = table1.compute(paths=1_000_000, seed=0)
     assert np.all(np.abs(column(rows, "ours") - EXACT) < 4 * column(rows, "stderr"))
     np.testing.assert_allclose(10 * column(rows, "stderr"), column(rows, "paper_stderr"), rtol=0.2)
 
 
+@pytest.mark.long
 def test_auto_cuts_the_variance_a_hundredfold():
     work = shot_noise(100.0), DECAY, mx.exceeds(DICKMAN["u"])
     auto = mx.sensitivity(*work, paths=1_000_000, seed=0)["decay"]

@@ -19,4 +19,5 @@ jobs:
           python-version: "3.11"
           cache: pip
       - run: make test
+      - run: make test-long
       - run: make test-package

@@ -68,6 +68,7 @@ def test_equation_10_is_stable_at_its_removable_singularity():
     assert pair.correlation == pytest.approx(0.5)
 
 
+@pytest.mark.long
 def test_the_joint_cdf_is_right_to_1e_5():
     general, closed = (PairedCounters(1.0, 0.5, law) for law in (DISGUISED, EXPONENTIAL))
     assert general.cdf(2.0, 1.0) == pytest.approx(closed.cdf(2.0, 1.0), abs=1e-6)
@@ -82,6 +83,7 @@ def test_the_joint_cdf_is_right_to_1e_5():
         twins.cdf(1.0, 2.0)
 
 
+@pytest.mark.long
 def test_pulses_with_a_joint_density():
     normal = dist.MultivariateNormal(np.zeros(2), 0.25 * np.array([[1, 0.6], [0.6, 1]]))
     pair = PairedCounters(
