@@ -151,6 +151,19 @@ def test_a_step_does_not_span_a_kink_that_rare_events_hide(value):
     assert_right(estimate, 0.025 / 0.6**2, precision=0.1)
 
 
+@pytest.mark.parametrize(("tau", "offset"), [(1e-8, 0.0), (1e-11, 0.0), (1e-5, 1e6)])
+def test_a_skewed_smooth_slope_is_not_taken_for_a_staircase(tau, offset):
+    """The correction adds E[N²] / 10 = 0.2, and the dead time takes away 0.1."""
+
+    def corrected(params, events):
+        count = registered(params, events)
+        return params["offset"] + count / (1 - count * params["tau"] / 10)
+
+    model, params = mx.Model(mx.Poisson(0.1, 10.0), corrected), {"tau": tau, "offset": offset}
+    result = mx.sensitivity(model, params, identity, wrt="tau", paths=100_000, seed=0)
+    assert_right(result["tau"], 0.1, precision=0.1)
+
+
 def test_a_lattice_times_the_parameter_is_flagged():
     model = mx.Model(mx.Poisson(1.0, 10.0), lambda p, events: p["c"] * events.count)
     with flagged("lattice-valued"):

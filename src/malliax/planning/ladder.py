@@ -68,12 +68,15 @@ class Subject(NamedTuple):
     differences: Callable[..., Differences]
     #: The size of a flip: 1 for a rare threshold, and about the spread of any other output.
     flip: Floats
+    #: A change below this may be rounding alone.
+    rounding: Floats
 
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, differences: Callable[..., Differences], samples: Floats) -> "Subject":
         moments = Moments.of(samples)
-        return cls(differences, np.nan_to_num(np.sqrt(moments.m4 / moments.m2), posinf=0.0))
+        flip = np.nan_to_num(np.sqrt(moments.m4 / moments.m2), posinf=0.0)
+        return cls(differences, flip, _ROUNDING * np.fmax(flip, np.abs(moments.mean)))
 
 
 class _Rung(NamedTuple):
@@ -97,6 +100,10 @@ class _Rung(NamedTuple):
             < min(_SPARSE * self.values.count, 1.5 * narrower.changes)
         )
 
+    def resembles(self, other: "_Rung") -> bool:
+        """Whether the samples hardly depend on the step, as for a smooth slope with no flips."""
+        return np.allclose(self.values.variance, other.values.variance, rtol=0.01, atol=0)
+
 
 class _Choice(NamedTuple):
     scheme: Scheme
@@ -110,7 +117,10 @@ class _Choice(NamedTuple):
 class _Ladder:
     def __init__(self, pilot: Pilot, component: int, subject: Subject, scheme: Scheme) -> None:
         self._pilot, self._component, self._scheme = pilot, component, scheme
-        self._problem, (self._differences, self._flip) = pilot.survey.problem, subject
+        self._problem, (self._differences, self._flip, self._rounding) = (
+            pilot.survey.problem,
+            subject,
+        )
 
     def rung(self, step: float) -> _Rung | None:
         """None where the step leaves the model's range, or multiplies its events."""
@@ -131,7 +141,7 @@ class _Ladder:
         unseen = _UNSEEN_FLIPS * (self._flip / step) ** 2 / min(values.count, problem.paths)
         error = np.sqrt((values.variance + unseen) / problem.paths) + 1e-9 * np.abs(values.mean)
         differs = (np.abs(bias.z_score) > _LIMIT) & (np.abs(bias.mean) > _AIM * error)
-        moved = np.sqrt(values.variance) * abs(step) > _ROUNDING * self._flip
+        moved = np.sqrt(values.variance) * abs(step) > self._rounding
         changes = float(np.max(values.effective_count * moved))
         most_bias = np.abs(bias.mean[0]) + 2 * bias.stderr[0]
         return _Rung(step, values, error, most_bias, not differs.any(), changes)
@@ -151,7 +161,7 @@ class _Ladder:
         widest, refuted = rung, None
         for _ in range(_MOST_RUNGS if may_widen else 0):
             wider = self.rung(4 * rung.step) if rung.agrees else None
-            if wider is None or wider.has_saturated(rung):
+            if wider is None or (wider.has_saturated(rung) and not wider.resembles(rung)):
                 break
             well_seen = np.any(rung.values.effective_count > 3 * _FEWEST_CHANGES)
             if well_seen and wider.agrees and not np.any(wider.error < 0.8 * rung.error):
@@ -178,7 +188,8 @@ class _Ladder:
             if narrower is None or abs(narrower.step) < 1e-12 * abs(widest.step):
                 break
             if not widest.has_saturated(narrower):
-                return rung
+                # A skewed but smooth slope goes on unchanged until it is lost in rounding.
+                return widest if narrower.resembles(rung) else rung
             rung = narrower
         return widest
 
