@@ -34,7 +34,7 @@ def _sum_density(mean_count: float, x: Any) -> Any:
     return stats.gamma(counts).pdf(np.asarray(x)[..., None]) @ stats.poisson(mean_count).pmf(counts)
 
 
-def _corrected(params: Any, events: mx.Events) -> Any:
+def corrected(params: Any, events: mx.Events) -> Any:
     count = registered(params, events)
     return count / (1 - count * params["theta"] / 10)
 
@@ -60,7 +60,7 @@ def hard_cases() -> Iterator[Case]:
         -7 * stats.gamma(8).pdf(7.9),
     )
     # The correction adds E[N²] / 10 = 11, and the dead time takes away 10.
-    yield _case("Dead time of 1e-8", mx.Model(counter, _corrected), 1e-8, lambda f: f, 1.0)
+    yield _case("Dead time of 1e-8", mx.Model(counter, corrected), 1e-8, lambda f: f, 1.0)
     window = mx.Model(mx.Poisson(1.0, 5.0), lambda p, e: e.sum(e.times < p["theta"]))
     yield _case("Window count", window, 2.0, mx.exceeds(2), stats.poisson(2).pmf(2))
 

@@ -8,6 +8,7 @@ from scipy import special, stats
 from support import EXPONENTIAL, assert_covers, assert_right, auto, flagged, identity, total
 
 import malliax as mx
+from benchmarks.hard_cases import corrected
 
 CLAIMS = mx.Poisson(1.0, 3.0, EXPONENTIAL)
 
@@ -155,13 +156,8 @@ def test_a_step_does_not_span_a_kink_that_rare_events_hide(value):
 def test_a_skewed_smooth_slope_is_not_taken_for_a_staircase(tau, offset):
     """The correction adds E[N²] / 10 = 0.2, and the dead time takes away 0.1."""
 
-    def corrected(params, events):
-        count = registered(params, events)
-        return params["offset"] + count / (1 - count * params["tau"] / 10)
-
-    model, params = mx.Model(mx.Poisson(0.1, 10.0), corrected), {"tau": tau, "offset": offset}
-    result = mx.sensitivity(model, params, identity, wrt="tau", paths=100_000, seed=0)
-    assert_right(result["tau"], 0.1, precision=0.1)
+    model = mx.Model(mx.Poisson(0.1, 10.0), lambda p, events: offset + corrected(p, events))
+    assert_right(auto(model, {"theta": tau}, identity)["theta"], 0.1, precision=0.1)
 
 
 def test_a_lattice_times_the_parameter_is_flagged():

@@ -117,15 +117,12 @@ class _Choice(NamedTuple):
 class _Ladder:
     def __init__(self, pilot: Pilot, component: int, subject: Subject, scheme: Scheme) -> None:
         self._pilot, self._component, self._scheme = pilot, component, scheme
-        self._problem, (self._differences, self._flip, self._rounding) = (
-            pilot.survey.problem,
-            subject,
-        )
+        self._problem, self._subject = pilot.survey.problem, subject
 
     def rung(self, step: float) -> _Rung | None:
         """None where the step leaves the model's range, or multiplies its events."""
         problem = self._problem
-        candidate = self._differences(problem, [self._component], [step], self._scheme)
+        candidate = self._subject.differences(problem, [self._component], [step], self._scheme)
         if invalid_point(problem, candidate):
             return None
         if (candidate.ceiling(problem.setup) or 0) > candidate.most_growth * problem.candidates + 8:
@@ -138,10 +135,10 @@ class _Ladder:
         )
         if paid.any() and (values.nonfinite.any() or bias.nonfinite.any()):
             return None
-        unseen = _UNSEEN_FLIPS * (self._flip / step) ** 2 / min(values.count, problem.paths)
+        unseen = _UNSEEN_FLIPS * (self._subject.flip / step) ** 2 / min(values.count, problem.paths)
         error = np.sqrt((values.variance + unseen) / problem.paths) + 1e-9 * np.abs(values.mean)
         differs = (np.abs(bias.z_score) > _LIMIT) & (np.abs(bias.mean) > _AIM * error)
-        moved = np.sqrt(values.variance) * abs(step) > self._rounding
+        moved = np.sqrt(values.variance) * abs(step) > self._subject.rounding
         changes = float(np.max(values.effective_count * moved))
         most_bias = np.abs(bias.mean[0]) + 2 * bias.stderr[0]
         return _Rung(step, values, error, most_bias, not differs.any(), changes)
@@ -206,7 +203,7 @@ class _Ladder:
                 break
             # A step that meets no change has no variance of its own to judge by.
             variance = np.maximum(smaller.values.variance, shrink * narrow.values.variance)
-            variance += _UNSEEN_FLIPS * (self._flip / smaller.step) ** 2 / wide.values.count
+            variance += _UNSEEN_FLIPS * (self._subject.flip / smaller.step) ** 2 / wide.values.count
             noise = np.sqrt(variance / wide.values.count) + 1e-6 * np.abs(wide.values.mean)
             if np.any(np.abs(smaller.values.mean - wide.values.mean) > _SUSPICIOUS * noise):
                 return smaller
