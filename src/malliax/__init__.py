@@ -2,9 +2,6 @@
 
 from malliax import models
 from malliax._warnings import AccuracyWarning, ReliabilityWarning
-from malliax.calculus.directions import Covariance, Direction, Marks
-from malliax.calculus.operators import WeightTerms, malliavin_derivative, weight_terms
-from malliax.calculus.perturbations import parabola, sine
 from malliax.entry.compare import compare
 from malliax.entry.cross_check import cross_check
 from malliax.entry.differentiable import differentiable
@@ -23,6 +20,9 @@ from malliax.estimators.projection import Projection
 from malliax.events import Events
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
+from malliax.methods.malliavin.directions import Covariance, Direction, Marks
+from malliax.methods.malliavin.operators import WeightTerms, malliavin_derivative, weight_terms
+from malliax.methods.malliavin.perturbations import parabola, sine
 from malliax.model import Additive, Model
 from malliax.parameters import Fixed
 from malliax.payoffs import Quantile, Shortfall, exceeds

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from malliax._tracing.jaxprs import apply, bodies, is_float, is_jaxs_own, shapes_of
+from malliax._tracing.jaxprs import bodies, evaluate, is_float, is_jaxs_own, shapes_of
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 # Weights take second derivatives, so a custom rule is followed that far.
@@ -67,7 +67,7 @@ def _derivative(equation: Any) -> core.ClosedJaxpr:
     def derivative(*inputs: Any) -> Any:
         def outputs(*moved: Any) -> Any:
             given = dict(zip(moving, moved, strict=True))
-            return apply(equation, *(given.get(k, x) for k, x in enumerate(inputs)))
+            return evaluate(equation, *(given.get(k, x) for k, x in enumerate(inputs)))
 
         point = [inputs[k] for k in moving]
         return jax.jvp(outputs, point, point)

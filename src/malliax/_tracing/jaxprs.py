@@ -37,7 +37,7 @@ def _blank() -> core.Jaxpr:
     return jaxpr.replace(debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None))
 
 
-def apply(equation: Any, *inputs: Any) -> list[Any]:
+def evaluate(equation: Any, *inputs: Any) -> list[Any]:
     """The outputs of one operation."""
     variables = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, core.Literal)))
     alone = _blank().replace(

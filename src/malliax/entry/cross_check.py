@@ -7,13 +7,13 @@ import jax.numpy as jnp
 
 from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
-from malliax.calculus.basis import fit_basis
 from malliax.entry.running import run_plan
 from malliax.estimators.auto import or_auto
 from malliax.estimators.base import Estimator, plan_for
 from malliax.estimators.finite_difference import FiniteDifference
 from malliax.estimators.pathwise import Pathwise
 from malliax.model import Model
+from malliax.paths.basis import fit_basis
 from malliax.payoffs import with_params
 from malliax.planning.survey import Survey
 from malliax.results.estimate import Sensitivities

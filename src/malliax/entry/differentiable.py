@@ -69,7 +69,7 @@ def differentiable(
     def prepare(at: Params, rehearse: bool) -> Program:
         problem = admit(model, at, payoff, wrt=wrt, paths=paths, seed=seed)
         warn_of_unused(problem)
-        return build(replace(problem, roams=True), estimator, max_events, rehearse)
+        return build(replace(problem, reused_at_other_params=True), estimator, max_events, rehearse)
 
     def estimate_for(
         layout: Layout, program: Program | None = None

@@ -9,16 +9,16 @@ import numpy as np
 from malliax._arguments import is_traced
 from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
-from malliax.calculus.batch import Batch, BatchSampler, payoffs_of
-from malliax.calculus.setup import Setup
 from malliax.entry.risk.values import risk_value
-from malliax.entry.running import announce, mean_method, review_mean, shortfall, to_estimate
+from malliax.entry.running import announce, growth_needed, mean_method, review_mean, to_estimate
+from malliax.methods.importance.fitting import ROUND
+from malliax.methods.importance.rarity import tilted_if_rare
 from malliax.model import Model
+from malliax.paths.batch import Batch, BatchSampler, payoffs_of
+from malliax.paths.setup import Setup
 from malliax.payoffs import Target, with_params
 from malliax.planning.plan import Method
 from malliax.planning.survey import Survey
-from malliax.planning.tilting.learner import ROUND
-from malliax.planning.tilting.rarity import tilted_if_rare
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate
 from malliax.sampling.job import Job
@@ -52,7 +52,7 @@ def _tilted(problem: Problem) -> Problem:
 
 def _mean(problem: Problem, budget: Budget) -> Estimate:
     job = Job(BatchSampler.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
-    moments, weights = run(job, budget, lambda x: shortfall(x[0], x[0], budget))
+    moments, weights = run(job, budget, lambda x: growth_needed(x[0], x[0], budget))
     concerns = review_mean(problem.setup, moments[None], weights)
     return to_estimate(problem, budget, moments[None], (), mean_method(problem.tilt), concerns)
 

@@ -10,11 +10,11 @@ from malliax._precision import in_float64
 from malliax._types import Array, Params, Payoff
 from malliax.entry.running import announce, run_plan
 from malliax.estimators.second import for_second_order, plan_second
+from malliax.methods.importance.fitting import ROUND
+from malliax.methods.importance.rarity import tilted_if_rare
 from malliax.model import Model
 from malliax.payoffs import takes_params
 from malliax.planning.survey import Survey
-from malliax.planning.tilting.learner import ROUND
-from malliax.planning.tilting.rarity import tilted_if_rare
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.hessian import Hessian
@@ -47,9 +47,9 @@ def hessian(
     budget = Budget(paths, target_stderr, progress, executor)
     takes_params("payoff", payoff)
     problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
-    if len(problem.owners) > MOST_COMPONENTS:
+    if len(problem.component_names) > MOST_COMPONENTS:
         raise ValueError(
-            f"wrt has {len(problem.owners)} components, and hessian takes at most "
+            f"wrt has {len(problem.component_names)} components, and hessian takes at most "
             f"{MOST_COMPONENTS}. Name fewer, or let a few parameters drive the others."
         )
     warn_of_unused(problem)
@@ -69,7 +69,7 @@ def _block(problem: Problem, rows: Sensitivities, a: str, b: str) -> Estimate:
     shapes = {name: problem.setup.params[name].shape for name in (a, b)}
 
     def take(inner: str, swapped: bool, table: Array) -> Array:
-        own = table[problem.owners == inner].reshape(
+        own = table[problem.component_names == inner].reshape(
             -1, problem.outputs, table[0].size // problem.outputs
         )
         own = own.transpose((1, 2, 0) if swapped else (1, 0, 2))

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._precision import in_float64, to_float64
+from malliax._tracing.export import exported
 from malliax._types import Array, Params
 from malliax.entry.risk.traced import TracedMeasure
 from malliax.entry.running import announce, settle
 from malliax.estimators.base import Estimator, plan_for
 from malliax.laws.ranges import is_valid
+from malliax.methods.importance.targets import paid
 from malliax.planning.plan import Columns, Plan
 from malliax.planning.survey import Survey
-from malliax.planning.tilting.goals import paid
 from malliax.processes.draw import Draw
 from malliax.realise import expected_candidates
 from malliax.request.problem import Problem
@@ -92,11 +93,11 @@ def build(
     @functools.cache
     @in_float64
     def sealed(dtype: Any) -> Callable[..., Any]:
-        # Exported, the program stays float64 inside whatever the caller's setting is.
-        return jax.export.export(jax.jit(partial(_estimate, tuned, dtype)))(
+        return exported(
+            partial(_estimate, tuned, dtype),
             {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()},
             jax.ShapeDtypeStruct((2,), np.uint32),
-        ).call
+        )
 
     @jax.jit
     @jax.custom_batching.sequential_vmap
@@ -130,7 +131,7 @@ def _estimate(
         powers = jax.tree.map(lambda x: jnp.stack([x, x**2, x**4]), (columns.checks, columns.bias))
         hits = None
         if tuned.reached is not None:
-            changes = jnp.abs(columns.payoff - setup.usual[:, None])
+            changes = jnp.abs(columns.payoff - setup.payoff_baseline[:, None])
             hits = jnp.stack([changes, changes**2])
         columns = columns._replace(checks=powers[0], bias=powers[1])
         return columns, out_of_bounds, columns.values**2, hits
@@ -163,7 +164,7 @@ def _estimate(
     value = jnp.where(faults[:-1].any(), jnp.nan, value).reshape(problem.payoff_shape)
     slopes = jnp.where(faults.any(), jnp.nan, slopes).astype(dtype)
     derivatives = {
-        name: slopes[problem.owners == name].T.reshape(value.shape + params[name].shape)
+        name: slopes[problem.component_names == name].T.reshape(value.shape + params[name].shape)
         for name in problem.names
     }
     return value.astype(dtype), derivatives, faults

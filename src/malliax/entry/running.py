@@ -8,7 +8,8 @@ import numpy as np
 
 from malliax._types import Array
 from malliax._warnings import ReliabilityWarning, warn
-from malliax.calculus.setup import Setup
+from malliax.methods.importance.proposal import Tilt
+from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds
 from malliax.planning.judgement import judge, needs_hits
 from malliax.planning.plan import Columns, Method, Plan
@@ -17,7 +18,6 @@ from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.moments import Moments
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
-from malliax.sampling.tilt import Tilt
 from malliax.validity.concern import Concern
 from malliax.validity.identity import FEWEST_HITS
 from malliax.validity.review import review_finiteness, review_tails, review_tilt
@@ -28,7 +28,7 @@ _MISSED = Concern(
 )
 
 
-def shortfall(
+def growth_needed(
     values: Moments, payoff: Moments, budget: Budget, bias: Array = 0.0, needs_hits: Array = True
 ) -> float:
     """The factor by which the paths must grow to meet the budget's target."""
@@ -45,7 +45,7 @@ def shortfall(
     return max(growth, 2.0) if np.any(hits < 3 * FEWEST_HITS) else growth
 
 
-class Outcome(NamedTuple):
+class FinishedRun(NamedTuple):
     plan: Plan
     result: Sensitivities
     summary: Columns
@@ -66,7 +66,7 @@ def warm_up(problem: Problem, plan: Plan, budget: Budget) -> None:
     run(job, Budget(paths, None, False, budget.executor), lambda _: 1.0)
 
 
-def settle(problem: Problem, plan: Plan, budget: Budget) -> Outcome:
+def settle(problem: Problem, plan: Plan, budget: Budget) -> FinishedRun:
     """Run the plan, and then any that it offers in place of candidates that fail in the run."""
     first = None
     while True:
@@ -80,13 +80,13 @@ def settle(problem: Problem, plan: Plan, budget: Budget) -> Outcome:
 
 def _run_once(
     problem: Problem, plan: Plan, budget: Budget
-) -> tuple[Outcome, dict[str, tuple[str, ...]]]:
+) -> tuple[FinishedRun, dict[str, tuple[str, ...]]]:
     def bias(summary: Columns) -> Array:
         measured = 0 * summary.values.m2 if summary.bias is None else summary.bias.mean[:, 0]
         return np.abs(np.nan_to_num(measured))
 
     def growth(summary: Columns) -> float:
-        return shortfall(
+        return growth_needed(
             plan.values(summary),
             summary.payoff,
             budget,
@@ -97,7 +97,7 @@ def _run_once(
     summary = run(Job(plan.sampler, plan.source(problem)), budget, growth)
     estimates, blamed = {}, {}
     for name in problem.names:
-        rows, shape = problem.owners == name, problem.setup.params[name].shape
+        rows, shape = problem.component_names == name, problem.setup.params[name].shape
         concerns, blamed[name] = judge(plan, summary, rows, name)
         values, method = plan.values(summary)[rows], plan.methods[name]
         estimates[name] = to_estimate(
@@ -112,7 +112,7 @@ def _run_once(
         mean_method(plan.tilt),
         review_mean(plan.setup, payoff, summary.ratio),
     )
-    outcome = Outcome(plan, Sensitivities(estimates, baseline), summary)
+    outcome = FinishedRun(plan, Sensitivities(estimates, baseline), summary)
     return outcome, {name: x for name, x in blamed.items() if x}
 
 
@@ -125,7 +125,7 @@ def review_mean(
 ) -> list[Concern]:
     """For the moments of these `outputs` of the payoff."""
     if ratio is not None:
-        usual = setup.usual[outputs]
+        usual = setup.payoff_baseline[outputs]
         centred = replace(payoff, mean=payoff.mean - usual)
         return [*review_finiteness(payoff), *review_tilt(centred, payoff, usual, ratio)]
     threshold = isinstance(setup.payoff, Exceeds)

@@ -10,11 +10,11 @@ from malliax import _arguments
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, Params
 from malliax._warnings import ReliabilityWarning, warn
-from malliax.calculus.batch import make_batch
 from malliax.events import Events
 from malliax.model import Model
+from malliax.paths.batch import make_batch
 from malliax.request.problem import Problem
-from malliax.sampling.job import spans
+from malliax.sampling.job import index_ranges
 from malliax.sampling.loop import collect
 from malliax.sampling.seeds import Stream
 from malliax.validity.admission import admit
@@ -45,7 +45,7 @@ def sample_events(model: Model, params: Params, *, paths: int, seed: int | Array
     problem = _problem(model, params, paths, seed)
     source, horizon = problem.source(Stream.MAIN, ordered=True), problem.setup.process.horizon
     found = []
-    for block in spans(0, problem.paths, source.block_size):
+    for block in index_ranges(0, problem.paths, source.block_size):
         for draws, used in source.block(*block):
             events = jax.tree.map(np.asarray, make_batch(problem.setup, draws).events)
             for number in range(used):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from malliax.estimators.base import Planner
-from malliax.planning.candidates.added_point import AddedPoint
-from malliax.planning.fixed import plan_for_law
+from malliax.estimators.fixed import plan_for_law
+from malliax.methods.likelihood.added_point import AddedPoint
 from malliax.planning.plan import Plan
 from malliax.request.problem import Problem
 

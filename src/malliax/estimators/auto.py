@@ -7,14 +7,15 @@ from typing import TypeAlias
 import numpy as np
 
 from malliax.estimators.base import Estimator, Planner, check_estimator
+from malliax.estimators.candidates import CANDIDATES
+from malliax.methods.differences.candidate import Differences
+from malliax.methods.differences.step_selection import extrapolated
+from malliax.methods.importance.rarity import tilted_if_rare
 from malliax.planning.assembly import assemble
-from malliax.planning.audition import audition
-from malliax.planning.candidates.differences import Differences
-from malliax.planning.ladder import extrapolated
+from malliax.planning.blending import blend
 from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Plan
-from malliax.planning.selection import blend
-from malliax.planning.tilting.rarity import tilted_if_rare
+from malliax.planning.selection import select_estimators
 from malliax.request.problem import Problem
 from malliax.validity.jumps import hidden_dependence
 from malliax.validity.structure import affecting
@@ -53,7 +54,7 @@ def _plan(pilot: Pilot, setbacks: _Setbacks) -> Plan:
     if held := tuple(name for name in problem.names if name in scorable and name not in choices):
         pilot = Pilot(problem.holding(held))
         choices = _choose_unbiased(pilot, setbacks)
-    each = [choices[name].pop(0) if name in choices else [] for name in problem.owners]
+    each = [choices[name].pop(0) if name in choices else [] for name in problem.component_names]
     terms, floor = blend(each)
 
     # 3. Take differences for the rest, with smaller steps where wider ones have failed.
@@ -74,10 +75,10 @@ def _plan(pilot: Pilot, setbacks: _Setbacks) -> Plan:
 def _choose_unbiased(pilot: Pilot, setbacks: _Setbacks) -> dict[str, list[list[Trial]]]:
     """The trials for each component of each parameter that has a valid method for all."""
     problem = pilot.survey.problem
-    visible = ~np.isin(problem.owners, list(hidden_dependence(problem)))
-    chosen = audition(pilot, visible, setbacks)
+    visible = ~np.isin(problem.component_names, list(hidden_dependence(problem)))
+    chosen = select_estimators(pilot, CANDIDATES, visible, setbacks)
     found = {
-        name: [x for x, owner in zip(chosen, problem.owners, strict=True) if owner == name]
+        name: [x for x, owner in zip(chosen, problem.component_names, strict=True) if owner == name]
         for name in problem.names
     }
     return {name: [x.trials for x in rows if x] for name, rows in found.items() if all(rows)}

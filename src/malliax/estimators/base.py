@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 from malliax._types import Array, Params, Payoff
+from malliax.estimators.own import plan_for_own
 from malliax.events import Events
 from malliax.model import Model
-from malliax.planning.own import plan_for_own
 from malliax.planning.plan import Plan
 from malliax.request.problem import Problem
 

@@ -6,8 +6,8 @@ from typing import Literal
 
 from malliax import _arguments
 from malliax.estimators.base import Planner
+from malliax.methods.differences.plain import plain_differences
 from malliax.planning.assembly import assemble, plain_term
-from malliax.planning.plain_steps import plain_differences
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from malliax.estimators.base import Planner
-from malliax.planning.candidates.score import Score
-from malliax.planning.fixed import plan_for_law
+from malliax.estimators.fixed import plan_for_law
+from malliax.methods.likelihood.candidate import Score
 from malliax.planning.plan import Plan
 from malliax.request.problem import Problem
 

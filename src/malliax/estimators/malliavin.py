@@ -8,15 +8,15 @@ import numpy as np
 
 from malliax._tracing.frozen import freeze, trace
 from malliax._types import Perturbation
-from malliax.calculus.directions import Field, Shift, as_field, at_times
-from malliax.calculus.faces import TIME_FACES, Face, mark_faces
-from malliax.calculus.perturbations import parabola
-from malliax.calculus.setup import Setup
 from malliax.estimators.base import Planner
+from malliax.estimators.fixed import plan_with
 from malliax.events import Events
-from malliax.planning.candidates.score import Score
-from malliax.planning.candidates.weight import GivenWeight
-from malliax.planning.fixed import plan_with
+from malliax.methods.likelihood.candidate import Score
+from malliax.methods.malliavin.candidate import GivenWeight
+from malliax.methods.malliavin.directions import Field, Shift, as_field, at_times
+from malliax.methods.malliavin.faces import TIME_FACES, Face, mark_faces
+from malliax.methods.malliavin.perturbations import parabola
+from malliax.paths.setup import Setup
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.probes import tracing

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from malliax.estimators.base import Planner
-from malliax.planning.candidates.pathwise import PathwiseSlope
-from malliax.planning.candidates.score import Score
-from malliax.planning.fixed import plan_with
+from malliax.estimators.fixed import plan_with
+from malliax.methods.likelihood.candidate import Score
+from malliax.methods.pathwise import PathwiseSlope
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem

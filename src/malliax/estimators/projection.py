@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from malliax.estimators.base import Planner
+from malliax.estimators.fixed import plan_with
+from malliax.methods.likelihood.candidate import Score
+from malliax.methods.pathwise import PathwiseSlope
+from malliax.methods.projection.candidate import Projected
+from malliax.methods.projection.moving_steps import MovingSteps
 from malliax.planning.assembly import needs
 from malliax.planning.candidate import Candidate, Share
-from malliax.planning.candidates.pathwise import PathwiseSlope
-from malliax.planning.candidates.payoff import MovingSteps
-from malliax.planning.candidates.projection import Projected
-from malliax.planning.candidates.score import Score
-from malliax.planning.fixed import plan_with
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem

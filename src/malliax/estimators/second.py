@@ -7,14 +7,19 @@ from functools import partial
 import numpy as np
 
 from malliax.estimators.auto import Auto
+from malliax.methods.differences.step_selection import Subject, extrapolated
+from malliax.methods.second_order.kinked import SlopeDifferences
+from malliax.methods.second_order.smooth import (
+    PathwiseTwice,
+    WeightTwice,
+    is_smooth,
+    vanishing_pairs,
+)
 from malliax.planning.assembly import assemble, needs
+from malliax.planning.blending import blend, choose, has_sound
 from malliax.planning.candidate import Share
-from malliax.planning.ladder import Subject, extrapolated
 from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Plan
-from malliax.planning.second.kinked import SlopeDifferences
-from malliax.planning.second.smooth import PathwiseTwice, WeightTwice, is_smooth, vanishing_pairs
-from malliax.planning.selection import blend, choose, has_sound
 from malliax.request.problem import Problem
 
 _SHRINK = 0.4
@@ -22,7 +27,7 @@ _SHRINK = 0.4
 
 def for_second_order(problem: Problem) -> Problem:
     """With the components of θ as a first axis of the payoff."""
-    size = len(problem.owners)
+    size = len(problem.component_names)
     return replace(
         problem, setup=problem.setup.repeated(size), payoff_shape=(size, *problem.payoff_shape)
     )
@@ -61,13 +66,13 @@ def _unbiased(problem: Problem) -> Plan | None:
 
 
 def _differences(problem: Problem, shrinking: float) -> Plan:
-    first = Auto().plan(replace(problem, roams=True))
+    first = Auto().plan(replace(problem, reused_at_other_params=True))
     problem = replace(problem, setup=first.setup, tilt=first.tilt)
     pilot = Pilot(problem)
     samples = np.sum([pilot.sample(term).estimate for term in first.terms], axis=0)
     subject = Subject.of(partial(SlopeDifferences.around, first), samples.reshape(-1, pilot.paths))
     pilot = Pilot(for_second_order(problem))
-    names = problem.owners[needs(problem, Share.WHOLE)].tolist()
+    names = problem.component_names[needs(problem, Share.WHOLE)].tolist()
     terms, floor, concerns = extrapolated(pilot, dict.fromkeys(names, shrinking), subject)
     # A first derivative that is in doubt takes part in every row.
     inherited = {name: concern for concern in first.concerns.values() for name in names}

@@ -40,7 +40,7 @@ def is_valid(law: Law) -> Array:
     return jnp.array(list(requirements(law).values()), bool).all()
 
 
-def chances(law: Law) -> Array:
+def probabilities(law: Law) -> Array:
     """The probabilities in the law that can reach 0 within its range, and their complements."""
     found = [jnp.ones(1)]
     for part in parts(law):

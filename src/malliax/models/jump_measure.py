@@ -15,14 +15,14 @@ from scipy.stats import qmc
 
 from malliax._precision import in_float64
 from malliax._tracing.compiler import Compiled
+from malliax._tracing.dependence import read
 from malliax._tracing.jaxprs import equations
 from malliax._types import Array, Floats, Law
-from malliax.calculus.setup import Setup
 from malliax.models._inputs import independent_parts
 from malliax.numerics.axes import Axis, even_axis, law_axis
 from malliax.numerics.components import draws, in_chunks
-from malliax.validity.landmarks import landmarks
-from malliax.validity.reading import read
+from malliax.paths.setup import Setup
+from malliax.validity.breakpoints import find_breakpoints
 
 _LINES = 8
 _OFFSETS = 2.0 ** -np.arange(4, 48, 0.5)
@@ -99,7 +99,9 @@ class JumpMeasure:
         if not self._program[1][name][0].sites:
             return [np.zeros(0)]
         function = _along_time if name == "time" else _along_mark
-        return [np.sort(landmarks((self._setup, x), function, grid).sides[1]) for x in others]
+        return [
+            np.sort(find_breakpoints((self._setup, x), function, grid).sides[1]) for x in others
+        ]
 
     @cached_property
     def _time_axis(self) -> Axis:

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from malliax._types import Array
-from malliax.calculus.basis import Basis, fit_basis
+from malliax.methods.malliavin.candidate import CHECKS, Weight
+from malliax.paths.basis import Basis, fit_basis
 from malliax.planning.candidate import MOST_CONTROLS, Candidate, Share
-from malliax.planning.candidates.weight import CHECKS, Weight
 from malliax.planning.plan import Method, Plan, Term
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
@@ -20,7 +20,9 @@ _UNUSED = "exactly 0: the model does not use this parameter"
 
 def needs(problem: Problem, share: Share) -> Array:
     """Which components of θ have this share in their derivative."""
-    return np.isin(problem.owners, affecting(problem, *(share.effects or Share.WHOLE.effects)))
+    return np.isin(
+        problem.component_names, affecting(problem, *(share.effects or Share.WHOLE.effects))
+    )
 
 
 def plain_term(
@@ -50,7 +52,7 @@ def assemble(
     terms = [term for term in terms if term.used.any()]
     methods = {}
     for name in problem.names:
-        own = [term for term in terms if term.used[problem.owners == name].any()]
+        own = [term for term in terms if term.used[problem.component_names == name].any()]
         headline, detail = _describe(survey, name, own)
         methods[name] = Method(
             prefix + headline, prefix + detail, all(t.candidate.unbiased for t in own)
@@ -66,7 +68,7 @@ def _describe(survey: Survey, name: str, terms: Sequence[Term]) -> tuple[str, st
     carried = name in affecting(problem, "laws") and name not in problem.setup.held
     for share in (x for x in Share if x.effects):
         if words := [
-            t.candidate.describe(survey, problem.owners == name)
+            t.candidate.describe(survey, problem.component_names == name)
             for t in terms
             if t.candidate.share == share
         ]:

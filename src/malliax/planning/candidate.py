@@ -7,9 +7,9 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from malliax._types import Array
-from malliax.calculus.basis import Basis
-from malliax.calculus.path import Path
-from malliax.calculus.setup import Setup
+from malliax.paths.basis import Basis
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
 from malliax.planning.survey import Survey
 from malliax.validity.concern import Concern
 from malliax.validity.structure import Effect

@@ -72,6 +72,6 @@ def judge(plan: Plan, summary: Columns, rows: Array, name: str) -> Judgement:
 
 def _review(plan: Plan, values: Moments, summary: Columns, rows: Array) -> Iterator[Concern]:
     if summary.ratio is not None:
-        return review_tilt(values, summary.payoff, plan.setup.usual, summary.ratio)
+        return review_tilt(values, summary.payoff, plan.setup.payoff_baseline, summary.ratio)
     threshold = isinstance(plan.setup.payoff, Exceeds)
     return review_tails(values, summary.payoff, threshold, needs_hits(plan, rows))

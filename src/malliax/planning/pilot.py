@@ -10,16 +10,16 @@ import numpy as np
 from malliax._precision import in_float64
 from malliax._tracing.frozen import at_width
 from malliax._types import Array, Floats
-from malliax.calculus.basis import Basis, fit_basis
-from malliax.calculus.batch import Batch, make_batch, payoffs_of
+from malliax.paths.basis import Basis, fit_basis
+from malliax.paths.batch import Batch, make_batch, payoffs_of
 from malliax.planning.assembly import plain_term
 from malliax.planning.candidate import Candidate, Sample
 from malliax.planning.plan import Term, apply_term
-from malliax.planning.regression import Member
+from malliax.planning.regression import Regressors
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
-from malliax.sampling.job import first_paths, joined, spans
+from malliax.sampling.job import concatenate_paths, first_paths, index_ranges
 from malliax.sampling.seeds import Stream
 from malliax.sampling.source import Source
 from malliax.sampling.workers import local_threads, ordered_results
@@ -48,10 +48,10 @@ class Trial:
     #: How many paths carry the variance of its checks, or NaN without any.
     lightness: Floats
 
-    def member(self, component: int, outputs: Array = slice(None)) -> Member:
+    def regressors(self, component: int, outputs: Array = slice(None)) -> Regressors:
         estimates, controls = self.sample.estimate[component, outputs], self.sample.controls
         own = estimates[:0] if controls is None else controls[component % len(controls)]
-        return Member(self.term.candidate.share, estimates, own)
+        return Regressors(self.term.candidate.share, estimates, own)
 
 
 class Pilot:
@@ -60,7 +60,7 @@ class Pilot:
     def __init__(self, problem: Problem, ordered: bool = False, paths: int = 0) -> None:
         wanted = paths or np.clip(problem.paths // 64, 6144, 16384)
         self._steps = _STEPS_IF_WIDE if problem.is_wide else _STEPS
-        numbers = len(problem.owners) * (self._steps + problem.outputs)
+        numbers = len(problem.component_names) * (self._steps + problem.outputs)
         self.paths = problem.affordable(int(min(wanted, max(_TRIAL_NUMBERS // numbers, 256))))
         self.survey = Survey(problem, min(self.paths, 8192))
         self._ordered = ordered
@@ -80,7 +80,7 @@ class Pilot:
         if ceiling is not None or self.paths * source.width > _SLOTS_KEPT:
             return problem.observe(function, self.paths, source)
         if source not in self._batches:
-            blocks = (source.block(*x) for x in spans(0, self.paths, source.block_size))
+            blocks = (source.block(*x) for x in index_ranges(0, self.paths, source.block_size))
             self._batches[source] = [
                 (make_batch(problem.setup, x), n) for y in blocks for x, n in y
             ]
@@ -90,7 +90,7 @@ class Pilot:
             return first_paths(function(batch), used)
 
         with ordered_results(task, self._batches[source], None, local_threads(source)) as results:
-            return joined(list(results))
+            return concatenate_paths(list(results))
 
     def sample(self, term: Term) -> Sample:
         """With paths on the last axis."""

@@ -13,16 +13,16 @@ from malliax._pytree import pytree
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array
 from malliax.binding import SHIFT
-from malliax.calculus.basis import Basis
-from malliax.calculus.batch import Batch, BatchSampler, payoffs_of
-from malliax.calculus.path import Path
-from malliax.calculus.setup import Setup
+from malliax.methods.importance.proposal import Tilt
+from malliax.paths.basis import Basis
+from malliax.paths.batch import Batch, BatchSampler, payoffs_of
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
 from malliax.planning.candidate import Candidate, Sample
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
 from malliax.sampling.seeds import Stream
 from malliax.sampling.source import Source
-from malliax.sampling.tilt import Tilt
 from malliax.validity.concern import Concern
 
 
@@ -66,7 +66,9 @@ def apply_term(setup: Setup, term: Term, batch: Batch) -> Sample:
         payoff, weighted = setup.pay(path.value), path.draw.weighted
         return sample._replace(
             estimate=jnp.where(jnp.isfinite(payoff), weighted(sample.estimate), jnp.nan),
-            payoff=payoff if setup.usual is None else setup.usual + weighted(payoff),
+            payoff=payoff
+            if setup.payoff_baseline is None
+            else setup.payoff_baseline + weighted(payoff),
             controls=weighted(sample.controls),
             checks=weighted(sample.checks),
             bias=weighted(sample.bias),

@@ -11,7 +11,7 @@ _FOLDS = 4
 _RIDGES = (1e-5, 1e-3, 3e-2, 1.0)
 
 
-class Member(NamedTuple):
+class Regressors(NamedTuple):
     """One candidate's pilot samples, for one component of θ."""
 
     #: Members with the same share estimate the same number.
@@ -30,7 +30,7 @@ class Fit(NamedTuple):
 class Regression:
     """The members' second moments, in folds, so that any subset can be fitted quickly."""
 
-    def __init__(self, members: Sequence[Member]) -> None:
+    def __init__(self, members: Sequence[Regressors]) -> None:
         self._shares = [member.share for member in members]
         self._owners = np.repeat(np.arange(len(members)), [len(m.controls) for m in members])
         controls = _folded(np.concatenate([member.controls for member in members]))

@@ -1,118 +1,67 @@
-"""Choosing among the trials, and blending the chosen."""
+"""Trying candidates in turn, for as long as another could repay its compilation."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from malliax._types import Floats
-from malliax.planning.candidate import Share
-from malliax.planning.pilot import Trial
-from malliax.planning.plan import Term
-from malliax.planning.regression import Member, Regression
+from malliax._types import Array
+from malliax.planning.assembly import needs
+from malliax.planning.blending import Choice, choose, has_sound
+from malliax.planning.candidate import Candidate, Share
+from malliax.planning.pilot import Pilot, Trial
 
-_OUTPUTS_AT_ONCE = 32
-_OUTPUTS_IN_SELECTION = 5
-_MOST_MEMBERS = 5
-# A further member must cut variance × cost by this factor, so that noise does not add it.
-_WORTHWHILE = 0.92
-# A member with this many times the kurtosis of another looks better on a pilot than it is.
-_HEAVIER = 16
+# A rough time for one slot of one path. It is no measurement, so the seed alone decides a result.
+_SECONDS_A_SLOT = 2e-8
+# Short runs are often repeated, and all plan alike, so that they share their programs.
+_FEWEST_PATHS = 1 << 15
+_MOST_CHOICES = 4
 
 
-def _eligible(trials: Sequence[Trial], component: int, share: Share) -> list[Trial]:
-    valid = [t for t in trials if t.term.candidate.share == share and t.valid[component]]
-    sound = [t for t in valid if not t.doubtful[component]]
-    lightest = np.nanmax([0.0, *(t.lightness[component] for t in sound)])
-    # The main run's diagnostics have more paths with which to judge a doubtful one.
-    return [t for t in sound if not _HEAVIER * t.lightness[component] < lightest] or valid
+def select_estimators(
+    pilot: Pilot,
+    kinds: Sequence[type[Candidate]],
+    visible: Array,
+    banned: Mapping[str, tuple[str, ...]],
+) -> list[Choice | None]:
+    """The best choice for each `visible` component of θ, or None where there is none.
 
-
-def has_sound(trials: Sequence[Trial], component: int, share: Share) -> bool:
-    return any(not trial.doubtful[component] for trial in _eligible(trials, component, share))
-
-
-class Choice(NamedTuple):
-    trials: list[Trial]
-    #: The variance of their blend over the squared derivative; infinite if one is doubtful.
-    noise: float
-
-
-def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> Choice | None:
-    """One trial for each share, and then any that lower variance × cost. None if one has none."""
-    groups = [_eligible(trials, component, share) for share in shares]
-    if not all(groups):
-        return None
-    if not groups:
-        return Choice([], 0.0)
-    pool = [
-        trial for group in (*groups, _eligible(trials, component, Share.NONE)) for trial in group
-    ]
-    varying = np.flatnonzero(
-        np.any([np.ptp(t.sample.estimate[component], axis=1) > 0 for t in pool], 0)
-    )
-    varying = varying if len(varying) else np.zeros(1, int)
-    picks = np.unique(np.linspace(0, len(varying) - 1, _OUTPUTS_IN_SELECTION).round().astype(int))
-    regression = Regression([trial.member(component, varying[picks]) for trial in pool])
-
-    def inefficiency(chosen: list[int]) -> float:
-        variance = np.maximum(regression.variance(chosen), np.finfo(float).tiny)
-        return float(np.log(variance).mean() + np.log1p(sum(pool[j].cost for j in chosen)))
-
-    chosen: list[int] = []
-    for group in reversed(groups):
-        chosen.append(min(map(pool.index, group), key=lambda j: inefficiency([*chosen, j])))
-    current = inefficiency(chosen)
-    while len(chosen) < _MOST_MEMBERS and (rest := set(range(len(pool))) - set(chosen)):
-        best, addition = min((inefficiency([*chosen, j]), j) for j in rest)
-        if best > current + np.log(_WORTHWHILE):
-            break
-        current, chosen = best, [*chosen, addition]
-    chosen_trials = [pool[j] for j in chosen]
-    if any(trial.doubtful[component] for trial in chosen_trials):
-        return Choice(chosen_trials, np.inf)
-    estimates = np.sum(
-        [pool[j].sample.estimate[component, varying[picks]] for j in chosen[: len(groups)]], axis=0
-    )
-    with np.errstate(all="ignore"):
-        noise = regression.variance(chosen) / estimates.shape[1] / estimates.mean(axis=1) ** 2
-    return Choice(chosen_trials, float(np.median(np.nan_to_num(noise))))
-
-
-def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
-    """Terms with fitted coefficients, from the trials chosen for each component of θ.
-
-    Also the variance that the best of them have without control variates.
+    `banned` names, for some parameters, candidates that they may not use.
     """
-    terms = {
-        trial: replace(
-            trial.term,
-            used=np.array([trial in chosen for chosen in choices]),
-            weight=np.zeros_like(trial.term.weight),
-            coefficients=np.zeros_like(trial.term.coefficients),
-        )
-        for trial in dict.fromkeys(trial for chosen in choices for trial in chosen)
-    }
-    outputs = max((term.weight.shape[1] for term in terms.values()), default=1)
-    floor = np.zeros((len(choices), outputs))
-    for p, chosen in enumerate(choices):
-        for start in range(0, outputs if chosen else 0, _OUTPUTS_AT_ONCE):
-            part = slice(start, start + _OUTPUTS_AT_ONCE)
-            members = [trial.member(p, part) for trial in chosen]
-            for trial, fit in zip(chosen, Regression(members).fit(), strict=True):
-                terms[trial].weight[p, part] = fit.weight
-                terms[trial].coefficients[p, : len(fit.coefficients), part] = fit.coefficients
-            floor[p, part] = _floor(chosen, members)
-    return list(terms.values()), floor
+    problem = pilot.survey.problem
+    needed = {share: visible & needs(problem, share) for share in Share}
+    trials: list[Trial] = []
+    chosen: dict[Hashable, Choice | None] = {}
+    # With many components, neighbours that have the same options share one choice.
+    places, owners = np.arange(len(visible)), problem.component_names
+    places = places * _MOST_CHOICES // len(places) if problem.is_wide else places
 
+    def best(p: int) -> Choice | None:
+        key = places[p], owners[p], *((t.valid[p], t.doubtful[p]) for t in trials)
+        if key not in chosen:
+            shares = [share for share in (Share.VALUE, Share.LAW, Share.PAYOFF) if needed[share][p]]
+            chosen[key] = choose(trials, p, shares) if visible[p] else None
+        return chosen[key]
 
-@np.errstate(all="ignore")
-def _floor(chosen: Sequence[Trial], members: Sequence[Member]) -> Floats:
-    least: dict[Hashable, Floats] = {}
-    for trial, (share, estimates, _) in zip(chosen, members, strict=True):
-        plain = (
-            estimates.var(axis=1) + trial.term.candidate.rare_zeros * estimates.mean(axis=1) ** 2
+    def is_worthwhile(kind: type[Candidate], p: int) -> bool:
+        if kind.share.effects and not has_sound(trials, p, kind.share):
+            return True
+        choice, outlook = best(p), kind.outlook(pilot.survey)
+        if choice is None:
+            # The other share has no method yet, so this one's noise cannot be weighed.
+            return not kind.share.effects and any(t.valid[p] for t in trials)
+        gain = min(choice.noise / max(outlook.variance, 1e-9), outlook.most_gain)
+        seconds = max(problem.paths, _FEWEST_PATHS) * (problem.width + 8) * _SECONDS_A_SLOT
+        return seconds * (gain - 1) > outlook.compiling
+
+    for kind in kinds:
+        allowed = np.array(
+            [kind.name not in banned.get(name, ()) for name in problem.component_names]
         )
-        least[share] = np.minimum(plain, least.get(share, np.inf))
-    return np.nan_to_num(np.sum(list(least.values()), axis=0), posinf=0.0)
+        wanted, groups = needed[kind.share] & allowed, kind.propose(pilot.survey)
+        while any(is_worthwhile(kind, p) for p in np.flatnonzero(wanted).tolist()) and (
+            group := next(groups, None)
+        ):
+            if new := pilot.run_group(group, wanted):
+                trials += new
+                chosen.clear()
+    return [best(p) for p in range(len(visible))]

@@ -10,12 +10,12 @@ import numpy as np
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats
-from malliax.calculus.batch import Batch
-from malliax.calculus.directions import gradients, movable_laws
-from malliax.calculus.path import Path
-from malliax.calculus.setup import Setup
 from malliax.laws.transport import taper
-from malliax.planning.tilting.goals import UNCOMMON
+from malliax.methods.importance.targets import UNCOMMON
+from malliax.methods.malliavin.directions import gradients, movable_laws
+from malliax.paths.batch import Batch
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
 from malliax.request.problem import Problem
 from malliax.sampling.seeds import Stream
 from malliax.validity.jumps import payoff_has_step
@@ -66,7 +66,7 @@ class Survey:
         return steps._replace(sides=1.0 * (above < UNCOMMON) - (1 - above < UNCOMMON))
 
     @cached_property
-    def felt(self) -> tuple[str, ...]:
+    def active_coordinates(self) -> tuple[str, ...]:
         """Which of "times", "marks" and "latent" can move, and move F."""
         effects = structure(self.problem).coordinates
         return tuple(n for n in ("times", *movable_laws(self.problem.setup)) if effects[n].value)
@@ -77,16 +77,21 @@ class Survey:
         problem = self.problem
         try:
             jax.eval_shape(
-                lambda: gradients(problem.setup, problem.setup.example_events(), self.felt)
+                lambda: gradients(
+                    problem.setup, problem.setup.example_events(), self.active_coordinates
+                )
             )
         except ValueError:
             return False
-        return bool(self.felt)
+        return bool(self.active_coordinates)
 
     @cached_property
     def focus(self) -> tuple[float, float]:
         """Where F's gradient is concentrated, and how widely, as fractions of the horizon."""
-        problem, names = self.problem, tuple(name for name in self.felt if name != "latent")
+        problem, names = (
+            self.problem,
+            tuple(name for name in self.active_coordinates if name != "latent"),
+        )
         if not names or not self.has_gradient:
             return 0.5, 1.0
         times, weights = problem.observe(

@@ -12,6 +12,7 @@ from jax.extend import core
 
 from malliax._tracing.frozen import OWN_RANDOMNESS, Frozen, freeze, trace
 from malliax._tracing.jaxprs import bodies, equations
+from malliax._tracing.symmetry import Form, form_of
 from malliax._types import Array, Params, Payoff
 from malliax.events import Events
 from malliax.laws.anatomy import is_standard, parts
@@ -23,7 +24,6 @@ from malliax.model import Additive, Model, laws_at, process_at
 from malliax.processes.draw import Draw
 from malliax.realise import realise
 from malliax.request.probes import as_real_array, tracing
-from malliax.request.symmetry import Form, form_of
 
 _CALLBACK = (
     "{name} calls back to Python with 64-bit values, which JAX narrows on its own threads. Call "

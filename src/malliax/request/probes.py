@@ -13,10 +13,10 @@ from scipy import special
 
 from malliax._tracing.frozen import OWN_RANDOMNESS
 from malliax._types import Array, Floats, Params
-from malliax.calculus.batch import make_batch, values_of
-from malliax.calculus.setup import Setup
 from malliax.laws.ranges import requirements
 from malliax.model import Model, laws_at, process_at
+from malliax.paths.batch import make_batch, values_of
+from malliax.paths.setup import Setup
 from malliax.processes.nonhomogeneous import GRID_POINTS
 from malliax.sampling.source import Source
 

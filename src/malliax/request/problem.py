@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from malliax import _arguments
+from malliax._tracing.symmetry import Form
 from malliax._types import Array, Params
 from malliax.binding import bound_model, bound_payoff
-from malliax.calculus.batch import Batch, make_batch
-from malliax.calculus.setup import Setup
+from malliax.methods.importance.proposal import Tilt
 from malliax.model import Additive, Model, process_at
 from malliax.parameters import chosen_names, flatten
+from malliax.paths.batch import Batch, make_batch
+from malliax.paths.setup import Setup
 from malliax.payoffs import AtLevels, Exceeds, RiskMeasure, Target, takes_params
 from malliax.realise import expected_candidates
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.probes import check_padding, check_range, tracing
-from malliax.request.symmetry import Form
 from malliax.sampling.loop import collect
 from malliax.sampling.seeds import Stream, as_integer
 from malliax.sampling.source import Source, usual_width
-from malliax.sampling.tilt import Tilt
 
 # Event slots that a pilot may use, unless the run itself is larger.
 _PILOT_SLOTS = 10_000_000
@@ -55,7 +55,7 @@ class Problem:
     #: Whether the intensity has a burst too short for a grid to see.
     has_burst: bool = False
     #: Whether the plan will also run at other parameters, as under `differentiable`.
-    roams: bool = False
+    reused_at_other_params: bool = False
     #: The law that all its paths are drawn from, if not the model's own.
     tilt: Tilt | None = None
     #: What is asked for, if it is no mean. The payoff then only has its shape.
@@ -129,14 +129,14 @@ class Problem:
         return math.prod(self.setup.value_shape)
 
     @property
-    def owners(self) -> Array:
+    def component_names(self) -> Array:
         """The name of each component of θ."""
         return np.repeat(self.names, [self.setup.params[name].size for name in self.names])
 
     @property
     def is_wide(self) -> bool:
         """Whether θ has so many components that what is kept for each must be small."""
-        return len(self.owners) > WIDE
+        return len(self.component_names) > WIDE
 
     def holding(self, names: tuple[str, ...]) -> "Problem":
         """The same problem, with these parameters' effect on the marks left to the score."""
@@ -145,7 +145,7 @@ class Problem:
     def source(self, stream: Stream, ordered: bool = False, ceiling: Array = None) -> Source:
         """Draws for this model: in time order if it needs that, or if `ordered` asks."""
         mean = self.candidates if ceiling is None else float(ceiling)
-        columns = 2 * max(len(self.owners), 1) * self.outputs
+        columns = 2 * max(len(self.component_names), 1) * self.outputs
         tilt = self.tilt
         if tilt and ceiling is not None and not self.clocked:
             tilt = tilt.under_ceiling(self.candidates / mean)

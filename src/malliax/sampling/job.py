@@ -31,7 +31,7 @@ class Sampler(Protocol):
         """A record of arrays with paths on the last axis, and flags for paths out of bounds."""
 
 
-def spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
+def index_ranges(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
     """The range cut at the multiples of `size`."""
     for edge in range(start // size * size, stop, size):
         yield max(edge, start), min(edge + size, stop)
@@ -41,7 +41,7 @@ def first_paths(outputs: Any, count: int) -> Any:
     return jax.tree.map(lambda x: np.asarray(x)[..., :count], outputs)
 
 
-def joined(parts: Sequence[Any]) -> Any:
+def concatenate_paths(parts: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
 
 
@@ -119,7 +119,7 @@ class Job:
 
     @in_float64
     def summarise(self, start: int, stop: int) -> Summary:
-        blocks = (self.source.block(*x) for x in spans(start, stop, self.source.block_size))
+        blocks = (self.source.block(*x) for x in index_ranges(start, stop, self.source.block_size))
         return functools.reduce(Summary.merge, (self._batch(*x) for block in blocks for x in block))
 
     def _batch(self, draws: Draw, used: int) -> Summary:

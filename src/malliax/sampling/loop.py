@@ -9,7 +9,7 @@ from typing import Any
 from malliax import _arguments
 from malliax._precision import in_float64
 from malliax.processes.draw import Draw
-from malliax.sampling.job import Job, first_paths, joined, spans
+from malliax.sampling.job import Job, concatenate_paths, first_paths, index_ranges
 from malliax.sampling.progress import progress_bar
 from malliax.sampling.source import Source
 from malliax.sampling.workers import Portable, local_threads, ordered_results
@@ -43,10 +43,10 @@ class Budget:
             )
 
 
-def run(job: Job, budget: Budget, shortfall: Callable[[Any], float]) -> Any:
+def run(job: Job, budget: Budget, growth_needed: Callable[[Any], float]) -> Any:
     """The job's outputs as `Moments`. They depend on the seed, and not on the executor.
 
-    With a target, `shortfall(moments)` is the factor by which the paths must still grow.
+    With a target, `growth_needed(moments)` is the factor by which the paths must still grow.
     """
     job = replace(job, source=job.source.grouped(budget.paths))
     task, summary, size = Portable(job), None, job.source.block_size
@@ -55,7 +55,7 @@ def run(job: Job, budget: Budget, shortfall: Callable[[Any], float]) -> Any:
     done, goal = 0, budget.paths if budget.target_stderr is None else min(budget.paths, _FIRST_LOOK)
     with progress_bar(goal, budget.progress) as bar:
         while done < goal:
-            bar.total, tasks = goal, spans(done, goal, size)
+            bar.total, tasks = goal, index_ranges(done, goal, size)
             with ordered_results(
                 task, tasks, budget.executor, local_threads(job.source)
             ) as results:
@@ -64,7 +64,10 @@ def run(job: Job, budget: Budget, shortfall: Callable[[Any], float]) -> Any:
                     bar.update(result.moments.count)
             assert summary is not None
             done = goal
-            if budget.target_stderr is not None and (growth := shortfall(summary.unpacked())) > 1:
+            if (
+                budget.target_stderr is not None
+                and (growth := growth_needed(summary.unpacked())) > 1
+            ):
                 # Few looks, each a little past the target, keep the bias of stopping negligible.
                 goal = min(budget.paths, math.ceil(done * min(1.1 * growth, 16.0)))
     assert summary is not None
@@ -78,7 +81,7 @@ def collect(function: Callable[[Draw], Any], source: Source, paths: int) -> Any:
     def task(start: int, stop: int) -> list[Any]:
         return [first_paths(function(draws), used) for draws, used in source.block(start, stop)]
 
-    tasks = spans(0, paths, source.block_size)
+    tasks = index_ranges(0, paths, source.block_size)
     threads = local_threads(source) if source.width < _COLLECTED_ALONE else 1
     with ordered_results(task, tasks, None, threads) as results:
-        return joined([batch for block in results for batch in block])
+        return concatenate_paths([batch for block in results for batch in block])

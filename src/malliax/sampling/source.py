@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special, stats
 
 from malliax._types import Array, Floats
+from malliax.methods.importance.draws import Placed, tilted
+from malliax.methods.importance.proposal import Tilt
 from malliax.processes.draw import SPARE_SLOTS, Draw
 from malliax.sampling.seeds import Stream
-from malliax.sampling.tilt import Tilt
-from malliax.sampling.tilted import Placed, tilted
 
 MOST_EXPECTED_EVENTS = 10_000_000
 

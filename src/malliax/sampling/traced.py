@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from malliax._types import Array
+from malliax.methods.importance.draws import tilted
 from malliax.processes.draw import SPARE_SLOTS, Draw
 from malliax.sampling.source import Source
-from malliax.sampling.tilted import tilted
 
 _BATCH_SLOTS = 1 << 17
 

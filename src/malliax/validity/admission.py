@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from malliax._tracing.dependence import read
 from malliax._types import Array, Params
 from malliax._warnings import warn
-from malliax.calculus.setup import Setup
 from malliax.model import Model
+from malliax.paths.setup import Setup
 from malliax.payoffs import Target
 from malliax.processes.nonhomogeneous import GRID_POINTS
 from malliax.request.probes import check_bounds
 from malliax.request.problem import Problem
 from malliax.validity.audit import misdeclared
-from malliax.validity.landmarks import landmarks
-from malliax.validity.reading import read
+from malliax.validity.breakpoints import find_breakpoints
 from malliax.validity.reverse import with_best_mode
 from malliax.validity.structure import affecting
 
@@ -57,7 +57,7 @@ def _check_bursts(setup: Setup) -> bool:
     if not read(lambda _, x: [_intensity(setup, x["t"])], {}, {"t": 0.0})["t"][0].sites:
         return False
     horizon = float(setup.process.horizon)
-    found = landmarks(setup, _intensity, np.linspace(0.0, horizon, GRID_POINTS))
+    found = find_breakpoints(setup, _intensity, np.linspace(0.0, horizon, GRID_POINTS))
     check_bounds(found.sides.ravel(), found.values.ravel(), float(setup.process.bound))
     gaps = np.diff(np.sort(found.sides[0, found.jumps[0]]))
     return bool(np.any((gaps > 1e-14 * horizon) & (gaps < 2 * horizon / GRID_POINTS)))

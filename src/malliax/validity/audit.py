@@ -6,11 +6,11 @@ import numpy as np
 
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law
-from malliax.calculus.setup import Setup
 from malliax.laws.anatomy import has_independent_components, is_standard, parts
 from malliax.laws.density import component_log_prob, sample
 from malliax.laws.empirical import Empirical
 from malliax.laws.support import support
+from malliax.paths.setup import Setup
 from malliax.processes.generator import key_from
 
 _DRAWS, _CELL = 1 << 15, 1 << 11

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._tracing.smoothness import WATCHED, Kind
+from malliax._tracing.watching import Watched
 from malliax._types import Array, Floats
 from malliax.validity.bisection import find_flip, has_break
-from malliax.validity.operations import WATCHED, Kind
-from malliax.validity.watching import Watched
 
 _ENOUGH_FLIPS = 48
 _WIDEST, _MOST_ROUNDS = 1e9, 8
@@ -22,14 +22,14 @@ _WIDEST, _MOST_ROUNDS = 1e9, 8
 _OPAQUE_REACH = 10.0
 
 
-class Outcome(enum.Enum):
+class Continuity(enum.Enum):
     CONTINUOUS = enum.auto()
     JUMPS = enum.auto()
     #: Some switch never flipped.
     UNKNOWN = enum.auto()
 
 
-class Sighting(NamedTuple):
+class JumpSearchResult(NamedTuple):
     """What one segment showed of G outputs, which have S sites."""
 
     flipped: Array  # (S,)
@@ -50,7 +50,7 @@ def examine(
     point: Callable[[Array], Any],
     length: Array,
     key: Array,
-) -> Sighting:
+) -> JumpSearchResult:
     """Look for a jump of each output of `function(point(distance))`, up to `length`."""
 
     def flat(x: Any) -> list[Array]:
@@ -77,7 +77,7 @@ def examine(
     ]
     nothing = jnp.zeros(len(sizes), bool)
     opaque = [reach.has(Kind.OPAQUE) for reach in watched.reaches]
-    seen = Sighting(
+    seen = JumpSearchResult(
         jnp.zeros(0, bool), length, length, nothing, nothing, any(opaque), np.array(kinds, int)
     )
     if any(opaque):
@@ -100,7 +100,7 @@ def examine(
     )
 
 
-class Round(NamedTuple):
+class SegmentLengths(NamedTuple):
     """Segments whose lengths lie between two multiples of the input's size."""
 
     shortest: Array
@@ -109,19 +109,22 @@ class Round(NamedTuple):
     crosses_zero: Array
 
 
-def rounds(size: float) -> Iterator[Round]:
+def widening_segments(size: float) -> Iterator[SegmentLengths]:
     """Ever wider segments, for an input of this `size`."""
-    yield Round(0.01, 0.3, False)
+    yield SegmentLengths(0.01, 0.3, False)
     widest = _WIDEST / np.clip(size, 1e-290, 1.0)
     count = int(np.clip(np.log10(widest) // 3, 3, _MOST_ROUNDS))
     edges = np.geomspace(0.3, widest, count + 1)
     for crosses_zero in (False, True):
-        yield from (Round(edges[k], edges[k + 1], crosses_zero) for k in range(count))
+        yield from (SegmentLengths(edges[k], edges[k + 1], crosses_zero) for k in range(count))
 
 
 def weigh(
-    search: Callable[[int, Round], Sighting], size: float, strict: Sequence[bool], local: bool
-) -> list[Outcome]:
+    search: Callable[[int, SegmentLengths], JumpSearchResult],
+    size: float,
+    strict: Sequence[bool],
+    local: bool,
+) -> list[Continuity]:
     """The outcome for each output, from as many rounds of `search` as it takes.
 
     Args:
@@ -129,9 +132,9 @@ def weigh(
         strict: For each output, whether a switch that never flips counts against it.
         local: Whether the segments all start at one point, and only a jump there matters.
     """
-    seen: list[Sighting] = []
+    seen: list[JumpSearchResult] = []
     reach = _OPAQUE_REACH / min(size, 1.0)
-    for number, round_ in enumerate(rounds(size)):
+    for number, round_ in enumerate(widening_segments(size)):
         if seen:
             kinds, flips = seen[0].kinds[..., 0], sum(x.flipped.sum(axis=-1) for x in seen)
             wanted = (kinds >= 0).any(axis=0)
@@ -145,13 +148,15 @@ def weigh(
             found._replace(breaks=found.breaks & (found.length < reach) & (not round_.crosses_zero))
         )
         outcomes = _outcomes(seen, strict, local)
-        if Outcome.JUMPS in outcomes:
-            return [x if x == Outcome.JUMPS else Outcome.CONTINUOUS for x in outcomes]
+        if Continuity.JUMPS in outcomes:
+            return [x if x == Continuity.JUMPS else Continuity.CONTINUOUS for x in outcomes]
     return outcomes
 
 
-def _outcomes(seen: list[Sighting], strict: Sequence[bool], local: bool) -> list[Outcome]:
-    every = Sighting(*(np.concatenate(x, axis=-1) for x in zip(*seen, strict=True)))
+def _outcomes(
+    seen: list[JumpSearchResult], strict: Sequence[bool], local: bool
+) -> list[Continuity]:
+    every = JumpSearchResult(*(np.concatenate(x, axis=-1) for x in zip(*seen, strict=True)))
     outcomes = []
     for output, kinds in enumerate(every.kinds[..., 0]):
         jumps, unseen = every.breaks[output].any(), False
@@ -161,7 +166,7 @@ def _outcomes(seen: list[Sighting], strict: Sequence[bool], local: bool) -> list
             jumps |= len(distances) > 0 and not (local and _is_elsewhere(distances, kind))
             unseen |= kind == Kind.SWITCH and strict[output] and not flipped.any()
         outcomes.append(
-            Outcome.JUMPS if jumps else Outcome.UNKNOWN if unseen else Outcome.CONTINUOUS
+            Continuity.JUMPS if jumps else Continuity.UNKNOWN if unseen else Continuity.CONTINUOUS
         )
     return outcomes
 

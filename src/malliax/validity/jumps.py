@@ -9,16 +9,16 @@ import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
+from malliax._tracing.dependence import read
 from malliax._types import Array, Floats
-from malliax.calculus.path import Path
-from malliax.calculus.setup import Setup
 from malliax.events import Events, select
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
 from malliax.validity.concern import Concern
-from malliax.validity.evidence import Outcome, Round, Sighting, examine, weigh
+from malliax.validity.evidence import Continuity, JumpSearchResult, SegmentLengths, examine, weigh
 from malliax.validity.probing import probe, search_size
-from malliax.validity.reading import read
 from malliax.validity.structure import observables, structure
 
 _DIFFERENCES = ("use Auto()", "use FiniteDifference()")
@@ -48,7 +48,7 @@ _MOVED_STEP = Concern(
 _PAYOFF_SEGMENTS = 1024
 
 
-def _length(round_: Round, key: Array) -> Array:
+def _length(round_: SegmentLengths, key: Array) -> Array:
     return round_.shortest * (round_.longest / round_.shortest) ** jax.random.uniform(key)
 
 
@@ -59,39 +59,39 @@ def without_padding(events: Events) -> Events:
     return replace(events, times=times, marks=marks)
 
 
-def _segment(centre: Array, round_: Round, keys: Array) -> tuple[Array, Array]:
+def _segment(centre: Array, round_: SegmentLengths, keys: Array) -> tuple[Array, Array]:
     """A random direction from the parameter's value, and how far to follow it."""
-    course = jnp.where(centre == 0, 1.0, jnp.abs(centre)) * jax.random.rademacher(
+    direction = jnp.where(centre == 0, 1.0, jnp.abs(centre)) * jax.random.rademacher(
         keys[0], centre.shape
     )
     if centre.size > 1:
         # One entry at a time on half of the paths, since entries may only matter together.
         alone = jnp.arange(centre.size) == jax.random.randint(keys[1], (), 0, centre.size)
-        course *= alone.reshape(centre.shape) | jax.random.bernoulli(keys[1])
+        direction *= alone.reshape(centre.shape) | jax.random.bernoulli(keys[1])
     length = _length(round_, keys[2])
-    inward = jnp.any(course * centre < 0) & ~round_.crosses_zero
+    inward = jnp.any(direction * centre < 0) & ~round_.crosses_zero
     length = jnp.where(inward, length / (1 + length), length)
-    return course, length
+    return direction, length
 
 
 @pytree
 class _ParameterSearch:
-    round: Round
+    round: SegmentLengths
     name: str = static()
 
-    def __call__(self, path: Path) -> Sighting:
+    def __call__(self, path: Path) -> JumpSearchResult:
         setup, events, centre = (
             path.setup,
             without_padding(path.events),
             path.setup.params[self.name],
         )
         keys = jax.random.split(path.draw.key_for("probe"), 5)
-        course, length = _segment(centre, self.round, keys)
+        direction, length = _segment(centre, self.round, keys)
         # A part of the horizon where the intensity is 0 has no events to show its edge.
         anywhere = events.horizon * jax.random.uniform(keys[3], events.times.shape)
 
         def point(distance: Array) -> tuple[Any, Events]:
-            theta = {self.name: centre + distance * course}
+            theta = {self.name: centre + distance * direction}
             return theta, setup.carried(theta, events)
 
         def outputs(at: tuple[Any, Events]) -> tuple[Any, Any, Any]:
@@ -139,15 +139,15 @@ def _search(problem: Problem, name: str) -> Concern | None:
         return None
     # A density's own checks of its support need never flip.
     in_value, *in_law = _outcomes(problem, _ParameterSearch, name, strict=[True, True, False])
-    if Outcome.JUMPS in in_law:
+    if Continuity.JUMPS in in_law:
         return _HIDDEN_IN_LAW
-    if in_value == Outcome.JUMPS:
+    if in_value == Continuity.JUMPS:
         return _HIDDEN_IN_F
-    return _NEVER_FLIPPED if Outcome.UNKNOWN in (in_value, *in_law) else None
+    return _NEVER_FLIPPED if Continuity.UNKNOWN in (in_value, *in_law) else None
 
 
-def _outcomes(problem: Problem, kind: Any, name: str, strict: list[bool]) -> list[Outcome]:
-    def search(number: int, round_: Round) -> Sighting:
+def _outcomes(problem: Problem, kind: Any, name: str, strict: list[bool]) -> list[Continuity]:
+    def search(number: int, round_: SegmentLengths) -> JumpSearchResult:
         # A few paths settle the common case of a plain jump.
         for paths in (1, 0) if number == 0 else (search_size(problem) // 2,):
             seen = probe(problem, kind(round_, name), paths, number)
@@ -161,17 +161,17 @@ def _outcomes(problem: Problem, kind: Any, name: str, strict: list[bool]) -> lis
 
 @pytree
 class _PayoffSearch:
-    round: Round
+    round: SegmentLengths
     name: str = static()
 
-    def __call__(self, path: Path) -> Sighting:
+    def __call__(self, path: Path) -> JumpSearchResult:
         setup, keys = path.setup, jax.random.split(path.draw.key_for("probe"), 4)
-        course, length = _segment(setup.params[self.name], self.round, keys)
+        direction, length = _segment(setup.params[self.name], self.round, keys)
 
         def pay(x: Array) -> list[Array]:
             return [replace(setup, params={**setup.params, self.name: x}).pay(path.value)]
 
-        return examine(pay, lambda s: setup.params[self.name] + s * course, length, keys[3])
+        return examine(pay, lambda s: setup.params[self.name] + s * direction, length, keys[3])
 
 
 def moved_steps(problem: Problem) -> Concern | None:
@@ -181,23 +181,25 @@ def moved_steps(problem: Problem) -> Concern | None:
         name
         for name in problem.names
         if effects[name].payoff.may_jump
-        and _outcomes(problem, _PayoffSearch, name, [True]) != [Outcome.CONTINUOUS]
+        and _outcomes(problem, _PayoffSearch, name, [True]) != [Continuity.CONTINUOUS]
     ]
-    return _MOVED_STEP.about(np.isin(problem.owners, names)) if names else None
+    return _MOVED_STEP.about(np.isin(problem.component_names, names)) if names else None
 
 
 @Compiled
-def _payoff_sightings(setup: Setup, round_: Round, starts: Array, courses: Array) -> Sighting:
-    def one(start: Array, course: Array, key: Array) -> Sighting:
+def _search_payoff(
+    setup: Setup, round_: SegmentLengths, starts: Array, directions: Array
+) -> JumpSearchResult:
+    def one(start: Array, direction: Array, key: Array) -> JumpSearchResult:
         first, second = jax.random.split(key)
         length = _length(round_, first)
-        inward = jnp.any(course * start < 0) & ~round_.crosses_zero
-        limit = jnp.where(course * start < 0, -0.999 * start / course, jnp.inf).min()
+        inward = jnp.any(direction * start < 0) & ~round_.crosses_zero
+        limit = jnp.where(direction * start < 0, -0.999 * start / direction, jnp.inf).min()
         length = jnp.where(inward, jnp.minimum(length, limit), length)
-        return examine(lambda x: [setup.pay(x)], lambda s: start + s * course, length, second)
+        return examine(lambda x: [setup.pay(x)], lambda s: start + s * direction, length, second)
 
     keys = jax.random.split(jax.random.key(0), len(starts))
-    return jax.vmap(one, out_axes=-1)(starts, courses, keys)
+    return jax.vmap(one, out_axes=-1)(starts, directions, keys)
 
 
 def payoff_has_step(problem: Problem, values: Floats) -> bool:
@@ -213,10 +215,10 @@ def payoff_has_step(problem: Problem, values: Floats) -> bool:
     spread = np.ptp(values, axis=0)
     spread = np.where(spread > 0, spread, np.abs(values[0]) + 1)
 
-    def search(number: int, round_: Round) -> Sighting:
+    def search(number: int, round_: SegmentLengths) -> JumpSearchResult:
         generator = np.random.default_rng(number)
         starts = generator.choice(values, _PAYOFF_SEGMENTS)
-        courses = spread * generator.standard_normal(starts.shape)
-        return jax.tree.map(np.asarray, _payoff_sightings(setup, round_, starts, courses))
+        directions = spread * generator.standard_normal(starts.shape)
+        return jax.tree.map(np.asarray, _search_payoff(setup, round_, starts, directions))
 
-    return weigh(search, 1.0, strict=[True], local=False) != [Outcome.CONTINUOUS]
+    return weigh(search, 1.0, strict=[True], local=False) != [Continuity.CONTINUOUS]

@@ -10,11 +10,11 @@ from scipy import stats
 
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
-from malliax.calculus.batch import Batch, make_batch
-from malliax.calculus.path import Path
-from malliax.calculus.setup import Setup
+from malliax.paths.batch import Batch, make_batch
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
 from malliax.request.problem import Problem
-from malliax.sampling.job import joined
+from malliax.sampling.job import concatenate_paths
 from malliax.sampling.seeds import Stream
 
 _BATCH = 256
@@ -40,7 +40,7 @@ def probe(problem: Problem, search: Callable[[Path], Any], paths: int = 0, round
     for _ in range(-(-paths // source.batch_size)):
         batch = make_batch(problem.setup, source.searched_draws(generator, few))
         found.append(_on_each_path(*at_width((problem.setup, search), batch.draws.width), batch))
-    return joined(jax.tree.map(np.asarray, found))
+    return concatenate_paths(jax.tree.map(np.asarray, found))
 
 
 @Compiled

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from malliax._pytree import pytree
 from malliax._types import Array
-from malliax.calculus.path import Path
-from malliax.calculus.score import score
+from malliax.methods.likelihood.score import score
+from malliax.paths.path import Path
 from malliax.request.problem import Problem
 from malliax.validity.probing import probe
 
@@ -23,7 +23,7 @@ class _Finite:
 
 
 def with_best_mode(problem: Problem) -> Problem:
-    if len(problem.owners) <= MANY * problem.components:
+    if len(problem.component_names) <= MANY * problem.components:
         return problem
     # Event by event, each term would have a whole gradient of its own.
     reverse = replace(problem, setup=replace(problem.setup, reverse=True, separable=False))

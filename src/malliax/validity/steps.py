@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from malliax._tracing.dependence import read
+from malliax._tracing.smoothness import Kind
 from malliax._types import Array, Floats
-from malliax.calculus.setup import Setup
+from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
-from malliax.validity.landmarks import landmarks
-from malliax.validity.operations import Kind
-from malliax.validity.reading import read
+from malliax.validity.breakpoints import find_breakpoints
 from malliax.validity.structure import affecting
 
 _MOST_STEPS = 128
@@ -42,7 +42,7 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
     if isinstance(setup.payoff, Exceeds):
         return Steps(np.ravel(setup.payoff.levels), None, np.array([-np.inf, np.inf]))
     everything = replace(problem, setup=replace(setup, wrt=tuple(setup.params)))
-    if problem.roams and affecting(everything, "payoff"):
+    if problem.reused_at_other_params and affecting(everything, "payoff"):
         return None
     values = np.unique(values[np.isfinite(values)])
     if len(values) < 2 or read(lambda _, x: [_pay(setup, x["F"])], {}, {"F": 0.0})["F"][0].has(
@@ -54,7 +54,7 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
     for reach in (1e12, 3.0, 1.0):
         beyond = span * np.geomspace(1e-3, reach, 256)
         grid = np.concatenate([bulk[0] - beyond[::-1], bulk, bulk[-1] + beyond])
-        found = landmarks(setup, _pay, grid)
+        found = find_breakpoints(setup, _pay, grid)
         steps = found.jumps.any(axis=0)
         if found.complete and steps.sum() <= _MOST_STEPS:
             heights = np.where(found.jumps, found.values[1] - found.values[0], 0.0)[:, steps].T
@@ -69,10 +69,10 @@ def step_drifts(problem: Problem, values: Floats, steps: Steps) -> Floats | None
     """How fast each step moves with each component of θ. None if steps merge or part."""
     theta, drifts = (
         np.asarray(problem.setup.flat_theta),
-        np.zeros((len(problem.owners), len(steps.levels))),
+        np.zeros((len(problem.component_names), len(steps.levels))),
     )
     scale = np.abs(steps.levels) + np.nanstd(values)
-    for p in np.flatnonzero(np.isin(problem.owners, affecting(problem, "payoff"))):
+    for p in np.flatnonzero(np.isin(problem.component_names, affecting(problem, "payoff"))):
         # A nudge on a tiny parameter's own scale may move a step by less than rounding error.
         for nudge in _NUDGE * np.unique([abs(theta[p]) or 1.0, max(abs(theta[p]), 1.0)]):
             offset = nudge * (np.arange(len(theta)) == p)

@@ -7,18 +7,18 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
-from malliax.calculus.setup import Setup, Theta
+from malliax._tracing.dependence import Reach, read, union
 from malliax.events import Events
 from malliax.laws.anatomy import is_standard, parts
 from malliax.laws.density import log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import shape_parameters
 from malliax.model import laws_at, process_at
+from malliax.paths.setup import Setup, Theta
 from malliax.payoffs import AtLevels
 from malliax.processes.draw import Draw
 from malliax.realise import realise
 from malliax.request.problem import Problem
-from malliax.validity.reading import Reach, joined, read
 
 _COORDINATES = ("times", "marks", "latent")
 Effect = Literal["value", "arrivals", "laws", "shapes", "support", "misdeclared", "payoff"]
@@ -120,9 +120,9 @@ def _read(tree: Any, shapes: tuple, width: int) -> Structure:
         own, carries = Effects(*found[f"θ {name}"][:size]), found[f"θ {name}"][size:]
         moved = [x for x, carried in zip(of_path.values(), carries, strict=True) if carried]
         return own._replace(
-            value=joined([own.value, *(x.value for x in moved)]),
-            arrivals=joined([own.arrivals, *(x.arrivals for x in moved)]),
-            densities=joined([own.densities, *(x.densities for x in moved)]),
+            value=union([own.value, *(x.value for x in moved)]),
+            arrivals=union([own.arrivals, *(x.arrivals for x in moved)]),
+            densities=union([own.densities, *(x.densities for x in moved)]),
             shapes=own.laws if name in blank.held else own.shapes,
         )
 

@@ -15,17 +15,17 @@ import numpy as np
 from malliax._types import Array, Floats
 from malliax.binding import SHIFT
 from malliax.entry.risk.values import applying, as_moments, locate, until_target
-from malliax.entry.running import Outcome, settle, to_estimate
+from malliax.entry.running import FinishedRun, settle, to_estimate
 from malliax.estimators.auto import Auto
 from malliax.estimators.base import Estimator, finds_density, plan_for
-from malliax.payoffs import Exceeds, Excess, Quantile, Shortfall
-from malliax.planning.plan import Method
-from malliax.planning.quantiles import (
-    chances,
+from malliax.methods.quantiles.bracketing import (
+    tail_probabilities,
     with_payoff,
     with_shift,
     with_tilt,
 )
+from malliax.payoffs import Exceeds, Excess, Quantile, Shortfall
+from malliax.planning.plan import Method
 from malliax.request.problem import Problem
 from malliax.results.estimate import Sensitivities
 from malliax.sampling.loop import Budget
@@ -50,7 +50,7 @@ def slope_problem(problem: Problem, estimator: Estimator, levels: Array) -> Prob
     problem = problem if isinstance(estimator, Auto) else replace(problem, tilt=None)
     if isinstance(problem.measure, Shortfall):
         return with_payoff(problem, Excess(levels), 0.0)
-    slopes = with_payoff(problem, Exceeds(levels), chances(problem) > 0.5)
+    slopes = with_payoff(problem, Exceeds(levels), tail_probabilities(problem) > 0.5)
     return with_shift(slopes, problem.names) if finds_density(estimator) else slopes
 
 
@@ -65,7 +65,7 @@ class _Slopes(NamedTuple):
     concerns: list[Concern]
 
     @classmethod
-    def of(cls, outcome: Outcome, name: str, levels: int) -> "_Slopes":
+    def of(cls, outcome: FinishedRun, name: str, levels: int) -> "_Slopes":
         estimate, method = outcome.result[name], outcome.plan.methods[name]
         value, variance, bias, flagged = (
             np.moveaxis(np.reshape(x, (2, levels, -1)), -1, 0)
@@ -96,11 +96,11 @@ class _Slopes(NamedTuple):
 def _at_both_sides(
     problem: Problem, estimator: Estimator, sides: Floats, budget: Budget
 ) -> dict[str, _Slopes]:
-    def outcome_of(asked: Problem, method: Estimator, index: int) -> Outcome:
+    def outcome_of(asked: Problem, method: Estimator, index: int) -> FinishedRun:
         slopes = slope_problem(replace(asked, seed=child_seed(asked.seed, index)), method, sides)
         return settle(slopes, plan_for(method, slopes), budget)
 
-    outcome, above = outcome_of(problem, estimator, 1), chances(problem)
+    outcome, above = outcome_of(problem, estimator, 1), tail_probabilities(problem)
     found = {name: _Slopes.of(outcome, name, len(above)) for name in problem.names}
     if isinstance(problem.measure, Shortfall):
         return {name: x.times(1 / above) for name, x in found.items()}
@@ -115,7 +115,7 @@ def _at_both_sides(
         covariances.reshape(-1, *sides.shape),
     )
     return {
-        name: x.over(density, covariances[problem.owners == name], budget.paths)
+        name: x.over(density, covariances[problem.component_names == name], budget.paths)
         for name, x in found.items()
     }
 

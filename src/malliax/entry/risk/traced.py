@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._types import Array
-from malliax.calculus.batch import make_batch
 from malliax.entry.risk.slopes import slope_problem
 from malliax.estimators.base import Estimator, finds_density
+from malliax.methods.quantiles.bracketing import bracket, tail_probabilities, with_tilt
+from malliax.paths.batch import make_batch
 from malliax.payoffs import Shortfall
 from malliax.planning.plan import Columns, Plan
-from malliax.planning.quantiles import bracket, chances, with_tilt
 from malliax.processes.draw import Draw
 from malliax.request.problem import Problem
 from malliax.sampling.traced import TracedPaths
@@ -52,7 +52,7 @@ class TracedMeasure:
             values = make_batch(plan.setup, draws).values[0]
             return values, draws.weighted(jnp.ones_like(values))
 
-        kept, above = min(paths.paths, _MOST_KEPT), chances(self.problem)
+        kept, above = min(paths.paths, _MOST_KEPT), tail_probabilities(self.problem)
         values, weights = jax.lax.sort(paths.first(seen, kept), num_keys=1)
         # Each tail is summed from its own end, where the weights are small.
         from_top = kept - 1 - jnp.searchsorted(jnp.cumsum(weights[::-1]), above * kept, "right")
@@ -71,7 +71,7 @@ class TracedMeasure:
 
     def read(self, plan: Plan, means: Columns, on_atom: Array) -> tuple[Array, Array, Array]:
         """The measure, its derivatives, and whether those are not to be trusted."""
-        levels, above = plan.setup.payoff.levels, chances(self.problem)
+        levels, above = plan.setup.payoff.levels, tail_probabilities(self.problem)
         stuck = on_atom.any() & self.moves_atoms
         if isinstance(self.problem.measure, Shortfall):
             return levels + means.payoff / above, means.values / above, stuck

@@ -8,19 +8,19 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from malliax._types import Array, Floats
-from malliax.calculus.batch import Batch, BatchSampler, payoffs_of
-from malliax.calculus.setup import Setup
 from malliax.entry.running import review_mean, to_estimate
-from malliax.payoffs import Exceeds, Excess, Shortfall
-from malliax.planning.plan import Method
-from malliax.planning.quantiles import (
+from malliax.methods.quantiles.bracketing import (
     Reading,
     bracket,
-    chances,
     read_quantile,
+    tail_probabilities,
     with_payoff,
     with_tilt,
 )
+from malliax.paths.batch import Batch, BatchSampler, payoffs_of
+from malliax.paths.setup import Setup
+from malliax.payoffs import Exceeds, Excess, Shortfall
+from malliax.planning.plan import Method
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.moments import Moments
@@ -64,7 +64,7 @@ def _tails(excess: Setup | None, setup: Setup, batch: Batch) -> tuple[tuple[Arra
 
 
 def locate(problem: Problem, budget: Budget) -> Located:
-    above, levels = chances(problem), bracket(replace(problem, paths=budget.paths))
+    above, levels = tail_probabilities(problem), bracket(replace(problem, paths=budget.paths))
     grid = with_payoff(problem, Exceeds(levels), (above > 0.5)[:, None, None])
     is_shortfall = isinstance(problem.measure, Shortfall)
     excess = with_payoff(problem, Excess(levels), 0.0).setup if is_shortfall else None

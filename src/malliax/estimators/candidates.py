@@ -1,0 +1,25 @@
+"""The methods that `Auto` considers, one to a file."""
+
+from malliax.methods.control_variates import KnownMeans
+from malliax.methods.likelihood.added_point import AddedPoint
+from malliax.methods.likelihood.candidate import Score
+from malliax.methods.likelihood.removed_point import RemovedPoint
+from malliax.methods.malliavin.windowed import WindowedWeight
+from malliax.methods.pathwise import PathwiseSlope
+from malliax.methods.projection.candidate import Projected, WindowedProjection
+from malliax.methods.projection.moving_steps import MovingSteps, PayoffSlope
+from malliax.planning.candidate import Candidate
+
+#: In the order in which they are tried: the cheap ones first.
+CANDIDATES: list[type[Candidate]] = [
+    PathwiseSlope,
+    Score,
+    PayoffSlope,
+    Projected,
+    MovingSteps,
+    KnownMeans,
+    AddedPoint,
+    RemovedPoint,
+    WindowedWeight,
+    WindowedProjection,
+]

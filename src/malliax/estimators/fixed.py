@@ -1,0 +1,51 @@
+"""Plans for a method that the user has chosen."""
+
+from collections.abc import Sequence
+
+from malliax.methods.projection.moving_steps import PayoffSlope
+from malliax.planning.assembly import assemble, needs, plain_term
+from malliax.planning.blending import blend
+from malliax.planning.candidate import Candidate, Share
+from malliax.planning.pilot import Pilot
+from malliax.planning.plan import Plan
+from malliax.planning.survey import Survey
+from malliax.request.problem import Problem
+from malliax.validity.jumps import hidden_dependence
+from malliax.validity.structure import affecting
+
+
+def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = False) -> Plan:
+    """The sum of the candidates' samples, each where its share is there, and the doubts."""
+    problem = survey.problem
+    if not any(candidate.share == Share.PAYOFF for candidate in candidates):
+        candidates = [*candidates, PayoffSlope()]
+    concerns = hidden_dependence(problem)
+    wanted = [(c, used) for c in candidates if (used := needs(problem, c.share)).any()]
+    for candidate, used in wanted:
+        if objection := candidate.objection(survey):
+            concerns = (
+                dict.fromkeys(problem.component_names[used & objection.entries], objection.about())
+                | concerns
+            )
+    if not controls:
+        return assemble(survey, [plain_term(survey, *pair) for pair in wanted], concerns)
+    pilot = Pilot(problem, ordered=any(c.needs_order(problem.setup) for c in candidates))
+    trials = [pilot.run(*pair) for pair in wanted]
+    choices = [[t for t in trials if t.term.used[p]] for p in range(len(problem.component_names))]
+    terms, floor = blend(choices)
+    return assemble(survey, terms, concerns, floor)
+
+
+def plan_for_law(problem: Problem, candidate: Candidate, estimator: str) -> Plan:
+    """Leave every path where it is, and let `candidate` account for the change of its law."""
+    problem = problem.holding(problem.names)
+    for names, reason in (
+        (affecting(problem, "support"), "moves the support of a law"),
+        (affecting(problem, "value"), "changes F itself, directly or through the horizon"),
+    ):
+        if names:
+            raise ValueError(
+                f"{estimator}() only handles parameters of the law, and {names[0]!r} {reason}. "
+                "Leave it out of wrt, or use Auto()."
+            )
+    return plan_with(Survey(problem), [candidate])

@@ -1,0 +1,92 @@
+"""The faces of the region that events live in, through which a direction can push them out."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._tracing.compiler import Compiled
+from malliax._types import Array, Floats, Law
+from malliax.laws.anatomy import has_independent_components
+from malliax.laws.density import component_log_prob
+from malliax.laws.support import support
+from malliax.laws.transport import frame
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
+
+# Faces lie this far inside. A velocity that vanishes at the end can still have a flux there, as
+# the limit of 0/0 on a path that has no other event to move.
+_INSET = 1e-11
+
+
+class Face(NamedTuple):
+    """An end of the horizon (`component` is None), or of one component of the marks."""
+
+    component: int | None
+    upper: bool
+
+
+TIME_FACES = (Face(None, False), Face(None, True))
+
+
+def end_of(law: Law, upper: bool, inset: Array) -> Array:
+    """For each component, the point that lies `inset` units inside an end of the support."""
+    bounds, unit = support(law), frame(law)[1]
+    return bounds.upper - inset * unit if upper else bounds.lower + inset * unit
+
+
+@Compiled
+def _exponents(setup: Setup) -> dict[str, Array]:
+    def slope(log_density: Callable[[bool, float], Array], upper: bool) -> Array:
+        near, nearer = (log_density(upper, inset) for inset in (1e3 * _INSET, _INSET))
+        return jnp.ravel(jnp.nan_to_num((near - nearer) / np.log(1e3), nan=jnp.inf))
+
+    def of_times(upper: bool, inset: float) -> Array:
+        return jnp.log(setup.event_rate({}, jnp.asarray(1 - inset if upper else inset)))
+
+    def of_law(law: Law, upper: bool, inset: float) -> Array:
+        end, (origin, unit) = end_of(law, upper, inset), frame(law)
+        bounded = jnp.isfinite(end) & support(law).free
+        # A density that cannot be taken apart is assumed to have the worst kind of end.
+        if not has_independent_components(law):
+            return jnp.where(bounded, np.log(inset) / 2, jnp.nan)
+        return jnp.where(
+            bounded, component_log_prob(law, jnp.where(bounded, end, origin + unit / 2)), jnp.nan
+        )
+
+    densities: dict[str, Callable[[bool, float], Array]] = {
+        "times": of_times,
+        **{name: partial(of_law, law) for name, law in setup.laws.items()},
+    }
+    return {name: jnp.stack([slope(x, False), slope(x, True)]) for name, x in densities.items()}
+
+
+def exponents(setup: Setup, coordinate: str) -> Floats:
+    """The β for which a density falls as distance^β, by end and component; huge without an end."""
+    if coordinate == "times" and setup.process.is_homogeneous:
+        return np.zeros((2, 1))
+    return np.asarray(_exponents(setup.model_only())[coordinate])
+
+
+def mark_faces(setup: Setup) -> tuple[Face, ...]:
+    """The ends of the marks' support where the density has a finite, positive limit."""
+    if "marks" not in setup.laws:
+        return ()
+    level = np.abs(exponents(setup, "marks")) < 1e-3
+    return tuple(Face(int(component), bool(upper)) for upper, component in np.argwhere(level))
+
+
+def event_on(face: Face, path: Path) -> tuple[Array, Array, dict[str, Array]]:
+    """A new event's time and mark on the face, and the outward normal times the face's measure."""
+    horizon, sign = path.events.horizon, 1.0 if face.upper else -1.0
+    fraction, mark = path.new_event()
+    if face.component is None:
+        time = horizon * (1 - _INSET if face.upper else _INSET)
+        return time, mark, {"times": jnp.asarray(sign), "marks": jnp.zeros(mark.shape)}
+    law = path.setup.laws["marks"]
+    on_face = (np.arange(mark.size) == face.component).reshape(mark.shape)
+    mark = jnp.where(on_face, end_of(law, face.upper, _INSET), mark)
+    normal = jnp.where(on_face, sign * horizon * jnp.exp(component_log_prob(law, mark)), 0.0)
+    return horizon * fraction, mark, {"times": jnp.zeros(()), "marks": normal}

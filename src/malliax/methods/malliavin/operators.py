@@ -1,0 +1,92 @@
+"""The main paper's operator D_w, and the terms of its Theorem 2, for one path."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from malliax import _arguments
+from malliax._precision import in_float64, to_float64, to_host, widen
+from malliax._types import Array, Params, Perturbation
+from malliax.events import Events
+from malliax.methods.malliavin.directions import Velocity, at_times, masked
+from malliax.methods.malliavin.terms import along, divergence, second_order, weight
+from malliax.model import Functional
+from malliax.parameters import chosen_names, flatten
+from malliax.paths.setup import value_and_derivative
+
+
+class WeightTerms(NamedTuple):
+    """The terms of equation (25). Those that involve θ have the parameter's shape."""
+
+    value: Array  #: F
+    d_param: Array  #: ∂θF
+    d_w: Array  #: D_wF
+    d_ww: Array  #: D_wD_wF
+    d_w_param: Array  #: D_w∂θF
+    weight: Array  #: W_θ: 0 where ∂θF = D_wF = 0, and NaN where D_wF alone is 0
+
+
+def _shift(perturbation: Perturbation, events: Events) -> Velocity:
+    return masked({"times": -at_times(perturbation, events)}, events)
+
+
+def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> Functional:
+    """The functional D_wF = −Σ w(t_i) ∂F/∂t_i (Definition 1), which can be differentiated again."""
+    _arguments.function("functional", functional, "params", "events")
+    _arguments.function("perturbation", perturbation, "t", "horizon")
+
+    @in_float64
+    def derivative(params: Params, events: Events) -> Array:
+        flat, layout = flatten(params)
+        params, events = layout(to_float64(flat)), widen(events)
+
+        def value(moved: Events) -> Array:
+            return to_float64(jnp.asarray(functional(params, moved)))
+
+        return to_host(along(value, events, _shift(perturbation, events))[1])
+
+    return derivative
+
+
+@in_float64
+def weight_terms(
+    functional: Functional, params: Params, events: Events, *, wrt: str, perturbation: Perturbation
+) -> WeightTerms:
+    """The Malliavin weight of Theorem 2 on one path, and its five terms, all by autodiff.
+
+    F must be a scalar, and `wrt` one parameter's name. Works under `jit` and `vmap`.
+    """
+    _arguments.function("functional", functional, "params", "events")
+    _arguments.function("perturbation", perturbation, "t", "horizon")
+    if not isinstance(wrt, str):
+        raise TypeError(f"wrt must be one parameter's name; got {wrt!r}.")
+    flat, layout = flatten(params)
+    params, events, names = to_float64(flat), widen(events), chosen_names(wrt, flat)
+    if names != (wrt,):
+        raise ValueError(f"wrt must be one parameter's name: choose among {list(names)}.")
+
+    def jet(moved: Events) -> Array:
+        value, d_param = value_and_derivative(
+            lambda theta: to_float64(jnp.asarray(functional(layout({**params, **theta}), moved))),
+            {wrt: params[wrt]},
+        )
+        if value.ndim:
+            raise ValueError(f"functional must be a scalar for weight_terms; got {value.shape}.")
+        return jnp.append(value, d_param)[:, None]
+
+    def velocities(moved: Events) -> list[Velocity]:
+        return [_shift(perturbation, moved)]
+
+    terms = second_order(jet, velocities, events).stacked()
+    d_w, d_param, shape = terms.first[0, 0, 0], terms.jet[1:, 0], params[wrt].shape
+    total = weight(terms, divergence(velocities, events, None))
+    return to_host(
+        WeightTerms(
+            value=terms.jet[0, 0],
+            d_param=d_param.reshape(shape),
+            d_w=d_w,
+            d_ww=terms.second[0, 0, 0],
+            d_w_param=terms.first[0, 1:, 0].reshape(shape),
+            weight=jnp.where((d_w == 0) & (d_param != 0), jnp.nan, total).reshape(shape),
+        )
+    )

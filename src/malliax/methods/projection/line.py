@@ -1,0 +1,144 @@
+"""A line through a path, in the unconstrained coordinates of its marks and latent variable."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._pytree import pytree, static
+from malliax._types import Array
+from malliax.events import Events, select
+from malliax.laws.chart import Chart, Span, from_underlying, to_underlying, underlying
+from malliax.laws.density import log_prob
+from malliax.paths.path import Path
+
+# Nodes one spread apart integrate a bell to about 1e-6, and reach five spreads to each side.
+_NODES = 10
+# exp of this still leaves a bounded component clear of its ends.
+_LONGEST_SHIFT = 30.0
+
+
+@pytree
+class GroupDirection:
+    """How the marks, or the latent variable, move along a line. Arrays have the law's shape."""
+
+    speed: Array
+    #: The mean and standard deviation of the coordinate. They need only be rough.
+    mean: Array
+    deviation: Array
+    spans: tuple[Span, ...] = static()
+
+
+@pytree
+class LineDirection:
+    """The direction of every path's line.
+
+    Attributes:
+        window: The centre and sharpness, as fractions of the horizon, of a bell that scales each
+            event's speed; None for the same speed at all times.
+        reach: How many spreads to each side of its centre a line is followed.
+        growth: κ, if F is expected to grow as exp(κs) along it. It only speeds up the search.
+    """
+
+    axes: dict[str, GroupDirection]
+    window: Array
+    reach: Array
+    growth: Array
+
+
+class _Mover(NamedTuple):
+    chart: Chart
+    start: Array
+    speed: Array
+
+
+class Line:
+    """The paths `at(s)`, of which `at(0)` is the sampled one.
+
+    Attributes:
+        centre, spread: Roughly those of s, given the line. As places on the line, they are the
+            same whichever of its paths was sampled.
+        ends: The range of s that is searched.
+    """
+
+    def __init__(self, path: Path, direction: LineDirection) -> None:
+        self._events, self._laws, self._movers = path.events, path.setup.laws, {}
+        precision, pull, fastest = jnp.zeros(3)
+        for name, axis in direction.axes.items():
+            law, speed = self._laws[name], axis.speed
+            chart, start = (
+                Chart(underlying(law), axis.spans),
+                to_underlying(law, getattr(path.events, name)),
+            )
+            if name == "marks" and direction.window is not None:
+                distance = (
+                    path.events.times / path.events.horizon - direction.window[0]
+                ) * direction.window[1]
+                speed = speed / (1 + distance**2).reshape(-1, *(1,) * np.ndim(speed))
+            self._movers[name] = _Mover(chart, start, speed)
+            weight = jnp.broadcast_to(speed / axis.deviation**2, start.shape)
+            precision += self._total(name, weight * speed)
+            pull += self._total(name, weight * (chart.coordinate(start) - axis.mean))
+            bounded = np.reshape(axis.spans, law.shape()) > Span.LINE
+            if bounded.any():
+                fastest = jnp.maximum(
+                    fastest, jnp.max(self._real(name, jnp.abs(speed) * bounded + 0 * start, 0.0))
+                )
+        precision = jnp.where(precision > 0, precision, 1.0)
+        self.centre, self.spread = -pull / precision, precision**-0.5
+        half = jnp.minimum(direction.reach * self.spread, _LONGEST_SHIFT / jnp.asarray(fastest))
+        self.ends = jnp.stack(
+            [jnp.minimum(self.centre - half, 0.0), jnp.maximum(self.centre + half, 0.0)]
+        )
+
+    def _real(self, name: str, x: Array, padding: Array) -> Array:
+        return select(self._events.mask, x, padding) if name == "marks" else x
+
+    def _total(self, name: str, x: Array) -> Array:
+        return self._real(name, x, 0.0).sum()
+
+    def at(self, s: Array) -> Events:
+        moved = {}
+        for name, (chart, start, speed) in self._movers.items():
+            point = from_underlying(self._laws[name], chart.shifted(start, s * speed)[0])
+            moved[name] = self._real(name, point, getattr(self._events, name))
+        return replace(self._events, **moved)
+
+    def _log_density(self, s: Array) -> Array:
+        total = 0.0
+        for name, (chart, start, speed) in self._movers.items():
+            point, stretch = chart.shifted(start, s * speed)
+            law = underlying(self._laws[name])
+            each = log_prob(law, point) + stretch.sum(axis=tuple(range(-len(law.shape()), 0)))
+            total += self._total(name, each)
+        return total
+
+    def density_from_side(self, places: Array, sides: Array) -> Array:
+        """Like `density`, but only a path just beyond each place, on its side of ±1, counts.
+
+        Those are the paths that a tilt makes common. Any kernel that is fixed on the line keeps the
+        estimate unbiased, and this one is about as long as the density takes to fall.
+        """
+        step = 0.01 * self.spread
+        points = jnp.concatenate([jnp.zeros(1), places, places + sides * step])
+        own, *others = jnp.split(jax.vmap(self._log_density)(points), [1, 1 + len(places)])
+        length = 2 / (jnp.abs(others[1] - others[0]) / step + 1 / self.spread)
+        beyond = -sides * places / length
+        kernel = 2 * (1 - beyond) / length
+        return jnp.where((beyond >= 0) & (beyond < 1), kernel * jnp.exp(others[0] - own), 0.0)
+
+    def density(self, places: Array) -> Array:
+        """Estimates of the density of s at `places`, given the line, that are exactly unbiased.
+
+        The density is normalised on a grid that passes through the sampled path, so the grid's
+        offset is as random as the path. A poor grid costs variance and nothing else.
+        """
+        first = jnp.ceil(self.centre / self.spread - _NODES / 2)
+        nodes = (first + jnp.arange(_NODES)) * self.spread
+        logs = jax.vmap(self._log_density)(jnp.concatenate([nodes, places]))
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+        relative = jnp.exp(logs - logs[:_NODES].max())
+        on_grid = (first <= 0) & (first > -_NODES)
+        return jnp.where(on_grid, relative[_NODES:] / (self.spread * relative[:_NODES].sum()), 0.0)

@@ -1,0 +1,73 @@
+"""What a parameter does to the payoff itself, as a discount rate or a strike does."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Self
+
+from malliax._pytree import pytree
+from malliax._types import Array
+from malliax.methods.projection.candidate import Projected
+from malliax.methods.projection.checks import spoilt_line
+from malliax.methods.projection.crossings import project
+from malliax.paths.basis import Basis
+from malliax.paths.path import Path
+from malliax.paths.setup import value_and_derivative
+from malliax.planning.candidate import Candidate, Outlook, Sample, Share
+from malliax.planning.survey import Survey
+from malliax.validity.concern import Concern
+from malliax.validity.jumps import moved_steps
+from malliax.validity.steps import step_drifts
+
+
+def _slope(path: Path) -> Array:
+    setup = path.setup
+
+    def pay(theta: Array) -> Array:
+        return replace(setup, params={**setup.params, **theta}).pay(path.value)
+
+    return value_and_derivative(pay, setup.theta)[1]
+
+
+@pytree
+class PayoffSlope(Candidate):
+    share = Share.PAYOFF
+    name = "the payoff's own slope"
+
+    @classmethod
+    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        yield [cls()]
+
+    def sample(self, path: Path, steps: Basis) -> Sample:
+        return Sample(_slope(path))
+
+    def objection(self, survey: Survey) -> Concern | None:
+        return moved_steps(survey.problem)
+
+
+@pytree
+class MovingSteps(Projected):
+    """A step that moves with θ takes away its height times F's density there."""
+
+    #: How fast each step moves with each component of θ.
+    drifts: Array
+
+    share = Share.PAYOFF
+
+    @classmethod
+    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        for plain, *_ in Projected.propose(survey):
+            if (drifts := step_drifts(survey.problem, survey.values, plain.steps)) is not None:
+                yield [cls(plain.direction, plain.steps, drifts)]
+
+    @classmethod
+    def outlook(cls, survey: Survey) -> Outlook:
+        # Where the plain slope is valid, this adds only zeros to it.
+        return Outlook(compiling=0.7, variance=0.2, most_gain=1.0)
+
+    def sample(self, path: Path, steps: Basis) -> Sample:
+        crossings = project(path, self.direction, self.steps.levels, self.steps.sides, -self.drifts)
+        estimate = (crossings.density * crossings.d_param) @ self.steps.heights + _slope(path)
+        return Sample(estimate, fault=crossings.fault | self.steps.excludes(path.value))
+
+    def objection(self, survey: Survey) -> Concern | None:
+        return spoilt_line(survey.problem, self.direction, moving_level=True)

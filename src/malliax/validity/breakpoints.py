@@ -1,0 +1,74 @@
+"""The places where a function of one number switches, however close together they lie."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._pytree import pytree, static
+from malliax._tracing.compiler import Compiled
+from malliax._tracing.watching import Watched
+from malliax._types import Array, Floats
+from malliax.validity.bisection import Flip, find_flip
+
+_CHUNK = 1024
+_PASSES = 6
+_MOST_SEGMENTS = 1 << 15
+
+
+class Breakpoints(NamedTuple):
+    """K places, each by the points just below and just above it."""
+
+    sides: Floats  # (2, K)
+    values: Floats  # (2, H, K)
+    #: Which values jump there.
+    jumps: Array  # (H, K)
+    #: False if there were too many places to find them all.
+    complete: bool
+
+
+@pytree
+class _Function:
+    value: Callable[[Any, Array], Array] = static()
+
+
+@Compiled
+def _flips(context: Any, function: _Function, lefts: Array, rights: Array) -> Flip:
+    watched = Watched(lambda x: [jnp.ravel(function.value(context, x))], lefts[0], bends=True)
+
+    def one(left: Array, right: Array) -> Flip:
+        def curve(s: Array) -> tuple[Array, Array]:
+            (value,), signatures = watched(left * (1 - s) + s * right)
+            return value, jnp.append(signatures, jnp.uint64(0))
+
+        flip = find_flip(curve, jnp.zeros(len(watched.sites) + 1))
+        return flip._replace(sides=left * (1 - flip.sides) + flip.sides * right)
+
+    return jax.vmap(one, out_axes=-1)(lefts, rights)
+
+
+def find_breakpoints(
+    context: Any, function: Callable[[Any, Array], Array], grid: Floats
+) -> Breakpoints:
+    """Those of `function(context, x)` between the ends of the ascending `grid`.
+
+    The `context` is a pytree, such as a `Setup`.
+    """
+    segments, found = np.stack([grid[:-1], grid[1:]]), []
+    for _ in range(_PASSES):
+        count = segments.shape[1]
+        chunks = np.resize(segments.T, (-(-count // _CHUNK), _CHUNK, 2))
+        parts = [_flips(context, _Function(function), *chunk.T) for chunk in chunks]
+        flip: Any = jax.tree.map(lambda *x, n=count: np.concatenate(x, axis=-1)[..., :n], *parts)
+        keep = flip.flipped.any(axis=0)
+        flip = jax.tree.map(lambda x, keep=keep: x[..., keep], flip)
+        found.append((flip.sides, flip.values, flip.jump > 1e-11 * flip.size))
+        # What is left of a segment on either side may hide more.
+        lefts, rights = segments[:, keep]
+        segments = np.hstack([[lefts, flip.sides[0]], [flip.sides[1], rights]])
+        if not 0 < segments.shape[1] <= _MOST_SEGMENTS:
+            break
+    sides, values, jumps = (np.concatenate(x, axis=-1) for x in zip(*found, strict=True))
+    return Breakpoints(sides, values, jumps, not segments.size)
