@@ -1,18 +1,36 @@
-"""Type aliases shared by every layer."""
+"""Type aliases shared by every layer.
 
-from collections.abc import Callable
+Shapes are given beside the fields and in docstrings, with these letters: M for the components of
+F, H for those of the payoff, P for those of θ, and `width` for the event slots of one path.
+"""
+
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
+from numpyro.distributions import Distribution
 
-# A number, a NumPy array, a JAX array or a tracer: most code here runs on all four.
-Array: TypeAlias = Any
+#: An array on the host, on a device, or traced.
+Array: TypeAlias = jax.Array | NDArray[Any]
+#: An array, or a plain number that broadcasts against one.
+Numeric: TypeAlias = Array | float | np.number[Any] | np.bool_
+#: Concrete arrays on the host.
 Floats: TypeAlias = NDArray[np.float64]
-# A NumPyro distribution.
-Law: TypeAlias = Any
-# Flat numbers inside the library; at its edge, also nested dicts, dataclasses and the like.
-Params: TypeAlias = Any
-# A function of F, or of (params, F).
-Payoff: TypeAlias = Callable[..., Array]
-Perturbation: TypeAlias = Callable[[Array, Array], Array]
+Bools: TypeAlias = NDArray[np.bool_]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+
+#: The law of the marks or of the latent variable, once `as_law` has read what the user gave.
+Law: TypeAlias = Distribution
+#: The parameters inside the library: float64 arrays, named by dotted path.
+Params: TypeAlias = Mapping[str, Array]
+#: Any nest of containers that JAX can flatten. No type can say more of it.
+PyTree: TypeAlias = Any
+#: The parameters as a user keeps them: a dict, a dataclass, a named tuple or a Series.
+UserParams: TypeAlias = PyTree
+
+#: A function of F, or of (params, F).
+Payoff: TypeAlias = Callable[..., Numeric]
+#: A function w(t, horizon).
+Perturbation: TypeAlias = Callable[[Array, Array], Numeric]
