@@ -68,8 +68,10 @@ def has_extra_atoms(law: Law) -> bool:
 
 
 def is_inflated(law: Law) -> bool:
-    """Whether it is 0 with the chance `gate`, and else a draw of its `base_dist`."""
-    return any("ZeroInflated" in kind.__name__ for kind in type(law).__mro__)
+    """Whether it is 0 with the probability `gate`, and otherwise a draw of its `base_dist`."""
+    # A hurdle law leaves out its base's own zeros, of which a continuous base has none.
+    names = " ".join(kind.__name__ for kind in type(law).__mro__)
+    return "ZeroInflated" in names or ("Hurdle" in names and not law.is_discrete)
 
 
 def is_mapped(law: Law) -> bool:
