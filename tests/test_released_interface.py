@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0 keeps working."""
+"""A program written against release 0.1.0 or 0.2.0 keeps working."""
 
 import dataclasses
 import inspect
@@ -44,8 +44,10 @@ def interface():
     return found
 
 
-def test_every_released_name_and_argument_is_still_there():
-    released, now = json.loads((ROOT / "tests" / "released.json").read_text("utf-8")), interface()
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
+def test_every_released_name_and_argument_is_still_there(version):
+    released = json.loads((ROOT / "tests" / "released.json").read_text("utf-8"))[version]
+    now = interface()
     assert len(released) > 200
     for name, old in released.items():
         assert name in now
