@@ -7,9 +7,9 @@ from support import ROOT
 
 PACKAGE = ROOT / "src" / "malliax"
 LAYERS = [
-    *("laws", "events", "processes", "payoffs", "parameters", "model", "binding", "realise"),
-    *("results", "sampling", "calculus", "request", "validity", "planning", "estimators"),
-    *("entry", "numerics", "models"),
+    *("laws", "events", "coordinates", "processes", "payoffs", "parameters", "model", "binding"),
+    *("realise", "results", "diagnostics", "sampling", "paths", "request", "validity", "planning"),
+    *("methods", "estimators", "entry", "numerics", "models"),
 ]
 
 
@@ -38,6 +38,49 @@ def test_imports_point_down_and_form_no_cycle():
         m: [n if n in modules else n.rpartition(".")[0] for n in ns] for m, ns in modules.items()
     }
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def sources(*folders, without=()):
+    for folder in folders:
+        for file in (PACKAGE / folder).rglob("*.py"):
+            if not set(file.relative_to(PACKAGE).parts) & set(without):
+                yield file
+
+
+def words(file):
+    """The identifiers and string constants of a module."""
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        yield from (x for x in vars(node).values() if isinstance(x, str))
+
+
+def test_a_sampler_knows_no_process_or_law():
+    for file in sources("sampling"):
+        for name in imports(file):
+            assert not name.startswith(("malliax.laws", "malliax.model")), file.name
+            assert name.startswith("malliax.processes.draw.") or ".processes." not in name, (
+                file.name
+            )
+
+
+def test_an_estimator_knows_neither_sampler_nor_process():
+    hidden = ("malliax.processes", "malliax.realise", "malliax.methods.importance")
+    for file in sources("methods", "planning", without=("importance", "quantiles")):
+        assert not [name for name in imports(file) if name.startswith(hidden)], file.name
+        assert "malliax.sampling.sampler.Sampler" not in set(imports(file)), file.name
+        assert not {"draws", "_draw"} & set(words(file)) or file.stem == "pilot", file.name
+
+
+def test_only_processes_know_their_kinds():
+    kinds = {"is_poisson", "is_homogeneous", "is_clocked", "Hawkes", "TelegraphPoisson"}
+    for file in sources(".", without=("processes", "models", "__init__.py")):
+        assert not kinds & set(words(file)), file.name
+
+
+def test_groups_of_coordinates_are_not_spelt_out():
+    for file in sources("paths", "validity", "planning", "methods", "estimators", "entry"):
+        tree = ast.parse(file.read_text("utf-8"))
+        constants = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+        assert not constants & {"times", "marks", "latent"}, file.name
 
 
 def test_clients_use_only_public_names():

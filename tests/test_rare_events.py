@@ -13,10 +13,11 @@ from support import EXPONENTIAL, assert_right, auto, central, flagged, identity,
 
 import malliax as mx
 from benchmarks.tail_models import TAIL_MODELS
+from malliax.diagnostics.review import Samples
 from malliax.laws.given import as_law
 from malliax.laws.quantiles import from_tails, uniforms_in
+from malliax.methods.importance.review import review_weighted
 from malliax.results.moments import Moments
-from malliax.validity.review import review_tilt
 
 COUNTS = np.arange(1, 300)
 SCALED = mx.Model(
@@ -146,8 +147,8 @@ def test_an_event_that_no_tilt_suits_is_flagged():
 def test_weights_whose_mean_is_not_one_are_flagged():
     samples = np.random.default_rng(0).exponential(size=(1, 10_000))
     values = Moments.of(samples)
-    assert not list(review_tilt(values, values, 0.0, values[0]))
-    (concern,) = review_tilt(values, values, 0.0, Moments.of(0.9 * samples[0]))
+    assert not list(review_weighted(Samples(values, values, values[0])))
+    (concern,) = review_weighted(Samples(values, values, Moments.of(0.9 * samples[0])))
     assert "weights" in concern.cause
 
 

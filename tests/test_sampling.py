@@ -19,7 +19,7 @@ from support import DECAY, assert_right, compilations, flagged, identity, satura
 import malliax as mx
 from malliax._tracing import compiler
 from malliax.results.moments import Moments
-from malliax.sampling import progress, source
+from malliax.sampling import progress, widths
 
 COUNT = mx.Model(mx.Poisson(3.0, 2.0), lambda params, events: events.count)
 
@@ -53,7 +53,7 @@ def test_an_estimate_is_the_mean_of_the_samples():
 
 
 def test_paths_that_outgrow_the_usual_width_keep_every_event(monkeypatch):
-    monkeypatch.setattr(source, "_RARELY", 0.5)
+    monkeypatch.setattr(widths, "TUNING", widths.WidthTuning(overflow_share=0.5))
     assert_right(
         mx.expectation(COUNT, {}, mx.exceeds(14.0), paths=400_000, seed=0), stats.poisson(6).sf(14)
     )

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malliax import _arguments
 from malliax._pytree import pytree
-from malliax._types import Array
+from malliax._types import Array, Numeric
 
 
 @pytree
@@ -27,15 +28,15 @@ class Events:
     times: Array
     marks: Array
     mask: Array
-    horizon: Array
-    latent: Array = None
+    horizon: Numeric
+    latent: Any = None
 
     @property
     def count(self) -> Array:
         """The number of real events."""
         return self.mask.sum(axis=-1)
 
-    def sum(self, x: Array) -> Array:
+    def sum(self, x: Numeric) -> Array:
         """Sum `x`, which has one row for each slot or is a scalar, over the real events."""
         shape = np.shape(x)
         if shape and shape[0] != self.mask.shape[0]:
@@ -49,11 +50,11 @@ class Events:
     @classmethod
     def from_times(
         cls,
-        times: Array,
-        horizon: Array,
-        marks: Array = None,
+        times: ArrayLike,
+        horizon: Numeric,
+        marks: ArrayLike | None = None,
         *,
-        latent: Array = None,
+        latent: ArrayLike | None = None,
         width: int | None = None,
     ) -> "Events":
         """Build a path by hand, in float64. Events are put in time order, each with its mark.
@@ -63,7 +64,7 @@ class Events:
         traced = _arguments.is_traced((times, horizon, marks))
         xp: Any = jnp if traced else np
         horizon = _arguments.positive("horizon", horizon)
-        times = jnp.asarray(times) if traced else _arguments.real_array("times", times)
+        times = xp.asarray(times) if traced else _arguments.real_array("times", times)
         if times.ndim != 1:
             raise ValueError(f"times must be a list of numbers; got shape {times.shape}.")
         if not traced and np.any((times < 0) | (times > horizon)):
@@ -89,7 +90,7 @@ def _per_slot(flags: Array, ndim: int) -> Array:
     return flags.reshape(flags.shape + (1,) * max(ndim - 1, 0))
 
 
-def select(flags: Array, chosen: Array, other: Array) -> Array:
+def select(flags: Array, chosen: Numeric, other: Numeric) -> Array:
     """`where` with one flag for each slot, for rows of any shape."""
     return jnp.where(_per_slot(flags, max(jnp.ndim(chosen), jnp.ndim(other))), chosen, other)
 
@@ -104,7 +105,7 @@ def insert_event(events: Events, time: Array, mark: Array) -> tuple[Events, Arra
     slots = jnp.arange(events.times.shape[0])
     position = jnp.sum(events.mask & (events.times < time))
 
-    def insert(rows: Array, row: Array) -> Array:
+    def insert(rows: Array, row: Numeric) -> Array:
         later = select(slots == position, jnp.asarray(row)[None], jnp.roll(rows, 1, axis=0))
         return select(slots < position, rows, later)
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._pickling import HoldsFunctions
-from malliax._types import Array, Law, Params
+from malliax._types import Array, Law, Numeric, Params, UserParams
+from malliax.coordinates import LATENT, MARKS, Group
 from malliax.events import Events
 from malliax.laws.anatomy import widened
 from malliax.laws.given import as_law
 from malliax.processes.base import Process
 
-Functional: TypeAlias = Callable[[Params, Events], Array]
+Functional: TypeAlias = Callable[[UserParams, Events], Numeric]
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,12 @@ class Additive(HoldsFunctions):
     than the same sum written as a general functional.
     """
 
-    kernel: Callable[[Params, Array, Array], Array]
+    kernel: Callable[[UserParams, Array, Array], Numeric]
 
     def __post_init__(self) -> None:
         _arguments.function("kernel", self.kernel, "params", "time", "mark")
 
-    def __call__(self, params: Params, events: Events) -> Array:
+    def __call__(self, params: UserParams, events: Events) -> Array:
         def term(time: Array, mark: Array) -> Array:
             return jnp.asarray(self.kernel(params, time, mark))
 
@@ -51,10 +52,10 @@ class Model(HoldsFunctions):
             level, or a function `params -> law`. Its draw is `events.latent`.
     """
 
-    process: Process | Callable[[Params], Process]
+    process: Process | Callable[[UserParams], Process]
     functional: Functional
     _: KW_ONLY
-    latent: Law | Callable[[Params], Law] | None = None
+    latent: Law | Callable[[UserParams], Law] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, Process):
@@ -76,10 +77,10 @@ def process_at(model: Model, params: Params) -> Process:
     return process
 
 
-def laws_at(model: Model, params: Params) -> dict[str, Law]:
-    """The laws of the model's marks and latent variable, by their names in `Events`."""
+def laws_at(model: Model, params: Params) -> dict[Group, Law]:
+    """The law of each group of coordinates that has one. The times belong to the process."""
     latent = model.latent
-    if latent is not None and not hasattr(latent, "log_prob"):
+    if latent is not None and not isinstance(latent, Law):
         latent = as_law("latent(params)", latent(params))
-    laws = {"marks": process_at(model, params).marks, "latent": latent}
-    return {name: widened(law) for name, law in laws.items() if law is not None}
+    laws = {MARKS: process_at(model, params).marks, LATENT: latent}
+    return {group: widened(law) for group, law in laws.items() if law is not None}

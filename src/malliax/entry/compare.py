@@ -9,7 +9,7 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
-from malliax._types import Array, Params
+from malliax._types import Array, UserParams
 from malliax.entry.running import announce, warm_up
 from malliax.entry.sensitivity import derivatives
 from malliax.estimators.base import Estimator, check_estimator, plan_for
@@ -25,7 +25,7 @@ from malliax.validity.admission import admit, warn_of_unused
 @in_float64
 def compare(
     model: Model,
-    params: Params,
+    params: UserParams,
     payoff: Target,
     *,
     wrt: str | Sequence[str] | None = None,
@@ -61,7 +61,7 @@ def compare(
         if problem.measure:
             derivatives(problem, estimators[label], budget)
         else:
-            warm_up(problem, plan_for(estimators[label], problem), budget)
+            warm_up(plan_for(estimators[label], problem), budget)
     results, seconds = {}, {}
     for label, problem in problems.items():
         start = time.perf_counter()

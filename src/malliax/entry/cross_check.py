@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from malliax._precision import in_float64
-from malliax._types import Array, Params, Payoff
+from malliax._types import Array, Payoff, UserParams
 from malliax.entry.running import run_plan
 from malliax.estimators.auto import or_auto
 from malliax.estimators.base import Estimator, plan_for
@@ -22,13 +22,14 @@ from malliax.sampling.loop import Budget
 from malliax.sampling.seeds import child_seed
 from malliax.validity.admission import admit
 
+# Test payoffs on which pathwise autodiff is valid: one for each third of the range of F.
 _SMOOTH_STEPS = 3
 
 
 @in_float64
 def cross_check(
     model: Model,
-    params: Params,
+    params: UserParams,
     payoff: Payoff,
     *,
     wrt: str | Sequence[str] | None = None,
@@ -51,7 +52,7 @@ def cross_check(
     def steps(value: Array) -> Array:
         return basis(jnp.ravel(value))
 
-    def with_steps(params: Params, value: Array) -> Array:
+    def with_steps(params: UserParams, value: Array) -> Array:
         return jnp.append(jnp.asarray(paid(params, value), float), steps(value))
 
     def run(index: int, payoff: Payoff, method: Estimator) -> Sensitivities:
@@ -59,7 +60,7 @@ def cross_check(
         problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=own_seed)
         # A step chosen for a far longer run leaves a bias well inside this one's error bar.
         planned = 30 * budget.paths if isinstance(method, FiniteDifference) else budget.paths
-        return run_plan(problem, plan_for(method, replace(problem, paths=planned)), budget)
+        return run_plan(plan_for(method, replace(problem, paths=planned)), budget).result
 
     def rows(result: Sensitivities, part: slice) -> Sensitivities:
         return Sensitivities(

@@ -6,26 +6,25 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._arguments import is_traced
+from malliax._arrays import array_module
 from malliax._precision import in_float64
-from malliax._types import Array, Params, Payoff
+from malliax._types import Array, Payoff, PyTree, UserParams
+from malliax.diagnostics.concern import Concern
 from malliax.entry.risk.values import risk_value
-from malliax.entry.running import announce, growth_needed, mean_method, review_mean, to_estimate
-from malliax.methods.importance.fitting import ROUND
-from malliax.methods.importance.rarity import tilted_if_rare
+from malliax.entry.running import announce, growth_needed, mean_estimate, to_estimate
+from malliax.methods.importance.rarity import with_sampler
 from malliax.model import Model
-from malliax.paths.batch import Batch, BatchSampler, payoffs_of
+from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
 from malliax.paths.setup import Setup
 from malliax.payoffs import Target, with_params
+from malliax.planning.judgement import review_mean
 from malliax.planning.plan import Method
-from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
 from malliax.validity.admission import admit
-from malliax.validity.concern import Concern
 
 # Beyond this relative error of the denominator, a ratio's error is far from normal.
 _NOISIEST_DENOMINATOR = 0.1
@@ -34,33 +33,26 @@ _NOISY = Concern(
 )
 
 
-def _payoffs(setup: Setup, batch: Batch) -> tuple[tuple[Array, Array], Array]:
-    return (payoffs_of(setup, batch), batch.ratio), batch.fault
+def _payoffs(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
+    return (payoffs_of(setup, batch), batch.weights), batch.out_of_bounds
 
 
-def _sides(setup: Setup, batch: Batch) -> tuple[tuple[Array, ...], Array]:
-    payoffs = payoffs_of(setup, batch)
-    above, below = (payoffs if is_traced(payoffs) else np.asarray(payoffs)).reshape(
-        2, 1, -1, payoffs.shape[-1]
-    )
-    return (above, below, above * below, batch.ratio), batch.fault
-
-
-def _tilted(problem: Problem) -> Problem:
-    return tilted_if_rare(problem, Survey(problem, ROUND).values)
+def _sides(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
+    payoffs = array_module(batch).asarray(payoffs_of(setup, batch))
+    above, below = payoffs.reshape(2, 1, -1, payoffs.shape[-1])
+    return (above, below, above * below, batch.weights), batch.out_of_bounds
 
 
 def _mean(problem: Problem, budget: Budget) -> Estimate:
-    job = Job(BatchSampler.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
-    moments, weights = run(job, budget, lambda x: growth_needed(x[0], x[0], budget))
-    concerns = review_mean(problem.setup, moments[None], weights)
-    return to_estimate(problem, budget, moments[None], (), mean_method(problem.tilt), concerns)
+    job = Job(BatchStatistics.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
+    payoff, weights = run(job, budget, lambda x: growth_needed(x[0], x[0], budget))
+    return mean_estimate(problem, budget, payoff, weights)
 
 
 @in_float64
 def expectation(
     model: Model,
-    params: Params,
+    params: UserParams,
     payoff: Target,
     *,
     paths: int,
@@ -75,7 +67,9 @@ def expectation(
     """
     budget = Budget(paths, target_stderr, progress, executor)
     problem = admit(model, params, payoff, wrt=False, paths=budget.paths, seed=seed)
-    estimate = risk_value(problem, budget) if problem.measure else _mean(_tilted(problem), budget)
+    estimate = (
+        risk_value(problem, budget) if problem.measure else _mean(with_sampler(problem), budget)
+    )
     announce({"The expectation": estimate})
     return estimate
 
@@ -83,7 +77,7 @@ def expectation(
 @in_float64
 def expectation_ratio(
     model: Model,
-    params: Params,
+    params: UserParams,
     numerator: Payoff,
     denominator: Payoff,
     *,
@@ -100,13 +94,13 @@ def expectation_ratio(
 
     sides = with_params("numerator", numerator), with_params("denominator", denominator)
 
-    def both(params: Params, value: Array) -> Array:
+    def both(params: UserParams, value: Array) -> Array:
         return jnp.stack(jnp.broadcast_arrays(*(side(params, value) for side in sides)))
 
     budget = Budget(paths, None, progress, executor)
-    problem = _tilted(admit(model, params, both, wrt=False, paths=budget.paths, seed=seed))
-    job = Job(BatchSampler.of(problem.setup, _sides), problem.source(Stream.MAIN))
-    above, below, products, weights = run(job, budget, lambda _: 1.0)
+    problem = with_sampler(admit(model, params, both, wrt=False, paths=budget.paths, seed=seed))
+    job = Job(BatchStatistics.of(problem.setup, _sides), problem.source(Stream.MAIN))
+    above, below, products, weights = run(job, budget)
     with np.errstate(all="ignore"):
         ratio = above.mean / below.mean
         cross = above.count * (products.mean - above.mean * below.mean)
@@ -115,11 +109,11 @@ def expectation_ratio(
         # Whichever side carries more of the variance must be well sampled.
         is_below = ratio**2 * below.m2 > above.m2
     outputs = np.arange(is_below.size) + is_below.size * is_below
-    concerns = review_mean(problem.setup, below.where(is_below, above), weights, outputs)
+    concerns = review_mean(problem, below.where(is_below, above), weights, outputs)
     if (noisy := below.stderr >= _NOISIEST_DENOMINATOR * np.abs(below.mean)).any():
         concerns.append(_NOISY.about(noisy))
     problem = replace(problem, payoff_shape=problem.payoff_shape[1:])
-    method = Method("", "ratio of Monte Carlo means").under(problem.tilt)
+    method = Method("", "ratio of Monte Carlo means").for_problem(problem)
     estimate = to_estimate(problem, budget, moments, (), method, concerns)
     announce({"The ratio": estimate})
     return estimate

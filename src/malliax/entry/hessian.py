@@ -7,14 +7,12 @@ from functools import partial
 import numpy as np
 
 from malliax._precision import in_float64
-from malliax._types import Array, Params, Payoff
+from malliax._types import Array, Payoff, UserParams
 from malliax.entry.running import announce, run_plan
-from malliax.estimators.second import for_second_order, plan_second
-from malliax.methods.importance.fitting import ROUND
-from malliax.methods.importance.rarity import tilted_if_rare
+from malliax.estimators.second import plan_second
+from malliax.methods.importance.rarity import with_sampler
 from malliax.model import Model
 from malliax.payoffs import takes_params
-from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.hessian import Hessian
@@ -28,7 +26,7 @@ MOST_COMPONENTS = 24
 @in_float64
 def hessian(
     model: Model,
-    params: Params,
+    params: UserParams,
     payoff: Payoff,
     *,
     wrt: str | Sequence[str] | None = None,
@@ -47,14 +45,14 @@ def hessian(
     budget = Budget(paths, target_stderr, progress, executor)
     takes_params("payoff", payoff)
     problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
-    if len(problem.component_names) > MOST_COMPONENTS:
+    if problem.dimension > MOST_COMPONENTS:
         raise ValueError(
-            f"wrt has {len(problem.component_names)} components, and hessian takes at most "
+            f"wrt has {problem.dimension} components, and hessian takes at most "
             f"{MOST_COMPONENTS}. Name fewer, or let a few parameters drive the others."
         )
     warn_of_unused(problem)
-    problem = tilted_if_rare(problem, Survey(problem, ROUND).values)
-    rows = run_plan(for_second_order(problem), plan_second(problem), budget)
+    problem = with_sampler(problem)
+    rows = run_plan(plan_second(problem), budget).result
     estimates = {(a, b): _block(problem, rows, a, b) for a in problem.names for b in problem.names}
     assert rows.baseline is not None
     result = Hessian(estimates, rows.baseline._part(lambda x: x[0]))

@@ -14,20 +14,19 @@ import numpy as np
 from malliax._precision import in_float64, to_float64
 from malliax._tracing.export import exported
 from malliax._types import Array, Params
+from malliax.diagnostics.identity import THRESHOLDS, distance_from_zero
 from malliax.entry.risk.traced import TracedMeasure
-from malliax.entry.running import announce, settle
+from malliax.entry.running import announce, run_plan
 from malliax.estimators.base import Estimator, plan_for
-from malliax.laws.ranges import is_valid
 from malliax.methods.importance.targets import paid
 from malliax.planning.plan import Columns, Plan
 from malliax.planning.survey import Survey
 from malliax.processes.draw import Draw
-from malliax.realise import expected_candidates
 from malliax.request.problem import Problem
 from malliax.sampling.loop import Budget
 from malliax.sampling.source import Source
-from malliax.sampling.traced import TracedPaths, safe_count
-from malliax.validity.identity import FEWEST_HITS, distance_from_zero
+from malliax.sampling.traced import TracedPaths
+from malliax.sampling.widths import safe_count
 from malliax.validity.structure import affecting
 
 # Room for the expected count to grow, where parameters move it.
@@ -77,16 +76,16 @@ def build(
         reason = concern.message(plan.estimator)
         raise ValueError(f"The derivative in {name!r} would not be reliable. {reason}")
     if rehearse:
-        plan, result, _ = settle(slopes, plan, Budget(problem.paths, progress=False))
+        plan, result, _ = run_plan(plan, Budget(problem.paths, progress=False))
         announce({f"The derivative in {name!r}": estimate for name, estimate in result.items()})
-    source = plan.source(slopes)
+    source = plan.source
     if max_events is None:
         moves = replace(problem, setup=replace(problem.setup, wrt=tuple(problem.setup.params)))
-        most = source.mean * (source.tilt.growth.max() if source.tilt else 1.0)
+        most = source.mean * source.sampler.count_range[1]
         max_events = safe_count((_HEADROOM if affecting(moves, "arrivals") else 1.0) * most)
     reached = None
-    if plan.tilt and not measure:
-        survey = Survey(replace(problem, tilt=plan.tilt))
+    if source.sampler.is_weighted and not measure:
+        survey = Survey(replace(problem, sampler=source.sampler))
         reached = np.ptp(paid(problem.setup, survey.values), axis=1) > 0
     tuned = _Tuned(problem, plan, source, max_events, measure, reached)
 
@@ -119,15 +118,19 @@ def _estimate(
     problem, plan = tuned.problem, tuned.plan
     setup = jax.tree.map(jnp.asarray, plan.setup)
     setup = replace(setup, params={**setup.params, **to_float64(params)})
-    plan = replace(plan, setup=setup, terms=jax.tree.map(jnp.asarray, plan.terms))
+    plan = replace(
+        plan,
+        problem=replace(plan.problem, setup=setup),
+        terms=jax.tree.map(jnp.asarray, plan.terms),
+    )
     key, mean = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
-    mean = expected_candidates(setup.model, setup.params) if mean is None else mean
+    mean = setup.expected_candidates if mean is None else mean
     paths = TracedPaths(key, tuned.source, mean, tuned.room, problem.paths)
     if tuned.measure:
         plan, on_atom = tuned.measure.aimed(plan, paths)
 
     def outputs(draws: Draw) -> tuple[Columns, Array, Array, Array]:
-        columns, out_of_bounds = plan.sampler.finish(draws)
+        columns, out_of_bounds = plan.statistics.finish(draws)
         powers = jax.tree.map(lambda x: jnp.stack([x, x**2, x**4]), (columns.checks, columns.bias))
         hits = None
         if tuned.reached is not None:
@@ -149,12 +152,11 @@ def _estimate(
         matters = problem.paths * means.bias[0] ** 2 > squares[:, None]
         fails.append(jnp.any(misses_zero(means.bias) & matters))
     valid = [
-        setup.process.is_valid,
-        *map(is_valid, setup.laws.values()),
+        setup.is_valid,
         out_of_bounds is None or out_of_bounds == 0,
     ]
     lost = hits is not None and jnp.any(
-        tuned.reached & ~(problem.paths * hits[0] ** 2 > FEWEST_HITS * hits[1])
+        tuned.reached & ~(problem.paths * hits[0] ** 2 > THRESHOLDS.fewest_hits * hits[1])
     )
     value, slopes = means.payoff, means.values
     if tuned.measure:

@@ -2,25 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from malliax._types import Array
+from malliax._types import Bools, Floats
 from malliax._warnings import ReliabilityWarning, warn
-from malliax.methods.importance.proposal import Tilt
-from malliax.paths.setup import Setup
+from malliax.diagnostics.concern import Concern
+from malliax.diagnostics.identity import THRESHOLDS
 from malliax.payoffs import Exceeds
-from malliax.planning.judgement import judge, needs_hits
-from malliax.planning.plan import Columns, Method, Plan
+from malliax.planning.judgement import judge, needs_hits, review_mean
+from malliax.planning.plan import Columns, Failures, Method, Plan
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.moments import Moments
-from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
-from malliax.validity.concern import Concern
-from malliax.validity.identity import FEWEST_HITS
-from malliax.validity.review import review_finiteness, review_tails, review_tilt
 
 _MISSED = Concern(
     "target_stderr={target:g} was not reached within the cap of {cap:,} paths.",
@@ -29,7 +26,11 @@ _MISSED = Concern(
 
 
 def growth_needed(
-    values: Moments, payoff: Moments, budget: Budget, bias: Array = 0.0, needs_hits: Array = True
+    values: Moments,
+    payoff: Moments,
+    budget: Budget,
+    bias: Floats | float = 0.0,
+    needs_hits: Bools | bool = True,
 ) -> float:
     """The factor by which the paths must grow to meet the budget's target."""
     if budget.target_stderr is None or not np.all(np.isfinite(values.variance)):
@@ -42,94 +43,71 @@ def growth_needed(
         payoff.effective_count,
         np.maximum(payoff.effective_count, values.effective_count / 3),
     )
-    return max(growth, 2.0) if np.any(hits < 3 * FEWEST_HITS) else growth
+    return max(growth, 2.0) if np.any(hits < THRESHOLDS.enough_hits) else growth
 
 
 class FinishedRun(NamedTuple):
     plan: Plan
     result: Sensitivities
-    summary: Columns
+    summary: Columns[Moments]
 
     @property
     def flags(self) -> int:
+        """How many entries are flagged."""
         return sum(estimate.flagged.sum() for estimate in self.result.values())
 
 
-def run_plan(problem: Problem, plan: Plan, budget: Budget) -> Sensitivities:
-    return settle(problem, plan, budget).result
-
-
-def warm_up(problem: Problem, plan: Plan, budget: Budget) -> None:
+def warm_up(plan: Plan, budget: Budget) -> None:
     """Compile all that a run would, at each of its usual widths."""
-    job = Job(plan.sampler, plan.source(problem).grouped(budget.paths))
-    paths = job.source.block_size if job.source.narrower else 2
-    run(job, Budget(paths, None, False, budget.executor), lambda _: 1.0)
+    source = plan.source.grouped(budget.paths)
+    paths = source.block_size if source.narrower else 2
+    run(replace(plan.job, source=source), Budget(paths, None, False, budget.executor))
 
 
-def settle(problem: Problem, plan: Plan, budget: Budget) -> FinishedRun:
+def run_plan(plan: Plan, budget: Budget) -> FinishedRun:
     """Run the plan, and then any that it offers in place of candidates that fail in the run."""
     first = None
     while True:
-        outcome, blamed = _run_once(problem, plan, budget)
-        first = first or outcome
-        other = plan.retry(blamed) if blamed and plan.retry else None
+        finished, failures = _run_once(plan, budget)
+        first = first or finished
+        other = plan.retry(failures) if failures and plan.retry else None
         if other is None:
-            return outcome if outcome.flags < first.flags else first
+            return finished if finished.flags < first.flags else first
         plan = other
 
 
-def _run_once(
-    problem: Problem, plan: Plan, budget: Budget
-) -> tuple[FinishedRun, dict[str, tuple[str, ...]]]:
-    def bias(summary: Columns) -> Array:
+def _run_once(plan: Plan, budget: Budget) -> tuple[FinishedRun, Failures]:
+    def bias(summary: Columns[Moments]) -> Floats:
         measured = 0 * summary.values.m2 if summary.bias is None else summary.bias.mean[:, 0]
         return np.abs(np.nan_to_num(measured))
 
-    def growth(summary: Columns) -> float:
-        return growth_needed(
-            plan.values(summary),
-            summary.payoff,
-            budget,
-            bias(summary),
-            needs_hits(plan, slice(None)),
-        )
+    def growth(summary: Columns[Moments]) -> float:
+        by_hits = needs_hits(plan, slice(None))
+        return growth_needed(plan.values(summary), summary.payoff, budget, bias(summary), by_hits)
 
-    summary = run(Job(plan.sampler, plan.source(problem)), budget, growth)
+    problem, summary = plan.problem, run(plan.job, budget, growth)
     estimates, blamed = {}, {}
     for name in problem.names:
-        rows, shape = problem.component_names == name, problem.setup.params[name].shape
-        concerns, blamed[name] = judge(plan, summary, rows, name)
+        rows, shape = problem.rows([name]), problem.setup.params[name].shape
+        concerns, blamed[name] = judge(plan, summary, name)
         values, method = plan.values(summary)[rows], plan.methods[name]
         estimates[name] = to_estimate(
             problem, budget, values, shape, method, concerns, plan.estimator, bias(summary)[rows]
         )
-    payoff = summary.payoff[None]
-    baseline = to_estimate(
-        problem,
-        replace(budget, target_stderr=None),
-        payoff,
-        (),
-        mean_method(plan.tilt),
-        review_mean(plan.setup, payoff, summary.ratio),
+    untargeted = replace(budget, target_stderr=None)
+    baseline = mean_estimate(problem, untargeted, summary.payoff, summary.weights)
+    finished = FinishedRun(plan, Sensitivities(estimates, baseline), summary)
+    return finished, {name: x for name, x in blamed.items() if x}
+
+
+def mean_estimate(
+    problem: Problem, budget: Budget, payoff: Moments, weights: Moments | None
+) -> Estimate:
+    """The estimate of E[h(F)], from the moments of the weighted payoff and of the weights."""
+    concerns = review_mean(problem, payoff[None], weights)
+    return to_estimate(
+        problem, budget, payoff[None], (), Method("", problem.sampler.name), concerns
     )
-    outcome = FinishedRun(plan, Sensitivities(estimates, baseline), summary)
-    return outcome, {name: x for name, x in blamed.items() if x}
-
-
-def mean_method(tilt: Tilt | None) -> Method:
-    return Method("", "importance sampling" if tilt else "plain Monte Carlo")
-
-
-def review_mean(
-    setup: Setup, payoff: Moments, ratio: Moments | None, outputs: Array = slice(None)
-) -> list[Concern]:
-    """For the moments of these `outputs` of the payoff."""
-    if ratio is not None:
-        usual = setup.payoff_baseline[outputs]
-        centred = replace(payoff, mean=payoff.mean - usual)
-        return [*review_finiteness(payoff), *review_tilt(centred, payoff, usual, ratio)]
-    threshold = isinstance(setup.payoff, Exceeds)
-    return [*review_finiteness(payoff), *review_tails(payoff, payoff, threshold)]
 
 
 def to_estimate(
@@ -140,11 +118,11 @@ def to_estimate(
     method: Method,
     concerns: Sequence[Concern],
     estimator: str = "Auto()",
-    bias: Array = 0.0,
+    bias: Floats | float = 0.0,
 ) -> Estimate:
     """Lay out moments of shape (P, H) as the payoff's shape followed by the parameter's."""
 
-    def arrange(table: Array) -> Array:
+    def arrange(table: NDArray[Any]) -> NDArray[Any]:
         return np.array(table.T).reshape(problem.payoff_shape + parameter_shape)[()]
 
     target = budget.target_stderr

@@ -1,6 +1,7 @@
 """The samples themselves, for histograms and plots of paths."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,25 +9,24 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
-from malliax._types import Array, Floats, Params
+from malliax._types import Array, Floats, UserParams
 from malliax._warnings import ReliabilityWarning, warn
 from malliax.events import Events
 from malliax.model import Model
 from malliax.paths.batch import make_batch
 from malliax.request.problem import Problem
-from malliax.sampling.job import index_ranges
-from malliax.sampling.loop import collect
+from malliax.sampling.loop import collect, map_batches
 from malliax.sampling.seeds import Stream
 from malliax.validity.admission import admit
 
 
-def _problem(model: Model, params: Params, paths: int, seed: int | Array) -> Problem:
+def _problem(model: Model, params: UserParams, paths: int, seed: int | Array) -> Problem:
     paths = _arguments.whole_number("paths", paths, least=1)
     return admit(model, params, jnp.asarray, wrt=False, paths=paths, seed=seed)
 
 
 @in_float64
-def sample(model: Model, params: Params, *, paths: int, seed: int | Array) -> Floats:
+def sample(model: Model, params: UserParams, *, paths: int, seed: int | Array) -> Floats:
     """F on each of `paths` paths, along the first axis. Unlike estimates, this stores them all."""
     problem = _problem(model, params, paths, seed)
     values = collect(
@@ -40,16 +40,17 @@ def sample(model: Model, params: Params, *, paths: int, seed: int | Array) -> Fl
 
 
 @in_float64
-def sample_events(model: Model, params: Params, *, paths: int, seed: int | Array) -> list[Events]:
+def sample_events(
+    model: Model, params: UserParams, *, paths: int, seed: int | Array
+) -> list[Events]:
     """`paths` paths of the model's process, each as `Events` of NumPy arrays, with its padding."""
     problem = _problem(model, params, paths, seed)
     source, horizon = problem.source(Stream.MAIN, ordered=True), problem.setup.process.horizon
     found = []
-    for block in index_ranges(0, problem.paths, source.block_size):
-        for draws, used in source.block(*block):
-            events = jax.tree.map(np.asarray, make_batch(problem.setup, draws).events)
-            for number in range(used):
-                path = jax.tree.map(lambda x, n=number: x[n].copy(), events)
-                marks = np.ones(draws.width) if path.marks is None else path.marks
-                found.append(replace(path, marks=marks, horizon=np.float64(horizon)))
+    for batch, used in map_batches(partial(make_batch, problem.setup), source, problem.paths):
+        events = jax.tree.map(np.asarray, batch.events)
+        for number in range(used):
+            path = jax.tree.map(lambda x, n=number: x[n].copy(), events)
+            marks = np.ones(batch.draws.width) if path.marks is None else path.marks
+            found.append(replace(path, marks=marks, horizon=np.float64(horizon)))
     return found

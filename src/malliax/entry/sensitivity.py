@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 
 from malliax._precision import in_float64
-from malliax._types import Array, Params
+from malliax._types import Array, UserParams
 from malliax.entry.risk.slopes import risk_sensitivity
 from malliax.entry.running import announce, run_plan
 from malliax.estimators.auto import or_auto
@@ -18,15 +18,16 @@ from malliax.validity.admission import admit, warn_of_unused
 
 
 def derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
+    """The derivatives of a mean or of a risk measure, without their Python warnings."""
     if problem.measure:
         return risk_sensitivity(problem, estimator, budget)
-    return run_plan(problem, plan_for(estimator, problem), budget)
+    return run_plan(plan_for(estimator, problem), budget).result
 
 
 @in_float64
 def sensitivity(
     model: Model,
-    params: Params,
+    params: UserParams,
     payoff: Target,
     *,
     wrt: str | Sequence[str] | None = None,

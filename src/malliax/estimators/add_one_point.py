@@ -20,7 +20,7 @@ class AddOnePoint(Planner):
     finds_density = False
 
     def plan(self, problem: Problem) -> Plan:
-        if not problem.setup.process.is_poisson:
+        if not problem.setup.process.has_independent_events:
             raise ValueError(
                 "AddOnePoint() needs a Poisson process, and this one is doubly stochastic or "
                 "self-exciting. Use LikelihoodRatio() or Auto()."

@@ -1,9 +1,9 @@
 """The interface of an estimator."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from malliax._types import Array, Params, Payoff
+from malliax._types import Array, Payoff, UserParams
 from malliax.estimators.own import plan_for_own
 from malliax.events import Events
 from malliax.model import Model
@@ -24,7 +24,14 @@ class Estimator:
     handles_law: ClassVar[bool] = False
 
     def sample(
-        self, model: Model, params: Params, payoff: Payoff, events: Events, *, wrt: str, key: Array
+        self,
+        model: Model,
+        params: UserParams,
+        payoff: Payoff,
+        events: Events,
+        *,
+        wrt: str,
+        key: Array,
     ) -> Array:
         """One sample, with the payoff's shape followed by that of `params[wrt]`.
 
@@ -40,6 +47,7 @@ class Planner(Estimator):
     finds_density: ClassVar[bool] = True
 
     def plan(self, problem: Problem) -> Plan:
+        """What to compute on each path of this checked request."""
         raise NotImplementedError
 
 
@@ -53,7 +61,7 @@ def finds_density(estimator: Estimator) -> bool:
     return isinstance(estimator, Planner) and estimator.finds_density
 
 
-def check_estimator(name: str, estimator: Any) -> Estimator:
+def check_estimator(name: str, estimator: object) -> Estimator:
     if not isinstance(estimator, Estimator):
         raise TypeError(
             f"{name} must be an Estimator instance, such as Auto() or Malliavin(parabola); got "

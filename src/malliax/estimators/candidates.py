@@ -1,9 +1,9 @@
-"""The methods that `Auto` considers, one to a file."""
+"""The methods that `Auto` considers."""
 
 from malliax.methods.control_variates import KnownMeans
 from malliax.methods.likelihood.added_point import AddedPoint
-from malliax.methods.likelihood.candidate import Score
 from malliax.methods.likelihood.removed_point import RemovedPoint
+from malliax.methods.likelihood.score import Score
 from malliax.methods.malliavin.windowed import WindowedWeight
 from malliax.methods.pathwise import PathwiseSlope
 from malliax.methods.projection.candidate import Projected, WindowedProjection

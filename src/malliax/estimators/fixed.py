@@ -10,12 +10,12 @@ from malliax.planning.pilot import Pilot
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
-from malliax.validity.jumps import hidden_dependence
+from malliax.validity.parameter_jumps import hidden_dependence
 from malliax.validity.structure import affecting
 
 
 def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = False) -> Plan:
-    """The sum of the candidates' samples, each where its share is there, and the doubts."""
+    """The sum of the candidates' samples, each for the parameters that have its share."""
     problem = survey.problem
     if not any(candidate.share == Share.PAYOFF for candidate in candidates):
         candidates = [*candidates, PayoffSlope()]
@@ -31,14 +31,14 @@ def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = 
         return assemble(survey, [plain_term(survey, *pair) for pair in wanted], concerns)
     pilot = Pilot(problem, ordered=any(c.needs_order(problem.setup) for c in candidates))
     trials = [pilot.run(*pair) for pair in wanted]
-    choices = [[t for t in trials if t.term.used[p]] for p in range(len(problem.component_names))]
+    choices = [[t for t in trials if t.term.used[p]] for p in range(problem.dimension)]
     terms, floor = blend(choices)
     return assemble(survey, terms, concerns, floor)
 
 
 def plan_for_law(problem: Problem, candidate: Candidate, estimator: str) -> Plan:
     """Leave every path where it is, and let `candidate` account for the change of its law."""
-    problem = problem.holding(problem.names)
+    problem = problem.with_setup(held=problem.names)
     for names, reason in (
         (affecting(problem, "support"), "moves the support of a law"),
         (affecting(problem, "value"), "changes F itself, directly or through the horizon"),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from malliax.estimators.base import Planner
 from malliax.estimators.fixed import plan_for_law
-from malliax.methods.likelihood.candidate import Score
+from malliax.methods.likelihood.score import Score
 from malliax.planning.plan import Plan
 from malliax.request.problem import Problem
 

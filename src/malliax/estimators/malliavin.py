@@ -8,10 +8,11 @@ import numpy as np
 
 from malliax._tracing.frozen import freeze, trace
 from malliax._types import Perturbation
+from malliax.coordinates import MARKS, TIMES
 from malliax.estimators.base import Planner
 from malliax.estimators.fixed import plan_with
 from malliax.events import Events
-from malliax.methods.likelihood.candidate import Score
+from malliax.methods.likelihood.score import Score
 from malliax.methods.malliavin.candidate import GivenWeight
 from malliax.methods.malliavin.directions import Field, Shift, as_field, at_times
 from malliax.methods.malliavin.faces import TIME_FACES, Face, mark_faces
@@ -21,10 +22,12 @@ from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.probes import tracing
 from malliax.request.problem import Problem
-from malliax.sampling.source import usual_width
+from malliax.sampling.widths import usual_width
 
 # Paths this narrow are empty often enough for the empty path's boundary term to matter.
 _FEW_SLOTS = 64
+# The most components of F. A weight costs as their cube.
+_MOST_VALUES = 16
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,17 @@ class Malliavin(Planner):
 
     def plan(self, problem: Problem) -> Plan:
         field = as_field(self.perturbation)
-        if isinstance(field, Shift) and problem.components > 1:
+        if isinstance(field, Shift) and problem.value_size > 1:
             raise ValueError(
-                f"F has {problem.components} components, and a perturbation moves the path in "
+                f"F has {problem.value_size} components, and a perturbation moves the path in "
                 "only one direction. Use Malliavin(Covariance()), Malliavin(Marks()) or Auto()."
             )
-
+        if problem.value_size > _MOST_VALUES:
+            raise ValueError(
+                f"F has {problem.value_size} components, and a Malliavin weight takes at most "
+                f"{_MOST_VALUES}, since it solves for one direction for each. Use Auto(), or let "
+                "the functional return the one number that the payoff needs."
+            )
         field.coordinates(problem.setup)
         survey, recipe = Survey(problem), partial(_trace_field, field, problem.setup)
         weight = GivenWeight(
@@ -73,11 +81,11 @@ def _trace_field(field: Field, setup: Setup, width: int) -> Any:
 def _faces(problem: Problem, field: Field) -> tuple[Face, ...]:
     """The faces with a flux. Each costs a second look at the path, so idle ones are left out."""
     moved = field.coordinates(problem.setup)
-    faces = mark_faces(problem.setup) if "marks" in moved else ()
+    faces = mark_faces(problem.setup) if MARKS in moved else ()
     if isinstance(field, Shift) and usual_width(problem.expected_events) > _FEW_SLOTS:
         horizon = problem.setup.process.horizon
         grid = Events.from_times(np.linspace(0.0, horizon, 65), horizon)
         speeds = np.abs(np.asarray(at_times(field.perturbation, grid)))
         ends = zip(TIME_FACES, speeds[[0, -1]], strict=True)
         return tuple(face for face, speed in ends if not speed <= 1e-12 * np.nanmax(speeds))
-    return faces + TIME_FACES if "times" in moved else faces
+    return faces + TIME_FACES if TIMES in moved else faces

@@ -21,7 +21,7 @@ from malliax.planning.plan import Method, Plan
 from malliax.planning.survey import Survey
 from malliax.request.probes import tracing
 from malliax.request.problem import Problem
-from malliax.validity.jumps import hidden_dependence
+from malliax.validity.parameter_jumps import hidden_dependence
 from malliax.validity.structure import affecting
 
 
@@ -30,8 +30,8 @@ class _Own(Candidate):
     estimator: Frozen[Any]
     share = Share.WHOLE
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
-        key = path.draw.free_key()
+    def sample(self, path: Path, basis: Basis) -> Sample:
+        key = path.user_key()
         return Sample(_samples(self.estimator.value, path.setup, path.events, key))
 
     def needs_order(self, setup: Setup) -> bool:
@@ -54,11 +54,9 @@ def plan_for_own(estimator: Any, problem: Problem) -> Plan:
     own = _Own(
         freeze("estimator", estimator, partial(_trace, estimator, problem.setup), problem.width)[0]
     )
-    term = plain_term(Survey(problem), own, np.ones(len(problem.component_names), bool))
+    term = plain_term(Survey(problem), own, np.ones(problem.dimension, bool))
     concerns = hidden_dependence(problem) if estimator.uses_autodiff else {}
-    return Plan(
-        problem.setup, (term,), dict.fromkeys(problem.names, Method(label, label)), concerns
-    )
+    return Plan(problem, (term,), dict.fromkeys(problem.names, Method(label, label)), concerns)
 
 
 def _trace(estimator: Any, setup: Setup, width: int) -> Any:
@@ -71,14 +69,10 @@ def _trace(estimator: Any, setup: Setup, width: int) -> Any:
 
 
 def _samples(estimator: Any, setup: Setup, events: Events, key: Array) -> Array:
-    payoff_shape = jax.eval_shape(
-        lambda x: jnp.asarray(setup.payoff_at(x)), jnp.zeros(setup.value_shape)
-    ).shape
-    rows = []
+    payoff_shape = jax.eval_shape(setup.payoff_at, jnp.zeros(setup.value_shape)).shape
+    rows, given = [], as_given(setup.model, jax.tree.map(jnp.asarray, setup.params))
     for name in setup.wrt:
-        sample = estimator.sample(
-            *as_given(setup.model, setup.params), setup.payoff_at, events, wrt=name, key=key
-        )
+        sample = estimator.sample(*given, setup.payoff_at, events, wrt=name, key=key)
         sample, wanted = jnp.asarray(sample, float), payoff_shape + setup.params[name].shape
         if sample.shape != wanted:
             raise ValueError(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from malliax.estimators.base import Planner
 from malliax.estimators.fixed import plan_with
-from malliax.methods.likelihood.candidate import Score
+from malliax.methods.likelihood.score import Score
 from malliax.methods.pathwise import PathwiseSlope
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey

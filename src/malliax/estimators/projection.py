@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from malliax.estimators.base import Planner
 from malliax.estimators.fixed import plan_with
-from malliax.methods.likelihood.candidate import Score
+from malliax.methods.likelihood.score import Score
 from malliax.methods.pathwise import PathwiseSlope
 from malliax.methods.projection.candidate import Projected
 from malliax.methods.projection.moving_steps import MovingSteps
@@ -13,7 +13,7 @@ from malliax.planning.candidate import Candidate, Share
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
-from malliax.validity.jumps import moved_steps
+from malliax.validity.parameter_jumps import moved_steps
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class Projection(Planner):
     """
 
     def plan(self, problem: Problem) -> Plan:
-        if problem.components > 1:
+        if problem.value_size > 1:
             raise ValueError(
-                f"Projection() needs a scalar F, and this one has {problem.components} components. "
+                f"Projection() needs a scalar F, and this one has {problem.value_size} components. "
                 "Use Auto() or Malliavin(Covariance())."
             )
         survey = Survey(problem)

@@ -1,12 +1,11 @@
 """The plan for second derivatives: unbiased where F is smooth, and differences elsewhere."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from malliax.estimators.auto import Auto
+from malliax.estimators.auto import TUNING, Auto
 from malliax.methods.differences.step_selection import Subject, extrapolated
 from malliax.methods.second_order.kinked import SlopeDifferences
 from malliax.methods.second_order.smooth import (
@@ -19,15 +18,13 @@ from malliax.planning.assembly import assemble, needs
 from malliax.planning.blending import blend, choose, has_sound
 from malliax.planning.candidate import Share
 from malliax.planning.pilot import Pilot, Trial
-from malliax.planning.plan import Plan
+from malliax.planning.plan import Failures, Plan
 from malliax.request.problem import Problem
-
-_SHRINK = 0.4
 
 
 def for_second_order(problem: Problem) -> Problem:
     """With the components of θ as a first axis of the payoff."""
-    size = len(problem.component_names)
+    size = problem.dimension
     return replace(
         problem, setup=problem.setup.repeated(size), payoff_shape=(size, *problem.payoff_shape)
     )
@@ -38,8 +35,8 @@ def plan_second(problem: Problem) -> Plan:
     plan = _unbiased(problem) or _differences(problem, 1.0)
     has_differences = any(isinstance(term.candidate, SlopeDifferences) for term in plan.terms)
 
-    def retry(_: Mapping[str, tuple[str, ...]]) -> Plan:
-        other = _differences(problem, _SHRINK if has_differences else 1.0)
+    def retry(_: Failures) -> Plan:
+        other = _differences(problem, TUNING.step_shrink if has_differences else 1.0)
         return replace(other, estimator="Auto()")
 
     # There is no estimator to choose, so no warning may advise the default.
@@ -48,7 +45,7 @@ def plan_second(problem: Problem) -> Plan:
 
 def _unbiased(problem: Problem) -> Plan | None:
     # Sums over events cannot be differentiated again at the speed that they are meant for.
-    problem = replace(problem, setup=replace(problem.setup, separable=False, reverse=False))
+    problem = problem.with_setup(separable=False, reverse=False)
     pilot, used = Pilot(for_second_order(problem)), needs(problem, Share.WHOLE)
     if not is_smooth(pilot.survey):
         return None
@@ -67,9 +64,9 @@ def _unbiased(problem: Problem) -> Plan | None:
 
 def _differences(problem: Problem, shrinking: float) -> Plan:
     first = Auto().plan(replace(problem, reused_at_other_params=True))
-    problem = replace(problem, setup=first.setup, tilt=first.tilt)
+    problem = replace(problem, setup=first.setup, sampler=first.problem.sampler)
     pilot = Pilot(problem)
-    samples = np.sum([pilot.sample(term).estimate for term in first.terms], axis=0)
+    samples = np.sum([pilot.sample(term)[0].estimate for term in first.terms], axis=0)
     subject = Subject.of(partial(SlopeDifferences.around, first), samples.reshape(-1, pilot.paths))
     pilot = Pilot(for_second_order(problem))
     names = problem.component_names[needs(problem, Share.WHOLE)].tolist()

@@ -1,4 +1,9 @@
-"""Control variates whose means follow from the laws alone: the count, and sums of the marks."""
+"""Control variates whose means follow from the laws alone.
+
+Given the count, the marks are independent, so centred sums of them have mean 0, and so have their
+products with any function of the count. For a Poisson count N with mean m, Stein's identity
+E[m f(N + 1) − N f(N)] = 0 gives further controls. They serve beside any other method.
+"""
 
 from collections.abc import Iterator
 from typing import Self
@@ -22,7 +27,9 @@ _LIGHT = (
     *(dist.Beta, dist.Exponential, dist.Gamma, dist.Gumbel, dist.HalfNormal, dist.Laplace),
     *(dist.Logistic, dist.Normal, dist.Uniform, dist.Weibull),
 )
+# The centres, in standard deviations, of the bell-shaped functions of the count.
 _BUMPS = np.arange(-2.0, 2.5)
+# Components of each law that give controls, which keeps them under `MOST_CONTROLS`.
 _MOST_COMPONENTS = 2
 
 
@@ -45,36 +52,29 @@ class KnownMeans(Candidate):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        if survey.problem.expected_events > 0.1 and not survey.problem.tilt:
+        if survey.problem.expected_events > 0.1 and not survey.is_weighted:
             yield [cls()]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
         return Outlook(compiling=0.2, variance=0.0, most_gain=2.5)
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         setup, events, count = path.setup, path.events, path.count
-        root, laws = jnp.sqrt(jnp.maximum(count, 1)), setup.laws
-        # Given the count, these have mean 0, and so have their products with functions of it.
-        sums, others, factors = [], [], [1.0]
-        for z in (
-            _standardised(laws["marks"], events.marks)[:_MOST_COMPONENTS] if "marks" in laws else ()
-        ):
-            sums.append(total := events.sum(z) / root)
-            others += [
-                events.sum(z * z - 1) / root,
-                total**2 - (count > 0),
-                events.sum(z * events.times) / (root * events.horizon),
-            ]
-        for z in (
-            _standardised(laws["latent"], events.latent)[:_MOST_COMPONENTS]
-            if "latent" in laws
-            else ()
-        ):
-            sums.append(z)
-            others.append(z * z - 1)
-        if setup.process.is_homogeneous:
-            mean, x = setup.process.bound * events.horizon, 2 * events.times / events.horizon - 1
+        root = jnp.sqrt(jnp.maximum(count, 1))
+        sums: list[Array] = []
+        others: list[Array] = []
+        factors = [jnp.ones(())]
+        for group, law in setup.laws.items():
+            for z in _standardised(law, group.of(events))[:_MOST_COMPONENTS]:
+                size = root if group.per_event else 1.0
+                sums.append(group.total(events, z) / size)
+                others.append(group.total(events, z * z - 1) / size)
+                if group.per_event:
+                    trend = events.sum(z * events.times) / (root * events.horizon)
+                    others += [sums[-1] ** 2 - (count > 0), trend]
+        if (rate := setup.process.constant_rate) is not None:
+            mean, x = rate * events.horizon, 2 * events.times / events.horizon - 1
             sums.append(events.sum(x) / root)
             others.append(events.sum(3 * x * x - 1) / root)
 
@@ -82,7 +82,6 @@ class KnownMeans(Candidate):
                 score = (n - mean) / jnp.sqrt(mean + 1)
                 return jnp.append(jnp.exp(-((score - _BUMPS) ** 2)), jnp.stack([1.0, score]))
 
-            # For a Poisson count N with mean m, E[m f(N + 1)] = E[N f(N)].
             others += list((mean * shapes(count + 1) - count * shapes(count)) / jnp.sqrt(mean + 1))
             factors += list(shapes(count)[1:-2])
         controls = jnp.array([*others, *(x * factor for x in sums for factor in factors), 0.0])

@@ -6,16 +6,16 @@ from typing import Self
 import numpy as np
 
 from malliax._pytree import pytree
-from malliax._types import Array
+from malliax._types import Bools, Floats
+from malliax.diagnostics.concern import Concern
+from malliax.diagnostics.identity import THRESHOLDS
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
-from malliax.paths.stencil import apply, plain_stencil
+from malliax.paths.stencil import Stencil
 from malliax.payoffs import Excess
 from malliax.planning.candidate import Candidate, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.results.moments import Moments
-from malliax.validity.concern import Concern
-from malliax.validity.identity import FEWEST_HITS
 
 _STEP = Concern(
     "The payoff has a step, which pathwise autodiff cannot see.",
@@ -32,18 +32,18 @@ class PathwiseSlope(Candidate):
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         yield [cls()]
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
-        stencil = plain_stencil(*path.d_param.shape, slope=path.d_param)
-        return Sample(apply(stencil, path.setup.pay, path.value))
+    def sample(self, path: Path, basis: Basis) -> Sample:
+        stencil = Stencil.pathwise(path.d_param)
+        return Sample(stencil.apply(path.setup.pay, path.value))
 
     def objection(self, survey: Survey) -> Concern | None:
         return _STEP if survey.has_step else None
 
-    def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
+    def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
         """True for a payoff so steep that few paths see its slope, though many see it change."""
         if isinstance(survey.problem.setup.payoff, Excess):
-            return super().is_doubtful(survey, pilot)
-        slopes, hits = Moments.of(pilot.estimate), Moments.of(pilot.payoff).effective_count
+            return super().is_doubtful(survey, estimates, payoffs)
+        slopes, hits = Moments.of(estimates), Moments.of(payoffs).effective_count
         constant = (slopes.m2 == 0) & (slopes.mean != 0)
-        enough = slopes.effective_count >= np.minimum(hits / 4, 3 * FEWEST_HITS)
+        enough = slopes.effective_count >= np.minimum(hits / 4, THRESHOLDS.enough_hits)
         return ~np.all(constant | enough, axis=1)

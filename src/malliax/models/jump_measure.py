@@ -18,6 +18,7 @@ from malliax._tracing.compiler import Compiled
 from malliax._tracing.dependence import read
 from malliax._tracing.jaxprs import equations
 from malliax._types import Array, Floats, Law
+from malliax.coordinates import MARKS
 from malliax.models._inputs import independent_parts
 from malliax.numerics.axes import Axis, even_axis, law_axis
 from malliax.numerics.components import draws, in_chunks
@@ -54,7 +55,7 @@ class JumpMeasure:
     @in_float64
     def __init__(self, setup: Setup) -> None:
         self._setup, self._horizon = setup.model_only(), float(setup.process.horizon)
-        self._law: Law = setup.laws.get("marks")
+        self._law: Law = setup.laws.get(MARKS)
         self._parts = [] if self._law is None else independent_parts(self._law)
         self._some_marks: Array = (
             np.ones(_LINES) if self._law is None else draws(self._law)[:_LINES]

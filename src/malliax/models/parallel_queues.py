@@ -20,7 +20,7 @@ from malliax.numerics.maximum import maximum_law
 from malliax.numerics.piecewise import Piecewise, spreading
 from malliax.numerics.scalar_law import ScalarLaw
 from malliax.processes.poisson import Poisson
-from malliax.sampling.traced import safe_count
+from malliax.sampling.widths import safe_count
 
 # The expected number of customers who arrived before the model's start and are still present.
 _FORGOTTEN = 1e-7

@@ -1,1 +1,1 @@
-"""Directions, weights and scores: pure functions of one path."""
+"""Paths as estimators see them: events, coordinates, F and the payoff, at one value of θ."""

@@ -1,33 +1,49 @@
-"""Smooth test payoffs φ that span the range of F."""
+"""Smooth test payoffs φ that span the range of F.
+
+Two valid estimators agree in mean on every φ. Their differences on this basis are therefore both
+control variates and checks.
+"""
 
 import itertools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from malliax._pytree import pytree
+from malliax._pytree import pytree, static
 from malliax._types import Array, Floats
 
-# Each step rises over this many gaps between knots, so that neighbours overlap.
-_OVERLAP = 3
-_PATHS_BEYOND_LAST_KNOT = 8
-_STEPS_IN_PRODUCTS = 5
+
+class BasisTuning(NamedTuple):
+    #: Each step rises over this many gaps between knots, so that neighbours overlap.
+    overlap: int = 3
+    #: Pilot paths beyond the outermost knots, without which a coefficient would fit noise.
+    paths_beyond: int = 8
+    #: Steps in each factor of the products for an F of two components: 25 in all.
+    steps_in_products: int = 5
+    #: Components of F that get steps. More would cost time and fit noise.
+    most_components: int = 8
+
+
+TUNING = BasisTuning()
 
 
 @pytree
 class Basis:
     """Steps that rise smoothly from 0 at `start` to 1 at `start + 1 / steepness`.
 
-    Both arrays have shape (steps, M), and a step is the product over F's components. The steps
+    Both arrays have a row for each step, which is the product over F's `components`. The steps
     are exactly flat beyond their ends, where weights tend to be wild.
     """
 
     start: Array
     steepness: Array
+    components: tuple[int, ...] = static()
 
     def __call__(self, value: Array) -> Array:
-        rise = jnp.clip((value - self.start) * self.steepness, 0.0, 1.0)
+        chosen = jnp.stack([value[k] for k in self.components])
+        rise = jnp.clip((chosen - self.start) * self.steepness, 0.0, 1.0)
         rise = jnp.where(self.steepness > 0, rise * rise * (3 - 2 * rise), 1.0)
         return rise.prod(axis=-1)
 
@@ -37,14 +53,17 @@ def fit_basis(values: Floats, steps: int) -> Basis:
 
     The basis's shape depends on M and `steps` alone.
     """
-    components = values.shape[1]
+    chosen = np.unique(np.linspace(0, values.shape[1] - 1, TUNING.most_components).round())
+    values, components = values[:, chosen.astype(int)], len(chosen)
     count = steps if components == 1 else max(min(steps, 3), steps // components)
     rows = [{m: step} for m in range(components) for step in _steps(values[:, m], count)]
-    if components == 2 and steps > _STEPS_IN_PRODUCTS:
-        pairs = itertools.product(*(_steps(column, _STEPS_IN_PRODUCTS) for column in values.T))
+    if components == 2 and steps > TUNING.steps_in_products:
+        pairs = itertools.product(
+            *(_steps(column, TUNING.steps_in_products) for column in values.T)
+        )
         rows += [dict(enumerate(pair)) for pair in pairs]
     table = np.array([[row.get(m, (0.0, 0.0)) for m in range(components)] for row in rows])
-    return Basis(table[..., 0], table[..., 1])
+    return Basis(table[..., 0], table[..., 1], tuple(map(int, chosen)))
 
 
 def _steps(values: Floats, count: int) -> list[tuple[float, float]]:
@@ -52,7 +71,7 @@ def _steps(values: Floats, count: int) -> list[tuple[float, float]]:
     if len(distinct) < 2:
         distinct = np.array([0.0, 1.0])
     # Evenly spaced normal scores reach into the tails, where thresholds often lie.
-    reach = -special.ndtri(min(_PATHS_BEYOND_LAST_KNOT / len(distinct), 0.1))
-    knots = np.quantile(distinct, special.ndtr(np.linspace(-reach, reach, count + _OVERLAP)))
-    spans = np.maximum(knots[_OVERLAP:] - knots[:-_OVERLAP], 1e-100)
-    return list(zip(knots, 1 / spans, strict=False))
+    reach = -special.ndtri(min(TUNING.paths_beyond / len(distinct), 0.1))
+    knots = np.quantile(distinct, special.ndtr(np.linspace(-reach, reach, count + TUNING.overlap)))
+    rises = np.maximum(knots[TUNING.overlap :] - knots[: -TUNING.overlap], 1e-100)
+    return list(zip(knots, 1 / rises, strict=False))

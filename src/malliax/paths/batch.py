@@ -3,22 +3,21 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from malliax._arguments import is_traced
+from malliax._arrays import array_module
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
-from malliax._types import Array
+from malliax._types import Array, PyTree
+from malliax.coordinates import MARKS
 from malliax.events import Events
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.processes.draw import Draw
-from malliax.realise import realise, refuse
+from malliax.realise import refuse_out_of_bounds
 
 
 class Batch(NamedTuple):
@@ -26,81 +25,94 @@ class Batch(NamedTuple):
 
     draws: Draw
     events: Events
-    values: Array  # (M, paths)
-    #: Whether the intensity left its bounds, or None if it cannot.
-    fault: Array
+    #: F, with shape (M, paths).
+    values: Array
+    #: Whether the process broke its bound on each path, or None if it cannot.
+    out_of_bounds: Array | None
 
     @property
-    def ratio(self) -> Array:
-        """The paths' weights, or None without a tilt."""
-        return None if self.draws.tilted is None else self.draws.tilted.ratio
+    def weights(self) -> Array | None:
+        """The paths' weights, or None if all are 1."""
+        return self.draws.weight
 
-    def map(self, setup: Setup, function: Callable[[Path], Any]) -> Any:
+    def map(self, setup: Setup, function: Callable[[Path], PyTree]) -> PyTree:
         """`function` of each path, stacked on a last axis."""
 
-        def one(draw: Draw, events: Events, value: Array) -> Any:
+        def one(draw: Draw, events: Events, value: Array) -> PyTree:
             return function(Path(setup, draw, events, value))
 
         return jax.vmap(one, (0, 0, -1), -1)(self.draws, self.events, self.values)
 
+    def weighted(self, samples: PyTree) -> PyTree:
+        """Samples with paths on the last axis, as they count under the model's own law."""
+        weights = self.weights
+        return samples if weights is None else jax.tree.map(lambda x: x * weights, samples)
 
-def make_batch(setup: Setup, draws: Draw, made: tuple[Events, Array] | None = None) -> Batch:
-    """Under a transformation the caller must look at its `fault`."""
+
+def make_batch(setup: Setup, draws: Draw, made: tuple[Events, Array | None] | None = None) -> Batch:
+    """The paths of these draws. Under a transformation the caller must read `out_of_bounds`."""
     model = at_width(setup.model_only(), draws.width)
-    events, fault = made or _events(model, draws)
-    refuse(fault)
-    return Batch(draws, events, values_of(model, draws, events), fault)
+    events, out_of_bounds = made or _events(model, draws)
+    refuse_out_of_bounds(out_of_bounds)
+    return Batch(draws, events, values_of(model, draws, events), out_of_bounds)
 
 
 @pytree
-class BatchSampler:
-    """`read(setup, batch)` gives a record of arrays, and flags for paths out of bounds."""
+class BatchStatistics:
+    """The `Statistics` of a `Job`, from a function `read(setup, batch)`.
+
+    That function gives a record of arrays, and flags for the paths that are out of bounds.
+    """
 
     setup: Setup
-    read: Callable[[Setup, Batch], tuple[Any, Array]]
-    #: Whether a path has marks or a latent variable to draw.
-    costly: bool = static()
+    read: Callable[[Setup, Batch], tuple[PyTree, Array | None]]
+    #: Whether a path has any law to draw from.
+    has_laws: bool = static()
 
     @classmethod
-    def of(cls, setup: Setup, read: Callable[..., tuple[Any, Array]], *arguments: Any) -> Self:
+    def of(
+        cls, setup: Setup, read: Callable[..., tuple[PyTree, Array | None]], *arguments: PyTree
+    ) -> Self:
+        """From a function that takes these `arguments` before the setup and the batch."""
         return cls(setup, jax.tree_util.Partial(read, *arguments), bool(setup.laws))
 
-    def begin(self, draws: Draw) -> tuple[Events, Array] | None:
+    def begin(self, draws: Draw) -> tuple[Events, Array | None] | None:
         # XLA would repeat a costly sampler inside each loop that reads its draws.
-        return _events(self.setup.model_only(), draws) if self.costly else None
+        return _events(self.setup.model_only(), draws) if self.has_laws else None
 
-    def finish(self, draws: Draw, begun: tuple[Events, Array] | None = None) -> tuple[Any, Array]:
+    def finish(self, draws: Draw, begun: PyTree = None) -> tuple[PyTree, Array | None]:
         return self.read(self.setup, make_batch(self.setup, draws, begun))
 
 
 def payoffs_of(setup: Setup, batch: Batch) -> Array:
-    """Samples of E[h(F)], with shape (H, paths)."""
-    if batch.ratio is None:
-        return payoffs_at(setup, batch.values)
-    xp: Any = jnp if is_traced(batch) else np
-    paid, usual = (
-        xp.asarray(payoffs_at(setup, batch.values)),
-        xp.asarray(setup.payoff_baseline)[:, None],
-    )
-    return usual + xp.asarray(batch.ratio) * (paid - usual)
+    """Samples whose mean is E[h(F)], with shape (H, paths)."""
+    return unbiased_payoffs(setup, payoffs_at(setup, batch.values), batch.weights)
+
+
+def unbiased_payoffs(setup: Setup, paid: Array, weights: Array | None) -> Array:
+    """Samples whose mean is E[h(F)], from what `Setup.pay` gives on paths with these weights."""
+    xp, baseline = array_module(paid, weights), setup.payoff_baseline
+    paid = paid if weights is None else xp.asarray(paid) * xp.asarray(weights)
+    return paid if baseline is None else xp.asarray(paid) + xp.asarray(baseline)[:, None]
 
 
 def payoffs_at(setup: Setup, values: Array) -> Array:
-    """h at these values of F, which have the shape (M, paths)."""
-    return _payoffs(replace(setup.model_only(), payoff=setup.payoff), values)
+    """`Setup.pay` at these values of F, which have the shape (M, paths)."""
+    alone = replace(setup, wrt=(), held=(), misdeclared=(), reverse=False)
+    return _payoffs(alone, values)
 
 
 @partial(Compiled, elementwise=True)
-def _events(setup: Setup, draws: Draw) -> tuple[Events, Array]:
-    events, faults = jax.vmap(lambda draw: realise(setup.model, setup.params, draw))(draws)
-    marks = events.marks if "marks" in setup.laws else None
-    return replace(
-        events, marks=marks, horizon=None
-    ), None if setup.process.is_homogeneous else faults
+def _events(setup: Setup, draws: Draw) -> tuple[Events, Array | None]:
+    events, out_of_bounds = jax.vmap(setup.realise)(draws)
+    # `Path` restores what is the same on every path.
+    shared: PyTree = {"horizon": None} | ({} if MARKS in setup.laws else {MARKS.field: None})
+    return replace(events, **shared), out_of_bounds
 
 
 @Compiled
 def values_of(setup: Setup, draws: Draw, events: Events) -> Array:
+    """F on a batch of events, with shape (M, paths)."""
     return jax.vmap(lambda *path: Path(setup, *path).value, out_axes=-1)(draws, events)
 
 

@@ -1,6 +1,10 @@
-"""One sampled path, with what every estimator needs from it."""
+"""One sampled path, with what every estimator needs from it.
 
-from collections.abc import Callable
+An estimator sees events, coordinates and densities. It does not see how the path's random numbers
+were supplied, nor which process made events of them.
+"""
+
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -10,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._types import Array
-from malliax.events import Events, insert_event, single_event
+from malliax.coordinates import MARKS, Coordinates, Group, coordinates_of, masked, placed
+from malliax.events import Events, close_gaps, insert_event, single_event
 from malliax.laws.density import sample
 from malliax.model import Additive
-from malliax.paths.setup import Setup, value_and_derivative
+from malliax.paths.setup import Setup, Theta, value_and_derivative
 from malliax.paths.sums import sum_over_events
-from malliax.processes.draw import Draw
+from malliax.processes.draw import Draw, Purpose
 
 Tree = TypeVar("Tree")
 
@@ -23,31 +28,59 @@ Tree = TypeVar("Tree")
 class Path:
     """One path of a batch, under `setup`.
 
-    Shapes use M for the size of F, H for that of the payoff, and P for that of θ.
-
     On a separable path, anything linear in F is a sum over one-event paths, which `total` and
     `with_event` exploit; no other code needs to know.
 
     Attributes:
         value: F, with shape (M,). Code that finds it on the way may set it, to save a pass.
+        count: The number of events.
     """
 
-    def __init__(self, setup: Setup, draw: Draw, events: Events, value: Array = None) -> None:
-        self.setup, self.draw = setup, draw
+    def __init__(
+        self, setup: Setup, draw: Draw, events: Events, value: Array | None = None
+    ) -> None:
+        self.setup, self._draw, process = setup, draw, setup.process
         # A batch does not store what all its paths share.
         marks = jnp.ones(events.times.shape) if events.marks is None else events.marks
-        self.events = replace(
-            events, marks=marks, horizon=jnp.asarray(setup.process.horizon, float)
-        )
+        self.events = replace(events, marks=marks, horizon=jnp.asarray(process.horizon, float))
         self.separable = setup.separable and not draw.ordered
-        thinned = draw.ceiling is not None or not setup.process.is_homogeneous
-        self.count = events.count if thinned else draw.count
+        self.count = process.count(events, draw)
         if value is None:
-            evaluate = partial(setup.evaluate, setup.params)
             # Adding a constant back event by event would round a value that may equal a threshold.
             is_plain_sum = isinstance(setup.model.functional, Additive)
-            value = self.total(evaluate) if is_plain_sum else evaluate(self.events)
+            value = self.total(setup.evaluate) if is_plain_sum else setup.evaluate(self.events)
         self.value = value
+
+    def at(self, setup: Setup, events: Events) -> "Path":
+        """Other events under another setup, with the same auxiliary random numbers."""
+        return Path(setup, self._draw, events)
+
+    def resimulated(self, setup: Setup, half: Array | None = None) -> tuple[Events, Array]:
+        """The events that the same random numbers give under another setup.
+
+        Also whether that setup is out of range. A `half` of 0 or 1 uses only that half of the
+        candidates, and the halves give independent paths.
+        """
+        events, out_of_bounds = setup.realise(replace(self._draw, half=half))
+        return events, ~setup.is_valid if out_of_bounds is None else ~setup.is_valid | out_of_bounds
+
+    def reseeded(self) -> "Path":
+        """The same path, with auxiliary random numbers that are independent of these."""
+        return Path(self.setup, replace(self._draw, seed=self._draw.seed[::-1]), self.events)
+
+    def probe_key(self) -> Array:
+        """Auxiliary randomness for a search or a trace estimate, independent of the events."""
+        return self._draw.key(Purpose.PROBE)
+
+    def user_key(self) -> Array:
+        """The same for a user's code, from JAX's usual generator."""
+        return self._draw.user_key()
+
+    def new_event(self) -> tuple[Array, Array]:
+        """A uniform fraction of the horizon and a mark, independent of the path."""
+        time_key, mark_key = jax.random.split(self._draw.key(Purpose.NEW_EVENT))
+        law = self.setup.laws.get(MARKS)
+        return jax.random.uniform(time_key), jnp.ones(()) if law is None else sample(law, mark_key)
 
     def total(self, linear: Callable[[Events], Tree]) -> Tree:
         """`linear(events)`, for a function that is linear in F and in the log-likelihood."""
@@ -59,35 +92,25 @@ class Path:
 
     def with_event(
         self, linear: Callable[[Events], Tree], known: Tree, time: Array, mark: Array
-    ) -> tuple[Tree, Events, Array]:
-        """`linear`, which was `known`, after adding an event; events that hold it; its slot."""
+    ) -> tuple[Tree, Events, Array | int]:
+        """`linear` after adding an event, given its value `known` before.
+
+        Also returns events that hold the new one, and its slot among them.
+        """
         if not self.separable:
             events, slot = insert_event(self.events, time, mark)
             return linear(events), events, slot
         added = self._increment(linear, self._on_empty(linear), time, mark)
         return jax.tree.map(jnp.add, known, added), single_event(self.events, time, mark), 0
 
-    def _on_empty(self, linear: Callable[[Events], Tree]) -> Tree | None:
-        """A plain functional may add a constant to its sum."""
-        if isinstance(self.setup.model.functional, Additive):
-            return None
-        alone = single_event(self.events, self.events.horizon / 2, self.events.marks[-1])
-        return linear(replace(alone, mask=np.zeros(1, bool)))
-
-    def _increment(
-        self, linear: Callable[[Events], Tree], empty: Tree | None, time: Array, mark: Array
-    ) -> Tree:
-        alone = linear(single_event(self.events, time, mark))
-        return alone if empty is None else jax.tree.map(jnp.subtract, alone, empty)
-
-    def new_event(self) -> tuple[Array, Array]:
-        """A uniform fraction of the horizon and a mark, independent of the path."""
-        time_key, mark_key = jax.random.split(self.draw.key_for("new event"))
-        law = self.setup.laws.get("marks")
-        return jax.random.uniform(time_key), jnp.ones(()) if law is None else sample(law, mark_key)
+    def without_event(self, slot: Array) -> Events:
+        """The events, less the one in this slot."""
+        mask = self.events.mask & (jnp.arange(len(self.events.mask)) != slot)
+        rest = replace(self.events, mask=mask)
+        return close_gaps(rest) if self._draw.ordered else rest
 
     def jet(self, events: Events) -> Array:
-        """F above ∂θF, with shape (1 + P, M)."""
+        """F above ∂θF on these events, with shape (1 + P, M)."""
         setup = self.setup
         value, derivative = value_and_derivative(
             lambda theta: setup.value(theta, events), setup.theta, setup.reverse
@@ -96,5 +119,54 @@ class Path:
 
     @cached_property
     def d_param(self) -> Array:
-        """∂θF, with shape (P, M). It may be set likewise."""
+        """∂θF, with shape (P, M). It may be set, like `value`."""
         return self.total(self.jet)[1:]
+
+    @property
+    def score(self) -> Array:
+        """∂θ of the path's log-likelihood, with shape (P,)."""
+        offset = jax.random.uniform(self._draw.key(Purpose.GRID))
+        return self.score_of(lambda theta: self.setup.log_likelihood(theta, self.events, offset))
+
+    def score_of(self, log_likelihood: Callable[[Theta], Array]) -> Array:
+        """∂θ of a part of that log-likelihood."""
+        setup = self.setup
+        score = value_and_derivative(log_likelihood, setup.theta, setup.reverse)[1]
+        # A reparametrised mark has a score of 0, which rounding would turn into a one-sided error.
+        size = jnp.where(setup.flat_theta == 0, 1.0, jnp.abs(setup.flat_theta))
+        is_rounding = jnp.abs(score) * size < 1e-12 * (self.count + 1)
+        return score - jax.lax.stop_gradient(jnp.where(is_rounding, score, 0.0))
+
+    def _on_empty(self, linear: Callable[[Events], Tree]) -> Tree | None:
+        """The constant that a plain functional may add to its sum."""
+        if isinstance(self.setup.model.functional, Additive):
+            return None
+        middle = jnp.asarray(self.events.horizon / 2)
+        alone = single_event(self.events, middle, self.events.marks[-1])
+        return linear(replace(alone, mask=np.zeros(1, bool)))
+
+    def _increment(
+        self, linear: Callable[[Events], Tree], empty: Tree | None, time: Array, mark: Array
+    ) -> Tree:
+        alone = linear(single_event(self.events, time, mark))
+        return alone if empty is None else jax.tree.map(jnp.subtract, alone, empty)
+
+
+def gradients(
+    setup: Setup, events: Events, groups: tuple[Group, ...], components: Iterable[int] | None = None
+) -> list[Coordinates]:
+    """The gradient in these groups of coordinates of each component of F, or of those given."""
+    point, pull_back = jax.vjp(
+        lambda moved: setup.evaluate(placed(events, moved)), coordinates_of(events, groups)
+    )
+    every = np.arange(point.size)
+    wanted = every if components is None else components
+    return [masked(pull_back(1.0 * (every == k))[0], events) for k in wanted]
+
+
+def along(
+    function: Callable[[Events], Tree], events: Events, velocity: Coordinates
+) -> tuple[Tree, Tree]:
+    """`function(events)`, and its rate of change when the coordinates move at `velocity`."""
+    start = coordinates_of(events, velocity)
+    return jax.jvp(lambda moved: function(placed(events, moved)), (start,), (velocity,))

@@ -1,8 +1,14 @@
-"""A model at one point of its parameter space, and how its paths follow a change of parameter."""
+"""A model at one point of its parameter space, and how its paths follow a change of parameter.
+
+A derivative of E[h(F)] is split by a change of variables. When θ changes, the event times stretch
+with the horizon, and marks are carried along with the location and scale of their law: this is the
+reparametrisation trick. What that does to F is differentiated path by path (`Setup.value`), and
+what is left of θ in the density is the score (`Setup.log_likelihood`).
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +18,19 @@ from malliax._arguments import is_traced
 from malliax._precision import to_float64
 from malliax._pytree import pytree, static
 from malliax._tracing.frozen import Frozen
-from malliax._types import Array, Law
+from malliax._types import Array, Law, Numeric, Params, Payoff
+from malliax.coordinates import TIMES, Group, placed
 from malliax.events import Events
 from malliax.laws.anatomy import parts
 from malliax.laws.density import log_prob
+from malliax.laws.ranges import is_valid
+from malliax.laws.support import support
 from malliax.laws.transport import carried_log_prob, carry
 from malliax.model import Model, laws_at, process_at
 from malliax.payoffs import AtLevels
 from malliax.processes.base import Process
 from malliax.processes.draw import Draw
-from malliax.realise import realise
+from malliax.realise import expected_candidates, realise
 
 #: The parameters being differentiated. Derivatives list their components along one axis.
 Theta: TypeAlias = dict[str, Array]
@@ -35,9 +44,9 @@ def value_and_derivative(
         slopes, value = jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(theta)
         columns = [slopes[name].reshape(*value.shape, -1) for name in theta]
         return value, jnp.moveaxis(jnp.concatenate(columns, axis=-1), -1, 0)
-    rows, value = [], None
+    rows = []
     for name in theta:
-
+        # One name at a time, so that what another one reaches keeps a symbolic zero.
         def along(tangent: Array, name: str = name) -> tuple[Array, Array]:
             return jax.jvp(lambda x: function({**theta, name: x}), (theta[name],), (tangent,))
 
@@ -49,30 +58,32 @@ def value_and_derivative(
 
 @pytree
 class Setup:
-    """What is fixed during a run.
+    """What is fixed during a run: the part of a request that compiled programs take.
 
-    A change of θ stretches the event times with the horizon, and carries marks along with the
-    location and scale of their law. What that does to F is `value`; what is left over in the law
-    is the log-likelihood. The names in `held` leave the marks where they are instead.
+    Attributes:
+        payoff: An `AtLevels`, a frozen function of (params, F), or None in `model_only`.
+        wrt: The names of the parameters that make up θ.
+        separable: Whether both F and the log-likelihood are sums over events that need no order.
+        held: Parameters that leave the marks where they are, and so act through the score alone.
+        misdeclared: Groups whose law has a density or a support that does not describe its draws.
+        reverse: Whether to differentiate in reverse mode, whose cost does not grow with θ. It is
+            not the rule, since it turns an infinite slope in the padding into NaN.
+        copies: How often `pay` repeats the payoff: for second derivatives, once for each first one.
+        payoff_baseline: A constant of shape (H,) that `pay` subtracts. Weighted paths then add
+            noise only where the payoff differs from it.
     """
 
     frozen_model: Frozen[Model]
-    payoff: Any
+    payoff: Payoff | None
     params: dict[str, Array]
     wrt: tuple[str, ...] = static()
     value_shape: tuple[int, ...] = static()
-    #: Whether both F and the log-likelihood are sums over events that need no order.
     separable: bool = static()
     held: tuple[str, ...] = static(default=())
-    #: "marks" or "latent", if that law's density or support does not describe its draws.
-    misdeclared: tuple[str, ...] = static(default=())
-    #: Whether to differentiate in reverse mode, whose cost does not grow with θ. It is not the
-    #: rule, since it turns an infinite slope in the padding into NaN.
+    misdeclared: tuple[Group, ...] = static(default=())
     reverse: bool = static(default=False)
-    #: How many times `pay` repeats the payoff: for second derivatives, once for each of the first.
     copies: int = static(default=1)
-    #: The payoff's usual value, which `pay` takes off so that a tilt weights only rare paths.
-    payoff_baseline: Array = None
+    payoff_baseline: Array | None = None
 
     @property
     def model(self) -> Model:
@@ -91,103 +102,141 @@ class Setup:
         return process_at(self.model, self.params)
 
     @property
-    def laws(self) -> dict[str, Law]:
+    def laws(self) -> dict[Group, Law]:
+        """The groups of coordinates that are independent draws from a law, with that law."""
         return laws_at(self.model, self.params)
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """Every group of coordinates that the model's paths have."""
+        return TIMES, *self.laws
+
+    @property
+    def movable_laws(self) -> dict[Group, Law]:
+        """Those of `laws` that have a continuous component, with a density that can be trusted."""
+        laws = self.laws.items()
+        return {x: law for x, law in laws if support(law).movable and x not in self.misdeclared}
+
+    @property
+    def expected_candidates(self) -> Numeric:
+        return expected_candidates(self.model, self.params)
+
+    @property
+    def is_valid(self) -> Array:
+        """Whether parameters that may be traced lie in the range of the process and the laws."""
+        return jnp.array([self.process.is_valid, *map(is_valid, self.laws.values())]).all()
+
+    def at(self, theta: Params) -> Self:
+        """With these parameters changed."""
+        return replace(self, params={**self.params, **theta})
+
+    def shifted(self, offset: Array) -> Self:
+        """At θ plus a flat vector with one entry for each of its components."""
+        moved, start = {}, 0
+        for name, value in self.theta.items():
+            moved[name] = value + offset[start : start + value.size].reshape(value.shape)
+            start += value.size
+        return self.at(moved)
 
     def model_only(self) -> "Setup":
         """Without the payoff and `wrt`, so that requests which differ in them share a program."""
-        return replace(
-            self, payoff=None, wrt=(), held=(), misdeclared=(), reverse=False, payoff_baseline=None
-        )
+        return Setup(self.frozen_model, None, self.params, (), self.value_shape, self.separable)
 
-    def repeated(self, copies: int) -> "Setup":
-        usual = None if self.payoff_baseline is None else np.tile(self.payoff_baseline, copies)
-        return replace(self, copies=copies, payoff_baseline=usual)
+    def repeated(self, copies: int) -> Self:
+        """With the payoff repeated, as second derivatives need."""
+        baseline = self.payoff_baseline
+        tiled = None if baseline is None else np.tile(baseline, copies)
+        return replace(self, copies=copies, payoff_baseline=tiled)
 
-    def single(self) -> "Setup":
-        """Before it was `repeated`."""
-        usual = (
-            None
-            if self.payoff_baseline is None
-            else self.payoff_baseline.reshape(self.copies, -1)[0]
-        )
-        return replace(self, copies=1, payoff_baseline=usual)
+    def single(self) -> Self:
+        """As it was before it was `repeated`."""
+        baseline = self.payoff_baseline
+        first = None if baseline is None else baseline.reshape(self.copies, -1)[0]
+        return replace(self, copies=1, payoff_baseline=first)
 
-    def shifted(self, offset: Array) -> "Setup":
-        """At θ plus a flat vector with one entry for each of its components."""
-        params, start = dict(self.params), 0
-        for name, value in self.theta.items():
-            params[name] = value + offset[start : start + value.size].reshape(value.shape)
-            start += value.size
-        return replace(self, params=params)
+    def realise(self, draw: Draw) -> tuple[Events, Array | None]:
+        """The events that the draw gives, and whether the process broke its bound."""
+        return realise(self.model, self.params, draw)
 
-    def evaluate(self, params: dict[str, Array], events: Events) -> Array:
-        """F as a flat vector."""
-        return jnp.ravel(to_float64(jnp.asarray(self.model.functional(params, events))))
-
-    def payoff_at(self, value: Array) -> Array:
-        """h(F) at these parameters, in the shapes that the user knows."""
-        if isinstance(self.payoff, AtLevels):
-            return self.payoff(value)
-        return self.payoff(self.params, value)
-
-    def pay(self, value: Array) -> Array:
-        """h(F) as a flat vector. A comparison would turn an F of NaN into a plain 0."""
-        paid = jnp.ravel(to_float64(jnp.asarray(self.payoff_at(value.reshape(self.value_shape)))))
-        paid = paid if self.copies == 1 else jnp.tile(paid, self.copies)
-        paid = paid if self.payoff_baseline is None else paid - self.payoff_baseline
-        return jnp.where(jnp.isnan(value).any(), jnp.nan, paid)
-
-    def example_events(self, width: int = 16) -> Events:
+    def example_events(self, width: int = 16, count: int = 5) -> Events:
         """Events for tracing, to be called inside the traced function."""
-        return realise(self.model, self.params, Draw.fixed(5, width))[0]
+        return self.realise(Draw.fixed(count, width))[0]
+
+    def evaluate(self, events: Events) -> Array:
+        """F as a flat vector."""
+        params = {name: jnp.asarray(x) for name, x in self.params.items()}
+        return jnp.ravel(to_float64(jnp.asarray(self.model.functional(params, events))))
 
     def empty_value(self) -> Array:
         """F on one fixed path without events, which is where F has an atom if it has any."""
-        empty = Draw.fixed(0, 8)
-        return self.evaluate(self.params, realise(self.model, self.params, empty)[0])
+        return self.evaluate(self.example_events(width=8, count=0))
+
+    def payoff_at(self, value: Array) -> Array:
+        """h(F) at these parameters, in the shapes that the user knows."""
+        assert self.payoff is not None
+        if isinstance(self.payoff, AtLevels):
+            return jnp.asarray(self.payoff(value))
+        return jnp.asarray(self.payoff(jax.tree.map(jnp.asarray, self.params), value))
+
+    def pay(self, value: Array) -> Array:
+        """h(F) less its baseline, as a flat vector, and NaN where F is."""
+        paid = jnp.ravel(to_float64(self.payoff_at(value.reshape(self.value_shape))))
+        paid = paid if self.copies == 1 else jnp.tile(paid, self.copies)
+        paid = paid if self.payoff_baseline is None else paid - self.payoff_baseline
+        # A comparison would turn an F of NaN into a plain 0.
+        return jnp.where(jnp.isnan(value).any(), jnp.nan, paid)
 
     def value(self, theta: Theta, events: Events) -> Array:
-        return self.evaluate({**self.params, **theta}, self.carried(theta, events))
-
-    def _stretch(self, theta: Theta) -> Array:
-        return process_at(self.model, {**self.params, **theta}).horizon / self.process.horizon
-
-    def _targets(self, theta: Theta) -> dict[str, Law]:
-        """The laws that the draws are carried to."""
-        moving = {name: value for name, value in theta.items() if name not in self.held}
-        return laws_at(self.model, {**self.params, **moving})
+        """F at θ, on the events carried there."""
+        return self.at(theta).evaluate(self.carried(theta, events))
 
     def carried(self, theta: Theta, events: Events) -> Events:
         """The events moved to θ."""
-        stretch, targets = self._stretch(theta), self._targets(theta)
-        moved = {"times": events.times * stretch, "horizon": events.horizon * stretch}
-        for name, law in self.laws.items():
-            if _is_traced_in(targets[name]):
-                moved[name] = carry(law, targets[name], getattr(events, name))
-        return replace(events, **moved)
+        targets = self._target_laws(theta)
+        # A law with constant parameters is left out, so that its draws are not rounded.
+        moved = {
+            group: carry(law, targets[group], group.of(events))
+            for group, law in self.laws.items()
+            if any(is_traced(vars(part)) for part in parts(targets[group]))
+        }
+        return placed(self._stretched(theta, events)[0], moved)
 
-    def draw_log_likelihood(self, name: str, theta: Theta, x: Array) -> Array:
-        """Of each of the marks, or of the latent variable, for what `carried` leaves of θ."""
-        law, target = self.laws[name], self._targets(theta)[name]
+    def log_density(self, events: Events) -> Array:
+        """The log density of all the path's coordinates, up to a constant."""
+        each = (x.total(events, log_prob(law, x.of(events))) for x, law in self.laws.items())
+        return sum(each, self.process.log_density(events))
+
+    def log_likelihood(self, theta: Theta, events: Events, offset: Array) -> Array:
+        """The path's log-likelihood at θ, once `carried` has taken its share.
+
+        `offset` is the uniform number that `Process.log_likelihood` needs.
+        """
+        stretched, stretch = self._stretched(theta, events)
+        total = self.at(theta).process.log_likelihood(stretched, offset)
+        each = (
+            x.total(events, self.draw_log_likelihood(x, theta, x.of(events))) for x in self.laws
+        )
+        return sum(each, total + events.count * jnp.log(stretch))
+
+    def draw_log_likelihood(self, group: Group, theta: Theta, x: Array) -> Array:
+        """The part of `log_likelihood` that belongs to each of the group's draws `x`."""
+        law, target = self.laws[group], self._target_laws(theta)[group]
         total = carried_log_prob(law, target, x)
         if not set(theta) & set(self.held):
             return total
-        moved, new = carry(law, target, x), laws_at(self.model, {**self.params, **theta})[name]
-        return total + log_prob(new, moved) - log_prob(target, moved)
-
-    def arrival_log_likelihood(self, theta: Theta, events: Events) -> Array:
-        """Of the times, apart from the integral of the intensity."""
-        process, stretch = process_at(self.model, {**self.params, **theta}), self._stretch(theta)
-        moved = replace(events, times=events.times * stretch, horizon=events.horizon * stretch)
-        return process.log_density(moved) + events.count * jnp.log(stretch)
+        moved = carry(law, target, x)
+        return total + log_prob(self.at(theta).laws[group], moved) - log_prob(target, moved)
 
     def event_rate(self, theta: Theta, fractions: Array) -> Array:
-        """The expected events per unit fraction of the horizon."""
-        process = process_at(self.model, {**self.params, **theta})
-        return process.horizon * process.mean_intensity(process.horizon * fractions)
+        """The expected events per unit fraction of the horizon, at θ."""
+        process = self.at(theta).process
+        return process.horizon * process.mean_intensity(jnp.asarray(process.horizon * fractions))
 
+    def _stretched(self, theta: Theta, events: Events) -> tuple[Events, Numeric]:
+        """The events on θ's horizon, and the factor on their times."""
+        factor = self.at(theta).process.horizon / self.process.horizon
+        return replace(events, times=events.times * factor, horizon=events.horizon * factor), factor
 
-def _is_traced_in(law: Law) -> bool:
-    """False for a law with constant parameters, whose draws need not make the round trip."""
-    return any(is_traced(vars(part)) for part in parts(law))
+    def _target_laws(self, theta: Theta) -> dict[Group, Law]:
+        """The laws that the draws are carried to."""
+        return self.at({name: x for name, x in theta.items() if name not in self.held}).laws

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from malliax._types import Array
+from malliax._types import Array, Numeric
 
 
 class Stencil(NamedTuple):
@@ -25,37 +25,45 @@ class Stencil(NamedTuple):
     #: The sign of v·∇F. Where it changes between paths, a weight usually has a pole.
     orientation: Array  # ()
 
+    @classmethod
+    def of(cls, parameters: int, components: int, **parts: Array) -> "Stencil":
+        """A stencil for these sizes of θ and F, which is 0 apart from `parts`."""
+        zeros = cls(
+            centre=jnp.zeros(parameters),
+            slope=jnp.zeros((parameters, components)),
+            weights=jnp.zeros((0, parameters)),
+            points=jnp.zeros((0, components)),
+            stuck=jnp.zeros(parameters, bool),
+            orientation=jnp.zeros(()),
+        )
+        return zeros._replace(**parts)
 
-def plain_stencil(parameters: int, components: int, **parts: Array) -> Stencil:
-    """A stencil that is 0 apart from `parts`."""
-    zeros = Stencil(
-        centre=jnp.zeros(parameters),
-        slope=jnp.zeros((parameters, components)),
-        weights=jnp.zeros((0, parameters)),
-        points=jnp.zeros((0, components)),
-        stuck=jnp.zeros(parameters, bool),
-        orientation=jnp.zeros(()),
-    )
-    return zeros._replace(**parts)
+    @classmethod
+    def pathwise(cls, d_param: Array) -> "Stencil":
+        """The chain rule, from ∂θF of shape (P, M)."""
+        return cls.of(*d_param.shape, slope=d_param)
+
+    def apply(self, function: Callable[[Array], Array], value: Array) -> Array:
+        """The samples for a vector of payoffs where F is `value`, with shape (P, payoffs)."""
+        total = self.centre[:, None] * function(value)
+        if value.size == 1:
+            total += _product(self.slope, jax.jacfwd(function)(value).T)
+        else:
+            # One tangent for each component of θ, since a Jacobian would grow as F's size squared.
+            changes = jax.vmap(lambda x: jax.jvp(function, (value,), (x,))[1])(self.slope)
+            total += jnp.where(jnp.any(self.slope != 0, axis=1, keepdims=True), changes, 0.0)
+        for weight, point in zip(self.weights, self.points, strict=True):
+            total += _product(weight[:, None], function(point))
+        return total
 
 
-def _times(coefficient: Array, values: Array) -> Array:
-    """An outer product in which a term that is absent stays 0, even where h is not finite."""
-    return jnp.where(coefficient[..., None] == 0, 0.0, coefficient[..., None] * values)
-
-
-def apply(stencil: Stencil, function: Callable[[Array], Array], value: Array) -> Array:
-    """The samples for a vector of payoffs, with shape (P, payoffs)."""
-    total = stencil.centre[:, None] * function(value)
-    for slope, gradient in zip(stencil.slope.T, jax.jacfwd(function)(value).T, strict=True):
-        total += _times(slope, gradient)
-    for weight, point in zip(stencil.weights, stencil.points, strict=True):
-        total += _times(weight, function(point))
-    return total
+def _product(coefficient: Array, values: Array) -> Array:
+    """A product in which a term that is absent stays 0, even where h is not finite."""
+    return jnp.where(coefficient == 0, 0.0, coefficient * values)
 
 
 def centred(
-    function: Callable[[Array], Array], at: Array, amount: Array = 1.0
+    function: Callable[[Array], Array], at: Array, amount: Numeric = 1.0
 ) -> Callable[[Array], Array]:
     """`function` less `amount` times its value `at` one point, which changes no derivative."""
     constant = jax.lax.stop_gradient(function(at))

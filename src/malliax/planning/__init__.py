@@ -1,1 +1,1 @@
-"""What is best for a model: candidates, the pilot, selection and control variates."""
+"""Choosing methods for a model: the pilot, selection, blending, and judging the finished run."""

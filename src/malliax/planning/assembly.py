@@ -5,49 +5,43 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from malliax._types import Array
-from malliax.methods.malliavin.candidate import CHECKS, Weight
+from malliax._types import Bools, Floats
+from malliax.diagnostics.concern import Concern
 from malliax.paths.basis import Basis, fit_basis
-from malliax.planning.candidate import MOST_CONTROLS, Candidate, Share
+from malliax.planning.candidate import CHECKS, MOST_CONTROLS, Candidate, Share
 from malliax.planning.plan import Method, Plan, Term
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
-from malliax.validity.concern import Concern
-from malliax.validity.structure import affecting
+from malliax.validity.structure import affecting, rows_affecting
 
 _UNUSED = "exactly 0: the model does not use this parameter"
 
 
-def needs(problem: Problem, share: Share) -> Array:
+def needs(problem: Problem, share: Share) -> Bools:
     """Which components of θ have this share in their derivative."""
-    return np.isin(
-        problem.component_names, affecting(problem, *(share.effects or Share.WHOLE.effects))
-    )
+    return rows_affecting(problem, *(share.effects or Share.WHOLE.effects))
 
 
 def plain_term(
-    survey: Survey, candidate: Candidate, used: Array, steps: Basis | None = None
+    survey: Survey, candidate: Candidate, used: Bools, basis: Basis | None = None
 ) -> Term:
     """The candidate's own sample, with no control variates."""
-    if steps is None:
-        steps = fit_basis(
-            survey.values.T
-            if isinstance(candidate, Weight)
-            else np.zeros((1, survey.problem.components)),
-            CHECKS,
-        )
-    size, outputs = len(used), survey.problem.outputs
-    coefficients = np.zeros((size, max(len(steps.start), MOST_CONTROLS), outputs))
-    return Term(candidate, steps, used, np.ones((size, outputs)), coefficients)
+    problem = survey.problem
+    if basis is None:
+        values = survey.values if candidate.checks_on_basis else np.zeros((problem.value_size, 1))
+        basis = fit_basis(values.T, CHECKS)
+    coefficients = np.zeros((len(used), max(len(basis.start), MOST_CONTROLS), problem.outputs))
+    return Term(candidate, basis, used, np.ones((len(used), problem.outputs)), coefficients)
 
 
 def assemble(
     survey: Survey,
     terms: Sequence[Term],
     concerns: Mapping[str, Concern] | None = None,
-    floor: Array = 0.0,
+    floor: Floats | float = 0.0,
     prefix: str = "",
 ) -> Plan:
+    """The plan that sums these terms. `prefix` starts the description of each method."""
     problem = survey.problem
     terms = [term for term in terms if term.used.any()]
     methods = {}
@@ -56,12 +50,12 @@ def assemble(
         headline, detail = _describe(survey, name, own)
         methods[name] = Method(
             prefix + headline, prefix + detail, all(t.candidate.unbiased for t in own)
-        ).under(problem.tilt)
-    return Plan(problem.setup, tuple(terms), methods, concerns or {}, floor, tilt=problem.tilt)
+        ).for_problem(problem)
+    return Plan(problem, tuple(terms), methods, concerns or {}, floor)
 
 
 def _describe(survey: Survey, name: str, terms: Sequence[Term]) -> tuple[str, str]:
-    """A headline, and the detail."""
+    """A headline and a full description of what these terms do for one parameter."""
     if not terms:
         return _UNUSED, _UNUSED
     problem, shares = survey.problem, []

@@ -1,4 +1,8 @@
-"""Choosing among the trials, and blending the chosen."""
+"""Choosing among the trials by forward selection, and blending the chosen ones.
+
+Valid candidates for one share have the same mean, so their differences are control variates. The
+aim is the least variance × cost, which is the time to a given error.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -12,24 +16,35 @@ from malliax.planning.pilot import Trial
 from malliax.planning.plan import Term
 from malliax.planning.regression import Regression, Regressors
 
-_OUTPUTS_AT_ONCE = 32
-_OUTPUTS_IN_SELECTION = 5
-_MOST_MEMBERS = 5
-# A further member must cut variance × cost by this factor, so that noise does not add it.
-_WORTHWHILE = 0.92
-# A member with this many times the kurtosis of another looks better on a pilot than it is.
-_HEAVIER = 16
+
+class BlendTuning(NamedTuple):
+    #: Outputs of the payoff that are fitted together, which bounds the Gram matrices' memory.
+    outputs_at_once: int = 32
+    #: Outputs on which trials are compared. Neighbouring thresholds prefer the same ones.
+    outputs_compared: int = 5
+    #: Trials in a blend. Each is a program to run, and the gain from one more soon fades.
+    most_trials: int = 5
+    #: A further trial must cut variance × cost to this share, so that noise does not add it.
+    worthwhile: float = 0.92
+    #: A trial with this many times the kurtosis of another looks better on a pilot than it is.
+    heavier: float = 16.0
+
+
+TUNING = BlendTuning()
 
 
 def _eligible(trials: Sequence[Trial], component: int, share: Share) -> list[Trial]:
     valid = [t for t in trials if t.term.candidate.share == share and t.valid[component]]
     sound = [t for t in valid if not t.doubtful[component]]
-    lightest = np.nanmax([0.0, *(t.lightness[component] for t in sound)])
+    lightest = np.nanmax([0.0, *(t.effective_count[component] for t in sound)])
     # The main run's diagnostics have more paths with which to judge a doubtful one.
-    return [t for t in sound if not _HEAVIER * t.lightness[component] < lightest] or valid
+    return [
+        t for t in sound if not TUNING.heavier * t.effective_count[component] < lightest
+    ] or valid
 
 
 def has_sound(trials: Sequence[Trial], component: int, share: Share) -> bool:
+    """Whether this share has a valid trial that is beyond doubt."""
     return any(not trial.doubtful[component] for trial in _eligible(trials, component, share))
 
 
@@ -53,7 +68,7 @@ def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> 
         np.any([np.ptp(t.sample.estimate[component], axis=1) > 0 for t in pool], 0)
     )
     varying = varying if len(varying) else np.zeros(1, int)
-    picks = np.unique(np.linspace(0, len(varying) - 1, _OUTPUTS_IN_SELECTION).round().astype(int))
+    picks = np.unique(np.linspace(0, len(varying) - 1, TUNING.outputs_compared).round().astype(int))
     regression = Regression([trial.regressors(component, varying[picks]) for trial in pool])
 
     def inefficiency(chosen: list[int]) -> float:
@@ -64,9 +79,9 @@ def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> 
     for group in reversed(groups):
         chosen.append(min(map(pool.index, group), key=lambda j: inefficiency([*chosen, j])))
     current = inefficiency(chosen)
-    while len(chosen) < _MOST_MEMBERS and (rest := set(range(len(pool))) - set(chosen)):
+    while len(chosen) < TUNING.most_trials and (rest := set(range(len(pool))) - set(chosen)):
         best, addition = min((inefficiency([*chosen, j]), j) for j in rest)
-        if best > current + np.log(_WORTHWHILE):
+        if best > current + np.log(TUNING.worthwhile):
             break
         current, chosen = best, [*chosen, addition]
     chosen_trials = [pool[j] for j in chosen]
@@ -97,20 +112,20 @@ def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
     outputs = max((term.weight.shape[1] for term in terms.values()), default=1)
     floor = np.zeros((len(choices), outputs))
     for p, chosen in enumerate(choices):
-        for start in range(0, outputs if chosen else 0, _OUTPUTS_AT_ONCE):
-            part = slice(start, start + _OUTPUTS_AT_ONCE)
-            members = [trial.regressors(p, part) for trial in chosen]
-            for trial, fit in zip(chosen, Regression(members).fit(), strict=True):
+        for start in range(0, outputs if chosen else 0, TUNING.outputs_at_once):
+            part = slice(start, start + TUNING.outputs_at_once)
+            regressors = [trial.regressors(p, part) for trial in chosen]
+            for trial, fit in zip(chosen, Regression(regressors).fit(), strict=True):
                 terms[trial].weight[p, part] = fit.weight
                 terms[trial].coefficients[p, : len(fit.coefficients), part] = fit.coefficients
-            floor[p, part] = _floor(chosen, members)
+            floor[p, part] = _floor(chosen, regressors)
     return list(terms.values()), floor
 
 
 @np.errstate(all="ignore")
-def _floor(chosen: Sequence[Trial], members: Sequence[Regressors]) -> Floats:
+def _floor(chosen: Sequence[Trial], regressors: Sequence[Regressors]) -> Floats:
     least: dict[Hashable, Floats] = {}
-    for trial, (share, estimates, _) in zip(chosen, members, strict=True):
+    for trial, (share, estimates, _) in zip(chosen, regressors, strict=True):
         plain = (
             estimates.var(axis=1) + trial.term.candidate.rare_zeros * estimates.mean(axis=1) ** 2
         )

@@ -6,16 +6,20 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from malliax._types import Array
+from malliax._types import Array, Bools, Floats, Numeric
+from malliax.diagnostics.concern import Concern
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.survey import Survey
-from malliax.validity.concern import Concern
+from malliax.results.moments import Moments
 from malliax.validity.structure import Effect
 
-#: A sample has no more controls than this, or than there are steps.
+#: A sample has no more controls than this, or than the basis has test payoffs. It fixes the shape
+#: of their coefficients, so that the pilot and the run share one program.
 MOST_CONTROLS = 48
+#: An identity is checked on the lower, the middle and the upper test payoffs.
+CHECKS = 3
 
 
 class Share(enum.Enum):
@@ -42,25 +46,23 @@ class Sample(NamedTuple):
 
     estimate: Array  # (P, H)
     #: Terms of mean 0, to subtract as control variates. One row serves all components.
-    controls: Array = None  # (P, K)
+    controls: Array | None = None  # (P, K)
     #: Terms whose mean is 0 only if the method is valid.
-    checks: Array = None  # (P, C)
+    checks: Array | None = None  # (P, C)
     #: Whether the method fails on this path.
-    fault: Array = None  # (P,)
+    fault: Array | None = None  # (P,)
     #: A sign that changes between paths where the estimate is likely to have a pole.
-    orientation: Array = None  # ()
+    orientation: Array | None = None  # ()
     #: Terms whose means are the estimate's bias, and half of any gap between one-sided derivatives.
-    bias: Array = None  # (P, 2, H)
+    bias: Array | None = None  # (P, 2, H)
     #: Whether a path made on the way met an intensity out of its bounds.
-    out_of_bounds: Array = None  # ()
-    #: h(F). The plan fills it in.
-    payoff: Array = None  # (H,)
+    out_of_bounds: Array | None = None  # ()
 
 
 class Outlook(NamedTuple):
     """What trying a group of candidates costs, and what it may bring."""
 
-    #: Rough seconds.
+    #: The seconds that it takes to compile, roughly.
     compiling: float
     #: The least variance to hope for, over the squared derivative.
     variance: float
@@ -78,10 +80,12 @@ class Candidate:
     failed_check: ClassVar[Concern]
     failed_path: ClassVar[Concern]
     #: What it means when every sample is 0, if it has a meaning of its own.
-    silent: ClassVar[Concern | None] = None
+    all_zero: ClassVar[Concern | None] = None
     unbiased: ClassVar[bool] = True
     #: Whether it learns of a threshold only from the paths that fall on each side.
     needs_hits: ClassVar[bool] = True
+    #: Whether its checks apply it to the test payoffs, which must then span the range of F.
+    checks_on_basis: ClassVar[bool] = False
     #: How many samples of 0 its error bar must allow for, though a run may meet none.
     rare_zeros: ClassVar[float] = 0.0
 
@@ -92,16 +96,18 @@ class Candidate:
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
+        """What to expect of it, which decides whether it is tried beside a valid method."""
         return Outlook(compiling=0.3, variance=0.1)
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
+        """One path's sample. `basis` holds smooth test payoffs for controls and checks."""
         raise NotImplementedError
 
     def cost(self, survey: Survey) -> float:
-        """In units of one plain path. Not a timing, so that the seed alone decides a result."""
+        """A sample's cost in plain paths. It is no timing, so the seed alone decides a result."""
         return 0.0
 
-    def describe(self, survey: Survey, rows: Array) -> str:
+    def describe(self, survey: Survey, rows: Bools) -> str:
         """What it does for the components of θ in `rows`."""
         return self.name
 
@@ -109,14 +115,18 @@ class Candidate:
         """Why it is invalid for this model, with the components of θ as `entries`."""
         return None
 
-    def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
+    def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
         """For which components of θ its pilot samples pass their checks, but may mislead."""
-        return np.zeros(len(pilot.estimate), bool)
+        return np.zeros(len(estimates), bool)
+
+    def review(self, values: Moments, bias: Moments | None) -> Iterator[Concern]:
+        """Its own reasons to doubt a run, from the moments of the estimate and of `Sample.bias`."""
+        return iter(())
 
     def needs_order(self, setup: Setup) -> bool:
         """Whether it needs the events in time order, though F does not."""
         return False
 
-    def ceiling(self, setup: Setup) -> Array:
+    def ceiling(self, setup: Setup) -> Numeric | None:
         """The mean count to draw and then thin, if it remakes the path at other rates."""
         return None

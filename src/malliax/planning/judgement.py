@@ -1,24 +1,18 @@
 """Judging a finished run: what to doubt, and which candidates are to blame."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Array
+from malliax._types import Bools, Ints
+from malliax.diagnostics.concern import Concern
+from malliax.diagnostics.identity import THRESHOLDS, identity_z, in_words
+from malliax.diagnostics.review import Samples, review_finiteness, review_zeros
 from malliax.payoffs import Exceeds
 from malliax.planning.plan import Columns, Plan
-from malliax.request.problem import WIDE
+from malliax.request.problem import LIMITS, Problem
 from malliax.results.moments import Moments
-from malliax.validity.concern import Concern
-from malliax.validity.identity import FEWEST_HITS, IDENTITY_LIMIT, identity_z, in_words
-from malliax.validity.review import (
-    review_bias,
-    review_finiteness,
-    review_silence,
-    review_tails,
-    review_tilt,
-)
 
 
 class Judgement(NamedTuple):
@@ -27,14 +21,15 @@ class Judgement(NamedTuple):
     blamed: tuple[str, ...] = ()
 
 
-def needs_hits(plan: Plan, rows: Array) -> Array:
+def needs_hits(plan: Plan, rows: Bools | slice) -> Bools:
     """Which entries rest on the paths that fall on each side of a threshold."""
     terms = [term for term in plan.terms if term.candidate.needs_hits]
     return np.any([(term.used[:, None] & (term.weight != 0))[rows] for term in terms], axis=0)
 
 
-def judge(plan: Plan, summary: Columns, rows: Array, name: str) -> Judgement:
-    """For the parameter `name`, whose components are `rows`."""
+def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
+    """The run's verdict on the derivative in one parameter."""
+    rows = plan.problem.rows([name])
     values, payoff = plan.values(summary)[rows], summary.payoff
     finiteness = list(review_finiteness(values))
     serving = [k for k, term in enumerate(plan.terms) if term.used[rows].any()]
@@ -48,30 +43,41 @@ def judge(plan: Plan, summary: Columns, rows: Array, name: str) -> Judgement:
         candidate, faults, checks = plan.terms[k].candidate, summary.faults[k], summary.checks[k]
         if faults is not None and faults[rows].mean.any():
             return Judgement([candidate.failed_path, *finiteness], (candidate.name,))
-        if checks is not None and (z := identity_z(checks[rows]).max()) > IDENTITY_LIMIT:
+        if checks is not None and (z := identity_z(checks[rows]).max()) > THRESHOLDS.identity_z:
             failures[candidate.name] = candidate.failed_check.about(z=in_words(z))
     candidates = [plan.terms[k].candidate for k in serving]
-    symptoms = [*finiteness, *_review(plan, values, summary, rows)]
-    if summary.bias is not None:
-        symptoms += review_bias(values, summary.bias[rows])
+    samples = _samples(plan.problem, payoff, summary.weights, slice(None))
+    samples = samples._replace(values=values, needs_hits=needs_hits(plan, rows))
+    bias = None if summary.bias is None else summary.bias[rows]
+    symptoms = [*finiteness, *plan.problem.sampler.review(samples)]
+    symptoms += [concern for x in candidates for concern in x.review(values, bias)]
     # No other method would mend a payoff that is itself too rarely seen.
-    well_seen = payoff.effective_count >= 3 * FEWEST_HITS
+    well_seen = payoff.effective_count >= THRESHOLDS.enough_hits
     # Nor is all of a large table to be done again for a few of its entries.
-    fewest = 1 + len(values.mean) // 4 * (len(values.mean) > WIDE)
+    fewest = 1 + len(values.mean) // 4 * (len(values.mean) > LIMITS.many_components)
     mendable = any(
         np.broadcast_to(symptom.entries & well_seen, values.mean.shape).any(axis=1).sum() >= fewest
         for symptom in symptoms
     )
     blamed = tuple(failures) or tuple(x.name for x in candidates if mendable and x.share.effects)
-    own = next((x.silent for x in candidates if x.silent), None)
+    own = next((x.all_zero for x in candidates if x.all_zero), None)
     zeros = np.broadcast_to(plan.zeros, summary.values.mean.shape)[rows]
     told = np.logical_or.reduce([zeros, *(x.entries for x in symptoms)])
-    silence = review_silence(summary.values[rows], ~told, own)
-    return Judgement([*failures.values(), *symptoms, *silence], tuple(dict.fromkeys(blamed)))
+    all_zero = review_zeros(summary.values[rows], ~told, own)
+    return Judgement([*failures.values(), *symptoms, *all_zero], tuple(dict.fromkeys(blamed)))
 
 
-def _review(plan: Plan, values: Moments, summary: Columns, rows: Array) -> Iterator[Concern]:
-    if summary.ratio is not None:
-        return review_tilt(values, summary.payoff, plan.setup.payoff_baseline, summary.ratio)
-    threshold = isinstance(plan.setup.payoff, Exceeds)
-    return review_tails(values, summary.payoff, threshold, needs_hits(plan, rows))
+def review_mean(
+    problem: Problem, payoff: Moments, weights: Moments | None, outputs: Ints | slice = slice(None)
+) -> list[Concern]:
+    """Reasons to doubt an estimate of E[h(F)], from the moments of these `outputs` of h."""
+    samples = _samples(problem, payoff, weights, outputs)
+    return [*review_finiteness(payoff), *problem.sampler.review(samples)]
+
+
+def _samples(
+    problem: Problem, payoff: Moments, weights: Moments | None, outputs: Ints | slice
+) -> Samples:
+    if (baseline := problem.setup.payoff_baseline) is not None:
+        payoff = replace(payoff, mean=payoff.mean - np.asarray(baseline)[outputs])
+    return Samples(payoff, payoff, weights, isinstance(problem.setup.payoff, Exceeds))

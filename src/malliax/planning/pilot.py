@@ -1,15 +1,16 @@
-"""Trying candidates on paths that the estimate does not reuse."""
+"""Trying candidates on paths that the estimate does not reuse, which keeps it unbiased."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from malliax._precision import in_float64
 from malliax._tracing.frozen import at_width
-from malliax._types import Array, Floats
+from malliax._types import Bools, Floats, Ints, Numeric, PyTree
+from malliax.diagnostics.identity import THRESHOLDS, identity_z
+from malliax.diagnostics.review import is_heavy_tailed
 from malliax.paths.basis import Basis, fit_basis
 from malliax.paths.batch import Batch, make_batch, payoffs_of
 from malliax.planning.assembly import plain_term
@@ -19,17 +20,28 @@ from malliax.planning.regression import Regressors
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
-from malliax.sampling.job import concatenate_paths, first_paths, index_ranges
+from malliax.sampling.loop import concatenate_paths, map_batches
 from malliax.sampling.seeds import Stream
-from malliax.sampling.source import Source
-from malliax.sampling.workers import local_threads, ordered_results
-from malliax.validity.identity import FEWEST_HITS, IDENTITY_LIMIT, identity_z
-from malliax.validity.review import is_heavy_tailed
+from malliax.sampling.workers import in_threads
 
-_STEPS, _STEPS_IF_WIDE = 16, 4
-# Bounds each trial's memory when there are many thresholds or parameters.
-_TRIAL_NUMBERS = 4_000_000
-_SLOTS_KEPT = 3_000_000
+
+class PilotTuning(NamedTuple):
+    #: The least and the most paths. Fitting 50 coefficients on the least adds about 1% of variance.
+    paths: tuple[int, int] = (6144, 16384)
+    #: Between those, one path for this many of the run, since a pilot tries several candidates.
+    run_paths_per_path: int = 64
+    #: The most values of F to survey. More would only place the outermost test payoffs further out.
+    survey_paths: int = 8192
+    #: Test payoffs for control variates, and their number if θ has many components.
+    basis_size: int = 16
+    small_basis_size: int = 4
+    #: Bounds each trial's memory, at 32 MB, when there are many thresholds or parameters.
+    trial_numbers: int = 4_000_000
+    #: Paths with more event slots than this are made again for each trial, and not kept.
+    slots_kept: int = 3_000_000
+
+
+TUNING = PilotTuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,100 +54,95 @@ class Trial:
     term: Term
     sample: Sample
     cost: float
-    valid: Array
+    valid: Bools
     #: Valid, but perhaps with a pole or a heavy tail.
-    doubtful: Array
+    doubtful: Bools
     #: How many paths carry the variance of its checks, or NaN without any.
-    lightness: Floats
+    effective_count: Floats
 
-    def regressors(self, component: int, outputs: Array = slice(None)) -> Regressors:
+    def regressors(self, component: int, outputs: Ints | slice = slice(None)) -> Regressors:
+        """Its estimates and controls for one component of θ, and these outputs of the payoff."""
         estimates, controls = self.sample.estimate[component, outputs], self.sample.controls
         own = estimates[:0] if controls is None else controls[component % len(controls)]
-        return Regressors(self.term.candidate.share, estimates, own)
+        return Regressors(self.term.candidate.share, np.asarray(estimates), np.asarray(own))
 
 
 class Pilot:
     """Every candidate sees the same paths, so that their samples can be blended."""
 
     def __init__(self, problem: Problem, ordered: bool = False, paths: int = 0) -> None:
-        wanted = paths or np.clip(problem.paths // 64, 6144, 16384)
-        self._steps = _STEPS_IF_WIDE if problem.is_wide else _STEPS
-        numbers = len(problem.component_names) * (self._steps + problem.outputs)
-        self.paths = problem.affordable(int(min(wanted, max(_TRIAL_NUMBERS // numbers, 256))))
-        self.survey = Survey(problem, min(self.paths, 8192))
-        self._ordered = ordered
-        self._batches: dict[Source, list[tuple[Batch, int]]] = {}
+        wanted = paths or np.clip(problem.paths // TUNING.run_paths_per_path, *TUNING.paths)
+        many = problem.has_many_components
+        self._basis_size = TUNING.small_basis_size if many else TUNING.basis_size
+        fitting = TUNING.trial_numbers // (problem.dimension * (self._basis_size + problem.outputs))
+        self.problem, self._ordered = problem, ordered
+        self.paths = problem.affordable(int(min(wanted, max(fitting, 256))))
+        self.survey = Survey(problem, min(self.paths, TUNING.survey_paths))
 
     @cached_property
-    def steps(self) -> Basis:
-        return fit_basis(self.survey.values.T, self._steps)
+    def basis(self) -> Basis:
+        return fit_basis(self.survey.values.T, self._basis_size)
 
-    @property
+    @cached_property
     def payoffs(self) -> Floats:
-        return self._observe(partial(payoffs_of, self.survey.problem.setup), None)
+        """Samples of E[h(F)], with shape (H, paths)."""
+        return self.observe(partial(payoffs_of, self.problem.setup))
 
-    def _observe(self, function: Callable[[Batch], Any], ceiling: Array) -> Any:
-        problem = self.survey.problem
-        source = problem.source(Stream.PILOT, self._ordered, ceiling)
-        if ceiling is not None or self.paths * source.width > _SLOTS_KEPT:
-            return problem.observe(function, self.paths, source)
-        if source not in self._batches:
-            blocks = (source.block(*x) for x in index_ranges(0, self.paths, source.block_size))
-            self._batches[source] = [
-                (make_batch(problem.setup, x), n) for y in blocks for x, n in y
-            ]
+    @cached_property
+    def _batches(self) -> list[tuple[Batch, int]]:
+        source = self.problem.source(Stream.PILOT, self._ordered)
+        return map_batches(partial(make_batch, self.problem.setup), source, self.paths)
 
-        @in_float64
-        def task(batch: Batch, used: int) -> Any:
-            return first_paths(function(batch), used)
+    def observe(
+        self, function: Callable[[Batch], PyTree], ceiling: Numeric | None = None
+    ) -> PyTree:
+        """`function` on the pilot's paths, stacked on the last axis."""
+        source = self.problem.source(Stream.PILOT, self._ordered, ceiling)
+        if ceiling is not None or self.paths * source.width > TUNING.slots_kept:
+            return self.problem.observe(function, self.paths, source)
+        results = in_threads(lambda x, used: (function(x), used), self._batches, source.width)
+        return concatenate_paths(results)
 
-        with ordered_results(task, self._batches[source], None, local_threads(source)) as results:
-            return concatenate_paths(list(results))
+    def sample(self, term: Term) -> tuple[Sample, Floats]:
+        """The term's samples and those of the payoff, with paths on the last axis."""
+        setup = self.problem.setup
 
-    def sample(self, term: Term) -> Sample:
-        """With paths on the last axis."""
-        setup = self.survey.problem.setup
-
-        def outputs(batch: Batch) -> Sample:
+        def outputs(batch: Batch) -> PyTree:
             return apply_term(*at_width((setup, term), batch.draws.width), batch)
 
-        return self._observe(outputs, term.candidate.ceiling(setup))
+        return self.observe(outputs, term.candidate.ceiling(setup))
 
-    def run(self, candidate: Candidate, used: Array) -> Trial:
+    def run(self, candidate: Candidate, used: Bools) -> Trial:
+        """Try the candidate for the components of θ in `used`."""
         survey = self.survey
-        term = plain_term(survey, candidate, used, self.steps)
-        sample = self.sample(term)
-        payoffs = sample.payoff
+        term = plain_term(survey, candidate, used, self.basis)
+        sample, payoffs = self.sample(term)
         # The payoff's own faults get reported by the run.
         paid = np.isfinite(payoffs).all(axis=0)
         valid = used & np.isfinite(sample.estimate[..., paid]).all(axis=(1, 2))
         if sample.fault is not None:
-            valid &= ~sample.fault.any(axis=-1)
-        doubtful, lightness = (
-            candidate.is_doubtful(survey, sample),
-            np.full(len(used), np.nan),
-        )
+            valid &= ~np.any(sample.fault, axis=-1)
+        doubtful = candidate.is_doubtful(survey, np.asarray(sample.estimate), payoffs)
+        effective_count = np.full(len(used), np.nan)
         if sample.checks is not None:
-            checks = Moments.of(sample.checks)
-            valid &= identity_z(checks).max(axis=1) < IDENTITY_LIMIT
+            checks = Moments.of(np.asarray(sample.checks))
+            valid &= identity_z(checks).max(axis=1) < THRESHOLDS.identity_z
             doubtful |= is_heavy_tailed(checks).any(axis=1)
-            lightness = np.median(checks.effective_count, axis=1)
-        if candidate.needs_hits and survey.has_step and not survey.problem.tilt:
+            effective_count = np.median(checks.effective_count, axis=1)
+        if candidate.needs_hits and survey.has_step and not survey.is_weighted:
             # On a pilot that hardly meets a threshold, such a method only seems to have no noise.
-            doubtful |= np.any(Moments.of(payoffs).effective_count < FEWEST_HITS)
-        return Trial(term, sample, candidate.cost(survey), valid, doubtful, lightness)
+            doubtful |= np.any(Moments.of(payoffs).effective_count < THRESHOLDS.fewest_hits)
+        return Trial(term, sample, candidate.cost(survey), valid, doubtful, effective_count)
 
-    def run_group(self, group: Sequence[Candidate], used: Array) -> list[Trial]:
-        """Trials of the members to which there is no objection."""
+    def run_group(self, group: Sequence[Candidate], used: Bools) -> list[Trial]:
+        """Trials of those candidates of a group to which there is no objection."""
         trials = []
         for candidate in group:
             objection = candidate.objection(self.survey)
-            if (allowed := used & ~np.bool_(objection.entries if objection else False)).any():
+            if (allowed := used & ~np.asarray(objection.entries if objection else False)).any():
                 trials.append(self.run(candidate, allowed))
-        signs = [
-            trial.sample.orientation for trial in trials if trial.sample.orientation is not None
-        ]
-        # The members are so alike that a pole in one is likely in all.
+        signs = [x for trial in trials if (x := trial.sample.orientation) is not None]
+        # The candidates are so alike that a pole in one is likely in all.
         if any((x > 0).any() and (x < 0).any() for x in signs):
             return [replace(trial, doubtful=np.ones_like(used)) for trial in trials]
         return trials

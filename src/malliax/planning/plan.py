@@ -3,27 +3,32 @@
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax import _arguments
+from malliax._arrays import array_module
 from malliax._pytree import pytree
 from malliax._tracing.compiler import Compiled
-from malliax._types import Array
+from malliax._types import Array, Bools, Floats, Numeric
 from malliax.binding import SHIFT
-from malliax.methods.importance.proposal import Tilt
+from malliax.diagnostics.concern import Concern
 from malliax.paths.basis import Basis
-from malliax.paths.batch import Batch, BatchSampler, payoffs_of
+from malliax.paths.batch import Batch, BatchStatistics, payoffs_of, unbiased_payoffs
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.candidate import Candidate, Sample
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
+from malliax.sampling.job import Job
 from malliax.sampling.seeds import Stream
 from malliax.sampling.source import Source
-from malliax.validity.concern import Concern
+
+Column = TypeVar("Column")
+#: For some parameters, the names of the candidates that have failed them in a run.
+Failures: TypeAlias = Mapping[str, tuple[str, ...]]
 
 
 @pytree
@@ -34,20 +39,20 @@ class Term:
     """
 
     candidate: Candidate
-    steps: Basis
+    basis: Basis
     #: The components of θ that it serves.
-    used: Array  # (P,)
-    weight: Array  # (P, H)
-    coefficients: Array  # (P, K, H), for at least as many controls as it has
+    used: Bools  # (P,)
+    weight: Floats  # (P, H)
+    coefficients: Floats  # (P, K, H), for at least as many controls as it has
 
 
 def sample_of(term: Term, path: Path) -> Sample:
-    """With the term's weight and controls, and 0 for the components that it does not serve."""
+    """The term's sample on one path, which is 0 for the components that it does not serve."""
 
     def used(x: Array) -> Array:
-        return None if x is None else jnp.where(term.used.reshape(-1, *(1,) * (x.ndim - 1)), x, 0)
+        return jnp.where(term.used.reshape(-1, *(1,) * (x.ndim - 1)), x, 0)
 
-    sample = term.candidate.sample(path, term.steps)
+    sample = term.candidate.sample(path, term.basis)
     estimate = jnp.where(term.weight == 0, 0.0, term.weight * sample.estimate)
     if (controls := sample.controls) is not None:
         coefficients, controls = term.coefficients[:, : controls.shape[1]], jnp.nan_to_num(controls)
@@ -55,84 +60,82 @@ def sample_of(term: Term, path: Path) -> Sample:
             estimate += jnp.einsum("k,pkh->ph", controls[0], coefficients)
         else:
             estimate += jnp.einsum("pk,pkh->ph", controls, coefficients)
-    checks, fault, bias = map(used, (sample.checks, sample.fault, sample.bias))
+    checks, fault, bias = jax.tree.map(used, (sample.checks, sample.fault, sample.bias))
     return sample._replace(estimate=used(estimate), checks=checks, fault=fault, bias=bias)
 
 
 @Compiled
-def apply_term(setup: Setup, term: Term, batch: Batch) -> Sample:
-    def one(path: Path) -> Sample:
+def apply_term(setup: Setup, term: Term, batch: Batch) -> tuple[Sample, Array]:
+    """The term's weighted samples on a batch, and those of E[h(F)], with paths on the last axis."""
+
+    def one(path: Path) -> tuple[Sample, Array]:
         sample = sample_of(term, path)
-        payoff, weighted = setup.pay(path.value), path.draw.weighted
+        paid = setup.pay(path.value)
         return sample._replace(
-            estimate=jnp.where(jnp.isfinite(payoff), weighted(sample.estimate), jnp.nan),
-            payoff=payoff
-            if setup.payoff_baseline is None
-            else setup.payoff_baseline + weighted(payoff),
-            controls=weighted(sample.controls),
-            checks=weighted(sample.checks),
-            bias=weighted(sample.bias),
-        )
+            estimate=jnp.where(jnp.isfinite(paid), sample.estimate, jnp.nan)
+        ), paid
 
-    return batch.map(setup, one)
+    sample, paid = batch.map(setup, one)
+    linear = {name: getattr(sample, name) for name in ("estimate", "controls", "checks", "bias")}
+    return sample._replace(**batch.weighted(linear)), unbiased_payoffs(setup, paid, batch.weights)
 
 
-class Columns(NamedTuple):
+class Columns(NamedTuple, Generic[Column]):
     """What a run keeps: arrays with paths on the last axis, and in the end their `Moments`."""
 
-    values: Any  # (P, H)
-    payoff: Any  # (H,)
+    values: Column  # (P, H)
+    payoff: Column  # (H,)
     #: One for each term, or None where its candidate has none.
-    checks: tuple[Any, ...]
-    faults: tuple[Any, ...]
-    bias: Any = None
-    #: The weights of paths from a tilt.
-    ratio: Any = None
+    checks: tuple[Column | None, ...]
+    faults: tuple[Column | None, ...]
+    bias: Column | None
+    #: The paths' weights, if they have any.
+    weights: Column | None
     #: The values times those for `SHIFT`, which give the error of their ratio.
-    products: Any = None
+    products: Column | None
 
 
-def _columns(terms: tuple[Term, ...], setup: Setup, batch: Batch) -> tuple[Columns, Array]:
-    """Also whether each path left the model's range."""
-    samples = [apply_term(setup, term, batch) for term in terms]
-    xp: Any = jnp if _arguments.is_traced(batch) else np
+def _columns(
+    terms: tuple[Term, ...], setup: Setup, batch: Batch
+) -> tuple[Columns[Array], Array | None]:
+    """A batch's columns, and whether each path left the model's range."""
+    xp, results = array_module(batch), [apply_term(setup, term, batch) for term in terms]
+    samples, payoff = [x for x, _ in results], results[0][1] if terms else payoffs_of(setup, batch)
 
-    def total(parts: Iterable[Array], otherwise: Array = None) -> Array:
+    def total(parts: Iterable[Array | None]) -> Array | None:
         given = [xp.asarray(x) for x in parts if x is not None]
-        return sum(given[1:], given[0]) if given else otherwise
+        return sum(given[1:], given[0]) if given else None
 
-    payoff = samples[0].payoff if samples else payoffs_of(setup, batch)
-    size = sum(x.size for x in setup.theta.values())
+    if (values := total(sample.estimate for sample in samples)) is None:
+        values = xp.zeros((sum(x.size for x in setup.theta.values()), 1, 1)) * xp.asarray(payoff)
     columns = Columns(
-        total(x.estimate for x in samples)
-        if samples
-        else xp.zeros((size, 1, 1)) * xp.asarray(payoff),
+        values,
         payoff,
         tuple(sample.checks for sample in samples),
         tuple(sample.fault for sample in samples),
         total(sample.bias for sample in samples),
-        batch.ratio,
+        batch.weights,
+        values * values[-1] if setup.wrt[-1:] == (SHIFT,) else None,
     )
-    if setup.wrt[-1:] == (SHIFT,):
-        columns = columns._replace(products=columns.values * columns.values[-1])
-    return columns, total([batch.fault, *(sample.out_of_bounds for sample in samples)])
+    return columns, total([batch.out_of_bounds, *(sample.out_of_bounds for sample in samples)])
 
 
 class Method(NamedTuple):
+    """How an estimate was made, in words."""
+
     headline: str
     detail: str
     unbiased: bool = True
 
-    def under(self, tilt: Tilt | None) -> "Method":
-        if tilt is None:
-            return self
-        headline, detail = (x and f"{x}, with importance sampling" for x in self[:2])
-        return Method(headline, detail, self.unbiased)
+    def for_problem(self, problem: Problem) -> "Method":
+        """With the problem's sampler named too, unless that is the plain one."""
+        describe = problem.sampler.describe
+        return Method(describe(self.headline), describe(self.detail), self.unbiased)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The sum of `terms` is one sample of the derivative.
+    """The sum of `terms` is one sample of the derivative that `problem` asks for.
 
     Attributes:
         methods: For each parameter, what is done, in words.
@@ -141,32 +144,42 @@ class Plan:
             that a run sees, and one more path, of a kind unseen, would still count.
         zeros: The entries that the traced program shows to be 0, so that no rare path is missed.
         estimator: The call that made it, which its warnings must not advise.
-        retry: Makes another plan, given the candidates that failed each parameter in the run.
-        tilt: The law that its paths are drawn from, if not the model's own.
+        retry: Makes another plan, without the candidates that failed in the run.
     """
 
-    setup: Setup
+    problem: Problem
     terms: tuple[Term, ...]
     methods: Mapping[str, Method]
     concerns: Mapping[str, Concern] = field(default_factory=dict)
-    floor: Array = 0.0
-    zeros: Array = False
+    floor: Floats | float = 0.0
+    zeros: Bools | bool = False
     estimator: str = ""
-    retry: "Callable[[Mapping[str, tuple[str, ...]]], Plan | None] | None" = None
-    tilt: Tilt | None = None
+    retry: "Callable[[Failures], Plan | None] | None" = None
 
-    def ceiling(self) -> Array:
+    @property
+    def setup(self) -> Setup:
+        return self.problem.setup
+
+    def ceiling(self) -> Numeric | None:
+        """The mean count to draw, if a term thins the draws to other rates."""
         wanted = [x for term in self.terms if (x := term.candidate.ceiling(self.setup)) is not None]
         return functools.reduce(jnp.maximum, wanted) if wanted else None
 
-    def source(self, problem: Problem) -> Source:
+    @property
+    def source(self) -> Source:
+        """The draws of the main run."""
         ordered = any(term.candidate.needs_order(self.setup) for term in self.terms)
-        return replace(problem, tilt=self.tilt).source(Stream.MAIN, ordered, self.ceiling())
+        return self.problem.source(Stream.MAIN, ordered, self.ceiling())
 
     @property
-    def sampler(self) -> BatchSampler:
-        return BatchSampler.of(self.setup, _columns, self.terms)
+    def statistics(self) -> BatchStatistics:
+        """What the main run computes on them: its `Columns`."""
+        return BatchStatistics.of(self.setup, _columns, self.terms)
 
-    def values(self, summary: Columns) -> Moments:
+    @property
+    def job(self) -> Job:
+        return Job(self.statistics, self.source)
+
+    def values(self, summary: Columns[Moments]) -> Moments:
         """The samples' moments, with the variance that the error bar uses."""
         return replace(summary.values, m2=np.maximum(summary.values.m2, self.floor))

@@ -1,49 +1,67 @@
-"""Fitting a blend's coefficients on pilot paths, by cross-validated ridge regression."""
+"""Control variates: their coefficients, fitted on pilot paths by cross-validated ridge regression.
+
+For an estimate Y and controls Z of mean 0, β minimises the variance of Y + β·Z with a penalty on
+the standardised β. The penalty, or the choice to use no control, is that with the least held-out
+variance. The run does not reuse the pilot's paths, so it is unbiased whatever β is.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Array, Floats
+from malliax._types import Floats, Ints
 
-_FOLDS = 4
-_RIDGES = (1e-5, 1e-3, 3e-2, 1.0)
+
+class RegressionTuning(NamedTuple):
+    #: With four folds each fit sees three quarters of the paths, at four solves a penalty.
+    folds: int = 4
+    #: Penalties, from one that only steadies collinear controls to one that halves every β.
+    ridges: tuple[float, ...] = (1e-5, 1e-3, 3e-2, 1.0)
+    #: The penalty with which trials are compared, where one solve must do.
+    comparison_ridge: float = 1e-3
+    #: Controls must cut the held-out variance to this share, or they may only have fitted noise.
+    worthwhile: float = 0.98
+
+
+TUNING = RegressionTuning()
 
 
 class Regressors(NamedTuple):
     """One candidate's pilot samples, for one component of θ."""
 
-    #: Members with the same share estimate the same number.
+    #: Candidates with the same share estimate the same number.
     share: Hashable
     estimates: Floats  # (H, paths)
     controls: Floats  # (K, paths)
 
 
 class Fit(NamedTuple):
-    """A member's coefficients. The weights of one share add up to 1."""
+    """A candidate's coefficients. The weights of one share add up to 1."""
 
     weight: Floats  # (H,)
     coefficients: Floats  # (K, H)
 
 
 class Regression:
-    """The members' second moments, in folds, so that any subset can be fitted quickly."""
+    """The candidates' second moments, in folds, so that any subset can be fitted quickly."""
 
-    def __init__(self, members: Sequence[Regressors]) -> None:
-        self._shares = [member.share for member in members]
-        self._owners = np.repeat(np.arange(len(members)), [len(m.controls) for m in members])
-        controls = _folded(np.concatenate([member.controls for member in members]))
-        estimates = _folded(np.stack([member.estimates for member in members], axis=1))
+    def __init__(self, candidates: Sequence[Regressors]) -> None:
+        self._shares = [candidate.share for candidate in candidates]
+        self._candidate_of = np.repeat(
+            np.arange(len(candidates)), [len(m.controls) for m in candidates]
+        )
+        controls = _folded(np.concatenate([candidate.controls for candidate in candidates]))
+        estimates = _folded(np.stack([candidate.estimates for candidate in candidates], axis=1))
         self._among_controls = controls @ controls.mT
         self._among_estimates = estimates @ estimates.mT
         self._between = controls[:, None] @ estimates.mT
 
-    def _gram(self, chosen: Sequence[int]) -> tuple[Floats, Floats, Array]:
+    def _gram(self, chosen: Sequence[int]) -> tuple[Floats, Floats, Ints]:
         """Gram matrices (folds, H, D, D) of the target followed by the regressors.
 
-        The target adds up the first chosen member of each share. Also returns the weights that
-        make the target and the differences from the members, and the controls that take part.
+        The target adds up the first chosen candidate of each share. Also returns the weights that
+        make the target and the differences from the candidates, and the controls that take part.
         """
         identity, shares = np.eye(len(self._shares)), self._shares
         base = {shares[j]: j for j in reversed(chosen)}
@@ -51,7 +69,7 @@ class Regression:
             identity[j] - identity[base[shares[j]]] for j in chosen if j not in base.values()
         ]
         mixing = np.array([identity[list(base.values())].sum(axis=0), *differences])
-        columns = np.flatnonzero(np.isin(self._owners, chosen))
+        columns = np.flatnonzero(np.isin(self._candidate_of, chosen))
         own = mixing @ self._among_estimates @ mixing.T
         cross = self._between[:, :, columns] @ mixing.T
         shared = self._among_controls[:, None, columns[:, None], columns]
@@ -61,30 +79,34 @@ class Regression:
     def variance(self, chosen: Sequence[int]) -> Floats:
         """Each output's held-out variance, times the paths, with a middling ridge."""
         gram = self._gram(chosen)[0]
-        return np.minimum(_held_out(gram, _RIDGES[1]), gram[..., 0, 0].sum(axis=0))
+        return np.minimum(_held_out(gram, TUNING.comparison_ridge), gram[..., 0, 0].sum(axis=0))
 
     def fit(self) -> list[Fit]:
-        members = range(len(self._shares))
-        gram, mixing, _ = self._gram(members)
+        """The coefficients of every candidate, each output with its own best penalty."""
+        candidates = range(len(self._shares))
+        gram, mixing, _ = self._gram(candidates)
         total = gram.sum(axis=0)
         # The first option is to use no controls at all.
-        errors = [0.98 * total[:, 0, 0], *(_held_out(gram, ridge) for ridge in _RIDGES)]
+        errors = [
+            TUNING.worthwhile * total[:, 0, 0],
+            *(_held_out(gram, ridge) for ridge in TUNING.ridges),
+        ]
         plain = np.broadcast_to(np.eye(total.shape[-1])[0], total.shape[:2])
-        options = np.stack([plain, *(_solve(total, ridge) for ridge in _RIDGES)])
+        options = np.stack([plain, *(_solve(total, ridge) for ridge in TUNING.ridges)])
         best = options[np.argmin(errors, axis=0), np.arange(len(total))]
         weights, coefficients = (best[:, : len(mixing)] @ mixing).T, best[:, len(mixing) :].T
-        return [Fit(weights[j], coefficients[self._owners == j]) for j in members]
+        return [Fit(weights[j], coefficients[self._candidate_of == j]) for j in candidates]
 
 
 @np.errstate(all="ignore")
 def _folded(rows: Floats) -> Floats:
     """Centred and cut into folds along a new first axis. A constant or non-finite row becomes 0."""
-    size = rows.shape[-1] // _FOLDS
+    size = rows.shape[-1] // TUNING.folds
     mean = rows.mean(axis=-1)
-    rows = rows[..., : size * _FOLDS] - mean[..., None]
+    rows = rows[..., : size * TUNING.folds] - mean[..., None]
     squares = np.einsum("...n,...n->...", rows, rows)
     rows[~(np.isfinite(squares) & (squares > size * (1e-10 * mean) ** 2))] = 0.0
-    return np.moveaxis(rows.reshape(*rows.shape[:-1], _FOLDS, size), -2, 0)
+    return np.moveaxis(rows.reshape(*rows.shape[:-1], TUNING.folds, size), -2, 0)
 
 
 def _solve(gram: Floats, ridge: float) -> Floats:

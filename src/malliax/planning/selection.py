@@ -1,42 +1,55 @@
-"""Trying candidates in turn, for as long as another could repay its compilation."""
+"""Trying candidates in turn, for as long as another could repay its compilation.
 
-from collections.abc import Hashable, Mapping, Sequence
+A share without a sound method always gets the next candidate. After that, one is tried only if
+the time that it may save in the run, by its own `Outlook`, exceeds the time to compile it.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Array
+from malliax._types import Bools
 from malliax.planning.assembly import needs
 from malliax.planning.blending import Choice, choose, has_sound
 from malliax.planning.candidate import Candidate, Share
 from malliax.planning.pilot import Pilot, Trial
+from malliax.planning.plan import Failures
 
-# A rough time for one slot of one path. It is no measurement, so the seed alone decides a result.
-_SECONDS_A_SLOT = 2e-8
-# Short runs are often repeated, and all plan alike, so that they share their programs.
-_FEWEST_PATHS = 1 << 15
-_MOST_CHOICES = 4
+
+class SelectionTuning(NamedTuple):
+    #: A rough time for one slot of one path. It is fixed, so that the seed alone decides a result.
+    seconds_a_slot: float = 2e-8
+    #: Shorter runs plan as if they had this many paths. They are often repeated, and then share
+    #: their programs.
+    fewest_paths: int = 1 << 15
+    #: If θ has many components, neighbours share a choice, since each one costs a regression.
+    most_choices: int = 4
+
+
+TUNING = SelectionTuning()
 
 
 def select_estimators(
     pilot: Pilot,
     kinds: Sequence[type[Candidate]],
-    visible: Array,
-    banned: Mapping[str, tuple[str, ...]],
+    visible: Bools,
+    banned: Failures,
 ) -> list[Choice | None]:
     """The best choice for each `visible` component of θ, or None where there is none.
 
     `banned` names, for some parameters, candidates that they may not use.
     """
-    problem = pilot.survey.problem
+    problem = pilot.problem
     needed = {share: visible & needs(problem, share) for share in Share}
     trials: list[Trial] = []
     chosen: dict[Hashable, Choice | None] = {}
     # With many components, neighbours that have the same options share one choice.
-    places, owners = np.arange(len(visible)), problem.component_names
-    places = places * _MOST_CHOICES // len(places) if problem.is_wide else places
+    places, names = np.arange(len(visible)), problem.component_names
+    places = places * TUNING.most_choices // len(places) if problem.has_many_components else places
 
     def best(p: int) -> Choice | None:
-        key = places[p], owners[p], *((t.valid[p], t.doubtful[p]) for t in trials)
+        key = places[p], names[p], *((t.valid[p], t.doubtful[p]) for t in trials)
         if key not in chosen:
             shares = [share for share in (Share.VALUE, Share.LAW, Share.PAYOFF) if needed[share][p]]
             chosen[key] = choose(trials, p, shares) if visible[p] else None
@@ -50,7 +63,9 @@ def select_estimators(
             # The other share has no method yet, so this one's noise cannot be weighed.
             return not kind.share.effects and any(t.valid[p] for t in trials)
         gain = min(choice.noise / max(outlook.variance, 1e-9), outlook.most_gain)
-        seconds = max(problem.paths, _FEWEST_PATHS) * (problem.width + 8) * _SECONDS_A_SLOT
+        seconds = (
+            max(problem.paths, TUNING.fewest_paths) * (problem.width + 8) * TUNING.seconds_a_slot
+        )
         return seconds * (gain - 1) > outlook.compiling
 
     for kind in kinds:

@@ -1,7 +1,11 @@
-"""What a model is like, found out as candidates ask."""
+"""Cached pilot statistics of F: samples, atoms, influence and the payoff's discontinuities.
+
+Each is computed when a candidate first asks for it.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,119 +14,152 @@ import numpy as np
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats
+from malliax.coordinates import TIMES, Group
 from malliax.laws.transport import taper
-from malliax.methods.importance.targets import UNCOMMON
-from malliax.methods.malliavin.directions import gradients, movable_laws
 from malliax.paths.batch import Batch
-from malliax.paths.path import Path
+from malliax.paths.path import Path, gradients
 from malliax.paths.setup import Setup
 from malliax.request.problem import Problem
 from malliax.sampling.seeds import Stream
-from malliax.validity.jumps import payoff_has_step
+from malliax.validity.payoff_jumps import payoff_has_step
 from malliax.validity.steps import Steps, find_steps
 from malliax.validity.structure import structure
 
 
+class SurveyTuning(NamedTuple):
+    #: Enough values of F to place quantiles down to 1%.
+    paths: int = 1024
+    #: With fewer expected events, the empty path has a chance above 2e-9, which a long run meets.
+    events_without_atom: float = 20.0
+    #: Events whose influence is measured. They place its centre to under 1% of its spread.
+    influence_events: int = 100_000
+    #: Components of F whose influence is measured, since each costs a reverse pass.
+    influence_components: int = 4
+    #: A weighted sampler serves every event with a chance below this as a rare one.
+    uncommon: float = 0.02
+
+
+TUNING = SurveyTuning()
+
+
+class Influence(NamedTuple):
+    """Where in time F's gradient is concentrated, as fractions of the horizon."""
+
+    centre: float = 0.5
+    #: The mean distance from the centre.
+    spread: float = 1.0
+
+
 @dataclass(frozen=True)
 class Survey:
-    """`paths` is how many values of F to look at."""
+    """What a model is like, from `paths` paths that neither the pilot nor the estimate uses."""
 
     problem: Problem
-    paths: int = 1024
+    paths: int = TUNING.paths
 
     @cached_property
-    def _seen(self) -> tuple[Floats, Array]:
+    def _seen(self) -> tuple[Floats, Floats | None]:
         source = self.problem.source(Stream.CHECKS)
-        return self.problem.observe(lambda batch: (batch.values, batch.ratio), self.paths, source)
+        return self.problem.observe(lambda batch: (batch.values, batch.weights), self.paths, source)
 
     @property
     def values(self) -> Floats:
-        """F on paths that neither the pilot nor the estimate uses, with shape (M, paths)."""
+        """F, with shape (M, paths)."""
         return self._seen[0]
 
     @property
     def weights(self) -> Floats:
-        """Of those paths."""
-        return self._seen[1] if self.problem.tilt else np.ones(self.values.shape[1])
+        """The weights of those paths."""
+        values, weights = self._seen
+        return np.ones(values.shape[1]) if weights is None else weights
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether paths carry weights, so that an event that an estimator adds is unlike theirs."""
+        return self.problem.sampler.is_weighted
 
     @cached_property
     def has_atom(self) -> bool:
         """Whether F takes its value on the empty path with a chance that could matter."""
-        if self.problem.expected_events < 20:
+        if self.problem.expected_events < TUNING.events_without_atom:
             return True
         empty = np.asarray(_empty_value(self.problem.setup.model_only()))
         return bool((empty[:, None] == self.values).all(axis=0).any())
 
     @cached_property
     def has_step(self) -> bool:
+        """Whether the payoff may jump in F."""
         return payoff_has_step(self.problem, self.values)
 
     @cached_property
     def steps(self) -> Steps | None:
+        """The payoff's jumps, if it has any and they can all be found."""
         steps = find_steps(self.problem, self.values) if self.has_step else None
-        if steps is None or not self.problem.tilt:
+        if steps is None or not self.is_weighted:
             return steps
         above = (self.values > steps.levels[:, None]) @ self.weights / self.weights.sum()
-        return steps._replace(sides=1.0 * (above < UNCOMMON) - (1 - above < UNCOMMON))
+        return steps._replace(sides=1.0 * (above < TUNING.uncommon) - (1 - above < TUNING.uncommon))
 
     @cached_property
-    def active_coordinates(self) -> tuple[str, ...]:
-        """Which of "times", "marks" and "latent" can move, and move F."""
+    def active_coordinates(self) -> tuple[Group, ...]:
+        """The groups of coordinates that can move, and that F depends on."""
         effects = structure(self.problem).coordinates
-        return tuple(n for n in ("times", *movable_laws(self.problem.setup)) if effects[n].value)
+        return tuple(x for x in (TIMES, *self.problem.setup.movable_laws) if effects[x].value)
+
+    @property
+    def active_laws(self) -> tuple[Group, ...]:
+        """Those of `active_coordinates` that are draws from a law."""
+        return tuple(group for group in self.active_coordinates if group != TIMES)
 
     @cached_property
     def has_gradient(self) -> bool:
         """False for a functional with a `while_loop`, which only forward mode can follow."""
-        problem = self.problem
+        groups, setup = self.active_coordinates, self.problem.setup.model_only()
         try:
             jax.eval_shape(
-                lambda: gradients(
-                    problem.setup, problem.setup.example_events(), self.active_coordinates
-                )
+                lambda x: gradients(x, x.example_events(self.problem.width), groups, [0]), setup
             )
         except ValueError:
             return False
-        return bool(self.active_coordinates)
+        return bool(groups)
 
     @cached_property
-    def focus(self) -> tuple[float, float]:
-        """Where F's gradient is concentrated, and how widely, as fractions of the horizon."""
-        problem, names = (
-            self.problem,
-            tuple(name for name in self.active_coordinates if name != "latent"),
-        )
-        if not names or not self.has_gradient:
-            return 0.5, 1.0
+    def influence(self) -> Influence:
+        problem, groups = self.problem, tuple(x for x in self.active_coordinates if x.per_event)
+        if not groups or not self.has_gradient:
+            return Influence()
         times, weights = problem.observe(
-            lambda batch: _influence(problem.setup.model_only(), _Names(names), batch),
-            int(np.clip(100_000 / (problem.expected_events + 1), 4, 1024)),
+            lambda batch: _influence(problem.setup.model_only(), _Groups(groups), batch),
+            int(np.clip(TUNING.influence_events / (problem.expected_events + 1), 4, TUNING.paths)),
             problem.source(Stream.CHECKS),
         )
-        if not (felt := weights > 0).any():
-            return 0.5, 1.0
-        times, weights = times[felt], weights[felt]
-        centre = np.quantile(times, 0.5, weights=weights, method="inverted_cdf")
-        return float(centre), max(float(np.average(np.abs(times - centre), weights=weights)), 1e-12)
+        if not (matters := weights > 0).any():
+            return Influence()
+        times, weights = times[matters], weights[matters]
+        centre = float(np.quantile(times, 0.5, weights=weights, method="inverted_cdf"))
+        return Influence(centre, max(np.average(np.abs(times - centre), weights=weights), 1e-12))
 
 
 _empty_value = Compiled(Setup.empty_value)
 
 
 @pytree
-class _Names:
-    names: tuple[str, ...] = static()
+class _Groups:
+    groups: tuple[Group, ...] = static()
 
 
 @Compiled
-def _influence(setup: Setup, coordinates: _Names, batch: Batch) -> tuple[Array, Array]:
+def _influence(setup: Setup, moved: _Groups, batch: Batch) -> tuple[Array, Array]:
+    """Each event's time, and its share of the size of F's gradient."""
+    last = len(batch.values) - 1
+    components = np.unique(np.linspace(0, last, TUNING.influence_components).round().astype(int))
+
     def one(path: Path) -> tuple[Array, Array]:
-        events = path.events
-        influence = jnp.zeros(events.times.shape)
-        for gradient in gradients(setup, events, coordinates.names):
-            for name, slope in gradient.items():
-                if name == "marks":
-                    slope = taper(setup.laws[name], events.marks, slope)
+        events, influence = path.events, jnp.zeros(path.events.times.shape)
+        for gradient in gradients(setup, events, moved.groups, components):
+            for group, slope in gradient.items():
+                if group in setup.laws:
+                    slope = taper(setup.laws[group], group.of(events), slope)
                 size = jnp.abs(slope).reshape(len(influence), -1).sum(axis=1)
                 influence += jnp.nan_to_num(size / size.sum())
         return events.times / events.horizon, influence

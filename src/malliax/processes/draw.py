@@ -1,81 +1,118 @@
-"""The randomness of one path, before any model has given it a meaning."""
+"""The random numbers of one path: what a sampler hands to a process.
 
-from typing import NamedTuple
+A draw is a Poisson number of *candidates*, each with a uniform time, a uniform thinning level and
+the uniform numbers behind its mark. A sampler may supply any of these. The rest are made from the
+draw's seed inside the compiled program, which is faster than passing them in.
+"""
+
+import enum
+from dataclasses import field, replace
+from typing import Self
 
 import jax
 import numpy as np
 
 from malliax._pytree import pytree, static
-from malliax._types import Array
+from malliax._types import Array, Law, Numeric, PyTree
+from malliax.coordinates import Group
+from malliax.laws.density import sample
+from malliax.laws.quantiles import from_tails
 from malliax.processes.generator import key_from
 
 #: Slots of padding that every path has: one for an added event, and one that is always left.
 SPARE_SLOTS = 2
 
-_PURPOSES = (
-    *("times", "marks", "latent", "thinning", "intensity"),
-    *("probe", "new event", "grid", "free", "tilt"),
-)
 
+class Purpose(enum.IntEnum):
+    """The independent streams of random numbers that one draw's seed gives."""
 
-class Tilted(NamedTuple):
-    """What a draw from a tilted law holds in place of its own uniform numbers."""
-
-    fractions: Array  # (width,)
-    #: For thinning, or None if every candidate is kept.
-    levels: Array  # (width,)
-    #: Signed tails, as `from_tails` takes them. Without any, the law's own sampler is used.
-    marks: Array  # (width, D)
-    latent: Array  # (E,)
-    #: The draw's likelihood under the model, over that under the tilted law.
-    ratio: Array  # ()
+    TIMES = 0
+    MARKS = 1
+    LATENT = 2
+    THINNING = 3
+    #: A random intensity.
+    INTENSITY = 4
+    #: Random directions, for searches and trace estimates.
+    PROBE = 5
+    NEW_EVENT = 6
+    #: The offset of a quadrature grid.
+    GRID = 7
+    USER = 8
+    SAMPLER = 9
 
 
 @pytree
 class Draw:
-    """`count` candidate events in `width` slots. The draws of a batch are stacked on a first axis.
+    """`count` candidates in `width` slots. The draws of a batch are stacked on a first axis.
 
     Attributes:
-        seed: Two 32-bit words that supply all else, through `key_for`.
-        ascending: The candidates' times as sorted fractions of the horizon, or None if they need
-            no order.
-        ceiling: The mean that `count` was drawn with, if that is above the model's own. Thinning
-            one draw from a common ceiling couples the paths of different rates.
+        count: The number of candidates.
+        seed: Two 32-bit words, from which all that is not supplied is made.
+        mean: The mean of `count` under the model's own law.
+        ordered: Whether the candidates are in time order.
+        coupled: Whether `mean` is a ceiling above the model's own, so that even a constant rate
+            must be thinned. Thinning one draw to several rates couples their paths.
+        fractions: Supplied times, as fractions of the horizon, with shape (width,).
+        levels: Supplied thinning levels, with shape (width,).
+        tails: Supplied uniform numbers for some laws, as `from_tails` takes them.
+        weight: The draw's likelihood under the model over that under the sampler. None means 1.
+        strata: Where the sampler placed the draw. Only that sampler reads it.
+        half: 0 or 1 to use only that half of the candidates. The halves are independent paths.
     """
 
     count: Array
     seed: Array
-    ascending: Array
-    ceiling: Array
+    mean: Array
     width: int = static()
-    tilted: Tilted | None = None
+    ordered: bool = static()
+    coupled: bool = static(default=False)
+    fractions: Array | None = None
+    levels: Array | None = None
+    tails: dict[Group, Array] = field(default_factory=dict)
+    weight: Array | None = None
+    strata: PyTree = None
+    half: Array | None = None
 
     @classmethod
-    def fixed(cls, count: int, width: int) -> "Draw":
-        """Evenly spaced events, for tracing."""
-        ascending = np.minimum(np.arange(1, width + 1) / (count + 1), 1.0)
-        return cls(np.int32(count), np.zeros(2, np.uint32), ascending, None, width)
-
-    @property
-    def ordered(self) -> bool:
-        return self.ascending is not None
-
-    def weighted(self, x: Array) -> Array:
-        """A sample, or those of a batch on a last axis, as it counts under the model's own law."""
-        return x if self.tilted is None or x is None else x * self.tilted.ratio
-
-    def fractions(self) -> Array:
-        if self.tilted is not None:
-            return self.tilted.fractions
-        if self.ordered:
-            return self.ascending
-        return jax.random.uniform(self.key_for("times"), (self.width,))
-
-    def key_for(self, purpose: str) -> Array:
-        return jax.random.fold_in(key_from(self.seed), _PURPOSES.index(purpose))
-
-    def free_key(self) -> Array:
-        """A key of JAX's usual kind, for a user's code."""
-        return jax.random.wrap_key_data(
-            jax.random.key_data(self.key_for("free")), impl="threefry2x32"
+    def fixed(cls, count: int, width: int) -> Self:
+        """Evenly spaced candidates, for tracing."""
+        return cls(
+            np.array(count, np.int32),
+            np.zeros(2, np.uint32),
+            np.ones(()),
+            width,
+            ordered=True,
+            fractions=np.minimum(np.arange(1, width + 1) / (count + 1), 1.0),
         )
+
+    def key(self, purpose: Purpose) -> Array:
+        """A key of the library's own fast generator, which differs between the two halves."""
+        key = jax.random.fold_in(key_from(self.seed), int(purpose))
+        return key if self.half is None else jax.random.fold_in(key, self.half)
+
+    def user_key(self) -> Array:
+        """A key of JAX's usual kind, for a user's code."""
+        data = jax.random.key_data(self.key(Purpose.USER))
+        return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+    def time_fractions(self) -> Array:
+        """The candidates' times, as fractions of the horizon."""
+        return self._shared_uniforms(Purpose.TIMES) if self.fractions is None else self.fractions
+
+    def thinning_levels(self) -> Array:
+        """A uniform level for each candidate. One `half` owns those that come out in [0, ½)."""
+        levels = self._shared_uniforms(Purpose.THINNING) if self.levels is None else self.levels
+        return levels if self.half is None else levels - self.half / 2
+
+    def variates(self, group: Group, law: Law) -> Array:
+        """The path's draws from the group's law."""
+        if group in self.tails:
+            return from_tails(law, self.tails[group])
+        return sample(law, self.key(Purpose[group.field.upper()]), group.draws(self.width))
+
+    def weighted(self, x: Numeric) -> Numeric:
+        """A sample, or those of a batch on a last axis, as it counts under the model's own law."""
+        return x if self.weight is None else x * self.weight
+
+    def _shared_uniforms(self, purpose: Purpose) -> Array:
+        return jax.random.uniform(replace(self, half=None).key(purpose), (self.width,))

@@ -1,4 +1,12 @@
-"""The self-exciting process with an exponential kernel."""
+"""The self-exciting (Hawkes) process with an exponential kernel.
+
+It is simulated by a random time change: the candidates are a unit Poisson process on the clock of
+the compensator Λ(t) = ∫ λ, and event i lies where Λ reaches the i-th of them. The draw must cover
+the clock up to Λ(horizon), which is random, so `bound` comes from a Chernoff bound on it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -7,16 +15,26 @@ from scipy import special
 
 from malliax import _arguments
 from malliax._tracing.compiler import Compiled
-from malliax._types import Array, Law
-from malliax.events import Events
+from malliax._types import Array, Floats, Numeric
+from malliax.events import Events, close_gaps
 from malliax.processes.base import Process
+from malliax.processes.draw import Draw
 
-#: The most events that a path is given room for.
-MOST_EVENTS = 1_000_000
-# A path outgrows its room with a chance below exp(−this).
-_UNLIKELY = 32.0
-_EXPONENTS = np.geomspace(1e-7, 30.0, 128)
-_STEPS = np.diff(np.linspace(0.0, 1.0, 257) ** 2)
+
+class HawkesTuning(NamedTuple):
+    #: The most candidates that a path is given room for, which keeps one batch well under 1 GB.
+    most_events: int = 1_000_000
+    #: A path outgrows its room with a chance below exp(−this) ≈ 1e-14, which no run will meet.
+    log_overflow: float = 32.0
+    #: Chernoff's bound holds at any exponent, and the best of this grid is taken.
+    exponents: Floats = np.geomspace(1e-7, 30.0, 128)
+    #: The steps that solve its differential equation, short at the start where that is stiff.
+    time_steps: Floats = np.diff(np.linspace(0.0, 1.0, 257) ** 2)
+    #: Newton's method converges quadratically, so after a relative step this small it is exact.
+    newton_tolerance: float = 1e-7
+
+
+TUNING = HawkesTuning()
 
 
 class Hawkes(Process):
@@ -27,11 +45,16 @@ class Hawkes(Process):
     the intensity.
     """
 
-    is_poisson = False
+    truncation_probability = float(np.exp(-TUNING.log_overflow))
     is_clocked = True
 
     def __init__(
-        self, rate: Array, excitation: Array, decay: Array, horizon: Array, marks: Law | None = None
+        self,
+        rate: Numeric,
+        excitation: Numeric,
+        decay: Numeric,
+        horizon: Numeric,
+        marks: object = None,
     ) -> None:
         self.rate = _arguments.positive("rate", rate)
         self.excitation = _arguments.non_negative("excitation", excitation)
@@ -39,20 +62,20 @@ class Hawkes(Process):
         super().__init__(horizon, marks)
 
     @property
-    def bound(self) -> Array:
+    def bound(self) -> Numeric:
         scaled = (self.horizon * x for x in (self.rate, self.excitation, self.decay))
         return _greatest_compensator(*scaled) / self.horizon
 
     @property
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Numeric:
         return (self.horizon > 0) & (self.rate > 0) & (self.excitation >= 0) & (self.decay > 0)
 
     @property
-    def settings(self) -> list[Array]:
+    def settings(self) -> list[Numeric]:
         return [self.horizon, self.excitation, self.decay]
 
     def mean_intensity(self, times: Array) -> Array:
-        """That of the events without a parent. `log_density` accounts for the rest."""
+        """The rate of the events without a parent. `log_density` accounts for the rest."""
         return jnp.full(jnp.shape(times), self.rate, float)
 
     def expected_events(self) -> float:
@@ -60,15 +83,36 @@ class Hawkes(Process):
         # (exp(x) − 1 − x) / x², which is ½ at criticality.
         children = self.excitation * self.horizon * special.hyp1f1(1, 3, growth) / 2
         mean = float(self.rate * self.horizon * (1 + children))
-        if not self.bound * self.horizon <= MOST_EVENTS:
+        if not self.bound * self.horizon <= TUNING.most_events:
             raise ValueError(
                 f"This Hawkes process has {mean:.3g} events a path on average, and could have more "
-                f"than the limit of {MOST_EVENTS:,}. Lower excitation / decay, now "
+                f"than the limit of {TUNING.most_events:,}. Lower excitation / decay, now "
                 f"{self.excitation / self.decay:.3g}, or shorten the horizon."
             )
         return mean
 
+    def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array]:
+        end, mask = draw.mean, candidates.mask
+        if draw.half is not None:
+            level = draw.thinning_levels()
+            end, mask = end / 2, mask & (level >= 0) & (level < 0.5)
+        times, needed = self.times_on(end * draw.time_fractions(), mask)
+        kept = mask & (times <= candidates.horizon)
+        events = replace(candidates, times=jnp.where(kept, times, candidates.horizon), mask=kept)
+        # A weighted sampler may make such paths common, but their weight is as small as their
+        # chance was.
+        overflows = (needed > end) & (draw.weight is None)
+        return events if draw.half is None else close_gaps(events), overflows
+
+    def thinning_ceiling(self, fractions: Floats) -> None:
+        return None
+
     def times_on(self, clock: Array, mask: Array) -> tuple[Array, Array]:
+        """The times at which the compensator reaches each tick of the `clock`.
+
+        Also the compensator at the horizon if the ticks ran out before it, and else 0.
+        """
+
         def step(
             state: tuple[Array, ...], slot: tuple[Array, Array]
         ) -> tuple[tuple[Array, ...], Array]:
@@ -94,7 +138,9 @@ class Hawkes(Process):
             return gap + change, change
 
         first = jnp.maximum(amount / (self.rate + level), (amount - stored) / self.rate)
-        return jax.lax.while_loop(lambda x: x[1] > 1e-7 * x[0], improved, (first, first))[0]
+        return jax.lax.while_loop(
+            lambda x: x[1] > TUNING.newton_tolerance * x[0], improved, (first, first)
+        )[0]
 
     def log_density(self, events: Events) -> Array:
         def step(level: Array, gap: Array) -> tuple[Array, Array]:
@@ -114,11 +160,11 @@ def _greatest_compensator(rate: Array, excitation: Array, decay: Array) -> Array
     def step(state: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], None]:
         y, total = state
         # An exponential step is exact for the linear part, however fast the decay is.
-        drift = excitation * (jnp.expm1(y) + _EXPONENTS) - decay * y
+        drift = excitation * (jnp.expm1(y) + TUNING.exponents) - decay * y
         growth = jnp.minimum((excitation * jnp.exp(y) - decay) * length, 50.0)
         factor = jnp.where(jnp.abs(growth) > 1e-9, jnp.expm1(growth) / growth, 1.0)
         y = jnp.minimum(y + drift * length * factor, 100.0)
         return (y, total + length * jnp.expm1(y)), None
 
-    (_, total), _ = jax.lax.scan(step, (jnp.zeros(len(_EXPONENTS)),) * 2, _STEPS)
-    return rate + jnp.min((rate * total + _UNLIKELY) / _EXPONENTS)
+    (_, total), _ = jax.lax.scan(step, (jnp.zeros(len(TUNING.exponents)),) * 2, TUNING.time_steps)
+    return rate + jnp.min((rate * total + TUNING.log_overflow) / TUNING.exponents)

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from malliax import _arguments
-from malliax._types import Array, Law
-from malliax.processes.base import Process
+from malliax._types import Array, Numeric
+from malliax.processes.base import GRID, PoissonProcess
 
-GRID_POINTS = 4097
+# The default bound leaves this much room for a peak between the points of the grid.
 _HEADROOM = 1.05
 
 
-class NonHomogeneousPoisson(Process):
+class NonHomogeneousPoisson(PoissonProcess):
     """Events at the rate `intensity(t)` on `[0, horizon]`, sampled by thinning.
 
     Args:
@@ -27,22 +27,21 @@ class NonHomogeneousPoisson(Process):
 
     def __init__(
         self,
-        intensity: Callable[[Array], Array],
-        horizon: Array,
-        marks: Law | None = None,
+        intensity: Callable[[Array], Numeric],
+        horizon: Numeric,
+        marks: object = None,
         *,
-        bound: Array = None,
+        bound: Numeric | None = None,
     ) -> None:
         self.intensity = _arguments.function("intensity", intensity, "t")
         self._bound = None if bound is None else _arguments.positive("bound", bound)
         super().__init__(horizon, marks)
 
     @property
-    def bound(self) -> Array:
+    def bound(self) -> Numeric:
         if self._bound is not None:
             return self._bound
-        grid = jnp.linspace(0.0, self.horizon, GRID_POINTS)
-        return _HEADROOM * jnp.max(self.mean_intensity(grid))
+        return _HEADROOM * jnp.max(self.mean_intensity(self.horizon * GRID))
 
     def mean_intensity(self, times: Array) -> Array:
         values = jax.vmap(lambda time: jnp.asarray(self.intensity(time), float))(jnp.ravel(times))

@@ -4,11 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax import _arguments
-from malliax._types import Array, Law
-from malliax.processes.base import Process
+from malliax._types import Array, Floats, Numeric
+from malliax.events import Events
+from malliax.processes.base import PoissonProcess
+from malliax.processes.draw import Draw
 
 
-class Poisson(Process):
+class Poisson(PoissonProcess):
     """Events at a constant `rate` (λ) on `[0, horizon]`.
 
     `marks` is a NumPyro distribution, a frozen `scipy.stats` law, an `Empirical` or a number.
@@ -17,7 +19,7 @@ class Poisson(Process):
 
     is_homogeneous = True
 
-    def __init__(self, rate: Array, horizon: Array, marks: Law | None = None) -> None:
+    def __init__(self, rate: Numeric, horizon: Numeric, marks: object = None) -> None:
         if callable(rate) or np.ndim(rate) > 0:
             raise TypeError(
                 "rate must be one number. For a rate that varies in time, use "
@@ -31,8 +33,24 @@ class Poisson(Process):
         return f"Poisson(rate={self.rate}, horizon={self.horizon}, marks={self.marks})"
 
     @property
-    def bound(self) -> Array:
+    def bound(self) -> Numeric:
         return self.rate
 
     def mean_intensity(self, times: Array) -> Array:
         return jnp.full(jnp.shape(times), self.rate, float)
+
+    @property
+    def constant_rate(self) -> Numeric:
+        return self.rate
+
+    def expected_events(self) -> float:
+        return float(self.rate * self.horizon)
+
+    def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, None]:
+        return super().events_from(candidates, draw)[0] if draw.coupled else candidates, None
+
+    def count(self, events: Events, draw: Draw) -> Array:
+        return events.count if draw.coupled else draw.count
+
+    def thinning_ceiling(self, fractions: Floats) -> None:
+        return None

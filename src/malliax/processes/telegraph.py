@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from malliax import _arguments
-from malliax._types import Array, Law
+from malliax._types import Array, Numeric
 from malliax.events import Events
 from malliax.processes.base import Process
 
@@ -17,15 +17,13 @@ class TelegraphPoisson(Process):
     averaged out of the likelihood, which is therefore smooth in the event times.
     """
 
-    is_poisson = False
-
     def __init__(
         self,
-        rate: Array,
-        depth: Array,
-        switch_rate: Array,
-        horizon: Array,
-        marks: Law | None = None,
+        rate: Numeric,
+        depth: Numeric,
+        switch_rate: Numeric,
+        horizon: Numeric,
+        marks: object = None,
     ) -> None:
         self.rate = _arguments.positive("rate", rate)
         self.depth = _arguments.number("depth", depth)
@@ -35,15 +33,15 @@ class TelegraphPoisson(Process):
         super().__init__(horizon, marks)
 
     @property
-    def bound(self) -> Array:
+    def bound(self) -> Numeric:
         return self.rate * (1 + abs(self.depth))
 
     @property
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Numeric:
         return super().is_valid & (abs(self.depth) <= 1) & (self.switch_rate > 0)
 
     @property
-    def settings(self) -> list[Array]:
+    def settings(self) -> list[Numeric]:
         return [self.horizon, self.depth, self.switch_rate]
 
     def mean_intensity(self, times: Array) -> Array:
@@ -65,17 +63,22 @@ class TelegraphPoisson(Process):
             sinh = -jnp.expm1(-2 * root * gap) / 2
             cosh = 1 - sinh
             mass = cosh + sinh * (nu - swing * signal) / root
-            tilted = cosh * signal - sinh * (swing + nu * signal) / root
-            return tilted / mass, jnp.log(mass) + (root - nu) * gap
+            signed_mass = cosh * signal - sinh * (swing + nu * signal) / root
+            return _over_positive(signed_mass, mass), jnp.log(mass) + (root - nu) * gap
 
         def step(state: tuple[Array, Array], slot: tuple[Array, Array]) -> tuple[Array, Array]:
             (signal, previous), (time, is_event) = state, slot
             time = jnp.where(is_event, time, previous)
             signal, log_silence = wait(signal, time - previous)
             lift = 1 + self.depth * signal
-            signal = jnp.where(is_event, (signal + self.depth) / lift, signal)
+            signal = jnp.where(is_event, _over_positive(signal + self.depth, lift), signal)
             return (signal, time), log_silence + jnp.where(is_event, jnp.log(self.rate * lift), 0)
 
         zero = jnp.zeros(())
         (signal, last), logs = jax.lax.scan(step, (zero, zero), (events.times, events.mask))
         return logs.sum() + wait(signal, events.horizon - last)[1]
+
+
+def _over_positive(x: Array, y: Array) -> Array:
+    """x / y for a y that is positive. A plain division would be searched for a pole."""
+    return x * jnp.exp(-jnp.log(y))

@@ -45,13 +45,13 @@ def _trace_model(model: Model, shapes: Any, width: int) -> core.ClosedJaxpr:
         with tracing("process", params):
             events = realise(model, params, draw)[0]
             process, laws = process_at(model, params), laws_at(model, params)
-            facts = [process.log_density(events), process.settings, process.bound]
-            for name, law in laws.items():
+            facts = [process.log_density(events), process.likelihood_terms(events), process.bound]
+            for group, law in laws.items():
                 # A standard law is what its sampler says, and its classes are in the name.
                 if not is_standard(law) and not isinstance(law, Empirical):
                     bounds = support(law)
                     facts += [
-                        log_prob(law, getattr(events, name)),
+                        log_prob(law, group.of(events)),
                         frame(law),
                         bounds.lower,
                         bounds.upper,
@@ -65,7 +65,7 @@ def freeze_model(model: Model, params: Params, width: int) -> tuple[Frozen[Model
     """The keyed model, and the shape of F."""
     laws = laws_at(model, params).items()
     kinds = [type(process_at(model, params)), *(type(x) for _, law in laws for x in parts(law))]
-    label = " ".join([*(kind.__qualname__ for kind in kinds), *(name for name, _ in laws)])
+    label = " ".join([*(kind.__qualname__ for kind in kinds), *(x.field for x, _ in laws)])
     label += " additive" * isinstance(model.functional, Additive)
     frozen, program = freeze(
         "model", model, partial(_trace_model, model, _blank(params)), width, label

@@ -4,7 +4,6 @@ import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +11,15 @@ import numpy as np
 from scipy import special
 
 from malliax._tracing.frozen import OWN_RANDOMNESS
-from malliax._types import Array, Floats, Params
+from malliax._types import Array, Params, PyTree
 from malliax.laws.ranges import requirements
 from malliax.model import Model, laws_at, process_at
 from malliax.paths.batch import make_batch, values_of
 from malliax.paths.setup import Setup
-from malliax.processes.nonhomogeneous import GRID_POINTS
 from malliax.sampling.source import Source
 
+# A mistake with the padding shows on nearly every path, so a few paths and slots reveal it.
+_PADDING_PATHS, _EXTRA_SLOTS = 64, 8
 _HOLD = "To hold a setting in params still, such as an integer, wrap it as Fixed(value)."
 _NEEDS_INTEGER = re.compile(
     r"(?is)(ind(ex|ices)|slice|shapes? must).*(integer|static)|as an integer"
@@ -66,7 +66,8 @@ def tracing(name: str, params: Params) -> Iterator[None]:
         ) from error
 
 
-def as_real_array(name: str, value: Any) -> Array:
+def as_real_array(name: str, value: object) -> Array:
+    """What the user's function `name` returned, or a `TypeError` if that is no real array."""
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
@@ -81,54 +82,27 @@ def as_real_array(name: str, value: Any) -> Array:
 
 def check_range(model: Model, params: Params) -> float:
     """Refuse parameters outside the range of the process or a law. Returns the expected events."""
-    for name, law in laws_at(model, params).items():
+    for group, law in laws_at(model, params).items():
         for requirement, met in requirements(law).items():
             if not met:
                 raise ValueError(
-                    f"The law of the {name} is not valid at these params: {requirement}."
+                    f"The law of the {group.label} is not valid at these params: {requirement}."
                 )
-    return _check_intensity(model, params)
-
-
-def _check_intensity(model: Model, params: Params) -> float:
-    process = process_at(model, params)
-    if process.is_homogeneous:
-        return float(process.bound * process.horizon)
-    if process.is_clocked:
-        return process.expected_events()
-    times = float(process.horizon) * np.linspace(0.0, 1.0, GRID_POINTS)
-    values = np.asarray(process.mean_intensity(times))
-    check_bounds(times, values, float(process.bound))
-    return float(values.mean() * times[-1])
-
-
-def check_bounds(times: Floats, values: Floats, bound: float) -> None:
-    above = (
-        f"That exceeds bound={bound:g}, so events would be lost at a sampled time there: pass a "
-        "larger bound"
-    )
-    for wrong, remedy in (
-        (~(np.isfinite(values) & (values >= 0)), "It must be finite and not negative"),
-        (values > bound * (1 + 1e-12), above),
-    ):
-        if wrong.any():
-            at = np.argmax(wrong)
-            raise ValueError(f"intensity is {values[at]:g} at t = {times[at]:g}. {remedy}.")
+    return process_at(model, params).expected_events()
 
 
 def check_padding(setup: Setup, source: Source) -> None:
     """Refuse a functional whose value changes with the amount or the contents of the padding."""
-    generator, paths = source.generator(0), min(source.batch_size, 64)
-    counts = np.minimum(generator.poisson(source.mean, source.batch_size), source.width - 2)
-    counts[0] = special.pdtrik(1e-7, source.mean) if source.mean > 20 else 0
-    draws = source.draws(counts, generator)
+    # The shortest paths have the most padding, and the empty one has nothing else.
+    fewest = int(special.pdtrik(1e-7, source.mean)) if source.mean > 20 else 0
+    draws, _ = next(replace(source, forced_counts=(fewest,)).block(0, source.batch_size))
     batch = make_batch(setup, draws)
-    events, few = jax.tree.map(lambda x: np.asarray(x)[:paths], (batch.events, draws))
+    events, few = jax.tree.map(lambda x: np.asarray(x)[:_PADDING_PATHS], (batch.events, draws))
 
-    def wider(x: Array) -> Array:
-        return None if x is None else np.concatenate([x, x[:, -8:]], axis=1)
+    def wider(x: Array | None) -> PyTree:
+        return None if x is None else np.concatenate([x, x[:, -_EXTRA_SLOTS:]], axis=1)
 
-    mask, horizon = np.pad(events.mask, ((0, 0), (0, 8))), float(setup.process.horizon)
+    mask, horizon = np.pad(events.mask, ((0, 0), (0, _EXTRA_SLOTS))), float(setup.process.horizon)
     times, marks = wider(events.times), wider(events.marks)
     last = np.where(mask, times, 0.0).max(axis=1, keepdims=True)
     if marks is not None:
@@ -136,11 +110,9 @@ def check_padding(setup: Setup, source: Source) -> None:
     altered = replace(
         events, times=np.where(mask, times, last + (horizon - last) * 0.7), marks=marks, mask=mask
     )
-    few = replace(few, ascending=wider(few.ascending), width=few.width + 8)
-    first, second = (
-        np.asarray(batch.values)[:, :paths],
-        np.asarray(values_of(setup.model_only(), few, altered)),
-    )
+    few = replace(few, fractions=wider(few.fractions), width=few.width + _EXTRA_SLOTS)
+    first = np.asarray(batch.values)[:, :_PADDING_PATHS]
+    second = np.asarray(values_of(setup.model_only(), few, altered))
     size = np.abs(np.where(np.isfinite(first), first, 0.0)).max(axis=1, keepdims=True)
     if np.isclose(first, second, 1e-9, 1e-9 * size, equal_nan=True).all():
         return

@@ -1,17 +1,18 @@
 """One validated request, from which estimators plan their work."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from malliax import _arguments
 from malliax._tracing.symmetry import Form
-from malliax._types import Array, Params
+from malliax._types import Bools, Numeric, PyTree, UserParams
 from malliax.binding import bound_model, bound_payoff
-from malliax.methods.importance.proposal import Tilt
 from malliax.model import Additive, Model, process_at
 from malliax.parameters import chosen_names, flatten
 from malliax.paths.batch import Batch, make_batch
@@ -21,13 +22,25 @@ from malliax.realise import expected_candidates
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.probes import check_padding, check_range, tracing
 from malliax.sampling.loop import collect
+from malliax.sampling.sampler import PLAIN, Sampler
 from malliax.sampling.seeds import Stream, as_integer
-from malliax.sampling.source import Source, usual_width
+from malliax.sampling.source import Source
+from malliax.sampling.widths import usual_width
 
-# Event slots that a pilot may use, unless the run itself is larger.
-_PILOT_SLOTS = 10_000_000
-#: More components of θ than this make a problem wide.
-WIDE = 16
+
+class ProblemLimits(NamedTuple):
+    #: Event slots that a pilot may use, a fraction of a second's work, unless the run is larger.
+    pilot_slots: int = 10_000_000
+    #: With more components of θ than this, controls for each of them would outweigh the run.
+    many_components: int = 16
+    #: The most components of F: daily values for ten years. A pilot keeps all of them.
+    most_values: int = 4096
+    #: The most components of F for which a sum is taken event by event. Beyond it the program
+    #: grows faster than the passes that it saves.
+    most_separable_values: int = 4
+
+
+LIMITS = ProblemLimits()
 
 
 def check_model(model: Model, payoff: Target) -> None:
@@ -50,21 +63,26 @@ class Problem:
     candidates: float
     #: Whether the model needs its events in time order.
     ordered: bool
-    #: Whether its process `is_clocked`, and so must know the mean that a draw has.
-    clocked: bool
     #: Whether the intensity has a burst too short for a grid to see.
     has_burst: bool = False
     #: Whether the plan will also run at other parameters, as under `differentiable`.
     reused_at_other_params: bool = False
-    #: The law that all its paths are drawn from, if not the model's own.
-    tilt: Tilt | None = None
+    #: What supplies the random numbers and the weights of all its paths, the pilot's too.
+    sampler: Sampler = PLAIN
     #: What is asked for, if it is no mean. The payoff then only has its shape.
     measure: RiskMeasure | None = None
 
     @classmethod
     def checked(
-        cls, model: Model, params: Params, payoff: Target, *, wrt: Any, paths: int, seed: Any
-    ) -> "Problem":
+        cls,
+        model: Model,
+        params: UserParams,
+        payoff: Target,
+        *,
+        wrt: object,
+        paths: int,
+        seed: object,
+    ) -> Self:
         """Probe the model and the payoff. `wrt=False` asks for no derivative."""
         check_model(model, payoff)
         (params, layout), seed = flatten(params), as_integer(seed)
@@ -76,10 +94,15 @@ class Problem:
             expected_events = check_range(model, params)
             source = Source(float(expected_candidates(model, params)), True, seed, Stream.CHECKS)
         frozen_model, value_shape = freeze_model(model, params, source.width)
+        if (size := math.prod(value_shape)) > LIMITS.most_values:
+            raise ValueError(
+                f"functional returns {size:,} numbers, and the limit is {LIMITS.most_values:,}. "
+                "Reduce them in the functional to those that the payoff needs."
+            )
         measure = None
         if isinstance(payoff, RiskMeasure):
             measure, payoff = payoff, Exceeds(np.zeros(payoff.p.shape))
-            if math.prod(value_shape) != 1:
+            if size != 1:
                 raise ValueError(
                     f"{type(measure).__name__} needs a scalar F, and this one has the shape "
                     f"{value_shape}. Let the functional return one component, or their sum."
@@ -89,74 +112,91 @@ class Problem:
         )
         form = functional_form(frozen_model, params)
         process = process_at(model, params)
+        is_sum = form == Form.SUM and model.latent is None and process.has_independent_events
         setup = Setup(
             frozen_model,
             payoff if isinstance(payoff, AtLevels) else frozen_payoff,
             params,
             names,
             value_shape,
-            separable=form == Form.SUM and model.latent is None and process.is_poisson,
+            separable=is_sum and size <= LIMITS.most_separable_values,
         )
-        ordered = form == Form.ORDERED or not process.is_poisson
-        problem = cls(
-            setup,
-            payoff_shape,
-            paths,
-            seed,
-            expected_events,
-            source.mean,
-            ordered,
-            process.is_clocked,
-        )
+        ordered = form == Form.ORDERED or not process.has_independent_events
+        problem = cls(setup, payoff_shape, paths, seed, expected_events, source.mean, ordered)
         if not isinstance(model.functional, Additive):
             check_padding(setup, problem.source(Stream.CHECKS))
         return replace(problem, measure=measure)
 
     @property
     def width(self) -> int:
+        """The event slots of nearly every batch."""
         return usual_width(self.candidates)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The parameters that are differentiated."""
         return self.setup.wrt
 
     @property
     def outputs(self) -> int:
+        """H, the size of the payoff."""
         return math.prod(self.payoff_shape)
 
     @property
-    def components(self) -> int:
+    def value_size(self) -> int:
+        """M, the size of F."""
         return math.prod(self.setup.value_shape)
 
     @property
-    def component_names(self) -> Array:
-        """The name of each component of θ."""
+    def dimension(self) -> int:
+        """P, the size of θ."""
+        return len(self.component_names)
+
+    @cached_property
+    def component_names(self) -> NDArray[np.str_]:
+        """The parameter that each component of θ belongs to."""
         return np.repeat(self.names, [self.setup.params[name].size for name in self.names])
 
+    def rows(self, names: Iterable[str]) -> Bools:
+        """Which components of θ belong to these parameters."""
+        return np.isin(self.component_names, list(names))
+
     @property
-    def is_wide(self) -> bool:
-        """Whether θ has so many components that what is kept for each must be small."""
-        return len(self.component_names) > WIDE
+    def has_many_components(self) -> bool:
+        """Whether θ is so large that what is kept for each of its components must be small."""
+        return self.dimension > LIMITS.many_components
 
-    def holding(self, names: tuple[str, ...]) -> "Problem":
-        """The same problem, with these parameters' effect on the marks left to the score."""
-        return replace(self, setup=replace(self.setup, held=names))
+    def with_setup(self, **changes: PyTree) -> Self:
+        """With these fields of its setup changed."""
+        return replace(self, setup=replace(self.setup, **changes))
 
-    def source(self, stream: Stream, ordered: bool = False, ceiling: Array = None) -> Source:
-        """Draws for this model: in time order if it needs that, or if `ordered` asks."""
-        mean = self.candidates if ceiling is None else float(ceiling)
-        columns = 2 * max(len(self.component_names), 1) * self.outputs
-        tilt = self.tilt
-        if tilt and ceiling is not None and not self.clocked:
-            tilt = tilt.under_ceiling(self.candidates / mean)
-        thinned = ceiling is not None or self.clocked
-        return Source(mean, ordered or self.ordered, self.seed, stream, columns, thinned, tilt=tilt)
+    def source(
+        self, stream: Stream, ordered: bool = False, ceiling: Numeric | None = None
+    ) -> Source:
+        """Draws for this model: in time order if it needs that, or if `ordered` asks.
+
+        With a `ceiling` they have that many candidates on average, to be thinned to any rate.
+        """
+        return Source(
+            self.candidates if ceiling is None else float(ceiling),
+            ordered or self.ordered,
+            self.seed,
+            stream,
+            columns=max(2 * max(self.dimension, 1) * self.outputs, self._numbers_a_path),
+            coupled=ceiling is not None,
+            sampler=self.sampler,
+        )
+
+    @property
+    def _numbers_a_path(self) -> int:
+        """A guess at the largest array of one path: a vector F often has a row for each event."""
+        return self.width * max(self.value_size // LIMITS.most_separable_values, 1)
 
     def affordable(self, paths: int) -> int:
         """`paths` for a pilot, or fewer if they are long."""
-        return min(paths, max(_PILOT_SLOTS // self.width, self.paths // 4, 8))
+        return min(paths, max(LIMITS.pilot_slots // self._numbers_a_path, self.paths // 4, 8))
 
-    def observe(self, function: Callable[[Batch], Any], paths: int, source: Source) -> Any:
+    def observe(self, function: Callable[[Batch], PyTree], paths: int, source: Source) -> PyTree:
         """`function` on `paths` paths, or fewer if they are long, stacked on the last axis."""
         return collect(
             lambda x: function(make_batch(self.setup, x)), source, self.affordable(paths)

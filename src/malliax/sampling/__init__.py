@@ -1,1 +1,1 @@
-"""The batch loop: draws in, moments out. It knows nothing of models or estimators."""
+"""Samplers and the batch loop: draws in, moments out. They know no process, law or estimator."""

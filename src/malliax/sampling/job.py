@@ -1,10 +1,10 @@
-"""A function of a batch of draws, run over a source."""
+"""The unit of work of a long run: the moments of some statistics over a range of paths."""
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,34 +15,26 @@ from malliax._precision import in_float64
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled, fused_sums
 from malliax._tracing.frozen import at_width
-from malliax._types import Array
+from malliax._types import Array, PyTree
 from malliax.processes.draw import Draw
-from malliax.realise import refuse
+from malliax.realise import refuse_out_of_bounds
 from malliax.results.moments import Moments
 from malliax.sampling.source import Source
 
 
-class Sampler(Protocol):
+class Statistics(Protocol):
     """A pytree that maps a batch of draws to outputs, in two stages that are never one program."""
 
-    def begin(self, draws: Draw) -> Any: ...
+    def begin(self, draws: Draw) -> PyTree: ...
 
-    def finish(self, draws: Draw, begun: Any) -> tuple[Any, Array]:
+    def finish(self, draws: Draw, begun: PyTree) -> tuple[PyTree, Array | None]:
         """A record of arrays with paths on the last axis, and flags for paths out of bounds."""
 
 
 def index_ranges(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
-    """The range cut at the multiples of `size`."""
+    """The range from `start` up to `stop`, cut at the multiples of `size`."""
     for edge in range(start // size * size, stop, size):
         yield max(edge, start), min(edge + size, stop)
-
-
-def first_paths(outputs: Any, count: int) -> Any:
-    return jax.tree.map(lambda x: np.asarray(x)[..., :count], outputs)
-
-
-def concatenate_paths(parts: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
 
 
 @dataclass(frozen=True)
@@ -51,12 +43,13 @@ class Summary:
 
     moments: Moments
     #: The record, with the positions of each array's entries in `moments`.
-    layout: Any
+    layout: PyTree
 
     def merge(self, other: "Summary") -> "Summary":
         return Summary(self.moments.merge(other.moments), self.layout)
 
-    def unpacked(self) -> Any:
+    def unpacked(self) -> PyTree:
+        """The record, with `Moments` in place of each array."""
         return jax.tree.map(self.moments.__getitem__, self.layout)
 
 
@@ -65,12 +58,12 @@ class _Sums:
     """The fields of `Moments` after `count`, for every entry of a record with these `shapes`."""
 
     sums: Array
-    fault: Array
-    record: Any = static()
+    out_of_bounds: Array | None
+    record: PyTree = static()
     shapes: tuple[tuple[int, ...], ...] = static()
 
     def summary(self, count: int) -> Summary:
-        refuse(self.fault)
+        refuse_out_of_bounds(self.out_of_bounds)
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         places = np.split(np.arange(ends[-1]), ends[:-1])
         places = [x.reshape(shape) for x, shape in zip(places, self.shapes, strict=True)]
@@ -79,22 +72,20 @@ class _Sums:
         )
 
 
-def _sums(sampler: Sampler, draws: Draw, begun: Any, used: Array) -> _Sums:
-    outputs, fault = sampler.finish(draws, begun)
+def _sums(statistics: Statistics, draws: Draw, begun: PyTree, used: int) -> _Sums:
+    outputs, out_of_bounds = statistics.finish(draws, begun)
     leaves, record = jax.tree.flatten(outputs)
-    shapes = tuple(x.shape[:-1] for x in leaves)
     if is_traced(used):
-        sums = _traced_sums(
-            jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves], dtype=float), used
-        )
+        table = jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves], dtype=float)
+        sums = _traced_sums(table, used)
     else:
         rows = [np.asarray(x).reshape(-1, x.shape[-1])[:, :used] for x in leaves]
-        sums = Moments.of(np.concatenate(rows, dtype=float)).arrays
-    return _Sums(sums, fault, record, shapes)
+        sums = np.array(Moments.of(np.concatenate(rows, dtype=float)).arrays)
+    return _Sums(sums, out_of_bounds, record, tuple(x.shape[:-1] for x in leaves))
 
 
-def _traced_sums(rows: Array, count: Array) -> Array:
-    """`Moments.of` the first `count` columns."""
+def _traced_sums(rows: Array, count: int) -> Array:
+    """`Moments.of` the first `count` columns, inside a compiled program."""
     used, origin = jnp.arange(rows.shape[-1]) < count, rows[:, :1]
     broken = jnp.where(used & ~jnp.isfinite(rows), 1.0, 0.0)
     total, nonfinite = fused_sums([jnp.where(used, rows - origin, 0.0), broken])
@@ -112,13 +103,14 @@ _fused = Compiled(_sums)
 
 @dataclass(frozen=True)
 class Job:
-    """A sampler, and the draws to run it on."""
+    """Statistics, and the draws to compute them on. It can be pickled for a worker."""
 
-    sampler: Sampler
+    statistics: Statistics
     source: Source
 
     @in_float64
     def summarise(self, start: int, stop: int) -> Summary:
+        """The moments over the paths from `start` up to `stop`."""
         blocks = (self.source.block(*x) for x in index_ranges(start, stop, self.source.block_size))
         return functools.reduce(Summary.merge, (self._batch(*x) for block in blocks for x in block))
 
@@ -126,5 +118,5 @@ class Job:
         # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
         # and runs most of a long job, so there the stages become one program.
         sums = _fused if draws.width in self.source.narrower else _sums
-        sampler = at_width(self.sampler, draws.width)
-        return sums(sampler, draws, sampler.begin(draws), used).summary(used)
+        statistics = at_width(self.statistics, draws.width)
+        return sums(statistics, draws, statistics.begin(draws), used).summary(used)

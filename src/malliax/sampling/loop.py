@@ -1,24 +1,41 @@
-"""The one batch loop, for every estimator, model and executor."""
+"""The batch loop on the host, for every estimator, model and executor.
+
+`run` keeps only moments, so its memory does not grow with the paths. `map_batches` and `collect`
+keep what each path gives, for pilots and searches.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
 
 from malliax import _arguments
-from malliax._precision import in_float64
+from malliax._types import PyTree
 from malliax.processes.draw import Draw
-from malliax.sampling.job import Job, concatenate_paths, first_paths, index_ranges
+from malliax.sampling.job import Job, index_ranges
 from malliax.sampling.progress import progress_bar
 from malliax.sampling.source import Source
-from malliax.sampling.workers import Portable, local_threads, ordered_results
+from malliax.sampling.workers import Portable, in_threads, local_threads, ordered_results
 
-# Local tasks are one block, so that Ctrl-C acts at once. Remote ones must outweigh their dispatch.
-_REMOTE_BATCHES = 16
-_FIRST_LOOK = 4096
-# A pilot runs many programs, and the allocator keeps their freed buffers apart for each thread.
-_COLLECTED_ALONE = 1_000_000
+Result = TypeVar("Result")
+
+
+class LoopTuning(NamedTuple):
+    #: Batches in a task for an executor, so that its work outweighs its dispatch.
+    remote_batches: int = 16
+    #: Paths before the first comparison with `target_stderr`, which give a usable variance.
+    first_look: int = 4096
+    #: Each look aims this far past the target. Few looks keep the bias of stopping negligible.
+    overshoot: float = 1.1
+    #: The most by which the paths grow between looks, since an early variance may be far off.
+    most_growth: float = 16.0
+
+
+TUNING = LoopTuning()
 
 
 @dataclass(frozen=True)
@@ -43,45 +60,56 @@ class Budget:
             )
 
 
-def run(job: Job, budget: Budget, growth_needed: Callable[[Any], float]) -> Any:
+def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | None = None) -> PyTree:
     """The job's outputs as `Moments`. They depend on the seed, and not on the executor.
 
-    With a target, `growth_needed(moments)` is the factor by which the paths must still grow.
+    If the budget has a target, `growth_needed(moments)` is the factor by which the paths must
+    still grow to meet it. Without that function the whole budget is spent.
     """
     job = replace(job, source=job.source.grouped(budget.paths))
     task, summary, size = Portable(job), None, job.source.block_size
     if budget.executor is not None:
-        size = max(size, _REMOTE_BATCHES * job.source.batch_size)
-    done, goal = 0, budget.paths if budget.target_stderr is None else min(budget.paths, _FIRST_LOOK)
+        size = max(size, TUNING.remote_batches * job.source.batch_size)
+    growth_needed = None if budget.target_stderr is None else growth_needed
+    done, goal = 0, min(budget.paths, TUNING.first_look) if growth_needed else budget.paths
+    threads = local_threads(job.source.width)
     with progress_bar(goal, budget.progress) as bar:
         while done < goal:
             bar.total, tasks = goal, index_ranges(done, goal, size)
-            with ordered_results(
-                task, tasks, budget.executor, local_threads(job.source)
-            ) as results:
+            with ordered_results(task, tasks, budget.executor, threads) as results:
                 for result in results:
                     summary = result if summary is None else summary.merge(result)
                     bar.update(result.moments.count)
             assert summary is not None
             done = goal
-            if (
-                budget.target_stderr is not None
-                and (growth := growth_needed(summary.unpacked())) > 1
-            ):
-                # Few looks, each a little past the target, keep the bias of stopping negligible.
-                goal = min(budget.paths, math.ceil(done * min(1.1 * growth, 16.0)))
+            if growth_needed and (growth := growth_needed(summary.unpacked())) > 1:
+                growth = min(TUNING.overshoot * growth, TUNING.most_growth)
+                goal = min(budget.paths, math.ceil(done * growth))
     assert summary is not None
     return summary.unpacked()
 
 
-def collect(function: Callable[[Draw], Any], source: Source, paths: int) -> Any:
-    """The outputs themselves, for each of `paths` paths, along their last axis."""
+def map_batches(
+    function: Callable[[Draw], Result], source: Source, paths: int
+) -> list[tuple[Result, int]]:
+    """`function` of each batch that holds the first `paths` paths, and how many of it count."""
 
-    @in_float64
-    def task(start: int, stop: int) -> list[Any]:
-        return [first_paths(function(draws), used) for draws, used in source.block(start, stop)]
+    def block(start: int, stop: int) -> list[tuple[Result, int]]:
+        return [(function(draws), used) for draws, used in source.block(start, stop)]
 
-    tasks = index_ranges(0, paths, source.block_size)
-    threads = local_threads(source) if source.width < _COLLECTED_ALONE else 1
-    with ordered_results(task, tasks, None, threads) as results:
-        return concatenate_paths([batch for block in results for batch in block])
+    blocks = in_threads(block, index_ranges(0, paths, source.block_size), source.width)
+    return [batch for batches in blocks for batch in batches]
+
+
+def concatenate_paths(batches: Iterable[tuple[PyTree, int]]) -> PyTree:
+    """Records of arrays, each cut to its paths that count, end to end along their last axis."""
+    parts = [jax.tree.map(lambda x, n=n: np.asarray(x)[..., :n], part) for part, n in batches]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
+
+
+def collect(function: Callable[[Draw], PyTree], source: Source, paths: int) -> PyTree:
+    """`function`'s outputs for each of `paths` paths, along their last axis."""
+    # Waiting for each result frees its batch before the next one is made.
+    return concatenate_paths(
+        map_batches(lambda draws: jax.block_until_ready(function(draws)), source, paths)
+    )

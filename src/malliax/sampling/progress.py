@@ -4,6 +4,7 @@ import sys
 import warnings
 from typing import Any
 
+# A run that ends sooner than this shows no bar.
 _QUIET_SECONDS = 1.0
 
 

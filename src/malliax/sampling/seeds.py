@@ -2,7 +2,6 @@
 
 import enum
 import numbers
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,10 +14,11 @@ class Stream(enum.IntEnum):
     PILOT = 1
     CHECKS = 2
     PROBES = 3
-    TILT = 4
+    #: Fitting a sampler.
+    SAMPLER = 4
 
 
-def as_integer(seed: Any) -> int:
+def as_integer(seed: object) -> int:
     """An int as it is; a JAX key as the integer that its data spell."""
     if isinstance(seed, jax.core.Tracer):
         raise TypeError("seed is traced. Use differentiable(...) inside jit, grad or vmap.")

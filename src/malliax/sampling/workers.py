@@ -7,26 +7,46 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import jax
 import numpy as np
 
 from malliax._precision import in_float64
-from malliax.sampling.job import Job
-from malliax.sampling.source import Source
+from malliax.sampling.job import Job, Summary
 
 Result = TypeVar("Result")
 
-# Bounds the memory when a single path is larger than the usual batch.
-_SLOTS_AT_ONCE = 5_000_000
+
+class ThreadTuning(NamedTuple):
+    #: A thread mostly waits for XLA, so two for each core keep it busy.
+    per_core: int = 2
+    #: Each thread holds a batch, and Python's own share of the work does not run in parallel.
+    most: int = 16
+    #: Bounds the memory when a single path is larger than the usual batch.
+    slots_at_once: int = 5_000_000
+    #: A pilot runs many programs, and the allocator keeps their freed buffers apart for each
+    #: thread. So paths with this many slots are piloted one at a time.
+    slots_alone: int = 1_000_000
+    #: Tasks that an executor holds at once: enough for a cluster, without holding a whole run.
+    remote_in_flight: int = 512
 
 
-def local_threads(source: Source) -> int:
+TUNING = ThreadTuning()
+
+
+def local_threads(width: int) -> int:
+    """How many batches of paths with `width` slots to run side by side."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # A thread mostly waits for XLA, so two for each core keep it busy. Each holds a batch.
-    return min(2 * (cores or 1), 16, max(_SLOTS_AT_ONCE // source.width, 2))
+    return min(TUNING.per_core * (cores or 1), TUNING.most, max(TUNING.slots_at_once // width, 2))
+
+
+def in_threads(task: Callable[..., Result], arguments: Iterable[tuple], width: int) -> list[Result]:
+    """`task` on each tuple of `arguments`, in float64, for paths with `width` slots."""
+    threads = local_threads(width) if width < TUNING.slots_alone else 1
+    with ordered_results(in_float64(task), arguments, None, threads) as results:
+        return list(results)
 
 
 @contextlib.contextmanager
@@ -39,7 +59,7 @@ def ordered_results(
     Leaving the block, by Ctrl-C or an error, cancels the tasks that have not started.
     """
     pending: collections.deque[Future[Result]] = collections.deque()
-    in_flight = 2 * threads if executor is None else 512
+    in_flight = 2 * threads if executor is None else TUNING.remote_in_flight
 
     def results(pool: Executor) -> Iterator[Result]:
         for argument in arguments:
@@ -68,13 +88,13 @@ class Portable:
     def _payload(self) -> bytes:
         # Host arrays, since a JAX array is unpickled in the receiver's default precision.
         return cloudpickle.dumps(
-            replace(self._job, sampler=jax.tree.map(np.asarray, self._job.sampler))
+            replace(self._job, statistics=jax.tree.map(np.asarray, self._job.statistics))
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Shipped, (self._payload, _process_mark)
 
-    def __call__(self, start: int, stop: int) -> Any:
+    def __call__(self, start: int, stop: int) -> Summary:
         return self._job.summarise(start, stop)
 
 
@@ -87,7 +107,7 @@ class _Shipped:
     def __init__(self, payload: bytes, sender: tuple[int, bytes]) -> None:
         self._payload, self._sender = payload, sender
 
-    def __call__(self, start: int, stop: int) -> Any:
+    def __call__(self, start: int, stop: int) -> Summary:
         if self._sender == _process_mark and os.getpid() != _process_mark[0]:
             raise ValueError(
                 "executor forks its workers, and JAX hangs in a forked process. Pass "

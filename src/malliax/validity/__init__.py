@@ -1,1 +1,1 @@
-"""Which methods are valid for a model, and if not, why."""
+"""What the methods assume of a model, and whether it holds: above all, that nothing jumps."""

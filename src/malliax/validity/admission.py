@@ -1,18 +1,16 @@
 """A request as a `Problem`, with the checks that need a search."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from malliax._tracing.dependence import read
-from malliax._types import Array, Params
+from malliax._types import Array, UserParams
 from malliax._warnings import warn
 from malliax.model import Model
 from malliax.paths.setup import Setup
 from malliax.payoffs import Target
-from malliax.processes.nonhomogeneous import GRID_POINTS
-from malliax.request.probes import check_bounds
+from malliax.processes.base import GRID
 from malliax.request.problem import Problem
 from malliax.validity.audit import misdeclared
 from malliax.validity.breakpoints import find_breakpoints
@@ -27,16 +25,15 @@ _UNUSED = (
 
 
 def admit(
-    model: Model, params: Params, payoff: Target, *, wrt: Any, paths: int, seed: Any
+    model: Model, params: UserParams, payoff: Target, *, wrt: object, paths: int, seed: object
 ) -> Problem:
-    """`wrt=False` asks for no derivative."""
+    """Check a request, and choose how to differentiate it. `wrt=False` asks for no derivative."""
     problem = Problem.checked(model, params, payoff, wrt=wrt, paths=paths, seed=seed)
-    if not problem.setup.process.is_homogeneous:
+    if problem.setup.process.constant_rate is None:
         problem = replace(problem, has_burst=_check_bursts(problem.setup.model_only()))
     if not problem.names:
         return problem
-    setup = replace(problem.setup, misdeclared=misdeclared(problem.setup))
-    return with_best_mode(replace(problem, setup=setup))
+    return with_best_mode(problem.with_setup(misdeclared=misdeclared(problem.setup)))
 
 
 def warn_of_unused(problem: Problem) -> None:
@@ -57,7 +54,7 @@ def _check_bursts(setup: Setup) -> bool:
     if not read(lambda _, x: [_intensity(setup, x["t"])], {}, {"t": 0.0})["t"][0].sites:
         return False
     horizon = float(setup.process.horizon)
-    found = find_breakpoints(setup, _intensity, np.linspace(0.0, horizon, GRID_POINTS))
-    check_bounds(found.sides.ravel(), found.values.ravel(), float(setup.process.bound))
+    found = find_breakpoints(setup, _intensity, horizon * GRID)
+    setup.process.check_intensities(found.sides.ravel(), found.values.ravel())
     gaps = np.diff(np.sort(found.sides[0, found.jumps[0]]))
-    return bool(np.any((gaps > 1e-14 * horizon) & (gaps < 2 * horizon / GRID_POINTS)))
+    return bool(np.any((gaps > 1e-14 * horizon) & (gaps < 2 * horizon / len(GRID))))

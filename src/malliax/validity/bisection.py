@@ -1,7 +1,8 @@
 """Finding, by bisection, where autodiff's slope does not account for a function's change.
 
 A jump is invisible to autodiff and has probability 0 at any one point, but a whole segment
-crosses it often.
+crosses it often. Both searches here halve the segment [0, 1], and differ in the half that they
+keep: the one in which a known switch flips, or the one that the slopes explain least.
 """
 
 from collections.abc import Callable
@@ -10,40 +11,82 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from malliax._types import Array
-
-_HALVINGS = 20
-_FINE_HALVINGS = 44
-_LARGEST = 1e150
+from malliax._types import Array, PyTree
 
 
-def has_break(curve: Callable[[Array], Array]) -> Array:
+class BisectionTuning(NamedTuple):
+    #: Without a switch to follow, the unexplained change must stay above rounding error.
+    blind_halvings: int = 20
+    #: A switch can be followed nearly to the resolution of a float64.
+    guided_halvings: int = 44
+    #: Values are clipped here, so that their differences and products stay finite.
+    largest: float = 1e150
+    #: A change counts as a jump beyond this many times what the slopes at the two sides explain.
+    #: That is ample for a kink or a square root.
+    slope_margin: float = 4.0
+
+
+TUNING = BisectionTuning()
+
+
+class _Point(NamedTuple):
+    place: Array
+    value: Array
+    slope: Array
+    signatures: Array
+
+
+def _bisect(
+    curve: Callable[[Array], tuple[Array, Array]],
+    lies_left: Callable[[Array, _Point, _Point, _Point, PyTree], tuple[Array, PyTree]],
+    unfinished: Callable[[Array, _Point, _Point], Array],
+    memory: Callable[[_Point], PyTree],
+) -> tuple[_Point, _Point, PyTree]:
+    """The two ends of the last segment, and what `lies_left` has remembered.
+
+    `lies_left(step, left, middle, right, memory)` chooses the half to keep. The steps −2 and −1
+    evaluate the ends of [0, 1], so that `curve` is compiled only once.
+    """
+
+    def point(s: Array) -> _Point:
+        value, slope, signatures = jax.jvp(curve, (s,), (jnp.ones(()),), has_aux=True)
+        return _Point(s, jnp.clip(value, -TUNING.largest, TUNING.largest), slope, signatures)
+
+    def halve(state: PyTree) -> PyTree:
+        step, left, right, remembered = state
+        middle = point(jnp.where(step < 0, step + 2, (left.place + right.place) / 2))
+        is_left, remembered = lies_left(step, left, middle, right, remembered)
+        is_left = jnp.where(step < 0, step == -1, is_left)
+        ends = jax.tree.map(lambda *x: jnp.where(is_left, *x), (left, middle), (middle, right))
+        return step + 1, *ends, remembered
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(point, jnp.zeros(())))
+    start = -2, blank, blank, memory(blank)
+    return jax.lax.while_loop(lambda x: (x[0] < 0) | unfinished(*x[:3]), halve, start)[1:]
+
+
+def has_break(curve: Callable[[Array], Array], halvings: int = TUNING.blind_halvings) -> Array:
     """Which components of `curve` jump on [0, 1], or change at a slope that autodiff misses."""
 
-    def point(s: Array) -> Array:
-        value, slope = jax.jvp(curve, (s,), (jnp.ones(()),))
-        return jnp.stack([jnp.full_like(value, s), jnp.clip(value, -_LARGEST, _LARGEST), slope])
+    def unexplained(left: _Point, right: _Point) -> Array:
+        trapezoid = (right.place - left.place) * (left.slope + right.slope) / 2
+        return jnp.abs(right.value - left.value - trapezoid)
 
-    def unexplained(left: Array, right: Array) -> Array:
-        return jnp.abs(right[1] - left[1] - (right[0] - left[0]) * (left[2] + right[2]) / 2)
+    def lies_left(
+        step: Array, left: _Point, middle: _Point, right: _Point, size: Array
+    ) -> tuple[Array, Array]:
+        size = jnp.fmax(size, jnp.abs(middle.value))
+        halves = unexplained(left, middle), unexplained(middle, right)
+        in_left, in_right = (jnp.nan_to_num(x / size).max() for x in halves)
+        return in_left >= in_right, size
 
-    def halve(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # The first two steps evaluate the ends, so that `curve` is compiled only once.
-        left, right, size = state
-        middle = point(jnp.where(step < 2, step, (left[0, 0] + right[0, 0]) / 2))
-        size = jnp.fmax(size, jnp.abs(middle[1]))
-        in_left, in_right = (
-            jnp.nan_to_num(unexplained(*half) / size).max()
-            for half in ((left, middle), (middle, right))
-        )
-        keep_left = jnp.where(step < 2, step == 1, in_left >= in_right)
-        return jnp.where(keep_left, left, middle), jnp.where(keep_left, middle, right), size
-
-    blank = jnp.zeros(jax.eval_shape(point, jnp.zeros(())).shape)
-    left, right, size = jax.lax.fori_loop(0, _HALVINGS + 2, halve, (blank, blank, blank[0]))
+    left, right, size = _bisect(
+        lambda s: (curve(s), jnp.zeros(0)), lies_left, lambda x, *_: x < halvings, lambda x: x.value
+    )
     # Across a kink the secant lies between the slopes at the two ends.
-    kink = (right[0] - left[0]) * jnp.abs(right[2] - left[2]) / 2
-    return unexplained(left, right) > 1.01 * kink + 1e-3 * jnp.abs(right[1] - left[1]) + 1e-9 * size
+    kink = (right.place - left.place) * jnp.abs(right.slope - left.slope) / 2
+    rounding = 1e-3 * jnp.abs(right.value - left.value) + 1e-9 * size
+    return unexplained(left, right) > 1.01 * kink + rounding
 
 
 class Flip(NamedTuple):
@@ -62,36 +105,25 @@ class Flip(NamedTuple):
 def find_flip(curve: Callable[[Array], tuple[Array, Array]], priority: Array) -> Flip:
     """Close in on a flip of the site with the most `priority` among those that flip at all.
 
-    `curve` gives values and the sites' signatures.
+    `curve` gives values, and for each site a signature that changes when its outcome does.
     """
 
-    def point(s: Array) -> tuple[Array, ...]:
-        value, slope, signatures = jax.jvp(curve, (s,), (jnp.ones(()),), has_aux=True)
-        return s, jnp.clip(value, -_LARGEST, _LARGEST), slope, signatures
+    def lies_left(
+        step: Array, left: _Point, middle: _Point, right: _Point, memory: tuple[Array, Array]
+    ) -> tuple[Array, tuple[Array, Array]]:
+        (target, start), differs = memory, middle.signatures != left.signatures
+        target = jnp.where(step == -1, jnp.argmax(jnp.where(differs, 1 + priority, 0)), target)
+        return differs[target], (target, jnp.where(step == -2, middle.value, start))
 
-    def halve(state: tuple) -> tuple:
-        # The first two steps evaluate the ends, so that `curve` is compiled only once.
-        step, left, right, target, start = state
-        middle = point(jnp.where(step < 2, step, (left[0] + right[0]) / 2))
-        differs = middle[3] != left[3]
-        target = jnp.where(step == 1, jnp.argmax(jnp.where(differs, 1 + priority, 0)), target)
-        is_right = jnp.where(step < 2, step == 1, differs[target])
-        left = jax.tree.map(lambda old, new: jnp.where(is_right, old, new), left, middle)
-        right = jax.tree.map(lambda old, new: jnp.where(is_right, new, old), right, middle)
-        return step + 1, left, right, target, jnp.where(step == 0, middle[1], start)
+    def unfinished(step: Array, left: _Point, right: _Point) -> Array:
+        return (step < TUNING.guided_halvings) & jnp.any(left.signatures != right.signatures)
 
-    def unfinished(state: tuple) -> Array:
-        step, left, right, *_ = state
-        return (step < 2) | ((step < _FINE_HALVINGS + 2) & jnp.any(left[3] != right[3]))
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(point, jnp.zeros(())))
-    _, left, right, _, start = jax.lax.while_loop(unfinished, halve, (0, blank, blank, 0, blank[1]))
-    # The room is ample for a kink or a square root. Across a pole the change has the wrong sign.
-    explained = (
-        4 * (right[0] - left[0]) * jnp.nan_to_num(jnp.stack([left[2], right[2], 0 * left[1]]))
-    )
-    change = right[1] - left[1]
+    left, right, (_, start) = _bisect(curve, lies_left, unfinished, lambda x: (0, x.value))
+    # Across a pole the change has the wrong sign, so each sign has its own allowance.
+    slopes = jnp.nan_to_num(jnp.stack([left.slope, right.slope, 0 * left.value]))
+    explained = TUNING.slope_margin * (right.place - left.place) * slopes
+    change = right.value - left.value
     jump = jnp.maximum(change - explained.max(axis=0), explained.min(axis=0) - change)
-    sides, values = jnp.stack([left[0], right[0]]), jnp.stack([left[1], right[1]])
+    sides, values = jnp.stack([left.place, right.place]), jnp.stack([left.value, right.value])
     size = jnp.fmax(jnp.abs(values).max(axis=0), jnp.abs(start))
-    return Flip(sides, values, left[3] != right[3], jnp.maximum(jump, 0.0), size)
+    return Flip(sides, values, left.signatures != right.signatures, jnp.maximum(jump, 0.0), size)

@@ -1,7 +1,11 @@
-"""The places where a function of one number switches, however close together they lie."""
+"""The places where a function of one number switches, however close together they lie.
+
+Each cell of a grid is bisected down to a flip of the traced program's comparisons, and what is
+left of the cell on either side is then searched again.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +14,20 @@ import numpy as np
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.watching import Watched
-from malliax._types import Array, Floats
+from malliax._types import Array, Bools, Floats, PyTree
 from malliax.validity.bisection import Flip, find_flip
 
-_CHUNK = 1024
-_PASSES = 6
-_MOST_SEGMENTS = 1 << 15
+
+class BreakpointTuning(NamedTuple):
+    #: Segments in one call, so that one program serves any number of them.
+    chunk: int = 1024
+    #: Each pass can double the places found in a cell, so a cell may hold up to 63.
+    passes: int = 6
+    #: With more segments than this the function has no end of steps, as a floor does.
+    most_segments: int = 1 << 15
+
+
+TUNING = BreakpointTuning()
 
 
 class Breakpoints(NamedTuple):
@@ -24,18 +36,18 @@ class Breakpoints(NamedTuple):
     sides: Floats  # (2, K)
     values: Floats  # (2, H, K)
     #: Which values jump there.
-    jumps: Array  # (H, K)
+    jumps: Bools  # (H, K)
     #: False if there were too many places to find them all.
     complete: bool
 
 
 @pytree
 class _Function:
-    value: Callable[[Any, Array], Array] = static()
+    value: Callable[[PyTree, Array], Array] = static()
 
 
 @Compiled
-def _flips(context: Any, function: _Function, lefts: Array, rights: Array) -> Flip:
+def _flips(context: PyTree, function: _Function, lefts: Array, rights: Array) -> Flip:
     watched = Watched(lambda x: [jnp.ravel(function.value(context, x))], lefts[0], bends=True)
 
     def one(left: Array, right: Array) -> Flip:
@@ -50,25 +62,25 @@ def _flips(context: Any, function: _Function, lefts: Array, rights: Array) -> Fl
 
 
 def find_breakpoints(
-    context: Any, function: Callable[[Any, Array], Array], grid: Floats
+    context: PyTree, function: Callable[[PyTree, Array], Array], grid: Floats
 ) -> Breakpoints:
-    """Those of `function(context, x)` between the ends of the ascending `grid`.
+    """The breakpoints of `function(context, x)` between the ends of the ascending `grid`.
 
     The `context` is a pytree, such as a `Setup`.
     """
     segments, found = np.stack([grid[:-1], grid[1:]]), []
-    for _ in range(_PASSES):
+    for _ in range(TUNING.passes):
         count = segments.shape[1]
-        chunks = np.resize(segments.T, (-(-count // _CHUNK), _CHUNK, 2))
+        chunks = np.resize(segments.T, (-(-count // TUNING.chunk), TUNING.chunk, 2))
         parts = [_flips(context, _Function(function), *chunk.T) for chunk in chunks]
-        flip: Any = jax.tree.map(lambda *x, n=count: np.concatenate(x, axis=-1)[..., :n], *parts)
+        flip: PyTree = jax.tree.map(lambda *x, n=count: np.concatenate(x, axis=-1)[..., :n], *parts)
         keep = flip.flipped.any(axis=0)
         flip = jax.tree.map(lambda x, keep=keep: x[..., keep], flip)
         found.append((flip.sides, flip.values, flip.jump > 1e-11 * flip.size))
         # What is left of a segment on either side may hide more.
         lefts, rights = segments[:, keep]
         segments = np.hstack([[lefts, flip.sides[0]], [flip.sides[1], rights]])
-        if not 0 < segments.shape[1] <= _MOST_SEGMENTS:
+        if not 0 < segments.shape[1] <= TUNING.most_segments:
             break
     sides, values, jumps = (np.concatenate(x, axis=-1) for x in zip(*found, strict=True))
     return Breakpoints(sides, values, jumps, not segments.size)

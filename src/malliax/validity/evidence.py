@@ -1,11 +1,14 @@
 """Gathering evidence that a function does not jump: seeing each of its switches flip harmlessly.
 
-A search that never flips a switch has shown nothing, so the segments widen until it does.
+A *site* is an operation of the traced program that can make its result jump, such as a comparison.
+`where(x > a, x − a, 0)` has one and is continuous, so each site must be seen to flip, and the
+change measured. A search that never flips a site has shown nothing, so the segments widen until
+it does.
 """
 
 import enum
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +16,31 @@ import numpy as np
 
 from malliax._tracing.smoothness import WATCHED, Kind
 from malliax._tracing.watching import Watched
-from malliax._types import Array, Floats
+from malliax._types import Array, Floats, Numeric, PyTree
 from malliax.validity.bisection import find_flip, has_break
 
-_ENOUGH_FLIPS = 48
-_WIDEST, _MOST_ROUNDS = 1e9, 8
-# An opaque function is probed no further than this many times the size of its input, or 1.
-_OPAQUE_REACH = 10.0
+
+class EvidenceTuning(NamedTuple):
+    #: Harmless flips that clear a site. One that jumps at a tenth of its flips passes 0.6% of the
+    #: time.
+    enough_flips: int = 48
+    #: The first segments, in units of the input's size: near enough to stay in the same regime.
+    first_lengths: tuple[float, float] = (0.01, 0.3)
+    #: The longest segment, in units of the input's size or of 1, whichever is larger. It reaches a
+    #: switch that is set in units a billion times those of the input.
+    longest: float = 1e9
+    #: Rounds of widening, each about a thousand times as wide as the last. This bounds the time.
+    most_rounds: int = 8
+    #: An opaque function is probed no further than this many times the size of its input, or 1,
+    #: since it may be undefined far from where it is used.
+    opaque_reach: float = 10.0
+    #: A jump below this share of the value is rounding error, in float64 and in float32.
+    rounding: tuple[float, float] = (1e-11, 1e-5)
+    #: Jumps that it takes to tell a few fixed places from a continuum that reaches the start.
+    jumps_to_locate: int = 8
+
+
+TUNING = EvidenceTuning()
 
 
 class Continuity(enum.Enum):
@@ -46,14 +67,14 @@ class JumpSearchResult(NamedTuple):
 
 
 def examine(
-    function: Callable[[Any], Sequence[Any]],
-    point: Callable[[Array], Any],
+    function: Callable[[PyTree], Sequence[PyTree]],
+    point: Callable[[Array], PyTree],
     length: Array,
     key: Array,
 ) -> JumpSearchResult:
     """Look for a jump of each output of `function(point(distance))`, up to `length`."""
 
-    def flat(x: Any) -> list[Array]:
+    def flat(x: PyTree) -> list[Array]:
         groups = [jax.tree.leaves(output) or [0.0] for output in function(x)]
         return [jnp.concatenate([jnp.ravel(jnp.asarray(y, float)) for y in ys]) for ys in groups]
 
@@ -78,7 +99,13 @@ def examine(
     nothing = jnp.zeros(len(sizes), bool)
     opaque = [reach.has(Kind.OPAQUE) for reach in watched.reaches]
     seen = JumpSearchResult(
-        jnp.zeros(0, bool), length, length, nothing, nothing, any(opaque), np.array(kinds, int)
+        jnp.zeros(0, bool),
+        length,
+        length,
+        nothing,
+        nothing,
+        np.array(any(opaque)),
+        np.array(kinds, int),
     )
     if any(opaque):
         broken = has_break(lambda s: jnp.concatenate(flat(point(s * length))))
@@ -88,7 +115,7 @@ def examine(
     flip = find_flip(curve, jax.random.uniform(key, (len(watched.sites),)))
     # Rounding to float32 moves F by less than any estimate resolves, and leaves its slope alone.
     casts = np.array([site.kind == Kind.CAST for site in watched.sites])
-    tolerance = jnp.where(jnp.any(flip.flipped & ~casts), 1e-11, 1e-5)
+    tolerance = jnp.where(jnp.any(flip.flipped & ~casts), *TUNING.rounding)
     jumps = flip.jump > tolerance * flip.size
     # A harmless flip at the very start comes from a tie, and says nothing of other flips.
     tied = (start + flip.sides[0] == 0) & ~jumps.any()
@@ -103,18 +130,22 @@ def examine(
 class SegmentLengths(NamedTuple):
     """Segments whose lengths lie between two multiples of the input's size."""
 
-    shortest: Array
-    longest: Array
+    shortest: Numeric
+    longest: Numeric
     #: Whether a segment may change the input's sign.
-    crosses_zero: Array
+    crosses_zero: Numeric
+
+    def draw(self, key: Array) -> Array:
+        """One length, uniform in its logarithm."""
+        return self.shortest * (self.longest / self.shortest) ** jax.random.uniform(key)
 
 
 def widening_segments(size: float) -> Iterator[SegmentLengths]:
     """Ever wider segments, for an input of this `size`."""
-    yield SegmentLengths(0.01, 0.3, False)
-    widest = _WIDEST / np.clip(size, 1e-290, 1.0)
-    count = int(np.clip(np.log10(widest) // 3, 3, _MOST_ROUNDS))
-    edges = np.geomspace(0.3, widest, count + 1)
+    yield SegmentLengths(*TUNING.first_lengths, False)
+    widest = TUNING.longest / np.clip(size, 1e-290, 1.0)
+    count = int(np.clip(np.log10(widest) // 3, 3, TUNING.most_rounds))
+    edges = np.geomspace(TUNING.first_lengths[1], widest, count + 1)
     for crosses_zero in (False, True):
         yield from (SegmentLengths(edges[k], edges[k + 1], crosses_zero) for k in range(count))
 
@@ -133,19 +164,21 @@ def weigh(
         local: Whether the segments all start at one point, and only a jump there matters.
     """
     seen: list[JumpSearchResult] = []
-    reach = _OPAQUE_REACH / min(size, 1.0)
-    for number, round_ in enumerate(widening_segments(size)):
+    reach = TUNING.opaque_reach / min(size, 1.0)
+    for number, lengths in enumerate(widening_segments(size)):
         if seen:
             kinds, flips = seen[0].kinds[..., 0], sum(x.flipped.sum(axis=-1) for x in seen)
             wanted = (kinds >= 0).any(axis=0)
-            if round_.crosses_zero:
+            if lengths.crosses_zero:
                 wanted = (kinds[np.array(strict)] == WATCHED.index(Kind.SWITCH)).any(axis=0)
-            opaque = seen[0].opaque.any() and not round_.crosses_zero and round_.shortest < reach
-            if not opaque and not np.any(wanted & (flips < _ENOUGH_FLIPS)):
+            opaque = seen[0].opaque.any() and not lengths.crosses_zero and lengths.shortest < reach
+            if not opaque and not np.any(wanted & (flips < TUNING.enough_flips)):
                 continue
-        found = search(number, round_)
+        found = search(number, lengths)
         seen.append(
-            found._replace(breaks=found.breaks & (found.length < reach) & (not round_.crosses_zero))
+            found._replace(
+                breaks=found.breaks & (found.length < reach) & (not lengths.crosses_zero)
+            )
         )
         outcomes = _outcomes(seen, strict, local)
         if Continuity.JUMPS in outcomes:
@@ -174,7 +207,7 @@ def _outcomes(
 def _is_elsewhere(distances: Floats, kind: Kind) -> bool:
     """Whether the jumps keep clear of the start: all at a few fixed places, or poles past a gap."""
     nearest = distances.min()
-    if len(distances) < 8 or nearest < 1e-9:
+    if len(distances) < TUNING.jumps_to_locate or nearest < 1e-9:
         return False
     if kind == Kind.POLE:
         return bool(nearest > 0.2 * np.median(distances))

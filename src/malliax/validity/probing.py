@@ -2,47 +2,68 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import stats
 
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
+from malliax._types import PyTree
 from malliax.paths.batch import Batch, make_batch
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
+from malliax.processes.draw import Draw
 from malliax.request.problem import Problem
-from malliax.sampling.job import concatenate_paths
+from malliax.sampling.loop import collect
 from malliax.sampling.seeds import Stream
 
-_BATCH = 256
-_SLOTS = 4_000_000
+
+class ProbeTuning(NamedTuple):
+    #: A search loops until its slowest path is done, so small batches waste less.
+    batch: int = 256
+    #: A bisection costs some fifty evaluations, so one path in this many of the run is searched.
+    run_paths_per_probe: int = 512
+    #: The least and the most paths to search. A rarer jump leaves a smaller bias, which only a
+    #: longer run would resolve.
+    paths: tuple[int, int] = (1024, 8192)
+    #: The most event slots in one search, which bounds its time on long paths.
+    slots: int = 4_000_000
+    #: A kind of path that a whole run meets less often than this leaves no bias that it resolves.
+    least_expected: float = 1e-3
+
+
+TUNING = ProbeTuning()
 
 
 def search_size(problem: Problem) -> int:
-    # A rarer jump leaves a smaller bias, which only a longer run would resolve.
-    return int(np.clip(problem.paths // 512, 1024, 8192))
+    """How many paths a search for jumps looks at."""
+    return int(np.clip(problem.paths // TUNING.run_paths_per_probe, *TUNING.paths))
 
 
-def probe(problem: Problem, search: Callable[[Path], Any], paths: int = 0, round_: int = 0) -> Any:
-    """The pytree `search` on each of about `paths` ordered paths, stacked on the last axis."""
+def probe(
+    problem: Problem, search: Callable[[Path], PyTree], paths: int = 0, part: int = 0
+) -> PyTree:
+    """`search` on each of about `paths` ordered paths, stacked on the last axis.
+
+    `search` must be a pytree, so that new numbers in it compile nothing. Each `part` has its own
+    paths.
+    """
     source = problem.source(Stream.PROBES, ordered=True)
-    source = replace(source, largest_batch=_BATCH)
-    paths = min(paths or search_size(problem), max(_SLOTS // source.width, 4))
-    generator = source.generator(round_)
-    # A count that no run of this size would meet leaves no bias that it could resolve. Where
-    # events are rare, though, the few paths that have any carry the whole derivative.
+    # Where events are rare, the few paths that have any carry the whole derivative.
     few = np.arange(3)
-    few = few[(stats.poisson.pmf(few, source.mean) > 1e-3 / problem.paths) | (source.mean < 2)]
-    found = []
-    for _ in range(-(-paths // source.batch_size)):
-        batch = make_batch(problem.setup, source.searched_draws(generator, few))
-        found.append(_on_each_path(*at_width((problem.setup, search), batch.draws.width), batch))
-    return concatenate_paths(jax.tree.map(np.asarray, found))
+    likely = stats.poisson.pmf(few, source.mean) * problem.paths > TUNING.least_expected
+    forced = tuple(few[likely | (source.mean < 2)])
+    source = replace(source, part=part, largest_batch=TUNING.batch, forced_counts=forced)
+    paths = min(paths or search_size(problem), max(TUNING.slots // source.width, 4))
+
+    def on_batch(draws: Draw) -> PyTree:
+        batch = make_batch(problem.setup, draws)
+        return _on_each_path(*at_width((problem.setup, search), draws.width), batch)
+
+    return collect(on_batch, source, paths + -paths % source.batch_size)
 
 
 @Compiled
-def _on_each_path(setup: Setup, search: Callable[[Path], Any], batch: Batch) -> Any:
+def _on_each_path(setup: Setup, search: Callable[[Path], PyTree], batch: Batch) -> PyTree:
     return batch.map(setup, search)

@@ -12,7 +12,7 @@ from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
 from malliax.validity.breakpoints import find_breakpoints
-from malliax.validity.structure import affecting
+from malliax.validity.structure import affecting, rows_affecting
 
 _MOST_STEPS = 128
 _NUDGE = 1e-5
@@ -25,7 +25,7 @@ class Steps(NamedTuple):
     #: None for `exceeds`, which has one step of height 1 for each payoff and no other part.
     heights: Array  # (L, H)
     within: Floats  # (2,)
-    #: Under a tilt, 1 or −1 for a level that F is rarely above or below, and else 0.
+    #: With weighted paths, 1 or −1 for a level that F is rarely above or below, and else 0.
     sides: Array = None  # (L,)
 
     def excludes(self, value: Array) -> Array:
@@ -69,10 +69,10 @@ def step_drifts(problem: Problem, values: Floats, steps: Steps) -> Floats | None
     """How fast each step moves with each component of θ. None if steps merge or part."""
     theta, drifts = (
         np.asarray(problem.setup.flat_theta),
-        np.zeros((len(problem.component_names), len(steps.levels))),
+        np.zeros((problem.dimension, len(steps.levels))),
     )
     scale = np.abs(steps.levels) + np.nanstd(values)
-    for p in np.flatnonzero(np.isin(problem.component_names, affecting(problem, "payoff"))):
+    for p in np.flatnonzero(rows_affecting(problem, "payoff")):
         # A nudge on a tiny parameter's own scale may move a step by less than rounding error.
         for nudge in _NUDGE * np.unique([abs(theta[p]) or 1.0, max(abs(theta[p]), 1.0)]):
             offset = nudge * (np.arange(len(theta)) == p)

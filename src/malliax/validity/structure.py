@@ -1,26 +1,28 @@
-"""What each parameter, and each part of a path, can affect, read from the traced program."""
+"""What each parameter, and each group of coordinates, can affect: read from the traced program.
+
+This is a static dependence analysis, so it gives upper bounds. It says which shares a derivative
+has, and where a search for jumps is needed at all.
+"""
 
 import functools
 import math
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 
 from malliax._tracing.dependence import Reach, read, union
+from malliax._types import Array, Bools, Law, Numeric, PyTree
+from malliax.coordinates import Group, placed
 from malliax.events import Events
 from malliax.laws.anatomy import is_standard, parts
 from malliax.laws.density import log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import shape_parameters
-from malliax.model import laws_at, process_at
-from malliax.paths.setup import Setup, Theta
+from malliax.paths.setup import Setup
 from malliax.payoffs import AtLevels
-from malliax.processes.draw import Draw
-from malliax.realise import realise
 from malliax.request.problem import Problem
 
-_COORDINATES = ("times", "marks", "latent")
 Effect = Literal["value", "arrivals", "laws", "shapes", "support", "misdeclared", "payoff"]
 
 
@@ -28,10 +30,10 @@ class Effects(NamedTuple):
     """How one input can reach each part of the model."""
 
     value: Reach  #: F
-    arrivals: Reach  #: The law of the times
-    laws: Reach  #: The parameters of the laws of the marks and of the latent variable
-    shapes: Reach  #: Those of them that carrying the draws along does not account for
-    densities: Reach  #: The densities that may not be smooth
+    arrivals: Reach  #: The likelihood of the times
+    laws: Reach  #: The parameters of the laws of the other groups
+    densities: Reach  #: Those laws' densities, where they may not be smooth
+    shapes: Reach  #: The laws' parameters that carrying the draws along does not account for
     support: Reach  #: The laws' bounds
     misdeclared: Reach  #: The parameters of a law that does not describe its own draws
     payoff: Reach  #: The payoff, at a fixed F
@@ -39,12 +41,13 @@ class Effects(NamedTuple):
 
 class Structure(NamedTuple):
     parameters: dict[str, Effects]
-    #: For "times", "marks" and "latent".
-    coordinates: dict[str, Effects]
+    coordinates: dict[Group, Effects]
 
 
 def structure(problem: Problem) -> Structure:
+    """The effects of each differentiated parameter, and of each group of coordinates."""
     setup = problem.setup
+    # New levels must not cause a new reading, and they cannot depend on a parameter.
     leaves, tree = jax.tree.flatten(
         replace(setup, payoff=None) if isinstance(setup.payoff, AtLevels) else setup
     )
@@ -58,62 +61,67 @@ def affecting(problem: Problem, *effects: Effect) -> tuple[str, ...]:
     return tuple(n for n in problem.names if any(getattr(found[n], e) for e in effects))
 
 
-def _numbers(law: Any) -> list[Any]:
+def rows_affecting(problem: Problem, *effects: Effect) -> Bools:
+    """Which components of θ have any of these effects."""
+    return problem.rows(affecting(problem, *effects))
+
+
+class Observables(NamedTuple):
+    """The numbers through which a model can jump, in the order of the first `Effects`."""
+
+    value: Array
+    arrivals: list[Numeric]
+    laws: list[list[Array]]
+    densities: dict[Group, Array]
+
+
+def observables(setup: Setup, events: Events) -> Observables:
+    laws = setup.laws
+    doubtful = [x for x, law in laws.items() if not is_standard(law) and x not in setup.misdeclared]
+    return Observables(
+        setup.evaluate(events),
+        setup.process.likelihood_terms(events),
+        [_numbers(law) for law in laws.values()],
+        {group: log_prob(laws[group], group.of(events)) for group in doubtful},
+    )
+
+
+def _numbers(law: Law) -> list[Array]:
     # A user's class need not list its parameters as leaves.
     own = [x for part in parts(law) for x in vars(part).values() if isinstance(x, jax.Array)]
     return [*jax.tree.leaves(law), *own]
 
 
-def observables(setup: Setup, theta: Theta, moved: Events) -> tuple[Any, Any, Any, Any]:
-    """F, the arrivals, the laws' parameters and their doubtful densities, on events moved to θ."""
-    params = {**setup.params, **theta}
-    process, laws = process_at(setup.model, params), laws_at(setup.model, params)
-    doubtful = [n for n, law in laws.items() if not is_standard(law) and n not in setup.misdeclared]
-    return (
-        setup.evaluate(params, moved),
-        [process.mean_intensity(moved.times), *process.settings],
-        [_numbers(law) for law in laws.values()],
-        [log_prob(laws[name], getattr(moved, name)) for name in doubtful],
-    )
-
-
 @functools.lru_cache(maxsize=128)
-def _read(tree: Any, shapes: tuple, width: int) -> Structure:
+def _read(tree: PyTree, shapes: tuple[jax.ShapeDtypeStruct, ...], width: int) -> Structure:
     blank: Setup = tree.unflatten(shapes)
-    example = jax.eval_shape(
-        lambda p: realise(blank.model, p, Draw.fixed(5, width))[0], blank.params
+    example, coordinates = jax.eval_shape(
+        lambda x: (events := x.example_events(width), {y: y.of(events) for y in x.groups}), blank
     )
+    # The inputs that a parameter can carry along, by the names that `read` knows them by.
+    carriable = [*(group.field for group in coordinates), "horizon"]
 
-    def outputs(fixed: Any, random: Any) -> list[Any]:
+    def outputs(fixed: PyTree, random: PyTree) -> list[PyTree]:
         setup, theta = fixed["setup"], {name: fixed[f"θ {name}"] for name in blank.wrt}
-        events = replace(
-            random["rest"], horizon=fixed["horizon"], **{n: random[n] for n in _COORDINATES}
-        )
-        value, arrivals, numbers, densities = observables(setup, theta, events)
-        laws = laws_at(setup.model, {**setup.params, **theta})
-        moved = setup.carried(theta, events)
+        events = replace(random["rest"], horizon=fixed["horizon"])
+        events = placed(events, {group: random[group.field] for group in coordinates})
+        moved, carried = setup.at(theta), setup.carried(theta, events)
+        laws = moved.laws
         return [
-            *(
-                value,
-                arrivals,
-                numbers,
-                [shape_parameters(law) for law in laws.values()],
-                densities,
-            ),
+            *observables(moved, events),
+            [shape_parameters(law) for law in laws.values()],
             [(support(law).lower, support(law).upper) for law in laws.values()],
-            [_numbers(laws[name]) for name in setup.misdeclared],
-            [replace(setup, params={**setup.params, **theta}).pay(random["F"])]
-            if setup.payoff
-            else [],
-            *(getattr(moved, name) for name in (*_COORDINATES, "horizon")),
+            [_numbers(laws[group]) for group in setup.misdeclared],
+            [moved.pay(random["F"])] if setup.payoff else [],
+            *(getattr(carried, name) for name in carriable),
         ]
 
-    fixed = {f"θ {name}": x for name, x in blank.theta.items()}
+    fixed: PyTree = {f"θ {name}": x for name, x in blank.theta.items()}
     fixed |= {"setup": blank, "horizon": example.horizon}
-    random = {"rest": example, **{name: getattr(example, name) for name in _COORDINATES}}
+    random = {"rest": example, **{group.field: x for group, x in coordinates.items()}}
     random["F"] = jax.ShapeDtypeStruct((math.prod(blank.value_shape),), float)
     found, size = read(outputs, fixed, random), len(Effects._fields)
-    of_path = {name: Effects(*found[name][:size]) for name in (*_COORDINATES, "horizon")}
+    of_path = {name: Effects(*found[name][:size]) for name in carriable}
 
     def of_parameter(name: str) -> Effects:
         # The library's own carrying is smooth, so it only passes on what the coordinates do.
@@ -126,4 +134,7 @@ def _read(tree: Any, shapes: tuple, width: int) -> Structure:
             shapes=own.laws if name in blank.held else own.shapes,
         )
 
-    return Structure({name: of_parameter(name) for name in blank.wrt}, of_path)
+    return Structure(
+        {name: of_parameter(name) for name in blank.wrt},
+        {group: of_path[group.field] for group in coordinates},
+    )

@@ -14,23 +14,24 @@ import numpy as np
 
 from malliax._types import Array, Floats
 from malliax.binding import SHIFT
+from malliax.diagnostics.concern import Concern
 from malliax.entry.risk.values import applying, as_moments, locate, until_target
-from malliax.entry.running import FinishedRun, settle, to_estimate
+from malliax.entry.running import FinishedRun, run_plan, to_estimate
 from malliax.estimators.auto import Auto
 from malliax.estimators.base import Estimator, finds_density, plan_for
 from malliax.methods.quantiles.bracketing import (
     tail_probabilities,
     with_payoff,
     with_shift,
-    with_tilt,
+    with_tail_sampler,
 )
 from malliax.payoffs import Exceeds, Excess, Quantile, Shortfall
 from malliax.planning.plan import Method
 from malliax.request.problem import Problem
 from malliax.results.estimate import Sensitivities
 from malliax.sampling.loop import Budget
+from malliax.sampling.sampler import PLAIN
 from malliax.sampling.seeds import child_seed
-from malliax.validity.concern import Concern
 from malliax.validity.structure import affecting
 
 # Beyond this relative error of the density, a ratio's error is far from normal.
@@ -47,7 +48,7 @@ _THIN_DENSITY = Concern(
 
 def slope_problem(problem: Problem, estimator: Estimator, levels: Array) -> Problem:
     """The mean whose derivatives give the measure's. The last axis of `levels` follows its p."""
-    problem = problem if isinstance(estimator, Auto) else replace(problem, tilt=None)
+    problem = problem if isinstance(estimator, Auto) else replace(problem, sampler=PLAIN)
     if isinstance(problem.measure, Shortfall):
         return with_payoff(problem, Excess(levels), 0.0)
     slopes = with_payoff(problem, Exceeds(levels), tail_probabilities(problem) > 0.5)
@@ -98,7 +99,7 @@ def _at_both_sides(
 ) -> dict[str, _Slopes]:
     def outcome_of(asked: Problem, method: Estimator, index: int) -> FinishedRun:
         slopes = slope_problem(replace(asked, seed=child_seed(asked.seed, index)), method, sides)
-        return settle(slopes, plan_for(method, slopes), budget)
+        return run_plan(plan_for(method, slopes), budget)
 
     outcome, above = outcome_of(problem, estimator, 1), tail_probabilities(problem)
     found = {name: _Slopes.of(outcome, name, len(above)) for name in problem.names}
@@ -148,5 +149,5 @@ def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sens
 
 
 def risk_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
-    problem = with_tilt(problem)
+    problem = with_tail_sampler(problem)
     return until_target(lambda x: _derivatives(problem, estimator, x), budget)

@@ -10,7 +10,7 @@ import numpy as np
 from malliax._types import Array
 from malliax.entry.risk.slopes import slope_problem
 from malliax.estimators.base import Estimator, finds_density
-from malliax.methods.quantiles.bracketing import bracket, tail_probabilities, with_tilt
+from malliax.methods.quantiles.bracketing import bracket, tail_probabilities, with_tail_sampler
 from malliax.paths.batch import make_batch
 from malliax.payoffs import Shortfall
 from malliax.planning.plan import Columns, Plan
@@ -39,7 +39,7 @@ class TracedMeasure:
                 f"estimator must find F's density to differentiate a Quantile, and "
                 f"{type(estimator).__name__} does not. Use Auto(), or call sensitivity."
             )
-        tilted = with_tilt(problem)
+        tilted = with_tail_sampler(problem)
         levels = np.median(bracket(tilted), axis=(1, 2))
         return cls(
             problem, slope_problem(tilted, estimator, levels), bool(affecting(problem, "value"))
@@ -67,7 +67,7 @@ class TracedMeasure:
             lambda x: x._replace(levels=levels) if is_steps(x) else x, plan.terms, is_leaf=is_steps
         )
         setup = replace(plan.setup, payoff=replace(plan.setup.payoff, levels=levels))
-        return replace(plan, setup=setup, terms=terms), ties > 1
+        return replace(plan, problem=replace(plan.problem, setup=setup), terms=terms), ties > 1
 
     def read(self, plan: Plan, means: Columns, on_atom: Array) -> tuple[Array, Array, Array]:
         """The measure, its derivatives, and whether those are not to be trusted."""

@@ -8,18 +8,20 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from malliax._types import Array, Floats
-from malliax.entry.running import review_mean, to_estimate
+from malliax.diagnostics.concern import Concern
+from malliax.entry.running import to_estimate
 from malliax.methods.quantiles.bracketing import (
     Reading,
     bracket,
     read_quantile,
     tail_probabilities,
     with_payoff,
-    with_tilt,
+    with_tail_sampler,
 )
-from malliax.paths.batch import Batch, BatchSampler, payoffs_of
+from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
 from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds, Excess, Shortfall
+from malliax.planning.judgement import review_mean
 from malliax.planning.plan import Method
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
@@ -27,7 +29,6 @@ from malliax.results.moments import Moments
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
-from malliax.validity.concern import Concern
 
 Result = TypeVar("Result", Estimate, Sensitivities)
 
@@ -60,22 +61,24 @@ def applying(concerns: Iterable[Concern]) -> list[Concern]:
 
 def _tails(excess: Setup | None, setup: Setup, batch: Batch) -> tuple[tuple[Array, ...], Array]:
     beyond = None if excess is None else payoffs_of(excess, batch)
-    return (payoffs_of(setup, batch), beyond, batch.ratio), batch.fault
+    return (payoffs_of(setup, batch), beyond, batch.weights), batch.out_of_bounds
 
 
 def locate(problem: Problem, budget: Budget) -> Located:
     above, levels = tail_probabilities(problem), bracket(replace(problem, paths=budget.paths))
     grid = with_payoff(problem, Exceeds(levels), (above > 0.5)[:, None, None])
     is_shortfall = isinstance(problem.measure, Shortfall)
-    excess = with_payoff(problem, Excess(levels), 0.0).setup if is_shortfall else None
-    job = Job(BatchSampler.of(grid.setup, _tails, excess), grid.source(Stream.MAIN))
-    tails, excesses, ratio = run(job, replace(budget, target_stderr=None), lambda _: 1.0)
+    excess = with_payoff(problem, Excess(levels), 0.0) if is_shortfall else None
+    job = Job(
+        BatchStatistics.of(grid.setup, _tails, excess and excess.setup), grid.source(Stream.MAIN)
+    )
+    tails, excesses, ratio = run(job, replace(budget, target_stderr=None))
     rows = np.arange(levels.size).reshape(len(above), -1)
     each = [read_quantile(x, tails[row], t) for x, row, t in zip(levels, rows, above, strict=True)]
     found = Reading(*map(np.array, zip(*each, strict=True)))
     nearest = (rows[:, 0] + found.nearest)[None]
     value, variance = found.value[None], budget.paths * found.stderr[None] ** 2
-    reviewed = review_mean(grid.setup, tails[nearest], ratio, nearest)
+    reviewed = review_mean(grid, tails[nearest], ratio, nearest)
     finite = tails[nearest].nonfinite == 0
     shared = applying(
         [
@@ -95,7 +98,7 @@ def locate(problem: Problem, budget: Budget) -> Located:
     moments = as_moments(
         np.where(finite, value, np.nan), variance, budget.paths, tails.nonfinite[0]
     )
-    method = Method("", "shortfall" if is_shortfall else "quantile").under(problem.tilt)
+    method = Method("", "shortfall" if is_shortfall else "quantile").for_problem(problem)
     return Located(found, to_estimate(problem, budget, moments, (), method, concerns), shared)
 
 
@@ -114,5 +117,5 @@ def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:
 
 
 def risk_value(problem: Problem, budget: Budget) -> Estimate:
-    problem = with_tilt(problem)
+    problem = with_tail_sampler(problem)
     return until_target(lambda x: locate(problem, x).estimate, budget)

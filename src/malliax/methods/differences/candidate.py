@@ -1,5 +1,6 @@
 """Difference quotients on coupled paths."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -9,18 +10,17 @@ import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
-from malliax._types import Array, Floats
+from malliax._types import Array, Bools, Floats
+from malliax.diagnostics.concern import Concern
 from malliax.events import Events
-from malliax.laws.ranges import is_valid
+from malliax.methods.differences.review import review_bias
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.candidate import Candidate, Sample, Share
 from malliax.planning.survey import Survey
-from malliax.processes.draw import Draw
-from malliax.realise import expected_candidates, realise
 from malliax.request.problem import Problem
-from malliax.validity.concern import Concern
+from malliax.results.moments import Moments
 from malliax.validity.structure import affecting
 
 
@@ -60,7 +60,7 @@ class Differences(Candidate):
     unbiased = False
     #: The most by which a step may multiply the events that are drawn.
     most_growth: ClassVar[float] = 3.0
-    silent = Concern(
+    all_zero = Concern(
         "No path's payoff changed within the step. The mean is flat here, or moves in steps as it "
         "does for a lattice-valued F times the parameter, or the change is too rare for this run.",
         ("use more paths", "plot expectation over a range of the parameter"),
@@ -73,10 +73,8 @@ class Differences(Candidate):
         names = set(problem.component_names[components])
         in_law = bool(names & set(affecting(problem, "arrivals", "laws")))
         timed = bool(names & set(affecting(problem, "arrivals")))
-        # Even a fixed intensity may come with a bound that moves.
-        thinned = timed or (in_law and not problem.setup.process.is_homogeneous)
-        directions = np.eye(len(problem.component_names))[components]
-        return cls(directions, np.asarray(steps, float), scheme, halved, in_law or halved, thinned)
+        directions = np.eye(problem.dimension)[components]
+        return cls(directions, np.asarray(steps, float), scheme, halved, in_law or halved, timed)
 
     @property
     def rows(self) -> Array:
@@ -91,9 +89,9 @@ class Differences(Candidate):
             return None
         return (1 + self.halved) * _most_candidates(replace(setup, payoff=None), self.offsets())
 
-    def read(self, setup: Setup, draw: Draw, events: Events) -> tuple[Array, Array]:
+    def read(self, path: Path, setup: Setup, events: Events) -> tuple[Array, Array]:
         """F at one point, and what is differenced."""
-        value = setup.evaluate(setup.params, events)
+        value = setup.evaluate(events)
         return value, setup.pay(value)
 
     def ends(self, path: Path) -> tuple[Array, Array, Array]:
@@ -103,13 +101,8 @@ class Differences(Candidate):
             setup, fault = path.setup.shifted(offset), jnp.asarray(False)
             events = path.events
             if self.remade:
-                events, fault = realise(
-                    setup.model, setup.params, path.draw, band if self.halved else None
-                )
-                fault |= ~jnp.array(
-                    [setup.process.is_valid, *map(is_valid, setup.laws.values())]
-                ).all()
-            return *self.read(setup, path.draw, events), fault
+                events, fault = path.resimulated(setup, band if self.halved else None)
+            return *self.read(path, setup, events), fault
 
         def points(offsets: Array) -> tuple[Array, Array, Array]:
             if self.remade:
@@ -131,7 +124,7 @@ class Differences(Candidate):
         quotients = jnp.where(rules == 0, 0.0, rules * changes).sum(axis=2) / self.steps[:, None]
         return jnp.where(self.rows[:, None], quotients[:, jnp.argmax(self.directions, axis=0)], 0.0)
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         # The payoff at θ itself comes from the same pass over the events, unless paths are remade.
         values, paid, faults = (self if self.remade else self.with_centre()).ends(path)
         if not self.remade:
@@ -139,7 +132,11 @@ class Differences(Candidate):
         estimate, bias, kink = self.quotients(path.setup.pay(path.value), paid)
         return Sample(estimate, bias=jnp.stack([bias, kink], 1), out_of_bounds=faults.any())
 
-    def describe(self, survey: Survey, rows: Array) -> str:
+    def review(self, values: Moments, bias: Moments | None) -> Iterator[Concern]:
+        assert bias is not None
+        return review_bias(values, bias)
+
+    def describe(self, survey: Survey, rows: Bools) -> str:
         draws = "independent draws" if self.halved else "common random numbers"
         steps = ", ".join(
             f"{step:.3g}" for step in self.steps[self.directions[:, rows].any(axis=1)][:4]
@@ -150,6 +147,6 @@ class Differences(Candidate):
 @Compiled
 def _most_candidates(setup: Setup, offsets: Array) -> Array:
     def mean(offset: Array) -> Array:
-        return expected_candidates(setup.model, setup.shifted(offset).params)
+        return setup.shifted(offset).expected_candidates
 
     return jnp.maximum(jax.vmap(jax.vmap(mean))(offsets).max(), mean(0 * offsets[0, 0]))

@@ -82,7 +82,7 @@ def _default_steps(problem: Problem, trial: Differences, size: Floats) -> Floats
 
 def invalid_point(problem: Problem, differences: Differences) -> ValueError | None:
     """Why the model cannot be built at one of the points, if so."""
-    for offset in differences.offsets().reshape(-1, len(problem.component_names)):
+    for offset in differences.offsets().reshape(-1, problem.dimension):
         try:
             check_range(problem.setup.model, problem.setup.shifted(offset).params)
         except ValueError as error:

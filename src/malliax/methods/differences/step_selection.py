@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from malliax._types import Array, Floats
+from malliax.diagnostics.concern import Concern
 from malliax.methods.differences.candidate import Differences, Scheme
 from malliax.methods.differences.plain import invalid_point
 from malliax.planning.assembly import plain_term
 from malliax.planning.pilot import Pilot
 from malliax.planning.plan import Term
 from malliax.results.moments import Moments
-from malliax.validity.concern import Concern
 
 
 def _central() -> Scheme:
@@ -117,7 +117,7 @@ class _Choice(NamedTuple):
 class _Ladder:
     def __init__(self, pilot: Pilot, component: int, subject: Subject, scheme: Scheme) -> None:
         self._pilot, self._component, self._scheme = pilot, component, scheme
-        self._problem, self._subject = pilot.survey.problem, subject
+        self._problem, self._subject = pilot.problem, subject
 
     def rung(self, step: float) -> _Rung | None:
         """None where the step leaves the model's range, or multiplies its events."""
@@ -127,8 +127,10 @@ class _Ladder:
             return None
         if (candidate.ceiling(problem.setup) or 0) > candidate.most_growth * problem.candidates + 8:
             return None
-        sample = self._pilot.sample(plain_term(self._pilot.survey, candidate, candidate.rows))
-        paid = np.isfinite(sample.payoff).all(axis=0)
+        sample, payoffs = self._pilot.sample(
+            plain_term(self._pilot.survey, candidate, candidate.rows)
+        )
+        paid = np.isfinite(payoffs).all(axis=0)
         values, bias = (
             Moments.of(x[self._component][..., paid if paid.any() else ~paid])
             for x in (sample.estimate, sample.bias)
@@ -226,7 +228,7 @@ class _Ladder:
 
 
 def _choose(pilot: Pilot, component: int, subject: Subject, refuted: bool) -> _Choice | None:
-    theta = float(np.asarray(pilot.survey.problem.setup.flat_theta)[component])
+    theta = float(np.asarray(pilot.problem.setup.flat_theta)[component])
     # A model often changes its nature where a parameter changes sign, so no step crosses 0.
     start = 0.24 * abs(theta) or 0.02
     central = _Ladder(pilot, component, subject, _CENTRAL).choose(start, theta == 0)
@@ -247,9 +249,9 @@ def extrapolated(
     Also a floor for their variance, and the parameters for which no step can be trusted. The
     `subject` is the payoff, unless another is given.
     """
-    problem = pilot.survey.problem
+    problem = pilot.problem
     subject = subject or Subject.of(Differences.of, pilot.payoffs)
-    floor, concerns = np.zeros((len(problem.component_names), problem.outputs)), {}
+    floor, concerns = np.zeros((problem.dimension, problem.outputs)), {}
     groups: dict[Scheme, dict[int, float]] = {}
     for component, name in enumerate(problem.component_names.tolist()):
         if name in shrinking:

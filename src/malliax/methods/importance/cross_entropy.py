@@ -6,7 +6,7 @@ import numpy as np
 
 from malliax._types import Array, Floats
 from malliax.methods.importance.fitting import ROUND, Learner
-from malliax.methods.importance.proposal import Tilt
+from malliax.methods.importance.sampler import ImportanceSampler
 from malliax.methods.importance.tables import effective_size
 from malliax.methods.importance.targets import Goals
 from malliax.request.problem import Problem
@@ -15,7 +15,7 @@ from malliax.request.problem import Problem
 _SMALLEST_ROUND = 512
 _MOST_ROUNDS, _MOST_STALLS, _MOST_POLISHING = 24, 4, 4
 # A clocked process has room for all its events but for a chance that is not far below the second.
-_RAREST, _RAREST_ON_CLOCK = 1e-30, 1e-12
+_RAREST = 1e-30
 # A round passes this share of its paths, unless that takes the chance down by more than the
 # stride: in a longer one, a way to the event could be overtaken unseen.
 _ELITE_SHARE, _STRIDE = 0.06, 300.0
@@ -70,16 +70,16 @@ def _tempered(weights: Floats) -> Floats:
     return capped / capped.sum()
 
 
-def search(problem: Problem, goals: Goals, has_bulk: bool) -> Tilt | None:
+def search(problem: Problem, goals: Goals, has_bulk: bool) -> ImportanceSampler | None:
     """A tilt for the goals that a bounded search can reach, or None if it reaches none.
 
     A share of its paths follow the model's own law, which bounds every weight by its inverse. That
     share is larger if the run `has_bulk`: payoffs that are not rare.
     """
-    has_draws = problem.candidates > 0 or "latent" in problem.setup.laws
+    has_draws = problem.candidates > 0 or any(not x.per_event for x in problem.setup.laws)
     if problem.affordable(ROUND) < _SMALLEST_ROUND or not has_draws:
         return None
-    rarest = _RAREST_ON_CLOCK if problem.clocked else _RAREST
+    rarest = max(_RAREST, 100 * problem.setup.process.truncation_probability)
     state, climbs = Learner(problem), [_Climb(rarest) for _ in goals.rays]
     reached, polished, seen, stalls = np.zeros(len(goals.ray), bool), 0, 0.0, 0
     share = 1.0

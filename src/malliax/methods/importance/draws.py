@@ -1,6 +1,5 @@
 """Moving a batch of draws by a tilt's tables, and weighing them."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,11 +9,11 @@ import numpy as np
 
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array
-from malliax.methods.importance.proposal import CELLS, HALVINGS, Tilt
-from malliax.processes.draw import Draw, Tilted
+from malliax.methods.importance.proposal import CELLS, HALVINGS, Proposal
+from malliax.processes.draw import Draw, Purpose
 
 
-class Placed(NamedTuple):
+class Cells(NamedTuple):
     """Where a path's candidates and latent variable fell."""
 
     fractions: Array  # (width,)
@@ -24,19 +23,32 @@ class Placed(NamedTuple):
     latent: Array  # (E,)
 
 
+class Proposed(NamedTuple):
+    """The uniform numbers of a batch of draws from a proposal."""
+
+    cells: Cells
+    #: Thinning levels, or None to leave them as they are.
+    levels: Array | None  # (paths, width)
+    #: Signed tails, as `from_tails` takes them.
+    per_event: Array  # (paths, width, D)
+    per_path: Array  # (paths, E)
+    #: Each draw's likelihood under the model, over that under the proposal.
+    weights: Array  # (paths,)
+
+
 def _at(table: Array, index: Array) -> Array:
     flat = jnp.ravel(table)
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _uniform(draw: Draw, purpose: int, shape: tuple[int, ...]) -> Array:
-    return jax.random.uniform(jax.random.fold_in(draw.key_for("tilt"), purpose), shape)
+    return jax.random.uniform(jax.random.fold_in(draw.key(Purpose.SAMPLER), purpose), shape)
 
 
-def _times(tilt: Tilt, draw: Draw, member: Array) -> tuple[Array, Array, Array]:
+def _times(tilt: Proposal, draw: Draw, member: Array) -> tuple[Array, Array, Array]:
     """Each candidate's time, cell and thinning level. Ordered times stay in order."""
     ends, paces = (jnp.asarray(x)[member] for x in (tilt.ends, tilt.paces))
-    wanted = draw.fractions() * ends[-1]
+    wanted = draw.time_fractions() * ends[-1]
     # A pass over the few cells is quicker than looking them up, as it is vectorised.
     cell, fractions = jnp.zeros(draw.width, jnp.int32), wanted * paces[0]
     for k in range(1, len(ends)):
@@ -59,7 +71,7 @@ def _times(tilt: Tilt, draw: Draw, member: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def _cells(tilt: Tilt, draw: Draw, member: Array, times: Array) -> list[Array]:
+def _cells(tilt: Proposal, draw: Draw, member: Array, times: Array) -> list[Array]:
     """Those of the marks and of the latent variable."""
     marks, latent = (
         member * x.shape[1] + jnp.arange(x.shape[1], dtype=jnp.int32) for x in tilt.aliases
@@ -84,17 +96,17 @@ def _tails(cells: Array, places: Array) -> Array:
 
 
 @partial(Compiled, elementwise=True)
-def _all_times(tilt: Tilt, draws: Draw, members: Array) -> tuple[Array, Array, Array]:
+def _all_times(tilt: Proposal, draws: Draw, members: Array) -> tuple[Array, Array, Array]:
     return jax.vmap(partial(_times, tilt))(draws, members)
 
 
 @partial(Compiled, elementwise=True)
-def _all_cells(tilt: Tilt, draws: Draw, members: Array, times: Array) -> list[Array]:
+def _all_cells(tilt: Proposal, draws: Draw, members: Array, times: Array) -> list[Array]:
     return jax.vmap(partial(_cells, tilt))(draws, members, times)
 
 
 @Compiled
-def _ratios(tilt: Tilt, mean: Array, placed: Placed) -> Array:
+def _ratios(tilt: Proposal, mean: Array, placed: Cells) -> Array:
     times, shares = placed.times.astype(jnp.int32), jnp.asarray(tilt.shares)
     marks = jnp.moveaxis(placed.marks, -1, 0) if placed.marks.shape[-1] else [0]
 
@@ -112,20 +124,19 @@ def _ratios(tilt: Tilt, mean: Array, placed: Placed) -> Array:
 
 
 @partial(Compiled, elementwise=True)
-def _all_tails(draws: Draw, placed: Placed) -> list[Array]:
+def _all_tails(draws: Draw, placed: Cells) -> list[Array]:
     def one(draw: Draw, *cells: Array) -> list[Array]:
         return [_tails(x, _uniform(draw, 3 + k, x.shape)) for k, x in enumerate(cells)]
 
     return jax.vmap(one)(draws, placed.marks, placed.latent)
 
 
-def tilted(tilt: Tilt, mean: Array, draws: Draw, members: Array) -> tuple[Draw, Placed]:
+def propose(tilt: Proposal, draws: Draw, members: Array) -> Proposed:
     """A batch of draws, whose counts have their `members`' means, moved by the tables.
 
     Each step is its own program, since XLA would repeat it in every loop that reads it.
     """
     fractions, times, levels = _all_times(tilt, draws, members)
-    placed = Placed(fractions, times, *_all_cells(tilt, draws, members, times))
+    placed = Cells(fractions, times, *_all_cells(tilt, draws, members, times))
     marks, latent = _all_tails(draws, placed)
-    moved = Tilted(fractions, levels, marks, latent, _ratios(tilt, mean, placed))
-    return replace(draws, tilted=moved), placed
+    return Proposed(placed, levels, marks, latent, _ratios(tilt, draws.mean, placed))

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from malliax._precision import in_float64
 from malliax._types import Floats
 from malliax.laws.quantiles import uniforms_in
 from malliax.methods.importance.bursts import BURST_CELLS, fit_bursts, gain_of_one_pattern
 from malliax.methods.importance.clustering import cluster_elite
 from malliax.methods.importance.defensive import outlier, outlying_events, own_law, sweeps
-from malliax.methods.importance.draws import Placed
-from malliax.methods.importance.proposal import Component, Tilt, areas, densities
+from malliax.methods.importance.draws import Cells
+from malliax.methods.importance.proposal import Component, Proposal, areas, densities
+from malliax.methods.importance.sampler import ImportanceSampler
 from malliax.methods.importance.tables import (
     TIME_CELLS,
     Elite,
@@ -22,16 +22,16 @@ from malliax.methods.importance.tables import (
     recut,
 )
 from malliax.paths.batch import make_batch
+from malliax.processes.draw import Draw
 from malliax.request.problem import Problem
-from malliax.sampling.job import index_ranges
+from malliax.sampling.loop import map_batches
 from malliax.sampling.seeds import Stream
-from malliax.sampling.workers import local_threads, ordered_results
 
 ROUND = 4096
 _TABLES = 6
 _MOST_ELITE = 1200
 # Uniform numbers beyond these are left as they are.
-_MOST_UNIFORMS = {"marks": 8, "latent": 512}
+_MOST_UNIFORMS = {True: 8, False: 512}
 _SCOUT_SHARE = 0.1
 _GRID = (np.arange(2048) + 0.5) / 2048
 _MOST_BURST_TRIALS = 3
@@ -43,7 +43,7 @@ class Iteration(NamedTuple):
     values: Floats  # (M, paths)
     weights: Floats  # (paths,)
     #: A batch at a time, as their widths may differ.
-    placed: list[Placed]
+    placed: list[Cells]
     cells: int
 
     def elite(self, weights: Floats) -> Elite:
@@ -65,19 +65,19 @@ class Iteration(NamedTuple):
 class Learner:
     def __init__(self, problem: Problem) -> None:
         self._problem, setup = problem, problem.setup
-        laws, process = setup.laws, setup.process
-        sizes = {
-            name: size
-            for name, law in laws.items()
-            if name not in setup.misdeclared
+        self._groups = {
+            group: size
+            for group, law in setup.laws.items()
+            if group not in setup.misdeclared
             and (size := uniforms_in(law))
-            and size <= _MOST_UNIFORMS[name]
+            and size <= _MOST_UNIFORMS[group.per_event]
         }
-        self._sizes = sizes.get("marks", 0), sizes.get("latent", 0)
-        self._region = None
-        if not process.is_homogeneous and not process.is_clocked:
-            kept = np.asarray(process.mean_intensity(process.horizon * _GRID) / process.bound)
-            self._region = np.clip(kept, 1e-9, 1.0) if process.is_poisson else np.ones(1)
+        self._sizes = [
+            sum(size for group, size in self._groups.items() if group.per_event == kind)
+            for kind in (True, False)
+        ]
+        ceiling = setup.process.thinning_ceiling(_GRID)
+        self._region = None if ceiling is None else np.clip(ceiling, 1e-9, 1.0)
         self._edges = np.linspace(0.0, 1.0, TIME_CELLS + 1)
         self._burst_trials = 0
         self._learnt: list[tuple[float, Component]] = []
@@ -85,7 +85,7 @@ class Learner:
     def _counts(self, edges: Floats) -> Floats:
         return np.maximum(self._problem.candidates * areas(edges, self._region), 1e-300)
 
-    def tilt(self, own_share: float, rarest: float, stalls: int = 0) -> Tilt:
+    def tilt(self, own_share: float, rarest: float, stalls: int = 0) -> ImportanceSampler:
         """What has been learnt, beside the model's own law and the scouts."""
         learnt, counts = self._learnt, self._counts(self._edges)
         own, room = (
@@ -106,22 +106,21 @@ class Learner:
         kept = np.minimum(allowed / np.maximum(growth - 1, 1e-9), 1.0)[:, None]
         rates = np.minimum(stacked.rates, 1 + np.abs(stacked.rates - 1) * kept)
         every = np.append([own_share, _SCOUT_SHARE], rest)
-        return Tilt.of(every, self._edges, stacked._replace(rates=rates), self._region)
+        proposal = Proposal.of(every, self._edges, stacked._replace(rates=rates), self._region)
+        return ImportanceSampler(proposal, self._groups)
 
-    def run(self, tilt: Tilt, number: int) -> Iteration:
-        problem = replace(self._problem, tilt=tilt)
-        source = problem.source(Stream.TILT)
+    def run(self, sampler: ImportanceSampler, number: int) -> Iteration:
+        problem = replace(self._problem, sampler=sampler)
+        source = replace(problem.source(Stream.SAMPLER), part=number)
 
-        @in_float64
-        def task(start: int, _: int) -> tuple[Floats, Floats, Placed]:
-            draws, placed = source.tilted_draws(source.generator(number * ROUND + start))
-            batch = make_batch(problem.setup, draws)
-            return jax.tree.map(np.asarray, (batch.values, batch.ratio, placed))
+        def observe(draws: Draw) -> tuple[Floats, Floats, Cells]:
+            values = make_batch(problem.setup, draws).values
+            return jax.tree.map(np.asarray, (values, draws.weight, draws.strata))
 
-        tasks = index_ranges(0, problem.affordable(ROUND), source.batch_size)
-        with ordered_results(task, tasks, None, local_threads(source)) as results:
-            values, weights, placed = zip(*results, strict=True)
-        return Iteration(np.hstack(values), np.hstack(weights), list(placed), len(tilt.edges) - 1)
+        batches = map_batches(observe, source, problem.affordable(ROUND))
+        values, weights, cells = zip(*(found for found, _ in batches), strict=True)
+        time_cells = len(sampler.proposal.edges) - 1
+        return Iteration(np.hstack(values), np.hstack(weights), list(cells), time_cells)
 
     def learn(self, elite: Elite, adding: bool, struggling: bool) -> None:
         """`adding` keeps the last round's elite and cells too, as its aim was the same.

@@ -38,7 +38,7 @@ class Component(NamedTuple):
 
 
 @pytree
-class Tilt:
+class Proposal:
     """A mixture of members, with all that sampling looks up. Build it with `of`.
 
     The first member is the model's own law, and any with a share of 0 come last.
@@ -62,7 +62,7 @@ class Tilt:
     logs: tuple[Floats, Floats]
 
     @classmethod
-    def of(cls, shares: Floats, edges: Floats, members: Component, region: Array) -> "Tilt":
+    def of(cls, shares: Floats, edges: Floats, members: Component, region: Array) -> "Proposal":
         rates, marks, latent = members
         raised = densities(rates, edges, region)
         # The first table carries the rates too.
@@ -80,11 +80,6 @@ class Tilt:
             aliases=(_aliases(marks), _aliases(latent)),
             logs=(np.log(factors), np.log(latent)),
         )
-
-    def under_ceiling(self, share: float) -> "Tilt":
-        """For draws from a ceiling, of which the model's own candidates are this share."""
-        region = np.ones(1) if self.region is None else self.region
-        return Tilt.of(self.shares, self.edges, self.members, share * region)
 
     @property
     def growth(self) -> Floats:

@@ -1,4 +1,8 @@
-"""The mean effect of one more event."""
+"""The add-one-point estimator as a candidate: the mean effect of one more event.
+
+Its variance does not grow with the number of events, as the score's does, and it is valid where
+the intensity is 0. It needs events that are independent of each other.
+"""
 
 from collections.abc import Iterator
 from typing import Self
@@ -8,31 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree, static
-from malliax._types import Array
-from malliax.methods.likelihood.checks import few_carriers, silence, unscorable
-from malliax.methods.likelihood.score import add_one_point_stencil, score
+from malliax._types import Bools, Floats, Numeric
+from malliax.diagnostics.concern import Concern
+from malliax.methods.likelihood.checks import few_carriers, unscorable, zero_intensity
+from malliax.methods.likelihood.one_point import add_one_point_stencil
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
-from malliax.paths.stencil import Stencil, apply, centred
+from malliax.paths.stencil import Stencil, centred
 from malliax.planning.candidate import Candidate, Outlook, Sample, Share
 from malliax.planning.survey import Survey
-from malliax.validity.concern import Concern
 
-_POINTS_IF_WIDE = 12
+# If θ has many components, each point tells only of the few that act near its time.
+_POINTS_FOR_TABLES = 12
 
 
 @pytree
 class AddedPoint(Candidate):
     """The point has a Cauchy law, whose `centre` and `scale` are fractions of the horizon.
 
-    Its tails reach the whole horizon, and a large scale makes it uniform. If `controlled`, its
-    differences from the score on smooth steps are control variates.
+    Its tails reach the whole horizon, and a large scale makes it uniform.
+    If `controlled`, its differences from the score on the test payoffs are control variates.
     """
 
-    centre: Array = np.float64(0.5)
-    scale: Array = np.float64(1e6)
+    centre: Numeric = np.float64(0.5)
+    scale: Numeric = np.float64(1e6)
     controlled: bool = static(default=False)
-    #: How many are added in turn, as each tells only of the entries of a table near it.
+    #: How many are added in turn, each in its own stratum of the horizon.
     points: int = static(default=1)
 
     share = Share.LAW
@@ -42,20 +47,20 @@ class AddedPoint(Candidate):
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         problem = survey.problem
-        # The new point is not tilted, so it would miss the rare marks that a tail may rest on.
-        if not problem.setup.process.is_poisson or problem.tilt:
+        # The new point has an ordinary mark, so it would miss the rare marks that a tail may rest on.
+        if not problem.setup.process.has_independent_events or survey.is_weighted:
             return
         # The controls have mean 0 only if the score is sound.
-        scored = silence(problem) is None and not few_carriers(problem).any()
-        if not problem.is_wide:
-            centre, spread = survey.focus
+        scored = zero_intensity(problem) is None and not few_carriers(problem).any()
+        if not problem.has_many_components:
+            centre, spread = survey.influence
             yield [cls(centre, 2 * spread, controlled=scored)]
         elif not scored:
-            yield [cls(points=_POINTS_IF_WIDE)]
+            yield [cls(points=_POINTS_FOR_TABLES)]
 
-    def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
+    def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
         """A pilot sees each entry of a large table too seldom to prefer this to a score."""
-        return np.full(len(pilot.estimate), survey.problem.is_wide)
+        return np.full(len(estimates), survey.problem.has_many_components)
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
@@ -67,10 +72,10 @@ class AddedPoint(Candidate):
     def cost(self, survey: Survey) -> float:
         return 0.1 if survey.problem.setup.separable else 0.5
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         first, last = (jnp.arctan((end - self.centre) / self.scale) for end in (0, 1))
 
-        def added(number: Array) -> Stencil:
+        def added(number: Numeric) -> Stencil:
             place = (number + path.new_event()[0]) / self.points
             z = jnp.tan(first + (last - first) * place)
             density = self.points / (self.scale * (last - first) * (1 + z * z))
@@ -84,9 +89,9 @@ class AddedPoint(Candidate):
             weights = each.weights[:, 0]
             centre = stencil.centre + stencil.weights[0] - weights.sum(axis=0)
             stencil = stencil._replace(centre=centre, weights=weights, points=each.points[:, 0])
-        estimate = apply(stencil, path.setup.pay, path.value)
+        estimate = stencil.apply(path.setup.pay, path.value)
         if not self.controlled:
             return Sample(estimate)
-        tests = centred(steps, path.setup.empty_value())
-        reference = score(path)[:, None] * tests(path.value)
-        return Sample(estimate, apply(stencil, tests, path.value) - reference)
+        tests = centred(basis, path.setup.empty_value())
+        reference = path.score[:, None] * tests(path.value)
+        return Sample(estimate, stencil.apply(tests, path.value) - reference)

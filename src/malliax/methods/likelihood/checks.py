@@ -1,4 +1,8 @@
-"""Parameters at the edge of their range, where moving them creates what no path has yet."""
+"""Parameters at the edge of their range, where moving them creates what no path has yet.
+
+A score only reweights the paths that occur. It misses a rate or a probability that rises from 0,
+and is hardly better where that is so near 0 that a pilot meets too few such draws.
+"""
 
 from typing import NamedTuple
 
@@ -6,25 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._tracing.compiler import Compiled
-from malliax._types import Array
+from malliax._types import Array, Bools
+from malliax.coordinates import Group
+from malliax.diagnostics.concern import Concern, either
 from malliax.laws.anatomy import parts
 from malliax.laws.ranges import probabilities
-from malliax.model import laws_at
 from malliax.paths.setup import Setup, Theta, value_and_derivative
 from malliax.request.problem import Problem
-from malliax.validity.concern import Concern, either
-from malliax.validity.structure import affecting
+from malliax.validity.structure import affecting, rows_affecting
 
-_GRID = (np.arange(4096) + 0.5) / 4096
-# A pilot must meet a kind of draw this often for its score to be trusted.
-_SIGHTINGS, _PILOT = 30, 6144
 
-_CHANCE = Concern(
+class ScoreTuning(NamedTuple):
+    #: Where the intensity is read, as fractions of the horizon. Midpoints avoid its steps.
+    grid: Array = (np.arange(4096) + 0.5) / 4096
+    #: A kind of draw must occur this often on a path, which is 30 times in the smallest pilot, for
+    #: its score to be trusted.
+    least_frequency: float = 30 / 6144
+
+
+TUNING = ScoreTuning()
+
+_PROBABILITY = Concern(
     "The parameter moves a weight or a probability that is at the edge of its range, 0 or 1, or so "
     "near it that the run meets too few such draws, so the score misses them.",
     ("use Auto()", "move the parameter off the edge"),
 )
-_SILENCE = Concern(
+_ZERO_INTENSITY = Concern(
     "The intensity is 0, the edge of its range, at times where it depends on the parameter, so "
     "only a one-sided derivative exists and the score misses it.",
     ("use Auto()", "use AddOnePoint()"),
@@ -46,7 +57,7 @@ class _Rates(NamedTuple):
 
 @Compiled
 def _rates(setup: Setup) -> _Rates:
-    rate, growth = value_and_derivative(lambda x: setup.event_rate(x, _GRID), setup.theta)
+    rate, growth = value_and_derivative(lambda x: setup.event_rate(x, TUNING.grid), setup.theta)
     relative = jnp.where(rate > 0, growth / rate, 0.0)
     relative /= jnp.maximum(jnp.abs(relative).max(axis=1, keepdims=True), 1e-300)
     second, fourth = (jnp.mean(rate * relative**power, axis=1) for power in (2, 4))
@@ -54,54 +65,61 @@ def _rates(setup: Setup) -> _Rates:
     return _Rates(jnp.mean((rate == 0) & (growth != 0), axis=1), carriers)
 
 
-def silence(problem: Problem) -> Concern | None:
+def zero_intensity(problem: Problem) -> Concern | None:
     """The components of θ that would create events where now there are none."""
     if not affecting(problem, "arrivals") or (
-        problem.setup.process.is_homogeneous and problem.expected_events > 0
+        problem.setup.process.constant_rate is not None and problem.expected_events > 0
     ):
         return None
     silent = np.asarray(_rates(problem.setup).silent) > 0
-    return _SILENCE.about(silent) if silent.any() else None
+    return _ZERO_INTENSITY.about(silent) if silent.any() else None
 
 
-def few_carriers(problem: Problem) -> Array:
+def few_carriers(problem: Problem) -> Bools:
     """For which components of θ the score of the times rests on events too rare for a pilot."""
-    timed = np.isin(problem.component_names, affecting(problem, "arrivals"))
-    if problem.expected_events * _PILOT < _SIGHTINGS:
+    timed = rows_affecting(problem, "arrivals")
+    if problem.expected_events < TUNING.least_frequency:
         return np.ones_like(timed)
-    if not timed.any() or problem.setup.process.is_homogeneous:
+    if not timed.any() or problem.setup.process.constant_rate is not None:
         return np.zeros_like(timed)
-    return np.asarray(_rates(problem.setup).carriers) * _PILOT < _SIGHTINGS
+    return np.asarray(_rates(problem.setup).carriers) < TUNING.least_frequency
 
 
 @Compiled
-def _smallest_chances(setup: Setup) -> dict[str, Array]:
-    def smallest(name: str) -> Array:
+def _smallest_probabilities(setup: Setup) -> dict[Group, Array]:
+    def smallest(group: Group) -> Array:
         def of(theta: Theta) -> Array:
-            return probabilities(laws_at(setup.model, {**setup.params, **theta})[name])
+            return probabilities(setup.at(theta).laws[group])
 
         value, change = value_and_derivative(of, setup.theta)
         return jnp.where(change != 0, value, jnp.inf).min(axis=1)
 
-    return {name: smallest(name) for name in setup.laws}
+    return {group: smallest(group) for group in setup.laws}
 
 
-def _rare_chance(problem: Problem) -> Concern | None:
+def _rare_probability(problem: Problem) -> Concern | None:
     """The components of θ that move a probability too close to 0 or 1."""
     laws = problem.setup.laws.values()
     if not affecting(problem, "shapes") or not any(
         x.is_discrete or "gate" in vars(x) for law in laws for x in parts(law)
     ):
         return None
-    draws = {"marks": max(problem.expected_events, 1.0), "latent": 1.0}
-    found = _smallest_chances(problem.setup).items()
-    rare = np.any([np.asarray(x) * draws[name] * _PILOT < _SIGHTINGS for name, x in found], axis=0)
-    return _CHANCE.about(rare) if rare.any() else None
+    events = max(problem.expected_events, 1.0)
+    found = _smallest_probabilities(problem.setup).items()
+    rare = np.any(
+        [
+            np.asarray(x) * (events if group.per_event else 1) < TUNING.least_frequency
+            for group, x in found
+        ],
+        axis=0,
+    )
+    return _PROBABILITY.about(rare) if rare.any() else None
 
 
 def unscorable(problem: Problem) -> Concern | None:
     """The components of θ whose effect on the law neither a score nor an added event would see."""
-    timed = np.isin(problem.component_names, affecting(problem, "arrivals"))
+    timed = rows_affecting(problem, "arrivals")
     return either(
-        _rare_chance(problem), _BURST.about(timed) if problem.has_burst and timed.any() else None
+        _rare_probability(problem),
+        _BURST.about(timed) if problem.has_burst and timed.any() else None,
     )

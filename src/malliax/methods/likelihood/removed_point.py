@@ -1,43 +1,40 @@
-"""The mean effect of one event fewer."""
+"""The remove-one-point estimator as a candidate: the mean effect of one event fewer.
+
+It is to weighted paths what an added point is to plain ones, since the event that it removes comes
+from the sampler, and so has the rare marks that a tail rests on.
+"""
 
 from collections.abc import Iterator
 from typing import Self
 
 from malliax._pytree import pytree
-from malliax._types import Array
-from malliax.methods.likelihood.checks import silence, unscorable
-from malliax.methods.likelihood.score import remove_one_point_stencil
+from malliax._types import Numeric
+from malliax.diagnostics.concern import Concern, either
+from malliax.methods.likelihood.checks import unscorable, zero_intensity
+from malliax.methods.likelihood.one_point import remove_one_point_stencil
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
-from malliax.paths.stencil import apply
 from malliax.planning.candidate import Candidate, Outlook, Sample, Share
 from malliax.planning.survey import Survey
-from malliax.validity.concern import Concern, either
 
 
 @pytree
 class RemovedPoint(Candidate):
-    """What an added point is to plain paths, for tilted ones: the event comes from the tilt.
+    """Prefers events near `centre`, by a Cauchy curve whose `scale` is a share of the horizon."""
 
-    Events near `centre` are preferred, by a Cauchy curve whose `scale` is a share of the horizon.
-    """
-
-    centre: Array
-    scale: Array
+    centre: Numeric
+    scale: Numeric
 
     share = Share.LAW
     name = "remove one point"
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        problem, tilt = survey.problem, survey.problem.tilt
-        # A tilt that thins the events shows too few of them to take away.
-        if (
-            tilt
-            and problem.setup.process.is_poisson
-            and problem.candidates * tilt.surplus.min() > -0.5
-        ):
-            centre, spread = survey.focus
+        problem = survey.problem
+        # A sampler that thins the events shows too few of them to take away.
+        thins = problem.candidates * (1 - problem.sampler.count_range[0]) > 0.5
+        if survey.is_weighted and problem.setup.process.has_independent_events and not thins:
+            centre, spread = survey.influence
             yield [cls(centre, 2 * spread)]
 
     @classmethod
@@ -45,12 +42,12 @@ class RemovedPoint(Candidate):
         return Outlook(compiling=0.4, variance=10.0, most_gain=10.0)
 
     def objection(self, survey: Survey) -> Concern | None:
-        return either(silence(survey.problem), unscorable(survey.problem))
+        return either(zero_intensity(survey.problem), unscorable(survey.problem))
 
     def cost(self, survey: Survey) -> float:
         return 0.3
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         distance = (path.events.times / path.events.horizon - self.centre) / self.scale
         stencil = remove_one_point_stencil(path, 1 / (1 + distance**2))
-        return Sample(apply(stencil, path.setup.pay, path.value))
+        return Sample(stencil.apply(path.setup.pay, path.value))

@@ -1,8 +1,14 @@
-"""A Malliavin weight."""
+"""A Malliavin weight as a candidate, with its control variates and its identity check.
 
-from dataclasses import replace
+For a smooth payoff φ, the weight's sample and pathwise autodiff have the same mean, so
+
+    Z = W φ(F) + (the boundary term for φ) − φ′(F) ∂θF
+
+has mean 0. Over a basis of φ these are control variates, which do the work of centring and
+localisation. If one has a mean far from 0, the weight is not valid for the model.
+"""
+
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,49 +16,52 @@ import numpy as np
 from malliax._pytree import pytree, static
 from malliax._tracing.dependence import read
 from malliax._tracing.frozen import Frozen
-from malliax._types import Array
+from malliax._types import Array, Bools, Numeric, PyTree
+from malliax.coordinates import TIMES, coordinates_of, placed
+from malliax.diagnostics.concern import Concern
 from malliax.methods.malliavin.directions import Direction, Field
-from malliax.methods.malliavin.end_checks import spoilt_at_an_end
+from malliax.methods.malliavin.end_checks import fails_at_an_end
 from malliax.methods.malliavin.faces import Face
 from malliax.methods.malliavin.jump_checks import broken_direction
 from malliax.methods.malliavin.weight import malliavin_stencil
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
-from malliax.paths.stencil import apply, centred, plain_stencil
-from malliax.planning.candidate import Candidate, Sample, Share
+from malliax.paths.stencil import Stencil, centred
+from malliax.planning.candidate import CHECKS, Candidate, Sample, Share
 from malliax.planning.survey import Survey
-from malliax.validity.concern import Concern
 
-#: The identity is checked on the lower, the middle and the upper steps.
-CHECKS = 3
 _ELSEWHERE = ("use Auto()", "choose another direction", "use FiniteDifference()")
 _BREAKS = Concern(
     "F, a density or the ratio ∂θF / (v·∇F) jumps as the events move along the chosen "
     "direction, as happens at a max, a window or a change of order, so the weight is not valid.",
     _ELSEWHERE,
 )
-_SPOILT = Concern(
+_AT_AN_END = Concern(
     "On some paths the direction carries flux through an end of the horizon or of a law's support, "
     "or the density falls so slowly there that the weight's variance is infinite.",
     ("use Auto()", "use Projection()", "choose another direction"),
 )
 
 
-class Weight(Candidate):
-    """Applied to a smooth step φ, a valid weight agrees in mean with pathwise autodiff.
+def grouped_checks(controls: Array) -> Array:
+    """The controls on the last axis, summed over the lower, middle and upper test payoffs."""
+    size = controls.shape[-1]
+    return controls @ np.eye(CHECKS)[np.arange(size) * CHECKS // size]
 
-    Their difference is both a control variate and a check.
-    """
+
+class Weight(Candidate):
+    """What the weights in all directions share. A subclass gives the `field`."""
 
     faces: tuple[Face, ...]
     #: 1 to subtract h(F on the empty path) from the payoff, which stops any flux where F leaves
     #: its atom.
-    centring: Array = 1.0
+    centring: Numeric = 1.0
 
     share = Share.VALUE
     name = "Malliavin weight"
-    spoilt = _SPOILT
+    checks_on_basis = True
+    failed_at_an_end = _AT_AN_END
     failed_check = Concern(
         "The identity check fails: on smooth test payoffs the weight disagrees with pathwise "
         "autodiff by {z} standard errors, so it is not valid for this model.",
@@ -68,17 +77,16 @@ class Weight(Candidate):
     def field(self) -> Field:
         raise NotImplementedError
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         stencil = malliavin_stencil(path, self.field, self.faces)
-        pathwise = plain_stencil(*path.d_param.shape, slope=path.d_param)
+        pathwise = Stencil.pathwise(path.d_param)
         value, empty = path.value, path.setup.empty_value()
-        tests = centred(steps, empty)
-        controls = apply(stencil, tests, value) - apply(pathwise, tests, value)
-        size = controls.shape[1]
+        tests = centred(basis, empty)
+        controls = stencil.apply(tests, value) - pathwise.apply(tests, value)
         return Sample(
-            apply(stencil, centred(path.setup.pay, empty, self.centring), value),
+            stencil.apply(centred(path.setup.pay, empty, self.centring), value),
             controls,
-            checks=controls @ np.eye(CHECKS)[np.arange(size) * CHECKS // size],
+            checks=grouped_checks(controls),
             fault=stencil.stuck,
             orientation=stencil.orientation,
         )
@@ -90,14 +98,15 @@ class Weight(Candidate):
         broken = broken_direction(survey.problem, self, self._may_jump(survey))
         if broken.all():
             return _BREAKS
-        spoilt = spoilt_at_an_end(survey.problem, self)
+        at_end = fails_at_an_end(survey.problem, self)
         return (
-            (_BREAKS if broken.any() else _SPOILT).about(broken | spoilt)
-            if np.any(broken | spoilt)
+            (_BREAKS if broken.any() else _AT_AN_END).about(broken | at_end)
+            if np.any(broken | at_end)
             else None
         )
 
     def _may_jump(self, survey: Survey) -> bool:
+        """Whether the direction itself may jump, whatever F does."""
         return False
 
 
@@ -108,22 +117,22 @@ class GivenWeight(Weight):
     direction: Frozen[Field]
     faces: tuple[Face, ...] = static()
     label: str = static()
-    centring: Array = 1.0
+    centring: Numeric = 1.0
 
     @property
     def field(self) -> Field:
         return self.direction.value
 
-    def describe(self, survey: Survey, rows: Array) -> str:
+    def describe(self, survey: Survey, rows: Bools) -> str:
         return f"{self.name} ({self.label})"
 
     def _may_jump(self, survey: Survey) -> bool:
         setup, field = survey.problem.setup, self.field
-        names = field.coordinates(setup) if isinstance(field, Direction) else ("times",)
+        groups = field.coordinates(setup) if isinstance(field, Direction) else (TIMES,)
         example = jax.eval_shape(partial(setup.example_events, survey.problem.width))
 
-        def velocities(_: Any, inputs: dict[str, Any]) -> list[Any]:
-            return [field.velocities(setup, replace(inputs["rest"], **inputs["moved"]))]
+        def velocities(_: object, inputs: PyTree) -> list[PyTree]:
+            return [field.velocities(setup, placed(inputs["rest"], inputs["moved"]))]
 
-        inputs = {"moved": {name: getattr(example, name) for name in names}, "rest": example}
+        inputs = {"moved": coordinates_of(example, groups), "rest": example}
         return read(velocities, {}, inputs)["moved"][0].may_jump

@@ -1,71 +1,51 @@
-"""Directions v in which to move a path's times and marks."""
+"""Directions v in which to move a path's coordinates.
+
+The weight's field is V = v ∂θF / (v·∇F), so any v will do along which F moves. A good one keeps
+v·∇F away from 0, and vanishes at the ends of the horizon and of each law's support.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from malliax import _arguments
-from malliax._types import Array, Params, Perturbation
+from malliax._types import Array, Law, Numeric, Perturbation, UserParams
 from malliax.binding import as_given
-from malliax.events import Events, select
+from malliax.coordinates import MARKS, TIMES, Coordinates, Group, masked
+from malliax.events import Events
 from malliax.laws.support import support
 from malliax.laws.transport import frame, taper
 from malliax.methods.malliavin.perturbations import parabola
+from malliax.paths.path import gradients
 from malliax.paths.setup import Setup
-
-#: A velocity for some of "times", "marks" and "latent", each with that attribute's shape.
-Velocity: TypeAlias = dict[str, Array]
 
 
 class Field(ABC):
     """One velocity for each component of F, as a function of the path."""
 
     @abstractmethod
-    def velocities(self, setup: Setup, events: Events) -> list[Velocity]: ...
+    def velocities(self, setup: Setup, events: Events) -> list[Coordinates]: ...
 
     @abstractmethod
-    def coordinates(self, setup: Setup) -> tuple[str, ...]:
-        """The attributes of `Events` that move."""
+    def coordinates(self, setup: Setup) -> tuple[Group, ...]:
+        """The groups of coordinates that move."""
 
     def is_local(self, setup: Setup, separable: bool) -> bool:
         """Whether each event's velocity depends on that event alone."""
         return True
 
 
-def masked(velocity: Velocity, events: Events) -> Velocity:
-    return {
-        name: v if name == "latent" else select(events.mask, v, 0.0) for name, v in velocity.items()
-    }
-
-
 def at_times(w: Perturbation, events: Events) -> Array:
+    """The perturbation at each of the path's times."""
     values = jax.vmap(lambda t: jnp.asarray(w(t, events.horizon), float))(events.times)
     if values.ndim != 1:
         raise ValueError(f"perturbation(t, horizon) must be one number; got {values.shape[1:]}.")
     return values
-
-
-def gradients(setup: Setup, events: Events, names: tuple[str, ...]) -> list[Velocity]:
-    """The gradient of each component of F in the named coordinates."""
-
-    def value(coordinates: Velocity) -> Array:
-        return setup.evaluate(setup.params, replace(events, **coordinates))
-
-    point, pull_back = jax.vjp(value, {name: getattr(events, name) for name in names})
-    return [masked(pull_back(row)[0], events) for row in jnp.eye(point.size)]
-
-
-def movable_laws(setup: Setup) -> tuple[str, ...]:
-    return tuple(
-        name
-        for name, law in setup.laws.items()
-        if support(law).movable and name not in setup.misdeclared
-    )
 
 
 def _components(setup: Setup) -> int:
@@ -78,11 +58,11 @@ class Shift(Field):
 
     perturbation: Perturbation
 
-    def coordinates(self, setup: Setup) -> tuple[str, ...]:
-        return ("times",)
+    def coordinates(self, setup: Setup) -> tuple[Group, ...]:
+        return (TIMES,)
 
-    def velocities(self, setup: Setup, events: Events) -> list[Velocity]:
-        return [masked({"times": -at_times(self.perturbation, events)}, events)]
+    def velocities(self, setup: Setup, events: Events) -> list[Coordinates]:
+        return [masked({TIMES: -at_times(self.perturbation, events)}, events)]
 
 
 @dataclass(frozen=True)
@@ -97,16 +77,16 @@ class Covariance(Field):
     def __post_init__(self) -> None:
         _arguments.function("weight", self.weight, "t", "horizon")
 
-    def coordinates(self, setup: Setup) -> tuple[str, ...]:
-        return ("times",)
+    def coordinates(self, setup: Setup) -> tuple[Group, ...]:
+        return (TIMES,)
 
     def is_local(self, setup: Setup, separable: bool) -> bool:
         return separable
 
-    def velocities(self, setup: Setup, events: Events) -> list[Velocity]:
+    def velocities(self, setup: Setup, events: Events) -> list[Coordinates]:
         weight = at_times(self.weight, events)
-        slopes = gradients(setup, events, ("times",))
-        return [masked({"times": weight * slope["times"]}, events) for slope in slopes]
+        slopes = gradients(setup, events, (TIMES,))
+        return [masked({TIMES: weight * slope[TIMES]}, events) for slope in slopes]
 
 
 @dataclass(frozen=True)
@@ -128,40 +108,41 @@ class Marks(Field):
         if self.weight is not None:
             _arguments.function("weight", self.weight, "t", "horizon")
 
-    def coordinates(self, setup: Setup) -> tuple[str, ...]:
-        names = movable_laws(setup)
-        if not names:
+    def coordinates(self, setup: Setup) -> tuple[Group, ...]:
+        groups = tuple(setup.movable_laws)
+        if not groups:
             raise ValueError(
                 "Marks() needs marks with a continuous law, and this model has none. Use a "
                 "direction in time, such as Malliavin(parabola), or Auto()."
             )
-        return names
+        return groups
 
     def is_local(self, setup: Setup, separable: bool) -> bool:
         return separable or not self.follows_gradient(setup)
 
     def follows_gradient(self, setup: Setup) -> bool:
         size, laws = _components(setup), setup.laws
-        one_each = all(np.prod(laws[name].shape()) == size for name in self.coordinates(setup))
+        one_each = all(np.prod(laws[x].shape()) == size for x in self.coordinates(setup))
         return self.covariance or (size > 1 and not one_each)
 
-    def velocities(self, setup: Setup, events: Events) -> list[Velocity]:
-        names, laws, size = self.coordinates(setup), setup.laws, _components(setup)
+    def velocities(self, setup: Setup, events: Events) -> list[Coordinates]:
+        groups, laws, size = self.coordinates(setup), setup.laws, _components(setup)
         if self.follows_gradient(setup):
-            slopes = gradients(setup, events, names)
-            pushes = [{n: slope[n] * frame(laws[n])[1] for n in names} for slope in slopes]
+            slopes = gradients(setup, events, groups)
+            pushes = [{x: slope[x] * frame(laws[x])[1] for x in groups} for slope in slopes]
         else:
-            pushes = [{n: _push(laws[n], k, size) for n in names} for k in range(size)]
+            pushes = [{x: _push(laws[x], k, size) for x in groups} for k in range(size)]
         return [masked(self._tapered(push, setup, events), events) for push in pushes]
 
-    def _tapered(self, push: Velocity, setup: Setup, events: Events) -> Velocity:
-        velocity = {n: taper(setup.laws[n], getattr(events, n), x) for n, x in push.items()}
-        if self.weight is not None and "marks" in velocity:
-            velocity["marks"] = (at_times(self.weight, events) * velocity["marks"].T).T
-        return velocity
+    def _tapered(self, push: Coordinates, setup: Setup, events: Events) -> Coordinates:
+        velocity = {g: taper(setup.laws[g], g.of(events), x) for g, x in push.items()}
+        if self.weight is None:
+            return velocity
+        weight = at_times(self.weight, events)
+        return {g: (weight * x.T).T if g.per_event else x for g, x in velocity.items()}
 
 
-def _push(law: Any, component: int, components: int) -> Array:
+def _push(law: Law, component: int, components: int) -> Array:
     if components == 1 and not support(law).simplex:
         return np.ones(law.shape())
     return np.eye(int(np.prod(law.shape())))[component].reshape(law.shape())
@@ -176,41 +157,42 @@ class Direction(Field):
     velocity for each of its components, along a new first axis.
     """
 
-    times: Callable[[Params, Events], Array] | None = None
-    marks: Callable[[Params, Events], Array] | None = None
+    times: Callable[[UserParams, Events], Numeric] | None = None
+    marks: Callable[[UserParams, Events], Numeric] | None = None
 
     def __post_init__(self) -> None:
         if self.times is None and self.marks is None:
             raise TypeError("Direction needs times=, marks= or both.")
-        for name, velocity in self._functions().items():
-            _arguments.function(name, velocity, "params", "events")
+        for group, velocity in self._functions().items():
+            _arguments.function(group.field, velocity, "params", "events")
 
-    def _functions(self) -> dict[str, Callable[[Params, Events], Array]]:
-        both = {"times": self.times, "marks": self.marks}
-        return {name: function for name, function in both.items() if function is not None}
+    def _functions(self) -> dict[Group, Callable[[UserParams, Events], Numeric]]:
+        both = {TIMES: self.times, MARKS: self.marks}
+        return {group: function for group, function in both.items() if function is not None}
 
-    def coordinates(self, setup: Setup) -> tuple[str, ...]:
-        if self.marks is not None and "marks" not in movable_laws(setup):
+    def coordinates(self, setup: Setup) -> tuple[Group, ...]:
+        if self.marks is not None and MARKS not in setup.movable_laws:
             raise ValueError("Direction(marks=...) needs marks with a continuous law: use times=.")
         return tuple(self._functions())
 
     def is_local(self, setup: Setup, separable: bool) -> bool:
         return False
 
-    def velocities(self, setup: Setup, events: Events) -> list[Velocity]:
+    def velocities(self, setup: Setup, events: Events) -> list[Coordinates]:
         size, stacks = _components(setup), {}
-        for name, function in self._functions().items():
-            shape = getattr(events, name).shape
-            velocity = jnp.asarray(function(as_given(setup.model, setup.params)[1], events), float)
+        params = as_given(setup.model, jax.tree.map(jnp.asarray, setup.params))[1]
+        for group, function in self._functions().items():
+            shape, velocity = group.of(events).shape, jnp.asarray(function(params, events), float)
             wanted = shape if size == 1 else (size, *shape)
             if velocity.shape != wanted:
                 raise ValueError(
-                    f"Direction's {name} must return the shape {wanted}; got {velocity.shape}."
+                    f"Direction's {group.field} must return the shape {wanted}; got "
+                    f"{velocity.shape}."
                 )
-            stacks[name] = velocity.reshape(size, *shape)
-        if "marks" in stacks and not (bounds := support(setup.laws["marks"])).simplex:
-            stacks["marks"] = jnp.where(bounds.free, stacks["marks"], 0.0)
-        return [masked({n: x[k] for n, x in stacks.items()}, events) for k in range(size)]
+            stacks[group] = velocity.reshape(size, *shape)
+            if group in setup.laws and not (bounds := support(setup.laws[group])).simplex:
+                stacks[group] = jnp.where(bounds.free, stacks[group], 0.0)
+        return [masked({g: x[k] for g, x in stacks.items()}, events) for k in range(size)]
 
 
 def as_field(perturbation: Any) -> Field:

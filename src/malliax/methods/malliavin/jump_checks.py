@@ -1,21 +1,25 @@
-"""Whether anything jumps as the events move along a direction."""
+"""Whether F, a density or the field V jumps as the events move along a direction.
+
+Integration by parts needs all three to be continuous. Paths are moved a short way along the
+direction and searched by bisection, and pairs of events are made to overtake each other.
+"""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree, static
-from malliax._types import Array
+from malliax._types import Array, Bools, Numeric, PyTree
+from malliax.coordinates import TIMES, Coordinates, displaced
 from malliax.events import Events
 from malliax.laws.anatomy import is_standard
 from malliax.laws.density import log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import frame
-from malliax.methods.malliavin.directions import Field, Velocity
+from malliax.methods.malliavin.directions import Field
 from malliax.methods.malliavin.solver import Solver
 from malliax.methods.malliavin.terms import first_order
 from malliax.paths.path import Path
@@ -25,19 +29,20 @@ from malliax.validity.probing import probe
 from malliax.validity.structure import structure
 
 
-def _longest_step(path: Path, velocity: Velocity, ordered_moves: bool) -> Array:
+def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Array:
     """How far the events can go at `velocity` while they stay inside and in order."""
     events, steps = path.events, []
-    lower: Array
-    for name, v in velocity.items():
-        x = getattr(events, name)
-        if name == "times":
+    lower: Numeric
+    upper: Numeric
+    for group, v in velocity.items():
+        x = group.of(events)
+        if group == TIMES:
             lower, upper, unit = 0.0, events.horizon, events.horizon / 10
             if not ordered_moves:
                 midpoints = (x[1:] + x[:-1]) / 2
                 lower, upper = jnp.append(0.0, midpoints), jnp.append(midpoints, upper)
         else:
-            bounds, unit = support(path.setup.laws[name]), frame(path.setup.laws[name])[1]
+            bounds, unit = support(path.setup.laws[group]), frame(path.setup.laws[group])[1]
             lower, upper = bounds.lower, bounds.upper
         room = jnp.minimum(0.9 * jnp.where(v > 0, upper - x, x - lower), 2 * unit)
         steps.append(jnp.where(v == 0, jnp.inf, room / jnp.abs(v)).min())
@@ -49,30 +54,28 @@ def _direction_breaks(path: Path, field: Field) -> Array:
     """For each component of θ, whether F, a density or V breaks as the events move along v."""
     setup, events = path.setup, path.events
     velocities = partial(field.velocities, setup)
-    keys = jax.random.split(path.draw.key_for("probe"), 3)
+    keys = jax.random.split(path.probe_key(), 3)
     options = velocities(events)
     mixture = jax.random.normal(keys[0], (len(options),))
     direction = jax.tree.map(lambda *v: jnp.tensordot(mixture, jnp.stack(v), 1), *options)
     step = _longest_step(path, direction, field.is_local(setup, path.separable))
     step = step / 4 ** jax.random.uniform(keys[1])
-    probes = {name: jax.random.normal(keys[2], v.shape) for name, v in direction.items()}
+    probes = {group: jax.random.normal(keys[2], v.shape) for group, v in direction.items()}
     empty = setup.empty_value()
 
     def curve(s: Array) -> Array:
-        moved = replace(
-            events, **{n: getattr(events, n) + s * step * v for n, v in direction.items()}
-        )
+        moved = displaced(events, direction, s * step)
         jet, first = first_order(path.jet, velocities, moved)
-        shadows = jnp.stack([sum(jnp.sum(probes[n] * v[n]) for n in v) for v in velocities(moved)])
+        projections = jnp.stack(
+            [sum(jnp.sum(probes[n] * v[n]) for n in v) for v in velocities(moved)]
+        )
         # V may jump where F leaves its atom, since payoffs are centred there.
         distance = jnp.where(jnp.isfinite(empty), jnp.abs(jet[0] - empty), 1.0).sum()
-        field_shadow = distance * (Solver(first[:, 0])(jet[1:]) @ shadows)
+        field_projection = distance * (Solver(first[:, 0])(jet[1:]) @ projections)
         intensity = moved.sum(setup.process.mean_intensity(moved.times))
-        logs = {
-            n: log_prob(law, getattr(moved, n)) for n, law in setup.laws.items() if n in direction
-        }
-        densities = [moved.sum(x) if n == "marks" else x for n, x in logs.items()]
-        return jnp.concatenate([field_shadow, jet[0], jnp.stack([intensity, *densities])])
+        laws = {group: law for group, law in setup.laws.items() if group in direction}
+        densities = [x.total(moved, log_prob(law, x.of(moved))) for x, law in laws.items()]
+        return jnp.concatenate([field_projection, jet[0], jnp.stack([intensity, *densities])])
 
     broken, size = has_break(curve), setup.flat_theta.size
     return broken[:size] | broken[size:].any()
@@ -88,9 +91,9 @@ def _breaks_at_ties(path: Path, field: Field) -> Array:
     partner = jnp.where((slots | 1) < events.count, slots ^ 1, slots)
     tied = replace(events, times=events.times[jnp.minimum(slots, partner)])
 
-    def observed(paired: Events, order: Array) -> Array:
-        speeds = [v["times"][order] for v in field.velocities(setup, paired)]
-        return setup.evaluate(setup.params, paired), jnp.stack(speeds)
+    def observed(paired: Events, order: Array) -> tuple[Array, Array]:
+        speeds = [v[TIMES][order] for v in field.velocities(setup, paired)]
+        return setup.evaluate(paired), jnp.stack(speeds)
 
     before, after = (
         observed(tied, slots),
@@ -105,7 +108,7 @@ def _breaks_at_ties(path: Path, field: Field) -> Array:
 @pytree
 class _DirectionSearch:
     #: A pytree whose `field` is the direction.
-    owner: Any
+    owner: PyTree
     along: bool = static()
     ties: bool = static()
 
@@ -115,18 +118,18 @@ class _DirectionSearch:
         return broken | _breaks_at_ties(path, field) if self.ties else broken
 
 
-def broken_direction(problem: Problem, owner: Any, rough_field: bool) -> Array:
+def broken_direction(problem: Problem, owner: PyTree, rough_field: bool) -> Bools:
     """For which components of θ a weight along `owner.field` is invalid."""
     setup, effects = problem.setup, structure(problem).coordinates
     field: Field = owner.field
     moved = field.coordinates(setup)
     along = rough_field or any(
-        bool(effects[name].value.sites)
-        or effects[name].arrivals.may_jump
-        or (name in setup.laws and not is_standard(setup.laws[name]))
-        for name in moved
+        bool(effects[group].value.sites)
+        or effects[group].arrivals.may_jump
+        or (group in setup.laws and not is_standard(setup.laws[group]))
+        for group in moved
     )
-    ties = "times" in moved and not field.is_local(setup, setup.separable)
+    ties = TIMES in moved and not field.is_local(setup, setup.separable)
     if not along and not ties:
-        return np.zeros(len(problem.component_names), bool)
+        return np.zeros(problem.dimension, bool)
     return probe(problem, _DirectionSearch(owner, along, ties)).any(axis=-1)

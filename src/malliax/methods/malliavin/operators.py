@@ -6,12 +6,14 @@ import jax.numpy as jnp
 
 from malliax import _arguments
 from malliax._precision import in_float64, to_float64, to_host, widen
-from malliax._types import Array, Params, Perturbation
+from malliax._types import Array, Perturbation, UserParams
+from malliax.coordinates import TIMES, Coordinates, masked
 from malliax.events import Events
-from malliax.methods.malliavin.directions import Velocity, at_times, masked
-from malliax.methods.malliavin.terms import along, divergence, second_order, weight
+from malliax.methods.malliavin.directions import at_times
+from malliax.methods.malliavin.terms import divergence, second_order, weight
 from malliax.model import Functional
 from malliax.parameters import chosen_names, flatten
+from malliax.paths.path import along
 from malliax.paths.setup import value_and_derivative
 
 
@@ -26,8 +28,8 @@ class WeightTerms(NamedTuple):
     weight: Array  #: W_θ: 0 where ∂θF = D_wF = 0, and NaN where D_wF alone is 0
 
 
-def _shift(perturbation: Perturbation, events: Events) -> Velocity:
-    return masked({"times": -at_times(perturbation, events)}, events)
+def _shift(perturbation: Perturbation, events: Events) -> Coordinates:
+    return masked({TIMES: -at_times(perturbation, events)}, events)
 
 
 def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> Functional:
@@ -36,7 +38,7 @@ def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> 
     _arguments.function("perturbation", perturbation, "t", "horizon")
 
     @in_float64
-    def derivative(params: Params, events: Events) -> Array:
+    def derivative(params: UserParams, events: Events) -> Array:
         flat, layout = flatten(params)
         params, events = layout(to_float64(flat)), widen(events)
 
@@ -50,7 +52,12 @@ def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> 
 
 @in_float64
 def weight_terms(
-    functional: Functional, params: Params, events: Events, *, wrt: str, perturbation: Perturbation
+    functional: Functional,
+    params: UserParams,
+    events: Events,
+    *,
+    wrt: str,
+    perturbation: Perturbation,
 ) -> WeightTerms:
     """The Malliavin weight of Theorem 2 on one path, and its five terms, all by autodiff.
 
@@ -74,7 +81,7 @@ def weight_terms(
             raise ValueError(f"functional must be a scalar for weight_terms; got {value.shape}.")
         return jnp.append(value, d_param)[:, None]
 
-    def velocities(moved: Events) -> list[Velocity]:
+    def velocities(moved: Events) -> list[Coordinates]:
         return [_shift(perturbation, moved)]
 
     terms = second_order(jet, velocities, events).stacked()

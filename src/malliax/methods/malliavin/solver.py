@@ -1,8 +1,12 @@
 """The small linear system that matches directions to the components of F."""
 
+import jax
 import jax.numpy as jnp
 
 from malliax._types import Array
+
+# A determinant below this share of its natural size is rounding error.
+_ROUNDING = 1e-13
 
 
 class Solver:
@@ -16,7 +20,7 @@ class Solver:
         self._scale = jnp.abs(slopes).max(axis=1)
         unit_rows = slopes / jnp.where(self._scale > 0, self._scale, 1.0)[:, None]
         self.determinant, self._inverse = _invert(unit_rows)
-        rounding = 1e-13 * jnp.prod(jnp.abs(unit_rows).max(axis=0))
+        rounding = _ROUNDING * jnp.prod(jnp.abs(unit_rows).max(axis=0))
         self.singular = jnp.abs(self.determinant) <= rounding
 
     def __call__(self, b: Array) -> Array:
@@ -25,19 +29,20 @@ class Solver:
         return jnp.where(self.singular, 0.0, a)
 
 
-def _invert(matrix: Array) -> tuple[Array, Array]:
+def _invert(matrix: Array) -> tuple[jax.Array, jax.Array]:
     """The determinant and inverse, by Gauss–Jordan steps that vectorise across paths.
 
     LAPACK would make one call for each path, and keep batches from running side by side.
     """
     size = len(matrix)
-    rows, determinant = list(jnp.hstack([matrix, jnp.eye(size)])), jnp.ones(())
+    table, determinant = jnp.hstack([matrix, jnp.eye(size)]), jnp.ones(())
+    rows = jnp.arange(size)[:, None]
     for k in range(size):
-        for j in range(k + 1, size):
-            swap = jnp.abs(rows[j][k]) > jnp.abs(rows[k][k])
-            rows[k], rows[j] = jnp.where(swap, rows[j], rows[k]), jnp.where(swap, -rows[k], rows[j])
-        pivot = rows[k][k]
+        best = k + jnp.argmax(jnp.abs(table[k:, k]))
+        pivot_row = jnp.where(rows == best, table, 0.0).sum(axis=0)
+        # The row that gives way changes its sign, which keeps the determinant's.
+        table, pivot = jnp.where(rows == best, -table[k], table), pivot_row[k]
         determinant *= pivot
-        unit = rows[k] / jnp.where(pivot == 0, 1.0, pivot)
-        rows = [unit if j == k else row - row[k] * unit for j, row in enumerate(rows)]
-    return determinant, jnp.stack(rows)[:, size:]
+        unit = pivot_row / jnp.where(pivot == 0, 1.0, pivot)
+        table = jnp.where(rows == k, unit, table - table[:, k : k + 1] * unit)
+    return determinant, table[:, size:]

@@ -6,24 +6,22 @@ equation (25) of the main paper.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from malliax._types import Array
+from malliax._types import Array, PyTree
+from malliax.coordinates import Coordinates, masked
 from malliax.events import Events
-from malliax.methods.malliavin.directions import Velocity, masked
 from malliax.methods.malliavin.solver import Solver
+from malliax.paths.path import along
 
-Velocities: TypeAlias = Callable[[Events], list[Velocity]]
+Velocities: TypeAlias = Callable[[Events], list[Coordinates]]
 
-
-def along(function: Callable[[Events], Any], events: Events, velocity: Velocity) -> tuple[Any, Any]:
-    """`function(events)`, and its rate of change when the events move at `velocity`."""
-    start = {name: getattr(events, name) for name in velocity}
-    return jax.jvp(lambda moved: function(replace(events, **moved)), (start,), (velocity,))
+# Up to this many directions are written out, which lets XLA fuse them. More run in a loop, since
+# the second derivatives would make a program that grows as their square.
+_MOST_UNROLLED = 4
 
 
 class Terms(NamedTuple):
@@ -33,33 +31,41 @@ class Terms(NamedTuple):
     """
 
     jet: Array  # (1 + P, M)
-    first: Array  # (K, 1 + P, M)
-    second: Array  # (K, K, M)
+    first: PyTree  # (K, 1 + P, M)
+    second: PyTree  # (K, K, M)
 
     def stacked(self) -> "Terms":
         return Terms(*map(jnp.asarray, self))
 
 
+def _along_each(
+    function: Callable[[Events], PyTree], events: Events, velocities: list[Coordinates]
+) -> list[tuple[PyTree, PyTree]]:
+    if len(velocities) <= _MOST_UNROLLED:
+        return [along(function, events, velocity) for velocity in velocities]
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *velocities)
+    pairs = jax.lax.map(lambda velocity: along(function, events, velocity), stacked)
+    return [jax.tree.map(lambda x, k=k: x[k], pairs) for k in range(len(velocities))]
+
+
 def _slopes(
     jet: Callable[[Events], Array], velocities: Velocities, events: Events
 ) -> tuple[Array, list[Array]]:
-    pairs = [along(jet, events, velocity) for velocity in velocities(events)]
+    pairs = _along_each(jet, events, velocities(events))
     return pairs[0][0], [change for _, change in pairs]
 
 
 def first_order(
     jet: Callable[[Events], Array], velocities: Velocities, events: Events
 ) -> tuple[Array, Array]:
+    """The jet, and its derivative along each direction, with shape (K, 1 + P, M)."""
     value, first = _slopes(jet, velocities, events)
     return value, jnp.stack(first)
 
 
 def second_order(jet: Callable[[Events], Array], velocities: Velocities, events: Events) -> Terms:
     """The terms with lists for their axes of directions. Stacking them now would block fusion."""
-    pairs = [
-        along(lambda moved: _slopes(jet, velocities, moved), events, velocity)
-        for velocity in velocities(events)
-    ]
+    pairs = _along_each(lambda moved: _slopes(jet, velocities, moved), events, velocities(events))
     value, first = pairs[0][0]
     return Terms(value, first, [[x[0] for x in change[1]] for _, change in pairs])
 
@@ -68,12 +74,12 @@ def divergence(velocities: Velocities, events: Events, key: Array | None) -> Arr
     """The divergence of each direction, at a cost linear in the number of events.
 
     If each event's velocity depends on that event alone (`key` is None), one tangent for each
-    component of an event gives the whole diagonal of the Jacobian. Otherwise one tangent of
-    random signs gives an unbiased estimate of its trace.
+    component of an event gives the whole diagonal of the Jacobian. Otherwise this is Hutchinson's
+    trace estimator: E[εᵀJε] = tr J for a tangent ε of random signs.
     """
-    shapes = {name: v.shape for name, v in velocities(events)[0].items()}
+    shapes = {group: v.shape for group, v in velocities(events)[0].items()}
 
-    def quadratic_form(probe: Velocity) -> Array:
+    def quadratic_form(probe: Coordinates) -> Array:
         probe = masked(probe, events)
         changes = along(velocities, events, probe)[1]
         return jnp.stack([sum(jnp.sum(probe[n] * change[n]) for n in probe) for change in changes])
@@ -83,11 +89,11 @@ def divergence(velocities: Velocities, events: Events, key: Array | None) -> Arr
         signs = zip(keys, shapes.items(), strict=True)
         return quadratic_form({n: jax.random.rademacher(k, s, float) for k, (n, s) in signs})
     total = jnp.zeros(())
-    for name, shape in shapes.items():
-        row = jnp.zeros(shape if name == "latent" else shape[1:])
+    for group, shape in shapes.items():
+        row = jnp.zeros(shape[1:] if group.per_event else shape)
         basis = jnp.eye(row.size).reshape(-1, *row.shape)
         probes = jax.vmap(jnp.broadcast_to, (0, None))(basis, shape)
-        total += jax.vmap(quadratic_form)({name: probes}).sum(axis=0)
+        total += jax.vmap(quadratic_form)({group: probes}).sum(axis=0)
     return total
 
 

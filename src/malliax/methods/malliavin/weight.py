@@ -6,32 +6,31 @@ import jax
 import jax.numpy as jnp
 
 from malliax._types import Array
+from malliax.coordinates import Coordinates
 from malliax.events import Events
-from malliax.laws.density import log_prob
 from malliax.laws.support import support
 from malliax.methods.malliavin.directions import Field
 from malliax.methods.malliavin.faces import Face, event_on
 from malliax.methods.malliavin.solver import Solver
 from malliax.methods.malliavin.terms import (
     Terms,
-    along,
     divergence,
     first_order,
     second_order,
     weight,
 )
-from malliax.paths.path import Path
-from malliax.paths.stencil import Stencil, plain_stencil
+from malliax.paths.path import Path, along
+from malliax.paths.stencil import Stencil
 
 
 def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Stencil:
     """∂θE[h(F)] = E[h(F) W] + the flux of h(F) V through each face, for F's own share of θ."""
     setup = path.setup
     velocities = partial(field.velocities, setup)
-    probe_key = None if field.is_local(setup, path.separable) else path.draw.key_for("probe")
+    probe_key = None if field.is_local(setup, path.separable) else path.probe_key()
 
     def linear_terms(events: Events) -> tuple[Terms, Array]:
-        drifts = [along(partial(_log_density, path), events, v)[1] for v in velocities(events)]
+        drifts = [along(setup.log_density, events, v)[1] for v in velocities(events)]
         spread = divergence(velocities, events, probe_key) + jnp.stack(drifts)
         return second_order(path.jet, velocities, events), spread
 
@@ -39,7 +38,7 @@ def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Sten
     terms = terms.stacked()
     solver, d_param = Solver(terms.first[:, 0]), terms.jet[1:]
     path.value, path.d_param = terms.jet[0], d_param
-    stencil = plain_stencil(
+    stencil = Stencil.of(
         *d_param.shape,
         centre=weight(terms, divergences),
         # An atom of F that no direction moves follows θ as a whole, which the pathwise term sees.
@@ -54,16 +53,9 @@ def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Sten
     return stencil._replace(points=points, weights=weights)
 
 
-def _log_density(path: Path, events: Events) -> Array:
-    total, laws = path.setup.process.log_density(events), path.setup.laws
-    if "marks" in laws:
-        total += events.sum(log_prob(laws["marks"], events.marks))
-    return total + log_prob(laws["latent"], events.latent) if "latent" in laws else total
-
-
 def _on_atom(path: Path, terms: Terms) -> Array:
-    latent, value = path.setup.laws.get("latent"), terms.jet[0]
-    if latent is not None and support(latent).movable:
+    value, laws = terms.jet[0], path.setup.laws
+    if any(not group.per_event and support(law).movable for group, law in laws.items()):
         return jnp.asarray(False)
     # With a discrete latent variable, each of its values gives the empty path its own atom.
     empty = path.setup.empty_value()
@@ -72,21 +64,15 @@ def _on_atom(path: Path, terms: Terms) -> Array:
 
 
 def _flux(
-    path: Path, field: Field, terms: Terms, time: Array, mark: Array, normal: dict[str, Array]
+    path: Path, field: Field, terms: Terms, time: Array, mark: Array, normal: Coordinates
 ) -> tuple[Array, Array]:
     """F with an event added on a face, and the rate at which V carries such events outward."""
-    setup, process = path.setup, path.setup.process
+    setup = path.setup
     velocities = partial(field.velocities, setup)
     slopes = partial(first_order, path.jet, velocities)
     (jet, first), events, slot = path.with_event(slopes, (terms.jet, terms.first), time, mark)
     outward = jnp.stack(
-        [
-            sum(jnp.sum(normal[name] * v[name][slot]) for name in v if name in normal)
-            for v in velocities(events)
-        ]
+        [sum(jnp.sum(normal[x] * v[x][slot]) for x in v if x in normal) for v in velocities(events)]
     )
-    if process.is_poisson:
-        intensity = process.mean_intensity(time)
-    else:
-        intensity = jnp.exp(process.log_density(events) - process.log_density(path.events))
+    intensity = setup.process.papangelou_intensity(path.events, events, time)
     return jet[0], intensity * (Solver(first[:, 0])(jet[1:]) * outward).sum(axis=-1)

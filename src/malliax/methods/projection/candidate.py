@@ -7,19 +7,20 @@ from typing import Self
 import numpy as np
 
 from malliax._pytree import pytree
-from malliax._types import Array
+from malliax._types import Bools, Floats
+from malliax.coordinates import MARKS, TIMES
+from malliax.diagnostics.concern import Concern
+from malliax.diagnostics.review import is_heavy_tailed
 from malliax.methods.projection.checks import spoilt_line
 from malliax.methods.projection.crossings import project
 from malliax.methods.projection.directions import line_directions
 from malliax.methods.projection.line import LineDirection
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
-from malliax.paths.stencil import apply, plain_stencil
+from malliax.paths.stencil import Stencil
 from malliax.planning.candidate import Candidate, Outlook, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.results.moments import Moments
-from malliax.validity.concern import Concern
-from malliax.validity.review import is_heavy_tailed
 from malliax.validity.steps import Steps
 
 
@@ -42,41 +43,36 @@ class Projected(Candidate):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        if (
-            survey.problem.components == 1
-            and set(survey.active_coordinates) - {"times"}
-            and survey.steps
-        ):
+        if survey.problem.value_size == 1 and survey.active_laws and survey.steps:
             yield [cls(direction, survey.steps) for direction in line_directions(survey)]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
         return Outlook(compiling=0.7, variance=0.2)
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         levels, heights, _, sides = self.steps
         crossings = project(path, self.direction, levels, sides)
         estimate = crossings.density * crossings.d_param
         if heights is not None:
-            pathwise = plain_stencil(*path.d_param.shape, slope=path.d_param)
-            estimate = estimate @ heights + apply(pathwise, path.setup.pay, path.value)
+            pathwise = Stencil.pathwise(path.d_param)
+            estimate = estimate @ heights + pathwise.apply(path.setup.pay, path.value)
         return Sample(estimate, fault=crossings.fault | self.steps.excludes(path.value))
 
     def objection(self, survey: Survey) -> Concern | None:
         return spoilt_line(survey.problem, self.direction)
 
-    def is_doubtful(self, survey: Survey, pilot: Sample) -> Array:
+    def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
         """True where F's slope along the line comes near 0. A far threshold alone is no reason."""
-        common = Moments.of(pilot.payoff).effective_count > pilot.estimate.shape[-1] / 100
-        return np.any(is_heavy_tailed(Moments.of(pilot.estimate)) & common, axis=1)
+        common = Moments.of(payoffs).effective_count > estimates.shape[-1] / 100
+        return np.any(is_heavy_tailed(Moments.of(estimates)) & common, axis=1)
 
     def cost(self, survey: Survey) -> float:
         return 0.5 + 1.5 * len(self.steps.levels)
 
-    def describe(self, survey: Survey, rows: Array) -> str:
-        names = {"marks": "marks", "latent": "latent variable"}
+    def describe(self, survey: Survey, rows: Bools) -> str:
         moved = " and ".join(
-            names[n] for n, axis in self.direction.axes.items() if np.any(axis.speed)
+            n.label for n, axis in self.direction.axes.items() if np.any(axis.speed)
         )
         if self.direction.window is None:
             return f"projection along the {moved}"
@@ -94,11 +90,11 @@ class WindowedProjection(Projected):
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         for plain, *_ in Projected.propose(survey):
             if (
-                "marks" in plain.direction.axes
-                and "times" in survey.active_coordinates
-                and survey.focus[1] < 0.08
+                MARKS in plain.direction.axes
+                and TIMES in survey.active_coordinates
+                and survey.influence.spread < 0.08
             ):
-                centre, spread = survey.focus
+                centre, spread = survey.influence
                 windows = (np.array([centre, 1 / (scale * spread)]) for scale in (1, 3))
                 yield [cls(replace(plain.direction, window=x), plain.steps) for x in windows]
 

@@ -1,6 +1,5 @@
 """Whether projecting along a line misses a part of the derivative."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,12 +9,12 @@ import numpy as np
 from malliax._precision import is_floating
 from malliax._pytree import pytree
 from malliax._types import Array
+from malliax.coordinates import TIMES, Coordinates, coordinates_of, placed
+from malliax.diagnostics.concern import Concern
 from malliax.laws.support import support
-from malliax.methods.malliavin.terms import along
 from malliax.methods.projection.line import Line, LineDirection
-from malliax.paths.path import Path
+from malliax.paths.path import Path, along
 from malliax.request.problem import Problem
-from malliax.validity.concern import Concern
 from malliax.validity.evidence import JumpSearchResult, examine
 from malliax.validity.probing import probe
 from malliax.validity.structure import structure
@@ -48,12 +47,12 @@ class SlopeProbe:
 
     def __call__(self, path: Path) -> Slopes:
         setup, events, line = path.setup, path.events, Line(path, self.direction)
-        slope = jax.jvp(lambda s: setup.evaluate(setup.params, line.at(s))[0], (0.0,), (1.0,))[1]
-        keys = jax.random.split(path.draw.key_for("probe"), 3)
-        push = {"times": jax.random.uniform(keys[0], events.times.shape)}
-        for key, (name, law) in zip(keys[1:], setup.laws.items(), strict=False):
-            if is_floating(x := getattr(events, name)):
-                push[name] = jax.random.uniform(key, x.shape) * ~support(law).atomic
+        slope = jax.jvp(lambda s: setup.evaluate(line.at(s))[0], (0.0,), (1.0,))[1]
+        keys = jax.random.split(path.probe_key(), 3)
+        push = {TIMES: jax.random.uniform(keys[0], events.times.shape)}
+        for key, (group, law) in zip(keys[1:], setup.laws.items(), strict=False):
+            if is_floating(x := group.of(events)):
+                push[group] = jax.random.uniform(key, x.shape) * ~support(law).atomic
         jet, change = along(path.jet, events, push)
         return Slopes(slope, change[0, 0] != 0, jet[1:, 0] != 0, path.count)
 
@@ -64,16 +63,16 @@ class _JumpSearch:
 
     def __call__(self, path: Path) -> JumpSearchResult:
         setup, line = path.setup, Line(path, self.direction)
-        keys = jax.random.split(path.draw.key_for("probe"), 3)
+        keys = jax.random.split(path.probe_key(), 3)
         end = line.ends[jax.random.bernoulli(keys[0]).astype(int)]
         length = jnp.minimum(line.spread * 8 ** (2 * jax.random.uniform(keys[1]) - 1), jnp.abs(end))
 
-        def point(distance: Array) -> dict[str, Array]:
+        def point(distance: Array) -> Coordinates:
             moved = line.at(jnp.sign(end) * distance)
-            return {name: getattr(moved, name) for name in self.direction.axes}
+            return coordinates_of(moved, self.direction.axes)
 
-        def value(moved: dict[str, Array]) -> list[Array]:
-            return [setup.evaluate(setup.params, replace(path.events, **moved))]
+        def value(moved: Coordinates) -> list[Array]:
+            return [setup.evaluate(placed(path.events, moved))]
 
         return examine(value, point, length, keys[2])
 
@@ -83,20 +82,20 @@ def spoilt_line(
 ) -> Concern | None:
     """What the samples themselves cannot show. They watch for bends and failed searches."""
     effects = structure(problem).coordinates
-    if any(effects[name].value.may_jump for name in direction.axes):
+    if any(effects[group].value.may_jump for group in direction.axes):
         seen = probe(problem, _JumpSearch(direction))
         if seen.jumps.any() or seen.breaks.any():
             return _JUMPS
     laws = problem.setup.laws
     left_still = [
-        name
-        for name, law in laws.items()
+        group
+        for group, law in laws.items()
         if np.any(
             ~support(law).atomic
-            & (direction.axes[name].speed == 0 if name in direction.axes else True)
+            & (direction.axes[group].speed == 0 if group in direction.axes else True)
         )
     ]
-    if not any(effects[name].value for name in ("times", *left_still)):
+    if not any(effects[group].value for group in (TIMES, *left_still)):
         return None
     slopes = probe(problem, SlopeProbe(direction))
     stuck = np.any(

@@ -47,13 +47,13 @@ def project(
     """The crossings of the path's line with each of the `levels`.
 
     Args:
-        sides: Under a tilt, 1 or −1 for a level whose upper or lower side is rare, and else 0.
+        sides: With weights, 1 or −1 for a level whose upper or lower side is rare, and else 0.
         speeds: Of shape (P, L). It stands in for ∂θF if it is the levels that move instead.
     """
     setup, line = path.setup, Line(path, direction)
 
     def value(s: Array) -> Array:
-        return setup.evaluate(setup.params, line.at(s))[0]
+        return setup.evaluate(line.at(s))[0]
 
     first, last = jax.lax.map(value, line.ends)
     sign = jnp.where(last < first, -1.0, 1.0)

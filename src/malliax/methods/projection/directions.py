@@ -8,6 +8,7 @@ import numpy as np
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array
+from malliax.coordinates import Group
 from malliax.laws.chart import Chart, Span, spans, to_underlying, underlying
 from malliax.laws.density import sample
 from malliax.methods.projection.checks import SlopeProbe
@@ -25,45 +26,45 @@ _LIGHT_KURTOSIS = 12
 
 @pytree
 class _Spans:
-    by_name: tuple[tuple[str, tuple[Span, ...]], ...] = static()
+    by_group: tuple[tuple[Group, tuple[Span, ...]], ...] = static()
 
 
 @Compiled
-def _coordinates(setup: Setup, kinds: _Spans) -> dict[str, Array]:
+def _coordinates(setup: Setup, kinds: _Spans) -> dict[Group, Array]:
     def draw(law: Array, own: tuple[Span, ...]) -> Array:
         draws = sample(law, key_from(np.ones(2, np.uint32)), (_DRAWS,))
         return Chart(underlying(law), own).coordinate(to_underlying(law, draws))
 
-    return {name: draw(setup.laws[name], own) for name, own in kinds.by_name}
+    return {group: draw(setup.laws[group], own) for group, own in kinds.by_group}
 
 
 def line_directions(survey: Survey) -> list[LineDirection]:
     """One that moves everything, and if there are both, one each for the marks and latent."""
     setup = survey.problem.setup
-    laws = {name: law for name, law in setup.laws.items() if name in survey.active_coordinates}
-    kinds = {name: own for name, law in laws.items() if any(own := spans(underlying(law)))}
+    laws = {group: law for group, law in setup.laws.items() if group in survey.active_coordinates}
+    kinds = {group: own for group, law in laws.items() if any(own := spans(underlying(law)))}
     if not kinds:
         return []
     axes, heavy = {}, False
-    for name, z in jax.tree.map(
+    for group, z in jax.tree.map(
         np.asarray, _coordinates(setup.model_only(), _Spans(tuple(kinds.items())))
     ).items():
-        free, mean = np.reshape(kinds[name], z.shape[1:]) != Span.FIXED, z.mean(axis=0)
+        free, mean = np.reshape(kinds[group], z.shape[1:]) != Span.FIXED, z.mean(axis=0)
         squares = np.square(z - mean)
         variance = np.where(free, squares.mean(axis=0), 1.0)
         heavy |= bool(np.any(np.square(squares).mean(axis=0) > _LIGHT_KURTOSIS * variance**2))
-        axes[name] = GroupDirection(1.0 * free, mean, np.sqrt(variance), kinds[name])
+        axes[group] = GroupDirection(1.0 * free, mean, np.sqrt(variance), kinds[group])
     # F is often close to linear in a positive mark, and so exponential in its logarithm.
-    scaled = all(set(spans(laws[name])) <= {Span.FIXED, Span.ABOVE} for name in kinds)
+    scaled = all(set(spans(laws[group])) <= {Span.FIXED, Span.ABOVE} for group in kinds)
     direction = LineDirection(axes, None, np.float64(_FAR if heavy else _NEAR), np.float64(scaled))
     if sum(axis.speed.sum() for axis in axes.values()) == 1:
         return [direction]
     speeds = _by_influence(survey, direction)
-    options = [speeds, *({name: speeds[name]} for name in speeds if len(speeds) > 1)]
+    options = [speeds, *({group: speeds[group]} for group in speeds if len(speeds) > 1)]
     return [_with_speeds(direction, x) for x in options if any(map(np.any, x.values()))]
 
 
-def _with_speeds(direction: LineDirection, speeds: dict[str, Array]) -> LineDirection:
+def _with_speeds(direction: LineDirection, speeds: dict[Group, Array]) -> LineDirection:
     fastest = max(np.abs(x).max() for x in speeds.values())
     axes = {
         n: replace(x, speed=speeds.get(n, 0 * x.speed) / fastest) for n, x in direction.axes.items()
@@ -72,15 +73,15 @@ def _with_speeds(direction: LineDirection, speeds: dict[str, Array]) -> LineDire
     return replace(direction, axes=axes, growth=direction.growth * aligned)
 
 
-def _by_influence(survey: Survey, direction: LineDirection) -> dict[str, Array]:
+def _by_influence(survey: Survey, direction: LineDirection) -> dict[Group, Array]:
     """F's typical slope in each coordinate times its variance, which is best for a linear F."""
-    speeds = {name: np.zeros(np.shape(axis.speed)) for name, axis in direction.axes.items()}
-    for name, axis in direction.axes.items():
+    speeds = {group: np.zeros(np.shape(axis.speed)) for group, axis in direction.axes.items()}
+    for group, axis in direction.axes.items():
         for index in map(tuple, np.argwhere(axis.speed)):
             unit = np.zeros(np.shape(axis.speed))
             unit[index] = 1.0
-            found = probe(survey.problem, SlopeProbe(_with_speeds(direction, {name: unit})), 1)
-            slopes = found.along_line / (np.maximum(found.count, 1) if name == "marks" else 1)
+            found = probe(survey.problem, SlopeProbe(_with_speeds(direction, {group: unit})), 1)
+            slopes = found.along_line / (np.maximum(found.count, 1) if group.per_event else 1)
             if len(slopes := slopes[np.isfinite(slopes) & (slopes != 0)]):
-                speeds[name][index] = np.median(slopes) * axis.deviation[index] ** 2
+                speeds[group][index] = np.median(slopes) * axis.deviation[index] ** 2
     return speeds

@@ -1,6 +1,5 @@
 """A line through a path, in the unconstrained coordinates of its marks and latent variable."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,8 @@ import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._types import Array
-from malliax.events import Events, select
+from malliax.coordinates import Group, placed
+from malliax.events import Events
 from malliax.laws.chart import Chart, Span, from_underlying, to_underlying, underlying
 from malliax.laws.density import log_prob
 from malliax.paths.path import Path
@@ -42,7 +42,7 @@ class LineDirection:
         growth: κ, if F is expected to grow as exp(κs) along it. It only speeds up the search.
     """
 
-    axes: dict[str, GroupDirection]
+    axes: dict[Group, GroupDirection]
     window: Array
     reach: Array
     growth: Array
@@ -66,25 +66,26 @@ class Line:
     def __init__(self, path: Path, direction: LineDirection) -> None:
         self._events, self._laws, self._movers = path.events, path.setup.laws, {}
         precision, pull, fastest = jnp.zeros(3)
-        for name, axis in direction.axes.items():
-            law, speed = self._laws[name], axis.speed
+        for group, axis in direction.axes.items():
+            law, speed = self._laws[group], axis.speed
             chart, start = (
                 Chart(underlying(law), axis.spans),
-                to_underlying(law, getattr(path.events, name)),
+                to_underlying(law, group.of(path.events)),
             )
-            if name == "marks" and direction.window is not None:
+            if group.per_event and direction.window is not None:
                 distance = (
                     path.events.times / path.events.horizon - direction.window[0]
                 ) * direction.window[1]
                 speed = speed / (1 + distance**2).reshape(-1, *(1,) * np.ndim(speed))
-            self._movers[name] = _Mover(chart, start, speed)
+            self._movers[group] = _Mover(chart, start, speed)
             weight = jnp.broadcast_to(speed / axis.deviation**2, start.shape)
-            precision += self._total(name, weight * speed)
-            pull += self._total(name, weight * (chart.coordinate(start) - axis.mean))
+            precision += group.total(self._events, weight * speed)
+            pull += group.total(self._events, weight * (chart.coordinate(start) - axis.mean))
             bounded = np.reshape(axis.spans, law.shape()) > Span.LINE
             if bounded.any():
                 fastest = jnp.maximum(
-                    fastest, jnp.max(self._real(name, jnp.abs(speed) * bounded + 0 * start, 0.0))
+                    fastest,
+                    jnp.max(group.masked(self._events, jnp.abs(speed) * bounded + 0 * start, 0.0)),
                 )
         precision = jnp.where(precision > 0, precision, 1.0)
         self.centre, self.spread = -pull / precision, precision**-0.5
@@ -93,33 +94,28 @@ class Line:
             [jnp.minimum(self.centre - half, 0.0), jnp.maximum(self.centre + half, 0.0)]
         )
 
-    def _real(self, name: str, x: Array, padding: Array) -> Array:
-        return select(self._events.mask, x, padding) if name == "marks" else x
-
-    def _total(self, name: str, x: Array) -> Array:
-        return self._real(name, x, 0.0).sum()
-
     def at(self, s: Array) -> Events:
         moved = {}
-        for name, (chart, start, speed) in self._movers.items():
-            point = from_underlying(self._laws[name], chart.shifted(start, s * speed)[0])
-            moved[name] = self._real(name, point, getattr(self._events, name))
-        return replace(self._events, **moved)
+        for group, (chart, start, speed) in self._movers.items():
+            point = from_underlying(self._laws[group], chart.shifted(start, s * speed)[0])
+            moved[group] = group.masked(self._events, point, group.of(self._events))
+        return placed(self._events, moved)
 
     def _log_density(self, s: Array) -> Array:
         total = 0.0
-        for name, (chart, start, speed) in self._movers.items():
+        for group, (chart, start, speed) in self._movers.items():
             point, stretch = chart.shifted(start, s * speed)
-            law = underlying(self._laws[name])
+            law = underlying(self._laws[group])
             each = log_prob(law, point) + stretch.sum(axis=tuple(range(-len(law.shape()), 0)))
-            total += self._total(name, each)
+            total += group.total(self._events, each)
         return total
 
     def density_from_side(self, places: Array, sides: Array) -> Array:
         """Like `density`, but only a path just beyond each place, on its side of ±1, counts.
 
-        Those are the paths that a tilt makes common. Any kernel that is fixed on the line keeps the
-        estimate unbiased, and this one is about as long as the density takes to fall.
+        Those are the paths that a sampler for a tail makes common. Any kernel that is fixed on the
+        line keeps the estimate unbiased, and this one is about as long as the density takes to
+        fall.
         """
         step = 0.01 * self.spread
         points = jnp.concatenate([jnp.zeros(1), places, places + sides * step])

@@ -1,11 +1,11 @@
 """What a parameter does to the payoff itself, as a discount rate or a strike does."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Self
 
 from malliax._pytree import pytree
 from malliax._types import Array
+from malliax.diagnostics.concern import Concern
 from malliax.methods.projection.candidate import Projected
 from malliax.methods.projection.checks import spoilt_line
 from malliax.methods.projection.crossings import project
@@ -14,8 +14,7 @@ from malliax.paths.path import Path
 from malliax.paths.setup import value_and_derivative
 from malliax.planning.candidate import Candidate, Outlook, Sample, Share
 from malliax.planning.survey import Survey
-from malliax.validity.concern import Concern
-from malliax.validity.jumps import moved_steps
+from malliax.validity.parameter_jumps import moved_steps
 from malliax.validity.steps import step_drifts
 
 
@@ -23,7 +22,7 @@ def _slope(path: Path) -> Array:
     setup = path.setup
 
     def pay(theta: Array) -> Array:
-        return replace(setup, params={**setup.params, **theta}).pay(path.value)
+        return setup.at(theta).pay(path.value)
 
     return value_and_derivative(pay, setup.theta)[1]
 
@@ -37,7 +36,7 @@ class PayoffSlope(Candidate):
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         yield [cls()]
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         return Sample(_slope(path))
 
     def objection(self, survey: Survey) -> Concern | None:
@@ -64,7 +63,7 @@ class MovingSteps(Projected):
         # Where the plain slope is valid, this adds only zeros to it.
         return Outlook(compiling=0.7, variance=0.2, most_gain=1.0)
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         crossings = project(path, self.direction, self.steps.levels, self.steps.sides, -self.drifts)
         estimate = (crossings.density * crossings.d_param) @ self.steps.heights + _slope(path)
         return Sample(estimate, fault=crossings.fault | self.steps.excludes(path.value))

@@ -40,7 +40,7 @@ def _passed(values: Floats, weights: Floats, side: float, shares: Array) -> Floa
     return values[order[np.minimum(places, len(values) - 1)]]
 
 
-def with_tilt(problem: Problem) -> Problem:
+def with_tail_sampler(problem: Problem) -> Problem:
     """For the levels that lie far in a tail, if there are any."""
     above, is_shortfall = tail_probabilities(problem), isinstance(problem.measure, Shortfall)
     thin = above < _THIN_FOR_SHORTFALL if is_shortfall else np.minimum(above, 1 - above) < _THIN
@@ -62,7 +62,7 @@ def with_tilt(problem: Problem) -> Problem:
         return np.array(rows)
 
     goals = Goals(origin, sides[:, None] / spread, ray, np.full(len(ray), np.inf), worth)
-    return replace(problem, tilt=search(problem, goals, not thin.all()))
+    return replace(problem, sampler=search(problem, goals, not thin.all()) or problem.sampler)
 
 
 def bracket(problem: Problem) -> Floats:
@@ -128,7 +128,11 @@ def read_quantile(levels: Floats, tails: Moments, above: float) -> Reading:
 
 def with_payoff(problem: Problem, payoff: AtLevels, usual: Array) -> Problem:
     """A mean in place of the measure. `usual` broadcasts against the payoff's levels."""
-    usual = np.broadcast_to(usual, payoff.levels.shape).ravel() * 1.0 if problem.tilt else None
+    usual = (
+        np.broadcast_to(usual, payoff.levels.shape).ravel() * 1.0
+        if problem.sampler.is_weighted
+        else None
+    )
     setup = replace(problem.setup, payoff=payoff, payoff_baseline=usual)
     return replace(problem, setup=setup, payoff_shape=payoff.levels.shape, measure=None)
 

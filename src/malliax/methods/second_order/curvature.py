@@ -6,7 +6,6 @@ second derivative then has the sample h(F) (D_b A_a + A_a A_b), as long as no fl
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from malliax._types import Array
-from malliax.methods.likelihood.score import score
-from malliax.methods.malliavin.directions import Field, Velocity
+from malliax.coordinates import Coordinates, displaced
+from malliax.methods.malliavin.directions import Field
 from malliax.methods.malliavin.solver import Solver
 from malliax.methods.malliavin.terms import first_order
 from malliax.methods.malliavin.weight import malliavin_stencil
@@ -52,26 +51,25 @@ class Curvature(NamedTuple):
         return self.second[..., None] * paid(zero) + mixed + mixed.swapaxes(0, 1) + bends
 
 
-def _moved(path: Path, offset: Array, push: Velocity) -> Path:
+def _moved(path: Path, offset: Array, push: Coordinates) -> Path:
     """At another θ, with the events pushed and then carried there."""
     setup: Setup = path.setup.shifted(offset)
-    events = replace(path.events, **{n: getattr(path.events, n) + x for n, x in push.items()})
-    return Path(setup, path.draw, path.setup.carried(setup.theta, events))
+    return path.at(setup, path.setup.carried(setup.theta, displaced(path.events, push)))
 
 
-def _curvature(path: Path, weight: Callable[[Path], Array], flows: Velocity) -> Curvature:
+def _curvature(path: Path, weight: Callable[[Path], Array], flows: Coordinates) -> Curvature:
     """With F's own derivatives left in full. `flows` has a row for each component of θ."""
     zero = jnp.zeros(path.setup.flat_theta.size)
 
     def along(offset: Array) -> Array:
-        push = {name: -jnp.tensordot(offset, x, 1) for name, x in flows.items()}
+        push = {group: -jnp.tensordot(offset, x, 1) for group, x in flows.items()}
         return weight(_moved(path, offset, push))
 
     def value(offset: Array) -> Array:
         return _moved(path, offset, {}).value
 
     # A weight may hold random numbers of its own, so the two factors must not share them.
-    other = weight(Path(path.setup, replace(path.draw, seed=path.draw.seed[::-1]), path.events))
+    other = weight(path.reseeded())
     changes, own = jax.jacfwd(lambda x: (along(x),) * 2, has_aux=True)(zero)
     second = changes + jnp.outer(own, other)
     bend = jnp.moveaxis(jax.jacfwd(jax.jacfwd(value))(zero), 0, -1)
@@ -87,7 +85,7 @@ def _curvature(path: Path, weight: Callable[[Path], Array], flows: Velocity) -> 
 
 
 def pathwise_curvature(path: Path) -> Curvature:
-    return _curvature(path, score, {})
+    return _curvature(path, lambda x: x.score, {})
 
 
 def weighted_curvature(path: Path, field: Field) -> Curvature:
@@ -95,8 +93,8 @@ def weighted_curvature(path: Path, field: Field) -> Curvature:
     jet, first = first_order(path.jet, velocities, path.events)
     solver = Solver(first[:, 0])
     speeds = jax.tree.map(lambda *x: jnp.stack(x), *velocities(path.events))
-    flows = {name: jnp.tensordot(solver(jet[1:]), x, 1) for name, x in speeds.items()}
-    found = _curvature(path, lambda x: malliavin_stencil(x, field, ()).centre + score(x), flows)
+    flows = {group: jnp.tensordot(solver(jet[1:]), x, 1) for group, x in speeds.items()}
+    found = _curvature(path, lambda x: malliavin_stencil(x, field, ()).centre + x.score, flows)
     stencil = malliavin_stencil(path, field, ())
     return found._replace(
         slope=stencil.slope,

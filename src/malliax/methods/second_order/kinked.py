@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from malliax._pytree import pytree
 from malliax._types import Array
+from malliax.diagnostics.concern import Concern
 from malliax.events import Events
 from malliax.methods.differences.candidate import Differences
 from malliax.paths.basis import Basis
@@ -13,9 +14,6 @@ from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.candidate import Sample
 from malliax.planning.plan import Plan, Term, sample_of
-from malliax.processes.draw import Draw
-from malliax.realise import expected_candidates
-from malliax.validity.concern import Concern
 
 
 @pytree
@@ -41,9 +39,9 @@ class SlopeDifferences(Differences):
         plain = Differences.of(*arguments)
         return cls(**vars(plain), terms=plan.terms)
 
-    def read(self, setup: Setup, draw: Draw, events: Events) -> tuple[Array, Array]:
+    def read(self, path: Path, setup: Setup, events: Events) -> tuple[Array, Array]:
         """In place of F, what the terms check. Their own bias is differenced with them."""
-        path = Path(setup.single(), draw, events)
+        path = path.at(setup.single(), events)
         samples = [sample_of(term, path) for term in self.terms]
         estimate = sum(x.estimate for x in samples)
         bias = sum((x.bias[:, 0] for x in samples if x.bias is not None), jnp.zeros_like(estimate))
@@ -51,7 +49,7 @@ class SlopeDifferences(Differences):
         checks = [x.checks.ravel() for x in samples if x.checks is not None]
         return jnp.concatenate([fault[None], *checks]), jnp.append(estimate, bias)
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         watched, paid, out_of_bounds = self.with_centre().ends(path)
         (estimate, inherited), (bias, _), (kink, _) = (
             jnp.split(x, 2, axis=1) for x in self.quotients(paid[0, -1], paid[:, :-1])
@@ -74,5 +72,5 @@ class SlopeDifferences(Differences):
         if not inner:
             return own
         # The terms step out again from each point, by about the same factor.
-        usual = expected_candidates(setup.model, setup.params)
+        usual = setup.expected_candidates
         return max(inner) if own is None else 1.25 * max(inner) * own / max(usual, own / 3)

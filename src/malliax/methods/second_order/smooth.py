@@ -11,10 +11,11 @@ import numpy as np
 from malliax._pytree import pytree
 from malliax._tracing.dependence import read
 from malliax._types import Array
-from malliax.methods.likelihood.candidate import Score
+from malliax.diagnostics.concern import Concern
 from malliax.methods.likelihood.checks import few_carriers
-from malliax.methods.malliavin.candidate import CHECKS, Weight
-from malliax.methods.malliavin.end_checks import spoilt_at_an_end
+from malliax.methods.likelihood.score import Score
+from malliax.methods.malliavin.candidate import Weight, grouped_checks
+from malliax.methods.malliavin.end_checks import fails_at_an_end
 from malliax.methods.malliavin.windowed import WindowedWeight
 from malliax.methods.second_order.curvature import Curvature, pathwise_curvature, weighted_curvature
 from malliax.paths.basis import Basis
@@ -23,9 +24,9 @@ from malliax.paths.setup import Setup, Theta
 from malliax.planning.candidate import MOST_CONTROLS, Candidate, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
-from malliax.validity.concern import Concern
-from malliax.validity.jumps import hidden_dependence
-from malliax.validity.structure import affecting, structure
+from malliax.validity.parameter_jumps import hidden_dependence
+from malliax.validity.payoff_jumps import payoff_reach
+from malliax.validity.structure import affecting, rows_affecting, structure
 
 _KINKED = Concern("A kink of F or of the payoff gives its first derivative a step.", ())
 
@@ -38,7 +39,7 @@ def is_smooth(survey: Survey) -> bool:
     rough = any(x.may_bend for x in reaches) or any(
         y.laws and y.densities.may_bend for y in effects
     )
-    scored = np.isin(problem.component_names, affecting(problem, "arrivals", "shapes"))
+    scored = rows_affecting(problem, "arrivals", "shapes")
     unsound = Score().objection(survey) is not None or np.any(scored & few_carriers(problem))
     return not (rough or hidden_dependence(problem) or (scored.any() and unsound))
 
@@ -49,7 +50,7 @@ def vanishing_pairs(problem: Problem) -> Array:
 
     def paid(theta: Theta) -> Array:
         value = setup.value(theta, setup.example_events()).reshape(setup.value_shape)
-        return 1.0 * replace(setup, params={**setup.params, **theta}).payoff_at(value)
+        return 1.0 * setup.at(theta).payoff_at(value)
 
     def slopes(theta: Theta, _: object) -> list[Array]:
         return [jax.jacfwd(lambda x, a=a: paid({**theta, a: x}))(theta[a]) for a in names]
@@ -68,11 +69,6 @@ def _paid(path: Path, curvature: Curvature) -> Array:
     return found.reshape(len(found), -1)
 
 
-def _payoff_bends(problem: Problem) -> bool:
-    inputs = {"F": np.zeros(problem.setup.value_shape)}
-    return read(lambda _, x: [problem.setup.payoff_at(x["F"])], {}, inputs)["F"][0].may_bend
-
-
 @pytree
 class PathwiseTwice(Candidate):
     share = Share.WHOLE
@@ -83,14 +79,18 @@ class PathwiseTwice(Candidate):
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         yield [cls()]
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         curvature = pathwise_curvature(path)
         means_of_zero = jnp.column_stack([curvature.first, curvature.second])[:, :MOST_CONTROLS]
         return Sample(_paid(path, curvature), controls=means_of_zero, checks=means_of_zero)
 
     def objection(self, survey: Survey) -> Concern | None:
         problem = survey.problem
-        return _KINKED if affecting(problem, "value") and _payoff_bends(problem) else None
+        return (
+            _KINKED
+            if affecting(problem, "value") and payoff_reach(problem.setup).may_bend
+            else None
+        )
 
 
 @pytree
@@ -101,6 +101,7 @@ class WeightTwice(Candidate):
 
     share = Share.WHOLE
     name = "second-order Malliavin weight"
+    checks_on_basis = True
     failed_check, failed_path = Weight.failed_check, Weight.failed_path
 
     @classmethod
@@ -108,18 +109,18 @@ class WeightTwice(Candidate):
         effects = structure(survey.problem).coordinates
         groups = WindowedWeight.propose(survey, closed=True)
         # Stretching the marks is the direction least likely to meet an end.
-        for group in sorted(groups, key=lambda x: "marks" not in x[0].kind):
+        for group in sorted(groups, key=lambda x: "mark" not in x[0].kind):
             moved = [effects[name] for name in group[0].field.coordinates(survey.problem.setup)]
             if not any(y.may_bend for x in moved for y in (x.value, x.arrivals, x.densities)):
                 yield [cls(replace(weight, centring=np.float64(0))) for weight in group]
 
-    def sample(self, path: Path, steps: Basis) -> Sample:
+    def sample(self, path: Path, basis: Basis) -> Sample:
         curvature, size = weighted_curvature(path, self.weight.field), path.setup.flat_theta.size
-        controls = curvature.apply(lambda _, x: steps(x)) - pathwise_curvature(path).apply(
-            lambda _, x: steps(x)
+        controls = curvature.apply(lambda _, x: basis(x)) - pathwise_curvature(path).apply(
+            lambda _, x: basis(x)
         )
         count = controls.shape[-1]
-        checks = controls @ np.eye(CHECKS)[np.arange(count) * CHECKS // count]
+        checks = grouped_checks(controls)
         few = jnp.concatenate(
             [
                 curvature.second[..., None],
@@ -140,8 +141,8 @@ class WeightTwice(Candidate):
 
     def objection(self, survey: Survey) -> Concern | None:
         found = self.weight.objection(survey)
-        if found is None and spoilt_at_an_end(survey.problem, self.weight, twice=True).any():
-            found = Weight.spoilt
+        if found is None and fails_at_an_end(survey.problem, self.weight, twice=True).any():
+            found = Weight.failed_at_an_end
         return found and found.about()
 
     def cost(self, survey: Survey) -> float:

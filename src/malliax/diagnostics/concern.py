@@ -4,7 +4,7 @@ import functools
 import operator
 from dataclasses import dataclass, replace
 
-from malliax._types import Array
+from malliax._types import Bools
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,9 @@ class Concern:
 
     cause: str
     remedies: tuple[str, ...]
-    entries: Array = True
+    entries: Bools | bool = True
 
-    def about(self, entries: Array = True, **figures: object) -> "Concern":
+    def about(self, entries: Bools | bool = True, **figures: object) -> "Concern":
         """For these entries, with the blanks in its text filled."""
         if not figures:
             return replace(self, entries=entries)
@@ -38,7 +38,7 @@ class Concern:
 
 
 def either(*concerns: Concern | None) -> Concern | None:
-    """The first that there is, about the entries of all."""
+    """The first of the concerns that is not None, about the entries of all of them."""
     found = [concern for concern in concerns if concern is not None]
     entries = functools.reduce(operator.or_, (concern.entries for concern in found), False)
     return replace(found[0], entries=entries) if found else None

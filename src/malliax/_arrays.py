@@ -1,0 +1,13 @@
+"""Code that serves both the host's loop and a traced one."""
+
+from types import ModuleType
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._arguments import is_traced
+
+
+def array_module(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of the arrays is traced, and else NumPy, which compiles nothing."""
+    return jnp if is_traced(arrays) else np

@@ -1,0 +1,66 @@
+"""Samples of the law's share that add a point to the path, or remove one.
+
+For a Poisson process with the intensity measure Λ_θ on time × marks, the perturbation formula is
+
+    ∂θ E[h] = ∫ E[h(path + an event at x) − h(path)] ∂θΛ(dx).
+
+By Mecke's formula it equals E Σ_i (h(path) − h(path − event i)) ∂θ log Λ(x_i). A latent variable
+adds its score in both.
+"""
+
+import jax.numpy as jnp
+
+from malliax._types import Array
+from malliax.coordinates import MARKS
+from malliax.paths.path import Path
+from malliax.paths.setup import Theta, value_and_derivative
+from malliax.paths.stencil import Stencil
+
+
+def _mark_log_likelihood(path: Path, theta: Theta, mark: Array) -> Array:
+    setup = path.setup
+    return setup.draw_log_likelihood(MARKS, theta, mark) if MARKS in setup.laws else jnp.zeros(())
+
+
+def _one_point_stencil(path: Path, weight: Array, other_value: Array) -> Stencil:
+    """`weight` · (h(`other_value`) − h(F)), plus h(F) times the score of the whole path's draws."""
+    setup, groups = path.setup, [group for group in path.setup.laws if not group.per_event]
+
+    def log_likelihood(theta: Theta) -> Array:
+        each = (setup.draw_log_likelihood(x, theta, x.of(path.events)) for x in groups)
+        return sum(each, jnp.zeros(()))
+
+    centre = path.score_of(log_likelihood) - weight
+    return Stencil.of(
+        len(weight), path.value.size, centre=centre, weights=weight[None], points=other_value[None]
+    )
+
+
+def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stencil:
+    """For a new event at `fraction` of the horizon, which was drawn with the given `density`.
+
+    Nothing is divided by the intensity, so at a rate of 0 this is the one-sided derivative.
+    """
+    setup, mark = path.setup, path.new_event()[1]
+    rate, growth = value_and_derivative(
+        lambda x: setup.event_rate(x, fraction), setup.theta, setup.reverse
+    )
+    change = growth + rate * path.score_of(lambda x: _mark_log_likelihood(path, x, mark))
+    time = jnp.asarray(path.events.horizon * fraction)
+    extended = path.with_event(setup.evaluate, path.value, time, mark)[0]
+    return _one_point_stencil(path, change / density, extended)
+
+
+def remove_one_point_stencil(path: Path, preference: Array) -> Stencil:
+    """One event stands for the sum, and is chosen in proportion to its slot's `preference`."""
+    setup, events = path.setup, path.events
+    cumulative = jnp.cumsum(jnp.where(events.mask, preference, 0.0))
+    slot = jnp.sum(cumulative < cumulative[-1] * path.new_event()[0])
+    fraction, mark = events.times[slot] / events.horizon, events.marks[slot]
+
+    def log_intensity(theta: Theta) -> Array:
+        return jnp.log(setup.event_rate(theta, fraction)) + _mark_log_likelihood(path, theta, mark)
+
+    change = path.score_of(log_intensity) * cumulative[-1] / preference[slot]
+    change = jnp.where(path.count > 0, change, 0.0)
+    return _one_point_stencil(path, -change, setup.evaluate(path.without_event(slot)))

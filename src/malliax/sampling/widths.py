@@ -1,0 +1,71 @@
+"""How many event slots a batch of paths gets.
+
+Compiled programs need fixed shapes, so paths are padded. The counts are drawn first and the
+arrays are sized to fit them, which means that no event is ever cut off. Each distinct width costs
+a compilation, and each slot of padding costs time on every path.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from malliax.processes.draw import SPARE_SLOTS
+
+
+class WidthTuning(NamedTuple):
+    #: The share of paths that may outgrow the usual width. Their batch needs a wider program,
+    #: which a run of a million paths should seldom have to compile.
+    overflow_share: float = 1e-7
+    #: The slots in a run that repay compiling it at one more width, and at two more.
+    slots_for_extra_widths: tuple[float, ...] = (1.2e7, 5e7)
+    #: Extra widths must cut the slots to this share, since sorting paths by count has a cost too.
+    worthwhile_share: float = 0.9
+
+
+TUNING = WidthTuning()
+
+
+def width_for(count: int) -> int:
+    """Slots for `count` events, rounded up to one of four sizes in each doubling."""
+    needed = count + SPARE_SLOTS
+    step = max(8, 1 << max(needed.bit_length() - 3, 0))
+    return step * math.ceil(needed / step)
+
+
+def usual_width(mean: float) -> int:
+    """The width that fits nearly every Poisson count with this mean."""
+    if mean <= 1e-3:
+        return width_for(2)
+    return width_for(math.ceil(special.pdtrik(1 - TUNING.overflow_share, mean)))
+
+
+def coarse_width(count: int, usual: int) -> int:
+    """Slots for `count` events, from the few sizes 1, 1½, 2, 4, 8, … times `usual`."""
+    ratio = (count + SPARE_SLOTS) / usual
+    return round(usual * (1.5 if 1 < ratio <= 1.5 else 2 ** math.ceil(max(math.log2(ratio), 0))))
+
+
+def narrower_widths(mean: float, paths: int, batches: int) -> tuple[int, ...]:
+    """The extra widths that repay their compilation, if `batches` batches are sorted by count."""
+    usual = usual_width(mean)
+    extra = sum(paths * usual > slots for slots in TUNING.slots_for_extra_widths)
+    if not extra:
+        return ()
+    # The largest count in each batch but the last, with a margin for its noise.
+    largest = stats.poisson.ppf(np.arange(1, batches) / batches + 0.01, mean)
+    needed = 4 * np.ceil((largest + SPARE_SLOTS) / 4)
+
+    def slots(widths: tuple[float, ...]) -> float:
+        return np.array([*widths, usual])[np.searchsorted(widths, needed)].sum() + usual
+
+    options = itertools.combinations(np.unique(needed[needed < usual]), extra)
+    best = min(options, key=slots, default=())
+    return tuple(map(int, best)) if slots(best) < TUNING.worthwhile_share * slots(()) else ()
+
+
+def safe_count(mean: float) -> int:
+    """A count that a Poisson variable exceeds with a probability below 1e-16."""
+    return math.ceil(mean + 9 * math.sqrt(mean) + 16)

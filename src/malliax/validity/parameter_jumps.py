@@ -1,0 +1,189 @@
+"""Whether F, the law or the payoff jumps in a parameter, which autodiff cannot see.
+
+Every unbiased method here differentiates a path in θ, and so assumes that the path is continuous
+in θ. Where the traced program has a comparison, a floor or the like that θ reaches, each of many
+paths follows a random segment from θ, and any flip on it is found by bisection and measured.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._pytree import pytree, static
+from malliax._tracing.dependence import read
+from malliax._types import Array, PyTree
+from malliax.coordinates import coordinates_of, masked, placed
+from malliax.diagnostics.concern import Concern
+from malliax.events import Events
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup, Theta
+from malliax.request.problem import Problem
+from malliax.validity.evidence import (
+    TUNING,
+    Continuity,
+    JumpSearchResult,
+    SegmentLengths,
+    examine,
+    weigh,
+)
+from malliax.validity.probing import probe, search_size
+from malliax.validity.structure import observables, structure
+
+_DIFFERENCES = ("use Auto()", "use FiniteDifference()")
+_HIDDEN_IN_F = Concern(
+    "F depends on the parameter in a way that autodiff cannot see, such as a comparison, a floor, "
+    "an index or stop_gradient.",
+    ("move the parameter into the process or the marks' law", *_DIFFERENCES),
+)
+_HIDDEN_IN_LAW = Concern(
+    "The intensity or a law jumps as the parameter changes, which autodiff cannot see.",
+    ("smooth the jump", *_DIFFERENCES),
+)
+_NEVER_FLIPPED = Concern(
+    "The parameter reaches a comparison, a floor or an index that no search could flip, so the "
+    "model may jump there in a way that autodiff cannot see.",
+    ("write a continuous choice with jnp.maximum or jnp.minimum", *_DIFFERENCES),
+)
+_MISDECLARED = Concern(
+    "The parameter is in a law whose density or support does not describe its draws, as with an "
+    "atom beside a density, so neither a score nor a weight is valid.",
+    _DIFFERENCES,
+)
+_MOVED_STEP = Concern(
+    "The parameter moves a step of the payoff, which autodiff cannot see.",
+    ("use Auto()", "use Projection()", "subtract the threshold in the functional"),
+)
+
+
+def _without_padding(setup: Setup, events: Events) -> Events:
+    """The padding as copies of the last event, so that a switch flips there only when it does."""
+    last = jnp.maximum(events.count - 1, 0)
+    slots = coordinates_of(events, (group for group in setup.groups if group.per_event))
+    return placed(events, {g: g.masked(events, x, x[last][None]) for g, x in slots.items()})
+
+
+def _segment(centre: Array, lengths: SegmentLengths, keys: Array) -> tuple[Array, Array]:
+    """A random direction from the parameter's value, and how far to follow it."""
+    signs = jax.random.rademacher(keys[0], centre.shape)
+    direction = signs * jnp.where(centre == 0, 1.0, jnp.abs(centre))
+    if centre.size > 1:
+        # One entry at a time on half of the paths, since entries may only matter together.
+        alone = jnp.arange(centre.size) == jax.random.randint(keys[1], (), 0, centre.size)
+        direction *= alone.reshape(centre.shape) | jax.random.bernoulli(keys[1])
+    length = lengths.draw(keys[2])
+    inward = jnp.any(direction * centre < 0) & ~jnp.asarray(lengths.crosses_zero)
+    return direction, jnp.where(inward, length / (1 + length), length)
+
+
+@pytree
+class _ModelSearch:
+    """Looks for jumps of F, of the law's numbers, and of its densities, in one parameter."""
+
+    lengths: SegmentLengths
+    name: str = static()
+
+    def __call__(self, path: Path) -> JumpSearchResult:
+        setup, centre = path.setup, path.setup.params[self.name]
+        events, keys = _without_padding(setup, path.events), jax.random.split(path.probe_key(), 5)
+        direction, length = _segment(centre, self.lengths, keys)
+        # A part of the horizon where the intensity is 0 has no events to show its edge.
+        slots = len(events.times)
+        anywhere = (jnp.arange(slots) + jax.random.uniform(keys[3], (slots,))) / slots
+        # Only what θ moves may count as an input, or every switch on the path would be a site.
+        carried_fields = _carried_by(setup, self.name, events)
+
+        def point(distance: Array) -> tuple[Theta, dict[str, Array]]:
+            theta = {self.name: centre + distance * direction}
+            moved = setup.carried(theta, events)
+            return theta, {name: getattr(moved, name) for name in carried_fields}
+
+        def outputs(at: tuple[Theta, dict[str, PyTree]]) -> list[PyTree]:
+            there, moved = setup.at(at[0]), replace(events, **at[1])
+            seen = observables(there, moved)
+            arrivals = there.process.likelihood_terms(
+                replace(moved, times=anywhere * moved.horizon)
+            )
+            return [seen.value, (arrivals, seen.laws), masked(seen.densities, events)]
+
+        return examine(outputs, point, length, keys[4])
+
+
+def _carried_by(setup: Setup, name: str, events: Events) -> list[str]:
+    """The attributes of the events that a parameter carries along."""
+    fields = "horizon", *(group.field for group in setup.groups)
+
+    def carried(theta: Theta, _: object) -> list[Array]:
+        moved = setup.carried(theta, events)
+        return [getattr(moved, x) for x in fields]
+
+    reaches = read(carried, {name: setup.params[name]}, {})[name]
+    return [x for x, reach in zip(fields, reaches, strict=True) if reach]
+
+
+@pytree
+class _PayoffSearch:
+    """Looks for jumps of the payoff in one parameter, at a fixed F."""
+
+    lengths: SegmentLengths
+    name: str = static()
+
+    def __call__(self, path: Path) -> JumpSearchResult:
+        setup, keys = path.setup, jax.random.split(path.probe_key(), 4)
+        centre = setup.params[self.name]
+        direction, length = _segment(centre, self.lengths, keys)
+
+        def pay(x: Array) -> list[Array]:
+            return [setup.at({self.name: x}).pay(path.value)]
+
+        return examine(pay, lambda s: centre + s * direction, length, keys[3])
+
+
+def _continuity(
+    problem: Problem, kind: type[_ModelSearch | _PayoffSearch], name: str, strict: list[bool]
+) -> list[Continuity]:
+    def search(number: int, lengths: SegmentLengths) -> JumpSearchResult:
+        # One batch settles the common case of a plain jump.
+        for paths in (1, 0) if number == 0 else (search_size(problem) // 2,):
+            seen = probe(problem, kind(lengths, name), paths, number)
+            if seen.jumps.sum() >= TUNING.jumps_to_locate:
+                break
+        return seen
+
+    sizes = np.abs(problem.setup.params[name])
+    return weigh(search, float(np.where(sizes == 0, 1.0, sizes).min()), strict, local=True)
+
+
+def hidden_dependence(problem: Problem) -> dict[str, Concern]:
+    """The parameters whose effect on F or the law autodiff may miss, each with the reason."""
+    found = {name: _hidden_in(problem, name) for name in problem.names}
+    return {name: concern for name, concern in found.items() if concern}
+
+
+def _hidden_in(problem: Problem, name: str) -> Concern | None:
+    effects = structure(problem).parameters[name]
+    if effects.misdeclared:
+        return _MISDECLARED
+    suspects = [effects.value, effects.arrivals, effects.laws]
+    if not any(x.may_jump for x in suspects) and not (effects.laws and effects.densities.may_jump):
+        return None
+    # A density's own checks of its support need never flip.
+    in_value, *in_law = _continuity(problem, _ModelSearch, name, strict=[True, True, False])
+    if Continuity.JUMPS in in_law:
+        return _HIDDEN_IN_LAW
+    if in_value == Continuity.JUMPS:
+        return _HIDDEN_IN_F
+    return _NEVER_FLIPPED if Continuity.UNKNOWN in (in_value, *in_law) else None
+
+
+def moved_steps(problem: Problem) -> Concern | None:
+    """The components of θ in which the payoff may jump, at a fixed F."""
+    effects = structure(problem).parameters
+    names = [
+        name
+        for name in problem.names
+        if effects[name].payoff.may_jump
+        and _continuity(problem, _PayoffSearch, name, [True]) != [Continuity.CONTINUOUS]
+    ]
+    return _MOVED_STEP.about(problem.rows(names)) if names else None
