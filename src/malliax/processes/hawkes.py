@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from malliax import _arguments
+from malliax._roots import newton
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Numeric
 from malliax.events import Events, close_gaps
@@ -132,15 +133,12 @@ class Hawkes(Process):
         """The time in which the compensator grows by `amount`. Newton's steps rise to it."""
         stored = level / self.decay
 
-        def improved(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            gap, faded = state[0], jnp.expm1(-self.decay * state[0])
-            change = (amount - self.rate * gap + stored * faded) / (self.rate + level * (1 + faded))
-            return gap + change, change
+        def excess(gap: jax.Array) -> tuple[jax.Array, jax.Array]:
+            faded = jnp.expm1(-self.decay * gap)
+            return self.rate * gap - stored * faded - amount, self.rate + level * (1 + faded)
 
         first = jnp.maximum(amount / (self.rate + level), (amount - stored) / self.rate)
-        return jax.lax.while_loop(
-            lambda x: x[1] > TUNING.newton_tolerance * x[0], improved, (first, first)
-        )[0]
+        return newton(excess, first, rtol=TUNING.newton_tolerance).place
 
     def log_density(self, events: Events) -> Array:
         def step(level: Array, gap: Array) -> tuple[Array, Array]:
