@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from malliax._roots import Safeguard, newton
@@ -19,7 +20,7 @@ def solve(function, start=0.0, **options):
 
 def test_a_root_and_its_forward_derivative():
     found = jax.jvp(lambda y: solve(lambda x: jnp.log(x) - y, 1.0).place, (2.0,), (1.0,))
-    assert found == pytest.approx((jnp.exp(2.0),) * 2, rel=1e-12)
+    assert found == pytest.approx((np.exp(2.0),) * 2, rel=1e-12)
 
 
 def test_the_safeguard_finds_a_root_from_which_plain_steps_diverge():
@@ -33,7 +34,7 @@ def test_the_safeguard_finds_a_root_from_which_plain_steps_diverge():
 
 def test_steps_in_the_exponential_meet_an_exponential_at_once():
     root = solve(lambda x: jnp.exp(x) - 9.0, safeguard=Safeguard(-50.0, 50.0, 1.0, growth=1.0))
-    assert (root.place, root.evaluations) == pytest.approx((jnp.log(9.0), 2))
+    assert (root.place, root.evaluations) == pytest.approx((np.log(9.0), 2))
 
 
 @pytest.mark.parametrize("function", [lambda x: x + jnp.sign(x - 0.3), lambda x: x * jnp.nan])

@@ -13,7 +13,7 @@ from malliax._pickling import HoldsFunctions
 from malliax._types import Array, Law, Numeric, Params, UserParams
 from malliax.coordinates import LATENT, MARKS, Group
 from malliax.events import Events
-from malliax.laws.anatomy import widened
+from malliax.laws.composition import widened
 from malliax.laws.given import as_law
 from malliax.processes.base import Process
 

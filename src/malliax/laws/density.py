@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 
 from malliax._precision import widen
 from malliax._types import Array, Law
-from malliax.laws.anatomy import (
+from malliax.laws.composition import (
     MIXTURES,
     components_of,
     has_independent_components,

@@ -18,7 +18,7 @@ from malliax._types import Array, Law
 from malliax.laws.density import component_log_prob
 from malliax.laws.empirical import Empirical
 from malliax.laws.support import support
-from malliax.laws.transport import frame
+from malliax.laws.transport import location_scale
 
 
 class TableTuning(NamedTuple):
@@ -115,7 +115,7 @@ def _quantile_table(law: Law) -> Array:
     Each pass integrates the density between the nodes by the two-point Gauss rule, and moves the
     nodes to where the log-odds that it finds take the wanted values.
     """
-    bounds, (origin, unit) = support(law), frame(law)
+    bounds, (origin, unit) = support(law), location_scale(law)
     below, above = jnp.isfinite(bounds.lower), jnp.isfinite(bounds.upper)
 
     def point(z: Array) -> Array:

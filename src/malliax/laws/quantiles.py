@@ -20,7 +20,7 @@ import numpyro.distributions as dist
 from jax.scipy import special
 
 from malliax._types import Array, Law
-from malliax.laws.anatomy import MIXTURES, components_of, is_inflated
+from malliax.laws.composition import MIXTURES, components_of, is_inflated
 from malliax.laws.joint import Joint
 from malliax.laws.quantile_tables import log_odds, pick_cell, tabulated_quantile, upper_tail
 from malliax.laws.support import support

@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from malliax._types import Array, Law
-from malliax.laws.anatomy import parts
+from malliax.laws.composition import parts
 
 
 def _constrained(law: Law) -> Iterator[tuple[str, Array, constraints.Constraint]]:

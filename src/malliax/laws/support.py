@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from malliax._types import Array, Law
-from malliax.laws.anatomy import MIXTURES, components_of, has_extra_atoms, is_mapped, unwrapped
+from malliax.laws.composition import MIXTURES, components_of, has_extra_atoms, is_mapped, unwrapped
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 

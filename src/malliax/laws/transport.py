@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 from malliax._precision import is_floating
 from malliax._types import Array, Law
-from malliax.laws.anatomy import is_mapped, unwrapped
+from malliax.laws.composition import is_mapped, unwrapped
 from malliax.laws.density import log_prob, unmapped
 from malliax.laws.joint import Joint
 from malliax.laws.support import support
@@ -49,7 +49,7 @@ def _moment(law: Law, name: str) -> Array:
         return jnp.nan
 
 
-def frame(law: Law) -> tuple[Array, Array]:
+def location_scale(law: Law) -> tuple[Array, Array]:
     """An origin and a unit for each component, such that (x − origin) / unit has a fixed support.
 
     For location and scale parameters that ratio's whole law is fixed, so holding it constant
@@ -57,7 +57,9 @@ def frame(law: Law) -> tuple[Array, Array]:
     """
     base = unwrapped(law)
     if isinstance(base, Joint):
-        origin, unit = (jnp.stack(x) for x in zip(*map(frame, base.components), strict=True))
+        origin, unit = (
+            jnp.stack(x) for x in zip(*map(location_scale, base.components), strict=True)
+        )
     elif type(base) in _FAMILIES:
         origin, unit, _ = _FAMILIES[type(base)](base)
     else:
@@ -112,7 +114,7 @@ def carry(law: Law, new: Law, x: Array) -> Array:
         for transform in new_base.transforms:
             x = transform(x)
         return x
-    (origin, unit), (new_origin, new_unit) = frame(law), frame(new)
+    (origin, unit), (new_origin, new_unit) = location_scale(law), location_scale(new)
     # Written as increments, so that nothing is rounded at θ itself.
     return x + (new_origin - origin) + (x - origin) * (new_unit / unit - 1)
 
@@ -129,7 +131,11 @@ def carried_log_prob(law: Law, new: Law, x: Array) -> Array:
     elif is_mapped(base):
         each = carried_log_prob(base.base_dist, new_base.base_dist, unmapped(base, x))
     else:
-        stretch = jnp.log(frame(new)[1] / frame(law)[1]).sum() if is_carried(law) else 0.0
+        stretch = (
+            jnp.log(location_scale(new)[1] / location_scale(law)[1]).sum()
+            if is_carried(law)
+            else 0.0
+        )
         return log_prob(new, carry(law, new, x)) + stretch
     return jnp.reshape(each, (*draws, -1)).sum(axis=-1)
 
@@ -140,7 +146,7 @@ def taper(law: Law, x: Array, push: Array) -> Array:
     if bounds.simplex:
         # Tangent to every plane of constant sum, so its divergence is that within the simplex.
         return x * (push - (x * push).sum(-1, keepdims=True) / x.sum(-1, keepdims=True))
-    unit = frame(law)[1]
+    unit = location_scale(law)[1]
     below = jnp.where(jnp.isfinite(bounds.lower), (x - _finite(bounds.lower, 0.0)) / unit, 1.0)
     above = jnp.where(jnp.isfinite(bounds.upper), (_finite(bounds.upper, 0.0) - x) / unit, 1.0)
     return jnp.where(bounds.free, push * unit * below * above, 0.0)

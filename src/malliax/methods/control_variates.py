@@ -14,9 +14,9 @@ import numpyro.distributions as dist
 
 from malliax._pytree import pytree
 from malliax._types import Array, Law
-from malliax.laws.anatomy import unwrapped
-from malliax.laws.chart import to_underlying, underlying
+from malliax.laws.composition import unwrapped
 from malliax.laws.joint import Joint
+from malliax.laws.unconstrained import to_underlying, underlying
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.planning.candidate import Candidate, Outlook, Sample, Share

@@ -14,7 +14,7 @@ from scipy.stats import qmc
 from malliax._precision import in_float64
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law
-from malliax.laws.anatomy import (
+from malliax.laws.composition import (
     MIXTURES,
     components_of,
     has_independent_components,

@@ -21,7 +21,7 @@ from malliax._tracing.frozen import Frozen
 from malliax._types import Array, Law, Numeric, Params, Payoff
 from malliax.coordinates import TIMES, Group, placed
 from malliax.events import Events
-from malliax.laws.anatomy import parts
+from malliax.laws.composition import parts
 from malliax.laws.density import log_prob
 from malliax.laws.ranges import is_valid
 from malliax.laws.support import support

@@ -15,11 +15,11 @@ from malliax._tracing.jaxprs import bodies, equations
 from malliax._tracing.symmetry import Form, form_of
 from malliax._types import Array, Params, Payoff
 from malliax.events import Events
-from malliax.laws.anatomy import is_standard, parts
+from malliax.laws.composition import is_standard, parts
 from malliax.laws.density import log_prob
 from malliax.laws.empirical import Empirical
 from malliax.laws.support import support
-from malliax.laws.transport import frame
+from malliax.laws.transport import location_scale
 from malliax.model import Additive, Model, laws_at, process_at
 from malliax.processes.draw import Draw
 from malliax.realise import realise
@@ -52,7 +52,7 @@ def _trace_model(model: Model, shapes: Any, width: int) -> core.ClosedJaxpr:
                     bounds = support(law)
                     facts += [
                         log_prob(law, group.of(events)),
-                        frame(law),
+                        location_scale(law),
                         bounds.lower,
                         bounds.upper,
                     ]

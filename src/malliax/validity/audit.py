@@ -14,7 +14,7 @@ import numpy as np
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law
 from malliax.coordinates import Group
-from malliax.laws.anatomy import has_independent_components, is_standard, parts
+from malliax.laws.composition import has_independent_components, is_standard, parts
 from malliax.laws.density import component_log_prob, sample
 from malliax.laws.empirical import Empirical
 from malliax.laws.support import support

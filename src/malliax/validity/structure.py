@@ -15,7 +15,7 @@ from malliax._tracing.dependence import Reach, read, union
 from malliax._types import Array, Bools, Law, Numeric, PyTree
 from malliax.coordinates import Group, placed
 from malliax.events import Events
-from malliax.laws.anatomy import is_standard, parts
+from malliax.laws.composition import is_standard, parts
 from malliax.laws.density import log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import shape_parameters

@@ -13,7 +13,7 @@ from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Bools
 from malliax.coordinates import Group
 from malliax.diagnostics.concern import Concern, either
-from malliax.laws.anatomy import parts
+from malliax.laws.composition import parts
 from malliax.laws.ranges import probabilities
 from malliax.paths.setup import Setup, Theta, value_and_derivative
 from malliax.request.problem import Problem

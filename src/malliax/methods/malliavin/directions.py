@@ -19,7 +19,7 @@ from malliax.binding import as_given
 from malliax.coordinates import MARKS, TIMES, Coordinates, Group, masked
 from malliax.events import Events
 from malliax.laws.support import support
-from malliax.laws.transport import frame, taper
+from malliax.laws.transport import location_scale, taper
 from malliax.methods.malliavin.perturbations import parabola
 from malliax.paths.path import gradients
 from malliax.paths.setup import Setup
@@ -129,7 +129,9 @@ class Marks(Field):
         groups, laws, size = self.coordinates(setup), setup.laws, _components(setup)
         if self.follows_gradient(setup):
             slopes = gradients(setup, events, groups)
-            pushes = [{x: slope[x] * frame(laws[x])[1] for x in groups} for slope in slopes]
+            pushes = [
+                {x: slope[x] * location_scale(laws[x])[1] for x in groups} for slope in slopes
+            ]
         else:
             pushes = [{x: _push(laws[x], k, size) for x in groups} for k in range(size)]
         return [masked(self._tapered(push, setup, events), events) for push in pushes]

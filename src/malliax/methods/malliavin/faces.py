@@ -15,10 +15,10 @@ import numpy as np
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law, Numeric
 from malliax.coordinates import MARKS, TIMES, Coordinates, Group
-from malliax.laws.anatomy import has_independent_components
+from malliax.laws.composition import has_independent_components
 from malliax.laws.density import component_log_prob
 from malliax.laws.support import support
-from malliax.laws.transport import frame
+from malliax.laws.transport import location_scale
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 
@@ -41,7 +41,7 @@ TIME_FACES = (Face(None, False), Face(None, True))
 
 def end_of(law: Law, upper: bool, inset: Numeric) -> Array:
     """For each component, the point that lies `inset` units inside an end of the support."""
-    bounds, unit = support(law), frame(law)[1]
+    bounds, unit = support(law), location_scale(law)[1]
     return bounds.upper - inset * unit if upper else bounds.lower + inset * unit
 
 
@@ -55,7 +55,7 @@ def _exponents(setup: Setup) -> dict[Group, Array]:
         return jnp.log(setup.event_rate({}, jnp.asarray(1 - inset if upper else inset)))
 
     def of_law(law: Law, upper: bool, inset: float) -> Array:
-        end, (origin, unit) = end_of(law, upper, inset), frame(law)
+        end, (origin, unit) = end_of(law, upper, inset), location_scale(law)
         bounded = jnp.isfinite(end) & support(law).free
         # A density that cannot be taken apart is assumed to have the worst kind of end.
         if not has_independent_components(law):

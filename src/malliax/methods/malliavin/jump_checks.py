@@ -15,10 +15,10 @@ from malliax._pytree import pytree, static
 from malliax._types import Array, Bools, Numeric, PyTree
 from malliax.coordinates import TIMES, Coordinates, displaced
 from malliax.events import Events
-from malliax.laws.anatomy import is_standard
+from malliax.laws.composition import is_standard
 from malliax.laws.density import log_prob
 from malliax.laws.support import support
-from malliax.laws.transport import frame
+from malliax.laws.transport import location_scale
 from malliax.methods.malliavin.directions import Field
 from malliax.methods.malliavin.solver import Solver
 from malliax.methods.malliavin.terms import first_order
@@ -42,7 +42,10 @@ def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Arr
                 midpoints = (x[1:] + x[:-1]) / 2
                 lower, upper = jnp.append(0.0, midpoints), jnp.append(midpoints, upper)
         else:
-            bounds, unit = support(path.setup.laws[group]), frame(path.setup.laws[group])[1]
+            bounds, unit = (
+                support(path.setup.laws[group]),
+                location_scale(path.setup.laws[group])[1],
+            )
             lower, upper = bounds.lower, bounds.upper
         room = jnp.minimum(0.9 * jnp.where(v > 0, upper - x, x - lower), 2 * unit)
         steps.append(jnp.where(v == 0, jnp.inf, room / jnp.abs(v)).min())

@@ -9,8 +9,14 @@ from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array
 from malliax.coordinates import Group
-from malliax.laws.chart import Chart, Span, spans, to_underlying, underlying
 from malliax.laws.density import sample
+from malliax.laws.unconstrained import (
+    SupportKind,
+    Unconstrained,
+    support_kinds,
+    to_underlying,
+    underlying,
+)
 from malliax.methods.projection.checks import SlopeProbe
 from malliax.methods.projection.line import GroupDirection, LineDirection
 from malliax.paths.setup import Setup
@@ -25,15 +31,15 @@ _LIGHT_KURTOSIS = 12
 
 
 @pytree
-class _Spans:
-    by_group: tuple[tuple[Group, tuple[Span, ...]], ...] = static()
+class _SupportKinds:
+    by_group: tuple[tuple[Group, tuple[SupportKind, ...]], ...] = static()
 
 
 @Compiled
-def _coordinates(setup: Setup, kinds: _Spans) -> dict[Group, Array]:
-    def draw(law: Array, own: tuple[Span, ...]) -> Array:
+def _coordinates(setup: Setup, kinds: _SupportKinds) -> dict[Group, Array]:
+    def draw(law: Array, own: tuple[SupportKind, ...]) -> Array:
         draws = sample(law, key_from(np.ones(2, np.uint32)), (_DRAWS,))
-        return Chart(underlying(law), own).coordinate(to_underlying(law, draws))
+        return Unconstrained(underlying(law), own).coordinate(to_underlying(law, draws))
 
     return {group: draw(setup.laws[group], own) for group, own in kinds.by_group}
 
@@ -42,20 +48,24 @@ def line_directions(survey: Survey) -> list[LineDirection]:
     """One that moves everything, and if there are both, one each for the marks and latent."""
     setup = survey.problem.setup
     laws = {group: law for group, law in setup.laws.items() if group in survey.active_coordinates}
-    kinds = {group: own for group, law in laws.items() if any(own := spans(underlying(law)))}
+    kinds = {
+        group: own for group, law in laws.items() if any(own := support_kinds(underlying(law)))
+    }
     if not kinds:
         return []
     axes, heavy = {}, False
     for group, z in jax.tree.map(
-        np.asarray, _coordinates(setup.model_only(), _Spans(tuple(kinds.items())))
+        np.asarray, _coordinates(setup.model_only(), _SupportKinds(tuple(kinds.items())))
     ).items():
-        free, mean = np.reshape(kinds[group], z.shape[1:]) != Span.FIXED, z.mean(axis=0)
+        free, mean = np.reshape(kinds[group], z.shape[1:]) != SupportKind.FIXED, z.mean(axis=0)
         squares = np.square(z - mean)
         variance = np.where(free, squares.mean(axis=0), 1.0)
         heavy |= bool(np.any(np.square(squares).mean(axis=0) > _LIGHT_KURTOSIS * variance**2))
         axes[group] = GroupDirection(1.0 * free, mean, np.sqrt(variance), kinds[group])
     # F is often close to linear in a positive mark, and so exponential in its logarithm.
-    scaled = all(set(spans(laws[group])) <= {Span.FIXED, Span.ABOVE} for group in kinds)
+    scaled = all(
+        set(support_kinds(laws[group])) <= {SupportKind.FIXED, SupportKind.ABOVE} for group in kinds
+    )
     direction = LineDirection(axes, None, np.float64(_FAR if heavy else _NEAR), np.float64(scaled))
     if sum(axis.speed.sum() for axis in axes.values()) == 1:
         return [direction]

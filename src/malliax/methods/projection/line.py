@@ -10,8 +10,14 @@ from malliax._pytree import pytree, static
 from malliax._types import Array
 from malliax.coordinates import Group, placed
 from malliax.events import Events
-from malliax.laws.chart import Chart, Span, from_underlying, to_underlying, underlying
 from malliax.laws.density import log_prob
+from malliax.laws.unconstrained import (
+    SupportKind,
+    Unconstrained,
+    from_underlying,
+    to_underlying,
+    underlying,
+)
 from malliax.paths.path import Path
 
 # Nodes one spread apart integrate a bell to about 1e-6, and reach five spreads to each side.
@@ -28,7 +34,7 @@ class GroupDirection:
     #: The mean and standard deviation of the coordinate. They need only be rough.
     mean: Array
     deviation: Array
-    spans: tuple[Span, ...] = static()
+    kinds: tuple[SupportKind, ...] = static()
 
 
 @pytree
@@ -49,7 +55,7 @@ class LineDirection:
 
 
 class _Mover(NamedTuple):
-    chart: Chart
+    coordinates: Unconstrained
     start: Array
     speed: Array
 
@@ -68,8 +74,8 @@ class Line:
         precision, pull, fastest = jnp.zeros(3)
         for group, axis in direction.axes.items():
             law, speed = self._laws[group], axis.speed
-            chart, start = (
-                Chart(underlying(law), axis.spans),
+            coordinates, start = (
+                Unconstrained(underlying(law), axis.kinds),
                 to_underlying(law, group.of(path.events)),
             )
             if group.per_event and direction.window is not None:
@@ -77,11 +83,11 @@ class Line:
                     path.events.times / path.events.horizon - direction.window[0]
                 ) * direction.window[1]
                 speed = speed / (1 + distance**2).reshape(-1, *(1,) * np.ndim(speed))
-            self._movers[group] = _Mover(chart, start, speed)
+            self._movers[group] = _Mover(coordinates, start, speed)
             weight = jnp.broadcast_to(speed / axis.deviation**2, start.shape)
             precision += group.total(self._events, weight * speed)
-            pull += group.total(self._events, weight * (chart.coordinate(start) - axis.mean))
-            bounded = np.reshape(axis.spans, law.shape()) > Span.LINE
+            pull += group.total(self._events, weight * (coordinates.coordinate(start) - axis.mean))
+            bounded = np.reshape(axis.kinds, law.shape()) > SupportKind.LINE
             if bounded.any():
                 fastest = jnp.maximum(
                     fastest,
@@ -96,15 +102,15 @@ class Line:
 
     def at(self, s: Array) -> Events:
         moved = {}
-        for group, (chart, start, speed) in self._movers.items():
-            point = from_underlying(self._laws[group], chart.shifted(start, s * speed)[0])
+        for group, (coordinates, start, speed) in self._movers.items():
+            point = from_underlying(self._laws[group], coordinates.shifted(start, s * speed)[0])
             moved[group] = group.masked(self._events, point, group.of(self._events))
         return placed(self._events, moved)
 
     def _log_density(self, s: Array) -> Array:
         total = 0.0
-        for group, (chart, start, speed) in self._movers.items():
-            point, stretch = chart.shifted(start, s * speed)
+        for group, (coordinates, start, speed) in self._movers.items():
+            point, stretch = coordinates.shifted(start, s * speed)
             law = underlying(self._laws[group])
             each = log_prob(law, point) + stretch.sum(axis=tuple(range(-len(law.shape()), 0)))
             total += group.total(self._events, each)

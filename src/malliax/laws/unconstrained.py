@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._types import Array, Law
-from malliax.laws.anatomy import is_mapped, unwrapped
+from malliax.laws.composition import is_mapped, unwrapped
 from malliax.laws.density import unmapped
 from malliax.laws.joint import Joint
 from malliax.laws.support import support
@@ -14,7 +14,7 @@ from malliax.laws.support import support
 _LARGEST = 1e150
 
 
-class Span(enum.IntEnum):
+class SupportKind(enum.IntEnum):
     """What a component ranges over, which decides its coordinate z."""
 
     FIXED = 0
@@ -58,35 +58,41 @@ def from_underlying(law: Law, x: Array) -> Array:
     return jnp.where(jnp.abs(x) < _LARGEST, x, jnp.sign(x) * _LARGEST)
 
 
-def spans(law: Law) -> tuple[Span, ...]:
+def support_kinds(law: Law) -> tuple[SupportKind, ...]:
     """For each component of a law with concrete parameters, in the flattened order."""
     bounds = support(law)
     kinds = 1 + np.isfinite(np.asarray(bounds.lower)) + 2 * np.isfinite(np.asarray(bounds.upper))
-    return tuple(map(Span, np.ravel(np.where(bounds.free, kinds, 0))))
+    return tuple(map(SupportKind, np.ravel(np.where(bounds.free, kinds, 0))))
 
 
-class Chart:
-    """The coordinates of a law whose components have these `spans`."""
+class Unconstrained:
+    """The coordinates of a law whose components have these `kinds`."""
 
-    def __init__(self, law: Law, spans: tuple[Span, ...]) -> None:
-        bounds, self._spans = support(law), np.reshape(spans, law.shape())
-        self._lower = jnp.where(np.isin(self._spans, (Span.ABOVE, Span.BETWEEN)), bounds.lower, 0.0)
-        self._upper = jnp.where(np.isin(self._spans, (Span.BELOW, Span.BETWEEN)), bounds.upper, 0.0)
+    def __init__(self, law: Law, kinds: tuple[SupportKind, ...]) -> None:
+        bounds, self._kinds = support(law), np.reshape(kinds, law.shape())
+        self._lower = jnp.where(
+            np.isin(self._kinds, (SupportKind.ABOVE, SupportKind.BETWEEN)), bounds.lower, 0.0
+        )
+        self._upper = jnp.where(
+            np.isin(self._kinds, (SupportKind.BELOW, SupportKind.BETWEEN)), bounds.upper, 0.0
+        )
 
-    def _by_span(self, options: dict[Span, Array]) -> Array:
+    def _by_kind(self, options: dict[SupportKind, Array]) -> Array:
         """Only the options in use are left in the program."""
-        first, *others = np.unique(self._spans)
+        first, *others = np.unique(self._kinds)
         chosen = options[first]
-        for span in others:
-            chosen = jnp.where(self._spans == span, options[span], chosen)
+        for kind in others:
+            chosen = jnp.where(self._kinds == kind, options[kind], chosen)
         return chosen
 
     def coordinate(self, x: Array) -> Array:
         """To about 7 digits, which is quicker. A draw that was rounded onto an end stays finite."""
         gaps = (jnp.clip(gap, 1e-37, 1e37) for gap in (x - self._lower, self._upper - x))
         above, below = (jnp.log(gap.astype(jnp.float32)).astype(float) for gap in gaps)
-        return self._by_span(
-            dict(zip(Span, (jnp.zeros_like(x), x, above, -below, above - below), strict=True))
+        return self._by_kind(
+            dict(
+                zip(SupportKind, (jnp.zeros_like(x), x, above, -below, above - below), strict=True)
+            )
         )
 
     def shifted(self, x: Array, shift: Array) -> tuple[Array, Array]:
@@ -99,6 +105,6 @@ class Chart:
         )
         stretches = (0.0, 0.0, shift, -shift, shift - 2 * jnp.log(total / (above + below)))
         point, stretch = (
-            self._by_span(dict(zip(Span, y, strict=True))) for y in (points, stretches)
+            self._by_kind(dict(zip(SupportKind, y, strict=True))) for y in (points, stretches)
         )
         return point, jnp.broadcast_to(stretch, point.shape)
