@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._arguments import is_traced
+from malliax._arrays import array_module
 from malliax._precision import in_float64
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled, fused_sums
@@ -54,7 +55,7 @@ class Summary:
 
 
 @pytree
-class _Sums:
+class BatchSums:
     """The fields of `Moments` after `count`, for every entry of a record with these `shapes`."""
 
     sums: Array
@@ -63,16 +64,17 @@ class _Sums:
     shapes: tuple[tuple[int, ...], ...] = static()
 
     def summary(self, count: int) -> Summary:
+        """For a batch of which `count` paths were used. Both may be traced."""
         refuse_out_of_bounds(self.out_of_bounds)
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         places = np.split(np.arange(ends[-1]), ends[:-1])
         places = [x.reshape(shape) for x, shape in zip(places, self.shapes, strict=True)]
-        return Summary(
-            Moments(count, *np.asarray(self.sums)), jax.tree.unflatten(self.record, places)
-        )
+        moments = Moments(count, *array_module(self.sums).asarray(self.sums))
+        return Summary(moments, jax.tree.unflatten(self.record, places))
 
 
-def _sums(statistics: Statistics, draws: Draw, begun: PyTree, used: int) -> _Sums:
+def batch_sums(statistics: Statistics, draws: Draw, begun: PyTree, used: int) -> BatchSums:
+    """The moments of the statistics over the first `used` paths of a batch."""
     outputs, out_of_bounds = statistics.finish(draws, begun)
     leaves, record = jax.tree.flatten(outputs)
     if is_traced(used):
@@ -81,7 +83,7 @@ def _sums(statistics: Statistics, draws: Draw, begun: PyTree, used: int) -> _Sum
     else:
         rows = [np.asarray(x).reshape(-1, x.shape[-1])[:, :used] for x in leaves]
         sums = np.array(Moments.of(np.concatenate(rows, dtype=float)).arrays)
-    return _Sums(sums, out_of_bounds, record, tuple(x.shape[:-1] for x in leaves))
+    return BatchSums(sums, out_of_bounds, record, tuple(x.shape[:-1] for x in leaves))
 
 
 def _traced_sums(rows: Array, count: int) -> Array:
@@ -98,7 +100,7 @@ def _traced_sums(rows: Array, count: int) -> Array:
     )
 
 
-_fused = Compiled(_sums)
+_fused = Compiled(batch_sums)
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,6 @@ class Job:
     def _batch(self, draws: Draw, used: int) -> Summary:
         # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
         # and runs most of a long job, so there the stages become one program.
-        sums = _fused if draws.width in self.source.narrower else _sums
+        sums = _fused if draws.width in self.source.narrower else batch_sums
         statistics = at_width(self.statistics, draws.width)
         return sums(statistics, draws, statistics.begin(draws), used).summary(used)
