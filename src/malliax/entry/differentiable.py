@@ -1,7 +1,6 @@
 """E[h(F)] as a JAX function, whose derivative is the unbiased estimate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +21,7 @@ from malliax.payoffs import Target
 from malliax.request.problem import check_model
 from malliax.sampling.seeds import as_integer
 from malliax.validity.admission import admit, warn_of_unused
+from malliax.validity.neighbours import with_neighbours
 
 _HIDDEN = (
     "jit or vmap hides the values of {names}, so the estimator is tuned and checked with 1 in "
@@ -69,7 +69,9 @@ def differentiable(
     def prepare(at: Params, rehearse: bool) -> Program:
         problem = admit(model, at, payoff, wrt=wrt, paths=paths, seed=seed)
         warn_of_unused(problem)
-        return build(replace(problem, reused_at_other_params=True), estimator, max_events, rehearse)
+        return build(
+            with_neighbours(problem, problem.setup.params), estimator, max_events, rehearse
+        )
 
     def estimate_for(
         layout: Layout, program: Program | None = None

@@ -20,6 +20,7 @@ from malliax.planning.candidate import Share
 from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Failures, Plan
 from malliax.request.problem import Problem
+from malliax.validity.neighbours import with_neighbours
 
 
 def for_second_order(problem: Problem) -> Problem:
@@ -63,7 +64,7 @@ def _unbiased(problem: Problem) -> Plan | None:
 
 
 def _differences(problem: Problem, shrinking: float) -> Plan:
-    first = Auto().plan(replace(problem, reused_at_other_params=True))
+    first = Auto().plan(with_neighbours(problem, problem.names))
     problem = replace(problem, setup=first.setup, sampler=first.problem.sampler)
     pilot = Pilot(problem)
     samples = np.sum([pilot.sample(term)[0].estimate for term in first.terms], axis=0)

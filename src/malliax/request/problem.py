@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from malliax import _arguments
 from malliax._tracing.symmetry import Form
-from malliax._types import Bools, Numeric, PyTree, UserParams
+from malliax._types import Bools, Numeric, Params, PyTree, UserParams
 from malliax.binding import bound_model, bound_payoff
 from malliax.model import Additive, Model, process_at
 from malliax.parameters import chosen_names, flatten
@@ -67,6 +67,8 @@ class Problem:
     has_burst: bool = False
     #: Whether the plan will also run at other parameters, as under `differentiable`.
     reused_at_other_params: bool = False
+    #: Generic values of the parameters nearby, at which such a plan's assumptions are checked too.
+    neighbours: tuple[Params, ...] = ()
     #: What supplies the random numbers and the weights of all its paths, the pilot's too.
     sampler: Sampler = PLAIN
     #: What is asked for, if it is no mean. The payoff then only has its shape.
@@ -169,6 +171,14 @@ class Problem:
     def with_setup(self, **changes: PyTree) -> Self:
         """With these fields of its setup changed."""
         return replace(self, setup=replace(self.setup, **changes))
+
+    def at(self, params: Params) -> Self:
+        """With these parameters changed. Raises a `ValueError` if they are out of range."""
+        setup = self.setup.at(params)
+        events, candidates = check_range(setup.model, setup.params), setup.expected_candidates
+        return replace(
+            self, setup=setup, expected_events=events, candidates=float(candidates), neighbours=()
+        )
 
     def source(
         self, stream: Stream, ordered: bool = False, ceiling: Numeric | None = None

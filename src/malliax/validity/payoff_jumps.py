@@ -56,6 +56,8 @@ def payoff_has_step(problem: Problem, values: Floats) -> bool:
         generator = np.random.default_rng(number)
         starts = generator.choice(values, _SEGMENTS)
         directions = spread * generator.standard_normal(starts.shape)
-        return jax.tree.map(np.asarray, _search(setup, lengths, starts, directions))
+        setups = setup, *map(setup.at, problem.neighbours)
+        found = [_search(x, lengths, starts, directions) for x in setups]
+        return jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *found)
 
     return weigh(search, 1.0, strict=[True], local=False) != [Continuity.CONTINUOUS]

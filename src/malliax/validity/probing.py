@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import stats
 
@@ -47,15 +48,22 @@ def probe(
     """`search` on each of about `paths` ordered paths, stacked on the last axis.
 
     `search` must be a pytree, so that new numbers in it compile nothing. Each `part` has its own
-    paths.
+    paths. Each of the problem's `neighbours` adds half as many.
     """
+    paths = paths or search_size(problem)
+    found = [_probe(problem, search, paths, part)]
+    found += [_probe(problem.at(x), search, -(-paths // 2), part) for x in problem.neighbours]
+    return jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *found)
+
+
+def _probe(problem: Problem, search: Callable[[Path], PyTree], paths: int, part: int) -> PyTree:
     source = problem.source(Stream.PROBES, ordered=True)
     # Where events are rare, the few paths that have any carry the whole derivative.
     few = np.arange(3)
     likely = stats.poisson.pmf(few, source.mean) * problem.paths > TUNING.least_expected
     forced = tuple(few[likely | (source.mean < 2)])
     source = replace(source, part=part, largest_batch=TUNING.batch, forced_counts=forced)
-    paths = min(paths or search_size(problem), max(TUNING.slots // source.width, 4))
+    paths = min(paths, max(TUNING.slots // source.width, 4))
 
     def on_batch(draws: Draw) -> PyTree:
         batch = make_batch(problem.setup, draws)
