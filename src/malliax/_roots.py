@@ -2,7 +2,9 @@
 
 Each step is x ← x − f(x) / f′(x). That alone converges if f is concave and the start lies below the
 root. For any other f, a `Safeguard` keeps a bracket about the root, and bisects it whenever
-Newton's step cannot be trusted. SciPy's solvers do this job on the host.
+Newton's step cannot be trusted. Such an f may be 0 on a whole interval, so the safeguarded search
+finds a given end of it, and stops just outside, where f′ is the one-sided slope. SciPy's solvers do
+this job on the host.
 """
 
 from collections.abc import Callable
@@ -24,6 +26,9 @@ class NewtonTuning(NamedTuple):
     first_stride: float = 3.0
     #: A bracket this narrow, in the same units, holds a jump of f and no root.
     narrowest: float = 1e-13
+    #: The factor on the tolerance after the plain steps. A slower search has met rounding error or
+    #: a multiple root, and each further digit would cost it several steps.
+    relaxation: float = 1e4
 
 
 TUNING = NewtonTuning()
@@ -38,6 +43,8 @@ class Safeguard(NamedTuple):
     scale: Numeric
     #: If positive, f is nearly linear in exp(growth · x), and Newton's steps are taken in that.
     growth: Numeric = 0.0
+    #: 1 for the place where f rises above 0, and −1 for that where it reaches 0.
+    side: Numeric = 1.0
 
 
 class Root(NamedTuple):
@@ -46,6 +53,8 @@ class Root(NamedTuple):
     place: jax.Array
     #: f′ at the last point evaluated, which is within the tolerance of `place`.
     slope: jax.Array
+    #: f′ at the start.
+    first_slope: jax.Array
     evaluations: jax.Array
     #: Whether f was NaN, or the search ended without meeting its tolerance.
     failed: jax.Array
@@ -62,8 +71,9 @@ def newton(
 ) -> Root:
     """Search from `start` until Newton's step is at most `atol` + `rtol` · |x|.
 
-    That last step is still taken, so the error is of the order of its square. Forward-mode
-    derivatives pass through the iteration.
+    Without a safeguard that last step is still taken, so the error is of the order of its square,
+    and forward-mode derivatives pass through the iteration. With one, the result is the last point
+    evaluated.
 
     Args:
         function: Maps x to f(x) and f′(x). It may return NaN for f(x) to give the search up.
@@ -72,25 +82,31 @@ def newton(
     """
 
     def advance(state: _State) -> _State:
-        (place, _, count, _), bracket, _ = state
+        (place, _, first_slope, count, _), bracket, _ = state
         value, slope = function(place)
-        step = -value / slope
-        settled = (jnp.abs(step) <= atol + rtol * jnp.abs(place)) | (value == 0)
-        after, exhausted = place + step, count >= TUNING.most_steps
-        if bracket is not None:
-            bracket = bracket._replace(
-                low=jnp.where(value < 0, place, bracket.low),
-                high=jnp.where(value > 0, place, bracket.high),
-            )
-            after = _safeguarded(
-                place, jnp.where(slope > 0, step, jnp.nan), settled, count, bracket
-            )
-            exhausted |= bracket.high - bracket.low < TUNING.narrowest * bracket.scale
+        step, tolerance = -value / slope, atol + rtol * jnp.abs(place)
+        exhausted = count >= TUNING.most_steps
+        if bracket is None:
+            after, settled = place + step, (jnp.abs(step) <= tolerance) | (value == 0)
+        else:
+            step = jnp.where(slope > 0, step, jnp.nan)
+            tolerance *= jnp.where(count < TUNING.plain_steps, 1.0, TUNING.relaxation)
+            is_below = jnp.where(value == 0, bracket.side > 0, value < 0)
+            low = jnp.where(is_below, place, bracket.low)
+            high = jnp.where(is_below, bracket.high, place)
+            bracket = bracket._replace(low=low, high=high)
+            # Inside a narrow bracket either side will do, and only one of them may have a slope.
+            settled = (bracket.side * value > 0) | (high - low < 2 * tolerance)
+            settled &= jnp.abs(step) <= tolerance
+            after = jnp.where(settled, place, _next_place(place, step, tolerance, count, bracket))
+            exhausted |= high - low < TUNING.narrowest * bracket.scale
         unfinished = jnp.logical_and(has_root, ~settled)
         failed = jnp.isnan(value) | (unfinished & exhausted)
-        return Root(after, slope, count + 1, failed), bracket, unfinished & ~failed
+        first_slope = jnp.where(count == 0, slope, first_slope)
+        return Root(after, slope, first_slope, count + 1, failed), bracket, unfinished & ~failed
 
-    first = Root(start, jnp.zeros_like(start), jnp.array(0), jnp.array(False))
+    zero = jnp.zeros_like(start)
+    first = Root(start, zero, zero, jnp.array(0), jnp.array(False))
     return jax.lax.while_loop(lambda x: x[2], advance, (first, safeguard, jnp.array(True)))[0]
 
 
@@ -98,14 +114,15 @@ def newton(
 _State = tuple[Root, Safeguard | None, jax.Array]
 
 
-def _safeguarded(
-    place: jax.Array, step: jax.Array, settled: jax.Array, count: jax.Array, bracket: Safeguard
+def _next_place(
+    place: jax.Array, step: jax.Array, tolerance: jax.Array, count: jax.Array, bracket: Safeguard
 ) -> jax.Array:
-    """Newton's point if it can be trusted, and else one towards the middle of the bracket."""
-    low, high, scale, growth = bracket
+    """Just beside Newton's point if it can be trusted, and else towards the bracket's middle."""
+    low, high, scale, growth, side = bracket
     step = jnp.where(growth > 0, jnp.log1p(growth * step) / growth, step)
+    room = jnp.where(side > 0, high - (place + step), place + step - low)
+    aim = place + step + jnp.where(room > tolerance, side, -side) * tolerance / 2
     stride = TUNING.first_stride * scale * 2.0 ** jnp.minimum(count, 30)
-    trusted = (low < place + step) & (place + step < high) & (jnp.abs(step) < stride)
+    trusted = (low < aim) & (aim < high) & (jnp.abs(step) < stride)
     trusted &= (count < TUNING.plain_steps) | (count % 2 == 0)
-    middle = jnp.clip((low + high) / 2, place - stride, place + stride)
-    return jnp.where(trusted, place + step, jnp.where(settled, place, middle))
+    return jnp.where(trusted, aim, jnp.clip((low + high) / 2, place - stride, place + stride))

@@ -1,35 +1,57 @@
-"""Where the payoff of a scalar F has its steps."""
+"""Where the payoff of a scalar F has its steps, which projection needs.
+
+They are found by bisection, on a grid over and beyond the sampled values of F. F may have an atom
+on a step, so it matters whether the payoff changes at F > u or at F ≥ u. F == u has one of each.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from malliax._tracing.dependence import read
 from malliax._tracing.smoothness import Kind
-from malliax._types import Array, Floats
+from malliax._types import Array, Bools, Floats
+from malliax.paths.batch import payoffs_at
 from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
-from malliax.validity.breakpoints import find_breakpoints
+from malliax.validity.breakpoints import Breakpoints, find_breakpoints
+from malliax.validity.payoff_jumps import payoff_reach
 from malliax.validity.structure import affecting, rows_affecting
 
-_MOST_STEPS = 128
-_NUDGE = 1e-5
+
+class StepTuning(NamedTuple):
+    #: Each step costs a search on every path. With more, a weight or differences are quicker.
+    most_steps: int = 128
+    #: Cells of the grid between quantiles of F, and to each side. They fill two calls of the search.
+    inner_cells: int = 1536
+    outer_cells: int = 256
+    #: How far the grid reaches, in ranges of F. Steps without end, such as a floor's, are followed
+    #: only as far as F is likely to go.
+    reaches: tuple[float, ...] = (1e12, 3.0, 1.0)
+    #: The relative change of θ that measures the speed of a level, to about eight digits.
+    nudge: float = 1e-5
+
+
+TUNING = StepTuning()
 
 
 class Steps(NamedTuple):
     """The payoff is a continuous part plus Σ `heights` · 1(F > `levels`), while F is `within`."""
 
-    levels: Floats  # (L,)
+    levels: Array  # (L,)
+    #: Which steps are at F ≥ level instead.
+    inclusive: Bools  # (L,)
     #: None for `exceeds`, which has one step of height 1 for each payoff and no other part.
-    heights: Array  # (L, H)
+    heights: Floats | None  # (L, H)
     within: Floats  # (2,)
     #: With weighted paths, 1 or −1 for a level that F is rarely above or below, and else 0.
-    sides: Array = None  # (L,)
+    sides: Floats | None = None  # (L,)
 
     def excludes(self, value: Array) -> Array:
-        return ((value < self.within[0]) | (value > self.within[1])).any()
+        """Whether F lies where no steps were looked for."""
+        return jnp.any((value < self.within[0]) | (value > self.within[1]))
 
 
 def _pay(setup: Setup, value: Array) -> Array:
@@ -40,29 +62,50 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
     """From sampled `values` of F. None if the steps are too many, or cannot all be found."""
     setup = replace(problem.setup, wrt=())
     if isinstance(setup.payoff, Exceeds):
-        return Steps(np.ravel(setup.payoff.levels), None, np.array([-np.inf, np.inf]))
+        levels = np.ravel(setup.payoff.levels)
+        return Steps(levels, np.zeros(len(levels), bool), None, np.array([-np.inf, np.inf]))
     everything = replace(problem, setup=replace(setup, wrt=tuple(setup.params)))
     if problem.reused_at_other_params and affecting(everything, "payoff"):
         return None
-    values = np.unique(values[np.isfinite(values)])
-    if len(values) < 2 or read(lambda _, x: [_pay(setup, x["F"])], {}, {"F": 0.0})["F"][0].has(
-        Kind.OPAQUE
-    ):
+    values, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if not len(values) or payoff_reach(setup).has(Kind.OPAQUE):
         return None
-    bulk, span = np.quantile(values, np.linspace(0, 1, 1537)), np.ptp(values)
-    # Steps without end, such as a floor's, are followed only as far as F is likely to go.
-    for reach in (1e12, 3.0, 1.0):
-        beyond = span * np.geomspace(1e-3, reach, 256)
+    # A test for equality flips only at a point of the grid, so the commonest values are on it.
+    atoms = values[np.argsort(-counts)[: min(np.sum(counts > 1), TUNING.most_steps)]]
+    quantiles = np.quantile(values, np.linspace(0, 1, TUNING.inner_cells + 1 - len(atoms)))
+    bulk, width = np.union1d(quantiles, atoms), np.ptp(values) or abs(values[0]) or 1.0
+    for reach in TUNING.reaches:
+        beyond = width * np.geomspace(1e-3, reach, TUNING.outer_cells)
         grid = np.concatenate([bulk[0] - beyond[::-1], bulk, bulk[-1] + beyond])
         found = find_breakpoints(setup, _pay, grid)
-        steps = found.jumps.any(axis=0)
-        if found.complete and steps.sum() <= _MOST_STEPS:
-            heights = np.where(found.jumps, found.values[1] - found.values[0], 0.0)[:, steps].T
-            within = grid[[0, -1]]
-            usable = steps.any() and np.all(np.abs(heights) < 1e100)
-            levels = found.sides[:, steps].mean(axis=0)
-            return Steps(np.sort(levels), heights[np.argsort(levels)], within) if usable else None
+        if found.complete and found.jumps.any(axis=0).sum() <= TUNING.most_steps:
+            return _as_steps(setup, found, atoms, grid[[0, -1]])
     return None
+
+
+def _as_steps(setup: Setup, found: Breakpoints, atoms: Floats, within: Floats) -> Steps | None:
+    """Each jump at its exact level, split into the changes on reaching it and on leaving it."""
+    chosen = np.flatnonzero(found.jumps.any(axis=0))
+    if not len(chosen):
+        return None
+    chosen = chosen[np.argsort(found.sides[:, chosen].mean(axis=0))]
+    levels = np.array([_exact_level(*found.sides[:, k], atoms) for k in chosen])
+    at_level = np.asarray(payoffs_at(setup, np.resize(levels, (1, TUNING.most_steps))))
+    at_level, (below, above) = at_level[:, : len(levels)], found.values[..., chosen]
+    heights = np.where(found.jumps[:, chosen], above - below, 0.0)
+    on_reaching = np.abs(at_level - above) < np.abs(at_level - below)
+    both = np.hstack([heights * on_reaching, heights * ~on_reaching]).T
+    if not np.all(np.abs(both) < 1e100):
+        return None
+    used, inclusive = both.any(axis=1), np.repeat([True, False], len(levels))
+    return Steps(np.tile(levels, 2)[used], inclusive[used], both[used], within)
+
+
+def _exact_level(low: float, high: float, atoms: Floats) -> float:
+    """An atom of F in this narrow bracket, or else the shortest decimal, as a user would write."""
+    slack = 4 * np.spacing(max(abs(low), abs(high)))
+    decimals = (float(f"{(low + high) / 2:.{digits}e}") for digits in range(17))
+    return next(x for x in (*atoms, 0.0, *decimals) if low - slack <= x <= high + slack)
 
 
 def step_drifts(problem: Problem, values: Floats, steps: Steps) -> Floats | None:
@@ -74,7 +117,7 @@ def step_drifts(problem: Problem, values: Floats, steps: Steps) -> Floats | None
     scale = np.abs(steps.levels) + np.nanstd(values)
     for p in np.flatnonzero(rows_affecting(problem, "payoff")):
         # A nudge on a tiny parameter's own scale may move a step by less than rounding error.
-        for nudge in _NUDGE * np.unique([abs(theta[p]) or 1.0, max(abs(theta[p]), 1.0)]):
+        for nudge in TUNING.nudge * np.unique([abs(theta[p]) or 1.0, max(abs(theta[p]), 1.0)]):
             offset = nudge * (np.arange(len(theta)) == p)
             up, down = (
                 find_steps(replace(problem, setup=problem.setup.shifted(x)), values)

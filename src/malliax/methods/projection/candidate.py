@@ -1,8 +1,12 @@
-"""Projection of each path onto the payoff's steps."""
+"""Projection as a candidate for F's share of the derivative.
+
+The payoff is split into steps of heights c_k at levels u_k and a continuous part. The sample is
+Σ c_k Y(u_k), with Y that of conditional Monte Carlo, plus the pathwise derivative h′(F) ∂θF.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,7 +15,7 @@ from malliax._types import Bools, Floats
 from malliax.coordinates import MARKS, TIMES
 from malliax.diagnostics.concern import Concern
 from malliax.diagnostics.review import is_heavy_tailed
-from malliax.methods.projection.checks import spoilt_line
+from malliax.methods.projection.checks import jumps_along
 from malliax.methods.projection.crossings import project
 from malliax.methods.projection.directions import line_directions
 from malliax.methods.projection.line import LineDirection
@@ -24,8 +28,22 @@ from malliax.results.moments import Moments
 from malliax.validity.steps import Steps
 
 
+class ProjectionTuning(NamedTuple):
+    #: With a light tail, a threshold that this share of the paths pass gives ordinary samples.
+    common: float = 0.01
+    #: A window pays if the events that influence F lie within this share of the horizon.
+    narrow_influence: float = 0.08
+    #: Its widths to try, in spreads of that influence: one that fits, and one that is safe.
+    window_scales: tuple[float, ...] = (1.0, 3.0)
+
+
+TUNING = ProjectionTuning()
+
+
 @pytree
 class Projected(Candidate):
+    """Conditional Monte Carlo along one direction, for every step of the payoff."""
+
     direction: LineDirection
     steps: Steps
 
@@ -35,9 +53,10 @@ class Projected(Candidate):
     # A path off the grid of its line gives 0, however alike all the others are.
     rare_zeros = 25.0
     failed_path = Concern(
-        "On some paths F is not monotone along the line, jumps across the threshold, has an atom "
-        "on it, or leaves the range in which the payoff's steps were found, so a crossing may be "
-        "missed.",
+        "On some paths F is not monotone along the line, jumps across the threshold, does not move "
+        "along the line though it does with the times or another draw, has a moving atom on the "
+        "threshold, or leaves the range in which the payoff's steps were found, so a crossing may "
+        "be missed.",
         ("use Auto()", "use FiniteDifference()"),
     )
 
@@ -51,20 +70,19 @@ class Projected(Candidate):
         return Outlook(compiling=0.7, variance=0.2)
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        levels, heights, _, sides = self.steps
-        crossings = project(path, self.direction, levels, sides)
+        crossings = project(path, self.direction, self.steps)
         estimate = crossings.density * crossings.d_param
-        if heights is not None:
+        if (heights := self.steps.heights) is not None:
             pathwise = Stencil.pathwise(path.d_param)
             estimate = estimate @ heights + pathwise.apply(path.setup.pay, path.value)
-        return Sample(estimate, fault=crossings.fault | self.steps.excludes(path.value))
+        return Sample(estimate, fault=crossings.fault)
 
     def objection(self, survey: Survey) -> Concern | None:
-        return spoilt_line(survey.problem, self.direction)
+        return jumps_along(survey.problem, self.direction)
 
     def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
         """True where F's slope along the line comes near 0. A far threshold alone is no reason."""
-        common = Moments.of(payoffs).effective_count > estimates.shape[-1] / 100
+        common = Moments.of(payoffs).effective_count > TUNING.common * estimates.shape[-1]
         return np.any(is_heavy_tailed(Moments.of(estimates)) & common, axis=1)
 
     def cost(self, survey: Survey) -> float:
@@ -84,7 +102,7 @@ class Projected(Candidate):
 
 @pytree
 class WindowedProjection(Projected):
-    """Moves mostly the marks that F feels, where those lie in a small part of the horizon."""
+    """Moves mostly the marks that influence F, where those lie in a small part of the horizon."""
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
@@ -92,10 +110,10 @@ class WindowedProjection(Projected):
             if (
                 MARKS in plain.direction.axes
                 and TIMES in survey.active_coordinates
-                and survey.influence.spread < 0.08
+                and survey.influence.spread < TUNING.narrow_influence
             ):
                 centre, spread = survey.influence
-                windows = (np.array([centre, 1 / (scale * spread)]) for scale in (1, 3))
+                windows = (np.array([centre, 1 / (x * spread)]) for x in TUNING.window_scales)
                 yield [cls(replace(plain.direction, window=x), plain.steps) for x in windows]
 
     @classmethod

@@ -1,112 +1,150 @@
-"""Moving a path along its line until F meets a level, and reading the derivative there.
+"""Moving a path along its line until F passes a level, and reading the derivative there.
 
-For h = 1(F > u), F's share of the derivative is E[δ(F − u) ∂θF]. Given the line, that is the
-density of the crossing times ∂θF / |∂ₛF| there. It takes F to be monotone along the line.
+Given the line, E[δ(F − u) ∂θF] is the density of the crossing times ∂θF / |∂ₛF| there. If F has an
+atom at u, as max(·, 0) has at 0, it equals u on an interval of the line. The crossing is then the
+end of that interval at which the payoff changes, and both slopes are read just outside it.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from malliax._precision import is_floating
+from malliax._roots import Safeguard, newton
 from malliax._types import Array
+from malliax.coordinates import TIMES
+from malliax.laws.support import support
 from malliax.methods.projection.line import Line, LineDirection
-from malliax.paths.path import Path
+from malliax.paths.path import Path, along
+from malliax.validity.steps import Steps
 
-# In spreads of the line.
-_TOLERANCE, _FIRST_STRIDE = 1e-6, 3.0
-_MOST_STEPS = 80
-_ROUNDING = 1e-9
+
+class CrossingTuning(NamedTuple):
+    #: The slopes are read this many spreads of the line from the crossing, which is their relative
+    #: bias. It leaves six digits for cancellation inside F.
+    tolerance: float = 1e-10
+    #: A decrease of F by less than this share of its size is rounding error.
+    rounding: float = 1e-9
+    #: The least and the greatest distance from a crossing, in spreads, at which a second one is
+    #: looked for. A jump that is nearer than the least adds a crossing on few lines.
+    jump_distances: tuple[float, float] = (1e-3, 3.0)
+
+
+TUNING = CrossingTuning()
 
 
 class Crossings(NamedTuple):
     """For L levels."""
 
     #: Estimates of F's density at each level.
-    density: Array  # (L,)
-    #: ∂θF at each crossing.
-    d_param: Array  # (P, L)
+    density: jax.Array  # (L,)
+    #: ∂θF at each crossing, less the speed of the level.
+    d_param: jax.Array  # (P, L)
     #: Whether the path shows that a crossing may be missed or wrong.
-    fault: Array  # (P,)
-
-
-class _Search(NamedTuple):
-    place: Array
-    low: Array
-    high: Array
-    slope: Array
-    steps: Array
-    going: Array
-    fault: Array
+    fault: jax.Array  # (P,)
 
 
 def project(
-    path: Path, direction: LineDirection, levels: Array, sides: Array, speeds: Array = None
+    path: Path, direction: LineDirection, steps: Steps, level_speeds: Array | None = None
 ) -> Crossings:
-    """The crossings of the path's line with each of the `levels`.
+    """The crossings of the path's line with the level of each step.
 
     Args:
-        sides: With weights, 1 or −1 for a level whose upper or lower side is rare, and else 0.
-        speeds: Of shape (P, L). It stands in for ∂θF if it is the levels that move instead.
+        level_speeds: Of shape (P, L). If given, it is the levels that move with θ, and not F.
     """
-    setup, line = path.setup, Line(path, direction)
+    setup, line, own = path.setup, Line(path, direction), path.value[0]
 
-    def value(s: Array) -> Array:
-        return setup.evaluate(line.at(s))[0]
+    def value(s: Array) -> jax.Array:
+        return jnp.asarray(setup.evaluate(line.at(s)))[0]
 
     first, last = jax.lax.map(value, line.ends)
     sign = jnp.where(last < first, -1.0, 1.0)
-    least, most, own = jnp.minimum(first, last), jnp.maximum(first, last), path.value[0]
-    slack = _ROUNDING * jnp.abs(own)
+    least, most = jnp.minimum(first, last), jnp.maximum(first, last)
 
-    def advance(level: Array, crosses: Array, search: _Search) -> _Search:
-        """Newton's step, or where that fails a stride towards the level, within the bracket."""
-        found, slope = jax.jvp(value, (search.place,), (sign,))
-        gap, place = sign * (found - level), search.place
-        low, high = jnp.where(gap < 0, place, search.low), jnp.where(gap > 0, place, search.high)
-        newton = -gap / slope
-        settled = (jnp.abs(newton) < _TOLERANCE * line.spread) | (gap == 0)
-        bent = jnp.log1p(direction.growth * newton) / direction.growth
-        step = jnp.where(direction.growth > 0, bent, newton)
-        stride = _FIRST_STRIDE * line.spread * 2.0 ** jnp.minimum(search.steps, 30)
-        # Newton's steps can bounce between two pieces, so a long search bisects every other time.
-        trusted = (
-            (slope > 0) & (low < place + step) & (place + step < high) & (jnp.abs(step) < stride)
-        )
-        trusted &= (search.steps < 8) | (search.steps % 2 == 0)
-        middle = jnp.clip((low + high) / 2, place - stride, place + stride)
-        after = jnp.where(trusted, place + step, jnp.where(settled, place, middle))
-        backwards = (slope * line.spread < -_ROUNDING * jnp.abs(found)) | jnp.isnan(found)
-        going = crosses & ~settled & ~backwards
-        stalled = going & ((search.steps >= _MOST_STEPS) | (high - low < 1e-13 * line.spread))
-        return _Search(
-            after, low, high, slope, search.steps + 1, going & ~stalled, backwards | stalled
-        )
+    def cross(level: Array, inclusive: Array) -> tuple[jax.Array, ...]:
+        def is_passed(x: Array) -> jax.Array:
+            return jnp.where(inclusive, x >= level, x > level)
 
-    def cross(level: Array, speed: Array) -> tuple[Array, ...]:
-        crosses = (least < level) & (level < most)
-        start = _Search(jnp.zeros(()), line.ends[0], line.ends[1], jnp.zeros(()), 0, True, False)
-        search = jax.lax.while_loop(lambda x: x.going, partial(advance, level, crosses), start)
-        # An atom of F that lies on the level and moves with θ makes the mean jump.
-        on_atom = (own == level) & (search.steps == 1) & (search.slope == 0)
-        place = jnp.where(crosses & ~on_atom, search.place, 0.0)
-        d_param = path.jet(line.at(place))[1:, 0] if speed is None else speed
-        inverse_slope = jnp.where(crosses & (search.slope > 0), 1 / search.slope, 0.0)
-        return place, inverse_slope, d_param, search.fault | (on_atom & (d_param != 0))
+        def gap(s: jax.Array) -> tuple[jax.Array, jax.Array]:
+            found, slope = jax.jvp(value, (s,), (sign,))
+            backwards = slope * line.spread < -TUNING.rounding * jnp.abs(found)
+            return jnp.where(backwards, jnp.nan, sign * (found - level)), slope
 
-    rows = levels, None if speeds is None else speeds.T
-    if len(levels) == 1:
-        places, inverse_slopes, d_param, faults = (
-            x[None] for x in cross(*jax.tree.map(lambda x: x[0], rows))
+        crosses, side = is_passed(most) & ~is_passed(least), jnp.where(inclusive, -sign, sign)
+        bracket = Safeguard(line.ends[0], line.ends[1], line.spread, direction.growth, side)
+        root = newton(
+            gap,
+            jnp.zeros(()),
+            atol=TUNING.tolerance * line.spread,
+            safeguard=bracket,
+            has_root=crosses,
         )
+        place, failed = jnp.where(crosses, root.place, 0.0), root.failed
+        if direction.may_jump:
+            other = jnp.clip(place + _random_distance(path) * line.spread, *line.ends)
+            failed |= crosses & (is_passed(value(other)) != (sign * (other - place) > 0))
+        inverse_slope = jnp.where(crosses & (root.slope > 0), 1 / root.slope, 0.0)
+        d_param = jnp.asarray(path.jet(line.at(place)))[1:, 0]
+        return place, inverse_slope, d_param, failed, ~(jnp.abs(root.first_slope) > 0)
+
+    rows = steps.levels, steps.inclusive
+    if len(steps.levels) == 1:
+        found = tuple(x[None] for x in cross(*(x[0] for x in rows)))
     else:
-        places, inverse_slopes, d_param, faults = jax.lax.map(lambda row: cross(*row), rows)
+        found = jax.lax.map(lambda row: cross(*row), rows)
+    places, inverse_slopes, d_param, failed, is_flat = found
+    d_param = d_param.T if level_speeds is None else -jnp.asarray(level_speeds)
     density = line.density(places)
-    if sides is not None:
-        density = jnp.where(sides == 0, density, line.density_from_side(places, sign * sides))
+    if steps.sides is not None:
+        one_sided = line.density_from_side(places, sign * steps.sides)
+        density = jnp.where(steps.sides == 0, density, one_sided)
     density = jnp.where(inverse_slopes > 0, density * inverse_slopes, 0.0)
-    monotone = (least - slack <= own) & (own <= most + slack)
-    return Crossings(
-        density, jnp.where(density > 0, d_param.T, 0.0), faults.any(axis=0) | ~monotone
-    )
+    slack = TUNING.rounding * jnp.abs(own)
+    is_monotone = (least - slack <= own) & (own <= most + slack)
+    fault = failed.any() | ~is_monotone | steps.excludes(path.value)
+    fault |= _is_missed(path, is_flat[0], steps.levels, level_speeds)
+    return Crossings(density, jnp.where(density > 0, d_param, 0.0), fault)
+
+
+def _random_distance(path: Path) -> jax.Array:
+    """To either side, and uniform in its logarithm."""
+    u = jax.random.uniform(path.probe_key(), minval=-1.0)
+    least, greatest = TUNING.jump_distances
+    return jnp.sign(u) * least * (greatest / least) ** jnp.abs(u)
+
+
+def _is_missed(path: Path, is_flat: Array, levels: Array, level_speeds: Array | None) -> jax.Array:
+    """For each component of θ, whether paths like this one pass a level, unseen by their lines.
+
+    That needs F to be flat along the line, and to move with θ against the levels. Then either F
+    lies on a level, so that the mean jumps, or it has a density through another coordinate.
+    """
+    setup, events = path.setup, path.events
+    on_level = path.value[0] == levels
+
+    def look(size: jax.Array) -> jax.Array:
+        keys = jax.random.split(path.probe_key(), len(setup.groups))
+        push = {}
+        for key, group in zip(keys, setup.groups, strict=True):
+            if is_floating(x := group.of(events)):
+                is_free = group == TIMES or ~support(setup.laws[group]).atomic
+                push[group] = size * jax.random.uniform(key, x.shape) * is_free
+        jet, change = along(path.jet, events, push)
+        moves = (jet[1:] if level_speeds is None else level_speeds) != 0
+        return jnp.any(moves & (on_level | (change[0, 0] != 0)), axis=1)
+
+    # The empty path's value is an atom, and on most models every flat path has that value.
+    in_doubt = is_flat & (on_level.any() | (path.value != setup.empty_value()).any())
+    return _only_if(in_doubt, look, setup.flat_theta.size)
+
+
+def _only_if(condition: Array, flags: Callable[[jax.Array], jax.Array], size: int) -> jax.Array:
+    """`flags(1.0)` where the condition holds, and else false.
+
+    Under `vmap` a `cond` computes both branches, but a loop is skipped if no path enters it. The
+    argument comes from the loop's state, so that the compiler leaves the work inside.
+    """
+    start = jnp.where(condition, 1.0, 0.0), jnp.zeros(size, bool)
+    return jax.lax.while_loop(lambda x: x[0] > 0, lambda x: (x[0] - 1, flags(x[0])), start)[1]

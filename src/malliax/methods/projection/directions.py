@@ -1,13 +1,19 @@
-"""Directions for projection, fitted to the laws and to how strongly F feels each component."""
+"""Directions for projection, fitted to the laws and to F's slopes.
+
+Each continuous component moves at its variance times F's typical slope in it. For a linear F of
+normal variables that line carries all of F's variance, so conditioning on it removes the most.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
-from malliax._types import Array
+from malliax._types import Array, Floats, Law
 from malliax.coordinates import Group
 from malliax.laws.density import sample
 from malliax.laws.unconstrained import (
@@ -17,17 +23,28 @@ from malliax.laws.unconstrained import (
     to_underlying,
     underlying,
 )
-from malliax.methods.projection.checks import SlopeProbe
-from malliax.methods.projection.line import GroupDirection, LineDirection
+from malliax.methods.projection.line import GroupDirection, Line, LineDirection
+from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.survey import Survey
 from malliax.processes.generator import key_from
 from malliax.validity.probing import probe
+from malliax.validity.structure import structure
 
-_DRAWS = 1 << 15
-# In spreads, for a coordinate with light tails and for any other.
-_NEAR, _FAR = 40.0, 1e5
-_LIGHT_KURTOSIS = 12
+
+class DirectionTuning(NamedTuple):
+    #: Draws that give each coordinate's mean, variance and kurtosis, which need only be rough.
+    draws: int = 1 << 15
+    #: The greatest kurtosis of a light tail. The logarithm of an exponential mark has 5.4.
+    light_kurtosis: float = 12.0
+    #: In spreads, how far a line is followed. A light tail has no mass beyond the first figure.
+    light_reach: float = 40.0
+    heavy_reach: float = 1e5
+    #: In spreads, where F's slope is read. The first place that has any counts.
+    slope_places: tuple[float, ...] = (0.0, 3.0, -3.0)
+
+
+TUNING = DirectionTuning()
 
 
 @pytree
@@ -37,8 +54,8 @@ class _SupportKinds:
 
 @Compiled
 def _coordinates(setup: Setup, kinds: _SupportKinds) -> dict[Group, Array]:
-    def draw(law: Array, own: tuple[SupportKind, ...]) -> Array:
-        draws = sample(law, key_from(np.ones(2, np.uint32)), (_DRAWS,))
+    def draw(law: Law, own: tuple[SupportKind, ...]) -> Array:
+        draws = sample(law, key_from(np.ones(2, np.uint32)), (TUNING.draws,))
         return Unconstrained(underlying(law), own).coordinate(to_underlying(law, draws))
 
     return {group: draw(setup.laws[group], own) for group, own in kinds.by_group}
@@ -60,13 +77,16 @@ def line_directions(survey: Survey) -> list[LineDirection]:
         free, mean = np.reshape(kinds[group], z.shape[1:]) != SupportKind.FIXED, z.mean(axis=0)
         squares = np.square(z - mean)
         variance = np.where(free, squares.mean(axis=0), 1.0)
-        heavy |= bool(np.any(np.square(squares).mean(axis=0) > _LIGHT_KURTOSIS * variance**2))
+        kurtosis = np.square(squares).mean(axis=0) / variance**2
+        heavy |= bool(np.any(kurtosis > TUNING.light_kurtosis))
         axes[group] = GroupDirection(1.0 * free, mean, np.sqrt(variance), kinds[group])
     # F is often close to linear in a positive mark, and so exponential in its logarithm.
     scaled = all(
         set(support_kinds(laws[group])) <= {SupportKind.FIXED, SupportKind.ABOVE} for group in kinds
     )
-    direction = LineDirection(axes, None, np.float64(_FAR if heavy else _NEAR), np.float64(scaled))
+    reach = TUNING.heavy_reach if heavy else TUNING.light_reach
+    may_jump = any(structure(survey.problem).coordinates[group].value.may_jump for group in axes)
+    direction = LineDirection(axes, None, np.float64(reach), np.float64(scaled), may_jump)
     if sum(axis.speed.sum() for axis in axes.values()) == 1:
         return [direction]
     speeds = _by_influence(survey, direction)
@@ -74,7 +94,7 @@ def line_directions(survey: Survey) -> list[LineDirection]:
     return [_with_speeds(direction, x) for x in options if any(map(np.any, x.values()))]
 
 
-def _with_speeds(direction: LineDirection, speeds: dict[Group, Array]) -> LineDirection:
+def _with_speeds(direction: LineDirection, speeds: dict[Group, Floats]) -> LineDirection:
     fastest = max(np.abs(x).max() for x in speeds.values())
     axes = {
         n: replace(x, speed=speeds.get(n, 0 * x.speed) / fastest) for n, x in direction.axes.items()
@@ -83,15 +103,33 @@ def _with_speeds(direction: LineDirection, speeds: dict[Group, Array]) -> LineDi
     return replace(direction, axes=axes, growth=direction.growth * aligned)
 
 
-def _by_influence(survey: Survey, direction: LineDirection) -> dict[Group, Array]:
-    """F's typical slope in each coordinate times its variance, which is best for a linear F."""
+@pytree
+class _TypicalSlope:
+    """F's slope along the line, at the path or else a little way off, and the count."""
+
+    direction: LineDirection
+
+    def __call__(self, path: Path) -> tuple[Array, Array]:
+        line = Line(path, self.direction)
+
+        def slope(place: Array) -> Array:
+            return jax.jvp(lambda s: path.setup.evaluate(line.at(s))[0], (place,), (1.0,))[1]
+
+        # A layer that is seldom hit is flat at nearly every path, but not along its whole line.
+        slopes = jax.lax.map(slope, line.spread * np.array(TUNING.slope_places))
+        return slopes[jnp.argmax(jnp.abs(slopes) > 0)], path.count
+
+
+def _by_influence(survey: Survey, direction: LineDirection) -> dict[Group, Floats]:
+    """F's typical slope in each coordinate times its variance."""
     speeds = {group: np.zeros(np.shape(axis.speed)) for group, axis in direction.axes.items()}
     for group, axis in direction.axes.items():
         for index in map(tuple, np.argwhere(axis.speed)):
             unit = np.zeros(np.shape(axis.speed))
             unit[index] = 1.0
-            found = probe(survey.problem, SlopeProbe(_with_speeds(direction, {group: unit})), 1)
-            slopes = found.along_line / (np.maximum(found.count, 1) if group.per_event else 1)
+            alone = _TypicalSlope(_with_speeds(direction, {group: unit}))
+            slopes, counts = probe(survey.problem, alone, 1)
+            slopes = slopes / (np.maximum(counts, 1) if group.per_event else 1)
             if len(slopes := slopes[np.isfinite(slopes) & (slopes != 0)]):
                 speeds[group][index] = np.median(slopes) * axis.deviation[index] ** 2
     return speeds

@@ -1,4 +1,9 @@
-"""A line through a path, in the unconstrained coordinates of its marks and latent variable."""
+"""A line through a path, in the unconstrained coordinates z of its marks and latent variable.
+
+Given the line z + s·a, the density of s is q(s) = p(z + s·a) / ∫ p(z + t·a) dt, where p is that of
+z. The integral is replaced by a sum over a grid through the sampled point. The direction a depends
+on nothing that the line moves, so the grid's offset is random, and the estimate of q is unbiased.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree, static
-from malliax._types import Array
+from malliax._types import Array, Numeric
 from malliax.coordinates import Group, placed
 from malliax.events import Events
 from malliax.laws.density import log_prob
@@ -20,10 +25,15 @@ from malliax.laws.unconstrained import (
 )
 from malliax.paths.path import Path
 
-# Nodes one spread apart integrate a bell to about 1e-6, and reach five spreads to each side.
-_NODES = 10
-# exp of this still leaves a bounded component clear of its ends.
-_LONGEST_SHIFT = 30.0
+
+class LineTuning(NamedTuple):
+    #: Nodes one spread apart integrate a bell to about 1e-6, and these reach five to each side.
+    nodes: int = 10
+    #: The most by which a bounded component's coordinate moves. It stays clear of its ends.
+    longest_shift: float = 30.0
+
+
+TUNING = LineTuning()
 
 
 @pytree
@@ -46,15 +56,17 @@ class LineDirection:
             event's speed; None for the same speed at all times.
         reach: How many spreads to each side of its centre a line is followed.
         growth: κ, if F is expected to grow as exp(κs) along it. It only speeds up the search.
+        may_jump: Whether the traced program lets F jump along it.
     """
 
     axes: dict[Group, GroupDirection]
-    window: Array
-    reach: Array
-    growth: Array
+    window: Array | None
+    reach: Numeric
+    growth: Numeric
+    may_jump: bool = static()
 
 
-class _Mover(NamedTuple):
+class _MovingGroup(NamedTuple):
     coordinates: Unconstrained
     start: Array
     speed: Array
@@ -70,7 +82,7 @@ class Line:
     """
 
     def __init__(self, path: Path, direction: LineDirection) -> None:
-        self._events, self._laws, self._movers = path.events, path.setup.laws, {}
+        self._events, self._laws, self._groups = path.events, path.setup.laws, {}
         precision, pull, fastest = jnp.zeros(3)
         for group, axis in direction.axes.items():
             law, speed = self._laws[group], axis.speed
@@ -83,7 +95,7 @@ class Line:
                     path.events.times / path.events.horizon - direction.window[0]
                 ) * direction.window[1]
                 speed = speed / (1 + distance**2).reshape(-1, *(1,) * np.ndim(speed))
-            self._movers[group] = _Mover(coordinates, start, speed)
+            self._groups[group] = _MovingGroup(coordinates, start, speed)
             weight = jnp.broadcast_to(speed / axis.deviation**2, start.shape)
             precision += group.total(self._events, weight * speed)
             pull += group.total(self._events, weight * (coordinates.coordinate(start) - axis.mean))
@@ -95,28 +107,28 @@ class Line:
                 )
         precision = jnp.where(precision > 0, precision, 1.0)
         self.centre, self.spread = -pull / precision, precision**-0.5
-        half = jnp.minimum(direction.reach * self.spread, _LONGEST_SHIFT / jnp.asarray(fastest))
+        half = jnp.minimum(direction.reach * self.spread, TUNING.longest_shift / fastest)
         self.ends = jnp.stack(
             [jnp.minimum(self.centre - half, 0.0), jnp.maximum(self.centre + half, 0.0)]
         )
 
     def at(self, s: Array) -> Events:
         moved = {}
-        for group, (coordinates, start, speed) in self._movers.items():
+        for group, (coordinates, start, speed) in self._groups.items():
             point = from_underlying(self._laws[group], coordinates.shifted(start, s * speed)[0])
             moved[group] = group.masked(self._events, point, group.of(self._events))
         return placed(self._events, moved)
 
-    def _log_density(self, s: Array) -> Array:
-        total = 0.0
-        for group, (coordinates, start, speed) in self._movers.items():
+    def _log_density(self, s: Array) -> jax.Array:
+        total = jnp.zeros(())
+        for group, (coordinates, start, speed) in self._groups.items():
             point, stretch = coordinates.shifted(start, s * speed)
             law = underlying(self._laws[group])
             each = log_prob(law, point) + stretch.sum(axis=tuple(range(-len(law.shape()), 0)))
             total += group.total(self._events, each)
         return total
 
-    def density_from_side(self, places: Array, sides: Array) -> Array:
+    def density_from_side(self, places: Array, sides: Array) -> jax.Array:
         """Like `density`, but only a path just beyond each place, on its side of ±1, counts.
 
         Those are the paths that a sampler for a tail makes common. Any kernel that is fixed on the
@@ -131,16 +143,18 @@ class Line:
         kernel = 2 * (1 - beyond) / length
         return jnp.where((beyond >= 0) & (beyond < 1), kernel * jnp.exp(others[0] - own), 0.0)
 
-    def density(self, places: Array) -> Array:
+    def density(self, places: Array) -> jax.Array:
         """Estimates of the density of s at `places`, given the line, that are exactly unbiased.
 
         The density is normalised on a grid that passes through the sampled path, so the grid's
         offset is as random as the path. A poor grid costs variance and nothing else.
         """
-        first = jnp.ceil(self.centre / self.spread - _NODES / 2)
-        nodes = (first + jnp.arange(_NODES)) * self.spread
+        first = jnp.ceil(self.centre / self.spread - TUNING.nodes / 2)
+        nodes = (first + jnp.arange(TUNING.nodes)) * self.spread
         logs = jax.vmap(self._log_density)(jnp.concatenate([nodes, places]))
         logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-        relative = jnp.exp(logs - logs[:_NODES].max())
-        on_grid = (first <= 0) & (first > -_NODES)
-        return jnp.where(on_grid, relative[_NODES:] / (self.spread * relative[:_NODES].sum()), 0.0)
+        relative = jnp.exp(logs - logs[: TUNING.nodes].max())
+        on_grid = (first <= 0) & (first > -TUNING.nodes)
+        return jnp.where(
+            on_grid, relative[TUNING.nodes :] / (self.spread * relative[: TUNING.nodes].sum()), 0.0
+        )

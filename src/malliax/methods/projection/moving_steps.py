@@ -1,4 +1,8 @@
-"""What a parameter does to the payoff itself, as a discount rate or a strike does."""
+"""What a parameter does to the payoff itself, as a discount rate or a strike does.
+
+At a fixed F this is ∂θh, by autodiff. A step of height c whose level moves at the speed u′ adds
+−c u′ f(u), where F's density f comes from projection.
+"""
 
 from collections.abc import Iterator
 from typing import Self
@@ -7,7 +11,6 @@ from malliax._pytree import pytree
 from malliax._types import Array
 from malliax.diagnostics.concern import Concern
 from malliax.methods.projection.candidate import Projected
-from malliax.methods.projection.checks import spoilt_line
 from malliax.methods.projection.crossings import project
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
@@ -29,6 +32,8 @@ def _slope(path: Path) -> Array:
 
 @pytree
 class PayoffSlope(Candidate):
+    """∂θh at a fixed F, for a payoff that is continuous in θ."""
+
     share = Share.PAYOFF
     name = "the payoff's own slope"
 
@@ -64,9 +69,7 @@ class MovingSteps(Projected):
         return Outlook(compiling=0.7, variance=0.2, most_gain=1.0)
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        crossings = project(path, self.direction, self.steps.levels, self.steps.sides, -self.drifts)
+        crossings = project(path, self.direction, self.steps, self.drifts)
+        assert self.steps.heights is not None
         estimate = (crossings.density * crossings.d_param) @ self.steps.heights + _slope(path)
-        return Sample(estimate, fault=crossings.fault | self.steps.excludes(path.value))
-
-    def objection(self, survey: Survey) -> Concern | None:
-        return spoilt_line(survey.problem, self.direction, moving_level=True)
+        return Sample(estimate, fault=crossings.fault)
