@@ -26,9 +26,6 @@ class NewtonTuning(NamedTuple):
     first_stride: float = 3.0
     #: A bracket this narrow, in the same units, holds a jump of f and no root.
     narrowest: float = 1e-13
-    #: The factor on the tolerance after the plain steps. A slower search has met rounding error or
-    #: a multiple root, and each further digit would cost it several steps.
-    relaxation: float = 1e4
 
 
 TUNING = NewtonTuning()
@@ -45,6 +42,9 @@ class Safeguard(NamedTuple):
     growth: Numeric = 0.0
     #: 1 for the place where f rises above 0, and −1 for that where it reaches 0.
     side: Numeric = 1.0
+    #: The factor on the tolerance after the plain steps. A search that has met rounding error or a
+    #: multiple root pays several steps for each further digit.
+    relaxation: float = 1.0
 
 
 class Root(NamedTuple):
@@ -90,7 +90,7 @@ def newton(
             after, settled = place + step, (jnp.abs(step) <= tolerance) | (value == 0)
         else:
             step = jnp.where(slope > 0, step, jnp.nan)
-            tolerance *= jnp.where(count < TUNING.plain_steps, 1.0, TUNING.relaxation)
+            tolerance *= jnp.where(count < TUNING.plain_steps, 1.0, bracket.relaxation)
             is_below = jnp.where(value == 0, bracket.side > 0, value < 0)
             low = jnp.where(is_below, place, bracket.low)
             high = jnp.where(is_below, bracket.high, place)
@@ -118,7 +118,7 @@ def _next_place(
     place: jax.Array, step: jax.Array, tolerance: jax.Array, count: jax.Array, bracket: Safeguard
 ) -> jax.Array:
     """Just beside Newton's point if it can be trusted, and else towards the bracket's middle."""
-    low, high, scale, growth, side = bracket
+    low, high, scale, growth, side, _ = bracket
     step = jnp.where(growth > 0, jnp.log1p(growth * step) / growth, step)
     room = jnp.where(side > 0, high - (place + step), place + step - low)
     aim = place + step + jnp.where(room > tolerance, side, -side) * tolerance / 2

@@ -24,7 +24,7 @@ from malliax.validity.structure import affecting, rows_affecting
 class StepTuning(NamedTuple):
     #: Each step costs a search on every path. With more, a weight or differences are quicker.
     most_steps: int = 128
-    #: Cells of the grid between quantiles of F, and to each side. They fill two calls of the search.
+    #: Cells of the grid between quantiles of F, and to each side. They make two batches.
     inner_cells: int = 1536
     outer_cells: int = 256
     #: How far the grid reaches, in ranges of F. Steps without end, such as a floor's, are followed

@@ -25,6 +25,8 @@ class CrossingTuning(NamedTuple):
     #: The slopes are read this many spreads of the line from the crossing, which is their relative
     #: bias. It leaves six digits for cancellation inside F.
     tolerance: float = 1e-10
+    #: The factor on it for a slow search, which a functional in float32 then meets.
+    relaxation: float = 1e4
     #: A decrease of F by less than this share of its size is rounding error.
     rounding: float = 1e-9
     #: The least and the greatest distance from a crossing, in spreads, at which a second one is
@@ -73,7 +75,9 @@ def project(
             return jnp.where(backwards, jnp.nan, sign * (found - level)), slope
 
         crosses, side = is_passed(most) & ~is_passed(least), jnp.where(inclusive, -sign, sign)
-        bracket = Safeguard(line.ends[0], line.ends[1], line.spread, direction.growth, side)
+        bracket = Safeguard(
+            line.ends[0], line.ends[1], line.spread, direction.growth, side, TUNING.relaxation
+        )
         root = newton(
             gap,
             jnp.zeros(()),
