@@ -64,6 +64,8 @@ class JumpSearchResult(NamedTuple):
     opaque: Array  # ()
     #: For each output, the index in `WATCHED` of each site that reaches it, or −1.
     kinds: Array  # (G, S)
+    #: The size of the jump in each component of the first output.
+    heights: Array
 
 
 def examine(
@@ -106,6 +108,7 @@ def examine(
         nothing,
         np.array(any(opaque)),
         np.array(kinds, int),
+        jnp.zeros(sizes[0]),
     )
     if any(opaque):
         broken = has_break(lambda s: jnp.concatenate(flat(point(s * length))))
@@ -124,6 +127,7 @@ def examine(
         flipped=flip.flipped & usable,
         distance=start + flip.sides[0] * (length - start),
         jumps=by_output(jumps) & usable,
+        heights=jnp.where(jumps & usable, flip.jump, 0.0)[: sizes[0]],
     )
 
 

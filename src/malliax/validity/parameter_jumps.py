@@ -6,6 +6,7 @@ paths follows a random segment from θ, and any flip on it is found by bisection
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._tracing.dependence import read
-from malliax._types import Array, PyTree
+from malliax._types import Array, Floats, PyTree
 from malliax.coordinates import coordinates_of, masked, placed
 from malliax.diagnostics.concern import Concern
 from malliax.events import Events
@@ -141,14 +142,22 @@ class _PayoffSearch:
 
 
 def _continuity(
-    problem: Problem, kind: type[_ModelSearch | _PayoffSearch], name: str, strict: list[bool]
+    problem: Problem,
+    kind: type[_ModelSearch | _PayoffSearch],
+    name: str,
+    strict: list[bool],
+    rounds: list[JumpSearchResult] | None = None,
 ) -> list[Continuity]:
+    """The outcome for each output. What each round of the search saw is appended to `rounds`."""
+
     def search(number: int, lengths: SegmentLengths) -> JumpSearchResult:
         # One batch settles the common case of a plain jump.
         for paths in (1, 0) if number == 0 else (search_size(problem) // 2,):
             seen = probe(problem, kind(lengths, name), paths, number)
             if seen.jumps.sum() >= TUNING.jumps_to_locate:
                 break
+        if rounds is not None:
+            rounds.append(seen)
         return seen
 
     sizes = np.abs(problem.setup.params[name])
@@ -175,6 +184,31 @@ def _hidden_in(problem: Problem, name: str) -> Concern | None:
     if in_value == Continuity.JUMPS:
         return _HIDDEN_IN_F
     return _NEVER_FLIPPED if Continuity.UNKNOWN in (in_value, *in_law) else None
+
+
+class Jumps(NamedTuple):
+    """The J jumps that the searches from a parameter's value have met."""
+
+    #: How far each lies, in units of the parameter's size, or of 1 where that is 0.
+    distances: Floats  # (J,)
+    #: What each does to F, which is 0 for a jump of a law or of the payoff.
+    heights: Floats  # (M, J)
+
+
+def find_jumps(problem: Problem, name: str) -> Jumps:
+    """Where the model or the payoff jumps in this parameter, which tells differences its scale."""
+    effects = structure(problem).parameters[name]
+    in_model: list[JumpSearchResult] = []
+    in_payoff: list[JumpSearchResult] = []
+    if any(x.may_jump for x in (effects.value, effects.arrivals, effects.laws)):
+        _continuity(problem, _ModelSearch, name, [True, True, False], in_model)
+    if effects.payoff.may_jump:
+        _continuity(problem, _PayoffSearch, name, [True], in_payoff)
+    distances = np.concatenate([[], *(x.distance[x.jumps.any(0)] for x in in_model + in_payoff)])
+    heights = np.hstack(
+        [np.zeros((problem.value_size, 0)), *(x.heights[:, x.jumps.any(0)] for x in in_model)]
+    )
+    return Jumps(distances, np.pad(heights, ((0, 0), (0, len(distances) - heights.shape[1]))))
 
 
 def moved_steps(problem: Problem) -> Concern | None:
