@@ -3,15 +3,17 @@ import gc
 import os
 import shutil
 import tempfile
+from importlib.metadata import version
 
 from hypothesis import settings
+from packaging.version import Version
 
 # Compilation is most of the suite's time, and these nearly halve it. `make test-long` goes without.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_cpu_use_fusion_emitters=false",
-)
+FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+# XLA aborts on a flag that it does not know, and later releases have dropped this one.
+if Version(version("jaxlib")) < Version("0.11"):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 # Many models share a sampler or a payoff. Workers and notebooks inherit the cache of this one run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="malliax-programs-")
