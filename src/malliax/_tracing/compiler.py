@@ -115,13 +115,21 @@ def _one_at_a_time(program: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def fused_sums(terms: Sequence[Array]) -> Sequence[Array]:
-    """Sum float arrays of one shape along their last axis, in a single loop.
+#: The most results of one reduction. Compilation slows down well before XLA aborts, at over 1,000.
+MOST_FUSED = 128
 
-    The loop shares their subexpressions and stores nothing, unlike separate reductions.
+
+def fused_sums(terms: Sequence[Array]) -> list[jax.Array]:
+    """Sum float arrays of one shape along their last axis, `MOST_FUSED` of them in each loop.
+
+    A loop shares their subexpressions and stores nothing, unlike separate reductions.
     """
 
-    def add(first: list[Array], second: list[Array]) -> list[Array]:
+    def add(first: list[jax.Array], second: list[jax.Array]) -> list[jax.Array]:
         return [a + b for a, b in zip(first, second, strict=True)]
 
-    return jax.lax.reduce(list(terms), [0.0] * len(terms), add, (terms[0].ndim - 1,))
+    sums: list[jax.Array] = []
+    for start in range(0, len(terms), MOST_FUSED):
+        group = list(terms[start : start + MOST_FUSED])
+        sums += jax.lax.reduce(group, [0.0] * len(group), add, (group[0].ndim - 1,))
+    return sums
