@@ -4,7 +4,7 @@ from malliax import models
 from malliax._warnings import AccuracyWarning, ReliabilityWarning
 from malliax.entry.compare import compare
 from malliax.entry.cross_check import cross_check
-from malliax.entry.differentiable import differentiable
+from malliax.entry.differentiable.function import differentiable
 from malliax.entry.expectation import expectation, expectation_ratio
 from malliax.entry.hessian import hessian
 from malliax.entry.samples import sample, sample_events

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from malliax.estimators.auto import TUNING, Auto
+from malliax.estimators.reuse import failures_nearby, plan_for_reuse
 from malliax.methods.differences.step_selection import Subject, extrapolated
 from malliax.methods.second_order.kinked import SlopeDifferences
 from malliax.methods.second_order.smooth import (
@@ -33,6 +34,7 @@ def for_second_order(problem: Problem) -> Problem:
 
 def plan_second(problem: Problem) -> Plan:
     """A plan for `for_second_order(problem)`."""
+    problem = with_neighbours(problem, problem.names)
     plan = _unbiased(problem) or _differences(problem, 1.0)
     has_differences = any(isinstance(term.candidate, SlopeDifferences) for term in plan.terms)
 
@@ -59,12 +61,15 @@ def _unbiased(problem: Problem) -> Plan | None:
                 choices = [choose(trials, p, [Share.WHOLE] * int(x)) for p, x in enumerate(used)]
                 terms, floor = blend([x.trials if x else [] for x in choices])
                 zeros = vanishing_pairs(problem).repeat(problem.outputs, axis=1)
-                return replace(assemble(pilot.survey, terms, floor=floor), zeros=zeros)
+                plan = replace(assemble(pilot.survey, terms, floor=floor), zeros=zeros)
+                if not failures_nearby(plan):
+                    return plan
+                trials.clear()
     return None
 
 
 def _differences(problem: Problem, shrinking: float) -> Plan:
-    first = Auto().plan(with_neighbours(problem, problem.names))
+    first = plan_for_reuse(Auto(), problem)
     problem = replace(problem, setup=first.setup, sampler=first.problem.sampler)
     pilot = Pilot(problem)
     samples = np.sum([pilot.sample(term)[0].estimate for term in first.terms], axis=0)

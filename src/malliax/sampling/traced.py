@@ -1,29 +1,42 @@
 """The batch loop as a pure JAX program, for use under a caller's transformations.
 
 It cannot draw the counts first and then size its arrays, as the host does. So every path gets the
-same room, and the caller is told if one outgrew it. The sampler is the same as on the host.
+same room, and the caller is told if one outgrew it. The sampler, the statistics, their moments and
+the merging of those are the host's own.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from malliax._types import Array, Numeric, PyTree
+from malliax._types import Numeric, PyTree
 from malliax.processes.draw import SPARE_SLOTS, Draw
+from malliax.results.moments import Moments
+from malliax.sampling.job import Statistics, batch_sums
 from malliax.sampling.source import Source
 
 # Event slots in a batch. It is smaller than the host's, as one program holds all its stages.
 _BATCH_SLOTS = 1 << 17
 
 
+class TracedRun(NamedTuple):
+    #: The statistics' record, with `Moments` in place of each array.
+    summary: PyTree
+    #: Whether a path had more events than there was room for.
+    overflow: jax.Array
+    #: Whether a path broke its process's bound, or was remade outside the model's range.
+    out_of_bounds: jax.Array
+
+
 @dataclass(frozen=True)
 class TracedPaths:
     """`paths` draws of the kind that `source` gives, with `mean` candidates and `room` for more."""
 
-    key: Array
+    key: jax.Array
     source: Source
     mean: Numeric
     room: int
@@ -34,7 +47,8 @@ class TracedPaths:
         batches = math.ceil(self.paths / max(_BATCH_SLOTS // (self.room + SPARE_SLOTS), 1))
         return math.ceil(self.paths / batches)
 
-    def _draws(self, index: Array) -> Draw:
+    def draws(self, index: jax.Array | int = 0) -> Draw:
+        """One batch. The times are the arrivals of a Poisson process, so they are in order."""
         size, width, source = self._batch_size, self.room + SPARE_SLOTS, self.source
         keys = jax.random.split(jax.random.fold_in(self.key, index), 3)
         selectors, means = jax.random.uniform(keys[2], (size,)), jnp.full(size, self.mean)
@@ -46,25 +60,31 @@ class TracedPaths:
         draws = Draw(counts, seeds, means, width, source.ordered, source.coupled, fractions)
         return source.sampler.transform(draws, selectors)
 
-    def _map(self, function: Callable[[Draw, Array], PyTree], paths: int) -> PyTree:
-        """`function(draws, which of them count)` for the batches that hold the first `paths`."""
+    def run(self, statistics: Statistics) -> TracedRun:
+        """The moments of the statistics over all the paths."""
         size = self._batch_size
-        return jax.lax.map(
-            lambda index: function(self._draws(index), index * size + jnp.arange(size) < paths),
-            jnp.arange(math.ceil(paths / size)),
-        )
 
-    def means(self, function: Callable[[Draw], PyTree]) -> tuple[PyTree, Array]:
-        """The means of `function`'s outputs, and whether a path had more events than `room`."""
+        def batch(index: jax.Array) -> PyTree:
+            draws, used = self.draws(index), jnp.minimum(self.paths - index * size, size)
+            sums = batch_sums(statistics, draws, None, used)
+            out_of_bounds = jnp.any(False if sums.out_of_bounds is None else sums.out_of_bounds)
+            overflow = jnp.any(draws.count > self.room)
+            return replace(sums, out_of_bounds=None), 1.0 * used, overflow, out_of_bounds
 
-        def batch(draws: Draw, used: Array) -> tuple[PyTree, Array]:
-            sums = jax.tree.map(lambda x: jnp.where(used, 1.0 * x, 0.0).sum(-1), function(draws))
-            return sums, jnp.any(draws.count > self.room)
+        def merge(total: PyTree, part: PyTree) -> PyTree:
+            merged = Moments(total[0], *total[1]).merge(Moments(part[0], *part[1]))
+            return (merged.count, jnp.stack(merged.arrays)), None
 
-        sums, overflow = self._map(batch, self.paths)
-        return jax.tree.map(lambda x: x.sum(axis=0) / self.paths, sums), overflow.any()
+        sums, counts, overflow, out_of_bounds = jax.lax.map(batch, self._indices(self.paths))
+        first, rest = (counts[0], sums.sums[0]), (counts[1:], sums.sums[1:])
+        (_, total), _ = jax.lax.scan(merge, first, rest)
+        summary = replace(sums, sums=total).summary(self.paths)
+        return TracedRun(summary.unpacked(), overflow.any(), out_of_bounds.any())
 
     def first(self, function: Callable[[Draw], PyTree], paths: int) -> PyTree:
         """`function`'s outputs, one number a path, on the first `paths` of the same paths."""
-        found = self._map(lambda draws, _: function(draws), paths)
+        found = jax.lax.map(lambda index: function(self.draws(index)), self._indices(paths))
         return jax.tree.map(lambda x: x.ravel()[:paths], found)
+
+    def _indices(self, paths: int) -> jax.Array:
+        return jnp.arange(math.ceil(paths / self._batch_size))

@@ -102,7 +102,9 @@ class Flip(NamedTuple):
     size: Array  # (M,)
 
 
-def find_flip(curve: Callable[[Array], tuple[Array, Array]], priority: Array) -> Flip:
+def find_flip(
+    curve: Callable[[Array], tuple[Array, Array]], priority: Array, halvings: int | None = None
+) -> Flip:
     """Close in on a flip of the site with the most `priority` among those that flip at all.
 
     `curve` gives values, and for each site a signature that changes when its outcome does.
@@ -116,7 +118,9 @@ def find_flip(curve: Callable[[Array], tuple[Array, Array]], priority: Array) ->
         return differs[target], (target, jnp.where(step == -2, middle.value, start))
 
     def unfinished(step: Array, left: _Point, right: _Point) -> Array:
-        return (step < TUNING.guided_halvings) & jnp.any(left.signatures != right.signatures)
+        return (step < (halvings or TUNING.guided_halvings)) & jnp.any(
+            left.signatures != right.signatures
+        )
 
     left, right, (_, start) = _bisect(curve, lies_left, unfinished, lambda x: (0, x.value))
     # Across a pole the change has the wrong sign, so each sign has its own allowance.

@@ -73,8 +73,12 @@ def examine(
     point: Callable[[Array], PyTree],
     length: Array,
     key: Array,
+    halvings: int | None = None,
 ) -> JumpSearchResult:
-    """Look for a jump of each output of `function(point(distance))`, up to `length`."""
+    """Look for a jump of each output of `function(point(distance))`, up to `length`.
+
+    A few `halvings` make a quick search, which places a flip less closely and ignores small jumps.
+    """
 
     def flat(x: PyTree) -> list[Array]:
         groups = [jax.tree.leaves(output) or [0.0] for output in function(x)]
@@ -115,10 +119,10 @@ def examine(
         seen = seen._replace(breaks=by_output(broken) & np.array(opaque))
     if not watched.sites:
         return seen
-    flip = find_flip(curve, jax.random.uniform(key, (len(watched.sites),)))
+    flip = find_flip(curve, jax.random.uniform(key, (len(watched.sites),)), halvings)
     # Rounding to float32 moves F by less than any estimate resolves, and leaves its slope alone.
     casts = np.array([site.kind == Kind.CAST for site in watched.sites])
-    tolerance = jnp.where(jnp.any(flip.flipped & ~casts), *TUNING.rounding)
+    tolerance = jnp.where(jnp.any(flip.flipped & ~casts) & (halvings is None), *TUNING.rounding)
     jumps = flip.jump > tolerance * flip.size
     # A harmless flip at the very start comes from a tie, and says nothing of other flips.
     tied = (start + flip.sides[0] == 0) & ~jumps.any()

@@ -14,6 +14,7 @@ import numpy as np
 
 from malliax._types import Floats, Params
 from malliax.request.problem import Problem
+from malliax.validity.audit import misdeclared
 
 
 class NeighbourTuning(NamedTuple):
@@ -39,6 +40,9 @@ def with_neighbours(problem: Problem, names: Iterable[str]) -> Problem:
     neighbours = tuple(
         _neighbour(problem, {name: sign * x for name, x in changes.items()}) for sign in (1, -1)
     )
+    # A law may hide an atom behind a weight of 0.
+    wrong = {group for x in neighbours for group in misdeclared(problem.setup.at(x))}
+    problem = problem.with_setup(misdeclared=tuple(sorted({*problem.setup.misdeclared, *wrong})))
     return replace(problem, reused_at_other_params=True, neighbours=neighbours)
 
 

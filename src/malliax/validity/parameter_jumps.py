@@ -5,12 +5,14 @@ in θ. Where the traced program has a comparison, a floor or the like that θ re
 paths follows a random segment from θ, and any flip on it is found by bisection and measured.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from malliax._pytree import pytree, static
 from malliax._tracing.dependence import read
@@ -30,7 +32,7 @@ from malliax.validity.evidence import (
     weigh,
 )
 from malliax.validity.probing import probe, search_size
-from malliax.validity.structure import observables, structure
+from malliax.validity.structure import Effects, observables, structure
 
 _DIFFERENCES = ("use Auto()", "use FiniteDifference()")
 _HIDDEN_IN_F = Concern(
@@ -65,39 +67,44 @@ def _without_padding(setup: Setup, events: Events) -> Events:
     return placed(events, {g: g.masked(events, x, x[last][None]) for g, x in slots.items()})
 
 
-def _segment(centre: Array, lengths: SegmentLengths, keys: Array) -> tuple[Array, Array]:
-    """A random direction from the parameter's value, and how far to follow it."""
+def _segment(
+    start: Theta, lengths: SegmentLengths, keys: Array
+) -> tuple[Callable[[Array], Theta], Array]:
+    """A random ray from these parameters, as a function of the distance, and how far to go."""
+    centre, unravel = ravel_pytree(start)
     signs = jax.random.rademacher(keys[0], centre.shape)
     direction = signs * jnp.where(centre == 0, 1.0, jnp.abs(centre))
     if centre.size > 1:
         # One entry at a time on half of the paths, since entries may only matter together.
         alone = jnp.arange(centre.size) == jax.random.randint(keys[1], (), 0, centre.size)
-        direction *= alone.reshape(centre.shape) | jax.random.bernoulli(keys[1])
+        direction *= alone | jax.random.bernoulli(keys[1])
     length = lengths.draw(keys[2])
     inward = jnp.any(direction * centre < 0) & ~jnp.asarray(lengths.crosses_zero)
-    return direction, jnp.where(inward, length / (1 + length), length)
+    length = jnp.where(inward, length / (1 + length), length)
+    return lambda distance: unravel(centre + distance * direction), length
 
 
 @pytree
-class _ModelSearch:
-    """Looks for jumps of F, of the law's numbers, and of its densities, in one parameter."""
+class ModelSearch:
+    """Looks for jumps of F, of the law's numbers, and of its densities, in some parameters."""
 
     lengths: SegmentLengths
-    name: str = static()
+    names: tuple[str, ...] = static()
+    #: As for `examine`.
+    halvings: int | None = static(default=None)
 
     def __call__(self, path: Path) -> JumpSearchResult:
-        setup, centre = path.setup, path.setup.params[self.name]
+        setup, start = path.setup, {name: path.setup.params[name] for name in self.names}
         events, keys = _without_padding(setup, path.events), jax.random.split(path.probe_key(), 5)
-        direction, length = _segment(centre, self.lengths, keys)
+        ray, length = _segment(start, self.lengths, keys)
         # A part of the horizon where the intensity is 0 has no events to show its edge.
         slots = len(events.times)
         anywhere = (jnp.arange(slots) + jax.random.uniform(keys[3], (slots,))) / slots
         # Only what θ moves may count as an input, or every switch on the path would be a site.
-        carried_fields = _carried_by(setup, self.name, events)
+        carried_fields = _carried_by(setup, start, events)
 
         def point(distance: Array) -> tuple[Theta, dict[str, Array]]:
-            theta = {self.name: centre + distance * direction}
-            moved = setup.carried(theta, events)
+            moved = setup.carried(theta := ray(distance), events)
             return theta, {name: getattr(moved, name) for name in carried_fields}
 
         def outputs(at: tuple[Theta, dict[str, PyTree]]) -> list[PyTree]:
@@ -108,42 +115,42 @@ class _ModelSearch:
             )
             return [seen.value, (arrivals, seen.laws), masked(seen.densities, events)]
 
-        return examine(outputs, point, length, keys[4])
+        return examine(outputs, point, length, keys[4], self.halvings)
 
 
-def _carried_by(setup: Setup, name: str, events: Events) -> list[str]:
-    """The attributes of the events that a parameter carries along."""
+def _carried_by(setup: Setup, start: Theta, events: Events) -> list[str]:
+    """The attributes of the events that these parameters carry along."""
     fields = "horizon", *(group.field for group in setup.groups)
 
-    def carried(theta: Theta, _: object) -> list[Array]:
-        moved = setup.carried(theta, events)
+    def carried(fixed: dict[str, Theta], _: object) -> list[Array]:
+        moved = setup.carried(fixed["θ"], events)
         return [getattr(moved, x) for x in fields]
 
-    reaches = read(carried, {name: setup.params[name]}, {})[name]
+    reaches = read(carried, {"θ": start}, {})["θ"]
     return [x for x, reach in zip(fields, reaches, strict=True) if reach]
 
 
 @pytree
-class _PayoffSearch:
-    """Looks for jumps of the payoff in one parameter, at a fixed F."""
+class PayoffSearch:
+    """Looks for jumps of the payoff in some parameters, at a fixed F."""
 
     lengths: SegmentLengths
-    name: str = static()
+    names: tuple[str, ...] = static()
+    halvings: int | None = static(default=None)
 
     def __call__(self, path: Path) -> JumpSearchResult:
         setup, keys = path.setup, jax.random.split(path.probe_key(), 4)
-        centre = setup.params[self.name]
-        direction, length = _segment(centre, self.lengths, keys)
+        ray, length = _segment({x: setup.params[x] for x in self.names}, self.lengths, keys)
 
-        def pay(x: Array) -> list[Array]:
-            return [setup.at({self.name: x}).pay(path.value)]
+        def pay(theta: Theta) -> list[Array]:
+            return [setup.at(theta).pay(path.value)]
 
-        return examine(pay, lambda s: centre + s * direction, length, keys[3])
+        return examine(pay, ray, length, keys[3], self.halvings)
 
 
 def _continuity(
     problem: Problem,
-    kind: type[_ModelSearch | _PayoffSearch],
+    kind: type[ModelSearch | PayoffSearch],
     name: str,
     strict: list[bool],
     rounds: list[JumpSearchResult] | None = None,
@@ -153,7 +160,7 @@ def _continuity(
     def search(number: int, lengths: SegmentLengths) -> JumpSearchResult:
         # One batch settles the common case of a plain jump.
         for paths in (1, 0) if number == 0 else (search_size(problem) // 2,):
-            seen = probe(problem, kind(lengths, name), paths, number)
+            seen = probe(problem, kind(lengths, (name,)), paths, number)
             if seen.jumps.sum() >= TUNING.jumps_to_locate:
                 break
         if rounds is not None:
@@ -170,15 +177,20 @@ def hidden_dependence(problem: Problem) -> dict[str, Concern]:
     return {name: concern for name, concern in found.items() if concern}
 
 
+def may_jump_in(effects: Effects) -> bool:
+    """Whether a parameter with these effects reaches a switch of F or of the law."""
+    suspects = [effects.value, effects.arrivals, effects.laws]
+    return any(x.may_jump for x in suspects) or bool(effects.laws and effects.densities.may_jump)
+
+
 def _hidden_in(problem: Problem, name: str) -> Concern | None:
     effects = structure(problem).parameters[name]
     if effects.misdeclared:
         return _MISDECLARED
-    suspects = [effects.value, effects.arrivals, effects.laws]
-    if not any(x.may_jump for x in suspects) and not (effects.laws and effects.densities.may_jump):
+    if not may_jump_in(effects):
         return None
     # A density's own checks of its support need never flip.
-    in_value, *in_law = _continuity(problem, _ModelSearch, name, strict=[True, True, False])
+    in_value, *in_law = _continuity(problem, ModelSearch, name, strict=[True, True, False])
     if Continuity.JUMPS in in_law:
         return _HIDDEN_IN_LAW
     if in_value == Continuity.JUMPS:
@@ -200,10 +212,10 @@ def find_jumps(problem: Problem, name: str) -> Jumps:
     effects = structure(problem).parameters[name]
     in_model: list[JumpSearchResult] = []
     in_payoff: list[JumpSearchResult] = []
-    if any(x.may_jump for x in (effects.value, effects.arrivals, effects.laws)):
-        _continuity(problem, _ModelSearch, name, [True, True, False], in_model)
+    if may_jump_in(effects):
+        _continuity(problem, ModelSearch, name, [True, True, False], in_model)
     if effects.payoff.may_jump:
-        _continuity(problem, _PayoffSearch, name, [True], in_payoff)
+        _continuity(problem, PayoffSearch, name, [True], in_payoff)
     distances = np.concatenate([[], *(x.distance[x.jumps.any(0)] for x in in_model + in_payoff)])
     heights = np.hstack(
         [np.zeros((problem.value_size, 0)), *(x.heights[:, x.jumps.any(0)] for x in in_model)]
@@ -218,6 +230,6 @@ def moved_steps(problem: Problem) -> Concern | None:
         name
         for name in problem.names
         if effects[name].payoff.may_jump
-        and _continuity(problem, _PayoffSearch, name, [True]) != [Continuity.CONTINUOUS]
+        and _continuity(problem, PayoffSearch, name, [True]) != [Continuity.CONTINUOUS]
     ]
     return _MOVED_STEP.about(problem.rows(names)) if names else None

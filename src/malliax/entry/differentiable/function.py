@@ -1,0 +1,126 @@
+"""E[h(F)] as a JAX function, whose derivative is the Monte Carlo estimate."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax import _arguments
+from malliax._precision import in_float64
+from malliax._types import Array, Params, PyTree, UserParams
+from malliax.entry.differentiable.retuning import Programs
+from malliax.entry.differentiable.tuning import Tuned, tune
+from malliax.estimators.auto import or_auto
+from malliax.estimators.base import Estimator
+from malliax.model import Model
+from malliax.parameters import Layout, flatten
+from malliax.payoffs import Target
+from malliax.request.problem import check_model
+from malliax.sampling.seeds import as_integer
+from malliax.validity.admission import admit
+
+
+def differentiable(
+    model: Model,
+    payoff: Target,
+    *,
+    estimator: Estimator | None = None,
+    paths: int,
+    params: UserParams | None = None,
+    wrt: str | Sequence[str] | None = None,
+    max_events: int | None = None,
+    seed: int | Array = 0,
+) -> Callable[[UserParams, int | Array], jax.Array]:
+    """A function `(params, key) -> E[payoff(F)]` for `jit`, `grad`, `jacfwd` and `vmap`.
+
+    Each call averages `paths` paths in float64, and returns JAX's default float type. It also
+    checks that the estimator is still valid at its parameters, and that enough paths still carry
+    the result. If not, it tunes again there. If that fails too, or a path outgrows `max_events`,
+    or the parameters leave their range, it raises a `ValueError`. Under `jit` and `vmap` it can
+    neither tune nor raise, and gives NaN. Second derivatives are refused.
+
+    Args:
+        model: As for `sensitivity`, like `payoff`, `estimator` and `paths`.
+        params: Typical values, at which the estimator is tuned and checked now. Without them that
+            happens at the first call, where 1 stands in, with a warning, for any value that `jit`
+            or `vmap` hides.
+        wrt: The parameters that may be differentiated. The default is all.
+        max_events: Room for the events of one path. The default allows for 4 times the expected
+            count where parameters move it.
+        seed: For the tuning alone.
+    """
+    check_model(model, payoff)
+    estimator = or_auto(estimator)
+    paths, seed = _arguments.whole_number("paths", paths, least=2), as_integer(seed)
+    if max_events is not None:
+        max_events = _arguments.whole_number("max_events", max_events, least=1)
+    # Settings that are held still are part of the program, so each set of them has its own.
+    known: list[tuple[Layout, Callable[[Params, jax.Array], jax.Array]]] = []
+
+    @in_float64
+    def tune_at(layout: Layout, flat: Params, rehearse: bool) -> Tuned:
+        problem = admit(model, layout(flat), payoff, wrt=wrt, paths=paths, seed=seed)
+        return tune(problem, estimator, max_events, rehearse)
+
+    def add(layout: Layout) -> Programs:
+        programs = Programs(partial(tune_at, layout))
+        known.append((layout, _with_derivative(programs)))
+        return programs
+
+    if params is not None:
+        if _arguments.is_traced(params):
+            raise TypeError("params= must be concrete values. Give traced ones to the function.")
+        flat, layout = flatten(params)
+        add(layout).start(tune_at(layout, flat, rehearse=True))
+
+    def expected_payoff(params: UserParams, key: int | Array) -> jax.Array:
+        flat, layout = flatten(params)
+        if not any(layout.holds_the_same(other) for other, _ in known):
+            add(layout)
+        estimate = next(x for other, x in known if layout.holds_the_same(other))
+        return estimate({name: jnp.asarray(x, float) for name, x in flat.items()}, _key_data(key))
+
+    return expected_payoff
+
+
+def _key_data(key: int | Array) -> jax.Array:
+    if not isinstance(key, jax.Array):
+        number = as_integer(key)
+        # `jit` makes an array of any int that fits, and the paths must not depend on that.
+        fits = number < 1 << 31
+        key = jnp.asarray(number if fits else np.random.SeedSequence(number).generate_state(2))
+    if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+        key = jax.random.key(key)
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def _with_derivative(programs: Programs) -> Callable[[Params, jax.Array], jax.Array]:
+    """The programs' value, with their derivatives as its rule for forward and reverse mode."""
+
+    @jax.custom_jvp
+    def estimate(params: Params, key_data: jax.Array) -> jax.Array:
+        return programs(params, key_data, with_derivatives=False).value
+
+    @jax.custom_jvp
+    def with_derivatives(params: Params, key_data: jax.Array) -> tuple[jax.Array, Params]:
+        return programs(params, key_data, with_derivatives=True)[:2]
+
+    @partial(estimate.defjvp, symbolic_zeros=True)
+    def first_order(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+        value, derivatives = with_derivatives(*primals)
+        change = jnp.zeros_like(value)
+        for name, tangent in tangents[0].items():
+            if isinstance(tangent, jax.custom_derivatives.SymbolicZero):
+                continue
+            if name not in derivatives:
+                raise ValueError(f"{name!r} is differentiated, but is not in wrt: add it.")
+            change += jnp.tensordot(derivatives[name], tangent, tangent.ndim)
+        return value, change
+
+    @with_derivatives.defjvp
+    def second_order(primals: PyTree, tangents: PyTree) -> PyTree:
+        raise ValueError("differentiable has no second derivatives. Use malliax.hessian.")
+
+    return estimate

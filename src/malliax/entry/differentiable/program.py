@@ -1,0 +1,195 @@
+"""A tuned plan as a compiled function of the parameters and a key, which watches its own run.
+
+The plan's coefficients come from other paths, so its mean is unbiased wherever its methods are
+valid. Whether they are is asked again at each call, from the same moments as on the host. The
+limits are wider than there, since an optimiser makes thousands of calls and one NaN ends it, and
+nothing is asked of the error bar, since none is returned.
+"""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from malliax._precision import in_float64, to_float64
+from malliax._tracing.export import exported
+from malliax._types import Params, PyTree
+from malliax.diagnostics.identity import distance_from_zero
+from malliax.entry.differentiable.faults import Faults
+from malliax.entry.differentiable.hits import effective_hits, with_hits
+from malliax.entry.differentiable.tuning import Tuned
+from malliax.estimators.reuse import refuted_terms
+from malliax.paths.batch import make_batch
+from malliax.planning.plan import Columns, Plan
+from malliax.results.moments import Moments
+from malliax.sampling.traced import TracedPaths
+
+Result = TypeVar("Result")
+
+
+class WatchTuning(NamedTuple):
+    #: Standard errors by which a term of mean 0 may miss it. Chance does so twice in a billion.
+    identity_z: float = 6.0
+    #: The paths that must carry the term's variance, for the normal law to hold that far out.
+    identity_hits: float = 30.0
+
+
+TUNING = WatchTuning()
+
+
+class Outputs(NamedTuple):
+    """One call's results. They are NaN where a fault spoils them."""
+
+    value: jax.Array
+    #: By name, with the value's shape followed by the parameter's.
+    derivatives: dict[str, jax.Array]
+    faults: Faults[jax.Array]
+
+
+#: A function of the flat parameters and of the two words of a key.
+Program: TypeAlias = Callable[[Params, jax.Array], Outputs]
+
+
+def program_of(tuned: Tuned) -> Program:
+    """It computes in float64 whatever the caller's setting, and returns the caller's float type."""
+    problem = tuned.problem
+
+    @functools.cache
+    @in_float64
+    def lowered(dtype: DTypeLike) -> Callable[..., PyTree]:
+        return exported(
+            partial(_estimate, tuned, dtype),
+            {
+                name: jax.ShapeDtypeStruct(x.shape, dtype)
+                for name, x in problem.setup.params.items()
+            },
+            jax.ShapeDtypeStruct((2,), np.uint32),
+        )
+
+    @jax.jit
+    @jax.custom_batching.sequential_vmap
+    def program(params: Params, key_data: jax.Array) -> Outputs:
+        return outside_trace(partial(lowered, jnp.result_type(float)))(params, key_data)
+
+    return program
+
+
+def outside_trace(function: Callable[[], Result]) -> Result:
+    """Call `function` on a new thread, where the caller's transformations do not reach."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Array) -> Outputs:
+    problem, plan = tuned.problem, _moved(tuned.plan, to_float64(params))
+    key, ceiling = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
+    mean = plan.setup.expected_candidates if ceiling is None else ceiling
+    paths = TracedPaths(key, tuned.source, mean, tuned.room, problem.paths)
+    run = _with_enough_hits(tuned, plan, paths)
+    lost = tuned.hits.is_lost(run.hits, plan.setup.params)
+    faults = Faults(
+        overflow=run.overflow,
+        out_of_range=~jnp.asarray(plan.setup.is_valid),
+        out_of_bounds=run.out_of_bounds,
+        rare_value=lost[0].any(),
+        jump=_finds_jump(tuned, plan, paths),
+        failed_check=run.failed_check,
+        rare_derivative=lost[1:].any(),
+    )
+    value = jnp.where(jnp.array(faults.of_value).any(), jnp.nan, run.value)
+    value = value.reshape(problem.payoff_shape).astype(dtype)
+    slopes = jnp.where(jnp.array(faults).any(), jnp.nan, run.slopes).astype(dtype)
+    derivatives = {
+        name: slopes[problem.rows([name])].T.reshape(value.shape + params[name].shape)
+        for name in problem.names
+    }
+    return Outputs(value, derivatives, faults)
+
+
+def _moved(plan: Plan, params: Params) -> Plan:
+    """The plan at traced parameters."""
+    setup = jax.tree.map(jnp.asarray, plan.setup).at(params)
+    terms = jax.tree.map(jnp.asarray, plan.terms)
+    return replace(plan, problem=replace(plan.problem, setup=setup), terms=terms)
+
+
+class _Run(NamedTuple):
+    value: jax.Array  # (H,)
+    slopes: jax.Array  # (P, H)
+    #: The effective number of paths behind the value and each of the plan's derivatives.
+    hits: jax.Array
+    overflow: jax.Array
+    out_of_bounds: jax.Array
+    failed_check: jax.Array
+
+
+def _run(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
+    if tuned.measure:
+        plan, on_atom = tuned.measure.aimed(plan, paths)
+    (summary, weights), overflow, out_of_bounds = paths.run(with_hits(plan))
+    value, slopes, hits = summary.payoff.mean, summary.values.mean, effective_hits(weights)
+    failed = _fails_a_check(summary)
+    if tuned.measure:
+        means = jax.tree.map(lambda moments: moments.mean, summary)
+        value, slopes, stuck = tuned.measure.read(plan, means, on_atom)
+        # No path need lie beyond an atom.
+        failed, hits = failed | stuck, jnp.where(on_atom, jnp.inf, hits)
+    return _Run(value, slopes, jnp.asarray(hits), overflow, out_of_bounds, failed)
+
+
+def _with_enough_hits(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
+    """One run. If it is short and has few hits, those of further runs are added to them.
+
+    Their samples are not used, since stopping at a number of hits would bias the mean.
+    """
+    if tuned.hits.runs == 1:
+        return _run(tuned, plan, paths)
+
+    @jax.jit
+    def numbered(number: jax.Array) -> _Run:
+        return _run(tuned, plan, replace(paths, key=jax.random.fold_in(paths.key, number)))
+
+    def needs_more(state: tuple[jax.Array, _Run]) -> jax.Array:
+        number, kept = state
+        lost = tuned.hits.is_lost(kept.hits, plan.setup.params).any()
+        return (number == 0) | (lost & (number < tuned.hits.runs))
+
+    def one_more(state: tuple[jax.Array, _Run]) -> tuple[jax.Array, _Run]:
+        (number, kept), new = state, numbered(state[0])
+        first = jax.tree.map(partial(jnp.where, number == 0), new, kept)
+        return number + 1, first._replace(hits=kept.hits + new.hits)
+
+    # The first run is inside the loop, so that it is compiled only once.
+    zero = jnp.zeros((), int)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(numbered, zero))
+    return jax.lax.while_loop(needs_more, one_more, (zero, blank))[1]
+
+
+def _fails_a_check(summary: Columns[Moments]) -> jax.Array:
+    """Whether a path or an identity fails, a difference is biased, or only a slope is NaN."""
+    values, bias = summary.values, summary.bias
+    failed = [
+        refuted_terms(summary, TUNING.identity_z, TUNING.identity_hits).any(),
+        jnp.any((values.nonfinite > 0) & (summary.payoff.nonfinite == 0)),
+    ]
+    if bias is not None:
+        z = distance_from_zero(bias.mean, bias.m2, bias.m4, bias.count, TUNING.identity_hits)
+        # A bias within the noise of one call, or within rounding error, does no harm.
+        noise = values.variance / values.count + (1e-9 * values.mean) ** 2
+        failed.append(jnp.any((z > TUNING.identity_z) & (bias.mean**2 > noise[:, None])))
+    return jnp.array(failed).any()
+
+
+def _finds_jump(tuned: Tuned, plan: Plan, paths: TracedPaths) -> jax.Array:
+    if not tuned.jumps:
+        return jnp.asarray(False)
+    source = replace(paths.source, ordered=True)
+    few = replace(paths, source=source, paths=tuned.jumps.paths)
+    return tuned.jumps.finds_jump(plan.setup, make_batch(plan.setup, few.draws()))

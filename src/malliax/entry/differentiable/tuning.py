@@ -1,0 +1,87 @@
+"""Choosing and checking, on the host, the plan that a traced program will run."""
+
+from dataclasses import dataclass, replace
+
+from malliax._precision import in_float64
+from malliax.entry.differentiable.hits import HitWatch
+from malliax.entry.risk.traced import TracedMeasure
+from malliax.entry.running import run_plan
+from malliax.estimators.base import Estimator
+from malliax.estimators.reuse import plan_for_reuse
+from malliax.planning.plan import Plan
+from malliax.planning.survey import Survey
+from malliax.request.problem import Problem
+from malliax.results.estimate import Sensitivities
+from malliax.sampling.loop import Budget
+from malliax.sampling.source import Source
+from malliax.sampling.widths import safe_count
+from malliax.validity.jump_watch import JumpWatch
+from malliax.validity.neighbours import with_neighbours
+from malliax.validity.structure import affecting
+
+# Room for the expected count to grow, where parameters move it. Every call pays for all of it.
+_HEADROOM = 4.0
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """All that a program takes from its tuning point.
+
+    Attributes:
+        problem: The request. That of the `plan` differs from it if there is a `measure`.
+        source: The kind of draws that the plan needs.
+        room: The most candidates that a path may have.
+        measure: What makes a quantile or a shortfall of the plan's means.
+        rehearsal: The results of a full run with every diagnostic, if one was made.
+    """
+
+    problem: Problem
+    plan: Plan
+    source: Source
+    room: int
+    measure: TracedMeasure | None
+    hits: HitWatch
+    jumps: JumpWatch
+    rehearsal: Sensitivities | None
+
+
+@in_float64
+def tune(problem: Problem, estimator: Estimator, max_events: int | None, rehearse: bool) -> Tuned:
+    """Plan at the problem's parameters, for calls at any others.
+
+    Raises a `ValueError` if the estimator is not valid there.
+    """
+    # A parameter outside `wrt` may change between calls too.
+    problem = with_neighbours(problem, problem.setup.params)
+    measure = TracedMeasure.of(problem, estimator) if problem.measure else None
+    plan, rehearsal = _valid_plan(estimator, measure.slopes if measure else problem), None
+    if rehearse:
+        finished = run_plan(plan, Budget(problem.paths, progress=False))
+        plan, rehearsal = finished.plan, finished.result
+    differenced = {name for name, method in plan.methods.items() if not method.unbiased}
+    followed = [name for name in plan.problem.names if name not in differenced]
+    jumps = JumpWatch.of(plan.problem, followed, Survey(plan.problem).values)
+    room = max_events or _room(problem, plan.source)
+    return Tuned(problem, plan, plan.source, room, measure, HitWatch.of(plan), jumps, rehearsal)
+
+
+def _valid_plan(estimator: Estimator, problem: Problem) -> Plan:
+    """A plan that holds at the neighbours too, or else one that leaves them to each call's watch.
+
+    The second serves an estimator that the user has named, and a fee that stays at 0.
+    """
+    plan = plan_for_reuse(estimator, problem)
+    if plan.concerns:
+        plan = plan_for_reuse(estimator, replace(problem, neighbours=()))
+    for name, concern in plan.concerns.items():
+        reason = concern.message(plan.estimator)
+        raise ValueError(f"The derivative in {name!r} would not be reliable. {reason}")
+    return plan
+
+
+def _room(problem: Problem, source: Source) -> int:
+    mean = source.mean
+    if affecting(problem.with_setup(wrt=tuple(problem.setup.params)), "arrivals"):
+        # A rate of 0 says nothing of the counts to come.
+        mean = _HEADROOM * max(mean or problem.at(x).candidates for x in problem.neighbours)
+    return safe_count(mean * source.sampler.count_range[1])

@@ -1,0 +1,73 @@
+"""Plans that will also run at other values of the parameters.
+
+A plan rests on two kinds of evidence. Searches look at the problem's `neighbours` by themselves.
+What only samples can show, a path on which a method fails or an identity that misses 0, is looked
+for here, by a short run of the finished plan at each neighbour.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from malliax._arrays import array_module
+from malliax._types import Array
+from malliax.diagnostics.identity import THRESHOLDS, distance_from_zero
+from malliax.estimators.base import Estimator, plan_for
+from malliax.planning.plan import Columns, Failures, Plan
+from malliax.request.problem import Problem
+from malliax.results.moments import Moments
+from malliax.sampling.job import Job
+from malliax.sampling.loop import Budget, run
+from malliax.sampling.seeds import Stream
+
+# Nearly a pilot's worth, so that a neighbour is examined about as closely as the given values.
+_PATHS = 4096
+
+
+def plan_for_reuse(estimator: Estimator, problem: Problem) -> Plan:
+    """The estimator's plan, without the candidates that fail at a neighbour if it has others."""
+    plan = plan_for(estimator, problem)
+    while plan.retry and (failures := failures_nearby(plan)) and (other := plan.retry(failures)):
+        plan = other
+    return plan
+
+
+def failures_nearby(plan: Plan) -> Failures:
+    """The unbiased candidates that a short run refutes at one of the problem's neighbours."""
+    problem, refuted = plan.problem, np.zeros((len(plan.terms), plan.problem.dimension), bool)
+    for params in problem.neighbours:
+        moved = replace(plan, problem=problem.at(params))
+        job = Job(moved.statistics, replace(moved.source, stream=Stream.CHECKS))
+        try:
+            summary = run(job, Budget(max(problem.affordable(_PATHS), 2), progress=False))
+        except ValueError:
+            # A difference steps out of the model's range there, which refutes no other method.
+            continue
+        refuted |= refuted_terms(summary, THRESHOLDS.identity_z, THRESHOLDS.fewest_hits)
+    blamed = {
+        name: tuple(
+            term.candidate.name
+            for term, rows in zip(plan.terms, refuted, strict=True)
+            if term.candidate.unbiased and rows[problem.rows([name])].any()
+        )
+        for name in problem.names
+    }
+    return {name: tuple(dict.fromkeys(names)) for name, names in blamed.items() if names}
+
+
+@np.errstate(all="ignore")
+def refuted_terms(summary: Columns[Moments], limit: float, hits: float) -> Array:
+    """For each term and component of θ, whether a path fails or an identity misses 0.
+
+    An identity must miss by `limit` standard errors that rest on `hits` paths. The moments may be
+    traced.
+    """
+    xp, size = array_module(summary.payoff.mean), len(summary.values.mean)
+    refuted = []
+    for faults, checks in zip(summary.faults, summary.checks, strict=True):
+        rows = xp.zeros(size, bool) if faults is None else faults.mean != 0
+        if checks is not None:
+            z = distance_from_zero(checks.mean, checks.m2, checks.m4, checks.count, hits)
+            rows = rows | (z > limit).any(axis=1)
+        refuted.append(rows)
+    return xp.array(refuted, bool).reshape(-1, size)
