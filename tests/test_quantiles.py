@@ -1,10 +1,21 @@
 """Quantiles and shortfalls, against exact laws."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import assert_covers, assert_right, auto, central, flagged, z_scores
+from support import (
+    EXPONENTIAL,
+    assert_covers,
+    assert_right,
+    auto,
+    central,
+    flagged,
+    long,
+    total,
+    z_scores,
+)
 from test_rare_events import COUNTS, SCALED, SUM, sum_tail
 
 import malliax as mx
@@ -76,11 +87,57 @@ def test_a_level_at_the_edge_of_an_atom_is_flagged():
         )
 
 
-def test_an_atom_that_the_parameter_moves_is_flagged():
-    model = mx.Model(mx.Poisson(1.0, 3.0), lambda params, events: params["size"] * events.count)
-    with flagged("may move"):
-        result = auto(model, {"size": 2.0}, mx.Quantile(0.5), 20_000)
-    assert_covers(result.baseline, 6.0, 1e-12)
+def of_total(function):
+    """F as a function of x and of a Poisson(10) sum of exponential claims."""
+    return mx.Model(mx.Poisson(1.0, 10.0, EXPONENTIAL), lambda p, e: function(p["x"], total(p, e)))
+
+
+def count_shortfall(p):
+    law = stats.poisson(10)
+    return law.ppf(p) + np.maximum(COUNTS - law.ppf(p), 0) @ law.pmf(COUNTS) / (1 - p)
+
+
+STOP_LOSS = of_total(lambda x, claims: jnp.maximum(claims - x, 0.0))
+PRICED = mx.Model(mx.Poisson(1.0, 10.0), lambda p, e: p["x"] * e.count)
+TERM = mx.Model(
+    lambda p: mx.Poisson(0.05, p["x"], EXPONENTIAL), lambda p, e: total(p, e) - 1.2 * e.horizon
+)
+EDGE = stats.poisson(10).cdf(14)
+ON_ATOMS = {
+    "stop-loss": (STOP_LOSS, 25.0, mx.Shortfall(0.99), -sum_tail(10, 25.0) / 0.01),
+    "price": (PRICED, 2.0, mx.Shortfall(0.9), count_shortfall(0.9)),
+    "price, at the edge": (PRICED, 2.0, mx.Shortfall(EDGE), count_shortfall(EDGE)),
+    "price, quantile": (PRICED, 2.0, mx.Quantile(0.9), 14.0),
+    "term": (TERM, 2.0, mx.Quantile(0.5), -1.2),
+    "cap": (of_total(jnp.minimum), 12.0, mx.Shortfall(0.9), 1.0),
+    "floor": (of_total(jnp.maximum), 12.0, mx.Shortfall(0.5), 1 - 2 * sum_tail(10, 12.0)),
+}
+
+
+@pytest.mark.parametrize("name", ON_ATOMS)
+def test_a_measure_follows_its_atom(name):
+    model, x, measure, exact = ON_ATOMS[name]
+    assert_right(auto(model, {"x": x}, measure, 40_000)["x"], exact)
+
+
+@pytest.mark.parametrize(
+    "name", ["price", "price, quantile", *map(long, ["stop-loss", "term", "cap", "floor"])]
+)
+def test_grad_follows_an_atom(name):
+    model, x, measure, exact = ON_ATOMS[name]
+    risk = mx.differentiable(model, measure, paths=20_000, params={"x": 0.97 * x})
+    slopes = [jax.grad(risk)({"x": x}, key)["x"] for key in range(16)]
+    assert abs(np.mean(slopes) - exact) < 4 * stats.sem(slopes) + 1e-6
+    assert stats.sem(slopes) < 0.02 * abs(exact)
+
+
+@pytest.mark.parametrize("measure", [mx.Quantile(0.5), mx.Shortfall(0.5)], ids=["quantile", "tail"])
+def test_an_atom_that_the_parameter_splits_is_flagged(measure):
+    def two_prices(params, events):
+        return events.sum(jnp.where(events.times < 1.5, params["x"], 2.0))
+
+    with flagged("splits"):
+        auto(mx.Model(mx.Poisson(1.0, 3.0), two_prices), {"x": 2.0}, measure, 20_000)
 
 
 def test_compare_finds_the_density_for_an_estimator_that_cannot():

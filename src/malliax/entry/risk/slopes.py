@@ -1,58 +1,62 @@
 """The derivatives of quantiles and shortfalls.
 
-With S(u) = P(F > u) and f its density, the quantile q has the derivative ∂θS(q) / f(q). The
-shortfall q + E[(F − q)⁺] / (1 − p) has that of its second term at a fixed q. One run finds q, and a
-second, independent one takes the derivatives a standard error to each side of it. Their mean is the
-estimate, and half their difference is the error that q passes on.
+`methods.quantiles` has the formulas. One run finds the quantile q, and a second, independent one
+takes the derivatives a standard error to each side of it. Their mean is the estimate, and half
+their difference is the error that q passes on. The second run also differentiates in a shift of F,
+which gives F's density for a quantile, and P(F > q) for a shortfall on an atom that moves.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Array, Floats
+from malliax._types import Bools, Floats
 from malliax.binding import SHIFT
 from malliax.diagnostics.concern import Concern
 from malliax.entry.risk.values import applying, as_moments, locate, until_target
 from malliax.entry.running import FinishedRun, run_plan, to_estimate
 from malliax.estimators.auto import Auto
 from malliax.estimators.base import Estimator, finds_density, plan_for
+from malliax.methods.quantiles.atoms import beside, survey_atoms
 from malliax.methods.quantiles.bracketing import (
+    TUNING,
+    Quantiles,
     tail_probabilities,
     with_payoff,
     with_shift,
     with_tail_sampler,
 )
-from malliax.payoffs import Exceeds, Excess, Quantile, Shortfall
+from malliax.payoffs import Exceeds, Excess, Shortfall
 from malliax.planning.plan import Method
 from malliax.request.problem import Problem
 from malliax.results.estimate import Sensitivities
 from malliax.sampling.loop import Budget
 from malliax.sampling.sampler import PLAIN
 from malliax.sampling.seeds import child_seed
-from malliax.validity.structure import affecting
+from malliax.validity.structure import rows_affecting
 
 # Beyond this relative error of the density, a ratio's error is far from normal.
 _NOISIEST_DENSITY = 0.1
-_MOVING_ATOM = Concern(
-    "The quantile lies on an atom of F that the parameter may move, so no density gives its slope.",
-    ("choose a level p off the atom", "take a difference of two values from expectation"),
+# An atom's speed has no noise, so its error bar is this share of it.
+_ROUNDING = 1e-12
+_SPLIT_ATOM = Concern(
+    "The quantile lies on an atom of F that the parameter splits, or moves in a way that autodiff "
+    "cannot see, so the derivatives to the two sides may differ.",
+    ("move the parameter off that point", "take a difference of two values from expectation"),
 )
-_ON_ATOM = Method("", "exactly 0: the quantile lies on an atom")
+_ON_ATOM = Method("", "exact: the speed of the atom on which the quantile lies")
 _THIN_DENSITY = Concern(
     "F's density at the quantile is too uncertain for the error bar to hold.", ("use more paths",)
 )
 
 
-def slope_problem(problem: Problem, estimator: Estimator, levels: Array) -> Problem:
+def slope_problem(problem: Problem, estimator: Estimator, levels: Floats) -> Problem:
     """The mean whose derivatives give the measure's. The last axis of `levels` follows its p."""
     problem = problem if isinstance(estimator, Auto) else replace(problem, sampler=PLAIN)
     if isinstance(problem.measure, Shortfall):
-        return with_payoff(problem, Excess(levels), 0.0)
-    slopes = with_payoff(problem, Exceeds(levels), tail_probabilities(problem) > 0.5)
-    return with_shift(slopes, problem.names) if finds_density(estimator) else slopes
+        return with_payoff(problem, Excess(beside(levels)[..., 1]), 0.0)
+    return with_payoff(problem, Exceeds(levels), tail_probabilities(problem) > 0.5)
 
 
 class _Slopes(NamedTuple):
@@ -66,84 +70,121 @@ class _Slopes(NamedTuple):
     concerns: list[Concern]
 
     @classmethod
-    def of(cls, outcome: FinishedRun, name: str, levels: int) -> "_Slopes":
-        estimate, method = outcome.result[name], outcome.plan.methods[name]
+    def of(cls, finished: FinishedRun, name: str, levels: int) -> "_Slopes":
+        estimate, method = finished.result[name], finished.plan.methods[name]
         value, variance, bias, flagged = (
             np.moveaxis(np.reshape(x, (2, levels, -1)), -1, 0)
             for x in (estimate.value, estimate.variance, estimate._bias, estimate.flagged)
         )
         concerns = [Concern(warning, (), flagged.any(axis=1)) for warning in estimate.warnings]
-        return cls(value, variance, bias, estimate.nonfinite.max(), method, concerns)
+        return cls(value, variance, bias, int(np.max(estimate.nonfinite)), method, concerns)
 
     def times(self, factor: Floats) -> "_Slopes":
         return self._replace(
             value=self.value * factor, variance=self.variance * factor**2, bias=self.bias * factor
         )
 
-    @np.errstate(all="ignore")
-    def over(self, density: "_Slopes", covariance: Array, paths: int) -> "_Slopes":
+    def less(self, factor: Floats, other: "_Slopes", covariance: Floats) -> "_Slopes":
+        """These, less `factor` times the other."""
+        variance = self.variance - 2 * factor * covariance + factor**2 * other.variance
+        return self._replace(
+            value=self.value - factor * other.value,
+            variance=np.maximum(variance, 0.0),
+            bias=self.bias + np.abs(factor) * other.bias,
+            method=self.method._replace(unbiased=self.method.unbiased and other.method.unbiased),
+            concerns=[*self.concerns, *other.concerns],
+        )
+
+    def over(self, density: "_Slopes", covariance: Floats, paths: int) -> "_Slopes":
         """With the delta method's variance."""
         ratio = self.value / density.value
-        variance = self.variance - 2 * ratio * covariance + ratio**2 * density.variance
+        found = self.less(ratio, density, covariance).times(1 / density.value)
         sharp = np.sqrt(density.variance / paths) < _NOISIEST_DENSITY * density.value
-        return self._replace(
-            variance=np.maximum(variance, 0.0),
-            bias=self.bias + np.abs(ratio) * density.bias,
-            method=self.method._replace(unbiased=self.method.unbiased and density.method.unbiased),
-            concerns=[*self.concerns, *density.concerns, _THIN_DENSITY.about(~sharp.all(axis=1))],
-        ).times(1 / density.value)
+        thin = _THIN_DENSITY.about(~np.all(sharp, axis=1))
+        return found._replace(value=ratio, concerns=[*found.concerns, thin])
+
+    def with_atom(
+        self, speeds: Floats, tail: "_Slopes", covariance: Floats, above: Floats
+    ) -> "_Slopes":
+        """A shortfall's derivative from that of the mean excess, given its atom's speeds."""
+        if not speeds.any():
+            return self.times(1 / above)
+        found = self.less(speeds, tail, covariance).times(1 / above)
+        # A parameter that moves only the atom, as a guaranteed minimum does, gives samples of 0.
+        is_idle = np.all((self.value == 0) & (self.variance == 0) & (speeds != 0), axis=1)
+        own = [x.about(x.entries & ~is_idle) for x in self.concerns]
+        return found._replace(value=found.value + speeds, concerns=[*own, *tail.concerns])
 
 
 def _at_both_sides(
-    problem: Problem, estimator: Estimator, sides: Floats, budget: Budget
+    problem: Problem, estimator: Estimator, sides: Floats, speeds: Floats, budget: Budget
 ) -> dict[str, _Slopes]:
-    def outcome_of(asked: Problem, method: Estimator, index: int) -> FinishedRun:
-        slopes = slope_problem(replace(asked, seed=child_seed(asked.seed, index)), method, sides)
-        return run_plan(plan_for(method, slopes), budget)
+    def run(method: Estimator, index: int, shifted: tuple[str, ...] | None) -> FinishedRun:
+        asked = slope_problem(replace(problem, seed=child_seed(problem.seed, index)), method, sides)
+        asked = asked if shifted is None else with_shift(asked, shifted)
+        return run_plan(plan_for(method, asked), budget)
 
-    outcome, above = outcome_of(problem, estimator, 1), tail_probabilities(problem)
-    found = {name: _Slopes.of(outcome, name, len(above)) for name in problem.names}
-    if isinstance(problem.measure, Shortfall):
+    above, is_shortfall = tail_probabilities(problem), isinstance(problem.measure, Shortfall)
+    needs_shift = not is_shortfall or speeds.any()
+    together = needs_shift and finds_density(estimator)
+    finished = run(estimator, 1, problem.names if together else None)
+    found = {name: _Slopes.of(finished, name, len(above)) for name in problem.names}
+    if not needs_shift:
         return {name: x.times(1 / above) for name, x in found.items()}
-    values, products = outcome.summary.values, outcome.summary.products
+    means, products = finished.summary.values.mean, finished.summary.products
     if products is None:
-        covariances = np.zeros(values.mean.shape)
-        outcome = outcome_of(replace(problem, setup=replace(problem.setup, wrt=())), Auto(), 2)
+        covariances, finished = np.zeros(speeds.shape), run(Auto(), 2, ())
     else:
-        covariances = (products.mean - values.mean * values.mean[-1])[:-1]
-    density, covariances = (
-        _Slopes.of(outcome, SHIFT, len(above)),
-        covariances.reshape(-1, *sides.shape),
-    )
-    return {
-        name: x.over(density, covariances[problem.component_names == name], budget.paths)
-        for name, x in found.items()
-    }
+        covariances = (products.mean - means * means[-1])[:-1].reshape(speeds.shape)
+    shift = _Slopes.of(finished, SHIFT, len(above))
+    for name, own in found.items():
+        rows = problem.rows([name])
+        if is_shortfall:
+            found[name] = own.with_atom(speeds[rows], shift, covariances[rows], above)
+        else:
+            found[name] = own.over(shift, covariances[rows], budget.paths)
+    return found
+
+
+def _atom_speeds(problem: Problem, found: Quantiles) -> tuple[Floats, Floats]:
+    """The speeds and the kinks of any atoms at the `sides`, with the shape of `_Slopes`."""
+    matters: Bools = np.outer(rows_affecting(problem, "value"), found.on_atom | found.near_atom)
+    shape = problem.dimension, *found.sides.shape
+    if not matters.any():
+        return np.zeros(shape), np.zeros(shape)
+    atoms = survey_atoms(problem, found.sides.ravel(), TUNING.paths)
+    is_shortfall = isinstance(problem.measure, Shortfall)
+    kinks = atoms.kinks(np.tile(tail_probabilities(problem), 2) if is_shortfall else None)
+    speeds, kinks = (np.where(matters[:, None], x.reshape(shape), 0) for x in (atoms.speeds, kinks))
+    return speeds, kinks
 
 
 @np.errstate(all="ignore")
 def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
     problem, plain = replace(problem, paths=budget.paths), replace(budget, target_stderr=None)
-    found, baseline, doubts = locate(problem, plain)
-    sides = np.nan_to_num(found.value + np.outer([-1.0, 1.0], found.stderr))
-    # A quantile on an atom stays there or jumps. It needs no run, and would spoil the others'.
-    skipped = (found.on_atom | found.near_atom) & isinstance(problem.measure, Quantile)
-    sides = np.where(skipped, sides[:, [skipped.argmin()]], sides)
-    slopes = {} if skipped.all() else _at_both_sides(problem, estimator, sides, plain)
+    found, baseline, is_atom, doubts = locate(problem, plain)
+    speeds, kinks = _atom_speeds(problem, found)
+    # A quantile at an atom has no density. It needs no run, and would spoil the others'.
+    skipped = is_atom if isinstance(problem.measure, Shortfall) else is_atom | found.near_atom
+    sides, slopes = np.where(skipped, found.sides[:, [skipped.argmin()]], found.sides), {}
+    if not skipped.all():
+        slopes = _at_both_sides(problem, estimator, sides, speeds * ~skipped, plain)
     estimates = {}
     for name in problem.names:
-        shape = problem.setup.params[name].shape
-        nothing = np.zeros((math.prod(shape), *sides.shape))
+        rows, shape = problem.rows([name]), problem.setup.params[name].shape
+        nothing = np.zeros(speeds[rows].shape)
         own = slopes.get(name) or _Slopes(nothing, nothing, nothing, 0, _ON_ATOM, [])
-        value, variance, bias = (np.where(skipped, 0.0, x) for x in own[:3])
-        variance = variance.mean(axis=1) + budget.paths * np.ptp(value, axis=1) ** 2 / 4
+        value = np.where(skipped, speeds[rows], own.value)
+        variance, bias = (np.where(skipped, 0.0, x).mean(axis=1) for x in (own.variance, own.bias))
+        bias += skipped * _ROUNDING * np.abs(value[:, 0])
+        variance += budget.paths * np.ptp(value, axis=1) ** 2 / 4
         moments = as_moments(value.mean(axis=1), variance, budget.paths, own.nonfinite)
-        moving = _MOVING_ATOM.about(found.on_atom & (name in affecting(problem, "value")))
-        concerns = applying(
-            [moving, *doubts, *(x.about(x.entries & ~skipped) for x in own.concerns)]
+        split = _SPLIT_ATOM.about(
+            ~(kinks[rows].max(axis=1) <= moments.stderr) & np.isfinite(variance)
         )
+        concerns = [split, *doubts, *(x.about(x.entries & ~skipped) for x in own.concerns)]
         estimates[name] = to_estimate(
-            problem, budget, moments, shape, own.method, concerns, bias=bias.mean(axis=1)
+            problem, budget, moments, shape, own.method, applying(concerns), bias=bias
         )
     return Sensitivities(estimates, baseline)
 

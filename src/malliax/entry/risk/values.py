@@ -7,13 +7,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from malliax._types import Array, Floats
+from malliax._types import Array, Bools, Floats, Numeric, PyTree
 from malliax.diagnostics.concern import Concern
 from malliax.entry.running import to_estimate
 from malliax.methods.quantiles.bracketing import (
-    Reading,
+    Quantiles,
     bracket,
-    read_quantile,
+    read_quantiles,
     tail_probabilities,
     with_payoff,
     with_tail_sampler,
@@ -32,7 +32,18 @@ from malliax.sampling.seeds import Stream
 
 Result = TypeVar("Result", Estimate, Sensitivities)
 
-_FIRST_LOOK = 8192
+
+class TargetTuning(NamedTuple):
+    #: The paths of the first run, which give a usable error bar.
+    first_look: int = 8192
+    #: Each further run aims this far past the target, so that it is usually the last.
+    overshoot: float = 1.2
+    #: The least and the most growth of the paths. The least bounds the work that is done again.
+    growth: tuple[float, float] = (2.0, 64.0)
+
+
+TUNING = TargetTuning()
+
 _UNBRACKETED = Concern(
     "Too few paths lie beyond the quantile to place it.",
     ("use more paths", "choose a less extreme level p"),
@@ -44,13 +55,19 @@ _NEAR_ATOM = Concern(
 
 
 class Located(NamedTuple):
-    quantiles: Reading
+    """The first run's result."""
+
+    quantiles: Quantiles
+    #: Of the measure itself.
     estimate: Estimate
+    #: Which entries are an atom's value, and so move only with the atom.
+    is_atom: Bools
     #: What also spoils a derivative.
     concerns: list[Concern]
 
 
-def as_moments(value: Floats, variance: Floats, paths: int, nonfinite: Array) -> Moments:
+def as_moments(value: Floats, variance: Floats, paths: int, nonfinite: Numeric) -> Moments:
+    """Moments with this mean and this variance a path, from which to make an `Estimate`."""
     nothing = np.zeros(value.shape)
     return Moments(paths, value, variance * (paths - 1), nothing, nothing, nonfinite + nothing)
 
@@ -59,12 +76,13 @@ def applying(concerns: Iterable[Concern]) -> list[Concern]:
     return [concern for concern in concerns if np.any(concern.entries)]
 
 
-def _tails(excess: Setup | None, setup: Setup, batch: Batch) -> tuple[tuple[Array, ...], Array]:
+def _tails(excess: Setup | None, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
     beyond = None if excess is None else payoffs_of(excess, batch)
     return (payoffs_of(setup, batch), beyond, batch.weights), batch.out_of_bounds
 
 
 def locate(problem: Problem, budget: Budget) -> Located:
+    """Estimate the problem's measure, with the whole budget."""
     above, levels = tail_probabilities(problem), bracket(replace(problem, paths=budget.paths))
     grid = with_payoff(problem, Exceeds(levels), (above > 0.5)[:, None, None])
     is_shortfall = isinstance(problem.measure, Shortfall)
@@ -73,10 +91,8 @@ def locate(problem: Problem, budget: Budget) -> Located:
         BatchStatistics.of(grid.setup, _tails, excess and excess.setup), grid.source(Stream.MAIN)
     )
     tails, excesses, ratio = run(job, replace(budget, target_stderr=None))
-    rows = np.arange(levels.size).reshape(len(above), -1)
-    each = [read_quantile(x, tails[row], t) for x, row, t in zip(levels, rows, above, strict=True)]
-    found = Reading(*map(np.array, zip(*each, strict=True)))
-    nearest = (rows[:, 0] + found.nearest)[None]
+    found = read_quantiles(levels, tails, above)
+    nearest, is_atom = found.nearest[None], found.on_atom
     value, variance = found.value[None], budget.paths * found.stderr[None] ** 2
     reviewed = review_mean(grid, tails[nearest], ratio, nearest)
     finite = tails[nearest].nonfinite == 0
@@ -86,33 +102,36 @@ def locate(problem: Problem, budget: Budget) -> Located:
             *(x.about(x.entries & ~(found.on_atom & finite)) for x in reviewed),
         ]
     )
-    concerns = shared = [*shared, *applying([_NEAR_ATOM.about(found.near_atom & finite)])]
-    if excess is not None:
+    if excess is None:
+        concerns = shared = [*shared, *applying([_NEAR_ATOM.about(found.near_atom & finite)])]
+    else:
         # The shortfall is least at the quantile, so the quantile's own error hardly enters.
         at = excesses[nearest]
         rest = (value - levels.ravel()[nearest]) * (tails.mean[nearest] + above) / 2
         value, variance = value + (at.mean - rest) / above, at.variance / above**2
         own = review_mean(excess, at, ratio, nearest)
-        own = [x.about(x.entries & ~((at.m2 == 0) & found.on_atom)) for x in own]
+        is_atom = found.on_atom & (at.m2[0] == 0)
+        own = [x.about(x.entries & ~is_atom) for x in own]
         concerns = applying([_UNBRACKETED.about(~found.bracketed & finite), *own])
     moments = as_moments(
         np.where(finite, value, np.nan), variance, budget.paths, tails.nonfinite[0]
     )
     method = Method("", "shortfall" if is_shortfall else "quantile").for_problem(problem)
-    return Located(found, to_estimate(problem, budget, moments, (), method, concerns), shared)
+    estimate = to_estimate(problem, budget, moments, (), method, concerns)
+    return Located(found, estimate, is_atom, shared)
 
 
 def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:
     """The bracket depends on the paths, so a larger run starts afresh."""
     if budget.target_stderr is None:
         return attempt(budget)
-    paths = min(_FIRST_LOOK, budget.paths)
+    paths = min(TUNING.first_look, budget.paths)
     while True:
         result: Result = attempt(replace(budget, paths=paths))
         if paths == budget.paths or result.reliable:
             return result
         worst = np.nanmax([0.0, *(record["stderr"] for record in result.to_records())])
-        growth = np.clip(1.2 * (worst / budget.target_stderr) ** 2, 2.0, 64.0)
+        growth = np.clip(TUNING.overshoot * (worst / budget.target_stderr) ** 2, *TUNING.growth)
         paths = min(math.ceil(growth * paths), budget.paths)
 
 

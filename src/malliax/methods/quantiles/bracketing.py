@@ -1,7 +1,8 @@
 """Where to look for a quantile, and how to read it off the tail probabilities there.
 
 A pilot brackets each quantile by a few of its own values. The run then keeps only the moments of
-the tails at those levels, so its memory does not grow.
+the tails at those levels, so its memory does not grow. The quantile is read off by interpolation,
+and its error bar is that of the tail probability mapped back to F: Woodruff's interval.
 """
 
 from dataclasses import replace
@@ -9,22 +10,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Array, Floats
+from malliax._types import Bools, Floats, Ints, Numeric
 from malliax.binding import SHIFT, shifted_model
 from malliax.methods.importance.cross_entropy import search
 from malliax.methods.importance.fitting import ROUND
 from malliax.methods.importance.targets import Goals, centre_and_spread
+from malliax.methods.quantiles.atoms import beside, count_ties
+from malliax.methods.quantiles.empirical import sample_quantile
 from malliax.payoffs import AtLevels, Shortfall
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
 from malliax.validity.admission import admit
 
-# Thinner tails than these get a tilt. A shortfall rests on the far end of its own.
-_THIN, _THIN_FOR_SHORTFALL = 0.03, 0.11
-# In standard errors of the pilot and of the run together.
-_BRACKET = np.linspace(-7.0, 7.0, 15)
-_WINDOW = 4.0
+
+class BracketTuning(NamedTuple):
+    #: Thinner tails than these get importance sampling. A shortfall rests on its tail's far end.
+    thin_tail: float = 0.03
+    thin_shortfall_tail: float = 0.11
+    #: The pilot's paths. They place a 3% tail to a fifteenth of its size.
+    paths: int = 8192
+    #: Levels to each side of the pilot's quantile, one standard error of both samples apart.
+    levels_a_side: int = 7
+    #: The run's standard errors to each side of a quantile over which F's density is measured. An
+    #: atom's edge is too near if it lies within them.
+    window: float = 4.0
+
+
+TUNING = BracketTuning()
 
 
 def tail_probabilities(problem: Problem) -> Floats:
@@ -33,17 +46,11 @@ def tail_probabilities(problem: Problem) -> Floats:
     return 1 - problem.measure.p.ravel()
 
 
-def _passed(values: Floats, weights: Floats, side: float, shares: Array) -> Floats:
-    """The values at which the weight, summed from the upper (1) or lower (−1) end, has passed."""
-    order = np.argsort(-side * values)
-    places = np.searchsorted(np.cumsum(weights[order]) / len(values), shares, "right")
-    return values[order[np.minimum(places, len(values) - 1)]]
-
-
 def with_tail_sampler(problem: Problem) -> Problem:
     """For the levels that lie far in a tail, if there are any."""
     above, is_shortfall = tail_probabilities(problem), isinstance(problem.measure, Shortfall)
-    thin = above < _THIN_FOR_SHORTFALL if is_shortfall else np.minimum(above, 1 - above) < _THIN
+    thin = np.minimum(above, 1 - above) < TUNING.thin_tail
+    thin = above < TUNING.thin_shortfall_tail if is_shortfall else thin
     if not thin.any():
         return problem
     signs, tails = np.sign(0.5 - above[thin]), np.minimum(above, 1 - above)[thin]
@@ -54,11 +61,11 @@ def with_tail_sampler(problem: Problem) -> Problem:
     def worth(values: Floats, weights: Floats) -> Floats:
         rows = []
         for side, tail in zip(signs, tails, strict=True):
-            beyond = side * (values[0] - _passed(values[0], weights, side, 1.3 * tail))
+            beyond = side * (values[0] - sample_quantile(values[0], weights, 1.3 * tail, side > 0))
             excess = np.nan_to_num(np.maximum(beyond, 0.0), posinf=0.0)
-            rows.append(
-                (beyond >= 0) + is_shortfall * excess * tail / (np.mean(excess * weights) or 1)
-            )
+            # An atom can give the first part far more than the tail's chance, and swamp the second.
+            parts = (beyond >= 0, excess) if is_shortfall else (beyond >= 0,)
+            rows.append(sum(x * tail / (np.mean(x * weights) or 1) for x in parts))
         return np.array(rows)
 
     goals = Goals(origin, sides[:, None] / spread, ray, np.full(len(ray), np.inf), worth)
@@ -70,78 +77,92 @@ def bracket(problem: Problem) -> Floats:
 
     If F has atoms there, each level is a pair just below and just above it.
     """
-    survey = Survey(problem, 2 * ROUND)
+    survey, steps = (
+        Survey(problem, TUNING.paths),
+        np.arange(-TUNING.levels_a_side, TUNING.levels_a_side + 1),
+    )
     known = ~np.isnan(survey.values[0])
     if not known.any():
-        return np.zeros((len(tail_probabilities(problem)), len(_BRACKET), 1))
+        return np.zeros((len(tail_probabilities(problem)), len(steps), 1))
     values, weights, rows = survey.values[0, known], survey.weights[known], []
     for above in tail_probabilities(problem):
         side, tail = (1.0, above) if above <= 0.5 else (-1.0, 1 - above)
-        beyond = weights * (side * values >= side * _passed(values, weights, side, tail))
+        middle = sample_quantile(values, weights, tail, side > 0)
+        beyond = weights * (side * values >= side * middle)
         error = np.sqrt(np.mean(beyond**2) * (1 / len(values) + 1 / problem.paths))
-        shares = tail * np.exp(min(error / tail, 0.7) * _BRACKET)
-        rows.append(np.sort(_passed(values, weights, side, shares)))
-    levels, ascending = np.clip(rows, -1e300, 1e300)[..., None], np.sort(values)
-    # Sums that should be equal may differ by rounding, and XLA takes the tiniest numbers for 0.
-    pairs = levels + np.maximum(1e-12 * np.abs(levels), 1e-290) * np.array([-1.0, 1.0])
-    return pairs if np.any(np.diff(np.searchsorted(ascending, pairs)) > 1) else levels
+        shares = tail * np.exp(min(error / tail, 0.7) * steps)
+        rows.append(np.sort(sample_quantile(values, weights, shares, side > 0)))
+    levels = np.clip(rows, -1e300, 1e300)
+    has_atoms = any(np.any(count_ties(values, row) > 1) for row in levels)
+    return np.asarray(beside(levels)) if has_atoms else levels[..., None]
 
 
-class Reading(NamedTuple):
-    """A quantile as a run shows it, or several in arrays."""
+class Quantiles(NamedTuple):
+    """What a run shows of each of L quantiles."""
 
-    value: Array
-    stderr: Array
+    value: Floats
+    stderr: Floats
+    #: The two places at which to take a derivative, whose difference is the error that it inherits.
+    sides: Floats  # (2, L)
     #: The index of the level that is nearest.
-    nearest: Array
+    nearest: Ints
     #: Whether it lies well inside an atom of F, and whether it is too near one to tell.
-    on_atom: Array
-    near_atom: Array
-    bracketed: Array
+    on_atom: Bools
+    near_atom: Bools
+    bracketed: Bools
+
+
+def read_quantiles(levels: Floats, tails: Moments, above: Floats) -> Quantiles:
+    """From a `bracket`, and the moments of P(F > level) for its entries in turn."""
+    rows = np.arange(levels.size).reshape(len(above), -1)
+    each = [_read(x, tails[row], t) for x, row, t in zip(levels, rows, above, strict=True)]
+    found = Quantiles(*(np.stack(x, axis=-1) for x in zip(*each, strict=True)))
+    return found._replace(nearest=found.nearest + rows[:, 0])
 
 
 @np.errstate(all="ignore")
-def read_quantile(levels: Floats, tails: Moments, above: float) -> Reading:
-    """From one row of a `bracket`, and the moments of P(F > level) for its entries in turn."""
+def _read(levels: Floats, tails: Moments, above: float) -> tuple[Numeric, ...]:
+    """One entry of each field of `Quantiles`."""
+    before, after = tails.mean.reshape(levels.shape)[:, [0, -1]].T
+    margin, centres = TUNING.window * tails.stderr.reshape(levels.shape), levels.mean(axis=1)
+    inside = (after + margin[:, -1] < above) & (above < before - margin[:, 0])
+    if inside.any():
+        atom = float(f"{centres[inside.argmax()]:.15g}")
+        return atom, 0.0, np.full(2, atom), 2 * inside.argmax() + 1, True, False, True
     order = np.argsort(levels.ravel(), kind="stable")
     x, rising = levels.ravel()[order], -np.maximum.accumulate(tails.mean[order][::-1])[::-1]
-    value = float(np.interp(-above, rising, x))
-    nearest = int(order[np.argmin(np.abs(rising + above))])
+    value, nearest = np.interp(-above, rising, x), order[np.argmin(np.abs(rising + above))]
     # Beside an atom at an end of F's range, the tail has no noise of its own.
     place = np.searchsorted(rising, -above)
     error = tails.stderr[order][np.clip([place - 1, place], 0, len(x) - 1)].max()
-    window = np.clip(-above + error * np.array([-_WINDOW, _WINDOW]), rising[0], rising[-1])
+    window = np.clip(-above + TUNING.window * np.array([-error, error]), rising[0], rising[-1])
     low, high = np.interp(window, rising, x)
-    stderr = float(np.nan_to_num(error * (high - low) / np.ptp(window)))
-    before, after = tails.mean.reshape(levels.shape)[:, [0, -1]].T
-    margin = _WINDOW * tails.stderr.reshape(levels.shape)
-    inside = (after + margin[:, -1] < above) & (above < before - margin[:, 0])
-    if inside.any():
-        atom = float(f"{levels[inside.argmax()].mean():.15g}")
-        return Reading(atom, 0.0, nearest, True, False, True)
-    centres = levels.mean(axis=1)
-    first, last = np.searchsorted(centres, low) - 1, np.searchsorted(centres, high, "right")
-    near_atom = bool(np.any((before - after)[max(first, 0) : last + 1] > error))
-    bracketed = bool(rising[0] < -above - 2 * error and -above + 2 * error < rising[-1])
-    return Reading(value, stderr, nearest, False, near_atom, bracketed or near_atom)
+    stderr = np.nan_to_num(error * (high - low) / np.ptp(window))
+    # The last level that is not above the window, and the first that is not below it.
+    first = max(int(np.searchsorted(levels[:, 0], low, "right")) - 1, 0)
+    last = min(int(np.searchsorted(levels[:, -1], high)), len(levels) - 1)
+    near_atom = np.any((before - after)[min(first, last) : max(first, last) + 1] > error)
+    sides = centres[[first, last]] if near_atom else value + np.array([-stderr, stderr])
+    bracketed = rising[0] < -above - 2 * error and -above + 2 * error < rising[-1]
+    return value, stderr, np.nan_to_num(sides), nearest, False, near_atom, bracketed or near_atom
 
 
-def with_payoff(problem: Problem, payoff: AtLevels, usual: Array) -> Problem:
-    """A mean in place of the measure. `usual` broadcasts against the payoff's levels."""
-    usual = (
-        np.broadcast_to(usual, payoff.levels.shape).ravel() * 1.0
-        if problem.sampler.is_weighted
-        else None
-    )
-    setup = replace(problem.setup, payoff=payoff, payoff_baseline=usual)
+def with_payoff(problem: Problem, payoff: AtLevels, baseline: Numeric) -> Problem:
+    """A mean in place of the measure. `baseline` broadcasts against the payoff's levels."""
+    flat = np.broadcast_to(baseline, payoff.levels.shape).ravel() * 1.0
+    weighted = problem.sampler.is_weighted
+    setup = replace(problem.setup, payoff=payoff, payoff_baseline=flat if weighted else None)
     return replace(problem, setup=setup, payoff_shape=payoff.levels.shape, measure=None)
 
 
 def with_shift(problem: Problem, names: tuple[str, ...]) -> Problem:
     """The derivatives in `names`, and last in `SHIFT`."""
     setup = problem.setup
+    assert setup.payoff is not None
     shifted = admit(
-        *(shifted_model(setup.model), {**setup.params, SHIFT: 0.0}, setup.payoff),
+        shifted_model(setup.model),
+        {**setup.params, SHIFT: 0.0},
+        setup.payoff,
         wrt=(*names, SHIFT),
         paths=problem.paths,
         seed=problem.seed,

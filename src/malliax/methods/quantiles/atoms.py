@@ -1,0 +1,114 @@
+"""Derivatives at a quantile that lies on an atom of F, as for a layer or a price times a count.
+
+If every path on the atom has the same ∂θF, the atom moves as a whole at that speed a′. Then
+
+    ∂θ quantile  = a′,
+    ∂θ shortfall = a′ + (∂θE[(F − u)⁺] − a′ P(F > u)) / (1 − p),  with u held just above the atom.
+
+For a parameter of F alone, the second is the mean of ∂θF over the tail, in which the atom has the
+share 1 − p − P(F > u). If the speeds differ, as for a·N₁ + b·N₂ at a = b, the atom splits when θ
+changes, and both measures have a kink.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._arrays import array_module
+from malliax._tracing.compiler import Compiled
+from malliax._types import Array, Floats
+from malliax.paths.batch import Batch
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
+from malliax.request.problem import Problem
+from malliax.sampling.seeds import Stream
+
+
+class AtomTuning(NamedTuple):
+    #: Sums that should be equal may differ by this share, through rounding.
+    rounding: float = 1e-12
+    #: The same distance at 0. XLA takes much smaller numbers for 0 itself.
+    least_gap: float = 1e-290
+    #: Speeds whose standard deviation is below this share of their size are one speed.
+    same_speed: float = 1e-6
+    #: The relative change of θ that tests autodiff's speed. It flips a comparison on few paths.
+    nudge: float = 1e-7
+    #: The share of an atom's paths that may fail that test, by such flips. At a kink half do.
+    most_unexplained: float = 0.1
+
+
+TUNING = AtomTuning()
+
+
+def beside(levels: Array) -> Array:
+    """The numbers just below and just above each level, on a new last axis."""
+    xp = array_module(levels)
+    gaps = xp.maximum(TUNING.rounding * xp.abs(levels), TUNING.least_gap)
+    return xp.stack([levels - gaps, levels + gaps], axis=-1)
+
+
+def count_ties(values: Array, levels: Array) -> Array:
+    """How many of the values equal each level."""
+    edges = beside(levels)[..., None]
+    return ((edges[..., 0, :] <= values) & (values <= edges[..., 1, :])).sum(axis=-1)
+
+
+class Atoms(NamedTuple):
+    """What the paths on each of L levels show: samples of it, or their means."""
+
+    #: P(F = level) and P(F > level).
+    mass: Array  # (L,)
+    beyond: Array  # (L,)
+    #: The means of ∂θF, of its square, and of a failure of autodiff, where F = level and else 0.
+    first: Array  # (P, L)
+    second: Array  # (P, L)
+    unexplained: Array  # (L,)
+
+    @property
+    def speeds(self) -> Array:
+        """a′, with shape (P, L). It is 0 where no path lies on the level."""
+        return self.first / (self.mass + (self.mass == 0))
+
+    def kinks(self, above: Floats | None) -> Array:
+        """How far the one-sided derivatives may be from that of `speeds`, with shape (P, L).
+
+        That is for shortfalls over the tails `above`, or with None for quantiles.
+        """
+        xp = array_module(self)
+        variance = self.second / (self.mass + (self.mass == 0)) - self.speeds**2
+        spread = xp.sqrt(xp.where(variance < (TUNING.same_speed * self.speeds) ** 2, 0.0, variance))
+        spread *= 1.0 if above is None else xp.minimum(self.mass / above, 1.0)
+        return xp.where(self.unexplained > TUNING.most_unexplained * self.mass, np.inf, spread)
+
+
+def atom_samples(setup: Setup, levels: Array, batch: Batch) -> Atoms:
+    """With the batch's paths on the last axis."""
+    low, high = beside(levels).T
+
+    def one(path: Path) -> Atoms:
+        value, speed, theta = path.value[0], path.d_param[:, 0], setup.flat_theta
+        step = TUNING.nudge * jnp.where(theta == 0, 1.0, theta)
+        step *= jax.random.rademacher(path.probe_key(), theta.shape)
+        change = setup.value(setup.shifted(step).theta, path.events)[0] - value
+        allowed = 0.01 * jnp.abs(step) @ jnp.abs(speed) + TUNING.rounding * jnp.abs(value)
+        is_on = (low <= value) & (value <= high)
+        first = jnp.where(is_on, speed[:, None], 0.0)
+        unexplained = is_on & ~(jnp.abs(change - step @ speed) <= allowed)
+        return Atoms(1.0 * is_on, 1.0 * (value > high), first, first**2, 1.0 * unexplained)
+
+    return batch.weighted(batch.map(setup, one))
+
+
+@Compiled
+def _batch_means(setup: Setup, levels: Array, batch: Batch) -> Atoms:
+    return jax.tree.map(lambda x: x.mean(-1, keepdims=True), atom_samples(setup, levels, batch))
+
+
+def survey_atoms(problem: Problem, levels: Floats, paths: int) -> Atoms:
+    """The means over the paths that a `Survey` of this size sees."""
+    setup, source = replace(problem.setup, payoff=None), problem.source(Stream.CHECKS)
+    found = problem.observe(lambda batch: _batch_means(setup, levels, batch), paths, source)
+    return jax.tree.map(lambda x: x.mean(axis=-1), found)
