@@ -16,6 +16,7 @@ from malliax._types import Bools, Floats, Numeric
 from malliax.diagnostics.concern import Concern
 from malliax.methods.likelihood.checks import few_carriers, unscorable, zero_intensity
 from malliax.methods.likelihood.one_point import add_one_point_stencil
+from malliax.methods.likelihood.score import Score
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.paths.stencil import Stencil, centred
@@ -43,6 +44,7 @@ class AddedPoint(Candidate):
     share = Share.LAW
     name = "add one point"
     needs_hits = False
+    failed_check = Score.failed_check
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
@@ -93,5 +95,6 @@ class AddedPoint(Candidate):
         if not self.controlled:
             return Sample(estimate)
         tests = centred(basis, path.setup.empty_value())
-        reference = path.score[:, None] * tests(path.value)
-        return Sample(estimate, stencil.apply(tests, path.value) - reference)
+        score = path.score[:, None]
+        controls = stencil.apply(tests, path.value) - score * tests(path.value)
+        return Sample(estimate, controls, checks=score)
