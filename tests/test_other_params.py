@@ -161,3 +161,24 @@ def test_the_slacker_of_two_limits_has_a_derivative_of_zero():
     mean = mx.differentiable(mx.Model(TEN, served), identity, paths=4096, **options)
     assert_slope(mean, {"a": 12.0, "b": 10.0}, "b", tail(10, 10.0))
     assert jax.jit(jax.grad(mean))({"a": 12.0, "b": 10.0}, 0)["a"] == 0
+
+
+def test_a_projection_follows_the_marks_law_and_the_sign_of_a_hedge():
+    def process(params):
+        return mx.Poisson(1.0, 40.0, dist.Exponential(1 / params["unit"]))
+
+    def position(params, events):
+        return (
+            total(params, events) / params["unit"] + params["hedge"] * events.latent - params["x"]
+        )
+
+    start = {"unit": 1.0, "hedge": 4.0, "x": 45.0}
+    options = {"estimator": mx.Projection(), "params": start, "wrt": "x", "paths": 2048}
+    model = mx.Model(process, position, latent=dist.Normal())
+    chance = mx.differentiable(model, mx.exceeds(0.0), **options)
+
+    def moved(params, key):
+        return chance({"unit": 20.0, "hedge": -4.0, **params}, key)
+
+    exact = integrate.quad(lambda s: density(40, s) * stats.norm.pdf(45 - s, 0, 4), 0, 100)[0]
+    assert_slope(moved, {"x": 45.0}, "x", -exact, 0.01)

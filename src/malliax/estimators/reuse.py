@@ -10,33 +10,62 @@ from dataclasses import replace
 import numpy as np
 
 from malliax._arrays import array_module
+from malliax._tracing.compiler import Compiled
 from malliax._types import Array
 from malliax.diagnostics.identity import THRESHOLDS, distance_from_zero
 from malliax.estimators.base import Estimator, plan_for
+from malliax.paths.batch import Batch, make_batch
+from malliax.paths.setup import Setup
+from malliax.planning.candidate import Candidate
 from malliax.planning.plan import Columns, Failures, Plan
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
+from malliax.sampling.sampler import PLAIN
 from malliax.sampling.seeds import Stream
 
 # Nearly a pilot's worth, so that a neighbour is examined about as closely as the given values.
 _PATHS = 4096
+#: A candidate is refitted on this many paths, which tell the sign of a typical slope.
+REFIT_PATHS = 16
 
 
-def plan_for_reuse(estimator: Estimator, problem: Problem) -> Plan:
-    """The estimator's plan, without the candidates that fail at a neighbour if it has others."""
+def plan_for_reuse(estimator: Estimator, problem: Problem, refit: bool) -> Plan:
+    """The estimator's plan, without the candidates that fail at a neighbour if it has others.
+
+    `refit` says whether the plan will be `refitted` wherever it is used.
+    """
     plan = plan_for(estimator, problem)
-    while plan.retry and (failures := failures_nearby(plan)) and (other := plan.retry(failures)):
+    while (
+        plan.retry
+        and (failures := failures_nearby(plan, refit))
+        and (other := plan.retry(failures))
+    ):
         plan = other
     return plan
 
 
-def failures_nearby(plan: Plan) -> Failures:
+def refitted(plan: Plan, batch: Batch) -> Plan:
+    """With each candidate fitted to the plan's present parameters, on a few plain paths there."""
+    terms = [replace(x, candidate=_refitted(plan.setup, x.candidate, batch)) for x in plan.terms]
+    return replace(plan, terms=tuple(terms))
+
+
+@Compiled
+def _refitted(setup: Setup, candidate: Candidate, batch: Batch) -> Candidate:
+    return candidate.refitted(setup, batch)
+
+
+def failures_nearby(plan: Plan, refit: bool = False) -> Failures:
     """The unbiased candidates that a short run refutes at one of the problem's neighbours."""
     problem, refuted = plan.problem, np.zeros((len(plan.terms), plan.problem.dimension), bool)
     for params in problem.neighbours:
         moved = replace(plan, problem=problem.at(params))
+        if refit:
+            source = replace(moved.problem, sampler=PLAIN).source(Stream.PROBES)
+            draws, _ = next(replace(source, largest_batch=REFIT_PATHS).block(0, REFIT_PATHS))
+            moved = refitted(moved, make_batch(moved.setup, draws))
         job = Job(moved.statistics, replace(moved.source, stream=Stream.CHECKS))
         try:
             summary = run(job, Budget(max(problem.affordable(_PATHS), 2), progress=False))

@@ -69,7 +69,7 @@ def _unbiased(problem: Problem) -> Plan | None:
 
 
 def _differences(problem: Problem, shrinking: float) -> Plan:
-    first = plan_for_reuse(Auto(), problem)
+    first = plan_for_reuse(Auto(), problem, refit=False)
     problem = replace(problem, setup=first.setup, sampler=first.problem.sampler)
     pilot = Pilot(problem)
     samples = np.sum([pilot.sample(term)[0].estimate for term in first.terms], axis=0)

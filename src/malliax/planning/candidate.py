@@ -9,6 +9,7 @@ import numpy as np
 from malliax._types import Array, Bools, Floats, Numeric
 from malliax.diagnostics.concern import Concern
 from malliax.paths.basis import Basis
+from malliax.paths.batch import Batch
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.survey import Survey
@@ -122,6 +123,10 @@ class Candidate:
     def review(self, values: Moments, bias: Moments | None) -> Iterator[Concern]:
         """Its own reasons to doubt a run, from the moments of the estimate and of `Sample.bias`."""
         return iter(())
+
+    def refitted(self, setup: Setup, batch: Batch) -> Self:
+        """For other parameters, which may be traced. `batch` has a few plain paths made there."""
+        return self
 
     def needs_order(self, setup: Setup) -> bool:
         """Whether it needs the events in time order, though F does not."""

@@ -47,7 +47,7 @@ class TracedPaths:
         batches = math.ceil(self.paths / max(_BATCH_SLOTS // (self.room + SPARE_SLOTS), 1))
         return math.ceil(self.paths / batches)
 
-    def draws(self, index: jax.Array | int = 0) -> Draw:
+    def draws(self, index: jax.Array | int) -> Draw:
         """One batch. The times are the arrivals of a Poisson process, so they are in order."""
         size, width, source = self._batch_size, self.room + SPARE_SLOTS, self.source
         keys = jax.random.split(jax.random.fold_in(self.key, index), 3)

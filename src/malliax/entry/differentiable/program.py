@@ -25,10 +25,11 @@ from malliax.diagnostics.identity import distance_from_zero
 from malliax.entry.differentiable.faults import Faults
 from malliax.entry.differentiable.hits import effective_hits, with_hits
 from malliax.entry.differentiable.tuning import Tuned
-from malliax.estimators.reuse import refuted_terms
-from malliax.paths.batch import make_batch
+from malliax.estimators.reuse import REFIT_PATHS, refitted, refuted_terms
+from malliax.paths.batch import Batch, make_batch
 from malliax.planning.plan import Columns, Plan
 from malliax.results.moments import Moments
+from malliax.sampling.sampler import PLAIN
 from malliax.sampling.traced import TracedPaths
 
 Result = TypeVar("Result")
@@ -42,6 +43,8 @@ class WatchTuning(NamedTuple):
 
 
 TUNING = WatchTuning()
+# The number of a batch that no run reaches.
+_OTHER_BATCH = 2**31 - 1
 
 
 class Outputs(NamedTuple):
@@ -92,6 +95,7 @@ def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Arra
     key, ceiling = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
     mean = plan.setup.expected_candidates if ceiling is None else ceiling
     paths = TracedPaths(key, tuned.source, mean, tuned.room, problem.paths)
+    plan = refitted(plan, _other_paths(plan, paths, REFIT_PATHS))
     run = _with_enough_hits(tuned, plan, paths)
     lost = tuned.hits.is_lost(run.hits, plan.setup.params)
     faults = Faults(
@@ -190,6 +194,10 @@ def _fails_a_check(summary: Columns[Moments]) -> jax.Array:
 def _finds_jump(tuned: Tuned, plan: Plan, paths: TracedPaths) -> jax.Array:
     if not tuned.jumps:
         return jnp.asarray(False)
-    source = replace(paths.source, ordered=True)
-    few = replace(paths, source=source, paths=tuned.jumps.paths)
-    return tuned.jumps.finds_jump(plan.setup, make_batch(plan.setup, few.draws()))
+    return tuned.jumps.finds_jump(plan.setup, _other_paths(plan, paths, tuned.jumps.paths))
+
+
+def _other_paths(plan: Plan, paths: TracedPaths, count: int) -> Batch:
+    """Plain and ordered ones, which are independent of the run's, so that they cannot bias it."""
+    source = replace(paths.source, ordered=True, sampler=PLAIN)
+    return make_batch(plan.setup, replace(paths, source=source, paths=count).draws(_OTHER_BATCH))

@@ -70,9 +70,9 @@ def _valid_plan(estimator: Estimator, problem: Problem) -> Plan:
 
     The second serves an estimator that the user has named, and a fee that stays at 0.
     """
-    plan = plan_for_reuse(estimator, problem)
+    plan = plan_for_reuse(estimator, problem, refit=True)
     if plan.concerns:
-        plan = plan_for_reuse(estimator, replace(problem, neighbours=()))
+        plan = plan_for_reuse(estimator, replace(problem, neighbours=()), refit=True)
     for name, concern in plan.concerns.items():
         reason = concern.message(plan.estimator)
         raise ValueError(f"The derivative in {name!r} would not be reliable. {reason}")

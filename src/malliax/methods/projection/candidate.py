@@ -17,10 +17,12 @@ from malliax.diagnostics.concern import Concern
 from malliax.diagnostics.review import is_heavy_tailed
 from malliax.methods.projection.checks import jumps_along
 from malliax.methods.projection.crossings import project
-from malliax.methods.projection.directions import line_directions
+from malliax.methods.projection.directions import line_directions, refitted_direction
 from malliax.methods.projection.line import LineDirection
 from malliax.paths.basis import Basis
+from malliax.paths.batch import Batch
 from malliax.paths.path import Path
+from malliax.paths.setup import Setup
 from malliax.paths.stencil import Stencil
 from malliax.planning.candidate import Candidate, Outlook, Sample, Share
 from malliax.planning.survey import Survey
@@ -76,6 +78,9 @@ class Projected(Candidate):
             pathwise = Stencil.pathwise(path.d_param)
             estimate = estimate @ heights + pathwise.apply(path.setup.pay, path.value)
         return Sample(estimate, fault=crossings.fault)
+
+    def refitted(self, setup: Setup, batch: Batch) -> Self:
+        return replace(self, direction=refitted_direction(self.direction, setup, batch))
 
     def objection(self, survey: Survey) -> Concern | None:
         return jumps_along(survey.problem, self.direction)

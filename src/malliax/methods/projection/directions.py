@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
@@ -24,6 +25,7 @@ from malliax.laws.unconstrained import (
     underlying,
 )
 from malliax.methods.projection.line import GroupDirection, Line, LineDirection
+from malliax.paths.batch import Batch
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.survey import Survey
@@ -35,6 +37,9 @@ from malliax.validity.structure import structure
 class DirectionTuning(NamedTuple):
     #: Draws that give each coordinate's mean, variance and kurtosis, which need only be rough.
     draws: int = 1 << 15
+    #: When it is refitted, this many for each event slot place a line's centre to a fifth of its
+    #: spread, and there are at least enough to give a spread to 5%.
+    refit_draws: tuple[int, int] = (25, 512)
     #: The greatest kurtosis of a light tail. The logarithm of an exponential mark has 5.4.
     light_kurtosis: float = 12.0
     #: In spreads, how far a line is followed. A light tail has no mass beyond the first figure.
@@ -50,12 +55,13 @@ TUNING = DirectionTuning()
 @pytree
 class _SupportKinds:
     by_group: tuple[tuple[Group, tuple[SupportKind, ...]], ...] = static()
+    draws: int = static(default=TUNING.draws)
 
 
 @Compiled
 def _coordinates(setup: Setup, kinds: _SupportKinds) -> dict[Group, Array]:
     def draw(law: Law, own: tuple[SupportKind, ...]) -> Array:
-        draws = sample(law, key_from(np.ones(2, np.uint32)), (TUNING.draws,))
+        draws = sample(law, key_from(np.ones(2, np.uint32)), (kinds.draws,))
         return Unconstrained(underlying(law), own).coordinate(to_underlying(law, draws))
 
     return {group: draw(setup.laws[group], own) for group, own in kinds.by_group}
@@ -133,3 +139,31 @@ def _by_influence(survey: Survey, direction: LineDirection) -> dict[Group, Float
             if len(slopes := slopes[np.isfinite(slopes) & (slopes != 0)]):
                 speeds[group][index] = np.median(slopes) * axis.deviation[index] ** 2
     return speeds
+
+
+def refitted_direction(direction: LineDirection, setup: Setup, batch: Batch) -> LineDirection:
+    """At other parameters, where the laws may lie elsewhere and F's slopes have other signs."""
+    per_slot, least = TUNING.refit_draws
+    kinds = tuple((group, axis.kinds) for group, axis in direction.axes.items())
+    draws = max(per_slot * batch.events.times.shape[1], least)
+    axes = {}
+    for group, z in _coordinates(setup, _SupportKinds(kinds, draws)).items():
+        axis = direction.axes[group]
+        free = np.reshape(axis.kinds, z.shape[1:]) != SupportKind.FIXED
+        axes[group] = replace(axis, mean=z.mean(0), deviation=jnp.where(free, z.std(0), 1.0))
+    direction = replace(direction, axes=axes)
+    speeds, unravel = ravel_pytree({group: axis.speed for group, axis in axes.items()})
+    if speeds.size == 1:
+        return direction
+
+    def at(speeds: Array) -> LineDirection:
+        return replace(
+            direction, axes={x: replace(axes[x], speed=y) for x, y in unravel(speeds).items()}
+        )
+
+    def votes(unit: Array) -> Array:
+        return jnp.nansum(jnp.sign(batch.map(setup, _TypicalSlope(at(unit)))[0]))
+
+    signs = jnp.sign(jax.lax.map(votes, jnp.eye(speeds.size)))
+    speeds = jnp.where(signs == 0, speeds, signs * jnp.abs(speeds))
+    return replace(at(speeds), growth=direction.growth * jnp.all(speeds >= 0))
