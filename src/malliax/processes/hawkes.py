@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from malliax import _arguments
+from malliax._precision import in_float64
 from malliax._roots import newton
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Numeric
@@ -63,6 +64,7 @@ class Hawkes(Process):
         super().__init__(horizon, marks)
 
     @property
+    @in_float64
     def bound(self) -> Numeric:
         scaled = (self.horizon * x for x in (self.rate, self.excitation, self.decay))
         return _greatest_compensator(*scaled) / self.horizon
@@ -79,6 +81,7 @@ class Hawkes(Process):
         """The rate of the events without a parent. `log_density` accounts for the rest."""
         return jnp.full(jnp.shape(times), self.rate, float)
 
+    @in_float64
     def expected_events(self) -> float:
         growth = np.minimum((self.excitation - self.decay) * self.horizon, 700.0)
         # (exp(x) − 1 − x) / x², which is ½ at criticality.
