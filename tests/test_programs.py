@@ -1,5 +1,6 @@
 """Two models never share a program, one model never needs two, and slips are refused."""
 
+import contextlib
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -14,12 +15,15 @@ from support import (
     assert_right,
     compilations,
     identity,
+    long,
     saturation,
     scanned_saturation,
     total,
 )
 
 import malliax as mx
+from malliax._tracing.compiler import Compiled, fused_sums
+from malliax.paths.sums import sum_over_events
 from malliax.request.problem import Problem
 
 CLAIMS = mx.Poisson(1.0, 3.0, EXPONENTIAL)
@@ -158,3 +162,123 @@ def test_a_long_run_sorts_its_paths_by_count_and_stays_right():
     estimate = mx.expectation(model, {}, lambda f: jnp.stack([f, f * f]), paths=300_001, seed=0)
     assert estimate.paths == 300_001
     assert_right(estimate, np.array([7.5, 7.5**2 + 30 * 0.75 / 4]), precision=0.002)
+
+
+def test_models_that_differ_in_a_scatters_mode():
+    def last_bin(mode):
+        return lambda p, e: jnp.zeros(2).at[e.times.astype(int)].add(e.mask * e.marks, mode=mode)[1]
+
+    assert_right(mean_of(last_bin("drop")), 1.0)
+    assert_right(mean_of(last_bin("clip")), 2.0)
+
+
+def test_a_program_in_float32_is_not_called_in_float64():
+    process = mx.Hawkes(1, 0.5, 1.5, 5)
+    expected = process.expected_events()
+    assert_right(mean_of(lambda p, e: e.count, process), expected)
+
+
+@pytest.mark.parametrize("caller_first", [False, long(True)])
+def test_a_table_serves_the_caller_in_float32_too(caller_first):
+    table = np.array([0.5, 0.25])
+    own = jax.jit(lambda x: (x / table).sum())
+    assert not caller_first or own(1.0) == 6
+    assert_right(mean_of(lambda p, e: (total(p, e) / table).sum()), 18.0)
+    assert own(1.0) == 6
+
+
+def slope_of(function, payoff=identity):
+    """∂/∂x at x = ½ of the mean of Σ function(x · mark), over 3 exponential marks a path."""
+    model = mx.Model(CLAIMS, lambda p, e: e.sum(function(p["x"] * e.marks)))
+    return mx.sensitivity(model, {"x": 0.5}, payoff, paths=40_000, seed=0)["x"]
+
+
+def straight_through(function):
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(lambda x, dx: (function(*x), dx[0]))
+    return wrapped
+
+
+def straight_back(function):
+    wrapped = jax.custom_vjp(function)
+    wrapped.defvjp(lambda x: (function(x), None), lambda _, g: (g,))
+    return wrapped
+
+
+def root_by(solver):
+    """The root of y³ = x, as `solver(x)` finds it."""
+    return lambda x: jax.lax.custom_root(
+        lambda y: y**3 - x, x, lambda *_: solver(x), lambda g, y: y / g(jnp.ones_like(y))
+    )
+
+
+# E⌊x · mark⌋ = 1 / (exp(1/x) − 1).
+FLOOR_SLOPE = 3 * 4 * np.exp(2) / np.expm1(2) ** 2
+
+
+@pytest.mark.parametrize(
+    ("function", "exact"),
+    [
+        (straight_through(jnp.floor), FLOOR_SLOPE),
+        (straight_back(jnp.floor), FLOOR_SLOPE),
+        long(straight_through(lambda x: x * x), 6.0),
+        long(straight_back(identity), 3.0),
+        long(lambda x: root_by(lambda y: jnp.floor(y))(x + 1), FLOOR_SLOPE),
+        long(lambda x: root_by(jnp.cbrt)((x + 1) ** 3), 3.0),
+    ],
+)
+def test_a_custom_derivative_is_not_taken_on_trust(function, exact):
+    assert_right(slope_of(function), exact)
+
+
+def test_a_payoff_may_have_a_reverse_rule():
+    assert_right(slope_of(identity, straight_back(lambda f: 2 * f)), 6.0)
+
+
+def test_many_sums_over_events_do_not_abort_the_compiler():
+    def term(time, mark):
+        return [mark * jnp.arange(12.0) + k for k in range(150)], time
+
+    with jax.enable_x64(True):
+        events = mx.Events(jnp.arange(4.0), jnp.ones(4), jnp.arange(4) < 3, jnp.array(4.0))
+        vectors, times = Compiled(lambda x: sum_over_events(term, x))(events)
+        singles = fused_sums([jnp.full(2, float(k)) for k in range(300)])
+        vectors, times, singles = jax.device_get((vectors, times, singles))
+    np.testing.assert_allclose(vectors, 3 * np.add.outer(np.arange(150), np.arange(12)))
+    np.testing.assert_array_equal(singles, 2 * np.arange(300))
+    assert times == 3
+
+
+@contextlib.contextmanager
+def globally_in_float64():
+    jax.config.update("jax_enable_x64", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.parametrize("printing", [False, long(True)])
+def test_a_callback_under_differentiable_runs_or_is_refused(printing, capsys):
+    seen = []
+
+    def functional(params, events):
+        if printing:
+            jax.debug.print("scale {}", params["x"])
+        else:
+            jax.debug.callback(seen.append, params["x"])
+        return params["x"] * total(params, events)
+
+    def gradient():
+        mean = mx.differentiable(
+            mx.Model(CLAIMS, functional), identity, paths=500, params={"x": 1.0}
+        )
+        return jax.jit(jax.grad(mean))({"x": 0.25}, jax.random.key(0))["x"]
+
+    with pytest.raises(ValueError, match=r"calls back to Python.*jax_enable_x64"):
+        gradient()
+    with globally_in_float64():
+        # One path's sample has the variance 6.
+        assert float(gradient()) == pytest.approx(3.0, abs=4 * np.sqrt(6 / 500))
+        jax.effects_barrier()
+    assert "scale 0.25" in capsys.readouterr().out if printing else 0.25 in map(float, seen)

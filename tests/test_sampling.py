@@ -17,7 +17,6 @@ from scipy import stats
 from support import DECAY, assert_right, compilations, flagged, identity, saturation, shot_noise
 
 import malliax as mx
-from malliax._tracing import compiler
 from malliax.results.moments import Moments
 from malliax.sampling import progress, widths
 
@@ -121,13 +120,6 @@ def test_batches_that_call_lapack_do_not_deadlock():
 
     model = mx.Model(mx.Poisson(1.0, 2.0, marks), determinant)
     assert_right(mx.expectation(model, {}, identity, paths=200_000, seed=0), 2.0)
-    assert compiler.blocks(jax.make_jaxpr(jnp.linalg.det)(np.eye(4)).jaxpr)
-    assert not compiler.blocks(jax.make_jaxpr(jnp.sin)(np.eye(4)).jaxpr)
-
-
-def test_an_unknown_compiler_option_is_left_out(monkeypatch):
-    monkeypatch.setattr(compiler, "_CPU_OPTIONS", {"xla_cpu_from_a_later_version": True})
-    assert compiler._accepted_options.__wrapped__() == {}
 
 
 def test_a_target_standard_error_stops_the_run():

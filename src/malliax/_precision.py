@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -21,6 +22,13 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def is_globally_float64() -> bool:
+    """Whether 64-bit types are on for every thread, such as those on which XLA runs callbacks."""
+    # The setting that a new thread sees is the global one.
+    with ThreadPoolExecutor(1) as pool:
+        return bool(pool.submit(jnp.result_type, float).result() == np.float64)
 
 
 def to_float64(tree: Any) -> Any:

@@ -1,14 +1,18 @@
-"""How a traced program's outputs can depend on its inputs, read from its operations."""
+"""How a traced program's outputs can depend on its inputs, read from its operations.
+
+This is a forward data-flow analysis. Each value carries a `Reach`: whether it moves with the input,
+and the operations on the way that are not smooth. A loop is iterated to its fixed point, and the
+branches of a condition are joined, so the result is an upper bound.
+"""
 
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
-from jax.extend import core
 
-from malliax._tracing.jaxprs import CALLS, bodies, is_float, is_jaxs_own
+from malliax._tracing.jaxprs import Family, Operation, Program, trace
 from malliax._tracing.smoothness import (
     WATCHED,
     Kind,
@@ -18,12 +22,16 @@ from malliax._tracing.smoothness import (
     is_square,
     kind_of,
 )
+from malliax._types import PyTree
+
+#: The number of an operation, then that of one of its bodies and of an operation there, and so on.
+Place: TypeAlias = tuple[int, ...]
 
 
 class Site(NamedTuple):
     """An operation that is not smooth. `place` leads to it through the nested programs."""
 
-    place: tuple[int, ...]
+    place: Place
     kind: Kind
 
 
@@ -62,25 +70,30 @@ class Reach(NamedTuple):
         return any(site.kind != Kind.POLE for site in self.sites)
 
 
+_NONE = Reach()
+
+
 def union(reaches: Sequence[Reach]) -> Reach:
-    return functools.reduce(operator.or_, reaches, Reach())
+    return functools.reduce(operator.or_, reaches, _NONE)
 
 
 def read(
-    function: Callable[..., Sequence[Any]], fixed: Mapping[str, Any], random: Mapping[str, Any]
+    function: Callable[..., Sequence[PyTree]],
+    fixed: Mapping[str, PyTree],
+    random: Mapping[str, PyTree],
 ) -> dict[str, list[Reach]]:
     """How each named input reaches each output of `function(fixed, random)`.
 
     The inputs in `random` are those that differ from path to path. No name is in both.
     """
-    closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(fixed, random)
+    program = trace(function, fixed, random)
     names = [path[1].key for path, _ in jax.tree.flatten_with_path((fixed, random))[0]]
-    owners = [k for k, output in enumerate(shapes) for _ in jax.tree.leaves(output)]
+    owners = [k for k, output in enumerate(program.results) for _ in jax.tree.leaves(output)]
 
     def effects(name: str) -> list[Reach]:
-        found = [Reach()] * len(shapes)
+        found = [Reach()] * len(program.results)
         start = [Reach(x == name, random=x in random) for x in names]
-        for owner, reach in zip(owners, propagate(closed.jaxpr, start), strict=True):
+        for owner, reach in zip(owners, propagate(program, start), strict=True):
             found[owner] |= reach
         return found
 
@@ -88,53 +101,54 @@ def read(
 
 
 def propagate(
-    jaxpr: core.Jaxpr, inputs: Sequence[Reach], place: tuple[int, ...] = ()
+    program: Program, inputs: Sequence[Reach], place: Place = (), closure: Reach = _NONE
 ) -> list[Reach]:
-    known = {
-        x: r._replace(moves=r.moves and is_float(x))
-        for x, r in zip(jaxpr.invars, inputs, strict=True)
-    }
-
-    def look_up(atom: Any) -> Reach:
-        return Reach() if isinstance(atom, core.Literal) else known.get(atom, Reach())
-
-    for number, equation in enumerate(jaxpr.eqns):
-        incoming = [look_up(atom) for atom in equation.invars]
-        outgoing = _through(equation, incoming, (*place, number))
-        known.update(zip(equation.outvars, outgoing, strict=True))
-    return [look_up(atom) for atom in jaxpr.outvars]
+    """The reach of each output, from those of the inputs and that of the program's constants."""
+    known = dict.fromkeys(program.constants, closure)
+    for value, reach in zip(program.inputs, inputs, strict=True):
+        known[value] = reach._replace(moves=reach.moves and value.is_float)
+    for number, operation in enumerate(program.operations):
+        incoming, here = [known.get(x, _NONE) for x in operation.inputs], (*place, number)
+        known.update(zip(operation.outputs, _through(operation, incoming, here), strict=True))
+        known.update((x, _opaque(union(incoming), here)) for x in operation.inputs if x.is_mutable)
+    return [known.get(value, _NONE) for value in program.outputs]
 
 
-def _through(equation: Any, incoming: list[Reach], place: tuple[int, ...]) -> list[Reach]:
-    name, settings, total = equation.primitive.name, equation.params, union(incoming)
-    if not total:
-        return [total] * len(equation.outvars)
+def _opaque(reach: Reach, place: Place) -> Reach:
+    return reach | Reach(sites=frozenset({Site(place, Kind.OPAQUE)})) if reach.moves else reach
 
-    def inside(body: Any, inputs: list[Reach], branch: int = 0) -> list[Reach]:
-        return propagate(body.jaxpr, inputs, (*place, branch))
 
-    if name in CALLS:
-        return inside(bodies(equation)[0], incoming)
-    if name == "cond":
-        options = [inside(body, incoming[1:], k) for k, body in enumerate(settings["branches"])]
-        return [union([incoming[0], *column]) for column in zip(*options, strict=True)]
-    if name == "scan":
-        first = settings["num_consts"]
-        carry = slice(first, first + settings["num_carry"])
-        return _settled(lambda inputs: inside(settings["jaxpr"], inputs), incoming, carry)
-    if name == "while":
-        tested, first = settings["cond_nconsts"], settings["body_nconsts"]
+def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[Reach]:
+    if not (total := union(incoming)):
+        return [total] * len(operation.outputs)
+    carry = operation.structure.carry
 
-        def round_trip(inputs: list[Reach]) -> list[Reach]:
-            (test,) = inside(settings["cond_jaxpr"], incoming[:tested] + inputs[first:], 1)
-            pairs = zip(inside(settings["body_jaxpr"], inputs), inputs[first:], strict=True)
-            return [after | before | test for after, before in pairs]
+    def inside(number: int, inputs: list[Reach]) -> list[Reach]:
+        body = operation.bodies[number]
+        return propagate(body.program, body.arguments(inputs), (*place, number))
 
-        return _settled(round_trip, incoming[tested:], slice(first, None))
-    if name == "custom_jvp_call" and not is_jaxs_own(equation):
-        rule = Reach(total.moves, frozenset({Site(place, Kind.OPAQUE)}))
-        return [reach | rule for reach in inside(settings["call_jaxpr"], incoming)]
-    return [_from_operation(equation, k, incoming, place) for k in range(len(equation.outvars))]
+    def while_step(inputs: list[Reach]) -> list[Reach]:
+        (test,), pairs = inside(1, inputs), zip(inside(0, inputs), inputs[carry], strict=True)
+        return [after | before | test for after, before in pairs]
+
+    match operation.family:
+        case Family.CALL:
+            return inside(0, incoming)
+        case Family.BRANCH:
+            options = [inside(k, incoming) for k in range(len(operation.bodies))]
+            return [union([incoming[0], *column]) for column in zip(*options, strict=True)]
+        case Family.SCAN:
+            return _settled(lambda inputs: inside(0, inputs), incoming, carry)
+        case Family.WHILE:
+            return _settled(while_step, incoming, carry)
+        case Family.CUSTOM_RULE | Family.REVERSE_RULE:
+            # The body shows where the value can jump, and the rule may be wrong anywhere.
+            rule, pairs = (
+                _opaque(total, place),
+                zip(inside(0, incoming), operation.outputs, strict=True),
+            )
+            return [reach | rule if value.is_float else reach for reach, value in pairs]
+    return [_from_operation(operation, k, incoming, place) for k in range(len(operation.outputs))]
 
 
 def _settled(
@@ -151,20 +165,20 @@ def _settled(
 
 
 def _from_operation(
-    equation: Any, output: int, incoming: list[Reach], place: tuple[int, ...]
+    operation: Operation, output: int, incoming: list[Reach], place: Place
 ) -> Reach:
     total = union(incoming)
     # What is constant between the jumps already found cannot add one of its own.
     if not total.moves:
         return total
-    kind, deciding = kind_of(equation, output), union(incoming[deciding_inputs(equation)])
-    if kind == Kind.SMOOTH and is_root(equation) and incoming[0].squared and incoming[0].random:
+    kind, deciding = kind_of(operation, output), union(incoming[deciding_inputs(operation)])
+    if kind == Kind.SMOOTH and is_root(operation) and incoming[0].squared and incoming[0].random:
         kind = Kind.KINK
     # A divisor that is the same on every path is not 0 here, or no path would be finite.
-    singular = kind == Kind.POLE or is_inverse_power(equation)
+    singular = kind == Kind.POLE or is_inverse_power(operation)
     harmless = kind == Kind.SMOOTH or not deciding.moves or (singular and not deciding.random)
     sites = total.sites if harmless else total.sites | {Site(place, kind)}
-    flat = equation.primitive.name in ("ceil", "floor", "round", "sign")
-    lifted = equation.primitive.name in ("add", "sub") and not all(x.moves for x in incoming)
-    squared = is_square(equation) or (total.squared and not lifted)
-    return Reach(is_float(equation.outvars[output]) and not flat, sites, total.random, squared)
+    flat = operation.family == Family.STAIRCASE
+    lifted = operation.family == Family.ADD and not all(x.moves for x in incoming)
+    squared = is_square(operation) or (total.squared and not lifted)
+    return Reach(operation.outputs[output].is_float and not flat, sites, total.random, squared)

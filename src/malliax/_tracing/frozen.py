@@ -1,18 +1,21 @@
 """Users' functions as compile-time constants, compared by what they compute."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
-from jax.extend import core
+import numpy as np
 
+from malliax._tracing.cache import CACHE
 from malliax._tracing.fingerprint import Fingerprint
+from malliax._tracing.jaxprs import Program
+from malliax._tracing.jaxprs import trace as trace
 
 Wrapped = TypeVar("Wrapped")
 Tree = TypeVar("Tree")
 #: Traces all that a value computes on paths with the given number of slots.
-Recipe: TypeAlias = Callable[[int], core.ClosedJaxpr]
+Recipe: TypeAlias = Callable[[int], Program]
 
 OWN_RANDOMNESS = (
     "{name} draws its own random numbers, and one draw would be frozen into every path. Put the "
@@ -24,7 +27,6 @@ _DIFFERS = (
     "imports sees its own copy of a module's variables: pass such values in params, or in a "
     "closure, and install the same versions of the packages there."
 )
-_repeatable: set[str] = set()
 
 
 @jax.tree_util.register_static
@@ -42,12 +44,18 @@ class Frozen(Generic[Wrapped]):
     width: int | None = field(compare=False)
     label: str = field(compare=False)
     digest: str
-    #: The value's `id`, if it calls Python code that the digest cannot cover.
+    #: The parameters of its operations that no digest can cover.
+    objects: tuple[Hashable, ...]
+    #: The value's `id`, if it has a callback, whose closure may change after it is read.
     identity: int | None
     _by_width: dict[int, "Frozen[Wrapped]"] = field(compare=False, default_factory=dict)
 
     def __call__(self, *args: Any) -> Any:
         return self.value(*args)  # type: ignore[operator]
+
+    @property
+    def calls_python(self) -> bool:
+        return self.identity is not None
 
     def at(self, width: int) -> "Frozen[Wrapped]":
         """Keyed by its program at another width, since two functions may differ only there."""
@@ -63,19 +71,38 @@ class Frozen(Generic[Wrapped]):
 
 def freeze(
     name: str, value: Wrapped, recipe: Recipe, width: int | None = None, label: str = ""
-) -> tuple[Frozen[Wrapped], core.ClosedJaxpr]:
+) -> tuple[Frozen[Wrapped], Program]:
     """The keyed value and its program.
 
     `width` is None for a value that never sees the events, and `label` adds to the key.
     """
-    program = recipe(width or 0)
+    program = _well_typed(recipe, width or 0)
     found = Fingerprint(program, name + label)
-    if found.digest not in _repeatable:
+    # A function that gives the same program twice draws no random numbers of its own.
+    if not CACHE.get(repeats := (freeze, found.digest)):
         if Fingerprint(recipe(width or 0), name + label).digest != found.digest:
             raise ValueError(OWN_RANDOMNESS.format(name=f"The {name}"))
-        _repeatable.add(found.digest)
-    identity = id(value) if found.opaque else None
-    return Frozen(value, name, recipe, width, label, found.digest, identity), program
+        CACHE.put(repeats, True)
+    identity = id(value) if found.calls_python else None
+    return Frozen(value, name, recipe, width, label, found.digest, found.objects, identity), program
+
+
+def _well_typed(recipe: Recipe, width: int) -> Program:
+    """The program, even if the caller has used one of its NumPy tables in float32.
+
+    JAX reuses its conversion of an array, whatever the precision, while any traced program holds
+    it. That gives operations with mixed types, which only dropping those programs can mend.
+    """
+    try:
+        program = recipe(width)
+        if any(value.dtype == np.float32 for value in program.constants):
+            trace(program, *(value.blank for value in program.inputs))
+        return program
+    except TypeError as error:
+        if "float32" not in str(error) or "float64" not in str(error):
+            raise
+    jax.clear_caches()
+    return recipe(width)
 
 
 def _thaw(digest: str, name: str, *arguments: Any) -> Frozen[Any]:
@@ -90,8 +117,3 @@ def at_width(tree: Tree, width: int) -> Tree:
         return isinstance(node, Frozen)
 
     return jax.tree.map(lambda x: x.at(width) if is_frozen(x) else x, tree, is_leaf=is_frozen)
-
-
-def trace(function: Callable[..., Any], *example: Any) -> core.ClosedJaxpr:
-    # The fresh lambda defeats JAX's own cache of traces, which goes by identity.
-    return jax.make_jaxpr(lambda *args: function(*args))(*example)

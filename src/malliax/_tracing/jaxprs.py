@@ -1,61 +1,550 @@
-"""Walking a traced program."""
+"""All that the library knows of JAX's traced programs (jaxprs) and of XLA's options.
 
+The names and parameters of JAX's primitives, and the way in which they hold other programs, change
+from release to release. This module reads them into a vocabulary that does not: a `Program` is a
+list of `Operation`s on `Value`s, and each operation belongs to a `Family`. Other modules use only
+that.
+
+Whatever cannot be read, because its name is new or its parameters have changed, belongs to
+`Family.UNKNOWN`. It still runs, and every analysis assumes the worst of it.
+"""
+
+import enum
 import functools
-import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import core
 
-#: Operations that only call the program that they hold.
-CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
+from malliax._types import Array, PyTree
+
+Item = TypeVar("Item")
 
 
-def bodies(equation: Any) -> list[core.ClosedJaxpr]:
-    """The programs that a call, a loop or a branch holds."""
-    return [
-        inner if isinstance(inner, core.ClosedJaxpr) else core.ClosedJaxpr(inner, ())
-        for inner in jax.tree.leaves(equation.params)
-        if isinstance(inner, core.ClosedJaxpr | core.Jaxpr)
-    ]
+class Family(enum.Enum):
+    """Operations that the analyses treat alike. Each value lists the names of JAX's primitives."""
+
+    # Entry by entry.
+    ADD = "add add_any sub"
+    MULTIPLY = "mul"
+    DIVIDE = "div"
+    REMAINDER = "rem"
+    INTEGER_POWER = "integer_pow square"
+    REAL_POWER = "pow rsqrt sqrt"
+    LOG = "log"
+    LOG1P = "log1p"
+    #: Smooth on the real line, with a branch cut in the complex plane.
+    MULTIVALUED = "acos acosh acospi asin asinh asinpi atan atanh atanpi log2 log2p1"
+    #: Smooth wherever it is finite.
+    ANALYTIC = """
+        bessel_i0e bessel_i1e complex conj cos cosh cospi digamma erf erf_inv erfc exp exp2 exp2m1
+        expm1 fma fmuladd igamma igammac imag lgamma logistic one_minus_square polygamma real
+        regularized_incomplete_beta sin sinh sinpi tanh zeta
+    """
+    TANGENT = "tan"
+    ANGLE = "atan2 atan2pi"
+    BENT_AT_ZERO = "abs cbrt"
+    MAX_OR_MIN = "max min"
+    CLAMP = "clamp"
+    STAIRCASE = "ceil floor round sign"
+    INEQUALITY = "ge gt le le_to lt lt_to"
+    EQUALITY = "eq eq_to is_finite ne"
+    LOGICAL = "and not or xor"
+    SELECT = "select_n"
+    CONVERT = "convert_element_type"
+    REDUCE_PRECISION = "reduce_precision"
+    STOP_GRADIENT = "stop_gradient"
+
+    # Across entries.
+    #: Linear, and never reorders an axis that it leaves whole.
+    REARRANGE = "copy name neg slice split squeeze stack stage transpose unstack"
+    BROADCAST = "broadcast_in_dim"
+    CONCATENATE = "concatenate"
+    RESHAPE = "reshape"
+    GATHER = "gather"
+    CONTRACT = "dot_general"
+    SUM = "reduce_sum"
+    CUMULATIVE_SUM = "cumsum"
+    PRODUCT = "reduce_and reduce_or reduce_prod"
+    EXTREMUM = "reduce_max reduce_min"
+    ARG_EXTREMUM = "argmax argmin"
+    SORT = "sort"
+    TOP_K = "top_k"
+    SMOOTH = """
+        cholesky conv_general_dilated cumlogsumexp cumprod device_put dynamic_slice
+        dynamic_update_slice fft optimization_barrier pad polynomial reduce_window_sum rev scatter
+        scatter-add scatter-mul scatter-sub sharding_constraint tile
+    """
+    KINKED = "cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min"
+
+    # With `Operation.bodies`.
+    CALL = "checkpoint closed_call composite core_call eval_jaxpr jit pjit remat2"
+    #: The first input says which body runs.
+    BRANCH = "cond"
+    SCAN = "scan"
+    #: The bodies are the step and then the test.
+    WHILE = "while"
+    #: A call whose derivative or batching is whatever its author wrote.
+    CUSTOM_RULE = (
+        "call_hi_primitive custom_jvp_call custom_linear_solve custom_vmap_call linear_call"
+    )
+    #: The same, with a derivative in reverse mode alone.
+    REVERSE_RULE = "custom_vjp_call"
+
+    CALLBACK = "debug_callback debug_print io_callback pure_callback"
+    RANDOM = "random_bits random_poisson rng_bit_generator"
+    RANDOM_GAMMA = "random_gamma"
+    UNKNOWN = ""
 
 
-def equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
-    """Every operation, however deeply nested."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for body in bodies(equation):
-            yield from equations(body.jaxpr)
+_FAMILIES = {name: family for family in Family for name in family.value.split()}
+
+# JAX's own functions with a custom derivative that are known to be continuous, by file and name.
+# Their bodies switch between series, with jumps at the level of their accuracy.
+_KNOWN_FUNCTIONS = {
+    Family.ANALYTIC: {
+        "lax/erf.py": "_log_ndtr _ndtr",
+        "lax/other.py": "logaddexp logaddexp2",
+        "nn/functions.py": "log1mexp",
+        "numpy/lax_numpy.py": "_i0 _i1 i0_impl",
+        "numpy/ufuncs.py": "_sinc_maclaurin",
+        "scipy/gamma.py": "gamma_real",
+        "scipy/special.py": """
+            _dawsn _erfcinv _erfcx _expn _gammaincinv _hyp1f1 _hyp2f1 _logit _ndtri _ndtri_exp
+            _owens_t_impl _wofz expi expn hyp1f1 hyp2f1 log_ndtr logit poch sici zeta
+        """,
+        "third_party/scipy/special.py": "_fresnel fresnel",
+    },
+    Family.SMOOTH: {"numpy/linalg.py": "_det", "ops/special.py": "_logsumexp_impl _softmax"},
+    Family.KINKED: {
+        "lax/lax.py": "hypot",
+        "nn/functions.py": "_soft_sign_and_scale relu relu6",
+        "scipy/special.py": "_rel_entr _xlogx xlog1py xlogy",
+    },
+}
+# JAX's own high-level primitives that are no more than the program which they expand to.
+_KNOWN_EXPANSIONS = {"CheckpointName", "Einsum", "Ldexp", "Nonzero", "RematTraced", "SearchSorted"}
+_JAX_SOURCE = Path(jax.__file__).parent / "_src"
+# Python functions among the parameters, which tell nothing that the bodies do not.
+_REDUNDANT = {("reduce", "computation"), ("remat2", "policy"), ("checkpoint", "policy")}
+# Operations that a CPU hands to LAPACK, to an FFT library or back to Python.
+_BLOCKING = re.compile(
+    r"^(lu|qr|eigh?|svd|schur|hessenberg|fft|ffi_call|debug_print)$"
+    r"|cholesky|geq|ormqr|householder|solve|tridiagonal|callback"
+)
+
+
+class Value:
+    """An array of a program. It is equal only to itself.
+
+    Attributes:
+        literal: The number, if it is written into the operation that uses it, and else None.
+        is_mutable: Whether it is a reference, which the operations that take it may write to.
+    """
+
+    def __init__(self, atom: core.Var | core.Literal) -> None:
+        self.shape: tuple[int, ...] = getattr(atom.aval, "shape", ())
+        self.dtype: np.dtype[Any] = getattr(atom.aval, "dtype", np.dtype(bool))
+        self.is_weak: bool = getattr(atom.aval, "weak_type", False)
+        self.is_mutable = "Ref" in type(atom.aval).__name__
+        self.literal = atom.val if isinstance(atom, core.Literal) else None
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def is_float(self) -> bool:
+        """Whether it is real or complex, and so can have a derivative."""
+        return bool(jax.dtypes.issubdtype(self.dtype, np.inexact))
+
+    @property
+    def is_key(self) -> bool:
+        return bool(jax.dtypes.issubdtype(self.dtype, jax.dtypes.prng_key))
+
+    @property
+    def blank(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype, weak_type=self.is_weak)
+
+
+class Body(NamedTuple):
+    """A program that an operation runs, and the positions of the inputs that it passes on."""
+
+    program: "Program"
+    positions: Sequence[int]
+
+    def arguments(self, inputs: Sequence[Item]) -> list[Item]:
+        return [inputs[k] for k in self.positions]
+
+
+class Structure(NamedTuple):
+    """What an operation is. Each field after `bodies` concerns the families that it names."""
+
+    family: Family
+    bodies: tuple[Body, ...] = ()
+    #: The inputs of a loop that its first outputs replace. A scan runs over the inputs after them.
+    carry: slice = slice(0, 0)
+    #: The steps of a scan.
+    length: int = 0
+    #: Whether a scan or a cumulative sum runs backwards.
+    reverse: bool = False
+    #: The axis of a sort or of a cumulative sum.
+    axis: int = 0
+    #: How many leading inputs a sort orders by.
+    keys: int = 1
+    #: The exponent of a power, unless it is a variable.
+    exponent: float | None = None
+    #: Whether the two sides of a contraction share a batch axis.
+    is_batched: bool = False
+    #: Whether Gamma draws are given as their logarithms.
+    in_logs: bool = False
+
+
+class Operation:
+    """One step of a program.
+
+    Attributes:
+        label: JAX's name for it, for keys and messages alone.
+    """
+
+    def __init__(self, equation: core.JaxprEqn, inputs: list[Value], outputs: list[Value]) -> None:
+        self._equation, self.label = equation, equation.primitive.name
+        self.inputs, self.outputs = inputs, outputs
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        try:
+            found = _read(self.label, self._equation.params, self.inputs)
+            return found if self._fits(found) else Structure(Family.UNKNOWN)
+        except Exception:
+            # Another release of JAX may have changed anything here.
+            return Structure(Family.UNKNOWN)
+
+    def _fits(self, found: Structure) -> bool:
+        """Whether the bodies take and give what the operation does, and nothing is written to."""
+        inner = [(x.arguments(self.inputs), x.program.inputs) for x in found.bodies]
+        inner += [(self.outputs, x.program.outputs) for x in found.bodies[:1]]
+        inner.append((self.inputs[found.carry], self.outputs[: len(self.inputs[found.carry])]))
+        same = all([x.dtype for x in ours] == [x.dtype for x in theirs] for ours, theirs in inner)
+        return same and not any(x.is_mutable for x in self.inputs)
+
+    @property
+    def family(self) -> Family:
+        return self.structure.family
+
+    @property
+    def bodies(self) -> tuple[Body, ...]:
+        return self.structure.bodies
+
+    @functools.cached_property
+    def settings(self) -> dict[str, object]:
+        """Every parameter, with a `Program` in place of each jaxpr. It is for keys alone.
+
+        The code of a rule is left out if it is JAX's own, or if `derivative` covers it.
+        """
+        given = {
+            k: x for k, x in self._equation.params.items() if (self.label, k) not in _REDUNDANT
+        }
+        if self.label == "call_hi_primitive" and self.bodies and _is_jaxs(given["_prim"]):
+            return {type(given["_prim"]).__name__: self.bodies[0].program}
+        # With symbolic zeros a rule may differ for each subset of the inputs that move.
+        if self.label == "custom_jvp_call" and self.bodies:
+            if self.family != Family.CUSTOM_RULE:
+                given["jvp_jaxpr_fun"] = _origin(given["call_jaxpr"].jaxpr)
+            elif not given.get("symbolic_zeros"):
+                given.pop("jvp_jaxpr_fun", None)
+        return {key: _with_jaxprs(value, Program) for key, value in given.items()}
+
+    def derivative(self) -> "Program | None":
+        """The program of a custom forward derivative, if there is one. Its author's may raise."""
+        if self.family != Family.CUSTOM_RULE or self.label not in _DIFFERENTIATED_BY_CODE:
+            return None
+        first = self._equation.params.get("num_consts", 0)
+        moving = [k for k, x in enumerate(self.inputs) if k >= first and x.is_float]
+
+        def derivative(inputs: list[jax.Array], tangents: list[jax.Array]) -> PyTree:
+            def outputs(*moved: jax.Array) -> list[jax.Array]:
+                given = dict(zip(moving, moved, strict=True))
+                return self(*(given.get(k, x) for k, x in enumerate(inputs)))
+
+            return jax.jvp(outputs, [inputs[k] for k in moving], tangents)
+
+        blanks = [x.blank for x in self.inputs]
+        return trace(derivative, blanks, [blanks[k] for k in moving])
+
+    @property
+    def blocks(self) -> bool:
+        """Whether it waits on XLA's own threads, so that several at once can deadlock."""
+        return bool(_BLOCKING.search(self.label))
+
+    def walk(self) -> Iterator["Operation"]:
+        """Itself and every operation inside it, even where its structure is unknown."""
+        yield self
+        for program in self.programs:
+            yield from program.walk()
+
+    @property
+    def programs(self) -> list["Program"]:
+        """Every program that it holds."""
+        if self.label == "call_hi_primitive":
+            return [body.program for body in self.bodies]
+        return [Program(x) for x in jax.tree.leaves(self._equation.params) if _is_jaxpr(x)]
+
+    def __call__(self, *inputs: Array) -> list[jax.Array]:
+        equation = self._equation
+        pairs = zip(equation.invars, inputs, strict=True)
+        given = {atom: x for atom, x in pairs if not isinstance(atom, core.Literal)}
+        alone = _empty_jaxpr().replace(
+            invars=list(given), outvars=equation.outvars, eqns=[equation], effects=equation.effects
+        )
+        return jax.core.eval_jaxpr(alone, (), *given.values())
+
+
+_DIFFERENTIATED_BY_CODE = ("custom_jvp_call", "call_hi_primitive")
+#: Gives a function to run in place of an operation, or None to keep it.
+Substitution: TypeAlias = Callable[[Operation], Callable[..., PyTree] | None]
+
+
+class Program:
+    """A traced function of flat arrays.
+
+    Attributes:
+        constants: The arrays that it closes over. Numbers may be `Value.literal` instead.
+        results: The shapes of the outputs, nested as the function returned them, after `trace`.
+    """
+
+    def __init__(self, jaxpr: core.ClosedJaxpr | core.Jaxpr, results: PyTree = None) -> None:
+        closed = jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
+        self._closed, self.results = closed, results
+        self._values: dict[core.Var, Value] = {}
+        self.inputs = self._look_up(closed.jaxpr.invars)
+        self.outputs = self._look_up(closed.jaxpr.outvars)
+        self.constants: dict[Value, Array] = dict(
+            zip(self._look_up(closed.jaxpr.constvars), closed.consts, strict=False)
+        )
+
+    def _look_up(self, atoms: Sequence[core.Var | core.Literal]) -> list[Value]:
+        def value(atom: core.Var | core.Literal) -> Value:
+            if isinstance(atom, core.Literal):
+                return Value(atom)
+            return self._values.get(atom) or self._values.setdefault(atom, Value(atom))
+
+        return [value(atom) for atom in atoms]
+
+    @functools.cached_property
+    def operations(self) -> list[Operation]:
+        equations = self._closed.jaxpr.eqns
+        return [Operation(x, self._look_up(x.invars), self._look_up(x.outvars)) for x in equations]
+
+    def walk(self) -> Iterator[Operation]:
+        """Every operation, however deeply nested."""
+        for operation in self.operations:
+            yield from operation.walk()
+
+    def has(self, *families: Family) -> bool:
+        return any(operation.family in families for operation in self.walk())
+
+    def numbers(self) -> list[Array]:
+        """Its constants, and the literals of all its operations."""
+        literals = [x.literal for y in self.walk() for x in y.inputs if x.literal is not None]
+        return [*literals, *self.constants.values()]
+
+    def __call__(self, *inputs: Array, constants: Sequence[Array] | None = None) -> PyTree:
+        """The outputs, nested as `results` are. `constants` replace its own."""
+        closed = self._closed
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, constants or closed.consts, *inputs)
+        if self.results is None:
+            return outputs
+        return jax.tree.unflatten(jax.tree.structure(self.results), outputs)
+
+    def substituted(self, substitution: Substitution) -> "Program":
+        """With operations replaced at every depth, and in the replacements too."""
+        # A jitted function is traced once and then shared. It must stay so, to be lowered once.
+        done: dict[int, tuple[object, object]] = {}
+
+        def rewritten(jaxpr: Any) -> Any:
+            if id(jaxpr) not in done:
+                program = Program(jaxpr)
+                closed, equations = program._closed, list(map(replaced, program.operations))
+                result = jaxpr
+                if any(a is not b for a, b in zip(equations, closed.jaxpr.eqns, strict=True)):
+                    result = closed.jaxpr.replace(eqns=equations)
+                    if isinstance(jaxpr, core.ClosedJaxpr):
+                        result = core.ClosedJaxpr(result, closed.consts)
+                done[id(jaxpr)] = jaxpr, result
+            return done[id(jaxpr)][1]
+
+        def replaced(operation: Operation) -> core.JaxprEqn:
+            equation = operation._equation
+            if (function := substitution(operation)) is not None:
+                equation = _call_in_place_of(operation, function)
+            params = {key: _with_jaxprs(x, rewritten) for key, x in equation.params.items()}
+            same = all(params[key] is x for key, x in equation.params.items())
+            return equation if same else equation.replace(params=params)
+
+        return Program(rewritten(self._closed), self.results)
+
+
+def trace(function: Callable[..., PyTree], *example: PyTree) -> Program:
+    """The program of `function` for arguments like these. Its inputs are their leaves."""
+    # The fresh lambda defeats JAX's own cache of traces, which goes by identity.
+    closed, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    # JAX reuses its conversion of a NumPy array, whatever the precision, while a program holds it.
+    # With copies here, the caller can go on using the same array in float32.
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+    return Program(core.ClosedJaxpr(closed.jaxpr, constants), results)
+
+
+def _read(name: str, params: Mapping[str, Any], inputs: Sequence[Value]) -> Structure:
+    """The structure of one operation. It may raise if JAX has changed the parameters."""
+    family, every = _FAMILIES.get(name, Family.UNKNOWN), range(len(inputs))
+
+    def body(jaxpr: Any, positions: Sequence[int] = every) -> Body:
+        return Body(Program(jaxpr), positions)
+
+    match name:
+        case "cond":
+            return Structure(family, tuple(body(x, every[1:]) for x in params["branches"]))
+        case "scan":
+            if "ft_in" in params:
+                fixed, carried, _ = map(len, params["ft_in"].unpack())
+            else:
+                fixed, carried = params["num_consts"], params["num_carry"]
+            loop = (body(params["jaxpr"]),), slice(fixed, fixed + carried)
+            return Structure(family, *loop, params["length"], params["reverse"])
+        case "while":
+            tested = params["cond_nconsts"]
+            carry = slice(tested + params["body_nconsts"], len(inputs))
+            test = body(params["cond_jaxpr"], [*every[:tested], *every[carry]])
+            return Structure(family, (body(params["body_jaxpr"], every[tested:]), test), carry)
+        case "custom_jvp_call":
+            call = body(params["call_jaxpr"])
+            return Structure(_known_function(params, call.program) or family, (call,))
+        case "custom_linear_solve":
+            sizes = params["const_lengths"]
+            own = every[sizes.matvec + sizes.vecmat :][: sizes.solve]
+            return Structure(family, (body(params["jaxprs"].solve, [*own, *every[sum(sizes) :]]),))
+        case "call_hi_primitive":
+            high = params["_prim"]
+            arguments = high.in_tree.unflatten([x.blank for x in inputs])
+            known = _is_jaxs(high) and type(high).__name__ in _KNOWN_EXPANSIONS
+            expansion = Body(Program(trace(high.expand, *arguments)._closed), every)
+            return Structure(Family.CALL if known else family, (expansion,))
+        case _ if family in (Family.CALL, Family.CUSTOM_RULE, Family.REVERSE_RULE):
+            (only,) = filter(_is_jaxpr, params.values())
+            return Structure(family, (body(only),))
+        case "scatter" if params["update_jaxpr"] and params["update_jaxpr"].eqns:
+            # `x.at[i].apply(f)` runs any function at all.
+            return Structure(Family.UNKNOWN)
+        case "sort":
+            return Structure(family, axis=params["dimension"], keys=params["num_keys"])
+        case "cumsum":
+            return Structure(family, axis=params["axis"], reverse=params["reverse"])
+        case "dot_general":
+            return Structure(family, is_batched=bool(params["dimension_numbers"][1][0]))
+        case "random_gamma":
+            return Structure(family, in_logs=params["log_space"])
+        case "integer_pow":
+            return Structure(family, exponent=params["y"])
+        case "pow" if inputs[1].literal is not None and not np.iscomplexobj(inputs[1].literal):
+            return Structure(family, exponent=float(inputs[1].literal))
+    return Structure(family, exponent={"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5}.get(name))
+
+
+def _known_function(params: Mapping[str, Any], body: Program) -> Family | None:
+    """The family of a function with a custom derivative, if it is a listed one with its own rule.
+
+    A user's `custom_jvp(jax.nn.relu)` has the name and the file of the function that it wraps. It
+    is told by its rule's file, or, since `defjvps` hides that, by the real one inside it.
+    """
+    name, file = _origin(params["call_jaxpr"].jaxpr)
+    for family, files in _KNOWN_FUNCTIONS.items():
+        if name in files.get(file, "").split() and _origin(params["jvp_jaxpr_fun"])[1]:
+            inner = [x._equation.params for x in body.walk() if x.label == "custom_jvp_call"]
+            wrapped = {_origin(x["call_jaxpr"].jaxpr)[0].strip("_") for x in inner}
+            return None if name.strip("_") in wrapped else family
+    return None
+
+
+def _origin(traced: Any) -> tuple[str, str]:
+    """The name of a traced function, and its file within JAX, or "" if it is not JAX's."""
+    name, _, place = (traced.debug_info.func_src_info or "").partition(" at ")
+    file = Path(place.rpartition(":")[0])
+    return name, file.relative_to(_JAX_SOURCE).as_posix() if _JAX_SOURCE in file.parents else ""
+
+
+def _is_jaxs(thing: object) -> bool:
+    return type(thing).__module__.startswith("jax.")
+
+
+def _is_jaxpr(thing: object) -> bool:
+    return isinstance(thing, core.ClosedJaxpr | core.Jaxpr)
+
+
+def _with_jaxprs(setting: Any, change: Callable[[Any], object]) -> object:
+    """A parameter with `change` applied to the jaxprs in it, or itself if that changes none."""
+    if _is_jaxpr(setting):
+        return change(setting)
+    if not isinstance(setting, tuple) or not any(map(_is_jaxpr, setting)):
+        return setting
+    items = [change(x) if _is_jaxpr(x) else x for x in setting]
+    if all(a is b for a, b in zip(items, setting, strict=True)):
+        return setting
+    return getattr(setting, "_make", tuple)(items)
+
+
+def _call_in_place_of(operation: Operation, function: Callable[..., PyTree]) -> core.JaxprEqn:
+    """One equation that runs `function`, or the operation's own if JAX makes no such one."""
+    equation = operation._equation
+    match jax.make_jaxpr(jax.jit(function))(*(x.blank for x in operation.inputs)).eqns:
+        case [call] if (len(call.invars), len(call.outvars)) == (
+            len(equation.invars),
+            len(equation.outvars),
+        ):
+            return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return equation
 
 
 @functools.cache
-def _blank() -> core.Jaxpr:
+def _empty_jaxpr() -> core.Jaxpr:
     jaxpr = jax.make_jaxpr(lambda: None)().jaxpr
     return jaxpr.replace(debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None))
 
 
-def evaluate(equation: Any, *inputs: Any) -> list[Any]:
-    """The outputs of one operation."""
-    variables = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, core.Literal)))
-    alone = _blank().replace(
-        invars=variables, outvars=equation.outvars, eqns=[equation], effects=equation.effects
-    )
-    given = {id(atom): value for atom, value in zip(equation.invars, inputs, strict=True)}
-    return jax.core.eval_jaxpr(alone, (), *(given[id(x)] for x in variables))
+def tracing_state() -> tuple[object, ...]:
+    """The calling thread's settings of JAX that change what a function is traced or lowered to."""
+    names = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
+    return tuple(getattr(jax.config, f"jax_{name}", None) for name in (*names, "default_device"))
 
 
-def is_float(atom: Any) -> bool:
-    return bool(jax.dtypes.issubdtype(getattr(atom.aval, "dtype", int), np.inexact))
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # These passes store a sum's terms in memory before they add them. The last one splits a
+    # batch between threads, which whole batches side by side keep busy already.
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,dot-library-rewriter,library-rewriter,cpu-parallel-task-assigner"
+    ),
+}
+# Where XLA still has its older emitters, they vectorise a reduction with many results, and compile
+# three times as fast. The newer ones are better at operations on bits.
+_REDUCTION_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
-def shapes_of(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
+def compiler_options(elementwise: bool) -> dict[str, Any]:
+    """The options that make a program fast on a CPU, as far as this release of XLA knows them."""
+    wanted = _CPU_OPTIONS if elementwise else _CPU_OPTIONS | _REDUCTION_OPTIONS
+    on_cpu = jax.default_backend() == "cpu"
+    return {name: value for name, value in wanted.items() if on_cpu and _is_accepted(name, value)}
 
 
-def is_jaxs_own(equation: Any) -> bool:
-    """Whether a function with a custom derivative comes with JAX, as `relu` and `logaddexp` do."""
-    origin = bodies(equation)[0].jaxpr.debug_info.func_src_info or ""
-    return str(Path(jax.__file__).parent) + os.sep in origin
+@functools.cache
+def _is_accepted(option: str, value: object) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(0.0).compile()
+    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+        return False
+    return True

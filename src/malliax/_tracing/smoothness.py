@@ -1,14 +1,13 @@
-"""How each of JAX's operations can break a function's smoothness. An unlisted one is suspect."""
+"""How each family of operations can break a function's smoothness. An unlisted one is suspect."""
 
 import enum
 from collections.abc import Sequence
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._tracing.jaxprs import is_float, is_jaxs_own
-from malliax._types import Array
+from malliax._tracing.jaxprs import Family, Operation
 
 
 class Kind(enum.Enum):
@@ -30,111 +29,88 @@ class Kind(enum.Enum):
 #: The kinds that can jump only where their `outcome` changes.
 WATCHED = (Kind.SWITCH, Kind.GUARD, Kind.POLE, Kind.CAST)
 
-_NAMES = {
-    Kind.SMOOTH: """
-        acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e broadcast_in_dim cholesky
-        complex concatenate conj conv_general_dilated copy copy_p cos cosh cumlogsumexp cumprod
-        cumsum device_put digamma dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc
-        exp exp2 expm1 fft gather igamma igammac imag lgamma log log1p logistic mul name neg
-        optimization_barrier pad polygamma pow real reduce_prod reduce_sum reduce_window_sum
-        regularized_incomplete_beta reshape rev rsqrt scatter scatter-add scatter-mul scatter-sub
-        select_n sharding_constraint sin sinh slice split sqrt square squeeze stack sub tanh tile
-        transpose unstack zeta
-    """,
-    Kind.KINK: """
-        abs cbrt clamp cummax cummin max min reduce_max reduce_min reduce_window_max
-        reduce_window_min scatter-max scatter-min
-    """,
-    Kind.SWITCH: """
-        argmax argmin ceil floor ge gt le le_to lt lt_to rem round sign
-    """,
-    Kind.GUARD: "atan2 eq eq_to is_finite ne",
-    Kind.POLE: "div tan",
-    Kind.CAST: "reduce_precision",
+_BRANCH_CUTS = (Family.LOG, Family.LOG1P, Family.MULTIVALUED, Family.REAL_POWER)
+_FAMILIES = {
+    Kind.SMOOTH: (
+        *(Family.ADD, Family.MULTIPLY, Family.ANALYTIC, Family.SELECT, *_BRANCH_CUTS),
+        *(Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAPE, Family.GATHER),
+        *(Family.CONTRACT, Family.SUM, Family.CUMULATIVE_SUM, Family.PRODUCT, Family.SMOOTH),
+    ),
+    Kind.KINK: (
+        *(Family.BENT_AT_ZERO, Family.MAX_OR_MIN, Family.CLAMP, Family.EXTREMUM, Family.KINKED),
+    ),
+    Kind.SWITCH: (Family.ARG_EXTREMUM, Family.INEQUALITY, Family.REMAINDER, Family.STAIRCASE),
+    Kind.GUARD: (Family.ANGLE, Family.EQUALITY),
+    Kind.POLE: (Family.DIVIDE, Family.TANGENT),
+    Kind.CAST: (Family.REDUCE_PRECISION,),
 }
-_KINDS = {name: kind for kind, names in _NAMES.items() for name in names.split()}
-_BRANCH_CUTS = {
-    "acos",
-    "acosh",
-    "asin",
-    "asinh",
-    "atan",
-    "atanh",
-    "log",
-    "log1p",
-    "pow",
-    "rsqrt",
-    "sqrt",
-}
+_KINDS = {family: kind for kind, families in _FAMILIES.items() for family in families}
 
 
-def _is_complex(atom: Any) -> bool:
-    return bool(jnp.issubdtype(atom.aval.dtype, jnp.complexfloating))
-
-
-def is_inverse_power(equation: Any) -> bool:
+def is_inverse_power(operation: Operation) -> bool:
     """Whether it is singular at 0 with no change of sign to watch, as in x (x²)^−½."""
-    exponent = getattr(equation.invars[-1], "val", 0)
-    return equation.primitive.name == "rsqrt" or (equation.primitive.name == "pow" and exponent < 0)
+    return operation.family == Family.REAL_POWER and (operation.structure.exponent or 0) < 0
 
 
-def is_square(equation: Any) -> bool:
-    name, first, last = equation.primitive.name, equation.invars[0], equation.invars[-1]
-    if name in ("pow", "integer_pow"):
-        return bool(np.all(equation.params.get("y", getattr(last, "val", 1)) % 2 == 0))
-    return name == "square" or (name in ("mul", "dot_general") and first is last)
+def is_square(operation: Operation) -> bool:
+    """Whether it is an even power, or the product of a value with itself."""
+    if operation.family in (Family.MULTIPLY, Family.CONTRACT):
+        return operation.inputs[0] is operation.inputs[-1]
+    exponent = operation.structure.exponent
+    return exponent is not None and exponent % 2 == 0
 
 
-def is_root(equation: Any) -> bool:
-    return equation.primitive.name in ("sqrt", "pow") and not is_square(equation)
+def is_root(operation: Operation) -> bool:
+    return operation.family == Family.REAL_POWER and not is_square(operation)
 
 
-def kind_of(equation: Any, output: int) -> Kind:
+def kind_of(operation: Operation, output: int) -> Kind:
     """How one output depends on the operation's continuous inputs."""
-    name, source, result = equation.primitive.name, equation.invars[0], equation.outvars[output]
-    if name in _BRANCH_CUTS and _is_complex(result):
+    family, source, result = operation.family, operation.inputs[0], operation.outputs[output]
+    if family in _BRANCH_CUTS and jnp.issubdtype(result.dtype, jnp.complexfloating):
         return Kind.GUARD
-    if name == "convert_element_type":
-        if not is_float(result):
-            return Kind.GUARD if result.aval.dtype == bool else Kind.SWITCH
-        narrower = jnp.finfo(result.aval.dtype).bits < jnp.finfo(source.aval.dtype).bits
+    if family == Family.CONVERT:
+        if not result.is_float:
+            return Kind.GUARD if result.dtype == bool else Kind.SWITCH
+        narrower = jnp.finfo(result.dtype).bits < jnp.finfo(source.dtype).bits
         return Kind.CAST if narrower else Kind.SMOOTH
-    if is_inverse_power(equation):
+    if is_inverse_power(operation):
         return Kind.OPAQUE
-    if name == "integer_pow":
-        return Kind.POLE if equation.params["y"] < 0 else Kind.SMOOTH
-    if name in ("sort", "top_k"):
+    if family == Family.INTEGER_POWER:
+        return Kind.POLE if (operation.structure.exponent or 0) < 0 else Kind.SMOOTH
+    if family in (Family.SORT, Family.TOP_K):
         # The first key's sorted values are continuous. Whatever is carried along with it is not.
         return Kind.SWITCH if output else Kind.KINK
-    if name == "custom_jvp_call" and is_jaxs_own(equation):
-        return Kind.KINK
-    return _KINDS.get(name, Kind.OPAQUE)
+    return _KINDS.get(family, Kind.OPAQUE)
 
 
-def deciding_inputs(equation: Any) -> slice:
+def deciding_inputs(operation: Operation) -> slice:
     """The inputs on which it depends whether the operation jumps."""
-    if equation.primitive.name == "sort":
-        return slice(equation.params["num_keys"])
-    return slice(1, 2) if equation.primitive.name == "div" else slice(None)
+    if operation.family == Family.SORT:
+        return slice(operation.structure.keys)
+    return slice(1, 2) if operation.family == Family.DIVIDE else slice(None)
 
 
-def outcome(equation: Any, inputs: Sequence[Array], outputs: Sequence[Array]) -> Array:
+def outcome(
+    operation: Operation, inputs: Sequence[jax.Array], outputs: Sequence[jax.Array]
+) -> jax.Array:
     """An array that is constant between the places where the operation jumps or bends."""
-    name, x = equation.primitive.name, inputs[deciding_inputs(equation)][0]
-    if jnp.iscomplexobj(x) or name == "atan2":
-        real, imaginary = (inputs[1], x) if name == "atan2" else (x.real, x.imag)
+    family, x = operation.family, inputs[deciding_inputs(operation)][0]
+    if jnp.iscomplexobj(x) or family == Family.ANGLE:
+        real, imaginary = (inputs[1], x) if family == Family.ANGLE else (x.real, x.imag)
         return jnp.where(real < 0, 1 + (imaginary < 0), 0)
-    if name == "div":
-        # A divisor may touch 0 without passing it, as in x / |x|.
-        return (x < 0) + 2 * (inputs[0] < 0)
-    if name in ("integer_pow", "abs", "square", "cbrt"):
-        return x < 0
-    if name in ("max", "min"):
-        return x < inputs[1]
-    if name == "tan":
-        return jnp.floor(x / np.pi + 0.5)
-    if name == "rem":
-        return jnp.trunc(x / inputs[1])
-    if name == "sort":
-        return jnp.argsort(x, axis=equation.params["dimension"])
+    match family:
+        case Family.DIVIDE:
+            # A divisor may touch 0 without passing it, as in x / |x|.
+            return (x < 0) + 2 * (inputs[0] < 0)
+        case Family.INTEGER_POWER | Family.BENT_AT_ZERO:
+            return x < 0
+        case Family.MAX_OR_MIN:
+            return x < inputs[1]
+        case Family.TANGENT:
+            return jnp.floor(x / np.pi + 0.5)
+        case Family.REMAINDER:
+            return jnp.trunc(x / inputs[1])
+        case Family.SORT:
+            return jnp.argsort(x, axis=operation.structure.axis)
     return outputs[-1]

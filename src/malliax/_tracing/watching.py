@@ -1,72 +1,72 @@
-"""Running a function while noting which way each of its switches goes."""
+"""Running a function while noting which way each of its switches goes.
+
+Two inputs with the same outcome at every site lie on the same smooth piece of the function, as far
+as the traced program shows. Each site's outcomes, over all entries and all turns of a loop, are
+hashed into one 64-bit *signature*, so that a bisection can follow a change of any of them.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from malliax._tracing.dependence import Reach, Site, propagate, union
-from malliax._tracing.jaxprs import bodies, evaluate
+from malliax._tracing.dependence import Place, Reach, Site, propagate, union
+from malliax._tracing.jaxprs import Family, Operation, Program, Value, trace
 from malliax._tracing.smoothness import WATCHED, Kind, outcome
-from malliax._types import Array
+from malliax._types import Array, PyTree
 
-_Notes = dict[tuple[int, ...], Array]
+_Signatures: TypeAlias = dict[Place, jax.Array]
+_Result: TypeAlias = tuple[list[jax.Array], _Signatures]
+# 2⁶⁴ over the golden ratio, the usual multiplier for hashing.
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Watched:
     """`function(x)`, with a signature for each site that changes whenever its outcome does.
 
-    `function` returns a sequence of arrays, and may close over the path.
+    `function` returns a sequence of arrays, and may close over the path. With `bends`, the places
+    where a distance from a point is taken are sites too.
 
     Attributes:
         sites: The operations at which `x` can make an output jump.
         reaches: How `x` reaches each output.
+        shapes: The shape and type of each output.
     """
 
     def __init__(
-        self, function: Callable[[Any], Sequence[Array]], example: Any, bends: bool = False
+        self, function: Callable[[PyTree], Sequence[Array]], example: PyTree, bends: bool = False
     ) -> None:
-        self._program = jax.make_jaxpr(lambda x: function(x))(example)
-        jaxpr = self._program.jaxpr
+        self._program = program = trace(function, example)
         # For all that can be seen from here, its input and its closure differ between paths.
-        opened = jaxpr.replace(
-            constvars=[],
-            invars=[*jaxpr.constvars, *jaxpr.invars],
-            debug_info=jaxpr.debug_info._replace(arg_names=None),
-        )
-        start = [Reach(random=True)] * len(jaxpr.constvars) + [Reach(True, random=True)] * len(
-            jaxpr.invars
-        )
-        self.reaches = propagate(opened, start)
+        moving = [Reach(moves=True, random=True)] * len(program.inputs)
+        self.reaches = propagate(program, moving, closure=Reach(random=True))
         self.sites = sorted(
             (x for x in union(self.reaches).sites if x.kind in WATCHED), key=lambda x: x.place
         )
-        self.shapes = self._program.out_avals
+        self.shapes = [value.blank for value in program.outputs]
         if bends:
-            self.sites += _bends(jaxpr)
+            self.sites += _bends(program)
 
-    def __call__(self, x: Any) -> tuple[list[Array], Array]:
-        notes = {site.place: jnp.uint64(0) for site in self.sites}
-        outputs, notes = _run(self._program, jax.tree.leaves(x), notes, ())
-        return outputs, jnp.array([notes[site.place] for site in self.sites], jnp.uint64)
+    def __call__(self, x: PyTree) -> tuple[list[jax.Array], jax.Array]:
+        signatures = {site.place: jnp.uint64(0) for site in self.sites}
+        outputs, signatures = _run(self._program, jax.tree.leaves(x), signatures, ())
+        return outputs, jnp.array([signatures[site.place] for site in self.sites], jnp.uint64)
 
 
-def _bends(jaxpr: core.Jaxpr, place: tuple[int, ...] = ()) -> list[Site]:
+def _bends(program: Program, place: Place = ()) -> list[Site]:
     """Where a distance from a point is taken. A narrow window around it shows in no comparison."""
     found = []
-    for number, equation in enumerate(jaxpr.eqns):
-        if equation.primitive.name in ("abs", "integer_pow", "max", "min", "square"):
+    for number, operation in enumerate(program.operations):
+        if operation.family in (Family.BENT_AT_ZERO, Family.INTEGER_POWER, Family.MAX_OR_MIN):
             found.append(Site((*place, number), Kind.KINK))
-        elif equation.primitive.name in ("jit", "pjit"):
-            found += _bends(bodies(equation)[0].jaxpr, (*place, number, 0))
+        elif operation.family == Family.CALL:
+            found += _bends(operation.bodies[0].program, (*place, number, 0))
     return found
 
 
-def _signature(x: Array) -> Array:
+def _signature(x: jax.Array) -> jax.Array:
     bits = jax.lax.bitcast_convert_type(jnp.ravel(x).astype(float) + 0.5, jnp.uint64)
     mixed = (bits ^ (bits >> 32)) * _ODD + jnp.arange(bits.size, dtype=jnp.uint64)
     mixed = (mixed * _ODD) ^ (mixed * _ODD >> 29)
@@ -74,69 +74,64 @@ def _signature(x: Array) -> Array:
 
 
 def _run(
-    program: core.ClosedJaxpr, inputs: Sequence[Array], notes: _Notes, place: tuple[int, ...]
-) -> tuple[list[Array], _Notes]:
-    jaxpr = program.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+    program: Program, inputs: Sequence[jax.Array], signatures: _Signatures, place: Place
+) -> _Result:
+    known: dict[Value, PyTree] = program.constants | dict(zip(program.inputs, inputs, strict=True))
 
-    def look_up(atom: Any) -> Array:
-        return atom.val if isinstance(atom, core.Literal) else known[atom]
+    def look_up(values: list[Value]) -> list[jax.Array]:
+        return [known.get(value, value.literal) for value in values]
 
-    for number, equation in enumerate(jaxpr.eqns):
-        here, given = (*place, number), [look_up(atom) for atom in equation.invars]
-        if any(len(site) > len(here) and site[: len(here)] == here for site in notes):
-            outputs, notes = _enter(equation, given, notes, here)
+    for number, operation in enumerate(program.operations):
+        here, given = (*place, number), look_up(operation.inputs)
+        if any(len(site) > len(here) and site[: len(here)] == here for site in signatures):
+            outputs, signatures = _enter(operation, given, signatures, here)
         else:
-            outputs = evaluate(equation, *given)
-        if here in notes:
-            seen = jax.lax.stop_gradient((given, outputs))
-            notes = {**notes, here: notes[here] * _ODD + _signature(outcome(equation, *seen))}
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [look_up(atom) for atom in jaxpr.outvars], notes
+            outputs = operation(*given)
+        if here in signatures:
+            seen = _signature(outcome(operation, *jax.lax.stop_gradient((given, outputs))))
+            signatures = {**signatures, here: signatures[here] * _ODD + seen}
+        known.update(zip(operation.outputs, outputs, strict=True))
+    return look_up(program.outputs), signatures
 
 
 def _enter(
-    equation: Any, given: list[Array], notes: _Notes, place: tuple[int, ...]
-) -> tuple[list[Array], _Notes]:
+    operation: Operation, given: list[jax.Array], signatures: _Signatures, place: Place
+) -> _Result:
     """Run a call, a branch or a loop that has sites inside."""
-    name, settings = equation.primitive.name, equation.params
+    carry = operation.structure.carry
+    fixed, start, rows = given[: carry.start], given[carry], given[carry.stop :]
 
-    def inside(body: Any, inputs: list[Array], notes: _Notes, branch: int = 0) -> Any:
-        outputs, notes = _run(body, inputs, notes, (*place, branch))
-        return [
-            jnp.asarray(x, shape.dtype) for x, shape in zip(outputs, body.out_avals, strict=True)
-        ], notes
+    def inside(number: int, inputs: list[jax.Array], signatures: _Signatures) -> _Result:
+        body = operation.bodies[number]
+        found, signatures = _run(body.program, body.arguments(inputs), signatures, (*place, number))
+        pairs = zip(found, body.program.outputs, strict=True)
+        return [jnp.asarray(x, value.dtype) for x, value in pairs], signatures
 
-    if name == "cond":
-        branches = [
-            lambda k=k, body=body: inside(body, given[1:], notes, k)
-            for k, body in enumerate(settings["branches"])
-        ]
-        return jax.lax.switch(given[0], branches)
-    if name == "scan":
-        first, size = settings["num_consts"], settings["num_carry"]
+    def scan_step(state: _Result, row: list[jax.Array]) -> tuple[_Result, list[jax.Array]]:
+        outputs, signatures = inside(0, fixed + state[0] + row, state[1])
+        return (outputs[: len(start)], signatures), outputs[len(start) :]
 
-        def step(state: Any, row: list[Array]) -> Any:
-            outputs, notes = inside(settings["jaxpr"], given[:first] + state[0] + row, state[1])
-            return (outputs[:size], notes), outputs[size:]
+    def tested(state: _Result) -> tuple[jax.Array, _Result]:
+        (going,), signatures = inside(1, fixed + state[0], state[1])
+        return going, (state[0], signatures)
 
-        start, rows = (given[first : first + size], notes), given[first + size :]
-        (carry, notes), stacked = jax.lax.scan(
-            step, start, rows, settings["length"], settings["reverse"]
-        )
-        return carry + stacked, notes
-    if name == "while":
-        tested, first = (
-            settings["cond_nconsts"],
-            settings["cond_nconsts"] + settings["body_nconsts"],
-        )
+    def while_step(loop: tuple[jax.Array, _Result]) -> tuple[jax.Array, _Result]:
+        carried, signatures = loop[1]
+        return tested(inside(0, fixed + carried, signatures))
 
-        def tried(carry: list[Array], notes: _Notes) -> Any:
-            (going,), notes = inside(settings["cond_jaxpr"], given[:tested] + carry, notes, 1)
-            return going, carry, notes
-
-        def advance(state: Any) -> Any:
-            return tried(*inside(settings["body_jaxpr"], given[tested:first] + state[1], state[2]))
-
-        return jax.lax.while_loop(lambda state: state[0], advance, tried(given[first:], notes))[1:]
-    return inside(bodies(equation)[0], given, notes)
+    match operation.family:
+        case Family.CALL:
+            return inside(0, given, signatures)
+        case Family.BRANCH:
+            numbers = range(len(operation.bodies))
+            return jax.lax.switch(
+                given[0], [lambda k=k: inside(k, given, signatures) for k in numbers]
+            )
+        case Family.SCAN:
+            length, reverse = operation.structure.length, operation.structure.reverse
+            last, stacked = jax.lax.scan(scan_step, (start, signatures), rows, length, reverse)
+            return last[0] + stacked, last[1]
+        case Family.WHILE:
+            return jax.lax.while_loop(lambda x: x[0], while_step, tested((start, signatures)))[1]
+    # The values keep their custom derivative, since the body itself may have none.
+    return operation(*given), inside(0, jax.lax.stop_gradient(given), signatures)[1]

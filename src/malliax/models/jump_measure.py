@@ -10,13 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from scipy.stats import qmc
 
 from malliax._precision import in_float64
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.dependence import read
-from malliax._tracing.jaxprs import equations
+from malliax._tracing.jaxprs import trace
 from malliax._types import Array, Floats, Law
 from malliax.coordinates import MARKS
 from malliax.models._inputs import independent_parts
@@ -80,11 +79,8 @@ class JumpMeasure:
     def _program(self) -> tuple[Floats, dict[str, Any]]:
         """The numbers that the kernel and the intensity hold, and how their inputs reach them."""
         inputs = {"time": 0.0, "mark": self._some_marks[0]}
-        closed = jax.make_jaxpr(lambda x: _jump(self._setup, **x))(inputs)
-        literals = [
-            y.val for x in equations(closed.jaxpr) for y in x.invars if isinstance(y, core.Literal)
-        ]
-        held = [np.ravel(x) for x in (*literals, *closed.consts) if np.size(x) <= _MOST_CONSTANTS]
+        program = trace(lambda x: _jump(self._setup, **x), inputs)
+        held = [np.ravel(x) for x in program.numbers() if np.size(x) <= _MOST_CONSTANTS]
         numbers = np.abs(np.concatenate([[0.0], *held]).astype(float))
         reaches = read(lambda _, x: [_jump(self._setup, **x)], {}, inputs)
         return np.unique(numbers[np.isfinite(numbers)])[: 2 * _MOST_CONSTANTS], reaches

@@ -1,19 +1,18 @@
 """Tracing the model and the payoff, which keys their programs and shows what form F has."""
 
-import functools
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from malliax._tracing.frozen import OWN_RANDOMNESS, Frozen, freeze, trace
-from malliax._tracing.jaxprs import bodies, equations
+from malliax._precision import is_globally_float64
+from malliax._tracing.cache import cached
+from malliax._tracing.forward_mode import without_reverse_rules
+from malliax._tracing.frozen import OWN_RANDOMNESS, Frozen, freeze
+from malliax._tracing.jaxprs import Family, Program, trace
 from malliax._tracing.symmetry import Form, form_of
-from malliax._types import Array, Params, Payoff
+from malliax._types import Array, Params, Payoff, PyTree
 from malliax.events import Events
 from malliax.laws.composition import is_standard, parts
 from malliax.laws.density import log_prob
@@ -29,6 +28,7 @@ _CALLBACK = (
     "{name} calls back to Python with 64-bit values, which JAX narrows on its own threads. Call "
     "jax.config.update('jax_enable_x64', True) at the start of your program, or write it in JAX."
 )
+_RANDOM = {Family.RANDOM, Family.RANDOM_GAMMA}
 
 
 def _blank(params: Params) -> dict[str, jax.ShapeDtypeStruct]:
@@ -40,8 +40,8 @@ def _value(model: Model, params: Params, events: Events) -> Array:
         return as_real_array("functional", model.functional(params, events))
 
 
-def _trace_model(model: Model, shapes: Any, width: int) -> core.ClosedJaxpr:
-    def everything(params: Params, draw: Draw) -> Any:
+def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
+    def everything(params: Params, draw: Draw) -> PyTree:
         with tracing("process", params):
             events = realise(model, params, draw)[0]
             process, laws = process_at(model, params), laws_at(model, params)
@@ -67,13 +67,26 @@ def freeze_model(model: Model, params: Params, width: int) -> tuple[Frozen[Model
     kinds = [type(process_at(model, params)), *(type(x) for _, law in laws for x in parts(law))]
     label = " ".join([*(kind.__qualname__ for kind in kinds), *(x.field for x, _ in laws)])
     label += " additive" * isinstance(model.functional, Additive)
-    frozen, program = freeze(
-        "model", model, partial(_trace_model, model, _blank(params)), width, label
-    )
-    return frozen, program.out_avals[0].shape
+
+    def keyed(model: Model) -> tuple[Frozen[Model], Program]:
+        return freeze("model", model, partial(_trace_model, model, _blank(params)), width, label)
+
+    frozen, program = keyed(model)
+    if program.has(Family.REVERSE_RULE):
+        frozen, program = keyed(_in_forward_mode(model))
+    return frozen, program.outputs[0].shape
 
 
-def _trace_payoff(payoff: Payoff, params: Any, shape: tuple[int, ...], _: int) -> core.ClosedJaxpr:
+def _in_forward_mode(model: Model) -> Model:
+    functional = model.functional
+    if isinstance(functional, Additive):
+        return replace(
+            model, functional=Additive(partial(without_reverse_rules, functional.kernel))
+        )
+    return replace(model, functional=partial(without_reverse_rules, functional))
+
+
+def _trace_payoff(payoff: Payoff, params: PyTree, shape: tuple[int, ...], _: int) -> Program:
     with tracing("payoff", params):
         return trace(lambda *x: as_real_array("payoff", payoff(*x)), params, np.zeros(shape))
 
@@ -81,21 +94,28 @@ def _trace_payoff(payoff: Payoff, params: Any, shape: tuple[int, ...], _: int) -
 def freeze_payoff(
     payoff: Payoff, params: Params, shape: tuple[int, ...]
 ) -> tuple[Frozen[Payoff], tuple[int, ...]]:
-    frozen, program = freeze(
-        "payoff", payoff, partial(_trace_payoff, payoff, _blank(params), shape)
-    )
-    _refuse_slips("payoff", program.jaxpr)
-    return frozen, program.out_avals[0].shape
+    """The keyed payoff, for an F of this `shape`, and the shape of its own value."""
+
+    def keyed(payoff: Payoff) -> tuple[Frozen[Payoff], Program]:
+        return freeze("payoff", payoff, partial(_trace_payoff, payoff, _blank(params), shape))
+
+    frozen, program = keyed(payoff)
+    if program.has(Family.REVERSE_RULE):
+        frozen, program = keyed(partial(without_reverse_rules, payoff))
+    _refuse_unrepeatable("payoff", program)
+    return frozen, program.outputs[0].shape
 
 
 def functional_form(model: Frozen[Model], params: Params) -> Form:
+    """Whether F is a sum over the events, ignores their order, or needs it."""
     return _form(model, tuple(_blank(params).items()))
 
 
-@functools.lru_cache(maxsize=128)
-def _form(frozen: Frozen[Model], shapes: tuple) -> Form:
+@cached
+def _form(frozen: Frozen[Model], shapes: tuple[tuple[str, jax.ShapeDtypeStruct], ...]) -> Form:
     model, params = frozen.value, dict(shapes)
     assert frozen.width is not None
+    # A number of slots that no other axis of the program is likely to have.
     width = 4 * frozen.width + 1009
     events = jax.eval_shape(lambda p: realise(model, p, Draw.fixed(5, width))[0], params)
 
@@ -105,43 +125,34 @@ def _form(frozen: Frozen[Model], shapes: tuple) -> Form:
 
     rest = replace(events, times=None, marks=None, mask=None)
     try:
-        jaxpr = trace(value, (events.times, events.marks, events.mask), params, rest).jaxpr
+        program = trace(value, (events.times, events.marks, events.mask), params, rest)
     except (TypeError, ValueError):
         # It works at the real width, so it must have a table with a row for each slot.
         return Form.ORDERED
-    _refuse_slips("functional", jaxpr)
-    inputs = [Form.LOCAL] * 3 + [Form.CONSTANT] * (len(jaxpr.invars) - 3)
-    form = form_of(jaxpr, inputs, width)[0]
+    _refuse_unrepeatable("functional", program)
+    inputs = [Form.LOCAL] * 3 + [Form.CONSTANT] * (len(program.inputs) - 3)
+    form = form_of(program, inputs, width)[0]
     return Form.SUM if isinstance(model.functional, Additive) or form < Form.SUM else form
 
 
-def _refuse_slips(name: str, jaxpr: core.Jaxpr) -> None:
-    if _draws_from_a_fixed_key(jaxpr):
+def _refuse_unrepeatable(name: str, program: Program) -> None:
+    """Refuse a function that would compute something else in a batch than it does alone."""
+    if _draws_from_a_fixed_key(program):
         raise ValueError(OWN_RANDOMNESS.format(name=name))
-    callbacks = [x for x in equations(jaxpr) if "callback" in x.primitive.name]
-    if any(y.aval.dtype.itemsize == 8 for x in callbacks for y in x.outvars):
-        # The setting that a new thread sees is the global one.
-        with ThreadPoolExecutor(1) as pool:
-            if not pool.submit(lambda: jax.dtypes.canonicalize_dtype(float) == np.float64).result():
-                raise TypeError(_CALLBACK.format(name=name))
+    returned = [y for x in program.walk() if x.family == Family.CALLBACK for y in x.outputs]
+    if any(x.dtype.itemsize == 8 for x in returned) and not is_globally_float64():
+        raise TypeError(_CALLBACK.format(name=name))
 
 
-def _draws_from_a_fixed_key(jaxpr: core.Jaxpr) -> bool:
+def _draws_from_a_fixed_key(program: Program) -> bool:
     """Whether `jax.random` is used with a key that no input reaches."""
-    reached = set(jaxpr.invars)
-    for equation in jaxpr.eqns:
-        flags = [not isinstance(x, core.Literal) and x in reached for x in equation.invars]
-        is_key = [
-            jax.dtypes.issubdtype(getattr(x.aval, "dtype", int), jax.dtypes.prng_key)
-            for x in equation.invars
-        ]
-        fixed = [key and not flag for key, flag in zip(is_key, flags, strict=True)]
-        inner = [body.jaxpr for body in bodies(equation)]
-        names = {x.primitive.name for x in (equation, *(y for z in inner for y in equations(z)))}
-        if any(fixed) and names & {"random_bits", "random_gamma"}:
+    reached = set(program.inputs)
+    for operation in program.operations:
+        has_fixed_key = any(x.is_key and x not in reached for x in operation.inputs)
+        if has_fixed_key and {x.family for x in operation.walk()} & _RANDOM:
             return True
-        if any(map(_draws_from_a_fixed_key, inner)):
+        if any(map(_draws_from_a_fixed_key, operation.programs)):
             return True
-        if any(flags):
-            reached.update(equation.outvars)
+        if reached.intersection(operation.inputs):
+            reached.update(operation.outputs)
     return False

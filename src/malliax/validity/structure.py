@@ -4,13 +4,13 @@ This is a static dependence analysis, so it gives upper bounds. It says which sh
 has, and where a search for jumps is needed at all.
 """
 
-import functools
 import math
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import jax
 
+from malliax._tracing.cache import cached
 from malliax._tracing.dependence import Reach, read, union
 from malliax._types import Array, Bools, Law, Numeric, PyTree
 from malliax.coordinates import Group, placed
@@ -92,7 +92,7 @@ def _numbers(law: Law) -> list[Array]:
     return [*jax.tree.leaves(law), *own]
 
 
-@functools.lru_cache(maxsize=128)
+@cached
 def _read(tree: PyTree, shapes: tuple[jax.ShapeDtypeStruct, ...], width: int) -> Structure:
     blank: Setup = tree.unflatten(shapes)
     example, coordinates = jax.eval_shape(
