@@ -45,6 +45,8 @@ class Reach(NamedTuple):
     random: bool = False
     #: Whether it may touch 0 as a square does, so that its root would bend there.
     squared: bool = False
+    #: Whether it passes through a sigmoid, which is smooth but may be nearly a step.
+    saturates: bool = False
 
     def __bool__(self) -> bool:
         return self.moves or bool(self.sites)
@@ -55,6 +57,7 @@ class Reach(NamedTuple):
             self.sites | other.sites,
             self.random or other.random,
             self.squared or other.squared,
+            self.saturates or other.saturates,
         )
 
     def has(self, *kinds: Kind) -> bool:
@@ -63,6 +66,11 @@ class Reach(NamedTuple):
     @property
     def may_jump(self) -> bool:
         return self.has(*WATCHED, Kind.OPAQUE)
+
+    @property
+    def may_be_steep(self) -> bool:
+        """Whether it may have a ramp, as a clip, a ratio or a sigmoid can make."""
+        return bool(self.sites) or self.saturates
 
     @property
     def may_bend(self) -> bool:
@@ -181,4 +189,5 @@ def _from_operation(
     flat = operation.family == Family.STAIRCASE
     lifted = operation.family == Family.ADD and not all(x.moves for x in incoming)
     squared = is_square(operation) or (total.squared and not lifted)
-    return Reach(operation.outputs[output].is_float and not flat, sites, total.random, squared)
+    moves = operation.outputs[output].is_float and not flat
+    return Reach(moves, sites, total.random, squared, total.saturates or operation.is_sigmoid)

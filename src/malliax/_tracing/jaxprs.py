@@ -131,6 +131,16 @@ _KNOWN_EXPANSIONS = {"CheckpointName", "Einsum", "Ldexp", "Nonzero", "RematTrace
 _JAX_SOURCE = Path(jax.__file__).parent / "_src"
 # Python functions among the parameters, which tell nothing that the bodies do not.
 _REDUNDANT = {("reduce", "computation"), ("remat2", "policy"), ("checkpoint", "policy")}
+_SIGMOIDS = {
+    "atan",
+    "erf",
+    "erfc",
+    "igamma",
+    "igammac",
+    "logistic",
+    "regularized_incomplete_beta",
+    "tanh",
+}
 # Operations that a CPU hands to LAPACK, to an FFT library or back to Python.
 _BLOCKING = re.compile(
     r"^(lu|qr|eigh?|svd|schur|hessenberg|fft|ffi_call|debug_print)$"
@@ -275,6 +285,11 @@ class Operation:
 
         blanks = [x.blank for x in self.inputs]
         return trace(derivative, blanks, [blanks[k] for k in moving])
+
+    @property
+    def is_sigmoid(self) -> bool:
+        """Whether it rises smoothly from one level to another, as a distribution function does."""
+        return self.label in _SIGMOIDS
 
     @property
     def blocks(self) -> bool:
