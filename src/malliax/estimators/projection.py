@@ -39,8 +39,8 @@ class Projection(Planner):
             if survey.steps is None:
                 raise ValueError(
                     "Projection() cannot find every step of this payoff: it has too many, hides "
-                    "them from autodiff, or moves them with params inside differentiable. "
-                    "Use Auto()."
+                    "them from autodiff, has a ramp that is nearly a step, or moves them with "
+                    "params inside differentiable. Use Auto()."
                 )
             options = next(Projected.propose(survey), None)
             if not options:

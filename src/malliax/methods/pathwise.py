@@ -1,4 +1,8 @@
-"""Autodiff through the payoff."""
+"""The pathwise derivative, or infinitesimal perturbation analysis: autodiff through the payoff.
+
+F's share of the derivative is E[h′(F) ∂θF]. That assumes that h(F) is continuous in θ on every
+path, with an integrable slope. The error bar also needs enough paths wherever that slope is large.
+"""
 
 from collections.abc import Iterator
 from typing import Self
@@ -18,13 +22,16 @@ from malliax.planning.survey import Survey
 from malliax.results.moments import Moments
 
 _STEP = Concern(
-    "The payoff has a step, which pathwise autodiff cannot see.",
-    ("use Auto()", "make the payoff continuous"),
+    "The payoff has a step, or a ramp so steep that few paths land on it, which pathwise autodiff "
+    "cannot see.",
+    ("use Auto()", "make the payoff rise gradually"),
 )
 
 
 @pytree
 class PathwiseSlope(Candidate):
+    """The sample h′(F) ∂θF."""
+
     share = Share.VALUE
     name = "pathwise derivative"
 

@@ -1,7 +1,7 @@
 """Finding, by bisection, where autodiff's slope does not account for a function's change.
 
 A jump is invisible to autodiff and has probability 0 at any one point, but a whole segment
-crosses it often. Both searches here halve the segment [0, 1], and differ in the half that they
+crosses it often. The searches here halve the segment [0, 1], and differ in the half that they
 keep: the one in which a known switch flips, or the one that the slopes explain least.
 """
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from malliax._types import Array, PyTree
+from malliax._types import Array, Numeric, PyTree
 
 
 class BisectionTuning(NamedTuple):
@@ -24,6 +24,8 @@ class BisectionTuning(NamedTuple):
     #: A change counts as a jump beyond this many times what the slopes at the two sides explain.
     #: That is ample for a kink or a square root.
     slope_margin: float = 4.0
+    #: A rise below this share of the value may be the rounding error of a float32.
+    rounding: float = 1e-6
 
 
 TUNING = BisectionTuning()
@@ -87,6 +89,54 @@ def has_break(curve: Callable[[Array], Array], halvings: int = TUNING.blind_halv
     kink = (right.place - left.place) * jnp.abs(right.slope - left.slope) / 2
     rounding = 1e-3 * jnp.abs(right.value - left.value) + 1e-9 * size
     return unexplained(left, right) > 1.01 * kink + rounding
+
+
+class Rise(NamedTuple):
+    """A change on [0, 1] that the slopes at its two sides do not explain: a ramp or a jump."""
+
+    #: Its size, or 0 if there is none.
+    height: Array  # (M,)
+    #: The size of the slope at 0, and the greatest that the search met.
+    first_slope: Array  # (M,)
+    steepest: Array  # (M,)
+    #: Whether most of it was still unexplained after the last halving.
+    is_jump: Array  # (M,)
+
+
+def find_rise(
+    curve: Callable[[Array], Array], halvings: int, margin: float, least: Numeric = 0.0
+) -> Rise:
+    """Halve [0, 1] while a secant of `curve` lies outside the slopes at its ends.
+
+    It lies between them across a kink or a bend, so most searches end with those two evaluations.
+    They may be exceeded by `margin` times their size, and a change below `least` is ignored.
+    """
+
+    def unexplained(left: _Point, right: _Point) -> Array:
+        slopes = (right.place - left.place) * jnp.stack([left.slope, right.slope])
+        change = right.value - left.value
+        gap = jnp.maximum(change - slopes.max(axis=0), slopes.min(axis=0) - change)
+        gap -= margin * jnp.abs(slopes).max(axis=0)
+        rounding = TUNING.rounding * jnp.maximum(jnp.abs(left.value), jnp.abs(right.value))
+        return jnp.where(gap > rounding + least, gap, 0.0)
+
+    def lies_left(
+        step: Array, left: _Point, middle: _Point, right: _Point, rise: Rise
+    ) -> tuple[Array, Rise]:
+        height = jnp.where(step < 0, 0.0, jnp.maximum(rise.height, unexplained(left, right)))
+        halves = unexplained(left, middle), unexplained(middle, right)
+        in_left, in_right = (jnp.where(height > 0, x / height, 0.0).max() for x in halves)
+        slope = jnp.abs(middle.slope)
+        first, steepest = jnp.where(step == -2, slope, rise[1]), jnp.fmax(rise.steepest, slope)
+        return in_left >= in_right, Rise(height, first, steepest, rise.is_jump)
+
+    left, right, rise = _bisect(
+        lambda s: (curve(s), jnp.zeros(0)),
+        lies_left,
+        lambda step, *ends: (step < halvings) & unexplained(*ends).any(),
+        lambda x: Rise(x.value, x.value, x.value, x.value > 0),
+    )
+    return rise._replace(is_jump=unexplained(left, right) > rise.height / 4)
 
 
 class Flip(NamedTuple):

@@ -32,6 +32,7 @@ from malliax.validity.evidence import (
     weigh,
 )
 from malliax.validity.probing import probe, search_size
+from malliax.validity.ramps import has_ramp_in
 from malliax.validity.structure import Effects, observables, structure
 
 _DIFFERENCES = ("use Auto()", "use FiniteDifference()")
@@ -48,6 +49,11 @@ _NEVER_FLIPPED = Concern(
     "The parameter reaches a comparison, a floor or an index that no search could flip, so the "
     "model may jump there in a way that autodiff cannot see.",
     ("write a continuous choice with jnp.maximum or jnp.minimum", *_DIFFERENCES),
+)
+_STEEP = Concern(
+    "F has a ramp in the parameter so steep that few paths land on it, though many pass it, so "
+    "autodiff misses its part.",
+    ("make the ramp wider", *_DIFFERENCES),
 )
 _MISDECLARED = Concern(
     "The parameter is in a law whose density or support does not describe its draws, as with an "
@@ -173,7 +179,10 @@ def _continuity(
 
 def hidden_dependence(problem: Problem) -> dict[str, Concern]:
     """The parameters whose effect on F or the law autodiff may miss, each with the reason."""
-    found = {name: _hidden_in(problem, name) for name in problem.names}
+    found = {
+        name: _hidden_in(problem, name) or (_STEEP if has_ramp_in(problem, name) else None)
+        for name in problem.names
+    }
     return {name: concern for name, concern in found.items() if concern}
 
 

@@ -1,4 +1,7 @@
-"""Whether the payoff jumps in F, which rules out the pathwise derivative."""
+"""Whether the payoff jumps in F, or all but jumps, which rules out the pathwise derivative.
+
+Segments start at sampled values of F and widen until each of the payoff's switches has flipped.
+"""
 
 from dataclasses import replace
 
@@ -13,6 +16,7 @@ from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
 from malliax.validity.evidence import Continuity, JumpSearchResult, SegmentLengths, examine, weigh
+from malliax.validity.ramps import payoff_has_ramp
 
 # The payoff alone is cheap to evaluate, so this many segments cost less than one batch of paths.
 _SEGMENTS = 1024
@@ -40,13 +44,18 @@ def _search(
 
 
 def payoff_has_step(problem: Problem, values: Floats) -> bool:
-    """Whether the payoff may jump among the sampled `values` of F, or beyond them."""
-    setup, values = replace(problem.setup, wrt=()), values.T
+    """Whether the payoff may jump among the sampled `values` of F, or beyond them.
+
+    A ramp that few paths land on counts as a jump.
+    """
+    setup = replace(problem.setup, wrt=())
     if isinstance(setup.payoff, Exceeds):
         return True
-    if not payoff_reach(setup).may_jump:
+    if payoff_has_ramp(problem, reach := payoff_reach(setup), values):
+        return True
+    if not reach.may_jump:
         return False
-    values = values[np.isfinite(values).all(axis=1)]
+    values = values.T[np.isfinite(values).all(axis=0)]
     if not len(values):
         return True
     spread = np.ptp(values, axis=0)

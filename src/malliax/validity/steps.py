@@ -18,6 +18,7 @@ from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
 from malliax.validity.breakpoints import Breakpoints, find_breakpoints
 from malliax.validity.payoff_jumps import payoff_reach
+from malliax.validity.ramps import payoff_has_ramp
 from malliax.validity.structure import affecting, rows_affecting
 
 
@@ -59,7 +60,7 @@ def _pay(setup: Setup, value: Array) -> Array:
 
 
 def find_steps(problem: Problem, values: Floats) -> Steps | None:
-    """From sampled `values` of F. None if the steps are too many, or cannot all be found."""
+    """From sampled `values` of F. None if the steps are too many, hidden or beside a steep ramp."""
     setup = replace(problem.setup, wrt=())
     if isinstance(setup.payoff, Exceeds):
         levels = np.ravel(setup.payoff.levels)
@@ -67,8 +68,11 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
     everything = replace(problem, setup=replace(setup, wrt=tuple(setup.params)))
     if problem.reused_at_other_params and affecting(everything, "payoff"):
         return None
+    program = payoff_reach(setup)
+    if program.has(Kind.OPAQUE) or payoff_has_ramp(problem, program, values):
+        return None
     values, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    if not len(values) or payoff_reach(setup).has(Kind.OPAQUE):
+    if not len(values):
         return None
     # A test for equality flips only at a point of the grid, so the commonest values are on it.
     atoms = values[np.argsort(-counts)[: min(np.sum(counts > 1), TUNING.most_steps)]]

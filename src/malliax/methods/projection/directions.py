@@ -36,7 +36,7 @@ from malliax.validity.structure import structure
 
 class DirectionTuning(NamedTuple):
     #: Draws that give each coordinate's mean, variance and kurtosis, which need only be rough.
-    draws: int = 1 << 15
+    sample_size: int = 1 << 15
     #: When it is refitted, this many for each event slot place a line's centre to a fifth of its
     #: spread, and there are at least enough to give a spread to 5%.
     refit_draws: tuple[int, int] = (25, 512)
@@ -55,14 +55,14 @@ TUNING = DirectionTuning()
 @pytree
 class _SupportKinds:
     by_group: tuple[tuple[Group, tuple[SupportKind, ...]], ...] = static()
-    draws: int = static(default=TUNING.draws)
+    size: int = static(default=TUNING.sample_size)
 
 
 @Compiled
 def _coordinates(setup: Setup, kinds: _SupportKinds) -> dict[Group, Array]:
     def draw(law: Law, own: tuple[SupportKind, ...]) -> Array:
-        draws = sample(law, key_from(np.ones(2, np.uint32)), (kinds.draws,))
-        return Unconstrained(underlying(law), own).coordinate(to_underlying(law, draws))
+        x = sample(law, key_from(np.ones(2, np.uint32)), (kinds.size,))
+        return Unconstrained(underlying(law), own).coordinate(to_underlying(law, x))
 
     return {group: draw(setup.laws[group], own) for group, own in kinds.by_group}
 
@@ -145,9 +145,9 @@ def refitted_direction(direction: LineDirection, setup: Setup, batch: Batch) -> 
     """At other parameters, where the laws may lie elsewhere and F's slopes have other signs."""
     per_slot, least = TUNING.refit_draws
     kinds = tuple((group, axis.kinds) for group, axis in direction.axes.items())
-    draws = max(per_slot * batch.events.times.shape[1], least)
+    size = max(per_slot * batch.events.times.shape[1], least)
     axes = {}
-    for group, z in _coordinates(setup, _SupportKinds(kinds, draws)).items():
+    for group, z in _coordinates(setup, _SupportKinds(kinds, size)).items():
         axis = direction.axes[group]
         free = np.reshape(axis.kinds, z.shape[1:]) != SupportKind.FIXED
         axes[group] = replace(axis, mean=z.mean(0), deviation=jnp.where(free, z.std(0), 1.0))

@@ -9,7 +9,7 @@ from typing import Self
 
 from malliax._pytree import pytree
 from malliax._types import Array
-from malliax.diagnostics.concern import Concern
+from malliax.diagnostics.concern import Concern, either
 from malliax.methods.projection.candidate import Projected
 from malliax.methods.projection.crossings import project
 from malliax.paths.basis import Basis
@@ -18,7 +18,13 @@ from malliax.paths.setup import value_and_derivative
 from malliax.planning.candidate import Candidate, Outlook, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.validity.parameter_jumps import moved_steps
+from malliax.validity.ramps import has_ramp_in
 from malliax.validity.steps import step_drifts
+
+_MOVED_RAMP = Concern(
+    "The parameter moves a ramp of the payoff so steep that few paths land on it.",
+    ("use Auto()", "use FiniteDifference()"),
+)
 
 
 def _slope(path: Path) -> Array:
@@ -45,7 +51,9 @@ class PayoffSlope(Candidate):
         return Sample(_slope(path))
 
     def objection(self, survey: Survey) -> Concern | None:
-        return moved_steps(survey.problem)
+        problem, moved = survey.problem, moved_steps(survey.problem)
+        steep = problem.rows(x for x in problem.names if has_ramp_in(problem, x, in_payoff=True))
+        return either(moved, _MOVED_RAMP.about(steep) if steep.any() else None)
 
 
 @pytree

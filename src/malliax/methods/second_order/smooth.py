@@ -86,11 +86,9 @@ class PathwiseTwice(Candidate):
 
     def objection(self, survey: Survey) -> Concern | None:
         problem = survey.problem
-        return (
-            _KINKED
-            if affecting(problem, "value") and payoff_reach(problem.setup).may_bend
-            else None
-        )
+        if not affecting(problem, "value"):
+            return None
+        return _KINKED if payoff_reach(problem.setup).may_bend or survey.has_step else None
 
 
 @pytree

@@ -1,0 +1,142 @@
+"""Ramps so steep that few or no paths land on them, though many pass them.
+
+A narrow call spread or a sharp sigmoid is continuous, so a pathwise derivative is unbiased. But the
+ramp's part of it comes from the paths that land on it, and a run that has none reports the rest
+with a small error bar. Such a ramp must be treated as a step.
+
+Random segments are searched for changes that their end slopes do not explain. A ramp of height c
+and slope m, on a segment of length l, adds c / l to the mean slope, and a path lands on it with the
+chance c / (m l). Averages over the segments tell whether it matters, and whether a run will see it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._pytree import pytree, static
+from malliax._tracing.compiler import Compiled
+from malliax._tracing.dependence import Reach
+from malliax._types import Array, Bools, Floats
+from malliax.diagnostics.identity import THRESHOLDS
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
+from malliax.request.problem import Problem
+from malliax.validity.bisection import Rise, find_rise
+from malliax.validity.probing import probe, search_size
+from malliax.validity.structure import structure
+
+
+class RampTuning(NamedTuple):
+    #: The segments' lengths, in sizes of a parameter and in standard deviations of F. Long ones
+    #: meet more ramps, and on short ones a bend hides less.
+    in_parameter: tuple[float, float] = (0.02, 0.3)
+    in_value: tuple[float, float] = (0.05, 3.0)
+    #: The payoff alone is cheap, so it is searched on this many segments, over its outputs' number.
+    payoff_segments: int = 8192
+    #: Nearly to the resolution of a float64.
+    halvings: int = 48
+    #: A ramp that is steep takes up less than this share of its segment.
+    narrow: float = 1 / 16
+    #: Slopes within this factor of each other are seen equally well.
+    alike: float = 8.0
+    #: Landings are counted among at most this many paths, since a run may stop at its target.
+    most_paths: int = 1 << 16
+    #: An unseen part matters above this share of the slopes' root mean square over √paths. It is
+    #: small because control variates can leave a standard error far below that.
+    negligible: float = 0.03
+
+
+TUNING = RampTuning()
+
+
+def _search(curve: Callable[[Array], Array], key: Array, lengths: tuple[float, float]) -> Rise:
+    """On a segment of random length and sign, with heights and slopes for a unit of length."""
+    u = jax.random.uniform(key, minval=-1.0)
+    length = lengths[0] * (lengths[1] / lengths[0]) ** jnp.abs(u)
+    rise = find_rise(lambda s: curve(s * jnp.sign(u) * length), TUNING.halvings, margin=0.0)
+    return Rise(
+        rise.height / length, rise.first_slope / length, rise.steepest / length, rise.is_jump
+    )
+
+
+@np.errstate(all="ignore")
+def _is_unseen(rises: Rise, reach: Reach, paths: int) -> bool:
+    """Whether a part of the mean slope that matters rests on too few of a run's paths."""
+    # Where the program cannot jump, what looks like a jump is a ramp beyond all resolution.
+    steepest = np.where(rises.is_jump & (not reach.may_jump), 1e300, rises.steepest)
+    for height, first, slope in zip(rises.height, rises.first_slope, steepest, strict=True):
+        first, chance = np.nan_to_num(first, posinf=0.0), np.nan_to_num(height / slope)
+        ramps = np.flatnonzero((height > 0) & (chance < TUNING.narrow))
+        ramps = ramps[np.argsort(-slope[ramps])]
+        floors = slope[ramps] / TUNING.alike
+        on_ramps = np.cumsum(chance[ramps])[np.searchsorted(-slope[ramps], -floors, "right") - 1]
+        # One or two segments may start on the narrowest ramp by luck.
+        at_starts = np.maximum(len(first) - np.searchsorted(np.sort(first), floors) - 2, 0)
+        landings = (on_ramps + at_starts) * min(paths, TUNING.most_paths) / len(height)
+        unseen = height[ramps[landings < THRESHOLDS.enough_hits]].sum() / len(height)
+        ordinary = np.sqrt(np.mean(np.sort(first)[:-2] ** 2))
+        if unseen > TUNING.negligible * ordinary / np.sqrt(paths):
+            return True
+    return False
+
+
+def parameter_step(setup: Setup, rows: Bools, key: Array) -> Array:
+    """A change of these components of θ by their own size, with random signs."""
+    theta = setup.flat_theta
+    return rows * jnp.where(theta == 0, 1.0, theta) * jax.random.rademacher(key, theta.shape)
+
+
+@pytree
+class _ParameterSearch:
+    """Searches F, or else the payoff at a fixed F, in some components of θ."""
+
+    rows: Bools
+    in_payoff: bool = static()
+
+    def __call__(self, path: Path) -> Rise:
+        setup, keys = path.setup, jax.random.split(path.probe_key())
+        step = parameter_step(setup, self.rows, keys[0])
+
+        def curve(s: Array) -> Array:
+            there = setup.shifted(s * step)
+            return (
+                there.pay(path.value) if self.in_payoff else setup.value(there.theta, path.events)
+            )
+
+        return _search(curve, keys[1], TUNING.in_parameter)
+
+
+def has_ramp_in(problem: Problem, name: str, in_payoff: bool = False) -> bool:
+    """Whether F, or the payoff at a fixed F, has a ramp in this parameter that a run would miss."""
+    effects = structure(problem).parameters[name]
+    reach = effects.payoff if in_payoff else effects.value
+    if not reach.may_be_steep:
+        return False
+    search = _ParameterSearch(problem.rows([name]), in_payoff)
+    return _is_unseen(probe(problem, search, 2 * search_size(problem)), reach, problem.paths)
+
+
+@Compiled
+def _search_payoff(setup: Setup, starts: Array, directions: Array) -> Rise:
+    def one(start: Array, direction: Array, key: Array) -> Rise:
+        return _search(lambda s: setup.pay(start + s * direction), key, TUNING.in_value)
+
+    keys = jax.random.split(jax.random.key(0), len(starts))
+    return jax.vmap(one, out_axes=-1)(starts, directions, keys)
+
+
+def payoff_has_ramp(problem: Problem, reach: Reach, values: Floats) -> bool:
+    """Whether the payoff has one in F, near the sampled `values`. F has this `reach` to it."""
+    values = values.T[np.isfinite(values).all(axis=0)]
+    if not reach.may_be_steep or not len(values):
+        return False
+    generator, spread = np.random.default_rng(0), values.std(axis=0)
+    size = max(TUNING.payoff_segments // (1 + max(problem.outputs, problem.value_size) // 64), 256)
+    starts = np.resize(values, (size, len(spread)))
+    directions = spread * generator.choice([-1.0, 1.0], starts.shape)
+    found = _search_payoff(replace(problem.setup, wrt=()), starts, directions)
+    return _is_unseen(jax.tree.map(np.asarray, found), reach, problem.paths)
