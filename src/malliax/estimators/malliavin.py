@@ -2,12 +2,11 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from malliax._tracing.frozen import freeze, trace
-from malliax._types import Perturbation
+from malliax._types import Perturbation, PyTree
 from malliax.coordinates import MARKS, TIMES
 from malliax.estimators.base import Planner
 from malliax.estimators.fixed import plan_with
@@ -16,6 +15,7 @@ from malliax.methods.likelihood.score import Score
 from malliax.methods.malliavin.candidate import GivenWeight
 from malliax.methods.malliavin.directions import Field, Shift, as_field, at_times
 from malliax.methods.malliavin.faces import TIME_FACES, Face, mark_faces
+from malliax.methods.malliavin.jump_checks import needs_watching
 from malliax.methods.malliavin.perturbations import parabola
 from malliax.paths.setup import Setup
 from malliax.planning.plan import Plan
@@ -62,18 +62,19 @@ class Malliavin(Planner):
                 f"{_MOST_VALUES}, since it solves for one direction for each. Use Auto(), or let "
                 "the functional return the one number that the payoff needs."
             )
-        field.coordinates(problem.setup)
+        groups = field.coordinates(problem.setup)
         survey, recipe = Survey(problem), partial(_trace_field, field, problem.setup)
         weight = GivenWeight(
             freeze("perturbation", field, recipe, problem.width, type(field).__qualname__)[0],
             _faces(problem, field),
+            needs_watching(problem, groups),
             getattr(self.perturbation, "__name__", type(self.perturbation).__name__),
             np.float64(self.controls or survey.has_atom),
         )
         return plan_with(survey, [weight, Score()], controls=self.controls)
 
 
-def _trace_field(field: Field, setup: Setup, width: int) -> Any:
+def _trace_field(field: Field, setup: Setup, width: int) -> PyTree:
     with tracing("perturbation", setup.params):
         return trace(lambda x: field.velocities(x, x.example_events(width)), setup)
 

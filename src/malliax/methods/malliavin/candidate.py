@@ -11,6 +11,7 @@ localisation. If one has a mean far from 0, the weight is not valid for the mode
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree, static
@@ -22,7 +23,7 @@ from malliax.diagnostics.concern import Concern
 from malliax.methods.malliavin.directions import Direction, Field
 from malliax.methods.malliavin.end_checks import fails_at_an_end
 from malliax.methods.malliavin.faces import Face
-from malliax.methods.malliavin.jump_checks import broken_direction
+from malliax.methods.malliavin.jump_checks import broken_direction, jumps_nearby
 from malliax.methods.malliavin.weight import malliavin_stencil
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
@@ -50,10 +51,24 @@ def grouped_checks(controls: Array) -> Array:
     return controls @ np.eye(CHECKS)[np.arange(size) * CHECKS // size]
 
 
+def _leaves_step(path: Path, speeds: Array, spread: Array) -> Array:
+    """For each component of θ, whether it moves an atom of F off a step, so that the mean jumps."""
+
+    def rise(speed: Array, size: float) -> Array:
+        nudge = size * (spread + jnp.abs(path.value)) * jnp.sign(speed)
+        return jnp.abs(path.setup.pay(path.value + nudge) - path.setup.pay(path.value - nudge))
+
+    # Across a step the payoff changes as much over a tiny distance as over one far longer.
+    near, far = (jax.vmap(partial(rise, size=size))(speeds) for size in (1e-13, 1e-9))
+    return jnp.any(near > far / 2 + 1e-9 * jnp.abs(path.setup.pay(path.value)), axis=1)
+
+
 class Weight(Candidate):
     """What the weights in all directions share. A subclass gives the `field`."""
 
     faces: tuple[Face, ...]
+    #: Whether each path looks for a jump of F or V beside it.
+    watched: bool
     #: 1 to subtract h(F on the empty path) from the payoff, which stops any flux where F leaves
     #: its atom.
     centring: Numeric = 1.0
@@ -69,7 +84,8 @@ class Weight(Candidate):
     )
     failed_path = Concern(
         "F depends on the parameter on paths where it does not move along the chosen direction "
-        "(v·∇F = 0), so the weight misses them.",
+        "(v·∇F = 0), or F or the ratio ∂θF / (v·∇F) jumps as the events move, so the weight misses "
+        "a part of the derivative.",
         ("use Auto()", "choose a direction that moves F, such as Malliavin(Marks())"),
     )
 
@@ -81,13 +97,16 @@ class Weight(Candidate):
         stencil = malliavin_stencil(path, self.field, self.faces)
         pathwise = Stencil.pathwise(path.d_param)
         value, empty = path.value, path.setup.empty_value()
-        tests = centred(basis, empty)
+        tests, spread = centred(basis, empty), 1 / jnp.max(basis.steepness)
         controls = stencil.apply(tests, value) - pathwise.apply(tests, value)
+        fault = stencil.stuck | _leaves_step(path, stencil.slope, spread)
+        if self.watched:
+            fault |= jumps_nearby(path, self.field, spread)
         return Sample(
             stencil.apply(centred(path.setup.pay, empty, self.centring), value),
             controls,
             checks=grouped_checks(controls),
-            fault=stencil.stuck,
+            fault=fault,
             orientation=stencil.orientation,
         )
 
@@ -116,6 +135,7 @@ class GivenWeight(Weight):
 
     direction: Frozen[Field]
     faces: tuple[Face, ...] = static()
+    watched: bool = static()
     label: str = static()
     centring: Numeric = 1.0
 

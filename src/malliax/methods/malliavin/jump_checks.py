@@ -1,11 +1,14 @@
 """Whether F, a density or the field V jumps as the events move along a direction.
 
 Integration by parts needs all three to be continuous. Paths are moved a short way along the
-direction and searched by bisection, and pairs of events are made to overtake each other.
+direction and searched by bisection, and pairs of events are made to overtake each other. A closer
+search is made before the run, and a quick one, for large jumps on rare paths, on each of its paths.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +16,7 @@ import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._types import Array, Bools, Numeric, PyTree
-from malliax.coordinates import TIMES, Coordinates, displaced
+from malliax.coordinates import TIMES, Coordinates, Group, displaced
 from malliax.events import Events
 from malliax.laws.composition import is_standard
 from malliax.laws.density import log_prob
@@ -24,9 +27,23 @@ from malliax.methods.malliavin.solver import Solver
 from malliax.methods.malliavin.terms import first_order
 from malliax.paths.path import Path
 from malliax.request.problem import Problem
-from malliax.validity.bisection import has_break
+from malliax.validity.bisection import find_rise, has_break
 from malliax.validity.probing import probe
 from malliax.validity.structure import structure
+
+
+class JumpTuning(NamedTuple):
+    #: The run's segments, as a share of the search's. Short ones are seldom bisected without need.
+    run_length: float = 0.25
+    #: A change within this many more times the end slopes passes in the run.
+    margin: float = 3.0
+    #: After these, a ramp too steep for the weight to resolve counts as a jump too.
+    halvings: int = 16
+    #: Changes below this share of F's spread, or of a speed, are rounding error.
+    rounding: float = 1e-7
+
+
+TUNING = JumpTuning()
 
 
 def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Array:
@@ -53,8 +70,14 @@ def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Arr
     return jnp.where(jnp.isfinite(step), step, 0.0)
 
 
-def _direction_breaks(path: Path, field: Field) -> Array:
-    """For each component of θ, whether F, a density or V breaks as the events move along v."""
+def _segment(
+    path: Path, field: Field, noise: Numeric = 0.0
+) -> Callable[[Array], tuple[Events, Array]]:
+    """From a place in [0, 1] along v to the events there, and F below a random projection of V.
+
+    V may jump where F leaves its value on the empty path, since payoffs are centred there. So it is
+    multiplied by F's distance from that value, less the `noise` of rounding.
+    """
     setup, events = path.setup, path.events
     velocities = partial(field.velocities, setup)
     keys = jax.random.split(path.probe_key(), 3)
@@ -66,22 +89,54 @@ def _direction_breaks(path: Path, field: Field) -> Array:
     probes = {group: jax.random.normal(keys[2], v.shape) for group, v in direction.items()}
     empty = setup.empty_value()
 
-    def curve(s: Array) -> Array:
+    def at(s: Array) -> tuple[Events, Array]:
         moved = displaced(events, direction, s * step)
         jet, first = first_order(path.jet, velocities, moved)
         projections = jnp.stack(
             [sum(jnp.sum(probes[n] * v[n]) for n in v) for v in velocities(moved)]
         )
-        # V may jump where F leaves its atom, since payoffs are centred there.
         distance = jnp.where(jnp.isfinite(empty), jnp.abs(jet[0] - empty), 1.0).sum()
-        field_projection = distance * (Solver(first[:, 0])(jet[1:]) @ projections)
+        projected = jnp.maximum(distance - noise, 0.0) * (
+            Solver(first[:, 0])(jet[1:]) @ projections
+        )
+        return moved, jnp.append(projected, jet[0])
+
+    return at
+
+
+def _direction_breaks(path: Path, field: Field) -> Array:
+    """For each component of θ, whether F, a density or V breaks as the events move along v."""
+    setup, segment = path.setup, _segment(path, field)
+    laws = {x: law for x, law in setup.laws.items() if x in field.coordinates(setup)}
+
+    def curve(s: Array) -> Array:
+        moved, seen = segment(s)
         intensity = moved.sum(setup.process.mean_intensity(moved.times))
-        laws = {group: law for group, law in setup.laws.items() if group in direction}
         densities = [x.total(moved, log_prob(law, x.of(moved))) for x, law in laws.items()]
-        return jnp.concatenate([field_projection, jet[0], jnp.stack([intensity, *densities])])
+        return jnp.append(seen, jnp.stack([intensity, *densities]))
 
     broken, size = has_break(curve), setup.flat_theta.size
     return broken[:size] | broken[size:].any()
+
+
+def jumps_nearby(path: Path, field: Field, spread: Array) -> Array:
+    """For each component of θ, whether F or V has a large jump near this path along v.
+
+    `spread` is the scale of F. It costs two evaluations unless there is something to bisect.
+    """
+    noise, theta = TUNING.rounding * spread, path.setup.flat_theta
+    segment = _segment(path, field, noise)
+    least = noise / jnp.append(jnp.where(theta == 0, 1.0, abs(theta)), jnp.ones(len(path.value)))
+    rise = find_rise(
+        lambda s: segment(TUNING.run_length * s)[1], TUNING.halvings, TUNING.margin, least
+    )
+    return rise.is_jump[: theta.size] | rise.is_jump[theta.size :].any()
+
+
+def needs_watching(problem: Problem, groups: tuple[Group, ...]) -> bool:
+    """Whether the traced program lets F or its slope jump, or nearly so, as these groups move."""
+    effects = structure(problem).coordinates
+    return any(effects[x].value.may_bend or effects[x].value.saturates for x in groups)
 
 
 def _breaks_at_ties(path: Path, field: Field) -> Array:
@@ -103,7 +158,8 @@ def _breaks_at_ties(path: Path, field: Field) -> Array:
         observed(replace(tied, marks=tied.marks[partner]), partner),
     )
     changes = [
-        jnp.abs(a - b).max() > 1e-7 * jnp.abs(a).max() for a, b in zip(before, after, strict=True)
+        jnp.abs(a - b).max() > TUNING.rounding * jnp.abs(a).max()
+        for a, b in zip(before, after, strict=True)
     ]
     return changes[0] | changes[1]
 

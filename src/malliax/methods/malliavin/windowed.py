@@ -1,7 +1,7 @@
 """The Malliavin weights that `Auto` tries, with directions placed where the events influence F.
 
 A direction moves the times or the marks, at a speed that is a polynomial in time multiplied by a
-window about the centre of F's influence. Moving events that F hardly feels would only add noise.
+window about the centre of F's influence. Moving events that hardly change F would only add noise.
 """
 
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ from malliax.coordinates import TIMES
 from malliax.methods.malliavin.candidate import Weight
 from malliax.methods.malliavin.directions import Covariance, Field, Marks, Shift
 from malliax.methods.malliavin.faces import TIME_FACES, Face, mark_faces
+from malliax.methods.malliavin.jump_checks import needs_watching
 from malliax.planning.candidate import Outlook
 from malliax.planning.survey import Survey
 from malliax.validity.structure import structure
@@ -79,6 +80,7 @@ class WindowedWeight(Weight):
     profile: Array
     kind: str = static()
     faces: tuple[Face, ...] = static()
+    watched: bool = static()
     centring: Numeric = 1.0
 
     @classmethod
@@ -94,9 +96,10 @@ class WindowedWeight(Weight):
             # The event on a face has an ordinary mark, which would miss those that a tail rests on.
             if (closed or (survey.is_weighted and has_marks)) and "mark" not in kind:
                 shapes, faces = [("t(T−t)", scale) for scale in (None, 6, 2)], ()
+            watched = needs_watching(problem, survey.active_laws if "mark" in kind else (TIMES,))
             sharpness = [(shape, 1 / (scale * spread) if scale else 0) for shape, scale in shapes]
             yield [
-                cls(np.array([*_SHAPES[shape], centre, x]), kind, faces, centring)
+                cls(np.array([*_SHAPES[shape], centre, x]), kind, faces, watched, centring)
                 for shape, x in sharpness
             ]
 
@@ -106,7 +109,7 @@ class WindowedWeight(Weight):
         # Across kinks few weights are valid, those are noisy, and the search for jumps is slow.
         if any(effects[group].value.sites for group in survey.active_coordinates):
             return Outlook(compiling=4.0, variance=3.0)
-        # A weight gains most where F feels a small part of the horizon.
+        # A weight gains most where F depends on a small part of the horizon.
         return Outlook(compiling=1.0, variance=0.05 if TIMES in survey.active_coordinates else 1.0)
 
     @property
@@ -118,7 +121,10 @@ class WindowedWeight(Weight):
 
     def cost(self, survey: Survey) -> float:
         _, separable, general = _KINDS[self.kind]
-        return separable if survey.problem.setup.separable else general
+        # Watching for jumps takes two more passes that are about as long as the weight's own.
+        return (
+            separable if survey.problem.setup.separable else general
+        ) + 2 * general * self.watched
 
     def describe(self, survey: Survey, rows: Bools) -> str:
         *coefficients, centre, sharpness = self.profile
