@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from malliax.estimators.base import Estimator, Planner, check_estimator
 from malliax.estimators.candidates import CANDIDATES
+from malliax.methods.continuity import ContinuityWatch, continuity_terms
 from malliax.methods.differences.candidate import Differences
 from malliax.methods.differences.step_selection import extrapolated
 from malliax.methods.importance.rarity import with_sampler
@@ -60,6 +61,7 @@ def _plan(pilot: Pilot, failures: Failures) -> Plan:
         choices = _choose_unbiased(pilot, failures)
     each = [choices[name].pop(0) if name in choices else [] for name in problem.component_names]
     terms, floor = blend(each)
+    terms += continuity_terms(pilot.survey, choices)
 
     # 3. Take differences for the rest, with smaller steps where wider ones have failed.
     rest = [name for name in problem.names if name not in choices]
@@ -85,7 +87,13 @@ def _plan(pilot: Pilot, failures: Failures) -> Plan:
 def _choose_unbiased(pilot: Pilot, failures: Failures) -> dict[str, list[list[Trial]]]:
     """The trials for each component of each parameter that has a valid method for all."""
     problem = pilot.problem
-    visible = ~problem.rows(hidden_dependence(problem))
+    # A jump that a run has met may have come from the carried marks, so holding them is tried once.
+    jumping = [
+        name
+        for name, failed in failures.items()
+        if failed.count(ContinuityWatch.name) > (name in problem.setup.held)
+    ]
+    visible = ~problem.rows([*hidden_dependence(problem), *jumping])
     chosen = select_estimators(pilot, CANDIDATES, visible, failures)
     found = {
         name: [x for x, owner in zip(chosen, problem.component_names, strict=True) if owner == name]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from malliax.methods.continuity import continuity_terms
 from malliax.methods.projection.moving_steps import PayoffSlope
 from malliax.planning.assembly import assemble, needs, plain_term
 from malliax.planning.blending import blend
@@ -27,13 +28,14 @@ def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = 
                 dict.fromkeys(problem.component_names[used & objection.entries], objection.about())
                 | concerns
             )
+    watch = continuity_terms(survey, [name for name in problem.names if name not in concerns])
     if not controls:
-        return assemble(survey, [plain_term(survey, *pair) for pair in wanted], concerns)
+        return assemble(survey, [*(plain_term(survey, *pair) for pair in wanted), *watch], concerns)
     pilot = Pilot(problem, ordered=any(c.needs_order(problem.setup) for c in candidates))
     trials = [pilot.run(*pair) for pair in wanted]
     choices = [[t for t in trials if t.term.used[p]] for p in range(problem.dimension)]
     terms, floor = blend(choices)
-    return assemble(survey, terms, concerns, floor)
+    return assemble(survey, terms + watch, concerns, floor)
 
 
 def plan_for_law(problem: Problem, candidate: Candidate, estimator: str) -> Plan:

@@ -1,0 +1,90 @@
+"""A test, on every path of the run, that the model does not jump in θ.
+
+Every unbiased method assumes that it does not. A search has cleared each comparison that θ reaches,
+but on a thousand paths, and a large jump on a rarer kind of path would still bias the estimate. So
+where there is such a comparison, each path of the run also moves θ a little. A change that the
+slopes at the two ends cannot explain is followed by bisection, and reported if it is a jump.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._pytree import pytree
+from malliax._tracing.smoothness import Kind
+from malliax._types import Array, Bools, Floats
+from malliax.diagnostics.concern import Concern
+from malliax.paths.basis import Basis
+from malliax.paths.path import Path
+from malliax.planning.assembly import plain_term
+from malliax.planning.candidate import Candidate, Sample, Share
+from malliax.planning.plan import Term
+from malliax.planning.survey import Survey
+from malliax.validity.bisection import find_rise
+from malliax.validity.parameter_jumps import find_jumps
+from malliax.validity.ramps import parameter_step
+from malliax.validity.structure import structure
+
+
+class ContinuityTuning(NamedTuple):
+    #: The relative change of θ. A jump that biases a run lies within it on several of its paths.
+    change: float = 0.2
+    #: A change within this many more times the end slopes passes. Smaller jumps matter only if they
+    #: are common, and then the search has found them. A wide margin keeps bisections rare.
+    margin: float = 3.0
+    #: After these, a ramp that no run resolves counts as a jump too.
+    halvings: int = 20
+    #: A jump below this share of F's standard deviation may be rounding error.
+    least: float = 1e-6
+
+
+TUNING = ContinuityTuning()
+
+
+@pytree
+class ContinuityWatch(Candidate):
+    """Adds nothing to the estimate, and has a fault on a path where F or the payoff jumps."""
+
+    #: The components of θ that move.
+    rows: Bools
+    #: The standard deviation of each component of F.
+    scale: Floats
+
+    share = Share.NONE
+    name = "continuity in the parameter"
+    needs_hits = False
+    failed_path = Concern(
+        "On a few paths F or the payoff jumps as the parameter changes, which autodiff cannot see.",
+        ("use Auto()", "use FiniteDifference()"),
+    )
+
+    def sample(self, path: Path, basis: Basis) -> Sample:
+        setup = path.setup
+        step = TUNING.change * parameter_step(setup, self.rows, path.probe_key())
+
+        def curve(s: Array) -> Array:
+            there = setup.shifted(s * step)
+            return jnp.append(setup.value(there.theta, path.events), there.pay(path.value))
+
+        least = jnp.append(TUNING.least * self.scale, jnp.zeros_like(setup.pay(path.value)))
+        jumps = find_rise(curve, TUNING.halvings, TUNING.margin, least).is_jump.any()
+        return Sample(jnp.zeros((len(self.rows), 1)), fault=self.rows & jumps)
+
+
+def continuity_terms(survey: Survey, names: Collection[str]) -> list[Term]:
+    """The term that watches those of these parameters that reach a comparison, if any do."""
+    problem = survey.problem
+    effects = structure(problem).parameters
+    # A jump that the search has found is accounted for, or lies at another value of θ.
+    rows = problem.rows(
+        name
+        for name in names
+        if (effects[name].value | effects[name].payoff).has(Kind.SWITCH)
+        and not len(find_jumps(problem, name).distances)
+    )
+    if not rows.any():
+        return []
+    scale = np.nan_to_num(survey.values, posinf=0.0, neginf=0.0).std(axis=1)
+    return [plain_term(survey, ContinuityWatch(rows, scale), rows)]
