@@ -32,6 +32,18 @@ class TracedRun(NamedTuple):
     out_of_bounds: jax.Array
 
 
+class _OfDraws(NamedTuple):
+    """A plain function as `Statistics`."""
+
+    function: Callable[[Draw], PyTree]
+
+    def begin(self, draws: Draw) -> None:
+        return None
+
+    def finish(self, draws: Draw, begun: PyTree) -> tuple[PyTree, None]:
+        return self.function(draws), None
+
+
 @dataclass(frozen=True)
 class TracedPaths:
     """`paths` draws of the kind that `source` gives, with `mean` candidates and `room` for more."""
@@ -80,6 +92,11 @@ class TracedPaths:
         (_, total), _ = jax.lax.scan(merge, first, rest)
         summary = replace(sums, sums=total).summary(self.paths)
         return TracedRun(summary.unpacked(), overflow.any(), out_of_bounds.any())
+
+    def means(self, function: Callable[[Draw], PyTree]) -> tuple[PyTree, jax.Array]:
+        """The means of `function`'s outputs, and whether a path had more events than `room`."""
+        run = self.run(_OfDraws(function))
+        return jax.tree.map(lambda moments: moments.mean, run.summary), run.overflow
 
     def first(self, function: Callable[[Draw], PyTree], paths: int) -> PyTree:
         """`function`'s outputs, one number a path, on the first `paths` of the same paths."""
