@@ -136,15 +136,15 @@ class _Run(NamedTuple):
 
 def _run(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
     if tuned.measure:
-        plan, on_atom = tuned.measure.aimed(plan, paths)
+        plan, quantiles = tuned.measure.aimed(plan, paths)
     (summary, weights), overflow, out_of_bounds = paths.run(with_hits(plan))
     value, slopes, hits = summary.payoff.mean, summary.values.mean, effective_hits(weights)
     failed = _fails_a_check(summary)
     if tuned.measure:
         means = jax.tree.map(lambda moments: moments.mean, summary)
-        value, slopes, stuck = tuned.measure.read(plan, means, on_atom)
+        value, slopes, stuck = tuned.measure.read(plan, means, quantiles)
         # No path need lie beyond an atom.
-        failed, hits = failed | stuck, jnp.where(on_atom, jnp.inf, hits)
+        failed, hits = failed | stuck, jnp.where(quantiles.on_atom, jnp.inf, hits)
     return _Run(value, slopes, jnp.asarray(hits), overflow, out_of_bounds, failed)
 
 
