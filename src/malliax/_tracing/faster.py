@@ -24,28 +24,31 @@ TUNING = ReplacementTuning()
 _ROOT_HALF = np.float64(np.sqrt(0.5)).view(np.int64)
 
 
-def _log(x: jax.Array) -> jax.Array:
-    """Within 2 units in the last place. XLA calls the C library, one number at a time."""
+def _log(x: jax.Array, less_one: jax.Array | None = None) -> jax.Array:
+    """Within 2 units in the last place. XLA calls the C library, one number at a time.
+
+    With x = 2ᵉ (1 + f) and 1 + f between √½ and √2, log(1 + f) = 2 artanh s for s = f / (2 + f).
+    The series' leading term 2s is written as f − sf, whose larger part has no rounding error.
+    `less_one` is x − 1, if that is known more exactly than x is.
+    """
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    # log m = 2 artanh((m − 1) / (m + 1)), for m between √½ and √2.
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = jnp.zeros(())
-    for power in range(21, 0, -2):
-        series = series * (ratio * ratio) + 2 / power
-    value = jnp.where(x < np.inf, exponent * np.log(2) + ratio * series, x)
+    f = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
+    f = f if less_one is None else jnp.where(exponent == 0, less_one, f)
+    s, series = f / (2 + f), jnp.zeros(())
+    for power in range(21, 1, -2):
+        series = (series + 2 / power) * (s * s)
+    value = jnp.where(x < np.inf, exponent * np.log(2) + (f - s * (f - series)), x)
     return jnp.where(x > 0, value, jnp.where(x == 0, -np.inf, np.nan))
+
+
+def _log1p(x: jax.Array) -> jax.Array:
+    # The usual correction by x − ((1 + x) − 1) would not do, since XLA simplifies it to 0.
+    return _log(1 + x, less_one=x)
 
 
 def _cumsum(x: jax.Array, *, axis: int, reverse: bool) -> jax.Array:
     return jax.lax.associative_scan(jnp.add, x, reverse, axis)
-
-
-def _log1p(x: jax.Array) -> jax.Array:
-    near = 1 + x
-    # The second term restores what rounding 1 + x has lost.
-    return _log(near) + jnp.where((near > 0) & (near < np.inf), (x - (near - 1)) / near, 0.0)
 
 
 def _gamma(keys: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
