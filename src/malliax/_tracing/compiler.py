@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from malliax._tracing.cache import CACHE
 from malliax._tracing.faster import faster
-from malliax._tracing.jaxprs import compiler_options, trace
+from malliax._tracing.jaxprs import compiler_options, trace, vectorises_fused_reductions
 from malliax._types import Array, PyTree
 
 
@@ -92,8 +93,11 @@ def _one_at_a_time(program: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def fused_sums(terms: Sequence[Array]) -> list[jax.Array]:
     """Sum float arrays of one shape along their last axis, many of them in each loop.
 
-    A loop shares their subexpressions and stores nothing, unlike separate reductions.
+    A loop shares their subexpressions and stores nothing, unlike separate reductions. Those
+    are used where XLA would not vectorise the loop.
     """
+    if not vectorises_fused_reductions():
+        return [jnp.sum(x, axis=-1) for x in terms]
 
     def add(first: list[jax.Array], second: list[jax.Array]) -> list[jax.Array]:
         return [a + b for a, b in zip(first, second, strict=True)]

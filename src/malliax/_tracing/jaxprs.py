@@ -556,10 +556,15 @@ def compiler_options(elementwise: bool) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if on_cpu and _is_accepted(name, value)}
 
 
+def vectorises_fused_reductions() -> bool:
+    """Whether a reduction with many results is fast. The newer emitters take twice as long."""
+    return _REDUCTION_OPTIONS.keys() <= compiler_options(elementwise=False).keys()
+
+
 @functools.cache
 def _is_accepted(option: str, value: object) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options={option: value}).lower(0.0).compile()
+        jax.jit(lambda x: x).lower(0.0).compile({option: value})
     except (jax.errors.JaxRuntimeError, TypeError, ValueError):
         return False
     return True
