@@ -1,5 +1,6 @@
 """Comparing, combining and displaying estimates."""
 
+import io
 import pickle
 
 import jax.numpy as jnp
@@ -122,3 +123,17 @@ def test_models_and_results_pickle():
         np.testing.assert_array_equal(*(mx.sample(x, DECAY, paths=5, seed=0) for x in copies))
     result = slopes(0)
     assert repr(pickle.loads(pickle.dumps(result)).baseline) == repr(result.baseline)
+
+
+@pytest.mark.parametrize("text", ["$a_$", "_hidden", r"US$ 5 or $\nope", r"a\$b"])
+def test_a_users_text_stays_text_in_every_plot(text):
+    result = mx.Sensitivities({text: slopes(0)["decay"]})
+    comparison = mx.Comparison({text: result}, {text: 1.0}, {text: EXACT})
+    alone, compared = result.plot(), comparison.plot()
+    shown = [figure.axes[0].yaxis.label for figure in (alone, compared)]
+    shown.append(compared.axes[0].get_legend().get_texts()[0])
+    assert [x.get_text().rpartition("∂")[2] for x in shown] == [text] * 3
+    assert not any(x.get_parse_math() for x in shown)
+    for figure in (alone, compared):
+        figure.savefig(io.BytesIO(), dpi=20)
+        pyplot.close(figure)

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from malliax._types import Array
+from malliax._types import Floats
 from malliax.results.estimate import Sensitivities
-from malliax.results.plots import abscissa, derivative_label
+from malliax.results.plots import abscissa, add_legend, derivative_label, set_y_label
 from malliax.results.table import Record, Tabular
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.container import Container
     from matplotlib.figure import Figure
 
 
@@ -29,7 +31,7 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
         self,
         results: Mapping[str, Sensitivities],
         seconds: Mapping[str, float],
-        exact: Mapping[str, Array],
+        exact: Mapping[str, Floats],
     ) -> None:
         self._results, self._exact = dict(results), dict(exact)
         self.seconds = dict(seconds)
@@ -43,11 +45,11 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
     def __len__(self) -> int:
         return len(self._results)
 
-    def _variance_time(self, label: str, name: str) -> Array:
+    def _variance_time(self, label: str, name: str) -> Floats:
         return self[label][name].stderr ** 2 * self.seconds[label]
 
     @np.errstate(all="ignore")
-    def _z(self, label: str, name: str) -> Array:
+    def _z(self, label: str, name: str) -> Floats:
         own = self[label][name]
         if name in self._exact:
             return (own.value - self._exact[name]) / own.stderr
@@ -97,19 +99,23 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
         for name, (values, costs) in zip(first, rows, strict=True):
             x, x_label = abscissa(first[name])
             gap = np.ptp(x) / (len(x) - 1) if len(x) > 1 else 1.0
+            entries: list[tuple[Artist | Container, str]] = []
             for k, label in enumerate(self):
                 estimate, style = self[label][name], {"color": f"C{k}", "marker": "."}
                 value, flagged = np.ravel(estimate.value), np.ravel(estimate.flagged)
                 dodged = x + 0.3 * gap * (k - (len(self) - 1) / 2) / len(self)
                 half = np.ravel(estimate.interval()[1]) - value
-                values.errorbar(dodged, value, half, linestyle="", label=label, **style)
+                bars = values.errorbar(dodged, value, half, linestyle="", label=label, **style)
+                entries.append((bars, str(label)))
                 values.plot(dodged[flagged], value[flagged], "x", color="black")
                 cost = np.ravel(self._variance_time(label, name))
                 costs.plot(x, np.where(cost > 0, cost, np.nan), **style)
             if name in self._exact:
                 exact = np.ravel(self._exact[name])
-                values.plot(x, exact, "_", color="black", markersize=14, label="exact", zorder=1)
-            values.set(xlabel=x_label, ylabel=derivative_label(first[name], name))
+                (dashes,) = values.plot(x, exact, "_", color="black", markersize=14, zorder=1)
+                entries.append((dashes, "exact"))
+            values.set_xlabel(x_label)
+            set_y_label(values, derivative_label(first[name], name))
             costs.set(xlabel=x_label, ylabel="stderr² × seconds (lower is better)", yscale="log")
-            values.legend()
+            add_legend(values, entries)
         return figure

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
-from malliax._types import Array
+from malliax._types import Bools, Floats
 from malliax.results.plots import derivative_label, plot_estimates
 from malliax.results.table import Record, Tabular
 
@@ -33,25 +34,25 @@ class Estimate(Tabular):
         unbiased: False for a finite difference, whose error bar includes its measured bias.
     """
 
-    value: Array
-    variance: Array
+    value: Floats
+    variance: Floats
     paths: int
     method: str
     seed: int | tuple[int, ...]
     warnings: tuple[str, ...]
-    flagged: Array
-    nonfinite: Array
+    flagged: Bools
+    nonfinite: Floats
     unbiased: bool = field(default=True, kw_only=True)
     # The size of the measured bias.
-    _bias: Array = field(default=0.0, kw_only=True)
+    _bias: Floats | float = field(default=0.0, kw_only=True)
     # The thresholds u of an `exceeds` payoff, or a quantile's levels p, which label the rows.
-    _levels: Array = field(default=None, kw_only=True)
+    _levels: Floats | None = field(default=None, kw_only=True)
     _symbol: str = field(default="u", kw_only=True)
     # The method in a few words, for printing.
     _headline: str = field(default="", kw_only=True)
 
     @property
-    def stderr(self) -> Array:
+    def stderr(self) -> Floats:
         """The standard error of `value`."""
         return np.sqrt(self.variance / self.paths + self._bias**2)
 
@@ -60,7 +61,7 @@ class Estimate(Tabular):
         """False if any diagnostic doubts any entry or its error bar."""
         return not self.warnings
 
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """The lower and upper ends of each entry's Student confidence interval."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, as 0.95 does; got {level}.")
@@ -88,7 +89,7 @@ class Estimate(Tabular):
             for index in np.ndindex(value.shape)
         ]
 
-    def _part(self, take: Callable[[Array], Array]) -> "Estimate":
+    def _part(self, take: Callable[[NDArray[Any]], NDArray[Any]]) -> "Estimate":
         """Some of its entries, which keep the warnings if any of them is flagged."""
         names = "value", "variance", "flagged", "nonfinite", "_bias"
         arrays = {x: take(np.broadcast_to(getattr(self, x), np.shape(self.value))) for x in names}
@@ -183,6 +184,7 @@ def combine(estimates: Iterable[Estimate] | Iterable[Sensitivities]) -> Estimate
     return _pool(parts)
 
 
+# Standard errors between two runs. Right ones are that far apart twice in a billion entries.
 _CONTRADICTION = 6.0
 
 
@@ -193,7 +195,7 @@ def _pool(parts: list[Estimate]) -> Estimate:
         raise ValueError(f"estimates share paths, as their seeds are {seeds}: give each its own.")
     for part in parts:
         same_shape = np.shape(part.value) == np.shape(first.value)
-        if not same_shape or not np.array_equal(part._levels, first._levels):
+        if not same_shape or not np.array_equal(*(np.asarray(x._levels) for x in (part, first))):
             raise ValueError("estimates must have the same shape and thresholds to be combined.")
         gap = np.abs(part.value - first.value) * ~(part.flagged | first.flagged)
         if np.any(gap > _CONTRADICTION * np.hypot(part.stderr, first.stderr)):

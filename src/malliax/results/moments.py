@@ -1,10 +1,15 @@
-"""Central moments that can be merged without losing precision."""
+"""Central moments up to the fourth, which can be merged without losing precision.
+
+Each batch keeps its mean and Σ (x − mean)ᵏ. Two batches are merged by expanding those sums about
+the common mean, which is the pairwise form of Welford's update. Raw powers would cancel wherever
+the mean is large beside the spread.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from malliax._types import Array, Floats
+from malliax._types import Array, Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -89,12 +94,15 @@ class Moments:
     @property
     @np.errstate(all="ignore")
     def effective_count(self) -> Floats:
-        """About how many samples carry the variance: k for k rare hits, near 1 for one outlier."""
+        """About how many samples carry the variance: k for k rare hits, near 1 for one outlier.
+
+        It is the effective sample size of the squared deviations: the count over the kurtosis.
+        """
         return np.where(self.m4 > 0, self.m2 * (self.m2 / self.m4), 0.0)
 
     @property
     @np.errstate(all="ignore")
-    def is_two_valued(self) -> Array:
+    def is_two_valued(self) -> Bools:
         """Whether samples take at most two values: only then is kurtosis = skewness² + 1."""
         gap = self.m4 - self.m3 * (self.m3 / self.m2) - self.m2**2 / self.count
         return (self.m2 == 0) | (np.abs(gap) <= 1e-12 * self.m4)
