@@ -3,12 +3,15 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: reproduce test test-long test-promise lint bench notebooks test-package test-lowest
+.PHONY: reproduce test test-short test-long test-promise lint bench notebooks test-package
+.PHONY: test-lowest test-newest test-newest-quick
 
 reproduce: .venv/.library
 	$(BIN)/python -m paper_repro table1
 
-test: lint
+test: lint test-short
+
+test-short: .venv/.development
 	$(PYTEST) -m "not long"
 
 test-long: .venv/.development
@@ -32,8 +35,14 @@ notebooks: .venv/.development
 test-package: .venv/.development
 	$(BIN)/python -m tools.check_package
 
-test-lowest: .venv/.development
-	$(BIN)/python -m tools.test_lowest
+test-lowest:
+	$(PYTHON) -m tools.versions lowest
+
+test-newest:
+	$(PYTHON) -m tools.versions newest
+
+test-newest-quick:
+	$(PYTHON) -m tools.versions newest --quick
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -2,8 +2,8 @@
 
 import contextlib
 import subprocess
+import sys
 import tempfile
-import venv
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,10 +11,13 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 @contextlib.contextmanager
-def environment_with(*requirements: str) -> Iterator[Path]:
-    """The Python of a temporary environment that holds only these and their dependencies."""
+def environment_with(*requirements: str, base: str = sys.executable) -> Iterator[Path]:
+    """The Python of a temporary environment that holds only these and their dependencies.
+
+    It is made from the interpreter `base`.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        venv.create(folder, with_pip=True)
+        subprocess.run([base, "-m", "venv", folder], check=True)
         python = Path(folder, "bin", "python")
         install = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
         subprocess.run([*map(str, install), *requirements], check=True)
