@@ -9,6 +9,7 @@ import jax
 from benchmarks import (
     calibration,
     many_parameters,
+    memory,
     race,
     scaling,
     second_order,
@@ -23,6 +24,7 @@ BENCHMARKS = {
         race,
         speed,
         scaling,
+        memory,
         variance,
         tails,
         second_order,
