@@ -27,6 +27,8 @@ Law: TypeAlias = Distribution
 Params: TypeAlias = Mapping[str, Array]
 #: Any nest of containers that JAX can flatten. No type can say more of it.
 PyTree: TypeAlias = Any
+#: What a loop passes from one step to the next.
+Carry: TypeAlias = PyTree
 #: The parameters as a user keeps them: a dict, a dataclass, a named tuple or a Series.
 UserParams: TypeAlias = PyTree
 

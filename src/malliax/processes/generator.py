@@ -8,9 +8,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import random
-
-from malliax._types import Array
+from jax.typing import ArrayLike
 
 _Word = np.uint64
 _STRIDE = _Word(0x9E3779B97F4A7C15)
@@ -51,6 +51,6 @@ _SPLITMIX = random.define_prng_impl(
 )
 
 
-def key_from(words: Array) -> Array:
+def key_from(words: ArrayLike) -> Array:
     """A key from two random 32-bit words. It needs 64-bit types to be on."""
-    return jax.random.wrap_key_data(words, impl=_SPLITMIX)
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=_SPLITMIX)

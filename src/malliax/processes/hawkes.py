@@ -17,7 +17,7 @@ from malliax import _arguments
 from malliax._precision import in_float64
 from malliax._roots import newton
 from malliax._tracing.compiler import Compiled
-from malliax._types import Array, Floats, Numeric
+from malliax._types import Array, Carry, Floats, Numeric
 from malliax.events import Events, close_gaps
 from malliax.processes.base import Process
 from malliax.processes.draw import Draw
@@ -117,9 +117,7 @@ class Hawkes(Process):
         Also the compensator at the horizon if the ticks ran out before it, and else 0.
         """
 
-        def step(
-            state: tuple[Array, ...], slot: tuple[Array, Array]
-        ) -> tuple[tuple[Array, ...], Array]:
+        def step(state: Carry, slot: tuple[Array, Array]) -> tuple[Carry, Array]:
             (time, level, used), (tick, is_real) = state, slot
             is_real &= time <= self.horizon
             gap = self._wait(level, jnp.where(is_real, tick - used, 0.0))
@@ -138,13 +136,13 @@ class Hawkes(Process):
 
         def excess(gap: jax.Array) -> tuple[jax.Array, jax.Array]:
             faded = jnp.expm1(-self.decay * gap)
-            return self.rate * gap - stored * faded - amount, self.rate + level * (1 + faded)
+            return self.rate * gap - stored * faded - amount, (1 + faded) * level + self.rate
 
         first = jnp.maximum(amount / (self.rate + level), (amount - stored) / self.rate)
         return newton(excess, first, rtol=TUNING.newton_tolerance).place
 
     def log_density(self, events: Events) -> Array:
-        def step(level: Array, gap: Array) -> tuple[Array, Array]:
+        def step(level: jax.Array, gap: jax.Array) -> tuple[jax.Array, jax.Array]:
             level *= jnp.exp(-self.decay * gap)
             return level + self.excitation, level
 
@@ -158,7 +156,7 @@ class Hawkes(Process):
 def _greatest_compensator(rate: Array, excitation: Array, decay: Array) -> Array:
     """Chernoff's bound for a horizon of 1, from the equation for E[exp(a · compensator)]."""
 
-    def step(state: tuple[Array, Array], length: Array) -> tuple[tuple[Array, Array], None]:
+    def step(state: Carry, length: Array) -> tuple[Carry, None]:
         y, total = state
         # An exponential step is exact for the linear part, however fast the decay is.
         drift = excitation * (jnp.expm1(y) + TUNING.exponents) - decay * y

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from malliax import _arguments
-from malliax._types import Array, Numeric
+from malliax._arrays import array_module
+from malliax._types import Array, Carry, Numeric
 from malliax.events import Events
 from malliax.processes.base import Process
 
@@ -27,18 +28,18 @@ class TelegraphPoisson(Process):
     ) -> None:
         self.rate = _arguments.positive("rate", rate)
         self.depth = _arguments.number("depth", depth)
-        if not _arguments.is_traced(self.depth) and abs(self.depth) > 1:
+        if not _arguments.is_traced(self.depth) and not -1 <= self.depth <= 1:
             raise ValueError(f"depth must lie in [-1, 1] to keep the intensity ≥ 0; got {depth}.")
         self.switch_rate = _arguments.positive("switch_rate", switch_rate)
         super().__init__(horizon, marks)
 
     @property
     def bound(self) -> Numeric:
-        return self.rate * (1 + abs(self.depth))
+        return self.rate * (1 + array_module(self.depth).abs(self.depth))
 
     @property
     def is_valid(self) -> Numeric:
-        return super().is_valid & (abs(self.depth) <= 1) & (self.switch_rate > 0)
+        return jnp.array([super().is_valid, jnp.abs(self.depth) <= 1, self.switch_rate > 0]).all()
 
     @property
     def settings(self) -> list[Numeric]:
@@ -66,7 +67,7 @@ class TelegraphPoisson(Process):
             signed_mass = cosh * signal - sinh * (swing + nu * signal) / root
             return _over_positive(signed_mass, mass), jnp.log(mass) + (root - nu) * gap
 
-        def step(state: tuple[Array, Array], slot: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(state: Carry, slot: tuple[Array, Array]) -> tuple[Carry, Array]:
             (signal, previous), (time, is_event) = state, slot
             time = jnp.where(is_event, time, previous)
             signal, log_silence = wait(signal, time - previous)

@@ -49,7 +49,7 @@ class AddedPoint(Candidate):
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         problem = survey.problem
-        # The new point has an ordinary mark, so it would miss the rare marks that a tail may rest on.
+        # The new point has an ordinary mark, so it would miss the rare marks that a tail rests on.
         if not problem.setup.process.has_independent_events or survey.is_weighted:
             return
         # The controls have mean 0 only if the score is sound.
