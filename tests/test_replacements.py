@@ -10,10 +10,10 @@ import pytest
 from scipy import special, stats
 from support import long
 
+from malliax._generator import key_from
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.faster import faster
 from malliax._tracing.jaxprs import Family, trace
-from malliax.processes.generator import key_from
 
 SIZE = 1 << 17
 # Of all the tests here together, a right sampler fails one about once in a thousand seeds.

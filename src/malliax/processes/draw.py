@@ -12,12 +12,12 @@ from typing import Self
 import jax
 import numpy as np
 
+from malliax._generator import key_from
 from malliax._pytree import pytree, static
 from malliax._types import Array, Law, Numeric, PyTree
 from malliax.coordinates import Group
 from malliax.laws.density import sample
 from malliax.laws.quantiles import from_tails
-from malliax.processes.generator import key_from
 
 #: Slots of padding that every path has: one for an added event, and one that is always left.
 SPARE_SLOTS = 2

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._generator import key_from
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law
 from malliax.coordinates import Group
@@ -19,7 +20,6 @@ from malliax.laws.density import component_log_prob, sample
 from malliax.laws.empirical import Empirical
 from malliax.laws.support import support
 from malliax.paths.setup import Setup
-from malliax.processes.generator import key_from
 
 
 class AuditTuning(NamedTuple):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from malliax._generator import key_from
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats, Law
@@ -29,7 +30,6 @@ from malliax.paths.batch import Batch
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.survey import Survey
-from malliax.processes.generator import key_from
 from malliax.validity.probing import probe
 from malliax.validity.structure import structure
 
