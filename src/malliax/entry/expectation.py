@@ -66,7 +66,9 @@ def expectation(
     The arguments are those of `sensitivity`. A `Quantile` or a `Shortfall` gives that instead.
     """
     budget = Budget(paths, target_stderr, progress, executor)
-    problem = admit(model, params, payoff, wrt=False, paths=budget.paths, seed=seed)
+    problem = admit(
+        model, params, payoff, wrt=False, paths=budget.paths, seed=seed, target_stderr=target_stderr
+    )
     estimate = (
         risk_value(problem, budget) if problem.measure else _mean(with_sampler(problem), budget)
     )

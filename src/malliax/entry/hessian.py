@@ -44,7 +44,9 @@ def hessian(
     """
     budget = Budget(paths, target_stderr, progress, executor)
     takes_params("payoff", payoff)
-    problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    problem = admit(
+        model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed, target_stderr=target_stderr
+    )
     if problem.dimension > MOST_COMPONENTS:
         raise ValueError(
             f"wrt has {problem.dimension} components, and hessian takes at most "

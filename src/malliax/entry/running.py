@@ -43,7 +43,9 @@ def growth_needed(
         payoff.effective_count,
         np.maximum(payoff.effective_count, values.effective_count / 3),
     )
-    return max(growth, 2.0) if np.any(hits < THRESHOLDS.enough_hits) else growth
+    rests_on_few = (values.m4 > 0) & (values.effective_count < THRESHOLDS.enough_hits)
+    is_early = np.any(hits < THRESHOLDS.enough_hits) or rests_on_few.any()
+    return max(growth, 2.0) if is_early else growth
 
 
 class FinishedRun(NamedTuple):

@@ -59,7 +59,9 @@ def sensitivity(
     """
     budget = Budget(paths, target_stderr, progress, executor)
     estimator = or_auto(estimator)
-    problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    problem = admit(
+        model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed, target_stderr=target_stderr
+    )
     warn_of_unused(problem)
     result = derivatives(problem, estimator, budget)
     announce({f"The sensitivity to {name!r}": estimate for name, estimate in result.items()})

@@ -42,10 +42,11 @@ class Auto(Planner):
     hits, all of this runs under importance sampling.
     """
 
+    chooses_sampler = True
+
     def plan(self, problem: Problem) -> Plan:
         pilot = Pilot(problem)
-        sampled = with_sampler(problem, pilot.survey.values)
-        return _plan(pilot if sampled is problem else Pilot(sampled), {})
+        return _plan(pilot.for_problem(with_sampler(problem, pilot.survey.values)), {})
 
 
 def _plan(pilot: Pilot, failures: Failures) -> Plan:

@@ -6,6 +6,7 @@ from typing import ClassVar
 from malliax._types import Array, Payoff, UserParams
 from malliax.estimators.own import plan_for_own
 from malliax.events import Events
+from malliax.methods.importance.rarity import with_stress_test
 from malliax.model import Model
 from malliax.planning.plan import Plan
 from malliax.request.problem import Problem
@@ -45,6 +46,8 @@ class Planner(Estimator):
 
     #: Whether it can differentiate P(F > u) in u, as the derivative of a quantile needs.
     finds_density: ClassVar[bool] = True
+    #: Whether it turns to importance sampling where plain paths would miss a rare part.
+    chooses_sampler: ClassVar[bool] = False
 
     def plan(self, problem: Problem) -> Plan:
         """What to compute on each path of this checked request."""
@@ -52,6 +55,9 @@ class Planner(Estimator):
 
 
 def plan_for(estimator: Estimator, problem: Problem) -> Plan:
+    """The estimator's plan, on a problem that knows what its paths cannot show."""
+    if not (isinstance(estimator, Planner) and estimator.chooses_sampler):
+        problem = with_stress_test(problem)
     if isinstance(estimator, Planner):
         return replace(estimator.plan(problem), estimator=f"{type(estimator).__name__}()")
     return plan_for_own(estimator, problem)

@@ -57,6 +57,12 @@ def make_batch(setup: Setup, draws: Draw, made: tuple[Events, Array | None] | No
     return Batch(draws, events, values_of(model, draws, events), out_of_bounds)
 
 
+def values_at(setup: Setup, draws: Draw) -> Array:
+    """F on these draws, for a look beside the given parameters, where a bound may be broken."""
+    model = at_width(setup.model_only(), draws.width)
+    return values_of(model, draws, _events(model, draws)[0])
+
+
 @pytree
 class BatchStatistics:
     """The `Statistics` of a `Job`, from a function `read(setup, batch)`.
@@ -98,8 +104,7 @@ def unbiased_payoffs(setup: Setup, paid: Array, weights: Array | None) -> Array:
 
 def payoffs_at(setup: Setup, values: Array) -> Array:
     """`Setup.pay` at these values of F, which have the shape (M, paths)."""
-    alone = replace(setup, wrt=(), held=(), misdeclared=(), reverse=False)
-    return _payoffs(alone, values)
+    return _payoffs(setup.without_derivatives(), values)
 
 
 @partial(Compiled, elementwise=True)

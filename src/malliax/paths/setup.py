@@ -142,6 +142,10 @@ class Setup:
         """Without the payoff and `wrt`, so that requests which differ in them share a program."""
         return Setup(self.frozen_model, None, self.params, (), self.value_shape, self.separable)
 
+    def without_derivatives(self) -> Self:
+        """Without what only derivatives need, for the same reason."""
+        return replace(self, wrt=(), held=(), misdeclared=(), reverse=False)
+
     def repeated(self, copies: int) -> Self:
         """With the payoff repeated, as second derivatives need."""
         baseline = self.payoff_baseline

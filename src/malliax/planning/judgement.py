@@ -1,5 +1,7 @@
 """Judging a finished run: what to doubt, and which candidates are to blame."""
 
+import functools
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +15,8 @@ from malliax.payoffs import Exceeds
 from malliax.planning.plan import Columns, Plan
 from malliax.request.problem import LIMITS, Problem
 from malliax.results.moments import Moments
+
+_MORE = "use more paths"
 
 
 class Judgement(NamedTuple):
@@ -51,6 +55,7 @@ def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
     bias = None if summary.bias is None else summary.bias[rows]
     symptoms = [*finiteness, *plan.problem.sampler.review(samples)]
     symptoms += [concern for x in candidates for concern in x.review(values, bias)]
+    unreached, symptoms = _beside_unreached(plan.problem, slice(None), symptoms)
     # No other method would mend a payoff that is itself too rarely seen.
     well_seen = payoff.effective_count >= THRESHOLDS.enough_hits
     # Nor is all of a large table to be done again for a few of its entries.
@@ -62,9 +67,11 @@ def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
     blamed = tuple(failures) or tuple(x.name for x in candidates if mendable and x.share.effects)
     own = next((x.all_zero for x in candidates if x.all_zero), None)
     zeros = np.broadcast_to(plan.zeros, summary.values.mean.shape)[rows]
-    told = np.logical_or.reduce([zeros, *(x.entries for x in symptoms)])
+    told = functools.reduce(np.logical_or, (x.entries for x in (*unreached, *symptoms)), zeros)
     all_zero = review_zeros(summary.values[rows], ~told, own)
-    return Judgement([*failures.values(), *symptoms, *all_zero], tuple(dict.fromkeys(blamed)))
+    return Judgement(
+        [*failures.values(), *unreached, *symptoms, *all_zero], tuple(dict.fromkeys(blamed))
+    )
 
 
 def review_mean(
@@ -72,7 +79,21 @@ def review_mean(
 ) -> list[Concern]:
     """Reasons to doubt an estimate of E[h(F)], from the moments of these `outputs` of h."""
     samples = _samples(problem, payoff, weights, outputs)
-    return [*review_finiteness(payoff), *problem.sampler.review(samples)]
+    unreached, symptoms = _beside_unreached(problem, outputs, problem.sampler.review(samples))
+    return [*review_finiteness(payoff), *unreached, *symptoms]
+
+
+def _beside_unreached(
+    problem: Problem, outputs: Ints | slice, symptoms: Iterable[Concern]
+) -> tuple[list[Concern], list[Concern]]:
+    """The problem's own concerns for these outputs, and the symptoms of the others.
+
+    Where paths cannot reach what matters, a symptom's advice to use more of them would mislead.
+    """
+    own = [x.about(np.resize(x.entries, problem.outputs)[outputs]) for x in problem.concerns]
+    spared = np.logical_not(np.any([x.entries for x in own], axis=0))
+    others = [x.about(x.entries & spared) if x.remedies[:1] == (_MORE,) else x for x in symptoms]
+    return [x for x in own if np.any(x.entries)], [x for x in others if np.any(x.entries)]
 
 
 def _samples(

@@ -79,6 +79,13 @@ class Pilot:
         self.paths = problem.affordable(int(min(wanted, max(fitting, 256))))
         self.survey = Survey(problem, min(self.paths, TUNING.survey_paths))
 
+    def for_problem(self, problem: Problem) -> "Pilot":
+        """For a variant of its problem. With the same sampler, F need not be surveyed again."""
+        pilot = Pilot(problem)
+        if problem.sampler is self.problem.sampler:
+            pilot.survey = replace(pilot.survey, known=self.survey.seen)
+        return pilot
+
     @cached_property
     def basis(self) -> Basis:
         return fit_basis(self.survey.values.T, self._basis_size)

@@ -56,21 +56,26 @@ class Survey:
 
     problem: Problem
     paths: int = TUNING.paths
+    #: What another survey of the same paths has `seen`.
+    known: tuple[Floats, Floats | None] | None = None
 
     @cached_property
-    def _seen(self) -> tuple[Floats, Floats | None]:
+    def seen(self) -> tuple[Floats, Floats | None]:
+        """F and the weights, if the paths have any."""
         source = self.problem.source(Stream.CHECKS)
-        return self.problem.observe(lambda batch: (batch.values, batch.weights), self.paths, source)
+        return self.known or self.problem.observe(
+            lambda batch: (batch.values, batch.weights), self.paths, source
+        )
 
     @property
     def values(self) -> Floats:
         """F, with shape (M, paths)."""
-        return self._seen[0]
+        return self.seen[0]
 
     @property
     def weights(self) -> Floats:
         """The weights of those paths."""
-        values, weights = self._seen
+        values, weights = self.seen
         return np.ones(values.shape[1]) if weights is None else weights
 
     @property

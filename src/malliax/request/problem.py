@@ -13,6 +13,7 @@ from malliax import _arguments
 from malliax._tracing.symmetry import Form
 from malliax._types import Bools, Numeric, Params, PyTree, UserParams
 from malliax.binding import bound_model, bound_payoff
+from malliax.diagnostics.concern import Concern
 from malliax.model import Additive, Model, process_at
 from malliax.parameters import chosen_names, flatten
 from malliax.paths.batch import Batch, make_batch
@@ -71,6 +72,12 @@ class Problem:
     neighbours: tuple[Params, ...] = ()
     #: What supplies the random numbers and the weights of all its paths, the pilot's too.
     sampler: Sampler = PLAIN
+    #: Makes another for the searches for jumps, which need rare paths and no weights.
+    probe_sampler: Callable[[], Sampler] | None = None
+    #: What its paths cannot show, whatever the estimator. The entries are the payoff's outputs.
+    concerns: tuple[Concern, ...] = ()
+    #: Whether the run may stop short of `paths`, at a target for its standard error.
+    may_stop_early: bool = False
     #: What is asked for, if it is no mean. The payoff then only has its shape.
     measure: RiskMeasure | None = None
 

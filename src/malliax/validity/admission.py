@@ -25,10 +25,18 @@ _UNUSED = (
 
 
 def admit(
-    model: Model, params: UserParams, payoff: Target, *, wrt: object, paths: int, seed: object
+    model: Model,
+    params: UserParams,
+    payoff: Target,
+    *,
+    wrt: object,
+    paths: int,
+    seed: object,
+    target_stderr: float | None = None,
 ) -> Problem:
     """Check a request, and choose how to differentiate it. `wrt=False` asks for no derivative."""
     problem = Problem.checked(model, params, payoff, wrt=wrt, paths=paths, seed=seed)
+    problem = replace(problem, may_stop_early=target_stderr is not None)
     if problem.setup.process.constant_rate is None:
         problem = replace(problem, has_burst=_check_bursts(problem.setup.model_only()))
     if not problem.names:

@@ -57,7 +57,8 @@ def probe(
 
 
 def _probe(problem: Problem, search: Callable[[Path], PyTree], paths: int, part: int) -> PyTree:
-    source = problem.source(Stream.PROBES, ordered=True)
+    sampler = problem.probe_sampler() if problem.probe_sampler else problem.sampler
+    source = replace(problem.source(Stream.PROBES, ordered=True), sampler=sampler)
     # Where events are rare, the few paths that have any carry the whole derivative.
     few = np.arange(3)
     likely = stats.poisson.pmf(few, source.mean) * problem.paths > TUNING.least_expected

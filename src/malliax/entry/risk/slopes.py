@@ -25,8 +25,8 @@ from malliax.methods.quantiles.bracketing import (
     tail_probabilities,
     with_payoff,
     with_shift,
-    with_tail_sampler,
 )
+from malliax.methods.quantiles.tail_sampler import with_tail_sampler
 from malliax.payoffs import Exceeds, Excess, Shortfall
 from malliax.planning.plan import Method
 from malliax.request.problem import Problem

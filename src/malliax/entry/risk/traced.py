@@ -20,9 +20,9 @@ from malliax.methods.quantiles.bracketing import (
     tail_probabilities,
     with_payoff,
     with_shift,
-    with_tail_sampler,
 )
 from malliax.methods.quantiles.empirical import sample_quantile
+from malliax.methods.quantiles.tail_sampler import with_tail_sampler
 from malliax.paths.batch import make_batch
 from malliax.payoffs import Excess, Shortfall
 from malliax.planning.plan import Columns, Plan

@@ -16,8 +16,8 @@ from malliax.methods.quantiles.bracketing import (
     read_quantiles,
     tail_probabilities,
     with_payoff,
-    with_tail_sampler,
 )
+from malliax.methods.quantiles.tail_sampler import with_tail_sampler
 from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
 from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds, Excess, Shortfall

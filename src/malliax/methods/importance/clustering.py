@@ -1,36 +1,55 @@
-"""Sorting paths by the way in which they reach a rare event.
+"""Sorting the elite by the way in which its paths reach a rare event.
 
-One table that averages two ways, such as an early burst and a late one, suits neither. The paths
-of one way vary no more than Poisson counts do, so any direction in which they vary more is a sign
-of two.
+One component that averages two ways, such as an early burst and a late one, suits neither. The
+paths of one way vary no more than Poisson counts do. So a principal component of their features
+whose variance is beyond what noise gives, the Marchenko–Pastur edge, is a sign of two ways, and the
+paths are divided along it by 2-means. The clearest division is made first.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Array, Floats
-from malliax.methods.importance.tables import SCORES, TIME_CELLS, Elite, effective_size
+from malliax._types import Floats, Ints
+from malliax.methods.importance.cells import CELLS
+from malliax.methods.importance.elite import Elite, effective_size
+from malliax.methods.importance.time_cells import TIME_CELLS
+from malliax.methods.importance.uniforms import Uniforms
 
-_STRETCHES, _MOST_LATENT = 8, 8
-_FEWEST_PATHS = 7
-# Over the largest eigenvalue that noise alone would give.
-_MARGIN = 1.25
+
+class ClusterTuning(NamedTuple):
+    #: Stretches of time, or of a continuous number, that give features. More would raise the noise.
+    stretches: int = 8
+    #: Uniform numbers of the latent variable, and of a mark, that give features, for that reason.
+    most_latent: int = 8
+    most_marks: int = 3
+    #: The effective paths on each side of a division. Fewer could not fit a table.
+    fewest_paths: int = 7
+    #: The factor by which a variance must pass the edge of the noise, which is itself noisy.
+    margin: float = 1.25
+    #: Steps of 2-means, which in one dimension settles quickly.
+    steps: int = 8
+
+
+TUNING = ClusterTuning()
 
 
 class _Features:
-    """Each path's count in each stretch of time, and its sums of the marks' normal scores."""
+    """Each path's count of each class of events, and its sums of these marks' normal scores."""
 
-    def __init__(self, elite: Elite) -> None:
-        paths = len(elite.weights)
-        index = elite.owners * _STRETCHES + elite.times * _STRETCHES // TIME_CELLS
+    def __init__(self, elite: Elite, classes: Ints, scores: Floats, latent: Floats) -> None:
+        present, classes = np.unique(classes, return_inverse=True)
+        paths, size = len(elite.weights), max(len(present), 1)
+        index = elite.paths * size + classes
 
-        def total(x: Array) -> Array:
-            return np.bincount(index, x, paths * _STRETCHES).reshape(paths, -1)
+        def total(x: Floats | None) -> Floats:
+            return np.bincount(index, x, paths * size).reshape(paths, -1) * 1.0
 
         self._counts = total(None)
-        self._sums = [(total(z), total(z * z)) for z in SCORES[elite.marks.T]]
-        self._latent = SCORES[elite.latent[:, :_MOST_LATENT]]
+        self._sums = [(total(z), total(z * z)) for z in scores]
+        self._latent = latent
 
-    def standardised(self, rows: Array, weights: Floats) -> Floats:
+    def _standardised(self, rows: Ints, weights: Floats) -> Floats:
         counts = self._counts[rows]
         means = weights @ counts + 0.05
         columns = [counts / np.sqrt(means), self._latent[rows]]
@@ -41,32 +60,43 @@ class _Features:
         table = np.hstack(columns)
         return table - weights @ table
 
+    def division(self, rows: Ints, weights: Floats) -> tuple[float, Ints]:
+        """How clearly these paths fall into two groups, and which are in the second."""
+        weights = weights[rows] / weights[rows].sum()
+        table = self._standardised(rows, weights)
+        variances, axes = np.linalg.eigh((table.T * weights) @ table)
+        noise = TUNING.margin * (1 + np.sqrt(len(variances) / effective_size(weights))) ** 2
+        places, border = table @ axes[:, -1], 0.0
+        for _ in range(TUNING.steps):
+            sides = places > border, places <= border
+            if min(effective_size(weights[x]) for x in sides) < TUNING.fewest_paths:
+                return 0.0, rows[:0]
+            border = sum(np.average(places[x], weights=weights[x]) for x in sides) / 2
+        return float(variances[-1] / noise), rows[sides[0]]
 
-def _division(features: _Features, rows: Array, weights: Floats) -> tuple[float, Array]:
-    """How clearly these paths fall into two groups, and which are in the second."""
-    weights = weights[rows] / weights[rows].sum()
-    table = features.standardised(rows, weights)
-    spreads, axes = np.linalg.eigh((table.T * weights) @ table)
-    noise = _MARGIN * (1 + np.sqrt(len(spreads) / effective_size(weights))) ** 2
-    places, border = table @ axes[:, -1], 0.0
-    for _ in range(8):
-        upper = places > border
-        if min(effective_size(weights[side]) for side in (upper, ~upper)) < _FEWEST_PATHS:
-            return 0.0, rows[:0]
-        border = sum(np.average(places[x], weights=weights[x]) for x in (upper, ~upper)) / 2
-    return float(spreads[-1] / noise), rows[upper]
 
+def cluster_elite(elite: Elite, uniforms: Uniforms, most: int) -> Ints:
+    """Labels 0, 1, … that refine the elite's own, until there are `most` of them."""
+    scores = elite.mark_scores(uniforms.marks)[: TUNING.most_marks]
+    latent = np.take_along_axis(uniforms.latent.scores.T, elite.latent, 0)[:, : TUNING.most_latent]
+    views = [_Features(elite, elite.times * TUNING.stretches // TIME_CELLS, scores, latent)]
+    # One number of a vector mark may be a class, such as a line of business, with its own way.
+    for d in range(len(scores) if len(scores) > 1 else 0):
+        reach = CELLS if uniforms.marks.by_value[d] else TUNING.stretches // 2
+        classes = np.clip(elite.marks[:, d] - CELLS // 2, -reach, reach - 1)
+        views.append(_Features(elite, classes, np.delete(scores, d, axis=0), latent))
+    labels = np.unique(elite.labels, return_inverse=True)[1]
 
-def cluster_elite(elite: Elite, most: int) -> Array:
-    """A label for each path, from 0 up to at most `most` − 1."""
-    features, labels = _Features(elite), np.zeros(len(elite.weights), int)
-    divisions = {0: _division(features, np.arange(len(labels)), elite.weights)}
+    def best(label: int) -> tuple[float, Ints]:
+        rows = np.flatnonzero(labels == label)
+        return max((x.division(rows, elite.weights) for x in views), key=lambda x: x[0])
+
+    divisions = {label: best(label) for label in range(labels.max() + 1)}
     while len(divisions) < most:
         label = max(divisions, key=lambda k: divisions[k][0])
         clarity, moved = divisions[label]
         if clarity <= 1:
             break
         labels[moved] = len(divisions)
-        for k in (label, len(divisions)):
-            divisions[k] = _division(features, np.flatnonzero(labels == k), elite.weights)
+        divisions |= {k: best(k) for k in (label, len(divisions))}
     return labels

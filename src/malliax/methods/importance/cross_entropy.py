@@ -1,122 +1,233 @@
-"""Rounds of paths that climb towards the goals, each drawn from a tilt fitted to the last."""
+"""The multilevel cross-entropy method: iterations that climb towards the sets to be sampled.
 
-from dataclasses import dataclass
+The best proposal for E[Y] is proportional to |Y| times the model's law. Each iteration draws paths
+from the current mixture, and refits it by weighted maximum likelihood to an *elite*. While a goal
+is out of reach, that is the paths whose score passes a level, which rises from one iteration to
+the next. Once it is reached, they are weighted by their |Y|, for a few more iterations. The method
+assumes that a high score leads towards the goal, and the defensive components limit the harm where
+it does not.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Array, Floats
-from malliax.methods.importance.fitting import ROUND, Learner
+from malliax._types import Bools, Floats, Ints
+from malliax.methods.importance.elite import Elite, effective_size
+from malliax.methods.importance.mixture import Mixture
+from malliax.methods.importance.observations import Observations, Observer
 from malliax.methods.importance.sampler import ImportanceSampler
-from malliax.methods.importance.tables import effective_size
-from malliax.methods.importance.targets import Goals
 from malliax.request.problem import Problem
-
-# A round that is smaller, because its paths are very long, could not learn a tilt.
-_SMALLEST_ROUND = 512
-_MOST_ROUNDS, _MOST_STALLS, _MOST_POLISHING = 24, 4, 4
-# A clocked process has room for all its events but for a chance that is not far below the second.
-_RAREST = 1e-30
-# A round passes this share of its paths, unless that takes the chance down by more than the
-# stride: in a longer one, a way to the event could be overtaken unseen.
-_ELITE_SHARE, _STRIDE = 0.06, 300.0
-_FEWEST_PASSED = 30
-# An elite whose weights are worth less than this share of its paths came from a poor tilt.
-_EVEN = 0.25
-_WELL_SEEN = 400.0
-_OWN_SHARE, _BULK_SHARE = 0.1, 0.4
+from malliax.sampling.seeds import Stream
 
 
-@dataclass
-class _Climb:
-    """How far the paths have come along one ray."""
+class SearchTuning(NamedTuple):
+    #: Paths in an iteration, and the most of them in its elite, which bounds the time of a fit.
+    paths: int = 4096
+    most_elite: int = 1200
+    #: Both grow by as much again for each so many goals, and by this factor at the most.
+    goals_per_share: int = 4
+    most_shares: int = 4
+    #: A smaller iteration, of very long paths, could not fit a table.
+    fewest_paths: int = 512
+    #: Iterations in all, which at the stride below go far past the rarest chance; those in a row
+    #: without progress; and those after every goal is reached.
+    most_iterations: int = 24
+    most_stalls: int = 4
+    most_refinements: int = 5
+    #: No goal is followed below this chance.
+    rarest: float = 1e-30
+    #: A level lets this share of the paths pass, unless that takes the chance down by more than
+    #: the stride: in a longer one, a way to the event could be overtaken unseen.
+    elite_share: float = 0.06
+    stride: float = 300.0
+    #: A step to fewer paths would teach nothing, unless they are all there is to go on.
+    fewest_passed: int = 30
+    #: An elite whose effective size is below this share of its paths came from a poor proposal.
+    even: float = 0.25
+    #: The effective paths, over the refinements, that give each table its accuracy.
+    well_seen: float = 400.0
+    #: This many of the largest weights are cut down to the least of them, so that one path cannot
+    #: undo what has been learnt.
+    truncated: int = 12
+    #: A path is neglected if the fitted components have less than this part in its density. If such
+    #: paths seem to hold this share of a goal, they may hold far more, and get a component.
+    neglected: float = 0.1
+    neglected_share: float = 0.02
+    #: The model's own share, whose inverse bounds every weight. It is larger if the run also has
+    #: a bulk to serve.
+    own_share: float = 0.1
+    bulk_share: float = 0.4
+    #: The share of the outliers: in the search, which must find every way, and in the run.
+    outlier_shares: tuple[float, float] = (0.2, 0.1)
+    #: The run's outliers leave out the depths that hold less than this share of any goal.
+    negligible: float = 1e-3
 
-    rarest: float
-    level: float = -np.inf
-    chance: float = 0.5
-    stalls: int = 0
+
+TUNING = SearchTuning()
+
+
+class Goal(NamedTuple):
+    """G sets of paths to sample, which one score leads to."""
+
+    #: How much each path matters to each set, with shape (G, N). It is 0 outside the set.
+    worth: Callable[[Observations], Floats]
+    #: With shape (N,). None if the stress sampler is known to meet the sets.
+    score: Callable[[Observations], Floats] | None
+    #: The score at which each set begins, or infinity if that is not known.
+    levels: Floats  # (G,)
+    #: A chance below which the sets no longer matter.
+    rarest: float = 0.0
+
+
+class Climb:
+    """How far the search has come towards one goal.
+
+    Attributes:
+        level, chance: The score that the elite has passed, and the probability of doing so.
+        reached: Which of the goal's sets the paths meet well enough to fit a proposal to.
+        targets: Worth × weight on the last paths, for each set that is served.
+    """
+
+    def __init__(self, goal: Goal, rarest: float) -> None:
+        self._goal, self._rarest = goal, max(rarest, goal.rarest)
+        self.level, self.chance, self.stalls = -np.inf, 0.5, 0
+        self.reached = np.full(len(goal.levels), goal.score is None)
+        self.targets: Floats = np.zeros((0, 0))
 
     @property
-    def is_lost(self) -> bool:
-        return self.stalls > _MOST_STALLS or self.chance < self.rarest
+    def is_climbing(self) -> bool:
+        is_lost = self.stalls > TUNING.most_stalls or self.chance < self._rarest
+        return not (is_lost or self.reached.all())
 
     @np.errstate(all="ignore")
-    def advance(self, progress: Floats, weights: Floats, share: float) -> Array:
-        """Raise the level, and return which paths have passed it. `share` of them came for it."""
-        order = np.argsort(-np.nan_to_num(progress, nan=-np.inf))
-        heights, shrinking = progress[order], np.cumsum(weights[order]) / (len(order) * self.chance)
-        # A level lies between distinct values, so that an atom of F is passed as a whole.
+    def update(self, seen: Observations, share: float) -> Floats | None:
+        """Take in an iteration, of whose paths this `share` came for the goal.
+
+        Returns the weights of the paths beyond the new level, if the climb goes on.
+        """
+        worth, beyond = self._goal.worth(seen), None
+        targets, chances = worth * seen.weights, (worth > 0) @ seen.weights / len(seen.weights)
+        if self.is_climbing and self._goal.score is not None:
+            beyond = self._raise_level(self._goal.score(seen), seen.weights, share)
+            met = np.array([effective_size(x) for x in targets]) > TUNING.well_seen / 16
+            self.reached |= (chances > 0.99 * self.chance) | (self.level >= self._goal.levels) & met
+        self.targets = targets[self.reached & (chances > self._rarest)]
+        return beyond * seen.weights if beyond is not None and self.is_climbing else None
+
+    def _raise_level(self, scores: Floats, weights: Floats, share: float) -> Bools:
+        order = np.argsort(-np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf))
+        heights, shrinking = scores[order], np.cumsum(weights[order]) / (len(order) * self.chance)
+        # A level lies between distinct values, so that an atom of the score is passed as a whole.
         options = np.flatnonzero((heights[:-1] > heights[1:]) & (heights[:-1] > self.level))
-        # A step to a handful of paths would teach nothing, unless they are all there is to go on.
         if self.stalls < 2 and self.chance < 0.5:
-            options = options[options >= _FEWEST_PASSED]
-        sound = options[
-            (options > _ELITE_SHARE * share * len(order)) & (_STRIDE * shrinking[options] > 1)
-        ]
+            options = options[options >= TUNING.fewest_passed]
+        enough = options > TUNING.elite_share * share * len(order)
+        # Many light outliers may pass a level whose chance lies in a few heavy paths.
+        effective = np.cumsum(weights[order]) ** 2 / np.cumsum(weights[order] ** 2)
+        is_known = (effective >= TUNING.fewest_passed) | (shrinking > TUNING.elite_share)
+        sound = options[enough & (is_known & (TUNING.stride * shrinking > 1))[options]]
         shrink = 1.0
         if len(options):
             cut = sound[0] if len(sound) else options[-1]
             self.level, shrink = heights[cut], shrinking[cut]
             self.chance *= shrink
         self.stalls = 0 if shrink < 0.05 else self.stalls + (not shrink < 0.9)
-        return progress >= self.level
+        return (scores >= self.level) & (scores > -np.inf)
 
 
-def _tempered(weights: Floats) -> Floats:
-    """With the few largest cut down, so that one path cannot undo what has been learnt."""
-    positive = np.sort(weights[weights > 0])
-    if not len(positive):
-        return weights
-    capped = np.minimum(weights / positive[-min(len(positive) // 2 + 1, 12)], 1.0)
-    return capped / capped.sum()
+class Search(NamedTuple):
+    """The outcome of a search."""
+
+    #: For the goals that were reached, or None if none was.
+    sampler: ImportanceSampler | None
+    #: The paths of the last iteration.
+    seen: Observations
+    climbs: list[Climb]
 
 
-def search(problem: Problem, goals: Goals, has_bulk: bool) -> ImportanceSampler | None:
-    """A tilt for the goals that a bounded search can reach, or None if it reaches none.
-
-    A share of its paths follow the model's own law, which bounds every weight by its inverse. That
-    share is larger if the run `has_bulk`: payoffs that are not rare.
-    """
+def can_search(problem: Problem) -> bool:
+    """Whether paths are random, and short enough for an iteration to be affordable."""
     has_draws = problem.candidates > 0 or any(not x.per_event for x in problem.setup.laws)
-    if problem.affordable(ROUND) < _SMALLEST_ROUND or not has_draws:
-        return None
-    rarest = max(_RAREST, 100 * problem.setup.process.truncation_probability)
-    state, climbs = Learner(problem), [_Climb(rarest) for _ in goals.rays]
-    reached, polished, seen, stalls = np.zeros(len(goals.ray), bool), 0, 0.0, 0
-    share = 1.0
-    for number in range(_MOST_ROUNDS):
-        round_ = state.run(state.tilt(_OWN_SHARE, 0.0, stalls), number)
-        with np.errstate(all="ignore"):
-            progress = goals.rays @ (round_.values - goals.origin[:, None])
-        worth = goals.worth(round_.values, round_.weights)
-        chances = (worth > 0) @ round_.weights / len(round_.weights)
-        targets = [x * round_.weights for x in worth]
-        sizes = np.array([effective_size(x) for x in targets])
-        frontiers, stalls = [], 0
-        for ray, climb in enumerate(climbs):
-            own = goals.ray == ray
-            if reached[own].all() or climb.is_lost or number == _MOST_ROUNDS - 1:
-                continue
-            before = climb.stalls
-            beyond = climb.advance(progress[ray], round_.weights, share)
-            passed = (climb.level >= goals.distance) & (sizes > _WELL_SEEN / 16)
-            reached |= own & ((chances > 0.99 * climb.chance) | passed)
-            if not reached[own].all() and not climb.is_lost:
-                frontiers.append(_tempered(beyond * round_.weights))
-                stalls = max(stalls, climb.stalls * (climb.stalls > before))
-        served = np.flatnonzero(reached & (chances > rarest))
-        aims = [
-            np.mean(x, axis=0) for x in (frontiers, [_tempered(targets[g]) for g in served]) if x
-        ]
-        if not aims:
-            return None
-        if np.any(aims):
-            aim, share = np.sum(aims, axis=0), 1 / (len(aims) * max(len(frontiers), 1))
-            uneven = effective_size(aim) < max(_EVEN * np.count_nonzero(aim), _WELL_SEEN / 4)
-            state.learn(
-                round_.elite(aim), adding=polished > 0, struggling=bool(uneven) and len(aims) == 1
-            )
-        if not frontiers:
-            polished, seen = polished + 1, seen + sizes[served].min()
-            if polished > _MOST_POLISHING or seen > _WELL_SEEN:
+    return has_draws and problem.affordable(TUNING.paths) >= TUNING.fewest_paths
+
+
+def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
+    """Fit a sampler to the goals. The run `has_bulk` if some of what it estimates is not rare."""
+    problem, mixture = observer.problem, Mixture(observer.problem)
+    # A process that may run out of candidates cannot show a chance near that of doing so.
+    rarest = max(TUNING.rarest, 100 * problem.setup.process.truncation_probability)
+    climbs = [Climb(goal, rarest) for goal in goals]
+    scale = min(-(-len(goals) // TUNING.goals_per_share), TUNING.most_shares)
+    refinements, effective, stalls, share = 0, 0.0, 0, 1.0
+    for number in range(TUNING.most_iterations):
+        if number == 0 and any(goal.score is None for goal in goals):
+            sampler = mixture.stress_sampler()
+        else:
+            sampler = mixture.sampler(TUNING.own_share, TUNING.outlier_shares[0], stalls=stalls)
+        source = replace(problem.source(Stream.SAMPLER), sampler=sampler, part=number)
+        seen = observer.observe(source, problem.affordable(scale * TUNING.paths))
+        before = [x.stalls for x in climbs]
+        beyond = {k: x for k, y in enumerate(climbs) if (x := y.update(seen, share)) is not None}
+        beyond = beyond if number < TUNING.most_iterations - 1 else {}
+        stalls = max([0, *(climbs[k].stalls for k in beyond if climbs[k].stalls > before[k])])
+        served = [(k, target) for k, climb in enumerate(climbs) for target in climb.targets]
+        # The goals that are still climbing share one half of the elite, and the others the other.
+        if not (halves := [x for x in (list(beyond.items()), served) if x]):
+            return Search(None, seen, climbs)
+        weights, labels = _elite_weights(halves, _neglected(seen) & (number > 0))
+        if weights.any():
+            share = 1 / (len(halves) * max(len(beyond), 1))
+            cells, most = len(sampler.proposal.edges) - 1, scale * TUNING.most_elite
+            needed = max(TUNING.even * np.count_nonzero(weights), TUNING.well_seen / 4)
+            is_uneven = effective_size(weights) < needed and len(halves) == 1
+            elite = Elite.of(seen.cells, cells, weights, labels, most)
+            mixture.refit(elite, pooling=refinements > 0, is_uneven=is_uneven)
+        if not beyond:
+            refinements += 1
+            effective += min(effective_size(target) for _, target in served)
+            if refinements >= TUNING.most_refinements or effective > TUNING.well_seen:
                 break
-    return state.tilt(_BULK_SHARE if has_bulk else _OWN_SHARE, 1e-3 * chances[served].min())
+    own_share = TUNING.bulk_share if has_bulk else TUNING.own_share
+    depth = min(_depth(target, seen.weights) for _, target in served)
+    return Search(mixture.sampler(own_share, TUNING.outlier_shares[1], depth), seen, climbs)
+
+
+def _neglected(seen: Observations) -> Bools:
+    return np.hstack([np.asarray(x.fitted_share) for x in seen.cells]) < TUNING.neglected
+
+
+def _truncated(weights: Floats) -> Floats:
+    """Normalised, with the few largest cut down."""
+    if not len(positive := np.sort(weights[weights > 0])):
+        return weights
+    cut = np.minimum(weights / positive[-min(len(positive) // 2 + 1, TUNING.truncated)], 1.0)
+    return cut / cut.sum()
+
+
+def _elite_weights(halves: list[list[tuple[int, Floats]]], neglected: Bools) -> tuple[Floats, Ints]:
+    """The paths' weights in the elite, from those for each numbered goal, and their labels.
+
+    A path's label is the goal that it serves most, or −1 if it shows a way that has been missed.
+    """
+    total = np.zeros((1 + max(k for half in halves for k, _ in half), len(neglected)))
+    missed = np.zeros(len(neglected))
+    for half in halves:
+        for goal, weights in half:
+            total[goal] += _truncated(weights) / len(half)
+            missed += neglected * weights / (len(half) * weights.sum() or 1.0)
+    weights, labels = total.sum(axis=0), total.argmax(axis=0)
+    if missed.sum() < TUNING.neglected_share or np.count_nonzero(missed) < 3:
+        return weights, labels
+    share = max(weights @ neglected, TUNING.neglected * weights.sum())
+    return np.where(neglected, share * _truncated(missed), weights), np.where(neglected, -1, labels)
+
+
+def _depth(target: Floats, weights: Floats) -> float:
+    """The chance of the rarest outliers that could still matter to this target."""
+    order = np.argsort(weights)
+    lightest = order[np.searchsorted(np.cumsum(target[order]), TUNING.negligible * target.sum())]
+    chance = (target > 0) @ weights / len(weights)
+    return TUNING.negligible * float(min(chance, weights[lightest]))

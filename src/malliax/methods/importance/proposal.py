@@ -1,101 +1,146 @@
-"""Importance sampling: a change of the law of the draws, with its exact likelihood ratio.
+"""The proposal of importance sampling: a mixture of Poisson processes on the uniform numbers.
 
 A path's candidates are a Poisson process on time × thinning level × the uniform numbers behind the
-marks. Each member of a tilt multiplies that intensity by a table, and redistributes the uniform
-numbers behind the latent variable. A path comes from one member, and is weighted against their
-whole mixture. No model enters, so the ratio holds for every process and at any parameters.
+marks. A component multiplies its intensity Λ by a factor r that is constant on cells, which gives
+the likelihood ratio exp(−∫(r − 1) dΛ) Π r(xᵢ). It also redistributes the uniform numbers behind the
+latent variable. A path comes from one component, and is weighted against the whole mixture. No
+model enters, so the weight holds for every process and at any parameters.
 """
 
 import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from malliax._pytree import pytree
-from malliax._types import Array, Floats
+from malliax._types import Bools, Floats
 from malliax.laws.aliases import alias_table
-
-#: Towards each end of a uniform number a cell has half the mass of the one before, and from this
-#: one on a quarter.
-HALVINGS = 16
-_DEPTHS = 2.0 ** -np.append(np.arange(1, HALVINGS + 1), np.arange(HALVINGS + 2, 50, 2))
-#: The cells, from the lowest to the highest, by the signed tails at their ends.
-INNER_ENDS = np.append(-_DEPTHS[::-1], _DEPTHS)
-OUTER_ENDS = np.concatenate([[0.0], -_DEPTHS[:0:-1], _DEPTHS[1:], [0.0]])
-CELL_MASSES = np.abs(INNER_ENDS - OUTER_ENDS)
-CELLS = len(CELL_MASSES)
+from malliax.methods.importance.cells import CELLS, Grid
+from malliax.methods.importance.uniforms import Uniforms
 
 
 class Component(NamedTuple):
-    """One tilted law, by the factors on the model's own. Several are stacked on a first axis."""
+    """One law of the mixture, by its factors on the model's own.
 
-    #: For each cell of time.
+    In the cell of time t, an event whose mark has the uniform numbers u₁ … u_D gets the factor
+
+        rates[t] · (background[t] + (1 − background[t]) · Π_d marks[d, t, u_d]).
+
+    Without a background the numbers are tilted independently. With one, ordinary events go on and
+    further ones are added, which may be unusual in several numbers at once: a large claim in one
+    line of business, say.
+    """
+
     rates: Floats  # (T,)
-    #: For each cell of each of a mark's uniform numbers, given the cell of time.
+    background: Floats  # (T,)
     marks: Floats  # (D, T, CELLS)
+    #: For each of the latent variable's E uniform numbers.
     latent: Floats  # (E, CELLS)
+    uniforms: Uniforms
+
+    @classmethod
+    def own_law(cls, times: int, uniforms: Uniforms) -> Self:
+        """The model's own, on so many cells of time."""
+        marks = np.ones((len(uniforms.marks.masses), times, CELLS))
+        return cls(
+            np.ones(times), np.zeros(times), marks, np.ones_like(uniforms.latent.masses), uniforms
+        )
+
+    def superposed(self, ordinary: Floats, added: Floats) -> Self:
+        """With the model's events at the rates `ordinary`, and those with the factors `added`."""
+        grid = self.uniforms.marks
+        rates = ordinary + grid.means(added).max(axis=0)
+        return self._replace(rates=rates, background=ordinary / rates, marks=grid.normalised(added))
+
+    @property
+    def marginals(self) -> Floats:
+        """The factors on each of a mark's uniform numbers alone, given the cell of time."""
+        return self.background[:, None] + (1 - self.background[:, None]) * self.marks
 
 
 @pytree
 class Proposal:
-    """A mixture of members, with all that sampling looks up. Build it with `of`.
+    """A mixture of components, with all that sampling looks up. Build it with `of`.
 
-    The first member is the model's own law, and any with a share of 0 come last.
+    The first component is the model's own law, and any with a share of 0 come last. The tables of
+    the marks have a last row of time, full of ones, for the slots that keep their own law.
     """
 
-    shares: Floats
+    shares: Floats  # (K,)
+    #: Which components were fitted. The others are defensive.
+    is_fitted: Bools  # (K,)
+    #: Of the cells of time, as fractions of the horizon.
     edges: Floats  # (T + 1,)
-    members: Component
+    rates: Floats  # (K, T)
     #: The thinning levels that the tables apply to are those below this, on an even grid of times.
     #: It follows the intensity, so that little is spent on candidates that are thinned away.
-    region: Array
+    region: Floats | None
     #: For each cell of time: the candidates up to its end, over all that the model has, and the
     #: inverse of the factor on their rate.
-    ends: Floats
-    paces: Floats
-    #: How many more events each member expects than the model does, for each candidate.
-    surplus: Floats
+    ends: Floats  # (K, T)
+    paces: Floats  # (K, T)
+    #: How many more events each component expects than the model does, for each candidate.
+    surplus: Floats  # (K,)
+    #: The background's share of the events, and its factor. None if a mark has but one number.
+    background: tuple[Floats, Floats] | None  # (K, T + 1)
     #: For the marks and the latent variable: each cell's alias plus its own share, and its log
-    #: factor. The marks have a last row of time for the slots that no table touches.
+    #: factor. The first table of the marks carries the rates too.
     aliases: tuple[Floats, Floats]
     logs: tuple[Floats, Floats]
+    grids: tuple[Grid, Grid]
 
     @classmethod
-    def of(cls, shares: Floats, edges: Floats, members: Component, region: Array) -> "Proposal":
-        rates, marks, latent = members
-        raised = densities(rates, edges, region)
-        # The first table carries the rates too.
+    def of(
+        cls,
+        shares: Floats,
+        is_fitted: Bools,
+        edges: Floats,
+        components: Sequence[Component],
+        region: Floats | None,
+    ) -> Self:
+        rates, share, marks, latent = map(np.stack, zip(*(x[:4] for x in components), strict=True))
+        _, grid, latent_grid = components[0].uniforms
+        if not (has_background := marks.shape[1] > 1):
+            share, marks = 0 * share, np.stack([x.marginals for x in components])
         factors = marks.copy() if marks.shape[1] else np.ones((len(rates), 1, len(edges) - 1, 1))
-        factors[:, 0] *= rates[..., None]
+        factors[:, 0] *= (rates * (1 - share))[..., None]
         marks, factors = (
             np.pad(x, ((0, 0), (0, 0), (0, 1), (0, 0)), constant_values=1.0)
             for x in (marks, factors)
         )
+        share, factor = (np.pad(x, ((0, 0), (0, 1))) for x in (share, share * rates))
+        raised = candidate_factors(rates, edges, region)
         return cls(
-            *(shares, edges, members, region),
+            *(shares, is_fitted, edges, rates, region),
             ends=np.cumsum(raised * np.diff(edges), axis=1),
             paces=1 / raised,
             surplus=(rates - 1) @ areas(edges, region),
-            aliases=(_aliases(marks), _aliases(latent)),
+            background=(share, factor) if has_background else None,
+            aliases=(_aliases(marks * grid.masses[:, None]), _aliases(latent * latent_grid.masses)),
             logs=(np.log(factors), np.log(latent)),
+            grids=(grid, latent_grid),
         )
 
     @property
     def growth(self) -> Floats:
-        """Each member's factor on the mean count."""
+        """Each component's factor on the mean number of candidates."""
         return self.ends[:, -1]
 
 
-def areas(edges: Floats, region: Array) -> Floats:
-    """Of the region, in each cell of time."""
+def areas(edges: Floats, region: Floats | None) -> Floats:
+    """The share of all candidates that lie in the region, in each cell of time."""
     grid = np.ones(1) if region is None else region
     below = np.append(0.0, np.cumsum(grid)) / len(grid)
     return np.diff(np.interp(edges, np.linspace(0, 1, len(below)), below))
 
 
-def densities(rates: Floats, edges: Floats, region: Array) -> Floats:
-    """A thinned draw needs room for the region at its highest, and lowers a rate by its levels."""
+def candidate_factors(rates: Floats, edges: Floats, region: Floats | None) -> Floats:
+    """The factors on the rate of candidates that give these factors on the rate of events.
+
+    A thinned draw needs room for the region at its highest, and lowers a rate by its levels alone.
+    """
     if region is None:
         return rates
     ends = (edges * len(region)).astype(int)
@@ -103,13 +148,15 @@ def densities(rates: Floats, edges: Floats, region: Array) -> Floats:
     return 1 + np.maximum(rates - 1, 0.0) * heights
 
 
-def _aliases(ratios: Floats) -> Floats:
-    @functools.cache
-    def packed(row: bytes) -> Array:
-        (shares, others), whole = alias_table(np.frombuffer(row) * CELL_MASSES), np.arange(CELLS)
-        if others is None:
-            return whole.astype(float)
-        return np.where(shares < 1, others + np.minimum(shares, 1 - 1e-13), whole)
+def _aliases(masses: Floats) -> Floats:
+    rows = [_packed_alias_table(row.tobytes()) for row in masses.reshape(-1, CELLS)]
+    return np.array(rows, float).reshape(masses.shape)
 
-    rows = [packed(row.tobytes()) for row in ratios.reshape(-1, CELLS)]
-    return np.array(rows, float).reshape(ratios.shape)
+
+# Most rows recur, within a proposal and from one to the next.
+@functools.lru_cache(maxsize=1024)
+def _packed_alias_table(row: bytes) -> Floats:
+    (shares, others), whole = alias_table(np.frombuffer(row)), np.arange(CELLS)
+    if shares is None or others is None:
+        return whole.astype(float)
+    return np.where(shares < 1, others + np.minimum(shares, 1 - 1e-13), whole)

@@ -1,37 +1,182 @@
-"""Deciding from plain paths whether a problem needs a tilt."""
+"""Choosing a problem's sampler: importance sampling if plain paths would miss what matters."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Floats
+from malliax._types import Bools, Floats
+from malliax.diagnostics.concern import Concern
 from malliax.diagnostics.identity import THRESHOLDS
-from malliax.methods.importance.cross_entropy import search
-from malliax.methods.importance.fitting import ROUND
-from malliax.methods.importance.targets import UNCOMMON, paid, payoff_goals
+from malliax.methods.importance import cross_entropy
+from malliax.methods.importance.cross_entropy import Goal, Search, can_search, search
+from malliax.methods.importance.mixture import Mixture
+from malliax.methods.importance.observations import Observer, nudges, paid
+from malliax.methods.importance.rare_parts import RareParts, stress_test
+from malliax.methods.importance.rare_payoffs import (
+    derivative_goals,
+    payoff_goals,
+    unbounded_outputs,
+    usual_payoffs,
+)
+from malliax.methods.importance.reach import review_reach
+from malliax.planning.survey import TUNING as SURVEY
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
+from malliax.sampling.sampler import PLAIN, Sampler
+from malliax.sampling.seeds import Stream
+
+
+class RarityTuning(NamedTuple):
+    #: With fewer plain paths than this, nothing can be said of what is rare.
+    fewest_paths: int = 100
+    #: Paths that show whether a parameter moves F on most of them, as it usually does.
+    first_look: int = 256
+    #: The unseen part, in standard errors, at which plain paths are flagged. A bias this large
+    #: takes the coverage of a 95% interval down to 92%.
+    harmful: float = 0.5
+    #: A search that stalls at a chance below this has most likely met an edge of a law's support.
+    impossible: float = 1e-10
+    #: Searches for jumps try the values that a run meets at least this often.
+    probed: float = 0.1
+
+
+TUNING = RarityTuning()
+
+_UNSEEN = Concern(
+    "Paths too rare for this run carry a part of the result that is {size:.2g} times its standard "
+    "error, as a catastrophe or a fine on a rare breach would.",
+    ("use Auto()", "estimate the rare part on its own"),
+)
+_UNREACHED_BRANCH = Concern(
+    "F or the payoff has a branch that no path takes, and whose effect is large enough to matter "
+    "at a chance that importance sampling could not rule out.",
+    ("estimate the rare part on its own", "remove the branch if it cannot be taken"),
+)
 
 
 def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
-    """With a tilt if some payoff hardly changes over these plain `values` of F, and else itself."""
-    values = Survey(problem, ROUND).values if values is None else values
-    paths = values.shape[1]
-    if problem.sampler.is_weighted or paths < 100:
-        return problem
+    """The problem with the sampler that it needs, judged from these plain `values` of F.
+
+    One that has a weighted sampler already keeps it, unless that misses a derivative.
+    """
+    if problem.sampler.is_weighted:
+        if not _derivative_goals(problem):
+            return problem
+        problem, values = replace(problem.with_setup(payoff_baseline=None), sampler=PLAIN), None
+    values = Survey(problem, cross_entropy.TUNING.paths).values if values is None else values
     payoffs = paid(problem.setup, values)
-    # A value that nearly all paths share is the middle one of any few of them.
-    usual = np.sort(payoffs[:, :9], axis=1)[:, 4]
+    if values.shape[1] < TUNING.fewest_paths or not np.isfinite(payoffs).all():
+        return problem
+    usual = usual_payoffs(payoffs)
     hits = np.sum(payoffs != usual[:, None], axis=1)
-    uncommon = hits < UNCOMMON * paths
-    rare = uncommon & (
-        (hits < THRESHOLDS.fewest_hits) | (hits * problem.paths < THRESHOLDS.fewest_hits * paths)
+    uncommon = hits < SURVEY.uncommon * values.shape[1]
+    is_rare = np.any(
+        hits[uncommon] * min(problem.paths / values.shape[1], 1) < THRESHOLDS.fewest_hits
     )
-    if not rare.any() or not np.isfinite(payoffs).all():
+    unbounded = unbounded_outputs(problem.setup, values, payoffs)
+    observer, parts = _stress_test(problem, unbounded & ~(uncommon & is_rare))
+    goals = [*parts.met, *parts.branches] if parts else []
+    if is_rare:
+        goals += payoff_goals(problem.setup, values, usual, np.flatnonzero(uncommon))
+    elif not goals:
+        goals = _derivative_goals(problem)
+        is_rare = bool(goals)
+    if not goals or not can_search(problem):
+        return _with_plain_paths(problem, parts, None)
+    found = _search(observer, goals, has_bulk=not uncommon.all())
+    if found.sampler is None or not (is_rare or (parts and parts.matter_on(found.seen))):
+        return _with_plain_paths(problem, parts, found)
+    # A catastrophe among the plain values would spoil their mean.
+    middle = np.clip(payoffs.T, *np.quantile(payoffs, [0.01, 0.99], axis=1)).mean(axis=0)
+    concerns = *review_reach(found, uncommon | unbounded, unbounded), *_unreached(parts, found)
+    problem = problem.with_setup(payoff_baseline=np.where(uncommon, usual, middle))
+    return replace(problem, sampler=found.sampler, concerns=concerns)
+
+
+def with_goals(problem: Problem, goals: Sequence[Goal], has_bulk: bool, unbounded: bool) -> Problem:
+    """With a sampler for a caller's own goals, whose worth may be `unbounded`, if one is found."""
+    if not can_search(problem) or not (found := search(Observer(problem), goals, has_bulk)).sampler:
         return problem
-    goals = payoff_goals(problem.setup, values, usual, np.flatnonzero(uncommon))
-    tilt = search(problem, goals, not uncommon.all()) if goals else None
-    if tilt is None:
+    return replace(
+        problem, sampler=found.sampler, concerns=(*review_reach(found, True, unbounded),)
+    )
+
+
+def with_stress_test(problem: Problem) -> Problem:
+    """For an estimator that keeps plain paths: with a concern if they would miss a rare part."""
+    values = Survey(problem).values
+    payoffs = paid(problem.setup, values)
+    if values.shape[1] < TUNING.fewest_paths or not np.isfinite(payoffs).all():
         return problem
-    usual = np.where(uncommon, usual, payoffs.mean(axis=1))
-    return replace(problem, sampler=tilt, setup=replace(problem.setup, payoff_baseline=usual))
+    # A payoff that hardly changes at all is flagged by the run itself.
+    varies = np.mean(payoffs != usual_payoffs(payoffs)[:, None], axis=1) > SURVEY.uncommon / 4
+    unbounded = unbounded_outputs(problem.setup, values, payoffs)
+    observer, parts = _stress_test(problem, unbounded & varies)
+    goals = [*parts.met, *parts.branches] if parts and can_search(problem) else []
+    return _with_plain_paths(problem, parts, search(observer, goals, True) if goals else None)
+
+
+def _stress_test(problem: Problem, outputs: Bools) -> tuple[Observer, RareParts | None]:
+    """The test of these outputs, if there are any, and the observer that its goals need."""
+    observer = Observer(problem, nudges(problem))
+    if not outputs.any() or not (problem.candidates > 0 or problem.setup.laws):
+        return observer, None
+    observer = observer._replace(watches_branches=True)
+    parts = stress_test(observer, np.flatnonzero(outputs))
+    return observer._replace(watches_branches=bool(parts.branches)), parts
+
+
+def _derivative_goals(problem: Problem) -> list[Goal]:
+    """For the parameters whose effect the problem's own sampler would seldom show."""
+    observer, source = Observer(problem, nudges(problem)), problem.source(Stream.CHECKS)
+    if not observer.nudges or not can_search(problem):
+        return []
+    if not problem.sampler.is_weighted:
+        moved = observer.observe(source, TUNING.first_look).moved
+        if all(x.mean() > 0.5 for x in moved.values()):
+            return []
+    paths = problem.affordable(cross_entropy.TUNING.paths)
+    return derivative_goals(observer.observe(source, paths))
+
+
+def _search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
+    """A search for the goals, and then for any derivative that its paths do not show."""
+    found = search(observer, goals, has_bulk)
+    if found.sampler is None or not (more := derivative_goals(found.seen)):
+        return found
+    wider = search(observer, [*goals, *more], has_bulk)
+    return wider if any(len(x.targets) for x in wider.climbs[len(goals) :]) else found
+
+
+def _unreached(parts: RareParts | None, found: Search | None) -> Iterator[Concern]:
+    """For a branch at which the search stalled while it still mattered."""
+    if parts and found:
+        for goal, climb in zip(parts.branches, found.climbs[len(parts.met) :], strict=False):
+            if not climb.reached.any() and climb.chance > max(goal.rarest, TUNING.impossible):
+                yield _UNREACHED_BRANCH
+
+
+def _with_plain_paths(problem: Problem, parts: RareParts | None, found: Search | None) -> Problem:
+    """With concerns for the rare parts that plain paths will miss, and with probes for jumps."""
+    concerns = list(_unreached(parts, found))
+    if parts:
+        sizes = np.zeros(problem.outputs)
+        unseen = parts.bulk.unseen(found.seen if found and found.sampler else parts.seen)
+        sizes[parts.bulk.outputs] = unseen.reshape(-1, len(parts.bulk.outputs)).max(axis=0)
+        if sizes.max() > TUNING.harmful:
+            concerns.append(_UNSEEN.about(sizes > TUNING.harmful, size=min(sizes.max(), 1e9)))
+    probing = cache(partial(_probe_sampler, problem))
+    return replace(problem, concerns=tuple(concerns), probe_sampler=probing)
+
+
+def _probe_sampler(problem: Problem) -> Sampler:
+    """A jump of F may need a rare value of a discrete law, which plain probes would not draw."""
+    mixture = Mixture(problem)
+    draws = zip(mixture.uniforms[1:], (problem.expected_events, 1.0), strict=True)
+    rarest = TUNING.probed / problem.paths
+    if not any(np.any((x.met(n, rarest) & ~x.met(n, 0.5))[x.by_value]) for x, n in draws):
+        return PLAIN
+    return mixture.sampler(0.25, 0.5, rarest)

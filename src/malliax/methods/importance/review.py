@@ -1,7 +1,8 @@
-"""Reasons to doubt an estimate from importance sampling that show in its moments."""
+"""Reasons to doubt an estimate from importance sampling that show in the moments of its run."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,22 @@ from malliax.diagnostics.identity import THRESHOLDS, identity_z, in_words
 from malliax.diagnostics.review import Samples
 from malliax.results.moments import Moments
 
-# Means of weighted samples, in their standard errors.
-_SHARP, _BLURRED = 20.0, 7.0
 
-_POOR_TILT = Concern(
-    "Importance sampling found no tilt that suits this event: about {count:.0f} of {paths:,} paths "
-    "carry the variance, so the error bar may not hold.",
+class WeightedReview(NamedTuple):
+    #: A mean this many standard errors from 0 is sharp, so that one large weight, which hardly
+    #: moves it, only widens the error bar.
+    sharp: float = 20.0
+    #: A payoff's mean that is nearer to 0 than this, with a kurtosis above the next, has been
+    #: sampled hardly better than by plain paths.
+    blurred: float = 7.0
+    kurtosis: float = 1000.0
+
+
+TUNING = WeightedReview()
+
+_POOR_PROPOSAL = Concern(
+    "Importance sampling found no proposal that suits this event: about {count:.0f} of {paths:,} "
+    "paths carry the variance, so the error bar may not hold.",
     ("use more paths", "choose a less extreme threshold"),
 )
 _UNREACHED = Concern(
@@ -31,22 +42,28 @@ _LOST_WEIGHT = Concern(
 
 
 def review_weighted(samples: Samples) -> Iterator[Concern]:
-    values, payoff, ratio, sound = samples.values, samples.payoff, samples.weights, samples.finite
-    assert ratio is not None
-    if (z := float(identity_z(replace(ratio, mean=ratio.mean - 1)))) > THRESHOLDS.identity_z:
+    values, payoff, weights, finite = (
+        samples.values,
+        samples.payoff,
+        samples.weights,
+        samples.finite,
+    )
+    assert weights is not None
+    if (z := float(identity_z(replace(weights, mean=weights.mean - 1)))) > THRESHOLDS.identity_z:
         yield _LOST_WEIGHT.about(z=in_words(z))
-    if (unreached := (payoff.m2 == 0) & sound).any():
+    if (unreached := (payoff.m2 == 0) & finite).any():
         yield _UNREACHED.about(unreached)
 
     def rests_on_few(moments: Moments) -> Bools:
-        # One large weight that hardly moves the mean only widens the error bar.
-        return (moments.effective_count < THRESHOLDS.fewest_hits) & (
-            np.abs(moments.z_score) < _SHARP
-        )
+        is_sharp = np.abs(moments.z_score) >= TUNING.sharp
+        return (moments.effective_count < THRESHOLDS.fewest_hits) & ~is_sharp
 
-    # A payoff in the bulk is centred on its own mean, and needs no tilt.
-    blurred = (np.abs(payoff.z_score) < _BLURRED) & (payoff.effective_count < payoff.count / 1000)
-    poor = (rests_on_few(payoff) | blurred | (rests_on_few(values) & (values.m2 > 0))) & sound
+    # A payoff in the bulk is centred on its own mean, so its z-score alone says nothing.
+    is_peaked = payoff.effective_count < payoff.count / TUNING.kurtosis
+    blurred = (np.abs(payoff.z_score) < TUNING.blurred) & is_peaked
+    poor = (rests_on_few(payoff) | blurred | (rests_on_few(values) & (values.m2 > 0))) & finite
     if (poor := poor & ~unreached).any():
-        count = np.minimum(payoff.effective_count, values.effective_count + 1e9 * (values.m2 == 0))
-        yield _POOR_TILT.about(poor, count=count[poor].min(), paths=values.count)
+        count = np.minimum(
+            payoff.effective_count, np.where(values.m2 > 0, values.effective_count, np.inf)
+        )
+        yield _POOR_PROPOSAL.about(poor, count=count[poor].min(), paths=values.count)

@@ -12,12 +12,9 @@ import numpy as np
 
 from malliax._types import Bools, Floats, Ints, Numeric
 from malliax.binding import SHIFT, shifted_model
-from malliax.methods.importance.cross_entropy import search
-from malliax.methods.importance.fitting import ROUND
-from malliax.methods.importance.targets import Goals, centre_and_spread
 from malliax.methods.quantiles.atoms import beside, count_ties
 from malliax.methods.quantiles.empirical import sample_quantile
-from malliax.payoffs import AtLevels, Shortfall
+from malliax.payoffs import AtLevels
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
@@ -25,9 +22,6 @@ from malliax.validity.admission import admit
 
 
 class BracketTuning(NamedTuple):
-    #: Thinner tails than these get importance sampling. A shortfall rests on its tail's far end.
-    thin_tail: float = 0.03
-    thin_shortfall_tail: float = 0.11
     #: The pilot's paths. They place a 3% tail to a fifteenth of its size.
     paths: int = 8192
     #: Levels to each side of the pilot's quantile, one standard error of both samples apart.
@@ -44,32 +38,6 @@ def tail_probabilities(problem: Problem) -> Floats:
     """P(F > q) for each level."""
     assert problem.measure is not None
     return 1 - problem.measure.p.ravel()
-
-
-def with_tail_sampler(problem: Problem) -> Problem:
-    """For the levels that lie far in a tail, if there are any."""
-    above, is_shortfall = tail_probabilities(problem), isinstance(problem.measure, Shortfall)
-    thin = np.minimum(above, 1 - above) < TUNING.thin_tail
-    thin = above < TUNING.thin_shortfall_tail if is_shortfall else thin
-    if not thin.any():
-        return problem
-    signs, tails = np.sign(0.5 - above[thin]), np.minimum(above, 1 - above)[thin]
-    (sides, ray), values = np.unique(signs, return_inverse=True), Survey(problem, ROUND).values
-    origin, spread = centre_and_spread(values)
-
-    @np.errstate(all="ignore")
-    def worth(values: Floats, weights: Floats) -> Floats:
-        rows = []
-        for side, tail in zip(signs, tails, strict=True):
-            beyond = side * (values[0] - sample_quantile(values[0], weights, 1.3 * tail, side > 0))
-            excess = np.nan_to_num(np.maximum(beyond, 0.0), posinf=0.0)
-            # An atom can give the first part far more than the tail's chance, and swamp the second.
-            parts = (beyond >= 0, excess) if is_shortfall else (beyond >= 0,)
-            rows.append(sum(x * tail / (np.mean(x * weights) or 1) for x in parts))
-        return np.array(rows)
-
-    goals = Goals(origin, sides[:, None] / spread, ray, np.full(len(ray), np.inf), worth)
-    return replace(problem, sampler=search(problem, goals, not thin.all()) or problem.sampler)
 
 
 def bracket(problem: Problem) -> Floats:

@@ -1,0 +1,48 @@
+"""Which of the uniform numbers behind a law choose among a few values, and with what chances."""
+
+import math
+
+import numpy as np
+import numpyro.distributions as dist
+
+from malliax._types import Floats, Law
+from malliax.laws.composition import MIXTURES, is_inflated
+from malliax.laws.joint import Joint
+from malliax.laws.quantiles import uniforms_in
+
+# A longer list of values would be slow to make, and too long for any use that it has.
+_MOST_VALUES = 256
+
+
+def choice_chances(law: Law) -> list[Floats | None]:
+    """For each number that `from_tails` takes, the chances of its values in order, or None.
+
+    The law's parameters must be concrete.
+    """
+    size = uniforms_in(law) or 0
+    found = _chances(law) if size else []
+    return found if len(found) == size else [None] * size
+
+
+def _chances(law: Law) -> list[Floats | None]:
+    if isinstance(law, dist.Independent):
+        return choice_chances(law.base_dist)
+    if isinstance(law, dist.ExpandedDistribution):
+        copies = math.prod(law.batch_shape) // math.prod(law.base_dist.batch_shape)
+        return choice_chances(law.base_dist) * copies
+    if isinstance(law, Joint):
+        return [x for component in law.components for x in choice_chances(component)]
+    rest: list[Floats | None] = [None] * ((uniforms_in(law) or 1) - 1)
+    if isinstance(law, MIXTURES):
+        return [*choice_chances(law.mixing_distribution), *rest]
+    if is_inflated(law):
+        return [*choice_chances(dist.Categorical(np.append(law.gate, 1 - law.gate))), *rest]
+    if not law.has_enumerate_support or law.event_shape:
+        return []
+    try:
+        values = law.enumerate_support(expand=False)
+    except NotImplementedError:
+        return []
+    if len(values) > _MOST_VALUES:
+        return []
+    return list(np.exp(np.asarray(law.log_prob(values), float)).reshape(len(values), -1).T)
