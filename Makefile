@@ -18,7 +18,7 @@ test-long: .venv/.development
 	XLA_FLAGS= $(PYTEST) -m long
 
 test-promise: .venv/.development
-	MALLIAX_MODELS=150 $(BIN)/pytest tests/test_promise.py --hypothesis-show-statistics
+	MALLIAX_EVERY_PAIR=1 $(PYTEST) -rP tests/test_promise.py
 
 lint: .venv/.development
 	$(BIN)/ruff check
