@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +25,7 @@ from support import (
 )
 
 import malliax as mx
+from malliax.parameters import flatten
 
 CLAIMS = mx.Model(mx.Poisson(1.0, 3.0, EXPONENTIAL), total)
 
@@ -88,6 +90,18 @@ def test_the_other_entry_points_take_them_too():
 def test_nested_dicts_and_series(params):
     model = mx.Model(CLAIMS.process, mx.Additive(lambda p, t, x: p["claims"]["scale"] ** 2 * x))
     assert_covers(auto(model, params, identity, 5000)["claims.scale"], 12.0, 0.2)
+
+
+def test_a_layout_keeps_the_order_and_the_settings_and_reaches_a_worker():
+    params = {"z": [1, 2], "law": EXPONENTIAL, "a": [BOOK, None, {2: 3.0, "on": True}], "no": {}}
+    flat, layout = flatten(params)
+    assert list(flat) == ["z", "a.0.rate", "a.0.claims.scale", "a.2.2"]
+    assert layout(flat)["law"] is EXPONENTIAL
+    again = cloudpickle.loads(cloudpickle.dumps(layout))(flat)
+    assert (list(again), again["a"], again["no"]) == (list(params), params["a"], {})
+    assert layout.holds_the_same(flatten({**params, "z": [5, 6]})[1])
+    assert not layout.holds_the_same(flatten({**params, "law": None})[1])
+    assert (layout.is_flat, flatten({"b": 1, "a": [2]})[1].is_flat) == (False, True)
 
 
 def test_a_series_is_a_dict():

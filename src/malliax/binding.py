@@ -1,4 +1,8 @@
-"""A model and a payoff that take flat parameters, from those that take the user's own form."""
+"""A model and a payoff that take flat parameters, from those that take the user's own form.
+
+Inside the library θ is a flat dict of arrays. The user's functions are wrapped here, once, so that
+each rebuilds the user's form from it. Partial applications keep them fit to send to a worker.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +24,8 @@ def _call(function: Callable[..., Any], layout: Layout, flat: Params, *rest: Any
 
 @dataclass(frozen=True, kw_only=True)
 class BoundModel(Model):
+    """A model of flat parameters, which remembers the one that it was made from."""
+
     given: Model
     layout: Layout
 
@@ -34,6 +40,7 @@ def _wrapped_laws(model: Model, wrap: Callable[[Any], Any]) -> tuple[Any, Any]:
 
 
 def bound_model(model: Model, layout: Layout) -> Model:
+    """Return the model as a function of flat parameters."""
     if layout.is_flat:
         return model
     process, latent = _wrapped_laws(model, lambda function: partial(_call, function, layout))
@@ -46,6 +53,7 @@ def bound_model(model: Model, layout: Layout) -> Model:
 
 
 def bound_payoff(payoff: Any, layout: Layout) -> Callable[[Params, Array], Array]:
+    """Return either kind of payoff as a function of (flat parameters, F)."""
     if takes_params("payoff", payoff):
         return partial(_call, payoff, layout)
     return with_params("payoff", payoff)
@@ -69,6 +77,6 @@ def _shifted(functional: Callable[..., Any], flat: Params, events: Any) -> Array
 
 
 def shifted_model(model: Model) -> Model:
-    """For flat parameters and `SHIFT`."""
+    """Return the model of F + `SHIFT`, which is one more of its flat parameters."""
     process, latent = _wrapped_laws(model, lambda function: partial(_unshifted, function))
     return Model(process, partial(_shifted, model.functional), latent=latent)

@@ -1,17 +1,24 @@
-"""Parameters in the form that a user keeps them, and as flat numbers named by dotted path."""
+"""Parameters in the form that a user keeps them, and as flat numbers named by dotted path.
+
+JAX does the flattening. It knows neither a plain dataclass nor a Series, and would sort a dict's
+keys, so those three are wrapped as a `_Record`. An array or a list of numbers is one parameter, and
+any other leaf is a setting that is held still.
+"""
 
 import copy
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import DictKey, PyTreeDef
 
 from malliax import _arguments
-from malliax._types import Array, Params
+from malliax._types import Array, Params, PyTree, UserParams
 
 
 @jax.tree_util.register_static
@@ -26,123 +33,115 @@ class Fixed:
 
 
 @dataclass(frozen=True)
-class _Slot:
-    name: str
+class _Record:
+    """A pytree node that keeps the order of its entries, and unflattens to `build(entries)`."""
+
+    entries: dict[Any, UserParams]
+    build: Callable[[dict[Any, UserParams]], UserParams] = dict
 
 
-@dataclass(frozen=True)
-class _Branch:
-    build: Callable[[dict[Any, Any]], Any]
-    children: dict[Any, Any]
+jax.tree_util.register_pytree_with_keys(
+    _Record,
+    lambda x: (
+        [(DictKey(k), _wrapped(v)) for k, v in x.entries.items()],
+        (tuple(x.entries), x.build),
+    ),
+    lambda node, children: node[1](dict(zip(node[0], children, strict=True))),
+)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """Puts flat parameters back into the user's form."""
 
-    root: _Branch
+    structure: PyTreeDef
+    #: The dotted path of each leaf, and its value if it is a setting.
+    leaves: tuple[tuple[str, Fixed | None], ...]
+    #: Whether the user's form is itself a flat dict of numbers.
+    is_flat: bool
 
-    def __call__(self, flat: Params) -> Any:
-        def rebuilt(node: Any) -> Any:
-            if isinstance(node, _Branch):
-                return node.build({key: rebuilt(x) for key, x in node.children.items()})
-            return flat[node.name] if isinstance(node, _Slot) else node.value
-
-        return rebuilt(self.root)
-
-    @property
-    def is_flat(self) -> bool:
-        return self.root.build is dict and all(
-            isinstance(x, _Slot) for x in self.root.children.values()
-        )
+    def __call__(self, flat: Params) -> UserParams:
+        return self.structure.unflatten(x.value if x else flat[name] for name, x in self.leaves)
 
     def holds_the_same(self, other: "Layout") -> bool:
-        ours, theirs = self._settings, other._settings
+        """Whether both have the same settings, and so can share a compiled program."""
+        ours, theirs = ({name: x.value for name, x in y.leaves if x} for y in (self, other))
         return ours.keys() == theirs.keys() and all(
             x is theirs[k] or np.array_equal(x, theirs[k]) for k, x in ours.items()
         )
 
-    @property
-    def _settings(self) -> dict[tuple[Any, ...], Any]:
-        """What is held still, by its path."""
 
-        def found(node: Any, path: tuple[Any, ...]) -> dict[tuple[Any, ...], Any]:
-            if isinstance(node, _Branch):
-                return {
-                    k: v
-                    for key, x in node.children.items()
-                    for k, v in found(x, (*path, key)).items()
-                }
-            return {path: node.value} if isinstance(node, Fixed) else {}
-
-        return found(self.root, ())
-
-
-def flatten(params: Any) -> tuple[dict[str, Array], Layout]:
-    """The numbers, as finite float64 arrays unless they are traced, and their layout."""
-    flat: dict[str, Array] = {}
-
-    def walk(value: Any, name: str) -> Any:
-        if parts := _taken_apart(value):
-            prefix = name and f"{name}."
-            return _Branch(parts[0], {k: walk(x, f"{prefix}{k}") for k, x in parts[1].items()})
-        if isinstance(value, bool | np.bool_) or not _is_numeric(value):
-            return value if isinstance(value, Fixed) else Fixed(value)
-        if name in flat:
-            raise ValueError(f"params has two entries named {name!r}: rename one.")
-        traced = _arguments.is_traced(value)
-        flat[name] = (
-            jax.numpy.asarray(value)
-            if traced
-            else _arguments.real_array(f"params[{name!r}]", value)
-        )
-        return _Slot(name)
-
-    parts = _taken_apart(params)
-    if parts is None or not all(isinstance(key, str) for key in parts[1]):
+def flatten(params: UserParams) -> tuple[dict[str, Array], Layout]:
+    """Return the numbers, as finite float64 arrays unless they are traced, and their layout."""
+    root = _wrapped(params)
+    is_named = isinstance(root, _Record) and all(isinstance(key, str) for key in root.entries)
+    if not is_named and not _is_named_tuple(root):
         raise TypeError(
             "params must be a dict from names to numbers, as in {'decay': 0.5}, or a dataclass, a "
             f"named tuple or a Series of them; got {params!r}."
         )
-    return flat, Layout(walk(params, ""))
+    found, structure = jax.tree_util.tree_flatten_with_path(
+        root, lambda x: _is_leaf(x) and not isinstance(x, _Record)
+    )
+    flat: dict[str, Array] = {}
+    leaves: list[tuple[str, Fixed | None]] = []
+    for path, value in found:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if isinstance(value, bool | np.bool_) or not _is_numeric(value):
+            leaves.append((name, value if isinstance(value, Fixed) else Fixed(value)))
+            continue
+        if name in flat:
+            raise ValueError(f"params has two entries named {name!r}: rename one.")
+        label, traced = f"params[{name!r}]", _arguments.is_traced(value)
+        flat[name] = jax.numpy.asarray(value) if traced else _arguments.real_array(label, value)
+        leaves.append((name, None))
+    is_flat = is_named and root.build is dict and [*root.entries] == [*flat]
+    return flat, Layout(structure, tuple(leaves), is_flat)
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_numeric, value))
     kind = getattr(getattr(value, "dtype", None), "kind", "f" if hasattr(value, "columns") else "O")
     return isinstance(value, numbers.Number) or kind in "biufc"
 
 
-def _taken_apart(value: Any) -> tuple[Callable[[dict[Any, Any]], Any], dict[Any, Any]] | None:
-    """How to build a container again, and its contents. None for a leaf."""
-    if isinstance(value, Mapping):
-        return dict, dict(value)
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return lambda parts: type(value)(**parts), dict(zip(value._fields, value, strict=True))
-    if isinstance(value, list | tuple) and not _is_numeric(value):
-        return lambda parts: type(value)(parts.values()), dict(enumerate(value))
-    if dataclasses.is_dataclass(value) and not isinstance(value, type | Fixed):
-        names = [field.name for field in dataclasses.fields(value) if field.init]
-        return lambda parts: _with_fields(value, parts), {x: getattr(value, x) for x in names}
-    # A Series that is not indexed by names is an array.
-    is_series = hasattr(value, "to_frame") and hasattr(value, "items")
-    if is_series and all(isinstance(key, str) for key in value.index):
-        if not value.index.is_unique:
+def _is_named_tuple(value: object) -> bool:
+    return isinstance(value, tuple) and hasattr(value, "_fields")
+
+
+def _is_leaf(value: object) -> bool:
+    """JAX enters only named tuples and sequences of mixed things. A law, say, stays whole."""
+    return not _is_named_tuple(value) and (
+        not isinstance(value, list | tuple) or _is_numeric(value)
+    )
+
+
+def _wrapped(tree: UserParams) -> PyTree:
+    """Return the tree with its outermost mappings, dataclasses and named Series as `_Record`s."""
+
+    def record(value: UserParams) -> PyTree:
+        if dataclasses.is_dataclass(value) and not isinstance(value, type | Fixed):
+            names = [field.name for field in dataclasses.fields(value) if field.init]
+            return _Record({x: getattr(value, x) for x in names}, partial(_with_fields, value))
+        # A Series that is not indexed by names is an array.
+        is_series = hasattr(value, "to_frame") and hasattr(value, "items")
+        is_named = is_series and all(isinstance(key, str) for key in value.index)
+        if is_named and not value.index.is_unique:
             raise ValueError("params has a Series with a name that occurs twice: rename one.")
-        return dict, dict(value.items())
-    return None
+        return _Record(dict(value.items())) if is_named or isinstance(value, Mapping) else value
+
+    return jax.tree.map(record, tree, is_leaf=_is_leaf)
 
 
 def _with_fields(original: Any, fields: dict[str, Any]) -> Any:
+    """Return a copy of a dataclass with new fields, through its constructor if that can run."""
     try:
         return dataclasses.replace(original, **fields)
     except jax.errors.JAXTypeError:
         # Its own checks cannot run on traced values. They can be skipped if it derives nothing.
-        derived = {x.name for x in dataclasses.fields(original)} | set(
-            getattr(original, "__dict__", ())
-        )
-        if derived - set(fields):
+        names = {x.name for x in dataclasses.fields(original)}
+        if names.union(getattr(original, "__dict__", ())) - set(fields):
             raise
     changed = copy.copy(original)
     for name, value in fields.items():

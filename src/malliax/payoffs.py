@@ -1,4 +1,4 @@
-"""Ready-made payoffs."""
+"""What an entry point estimates: the mean of a payoff of F, a quantile or an expected shortfall."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,10 +6,11 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malliax import _arguments
 from malliax._pytree import pytree
-from malliax._types import Array, Payoff
+from malliax._types import Array, Floats, Payoff
 
 
 class AtLevels:
@@ -21,11 +22,14 @@ class AtLevels:
         return self.at(value, self.levels.reshape(self.levels.shape + (1,) * np.ndim(value)))
 
     def at(self, value: Array, levels: Array) -> Array:
+        """Return the payoff at `levels`, which broadcast against `value`."""
         raise NotImplementedError
 
 
 @pytree
 class Exceeds(AtLevels):
+    """1(F > level)."""
+
     levels: Array
 
     def at(self, value: Array, levels: Array) -> Array:
@@ -34,13 +38,15 @@ class Exceeds(AtLevels):
 
 @pytree
 class Excess(AtLevels):
+    """(F − level)⁺, the stop-loss payoff."""
+
     levels: Array
 
     def at(self, value: Array, levels: Array) -> Array:
         return jnp.maximum(value - levels, 0.0)
 
 
-def exceeds(u: Array) -> Payoff:
+def exceeds(u: ArrayLike) -> Payoff:
     """The payoff 1(F > u), for one level or an array of them.
 
     Its shape is that of `u` followed by that of F.
@@ -60,12 +66,12 @@ def exceeds(u: Array) -> Payoff:
 class RiskMeasure:
     """Something other than a mean of F, which stands where a payoff does."""
 
-    p: Array
+    p: Floats
 
-    def __post_init__(self) -> None:
-        if _arguments.is_traced(self.p):
+    def __init__(self, p: ArrayLike) -> None:
+        if _arguments.is_traced(p):
             raise TypeError("p must be concrete: pass a number or a list of them.")
-        p = _arguments.real_array("p", self.p)
+        p = _arguments.real_array("p", p)
         if p.size == 0 or np.any((p <= 0) | (p >= 1)):
             raise ValueError(
                 f"p must be one or more levels strictly between 0 and 1, such as 0.995; got {p}."
