@@ -39,7 +39,7 @@ PROBLEMS = {
 
 
 def _length(value: jnp.ndarray) -> jnp.ndarray:
-    return Cycle(*value).time + Cycle(*value).service
+    return jnp.add(Cycle(*value).time, Cycle(*value).service)
 
 
 def first_detection(checks: Checks) -> None:

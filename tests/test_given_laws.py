@@ -82,7 +82,8 @@ def test_empirical_draws_by_weight(kind):
 def test_the_alias_table_keeps_every_weight():
     weights = np.random.default_rng(0).pareto(1.0, 1000)
     law = mx.Empirical(np.arange(1000), weights)
-    shares = law._own_share + np.bincount(law._aliases, 1 - law._own_share, 1000)
+    own, aliases = law._alias_table
+    shares = own + np.bincount(aliases, 1 - own, 1000)
     np.testing.assert_allclose(shares / 1000, weights / weights.sum(), atol=1e-13)
 
 
@@ -128,6 +129,7 @@ def test_a_million_claims_are_an_input_of_the_program(monkeypatch):
         (lambda: mx.Poisson(1.0, 1.0, np.ones(5)), r"Empirical\(values\)"),
         (lambda: mx.Poisson(1.0, 1.0, pd.Series([1, 2])), r"Empirical\(values\)"),
         (lambda: mx.Poisson(1.0, 1.0, stats.burr(2, 3)), "scipy.stats.burr.*Empirical"),
+        (lambda: mx.Poisson(1.0, 1.0, stats.invgauss(1e8)), "mu of at most"),
         (lambda: mx.Poisson(1.0, 1.0, stats.gamma), "a frozen scipy.stats law"),
         (lambda: mx.Poisson(1.0, 1.0, stats.beta(1, 1, scale=-1)), "out of range"),
         (lambda: mx.Poisson(np.sin, 1.0), "NonHomogeneousPoisson"),

@@ -27,7 +27,29 @@ def two_gammas():
     return dist.MixtureSameFamily(choice(0.3, 0.7), dist.Gamma(np.array([0.5, 9.0])))
 
 
+class Clayton(dist.Distribution):
+    """A user's own copula, by Marshall and Olkin's frailty, with a random number of ties."""
+
+    support = dist.constraints.real_vector
+
+    def __init__(self):
+        super().__init__(event_shape=(2,))
+
+    def sample(self, key, sample_shape=()):
+        frailty, own, ties = jax.random.split(key, 3)
+        ratio = jax.random.exponential(own, (*sample_shape, 2))
+        ratio /= jax.random.gamma(frailty, 0.5, (*sample_shape, 1))
+        return (1 + ratio) ** -0.5 + jax.random.randint(ties, (*sample_shape, 1), 0, 4)
+
+
 LAWS = {
+    "a user's own": Clayton,
+    "multinomial": lambda: dist.DirichletMultinomial(np.array([0.5, 1.0, 3.0]), 5),
+    "wishart": lambda: dist.Wishart(4.0, scale_tril=ROOT),
+    "correlations": lambda: dist.LKJCholesky(3, 2.0),
+    "mixed dirichlet": lambda: dist.MixtureSameFamily(
+        choice(0.3, 0.7), dist.Dirichlet(np.array([[1.0, 9.0, 2.0], [4.0, 0.5, 2.0]]))
+    ),
     "students": lambda: student(np.array([1.5, 30.0])),
     "low rank": lambda: dist.LowRankMultivariateNormal(PAIR, np.array([[1.0], [-2.0]]), PAIR**2),
     "dirichlet": lambda: dist.Dirichlet(np.array([0.2, 1.0, 5.0])).expand((2,)),
@@ -46,6 +68,7 @@ LAWS = {
     "matrix": lambda: dist.MatrixNormal(np.eye(2), ROOT, np.array([[2.0, 0.0], [-1.0, 0.5]])),
 }
 if hasattr(dist, "HurdleGamma"):
+    LAWS["censored"] = lambda: dist.RightCensoredDistribution(dist.Gamma(2.0), False)
     LAWS["hurdle"] = lambda: dist.HurdleGamma(0.3, 2.0, 1.5)
 
 
@@ -61,11 +84,12 @@ def test_draws_have_the_law_of_its_own_sampler(name):
     tails = random.uniform(-0.5, 0.5, (count, uniforms_in(law)))
     ours = np.asarray(jax.jit(from_tails)(law, tails))
     theirs = np.asarray(jax.jit(lambda key: law.sample(key, (count,)))(jax.random.key(0)))
-    assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+    assert ours.shape == theirs.shape
+    assert ours.dtype == jax.eval_shape(law.sample, jax.random.key(0)).dtype
     # Each component, and some combinations, which see the dependence between them.
     size = ours[0].size
     for direction in np.vstack([np.eye(size), random.normal(size=(4, size))]):
-        samples = (x.reshape(count, -1) @ direction for x in (ours, theirs))
+        samples = (np.round(x.reshape(count, -1) @ direction, 12) for x in (ours, theirs))
         assert stats.ks_2samp(*samples, method="asymp").pvalue > 1e-4
 
 
@@ -86,10 +110,29 @@ def test_a_table_has_five_digits_in_both_tails(shape):
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
-def test_a_law_without_a_representation_says_so():
+def test_a_subclass_is_drawn_by_its_own_sampler_far_into_the_tail():
     class Shifted(dist.MultivariateNormal):
         def sample(self, key, sample_shape=()):
             return super().sample(key, sample_shape) + 1
 
-    assert uniforms_in(Shifted(PAIR, scale_tril=ROOT)) is None
-    assert uniforms_in(dist.TransformedDistribution(dist.LKJCholesky(2), ExpTransform())) is None
+    found = jax.jit(lambda x: from_tails(Shifted(PAIR, scale_tril=ROOT), x))(
+        np.array([1e-25, -0.1])
+    )
+    np.testing.assert_allclose(found, PAIR + 1 + ROOT @ stats.norm.isf([1e-25, 0.9]))
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        lambda key: jax.random.poisson(key, 3.0, (2,)),
+        lambda key: jax.random.normal(key, (2,)) * jax.random.uniform(key, (2,)),
+        lambda key: jax.random.gamma(jax.random.fold_in(key, 1), jax.random.uniform(key, (2,))),
+    ],
+    ids=["rejection", "a key used twice", "a random shape"],
+)
+def test_a_law_without_a_representation_says_so(sampler):
+    class Own(Clayton):
+        def sample(self, key, sample_shape=()):
+            return sampler(key)
+
+    assert uniforms_in(Own()) is None

@@ -18,6 +18,8 @@ Array: TypeAlias = jax.Array | NDArray[Any]
 Numeric: TypeAlias = Array | float | np.number[Any] | np.bool_
 #: Concrete arrays on the host.
 Floats: TypeAlias = NDArray[np.float64]
+#: Arguments and values of a transform, which may be real.
+Complexes: TypeAlias = NDArray[np.inexact[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 

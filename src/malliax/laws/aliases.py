@@ -1,11 +1,11 @@
-"""Drawing from a table of masses in constant time."""
+"""Walker's alias method: drawing from a table of masses in constant time."""
 
 import numpy as np
 
-from malliax._types import Array, Floats
+from malliax._types import Floats, Ints
 
 
-def alias_table(masses: Floats) -> tuple[Array, Array]:
+def alias_table(masses: Floats) -> tuple[Floats, Ints] | None:
     """Walker's table, with which a draw takes two look-ups however many cells there are.
 
     Cell k keeps its own share of a uniform slot, and gives the rest to its alias. Equal masses
@@ -13,13 +13,15 @@ def alias_table(masses: Floats) -> tuple[Array, Array]:
     """
     shares = masses * len(masses)
     if np.ptp(shares) < 1e-12:
-        return None, None
-    poor, rich = np.flatnonzero(shares < 1), np.flatnonzero(shares >= 1)
-    # The poor cells' shortfalls, laid end to end, are met from the rich cells' surpluses in turn.
-    owed, spare = np.append(0.0, np.cumsum(1 - shares[poor])), np.cumsum(shares[rich] - 1)
+        return None
+    light, heavy = np.flatnonzero(shares < 1), np.flatnonzero(shares >= 1)
+    # The light cells' deficits, laid end to end, are met by the heavy cells' surpluses in turn.
+    deficits, surpluses = np.append(0.0, np.cumsum(1 - shares[light])), np.cumsum(shares[heavy] - 1)
     aliases = np.empty(len(shares), np.int32)
-    aliases[poor] = rich[np.minimum(np.searchsorted(spare, owed[:-1], "right"), len(rich) - 1)]
-    # A rich cell meets its last shortfall in full, and is itself topped up by the next.
-    overdrawn = owed[np.minimum(np.searchsorted(owed, spare), len(poor))] - spare
-    shares[rich], aliases[rich] = 1 - np.maximum(overdrawn, 0.0), np.append(rich[1:], rich[-1])
+    aliases[light] = heavy[
+        np.minimum(np.searchsorted(surpluses, deficits[:-1], "right"), len(heavy) - 1)
+    ]
+    # A heavy cell meets its last deficit in full, and is itself topped up by the next.
+    excess = deficits[np.minimum(np.searchsorted(deficits, surpluses), len(light))] - surpluses
+    shares[heavy], aliases[heavy] = 1 - np.maximum(excess, 0.0), np.append(heavy[1:], heavy[-1])
     return shares, aliases

@@ -1,7 +1,11 @@
-"""What a law is made of, and how far its own account of itself can be trusted."""
+"""What a law is made of, and how far its declared support and density can be trusted.
+
+NumPyro composes laws by wrapping, mixing and mapping others. Its support is wrong for some of those
+compositions, and a user's own class may declare anything, so the library takes a law apart itself.
+"""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import numpy as np
@@ -52,7 +56,7 @@ def parts(law: Law) -> Iterator[Law]:
                 yield from parts(inner)
 
 
-def components_of(mixture: Law) -> list[Law]:
+def components_of(mixture: dist.MixtureSameFamily | dist.MixtureGeneral) -> list[Law]:
     """A mixture's components; for one family, a single law with them on its last batch axis."""
     if isinstance(mixture, dist.MixtureSameFamily):
         return [mixture.component_distribution]
@@ -60,22 +64,27 @@ def components_of(mixture: Law) -> list[Law]:
 
 
 def _is_known(law: Law) -> bool:
+    """Whether its class is NumPyro's or the library's, and not a user's."""
     return type(law).__module__.startswith(("numpyro.", "malliax."))
 
 
 def has_extra_atoms(law: Law) -> bool:
+    """Whether its family puts a share of the mass on a point, beside what its base gives."""
     return any(word in kind.__name__ for kind in type(law).__mro__ for word in _WITH_ATOMS)
 
 
-def is_inflated(law: Law) -> bool:
+def is_inflated(law: Law) -> TypeGuard[dist.discrete.ZeroInflatedProbs]:
     """Whether it is 0 with the probability `gate`, and otherwise a draw of its `base_dist`."""
     # A hurdle law leaves out its base's own zeros, of which a continuous base has none.
     names = " ".join(kind.__name__ for kind in type(law).__mro__)
     return "ZeroInflated" in names or ("Hurdle" in names and not law.is_discrete)
 
 
-def is_mapped(law: Law) -> bool:
-    """Whether it is the image of its `base_dist` under maps that are monotone in each component."""
+def is_mapped(law: Law) -> TypeGuard[dist.TransformedDistribution]:
+    """Whether it is the image of its `base_dist` under maps that are monotone in each component.
+
+    A smooth `Empirical` counts, and has the same two attributes as a transformed law.
+    """
     if isinstance(law, Empirical):
         return law.smooth
     if not isinstance(law, dist.TransformedDistribution) or not _is_known(law):
@@ -107,10 +116,12 @@ def is_standard(law: Law) -> bool:
 
 
 def _is_named(law: Law) -> bool:
+    """Whether it is a family such as `LogNormal`, whose declared support can be trusted."""
     return type(law) not in (dist.TransformedDistribution, dist.FoldedDistribution)
 
 
 def has_independent_components(law: Law) -> bool:
+    """Whether the components of a draw are known to be independent."""
     base = unwrapped(law)
     if is_mapped(base):
         return has_independent_components(base.base_dist)

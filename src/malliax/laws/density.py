@@ -1,9 +1,16 @@
-"""Sampling from a law, and its density, in float64."""
+"""Sampling from a law, and its density, in float64.
+
+The density is NumPyro's, mended where that is wrong for the library's purpose: at a point mass,
+outside a mixture component's support, and for the image of a discrete law.
+"""
+
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 
 from malliax._precision import widen
 from malliax._types import Array, Law
@@ -18,9 +25,10 @@ from malliax.laws.joint import Joint
 from malliax.laws.support import support
 
 
-def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> Array:
+def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
+    """Return draws of the shape (*shape, *law.shape()). A discrete family's are integers."""
     try:
-        draws = jnp.asarray(law.sample(key, shape))
+        draws = jnp.asarray(law.sample(jnp.asarray(key), shape))
     except NotImplementedError:
         # Some of JAX's samplers work with only one generator.
         key = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
@@ -30,14 +38,19 @@ def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> Array:
     return draws.astype(jnp.float64) if is_real else widen(draws)
 
 
-def unmapped(law: Law, x: Array) -> Array:
+def mapped(law: dist.TransformedDistribution, x: Array) -> jax.Array:
+    """The draws of a mapped law that the draws `x` of its base give."""
+    return reduce(lambda y, transform: jnp.asarray(transform(y)), law.transforms, jnp.asarray(x))
+
+
+def unmapped(law: dist.TransformedDistribution, x: Array) -> Array:
     """The draws of a mapped law's base that gave `x`."""
     for transform in reversed(law.transforms):
-        x = transform.inv(x)
+        x = jnp.asarray(transform.inv(x))
     return jnp.round(x).astype(int) if unwrapped(law.base_dist).is_discrete else x
 
 
-def component_log_prob(law: Law, x: Array) -> Array:
+def component_log_prob(law: Law, x: Array) -> jax.Array:
     """The log density of each component of `x`, for a law with independent components."""
     base = unwrapped(law)
     if isinstance(base, dist.Delta):
@@ -60,7 +73,7 @@ def component_log_prob(law: Law, x: Array) -> Array:
     if is_mapped(base) and support(base).atomic.all():
         # A mass, unlike a density, is not stretched by the map.
         return component_log_prob(base.base_dist, unmapped(base, x))
-    return base.log_prob(jnp.asarray(x).astype(int) if base.is_discrete else x)
+    return jnp.asarray(base.log_prob(jnp.asarray(x).astype(int) if base.is_discrete else x))
 
 
 def _log_prob_anywhere(law: Law, x: Array) -> Array:
@@ -71,13 +84,19 @@ def _log_prob_anywhere(law: Law, x: Array) -> Array:
     return jnp.where(inside, component_log_prob(law, jnp.where(inside, x, inner)), -jnp.inf)
 
 
-def _log_sum(logs: Array, weights: Array) -> Array:
+def _log_sum(logs: Array, weights: ArrayLike) -> jax.Array:
+    """Like `logsumexp`, but with a right derivative in a weight that is 0."""
     top = jax.lax.stop_gradient(jnp.clip(logs.max(axis=-1), -1e300, 1e300))
     return top + jnp.log(jnp.sum(weights * jnp.exp(logs - top[..., None]), axis=-1))
 
 
-def log_prob(law: Law, x: Array) -> Array:
+def log_factors(law: Law, x: Array) -> jax.Array:
+    """The log density of each component if they are independent, and else that of each draw."""
+    independent = has_independent_components(law)
+    return component_log_prob(law, x) if independent else jnp.asarray(law.log_prob(x))
+
+
+def log_prob(law: Law, x: Array) -> jax.Array:
     """The log density of each draw in `x`, whose trailing axes have the law's shape."""
     draws = np.shape(x)[: np.ndim(x) - len(law.shape())]
-    parts = component_log_prob(law, x) if has_independent_components(law) else law.log_prob(x)
-    return jnp.reshape(parts, (*draws, -1)).sum(axis=-1)
+    return jnp.reshape(log_factors(law, x), (*draws, -1)).sum(axis=-1)

@@ -1,32 +1,33 @@
-"""Frozen `scipy.stats` laws as NumPyro laws."""
+"""Frozen `scipy.stats` laws as NumPyro laws.
+
+SciPy's own sampler and density cannot be traced, so each family is translated by its name. The
+frozen law's arguments may be traced, which gives sensitivities in them.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
 from malliax._arguments import is_traced
+from malliax._arrays import array_module
 from malliax._precision import in_float64
-from malliax._types import Array, Law
+from malliax._types import Array, Law, Numeric
 from malliax.laws.inverse_gaussian import InverseGaussian
 
 
-def _is(x: Array, value: float) -> bool:
+def _is(x: Numeric, value: float) -> bool:
+    """Whether `x` is concrete and equal to `value` throughout."""
     return not is_traced(x) and bool(np.all(np.abs(x) < 1e-300 if value == 0 else x == value))
 
 
-def _moved(law: Law, loc: Array, scale: Array = 1.0) -> Law:
+def _moved(law: Law, loc: Array | float, scale: Array | float = 1.0) -> Law:
     if _is(loc, 0) and _is(scale, 1):
         return law
     return dist.TransformedDistribution(law, AffineTransform(loc, scale))
-
-
-def _log(x: Array) -> Array:
-    return jnp.log(x) if is_traced(x) else np.log(x)
 
 
 def _generalised_pareto(c: Array, scale: Array) -> Law:
@@ -42,6 +43,13 @@ def _truncated_normal(a: Array, b: Array, scale: Array) -> Law:
     return dist.TruncatedNormal(0.0, scale, low=low, high=high)
 
 
+def _inverse_gaussian(mu: Array, scale: Array) -> Law:
+    # JAX's sampler cancels, with a relative error of about 1e-16 μ².
+    if not is_traced(mu) and np.any(mu > 1e6):
+        raise ValueError(f"invgauss needs mu of at most 1e6; got {mu}. Its limit is dist.Levy.")
+    return InverseGaussian(mu * scale, scale)
+
+
 # Each takes SciPy's shape parameters, and the scale if the family is continuous.
 _FAMILIES: dict[str, Callable[..., Law]] = {
     "beta": lambda a, b, scale: _moved(dist.Beta(a, b), 0.0, scale),
@@ -54,10 +62,10 @@ _FAMILIES: dict[str, Callable[..., Law]] = {
     "gumbel_r": lambda scale: dist.Gumbel(0.0, scale),
     "halfnorm": lambda scale: dist.HalfNormal(scale),
     "invgamma": lambda a, scale: dist.InverseGamma(a, scale),
-    "invgauss": lambda mu, scale: InverseGaussian(mu * scale, scale),
+    "invgauss": _inverse_gaussian,
     "laplace": lambda scale: dist.Laplace(0.0, scale),
     "logistic": lambda scale: dist.Logistic(0.0, scale),
-    "lognorm": lambda s, scale: dist.LogNormal(_log(scale), s),
+    "lognorm": lambda s, scale: dist.LogNormal(array_module(scale).log(scale), s),
     "lomax": lambda c, scale: _moved(dist.Pareto(scale, c), -scale),
     "norm": lambda scale: dist.Normal(0.0, scale),
     "pareto": lambda b, scale: dist.Pareto(scale, b),
@@ -79,6 +87,7 @@ def is_frozen_scipy_law(value: Any) -> bool:
 
 @in_float64
 def from_scipy(name: str, frozen: Any) -> Law:
+    """Translate a frozen law. `name` is the argument that errors blame."""
     family = frozen.dist.name
     if family not in _FAMILIES or not type(frozen.dist).__module__.startswith("scipy."):
         raise TypeError(
@@ -97,8 +106,6 @@ def from_scipy(name: str, frozen: Any) -> Law:
     loc = values.pop("loc")
     law = _moved(_FAMILIES[family](*values.values()), loc)
     # NumPy arrays stay float64 whatever the caller's setting is.
-    return (
-        law
-        if is_traced(law)
-        else jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, law)
-    )
+    if is_traced(law):
+        return law
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, law)

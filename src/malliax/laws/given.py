@@ -1,6 +1,6 @@
 """Whatever a user gives for a law, as a NumPyro distribution."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpyro.distributions as dist
@@ -9,8 +9,12 @@ from malliax import _arguments
 from malliax._types import Law
 from malliax.laws.from_scipy import from_scipy, is_frozen_scipy_law
 
+#: A law as a user gives it, which may also be a number or one of SciPy's, which have no types.
+GivenLaw: TypeAlias = Law | Any
 
-def as_law(name: str, value: Any) -> Law:
+
+def as_law(name: str, value: GivenLaw) -> Law:
+    """Return `value` as a NumPyro law. `name` is the argument that errors blame."""
     if isinstance(value, dist.Distribution):
         return value
     if is_frozen_scipy_law(value):

@@ -1,10 +1,11 @@
 """The inverse Gaussian law, which NumPyro lacks."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 
 from malliax._types import Array
 
@@ -12,31 +13,29 @@ from malliax._types import Array
 class InverseGaussian(dist.Distribution):
     """With mean `centre` and variance `centre`³ / `concentration`."""
 
-    arg_constraints: ClassVar = dict.fromkeys(
-        ("centre", "concentration"), dist.constraints.positive
-    )
+    arg_constraints = dict.fromkeys(("centre", "concentration"), dist.constraints.positive)
     support = dist.constraints.positive
 
     def __init__(self, centre: Array, concentration: Array) -> None:
         self.centre, self.concentration = centre, concentration
         super().__init__(jnp.broadcast_shapes(jnp.shape(centre), jnp.shape(concentration)))
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """One of the two roots that Michael, Schucany and Haas (1976) get from a normal draw."""
-        (first, second), shape = jax.random.split(key), sample_shape + self.batch_shape
-        half = self.centre * jax.random.normal(first, shape) ** 2 / (2 * self.concentration)
-        ratio = 1 + half + jnp.sqrt(half * (2 + half))
-        larger = jax.random.uniform(second, shape) * (1 + ratio) < 1
-        return self.centre * jnp.where(larger, ratio, 1 / ratio)
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        assert key is not None
+        ratio, shape = (
+            jnp.asarray(self.centre / self.concentration),
+            sample_shape + self.batch_shape,
+        )
+        return jax.random.wald(key, ratio, shape) * self.concentration
 
-    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
-        exponent = self.concentration * (value / self.centre - 1) ** 2 / value
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> jax.Array:
+        exponent = self.concentration * (jnp.asarray(value) / self.centre - 1) ** 2 / value
         return (jnp.log(self.concentration / (2 * jnp.pi)) - 3 * jnp.log(value) - exponent) / 2
 
     @property
-    def mean(self) -> Array:
-        return self.centre
+    def mean(self) -> jax.Array:
+        return jnp.asarray(self.centre)
 
     @property
-    def variance(self) -> Array:
-        return self.centre**3 / self.concentration
+    def variance(self) -> jax.Array:
+        return self.mean**3 / self.concentration

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 
 from malliax._types import Array, Law
 from malliax.laws.density import component_log_prob
@@ -43,14 +44,19 @@ _ODDS = np.linspace(-TUNING.reach, TUNING.reach, TUNING.nodes)
 _WIDTHS = np.round(TUNING.growth ** np.arange(-TUNING.single_cells, TUNING.wide_cells).clip(0))
 
 
-def upper_tail(tail: Array) -> Array:
+def upper_tail(tail: Array) -> jax.Array:
     """Return the probability above the quantile that a signed tail stands for."""
     return jnp.where(tail > 0, tail, 1 + tail)
 
 
-def log_odds(tail: Array) -> Array:
+def log_odds(tail: Array) -> jax.Array:
     """Return log(p / (1 − p)), where p is the probability below that quantile."""
     return jnp.sign(tail) * jnp.log(1 / jnp.abs(tail) - 1)
+
+
+def normal_quantile(tail: Array) -> jax.Array:
+    """Return the standard normal quantile that a signed tail stands for."""
+    return -jnp.sign(tail) * special.ndtri(jnp.abs(tail))
 
 
 def pick_cell(masses: Array, tail: Array) -> tuple[Array, Array]:
@@ -64,26 +70,26 @@ def pick_cell(masses: Array, tail: Array) -> tuple[Array, Array]:
     return cell, (beyond[back] - wanted) / masses[cell]
 
 
-def tabulated_quantile(law: Law, tails: Array) -> Array:
+def tabulated_quantile(law: Law, tails: Array) -> jax.Array:
     """Return the quantiles of a batch of scalar laws, at tails of shape (..., *batch_shape)."""
     if isinstance(law, Empirical):
         cell, place = pick_cell(law.masses, tails)
         points = jnp.asarray(law.points)
         return points[cell] + (place * (points[cell + 1] - points[cell]) if law.smooth else 0.0)
     if law.is_discrete:
-        return _for_each_member(_read_masses, "(m),(n),()->()", _mass_table(law), tails)
-    return _for_each_member(_read_quantiles, "(n),()->()", [_quantile_table(law)], tails)
+        return _over_batch(_read_masses, "(m),(n),()->()", _mass_table(law), tails)
+    return _over_batch(_read_quantiles, "(n),()->()", [_quantile_table(law)], tails)
 
 
-def _for_each_member(
+def _over_batch(
     read: Callable[..., Array], signature: str, tables: list[Array], tails: Array
-) -> Array:
+) -> jax.Array:
     return jnp.vectorize(read, signature=signature)(
         *(jnp.moveaxis(x, 0, -1) for x in tables), tails
     )
 
 
-def _column(values: Array, law: Law) -> Array:
+def _column(values: Array, law: Law) -> jax.Array:
     return jnp.broadcast_to(
         values.reshape(-1, *(1,) * len(law.shape())), (len(values), *law.shape())
     )
@@ -103,13 +109,13 @@ def _mass_table(law: Law) -> list[Array]:
     return [edges, jnp.diff(edges, axis=0) * heights]
 
 
-def _read_masses(edges: Array, masses: Array, tail: Array) -> Array:
+def _read_masses(edges: Array, masses: Array, tail: Array) -> jax.Array:
     cell, place = pick_cell(masses, tail)
     width = edges[cell + 1] - edges[cell]
-    return (edges[cell] + jnp.clip(jnp.floor(place * width), 0, width - 1)).astype(int)
+    return (jnp.clip(jnp.floor(place * width), 0, width - 1) + edges[cell]).astype(int)
 
 
-def _quantile_table(law: Law) -> Array:
+def _quantile_table(law: Law) -> jax.Array:
     """Return the quantiles at `_ODDS`, by a fixed-point iteration in an unbounded coordinate z.
 
     Each pass integrates the density between the nodes by the two-point Gauss rule, and moves the
@@ -118,12 +124,12 @@ def _quantile_table(law: Law) -> Array:
     bounds, (origin, unit) = support(law), location_scale(law)
     below, above = jnp.isfinite(bounds.lower), jnp.isfinite(bounds.upper)
 
-    def point(z: Array) -> Array:
+    def point(z: Array) -> jax.Array:
         one_sided = jnp.where(below, jnp.exp(z), -jnp.exp(-z))
         free = jnp.where(below | above, one_sided, jnp.sinh(z))
         return origin + unit * jnp.where(below & above, jax.nn.sigmoid(z), free)
 
-    def refine(_: Array, z: Array) -> Array:
+    def refine(_: Array, z: Array) -> jax.Array:
         widths = jnp.diff(z, axis=0)
         nodes = jnp.stack([z[:-1] + widths * (1 + side / np.sqrt(3)) / 2 for side in (-1, 1)])
         x, lengths = jax.jvp(point, (nodes,), (jnp.stack([widths, widths]),))
@@ -142,7 +148,7 @@ def _quantile_table(law: Law) -> Array:
     return point(jax.lax.fori_loop(0, TUNING.passes, refine, first))
 
 
-def _read_quantiles(quantiles: Array, tail: Array) -> Array:
+def _read_quantiles(quantiles: Array, tail: Array) -> jax.Array:
     """Interpolate three nodes by a ratio of linear functions, which never overshoots them."""
     cells = len(_ODDS) // 2
     place = jnp.clip((log_odds(tail) / TUNING.reach + 1) / 2 * cells, 0, cells - 1e-3)

@@ -3,7 +3,8 @@
 A scalar law is drawn as X = F⁻¹(U), in closed form where there is one and otherwise from a table
 (see `quantile_tables`). A vector law is drawn through its stochastic representation in independent
 scalars, such as a radius and a direction for Student's law. A mixture spends one number on the
-choice of a component, and its components share the others.
+choice of a component, and its components share the others. Any other law is drawn by its own
+sampler, with these numbers in place of its random ones (see `traced_sampler`).
 
 A float near 1 cannot resolve a small upper tail, so each uniform number is given as a signed tail:
 +v stands for the quantile with the probability v ≤ ½ above it, and −v for the one with v below it.
@@ -11,45 +12,67 @@ A float near 1 cannot resolve a small upper tail, so each uniform number is give
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy import special
+from jax.typing import ArrayLike
 
-from malliax._types import Array, Law
+from malliax._types import Array, Floats, Law
 from malliax.laws.composition import MIXTURES, components_of, is_inflated
+from malliax.laws.density import mapped
 from malliax.laws.joint import Joint
-from malliax.laws.quantile_tables import log_odds, pick_cell, tabulated_quantile, upper_tail
+from malliax.laws.quantile_tables import (
+    log_odds,
+    normal_quantile,
+    pick_cell,
+    tabulated_quantile,
+    upper_tail,
+)
 from malliax.laws.support import support
+from malliax.laws.traced_sampler import traced_sampler
 
 
 def uniforms_in(law: Law) -> int | None:
     """Return how many uniform numbers `from_tails` needs for a draw, or None if it has no way."""
     try:
-        return _repeated(_representation(law), law.batch_shape).uniforms
+        return _whole(law).uniforms
     except NotImplementedError:
         return None
 
 
-def from_tails(law: Law, tails: Array) -> Array:
+def from_tails(law: Law, tails: Array) -> jax.Array:
     """Map signed tails of shape (..., `uniforms_in(law)`) to draws of shape (..., *law.shape())."""
-    return _repeated(_representation(law), law.batch_shape).draw(tails)
+    return _whole(law).draw(jnp.asarray(tails))
+
+
+def signed_tails(probabilities: Floats) -> Floats:
+    """Return the signed tails of the quantiles with these probabilities below them."""
+    return np.where(probabilities > 0.5, 1 - probabilities, -probabilities)
 
 
 class _Representation(NamedTuple):
-    """How to draw one member of a law's batch."""
+    """How to draw the law at one index of its batch."""
 
     uniforms: int
     #: Maps tails of shape (..., *batch_shape, uniforms) to draws (..., *batch_shape, *event_shape).
-    draw: Callable[[Array], Array]
+    draw: Callable[[jax.Array], jax.Array]
+
+
+def _whole(law: Law) -> _Representation:
+    """Return the representation of a whole batch, from those of its laws if they have any."""
+    try:
+        return _repeated(_representation(law), law.batch_shape)
+    except NotImplementedError:
+        return _Representation(*traced_sampler(law))
 
 
 def _representation(law: Any) -> _Representation:
     """Raises NotImplementedError for a law that has none. Each family has its own attributes."""
-    if isinstance(law, dist.ExpandedDistribution):
+    if isinstance(law, dist.ExpandedDistribution | dist.MaskedDistribution):
         return _representation(law.base_dist)
     if isinstance(law, dist.Independent):
         inner = law.base_dist
@@ -60,10 +83,13 @@ def _representation(law: Any) -> _Representation:
     for family, represent in _CONSTRUCTIONS.items():
         if type(law).sample is family.sample:
             return represent(law)
-    if law.event_shape or not ((kinds := support(law)).free.all() or kinds.atomic.all()):
+    if not law.event_shape and ((kinds := support(law)).free.all() or kinds.atomic.all()):
+        quantile = _CLOSED_FORMS.get(type(law), tabulated_quantile)
+        return _Representation(1, lambda tails: quantile(law, tails[..., 0]))
+    if law.batch_shape:
+        # A sampler does not say which of its random numbers belong to which law of a batch.
         raise NotImplementedError
-    quantile = _CLOSED_FORMS.get(type(law), tabulated_quantile)
-    return _Representation(1, lambda tails: quantile(law, tails[..., 0]))
+    return _Representation(*traced_sampler(law))
 
 
 def _repeated(one: _Representation, shape: tuple[int, ...]) -> _Representation:
@@ -74,27 +100,23 @@ def _repeated(one: _Representation, shape: tuple[int, ...]) -> _Representation:
     )
 
 
-def _exponential(tail: Array) -> Array:
+def _exponential(tail: jax.Array) -> jax.Array:
     rest = upper_tail(tail)
     # The second term restores what rounding has taken from a small lower tail.
     return -jnp.log(rest) + jnp.where(tail > 0, 0.0, rest - 1 - tail)
 
 
-def _normal(tail: Array) -> Array:
-    return -jnp.sign(tail) * special.ndtri(jnp.abs(tail))
+def _correlated_normal(factor: ArrayLike, tails: jax.Array) -> jax.Array:
+    return (normal_quantile(tails)[..., None, :] * factor).sum(axis=-1)
 
 
-def _correlated_normal(factor: Array, tails: Array) -> Array:
-    return (factor * _normal(tails)[..., None, :]).sum(axis=-1)
-
-
-_CLOSED_FORMS: dict[type, Callable[[Any, Array], Array]] = {
+_CLOSED_FORMS: dict[type, Callable[[Any, jax.Array], jax.Array]] = {
     dist.Cauchy: lambda law, x: law.loc + law.scale / jnp.tan(np.pi * x),
     dist.Exponential: lambda law, x: _exponential(x) / law.rate,
     dist.Gumbel: lambda law, x: law.loc - law.scale * jnp.log(_exponential(-x)),
     dist.Laplace: lambda law, x: law.loc - law.scale * jnp.sign(x) * jnp.log(2 * jnp.abs(x)),
     dist.Logistic: lambda law, x: law.loc + law.scale * log_odds(x),
-    dist.Normal: lambda law, x: law.loc + law.scale * _normal(x),
+    dist.Normal: lambda law, x: law.loc + law.scale * normal_quantile(x),
     dist.Uniform: lambda law, x: jnp.where(x > 0, law.high, law.low) - (law.high - law.low) * x,
     dist.Weibull: lambda law, x: law.scale * _exponential(x) ** (1 / law.concentration),
 }
@@ -106,7 +128,7 @@ def _mixture(law: Any) -> _Representation:
     options = [_representation(x) for x in laws]
     axis = -1 - len(law.event_shape)
 
-    def draw(tails: Array) -> Array:
+    def draw(tails: jax.Array) -> jax.Array:
         shared = tails[..., 1:]
         if isinstance(law, dist.MixtureSameFamily):
             shape = (*shared.shape[:-1], law.mixture_size, shared.shape[-1])
@@ -127,7 +149,7 @@ def _joint(law: Joint) -> _Representation:
     each = [_representation(x) for x in law.components]
     ends = np.cumsum([x.uniforms for x in each])
 
-    def draw(tails: Array) -> Array:
+    def draw(tails: jax.Array) -> jax.Array:
         pairs = zip(each, jnp.split(tails, ends[:-1], axis=-1), strict=True)
         return jnp.stack([x.draw(own).astype(float) for x, own in pairs], axis=-1)
 
@@ -136,10 +158,7 @@ def _joint(law: Joint) -> _Representation:
 
 def _transformed(law: dist.TransformedDistribution) -> _Representation:
     base = _representation(law.base_dist)
-    return _Representation(
-        base.uniforms,
-        lambda tails: reduce(lambda x, f: f(x), law.transforms, base.draw(tails)).astype(float),
-    )
+    return _Representation(base.uniforms, lambda x: mapped(law, base.draw(x)).astype(float))
 
 
 def _gaussian_copula(law: dist.GaussianCopula) -> _Representation:
@@ -147,49 +166,27 @@ def _gaussian_copula(law: dist.GaussianCopula) -> _Representation:
     if marginal.uniforms != 1:
         raise NotImplementedError
 
-    def draw(tails: Array) -> Array:
+    def draw(tails: jax.Array) -> jax.Array:
         z = _correlated_normal(law.base_dist.scale_tril, tails)
         return marginal.draw((jnp.where(z > 0, 1, -1) * special.ndtr(-jnp.abs(z)))[..., None])
 
     return _Representation(law.event_shape[0], draw)
 
 
-def _student(law: dist.MultivariateStudentT, tails: Array) -> Array:
+def _student(law: dist.MultivariateStudentT) -> _Representation:
     """The first number alone sets the radius, so its upper tail always gives a huge draw.
 
     The squared radius is ν (1 / B − 1) for B ~ Beta(ν / 2, d / 2), and the direction is uniform.
     The usual Z √(ν / χ²) is huge only if Z is large too, which importance sampling finds less well.
     """
-    beta = tabulated_quantile(dist.Beta(law.df / 2, law.event_shape[0] / 2), -tails[..., 0])
-    square = jnp.sum(_normal(tails[..., 1:]) ** 2, axis=-1) + np.finfo(float).tiny
-    stretch = jnp.sqrt(law.df * (1 / beta - 1)) / jnp.sqrt(square)
-    return law.loc + stretch[..., None] * _correlated_normal(law.scale_tril, tails[..., 1:])
 
+    def draw(tails: jax.Array) -> jax.Array:
+        beta = tabulated_quantile(dist.Beta(law.df / 2, law.event_shape[0] / 2), -tails[..., 0])
+        square = jnp.sum(normal_quantile(tails[..., 1:]) ** 2, axis=-1) + np.finfo(float).tiny
+        stretch = jnp.sqrt((1 / beta - 1) * law.df) / jnp.sqrt(square)
+        return stretch[..., None] * _correlated_normal(law.scale_tril, tails[..., 1:]) + law.loc
 
-def _low_rank_normal(law: dist.LowRankMultivariateNormal, tails: Array) -> Array:
-    """The common factors come first, and then each component's own noise."""
-    factors, own = jnp.split(tails, [law.cov_factor.shape[-1]], axis=-1)
-    common = _correlated_normal(law.cov_factor, factors)
-    return law.loc + common + jnp.sqrt(law.cov_diag) * _normal(own)
-
-
-def _dirichlet(law: dist.Dirichlet, tails: Array) -> Array:
-    gammas = tabulated_quantile(dist.Gamma(law.concentration), tails)
-    # Like NumPyro's own sampler, this keeps off the faces, where the density may be infinite.
-    limits = np.finfo(float)
-    return jnp.clip(gammas / gammas.sum(axis=-1, keepdims=True), limits.tiny, 1 - limits.eps)
-
-
-def _matrix_normal(law: dist.MatrixNormal, tails: Array) -> Array:
-    z = _normal(tails).reshape(*tails.shape[:-1], *law.event_shape)
-    return law.loc + law.scale_tril_row @ z @ jnp.swapaxes(law.scale_tril_column, -2, -1)
-
-
-def _vector(
-    draw: Callable[[Any, Array], Array], extra: Callable[[Any], int] = lambda _: 0
-) -> Callable[[Law], _Representation]:
-    """For a family that takes one uniform number for each component, and `extra` more."""
-    return lambda law: _Representation(math.prod(law.event_shape) + extra(law), partial(draw, law))
+    return _Representation(law.event_shape[0] + 1, draw)
 
 
 _CONSTRUCTIONS: dict[type[Law], Callable[[Any], _Representation]] = {
@@ -197,16 +194,10 @@ _CONSTRUCTIONS: dict[type[Law], Callable[[Any], _Representation]] = {
     dist.Delta: lambda law: _Representation(
         0, lambda x: jnp.broadcast_to(jnp.asarray(law.v, float), x.shape[:-1] + law.event_shape)
     ),
-    dist.Dirichlet: _vector(_dirichlet),
     dist.GaussianCopula: _gaussian_copula,
-    dist.GaussianRandomWalk: _vector(
-        lambda law, x: jnp.expand_dims(law.scale, -1) * jnp.cumsum(_normal(x), axis=-1)
+    dist.MultivariateNormal: lambda law: _Representation(
+        law.event_shape[0], lambda x: law.loc + _correlated_normal(law.scale_tril, x)
     ),
-    dist.LowRankMultivariateNormal: _vector(_low_rank_normal, lambda law: law.cov_factor.shape[-1]),
-    dist.MatrixNormal: _vector(_matrix_normal),
-    dist.MultivariateNormal: _vector(
-        lambda law, x: law.loc + _correlated_normal(law.scale_tril, x)
-    ),
-    dist.MultivariateStudentT: _vector(_student, lambda _: 1),
+    dist.MultivariateStudentT: _student,
     dist.TransformedDistribution: _transformed,
 }

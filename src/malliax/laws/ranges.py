@@ -4,13 +4,16 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
+from malliax._arrays import array_module
 from malliax._types import Array, Law
 from malliax.laws.composition import parts
 
 
 def _constrained(law: Law) -> Iterator[tuple[str, Array, constraints.Constraint]]:
+    """Yield the name, value and constraint of each of the law's own parameters."""
     for name, constraint in law.arg_constraints.items():
         if name in vars(law) and not constraints.is_dependent(constraint):
             yield name, getattr(law, name), constraint
@@ -28,21 +31,24 @@ def requirements(law: Law) -> dict[str, Array]:
             f"{family}'s {name} must be {constraint}": constraint(value)
             for name, value, constraint in _constrained(part)
         }
-        if {"low", "high"} <= vars(part).keys():
-            ordered = part.low <= part.high if part.is_discrete else part.low < part.high
-            checks[f"{family}'s low must be below its high"] = ordered
+        low, high = vars(part).get("low"), vars(part).get("high")
+        if low is not None and high is not None:
+            checks[f"{family}'s low must be below its high"] = (
+                low <= high if part.is_discrete else low < high
+            )
         for text, met in checks.items():
-            found[text] = found.get(text, True) & (met if isinstance(met, bool) else met.all())
+            found[text] = found.get(text, True) & array_module(met).all(met)
     return found
 
 
 def is_valid(law: Law) -> Array:
+    """Whether every one of the `requirements` is met. It may be traced."""
     return jnp.array(list(requirements(law).values()), bool).all()
 
 
 def probabilities(law: Law) -> Array:
     """The probabilities in the law that can reach 0 within its range, and their complements."""
-    found = [jnp.ones(1)]
+    found: list[ArrayLike] = [jnp.ones(1)]
     for part in parts(law):
         if isinstance(part, dist.Poisson):
             found.append(part.rate)

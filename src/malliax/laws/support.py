@@ -1,21 +1,26 @@
-"""The true support of a law, which is not always the one that it declares."""
+"""The true support of a law, and which of its components are continuous.
 
-from dataclasses import dataclass, replace
+NumPyro declares the whole line for many mixtures and transformed laws, and no bounds for a point
+mass. The estimators need the true ends, where boundary terms arise.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from malliax._types import Array, Law
+from malliax._arrays import array_module
+from malliax._types import Array, Bools, Law
 from malliax.laws.composition import MIXTURES, components_of, has_extra_atoms, is_mapped, unwrapped
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 
 
-@dataclass(frozen=True)
-class Support:
+class Support(NamedTuple):
     """Bounds of each component, infinite where there is none.
 
     `free` marks the components that have a density on an interval, and so can move by themselves,
@@ -24,76 +29,79 @@ class Support:
 
     lower: Array
     upper: Array
-    free: Array
-    atomic: Array
+    free: Bools
+    atomic: Bools
     simplex: bool = False
 
     @property
     def movable(self) -> bool:
+        """Whether a draw can be perturbed continuously."""
         return self.simplex or bool(np.any(self.free))
 
 
 def support(law: Law) -> Support:
-    found, shape = _support(unwrapped(law)), law.shape()
-    lower, upper = (
-        _xp(x).broadcast_to(_xp(x).asarray(x, float), shape) for x in (found.lower, found.upper)
-    )
-    free, atomic = (np.broadcast_to(x, shape) for x in (found.free, found.atomic))
-    return Support(lower, upper, free, atomic, found.simplex)
+    """Return the support, with fields of the law's shape. The bounds may be traced."""
+    base, shape = unwrapped(law), law.shape()
 
+    def bound(x: ArrayLike) -> Array:
+        return array_module(x).broadcast_to(array_module(x).asarray(x, float), shape)
 
-def _xp(x: Array) -> Array:
-    # Constants stay in NumPy, which costs no compilation.
-    return jnp if isinstance(x, jax.Array) else np
+    def spread(
+        lower: ArrayLike,
+        upper: ArrayLike,
+        free: ArrayLike,
+        atomic: ArrayLike,
+        simplex: bool = False,
+    ) -> Support:
+        kinds = np.broadcast_to(free, shape), np.broadcast_to(atomic, shape)
+        return Support(bound(lower), bound(upper), *kinds, simplex)
 
-
-def _support(law: Law) -> Support:
-    if isinstance(law, dist.Delta):
-        return Support(law.v, law.v, False, True)
-    if isinstance(law, Empirical):
-        return Support(law.points[0], law.points[-1], law.smooth, not law.smooth)
-    if isinstance(law, Joint):
-        return _stacked([support(component) for component in law.components])
-    if isinstance(law, MIXTURES):
-        each = [support(component) for component in components_of(law)]
-        same_family = isinstance(law, dist.MixtureSameFamily)
-        both, axis = (each[0], law.mixture_dim) if same_family else (_stacked(each), -1)
+    if isinstance(base, dist.Delta):
+        return spread(base.v, base.v, False, True)
+    if isinstance(base, Empirical):
+        return spread(base.points[0], base.points[-1], base.smooth, not base.smooth)
+    if isinstance(base, Joint):
+        return spread(*_stacked([support(component) for component in base.components]))
+    if isinstance(base, MIXTURES):
+        each = [support(component) for component in components_of(base)]
+        same_family = isinstance(base, dist.MixtureSameFamily)
+        both, axis = (each[0], base.mixture_dim) if same_family else (_stacked(each), -1)
         kinds = both.free.all(axis), both.atomic.all(axis)
-        return Support(both.lower.min(axis), both.upper.max(axis), *kinds, each[0].simplex)
-    if isinstance(law, dist.FoldedDistribution):
-        inner = support(law.base_dist)
+        return spread(both.lower.min(axis), both.upper.max(axis), *kinds, each[0].simplex)
+    if isinstance(base, dist.FoldedDistribution):
+        inner = support(base.base_dist)
         nearest = jnp.maximum(jnp.maximum(inner.lower, -inner.upper), 0.0)
-        return replace(inner, lower=nearest, upper=jnp.maximum(inner.upper, -inner.lower))
-    if is_mapped(law):
-        return _image(law)
-    constraint = law.support
+        return spread(nearest, jnp.maximum(inner.upper, -inner.lower), *inner[2:])
+    if is_mapped(base):
+        return spread(*_image(base))
+    constraint: Any = base.support
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     if isinstance(constraint, type(constraints.simplex)):
-        return Support(0.0, 1.0, False, False, simplex=True)
+        return spread(0.0, 1.0, False, False, simplex=True)
     if isinstance(constraint, type(constraints.boolean)):
-        return Support(0.0, 1.0, False, True)
+        return spread(0.0, 1.0, False, True)
     is_real = isinstance(constraint, type(constraints.real))
     has_bounds = hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound")
     atomic = constraint.is_discrete
-    if isinstance(law, dist.TransformedDistribution):
-        atomic = bool(support(law.base_dist).atomic.all())
-    return Support(
+    if isinstance(base, dist.TransformedDistribution):
+        atomic = bool(support(base.base_dist).atomic.all())
+    return spread(
         getattr(constraint, "lower_bound", -np.inf),
         getattr(constraint, "upper_bound", np.inf),
-        (is_real or has_bounds) and not atomic and not has_extra_atoms(law),
+        (is_real or has_bounds) and not atomic and not has_extra_atoms(base),
         atomic,
     )
 
 
 def _stacked(each: list[Support]) -> Support:
-    def stack(xp: Array, field: str) -> Array:
-        return xp.stack(xp.broadcast_arrays(*(getattr(x, field) for x in each)), axis=-1)
+    """Return the supports side by side, on a last axis."""
+    columns = zip((jnp, jnp, np, np), zip(*each, strict=True), strict=False)
+    return Support(*(xp.stack(xp.broadcast_arrays(*column), axis=-1) for xp, column in columns))
 
-    return Support(stack(jnp, "lower"), stack(jnp, "upper"), stack(np, "free"), stack(np, "atomic"))
 
-
-def _image(law: Law) -> Support:
+def _image(law: dist.TransformedDistribution) -> Support:
+    """Return the image of the base's support under monotone maps."""
     inner = support(law.base_dist)
     ends = jnp.stack([jnp.broadcast_to(x, law.shape()) for x in (inner.lower, inner.upper)])
     for transform in law.transforms:
@@ -102,7 +110,5 @@ def _image(law: Law) -> Support:
         finite = jnp.isfinite(ends) & jnp.isfinite(limit)
         moving = transform(jnp.where(finite, ends, 1.0))
         ends = jnp.where(finite, moving, jax.lax.stop_gradient(limit))
-    ascending = ends[0] <= ends[1]
-    return replace(
-        inner, lower=jnp.where(ascending, *ends), upper=jnp.where(ascending, *ends[::-1])
-    )
+    lower, upper = jnp.where(ends[0] <= ends[1], ends, ends[::-1])
+    return inner._replace(lower=lower, upper=upper)

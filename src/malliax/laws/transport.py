@@ -1,7 +1,13 @@
-"""Coordinates that follow a law when its parameters move."""
+"""Reparametrisation: moving a draw along with its law when the law's parameters change.
+
+A draw is written as x = origin + unit · z, where z has a support that no parameter moves. Holding z
+fixed carries x to the new law, which gives the pathwise part of a derivative. For a location or a
+scale that is all of it. For a shape parameter the law of z changes too, and the score of
+`carried_log_prob` gives the rest.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +15,21 @@ import numpy as np
 import numpyro.distributions as dist
 
 from malliax._precision import is_floating
-from malliax._types import Array, Law
+from malliax._types import Array, Law, Numeric
 from malliax.laws.composition import is_mapped, unwrapped
-from malliax.laws.density import log_prob, unmapped
+from malliax.laws.density import log_prob, mapped, unmapped
 from malliax.laws.joint import Joint
 from malliax.laws.support import support
 
 
 class _Family(NamedTuple):
-    origin: Array
-    unit: Array
+    origin: Numeric
+    unit: Numeric
     #: The parameters that the origin and the unit do not account for.
     shape: tuple[Array, ...] = ()
 
 
-_FAMILIES: dict[type, Callable[[Law], _Family]] = {
+_FAMILIES: dict[type, Callable[[Any], _Family]] = {
     dist.Delta: lambda law: _Family(law.v, 1.0),
     dist.Exponential: lambda law: _Family(0.0, 1 / law.rate),
     dist.Gamma: lambda law: _Family(0.0, law.concentration / law.rate, (law.concentration,)),
@@ -38,24 +44,26 @@ _FAMILIES: dict[type, Callable[[Law], _Family]] = {
 }
 
 
-def _finite(x: Array, otherwise: float) -> Array:
+def _finite(x: Numeric, otherwise: float) -> Array:
     return jnp.where(jnp.isfinite(x), x, otherwise)
 
 
-def _moment(law: Law, name: str) -> Array:
+def _moment(law: Law, name: str) -> Numeric:
     try:
         return jnp.asarray(getattr(law, name), float)
     except NotImplementedError:
         return jnp.nan
 
 
-def location_scale(law: Law) -> tuple[Array, Array]:
+def location_scale(law: Law) -> tuple[jax.Array, jax.Array]:
     """An origin and a unit for each component, such that (x − origin) / unit has a fixed support.
 
     For location and scale parameters that ratio's whole law is fixed, so holding it constant
     reparametrises the draw. For other parameters a score makes up the rest.
     """
     base = unwrapped(law)
+    origin: Numeric
+    unit: Numeric
     if isinstance(base, Joint):
         origin, unit = (
             jnp.stack(x) for x in zip(*map(location_scale, base.components), strict=True)
@@ -106,14 +114,11 @@ def carry(law: Law, new: Law, x: Array) -> Array:
     if not is_floating(x) or not is_carried(law):
         return x
     base, new_base = unwrapped(law), unwrapped(new)
-    if isinstance(base, Joint):
+    if isinstance(base, Joint) and isinstance(new_base, Joint):
         pairs = enumerate(zip(base.components, new_base.components, strict=True))
         return jnp.stack([carry(*pair, x[..., k]) for k, pair in pairs], axis=-1)
-    if is_mapped(base):
-        x = carry(base.base_dist, new_base.base_dist, unmapped(base, x))
-        for transform in new_base.transforms:
-            x = transform(x)
-        return x
+    if is_mapped(base) and is_mapped(new_base):
+        return mapped(new_base, carry(base.base_dist, new_base.base_dist, unmapped(base, x)))
     (origin, unit), (new_origin, new_unit) = location_scale(law), location_scale(new)
     # Written as increments, so that nothing is rounded at θ itself.
     return x + (new_origin - origin) + (x - origin) * (new_unit / unit - 1)
@@ -125,10 +130,10 @@ def carried_log_prob(law: Law, new: Law, x: Array) -> Array:
     draws = np.shape(x)[: np.ndim(x) - len(law.shape())]
     if not shape_parameters(law):
         return jnp.zeros(draws)
-    if isinstance(base, Joint):
+    if isinstance(base, Joint) and isinstance(new_base, Joint):
         pairs = enumerate(zip(base.components, new_base.components, strict=True))
         each = sum(carried_log_prob(*pair, x[..., k]) for k, pair in pairs)
-    elif is_mapped(base):
+    elif is_mapped(base) and is_mapped(new_base):
         each = carried_log_prob(base.base_dist, new_base.base_dist, unmapped(base, x))
     else:
         stretch = (

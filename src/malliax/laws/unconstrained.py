@@ -1,16 +1,24 @@
-"""Unconstrained coordinates for a law's continuous components."""
+"""Unconstrained coordinates for a law's continuous components.
+
+Each component is first taken back through the law's monotone maps, and then onto the whole line by
+a logarithm or a logit, according to the ends of its support. A straight line in these coordinates
+never leaves the support, which is what conditional Monte Carlo along a line needs.
+"""
 
 import enum
+from typing import TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 
-from malliax._types import Array, Law
+from malliax._types import Array, Law, Numeric
 from malliax.laws.composition import is_mapped, unwrapped
-from malliax.laws.density import unmapped
+from malliax.laws.density import mapped, unmapped
 from malliax.laws.joint import Joint
 from malliax.laws.support import support
 
+# The square of this is still a float.
 _LARGEST = 1e150
 
 
@@ -24,7 +32,7 @@ class SupportKind(enum.IntEnum):
     BETWEEN = 4  #: z = log((x − lower) / (upper − x))
 
 
-def _is_unravelled(law: Law) -> bool:
+def _has_continuous_base(law: Law) -> TypeGuard[dist.TransformedDistribution]:
     return is_mapped(law) and not unwrapped(law.base_dist).is_discrete
 
 
@@ -33,33 +41,34 @@ def underlying(law: Law) -> Law:
     base = unwrapped(law)
     if isinstance(base, Joint):
         return Joint(*map(underlying, base.components))
-    if not _is_unravelled(base):
+    if not _has_continuous_base(base):
         return law
     inner = base.base_dist
     return inner if inner.shape() == law.shape() else unwrapped(inner).expand(law.shape())
 
 
 def to_underlying(law: Law, x: Array) -> Array:
+    """Return the draws of `underlying(law)` that gave `x`."""
     base = unwrapped(law)
     if isinstance(base, Joint):
         return jnp.stack([to_underlying(c, x[..., k]) for k, c in enumerate(base.components)], -1)
-    return unmapped(base, x) if _is_unravelled(base) else x
+    return unmapped(base, x) if _has_continuous_base(base) else x
 
 
 def from_underlying(law: Law, x: Array) -> Array:
+    """Invert `to_underlying`."""
     base = unwrapped(law)
     if isinstance(base, Joint):
         return jnp.stack([from_underlying(c, x[..., k]) for k, c in enumerate(base.components)], -1)
-    if not _is_unravelled(base):
+    if not _has_continuous_base(base):
         return x
-    for transform in base.transforms:
-        x = transform(x)
+    x = mapped(base, x)
     # Far along a line a mark may overflow, and 0 × ∞ is NaN.
     return jnp.where(jnp.abs(x) < _LARGEST, x, jnp.sign(x) * _LARGEST)
 
 
 def support_kinds(law: Law) -> tuple[SupportKind, ...]:
-    """For each component of a law with concrete parameters, in the flattened order."""
+    """Return each component's kind, in the flattened order. The parameters must be concrete."""
     bounds = support(law)
     kinds = 1 + np.isfinite(np.asarray(bounds.lower)) + 2 * np.isfinite(np.asarray(bounds.upper))
     return tuple(map(SupportKind, np.ravel(np.where(bounds.free, kinds, 0))))
@@ -77,34 +86,29 @@ class Unconstrained:
             np.isin(self._kinds, (SupportKind.BELOW, SupportKind.BETWEEN)), bounds.upper, 0.0
         )
 
-    def _by_kind(self, options: dict[SupportKind, Array]) -> Array:
-        """Only the options in use are left in the program."""
+    def _by_kind(self, *options: Numeric) -> Array:
+        """Pick from one option for each `SupportKind`. Only those in use stay in the program."""
         first, *others = np.unique(self._kinds)
-        chosen = options[first]
+        chosen = jnp.asarray(options[first])
         for kind in others:
             chosen = jnp.where(self._kinds == kind, options[kind], chosen)
         return chosen
 
     def coordinate(self, x: Array) -> Array:
-        """To about 7 digits, which is quicker. A draw that was rounded onto an end stays finite."""
+        """Return z to 7 digits, which is quicker. A draw that was rounded onto an end is finite."""
         gaps = (jnp.clip(gap, 1e-37, 1e37) for gap in (x - self._lower, self._upper - x))
         above, below = (jnp.log(gap.astype(jnp.float32)).astype(float) for gap in gaps)
-        return self._by_kind(
-            dict(
-                zip(SupportKind, (jnp.zeros_like(x), x, above, -below, above - below), strict=True)
-            )
-        )
+        return self._by_kind(jnp.zeros_like(x), x, above, -below, above - below)
 
     def shifted(self, x: Array, shift: Array) -> tuple[Array, Array]:
         """The point whose coordinate is larger by `shift`, and the log of the factor on dx/dz."""
         above, below, factor = x - self._lower, self._upper - x, jnp.exp(shift)
         total = above * factor + below
-        points = (
-            *(x, x + shift, self._lower + above * factor, self._upper - below / factor),
-            self._lower + (above + below) * above * factor / total,
+        between = self._lower + (above + below) * above * factor / total
+        point = self._by_kind(
+            x, x + shift, self._lower + above * factor, self._upper - below / factor, between
         )
-        stretches = (0.0, 0.0, shift, -shift, shift - 2 * jnp.log(total / (above + below)))
-        point, stretch = (
-            self._by_kind(dict(zip(SupportKind, y, strict=True))) for y in (points, stretches)
+        stretch = self._by_kind(
+            0.0, 0.0, shift, -shift, shift - 2 * jnp.log(total / (above + below))
         )
         return point, jnp.broadcast_to(stretch, point.shape)

@@ -1,6 +1,10 @@
-"""Equilibrium for a shot noise, reached by starting so early that nothing before is felt."""
+"""Equilibrium for a shot noise, reached by starting so early that older pulses have faded.
+
+Ages are measured as decay · age, which is the argument of a pulse's shape.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,37 +12,71 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
-from malliax._types import Array
+from malliax._types import Array, Floats, Numeric
+from malliax.numerics.scalar_law import ScalarLaw
 
-#: The decay · age at which an exponential pulse is below rounding error.
-MEMORY = 40.0
-_SLOWEST = 1 / 3
-_LONGEST_MEMORY = 1e4
+
+class EquilibriumTuning(NamedTuple):
+    #: The age at which an exponential pulse is below rounding error.
+    memory: float = 40.0
+    #: The share of its area that any other pulse may have left, at the slowest decay.
+    area_left: float = 1e-6
+    #: A model serves decays down to this share of the system's, which leaves an optimiser room.
+    slowest: float = 1 / 3
+    #: A longer memory would make paths of too many events.
+    longest_memory: float = 1e4
+    #: The ages at which a shape is read, which go on far enough to see a slow tail.
+    ages: Floats = np.geomspace(1e-3, 1e15, 8192)
+
+
+TUNING = EquilibriumTuning()
 
 
 @in_float64
-def memory_of(shape: Callable[[Array], Array]) -> float:
-    """Like `MEMORY`, three times the age beyond which a pulse has 1e-6 of its area left."""
-    ages = np.geomspace(1e-3, 100 * _LONGEST_MEMORY, 4096)
-    areas = np.abs(np.asarray(jax.vmap(shape)(ages))) * ages
+def _heights(shape: Callable[[Array], Array]) -> Floats:
+    """A shape's formula may overflow where the pulse has long faded, which counts as 0."""
+    heights = np.asarray(jax.vmap(shape)(TUNING.ages), float)
+    return np.where(np.isnan(heights) & (TUNING.ages > 100 * TUNING.longest_memory), 0.0, heights)
+
+
+def memory_of(shape: Callable[[Array], Array] | None) -> float:
+    """Return the age beyond which a model leaves pulses out. Without a shape it is exponential."""
+    if shape is None:
+        return TUNING.memory
+    areas = np.abs(_heights(shape)) * TUNING.ages * (TUNING.ages < 100 * TUNING.longest_memory)
     left = np.cumsum(areas[::-1])[::-1] / areas.sum()
-    memory = ages[np.argmax(left < 1e-6)] / _SLOWEST
-    if not left[-1] < 1e-6 or memory > _LONGEST_MEMORY:
+    memory = TUNING.ages[np.argmax(left < TUNING.area_left)] / TUNING.slowest
+    if not left[-1] < TUNING.area_left or memory > TUNING.longest_memory:
         raise ValueError(
             "shape fades too slowly, or is not finite, for equilibrium: give a horizon."
         )
     return float(memory)
 
 
-def check_memory(ratio: Array) -> None:
+@np.errstate(all="ignore")
+def old_pulses(shape: Callable[[Array], Array], pulses: ScalarLaw, levels: Floats) -> Floats:
+    """Return ∫ E[min(1, |pulse| / level)] over the ages beyond the memory, for each level.
+
+    Times λ / α, it is about the relative change that those pulses make to F near that level. If the
+    shape changes sign, F has no finer detail near 0, so a level counts as at least a typical pulse.
+    """
+    heights, is_old = _heights(shape), TUNING.ages > memory_of(shape)
+    least = pulses.typical * np.abs(heights).max() * (heights.min() < 0 < heights.max())
+    is_old &= heights != 0
+    caps = np.divide.outer(np.maximum(np.abs(levels), least), np.abs(heights[is_old]))
+    caps = np.clip(caps, 1e-300, 1e300)
+    return (pulses.limited_mean(caps) / caps) @ np.gradient(TUNING.ages)[is_old]
+
+
+def check_memory(ratio: Numeric) -> None:
     """Refuse a concrete decay that is too small a `ratio` of the system's own."""
-    if not _arguments.is_traced(ratio) and np.any(np.asarray(ratio) < _SLOWEST):
+    if not _arguments.is_traced(ratio) and np.any(np.asarray(ratio) < TUNING.slowest):
         raise ValueError(
             "params['decay'] is below a third of the system's, so its model is too short to reach "
             "equilibrium. Build the system with the smaller decay."
         )
 
 
-def guard_memory(ratio: Array) -> Array:
+def guard_memory(ratio: Numeric) -> Array:
     """0, or NaN where `check_memory` would refuse. Being smooth, it starts no search for jumps."""
-    return 0 * jnp.sqrt(ratio - _SLOWEST)
+    return 0 * jnp.sqrt(ratio - TUNING.slowest)

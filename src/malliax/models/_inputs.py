@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 
 from malliax import _arguments
-from malliax._types import Array, Floats, Law
+from malliax._types import Floats, Law
 from malliax.laws import given
 from malliax.numerics.components import bounds, components, draws
 from malliax.numerics.scalar_law import ScalarLaw
@@ -47,12 +48,14 @@ def independent_parts(law: Law) -> list[ScalarLaw] | None:
 
 
 def numerical(law: Law) -> ScalarLaw:
+    """Return a scalar law as atoms and a density."""
     parts = independent_parts(law)
     assert parts is not None
     return parts[0]
 
 
 def finite_moment(name: str, law: ScalarLaw, power: int = 1) -> float:
+    """Return the first or second moment, or refuse the argument `name` if it is infinite."""
     moment = law.moment(power)
     if not np.isfinite(moment):
         what = "mean" if power == 1 else "variance"
@@ -66,6 +69,7 @@ def rounded(mean: float) -> float:
 
 
 def mixing_matrix(mixing: Any, law: Law) -> Floats | None:
+    """Return `mixing` as a checked matrix that acts on draws of `law`."""
     if mixing is None:
         return None
     matrix, columns = _arguments.real_array("mixing", mixing), int(np.prod(law.shape()))
@@ -77,25 +81,26 @@ def mixing_matrix(mixing: Any, law: Law) -> Floats | None:
     return matrix
 
 
-def levels(name: str, value: Array) -> Floats:
+def levels(name: str, value: ArrayLike) -> Floats:
+    """Return any real numbers, infinite or not, as an array."""
     return _arguments.real_array(name, value, allow_infinite=True)
 
 
-def non_negative_array(name: str, value: Array, *, allow_infinite: bool = True) -> Floats:
+def non_negative_array(name: str, value: ArrayLike, *, allow_infinite: bool = True) -> Floats:
     array = _arguments.real_array(name, value, allow_infinite=allow_infinite)
     if np.any(array < 0):
-        raise ValueError(f"{name} must be zero or positive; got {value}.")
+        raise ValueError(f"{name} must be zero or positive; got {array}.")
     return array
 
 
-def counts(name: str, value: Array, least: int) -> Floats:
+def counts(name: str, value: ArrayLike, least: int) -> Floats:
     array = levels(name, value)
     if np.any((array < least) | (array != array.round())):
-        raise ValueError(f"{name} must be whole numbers of at least {least}; got {value}.")
+        raise ValueError(f"{name} must be whole numbers of at least {least}; got {array}.")
     return array
 
 
-def with_limit(function: Callable[[Floats], Array], x: Floats, limit: float) -> Floats:
+def with_limit(function: Callable[[Floats], ArrayLike], x: Floats, limit: float) -> Floats:
     """`function` of the finite entries of x, as a vector, and `limit` at the infinite ones."""
     found, finite = np.full(x.shape, limit), np.isfinite(x)
     if finite.any():

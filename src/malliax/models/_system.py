@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malliax import _arguments
-from malliax._types import Array, Floats
+from malliax._types import Floats, Params
 from malliax.model import Model
 from malliax.numerics.derivative import derivative
 
@@ -17,21 +18,20 @@ class System(ABC):
     """A frozen dataclass that gives a `Model` to simulate, and exact results to compare with."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
+    #: The fields that are parameters, unless they are None.
+    _parameters: ClassVar[tuple[str, ...]]
 
     @property
     @abstractmethod
     def model(self) -> Model:
         """The model, for any entry point together with `params`."""
 
-    @abstractmethod
-    def _parameter_names(self) -> tuple[str, ...]: ...
-
     @property
     def params(self) -> dict[str, Any]:
         """The fields that `model` takes as parameters, with this system's values."""
-        return {name: getattr(self, name) for name in self._parameter_names()}
+        return {name: x for name in self._parameters if (x := getattr(self, name)) is not None}
 
-    def exact_derivative(self, result: Callable[[Self], Array], wrt: str) -> Array:
+    def exact_derivative(self, result: Callable[[Self], ArrayLike], wrt: str) -> Floats:
         """The derivative of an exact result, such as `lambda system: system.tail(2.0)`.
 
         It has the result's shape followed by the parameter's, as a sensitivity does. It comes from
@@ -42,7 +42,7 @@ class System(ABC):
         centre = np.asarray(self.params[_arguments.one_of("wrt", wrt, self.params)], float)
 
         def in_component(index: tuple[int, ...]) -> Floats:
-            def moved(value: float) -> Array:
+            def moved(value: float) -> ArrayLike:
                 parameter = centre.copy()
                 parameter[index] = value
                 return result(replace(self, **{wrt: parameter[()]}))
@@ -51,6 +51,10 @@ class System(ABC):
 
         slopes = np.stack([in_component(index) for index in np.ndindex(centre.shape)], axis=-1)
         return slopes.reshape(slopes.shape[:-1] + centre.shape)[()]
+
+    def _values(self, params: Params) -> list[Any]:
+        """Return every parameter in order: from `params`, or else this system's own."""
+        return [params.get(name, own) for name, own in self.params.items()]
 
     def _least_scale(self, name: str) -> float:
         """For a parameter that may be 0, a change in it that matters."""
@@ -70,7 +74,7 @@ class System(ABC):
 
     def _allow_endless_horizon(self) -> None:
         """Store an infinite `horizon` as None, and require any other to be positive."""
-        horizon = self.horizon  # type: ignore[attr-defined]
+        horizon = vars(self)["horizon"]
         if horizon is None or (np.ndim(horizon) == 0 and horizon == np.inf):
             self._set(horizon=None)
         else:

@@ -7,33 +7,31 @@ import jax
 import jax.numpy as jnp
 
 from malliax import _arguments
-from malliax._types import Array, Params
+from malliax._types import Array, Numeric, Params
 from malliax.events import Events
 
 
-def work_after(events: Events, jumps: Array, speed: Array) -> Array:
+def work_after(events: Events, jumps: Array, speed: Numeric) -> Array:
     """The work just after each event: Lindley's recursion, as a running minimum."""
     net = jnp.cumsum(jumps) - speed * events.times
     return net - jax.lax.cummin(net - jumps)
 
 
-def work_before(events: Events, jumps: Array, speed: Array, times: Array) -> Array:
+def work_before(events: Events, jumps: Array, speed: Numeric, times: Array) -> Array:
     """The work just before each of `times`."""
     earlier = jnp.searchsorted(jnp.where(events.mask, events.times, jnp.inf), times)
-    levels, starts = (
-        jnp.append(0.0, work_after(events, jumps, speed)),
-        jnp.append(0.0, events.times),
-    )
+    levels = jnp.append(0.0, work_after(events, jumps, speed))
+    starts = jnp.append(0.0, events.times)
     return jnp.maximum(levels[earlier] - speed * (times - starts[earlier]), 0.0)
 
 
-def greatest_excess(events: Events, speed: Array) -> Array:
+def greatest_excess(events: Events, speed: Numeric) -> Array:
     """The most by which the marks so far exceed `speed` · t, at any t from 0 on."""
     excess = jnp.cumsum(events.marks) - speed * events.times
     return jnp.max(jnp.where(events.mask, excess, 0.0), initial=0.0)
 
 
-def clearing_time(work: Array, start: Array, events: Events, jumps: Array) -> Array:
+def clearing_time(work: Array, start: Numeric, events: Events, jumps: Array) -> Array:
     """How long a unit server takes to empty, from `work` at the time `start`; NaN if unfinished."""
     later = events.mask & (events.times > start)
     ends = start + work + jnp.append(0.0, jnp.cumsum(jnp.where(later, jumps, 0.0)))

@@ -1,13 +1,19 @@
-"""The exact law of any additive functional."""
+"""The exact law of an additive functional F = Σ kernel(Tᵢ, ξᵢ) of a Poisson process.
+
+By Campbell's theorem F is a compound Poisson sum, whose Lévy measure is the image of intensity ×
+mark law under the kernel. `JumpMeasure` gives that measure as weighted points.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malliax import _arguments
 from malliax._precision import in_float64
-from malliax._types import Array, Floats, Params
+from malliax._types import Floats, Params
 from malliax.model import Additive, Model
 from malliax.models._inputs import levels, non_negative_array
 from malliax.models.jump_measure import JumpMeasure
@@ -16,13 +22,22 @@ from malliax.numerics.compound import compound_cdf
 from malliax.numerics.scalar_law import ScalarLaw
 from malliax.request.problem import Problem
 
-_SIZES = (1 << 18, 1 << 20, 1 << 22, 1 << 23)
-# The points that a window needs in order not to be missed.
-_FEWEST_POINTS = 16
+
+class AdditiveTuning(NamedTuple):
+    #: The numbers of Sobol points that are tried in turn. The last takes about a gigabyte.
+    sizes: tuple[int, ...] = (1 << 18, 1 << 20, 1 << 22, 1 << 23)
+    #: The points that a window needs in order not to be missed.
+    fewest_points: int = 16
+
+
+TUNING = AdditiveTuning()
+#: The absolute error that a smooth kernel reaches with about a million points.
+DEFAULT_TOLERANCE = 2e-5
 _ROUGH = (
     "the kernel jumps along a curve in time and mark, or the marks have many or dependent "
     "components, so its integral settles slowly"
 )
+_FAR_MARKS = "very rare marks with negative jumps carry the mean, which may be infinite"
 _SLANTED = "the kernel has a window, too short to sample, whose place depends on the mark"
 
 
@@ -36,8 +51,10 @@ class AdditiveLaw:
     """
 
     @in_float64
-    def __init__(self, model: Model, params: Params, *, tolerance: float = 2e-5) -> None:
-        self._tolerance = _arguments.positive("tolerance", tolerance)
+    def __init__(
+        self, model: Model, params: Params, *, tolerance: float = DEFAULT_TOLERANCE
+    ) -> None:
+        self._tolerance = float(_arguments.positive("tolerance", tolerance))
         problem = Problem.checked(model, params, jnp.asarray, wrt=False, paths=2, seed=0)
         additive = isinstance(model.functional, Additive) and problem.setup.separable
         if not additive or problem.setup.value_shape:
@@ -46,40 +63,45 @@ class AdditiveLaw:
                 "no latent variable to have an AdditiveLaw. Use expectation for other models."
             )
         self._measure, self._events = JumpMeasure(problem.setup), problem.expected_events
-        self._clouds: dict[int, ScalarLaw] = {}
+        self._measures: dict[int, ScalarLaw] = {}
 
     def _settled(self, what: str, result: Callable[[ScalarLaw], Floats]) -> Floats:
-        """`result` of ever larger clouds, whose masses are expected counts."""
+        """`result` of ever larger samples of the Lévy measure, whose masses are expected counts."""
 
         def at_size(size: int) -> Floats:
-            if size not in self._clouds:
-                self._clouds[size] = ScalarLaw.from_atoms(*self._measure.cloud(size))
-            return result(self._clouds[size])
+            if size not in self._measures:
+                self._measures[size] = ScalarLaw.from_atoms(*self._measure.weighted_jumps(size))
+            return result(self._measures[size])
 
-        found = refine(what, at_size, _SIZES, self._tolerance, _ROUGH)
-        if (window := self._measure.slanted_window) * _SIZES[1] < _FEWEST_POINTS:
+        found = refine(what, at_size, TUNING.sizes, self._tolerance, _ROUGH)
+        if (window := self._measure.slanted_window) * TUNING.sizes[1] < TUNING.fewest_points:
             check_accuracy(what, min(window * self._events, 1.0), self._tolerance, _SLANTED)
         return found[()]
 
-    @np.errstate(over="ignore")
-    def transform(self, s: Array) -> Floats:
+    @np.errstate(over="ignore", invalid="ignore")
+    def transform(self, s: ArrayLike) -> Floats:
         """E[exp(−sF)], for s ≥ 0."""
-        s = non_negative_array("s", s)
+        rates = non_negative_array("s", s)
 
         def of(jumps: ScalarLaw) -> Floats:
-            return np.exp([jumps.masses @ np.expm1(-x * jumps.atoms) for x in s.ravel()]).reshape(
-                s.shape
+            return np.exp(
+                np.vectorize(lambda x: jumps.masses @ np.expm1(-x * jumps.atoms), [float])(rates)
             )
 
-        return self._settled("The transform", of)
+        found = self._settled("The transform", of)
+        # Samples of any size agree on the marks that all of them leave out.
+        missed = self._events * np.vectorize(self._measure.far_growth, [float])(rates)
+        errors = np.where(missed > 0, np.expm1(missed) * np.maximum(found, 1e-300), 0.0)
+        check_accuracy("The transform", errors.max(initial=0.0), self._tolerance, _FAR_MARKS)
+        return found
 
-    def cdf(self, u: Array) -> Floats:
+    def cdf(self, u: ArrayLike) -> Floats:
         """P(F ≤ u)."""
-        u = levels("u", u)
+        points = levels("u", u)
         return self._settled(
-            "The distribution function", lambda x: compound_cdf(x, 1.0, u, self._tolerance)
+            "The distribution function", lambda x: compound_cdf(x, 1.0, points, self._tolerance)
         )
 
-    def tail(self, u: Array) -> Floats:
+    def tail(self, u: ArrayLike) -> Floats:
         """P(F > u)."""
         return 1 - self.cdf(u)

@@ -34,9 +34,8 @@ def _window(process: Process, window: tuple[float, float] | None) -> tuple[float
 
 
 def _observe(name: str, observable: Observable, events: Events, times: Array) -> Array:
-    values = jnp.asarray(
-        _arguments.function(name, observable, "events", "times")(events, times), float
-    )
+    _arguments.function(name, observable, "events", "times")
+    values = jnp.asarray(observable(events, times), float)
     if values.shape[:1] != times.shape:
         raise ValueError(f"{name} must return one row for each of its times; got {values.shape}.")
     return values
@@ -64,9 +63,8 @@ def time_average(
         return _observe("observable", observable, events, times).mean(axis=0)
 
     model = Model(process, average, latent=dist.Uniform())
-    return replace(
-        expectation(model, {}, jnp.asarray, paths=paths, seed=seed), method="time average"
-    )
+    estimate = expectation(model, {}, jnp.asarray, paths=paths, seed=seed)
+    return replace(estimate, method="time average")
 
 
 def event_average(
@@ -89,9 +87,8 @@ def event_average(
         chosen = events.mask & (events.times >= start) & (events.times <= end)
         if where is not None:
             chosen &= _observe("where", where, events, events.times) != 0
-        total = replace(events, mask=chosen).sum(
-            _observe("observable", observable, events, events.times)
-        )
+        values = _observe("observable", observable, events, events.times)
+        total = replace(events, mask=chosen).sum(values)
         return jnp.stack([total, jnp.full_like(total, chosen.sum())])
 
     estimate = expectation_ratio(

@@ -5,9 +5,11 @@ from functools import cached_property
 from math import comb
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malliax import _arguments
-from malliax._types import Array, Floats, Law
+from malliax._types import Floats
+from malliax.laws.given import GivenLaw
 from malliax.model import Additive, Model
 from malliax.models import _inputs
 from malliax.models._system import System
@@ -25,15 +27,14 @@ class CompoundPoisson(System):
 
     rate: float
     horizon: float
-    jumps: Law
+    jumps: GivenLaw
     scale: float = 1.0
+
+    _parameters = ("rate", "scale")
 
     def __post_init__(self) -> None:
         self._require_positive("rate", "horizon", "scale")
         self._set(jumps=_inputs.as_law("jumps", self.jumps, signed=True))
-
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("rate", "scale")
 
     @cached_property
     def model(self) -> Model:
@@ -47,18 +48,16 @@ class CompoundPoisson(System):
     def _jumps(self) -> ScalarLaw:
         return _inputs.numerical(self.jumps).scaled(self.scale)
 
-    def transform(self, s: Array) -> Floats:
-        """E[exp(−sF)], for s ≥ 0."""
-        s = _inputs.non_negative_array("s", s)
-        return compound_transform(self._jumps, self.rate * self.horizon, s)
+    def transform(self, s: ArrayLike) -> Floats:
+        """E[exp(−sF)] for s ≥ 0, which is `inf` where the negative jumps make it diverge."""
+        rates = _inputs.non_negative_array("s", s)
+        return compound_transform(self._jumps, self.rate * self.horizon, rates)
 
     def cumulant(self, order: int) -> float:
         """λ T E[(scale · ξ)^order]: the mean for order 1, and the variance for order 2."""
         order = _arguments.whole_number("order", order, least=1)
         if np.isnan(moment := self._jumps.moment(order)):
-            raise ValueError(
-                f"jumps has no moment of order {order}, as both its tails are too heavy."
-            )
+            raise ValueError(f"jumps has no moment of order {order}: both its tails are too heavy.")
         return self.rate * self.horizon * moment
 
     def moment(self, order: int) -> float:
@@ -66,15 +65,16 @@ class CompoundPoisson(System):
         order, moments = _arguments.whole_number("order", order, least=0), [1.0]
         if order and np.isinf(highest := self.cumulant(order)):
             return highest
+        cumulants = [self.cumulant(k + 1) for k in range(order)]
         for n in range(order):
-            terms = (comb(n, k) * self.cumulant(k + 1) * moments[n - k] for k in range(n + 1))
+            terms = (comb(n, k) * cumulants[k] * moments[n - k] for k in range(n + 1))
             moments.append(sum(terms))
         return moments[-1]
 
-    def cdf(self, u: Array) -> Floats:
+    def cdf(self, u: ArrayLike) -> Floats:
         """P(F ≤ u)."""
         return compound_cdf(self._jumps, self.rate * self.horizon, _inputs.levels("u", u))
 
-    def tail(self, u: Array) -> Floats:
+    def tail(self, u: ArrayLike) -> Floats:
         """P(F > u)."""
         return 1 - self.cdf(u)

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import jax.numpy as jnp
 
-from malliax._types import Array, Law, Params
+from malliax._types import Array, Params
 from malliax.events import Events
+from malliax.laws.given import GivenLaw
 from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
@@ -27,8 +28,10 @@ class FluidQueue(System):
 
     peak: float
     drain: float
-    on: Law
+    on: GivenLaw
     off_mean: float
+
+    _parameters = ("peak", "drain", "off_mean")
 
     def __post_init__(self) -> None:
         self._require_positive("peak", "drain", "off_mean")
@@ -42,9 +45,6 @@ class FluidQueue(System):
                 f"The queue is unstable, with a load of {self.load:.4g}, and has no equilibrium. "
                 "Raise drain or off_mean, or lower peak."
             )
-
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("peak", "drain", "off_mean")
 
     def _on_moment(self, power: int) -> float:
         return _inputs.finite_moment("on", _inputs.numerical(self.on), power)
@@ -63,12 +63,8 @@ class FluidQueue(System):
     def mean_content(self) -> float:
         """E[Q], by the fluid Pollaczek–Khinchine formula."""
         excess, cycle = self.peak - self.input_rate, self._on_moment(1) + self.off_mean
-        return (
-            excess
-            * self._on_moment(2)
-            / (2 * cycle)
-            * (excess / (self.drain - self.input_rate) - 1)
-        )
+        residual = self._on_moment(2) / (2 * cycle)
+        return excess * residual * (excess / (self.drain - self.input_rate) - 1)
 
     @property
     def mean_content_seen_by_fluid(self) -> float:
@@ -78,7 +74,7 @@ class FluidQueue(System):
         return at_start + rise * square / (2 * mean)
 
     def _settling_time(self, params: Params) -> float:
-        peak, drain, off_mean = (params.get(name, own) for name, own in self.params.items())
+        peak, drain, off_mean = self._values(params)
         mean, square = ((peak - drain) ** power * self._on_moment(power) for power in (1, 2))
         return settling_time(1 / off_mean, mean, square, drain)
 

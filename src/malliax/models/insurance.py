@@ -1,13 +1,15 @@
-"""Ruin of an insurance reserve."""
+"""Ruin of an insurance reserve in the Cramér-Lundberg model."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from malliax import _arguments
-from malliax._types import Array, Law, Params
+from malliax._types import Array, Params
 from malliax.events import Events
+from malliax.laws.given import GivenLaw
 from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
@@ -15,7 +17,16 @@ from malliax.models._workload import check_settles, greatest_excess, settling_ti
 from malliax.numerics.first_passage import passage_probability
 from malliax.processes.poisson import Poisson
 
-_LEFT, _MOST_EVENTS = 1e-4, 1e6
+
+class RuinTuning(NamedTuple):
+    #: The share of the ruin probability that an endless horizon's model may leave out. It takes
+    #: about 10⁸ ruined paths to see.
+    left_out: float = 1e-4
+    #: A longer path is too slow to simulate.
+    most_events: float = 1e6
+
+
+TUNING = RuinTuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +37,16 @@ class InsuranceReserve(System):
     are `rate`, `premium` and `reserve`.
 
     Without a `horizon`, or with an infinite one, ruin may come at any time. The model then runs
-    until less than 1e-4 of its chance is left.
+    until less than 1e-4 of its probability is left.
     """
 
     rate: float
-    claims: Law
+    claims: GivenLaw
     premium: float
     reserve: float
     horizon: float | None = None
+
+    _parameters = ("rate", "premium", "reserve")
 
     def __post_init__(self) -> None:
         self._require_positive("rate", "premium")
@@ -43,15 +56,12 @@ class InsuranceReserve(System):
             reserve=_arguments.non_negative("reserve", self.reserve),
         )
 
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("rate", "premium", "reserve")
-
     def _least_scale(self, name: str) -> float:
         return _inputs.numerical(self.claims).typical * (name == "reserve")
 
     def _settling_time(self, params: Params) -> float:
         """By when ruin through many ordinary claims has come, if it ever does."""
-        rate, premium, reserve = (params.get(name, own) for name, own in self.params.items())
+        rate, premium, reserve = self._values(params)
         claims = _inputs.numerical(self.claims)
         relaxing = settling_time(rate, claims.mean, claims.moment(2), premium)
         return relaxing + 2 * reserve / max(premium - rate * claims.mean, 1e-300)
@@ -66,13 +76,13 @@ class InsuranceReserve(System):
             raise ValueError(
                 "Ruin is certain, as premium does not cover the mean claims. Give a horizon."
             )
-        lengths = min(self._settling_time({}), 2 * _MOST_EVENTS / self.rate) * 1.5 ** np.arange(40)
+        lengths = min(
+            self._settling_time({}), 2 * TUNING.most_events / self.rate
+        ) * 1.5 ** np.arange(40)
         # One huge claim can bring ruin long after that.
-        chances = (
-            self.rate / gain * claims.mean_excess(self.reserve + gain * np.append(0.0, lengths))
-        )
-        enough = chances[1:] <= _LEFT * max(chances[0], self.ruin_probability)
-        if not enough.any() or self.rate * lengths[enough.argmax()] > _MOST_EVENTS:
+        later = self.rate / gain * claims.mean_excess(self.reserve + gain * np.append(0.0, lengths))
+        enough = later[1:] <= TUNING.left_out * max(later[0], self.ruin_probability)
+        if not enough.any() or self.rate * lengths[enough.argmax()] > TUNING.most_events:
             raise ValueError(
                 "Ruin may come too late to simulate, as claims has a heavy tail or premium barely "
                 "covers it. Give a horizon."

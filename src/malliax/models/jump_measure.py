@@ -1,15 +1,16 @@
-"""The jumps that an additive functional makes, as a cloud of weighted points.
+"""The Lévy measure of an additive functional, by stratified quasi-Monte Carlo over time and mark.
 
-Two clouds can agree and both miss a rare mark or a short window. So the kernel's switches are found
-first, by bisection, and the points are placed by them.
+Two samples can agree and both miss a rare mark or a short window. So the places where the kernel
+switches are found first, by bisection, and they and the marks' tails get strata of their own.
 """
 
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from scipy.stats import qmc
 
 from malliax._precision import in_float64
@@ -18,15 +19,37 @@ from malliax._tracing.dependence import read
 from malliax._tracing.jaxprs import trace
 from malliax._types import Array, Floats, Law
 from malliax.coordinates import MARKS
+from malliax.laws.quantiles import signed_tails, uniforms_in
 from malliax.models._inputs import independent_parts
-from malliax.numerics.axes import Axis, even_axis, law_axis
-from malliax.numerics.components import draws, in_chunks
+from malliax.numerics.components import bounds, draws, in_chunks, log_densities, quantile_draws
+from malliax.numerics.stratified import (
+    Strata,
+    Stratified,
+    law_strata,
+    length_strata,
+    probability_strata,
+)
 from malliax.paths.setup import Setup
 from malliax.validity.breakpoints import find_breakpoints
 
-_LINES = 8
-_OFFSETS = 2.0 ** -np.arange(4, 48, 0.5)
-_MOST_CONSTANTS, _MOST_SWITCHES = 64, 2000
+
+class JumpTuning(NamedTuple):
+    #: The quantiles of the marks at which the kernel is searched along time: the bulk, and tails
+    #: that may switch on a window of their own.
+    lines: Floats = np.array([1e-5, 0.1, 0.3, 0.5, 0.7, 0.9, 1 - 1e-3, 1 - 1e-7])
+    #: Shares of the horizon by which points close in on a likely spike, nearly down to rounding.
+    offsets: Floats = 2.0 ** -np.arange(4, 48, 0.5)
+    #: An array in the kernel with more entries than this is data, and no list of places to look.
+    most_constants: int = 64
+    #: Each switch takes a stratum, and this many leave points enough for each.
+    most_switches: int = 2000
+    #: Distances along a ray of marks, in spreads. They end while a count still fits an integer.
+    radii: Floats = np.geomspace(1.0, 1e15, 200)
+    #: The strata resolve a tail down to this probability, and random draws down to the second.
+    resolved: tuple[float, float] = (1e-14, 1e-6)
+
+
+TUNING = JumpTuning()
 
 
 def _jump(setup: Setup, time: Array, mark: Array) -> Array:
@@ -49,29 +72,22 @@ def _along_mark(context: tuple[Setup, Array], mark: Array) -> Array:
 
 
 class JumpMeasure:
-    """For a scalar `Additive` under a Poisson process."""
+    """The jumps of a scalar `Additive` under a Poisson process, with their expected counts."""
 
     @in_float64
     def __init__(self, setup: Setup) -> None:
         self._setup, self._horizon = setup.model_only(), float(setup.process.horizon)
-        self._law: Law = setup.laws.get(MARKS)
-        self._parts = [] if self._law is None else independent_parts(self._law)
-        self._some_marks: Array = (
-            np.ones(_LINES) if self._law is None else draws(self._law)[:_LINES]
-        )
-        if self._parts:
-            tails = np.linspace(0.1, 0.9, _LINES - 3)
-            chances = np.append(tails, 1 - np.array([1e-3, 1e-7, 1 - 1e-5]))
-            self._some_marks = self._as_marks([part.quantile(chances) for part in self._parts])
+        self._law: Law = setup.laws.get(MARKS, dist.Delta(1.0))
+        self._parts, self._uniforms = independent_parts(self._law), uniforms_in(self._law)
+        self._some_marks = draws(self._law, len(TUNING.lines))
+        if self._uniforms:
+            tails = np.outer(signed_tails(TUNING.lines), np.ones(self._uniforms))
+            self._some_marks = quantile_draws(self._law, tails)
         #: The shortest window that moves with the marks, as a share of the horizon.
         self.slanted_window = np.inf
 
-    def _as_marks(self, columns: list[Floats]) -> Array:
-        marks = np.stack(columns, axis=-1).reshape(-1, *self._law.shape())
-        return marks.astype(self._some_marks.dtype)
-
-    def _evaluate(self, times: Floats, marks: Array) -> Array:
-        """The jumps above the intensities."""
+    def _evaluate(self, times: Floats, marks: Floats) -> Floats:
+        """Return two rows: the jumps, and the intensities."""
         return in_chunks(partial(_jumps, self._setup), times, marks).T
 
     @cached_property
@@ -80,18 +96,18 @@ class JumpMeasure:
         """The numbers that the kernel and the intensity hold, and how their inputs reach them."""
         inputs = {"time": 0.0, "mark": self._some_marks[0]}
         program = trace(lambda x: _jump(self._setup, **x), inputs)
-        held = [np.ravel(x) for x in program.numbers() if np.size(x) <= _MOST_CONSTANTS]
+        held = [np.ravel(x) for x in program.numbers() if np.size(x) <= TUNING.most_constants]
         numbers = np.abs(np.concatenate([[0.0], *held]).astype(float))
         reaches = read(lambda _, x: [_jump(self._setup, **x)], {}, inputs)
-        return np.unique(numbers[np.isfinite(numbers)])[: 2 * _MOST_CONSTANTS], reaches
+        return np.unique(numbers[np.isfinite(numbers)])[: 2 * TUNING.most_constants], reaches
 
-    def _around(self, centres: Floats, scales: Array) -> Floats:
+    def _around(self, centres: Floats, scale: float) -> Floats:
         """Points that close in on each centre, as a smooth spike is likely to lie at one."""
-        offsets = np.multiply.outer(scales * np.ones_like(centres), np.append(_OFFSETS, -_OFFSETS))
+        offsets = scale * np.append(TUNING.offsets, -TUNING.offsets)
         return np.append(centres, centres[:, None] + offsets)
 
     @in_float64
-    def _switches(self, name: str, grid: Floats, others: Array) -> list[Floats]:
+    def _switches(self, name: str, grid: Floats, others: Floats) -> list[Floats]:
         """The places along one input where the jump is not smooth, for each of `others`."""
         if not self._program[1][name][0].sites:
             return [np.zeros(0)]
@@ -101,7 +117,7 @@ class JumpMeasure:
         ]
 
     @cached_property
-    def _time_axis(self) -> Axis:
+    def _time_strata(self) -> Strata:
         horizon, numbers = self._horizon, self._program[0]
         centres = np.append(numbers[numbers <= horizon], horizon - numbers[numbers <= horizon])
         even = np.linspace(0.0, horizon, 4097)
@@ -111,7 +127,7 @@ class JumpMeasure:
             moves = np.isin(line, switches[counts == 1])
             gaps = np.diff(line)[moves[1:] & moves[:-1]] / horizon
             self.slanted_window = min(self.slanted_window, gaps[gaps > 1e-13].min(initial=np.inf))
-        switches = switches[:: len(switches) // _MOST_SWITCHES + 1]
+        switches = switches[:: len(switches) // TUNING.most_switches + 1]
         grid = np.unique(np.clip([*even, *switches, *self._around(centres, horizon)], 0, horizon))
         middles, widths = (grid[1:] + grid[:-1]) / 2, np.diff(grid)
         found = [
@@ -127,33 +143,72 @@ class JumpMeasure:
         cumulative = np.append(0.0, np.cumsum(sum(x * y / (y.sum() + 1e-300) for x, y in measures)))
         edges = grid[np.searchsorted(cumulative, np.linspace(0, cumulative[-1], 513)[:-1])]
         # The last panels of a fading pulse are long, so their ends are kept too.
-        ends = horizon * _OFFSETS[::4]
+        ends = horizon * TUNING.offsets[::4]
         edges = np.unique([*edges, *switches, *ends, *(horizon - ends), *even[::64]])
-        return even_axis(edges, np.diff(np.interp(edges, grid, cumulative)))
+        return length_strata(edges, np.diff(np.interp(edges, grid, cumulative)))
 
     @cached_property
-    def _mark_axes(self) -> list[Axis]:
-        numbers = np.append(self._program[0], -self._program[0])
-        breaks = list(numbers)
-        if self._parts and not self._law.shape() and self._parts[0].has_density:
-            axis, times = law_axis(self._parts[0]), self._time_axis.middles
-            grid = np.union1d(axis.middles - axis.halves, axis.middles + axis.halves)
+    def _mark_strata(self) -> list[Stratified]:
+        """For each independent component, or else for each uniform number behind a mark."""
+        if self._parts is None:
+            return [probability_strata()] * (self._uniforms or 0)
+        breaks = np.append(self._program[0], -self._program[0])
+        if not self._law.shape() and (part := self._parts[0]).has_density:
+            # Evenly spaced numbers give a point in every stratum.
+            points = law_strata(part, np.zeros(0))((np.arange(1024) + 0.5) / 1024)[0]
+            grid, times = np.union1d(points, part.breaks[[0, -1]]), self._time_strata.middles
             lines = self._switches("mark", grid, times[len(times) // 8 :: len(times) // 4])
-            breaks += list(np.concatenate(lines)[:_MOST_SWITCHES])
-        return [law_axis(part, breaks) for part in self._parts or ()]
+            breaks = np.append(breaks, np.concatenate(lines)[: TUNING.most_switches])
+        return [law_strata(x, breaks) for x in self._parts]
 
-    def cloud(self, size: int) -> tuple[Floats, Floats]:
-        """The kernel's values that are not 0, and the expected count of each."""
-        axes = [self._time_axis, *self._mark_axes]
-        uniforms = qmc.Sobol(len(axes), seed=size, bits=52).random(size).T
-        (times, *columns), weights = zip(
-            *(x(u) for x, u in zip(axes, uniforms, strict=True)), strict=True
-        )
-        if self._law is None:
-            marks = np.ones(size)
+    def weighted_jumps(self, size: int) -> tuple[Floats, Floats]:
+        """Return the kernel's values that are not 0 at `size` points, and their expected counts."""
+        strata: list[Stratified] = [self._time_strata, *self._mark_strata]
+        uniforms = qmc.Sobol(len(strata), seed=size, bits=52).random(size).T
+        drawn = [stratified(u) for stratified, u in zip(strata, uniforms, strict=True)]
+        (times, *columns), weights = zip(*drawn, strict=True)
+        if self._parts:
+            marks = np.stack(columns, axis=-1).reshape(-1, *self._law.shape())
+        elif columns:
+            marks = quantile_draws(self._law, signed_tails(np.stack(columns, axis=-1)))
         else:
-            marks = self._as_marks(columns) if columns else draws(self._law, size, size)[:size]
-        jumps, intensity = self._evaluate(times, marks)
+            marks = draws(self._law, size, size)
+        jumps, intensity = self._evaluate(times, marks.astype(self._some_marks.dtype))
         if not np.isfinite(jumps).all():
             raise ValueError("The kernel is not finite at every time and mark: make it so.")
         return jumps[jumps != 0], (intensity * np.prod(weights, axis=0) / size)[jumps != 0]
+
+    @cached_property
+    def _rays(self) -> tuple[Floats, Floats]:
+        """The log probability about each point of some rays of marks, and the least jump there.
+
+        The rays leave a typical mark along each axis, and in the directions of some draws. A
+        component stays put where it is bounded. Both results have the shape (rays, radii).
+        """
+        sample = draws(self._law).reshape(-1, self._some_marks[0].size)
+        start, spread = self._some_marks[3].ravel(), sample.std(axis=0)
+        spread += spread == 0
+        directions = np.vstack([np.diag(spread), sample[:16] - start])
+        directions, (lower, upper) = np.vstack([directions, -directions]), bounds(self._law)
+        directions *= np.isinf(np.where(directions > 0, upper.ravel(), lower.ravel()))
+        steps = directions[:, None] * TUNING.radii[:, None]
+        marks = (start + steps).reshape(-1, *self._law.shape()).astype(self._some_marks.dtype)
+        logs = log_densities(self._law, marks).reshape(*steps.shape[:2], -1)
+        volumes = np.log(np.abs(steps) + spread)
+        if self._parts is None:
+            logs = logs[..., 0] + volumes.sum(axis=-1)
+        else:
+            logs = np.where(steps != 0, logs + volumes, 0.0).sum(axis=-1)
+        times = self._time_strata.middles
+        times = times[np.linspace(0, len(times) - 1, 64).astype(int)]
+        jumps = [self._evaluate(np.full(len(marks), time), marks)[0] for time in times]
+        return logs, np.fmin.reduce(jumps, initial=0.0).reshape(logs.shape)
+
+    @np.errstate(all="ignore")
+    def far_growth(self, s: float) -> float:
+        """Estimate E[exp(−s jump) − 1] over the negative jumps that no sample resolves."""
+        logs, jumps = self._rays
+        terms = np.exp(logs - s * jumps) * -np.expm1(s * jumps)
+        is_far = logs < np.log(TUNING.resolved[self._parts is None])
+        spacing = np.log(TUNING.radii[1] / TUNING.radii[0])
+        return float(spacing * np.nansum(np.where(is_far, terms, 0.0), axis=1).max())

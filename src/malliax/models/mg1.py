@@ -4,10 +4,12 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malliax import _arguments
-from malliax._types import Array, Floats, Law, Params
+from malliax._types import Array, Floats, Params
 from malliax.events import Events
+from malliax.laws.given import GivenLaw
 from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
@@ -40,18 +42,17 @@ class MG1(System):
     """
 
     rate: float
-    service: Law
+    service: GivenLaw
     _: KW_ONLY
     speed: float = 1.0
     horizon: float | None = None
+
+    _parameters = ("rate", "speed")
 
     def __post_init__(self) -> None:
         self._require_positive("rate", "speed")
         self._allow_endless_horizon()
         self._set(service=_inputs.as_law("service", self.service))
-
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("rate", "speed")
 
     @cached_property
     def _duration(self) -> ScalarLaw:
@@ -80,9 +81,8 @@ class MG1(System):
     def _settling_time(self, params: Params) -> float:
         work = _inputs.numerical(self.service)
         moments = work.mean, _inputs.finite_moment("service", work, 2)
-        return settling_time(
-            params.get("rate", self.rate), *moments, params.get("speed", self.speed)
-        )
+        rate, speed = self._values(params)
+        return settling_time(rate, *moments, speed)
 
     def _process(self, params: Params, length: float) -> Poisson:
         return Poisson(params.get("rate", self.rate), length, self.service)
@@ -108,7 +108,7 @@ class MG1(System):
 
     def busy_period_model(self, horizon: float) -> Model:
         """F is a busy period's length; NaN, which flags a result, if it outlasts `horizon`."""
-        horizon = _arguments.positive("horizon", horizon)
+        _arguments.positive("horizon", horizon)
 
         def length(params: Params, events: Events) -> Array:
             speed = params.get("speed", self.speed)
@@ -121,16 +121,16 @@ class MG1(System):
         """Pollaczek and Khinchine's λ E[S²] / (2 (1 − ρ))."""
         return self.rate * self._duration.moment(2) / (2 * self._idle_share())
 
-    def waiting_time_tail(self, x: Array) -> Floats:
+    def waiting_time_tail(self, x: ArrayLike) -> Floats:
         """P(W > x) at equilibrium."""
         self._idle_share()
         return waiting_tail(self._duration, self.rate, _inputs.levels("x", x))
 
-    def workload_tail(self, x: Array) -> Floats:
+    def workload_tail(self, x: ArrayLike) -> Floats:
         """P(F > x) at equilibrium."""
         return self.waiting_time_tail(_inputs.levels("x", x) / self.speed)
 
-    def transient_tail(self, x: Array) -> Floats:
+    def transient_tail(self, x: ArrayLike) -> Floats:
         """P(F > x) for the model as it is simulated, stable or not."""
         work = _inputs.numerical(self.service)
 
@@ -144,6 +144,6 @@ class MG1(System):
         """E[S] / (1 − ρ)."""
         return self._duration.mean / self._idle_share()
 
-    def busy_period_cdf(self, t: Array) -> Floats:
+    def busy_period_cdf(self, t: ArrayLike) -> Floats:
         """P(B ≤ t). For an unstable queue it stays below 1."""
         return busy_period_cdf(self._duration, self.rate, _inputs.levels("t", t))

@@ -3,25 +3,36 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malliax import _arguments
-from malliax._types import Array, Floats, Law, Params, Payoff
+from malliax._types import Array, Floats, Params, Payoff
 from malliax.entry.samples import sample
+from malliax.laws.given import GivenLaw
 from malliax.model import Additive, Model
 from malliax.models import _inputs
-from malliax.models._equilibrium import MEMORY, check_memory, guard_memory
+from malliax.models._equilibrium import check_memory, guard_memory, memory_of
 from malliax.models._system import System
 from malliax.models.paired_law import BivariateGamma, PairedLaw, PulsePair
 from malliax.numerics.accuracy import refine
 from malliax.numerics.euler import euler_rule, upper_half
 from malliax.processes.poisson import Poisson
 
-_TERMS, _DAMPING = (8, 16, 32, 64, 128, 256), 15.0
-# A level this many means up stands for infinity, by Markov's inequality.
-_FAR = 1e8
+
+class InversionTuning(NamedTuple):
+    #: The terms of Euler's series that are tried in turn. The cost grows as their square.
+    terms: tuple[int, ...] = (8, 16, 32, 64, 128, 256)
+    #: It leaves an aliasing error of 6e-7, and multiplies rounding errors by 3e6 in two dimensions.
+    damping: float = 15.0
+    #: A level this many means up stands for infinity, by Markov's inequality.
+    far: float = 1e8
+
+
+TUNING = InversionTuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +52,13 @@ class PairedCounters(System):
     """
 
     rate: float
-    decay: Array
-    pulses: Law
+    decay: Floats | Any
+    pulses: GivenLaw
     _: KW_ONLY
-    mixing: Array = None
-    pulse_mean: Array = None
+    mixing: Floats | Any = None
+    pulse_mean: Floats | Any = None
+
+    _parameters = ("rate", "decay", "pulse_mean")
 
     def __post_init__(self) -> None:
         self._require_positive("rate")
@@ -58,9 +71,6 @@ class PairedCounters(System):
         means = self._given.means if self.pulse_mean is None else self.pulse_mean
         self._set(pulse_mean=_pair("pulse_mean", means))
 
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("rate", "decay", "pulse_mean")
-
     @cached_property
     def _given(self) -> PulsePair:
         return PulsePair(self.pulses, np.eye(2) if self.mixing is None else self.mixing)
@@ -68,15 +78,14 @@ class PairedCounters(System):
     @cached_property
     def model(self) -> Model:
         """A parameter that is left out of `params` keeps this system's value."""
-        length, own_means = MEMORY / self.decay.min(), self._given.means
+        length, own_means = memory_of(None) / self.decay.min(), self._given.means
 
         def kernel(params: Params, time: Array, mark: Array) -> Array:
             decay = params.get("decay", self.decay)
             pulse = mark if self.mixing is None else (self.mixing * mark).sum(axis=1)
             pulse = pulse * params.get("pulse_mean", self.pulse_mean) / own_means
-            return pulse * jnp.exp(-decay * (length - time)) + guard_memory(
-                decay / self.decay.min()
-            )
+            guard = guard_memory(decay / self.decay.min())
+            return pulse * jnp.exp(-decay * (length - time)) + guard
 
         def process(params: Params) -> Poisson:
             check_memory(params.get("decay", self.decay) / self.decay.min())
@@ -85,7 +94,7 @@ class PairedCounters(System):
         return Model(process, Additive(kernel))
 
     @staticmethod
-    def registers(u1: Array, u2: Array) -> Payoff:
+    def registers(u1: ArrayLike, u2: ArrayLike) -> Payoff:
         """The payoff 1(X¹ ≤ u1, X² ≤ u2), whose mean is `cdf(u1, u2)`."""
         first, second = _inputs.levels("u1", u1), _inputs.levels("u2", u2)
         return lambda value: (value[0] <= first) & (value[1] <= second)
@@ -100,17 +109,14 @@ class PairedCounters(System):
             return BivariateGamma(self.rate / self.decay[0], 1 / self.pulse_mean)
         return PairedLaw(self.rate, self.decay, self._given, self.pulse_mean / self._given.means)
 
-    def transform(self, s1: Array, s2: Array) -> Floats:
+    def transform(self, s1: ArrayLike, s2: ArrayLike) -> Floats:
         """E[exp(−s1 X¹ − s2 X²)] to 1e-8: equation (9), or (10) where that holds."""
         arguments = _inputs.non_negative_array("s1", s1), _inputs.non_negative_array("s2", s2)
 
         def at(*s: float) -> float:
-            # Neither counter is ever exactly 0.
-            return (
-                np.exp(self._law.log_transform(*np.array(s)[:, None])).item().real
-                if max(s) < np.inf
-                else 0.0
-            )
+            if max(s) == np.inf:
+                return 0.0  # Neither counter is ever exactly 0.
+            return np.exp(self._law.log_transform(*np.array(s)[:, None])).item().real
 
         return _at_each(at, *arguments)
 
@@ -124,44 +130,36 @@ class PairedCounters(System):
         It is measured from the counters' least values, so that a narrow law far from 0 needs no
         more terms than any other.
         """
-        x, y = np.minimum(point, _FAR * np.maximum(self.mean, self.pulse_mean)) - self._lowest
+        x, y = np.minimum(point, TUNING.far * np.maximum(self.mean, self.pulse_mean)) - self._lowest
         if min(x, y) <= 0:
             return 0.0
 
         def with_terms(terms: int) -> float:
-            s1, rows = upper_half(*euler_rule(x, terms, _DAMPING))
-            s2, columns = euler_rule(y, terms, _DAMPING)
-            logs = self._law.log_transform(s1, s2) + np.add.outer(
-                s1 * self._lowest[0], s2 * self._lowest[1]
-            )
+            s1, rows = upper_half(*euler_rule(x, terms, TUNING.damping))
+            s2, columns = euler_rule(y, terms, TUNING.damping)
+            shift = np.add.outer(s1 * self._lowest[0], s2 * self._lowest[1])
+            logs = self._law.log_transform(s1, s2) + shift
             return (rows @ (np.exp(logs) / np.outer(s1, s2) ** integrals) @ columns).real
 
-        cause = (
-            "the law has a ridge or a kink at this point, as one shared or constant pulse gives it"
-        )
-        return float(refine(what, with_terms, _TERMS, tolerance, cause, margin=4.0))
+        cause = "the law has a ridge or a kink here, as one shared or constant pulse gives it"
+        return float(refine(what, with_terms, TUNING.terms, tolerance, cause, margin=4.0))
 
-    def cdf(self, u1: Array, u2: Array) -> Floats:
+    def cdf(self, u1: ArrayLike, u2: ArrayLike) -> Floats:
         """P(X¹ ≤ u1, X² ≤ u2) to 1e-5: the probability that a particle is registered."""
         at = partial(self._invert, "The joint distribution function", 1, 1e-5)
         return np.clip(_at_each(at, _inputs.levels("u1", u1), _inputs.levels("u2", u2)), 0, 1)
 
-    def density(self, x1: Array, x2: Array) -> Floats:
+    def density(self, x1: ArrayLike, x2: ArrayLike) -> Floats:
         """The joint density of (X¹, X²), to 1e-4 of its typical size."""
-        tolerance = (
-            1e-4 / np.where(self._lowest > 0, (self.mean - self._lowest) / 8, self.mean).prod()
-        )
+        widths = np.where(self._lowest > 0, (self.mean - self._lowest) / 8, self.mean)
+        invert = partial(self._invert, "The joint density", 0, 1e-4 / widths.prod())
 
         def at(*point: float) -> float:
-            return (
-                self._invert("The joint density", 0, tolerance, *point)
-                if max(point) < np.inf
-                else 0.0
-            )
+            return invert(*point) if max(point) < np.inf else 0.0
 
         return np.maximum(_at_each(at, _inputs.levels("x1", x1), _inputs.levels("x2", x2)), 0)
 
-    def levy_density(self, v1: Array, v2: Array) -> Floats:
+    def levy_density(self, v1: ArrayLike, v2: ArrayLike) -> Floats:
         """The Lévy density (13), for independent exponential pulses and equal decay rates."""
         if not isinstance(self._law, BivariateGamma):
             raise ValueError(
@@ -188,10 +186,10 @@ class PairedCounters(System):
         return float(covariance[0, 1] / np.sqrt(np.diag(covariance)).prod())
 
 
-def _pair(name: str, value: Array) -> Floats:
+def _pair(name: str, value: ArrayLike) -> Floats:
     array = _arguments.real_array(name, value)
     if array.shape not in ((), (2,)) or np.any(array <= 0):
-        raise ValueError(f"{name} must be one positive number, or two; got {value}.")
+        raise ValueError(f"{name} must be one positive number, or two; got {array}.")
     return array * np.ones(2)
 
 

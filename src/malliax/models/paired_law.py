@@ -1,19 +1,23 @@
-"""The logarithm of the joint Laplace transform of paired counters, on a complex grid."""
+"""The logarithm of the joint Laplace transform of paired counters, on a complex grid.
+
+By Campbell's theorem it is λ ∫ (E[exp(−s₁ ξ¹ e^(−α₁ t) − s₂ ξ² e^(−α₂ t))] − 1) dt over all ages t.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import special
 
-from malliax._types import Array, Floats, Law
+from malliax._types import Complexes, Floats, Law
 from malliax.models import _inputs
 from malliax.models.shot_noise_law import ShotNoiseLaw
 from malliax.numerics import pair_transform
 from malliax.numerics.piecewise import Piecewise, gauss_rule
 from malliax.numerics.scalar_law import ScalarLaw
 
+# The ages times the columns of the grid that are evaluated at once, which keeps them in cache.
 _NUMBERS_AT_ONCE = 1 << 12
 
 
@@ -34,12 +38,8 @@ class PulsePair:
 
     @property
     def is_exponential(self) -> bool:
-        parts = _inputs.independent_parts(self.law)
-        return (
-            self._is_unmixed
-            and bool(parts)
-            and all(p.gamma and p.gamma[0] == 1 for p in parts or ())
-        )
+        shapes = {x.gamma and x.gamma[0] for x in _inputs.independent_parts(self.law) or ()}
+        return self._is_unmixed and shapes == {1}
 
     @cached_property
     def _joint_moment(self) -> Callable[[int, int], float]:
@@ -60,16 +60,16 @@ class PulsePair:
         return np.array([[self._joint_moment(2 - j - k, j + k) for k in (0, 1)] for j in (0, 1)])
 
     def lowest(self, loads: Floats) -> Floats:
-        """Values that the two counters are as good as never below, at these values of λ / α."""
+        """Values that the two counters are almost never below, at these values of λ / α."""
         if not (parts := _inputs.independent_parts(self.law)):
             x, y, weights = pair_transform.density_rule(self.law)
             parts = [ScalarLaw(x, weights.sum(axis=1)), ScalarLaw(y, weights.sum(axis=0))]
         floors = [[ShotNoiseLaw(x, y, np.inf, 0.0).lattice.lowest for y in parts] for x in loads]
         return (self.mixing * floors).sum(axis=1)
 
-    def transform(self, s1: Array, s2: Array) -> pair_transform.GridTransform:
+    def transform(self, s1: Complexes, s2: Complexes) -> pair_transform.GridTransform:
         if parts := _inputs.independent_parts(self.law):
-            return pair_transform.of_mixture(parts, self.mixing, s1, s2)
+            return pair_transform.of_linear_image(parts, self.mixing, s1, s2)
         return pair_transform.of_density(pair_transform.density_rule(self.law, s1, s2))
 
 
@@ -82,11 +82,11 @@ class PairedLaw:
     pulses: PulsePair
     scale: Floats
 
-    def log_transform(self, s1: Array, s2: Array) -> Array:
+    def log_transform(self, s1: Complexes, s2: Complexes) -> Complexes:
         s1, s2 = s1 * self.scale[0], s2 * self.scale[1]
         of_pulses = self.pulses.transform(s1, s2)
 
-        def missing(ages: Floats, t1: Array, t2: Array) -> Array:
+        def missing(ages: Floats, t1: Complexes, t2: Complexes) -> Complexes:
             faded = np.exp(-np.outer(self.decay, ages))[..., None]
             return -of_pulses(faded[0] * t1, faded[1] * t2)
 
@@ -101,10 +101,8 @@ class PairedLaw:
         fitted = Piecewise.fit(lambda ages: missing(ages, *corners), edges, 100 / self.decay.min())
         ages, weights = map(np.ravel, gauss_rule(fitted.edges))
         blocks = np.array_split(np.arange(len(ages)), len(ages) * len(s2) // _NUMBERS_AT_ONCE + 1)
-        total = sum(
-            np.tensordot(weights[block], missing(ages[block], s1, s2), 1) for block in blocks
-        )
-        return -self.rate * total
+        terms = (np.tensordot(weights[x], missing(ages[x], s1, s2), 1) for x in blocks)
+        return -self.rate * reduce(np.add, terms)
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,7 @@ class BivariateGamma:
     load: float
     rates: Floats
 
-    def log_transform(self, s1: Array, s2: Array) -> Array:
+    def log_transform(self, s1: Complexes, s2: Complexes) -> Complexes:
         # With a = s₁/μ₁ and b = s₂/μ₂ the exponent is (a log(1 + a) − b log(1 + b)) / (a − b). As
         # a multiple of log(1 + z) / z it has no cancellation where a = b.
         a, b = s1[:, None] / self.rates[0], s2 / self.rates[1]

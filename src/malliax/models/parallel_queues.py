@@ -3,31 +3,41 @@
 import functools
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import signal, special, stats
 
 from malliax import _arguments
 from malliax._types import Array, Floats, Law, Params
 from malliax.events import Events
+from malliax.laws.given import GivenLaw
 from malliax.model import Additive, Model
 from malliax.models import _inputs
 from malliax.models._system import System
 from malliax.numerics.maximum import maximum_law
-from malliax.numerics.piecewise import Piecewise, spreading
+from malliax.numerics.piecewise import Piecewise, geometric_edges
 from malliax.numerics.scalar_law import ScalarLaw
+from malliax.numerics.tails import tail_integral
 from malliax.processes.poisson import Poisson
 from malliax.sampling.widths import safe_count
 
-# The expected number of customers who arrived before the model's start and are still present.
-_FORGOTTEN = 1e-7
-_MOST_EVENTS = 1e6
-# In mean services. A light tail is forgotten within some tens of them.
-_LONG_MEMORY = 1e3
-_ARRIVALS_AT_ONCE = 128
+
+class QueueTuning(NamedTuple):
+    #: The expected number of customers who came before the model's start and are still present.
+    forgotten: float = 1e-7
+    #: A longer path is too slow to simulate.
+    most_events: float = 1e6
+    #: A memory of this many mean services is blamed on the tail, as a light one takes some tens.
+    long_memory: float = 1e3
+    #: The arrivals whose integrals share one quadrature, each of which adds panels to all.
+    arrivals_at_once: int = 128
+
+
+TUNING = QueueTuning()
 
 
 @functools.lru_cache(maxsize=16)
@@ -54,18 +64,17 @@ class ParallelQueues(System):
     """
 
     rate: float
-    service: Law
+    service: GivenLaw
     _: KW_ONLY
-    mixing: Array = None
+    mixing: Floats | Any = None
     service_scale: float = 1.0
+
+    _parameters = ("rate", "service_scale")
 
     def __post_init__(self) -> None:
         self._require_positive("rate", "service_scale")
         law = _inputs.as_law("service", self.service, scalar=False)
         self._set(service=law, mixing=_inputs.mixing_matrix(self.mixing, law))
-
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("rate", "service_scale")
 
     @cached_property
     def _longest(self) -> ScalarLaw:
@@ -85,11 +94,11 @@ class ParallelQueues(System):
         """Time runs backward in units of the services, which puts both parameters in the rate."""
         ages = self.mean_dead_time * np.geomspace(1, 1e12, 400)
         left = self.rate * self._longest.mean_excess(ages)
-        memory = ages[np.argmax(left < _FORGOTTEN)] if left[-1] < _FORGOTTEN else np.inf
-        if self.rate * memory > _MOST_EVENTS:
+        memory = ages[np.argmax(left < TUNING.forgotten)] if left[-1] < TUNING.forgotten else np.inf
+        if self.rate * memory > TUNING.most_events:
             cause = (
                 "service has too heavy a tail to reach equilibrium"
-                if memory > _LONG_MEMORY * self.mean_dead_time
+                if memory > TUNING.long_memory * self.mean_dead_time
                 else f"Equilibrium takes too many events a path, about {self.rate * memory:.2g}"
             )
             raise ValueError(f"{cause}: use counts_model, or the exact number_present.")
@@ -109,7 +118,7 @@ class ParallelQueues(System):
 
     def _finds_empty(self, params: Params, events: Events) -> tuple[Array, Array]:
         scale = params.get("service_scale", self.service_scale)
-        ends = events.times + scale * jax.vmap(self._duration)(events.marks)
+        ends = jnp.asarray(events.times + scale * jax.vmap(self._duration)(events.marks))
         return events.times >= jnp.append(0.0, jax.lax.cummax(ends)[:-1]), ends
 
     def _from_empty(self, horizon: float, functional: Any) -> Model:
@@ -123,7 +132,7 @@ class ParallelQueues(System):
             present = ends > events.horizon
             return events.sum(jnp.stack([registered, ~registered, present, ~present], axis=1))
 
-        return self._from_empty(_arguments.positive("horizon", horizon), counts)
+        return self._from_empty(float(_arguments.positive("horizon", horizon)), counts)
 
     def arrivals_model(self, arrivals: int) -> Model:
         """From an empty start: F says which of the first `arrivals` arrivals are registered."""
@@ -140,15 +149,14 @@ class ParallelQueues(System):
         """The limit of p_i, exp(−λ E[ζ]): equation (16), corrected."""
         return float(np.exp(-self.rate * self._longest.mean))
 
-    def empty_probability(self, i: Array) -> Floats:
-        """p_i, equation (14): the chance that the i-th arrival after an empty start finds it so."""
+    def empty_probability(self, i: ArrayLike) -> Floats:
+        """p_i, equation (14): P(the i-th arrival after an empty start finds the system empty)."""
 
         def at(numbers: Floats) -> Floats:
             distinct, places = np.unique(numbers, return_inverse=True)
-            cuts = np.arange(_ARRIVALS_AT_ONCE, len(distinct), _ARRIVALS_AT_ONCE)
-            return np.concatenate([*map(self._empty_probabilities, np.split(distinct, cuts))])[
-                places
-            ]
+            cuts = np.arange(TUNING.arrivals_at_once, len(distinct), TUNING.arrivals_at_once)
+            found = [self._empty_probabilities(x) for x in np.split(distinct, cuts)]
+            return np.concatenate(found)[places]
 
         return _inputs.with_limit(at, _inputs.counts("i", i, 1), self.registration_probability)
 
@@ -164,7 +172,7 @@ class ParallelQueues(System):
         edges = np.append(bulk, np.clip(self._longest.breaks, bulk[0], bulk[-1]))
         return Piecewise.fit(integrand, edges, 10 * numbers[-1]).integral
 
-    def busy_period_pgf(self, z: Array) -> Floats:
+    def busy_period_pgf(self, z: ArrayLike) -> Floats:
         """g(z), equation (15): the generating function of a busy period's number of arrivals."""
         z = _arguments.real_array("z", z)
         if np.any(np.abs(z) > 1):
@@ -175,13 +183,29 @@ class ParallelQueues(System):
             present = np.outer(self._longest.limited_mean(t), inner)
             return self.rate * np.exp(-self.rate * (present + np.outer(t, 1 - inner)))
 
-        ends = spreading(1 / self.rate, 0.25, 800 / (1 - inner.max()))
+        ends = geometric_edges(1 / self.rate, 0.25, 800 / (1 - inner.max()))
         edges = np.concatenate([[0.0], ends, np.minimum(self._longest.breaks, ends[-1])])
         total = Piecewise.fit(integrand, edges, 100.0).integral.reshape(z.shape)
-        return np.where(z < 1, 1 - 1 / total, 1.0)[()]
+        return np.where(z < 1, 1 - 1 / total, self._busy_period_ends() if 1 in z else 1.0)[()]
 
-    def busy_period_probability(self, n: Array) -> Floats:
-        """The chance that a busy period has n arrivals, from 1 − g(z) = 1 / Σ p_i z^(i − 1)."""
+    def _busy_period_ends(self) -> float:
+        """g(1), the probability that a busy period ends, which an infinite E[ζ] can put below 1."""
+        longest = self._longest
+        if longest.mean < np.inf:
+            return 1.0
+
+        def log_term(t: Floats) -> Floats:
+            # Near its truncation the law's limited mean falls short, so the integrand ends before.
+            is_known = t < np.sqrt(longest.breaks[-1] * longest.typical)
+            return np.where(
+                is_known, np.log(self.rate) - self.rate * longest.limited_mean(t), np.nan
+            )
+
+        edges = np.unique([0.0, *np.minimum(longest.breaks, longest.typical), np.inf])
+        return 1 - 1 / tail_integral(log_term, np.zeros_like, edges, longest.typical)
+
+    def busy_period_probability(self, n: ArrayLike) -> Floats:
+        """P(a busy period has n arrivals), from 1 − g(z) = 1 / Σ p_i z^(i − 1)."""
 
         def at(numbers: Floats) -> Floats:
             series = self.empty_probability(np.arange(1, numbers.max() + 2))
@@ -200,13 +224,12 @@ class ParallelQueues(System):
         """The Poisson law, frozen from SciPy, at time t after an empty start or at equilibrium."""
         if t is None or t == np.inf:
             return stats.poisson(self.rate * self.mean_dead_time)
-        return stats.poisson(
-            self.rate * self._longest.limited_mean(_arguments.non_negative("t", t))
-        )
+        _arguments.non_negative("t", t)
+        return stats.poisson(self.rate * self._longest.limited_mean(t))
 
     def departures(self, t: float) -> Any:
         """The Poisson law of the departures by time t, independent of the number present."""
-        t = _arguments.non_negative("t", t)
+        _arguments.non_negative("t", t)
         return stats.poisson(self.rate * self._longest.mean_gap(t))
 
     def true_rates(self, registered_rate: float) -> tuple[float, ...]:
@@ -214,7 +237,7 @@ class ParallelQueues(System):
 
         This system's own `rate` plays no part.
         """
-        load = _arguments.positive("registered_rate", registered_rate) * self.mean_dead_time
+        load = float(_arguments.positive("registered_rate", registered_rate)) * self.mean_dead_time
         if abs(load * np.e - 1) < 1e-12:
             return (1 / self.mean_dead_time,) * 2
         if load * np.e > 1:

@@ -8,18 +8,22 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malliax import _arguments
 from malliax._precision import in_float64, to_host
-from malliax._types import Array, Floats, Law, Params
+from malliax._types import Array, Floats, Params
 from malliax.entry.samples import sample_events
 from malliax.events import Events
+from malliax.laws.given import GivenLaw
 from malliax.model import Additive, Functional, Model
 from malliax.models import _inputs
-from malliax.models._equilibrium import MEMORY, check_memory, guard_memory, memory_of
+from malliax.models._equilibrium import check_memory, guard_memory, memory_of, old_pulses
 from malliax.models._system import System
-from malliax.models.additive_law import AdditiveLaw
+from malliax.models.additive_law import DEFAULT_TOLERANCE, AdditiveLaw
 from malliax.models.shot_noise_law import ShotNoiseLaw
+from malliax.numerics.accuracy import check_accuracy
+from malliax.numerics.scalar_law import ScalarLaw
 from malliax.processes.poisson import Poisson
 
 
@@ -42,12 +46,14 @@ class ShotNoise(System):
 
     rate: float
     decay: float
-    pulses: Law = 1.0
+    pulses: GivenLaw = 1.0
     _: KW_ONLY
     horizon: float | None = None
     start: float | Literal["equilibrium"] = 0.0
     pulse_mean: float | None = None
     shape: Callable[[Array], Array] | None = None
+
+    _parameters = ("rate", "decay", "pulse_mean")
 
     def __post_init__(self) -> None:
         self._require_positive("rate", "decay")
@@ -65,9 +71,6 @@ class ShotNoise(System):
         elif np.isfinite(mean := _inputs.numerical(self.pulses).mean):
             self._set(pulse_mean=_inputs.rounded(mean))
 
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("rate", "decay") if self.pulse_mean is None else ("rate", "decay", "pulse_mean")
-
     @property
     def _is_stationary(self) -> bool:
         return self.horizon is None or self.start == "equilibrium"
@@ -75,9 +78,9 @@ class ShotNoise(System):
     @cached_property
     def _memory(self) -> float:
         """The decay · age beyond which a pulse no longer matters."""
-        return MEMORY if self.shape is None else memory_of(self.shape)
+        return memory_of(self.shape)
 
-    def _pulse_scale(self, params: Params) -> Array:
+    def _pulse_scale(self, params: Params) -> Array | float:
         if self.pulse_mean is None:
             return 1.0
         own_mean = _inputs.rounded(_inputs.numerical(self.pulses).mean)
@@ -112,7 +115,7 @@ class ShotNoise(System):
             return pulse + guard_memory(ratio) if stationary else pulse
 
         def from_level(params: Params, events: Events) -> Array:
-            remainder = self.start * jnp.exp(-params.get("decay", self.decay) * length)
+            remainder = float(self.start) * jnp.exp(-params.get("decay", self.decay) * length)
             return remainder + Additive(kernel)(params, events)
 
         return self._model_on(
@@ -120,7 +123,7 @@ class ShotNoise(System):
         )
 
     @in_float64
-    def sample_paths(self, times: Array, *, paths: int, seed: int | Array) -> Floats:
+    def sample_paths(self, times: ArrayLike, *, paths: int, seed: int | Array) -> Floats:
         """X at `times` on each path, with shape (paths, len(times)), ready to plot."""
         times = _inputs.non_negative_array("times", times, allow_infinite=False).ravel()
         lead = self._memory / self.decay if self._is_stationary else 0.0
@@ -137,31 +140,52 @@ class ShotNoise(System):
         return remainder + np.array([to_host(level(events)) for events in found])
 
     @cached_property
+    def _pulses(self) -> ScalarLaw:
+        return _inputs.numerical(self.pulses).scaled(float(self._pulse_scale(self.params)))
+
+    @cached_property
     def _law(self) -> ShotNoiseLaw | AdditiveLaw:
         if self.shape is not None:
             return AdditiveLaw(self.model, self.params)
         fading = np.inf if self._is_stationary or not self.horizon else self.decay * self.horizon
-        pulses = _inputs.numerical(self.pulses).scaled(self._pulse_scale(self.params))
         remainder = 0.0 if self._is_stationary else float(self.start) * np.exp(-fading)
-        return ShotNoiseLaw(self.rate / self.decay, pulses, fading, remainder)
+        return ShotNoiseLaw(self.rate / self.decay, self._pulses, fading, remainder)
 
-    def transform(self, s: Array) -> Floats:
+    def _check_old_pulses(self, what: str, levels: Floats, weights: Floats) -> None:
+        """With a shape, the law is the model's, which leaves out the pulses beyond its memory.
+
+        `weights` are the changes in the result for a relative change in F near the `levels`.
+        """
+        if self.shape is not None and self._is_stationary:
+            errors = weights * self.rate / self.decay * old_pulses(self.shape, self._pulses, levels)
+            cause = "pulses older than the model's start still matter here, so give a horizon"
+            check_accuracy(what, errors.max(initial=0.0), DEFAULT_TOLERANCE, cause)
+
+    def transform(self, s: ArrayLike) -> Floats:
         """E[exp(−sF)] for s ≥ 0: at equilibrium, equations (4) and (7)."""
-        return self._law.transform(_inputs.non_negative_array("s", s))
+        rates = _inputs.non_negative_array("s", s)
+        found = self._law.transform(rates)
+        self._check_old_pulses("The transform", 1 / np.maximum(rates, 1e-300), found)
+        return found
 
-    def cdf(self, u: Array) -> Floats:
+    def cdf(self, u: ArrayLike) -> Floats:
         """P(F ≤ u)."""
-        return self._law.cdf(_inputs.levels("u", u))
+        levels = _inputs.levels("u", u)
+        found = self._law.cdf(levels)
+        # The more pulses overlap, the narrower the law is beside its size.
+        steepness = 1 + np.sqrt(self.rate / self.decay) * (1 - found)
+        self._check_old_pulses("The distribution function", levels, found * steepness)
+        return found
 
-    def tail(self, u: Array) -> Floats:
+    def tail(self, u: ArrayLike) -> Floats:
         """P(F > u)."""
         return 1 - self.cdf(u)
 
-    def tail_derivative(self, u: Array, wrt: str = "decay") -> Floats:
+    def tail_derivative(self, u: ArrayLike, wrt: str = "decay") -> Floats:
         """∂P(F > u)/∂`wrt`."""
         return self.exact_derivative(lambda counter: counter.tail(u), wrt)
 
-    def density(self, x: Array) -> Floats:
+    def density(self, x: ArrayLike) -> Floats:
         """The density of F, from the level-crossing equation (6). A finite horizon adds an atom."""
         if isinstance(self._law, AdditiveLaw):
             raise ValueError(
@@ -169,6 +193,6 @@ class ShotNoise(System):
             )
         return self._law.density(_inputs.levels("x", x))
 
-    def registration_probability(self, u: Array) -> Floats:
+    def registration_probability(self, u: ArrayLike) -> Floats:
         """The long-run share of pulses that find the saturation below the threshold u."""
         return replace(self, horizon=None, start=0.0).cdf(u)

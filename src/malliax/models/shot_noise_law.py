@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from malliax._types import Array, Floats
+from malliax._types import Floats
 from malliax.models._inputs import with_limit
 from malliax.numerics.accuracy import check_accuracy
-from malliax.numerics.compound import Jumps, compound_cdf, compound_transform, sum_of_jumps
+from malliax.numerics.compound import LevyMeasure, compound_cdf, compound_transform, sum_of_jumps
 from malliax.numerics.lattice import LatticeLaw
 from malliax.numerics.scalar_law import ScalarLaw
 
@@ -31,6 +32,7 @@ class ShotNoiseLaw:
 
     @property
     def _gamma(self) -> stats.rv_continuous | None:
+        """The law in closed form, if the pulses are exponential and the start is forgotten."""
         gamma = self.pulses.gamma
         if gamma is None or gamma[0] != 1 or self.fading * min(self.load, 1) < 40:
             return None
@@ -46,22 +48,23 @@ class ShotNoiseLaw:
 
     @property
     def _atom(self) -> float:
+        """The probability of no pulse."""
         return float(np.exp(-self._count * self.pulses.tail(0.0)))
 
     def transform(self, s: Floats) -> Floats:
+        faded = np.exp(-self.fading)
+
         def at(s: float) -> float:
             if self.fading < _STEADY:
                 found = compound_transform(self._steady_pulses, self._count, np.array(s))
             else:
-                total = self.pulses.expect(
-                    lambda x: _ein(s * x) - _ein(s * x * np.exp(-self.fading))
-                )
+                total = self.pulses.expect(lambda x: _ein(s * x) - _ein(s * x * faded))
                 found = np.exp(-self.load * total)
             return float(found * np.exp(-s * self.remainder))
 
         return with_limit(np.vectorize(at), s, self._atom * (self.remainder == 0))
 
-    def _limited(self, cap: Array, power: int) -> Floats:
+    def _limited(self, cap: ArrayLike, power: int) -> Floats:
         """∫ min(y, cap)^power over the Lévy density."""
         pulses, cap = self.pulses, np.clip(cap, 1e-300, self.pulses.breaks[-1])
         below, beyond = pulses.limited_mean(cap, power), pulses.log_excess(cap)
@@ -74,8 +77,11 @@ class ShotNoiseLaw:
 
     @property
     def lattice(self) -> LatticeLaw:
-        steady = Jumps.of(self._steady_pulses, self._count) if self.fading < _STEADY else None
-        return sum_of_jumps(steady or Jumps(self._limited, self.pulses.typical), None, self._atom)
+        """The law of F less the `remainder`."""
+        steady = LevyMeasure.of(self._steady_pulses, self._count) if self.fading < _STEADY else None
+        return sum_of_jumps(
+            steady or LevyMeasure(self._limited, self.pulses.typical), None, self._atom
+        )
 
     def cdf(self, u: Floats) -> Floats:
         if (gamma := self._gamma) is not None:

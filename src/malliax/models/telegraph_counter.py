@@ -7,10 +7,11 @@ from math import comb
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from scipy import special
 
 from malliax import _arguments
-from malliax._types import Array, Floats, Params
+from malliax._types import Array, Complexes, Floats, Params
 from malliax.events import Events
 from malliax.model import Model
 from malliax.models import _inputs
@@ -35,14 +36,13 @@ class TelegraphCounter(System):
     switch_rate: float
     horizon: float
 
+    _parameters = ("rate", "depth", "switch_rate")
+
     def __post_init__(self) -> None:
         self._set(**{name: getattr(self._process({}), name) for name in (*self.params, "horizon")})
 
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("rate", "depth", "switch_rate")
-
     def _process(self, params: Params) -> TelegraphPoisson:
-        rate, depth, switch_rate = (params.get(name, own) for name, own in self.params.items())
+        rate, depth, switch_rate = self._values(params)
         return TelegraphPoisson(rate, depth, switch_rate, self.horizon)
 
     @cached_property
@@ -88,10 +88,10 @@ class TelegraphCounter(System):
 
     @property
     def signal_atom(self) -> float:
-        """P(|Z| = horizon), the chance of no switch."""
+        """P(|Z| = horizon), the probability of no switch."""
         return float(np.exp(-self.switch_rate * self.horizon))
 
-    def signal_density(self, z: Array) -> Floats:
+    def signal_density(self, z: ArrayLike) -> Floats:
         """The density of Z between its two atoms. It integrates to 1 − `signal_atom`."""
         share, switches = _inputs.levels("z", z) / self.horizon, self.switch_rate * self.horizon
         square = np.minimum(np.abs(share), 1.0) ** 2
@@ -106,13 +106,12 @@ class TelegraphCounter(System):
         spread = [self.depth**k * self._share_moment(k) for k in range(order + 1)]
 
         def mean_power(n: int) -> float:
-            return np.float64(self.rate * self.horizon) ** n * sum(
-                comb(n, k) * spread[k] for k in range(n + 1)
-            )
+            factor = sum(comb(n, k) * spread[k] for k in range(n + 1))
+            return np.float64(self.rate * self.horizon) ** n * factor
 
         return float(sum(special.stirling2(order, n) * mean_power(n) for n in range(order + 1)))
 
-    def _log_pgf(self, log_z: Array) -> Array:
+    def _log_pgf(self, log_z: Complexes) -> Complexes:
         """log E[z^F], from the two eigenvalues of the signal's generator with z on events."""
         mean, switches = self.rate * self.horizon * np.expm1(log_z), self.switch_rate * self.horizon
         swing = self.depth * mean
@@ -120,13 +119,13 @@ class TelegraphCounter(System):
         faded = -np.expm1(-2 * root) / 2
         return mean + swing**2 / (root + switches) + np.log(1 - faded + switches * faded / root)
 
-    def count_probability(self, n: Array) -> Floats:
+    def count_probability(self, n: ArrayLike) -> Floats:
         """P(F = n)."""
         most = self.rate * self.horizon * (1 + abs(self.depth))
         invert = partial(count_probabilities, self._log_pgf, most)
         return _inputs.with_limit(invert, _inputs.counts("n", n, 0), 0.0)
 
-    def _wait_density(self, start: Floats, x: Array) -> Floats:
+    def _wait_density(self, start: Floats, x: ArrayLike) -> Floats:
         x, swing = _inputs.levels("x", x), self.rate * self.depth
         modes = np.linalg.eigh(self._generator - np.diag(self._intensities))[1]
         # In closed form, since the slow rate is lost in the rounding of a fast signal's.
@@ -136,10 +135,10 @@ class TelegraphCounter(System):
         weights = (start @ modes) * (self._intensities @ modes)
         return ((x >= 0) * (np.exp(-np.multiply.outer(np.maximum(x, 0), rates)) @ weights))[()]
 
-    def lifetime_density(self, x: Array) -> Floats:
+    def lifetime_density(self, x: ArrayLike) -> Floats:
         """The density of the gap between events. As ν → 0 it is (21) divided by λ₁ + λ₂."""
         return self._wait_density(self._intensities / (2 * self.rate), x)
 
-    def residual_lifetime_density(self, x: Array) -> Floats:
+    def residual_lifetime_density(self, x: ArrayLike) -> Floats:
         """The density of the wait from a fixed time to the next event. As ν → 0 it is (20)."""
         return self._wait_density(np.full(2, 0.5), x)

@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from malliax._types import Array
+from malliax._types import Floats
 from malliax._warnings import AccuracyWarning, warn
 
 
-def check_accuracy(what: str, error: float, tolerance: float, cause: str) -> None:
+def check_accuracy(what: str, error: float | Floats, tolerance: float, cause: str) -> None:
+    """Warn that `what` has missed its `tolerance`, unless the `error` is known to be within it."""
     if not error <= tolerance:
         warn(
             f"{what} has an error of about {error:.1g}, above its stated {tolerance:.1g}: {cause}. "
@@ -19,13 +20,13 @@ def check_accuracy(what: str, error: float, tolerance: float, cause: str) -> Non
 
 def refine(
     what: str,
-    compute: Callable[[int], Array],
+    compute: Callable[[int], Floats | float],
     sizes: Iterable[int],
     tolerance: float,
-    cause: str | Callable[[Array], str],
+    cause: str | Callable[[Floats], str],
     margin: float = 1.0,
     costly: float = np.inf,
-) -> Array:
+) -> Floats:
     """`compute` at growing sizes, until two in a row agree to `tolerance` / `margin`.
 
     From the size `costly` on the margin is given up.
@@ -35,7 +36,7 @@ def refine(
     """
     previous, changes = None, np.array(np.inf)
     for size in sizes:
-        current = compute(size)
+        current = np.asarray(compute(size))
         if previous is not None:
             changes = np.abs(current - previous)
         if changes.max() <= tolerance / (margin if size < costly else 1.0):

@@ -6,14 +6,10 @@ The cost grows with the number of jumps times the size of the lattice.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft, special, stats
+from scipy import fft, stats
 
-from malliax._types import Array, Floats
+from malliax._types import Floats
 from malliax.numerics.scalar_law import ScalarLaw
-
-
-def _poisson(n: int, mean: Array) -> Floats:
-    return np.exp(special.xlogy(n, mean) - mean - special.gammaln(n + 1))
 
 
 def _convolutions(masses: Floats, mean: float) -> Iterator[tuple[int, Floats]]:
@@ -40,18 +36,23 @@ def passage_on_lattice(
     room = np.maximum(drift * (horizon - times), 1e-9 * step)
     ends_below, meets, stays = 0.0, np.zeros(len(times)), np.zeros(len(times))
     for n, masses in _convolutions(jumps.on_lattice(step, last), rate * horizon):
-        ends_below += _poisson(n, rate * horizon) * masses.sum()
-        meets += _poisson(n, rate * times) * masses[meetings]
-        shortfall = step * np.append(0.0, np.cumsum(np.cumsum(masses)))
-        stays += _poisson(n, rate * (horizon - times)) * np.interp(room, values, shortfall) / room
+        ends_below += stats.poisson.pmf(n, rate * horizon) * masses.sum()
+        meets += stats.poisson.pmf(n, rate * times) * masses[meetings]
+        # The ballot theorem: from the line, a path stays below it with probability E[(1 − S/r)⁺].
+        mean_gaps = step * np.append(0.0, np.cumsum(np.cumsum(masses)))
+        stays += (
+            stats.poisson.pmf(n, rate * (horizon - times))
+            * np.interp(room, values, mean_gaps)
+            / room
+        )
     return float(1 - ends_below + meets @ stays)
 
 
 def busy_periods_on_lattice(
     service: ScalarLaw, rate: float, step: float, _: int, length: int
 ) -> Floats:
-    """By Takács, n services that sum to u are a busy period with chance P(N_u = n − 1) / n."""
+    """By Takács, n services that sum to u are a busy period with probability P(N_u = n − 1) / n."""
     means, total = rate * step * np.arange(length), np.zeros(length)
     for n, masses in _convolutions(service.on_lattice(step, length - 1), means[-1]):
-        total += masses * _poisson(n - 1, means) / n if n else 0.0
+        total += masses * stats.poisson.pmf(n - 1, means) / n if n else 0.0
     return total

@@ -1,15 +1,18 @@
-"""From a NumPyro law to the numerical laws of its components."""
+"""From a NumPyro law to the `ScalarLaw` of each of its components.
+
+Mixtures, zero-inflated laws and maps of discrete laws are taken apart first, so that no rare piece
+of one is missed. What remains is read through its log density, by quadrature or as a series.
+"""
 
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from scipy.stats import qmc
 
 from malliax._precision import in_float64
 from malliax._tracing.compiler import Compiled
@@ -22,171 +25,168 @@ from malliax.laws.composition import (
     unwrapped,
     widened,
 )
-from malliax.laws.density import component_log_prob, log_prob, sample
+from malliax.laws.density import log_factors, mapped, sample
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
+from malliax.laws.quantiles import from_tails
 from malliax.laws.support import support
 from malliax.numerics.accuracy import check_accuracy
-from malliax.numerics.moments import moments_of
 from malliax.numerics.piecewise import Piecewise
-from malliax.numerics.scalar_law import HEAVY_TAIL, ScalarLaw
+from malliax.numerics.scalar_law import ScalarLaw
+from malliax.numerics.tails import LogFunction, tail_sum
 
-_CHUNK = 8192
-_MOST_ATOMS = 1 << 22
+
+class ComponentTuning(NamedTuple):
+    #: Rows in one call of a compiled function, and the draws that locate a law's bulk.
+    chunk: int = 8192
+    #: The most whole numbers that a discrete law lists, which take 32 MB an array.
+    most_atoms: int = 1 << 22
+    #: Masses below this change no probability. Means that they do change come from `tail_sum`.
+    least_mass: float = 1e-30
+    #: A total mass that is off 1 by the first is warned of, and by the second refused.
+    mass_errors: tuple[float, float] = (1e-7, 1e-3)
+
+
+TUNING = ComponentTuning()
 
 
 @in_float64
-def in_chunks(function: Callable[..., Array], *arrays: Array) -> Array:
-    """A compiled function of rows, fed a fixed number of them so that it compiles once."""
+def in_chunks(function: Callable[..., Array], *arrays: Floats) -> Floats:
+    """Call a compiled function of rows on a fixed number at a time, so that it compiles once."""
     count = len(arrays[0])
-    padded = [np.resize(x, (-(-count // _CHUNK), _CHUNK, *x.shape[1:])) for x in arrays]
-    return np.concatenate([np.asarray(function(*chunk)) for chunk in zip(*padded, strict=True)])[
-        :count
-    ]
+    padded = [np.resize(x, (-(-count // TUNING.chunk), TUNING.chunk, *x.shape[1:])) for x in arrays]
+    results = [np.asarray(function(*chunk)) for chunk in zip(*padded, strict=True)]
+    return np.concatenate(results)[:count]
 
 
-@Compiled
-def _density(law: Law, x: Array) -> Array:
-    return jnp.exp(log_prob(law, x))
+_log_densities, _from_tails, _mapped = map(Compiled, (log_factors, from_tails, mapped))
 
 
 @in_float64
-def density_of(law: Law) -> Callable[[Floats], Floats]:
-    return partial(in_chunks, partial(_density, widened(law)))
+def log_densities(law: Law, x: Floats) -> Floats:
+    """Return the log density of each row of `x`, by component if the components are independent."""
+    return in_chunks(partial(_log_densities, widened(law)), x)
 
 
 @Compiled
-def _draws(law: Law, seed: Array) -> Array:
-    return sample(law, jax.random.key(seed), (_CHUNK,))
+def _draws(law: Law, seed: jax.Array) -> Array:
+    return sample(law, jax.random.key(seed), (TUNING.chunk,))
 
 
 @in_float64
-def draws(law: Law, count: int = _CHUNK, seed: int = 0) -> Array:
-    law, chunks = widened(law), -(-count // _CHUNK)
-    return np.concatenate([np.asarray(_draws(law, seed * chunks + k)) for k in range(chunks)])
+def draws(law: Law, count: int = TUNING.chunk, seed: int = 0) -> Floats:
+    """Return `count` random draws, which are the same at every call."""
+    law, chunks = widened(law), -(-count // TUNING.chunk)
+    return np.concatenate([_draws(law, seed * chunks + k) for k in range(chunks)])[:count]
+
+
+@in_float64
+def quantile_draws(law: Law, tails: Floats) -> Floats:
+    """Return `from_tails` of each row, on the host."""
+    return in_chunks(partial(_from_tails, widened(law)), tails)
 
 
 @in_float64
 def bounds(law: Law) -> tuple[Floats, Floats]:
+    """Return the lower and upper ends of each component's support."""
     found = support(widened(law))
     return np.asarray(found.lower), np.asarray(found.upper)
 
 
 @in_float64
 def components(law: Law) -> list[ScalarLaw] | None:
-    """The law of each component, or None if they depend on each other."""
+    """Return the law of each component, or None if they depend on each other."""
     if not has_independent_components(law):
         return None
     base, shape = unwrapped(widened(law)), law.shape()
     if isinstance(base, Joint):
         return [_scalar(component) for component in base.components]
-    if isinstance(base, dist.Delta):
-        return [ScalarLaw.constant(v) for v in np.broadcast_to(base.v, shape).ravel()]
     if base.shape() == ():
         return [_scalar(base)] * int(np.prod(shape))
-    return [_scalar(base, index) for index in np.ndindex(base.shape())]
+    return [_scalar(base, index) for index in np.ndindex(shape)]
 
 
 def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
-    """One member of a batch of scalar laws, taken apart so that no rare piece of it is missed."""
-    law = unwrapped(law)
+    """Return the scalar law at one `index` of a batch."""
+    # A copy, since the result refers to it, and the law is the weak key under which that is kept.
+    law = copy.copy(unwrapped(law))
+    if type(law) in (dist.InverseGamma, dist.LogNormal, dist.Pareto):
+        # NumPyro may have rounded the law inside to float32, which a barely finite moment shows.
+        given: Any = {x: np.asarray(getattr(law, x), float) for x in law.arg_constraints}
+        law = type(law)(**given)
     shape = law.shape()
     # A piece of a law may have fewer axes than the whole, or axes of length 1.
     index = tuple(i % n for i, n in zip(index[len(index) - len(shape) :], shape, strict=True))
 
-    def own(x: Array, *more: int) -> Array:
-        return np.broadcast_to(x, shape + more)[index]
+    def entry(parameter: object, *more_axes: int) -> Floats:
+        return np.broadcast_to(np.asarray(parameter, float), shape + more_axes)[index]
+
+    def at_index(function: Callable[[Law, Array], Array], x: Floats) -> Floats:
+        batch = np.broadcast_to(x.reshape(-1, *(1,) * len(shape)), (len(x), *shape))
+        return in_chunks(partial(function, law), batch).T[index[::-1]]
 
     if isinstance(law, dist.Delta):
-        return ScalarLaw.constant(float(own(law.v)))
+        return ScalarLaw.constant(float(entry(law.v)))
     if isinstance(law, Empirical):
-        if not law.smooth:
-            return ScalarLaw(law.points, law.masses)
-        heights = np.broadcast_to(
-            (law.masses / np.diff(law.points))[:, None], (len(law.masses), 16)
-        )
-        return ScalarLaw(
-            density=Piecewise(law.points, heights),
-            moments=partial(copy.copy(law).moment_about, 0.0),
-        )
+        if law.smooth:
+            return ScalarLaw(density=Piecewise.steps(law.points, law.masses / np.diff(law.points)))
+        return ScalarLaw(law.points, law.masses)
     if isinstance(law, MIXTURES):
-        chances = own(law.mixing_distribution.probs, law.mixture_size)
+        weights = entry(law.mixing_distribution.probs, law.mixture_size)
         if isinstance(law, dist.MixtureSameFamily):
-            parts = [_scalar(law.component_distribution, (*index, k)) for k in range(len(chances))]
+            parts = [_scalar(law.component_distribution, (*index, k)) for k in range(len(weights))]
         else:
             parts = [_scalar(x, index) for x in components_of(law)]
-        return ScalarLaw.mixture(parts, chances)
+        return ScalarLaw.mixture(parts, weights)
     if is_inflated(law):
-        gate = float(own(law.gate))
         parts = [ScalarLaw.constant(0.0), _scalar(law.base_dist, index)]
-        return ScalarLaw.mixture(parts, np.array([gate, 1 - gate]))
+        return ScalarLaw.mixture(parts, np.array([entry(law.gate), 1 - entry(law.gate)]))
     if isinstance(law, dist.TransformedDistribution) and support(law).atomic.all():
-        base = _scalar(law.base_dist, index)
-        atoms: Array = reduce(lambda x, map_: map_(x), law.transforms, _spread(base.atoms, law))
-        return ScalarLaw.from_atoms(np.asarray(atoms[:, *index], float), base.masses)
-    # A copy, since the law itself is the weak key under which the result is remembered.
-    twin = copy.copy(law)
-
-    def log_density(x: Floats) -> Floats:
-        return in_chunks(partial(_member_logs, twin), _spread(x, twin))[:, *index]
-
-    (lower, upper), typical = map(own, bounds(law)), draws(law)[:, *index]
-    if law.is_discrete:
-        found = _whole_numbers(log_density, lower, upper, typical)
-    else:
-        found = ScalarLaw.from_density(lambda x: np.exp(log_density(x)), lower, upper, typical)
-    name = type(law).__name__
-    if abs(found.mass - 1) > 1e-3:
+        base, image = _scalar(law.base_dist, index), partial(at_index, _mapped)
+        return replace(
+            ScalarLaw.from_atoms(image(base.atoms), base.masses),
+            untruncated=base.untruncated and (lambda g: base.mean_of(lambda n: g(image(n)))),
+        )
+    build = _from_masses if law.is_discrete else ScalarLaw.from_density
+    lower, upper = (float(entry(x)) for x in bounds(law))
+    found = build(partial(at_index, _log_densities), lower, upper, draws(law).T[index[::-1]])
+    name, missing = type(law).__name__, 1 - found.mass
+    if abs(missing) > TUNING.mass_errors[1]:
         raise ValueError(
             f"The law {name} has a density whose integral is {found.mass:.4g}, or spreads over too "
             "many whole numbers. Give it as a mixture or as Empirical, or simulate instead."
         )
     cause = "its density is too singular, or its tail too long, to cover"
-    check_accuracy(f"The integral of the law {name}", abs(found.mass - 1), 1e-7, cause)
-    if law.is_discrete:
-        return replace(found, masses=found.masses / found.mass)
-    moments = moments_of(twin, own, found, log_density, (lower, upper))
+    check_accuracy(f"The integral of the law {name}", abs(missing), TUNING.mass_errors[0], cause)
     if isinstance(law, dist.Gamma | dist.Exponential):
-        found = replace(found, gamma=(own(getattr(law, "concentration", 1.0)), own(law.rate)))
-    return replace(found, moments=moments)
+        gamma = float(entry(getattr(law, "concentration", 1.0))), float(entry(law.rate))
+        return replace(found, gamma=gamma)
+    if law.is_discrete and len(found.atoms) >= TUNING.most_atoms:
+        # The mass of a tail that is too long to list goes on the last atom.
+        return replace(
+            found, masses=np.append(found.masses[:-1], found.masses[-1] + max(missing, 0))
+        )
+    return replace(found, masses=found.masses / found.mass)
 
 
-def _spread(x: Array, law: Law) -> Array:
-    return np.broadcast_to(x.reshape(-1, *(1,) * len(law.shape())), (len(x), *law.shape()))
-
-
-@Compiled
-def _member_logs(law: Law, x: Array) -> Array:
-    return component_log_prob(law, x)
-
-
-def _whole_numbers(
-    log_density: Callable[[Floats], Floats], lower: float, upper: float, typical: Array
-) -> ScalarLaw:
-    """From the range of the `typical` draws outward, until all the mass is found."""
-    least, most = int(typical.min()), int(typical.max())
-    reach = 8 * (most - least + 8)
+def _from_masses(log_mass: LogFunction, lower: float, upper: float, typical: Floats) -> ScalarLaw:
+    """List the whole numbers from the range of the `typical` draws outward, until none is left."""
+    least, most, centre = typical.min(), typical.max(), np.floor(np.median(typical))
+    reach = 8.0 * (most - least + 8)
     while True:
-        first = max(lower, least - min(reach, _MOST_ATOMS))
-        atoms = np.arange(first, min(upper, most + reach, first + _MOST_ATOMS) + 1).astype(int)
-        masses = np.nan_to_num(np.exp(log_density(atoms)))
+        first = max(lower, least - min(reach, TUNING.most_atoms))
+        atoms = np.arange(first, min(upper, most + reach, first + TUNING.most_atoms) + 1, 1.0)
+        masses = np.nan_to_num(np.exp(log_mass(atoms)))
         is_whole = atoms[-1] == upper or (masses.sum() > 1 - 1e-9 and masses[-1] < 1e-22)
-        if is_whole or reach > _MOST_ATOMS:
-            found = ScalarLaw.from_atoms(atoms, masses * (masses > 1e-30))
-            return found if is_whole else replace(found, moments=partial(_cut_moment, found))
+        if is_whole or reach > TUNING.most_atoms:
+            break
         reach *= 8
+    # Rounding in the log masses of large counts shifts them all alike.
+    total = masses.sum() if is_whole else 1.0
 
+    def untruncated(log_g: LogFunction) -> float:
+        above = tail_sum(log_mass, log_g, centre + 1, upper) if centre < upper else 0.0
+        return (tail_sum(log_mass, log_g, centre, lower) + above) / total
 
-def _cut_moment(law: ScalarLaw, power: int) -> float:
-    terms = law.masses * law.atoms**power
-    outer = terms[len(terms) // 2 :].sum() / terms.sum()
-    check_accuracy("A moment, relatively,", abs(outer), 1e-8, HEAVY_TAIL)
-    return float(terms.sum())
-
-
-def cloud(law: Law, count: int, seed: int) -> Array:
-    """`count` draws: Sobol points if the law's components are independent, and else random ones."""
-    if (parts := components(law)) is None:
-        return draws(law, count, seed)[:count]
-    points = qmc.Sobol(len(parts), seed=seed).random(count)
-    return np.stack([part.quantile(p) for part, p in zip(parts, points.T, strict=True)], -1)
+    listed = ScalarLaw.from_atoms(atoms, masses * (masses > TUNING.least_mass))
+    return replace(listed, untruncated=untruncated)

@@ -1,38 +1,57 @@
-"""The derivative of an exact result, up to and at the edge of its parameter's range."""
+"""The derivative of an exact result, up to and at the edge of its parameter's range.
+
+Second-order differences at three steps, each half the last, give two Richardson extrapolations,
+whose gap estimates the error. SciPy's `differentiate` needs to be told on which side it may step,
+whereas here that shows only when a system refuses a value.
+"""
 
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from malliax._types import Array, Floats
+from malliax._types import Floats
 from malliax._warnings import AccuracyWarning, warn
 from malliax.numerics.accuracy import check_accuracy
 
-_TOLERANCE, _MARGIN = 1e-3, 4.0
-_WIDEST, _MOST_HALVINGS = 0.02, 36
+
+class DerivativeTuning(NamedTuple):
+    #: The relative error that is warned of. Results good to 1e-6 leave about this.
+    tolerance: float = 1e-3
+    #: The steps go on shrinking until the error is this many times smaller, as it is an estimate.
+    margin: float = 4.0
+    #: The widest step, as a share of the parameter. Its extrapolation errs as the fourth power.
+    widest: float = 0.02
+    #: After this many halvings a step nears the rounding of the parameter itself.
+    most_halvings: int = 36
+    #: Below this error the differences are converging, so steps halve, and a rise in it is noise.
+    converging: float = 0.03
+
+
+TUNING = DerivativeTuning()
 # Rules whose error falls as the step squared: central, forward and backward.
 _RULES = ({-1: -0.5, 1: 0.5}, {0: -1.5, 1: 2.0, 2: -0.5}, {0: 1.5, -1: -2.0, -2: 0.5})
 _ROUGH = "the result has a kink or a jump at this value, or changes by less than its own error"
 
 
-def derivative(function: Callable[[float], Array], x: float, scale: float) -> Floats:
+def derivative(function: Callable[[float], ArrayLike], x: float, scale: float) -> Floats:
     """Extrapolated differences, to 0.1% of the largest entry.
 
     The steps start at a share of `scale`, and shrink until the function is nearly straight within
     them. Where it refuses a point, they go to the other side.
     """
     centre = np.asarray(function(x), float)
-    doubts: dict[float, Any] = {}
+    caught: dict[float, Any] = {}
     if not np.isfinite(centre).all():
         raise ValueError(f"result must be finite to have a derivative; got {centre}.")
 
     @functools.cache
     def change(offset: float) -> Floats | None:
         # A warning from a point that is not used in the end would be a false alarm.
-        with warnings.catch_warnings(record=True) as doubts[offset]:
+        with warnings.catch_warnings(record=True) as caught[offset]:
             warnings.simplefilter("always", AccuracyWarning)
             try:
                 found = np.asarray(function(x + offset), float) - centre if offset else 0 * centre
@@ -61,23 +80,21 @@ def derivative(function: Callable[[float], Array], x: float, scale: float) -> Fl
         return None
 
     best, halvings = None, 0
-    while halvings < _MOST_HALVINGS and not (best and best[0] < _TOLERANCE / _MARGIN):
-        found = attempt(_WIDEST * scale / 2**halvings)
+    while halvings < TUNING.most_halvings and not (
+        best and best[0] < TUNING.tolerance / TUNING.margin
+    ):
+        found = attempt(TUNING.widest * scale / 2**halvings)
         # Once the differences have nearly agreed, a far larger error is their noise.
-        if found and best and best[0] < 0.03 and found[0] > 8 * best[0]:
+        if found and best and best[0] < TUNING.converging and found[0] > 8 * best[0]:
             break
         best = found if found and (not best or found[0] < best[0]) else best
-        halvings += 1 if found and found[0] < 0.03 else 2
+        halvings += 1 if found and found[0] < TUNING.converging else 2
     if best is None:
         raise ValueError(
             "result is refused on both sides of the parameter, so it has no derivative."
         )
-    for message in {
-        str(doubt.message)
-        for offset in best[2]
-        for doubt in doubts[offset]
-        if doubt.category is AccuracyWarning
-    }:
+    used = [x for offset in best[2] for x in caught[offset] if x.category is AccuracyWarning]
+    for message in {str(x.message) for x in used}:
         warn(message, AccuracyWarning)
-    check_accuracy("The derivative, relatively,", best[0], _TOLERANCE, _ROUGH)
+    check_accuracy("The derivative, relatively,", best[0], TUNING.tolerance, _ROUGH)
     return best[1]

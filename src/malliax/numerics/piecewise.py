@@ -1,16 +1,20 @@
 """Adaptive piecewise polynomials, which give a function's values, integrals and Gauss rule.
 
-SciPy's adaptive integrators call the function panel by panel and keep no antiderivative.
+On each panel a function is held by its values at 16 Gauss-Legendre nodes, which fix a Legendre
+series. A panel is halved while the last two terms of that series are large. SciPy's adaptive
+integrators call the function panel by panel, and keep no antiderivative.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 
-from malliax._types import Array, Floats
+from malliax._types import Floats
 from malliax.numerics.accuracy import check_accuracy
 
 _ORDER = 16
@@ -21,19 +25,30 @@ _TO_SERIES = (
 # Two more points look for a jump between a panel's outer nodes and its ends.
 _PROBES = np.array([-1 + 1e-9, 1 - 1e-9])
 _AT_PROBES = legendre.legvander(_PROBES, _ORDER - 1) @ _TO_SERIES
-_MOST_PANELS = 20_000
-_POINTS_AT_ONCE = 1 << 13
-_TOLERANCE = 1e-12
+
+
+class QuadratureTuning(NamedTuple):
+    #: A panel's share of the error, relative to ∫|f|. Rounding leaves little room below it.
+    tolerance: float = 1e-12
+    #: The total of those errors that is warned of: a tenth of the accuracy of most exact results.
+    acceptable: float = 1e-7
+    #: Halving stops here, so that an integrand that is rough everywhere ends in a warning.
+    most_panels: int = 20_000
+    #: The points that are evaluated together, whose 16 coefficients each fit a processor's cache.
+    points_at_once: int = 1 << 13
+
+
+TUNING = QuadratureTuning()
 
 
 def gauss_rule(edges: Floats) -> tuple[Floats, Floats]:
-    """Nodes and weights, with one row for each panel."""
+    """Return Gauss-Legendre nodes and weights, with one row for each panel."""
     half = np.diff(edges)[:, None] / 2
     return edges[:-1, None] + half * (1 + _NODES), half * _WEIGHTS
 
 
-def spreading(scale: float, first: float, last: float) -> Floats:
-    """Edges that grow fourfold from `scale · first` to about `scale · last`."""
+def geometric_edges(scale: float, first: float, last: float) -> Floats:
+    """Return edges that grow fourfold from `scale · first` to about `scale · last`."""
     return scale * first * 4.0 ** np.arange(np.ceil((np.log(last) - np.log(first)) / np.log(4)) + 1)
 
 
@@ -42,12 +57,17 @@ class Piecewise:
     """A function by its `values` at each panel's Gauss nodes. It is 0 outside the `edges`."""
 
     edges: Floats
-    values: Array
+    values: Floats
+
+    @classmethod
+    def steps(cls, edges: Floats, heights: Floats) -> "Piecewise":
+        """Return the function that has one of the `heights` on each panel."""
+        return cls(edges, np.broadcast_to(heights[:, None], (len(heights), _ORDER)))
 
     @classmethod
     @np.errstate(all="ignore")
     def fit(
-        cls, function: Callable[[Floats], Array], edges: Array, floor: float = 0.0
+        cls, function: Callable[[Floats], ArrayLike], edges: Floats, floor: float = 0.0
     ) -> "Piecewise":
         """Halve panels until each errs by less than 1e-12 of the larger of ∫|f| and `floor`.
 
@@ -67,23 +87,24 @@ class Piecewise:
             errors = np.abs(_TO_SERIES[-2:] @ values).sum(axis=1)
             errors += (1 + _NODES[0]) * np.abs(_AT_PROBES @ values - probes).sum(axis=1)
             errors = (half * errors / (settled + sizes.sum(axis=0) + floor + 1e-300)).max(axis=1)
-            split = (errors > _TOLERANCE) & (half[:, 0] > 1e-14 * np.abs(right) + 1e-280)
-            split &= sum(map(len, starts)) + 2 * len(left) < _MOST_PANELS
+            split = (errors > TUNING.tolerance) & (half[:, 0] > 1e-14 * np.abs(right) + 1e-280)
+            split &= sum(map(len, starts)) + 2 * len(left) < TUNING.most_panels
             starts.append(left[~split])
             kept.append(values[~split].reshape(-1, _ORDER, *found.shape[1:]))
             settled, missed = settled + sizes[~split].sum(axis=0), missed + errors[~split].sum()
             middle = (left + half[:, 0])[split]
             left, right = np.append(left[split], middle), np.append(middle, right[split])
-        check_accuracy("A quadrature", missed, 1e-7, "its integrand is too rough or too singular")
+        cause = "its integrand is too rough or too singular"
+        check_accuracy("A quadrature", missed, TUNING.acceptable, cause)
         order = np.argsort(lefts := np.concatenate(starts))
         return cls(np.append(lefts[order], edges[-1]), np.concatenate(kept)[order])
 
     @cached_property
-    def panel_integrals(self) -> Array:
+    def panel_integrals(self) -> Floats:
         return np.einsum("pn,pn...->p...", gauss_rule(self.edges)[1], self.values)
 
     @property
-    def integral(self) -> Array:
+    def integral(self) -> Floats:
         return self.panel_integrals.sum(axis=0)
 
     @cached_property
@@ -93,28 +114,31 @@ class Piecewise:
         left, right = (legendre.legint(own, lbnd=x) * np.diff(self.edges) / 2 for x in (-1, 1))
         return own, left, right
 
-    def _evaluate(self, series: Floats, offsets: Floats, x: Array) -> Floats:
-        """A panel's series plus its offset. `offsets` has one more at each end, for outside."""
-        flat = np.ravel(x)
+    def _evaluate(self, series: Floats, offsets: Floats, x: ArrayLike) -> Floats:
+        """Return a panel's series plus its offset at each x.
+
+        `offsets` has one more entry at each end than there are panels, for the points outside.
+        """
+        flat = np.asarray(x, float).ravel()
         place = np.searchsorted(self.edges, flat, "right") - (flat == self.edges[-1])
         found, inside = offsets[place], np.flatnonzero((place > 0) & (place < len(self.edges)))
-        for start in range(0, len(inside) * series.any(), _POINTS_AT_ONCE):
-            rows = inside[start : start + _POINTS_AT_ONCE]
+        for start in range(0, len(inside) * series.any(), TUNING.points_at_once):
+            rows = inside[start : start + TUNING.points_at_once]
             left, right = self.edges[place[rows] - 1], self.edges[place[rows]]
             local = 2 * (flat[rows] - left) / (right - left) - 1
             found[rows] += legendre.legval(local, series[:, place[rows] - 1], tensor=False)
         return found.reshape(np.shape(x))
 
-    def __call__(self, x: Array) -> Floats:
+    def __call__(self, x: ArrayLike) -> Floats:
         """The function, which must be scalar, like that of `below` and `above`."""
         return self._evaluate(self._series[0], np.zeros(len(self.edges) + 1), x)
 
-    def below(self, x: Array) -> Floats:
+    def below(self, x: ArrayLike) -> Floats:
         """The integral up to x."""
         offsets = np.append([0.0, 0.0], np.cumsum(self.panel_integrals))
         return self._evaluate(self._series[1], offsets, x)
 
-    def above(self, x: Array) -> Floats:
+    def above(self, x: ArrayLike) -> Floats:
         """The integral from x on, summed from the right so that a small tail keeps its digits."""
         offsets = np.append(np.cumsum(self.panel_integrals[::-1])[::-1], [0.0, 0.0])
         return self._evaluate(-self._series[2], offsets, x)

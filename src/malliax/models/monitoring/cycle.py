@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from malliax._types import Array
+from malliax._types import Array, Numeric
 from malliax.events import Events
 from malliax.models.monitoring.regimes import Regime
 
@@ -16,13 +16,13 @@ class Cycle(NamedTuple):
     `Cycle(*value)` names the components of a model's F, or of an estimate of it.
     """
 
-    scans: Array  #: K, the number of monitoring epochs
-    time: Array  #: τ, the time to the first detection
-    detected: Array  #: N(τ), the particles present then
-    departed: Array  #: D(τ), the particles that left unseen
-    load: Array  #: ∫ N(s) ds
-    free_time: Array  #: the time without particles
-    service: Array  #: S
+    scans: Numeric  #: K, the number of monitoring epochs
+    time: Numeric  #: τ, the time to the first detection
+    detected: Numeric  #: N(τ), the particles present then
+    departed: Numeric  #: D(τ), the particles that left unseen
+    load: Numeric  #: ∫ N(s) ds
+    free_time: Numeric  #: the time without particles
+    service: Numeric  #: S
 
 
 def read_cycle(events: Events, epochs: Array, regime: Regime) -> Array:

@@ -11,6 +11,7 @@ from malliax._warnings import AccuracyWarning, warn
 
 #: Periods are searched this far below the system's shortest time, and above its longest.
 REACH = 1e25
+# The grid's periods are then 10% apart, which separates the minima of a cost with kinks.
 _POINTS_A_DECADE = 24
 _AT_BOUNDARY = (
     "The search for the best period ended at its boundary, {period:.3g}, where the cost is still "

@@ -7,11 +7,13 @@ from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from malliax import _arguments
-from malliax._types import Array, Floats, Law, Params
+from malliax._types import Array, Floats, Params
 from malliax.events import Events
+from malliax.laws.given import GivenLaw
 from malliax.laws.joint import Joint
 from malliax.model import Model
 from malliax.models import _inputs
@@ -20,12 +22,13 @@ from malliax.models.monitoring.cycle import Cycle, read_cycle
 from malliax.models.monitoring.optimum import REACH, OptimalPeriod, minimise
 from malliax.models.monitoring.regimes import LoadIndependent, Regime
 from malliax.numerics.compound import geometric_sum
-from malliax.numerics.piecewise import Piecewise, spreading
+from malliax.numerics.piecewise import Piecewise, geometric_edges
 from malliax.numerics.scalar_law import ScalarLaw
 from malliax.processes.poisson import Poisson
 
 # A simulated path has room for this many mean cycles; a geometric tail leaves about e⁻³⁰.
 _MEAN_CYCLES = 30
+# Each scan is a component of the latent variable, and more would not fit a batch in memory.
 _MOST_SCANS = 100_000
 
 
@@ -46,24 +49,21 @@ class MonitoredParticles(System):
     """
 
     rate: float
-    lifetime: Law
-    period: Law
+    lifetime: GivenLaw
+    period: GivenLaw
     service: Regime | None = None
     _: KW_ONLY
     horizon: float | None = None
 
+    _parameters = ("rate",)
+
     def __post_init__(self) -> None:
         self._require_positive("rate", *(() if self.horizon is None else ("horizon",)))
-        self._set(
-            **{name: _inputs.as_law(name, getattr(self, name)) for name in ("lifetime", "period")}
-        )
+        self._set(**{x: _inputs.as_law(x, getattr(self, x)) for x in ("lifetime", "period")})
         if not isinstance(self._regime, Regime):
             raise TypeError(
                 f"service must be a regime, such as Sequential(0.5); got {self.service!r}."
             )
-
-    def _parameter_names(self) -> tuple[str, ...]:
-        return ("rate",)
 
     @property
     def _regime(self) -> Regime:
@@ -91,7 +91,7 @@ class MonitoredParticles(System):
             latent=self.period.expand((scans,)),
         )
 
-    def _present(self, t: Array) -> Floats:
+    def _present(self, t: Floats) -> Floats:
         """Λ(t), equation (1)."""
         return self.rate * _inputs.numerical(self.lifetime).limited_mean(t)
 
@@ -99,14 +99,16 @@ class MonitoredParticles(System):
     def _kinks(self) -> Floats:
         """The times between which Λ and exp(−Λ) are smooth on the scale of their distance."""
         lifetime = _inputs.numerical(self.lifetime)
-        return np.append(lifetime.breaks, spreading(1 / self.rate, 1 / 16, 1e6))
+        return np.append(lifetime.breaks, geometric_edges(1 / self.rate, 1 / 16, 1e6))
 
-    def _expect(self, function: Callable[[Floats, Floats], Array], breaks: Array = ()) -> Array:
+    def _expect(
+        self, function: Callable[[Floats, Floats], Floats], breaks: ArrayLike = ()
+    ) -> Floats:
         """E[function(Δ, Λ(Δ))]."""
         breaks = np.append(self._kinks, breaks)
         return self._period.expect(lambda t: function(t, self._present(t)), breaks)
 
-    def _times_near(self, counts: Array) -> Floats:
+    def _times_near(self, counts: ArrayLike) -> Floats:
         """Where Λ passes each of these counts, about which its Poisson probability has a peak."""
         edges = np.union1d(self._period.breaks, 0.0)
         times = (edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, 257)).ravel()
@@ -117,10 +119,10 @@ class MonitoredParticles(System):
 
     @cached_property
     def detection_probability(self) -> float:
-        """The chance that one scan finds particles. K is geometric with this parameter."""
+        """The probability that one scan finds particles. K is geometric with this parameter."""
         return float(self._expect(lambda t, present: -np.expm1(-present)))
 
-    def transform(self, omega: Array, z: Array) -> Floats:
+    def transform(self, omega: ArrayLike, z: ArrayLike) -> Floats:
         """E[exp(−omega τ) z^N(τ)], equation (8), for omega ≥ 0 and |z| ≤ 1."""
         omega, z = np.broadcast_arrays(
             _inputs.non_negative_array("omega", omega), _arguments.real_array("z", z)
@@ -141,7 +143,7 @@ class MonitoredParticles(System):
         found, ended = self._expect(terms, np.outer(1 / rates[rates > 0], [0.25, 1, 4, 16]))
         return (found / ended).reshape(z.shape)[()]
 
-    def count_probability(self, n: Array) -> Floats:
+    def count_probability(self, n: ArrayLike) -> Floats:
         """P(N(τ) = n), equation (11)."""
 
         def at(counts: Floats) -> Floats:
@@ -152,7 +154,7 @@ class MonitoredParticles(System):
 
         return _inputs.with_limit(at, _inputs.counts("n", n, 1), 0.0) / self.detection_probability
 
-    def time_cdf(self, t: Array, n: int | None = None) -> Floats:
+    def time_cdf(self, t: ArrayLike, n: int | None = None) -> Floats:
         """P(τ ≤ t), or the joint law P(τ ≤ t, N(τ) = n)."""
         n = None if n is None else _arguments.whole_number("n", n, least=1)
 
@@ -162,19 +164,22 @@ class MonitoredParticles(System):
 
         misses = self._period.weighted(lambda x: np.exp(-self._present(x)), self._kinks)
         last = self._period.weighted(finds, np.append(self._kinks, self._times_near(n or 1)))
-        what, chance = "The detection time's distribution function", self.detection_probability
-        law = geometric_sum(what, misses.limited_mean, chance, last, self._period.span)
+        what, probability = "The detection time's distribution function", self.detection_probability
+        law = geometric_sum(what, misses.limited_mean, probability, last, self._period.span)
         return law.cdf(_inputs.levels("t", t))
 
     @property
     def covariance(self) -> float:
         """Cov(τ, N(τ)), equation (12)."""
         _inputs.finite_moment("period", self._period)
-        product, present, finding = self._expect(
-            lambda t, m: np.stack([t * m, m, -t * np.expm1(-m)], axis=-1)
-        )
-        chance = self.detection_probability
-        return float((product * chance - present * finding) / chance**2)
+
+        def terms(t: Floats) -> Floats:
+            present = self._present(t)
+            return np.stack([t * present, present, -t * np.expm1(-present)], axis=-1)
+
+        product, present, finding = self._period.expect_growing(terms, self._kinks)
+        probability = self.detection_probability
+        return float((product * probability - present * finding) / probability**2)
 
     @property
     def _shortest_time(self) -> float:
@@ -184,7 +189,11 @@ class MonitoredParticles(System):
         """The means, given Δ up to `longest`, of what one scan adds to each part of a `Cycle`."""
         shortest = min(self._shortest_time, longest) / REACH
         edges = np.concatenate(
-            [[0.0], np.minimum(self._kinks, longest), spreading(shortest, 1.0, longest / shortest)]
+            [
+                [0.0],
+                np.minimum(self._kinks, longest),
+                geometric_edges(shortest, 1.0, longest / shortest),
+            ]
         )
         load = Piecewise.fit(self._present, edges)
         free = Piecewise.fit(lambda t: np.exp(-self._present(t)), edges)
@@ -202,7 +211,8 @@ class MonitoredParticles(System):
         """The mean of each path functional (14), and of the service (17)."""
         _inputs.finite_moment("period", self._period)
         parts = self._per_scan(self._period.breaks[-1])
-        return Cycle(*(self._expect(lambda t, _: parts(t)) / self.detection_probability).tolist())
+        per_scan = self._period.expect_growing(parts, self._kinks)
+        return Cycle(*(per_scan / self.detection_probability).tolist())
 
     @property
     def performance(self) -> Cycle:

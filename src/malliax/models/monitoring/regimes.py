@@ -8,17 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from scipy import special
 
 from malliax import _arguments
-from malliax._types import Array, Floats, Law
+from malliax._types import Array, Floats, Law, Numeric
 from malliax.events import Events
+from malliax.laws.given import GivenLaw
 from malliax.models import _inputs
 from malliax.models._workload import clearing_time
 from malliax.numerics.accuracy import check_accuracy
-from malliax.numerics.piecewise import Piecewise, gauss_rule, spreading
+from malliax.numerics.piecewise import Piecewise, gauss_rule, geometric_edges
+from malliax.numerics.tails import power_remainder
 
 
 class Regime(ABC):
+    """A way to clear the particles, given by its mean for exact results and its law on a path."""
+
     def mark_law(self) -> Law:
         """The law of a particle's second mark: its processing time, where the regime has one."""
         return dist.Delta(0.0)
@@ -28,13 +33,13 @@ class Regime(ABC):
         """Ψ: the mean time to clear a Poisson number of particles, for each `mean` of it."""
 
     @abstractmethod
-    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+    def duration(self, events: Events, detected: Array, start: Array) -> Numeric:
         """The service that begins at `start` on the `detected` events; NaN if it is unfinished."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Processed(Regime):
-    processing: Law
+    processing: GivenLaw
     _: KW_ONLY
     exhaustive: bool = False
 
@@ -61,7 +66,7 @@ class Sequential(_Processed):
             )
         return mean * each / (1 - self.exhaustive * rate * each)
 
-    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+    def duration(self, events: Events, detected: Array, start: Array) -> Numeric:
         work = jnp.where(detected, events.marks[:, 1], 0.0).sum()
         return clearing_time(work, start, events, events.marks[:, 1]) if self.exhaustive else work
 
@@ -79,9 +84,11 @@ class Parallel(_Processed):
             prolonged = np.exp(self.exhaustive * rate * law.mean_excess(x))
             return -np.expm1(-np.outer(law.tail(x), mean)) * prolonged[:, None]
 
-        return _integrate_for_all(integrand, np.append(0.0, law.breaks), mean)
+        # Beyond the law's truncation the integrand is linear in the tail, which has a closed form.
+        rest = law.mean_left_out * special.exprel(self.exhaustive * rate * law.mean_left_out)
+        return _integrate_for_all(integrand, np.append(0.0, law.breaks), mean) + mean * rest
 
-    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+    def duration(self, events: Events, detected: Array, start: Array) -> Numeric:
         first = jnp.where(detected, events.marks[:, 1], 0.0).max()
         if not self.exhaustive:
             return first
@@ -115,22 +122,23 @@ class LevyStructured(Regime):
                 raise ValueError("density must be zero or positive at every x > 0.")
             return -np.expm1(-np.outer(size(x), amounts)) * density[:, None]
 
-        edges = spreading(1.0, 1e-100, 1e100)
+        edges = geometric_edges(1.0, 1e-100, 1e100)
         total = _integrate_for_all(integrand, edges, amounts)
-        ends = [
-            _beyond(integrand, end, inward, amounts)
-            for end, inward in ((edges[0], 1e5), (edges[-1], 1e-5))
-        ]
-        rest, doubt = np.sum(ends, axis=0)
+        with np.errstate(divide="ignore"):
+            ends = [
+                power_remainder(x, np.log(integrand(x, amounts)))
+                for x in (edges[16::-8], edges[-17::8])
+            ]
+        rest, errors = np.sum(ends, axis=0)
         cause = "density does not fall as a power at 0 or at infinity, or has no finite integral"
-        error = np.max(doubt / np.maximum(total + rest, 1e-300))
+        error = np.max(errors / np.maximum(total + rest, 1e-300)) if rest.max() < np.inf else np.inf
         check_accuracy("The integral over density", error, 1e-8, cause)
         return self.drift * amounts + total + rest
 
     def psi(self, mean: Floats, rate: float) -> Floats:
         return self._exponent(lambda x: -np.expm1(-x), mean)
 
-    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+    def duration(self, events: Events, detected: Array, start: Array) -> Numeric:
         means = self._exponent(lambda x: x, np.arange(len(detected) + 1.0))
         return jnp.asarray(means)[detected.sum()]
 
@@ -147,20 +155,8 @@ class LoadIndependent(Regime):
     def psi(self, mean: Floats, rate: float) -> Floats:
         return -self.mean * np.expm1(-mean)
 
-    def duration(self, events: Events, detected: Array, start: Array) -> Array:
+    def duration(self, events: Events, detected: Array, start: Array) -> Numeric:
         return self.mean
-
-
-@np.errstate(all="ignore")
-def _beyond(
-    integrand: Callable[[Floats, Floats], Floats], end: float, inward: float, amounts: Floats
-) -> tuple[Floats, Floats]:
-    """The integral past an end, if the integrand goes on as a power, and the doubt in that."""
-    x = end * inward ** np.arange(3.0)
-    heights = x[:, None] * integrand(x, amounts)
-    near, far = heights[0] * abs(np.log(inward)) / np.diff(np.log(heights), axis=0)
-    rest = np.where(near > 0, near, 0.0)
-    return rest, np.where(heights[0] > 0, np.where(near > 0, np.abs(near - far), np.inf), 0.0)
 
 
 def _integrate_for_all(
