@@ -1,15 +1,26 @@
 """One path of a marked point process."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from malliax import _arguments
 from malliax._pytree import pytree
-from malliax._types import Array, Numeric
+from malliax._recursion import as_state, promoted, updated
+from malliax._types import Array, Numeric, PyTree
+
+
+class Event(NamedTuple):
+    """One event, as the step of a recursion gets it."""
+
+    time: Array
+    mark: Array
+    kind: Array
 
 
 @pytree
@@ -30,11 +41,34 @@ class Events:
     mask: Array
     horizon: Numeric
     latent: Any = None
+    #: None for a process with one kind of event, whose paths need not store it.
+    _kinds: Array | None = None
 
     @property
     def count(self) -> Array:
         """The number of real events."""
         return self.mask.sum(axis=-1)
+
+    @property
+    def kinds(self) -> Array:
+        """Each event's stream or kind, numbered in the order given; 0 for a plain process."""
+        return np.zeros(self.mask.shape, np.int32) if self._kinds is None else self._kinds
+
+    def fold(self, step: Callable[[PyTree, Event], PyTree], initial: PyTree) -> PyTree:
+        """Apply `step(state, event) -> state` to the real events in order; return the last state.
+
+        An `event` has a `time`, a `mark` and a `kind`. The state is a number, an array, or a tuple
+        or dict of them, and keeps its shape.
+        """
+        _arguments.function("step", step, "state", "event")
+        rows = jax.tree.map(jnp.asarray, Event(self.times, self.marks, self.kinds))
+        first = jax.tree.map(lambda x: x[0], rows)
+        initial = promoted("step", lambda state: step(state, first), as_state(initial))
+
+        def masked(state: PyTree, slot: tuple[Event, Array]) -> tuple[PyTree, None]:
+            return updated(slot[1], step(state, slot[0]), state), None
+
+        return jax.lax.scan(masked, initial, (rows, self.mask))[0]
 
     def sum(self, x: Numeric) -> Array:
         """Sum `x`, which has one row for each slot or is a scalar, over the real events."""
