@@ -9,12 +9,15 @@ from benchmarks import table1_job as job
 CALLS = 300
 
 
+def _capped(cap: float) -> mx.Additive:
+    return mx.Additive(lambda params, time, mark: jnp.minimum(params["scale"] * mark, cap))
+
+
 def _peak_megabytes(calls: int) -> float:
     claims = mx.Poisson(1.0, 10.0, dist.Exponential(1.0))
     for call in range(calls):
         # A number in the closure is a constant of the program, unlike one in params.
-        cap = 2 + call / calls
-        capped = mx.Additive(lambda p, t, x, cap=cap: jnp.minimum(p["scale"] * x, cap))
+        capped = _capped(2 + call / calls)
         mx.sensitivity(mx.Model(claims, capped), {"scale": 1.0}, lambda f: f, paths=2000, seed=0)
     return job.peak_megabytes()
 

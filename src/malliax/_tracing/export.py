@@ -36,7 +36,7 @@ def exported(function: Callable[..., PyTree], *shapes: PyTree) -> Callable[..., 
     refuse_callbacks_in_float32(True)
 
     def call(*args: PyTree) -> PyTree:
-        if not jax.config.jax_enable_x64:
+        if not jax.config.read("jax_enable_x64"):
             raise ValueError(_CALLBACK)
         return jitted(*args)
 

@@ -60,7 +60,7 @@ def _gamma(keys: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
     boosted = jnp.where(shape < 1, shape + 1, shape)
     d = boosted - 1 / 3
 
-    def draws(sampler: Callable[..., jax.Array], number: jax.Array) -> jax.Array:
+    def draws(sampler: Callable[..., jax.Array], number: jax.Array | int) -> jax.Array:
         each = jax.vmap(
             lambda key: sampler(jax.random.fold_in(key, number), shape.shape[keys.ndim :])
         )
@@ -73,7 +73,8 @@ def _gamma(keys: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
         refused = (cube <= 0) | (jnp.log(u) > z * z / 2 + d * (1 - cube + jnp.log(cube)))
         return number + 2, jnp.where((found < 0) & ~refused, d * cube, found)
 
-    found = jax.lax.while_loop(lambda x: jnp.any(x[1] < 0), attempt, (1, -jnp.ones_like(shape)))[1]
+    start = jnp.array(1), -jnp.ones_like(shape)
+    found = jax.lax.while_loop(lambda x: jnp.any(x[1] < 0), attempt, start)[1]
     log_factor = jnp.where(shape < 1, jnp.log1p(-draws(jax.random.uniform, 0)) / shape, 0.0)
     return jnp.log(found) + log_factor if in_logs else found * jnp.exp(log_factor)
 

@@ -39,7 +39,7 @@ def interpret(
         known: dict[Value, PyTree] = {**program.constants}
         known.update(zip(program.inputs, inputs, strict=True))
 
-        def look_up(values: list[Value]) -> list[jax.Array]:
+        def look_up(values: list[Value]) -> list[PyTree]:
             return [known.get(value, value.literal) for value in values]
 
         for number, operation in enumerate(program.operations):

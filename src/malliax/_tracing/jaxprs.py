@@ -562,7 +562,7 @@ def vectorises_fused_reductions() -> bool:
 
 
 @functools.cache
-def _is_accepted(option: str, value: object) -> bool:
+def _is_accepted(option: str, value: Any) -> bool:
     try:
         jax.jit(lambda x: x).lower(0.0).compile({option: value})
     except (jax.errors.JaxRuntimeError, TypeError, ValueError):

@@ -9,7 +9,7 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
-from malliax._types import Array, UserParams
+from malliax._types import Array, Floats, UserParams
 from malliax.entry.running import announce, warm_up
 from malliax.entry.sensitivity import derivatives
 from malliax.estimators.base import Estimator, check_estimator, plan_for
@@ -71,7 +71,7 @@ def compare(
     return Comparison(results, seconds, truth)
 
 
-def _exact_values(problem: Problem, exact: Array | Mapping[str, Array] | None) -> dict[str, Array]:
+def _exact_values(problem: Problem, exact: Array | Mapping[str, Array] | None) -> dict[str, Floats]:
     if exact is None:
         return {}
     if not isinstance(exact, Mapping):

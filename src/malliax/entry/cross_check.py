@@ -63,12 +63,7 @@ def cross_check(
         return run_plan(plan_for(method, replace(problem, paths=planned)), budget).result
 
     def rows(result: Sensitivities, part: slice) -> Sensitivities:
-        return Sensitivities(
-            {
-                n: replace(x, value=x.value[part], variance=x.variance[part], _bias=x._bias[part])
-                for n, x in result.items()
-            }
-        )
+        return Sensitivities({name: x._part(lambda y: y[part]) for name, x in result.items()})
 
     # One run for both payoffs, so that the pathwise check tests the very weight that is used.
     ours, split = run(0, with_steps, estimator), given.outputs

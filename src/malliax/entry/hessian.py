@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from malliax._precision import in_float64
 from malliax._types import Array, Payoff, UserParams
@@ -68,7 +70,7 @@ def _block(problem: Problem, rows: Sensitivities, a: str, b: str) -> Estimate:
     """From the derivative in b of that in a, or the other way round if that is the better."""
     shapes = {name: problem.setup.params[name].shape for name in (a, b)}
 
-    def take(inner: str, swapped: bool, table: Array) -> Array:
+    def take(inner: str, swapped: bool, table: NDArray[Any]) -> NDArray[Any]:
         own = table[problem.component_names == inner].reshape(
             -1, problem.outputs, table[0].size // problem.outputs
         )

@@ -145,7 +145,7 @@ def to_estimate(
         warnings=tuple(dict.fromkeys(concern.message(estimator) for concern in concerns)),
         flagged=arrange(flagged),
         nonfinite=arrange(moments.nonfinite.astype(int)),
-        _levels=measure.p if measure else levels,
+        _levels=np.asarray(measure.p) if measure else levels,
         _symbol="p" if measure else "u",
         unbiased=method.unbiased,
         _bias=arrange(np.broadcast_to(bias, moments.mean.shape)),

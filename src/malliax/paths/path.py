@@ -4,7 +4,7 @@ An estimator sees events, coordinates and densities. It does not see how the pat
 were supplied, nor which process made events of them.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -165,8 +165,8 @@ def gradients(
 
 
 def along(
-    function: Callable[[Events], Tree], events: Events, velocity: Coordinates
+    function: Callable[[Events], Tree], events: Events, velocity: Mapping[Group, Array]
 ) -> tuple[Tree, Tree]:
     """`function(events)`, and its rate of change when the coordinates move at `velocity`."""
     start = coordinates_of(events, velocity)
-    return jax.jvp(lambda moved: function(placed(events, moved)), (start,), (velocity,))
+    return jax.jvp(lambda moved: function(placed(events, moved)), (start,), (dict(velocity),))

@@ -64,7 +64,7 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
         records = []
         for label, result in self.items():
             for name, estimate in result.items():
-                columns = {
+                columns: dict[str, Floats | float] = {
                     "variance": estimate.variance,
                     "seconds": self.seconds[label],
                     "variance_time": self._variance_time(label, name),

@@ -92,7 +92,8 @@ class Estimate(Tabular):
     def _part(self, take: Callable[[NDArray[Any]], NDArray[Any]]) -> "Estimate":
         """Some of its entries, which keep the warnings if any of them is flagged."""
         names = "value", "variance", "flagged", "nonfinite", "_bias"
-        arrays = {x: take(np.broadcast_to(getattr(self, x), np.shape(self.value))) for x in names}
+        shape = np.shape(self.value)
+        arrays: dict[str, Any] = {x: take(np.broadcast_to(getattr(self, x), shape)) for x in names}
         return replace(self, **arrays, warnings=self.warnings if arrays["flagged"].any() else ())
 
     def _label(self, index: tuple[int, ...]) -> Record:
@@ -195,7 +196,9 @@ def _pool(parts: list[Estimate]) -> Estimate:
         raise ValueError(f"estimates share paths, as their seeds are {seeds}: give each its own.")
     for part in parts:
         same_shape = np.shape(part.value) == np.shape(first.value)
-        if not same_shape or not np.array_equal(*(np.asarray(x._levels) for x in (part, first))):
+        if not same_shape or not np.array_equal(
+            np.asarray(part._levels), np.asarray(first._levels)
+        ):
             raise ValueError("estimates must have the same shape and thresholds to be combined.")
         gap = np.abs(part.value - first.value) * ~(part.flagged | first.flagged)
         if np.any(gap > _CONTRADICTION * np.hypot(part.stderr, first.stderr)):
@@ -204,10 +207,14 @@ def _pool(parts: list[Estimate]) -> Estimate:
                 "runs of the same model, payoff and parameter values."
             )
     paths = sum(part.paths for part in parts)
+
+    def pooled(name: str) -> Floats:
+        return np.sum([x.paths / paths * getattr(x, name) for x in parts], axis=0)
+
     return replace(
         first,
-        value=sum(part.paths * part.value for part in parts) / paths,
-        variance=sum(part.paths * part.variance for part in parts) / paths,
+        value=pooled("value"),
+        variance=pooled("variance"),
         paths=paths,
         method=" + ".join(dict.fromkeys(part.method for part in parts)),
         _headline=" + ".join(dict.fromkeys(part._headline or part.method for part in parts)),
@@ -217,5 +224,5 @@ def _pool(parts: list[Estimate]) -> Estimate:
         seed=seeds,
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
         flagged=np.any([part.flagged for part in parts], axis=0),
-        nonfinite=sum(part.nonfinite for part in parts),
+        nonfinite=np.sum([part.nonfinite for part in parts], axis=0),
     )

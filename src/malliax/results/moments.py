@@ -66,7 +66,7 @@ class Moments:
             self.m4 + offset * (4 * self.m3 + offset * (6 * self.m2 + square)),
         )
 
-    def __getitem__(self, index: Array) -> "Moments":
+    def __getitem__(self, index: Array | slice | None) -> "Moments":
         return Moments(self.count, *(part[index] for part in self.arrays))
 
     def where(self, condition: Array, other: "Moments") -> "Moments":

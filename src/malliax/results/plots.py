@@ -94,7 +94,7 @@ def _draw(axes: "Axes", estimate: Plotted, level: float) -> None:
             )
         else:
             axes.errorbar(x, row, high[k] - row, fmt="o", capsize=3, label=band)
-    if flagged.any():
+    if (flagged := flagged.astype(bool)).any():
         axes.plot(
             np.broadcast_to(x[order], value.shape)[flagged], value[flagged], "kx", label="flagged"
         )

@@ -73,7 +73,9 @@ class BatchSums:
         return Summary(moments, jax.tree.unflatten(self.record, places))
 
 
-def batch_sums(statistics: Statistics, draws: Draw, begun: PyTree, used: int) -> BatchSums:
+def batch_sums(
+    statistics: Statistics, draws: Draw, begun: PyTree, used: int | jax.Array
+) -> BatchSums:
     """The moments of the statistics over the first `used` paths of a batch."""
     outputs, out_of_bounds = statistics.finish(draws, begun)
     leaves, record = jax.tree.flatten(outputs)
@@ -86,7 +88,7 @@ def batch_sums(statistics: Statistics, draws: Draw, begun: PyTree, used: int) ->
     return BatchSums(sums, out_of_bounds, record, tuple(x.shape[:-1] for x in leaves))
 
 
-def _traced_sums(rows: Array, count: int) -> Array:
+def _traced_sums(rows: Array, count: int | jax.Array) -> Array:
     """`Moments.of` the first `count` columns, inside a compiled program."""
     used, origin = jnp.arange(rows.shape[-1]) < count, rows[:, :1]
     broken = jnp.where(used & ~jnp.isfinite(rows), 1.0, 0.0)

@@ -101,7 +101,7 @@ class HitWatch:
         zeroed = [jnp.any((params[name] == 0) & (x != 0)) for name, x in self.tuned.items()]
         is_derivative = np.arange(len(self.needed))[:, None] > 0
         may_vanish = jnp.array(zeroed).any() | (is_derivative & self.has_gate)
-        return (hits < self.needed) & ~(may_vanish & (hits == 0))
+        return jnp.logical_and(hits < self.needed, ~(may_vanish & (hits == 0)))
 
 
 def _has_gate(setup: Setup) -> bool:

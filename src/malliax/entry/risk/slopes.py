@@ -76,7 +76,9 @@ class _Slopes(NamedTuple):
             np.moveaxis(np.reshape(x, (2, levels, -1)), -1, 0)
             for x in (estimate.value, estimate.variance, estimate._bias, estimate.flagged)
         )
-        concerns = [Concern(warning, (), flagged.any(axis=1)) for warning in estimate.warnings]
+        concerns = [
+            Concern(warning, (), np.asarray(flagged.any(axis=1))) for warning in estimate.warnings
+        ]
         return cls(value, variance, bias, int(np.max(estimate.nonfinite)), method, concerns)
 
     def times(self, factor: Floats) -> "_Slopes":

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._types import Array, PyTree
+from malliax._types import Array, Numeric, PyTree
 from malliax.entry.risk.slopes import slope_problem
 from malliax.estimators.base import Estimator, finds_density
 from malliax.methods.quantiles import bracketing
@@ -103,7 +103,7 @@ class TracedMeasure:
     def aimed(self, plan: Plan, paths: TracedPaths) -> tuple[Plan, Found]:
         """The plan with its levels at the quantiles of these paths, and those quantiles."""
 
-        def seen(draws: Draw) -> tuple[Array, Array]:
+        def seen(draws: Draw) -> tuple[Array, Numeric]:
             values = make_batch(plan.setup, draws).values[0]
             return values, draws.weighted(jnp.ones_like(values))
 

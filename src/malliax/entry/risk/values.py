@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from malliax._types import Array, Bools, Floats, Numeric, PyTree
+from malliax._types import Array, Bools, Floats, PyTree
 from malliax.diagnostics.concern import Concern
 from malliax.entry.running import to_estimate
 from malliax.methods.quantiles.bracketing import (
@@ -66,7 +66,7 @@ class Located(NamedTuple):
     concerns: list[Concern]
 
 
-def as_moments(value: Floats, variance: Floats, paths: int, nonfinite: Numeric) -> Moments:
+def as_moments(value: Floats, variance: Floats, paths: int, nonfinite: Floats | int) -> Moments:
     """Moments with this mean and this variance a path, from which to make an `Estimate`."""
     nothing = np.zeros(value.shape)
     return Moments(paths, value, variance * (paths - 1), nothing, nothing, nonfinite + nothing)

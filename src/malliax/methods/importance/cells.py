@@ -38,8 +38,8 @@ class Grid(NamedTuple):
         halves = np.reshape([geometric if x is None else x for x in own], (-1, *geometric.shape))
         inward = halves[..., ::-1]
         beyond = np.cumsum(np.pad(inward, ((0, 0), (0, 0), (1, 0))), axis=-1)[..., :-1]
-        ordered = (np.hstack([x[:, 0], x[:, 1, ::-1]]) for x in (beyond, inward))
-        return cls(*ordered, np.array([x is not None for x in own], bool))
+        beyond, masses = (np.hstack([x[:, 0], x[:, 1, ::-1]]) for x in (beyond, inward))
+        return cls(beyond, masses, np.array([x is not None for x in own], bool))
 
     @property
     def scores(self) -> Floats:

@@ -43,7 +43,7 @@ class _Features:
         index = elite.paths * size + classes
 
         def total(x: Floats | None) -> Floats:
-            return np.bincount(index, x, paths * size).reshape(paths, -1) * 1.0
+            return np.bincount(index, x, paths * size).reshape(paths, -1).astype(float)
 
         self._counts = total(None)
         self._sums = [(total(z), total(z * z)) for z in scores]

@@ -1,5 +1,6 @@
 """Defensive components: they are not fitted, and so find ways that the fitted ones have missed."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -121,7 +122,7 @@ def exponential_tilt(
     `signs` gives the two directions, and `within` is 1 in the cells of time that are tilted.
     """
     (more, larger), (_, grid, latent_grid) = signs, own.uniforms
-    size = strength / np.sqrt((1 + len(own.marks)) * (counts @ within))
+    size = strength / math.sqrt((1 + len(own.marks)) * (counts @ within))
     push = min(size, TUNING.strongest[0]) * within
     lift = min(strength / np.sqrt(2 * max(len(own.latent), 1)), TUNING.strongest[1])
     return own._replace(

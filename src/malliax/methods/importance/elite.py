@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from malliax._types import Bools, Floats, Ints
+from malliax._types import Bools, Floats, Ints, PyTree
 from malliax.methods.importance.cells import Grid
 from malliax.methods.importance.draws import Cells
 from malliax.methods.importance.proposal import Component
@@ -54,8 +54,8 @@ class Elite(NamedTuple):
     def part(self, rows: Bools) -> "Elite":
         """These of its paths."""
         own, weights = rows[self.paths], self.weights[rows]
-        paths, *events = (x[own] for x in self[3:])
-        renumbered = (np.cumsum(rows) - 1)[paths]
+        events: list[PyTree] = [x[own] for x in self[4:]]
+        renumbered = (np.cumsum(rows) - 1)[self.paths[own]]
         return Elite(
             weights / weights.sum(), self.labels[rows], self.latent[rows], renumbered, *events
         )
@@ -66,8 +66,8 @@ class Elite(NamedTuple):
             x._replace(weights=x.weights * effective_size(x.weights)) for x in (self, other)
         )
         second = second._replace(paths=second.paths + len(first.weights))
-        weights, *rest = map(np.concatenate, zip(first, second, strict=True))
-        return Elite(weights / weights.sum(), *rest)
+        both = Elite._make(map(np.concatenate, zip(first, second, strict=True)))
+        return both._replace(weights=both.weights / both.weights.sum())
 
     def mark_scores(self, grid: Grid) -> Floats:
         """The normal scores of the events' marks, with shape (D, events)."""

@@ -1,6 +1,5 @@
 """The state of the cross-entropy method: the components that it has fitted so far."""
 
-import itertools
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -47,7 +46,7 @@ class MixtureTuning(NamedTuple):
 TUNING = MixtureTuning()
 #: Components, each with its share.
 _Shared: TypeAlias = list[tuple[float, Component]]
-_DIRECTIONS = list(itertools.product((1, -1), repeat=2))
+_DIRECTIONS = (1, 1), (1, -1), (-1, 1), (-1, -1)
 # F often feels only one end of the horizon, and more often the later one.
 _STRESS_EDGES = np.concatenate(
     [
@@ -104,7 +103,9 @@ class Mixture:
         # Each tilt is of the whole horizon, or of its last 1/16 or 1/256.
         aims = [(0.0, x) for x in _DIRECTIONS] + [(15 / 16, (1, 1)), (255 / 256, (1, 1))]
         tilts = [
-            exponential_tilt(own, counts, TUNING.stress_tilt, x, 1.0 * (self._edges[:-1] >= start))
+            exponential_tilt(
+                own, counts, TUNING.stress_tilt, x, np.where(self._edges[:-1] < start, 0.0, 1.0)
+            )
             for start, x in aims
         ]
         outliers = Outliers.of(own, counts, 0.0, []).beside(own)
@@ -173,6 +174,6 @@ class Mixture:
 
     def _limited(self, rates: Floats) -> Floats:
         """With any rise scaled down to what `most_growth` allows."""
-        growth = candidate_factors(rates, self._edges, self._region) @ np.diff(self._edges)
+        growth = float(candidate_factors(rates, self._edges, self._region) @ np.diff(self._edges))
         allowed = TUNING.most_growth[0] - 1 + TUNING.most_growth[1] / max(self._mean, 1e-300)
         return np.minimum(rates, 1 + np.abs(rates - 1) * min(allowed / max(growth - 1, 1e-9), 1.0))

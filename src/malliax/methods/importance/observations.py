@@ -129,5 +129,5 @@ class Observer(NamedTuple):
             return jax.tree.map(np.asarray, (found, draws.strata))
 
         batches = map_batches(on_batch, source, paths + -paths % source.batch_size)
-        arrays = concatenate_paths((found, used) for (found, _), used in batches)
-        return Observations(self, *arrays, [cells for (_, cells), _ in batches])
+        weights, values, nudged, margins = concatenate_paths((x, n) for (x, _), n in batches)
+        return Observations(self, weights, values, nudged, margins, [x for (_, x), _ in batches])

@@ -73,9 +73,8 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
     usual = usual_payoffs(payoffs)
     hits = np.sum(payoffs != usual[:, None], axis=1)
     uncommon = hits < SURVEY.uncommon * values.shape[1]
-    is_rare = np.any(
-        hits[uncommon] * min(problem.paths / values.shape[1], 1) < THRESHOLDS.fewest_hits
-    )
+    expected_hits = hits[uncommon] * min(problem.paths / values.shape[1], 1)
+    is_rare = bool(np.any(expected_hits < THRESHOLDS.fewest_hits))
     unbounded = unbounded_outputs(problem.setup, values, payoffs)
     observer, parts = _stress_test(problem, unbounded & ~(uncommon & is_rare))
     goals = [*parts.met, *parts.branches] if parts else []

@@ -42,7 +42,7 @@ class ImportanceSampler(Sampler):
 
     def transform(self, draws: Draw, selectors: Array) -> Draw:
         proposed = propose(self.proposal, draws, self._components(selectors))
-        tails = {}
+        tails: dict[Group, Array] = {}
         for per_event, uniforms in ((True, proposed.per_event), (False, proposed.per_path)):
             sizes = {x: size for x, size in self.sizes.items() if x.per_event == per_event}
             ends = np.cumsum(list(sizes.values()))[:-1]

@@ -42,7 +42,7 @@ class Field(ABC):
 
 def at_times(w: Perturbation, events: Events) -> Array:
     """The perturbation at each of the path's times."""
-    values = jax.vmap(lambda t: jnp.asarray(w(t, events.horizon), float))(events.times)
+    values = jax.vmap(lambda t: jnp.asarray(w(t, jnp.asarray(events.horizon)), float))(events.times)
     if values.ndim != 1:
         raise ValueError(f"perturbation(t, horizon) must be one number; got {values.shape[1:]}.")
     return values

@@ -126,7 +126,9 @@ def jumps_nearby(path: Path, field: Field, spread: Array) -> Array:
     """
     noise, theta = TUNING.rounding * spread, path.setup.flat_theta
     segment = _segment(path, field, noise)
-    least = noise / jnp.append(jnp.where(theta == 0, 1.0, abs(theta)), jnp.ones(len(path.value)))
+    least = noise / jnp.append(
+        jnp.where(theta == 0, 1.0, jnp.abs(theta)), jnp.ones(len(path.value))
+    )
     rise = find_rise(
         lambda s: segment(TUNING.run_length * s)[1], TUNING.halvings, TUNING.margin, least
     )

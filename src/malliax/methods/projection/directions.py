@@ -156,12 +156,12 @@ def refitted_direction(direction: LineDirection, setup: Setup, batch: Batch) -> 
     if speeds.size == 1:
         return direction
 
-    def at(speeds: Array) -> LineDirection:
+    def at(speeds: jax.Array) -> LineDirection:
         return replace(
             direction, axes={x: replace(axes[x], speed=y) for x, y in unravel(speeds).items()}
         )
 
-    def votes(unit: Array) -> Array:
+    def votes(unit: jax.Array) -> Array:
         return jnp.nansum(jnp.sign(batch.map(setup, _TypicalSlope(at(unit)))[0]))
 
     signs = jnp.sign(jax.lax.map(votes, jnp.eye(speeds.size)))

@@ -14,7 +14,7 @@ from malliax.methods.projection.candidate import Projected
 from malliax.methods.projection.crossings import project
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
-from malliax.paths.setup import value_and_derivative
+from malliax.paths.setup import Theta, value_and_derivative
 from malliax.planning.candidate import Candidate, Outlook, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.validity.parameter_jumps import moved_steps
@@ -30,7 +30,7 @@ _MOVED_RAMP = Concern(
 def _slope(path: Path) -> Array:
     setup = path.setup
 
-    def pay(theta: Array) -> Array:
+    def pay(theta: Theta) -> Array:
         return setup.at(theta).pay(path.value)
 
     return value_and_derivative(pay, setup.theta)[1]

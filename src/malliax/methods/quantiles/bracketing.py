@@ -37,7 +37,7 @@ TUNING = BracketTuning()
 def tail_probabilities(problem: Problem) -> Floats:
     """P(F > q) for each level."""
     assert problem.measure is not None
-    return 1 - problem.measure.p.ravel()
+    return 1 - np.ravel(problem.measure.p)
 
 
 def bracket(problem: Problem) -> Floats:

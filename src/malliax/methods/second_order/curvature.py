@@ -38,7 +38,7 @@ class Curvature(NamedTuple):
     def apply(self, function: Callable[[Array, Array], Array]) -> Array:
         """For payoffs `function(change of θ, F)`, with shape (P, P, payoffs)."""
 
-        def paid(offset: Array) -> Array:
+        def paid(offset: jax.Array) -> Array:
             bent = jnp.tensordot(jnp.outer(offset, offset), self.bend, 2) / 2
             return function(offset, self.value + offset @ self.slope + bent)
 
@@ -51,7 +51,7 @@ class Curvature(NamedTuple):
         return self.second[..., None] * paid(zero) + mixed + mixed.swapaxes(0, 1) + bends
 
 
-def _moved(path: Path, offset: Array, push: Coordinates) -> Path:
+def _moved(path: Path, offset: jax.Array, push: Coordinates) -> Path:
     """At another θ, with the events pushed and then carried there."""
     setup: Setup = path.setup.shifted(offset)
     return path.at(setup, path.setup.carried(setup.theta, displaced(path.events, push)))
@@ -61,17 +61,17 @@ def _curvature(path: Path, weight: Callable[[Path], Array], flows: Coordinates) 
     """With F's own derivatives left in full. `flows` has a row for each component of θ."""
     zero = jnp.zeros(path.setup.flat_theta.size)
 
-    def along(offset: Array) -> Array:
-        push = {group: -jnp.tensordot(offset, x, 1) for group, x in flows.items()}
+    def along(offset: jax.Array) -> Array:
+        push: Coordinates = {group: -jnp.tensordot(offset, x, 1) for group, x in flows.items()}
         return weight(_moved(path, offset, push))
 
-    def value(offset: Array) -> Array:
+    def value(offset: jax.Array) -> Array:
         return _moved(path, offset, {}).value
 
     # A weight may hold random numbers of its own, so the two factors must not share them.
     other = weight(path.reseeded())
     changes, own = jax.jacfwd(lambda x: (along(x),) * 2, has_aux=True)(zero)
-    second = changes + jnp.outer(own, other)
+    second = changes + jnp.outer(own, jnp.asarray(other))
     bend = jnp.moveaxis(jax.jacfwd(jax.jacfwd(value))(zero), 0, -1)
     return Curvature(
         path.value,
@@ -93,7 +93,9 @@ def weighted_curvature(path: Path, field: Field) -> Curvature:
     jet, first = first_order(path.jet, velocities, path.events)
     solver = Solver(first[:, 0])
     speeds = jax.tree.map(lambda *x: jnp.stack(x), *velocities(path.events))
-    flows = {group: jnp.tensordot(solver(jet[1:]), x, 1) for group, x in speeds.items()}
+    flows: Coordinates = {
+        group: jnp.tensordot(solver(jet[1:]), x, 1) for group, x in speeds.items()
+    }
     found = _curvature(path, lambda x: malliavin_stencil(x, field, ()).centre + x.score, flows)
     stencil = malliavin_stencil(path, field, ())
     return found._replace(
