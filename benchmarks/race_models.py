@@ -1,9 +1,10 @@
-"""The six models of the race, as plain functionals that a user would write."""
+"""The nine models of the race, as plain functionals that a user would write."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 
 import malliax as mx
@@ -16,7 +17,8 @@ class Entrant(NamedTuple):
 
     model: mx.Model
     theta: float
-    level: float
+    level: Any
+    paths: int = 1_000_000
 
 
 def saturation(params: Any, events: mx.Events) -> Any:
@@ -69,4 +71,14 @@ ENTRANTS = {
     "Backlog": Entrant(mx.Model(mx.Poisson(1.0, 30.0, EXPONENTIAL), backlog), 1.3, 3.0),
     "Dead time": Entrant(mx.Model(mx.Poisson(1.0, 20.0), registered), 0.5, 13.0),
     "Lognormal losses": Entrant(mx.Model(_losses, total), 1.0, 50.0),
+    "Ruin curve": Entrant(
+        mx.Model(mx.Poisson(1.0, 30.0, EXPONENTIAL), worst_deficit),
+        1.3,
+        np.arange(1, 11, 0.5),
+        250_000,
+    ),
+    "Equal jobs": Entrant(mx.Model(mx.Poisson(1.0, 30.0), backlog), 1.3, 1.7),
+    "Long backlog": Entrant(
+        mx.Model(mx.Poisson(1.0, 500.0, EXPONENTIAL), backlog), 1.3, 3.0, 250_000
+    ),
 }
