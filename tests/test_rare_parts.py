@@ -1,6 +1,5 @@
 """Parts of a result that plain paths would not meet are sampled, or else flagged."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -154,12 +153,7 @@ def test_a_heavy_tailed_vector_law_is_tilted():
 
 
 def test_a_law_that_cannot_be_tilted_is_flagged_if_f_depends_on_it():
-    class Largest(dist.Distribution):
-        support = dist.constraints.positive
-
-        def sample(self, key, sample_shape=()):
-            return jax.random.exponential(key, (*sample_shape, 3)).max(axis=-1)
-
-    model = mx.Model(mx.Poisson(1.0, 10.0, Largest()), total)
+    wide = dist.Exponential(np.ones(30)).to_event(1)
+    model = mx.Model(mx.Poisson(1.0, 10.0, wide), lambda p, e: e.sum(e.marks[:, 0]))
     with flagged("cannot reach the tails of the marks"):
         mx.expectation(model, {}, mx.exceeds(60.0), **RUN)

@@ -87,6 +87,8 @@ class Climb:
 
     Attributes:
         level, chance: The score that the elite has passed, and the probability of doing so.
+        is_at_limit: Whether the level has risen to an atom that no path passes, such as the value
+            of the empty path, where the score's range most likely ends.
         reached: Which of the goal's sets the paths meet well enough to fit a proposal to.
         targets: Worth × weight on the last paths, for each set that is served.
     """
@@ -94,6 +96,7 @@ class Climb:
     def __init__(self, goal: Goal, rarest: float) -> None:
         self._goal, self._rarest = goal, max(rarest, goal.rarest)
         self.level, self.chance, self.stalls = -np.inf, 0.5, 0
+        self.is_at_limit = False
         self.reached = np.full(len(goal.levels), goal.score is None)
         self.targets: Floats = np.zeros((0, 0))
 
@@ -134,6 +137,7 @@ class Climb:
             cut = sound[0] if len(sound) else options[-1]
             self.level, shrink = heights[cut], shrinking[cut]
             self.chance *= shrink
+        self.is_at_limit = self.level == heights[0] == heights[TUNING.fewest_passed]
         self.stalls = 0 if shrink < 0.05 else self.stalls + (not shrink < 0.9)
         return (scores >= self.level) & (scores > -np.inf)
 

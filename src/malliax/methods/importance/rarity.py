@@ -154,7 +154,8 @@ def _unreached(parts: RareParts | None, found: Search | None) -> Iterator[Concer
     """For a branch at which the search stalled while it still mattered."""
     if parts and found:
         for goal, climb in zip(parts.branches, found.climbs[len(parts.met) :], strict=False):
-            if not climb.reached.any() and climb.chance > max(goal.rarest, TUNING.impossible):
+            is_open = not (climb.reached.any() or climb.is_at_limit)
+            if is_open and climb.chance > max(goal.rarest, TUNING.impossible):
                 yield _UNREACHED_BRANCH
 
 
