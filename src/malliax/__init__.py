@@ -27,6 +27,7 @@ from malliax.model import Additive, Model
 from malliax.parameters import Fixed
 from malliax.payoffs import Quantile, Shortfall, exceeds
 from malliax.processes.hawkes import Hawkes
+from malliax.processes.mixed import MixedPoisson
 from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
 from malliax.processes.poisson import Poisson
 from malliax.processes.telegraph import TelegraphPoisson
@@ -55,6 +56,7 @@ __all__ = [
     "LikelihoodRatio",
     "Malliavin",
     "Marks",
+    "MixedPoisson",
     "Model",
     "NonHomogeneousPoisson",
     "Pathwise",

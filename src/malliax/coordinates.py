@@ -44,6 +44,10 @@ class Group(NamedTuple):
 TIMES = Group("times", per_event=True, label="times")
 MARKS = Group("marks", per_event=True, label="marks")
 LATENT = Group("latent", per_event=False, label="latent variable")
+#: A rate that is drawn once for the whole path, which the functional does not see.
+RATE = Group("_rate", per_event=False, label="rate")
+#: What chooses each event's kind. A sampler may supply it, but a path keeps only the outcome.
+CHOICE = Group("_choice", per_event=True, label="kinds")
 
 #: An array for each of some groups, in that group's shape: a position, a velocity or a gradient.
 Coordinates: TypeAlias = dict[Group, Array]

@@ -1,6 +1,6 @@
 """One path of a marked point process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -43,6 +43,8 @@ class Events:
     latent: Any = None
     #: None for a process with one kind of event, whose paths need not store it.
     _kinds: Array | None = None
+    #: The path's draw of a random rate.
+    _rate: Array | None = None
 
     @property
     def count(self) -> Array:
@@ -129,26 +131,40 @@ def select(flags: Array, chosen: Numeric, other: Numeric) -> Array:
     return jnp.where(_per_slot(flags, max(jnp.ndim(chosen), jnp.ndim(other))), chosen, other)
 
 
+def slots_of(events: Events) -> dict[str, Array]:
+    """The fields with a row for each slot that these events store, by name."""
+    names = "times", "marks", "mask", "_kinds"
+    return {name: x for name in names if (x := getattr(events, name)) is not None}
+
+
+def with_slots(events: Events, slots: Mapping[str, PyTree]) -> Events:
+    return replace(events, **slots)
+
+
+def taken(events: Events, source: Array | slice) -> Events:
+    """The path whose slots are those at `source`."""
+    return with_slots(events, jax.tree.map(lambda x: jnp.asarray(x)[source], slots_of(events)))
+
+
 def single_event(events: Events, time: Array, mark: Array) -> Events:
-    """The path whose only event is this one."""
+    """The path whose only event is this one, for a process with one kind."""
     return replace(events, times=time[None], marks=mark[None], mask=np.ones(1, bool))
 
 
-def insert_event(events: Events, time: Array, mark: Array) -> tuple[Events, Array]:
+def insert_event(
+    events: Events, time: Array, mark: Array, kind: Numeric = 0
+) -> tuple[Events, Array]:
     """Add an event in time order, using one slot of padding. Also returns its position."""
     slots = jnp.arange(events.times.shape[0])
     position = jnp.sum(events.mask & (events.times < time))
+    new = {"times": time, "marks": mark, "mask": True, "_kinds": kind}
 
-    def insert(rows: Array, row: Numeric) -> Array:
+    def insert(rows: Array, row: PyTree) -> Array:
         later = select(slots == position, jnp.asarray(row)[None], jnp.roll(rows, 1, axis=0))
         return select(slots < position, rows, later)
 
-    return replace(
-        events,
-        times=insert(events.times, time),
-        marks=insert(events.marks, mark),
-        mask=insert(events.mask, True),
-    ), position
+    inserted = {name: insert(x, new[name]) for name, x in slots_of(events).items()}
+    return with_slots(events, inserted), position
 
 
 def close_gaps(events: Events) -> Events:
@@ -156,7 +172,5 @@ def close_gaps(events: Events) -> Events:
     width = events.times.shape[0]
     slots = jnp.arange(width)
     target = jnp.where(events.mask, jnp.cumsum(events.mask) - 1, width)
-    source = slots.at[target].set(slots, mode="drop")
-    mask = slots < events.count
-    times = jnp.where(mask, events.times[source], events.horizon)
-    return replace(events, times=times, marks=events.marks[source], mask=mask)
+    moved, mask = taken(events, slots.at[target].set(slots, mode="drop")), slots < events.count
+    return replace(moved, times=jnp.where(mask, moved.times, events.horizon), mask=mask)

@@ -11,7 +11,7 @@ import numpy as np
 from malliax import _arguments
 from malliax._pickling import HoldsFunctions
 from malliax._types import Array, Law, Numeric, Params, UserParams
-from malliax.coordinates import LATENT, MARKS, Group
+from malliax.coordinates import LATENT, Group
 from malliax.events import Events
 from malliax.laws.composition import widened
 from malliax.laws.given import as_law
@@ -82,5 +82,5 @@ def laws_at(model: Model, params: Params) -> dict[Group, Law]:
     latent = model.latent
     if latent is not None and not isinstance(latent, Law):
         latent = as_law("latent(params)", latent(params))
-    laws = {MARKS: process_at(model, params).marks, LATENT: latent}
+    laws = {**process_at(model, params).laws, LATENT: latent}
     return {group: widened(law) for group, law in laws.items() if law is not None}

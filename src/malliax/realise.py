@@ -1,38 +1,83 @@
 """From a draw to the events of a model: the one place where paths are made."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from malliax._arguments import is_traced
-from malliax._types import Array, Numeric, Params
-from malliax.coordinates import placed
+from malliax._tracing.compiler import Compiled
+from malliax._tracing.frozen import Frozen, freeze
+from malliax._tracing.jaxprs import Program, trace
+from malliax._types import Array, Law, Numeric, Params, PyTree
+from malliax.coordinates import CHOICE, Group, placed
 from malliax.events import Events
 from malliax.model import Model, laws_at, process_at
+from malliax.processes.base import Origin, Process
 from malliax.processes.draw import Draw
-
-_INTENSITY_FAULT = (
-    "The intensity is negative, not finite or above its bound at a sampled time. Keep it within "
-    "[0, bound] on the whole horizon, or pass a larger bound=."
-)
+from malliax.processes.faults import refuse
 
 
-def expected_candidates(model: Model, params: Params) -> Numeric:
-    """The mean count that a draw for this model needs."""
+def _trial(model: Model, params: Params) -> PyTree:
+    return process_at(model, params).trial()
+
+
+def _trace_trial(model: Model, shapes: PyTree, _: int) -> Program:
+    return trace(partial(_trial, model), shapes)
+
+
+@Compiled
+def _run_trial(model: Frozen[Model], params: Params) -> PyTree:
+    return _trial(model.value, params)
+
+
+def sized_process(model: Model, params: Params) -> Process:
+    """The process with its trial, if it needs one, from a program that serves all parameters."""
     process = process_at(model, params)
-    return process.bound * process.horizon
+    if not process.needs_trial or is_traced(params):
+        return process
+    shapes = {name: jax.ShapeDtypeStruct(np.shape(x), float) for name, x in params.items()}
+    frozen = freeze("model", model, partial(_trace_trial, model, shapes))[0]
+    return process.with_trial(_run_trial(frozen, dict(params)))
 
 
-def realise(model: Model, params: Params, draw: Draw) -> tuple[Events, Array | None]:
-    """The events that `draw` gives at `params`, and whether the process broke its bound."""
+def expected_candidates(model: Model, params: Params, origin: Params | None = None) -> Numeric:
+    """The mean count that a draw needs, if its path is coupled to that at the `origin`."""
+    process = sized_process(model, params)
+    bound = process.bound if origin is None else process.bound_beside(sized_process(model, origin))
+    return bound * process.horizon
+
+
+def drawn_laws(model: Model, params: Params) -> dict[Group, Law]:
+    """The laws of all that a sampler may supply: the coordinates, and any choices among kinds."""
+    choice = sized_process(model, params).choice_law
+    return laws_at(model, params) | ({} if choice is None else {CHOICE: choice})
+
+
+def _candidates(model: Model, params: Params, draw: Draw) -> Origin:
     process = process_at(model, params)
     horizon = jnp.asarray(process.horizon, float)
     mask = jnp.arange(draw.width, dtype=jnp.int32) < draw.count
     unmarked = Events(horizon * draw.time_fractions(), jnp.ones(draw.width), mask, horizon)
     variates = {group: draw.variates(group, law) for group, law in laws_at(model, params).items()}
-    return process.events_from(placed(unmarked, variates), draw)
+    return Origin(process, placed(unmarked, variates))
 
 
-def refuse_out_of_bounds(out_of_bounds: Array | None) -> None:
-    """Raise if any path broke its process's bound. Traced flags are left to the caller."""
-    if out_of_bounds is not None and not is_traced(out_of_bounds) and np.any(out_of_bounds):
-        raise ValueError(_INTENSITY_FAULT)
+def realise(
+    model: Model, params: Params, draw: Draw, origin: Params | None = None
+) -> tuple[Events, Array | None]:
+    """The events that `draw` gives at `params`, and the path's `Fault`, if it can have one.
+
+    With an `origin`, the path is coupled as closely as it can be to that at those parameters.
+    """
+    process, candidates = _candidates(model, params, draw)
+    if origin is None:
+        return process.events_from(candidates, draw)
+    return process.events_beside(_candidates(model, origin, draw), candidates, draw)
+
+
+def refuse_out_of_bounds(faults: Array | None) -> None:
+    """Raise if any path has a fault. Traced ones are left to the caller."""
+    if faults is not None and not is_traced(faults):
+        refuse(faults)

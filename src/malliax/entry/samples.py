@@ -1,6 +1,5 @@
 """The samples themselves, for histograms and plots of paths."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -9,11 +8,14 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
+from malliax._tracing.compiler import Compiled
+from malliax._tracing.frozen import at_width
 from malliax._types import Array, Floats, UserParams
 from malliax._warnings import ReliabilityWarning, warn
 from malliax.events import Events
 from malliax.model import Model
-from malliax.paths.batch import make_batch
+from malliax.paths.batch import Batch, make_batch
+from malliax.paths.setup import Setup
 from malliax.request.problem import Problem
 from malliax.sampling.loop import collect, map_batches
 from malliax.sampling.seeds import Stream
@@ -45,12 +47,14 @@ def sample_events(
 ) -> list[Events]:
     """`paths` paths of the model's process, each as `Events` of NumPy arrays, with its padding."""
     problem = _problem(model, params, paths, seed)
-    source, horizon = problem.source(Stream.MAIN, ordered=True), problem.setup.process.horizon
+    source, setup = problem.source(Stream.MAIN, ordered=True), problem.setup.model_only()
     found = []
-    for batch, used in map_batches(partial(make_batch, problem.setup), source, problem.paths):
-        events = jax.tree.map(np.asarray, batch.events)
-        for number in range(used):
-            path = jax.tree.map(lambda x, n=number: x[n].copy(), events)
-            marks = np.ones(batch.draws.width) if path.marks is None else path.marks
-            found.append(replace(path, marks=marks, horizon=np.float64(horizon)))
+    for batch, used in map_batches(partial(make_batch, setup), source, problem.paths):
+        events = jax.tree.map(np.asarray, _observed(at_width(setup, batch.draws.width), batch))
+        found += [jax.tree.map(lambda x, n=n: x[..., n].copy()[()], events) for n in range(used)]
     return found
+
+
+@Compiled
+def _observed(setup: Setup, batch: Batch) -> Events:
+    return batch.map(setup, lambda path: setup.process.observed(path.events))

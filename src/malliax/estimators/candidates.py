@@ -2,6 +2,7 @@
 
 from malliax.methods.control_variates import KnownMeans
 from malliax.methods.likelihood.added_point import AddedPoint
+from malliax.methods.likelihood.held_rate import HeldRateScore
 from malliax.methods.likelihood.removed_point import RemovedPoint
 from malliax.methods.likelihood.score import Score
 from malliax.methods.malliavin.windowed import WindowedWeight
@@ -14,6 +15,7 @@ from malliax.planning.candidate import Candidate
 CANDIDATES: list[type[Candidate]] = [
     PathwiseSlope,
     Score,
+    HeldRateScore,
     PayoffSlope,
     Projected,
     MovingSteps,

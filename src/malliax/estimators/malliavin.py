@@ -62,6 +62,12 @@ class Malliavin(Planner):
                 f"{_MOST_VALUES}, since it solves for one direction for each. Use Auto(), or let "
                 "the functional return the one number that the payoff needs."
             )
+        if not problem.setup.process.can_move(TIMES):
+            raise ValueError(
+                "Malliavin() needs events that can be moved and added freely, and those of a "
+                "JumpProcess cannot be, nor those whose marks change their law's shape with the "
+                "time. Use Auto()."
+            )
         groups = field.coordinates(problem.setup)
         survey, recipe = Survey(problem), partial(_trace_field, field, problem.setup)
         weight = GivenWeight(

@@ -71,8 +71,9 @@ def _trace(estimator: Any, setup: Setup, width: int) -> Any:
 def _samples(estimator: Any, setup: Setup, events: Events, key: Array) -> Array:
     payoff_shape = jax.eval_shape(setup.payoff_at, jnp.zeros(setup.value_shape)).shape
     rows, given = [], as_given(setup.model, jax.tree.map(jnp.asarray, setup.params))
+    seen = setup.process.observed(events)
     for name in setup.wrt:
-        sample = estimator.sample(*given, setup.payoff_at, events, wrt=name, key=key)
+        sample = estimator.sample(*given, setup.payoff_at, seen, wrt=name, key=key)
         sample, wanted = jnp.asarray(sample, float), payoff_shape + setup.params[name].shape
         if sample.shape != wanted:
             raise ValueError(

@@ -14,7 +14,7 @@ from malliax._tracing.compiler import Compiled
 from malliax._types import Array
 from malliax.diagnostics.identity import THRESHOLDS, distance_from_zero
 from malliax.estimators.base import Estimator, plan_for
-from malliax.paths.batch import Batch, make_batch
+from malliax.paths.batch import Batch, first_batch
 from malliax.paths.setup import Setup
 from malliax.planning.candidate import Candidate
 from malliax.planning.plan import Columns, Failures, Plan
@@ -64,8 +64,8 @@ def failures_nearby(plan: Plan, refit: bool = False) -> Failures:
         moved = replace(plan, problem=problem.at(params))
         if refit:
             source = replace(moved.problem, sampler=PLAIN).source(Stream.PROBES)
-            draws, _ = next(replace(source, largest_batch=REFIT_PATHS).block(0, REFIT_PATHS))
-            moved = refitted(moved, make_batch(moved.setup, draws))
+            few = first_batch(moved.setup, replace(source, largest_batch=REFIT_PATHS))
+            moved = refitted(moved, few)
         job = Job(moved.statistics, replace(moved.source, stream=Stream.CHECKS))
         try:
             summary = run(job, Budget(max(problem.affordable(_PATHS), 2), progress=False))

@@ -66,7 +66,9 @@ class KnownMeans(Candidate):
         others: list[Array] = []
         factors = [jnp.ones(())]
         for group, law in setup.laws.items():
-            for z in _standardised(law, group.of(events))[:_MOST_COMPONENTS]:
+            # Draws that cannot move may not be independent of the count.
+            free = _standardised(law, group.of(events)) if setup.process.can_move(group) else []
+            for z in free[:_MOST_COMPONENTS]:
                 size = root if group.per_event else 1.0
                 sums.append(group.total(events, z) / size)
                 others.append(group.total(events, z * z - 1) / size)

@@ -20,6 +20,7 @@ from malliax.models.jump_measure import JumpMeasure
 from malliax.numerics.accuracy import check_accuracy, refine
 from malliax.numerics.compound import compound_cdf
 from malliax.numerics.scalar_law import ScalarLaw
+from malliax.processes.marks import TimedMarks
 from malliax.request.problem import Problem
 
 
@@ -57,10 +58,11 @@ class AdditiveLaw:
         self._tolerance = float(_arguments.positive("tolerance", tolerance))
         problem = Problem.checked(model, params, jnp.asarray, wrt=False, paths=2, seed=0)
         additive = isinstance(model.functional, Additive) and problem.setup.separable
-        if not additive or problem.setup.value_shape:
+        is_timed = isinstance(problem.setup.process.marks, TimedMarks)
+        if not additive or is_timed or problem.setup.value_shape:
             raise ValueError(
-                "model must have a scalar Additive functional, a Poisson process and "
-                "no latent variable to have an AdditiveLaw. Use expectation for other models."
+                "model must have a scalar Additive functional, a Poisson process with one law of "
+                "marks and no latent variable to have an AdditiveLaw. Use expectation for others."
             )
         self._measure, self._events = JumpMeasure(problem.setup), problem.expected_events
         self._measures: dict[int, ScalarLaw] = {}

@@ -18,6 +18,8 @@ from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.processes.draw import Draw
 from malliax.realise import refuse_out_of_bounds
+from malliax.sampling.room import with_room
+from malliax.sampling.source import Source
 
 
 class Batch(NamedTuple):
@@ -27,7 +29,7 @@ class Batch(NamedTuple):
     events: Events
     #: F, with shape (M, paths).
     values: Array
-    #: Whether the process broke its bound on each path, or None if it cannot.
+    #: The code of each path's fault, which is 0 for none, or None if it cannot have one.
     out_of_bounds: Array | None
 
     @property
@@ -57,6 +59,12 @@ def make_batch(setup: Setup, draws: Draw, made: tuple[Events, Array | None] | No
     return Batch(draws, events, values_of(model, draws, events), out_of_bounds)
 
 
+def first_batch(setup: Setup, source: Source) -> Batch:
+    """The paths of the source's first batch, or of its first part if they need more room."""
+    draws, used = next(source.block(0, source.batch_size))
+    return with_room(lambda x, _: make_batch(setup, x), draws, used)[0][0]
+
+
 def values_at(setup: Setup, draws: Draw) -> Array:
     """F on these draws, for a look beside the given parameters, where a bound may be broken."""
     model = at_width(setup.model_only(), draws.width)
@@ -72,19 +80,23 @@ class BatchStatistics:
 
     setup: Setup
     read: Callable[[Setup, Batch], tuple[PyTree, Array | None]]
-    #: Whether a path has any law to draw from.
-    has_laws: bool = static()
+    #: Whether a path has any law to draw from, or is simulated step by step.
+    is_costly: bool = static()
 
     @classmethod
     def of(
         cls, setup: Setup, read: Callable[..., tuple[PyTree, Array | None]], *arguments: PyTree
     ) -> Self:
         """From a function that takes these `arguments` before the setup and the batch."""
-        return cls(setup, jax.tree_util.Partial(read, *arguments), bool(setup.laws))
+        return cls(
+            setup,
+            jax.tree_util.Partial(read, *arguments),
+            bool(setup.laws) or setup.process.needs_trial,
+        )
 
     def begin(self, draws: Draw) -> tuple[Events, Array | None] | None:
         # XLA would repeat a costly sampler inside each loop that reads its draws.
-        return _events(self.setup.model_only(), draws) if self.has_laws else None
+        return _events(self.setup.model_only(), draws) if self.is_costly else None
 
     def finish(self, draws: Draw, begun: PyTree = None) -> tuple[PyTree, Array | None]:
         return self.read(self.setup, make_batch(self.setup, draws, begun))

@@ -21,6 +21,7 @@ from malliax.model import Additive
 from malliax.paths.setup import Setup, Theta, value_and_derivative
 from malliax.paths.sums import sum_over_events
 from malliax.processes.draw import Draw, Purpose
+from malliax.processes.intervals import Intervals
 
 Tree = TypeVar("Tree")
 
@@ -40,6 +41,8 @@ class Path:
         self, setup: Setup, draw: Draw, events: Events, value: Array | None = None
     ) -> None:
         self.setup, self._draw, process = setup, draw, setup.process
+        # The setup under which the draw was made, whose path all others are coupled to.
+        self._origin = setup
         # A batch does not store what all its paths share.
         marks = jnp.ones(events.times.shape) if events.marks is None else events.marks
         self.events = replace(events, marks=marks, horizon=jnp.asarray(process.horizon, float))
@@ -53,16 +56,18 @@ class Path:
 
     def at(self, setup: Setup, events: Events) -> "Path":
         """Other events under another setup, with the same auxiliary random numbers."""
-        return Path(setup, self._draw, events)
+        path = Path(setup, self._draw, events)
+        path._origin = self._origin
+        return path
 
     def resimulated(self, setup: Setup, half: Array | None = None) -> tuple[Events, Array]:
         """The events that the same random numbers give under another setup.
 
-        Also whether that setup is out of range. A `half` of 0 or 1 uses only that half of the
-        candidates, and the halves give independent paths.
+        Also a code that is not 0 if that setup is out of range or the path has a fault. A `half`
+        of 0 or 1 uses only that half of the candidates, and the halves give independent paths.
         """
-        events, out_of_bounds = setup.realise(replace(self._draw, half=half))
-        return events, ~setup.is_valid if out_of_bounds is None else ~setup.is_valid | out_of_bounds
+        events, fault = setup.realise(replace(self._draw, half=half), self._origin)
+        return events, jnp.maximum(~setup.is_valid, False if fault is None else fault)
 
     def reseeded(self) -> "Path":
         """The same path, with auxiliary random numbers that are independent of these."""
@@ -82,6 +87,13 @@ class Path:
         law = self.setup.laws.get(MARKS)
         return jax.random.uniform(time_key), jnp.ones(()) if law is None else sample(law, mark_key)
 
+    def new_kind(self) -> Array | int:
+        """The kind of that event, which is uniform."""
+        if (count := self.setup.process.kind_count) == 1:
+            return 0
+        key = jax.random.fold_in(self._draw.key(Purpose.NEW_EVENT), 1)
+        return jax.random.randint(key, (), 0, count, jnp.int32)
+
     def total(self, linear: Callable[[Events], Tree]) -> Tree:
         """`linear(events)`, for a function that is linear in F and in the log-likelihood."""
         if not self.separable:
@@ -93,12 +105,12 @@ class Path:
     def with_event(
         self, linear: Callable[[Events], Tree], known: Tree, time: Array, mark: Array
     ) -> tuple[Tree, Events, Array | int]:
-        """`linear` after adding an event, given its value `known` before.
+        """`linear` after adding an event of the `new_kind`, given its value `known` before.
 
         Also returns events that hold the new one, and its slot among them.
         """
         if not self.separable:
-            events, slot = insert_event(self.events, time, mark)
+            events, slot = insert_event(self.events, time, mark, self.new_kind())
             return linear(events), events, slot
         added = self._increment(linear, self._on_empty(linear), time, mark)
         return jax.tree.map(jnp.add, known, added), single_event(self.events, time, mark), 0
@@ -127,6 +139,18 @@ class Path:
         """∂θ of the path's log-likelihood, with shape (P,)."""
         offset = jax.random.uniform(self._draw.key(Purpose.GRID))
         return self.score_of(lambda theta: self.setup.log_likelihood(theta, self.events, offset))
+
+    def intervals(self, theta: Theta) -> Intervals:
+        """The process's state and compensators between the events, once they are carried to θ."""
+        # Any quadrature is independent of the score's, so that their product is unbiased.
+        offset = jax.random.uniform(jax.random.fold_in(self._draw.key(Purpose.GRID), 1))
+        setup = self.setup
+        return setup.at(theta).process.intervals(setup.carried(theta, self.events), offset)
+
+    @cached_property
+    def compensators(self) -> tuple[Array, Array]:
+        """Those of `intervals`, with shape (width, K), and their derivatives (P, width, K)."""
+        return value_and_derivative(lambda x: self.intervals(x).compensators, self.setup.theta)
 
     def score_of(self, log_likelihood: Callable[[Theta], Array]) -> Array:
         """∂θ of a part of that log-likelihood."""

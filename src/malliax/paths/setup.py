@@ -30,7 +30,7 @@ from malliax.model import Model, laws_at, process_at
 from malliax.payoffs import AtLevels
 from malliax.processes.base import Process
 from malliax.processes.draw import Draw
-from malliax.realise import expected_candidates, realise
+from malliax.realise import drawn_laws, expected_candidates, realise
 
 #: The parameters being differentiated. Derivatives list their components along one axis.
 Theta: TypeAlias = dict[str, Array]
@@ -65,6 +65,7 @@ class Setup:
         wrt: The names of the parameters that make up θ.
         separable: Whether both F and the log-likelihood are sums over events that need no order.
         held: Parameters that leave the marks where they are, and so act through the score alone.
+        held_groups: Groups that every parameter leaves where they are.
         misdeclared: Groups whose law has a density or a support that does not describe its draws.
         reverse: Whether to differentiate in reverse mode, whose cost does not grow with θ. It is
             not the rule, since it turns an infinite slope in the padding into NaN.
@@ -80,6 +81,7 @@ class Setup:
     value_shape: tuple[int, ...] = static()
     separable: bool = static()
     held: tuple[str, ...] = static(default=())
+    held_groups: tuple[Group, ...] = static(default=())
     misdeclared: tuple[Group, ...] = static(default=())
     reverse: bool = static(default=False)
     copies: int = static(default=1)
@@ -107,6 +109,11 @@ class Setup:
         return laws_at(self.model, self.params)
 
     @property
+    def drawn_laws(self) -> dict[Group, Law]:
+        """The `laws`, and those of any other draws that a sampler may supply."""
+        return drawn_laws(self.model, self.params)
+
+    @property
     def groups(self) -> tuple[Group, ...]:
         """Every group of coordinates that the model's paths have."""
         return TIMES, *self.laws
@@ -114,7 +121,7 @@ class Setup:
     @property
     def movable_laws(self) -> dict[Group, Law]:
         """Those of `laws` that have a continuous component, with a density that can be trusted."""
-        laws = self.laws.items()
+        laws = ((x, law) for x, law in self.laws.items() if self.process.can_move(x))
         return {x: law for x, law in laws if support(law).movable and x not in self.misdeclared}
 
     @property
@@ -124,7 +131,12 @@ class Setup:
     @property
     def is_valid(self) -> Array:
         """Whether parameters that may be traced lie in the range of the process and the laws."""
-        return jnp.array([self.process.is_valid, *map(is_valid, self.laws.values())]).all()
+        timed = map(jnp.all, self.process.mark_requirements().values())
+        return jnp.array([self.process.is_valid, *map(is_valid, self.laws.values()), *timed]).all()
+
+    def candidates_beside(self, origin: "Setup") -> Numeric:
+        """`expected_candidates`, for a path that is coupled to the origin's."""
+        return expected_candidates(self.model, self.params, origin.params)
 
     def at(self, theta: Params) -> Self:
         """With these parameters changed."""
@@ -158,9 +170,9 @@ class Setup:
         first = None if baseline is None else baseline.reshape(self.copies, -1)[0]
         return replace(self, copies=1, payoff_baseline=first)
 
-    def realise(self, draw: Draw) -> tuple[Events, Array | None]:
-        """The events that the draw gives, and whether the process broke its bound."""
-        return realise(self.model, self.params, draw)
+    def realise(self, draw: Draw, origin: "Setup | None" = None) -> tuple[Events, Array | None]:
+        """The events that the draw gives, coupled to the origin's, and any code of a fault."""
+        return realise(self.model, self.params, draw, None if origin is None else origin.params)
 
     def example_events(self, width: int = 16, count: int = 5) -> Events:
         """Events for tracing, to be called inside the traced function."""
@@ -169,11 +181,14 @@ class Setup:
     def evaluate(self, events: Events) -> Array:
         """F as a flat vector."""
         params = {name: jnp.asarray(x) for name, x in self.params.items()}
-        return jnp.ravel(to_float64(jnp.asarray(self.model.functional(params, events))))
+        value = self.model.functional(params, self.process.observed(events))
+        return jnp.ravel(to_float64(jnp.asarray(value)))
 
     def empty_value(self) -> Array:
         """F on one fixed path without events, which is where F has an atom if it has any."""
-        return self.evaluate(self.example_events(width=8, count=0))
+        events = self.example_events(width=8, count=0)
+        times = jnp.full(8, events.horizon)
+        return self.evaluate(replace(events, times=times, mask=np.zeros(8, bool)))
 
     def payoff_at(self, value: Array) -> Array:
         """h(F) at these parameters, in the shapes that the user knows."""
@@ -215,8 +230,8 @@ class Setup:
 
         `offset` is the uniform number that `Process.log_likelihood` needs.
         """
-        stretched, stretch = self._stretched(theta, events)
-        total = self.at(theta).process.log_likelihood(stretched, offset)
+        stretch = self._stretched(theta, events)[1]
+        total = self.at(theta).process.log_likelihood(self.carried(theta, events), offset)
         each = (
             x.total(events, self.draw_log_likelihood(x, theta, x.of(events))) for x in self.laws
         )
@@ -226,15 +241,19 @@ class Setup:
         """The part of `log_likelihood` that belongs to each of the group's draws `x`."""
         law, target = self.laws[group], self._target_laws(theta)[group]
         total = carried_log_prob(law, target, x)
-        if not set(theta) & set(self.held):
+        if not set(theta) & set(self.held) and group not in self.held_groups:
             return total
         moved = carry(law, target, x)
         return total + log_prob(self.at(theta).laws[group], moved) - log_prob(target, moved)
 
-    def event_rate(self, theta: Theta, fractions: Array) -> Array:
-        """The expected events per unit fraction of the horizon, at θ."""
+    def event_rates(self, theta: Theta, fractions: Array) -> Array:
+        """The expected events per unit fraction of the horizon at θ, by kind on a last axis."""
         process = self.at(theta).process
-        return process.horizon * process.mean_intensity(jnp.asarray(process.horizon * fractions))
+        return process.horizon * process.mean_intensities(jnp.asarray(process.horizon * fractions))
+
+    def event_rate(self, theta: Theta, fractions: Array) -> Array:
+        """Those of all kinds together."""
+        return self.event_rates(theta, fractions).sum(axis=-1)
 
     def _stretched(self, theta: Theta, events: Events) -> tuple[Events, Numeric]:
         """The events on θ's horizon, and the factor on their times."""
@@ -243,4 +262,5 @@ class Setup:
 
     def _target_laws(self, theta: Theta) -> dict[Group, Law]:
         """The laws that the draws are carried to."""
-        return self.at({name: x for name, x in theta.items() if name not in self.held}).laws
+        moved = self.at({name: x for name, x in theta.items() if name not in self.held}).laws
+        return moved | {group: self.laws[group] for group in self.held_groups}

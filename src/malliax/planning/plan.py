@@ -117,7 +117,8 @@ def _columns(
         batch.weights,
         values * values[-1] if setup.wrt[-1:] == (SHIFT,) else None,
     )
-    return columns, total([batch.out_of_bounds, *(sample.out_of_bounds for sample in samples)])
+    codes = [x.out_of_bounds for x in (batch, *samples) if x.out_of_bounds is not None]
+    return columns, functools.reduce(xp.maximum, codes) if codes else None
 
 
 class Method(NamedTuple):

@@ -109,7 +109,9 @@ class Survey:
     def active_coordinates(self) -> tuple[Group, ...]:
         """The groups of coordinates that can move, and that F depends on."""
         effects = structure(self.problem).coordinates
-        return tuple(x for x in (TIMES, *self.problem.setup.movable_laws) if effects[x].value)
+        setup = self.problem.setup
+        movable = filter(setup.process.can_move, (TIMES, *setup.movable_laws))
+        return tuple(x for x in movable if effects[x].value)
 
     @property
     def active_laws(self) -> tuple[Group, ...]:

@@ -6,24 +6,39 @@ parameter does to the process is read from that likelihood, so nothing has to be
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from malliax import _arguments
 from malliax._pickling import HoldsFunctions
-from malliax._types import Array, Floats, Numeric
+from malliax._types import Array, Floats, Law, Numeric, PyTree
+from malliax.coordinates import MARKS, TIMES, Group
 from malliax.events import Events, close_gaps
-from malliax.laws.given import as_law
+from malliax.laws.given import GivenLaw, as_law
 from malliax.processes.draw import Draw, Purpose
+from malliax.processes.intervals import Intervals, integrals, running_totals
+from malliax.processes.marks import TimedMarks
+
+#: A law, a function from an event's time to a law, or None for marks of 1.
+GivenMarks: TypeAlias = GivenLaw | Callable[[Array], GivenLaw] | None
 
 #: The times at which an intensity is checked, as fractions of the horizon. A power of two, plus
 #: one, puts points on the halves and quarters where steps often lie.
 GRID = np.linspace(0.0, 1.0, 4097)
 # An intensity that equals its bound may exceed it by rounding.
 _ROUNDING = 1 + 1e-12
+
+
+class Origin(NamedTuple):
+    """A process at the parameters of a run, and its candidates: what other paths are coupled to."""
+
+    process: "Process"
+    candidates: Events
 
 
 class Process(HoldsFunctions, ABC):
@@ -34,14 +49,25 @@ class Process(HoldsFunctions, ABC):
     `intensity_at / bound`. One that is simulated in another way overrides `events_from`.
     """
 
-    #: Whether a path's likelihood is a product over its events. Only `PoissonProcess` claims it.
-    has_independent_events: ClassVar[bool] = False
+    #: Whether a path's likelihood is a product over its events, as that of a Poisson process is.
+    has_independent_events = False
     #: The chance that a path needs more candidates than `bound` gives it.
-    truncation_probability: ClassVar[float] = 0.0
+    truncation_probability = 0.0
+    #: Whether its `bound` comes from a `trial`.
+    needs_trial = False
+    #: Whether an intensity can be 0 on some paths though `mean_intensity` is not.
+    rates_can_vanish = False
+    #: Whether its events can have other times than the candidates in their slots.
+    is_clocked = False
 
-    def __init__(self, horizon: Numeric, marks: object) -> None:
+    def __init__(self, horizon: Numeric, marks: GivenMarks) -> None:
         self.horizon = _arguments.positive("horizon", horizon)
-        self.marks = None if marks is None else as_law("marks", marks)
+        self.marks: Law | TimedMarks | None = None
+        # NumPyro's laws and SciPy's families can be called too.
+        if callable(marks) and not isinstance(marks, Law) and not hasattr(marks, "rvs"):
+            self.marks = TimedMarks(marks, self.horizon)
+        elif marks is not None:
+            self.marks = as_law("marks", marks)
 
     @property
     @abstractmethod
@@ -56,8 +82,67 @@ class Process(HoldsFunctions, ABC):
     def log_density(self, events: Events) -> Array:
         """The log-likelihood of the event times, plus the integral of `mean_intensity`.
 
-        Any hidden state, such as a random rate, must be averaged out.
+        Any hidden state must be averaged out, unless it is among the `laws`.
         """
+
+    @property
+    def kind_count(self) -> int:
+        """How many kinds of event it has."""
+        return 1
+
+    @property
+    def laws(self) -> dict[Group, Law]:
+        """The law of each group of coordinates that it draws, apart from the times."""
+        marks = self.marks.law if isinstance(self.marks, TimedMarks) else self.marks
+        return {} if marks is None else {MARKS: marks}
+
+    @property
+    def choice_law(self) -> Law | None:
+        """The law of the draws by which it chooses each event's kind, if it makes any."""
+        return None
+
+    def can_move(self, group: Group) -> bool:
+        """Whether a method may move these coordinates.
+
+        Draws from a law must be independent of the rest of the path. The times must have a smooth
+        density, under which a path that can occur still can without one of its events.
+        """
+        return group != TIMES or not isinstance(self.marks, TimedMarks) or self.marks.are_carried
+
+    def observed(self, events: Events) -> Events:
+        """The path as a functional sees it, from its coordinates."""
+        if not isinstance(self.marks, TimedMarks):
+            return events
+        return replace(events, marks=jax.vmap(self.marks.mark)(events.times, events.marks))
+
+    def mark_requirements(self) -> dict[str, Array]:
+        """What marks that depend on the time require, and where on the `GRID` it holds."""
+        if not isinstance(self.marks, TimedMarks):
+            return {}
+        # No event lies at an end, where a law may well be degenerate.
+        return self.marks.requirements(self.horizon * GRID[1:-1])
+
+    def trial(self) -> PyTree:
+        """What a traced simulation shows of the size of its paths, if it `needs_trial`."""
+        return None
+
+    def with_trial(self, trial: PyTree) -> Self:
+        """A copy that takes this outcome of `trial`, and so runs none."""
+        return self
+
+    def mean_intensities(self, times: Array) -> Array:
+        """`mean_intensity` by kind of event, on a last axis."""
+        return self.mean_intensity(times)[..., None]
+
+    def intervals(self, events: Events, offset: Array) -> Intervals:
+        """The state and the compensators between ordered events.
+
+        Events of kinds beyond its own belong to other streams, and only end an interval. `offset`
+        is a uniform number for any quadrature. By default the events stand for their own
+        compensator, which is unbiased in the sense needed, and leaves no martingale to fit.
+        """
+        own = events.mask & (events.kinds == 0)
+        return Intervals(running_totals(events), 1.0 * own[:, None])
 
     def intensity_at(self, times: Array, key: Array) -> Array:
         """The intensity along one path at the candidates' times, which are in order."""
@@ -101,13 +186,26 @@ class Process(HoldsFunctions, ABC):
                 )
 
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
-        """The path that the candidates give, and whether it broke `bound` (None if it cannot)."""
+        """The path that the candidates give, and its `Fault` (None if it cannot have one).
+
+        If the draw is shared, each event stays in its candidate's slot.
+        """
         intensity = self.intensity_at(candidates.times, draw.key(Purpose.INTENSITY))
         within = (intensity >= 0) & (intensity <= self.bound * _ROUNDING)
         level = draw.thinning_levels()
         kept = candidates.mask & (level >= 0) & (level * draw.mean < intensity * self.horizon)
         events = replace(candidates, mask=kept)
-        return close_gaps(events) if draw.ordered else events, jnp.any(candidates.mask & ~within)
+        return compacted(events, draw), jnp.any(candidates.mask & ~within)
+
+    def events_beside(
+        self, origin: Origin, candidates: Events, draw: Draw
+    ) -> tuple[Events, Array | None]:
+        """Like `events_from`, but coupled to the origin's path, if the same draw is not enough."""
+        return self.events_from(candidates, draw)
+
+    def bound_beside(self, origin: Self) -> Numeric:
+        """The rate of candidates that `events_beside` needs."""
+        return self.bound
 
     def count(self, events: Events, draw: Draw) -> Array:
         """`events.count`, which a process that keeps every candidate can read off the draw."""
@@ -135,14 +233,16 @@ class Process(HoldsFunctions, ABC):
         return [self.horizon, self.mean_intensity(events.times), self.log_density(events)]
 
     def papangelou_intensity(self, events: Events, extended: Events, time: Array) -> Array:
-        """The rate of an event at `time` given all the others. `extended` has that event too."""
-        return jnp.exp(self.log_density(extended) - self.log_density(events))
+        """The rate of an event at `time` given all the others, or an unbiased estimate of it.
+
+        `extended` has that event too, with a kind that was chosen uniformly.
+        """
+        return self.kind_count * jnp.exp(self.log_density(extended) - self.log_density(events))
 
     # The members below describe a process to its users. The library itself asks none of them.
 
     is_poisson: ClassVar[bool] = False
     is_homogeneous: ClassVar[bool] = False
-    is_clocked: ClassVar[bool] = False
 
     @property
     def settings(self) -> list[Numeric]:
@@ -171,3 +271,11 @@ class PoissonProcess(Process):
 
     def papangelou_intensity(self, events: Events, extended: Events, time: Array) -> Array:
         return self.mean_intensity(time)
+
+    def intervals(self, events: Events, offset: Array) -> Intervals:
+        return Intervals(running_totals(events), integrals(self.mean_intensities, events, offset))
+
+
+def compacted(events: Events, draw: Draw) -> Events:
+    """With the real events first, if the draw is in order and is the process's alone."""
+    return close_gaps(events) if draw.ordered and draw.owned is None else events

@@ -10,6 +10,7 @@ from dataclasses import field, replace
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from malliax._generator import key_from
@@ -21,6 +22,12 @@ from malliax.laws.quantiles import from_tails
 
 #: Slots of padding that every path has: one for an added event, and one that is always left.
 SPARE_SLOTS = 2
+#: The most slots that a path may grow to, which keeps one batch well under 1 GB.
+MOST_SLOTS = 1_000_000
+
+
+class OutOfRoom(ValueError):
+    """A path needs more slots than its draw has."""
 
 
 class Purpose(enum.IntEnum):
@@ -39,6 +46,10 @@ class Purpose(enum.IntEnum):
     GRID = 7
     USER = 8
     SAMPLER = 9
+    RATE = 10
+    CHOICE = 11
+    #: The candidates that continue a draw.
+    TICKS = 12
 
 
 @pytree
@@ -58,6 +69,7 @@ class Draw:
         weight: The draw's likelihood under the model over that under the sampler. None means 1.
         strata: Where the sampler placed the draw. Only that sampler reads it.
         half: 0 or 1 to use only that half of the candidates. The halves are independent paths.
+        owned: The slots that the process may use, if it shares the draw with others.
     """
 
     count: Array
@@ -72,6 +84,7 @@ class Draw:
     weight: Array | None = None
     strata: PyTree = None
     half: Array | None = None
+    owned: Array | None = None
 
     @classmethod
     def fixed(cls, count: int, width: int) -> Self:
@@ -106,9 +119,38 @@ class Draw:
 
     def variates(self, group: Group, law: Law) -> Array:
         """The path's draws from the group's law."""
-        if group in self.tails:
-            return from_tails(law, self.tails[group])
-        return sample(law, self.key(Purpose[group.field.upper()]), group.draws(self.width))
+        key, shape = self.key(Purpose[group.field.strip("_").upper()]), group.draws(self.width)
+        if group not in self.tails:
+            return sample(law, key, shape)
+        supplied = from_tails(law, self.tails[group])
+        if not shape or len(supplied) == self.width:
+            return supplied
+        return jnp.concatenate([supplied, sample(law, key, (self.width - len(supplied),))])
+
+    def ticks(self) -> tuple[Array, Array]:
+        """A unit Poisson process, which goes on past the candidates for as long as slots last.
+
+        Returns an ascending time for each slot, and the slots that hold a point. The process is
+        known up to the last of those times. The candidates must be in order.
+        """
+        slots = np.arange(self.width)
+        usable = (slots < self.width - SPARE_SLOTS) & (True if self.owned is None else self.owned)
+        # Each half has its own keys, and so is independent of the other without any candidates.
+        count, mean = (self.count, self.mean) if self.half is None else (0, 0.0)
+        gaps = jax.random.exponential(self.key(Purpose.TICKS), slots.shape)
+        later = mean + jnp.cumsum(jnp.where(usable & (slots >= count), gaps, 0.0))
+        return jnp.where(slots < count, mean * self.time_fractions(), later), usable
+
+    def widened(self, width: int) -> Self:
+        """A batch with more slots of padding, and the same numbers in those that it had."""
+
+        def padded(x: Array | None) -> Array | None:
+            more = (0, 0), (0, width - self.width)
+            return None if x is None else np.pad(x, more, constant_values=1.0)
+
+        return replace(
+            self, width=width, fractions=padded(self.fractions), levels=padded(self.levels)
+        )
 
     def weighted(self, x: Numeric) -> Numeric:
         """A sample, or those of a batch on a last axis, as it counts under the model's own law."""

@@ -18,14 +18,13 @@ from malliax._precision import in_float64
 from malliax._roots import newton
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Carry, Floats, Numeric
-from malliax.events import Events, close_gaps
-from malliax.processes.base import Process
-from malliax.processes.draw import Draw
+from malliax.events import Events
+from malliax.processes.base import GivenMarks, Process, compacted
+from malliax.processes.draw import MOST_SLOTS, Draw
+from malliax.processes.intervals import Intervals, bounds_of, running_totals
 
 
 class HawkesTuning(NamedTuple):
-    #: The most candidates that a path is given room for, which keeps one batch well under 1 GB.
-    most_events: int = 1_000_000
     #: A path outgrows its room with a chance below exp(−this) ≈ 1e-14, which no run will meet.
     log_overflow: float = 32.0
     #: Chernoff's bound holds at any exponent, and the best of this grid is taken.
@@ -56,7 +55,7 @@ class Hawkes(Process):
         excitation: Numeric,
         decay: Numeric,
         horizon: Numeric,
-        marks: object = None,
+        marks: GivenMarks = None,
     ) -> None:
         self.rate = _arguments.positive("rate", rate)
         self.excitation = _arguments.non_negative("excitation", excitation)
@@ -87,10 +86,10 @@ class Hawkes(Process):
         # (exp(x) − 1 − x) / x², which is ½ at criticality.
         children = self.excitation * self.horizon * special.hyp1f1(1, 3, growth) / 2
         mean = float(self.rate * self.horizon * (1 + children))
-        if not self.bound * self.horizon <= TUNING.most_events:
+        if not self.bound * self.horizon <= MOST_SLOTS:
             raise ValueError(
                 f"This Hawkes process has {mean:.3g} events a path on average, and could have more "
-                f"than the limit of {TUNING.most_events:,}. Lower excitation / decay, now "
+                f"than the limit of {MOST_SLOTS:,}. Lower excitation / decay, now "
                 f"{self.excitation / self.decay:.3g}, or shorten the horizon."
             )
         return mean
@@ -106,7 +105,7 @@ class Hawkes(Process):
         # A weighted sampler may make such paths common, but their weight is as small as their
         # chance was.
         overflows = (needed > end) & (draw.weight is None)
-        return events if draw.half is None else close_gaps(events), overflows
+        return events if draw.half is None else compacted(events, draw), overflows
 
     def thinning_ceiling(self, fractions: Floats) -> None:
         return None
@@ -150,6 +149,16 @@ class Hawkes(Process):
         levels = jax.lax.scan(step, jnp.zeros(()), gaps)[1]
         spent = -jnp.expm1(-self.decay * (events.horizon - events.times)) / self.decay
         return events.sum(jnp.log(self.rate + levels) - self.excitation * spent)
+
+    def intervals(self, events: Events, offset: Array) -> Intervals:
+        def step(level: jax.Array, slot: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+            return level * (1 - slot[0]) + self.excitation * slot[1], level
+
+        starts, ends = bounds_of(events)
+        faded, own = -jnp.expm1(self.decay * (starts - ends)), events.mask & (events.kinds == 0)
+        levels = jax.lax.scan(step, jnp.zeros(()), (faded, own))[1]
+        compensators = self.rate * (ends - starts) + levels * faded / self.decay
+        return Intervals(jnp.column_stack([levels, running_totals(events)]), compensators[:, None])
 
 
 @Compiled

@@ -6,20 +6,20 @@ import numpy as np
 from malliax import _arguments
 from malliax._types import Array, Floats, Numeric
 from malliax.events import Events
-from malliax.processes.base import PoissonProcess
+from malliax.processes.base import GivenMarks, PoissonProcess
 from malliax.processes.draw import Draw
 
 
 class Poisson(PoissonProcess):
     """Events at a constant `rate` (λ) on `[0, horizon]`.
 
-    `marks` is a NumPyro distribution, a frozen `scipy.stats` law, an `Empirical` or a number.
-    Without it every mark is 1.
+    `marks` is a NumPyro distribution, a frozen `scipy.stats` law, an `Empirical` or a number,
+    or a function from an event's time to such a law. Without it every mark is 1.
     """
 
     is_homogeneous = True
 
-    def __init__(self, rate: Numeric, horizon: Numeric, marks: object = None) -> None:
+    def __init__(self, rate: Numeric, horizon: Numeric, marks: GivenMarks = None) -> None:
         if callable(rate) or np.ndim(rate) > 0:
             raise TypeError(
                 "rate must be one number. For a rate that varies in time, use "

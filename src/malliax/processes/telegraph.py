@@ -7,7 +7,7 @@ from malliax import _arguments
 from malliax._arrays import array_module
 from malliax._types import Array, Carry, Numeric
 from malliax.events import Events
-from malliax.processes.base import Process
+from malliax.processes.base import GivenMarks, Process
 
 
 class TelegraphPoisson(Process):
@@ -24,7 +24,7 @@ class TelegraphPoisson(Process):
         depth: Numeric,
         switch_rate: Numeric,
         horizon: Numeric,
-        marks: object = None,
+        marks: GivenMarks = None,
     ) -> None:
         self.rate = _arguments.positive("rate", rate)
         self.depth = _arguments.number("depth", depth)

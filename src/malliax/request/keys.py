@@ -13,7 +13,7 @@ from malliax._tracing.frozen import OWN_RANDOMNESS, Frozen, freeze
 from malliax._tracing.jaxprs import Family, Program, trace
 from malliax._tracing.symmetry import Form, form_of
 from malliax._types import Array, Params, Payoff, PyTree
-from malliax.events import Events
+from malliax.events import Events, slots_of, with_slots
 from malliax.laws.composition import is_standard, parts
 from malliax.laws.density import log_prob
 from malliax.laws.empirical import Empirical
@@ -36,8 +36,10 @@ def _blank(params: Params) -> dict[str, jax.ShapeDtypeStruct]:
 
 
 def _value(model: Model, params: Params, events: Events) -> Array:
+    with tracing("process", params):
+        seen = process_at(model, params).observed(events)
     with tracing("functional", params):
-        return as_real_array("functional", model.functional(params, events))
+        return as_real_array("functional", model.functional(params, seen))
 
 
 def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
@@ -45,7 +47,8 @@ def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
         with tracing("process", params):
             events = realise(model, params, draw)[0]
             process, laws = process_at(model, params), laws_at(model, params)
-            facts = [process.log_density(events), process.likelihood_terms(events), process.bound]
+            facts: list[PyTree] = [process.log_density(events), process.likelihood_terms(events)]
+            facts.append(process.bound)
             for group, law in laws.items():
                 # A standard law is what its sampler says, and its classes are in the name.
                 if not is_standard(law) and not isinstance(law, Empirical):
@@ -119,18 +122,17 @@ def _form(frozen: Frozen[Model], shapes: tuple[tuple[str, jax.ShapeDtypeStruct],
     width = 4 * frozen.width + 1009
     events = jax.eval_shape(lambda p: realise(model, p, Draw.fixed(5, width))[0], params)
 
-    def value(slots: tuple[Array, ...], params: Params, rest: Events) -> Array:
-        times, marks, mask = slots
-        return _value(model, params, replace(rest, times=times, marks=marks, mask=mask))
+    def value(slots: dict[str, Array], params: Params, rest: Events) -> Array:
+        return _value(model, params, with_slots(rest, slots))
 
-    rest = replace(events, times=None, marks=None, mask=None)
+    slots = slots_of(events)
     try:
-        program = trace(value, (events.times, events.marks, events.mask), params, rest)
+        program = trace(value, slots, params, with_slots(events, dict.fromkeys(slots)))
     except (TypeError, ValueError):
         # It works at the real width, so it must have a table with a row for each slot.
         return Form.ORDERED
     _refuse_unrepeatable("functional", program)
-    inputs = [Form.LOCAL] * 3 + [Form.CONSTANT] * (len(program.inputs) - 3)
+    inputs = [Form.LOCAL] * len(slots) + [Form.CONSTANT] * (len(program.inputs) - len(slots))
     form = form_of(program, inputs, width)[0]
     return Form.SUM if isinstance(model.functional, Additive) or form < Form.SUM else form
 

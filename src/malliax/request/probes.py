@@ -12,10 +12,12 @@ from scipy import special
 
 from malliax._tracing.frozen import OWN_RANDOMNESS
 from malliax._types import Array, Params, PyTree
+from malliax.events import slots_of, with_slots
 from malliax.laws.ranges import requirements
-from malliax.model import Model, laws_at, process_at
-from malliax.paths.batch import make_batch, values_of
+from malliax.model import Model, laws_at
+from malliax.paths.batch import first_batch, values_of
 from malliax.paths.setup import Setup
+from malliax.realise import sized_process
 from malliax.sampling.source import Source
 
 # A mistake with the padding shows on nearly every path, so a few paths and slots reveal it.
@@ -82,35 +84,39 @@ def as_real_array(name: str, value: object) -> Array:
 
 def check_range(model: Model, params: Params) -> float:
     """Refuse parameters outside the range of the process or a law. Returns the expected events."""
-    for group, law in laws_at(model, params).items():
-        for requirement, met in requirements(law).items():
-            if not met:
+    checks = [(group.label, requirements(law)) for group, law in laws_at(model, params).items()]
+    process = sized_process(model, params)
+    for label, found in (*checks, ("marks at some times", process.mark_requirements())):
+        for requirement, met in found.items():
+            if not np.all(met):
                 raise ValueError(
-                    f"The law of the {group.label} is not valid at these params: {requirement}."
+                    f"The law of the {label} is not valid at these params: {requirement}."
                 )
-    return process_at(model, params).expected_events()
+    return process.expected_events()
 
 
 def check_padding(setup: Setup, source: Source) -> None:
     """Refuse a functional whose value changes with the amount or the contents of the padding."""
     # The shortest paths have the most padding, and the empty one has nothing else.
     fewest = int(special.pdtrik(1e-7, source.mean)) if source.mean > 20 else 0
-    draws, _ = next(replace(source, forced_counts=(fewest,)).block(0, source.batch_size))
-    batch = make_batch(setup, draws)
-    events, few = jax.tree.map(lambda x: np.asarray(x)[:_PADDING_PATHS], (batch.events, draws))
+    batch = first_batch(setup, replace(source, forced_counts=(fewest,)))
+    events, few = jax.tree.map(
+        lambda x: np.asarray(x)[:_PADDING_PATHS], (batch.events, batch.draws)
+    )
 
-    def wider(x: Array | None) -> PyTree:
-        return None if x is None else np.concatenate([x, x[:, -_EXTRA_SLOTS:]], axis=1)
+    def wider(x: Array) -> PyTree:
+        return np.concatenate([x, x[:, -_EXTRA_SLOTS:]], axis=1)
 
     mask, horizon = np.pad(events.mask, ((0, 0), (0, _EXTRA_SLOTS))), float(setup.process.horizon)
-    times, marks = wider(events.times), wider(events.marks)
+    events = with_slots(events, {name: wider(x) for name, x in slots_of(events).items()})
+    times, marks = events.times, events.marks
     last = np.where(mask, times, 0.0).max(axis=1, keepdims=True)
     if marks is not None:
         marks = np.where(mask.reshape(mask.shape + (1,) * (marks.ndim - 2)), marks, marks[:, ::-1])
     altered = replace(
         events, times=np.where(mask, times, last + (horizon - last) * 0.7), marks=marks, mask=mask
     )
-    few = replace(few, fractions=wider(few.fractions), width=few.width + _EXTRA_SLOTS)
+    few = few.widened(few.width + _EXTRA_SLOTS)
     first = np.asarray(batch.values)[:, :_PADDING_PATHS]
     second = np.asarray(values_of(setup.model_only(), few, altered))
     size = np.abs(np.where(np.isfinite(first), first, 0.0)).max(axis=1, keepdims=True)

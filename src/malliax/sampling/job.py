@@ -20,6 +20,7 @@ from malliax._types import Array, PyTree
 from malliax.processes.draw import Draw
 from malliax.realise import refuse_out_of_bounds
 from malliax.results.moments import Moments
+from malliax.sampling.room import with_room
 from malliax.sampling.source import Source
 
 
@@ -116,7 +117,8 @@ class Job:
     def summarise(self, start: int, stop: int) -> Summary:
         """The moments over the paths from `start` up to `stop`."""
         blocks = (self.source.block(*x) for x in index_ranges(start, stop, self.source.block_size))
-        return functools.reduce(Summary.merge, (self._batch(*x) for block in blocks for x in block))
+        parts = (y for block in blocks for x in block for y in with_room(self._batch, *x))
+        return functools.reduce(Summary.merge, (summary for summary, _ in parts))
 
     def _batch(self, draws: Draw, used: int) -> Summary:
         # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh

@@ -8,16 +8,18 @@ import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from malliax import _arguments
 from malliax._types import PyTree
 from malliax.processes.draw import Draw
 from malliax.sampling.job import Job, index_ranges
 from malliax.sampling.progress import progress_bar
+from malliax.sampling.room import with_room
 from malliax.sampling.source import Source
 from malliax.sampling.workers import Portable, in_threads, local_threads, ordered_results
 
@@ -95,7 +97,8 @@ def map_batches(
     """`function` of each batch that holds the first `paths` paths, and how many of it count."""
 
     def block(start: int, stop: int) -> list[tuple[Result, int]]:
-        return [(function(draws), used) for draws, used in source.block(start, stop)]
+        batches = source.block(start, stop)
+        return [y for x in batches for y in with_room(lambda draws, _: function(draws), *x)]
 
     blocks = in_threads(block, index_ranges(0, paths, source.block_size), source.width)
     return [batch for batches in blocks for batch in batches]
@@ -104,7 +107,15 @@ def map_batches(
 def concatenate_paths(batches: Iterable[tuple[PyTree, int]]) -> PyTree:
     """Records of arrays, each cut to its paths that count, end to end along their last axis."""
     parts = [jax.tree.map(lambda x, n=n: np.asarray(x)[..., :n], part) for part, n in batches]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
+    return jax.tree.map(_end_to_end, *parts)
+
+
+def _end_to_end(*arrays: NDArray[Any]) -> NDArray[Any]:
+    """Batches may differ in width, so an array with a row for each slot is padded with zeros."""
+    if len({x.shape[:-1] for x in arrays}) > 1:
+        rows = np.max([x.shape[:-1] for x in arrays], axis=0)
+        arrays = tuple(np.pad(x, [(0, n) for n in (*rows - x.shape[:-1], 0)]) for x in arrays)
+    return np.concatenate(arrays, axis=-1)
 
 
 def collect(function: Callable[[Draw], PyTree], source: Source, paths: int) -> PyTree:

@@ -39,7 +39,8 @@ class Elite(NamedTuple):
         chances = np.minimum(most * weights / weights.sum(), 1.0)
         kept = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0.0) > 0
         parts, first = [], 0
-        for cells, rows in zip(batches, np.split(kept, len(batches)), strict=True):
+        ends = np.cumsum([len(cells.times) for cells in batches])
+        for cells, rows in zip(batches, np.split(kept, ends[:-1]), strict=True):
             fractions, times, marks, latent = (x[rows] for x in cells[:4])
             touched = times < time_cells
             paths = np.repeat(first + np.arange(len(times)), touched.sum(axis=1))

@@ -21,7 +21,7 @@ from malliax._types import Floats, Ints
 from malliax.methods.importance.cross_entropy import Goal
 from malliax.methods.importance.mixture import Mixture
 from malliax.methods.importance.observations import Observations, Observer
-from malliax.paths.batch import make_batch
+from malliax.paths.batch import first_batch
 from malliax.sampling.loop import TUNING as LOOP
 from malliax.sampling.seeds import Stream
 from malliax.sampling.source import Source
@@ -173,7 +173,7 @@ def _branch_goals(seen: Observations, bulk: Bulk, source: Source) -> list[Goal]:
 
     scales = np.where(np.isfinite(rate) & (rate > 0), 1 / rate, 1e-9 + np.abs(nearer))[rare]
     setup, met = seen.observer.problem.setup, effect(seen.payoffs)
-    batch = make_batch(setup, next(source.block(0, source.batch_size))[0])
+    batch = first_batch(setup, source)
     forced = [x[:, np.isfinite(x).all(axis=0)] for x in forced_payoffs(setup, batch, rare, scales)]
     effects = np.array([np.median(effect(x)) if x.size else np.nan for x in forced])
     # Forcing can make a state that no path has, so paths that do take the branch overrule it.

@@ -35,7 +35,7 @@ class Uniforms(NamedTuple):
     @classmethod
     def of(cls, setup: Setup) -> Self:
         # A quantile function that is made from a wrong density would change the law.
-        laws, wrong = setup.laws, setup.misdeclared if setup.wrt else misdeclared(setup)
+        laws, wrong = setup.drawn_laws, setup.misdeclared if setup.wrt else misdeclared(setup)
         sizes = {
             group: size
             for group, law in laws.items()

@@ -15,6 +15,7 @@ from malliax.coordinates import Group
 from malliax.diagnostics.concern import Concern, either
 from malliax.laws.composition import parts
 from malliax.laws.ranges import probabilities
+from malliax.paths.path import Path
 from malliax.paths.setup import Setup, Theta, value_and_derivative
 from malliax.request.problem import Problem
 from malliax.validity.structure import affecting, rows_affecting
@@ -57,19 +58,33 @@ class _Rates(NamedTuple):
 
 @Compiled
 def _rates(setup: Setup) -> _Rates:
-    rate, growth = value_and_derivative(lambda x: setup.event_rate(x, TUNING.grid), setup.theta)
+    def of_every_kind(theta: Theta) -> Array:
+        return setup.event_rates(theta, TUNING.grid).ravel()
+
+    rate, growth = value_and_derivative(of_every_kind, setup.theta)
     relative = jnp.where(rate > 0, growth / rate, 0.0)
     relative /= jnp.maximum(jnp.abs(relative).max(axis=1, keepdims=True), 1e-300)
-    second, fourth = (jnp.mean(rate * relative**power, axis=1) for power in (2, 4))
+    second, fourth = (jnp.sum(rate * relative**k, axis=1) / len(TUNING.grid) for k in (2, 4))
     carriers = jnp.where(fourth > 0, second * (second / fourth), jnp.inf)
     return _Rates(jnp.mean((rate == 0) & (growth != 0), axis=1), carriers)
 
 
+def _has_one_rate(problem: Problem) -> bool:
+    process = problem.setup.process
+    return process.kind_count == 1 and process.constant_rate is not None
+
+
+def creates_events(path: Path) -> Array | None:
+    """For each component of θ, whether it raises a rate that is 0 in a state of this path."""
+    if not path.setup.process.rates_can_vanish:
+        return None
+    rate, growth = path.compensators
+    return jnp.any((rate == 0) & (growth != 0), axis=(1, 2))
+
+
 def zero_intensity(problem: Problem) -> Concern | None:
     """The components of θ that would create events where now there are none."""
-    if not affecting(problem, "arrivals") or (
-        problem.setup.process.constant_rate is not None and problem.expected_events > 0
-    ):
+    if not affecting(problem, "arrivals") or (_has_one_rate(problem) and problem.expected_events):
         return None
     silent = np.asarray(_rates(problem.setup).silent) > 0
     return _ZERO_INTENSITY.about(silent) if silent.any() else None
@@ -80,7 +95,7 @@ def few_carriers(problem: Problem) -> Bools:
     timed = rows_affecting(problem, "arrivals")
     if problem.expected_events < TUNING.least_frequency:
         return np.ones_like(timed)
-    if not timed.any() or problem.setup.process.constant_rate is not None:
+    if not timed.any() or _has_one_rate(problem):
         return np.zeros_like(timed)
     return np.asarray(_rates(problem.setup).carriers) < TUNING.least_frequency
 

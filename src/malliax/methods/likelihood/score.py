@@ -10,7 +10,12 @@ from typing import Self
 from malliax._pytree import pytree
 from malliax._types import Bools, Floats
 from malliax.diagnostics.concern import Concern, either
-from malliax.methods.likelihood.checks import few_carriers, unscorable, zero_intensity
+from malliax.methods.likelihood.checks import (
+    creates_events,
+    few_carriers,
+    unscorable,
+    zero_intensity,
+)
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.planning.candidate import Candidate, Sample, Share
@@ -27,13 +32,20 @@ class Score(Candidate):
         ("use Auto()", "use FiniteDifference()"),
     )
 
+    failed_path = Concern(
+        "A rate is 0, the edge of its range, in a state where it depends on the parameter, so the "
+        "score misses the events that the parameter would create.",
+        ("use Auto()", "move the parameter off the edge"),
+    )
+
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         yield [cls()]
 
     def sample(self, path: Path, basis: Basis) -> Sample:
         column = path.score[:, None]
-        return Sample(column * path.setup.pay(path.value), controls=column, checks=column)
+        estimate = column * path.setup.pay(path.value)
+        return Sample(estimate, controls=column, checks=column, fault=creates_events(path))
 
     def objection(self, survey: Survey) -> Concern | None:
         return either(zero_intensity(survey.problem), unscorable(survey.problem))

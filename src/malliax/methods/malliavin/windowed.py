@@ -59,7 +59,7 @@ def _window(profile: Array, t: Array, horizon: Array) -> Array:
 
 
 def _kinds(survey: Survey) -> Iterator[str]:
-    if survey.problem.value_size > _MOST_VALUES:
+    if survey.problem.value_size > _MOST_VALUES or not survey.problem.setup.process.can_move(TIMES):
         return
     if TIMES in survey.active_coordinates:
         if survey.problem.value_size == 1:

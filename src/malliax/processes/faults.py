@@ -1,0 +1,57 @@
+"""What can go wrong while a path is made, as codes that a compiled program can return."""
+
+import enum
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._types import Array, Numeric
+from malliax.processes.draw import MOST_SLOTS, OutOfRoom
+
+
+class Fault(enum.IntEnum):
+    """0 is none, and a plain flag is the first. Of several, the last is reported."""
+
+    INTENSITY = 1
+    NO_ROOM = 2
+    RATE = 3
+    BOUND = 4
+    RATES = 5
+
+    def where(self, happened: Numeric) -> Array:
+        return jnp.where(happened, np.int8(self), np.int8(0))
+
+
+_MESSAGES = {
+    Fault.INTENSITY: (
+        "The intensity is negative, not finite or above its bound at a sampled time. Keep it "
+        "within [0, bound] on the whole horizon, or pass a larger bound=."
+    ),
+    Fault.NO_ROOM: (
+        f"A path has more than the limit of {MOST_SLOTS:,} events, counting those that a bound "
+        "thins out, so the process may explode. Shorten the horizon, or lower the rates."
+    ),
+    Fault.RATE: "rate drew a value that is negative or not finite. Give it a law on [0, ∞).",
+    Fault.BOUND: (
+        "bound(state, time) is not finite, or the total rate rises above it before the next "
+        "event, so events would be lost. Return a larger finite bound."
+    ),
+    Fault.RATES: (
+        "rates(state, time) is negative or not finite in a state that a path reaches. Each rate "
+        "must fall to 0 before its jump would take the state out of its range, and a parameter "
+        "of initial or jump must keep the state in that range."
+    ),
+}
+
+
+def worst(*faults: Array | None) -> Array | None:
+    """The fault to report among these, of which None stands for one that cannot happen."""
+    possible = [x for x in faults if x is not None]
+    return functools.reduce(jnp.maximum, possible) if possible else None
+
+
+def refuse(faults: Array) -> None:
+    """Raise a `ValueError` if there is any. It is an `OutOfRoom` if more slots might mend it."""
+    if code := int(np.max(np.asarray(faults))):
+        raise (OutOfRoom if code == Fault.NO_ROOM else ValueError)(_MESSAGES[Fault(code)])

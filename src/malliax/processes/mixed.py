@@ -1,0 +1,83 @@
+"""The mixed Poisson process, whose rate is drawn once for each path.
+
+The rate is a coordinate of the path, like a latent variable, and given it the events are Poisson.
+So its law needs no closed form for the count, and a sampler can tilt it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._generator import key_from
+from malliax._types import Array, Law, Numeric
+from malliax.coordinates import RATE, Group
+from malliax.events import Events
+from malliax.laws.composition import widened
+from malliax.laws.density import sample
+from malliax.laws.given import as_law
+from malliax.processes.base import GivenMarks
+from malliax.processes.draw import Draw
+from malliax.processes.faults import Fault, worst
+from malliax.processes.intervals import Intervals, bounds_of, running_totals
+from malliax.processes.unbounded import Trial, UnboundedProcess, lacks_room
+
+
+class MixedTuning(NamedTuple):
+    #: Draws of the rate in a trial. Few batches have a rate above the largest of so many.
+    draws: int = 1 << 14
+
+
+TUNING = MixedTuning()
+
+
+class MixedPoisson(UnboundedProcess):
+    """Events at a constant rate that each path draws from the law `rate`.
+
+    A Gamma law gives negative binomial counts. `marks` is as for `Poisson`.
+    """
+
+    def __init__(self, rate: Law, horizon: Numeric, marks: GivenMarks = None) -> None:
+        self.rate = as_law("rate", rate)
+        if self.rate.shape():
+            raise ValueError(f"rate must be the law of one number; got shape {self.rate.shape()}.")
+        super().__init__(horizon, marks)
+
+    @property
+    def laws(self) -> dict[Group, Law]:
+        return super().laws | {RATE: self.rate}
+
+    def can_move(self, group: Group) -> bool:
+        return group != RATE and super().can_move(group)
+
+    def trial(self) -> Trial:
+        rates = sample(widened(self.rate), key_from(np.ones(2, np.uint32)), (TUNING.draws,))
+        means = rates * self.horizon
+        return Trial(means.mean(), jnp.maximum(means.max(), 1.0), _fault(rates).max())
+
+    def mean_intensity(self, times: Array) -> Array:
+        """1, since all depends on the path's own rate, which `log_density` accounts for."""
+        return jnp.ones(jnp.shape(times))
+
+    def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
+        rate, horizon, (ticks, usable) = RATE.of(candidates), candidates.horizon, draw.ticks()
+        kept = usable & (ticks < rate * horizon)
+        events = replace(candidates, times=jnp.where(kept, ticks / rate, horizon), mask=kept)
+        return events, worst(_fault(rate), lacks_room(ticks[-1] < rate * horizon, draw))
+
+    def log_density(self, events: Events) -> Array:
+        rate, count = RATE.of(events), events.count
+        return count * jnp.log(jnp.where(count > 0, rate, 1.0)) - (rate - 1) * self.horizon
+
+    def likelihood_terms(self, events: Events) -> list[Numeric]:
+        return [self.horizon, RATE.of(events)]
+
+    def intervals(self, events: Events, offset: Array) -> Intervals:
+        rate, (starts, ends) = RATE.of(events), bounds_of(events)
+        states = jnp.column_stack([jnp.full(len(ends), rate), running_totals(events)])
+        return Intervals(states, (rate * (ends - starts))[:, None])
+
+
+def _fault(rate: Array) -> Array:
+    return Fault.RATE.where(~(jnp.isfinite(rate) & (rate >= 0)))

@@ -1,0 +1,85 @@
+"""What processes share whose intensity has no bound that is known beforehand.
+
+They are simulated by a random time change: the candidates are a unit Poisson process on the clock
+of the compensator, which `Draw.ticks` continues into the padding. So `bound` only sizes the paths,
+and comes from a trial. A path that still runs out of slots reports that, and is continued in more.
+"""
+
+import copy
+from abc import abstractmethod
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._precision import in_float64
+from malliax._types import Array, Floats, Numeric
+from malliax.processes.base import Process
+from malliax.processes.draw import MOST_SLOTS, Draw
+from malliax.processes.faults import Fault, refuse
+
+
+class RoomTuning(NamedTuple):
+    #: The room is rounded up to one of this many sizes in each doubling, so that every program
+    #: finds the same one, whatever its rounding errors.
+    sizes: int = 16
+    #: A sampler may go far beyond all that matters. Paths of a smaller weight are not continued,
+    #: and their whole chance is below it.
+    least_weight: float = 1e-14
+
+
+TUNING = RoomTuning()
+
+
+class Trial(NamedTuple):
+    """What a few paths with fixed random numbers show."""
+
+    #: The mean count.
+    events: Array
+    #: The slots that nearly every path fits in.
+    room: Array
+    fault: Array
+
+
+class UnboundedProcess(Process):
+    """A subclass defines `trial`, and makes its events from `Draw.ticks`."""
+
+    truncation_probability = TUNING.least_weight
+    is_clocked = needs_trial = rates_can_vanish = True
+    _trial: Trial | None = None
+
+    @abstractmethod
+    def trial(self) -> Trial: ...
+
+    def with_trial(self, trial: Trial) -> Self:
+        twin = copy.copy(self)
+        twin._trial = trial
+        return twin
+
+    @property
+    @in_float64
+    def bound(self) -> Numeric:
+        room = jax.lax.stop_gradient((self._trial or self.trial()).room)
+        return 2 ** (jnp.ceil(TUNING.sizes * jnp.log2(room)) / TUNING.sizes) / self.horizon
+
+    @property
+    def is_valid(self) -> Numeric:
+        return self.horizon > 0
+
+    @in_float64
+    def expected_events(self) -> float:
+        trial = self._trial or self.trial()
+        refuse(np.maximum(trial.fault, Fault.NO_ROOM * (float(trial.room) > MOST_SLOTS)))
+        return float(trial.events)
+
+    def check_intensities(self, times: Floats, intensities: Floats) -> None:
+        """Each path checks its own."""
+
+    def thinning_ceiling(self, fractions: Floats) -> None:
+        return None
+
+
+def lacks_room(unfinished: Array, draw: Draw) -> Array:
+    """The fault of a path that may have used up its slots before the horizon."""
+    return Fault.NO_ROOM.where(unfinished & (draw.weighted(1.0) > TUNING.least_weight))
