@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from malliax._data import read_numbers
 from malliax._types import Array, Floats
 
 
@@ -14,19 +15,25 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Floats:
-    """`value` as float64, without passing through JAX's default precision."""
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be a real number or an array of them; got {value!r}.")
-    if np.any(np.isnan(array) if allow_infinite else ~np.isfinite(array)):
+def data_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
+    """`value` as booleans, integers or floats, none of them missing. A traced value passes."""
+    if is_traced(value):
+        return jax.numpy.asarray(value)
+    array = read_numbers(name, value)
+    if bad := np.count_nonzero(np.isnan(array) if allow_infinite else ~np.isfinite(array)):
+        wanted, found = ("a number", "NaN") if allow_infinite else ("finite", "NaN, infinite")
         raise ValueError(
-            f"{name} must be {'a number' if allow_infinite else 'finite'}; got {value}."
+            f"{name} holds {bad:,} {found} or missing entries, and each must be {wanted}: drop or "
+            "fill them first."
+            if array.ndim
+            else f"{name} must be {wanted}; got {value}."
         )
-    return array.astype(np.float64)
+    return array
+
+
+def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Floats:
+    """A concrete `value` as float64, without passing through JAX's default precision."""
+    return np.array(data_array(name, value, allow_infinite=allow_infinite), np.float64)
 
 
 def number(name: str, value: Any) -> Array:

@@ -19,7 +19,12 @@ from malliax.processes.base import Process
 
 
 def _call(function: Callable[..., Any], layout: Layout, flat: Params, *rest: Any) -> Any:
-    return function(layout(flat), *rest)
+    try:
+        return function(layout(flat), *rest)
+    except (TypeError, ValueError) as error:
+        if not layout.doubts:
+            raise
+        raise TypeError(f"{layout.doubts} The model failed with: {error}") from error
 
 
 @dataclass(frozen=True, kw_only=True)

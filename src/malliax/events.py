@@ -100,13 +100,14 @@ class Events:
         traced = _arguments.is_traced((times, horizon, marks))
         xp: Any = jnp if traced else np
         horizon = _arguments.positive("horizon", horizon)
-        times = xp.asarray(times) if traced else _arguments.real_array("times", times)
+        times = xp.asarray(_arguments.data_array("times", times), float)
         if times.ndim != 1:
             raise ValueError(f"times must be a list of numbers; got shape {times.shape}.")
         if not traced and np.any((times < 0) | (times > horizon)):
             raise ValueError(f"times must lie in [0, horizon] = [0, {horizon}]; got {times}.")
         count = len(times)
-        marks = xp.ones(count) if marks is None else xp.asarray(marks)
+        marks = np.ones(count) if marks is None else marks
+        marks = xp.asarray(_arguments.data_array("marks", marks, allow_infinite=True))
         if marks.shape[:1] != (count,):
             raise ValueError(f"marks needs a row for each of {count} times; got {marks.shape}.")
         least = max(count, 1)
@@ -118,7 +119,7 @@ class Events:
             marks=xp.concatenate([marks[order], spare_marks]),
             mask=np.arange(width) < count,
             horizon=horizon,
-            latent=latent,
+            latent=None if latent is None else _arguments.data_array("latent", latent)[()],
         )
 
 

@@ -7,7 +7,7 @@ any other leaf is a setting that is held still.
 
 import copy
 import dataclasses
-import numbers
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +18,7 @@ import numpy as np
 from jax.tree_util import DictKey, PyTreeDef
 
 from malliax import _arguments
+from malliax._data import holds_numbers, what_it_holds
 from malliax._types import Array, Params, PyTree, UserParams
 
 
@@ -59,6 +60,8 @@ class Layout:
     leaves: tuple[tuple[str, Fixed | None], ...]
     #: Whether the user's form is itself a flat dict of numbers.
     is_flat: bool
+    #: What to tell a user whose model fails, about settings that may have been meant as numbers.
+    doubts: str
 
     def __call__(self, flat: Params) -> UserParams:
         return self.structure.unflatten(x.value if x else flat[name] for name, x in self.leaves)
@@ -85,10 +88,12 @@ def flatten(params: UserParams) -> tuple[dict[str, Array], Layout]:
     )
     flat: dict[str, Array] = {}
     leaves: list[tuple[str, Fixed | None]] = []
+    doubts: list[str] = []
     for path, value in found:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if isinstance(value, bool | np.bool_) or not _is_numeric(value):
             leaves.append((name, value if isinstance(value, Fixed) else Fixed(value)))
+            doubts += filter(None, [_unread(name, value)])
             continue
         if name in flat:
             raise ValueError(f"params has two entries named {name!r}: rename one.")
@@ -96,14 +101,25 @@ def flatten(params: UserParams) -> tuple[dict[str, Array], Layout]:
         flat[name] = jax.numpy.asarray(value) if traced else _arguments.real_array(label, value)
         leaves.append((name, None))
     is_flat = is_named and root.build is dict and [*root.entries] == [*flat]
-    return flat, Layout(structure, tuple(leaves), is_flat)
+    return flat, Layout(structure, tuple(leaves), is_flat, " ".join(doubts))
 
 
 def _is_numeric(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_numeric, value))
-    kind = getattr(getattr(value, "dtype", None), "kind", "f" if hasattr(value, "columns") else "O")
-    return isinstance(value, numbers.Number) or kind in "biufc"
+    return holds_numbers(value)
+
+
+def _unread(name: str, value: object) -> str:
+    """Say so if a setting may have been meant as a number: text such as "1,000", or a duration."""
+    if isinstance(value, list | tuple):
+        return next(filter(None, (_unread(name, x) for x in value)), "")
+    is_array = hasattr(value, "__array__") and not isinstance(value, type)
+    entry = next(iter(np.asarray(value).flat), None) if is_array else value
+    found = what_it_holds(entry)
+    if not found or (isinstance(entry, str) and not re.fullmatch(r"\W*\d[\d\W_eE]*", entry)):
+        return ""
+    return f"params[{name!r}] is no number: it holds {found}. If it is a setting, wrap it in Fixed."
 
 
 def _is_named_tuple(value: object) -> bool:
@@ -129,6 +145,12 @@ def _wrapped(tree: UserParams) -> PyTree:
         is_named = is_series and all(isinstance(key, str) for key in value.index)
         if is_named and not value.index.is_unique:
             raise ValueError("params has a Series with a name that occurs twice: rename one.")
+        # A Series is data, so an entry that failed to be a number is no setting.
+        for key, entry in value.items() if is_named else ():
+            if doubt := _unread(key, entry):
+                raise TypeError(doubt)
+            if entry is None:
+                raise ValueError(f"params[{key!r}] is missing: fill it in, or drop it.")
         return _Record(dict(value.items())) if is_named or isinstance(value, Mapping) else value
 
     return jax.tree.map(record, tree, is_leaf=_is_leaf)
@@ -149,8 +171,11 @@ def _with_fields(original: Any, fields: dict[str, Any]) -> Any:
     return changed
 
 
-def chosen_names(wrt: Any, flat: Params) -> tuple[str, ...]:
-    """The names in `wrt`, where that of a group stands for all the numbers in it."""
+def chosen_names(wrt: Any, flat: Params, doubts: str = "") -> tuple[str, ...]:
+    """The names in `wrt`, where that of a group stands for all the numbers in it.
+
+    `doubts` are those of the `Layout`, which may explain why a name is missing.
+    """
     if wrt is None:
         wrt = tuple(flat)
     elif isinstance(wrt, str):
@@ -162,11 +187,14 @@ def chosen_names(wrt: Any, flat: Params) -> tuple[str, ...]:
         group = [name] if name in flat else [x for x in flat if x.startswith(f"{name}.")]
         if not group:
             raise ValueError(
-                f"wrt names {name!r}, which is not a number in params: use {list(flat)}."
+                f"wrt names {name!r}, which is not a number in params: use {list(flat)}. "
+                f"{doubts}".strip()
             )
         names += group
     if not names:
-        raise ValueError("wrt is empty: put at least one parameter in params and name it in wrt.")
+        raise ValueError(
+            doubts or "wrt is empty: put at least one parameter in params and name it in wrt."
+        )
     for name in names:
         if np.size(flat[name]) == 0:
             raise ValueError(f"params[{name!r}] is an empty array: leave it out of wrt.")

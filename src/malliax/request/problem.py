@@ -98,7 +98,7 @@ class Problem:
         model = bound_model(model, layout)
         if _arguments.is_traced(params):
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
-        names = () if wrt is False else chosen_names(wrt, params)
+        names = () if wrt is False else chosen_names(wrt, params, layout.doubts)
         with tracing("process", params):
             expected_events = check_range(model, params)
             source = Source(float(expected_candidates(model, params)), True, seed, Stream.CHECKS)
