@@ -79,7 +79,7 @@ def test_functionals(functional, error, message):
         (lambda: mx.exceeds(math.nan), ValueError, "level u"),
         (lambda: mx.Malliavin(mx.Marks), TypeError, r"write Marks\(\)"),
         (lambda: mx.FiniteDifference(-0.1), ValueError, "step must be positive"),
-        (lambda: mx.Joint(EXPONENTIAL.expand([2])), TypeError, "Joint takes"),
+        (lambda: mx.Joint(EXPONENTIAL.expand([2, 2])), TypeError, "Joint takes"),
     ],
 )
 def test_constructors(build, error, message):

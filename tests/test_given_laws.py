@@ -21,7 +21,11 @@ FROZEN = [
     *(stats.poisson(3, 1), stats.binom(7, 0.3), stats.nbinom(2.5, 0.4, loc=2), stats.geom(0.3)),
     *(stats.bernoulli(0.3), stats.chi2(3, 1, 2), stats.erlang(3, 1, 2), stats.gumbel_r(1, 2)),
     *(stats.halfnorm(1, 2), stats.invgamma(9, 1, 2), stats.laplace(1, 2), stats.logistic(1, 2)),
-    stats.cauchy(1, 2),
+    *(stats.cauchy(1, 2), stats.burr12(3, 4, 1, 2), stats.fisk(9, 1, 2), stats.genextreme(0, 1, 2)),
+    *(stats.genextreme(0.3, 1, 2), stats.genextreme(-0.1, 1, 2), stats.triang(0.4, 1, 2)),
+    *(stats.rayleigh(1, 2), stats.loguniform(1, 9), stats.randint(-2, 9), stats.skellam(3, 2, 1)),
+    stats.rv_histogram(([3, 0, 1, 5], [0, 1, 2, 4, 4.5]), density=False)(1, 2),
+    stats.rv_discrete(values=([0.5, 2, 7], [0.2, 0.5, 0.3]))(),
 ]
 
 
@@ -128,7 +132,6 @@ def test_a_million_claims_are_an_input_of_the_program(monkeypatch):
         (lambda: mx.Empirical(pd.Series([1, 2]), pd.Series([1, 2], [1, 0])), "index of values"),
         (lambda: mx.Poisson(1.0, 1.0, np.ones(5)), r"Empirical\(values\)"),
         (lambda: mx.Poisson(1.0, 1.0, pd.Series([1, 2])), r"Empirical\(values\)"),
-        (lambda: mx.Poisson(1.0, 1.0, stats.burr(2, 3)), "scipy.stats.burr.*Empirical"),
         (lambda: mx.Poisson(1.0, 1.0, stats.invgauss(1e8)), "mu of at most"),
         (lambda: mx.Poisson(1.0, 1.0, stats.gamma), "a frozen scipy.stats law"),
         (lambda: mx.Poisson(1.0, 1.0, stats.beta(1, 1, scale=-1)), "out of range"),

@@ -16,10 +16,15 @@ from malliax._precision import widen
 from malliax._types import Law
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
+from malliax.laws.transforms import InverseBoxCox, QuantileMap
 
 MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
 _MONOTONE = (
     *(transforms.AffineTransform, transforms.ExpTransform, transforms.IdentityTransform),
+    *(transforms.SigmoidTransform, transforms.SoftplusTransform, InverseBoxCox, QuantileMap),
+)
+_POSITIVE = (
+    *(transforms.ExpTransform, transforms.PowerTransform),
     *(transforms.SigmoidTransform, transforms.SoftplusTransform),
 )
 # Families that put a share of their mass on a point beside a density.
@@ -98,7 +103,8 @@ def is_mapped(law: Law) -> TypeGuard[dist.TransformedDistribution]:
             or (positive and type(transform) is transforms.PowerTransform)
         ):
             return False
-        positive = type(transform) not in (transforms.AffineTransform, transforms.IdentityTransform)
+        if type(transform) is not InverseBoxCox:
+            positive = type(transform) in _POSITIVE
     return True
 
 
@@ -107,6 +113,9 @@ def is_standard(law: Law) -> bool:
     return all(
         _is_known(part)
         and not isinstance(part, (*MIXTURES, dist.MaskedDistribution, Empirical))
+        and not any(
+            isinstance(x, QuantileMap) and not x.is_smooth for x in vars(part).get("transforms", ())
+        )
         and (part.is_discrete or not has_extra_atoms(part))
         and (
             is_mapped(part) or not isinstance(part, dist.TransformedDistribution) or _is_named(part)
@@ -125,4 +134,6 @@ def has_independent_components(law: Law) -> bool:
     base = unwrapped(law)
     if is_mapped(base):
         return has_independent_components(base.base_dist)
-    return isinstance(base, Joint | dist.Delta) or base.event_shape == ()
+    if isinstance(base, Joint):
+        return all(map(has_independent_components, base.components))
+    return isinstance(base, dist.Delta) or base.event_shape == ()

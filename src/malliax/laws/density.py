@@ -32,7 +32,7 @@ def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
     except NotImplementedError:
         # Some of JAX's samplers work with only one generator.
         key = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
-        draws = jnp.asarray(law.sample(key, shape))
+        draws = jnp.asarray(law.sample(jnp.asarray(key), shape))
     base = unwrapped(law)
     is_real = isinstance(base, dist.Delta | dist.TransformedDistribution)
     return draws.astype(jnp.float64) if is_real else widen(draws)
@@ -56,9 +56,7 @@ def component_log_prob(law: Law, x: Array) -> jax.Array:
     if isinstance(base, dist.Delta):
         return jnp.zeros(np.shape(x))
     if isinstance(base, Joint):
-        return jnp.stack(
-            [component_log_prob(c, x[..., k]) for k, c in enumerate(base.components)], -1
-        )
+        return base.join(component_log_prob(*pair) for pair in base.split(x))
     if isinstance(base, MIXTURES):
         each = components_of(base)
         if isinstance(base, dist.MixtureSameFamily):
@@ -92,8 +90,11 @@ def _log_sum(logs: Array, weights: ArrayLike) -> jax.Array:
 
 def log_factors(law: Law, x: Array) -> jax.Array:
     """The log density of each component if they are independent, and else that of each draw."""
-    independent = has_independent_components(law)
-    return component_log_prob(law, x) if independent else jnp.asarray(law.log_prob(x))
+    if has_independent_components(law):
+        return component_log_prob(law, x)
+    if isinstance(law, Joint):
+        return jnp.asarray(sum(log_prob(*pair) for pair in law.split(x)))
+    return jnp.asarray(law.log_prob(jnp.asarray(x).astype(int) if law.is_discrete else x))
 
 
 def log_prob(law: Law, x: Array) -> jax.Array:

@@ -1,6 +1,6 @@
 """The empirical law of a sample, drawn by the alias method."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,60 +18,93 @@ class Empirical(dist.Distribution):
     """The law that draws each of `values` with a probability in proportion to its weight.
 
     Args:
-        values: A list, an array or a pandas Series of numbers.
-        weights: One for each value, in the same order. The default is equal weights.
+        values: Numbers in a list, an array or a column of pandas or polars. The rows of a frame or
+            a matrix are drawn whole, as vectors, unless it has only one column.
+        weights: One for each value, in the same order. The default is equal weights. They may come
+            from `params`, as the rates of a table of events do.
         smooth: Interpolate the quantiles linearly between the distinct values. The law then has a
             density between the least and the largest of them, so that `Projection` can move it.
     """
 
+    arg_constraints = {"masses": dist.constraints.unit_interval}  # noqa: RUF012
     pytree_data_fields = ("points", "masses", "_alias_table")
     pytree_aux_fields = ("smooth",)
 
     def __init__(self, values: Any, weights: Any = None, *, smooth: bool = False) -> None:
-        indexed = [x.index for x in (values, weights) if hasattr(getattr(x, "index", 0), "equals")]
-        if len(indexed) == 2 and not indexed[0].equals(indexed[1]):
+        rows, weights = _table(values, weights)
+        is_traced = _arguments.is_traced(weights)
+        if smooth and (is_traced or rows.ndim > 1):
             raise ValueError(
-                "weights must have the index of values: use weights.loc[values.index]."
+                "smooth=True needs one column of values, and weights that do not depend on "
+                "params: leave it out."
             )
-        values = _column("values", values)
-        weights = np.ones(len(values)) if weights is None else _column("weights", weights)
-        if len(weights) != len(values):
-            raise ValueError(
-                f"weights needs one entry for each of {len(values)} values; got {len(weights)}."
-            )
-        if np.any(weights < 0) or not weights.any():
-            raise ValueError("weights must not be negative, nor all 0: mend or drop those rows.")
-        #: The distinct values, ascending.
-        self.points, places = np.unique(values[weights > 0], return_inverse=True)
+        if is_traced:
+            # A weight of 0 has a derivative too, so its value stays.
+            points, places = _distinct(rows)
+            self._hold(points, jnp.zeros(len(points)).at[places].add(weights), False)
+            return
+        points, places = _distinct(rows[weights > 0])
         masses = np.bincount(places, weights[weights > 0] / weights.max())
         if smooth and len(masses) < 2:
             raise ValueError("smooth=True needs two or more distinct values: leave it out.")
-        masses = masses[1:] + masses[:-1] if smooth else masses
+        self._hold(points, masses[1:] + masses[:-1] if smooth else masses, bool(smooth))
+
+    @classmethod
+    def histogram(cls, edges: Floats, masses: Floats) -> Self:
+        """Return the law that spreads each of the masses evenly between two of the edges."""
+        (first, last), law = np.flatnonzero(masses)[[0, -1]], cls.__new__(cls)
+        law._hold(edges[first : last + 2], masses[first : last + 1], True)
+        return law
+
+    def _hold(self, points: Floats, masses: Array, smooth: bool) -> None:
+        #: The distinct values, ascending. Rows are in lexicographic order.
+        self.points, self.smooth = points, smooth
         #: The probability of each point, or if smooth, of each gap between two.
-        self.masses, self.smooth = masses / masses.sum(), bool(smooth)
-        self._alias_table = alias_table(self.masses)
-        super().__init__(validate_args=False)
+        self.masses = masses / abs(masses.sum())
+        self._alias_table = alias_table(self.masses) if isinstance(self.masses, np.ndarray) else ()
+        super().__init__(event_shape=points.shape[1:], validate_args=False)
 
     def __repr__(self) -> str:
         return f"Empirical({len(self.points):,} distinct values, smooth={self.smooth})"
 
     @property
     def support(self) -> Any:
-        return dist.constraints.interval(self.points[0], self.points[-1])
+        if not self.event_shape:
+            return dist.constraints.interval(self.points[0], self.points[-1])
+        box = dist.constraints.interval(self.points.min(axis=0), self.points.max(axis=0))
+        return dist.constraints.independent(box, 1)
+
+    @property
+    def has_traced_masses(self) -> bool:
+        """Whether its weights came from traced parameters."""
+        return self._alias_table == ()
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         assert key is not None
         scaled, place = jax.random.uniform(key, (2, *sample_shape))
+        if self.has_traced_masses:
+            below = jnp.cumsum(self.masses)
+            return self.at(
+                jnp.searchsorted(below, scaled * below[-1], "right", method="scan_unrolled")
+            )
         scaled *= len(self.masses)
         cell = scaled.astype(jnp.int32)
-        if self._alias_table is not None:
+        if self._alias_table:
             own_share, alias = (_at(column, cell) for column in self._alias_table)
             cell = jnp.where(scaled - cell < own_share, cell, alias)
+        return self.at(cell, place)
+
+    def at(self, cell: Array, place: Numeric = 0.0) -> jax.Array:
+        """Return the draw from a cell of `masses`, which if smooth lies this share across it."""
         start = _at(self.points, cell)
         return start + place * (_at(self.points, cell + 1) - start) if self.smooth else start
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> jax.Array:
         value, last = jnp.asarray(value), max(len(self.points) - 2, 0)
+        if self.event_shape:
+            cell = _row_number(self.points, value)
+            known = jnp.all(self.at(cell) == value, axis=-1)
+            return jnp.where(known, jnp.log(_at(self.masses, cell)), -jnp.inf)
         cell = jnp.clip(jnp.searchsorted(self.points, value, "right") - 1, 0, last)
         start, end = _at(self.points, cell), _at(self.points, cell + 1)
         if self.smooth:
@@ -82,7 +115,7 @@ class Empirical(dist.Distribution):
         known = jnp.isclose(_at(self.points, cell), value, 1e-12, 0.0)
         return jnp.where(known, jnp.log(_at(self.masses, cell)), -jnp.inf)
 
-    def _moment_about(self, origin: Numeric, power: int) -> Any:
+    def moment_about(self, origin: Numeric, power: int) -> Any:
         """Return E[(X − origin)^power], in NumPy's float64 unless the law is traced."""
         x = self.points - origin
         if not self.smooth:
@@ -92,11 +125,11 @@ class Empirical(dist.Distribution):
 
     @property
     def mean(self) -> jax.Array:
-        return self._moment_about(0.0, 1)
+        return self.moment_about(0.0, 1)
 
     @property
     def variance(self) -> jax.Array:
-        return self._moment_about(self.mean, 2)
+        return self.moment_about(self.mean, 2)
 
     @property
     def base_dist(self) -> dist.Uniform:
@@ -123,30 +156,44 @@ class _Interpolation(NamedTuple):
 
 
 def _at(table: Array, index: Array) -> jax.Array:
-    return jnp.take(table, index, mode="clip")
+    return jnp.take(table, index, axis=0, mode="clip")
 
 
-def _column(name: str, data: Any) -> Floats:
-    if _arguments.is_traced(data):
+def _row_number(rows: Array, value: jax.Array) -> jax.Array:
+    """Return the last of the sorted rows that is not after `value`, by bisection."""
+    found = jnp.zeros(value.shape[:-1], jnp.int32)
+    for power in reversed(range((len(rows) - 1).bit_length())):
+        gaps = value - _at(rows, found + (1 << power))
+        deciding = jnp.take_along_axis(gaps, jnp.argmax(gaps != 0, axis=-1, keepdims=True), -1)
+        found += (deciding[..., 0] >= 0) * jnp.int32(1 << power)
+    return found
+
+
+def _distinct(rows: Floats) -> tuple[Floats, Array]:
+    points, places = np.unique(rows, return_inverse=True, axis=0 if rows.ndim > 1 else None)
+    return points, places.ravel()
+
+
+def _table(values: Any, weights: Any) -> tuple[Floats, Array]:
+    """Return the values, as a column or a matrix, and a weight for each."""
+    indexed = [x.index for x in (values, weights) if hasattr(getattr(x, "index", 0), "equals")]
+    if len(indexed) == 2 and not indexed[0].equals(indexed[1]):
+        raise ValueError("weights must have the index of values: use weights.loc[values.index].")
+    if _arguments.is_traced(values):
         raise TypeError(
-            f"{name} cannot depend on params. Scale or shift the marks in the functional."
+            "values cannot depend on params, though weights can. Scale or shift the marks in the "
+            "functional."
         )
-    try:
-        column = (
-            data.to_numpy(float, na_value=np.nan)
-            if hasattr(data, "to_numpy")
-            else np.array(data, float)
-        )
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be a list, an array or a Series of numbers ({error})."
-        ) from None
-    if column.ndim != 1:
+    rows = _arguments.real_array("values", values)
+    if rows.ndim not in (1, 2):
+        raise ValueError(f"values must be a column or a table; got the shape {rows.shape}.")
+    if not rows.size:
+        raise ValueError("values is empty: give at least one number.")
+    given = np.ones(len(rows)) if weights is None else _arguments.data_array("weights", weights)
+    if given.shape not in ((len(rows),), (len(rows), 1)):
         raise ValueError(
-            f"{name} must be one column; got shape {column.shape}. Use Joint for several."
+            f"weights needs one entry for each of {len(rows)} values; got the shape {given.shape}."
         )
-    if not len(column):
-        raise ValueError(f"{name} is empty: give at least one number.")
-    if bad := np.count_nonzero(~np.isfinite(column)):
-        raise ValueError(f"{name} holds {bad:,} NaN or infinite entries: drop or fill them first.")
-    return column
+    if not _arguments.is_traced(given) and (np.any(given < 0) or not given.any()):
+        raise ValueError("weights must not be negative, nor all 0: mend or drop those rows.")
+    return rows[:, 0] if rows.shape[1:] == (1,) else rows, given.ravel().astype(float)

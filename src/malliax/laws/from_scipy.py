@@ -1,111 +1,164 @@
-"""Frozen `scipy.stats` laws as NumPyro laws.
+"""The laws of `scipy.stats`, in its old interface or its new one, as NumPyro laws.
 
-SciPy's own sampler and density cannot be traced, so each family is translated by its name. The
-frozen law's arguments may be traced, which gives sensitivities in them.
+SciPy's own sampler and density cannot be traced. A family with an exact counterpart is translated
+by its name, and then all its arguments may be traced. Any other is tabulated, with `loc` and
+`scale` left outside the table, so that those two may still be.
 """
 
-from collections.abc import Callable
-from typing import Any
+import collections
+import functools
+import sys
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
-from malliax._arguments import is_traced
-from malliax._arrays import array_module
+from malliax._arguments import data_array, is_traced
 from malliax._precision import in_float64
-from malliax._types import Array, Law, Numeric
-from malliax.laws.inverse_gaussian import InverseGaussian
+from malliax._types import Array, Floats, Law
+from malliax.laws.density_table import quantile_map
+from malliax.laws.empirical import Empirical
+from malliax.laws.host import HostLaw
+from malliax.laws.mass_table import TabulatedCounts
+from malliax.laws.scipy_families import FAMILIES, VECTOR_FAMILIES, moved
 
 
-def _is(x: Numeric, value: float) -> bool:
-    """Whether `x` is concrete and equal to `value` throughout."""
-    return not is_traced(x) and bool(np.all(np.abs(x) < 1e-300 if value == 0 else x == value))
-
-
-def _moved(law: Law, loc: Array | float, scale: Array | float = 1.0) -> Law:
-    if _is(loc, 0) and _is(scale, 1):
-        return law
-    return dist.TransformedDistribution(law, AffineTransform(loc, scale))
-
-
-def _generalised_pareto(c: Array, scale: Array) -> Law:
-    """scale · (exp(c E) − 1) / c, for a unit exponential E."""
-    if not is_traced(c) and np.all(np.abs(c) < 1e-8):
-        return dist.Exponential(1 / scale)
-    maps = [AffineTransform(0.0, c), ExpTransform(), AffineTransform(-scale / c, scale / c)]
-    return dist.TransformedDistribution(dist.Exponential(1.0), maps)
-
-
-def _truncated_normal(a: Array, b: Array, scale: Array) -> Law:
-    low, high = (None if _is(x, end) else x * scale for x, end in ((a, -np.inf), (b, np.inf)))
-    return dist.TruncatedNormal(0.0, scale, low=low, high=high)
-
-
-def _inverse_gaussian(mu: Array, scale: Array) -> Law:
-    # JAX's sampler cancels, with a relative error of about 1e-16 μ².
-    if not is_traced(mu) and np.any(mu > 1e6):
-        raise ValueError(f"invgauss needs mu of at most 1e6; got {mu}. Its limit is dist.Levy.")
-    return InverseGaussian(mu * scale, scale)
-
-
-# Each takes SciPy's shape parameters, and the scale if the family is continuous.
-_FAMILIES: dict[str, Callable[..., Law]] = {
-    "beta": lambda a, b, scale: _moved(dist.Beta(a, b), 0.0, scale),
-    "cauchy": lambda scale: dist.Cauchy(0.0, scale),
-    "chi2": lambda df, scale: dist.Gamma(df / 2, 0.5 / scale),
-    "erlang": lambda a, scale: dist.Gamma(a, 1 / scale),
-    "expon": lambda scale: dist.Exponential(1 / scale),
-    "gamma": lambda a, scale: dist.Gamma(a, 1 / scale),
-    "genpareto": _generalised_pareto,
-    "gumbel_r": lambda scale: dist.Gumbel(0.0, scale),
-    "halfnorm": lambda scale: dist.HalfNormal(scale),
-    "invgamma": lambda a, scale: dist.InverseGamma(a, scale),
-    "invgauss": _inverse_gaussian,
-    "laplace": lambda scale: dist.Laplace(0.0, scale),
-    "logistic": lambda scale: dist.Logistic(0.0, scale),
-    "lognorm": lambda s, scale: dist.LogNormal(array_module(scale).log(scale), s),
-    "lomax": lambda c, scale: _moved(dist.Pareto(scale, c), -scale),
-    "norm": lambda scale: dist.Normal(0.0, scale),
-    "pareto": lambda b, scale: dist.Pareto(scale, b),
-    "t": lambda df, scale: dist.StudentT(df, 0.0, scale),
-    "truncnorm": _truncated_normal,
-    "uniform": lambda scale: dist.Uniform(0.0, scale),
-    "weibull_min": lambda c, scale: dist.Weibull(scale, c),
-    "bernoulli": lambda p: dist.Bernoulli(p),
-    "binom": lambda n, p: dist.Binomial(n if is_traced(n) else n.astype(int), p),
-    "geom": lambda p: _moved(dist.Geometric(p), 1.0),
-    "nbinom": lambda n, p: dist.GammaPoisson(n, p / (1 - p)),
-    "poisson": lambda mu: dist.Poisson(mu),
-}
-
-
-def is_frozen_scipy_law(value: Any) -> bool:
-    return all(hasattr(value, name) for name in ("dist", "args", "kwds", "rvs"))
+def is_scipy_law(value: Any) -> bool:
+    """Whether it comes from `scipy.stats`, or is a `partial` of a family there."""
+    value = value.func if isinstance(value, functools.partial) else value
+    return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
 
 
 @in_float64
-def from_scipy(name: str, frozen: Any) -> Law:
-    """Translate a frozen law. `name` is the argument that errors blame."""
-    family = frozen.dist.name
-    if family not in _FAMILIES or not type(frozen.dist).__module__.startswith("scipy."):
-        raise TypeError(
-            f"{name} is scipy.stats.{family}, which has no counterpart here. Use a NumPyro "
-            f"distribution, Empirical(law.rvs(1_000_000)), or one of: "
-            f"{', '.join(sorted(_FAMILIES))}."
-        )
-    shapes = (frozen.dist.shapes or "").replace(",", " ").split()
-    names = [*shapes, "loc", *["scale"] * hasattr(frozen.dist, "pdf")]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
-    values = {
-        x: given[x] if is_traced(given[x]) else np.asarray(given[x], float)[()] for x in names
-    }
-    if not is_traced(values) and np.isnan(frozen.support()).any():
-        raise ValueError(f"{name} is scipy.stats.{family} with parameters out of range: {given}.")
-    loc = values.pop("loc")
-    law = _moved(_FAMILIES[family](*values.values()), loc)
-    # NumPy arrays stay float64 whatever the caller's setting is.
+def from_scipy(name: str, value: Any) -> Law:
+    """Translate a law. `name` is the argument that errors blame."""
+    law = _translated(name, value)
     if is_traced(law):
         return law
+    # NumPy arrays stay float64 whatever the caller's setting is.
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, law)
+
+
+def _translated(name: str, value: Any) -> Law:
+    kind = type(value).__name__
+    if isinstance(value, functools.partial) and hasattr(value.func, "numargs"):
+        return _of_family(name, value.func, value.args, value.keywords)
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        return _of_family(name, value.dist, value.args, value.kwds)
+    if hasattr(value, "numargs"):
+        return _of_family(name, value, (), {})
+    if kind in VECTOR_FAMILIES:
+        return VECTOR_FAMILIES[kind](value)
+    if not hasattr(value, "icdf"):
+        raise TypeError(
+            f"{name} is SciPy's {kind}, which has no counterpart here. Use a NumPyro distribution, "
+            "or Empirical with a large sample of it."
+        )
+    if kind == "Mixture":
+        parts = [_translated(name, x) for x in value.components]
+        choice = dist.Categorical(np.asarray(value.weights, float))
+        return dist.MixtureGeneral(choice, parts, support=dist.constraints.real)
+    if kind in ("Normal", "StandardNormal"):
+        return dist.Normal(
+            *(_argument(f"{name}'s {x}", getattr(value, x)) for x in ("mu", "sigma"))
+        )
+    is_discrete = any("Discrete" in base.__name__ for base in type(value).__mro__)
+    return _tabulated(f"{name}, SciPy's {value},", value, is_discrete, value.icdf, str(value))
+
+
+def _argument(name: str, value: Any) -> Array:
+    array = data_array(name, value, allow_infinite=True)
+    return array if is_traced(array) else array.astype(float)[()]
+
+
+def _of_family(name: str, family: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Law:
+    """A law of the old interface, from its family and the arguments that freeze it."""
+    is_scipys = getattr(sys.modules["scipy.stats"], family.name, None).__class__ is type(family)
+    title = f"scipy.stats.{family.name}" if is_scipys else type(family).__name__
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc"]
+    names += ["scale"] * hasattr(family, "pdf")
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, args, strict=False)), **keywords}
+    if len(args) > len(names) or not {*keywords} <= {*names} <= {*given}:
+        raise TypeError(
+            f"{name} must be a frozen scipy.stats law: call {title} with ({', '.join(names)})."
+        )
+    values = {x: _argument(f"{title}'s {x}", given[x]) for x in names}
+    if not is_traced(values) and np.isnan(family.support(*values.values())).any():
+        raise ValueError(f"{name} is {title} with parameters out of range: {given}.")
+    loc = values.pop("loc")
+    if is_scipys and family.name in FAMILIES:
+        return moved(FAMILIES[family.name](*values.values()), loc)
+    scale, shapes = values.pop("scale", 1.0), tuple(values.values())
+    if is_traced(shapes):
+        raise TypeError(
+            f"{name} is {title} with a shape that depends on params. Only its loc and scale may: "
+            "give the shape as a plain number, or as Fixed(value) in params. The families whose "
+            f"shapes may depend on params are {', '.join(sorted(FAMILIES))}."
+        )
+    if hasattr(family, "xk"):
+        law: Law = Empirical(family.xk, family.pk)
+    elif (edges := getattr(family, "_hbins", None)) is not None:
+        # SciPy has no public name for a histogram's edges. Without them it is tabulated.
+        law = Empirical.histogram(
+            edges.astype(float), family.pdf(edges[:-1] + np.diff(edges) / 2) * np.diff(edges)
+        )
+    else:
+        key = type(family), repr(shapes), getattr(family, "parameterization", None)
+        frozen = _Frozen(family, shapes)
+        law = _tabulated(
+            f"{name}, {title},", frozen, not hasattr(family, "pdf"), frozen.ppf, key, is_scipys
+        )
+    return moved(law, loc, scale)
+
+
+class _Frozen(NamedTuple):
+    """In place of SciPy's own frozen law, which is slow to make and loses a subclass's state."""
+
+    family: Any
+    shapes: tuple[Array, ...]
+
+    def __getattr__(self, method: str) -> Any:
+        return functools.partial(_with_shapes, getattr(self.family, method), self.shapes)
+
+
+def _with_shapes(method: Any, shapes: tuple[Array, ...], *x: Floats) -> Floats:
+    return method(*x, *shapes)
+
+
+class _Table(NamedTuple):
+    key: object
+    law: Law
+    #: Where the density was read, and what it was, by which a user's own law is known again.
+    points: Floats
+    logs: Floats
+
+
+# A model makes its laws anew whenever it is traced, and a table can take seconds.
+_TABLES: collections.deque[_Table] = collections.deque(maxlen=64)
+
+
+def _tabulated(
+    label: str, law: Any, is_discrete: bool, quantile: Any, key: object, is_known: bool = False
+) -> Law:
+    """Return the table of a scalar law. If it `is_known`, its `key` alone identifies it."""
+    lower, upper = law.support()
+    if np.ndim(lower) or np.ndim(upper):
+        raise ValueError(f"{label} has arrays for arguments. Use Joint, with one law for each.")
+    log_prob = law.logpmf if is_discrete else law.logpdf
+    host = HostLaw(label, is_discrete, float(lower), float(upper), log_prob, law.cdf, quantile)
+    key = key, host.lower, host.upper
+    for table in tuple(_TABLES):
+        if table.key == key and (
+            is_known or np.array_equal(host.log_density(table.points), table.logs)
+        ):
+            return table.law
+    if is_discrete:
+        made: Law = TabulatedCounts(host)
+        points = made.histogram.points
+    else:
+        made = dist.TransformedDistribution(dist.Logistic(), spline := quantile_map(host))
+        with np.errstate(over="ignore"):
+            points = np.asarray(spline.interval.point(np, spline.knots[1]))
+    _TABLES.appendleft(_Table(key, made, points, points if is_known else host.log_density(points)))
+    return made

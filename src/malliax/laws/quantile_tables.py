@@ -17,7 +17,6 @@ from jax.scipy import special
 
 from malliax._types import Array, Law
 from malliax.laws.density import component_log_prob
-from malliax.laws.empirical import Empirical
 from malliax.laws.support import support
 from malliax.laws.transport import location_scale
 
@@ -72,10 +71,6 @@ def pick_cell(masses: Array, tail: Array) -> tuple[Array, Array]:
 
 def tabulated_quantile(law: Law, tails: Array) -> jax.Array:
     """Return the quantiles of a batch of scalar laws, at tails of shape (..., *batch_shape)."""
-    if isinstance(law, Empirical):
-        cell, place = pick_cell(law.masses, tails)
-        points = jnp.asarray(law.points)
-        return points[cell] + (place * (points[cell + 1] - points[cell]) if law.smooth else 0.0)
     if law.is_discrete:
         return _over_batch(_read_masses, "(m),(n),()->()", _mass_table(law), tails)
     return _over_batch(_read_quantiles, "(n),()->()", [_quantile_table(law)], tails)

@@ -24,7 +24,9 @@ from jax.typing import ArrayLike
 from malliax._types import Array, Floats, Law
 from malliax.laws.composition import MIXTURES, components_of, is_inflated
 from malliax.laws.density import mapped
+from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
+from malliax.laws.mass_table import TabulatedCounts
 from malliax.laws.quantile_tables import (
     log_odds,
     normal_quantile,
@@ -146,12 +148,12 @@ def _mixture(law: Any) -> _Representation:
 
 
 def _joint(law: Joint) -> _Representation:
-    each = [_representation(x) for x in law.components]
+    each = [_whole(x) for x in law.components]
     ends = np.cumsum([x.uniforms for x in each])
 
     def draw(tails: jax.Array) -> jax.Array:
         pairs = zip(each, jnp.split(tails, ends[:-1], axis=-1), strict=True)
-        return jnp.stack([x.draw(own).astype(float) for x, own in pairs], axis=-1)
+        return law.join(x.draw(own).astype(float) for x, own in pairs)
 
     return _Representation(int(ends[-1]), draw)
 
@@ -190,7 +192,11 @@ def _student(law: dist.MultivariateStudentT) -> _Representation:
 
 
 _CONSTRUCTIONS: dict[type[Law], Callable[[Any], _Representation]] = {
+    Empirical: lambda law: _Representation(1, lambda x: law.at(*pick_cell(law.masses, x[..., 0]))),
     Joint: _joint,
+    TabulatedCounts: lambda law: _Representation(
+        1, lambda x: law.whole_part(from_tails(law.histogram, x))
+    ),
     dist.Delta: lambda law: _Representation(
         0, lambda x: jnp.broadcast_to(jnp.asarray(law.v, float), x.shape[:-1] + law.event_shape)
     ),

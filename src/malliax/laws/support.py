@@ -59,9 +59,14 @@ def support(law: Law) -> Support:
     if isinstance(base, dist.Delta):
         return spread(base.v, base.v, False, True)
     if isinstance(base, Empirical):
-        return spread(base.points[0], base.points[-1], base.smooth, not base.smooth)
+        box = getattr(base.support, "base_constraint", base.support)
+        ends = box.lower_bound, box.upper_bound
+        return spread(*ends, base.smooth, not base.smooth)
     if isinstance(base, Joint):
-        return spread(*_stacked([support(component) for component in base.components]))
+        fields = zip(
+            zip(*map(support, base.components), strict=True), (jnp, jnp, np, np), strict=False
+        )
+        return Support(*(xp.broadcast_to(base.join(x, xp), shape) for x, xp in fields))
     if isinstance(base, MIXTURES):
         each = [support(component) for component in components_of(base)]
         same_family = isinstance(base, dist.MixtureSameFamily)

@@ -65,9 +65,7 @@ def location_scale(law: Law) -> tuple[jax.Array, jax.Array]:
     origin: Numeric
     unit: Numeric
     if isinstance(base, Joint):
-        origin, unit = (
-            jnp.stack(x) for x in zip(*map(location_scale, base.components), strict=True)
-        )
+        origin, unit = map(base.join, zip(*map(location_scale, base.components), strict=True))
     elif type(base) in _FAMILIES:
         origin, unit, _ = _FAMILIES[type(base)](base)
     else:
@@ -115,8 +113,8 @@ def carry(law: Law, new: Law, x: Array) -> Array:
         return x
     base, new_base = unwrapped(law), unwrapped(new)
     if isinstance(base, Joint) and isinstance(new_base, Joint):
-        pairs = enumerate(zip(base.components, new_base.components, strict=True))
-        return jnp.stack([carry(*pair, x[..., k]) for k, pair in pairs], axis=-1)
+        pairs = zip(base.split(x), new_base.components, strict=True)
+        return base.join(carry(old, target, own) for (old, own), target in pairs)
     if is_mapped(base) and is_mapped(new_base):
         return mapped(new_base, carry(base.base_dist, new_base.base_dist, unmapped(base, x)))
     (origin, unit), (new_origin, new_unit) = location_scale(law), location_scale(new)
@@ -131,8 +129,8 @@ def carried_log_prob(law: Law, new: Law, x: Array) -> Array:
     if not shape_parameters(law):
         return jnp.zeros(draws)
     if isinstance(base, Joint) and isinstance(new_base, Joint):
-        pairs = enumerate(zip(base.components, new_base.components, strict=True))
-        each = sum(carried_log_prob(*pair, x[..., k]) for k, pair in pairs)
+        pairs = zip(base.split(x), new_base.components, strict=True)
+        each = sum(carried_log_prob(old, target, own) for (old, own), target in pairs)
     elif is_mapped(base) and is_mapped(new_base):
         each = carried_log_prob(base.base_dist, new_base.base_dist, unmapped(base, x))
     else:

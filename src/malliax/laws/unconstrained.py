@@ -33,7 +33,7 @@ class SupportKind(enum.IntEnum):
 
 
 def _has_continuous_base(law: Law) -> TypeGuard[dist.TransformedDistribution]:
-    return is_mapped(law) and not unwrapped(law.base_dist).is_discrete
+    return is_mapped(law) and not support(law.base_dist).atomic.all()
 
 
 def underlying(law: Law) -> Law:
@@ -43,7 +43,7 @@ def underlying(law: Law) -> Law:
         return Joint(*map(underlying, base.components))
     if not _has_continuous_base(base):
         return law
-    inner = base.base_dist
+    inner = underlying(base.base_dist)
     return inner if inner.shape() == law.shape() else unwrapped(inner).expand(law.shape())
 
 
@@ -51,18 +51,18 @@ def to_underlying(law: Law, x: Array) -> Array:
     """Return the draws of `underlying(law)` that gave `x`."""
     base = unwrapped(law)
     if isinstance(base, Joint):
-        return jnp.stack([to_underlying(c, x[..., k]) for k, c in enumerate(base.components)], -1)
-    return unmapped(base, x) if _has_continuous_base(base) else x
+        return base.join(to_underlying(*pair) for pair in base.split(x))
+    return to_underlying(base.base_dist, unmapped(base, x)) if _has_continuous_base(base) else x
 
 
 def from_underlying(law: Law, x: Array) -> Array:
     """Invert `to_underlying`."""
     base = unwrapped(law)
     if isinstance(base, Joint):
-        return jnp.stack([from_underlying(c, x[..., k]) for k, c in enumerate(base.components)], -1)
+        return base.join(from_underlying(*pair) for pair in base.split(x))
     if not _has_continuous_base(base):
         return x
-    x = mapped(base, x)
+    x = mapped(base, from_underlying(base.base_dist, x))
     # Far along a line a mark may overflow, and 0 × ∞ is NaN.
     return jnp.where(jnp.abs(x) < _LARGEST, x, jnp.sign(x) * _LARGEST)
 

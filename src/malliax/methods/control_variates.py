@@ -37,7 +37,7 @@ def _standardised(law: Law, x: Array) -> list[Array]:
     """The components of `x` that have a light family, with mean 0 and variance 1."""
     base, x = unwrapped(underlying(law)), to_underlying(law, x)
     if isinstance(base, Joint):
-        return [z for k, part in enumerate(base.components) for z in _standardised(part, x[..., k])]
+        return [z for pair in base.split(x) for z in _standardised(*pair)]
     if type(base) not in _LIGHT or len(law.shape()) > 1:
         return []
     z = (x - base.mean) / jnp.sqrt(base.variance)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions.transforms import AffineTransform
 
 from malliax._precision import in_float64
 from malliax._tracing.compiler import Compiled
@@ -28,8 +29,10 @@ from malliax.laws.composition import (
 from malliax.laws.density import log_factors, mapped, sample
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
+from malliax.laws.mass_table import TabulatedCounts
 from malliax.laws.quantiles import from_tails
 from malliax.laws.support import support
+from malliax.laws.transforms import QuantileMap
 from malliax.numerics.accuracy import check_accuracy
 from malliax.numerics.piecewise import Piecewise
 from malliax.numerics.scalar_law import ScalarLaw
@@ -100,7 +103,7 @@ def components(law: Law) -> list[ScalarLaw] | None:
         return None
     base, shape = unwrapped(widened(law)), law.shape()
     if isinstance(base, Joint):
-        return [_scalar(component) for component in base.components]
+        return [x for component in base.components for x in components(component) or ()]
     if base.shape() == ():
         return [_scalar(base)] * int(np.prod(shape))
     return [_scalar(base, index) for index in np.ndindex(shape)]
@@ -148,8 +151,9 @@ def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
             untruncated=base.untruncated and (lambda g: base.mean_of(lambda n: g(image(n)))),
         )
     build = _from_masses if law.is_discrete else ScalarLaw.from_density
-    lower, upper = (float(entry(x)) for x in bounds(law))
-    found = build(partial(at_index, _log_densities), lower, upper, draws(law).T[index[::-1]])
+    ends = (float(entry(x)) for x in bounds(law))
+    formula = _untabulated(law) or (partial(at_index, _log_densities), *ends)
+    found = build(*formula, draws(law).T[index[::-1]])
     name, missing = type(law).__name__, 1 - found.mass
     if abs(missing) > TUNING.mass_errors[1]:
         raise ValueError(
@@ -167,6 +171,18 @@ def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
             found, masses=np.append(found.masses[:-1], found.masses[-1] + max(missing, 0))
         )
     return replace(found, masses=found.masses / found.mass)
+
+
+def _untabulated(law: Law) -> tuple[LogFunction, float, float] | None:
+    """Return the log density and the ends of the law behind a table, which has no whole tail."""
+    if isinstance(law, TabulatedCounts):
+        return law.law.log_density, law.law.lower, law.law.upper
+    table, *moves = vars(law).get("transforms") or [None]
+    if not isinstance(table, QuantileMap) or [*map(type, moves)] not in ([], [AffineTransform]):
+        return None
+    loc, scale = (float(moves[0].loc), float(moves[0].scale)) if moves else (0.0, 1.0)
+    lower, upper = sorted(loc + scale * end for end in (table.law.lower, table.law.upper))
+    return lambda x: table.law.log_density((x - loc) / scale) - np.log(abs(scale)), lower, upper
 
 
 def _from_masses(log_mass: LogFunction, lower: float, upper: float, typical: Floats) -> ScalarLaw:

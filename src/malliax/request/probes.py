@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import traceback
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -23,6 +24,11 @@ from malliax.sampling.source import Source
 # A mistake with the padding shows on nearly every path, so a few paths and slots reveal it.
 _PADDING_PATHS, _EXTRA_SLOTS = 64, 8
 _HOLD = "To hold a setting in params still, such as an integer, wrap it as Fixed(value)."
+_SCIPY = (
+    "{name} gives scipy.stats a value from params, which SciPy itself hands to NumPy. For a law, "
+    "leave the call to the library, as in functools.partial(stats.genpareto, params['c'], "
+    "scale=params['s']), or use a NumPyro distribution. For a function, use jax.scipy.stats."
+)
 _NEEDS_INTEGER = re.compile(
     r"(?is)(ind(ex|ices)|slice|shapes? must).*(integer|static)|as an integer"
 )
@@ -34,6 +40,9 @@ def tracing(name: str, params: Params) -> Iterator[None]:
     try:
         yield
     except jax.errors.TracerArrayConversionError as error:
+        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+        if any(x.f_globals.get("__name__", "").startswith("scipy.stats") for x in frames):
+            raise TypeError(_SCIPY.format(name=name)) from error
         raise TypeError(
             f"{name} passes a JAX value to NumPy, which autodiff cannot follow. Write it with "
             "jax.numpy instead of numpy, and wrap lookup tables in jnp.asarray."

@@ -1,0 +1,143 @@
+"""Increasing maps that NumPyro lacks.
+
+The image of a simple law under them is sampled, moved and tilted in the simple law's coordinates.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import Transform
+
+from malliax._types import Array, Numeric
+from malliax.laws.host import HostLaw
+
+
+class InverseBoxCox(Transform):
+    """(exp(c x) − 1) / c, and x at c = 0, which gives the laws of extreme values their shape."""
+
+    domain = codomain = constraints.real
+
+    def __init__(self, c: Numeric) -> None:
+        self.c = c
+
+    def _over_c(self, function: Any, x: Array, second: float, third: float) -> jax.Array:
+        """`function`(c x) / c, by its series u + `second` u² + `third` u³ where that cancels."""
+        u = self.c * jnp.where((self.c == 0) & jnp.isinf(x), 0.0, x)
+        near = jnp.abs(u) < 1e-5
+        small, c = jnp.where(near, u, 0.0), jnp.where(near, 1.0, self.c)
+        return jnp.where(near, x * (1 + small * (second + third * small)), function(u) / c)
+
+    def __call__(self, x: Any) -> jax.Array:
+        return self._over_c(jnp.expm1, x, 1 / 2, 1 / 6)
+
+    def _inverse(self, y: Any) -> jax.Array:
+        # A draw may have been rounded onto the end of the support.
+        return self._over_c(lambda u: jnp.log1p(jnp.maximum(u, 2.0**-53 - 1)), y, -1 / 2, 1 / 3)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
+        return self.c * x
+
+    def tree_flatten(self) -> Any:
+        return (self.c,), (("c",), {})
+
+
+class Interval(NamedTuple):
+    """A coordinate y on the whole line for an interval: a logarithm, a logit or an asinh.
+
+    In it a density that falls or grows as a power towards an end is exponential.
+    """
+
+    lower: float
+    upper: float
+    #: The place and the size of the bulk, which matter only on the whole line.
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def point(self, xp: ModuleType, y: Array) -> Array:
+        """Return the point whose coordinate is y."""
+        lower, upper, centre, spread = self
+        if np.isfinite(upper - lower):
+            gap = (upper - lower) / (1 + xp.exp(xp.where(y > 0, y, -y)))
+            return xp.where(y > 0, upper - gap, lower + gap)
+        if np.isfinite(lower):
+            return lower + xp.exp(y)
+        return upper - xp.exp(-y) if np.isfinite(upper) else centre + spread * xp.sinh(y)
+
+    def coordinate(self, xp: ModuleType, x: Array) -> tuple[Array, Array]:
+        """Return y and log(dx/dy), which are finite even for a draw that is rounded onto an end."""
+        lower, upper, centre, spread = self
+        if np.isinf(lower) and np.isinf(upper):
+            return xp.arcsinh((x - centre) / spread), xp.log(xp.hypot(x - centre, spread))
+        above, below = (
+            xp.log(xp.maximum(side * (x - end), max(1e-300, 1e-17 * abs(end))))
+            if np.isfinite(end)
+            else 0.0
+            for side, end in ((1, lower), (-1, upper))
+        )
+        width = np.log(upper - lower) if np.isfinite(upper - lower) else 0.0
+        return xp.asarray(above - below), xp.asarray(above + below - width)
+
+
+def spline_slope(t: Array, first: Array, last: Array) -> Array:
+    """Return the slope at t of the segment from (0, 0) to (1, 1) with these slopes at its ends."""
+    u = t * (1 - t)
+    return (last * t**2 + 2 * u + first * (1 - t) ** 2) / (1 + (first + last - 2) * u) ** 2
+
+
+def spline_inverse(xp: ModuleType, r: Array, first: Array, last: Array) -> Array:
+    """Return the t in [0, 1] at which that segment has the height r."""
+    linear = first - r * (first + last - 2)
+    return 2 * r / (linear + xp.sqrt(linear**2 + 4 * (1 - linear) * r))
+
+
+class QuantileMap(Transform):
+    """From the log-odds of a probability to the quantile of `law`, by a rational quadratic spline.
+
+    The spline gives the coordinate on `interval`. It rises whatever its slopes are and has an
+    inverse in closed form, so the density that it implies is exactly that of its draws.
+
+    Attributes:
+        knots: Shape (2, n + 1): the log-odds and the coordinates. The end segments extrapolate.
+        slopes: Shape (2, n): those at both ends of each segment, over that of its chord.
+        is_smooth: Whether the density has no jump, gap or pole inside the support.
+    """
+
+    domain = codomain = constraints.real
+
+    def __init__(
+        self, knots: Array, slopes: Array, interval: Interval, law: HostLaw, is_smooth: bool
+    ) -> None:
+        self.knots, self.slopes = knots, slopes
+        self.interval, self.law, self.is_smooth = interval, law, is_smooth
+
+    def _segment(self, row: int, x: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the start, size and slopes of the segment that has x in a row, and x's share."""
+        knots = jnp.asarray(self.knots)
+        k = jnp.searchsorted(knots[row, 1:-1], x, "right", method="scan_unrolled")
+        start, size = knots[:, k], knots[:, k + 1] - knots[:, k]
+        return start, size, jnp.asarray(self.slopes)[:, k], (x - start[row]) / size[row]
+
+    def __call__(self, x: Any) -> Array:
+        start, size, (first, last), share = self._segment(0, x)
+        t, bend = jnp.clip(share, 0, 1), first + last - 2
+        height = share + t * (1 - t) * (first - 1 - bend * t) / (1 + bend * t * (1 - t))
+        return self.interval.point(jnp, start[1] + size[1] * height)
+
+    def _inverse(self, y: Any) -> Array:
+        start, size, slopes, share = self._segment(1, self.interval.coordinate(jnp, y)[0])
+        r = jnp.clip(share, 0, 1)
+        return start[0] + size[0] * (spline_inverse(jnp, r, *slopes) + share - r)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        coordinate, stretch = self.interval.coordinate(jnp, y)
+        _, size, slopes, share = self._segment(1, coordinate)
+        slope = spline_slope(spline_inverse(jnp, jnp.clip(share, 0, 1), *slopes), *slopes)
+        return stretch + jnp.log(slope * size[1] / size[0])
+
+    def tree_flatten(self) -> Any:
+        fixed = {"interval": self.interval, "law": self.law, "is_smooth": self.is_smooth}
+        return (self.knots, self.slopes), (("knots", "slopes"), fixed)
