@@ -25,7 +25,7 @@ from malliax.methods.malliavin.operators import WeightTerms, malliavin_derivativ
 from malliax.methods.malliavin.perturbations import parabola, sine
 from malliax.model import Additive, Model
 from malliax.parameters import Fixed
-from malliax.payoffs import Quantile, Shortfall, exceeds
+from malliax.payoffs import Quantile, Ratio, Shortfall, exceeds
 from malliax.processes.hawkes import Hawkes
 from malliax.processes.mixed import MixedPoisson
 from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
@@ -63,6 +63,7 @@ __all__ = [
     "Poisson",
     "Projection",
     "Quantile",
+    "Ratio",
     "ReliabilityWarning",
     "Sensitivities",
     "Shortfall",

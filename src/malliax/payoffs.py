@@ -1,4 +1,4 @@
-"""What an entry point estimates: the mean of a payoff of F, a quantile or an expected shortfall."""
+"""What an entry point estimates: the mean of a payoff of F, a risk measure or a ratio of means."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from malliax import _arguments
+from malliax._pickling import HoldsFunctions
 from malliax._pytree import pytree
 from malliax._types import Array, Floats, Payoff
 
@@ -87,16 +88,44 @@ class Shortfall(RiskMeasure):
     """The mean of F over its top share 1 − `p`: the expected shortfall, or tail value at risk."""
 
 
+@dataclass(frozen=True, eq=False)
+class Ratio(HoldsFunctions):
+    """E[`numerator`(F)] / E[`denominator`(F)], which stands where a payoff does.
+
+    Averages per customer, long-run rates and conditional means have this form. Each side is a
+    payoff, of F or of `(params, F)`, and the two broadcast against each other.
+    """
+
+    numerator: Payoff
+    denominator: Payoff
+
+    def __post_init__(self) -> None:
+        takes_params("numerator", self.numerator)
+        takes_params("denominator", self.denominator)
+
+    def _sides(self, params: Any, value: Array) -> Array:
+        """The payoff whose two rows are the numerator and the denominator."""
+        sides = [with_params(name, x)(params, value) for name, x in vars(self).items()]
+        try:
+            return jnp.stack(jnp.broadcast_arrays(*map(jnp.asarray, sides)))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "A Ratio's numerator and denominator must each return a number or one array, in "
+                f"shapes that broadcast: {error}"
+            ) from error
+
+
 #: What an entry point can estimate.
-Target: TypeAlias = Payoff | RiskMeasure
+Target: TypeAlias = Payoff | RiskMeasure | Ratio
 
 
 def takes_params(name: str, payoff: Any) -> bool:
     """Whether it is a function of (params, F). One that can be called with F alone is not."""
-    if isinstance(payoff, RiskMeasure):
+    if isinstance(payoff, RiskMeasure | Ratio):
         raise TypeError(
             f"{name} cannot be a {type(payoff).__name__} here, as it is no function of F. Use it "
-            "in expectation, sensitivity, compare or differentiable, or pass exceeds(u)."
+            "in expectation, sensitivity, compare or differentiable, or pass a payoff "
+            "such as exceeds(u)."
         )
     try:
         _arguments.function(name, payoff, "F")

@@ -83,7 +83,7 @@ def _exact_values(problem: Problem, exact: Array | Mapping[str, Array] | None) -
         if name not in problem.names:
             raise ValueError(f"exact names {name!r}, which is not in wrt: use {problem.names}.")
         values[name] = _arguments.real_array("exact", value)
-        shape = problem.payoff_shape + problem.setup.params[name].shape
+        shape = problem.result_shape + problem.setup.params[name].shape
         if values[name].size != np.prod(shape):
             raise ValueError(f"exact needs the shape {shape} for {name!r}; got {np.shape(value)}.")
         values[name] = values[name].reshape(shape)

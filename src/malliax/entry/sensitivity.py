@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 
 from malliax._precision import in_float64
 from malliax._types import Array, UserParams
+from malliax.entry.ratio import ratio_sensitivity
 from malliax.entry.risk.slopes import risk_sensitivity
 from malliax.entry.running import announce, run_plan
 from malliax.estimators.auto import or_auto
@@ -18,7 +19,9 @@ from malliax.validity.admission import admit, warn_of_unused
 
 
 def derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
-    """The derivatives of a mean or of a risk measure, without their Python warnings."""
+    """The derivatives of a mean, a ratio or a risk measure, without their Python warnings."""
+    if problem.is_ratio:
+        return ratio_sensitivity(problem, estimator, budget)
     if problem.measure:
         return risk_sensitivity(problem, estimator, budget)
     return run_plan(plan_for(estimator, problem), budget).result
@@ -48,7 +51,7 @@ def sensitivity(
         params: Numbers or arrays in a dict, a dataclass, a named tuple or a Series, perhaps nested.
             Results are named by dotted path. Other leaves, and `Fixed` ones, are held still.
         payoff: Any JAX function of F or of `(params, F)`, scalar or array, continuous or not.
-            A `Quantile` or a `Shortfall` may stand in its place.
+            A `Quantile`, a `Shortfall` or a `Ratio` may stand in its place.
         wrt: A parameter's name, or several. The default is all.
         estimator: The default is `Auto()`.
         paths: The number of paths, or their cap if `target_stderr` is given. Pilots are extra.

@@ -18,7 +18,7 @@ from malliax.model import Additive, Model, process_at
 from malliax.parameters import chosen_names, flatten
 from malliax.paths.batch import Batch, make_batch
 from malliax.paths.setup import Setup
-from malliax.payoffs import AtLevels, Exceeds, RiskMeasure, Target, takes_params
+from malliax.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, takes_params
 from malliax.realise import expected_candidates
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.probes import check_padding, check_range, tracing
@@ -47,7 +47,7 @@ LIMITS = ProblemLimits()
 def check_model(model: Model, payoff: Target) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
-    if not isinstance(payoff, RiskMeasure):
+    if not isinstance(payoff, RiskMeasure | Ratio):
         takes_params("payoff", payoff)
 
 
@@ -80,6 +80,8 @@ class Problem:
     may_stop_early: bool = False
     #: What is asked for, if it is no mean. The payoff then only has its shape.
     measure: RiskMeasure | None = None
+    #: Whether what is asked for is the ratio of the means of the payoff's two rows.
+    is_ratio: bool = False
 
     @classmethod
     def checked(
@@ -108,7 +110,8 @@ class Problem:
                 f"functional returns {size:,} numbers, and the limit is {LIMITS.most_values:,}. "
                 "Reduce them in the functional to those that the payoff needs."
             )
-        measure = None
+        measure, is_ratio = None, isinstance(payoff, Ratio)
+        payoff = payoff._sides if isinstance(payoff, Ratio) else payoff
         if isinstance(payoff, RiskMeasure):
             measure, payoff = payoff, Exceeds(np.zeros(payoff.p.shape))
             if size != 1:
@@ -134,7 +137,7 @@ class Problem:
         problem = cls(setup, payoff_shape, paths, seed, expected_events, source.mean, ordered)
         if not isinstance(model.functional, Additive):
             check_padding(setup, problem.source(Stream.CHECKS))
-        return replace(problem, measure=measure)
+        return replace(problem, measure=measure, is_ratio=is_ratio)
 
     @property
     def width(self) -> int:
@@ -150,6 +153,11 @@ class Problem:
     def outputs(self) -> int:
         """H, the size of the payoff."""
         return math.prod(self.payoff_shape)
+
+    @property
+    def result_shape(self) -> tuple[int, ...]:
+        """The shape of what is asked for."""
+        return self.payoff_shape[1:] if self.is_ratio else self.payoff_shape
 
     @property
     def value_size(self) -> int:

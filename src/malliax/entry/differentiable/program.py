@@ -25,6 +25,7 @@ from malliax.diagnostics.identity import distance_from_zero
 from malliax.entry.differentiable.faults import Faults
 from malliax.entry.differentiable.hits import effective_hits, with_hits
 from malliax.entry.differentiable.tuning import Tuned
+from malliax.entry.ratio import quotient
 from malliax.estimators.reuse import REFIT_PATHS, refitted, refuted_terms
 from malliax.paths.batch import Batch, make_batch
 from malliax.planning.plan import Columns, Plan
@@ -102,13 +103,13 @@ def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Arra
         overflow=run.overflow,
         out_of_range=~jnp.asarray(plan.setup.is_valid),
         out_of_bounds=run.out_of_bounds,
-        rare_value=lost[0].any(),
+        rare_value=lost[0].any() | (problem.is_ratio and ~jnp.isfinite(run.value).all()),
         jump=_finds_jump(tuned, plan, paths),
         failed_check=run.failed_check,
         rare_derivative=lost[1:].any(),
     )
     value = jnp.where(jnp.array(faults.of_value).any(), jnp.nan, run.value)
-    value = value.reshape(problem.payoff_shape).astype(dtype)
+    value = value.reshape(problem.result_shape).astype(dtype)
     slopes = jnp.where(jnp.array(faults).any(), jnp.nan, run.slopes).astype(dtype)
     derivatives = {
         name: slopes[problem.rows([name])].T.reshape(value.shape + params[name].shape)
@@ -145,6 +146,8 @@ def _run(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
         value, slopes, stuck = tuned.measure.read(plan, means, quantiles)
         # No path need lie beyond an atom.
         failed, hits = failed | stuck, jnp.where(quantiles.on_atom, jnp.inf, hits)
+    if tuned.problem.is_ratio:
+        value, slopes = quotient(value, slopes)
     return _Run(value, slopes, jnp.asarray(hits), overflow, out_of_bounds, failed)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from malliax._precision import in_float64
 from malliax.entry.differentiable.hits import HitWatch
+from malliax.entry.ratio import run_ratio
 from malliax.entry.risk.traced import TracedMeasure
 from malliax.entry.running import run_plan
 from malliax.estimators.base import Estimator
@@ -56,7 +57,8 @@ def tune(problem: Problem, estimator: Estimator, max_events: int | None, rehears
     measure = TracedMeasure.of(problem, estimator) if problem.measure else None
     plan, rehearsal = _valid_plan(estimator, measure.slopes if measure else problem), None
     if rehearse:
-        finished = run_plan(plan, Budget(problem.paths, progress=False))
+        run = run_ratio if problem.is_ratio else run_plan
+        finished = run(plan, Budget(problem.paths, progress=False))
         plan, rehearsal = finished.plan, finished.result
     differenced = {name for name, method in plan.methods.items() if not method.unbiased}
     followed = [name for name in plan.problem.names if name not in differenced]

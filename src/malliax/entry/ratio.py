@@ -1,0 +1,194 @@
+"""A ratio of two means, R = A / B, and its derivatives, by the delta method.
+
+Both sides are one payoff (a, b), so they share their paths, their estimators and any importance
+sampling. With a′ and b′ the samples of their derivatives, ∂R = (A′ − R B′) / B. To first order,
+each estimate errs as the mean over the paths of its influence function:
+
+    for R     (a − R b) / B
+    for ∂R    (a′ − R b′ − ∂R b − (B′ / B) (a − R b)) / B
+
+The variances of these come from the means of the samples' products. The approximation needs B to be
+known well, and leaves a bias of order 1 / paths, far below the error bar.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from malliax._arrays import array_module
+from malliax._types import Array, Bools, Floats, PyTree
+from malliax.diagnostics.concern import Concern
+from malliax.entry.risk.values import applying, as_moments, until_target
+from malliax.entry.running import FinishedRun, run_plan, to_estimate
+from malliax.estimators.base import Estimator, plan_for
+from malliax.methods.importance.rarity import with_sampler
+from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
+from malliax.paths.setup import Setup
+from malliax.planning.judgement import review_mean
+from malliax.planning.plan import Failures, Method, Plan
+from malliax.request.problem import Problem
+from malliax.results.estimate import Estimate, Sensitivities
+from malliax.results.moments import Moments
+from malliax.sampling.job import Job
+from malliax.sampling.loop import Budget, run
+from malliax.sampling.seeds import Stream
+
+
+class RatioTuning(NamedTuple):
+    #: Beyond this relative error of the denominator, a ratio's error is far from normal.
+    noisiest_denominator: float = 0.1
+    #: The least error, as a share of the terms that cancel, when the sides are in proportion.
+    rounding: float = 1e-12
+
+
+TUNING = RatioTuning()
+_NOISY = Concern(
+    "The denominator's mean is too uncertain for the error bar to hold.", ("use more paths",)
+)
+
+
+def _halves(x: Array, axis: int = -1) -> list[Array]:
+    """Return the numerator's outputs and the denominator's."""
+    return array_module(x).split(array_module(x).asarray(x), 2, axis)
+
+
+def quotient(means: Array, slopes: Array) -> tuple[Array, Array]:
+    """Return R and ∂R from the means of both sides, (2 H,), and their derivatives, (P, 2 H)."""
+    (above, below), (rise, fall) = _halves(means), _halves(slopes)
+    return above / below, (rise - above / below * fall) / below
+
+
+def _products(*samples: Array) -> list[Array]:
+    """Return those of each pair among both sides of the samples, whose last axis is the paths."""
+    sides = [side for x in samples for side in _halves(x, -2)]
+    return [x * y for x, y in itertools.combinations(sides, 2)]
+
+
+def _variance(
+    factors: Sequence[Floats], means: list[Array], variances: list[Array], products: list[Moments]
+) -> Floats:
+    """Return the variance of a sum of samples times `factors`, given their `_products`."""
+    total = sum(factor**2 * variance for factor, variance in zip(factors, variances, strict=True))
+    for (i, j), x in zip(itertools.combinations(range(len(means)), 2), products, strict=True):
+        covariance = (x.mean - means[i] * means[j]) * x.count / (x.count - 1)
+        total = total + 2 * factors[i] * factors[j] * covariance
+    return np.maximum(total, 0.0)
+
+
+@np.errstate(all="ignore")
+def _value(
+    problem: Problem, budget: Budget, payoff: Moments, product: Moments, weights: Moments | None
+) -> tuple[Estimate, list[Concern]]:
+    """Return the estimate of R, and the doubts about it, which spoil its derivatives too."""
+    first, second = np.split(np.arange(problem.outputs)[None], 2, axis=1)
+    above, below = payoff[first], payoff[second]
+    ratio = above.mean / below.mean
+    factors = 1 / below.mean, -ratio / below.mean
+    variance = _variance(factors, _halves(payoff.mean), _halves(payoff.variance), [product])
+    # The side that carries more of the variance must be well sampled. The other may be a constant.
+    noisier = np.where((ratio**2 * below.m2 > above.m2) | (below.nonfinite > 0), second, first)
+    concerns = [
+        *review_mean(replace(problem, concerns=()), payoff[noisier], weights, noisier),
+        *(x.about(_either(np.resize(x.entries, problem.outputs))) for x in problem.concerns),
+        _NOISY.about(below.stderr >= TUNING.noisiest_denominator * np.abs(below.mean)),
+    ]
+    moments = as_moments(ratio, variance, payoff.count, above.nonfinite + below.nonfinite)
+    method = Method("", "ratio of Monte Carlo means").for_problem(problem)
+    concerns, rounding = applying(concerns), TUNING.rounding * np.abs(ratio)
+    return to_estimate(
+        _shaped(problem), budget, moments, (), method, concerns, bias=rounding
+    ), concerns
+
+
+def _either(flags: Bools) -> Bools:
+    return np.logical_or(*_halves(flags))
+
+
+def _shaped(problem: Problem) -> Problem:
+    return replace(problem, payoff_shape=problem.result_shape)
+
+
+def _sides(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
+    payoffs = payoffs_of(setup, batch)
+    return (payoffs, *_products(payoffs), batch.weights), batch.out_of_bounds
+
+
+def ratio_value(problem: Problem, budget: Budget) -> Estimate:
+    """Estimate R."""
+    problem = with_sampler(problem)
+    job = Job(BatchStatistics.of(problem.setup, _sides), problem.source(Stream.MAIN))
+    return until_target(lambda x: _value(problem, x, *run(job, _untargeted(x)))[0], budget)
+
+
+def _untargeted(budget: Budget) -> Budget:
+    return replace(budget, target_stderr=None)
+
+
+def _with_products(
+    plain: BatchStatistics, setup: Setup, batch: Batch
+) -> tuple[PyTree, Array | None]:
+    columns, out_of_bounds = plain.read(setup, batch)
+    return columns._replace(products=_products(columns.payoff, columns.values)), out_of_bounds
+
+
+class _RatioPlan(Plan):
+    """A plan whose run also keeps the products of both sides' payoffs and derivatives."""
+
+    @classmethod
+    def of(cls, plan: Plan) -> Plan:
+        def retry(failures: Failures) -> Plan | None:
+            other = plan.retry(failures) if plan.retry else None
+            return other and cls.of(other)
+
+        return cls(**vars(plan) | {"retry": retry})
+
+    @property
+    def job(self) -> Job:
+        job = super().job
+        return replace(
+            job, statistics=BatchStatistics.of(self.setup, _with_products, self.statistics)
+        )
+
+
+@np.errstate(all="ignore")
+def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:
+    """Run a plan for the derivatives of both sides. The result is that of their ratio."""
+    plan, sides, summary = run_plan(_RatioPlan.of(plan), _untargeted(budget))
+    problem, payoff, products = plan.problem, summary.payoff, cast(list[Moments], summary.products)
+    baseline, doubts = _value(problem, _untargeted(budget), payoff, products[0], summary.weights)
+    estimates, (above, below) = {}, _halves(payoff.mean)
+    for name, both in sides.items():
+        rows, shape = problem.rows([name]), problem.setup.params[name].shape
+        value, variance, bias, flagged, nonfinite = (
+            np.reshape(x, (problem.outputs, -1)).T
+            for x in (both.value, both.variance, both._bias, both.flagged, both.nonfinite)
+        )
+        (ratio, slope), growth = quotient(payoff.mean, value), _halves(value)[1] / below
+        factors = [x / below for x in (-growth, growth * ratio - slope, 1.0, -ratio)]
+        spread = _variance(
+            factors,
+            [above, below, *_halves(value)],
+            [*_halves(payoff.variance), *_halves(variance)],
+            [products[0], *(x[rows] for x in products[1:])],
+        )
+        errors = _halves(bias + TUNING.rounding * np.abs(value))
+        # On its own, a side that never varies or never moves is flagged as too rarely seen. Here it
+        # is usual: a horizon is fixed, and the speed of a server does not change who arrives.
+        is_still = (payoff.m2 == 0) | ((value == 0) & (summary.values.m2[rows] == 0))
+        flagged = _either(flagged & ~(is_still & ~np.roll(is_still, len(below), axis=-1)))
+        concerns = applying([*(Concern(x, (), flagged) for x in both.warnings), *doubts])
+        moments = as_moments(slope, spread, payoff.count, sum(_halves(nonfinite)))
+        estimates[name] = to_estimate(
+            *(_shaped(problem), budget, moments, shape, plan.methods[name], concerns),
+            bias=(errors[0] + np.abs(ratio) * errors[1]) / np.abs(below),
+        )
+    return FinishedRun(plan, Sensitivities(estimates, baseline), summary)
+
+
+def ratio_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
+    """Estimate ∂R."""
+    plan = plan_for(estimator, problem)
+    return until_target(lambda x: run_ratio(plan, x).result, budget)
