@@ -14,7 +14,7 @@ from malliax._types import Array, Law, Numeric, Params, UserParams
 from malliax.coordinates import LATENT, Group
 from malliax.events import Events
 from malliax.laws.composition import widened
-from malliax.laws.given import as_law
+from malliax.laws.given import as_law, makes_laws
 from malliax.processes.base import Process
 
 Functional: TypeAlias = Callable[[UserParams, Events], Numeric]
@@ -62,8 +62,7 @@ class Model(HoldsFunctions):
             _arguments.function("process", self.process, "params", remedy=", or a process")
         remedy = ", or Additive(kernel)"
         _arguments.function("functional", self.functional, "params", "events", remedy=remedy)
-        # A family of scipy.stats that is not frozen can be called, but is no function of params.
-        if self.latent is not None and (not callable(self.latent) or hasattr(self.latent, "rvs")):
+        if self.latent is not None and not makes_laws(self.latent):
             object.__setattr__(self, "latent", as_law("latent", self.latent))
 
 

@@ -1,6 +1,7 @@
 """Whatever a user gives for a law, as a NumPyro distribution."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeGuard
 
 import numpyro.distributions as dist
 
@@ -12,7 +13,7 @@ from malliax.laws.from_scipy import from_scipy, is_scipy_law
 GivenLaw: TypeAlias = Law | Any
 
 
-def makes_laws(value: object) -> bool:
+def makes_laws(value: object) -> TypeGuard[Callable[..., Any]]:
     """Whether it is a function that returns a law. NumPyro's and SciPy's laws can be called too."""
     return callable(value) and not isinstance(value, Law) and not is_scipy_law(value)
 

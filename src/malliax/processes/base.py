@@ -19,7 +19,7 @@ from malliax._pickling import HoldsFunctions
 from malliax._types import Array, Floats, Law, Numeric, PyTree
 from malliax.coordinates import MARKS, TIMES, Group
 from malliax.events import Events, close_gaps
-from malliax.laws.given import GivenLaw, as_law
+from malliax.laws.given import GivenLaw, as_law, makes_laws
 from malliax.processes.draw import Draw, Purpose
 from malliax.processes.intervals import Intervals, integrals, running_totals
 from malliax.processes.marks import TimedMarks
@@ -63,8 +63,7 @@ class Process(HoldsFunctions, ABC):
     def __init__(self, horizon: Numeric, marks: GivenMarks) -> None:
         self.horizon = _arguments.positive("horizon", horizon)
         self.marks: Law | TimedMarks | None = None
-        # NumPyro's laws and SciPy's families can be called too.
-        if callable(marks) and not isinstance(marks, Law) and not hasattr(marks, "rvs"):
+        if makes_laws(marks):
             self.marks = TimedMarks(marks, self.horizon)
         elif marks is not None:
             self.marks = as_law("marks", marks)
