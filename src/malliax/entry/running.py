@@ -72,7 +72,7 @@ def run_plan(plan: Plan, budget: Budget) -> FinishedRun:
     while True:
         finished, failures = _run_once(plan, budget)
         first = first or finished
-        other = plan.retry(failures) if failures and plan.retry else None
+        other = plan.retry(failures, finished.summary) if failures and plan.retry else None
         if other is None:
             return finished if finished.flags < first.flags else first
         plan = other

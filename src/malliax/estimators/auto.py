@@ -1,20 +1,23 @@
 """The default estimator: try many on a pilot, drop the invalid ones, and blend the rest."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from malliax._types import Floats
 from malliax.estimators.base import Estimator, Planner, check_estimator
 from malliax.estimators.candidates import CANDIDATES
 from malliax.methods.continuity import ContinuityWatch, continuity_terms
 from malliax.methods.differences.candidate import Differences
-from malliax.methods.differences.step_selection import extrapolated
+from malliax.methods.differences.step_selection import select_differences, step_limits
 from malliax.methods.importance.rarity import with_sampler
 from malliax.planning.assembly import assemble
 from malliax.planning.blending import blend
 from malliax.planning.pilot import Pilot, Trial
-from malliax.planning.plan import Failures, Plan
+from malliax.planning.plan import Columns, Failures, Plan
 from malliax.planning.selection import select_estimators
 from malliax.request.problem import Problem
+from malliax.results.moments import Moments
 from malliax.validity.parameter_jumps import hidden_dependence
 from malliax.validity.structure import affecting
 
@@ -24,8 +27,6 @@ class RetryTuning(NamedTuple):
     most_failures: int = 4
     #: Those of them that may be of differences, whose variance grows as the step shrinks.
     most_difference_failures: int = 2
-    #: The factor on a step that has failed. It cuts a fourth-order bias forty times.
-    step_shrink: float = 0.4
 
 
 TUNING = RetryTuning()
@@ -49,7 +50,7 @@ class Auto(Planner):
         return _plan(pilot.for_problem(with_sampler(problem, pilot.survey.values)), {})
 
 
-def _plan(pilot: Pilot, failures: Failures) -> Plan:
+def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -> Plan:
     problem = pilot.problem
 
     # 1. Find what can be estimated without bias, and blend the best candidates for it.
@@ -64,22 +65,22 @@ def _plan(pilot: Pilot, failures: Failures) -> Plan:
     terms, floor = blend(each)
     terms += continuity_terms(pilot.survey, choices)
 
-    # 3. Take differences for the rest, with smaller steps where wider ones have failed.
+    # 3. Take differences for the rest, within the limits that failed runs have set on the steps.
     rest = [name for name in problem.names if name not in choices]
-    shrinking = {
-        name: TUNING.step_shrink ** failures.get(name, ()).count(Differences.name) for name in rest
-    }
-    differences, their_floor, concerns = extrapolated(pilot, shrinking) if rest else ([], 0.0, {})
+    differences, their_floor, concerns = select_differences(pilot.problem, rest, limits)
 
     # 4. The run has more paths than the pilot. If it refutes a candidate, plan again without it.
-    def retry(blamed: Failures) -> Plan | None:
+    def retry(blamed: Failures, summary: Columns[Moments] | None) -> Plan | None:
         more = {name: failures.get(name, ()) + blamed.get(name, ()) for name in problem.names}
         exhausted = any(
             len(x) > TUNING.most_failures
             or x.count(Differences.name) > TUNING.most_difference_failures
             for x in more.values()
         )
-        return None if exhausted else replace(_plan(Pilot(problem), more), estimator="Auto()")
+        if exhausted:
+            return None
+        narrower = step_limits(plan, summary, blamed, limits)
+        return replace(_plan(Pilot(problem), more, narrower), estimator="Auto()")
 
     plan = assemble(pilot.survey, terms + differences, concerns, floor + their_floor, "Auto: ")
     return replace(plan, retry=retry)

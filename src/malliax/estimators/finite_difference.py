@@ -2,27 +2,34 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Literal
 
 from malliax import _arguments
 from malliax.estimators.base import Planner
-from malliax.methods.differences.plain import plain_differences
-from malliax.planning.assembly import assemble, plain_term
+from malliax.methods.differences.candidate import Differences
+from malliax.methods.differences.schemes import Scheme
+from malliax.methods.differences.step_selection import select_differences
+from malliax.planning.assembly import assemble, needs, plain_term
+from malliax.planning.candidate import Share
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
+
+# Where a given step measures its bias, in steps. The second is for where the first is out of range.
+_SECOND_STEPS = 3.0, 0.5
 
 
 @dataclass(frozen=True)
 class FiniteDifference(Planner):
     """A difference quotient of E[h(F)]. It asks nothing of the model, but is biased and noisy.
 
-    A second, wider difference measures the bias. The error bar includes it, and the result is
-    flagged if it matters.
+    A wider difference measures the bias, and a much narrower one looks for what both would miss.
+    The error bar includes the bias, and the result is flagged if it matters.
 
     Attributes:
-        step: One step, or a dict of them by parameter. By default a pilot finds the change of θ
-            that moves F by its own spread, which is then shrunk as the theory asks for `paths`.
+        step: One step, or a dict of them by parameter. By default a pilot finds the widest step
+            whose bias is small beside the standard error that `paths` give.
         scheme: "central" or "forward".
         common_random_numbers: Whether both points use the same events.
     """
@@ -39,6 +46,30 @@ class FiniteDifference(Planner):
                 _arguments.positive("step", step)
 
     def plan(self, problem: Problem) -> Plan:
-        options = self.step, self.scheme == "central", not self.common_random_numbers
-        survey, chosen = Survey(problem), plain_differences(problem, *options)
-        return assemble(survey, [plain_term(survey, chosen, chosen.rows)])
+        survey, central = Survey(problem), self.scheme == "central"
+        factory = partial(Differences.of, independent=not self.common_random_numbers)
+        if self.step is None:
+            names = problem.component_names[needs(problem, Share.WHOLE)].tolist()
+            terms, floor, concerns = select_differences(
+                problem, names, factory=factory, options=[(Scheme(central, False), 1.0)]
+            )
+            return assemble(survey, terms, concerns, floor)
+        steps = _by_component(self.step, problem.component_names.tolist())
+        for second_step in _SECOND_STEPS:
+            scheme = Scheme(central, False, second_step)
+            chosen = factory(problem, range(len(steps)), steps, scheme)
+            if (error := chosen.range_error(problem.setup, scheme.points)) is None:
+                return assemble(survey, [plain_term(survey, chosen, chosen.rows)])
+        other = "scheme='forward'" if central else "Auto()"
+        raise ValueError(
+            f"step takes the parameters out of their range ({error}) Use a smaller step, or "
+            f"{other}."
+        ) from error
+
+
+def _by_component(step: float | Mapping[str, float], names: list[str]) -> list[float]:
+    if not isinstance(step, Mapping):
+        return [step] * len(names)
+    if missing := sorted(set(names) - set(step)):
+        raise ValueError(f"step has no entry for {missing}: add one, or give a single number.")
+    return [step[name] for name in names]

@@ -40,7 +40,7 @@ def plan_for_reuse(estimator: Estimator, problem: Problem, refit: bool) -> Plan:
     while (
         plan.retry
         and (failures := failures_nearby(plan, refit))
-        and (other := plan.retry(failures))
+        and (other := plan.retry(failures, None))
     ):
         plan = other
     return plan

@@ -1,13 +1,15 @@
 """The plan for second derivatives: unbiased where F is smooth, and differences elsewhere."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from malliax.estimators.auto import TUNING, Auto
+from malliax._types import Floats
+from malliax.estimators.auto import Auto
 from malliax.estimators.reuse import failures_nearby, plan_for_reuse
-from malliax.methods.differences.step_selection import Subject, extrapolated
+from malliax.methods.differences.step_selection import select_differences, step_limits
 from malliax.methods.second_order.kinked import SlopeDifferences
 from malliax.methods.second_order.smooth import (
     PathwiseTwice,
@@ -19,8 +21,10 @@ from malliax.planning.assembly import assemble, needs
 from malliax.planning.blending import blend, choose, has_sound
 from malliax.planning.candidate import Share
 from malliax.planning.pilot import Pilot, Trial
-from malliax.planning.plan import Failures, Plan
+from malliax.planning.plan import Columns, Failures, Plan
+from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
+from malliax.results.moments import Moments
 from malliax.validity.neighbours import with_neighbours
 
 
@@ -35,11 +39,10 @@ def for_second_order(problem: Problem) -> Problem:
 def plan_second(problem: Problem) -> Plan:
     """A plan for `for_second_order(problem)`."""
     problem = with_neighbours(problem, problem.names)
-    plan = _unbiased(problem) or _differences(problem, 1.0)
-    has_differences = any(isinstance(term.candidate, SlopeDifferences) for term in plan.terms)
+    plan = _unbiased(problem) or _differences(problem)
 
-    def retry(_: Failures) -> Plan:
-        other = _differences(problem, TUNING.step_shrink if has_differences else 1.0)
+    def retry(blamed: Failures, summary: Columns[Moments] | None) -> Plan:
+        other = _differences(problem, step_limits(plan, summary, blamed))
         return replace(other, estimator="Auto()")
 
     # There is no estimator to choose, so no warning may advise the default.
@@ -68,15 +71,15 @@ def _unbiased(problem: Problem) -> Plan | None:
     return None
 
 
-def _differences(problem: Problem, shrinking: float) -> Plan:
+def _differences(problem: Problem, limits: Floats | float = math.inf) -> Plan:
     first = plan_for_reuse(Auto(), problem, refit=False)
-    problem = replace(problem, setup=first.setup, sampler=first.problem.sampler)
-    pilot = Pilot(problem)
-    samples = np.sum([pilot.sample(term)[0].estimate for term in first.terms], axis=0)
-    subject = Subject.of(partial(SlopeDifferences.around, first), samples.reshape(-1, pilot.paths))
-    pilot = Pilot(for_second_order(problem))
+    # Only the first derivatives are reused at other values.
+    problem = replace(
+        problem, setup=first.setup, sampler=first.problem.sampler, reused_at_other_params=False
+    )
     names = problem.component_names[needs(problem, Share.WHOLE)].tolist()
-    terms, floor, concerns = extrapolated(pilot, dict.fromkeys(names, shrinking), subject)
+    problem, factory = for_second_order(problem), partial(SlopeDifferences.of, terms=first.terms)
+    terms, floor, concerns = select_differences(problem, names, limits, factory)
     # A first derivative that is in doubt takes part in every row.
     inherited = {name: concern for concern in first.concerns.values() for name in names}
-    return assemble(pilot.survey, terms, concerns | inherited, floor)
+    return assemble(Survey(problem), terms, concerns | inherited, floor)

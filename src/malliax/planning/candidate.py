@@ -54,8 +54,8 @@ class Sample(NamedTuple):
     fault: Array | None = None  # (P,)
     #: A sign that changes between paths where the estimate is likely to have a pole.
     orientation: Array | None = None  # ()
-    #: Terms whose means are the estimate's bias, and half of any gap between one-sided derivatives.
-    bias: Array | None = None  # (P, 2, H)
+    #: A term whose mean is the estimate's bias, and then others that reveal one, for `review`.
+    bias: Array | None = None  # (P, terms, H)
     #: Whether a path made on the way met an intensity out of its bounds.
     out_of_bounds: Array | None = None  # ()
 

@@ -145,7 +145,8 @@ class Plan:
             that a run sees, and one more path, of a kind unseen, would still count.
         zeros: The entries that the traced program shows to be 0, so that no rare path is missed.
         estimator: The call that made it, which its warnings must not advise.
-        retry: Makes another plan, without the candidates that failed in the run.
+        retry: Makes another plan, without the candidates that failed, and in the light of the
+            moments of their run if there was one.
     """
 
     problem: Problem
@@ -155,7 +156,7 @@ class Plan:
     floor: Floats | float = 0.0
     zeros: Bools | bool = False
     estimator: str = ""
-    retry: "Callable[[Failures], Plan | None] | None" = None
+    retry: "Callable[[Failures, Columns[Moments] | None], Plan | None] | None" = None
 
     @property
     def setup(self) -> Setup:

@@ -64,7 +64,7 @@ class JumpSearchResult(NamedTuple):
     opaque: Array  # ()
     #: For each output, the index in `WATCHED` of each site that reaches it, or −1.
     kinds: Array  # (G, S)
-    #: The size of the jump in each component of the first output.
+    #: The size of the jump in each component of the first output. A pole has none.
     heights: Array
 
 
@@ -127,11 +127,12 @@ def examine(
     # A harmless flip at the very start comes from a tie, and says nothing of other flips.
     tied = (start + flip.sides[0] == 0) & ~jumps.any()
     usable = flip.flipped.any() & ~jnp.isnan(flip.values).any() & ~tied
+    pole = jnp.any(flip.flipped & np.array([site.kind == Kind.POLE for site in watched.sites]))
     return seen._replace(
         flipped=flip.flipped & usable,
         distance=start + flip.sides[0] * (length - start),
         jumps=by_output(jumps) & usable,
-        heights=jnp.where(jumps & usable, flip.jump, 0.0)[: sizes[0]],
+        heights=jnp.where(jumps & usable & ~pole, flip.jump, 0.0)[: sizes[0]],
     )
 
 

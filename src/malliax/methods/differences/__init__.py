@@ -1,1 +1,5 @@
-"""Methods."""
+"""Finite differences on common random numbers, for parameters in which a path jumps.
+
+`schemes` has the formulas, and `candidate` applies them to a path. `trials` measures them at many
+steps on a pilot, `step_selection` chooses among those, and `review` checks the main run.
+"""

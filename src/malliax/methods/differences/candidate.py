@@ -1,6 +1,15 @@
-"""Difference quotients on coupled paths."""
+"""One path's sample of a finite difference, on common random numbers.
 
-from collections.abc import Iterator
+Every point of the scheme reuses the path's random numbers, so a sample is 0 unless the path changes
+within the step δ. Where paths jump in θ its variance is then of order 1/δ, and not 1/δ². If θ is in
+the arrivals, all points are thinned from one set of candidates. A weighted sampler tilts that whole
+set, so its one likelihood ratio serves every point.
+
+Each path also takes a quotient at one much narrower step. That is too noisy to estimate with, but
+it sees a feature of the mean that all the scheme's own points straddle.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -10,30 +19,20 @@ import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
-from malliax._types import Array, Bools, Floats
+from malliax._types import Array, Bools, Floats, Numeric, PyTree
 from malliax.diagnostics.concern import Concern
 from malliax.events import Events
-from malliax.methods.differences.review import review_bias
+from malliax.methods.differences.review import TUNING, review_bias
+from malliax.methods.differences.schemes import ESTIMATE, Scheme
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.candidate import Candidate, Sample, Share
 from malliax.planning.survey import Survey
+from malliax.request.probes import check_range
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
-from malliax.validity.structure import affecting
-
-
-@pytree
-class Scheme:
-    """A rule for a step of 1, on the payoff at θ and at Q other points."""
-
-    multiples: Array  # (Q,)
-    #: The derivative, its bias, and half of any gap between its two one-sided values.
-    rules: Floats  # (3, 1 + Q)
-    #: 1 for a point whose path is independent of the others'.
-    bands: Array  # (Q,)
-    name: str = static()
+from malliax.validity.structure import rows_affecting
 
 
 @pytree
@@ -43,23 +42,27 @@ class Differences(Candidate):
     Attributes:
         directions: Shape (C, P), with a 1 for each component.
         steps: Shape (C,); negative for a backward difference.
-        halved: Whether the draw is split into two independent bands.
-        remade: Whether the points differ in their laws, so that each makes its own path.
+        independent: Whether the points above θ use other random numbers than the rest.
+        resimulated: Whether the points differ in their laws, so that each makes its own events.
         thinned: Whether they differ in their arrivals, and so are thinned from a ceiling.
+        narrow_check: Whether a path takes one of the narrow steps too.
     """
 
-    directions: Array
-    steps: Array
-    scheme: Scheme
-    halved: bool = static()
-    remade: bool = static()
+    directions: Floats
+    steps: Floats
+    scheme: Scheme = static()
+    independent: bool = static()
+    resimulated: bool = static()
     thinned: bool = static()
+    narrow_check: bool = static()
 
     share = Share.WHOLE
     name = "finite differences"
     unbiased = False
-    #: The most by which a step may multiply the events that are drawn.
-    most_growth: ClassVar[float] = 3.0
+    # Its wider points may meet a threshold that no path does at θ itself.
+    needs_hits = False
+    #: Whether what it differences is the payoff itself.
+    reads_payoff: ClassVar[bool] = True
     all_zero = Concern(
         "No path's payoff changed within the step. The mean is flat here, or moves in steps as it "
         "does for a lattice-valued F times the parameter, or the change is too rare for this run.",
@@ -68,85 +71,131 @@ class Differences(Candidate):
 
     @classmethod
     def of(
-        cls, problem: Problem, components: Array, steps: Array, scheme: Scheme, halved: bool = False
-    ) -> "Differences":
-        names = set(problem.component_names[components])
-        in_law = bool(names & set(affecting(problem, "arrivals", "laws")))
-        timed = bool(names & set(affecting(problem, "arrivals")))
-        directions = np.eye(problem.dimension)[components]
-        return cls(directions, np.asarray(steps, float), scheme, halved, in_law or halved, timed)
+        cls,
+        problem: Problem,
+        components: Sequence[int],
+        steps: Sequence[float],
+        scheme: Scheme,
+        independent: bool = False,
+        **fields: PyTree,
+    ) -> Self:
+        """For these components of θ. `fields` are those that a subclass adds."""
+        chosen = list(components)
+        thinned = independent or bool(rows_affecting(problem, "arrivals")[chosen].any())
+        return cls(
+            np.eye(problem.dimension)[chosen],
+            np.asarray(steps, float),
+            scheme,
+            independent,
+            resimulated=thinned or bool(rows_affecting(problem, "laws")[chosen].any()),
+            thinned=thinned,
+            # A reused plan is judged on each term's own variance, which so few changes cannot give.
+            narrow_check=not (independent or problem.reused_at_other_params),
+            **fields,
+        )
 
     @property
-    def rows(self) -> Array:
-        return self.directions.any(axis=0)
+    def rows(self) -> Bools:
+        """The components of θ that it serves."""
+        return np.asarray(self.directions.any(axis=0))
 
-    def offsets(self) -> Array:
-        """Shape (C, Q, P)."""
-        return (self.steps[:, None] * self.scheme.multiples)[..., None] * self.directions[:, None]
+    def offsets(self, points: Array) -> Array:
+        """The changes of θ at Q points that are given in steps, with shape (C, Q, P)."""
+        return (self.steps[:, None] * points)[..., None] * self.directions[:, None]
 
-    def ceiling(self, setup: Setup) -> Array:
-        if not (self.thinned or self.halved):
+    def range_error(self, setup: Setup, points: Floats) -> ValueError | None:
+        """Why the process or a law cannot be built at one of these points, if so."""
+        for offset in np.concatenate(self.offsets(points)) if self.resimulated else ():
+            try:
+                check_range(setup.model, setup.shifted(offset).params)
+            except ValueError as error:
+                return error
+        return None
+
+    def ceiling(self, setup: Setup) -> Numeric | None:
+        return self.ceiling_at(setup, self.scheme.points)
+
+    def ceiling_at(self, setup: Setup, points: Floats) -> Numeric | None:
+        """The mean number of candidates from which θ and all these points can be thinned."""
+        if not self.thinned:
             return None
-        return (1 + self.halved) * _most_candidates(replace(setup, payoff=None), self.offsets())
+        offsets = self.offsets(np.append(points, 0.0))
+        return (1 + self.independent) * _most_candidates(replace(setup, payoff=None), offsets)
 
-    def read(self, path: Path, setup: Setup, events: Events) -> tuple[Array, Array]:
-        """F at one point, and what is differenced."""
+    def read(self, path: Path, setup: Setup, events: Events) -> tuple[Array, PyTree]:
+        """What is differenced at one point, and what else `sample` needs from there."""
         value = setup.evaluate(events)
-        return value, setup.pay(value)
+        return setup.pay(value), value
 
-    def ends(self, path: Path) -> tuple[Array, Array, Array]:
-        """F and h(F) at each of the `offsets`, and whether the model left its range there."""
+    def read_at(self, path: Path, points: Array) -> tuple[Array, PyTree, Array]:
+        """`read` at Q points, on two new axes (C, Q), and whether the model left its range."""
 
-        def at(offset: Array, band: Array) -> tuple[Array, Array, Array]:
-            setup, fault = path.setup.shifted(offset), jnp.asarray(False)
-            events = path.events
-            if self.remade:
-                events, fault = path.resimulated(setup, band if self.halved else None)
-            return *self.read(path, setup, events), fault
+        def at(offset: Array, point: Array) -> tuple[Array, PyTree, Array]:
+            setup = path.setup.shifted(offset)
+            events, out_of_bounds = path.events, jnp.asarray(False)
+            if self.resimulated:
+                half = (point > 0).astype(int) if self.independent else None
+                events, out_of_bounds = path.resimulated(setup, half)
+            return *self.read(path, setup, events), out_of_bounds
 
-        def points(offsets: Array) -> tuple[Array, Array, Array]:
-            if self.remade:
-                return jax.lax.map(lambda x: at(*x), (offsets, self.scheme.bands))
-            return jax.vmap(at)(offsets, self.scheme.bands)
+        def along(offsets: Array) -> PyTree:
+            if self.resimulated:
+                return jax.lax.map(lambda x: at(*x), (offsets, points))
+            return jax.vmap(at)(offsets, points)
 
-        return jax.lax.map(points, self.offsets())
+        read, extras, out_of_bounds = jax.lax.map(along, self.offsets(points))
+        return read, extras, out_of_bounds
 
-    def with_centre(self) -> Self:
-        """With θ itself as a last point."""
-        multiples, bands = (jnp.append(x, 0) for x in (self.scheme.multiples, self.scheme.bands))
-        return replace(self, scheme=replace(self.scheme, multiples=multiples, bands=bands))
+    def differenced(self, path: Path) -> tuple[Sample, PyTree]:
+        """The sample, and the second result of `read` at each point, with θ itself last."""
+        ratios = np.array(TUNING.narrow_steps)
+        # All narrow steps on every path would double the cost.
+        chosen = jax.random.randint(path.probe_key(), (), 0, len(ratios)) == np.arange(len(ratios))
+        signs = np.array([1.0, -1.0])[: self.narrow_check * (1 + self.scheme.central)]
+        narrow_points = signs * (chosen @ ratios)
+        points = jnp.concatenate([self.scheme.points, narrow_points, jnp.zeros(1)])
+        read, extras, out_of_bounds = self.read_at(path, points)
+        terms = self.terms_of(read)
+        if self.narrow_check:
+            changes = read[:, -1 - len(signs) : -1] - read[:, -1:]
+            narrow = self._by_component((changes / narrow_points[:, None]).mean(axis=1))
+            gaps = len(ratios) * (narrow - terms[:, ESTIMATE])
+            terms = jnp.hstack([terms, jnp.where(chosen[:, None], gaps[:, None], 0.0)])
+        return Sample(terms[:, 0], bias=terms[:, 1:], out_of_bounds=out_of_bounds.any()), extras
 
-    def quotients(self, centre: Array, paid: Array) -> Array:
-        """The three rules, with shape (3, P, outputs), from those at θ and at the `offsets`."""
-        # Measured from one of its points, a payoff that does not change gives exactly 0.
-        changes = jnp.concatenate([centre - paid[:, :1], paid - paid[:, :1]], 1)
-        rules = self.scheme.rules[:, None, :, None]
-        quotients = jnp.where(rules == 0, 0.0, rules * changes).sum(axis=2) / self.steps[:, None]
-        return jnp.where(self.rows[:, None], quotients[:, jnp.argmax(self.directions, axis=0)], 0.0)
+    def terms_of(self, read: Array) -> Array:
+        """The scheme's terms, of shape (P, 3, H), from readings at its points and lastly at θ."""
+        weights = self.scheme.weights[..., None]
+        changes = (read[:, : weights.shape[1]] - read[:, -1:])[:, None]
+        # A point that only measures the bias must not make the estimate NaN.
+        return self._by_component(jnp.where(weights == 0, 0.0, weights * changes).sum(axis=2))
+
+    def _by_component(self, per_step: Array) -> Array:
+        """From a row for each of the C steps, to a row for each component, per unit of θ."""
+        quotients = (per_step.T / self.steps)[..., jnp.argmax(self.directions, axis=0)]
+        return jnp.where(self.directions.any(axis=0), quotients, 0.0).T
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        # The payoff at θ itself comes from the same pass over the events, unless paths are remade.
-        values, paid, faults = (self if self.remade else self.with_centre()).ends(path)
-        if not self.remade:
-            path.value, paid = values[0, -1], paid[:, :-1]
-        estimate, bias, kink = self.quotients(path.setup.pay(path.value), paid)
-        return Sample(estimate, bias=jnp.stack([bias, kink], 1), out_of_bounds=faults.any())
+        sample, values = self.differenced(path)
+        if not self.resimulated:
+            # F at θ came from the same pass over the events.
+            path.value = values[0, -1]
+        return sample
 
     def review(self, values: Moments, bias: Moments | None) -> Iterator[Concern]:
         assert bias is not None
         return review_bias(values, bias)
 
     def describe(self, survey: Survey, rows: Bools) -> str:
-        draws = "independent draws" if self.halved else "common random numbers"
-        steps = ", ".join(
-            f"{step:.3g}" for step in self.steps[self.directions[:, rows].any(axis=1)][:4]
-        )
-        return f"{self.scheme.name} {self.name}, {draws}, step {steps}"
+        coupling = "independent draws" if self.independent else "common random numbers"
+        own = self.steps[self.directions[:, rows].any(axis=1)]
+        steps = ", ".join(f"{step:.3g}" for step in own[:4])
+        return f"{self.scheme.name} {self.name}, {coupling}, step {steps}"
 
 
 @Compiled
 def _most_candidates(setup: Setup, offsets: Array) -> Array:
     def mean(offset: Array) -> Array:
-        return setup.shifted(offset).expected_candidates
+        return jnp.asarray(setup.shifted(offset).expected_candidates)
 
-    return jnp.maximum(jax.vmap(jax.vmap(mean))(offsets).max(), mean(0 * offsets[0, 0]))
+    return jax.vmap(jax.vmap(mean))(offsets).max()

@@ -1,12 +1,41 @@
-"""Reasons to doubt a finite difference that show in the moments of its run."""
+"""Testing the step of a finite difference on the main run, which has more paths than the pilot.
+
+Three kinds of term have a mean of 0 if the mean payoff is smooth across the step: the bias, the gap
+between the two one-sided slopes, and the gap between the estimate and a quotient at a narrow step.
+Each gets a z-test. A term that fails also says how narrow the step of another run must be.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from malliax._types import Floats
 from malliax.diagnostics.concern import Concern
-from malliax.diagnostics.identity import in_words
+from malliax.diagnostics.identity import THRESHOLDS, in_words
 from malliax.results.moments import Moments
+
+
+class ReviewTuning(NamedTuple):
+    #: The narrow steps, as shares of the step. A feature of any width down to the last shows at
+    #: one of them with about two thirds of the best z-score. Narrower ones would meet few jumps.
+    narrow_steps: tuple[float, ...] = (1 / 8, 1 / 64, 1 / 512)
+    #: A bias is flagged if its z-score is above the first number, and it exceeds the second times
+    #: the estimate's standard error. A smaller one is safely part of the error bar.
+    bias_z: float = 3.5
+    tolerated_bias: float = 0.5
+    #: The z-score for a narrow step. Its variance is overstated, so chance reaches it less often
+    #: than once in 10,000 runs.
+    narrow_z: float = 4.0
+    #: The factor on a step whose run has failed. It cuts a fourth-order bias forty times.
+    shrink: float = 0.4
+    #: The standard errors that a kink may amount to after the step has shrunk.
+    tolerated_kink: float = 1.5
+    #: A relative error below this is rounding, even where every path gives the same sample.
+    rounding: float = 1e-9
+
+
+TUNING = ReviewTuning()
 
 _BIASED = Concern(
     "The finite-difference step leaves a bias of {size} standard errors.",
@@ -17,20 +46,65 @@ _KINKED = Concern(
     "the step.",
     ("move the parameter off that point", "use FiniteDifference(scheme='forward') for one side"),
 )
+_CONTRADICTED = Concern(
+    "Finite differences at a much narrower step disagree with the estimate, so the mean has a "
+    "feature that is narrower than the step.",
+    ("use Auto()", "give FiniteDifference a smaller step"),
+)
 _UNCHECKED = Concern(
-    "F is not finite at the second step that measures the bias.", ("use a smaller step",)
+    "F is not finite at the other steps that measure the bias.", ("use a smaller step",)
 )
 
 
+class _Failures(NamedTuple):
+    """The size of each term that fails its test, and 0 for one that passes."""
+
+    #: These two are in standard errors of the estimate, with shape (P, H).
+    bias: Floats
+    kink: Floats
+    #: In its own standard errors, with shape (P, narrow steps, H).
+    narrow: Floats
+
+
+@np.errstate(all="ignore")
+def _failures(values: Moments, terms: Moments) -> _Failures:
+    error = np.maximum(values.stderr, TUNING.rounding * np.abs(values.mean))[:, None]
+    z, size = np.abs(terms.z_score), np.abs(terms.mean) / error
+    biased = (z[:, 0] > TUNING.bias_z) & (size[:, 0] > TUNING.tolerated_bias)
+    kinked = (z[:, 1] > THRESHOLDS.identity_z) & (size[:, 1] > 1) & ~biased
+    # A narrow step may meet too few jumps to show its own variance, which grows as 1 / step.
+    ratios = np.array(TUNING.narrow_steps)[: z.shape[1] - 2, None]
+    narrow = np.minimum(z[:, 2:], size[:, 2:] * np.sqrt(ratios / len(TUNING.narrow_steps)))
+    return _Failures(
+        np.where(biased, size[:, 0], 0.0),
+        np.where(kinked, size[:, 1], 0.0),
+        np.where(narrow > TUNING.narrow_z, narrow, 0.0),
+    )
+
+
 def review_bias(values: Moments, terms: Moments) -> Iterator[Concern]:
-    """`terms` holds the bias and the kink of finite differences along its second axis."""
-    # A bias below rounding error is none, even where every path gives the same sample.
-    error = np.maximum(values.stderr, 1e-9 * np.abs(values.mean) + 1e-150)
-    bias, kink = terms[:, 0], terms[:, 1]
-    size = np.abs(bias.mean) / error
-    if (biased := (np.abs(bias.z_score) > 3.5) & (size > 0.5)).any():
-        yield _BIASED.about(biased, size=in_words(size[biased].max()))
-    if (kinked := (np.abs(kink.z_score) > 4.5) & (np.abs(kink.mean) > error) & ~biased).any():
-        yield _KINKED.about(kinked)
-    if (unchecked := (bias.nonfinite > 0) & (values.nonfinite == 0)).any():
+    """Reasons to doubt a run, from the moments of the estimate and of `Sample.bias`."""
+    bias, kink, narrow = _failures(values, terms)
+    if bias.any():
+        yield _BIASED.about(bias > 0, size=in_words(bias.max()))
+    if kink.any():
+        yield _KINKED.about(kink > 0)
+    if (contradicted := (narrow.sum(axis=1) > 0) & (bias + kink == 0)).any():
+        yield _CONTRADICTED.about(contradicted)
+    if (unchecked := (terms.nonfinite.sum(axis=1) > 0) & (values.nonfinite == 0)).any():
         yield _UNCHECKED.about(unchecked)
+
+
+def shrink_factors(values: Moments, terms: Moments) -> Floats:
+    """The factor on each component's step that the evidence of a failed run calls for.
+
+    A slightly smaller step would often pass with the same error, since its tests are weaker.
+    """
+    _, kink, narrow = _failures(values, terms)
+    # A kink's size does not fall with the step, so the error bar must grow to cover it.
+    factors = np.minimum(TUNING.shrink, (TUNING.tolerated_kink / np.maximum(kink, 1.0)) ** 2)
+    if narrow.any():
+        # The narrow step with the clearest evidence is about as wide as the feature.
+        clearest = np.array(TUNING.narrow_steps)[narrow.argmax(axis=1)]
+        factors = np.minimum(factors, np.where(narrow.any(axis=1), clearest / 2, 1.0))
+    return np.asarray(factors.min(axis=1))

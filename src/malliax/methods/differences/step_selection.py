@@ -1,272 +1,271 @@
-"""Extrapolated differences, with the step that a ladder of steps on the pilot shows to be best."""
+"""Choosing the scheme and the step of a finite difference, in the manner of Lepski's method.
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+A wider step has less variance, and more bias. So the steps are taken in turn from the narrowest,
+and the last is accepted that passes its own tests of bias and agrees with every narrower one. Wide
+steps that agree among themselves prove nothing, since they may all straddle the same feature.
+
+The main run resolves a smaller bias than the pilot. The accepted step is therefore scaled down, by
+the order of the scheme, until the bias is a small share of the run's standard error.
+
+Central differences are preferred. One-sided ones serve where they allow a far wider step: at an
+edge of the range, near 0, or beside a kink. A feature of the mean that is too narrow or too slight
+for any step to resolve with the paths at hand is outside the method.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import special
 
-from malliax._types import Array, Floats
+from malliax._types import Bools, Floats
 from malliax.diagnostics.concern import Concern
-from malliax.methods.differences.candidate import Differences, Scheme
-from malliax.methods.differences.plain import invalid_point
+from malliax.methods.differences import review
+from malliax.methods.differences.candidate import Differences
+from malliax.methods.differences.schemes import (
+    BIAS,
+    CENTRAL,
+    ESTIMATE,
+    KINK,
+    ONE_SIDED,
+    SPAN,
+    Scheme,
+)
+from malliax.methods.differences.trials import StepSurvey, StepTrials
 from malliax.planning.assembly import plain_term
 from malliax.planning.pilot import Pilot
-from malliax.planning.plan import Term
+from malliax.planning.plan import Columns, Plan, Term
+from malliax.planning.survey import Survey
+from malliax.request.problem import Problem
 from malliax.results.moments import Moments
 
 
-def _central() -> Scheme:
-    points = np.eye(7)
-    odd, even = (
-        [
-            (points[k] + sign * points[k + 1] - (1 + sign) * points[0]) / (2 * step)
-            for k, step in ((1, 1), (3, 2), (5, 4))
-        ]
-        for sign in (-1, 1)
-    )
-    near, far = ((4 * odd[k] - odd[k + 1]) / 3 for k in (0, 1))
-    # A smooth mean has a bias of (far − near) / 15. The margin is for one that is less so.
-    rules = [near, (far - near) / 8, (16 * even[0] - 10 * even[1] + even[2]) / 7]
-    return Scheme(
-        np.array([1.0, -1, 2, -2, 4, -4]), np.array(rules), np.zeros(6, int), "extrapolated central"
-    )
+class StepTuning(NamedTuple):
+    #: The pilot has as many paths as the run, within these limits, to resolve what the run could.
+    paths: tuple[int, int] = (6144, 32768)
+    #: A run of the first number of paths makes a sharper check at its own narrow steps than any
+    #: such pilot, which then has the second.
+    long_run: tuple[int, int] = (1 << 18, 16384)
+    #: The factor on the pilot's paths where the evidence is unclear. It doubles a true z-score.
+    growth: int = 4
+    #: The chances of a false alarm, in one test, for evidence that is unclear and for evidence
+    #: that is believed: 3 and 4 standard errors for a single payoff.
+    unclear_level: float = 3e-3
+    level: float = 6e-5
+    #: Unclear evidence matters if it would cut the step to less than this share.
+    unclear_share: float = 1 / 3
+    #: With fewer changing paths than this at the accepted step, the pilot grows too.
+    enough_changes: float = 200.0
+    #: The bias to aim for, in standard errors of the run. It widens the error bar by 4%.
+    bias_share: float = 0.3
+    #: The most of the accepted step that is used, since a bias just below its noise may remain: if
+    #: a wider one was refused, and if none was.
+    margins: tuple[float, float] = (0.5, 0.7)
+    #: The bias is taken to fall as this share of the order, for a mean that is not quite smooth.
+    order_share: float = 0.9
+    #: The variance of a one-sided difference over that of a central one, where paths jump.
+    one_sided_variance: float = 3.6
+    #: How many times wider a one-sided step must be to be preferred. It must repay that variance,
+    #: and its blindness to a kink at θ.
+    central_preference: float = 10.0
 
 
-def _one_sided() -> Scheme:
-    near, far = np.array([-1.5, 2, -0.5, 0]), np.array([-0.75, 0, 1, -0.25])
-    rules = np.array([near, (far - near) / 3, 0 * near])
-    return Scheme(np.array([1.0, 2, 4]), rules, np.zeros(3, int), "extrapolated one-sided")
+TUNING = StepTuning()
 
-
-_CENTRAL, _ONE_SIDED = _central(), _one_sided()
-# The bias is taken to fall as this power of the step, a little slower than for a smooth mean.
-_ORDERS = {_CENTRAL.name: 3.5, _ONE_SIDED.name: 1.8}
-# The bias term to aim for, in standard errors of the main run.
-_AIM = 0.3
-_LIMIT = 4.0
-# A false alarm from a smaller step only costs variance, so less evidence will do.
-_SUSPICIOUS = 2.7
-_DEEPEST, _FEWEST_CHANGES = 8, 10
-# A pilot grows, up to this size, until this many of its paths change at the widest step.
-_LARGEST_PILOT, _ENOUGH_CHANGES = 1 << 16, 1000
-_MOST_RUNGS = 24
-# Flips of the payoff, of a kind that a run never meets, that its error bar allows for.
-_UNSEEN_FLIPS = 3.0
-_POOR, _SPARSE, _ROUNDING = 0.02, 0.2, 1e-13
+#: `Differences.of`, or the like for a subclass.
+Factory: TypeAlias = Callable[[Problem, Sequence[int], Sequence[float], Scheme], Differences]
+#: A scheme, and the side of θ that it steps to.
+Option: TypeAlias = tuple[Scheme, float]
+_CENTRAL, _FORWARD, _BACKWARD = (CENTRAL, 1.0), (ONE_SIDED, 1.0), (ONE_SIDED, -1.0)
 
 _NO_AGREEMENT = Concern(
-    "No unbiased estimator is valid, and finite differences at different steps disagree however "
-    "small the step: the mean has a jump or a kink at this value of the parameter.",
-    ("move the parameter off that point", "use FiniteDifference(scheme='forward') for one side"),
+    "Finite differences disagree between steps or sides however small the step: the mean has a "
+    "jump or a kink at this value of the parameter, or too near it for this run to tell.",
+    (
+        "move the parameter off that point",
+        "use more paths",
+        "use FiniteDifference(scheme='forward') for one side",
+    ),
 )
 
 
-class Subject(NamedTuple):
-    """What is differenced."""
+class Choice(NamedTuple):
+    """How to difference one component of θ."""
 
-    #: Makes the candidate, from the arguments of `Differences.of`.
-    differences: Callable[..., Differences]
-    #: The size of a flip: 1 for a rare threshold, and about the spread of any other output.
-    flip: Floats
-    #: A change below this may be rounding alone.
-    rounding: Floats
-
-    @classmethod
-    @np.errstate(all="ignore")
-    def of(cls, differences: Callable[..., Differences], samples: Floats) -> "Subject":
-        moments = Moments.of(samples)
-        flip = np.nan_to_num(np.sqrt(moments.m4 / moments.m2), posinf=0.0)
-        return cls(differences, flip, _ROUNDING * np.fmax(flip, np.abs(moments.mean)))
-
-
-class _Rung(NamedTuple):
-    """What the pilot shows at one step. Arrays have an entry for each payoff."""
-
-    step: float
-    values: Moments
-    #: The standard error that the main run would have.
-    error: Floats
-    #: An upper bound of the bias term.
-    bias: Floats
-    agrees: bool
-    #: About how many paths change by more than rounding.
-    changes: float
-
-    def has_saturated(self, narrower: "_Rung") -> bool:
-        """Whether the few paths that can change at all do so at both steps."""
-        return (
-            _FEWEST_CHANGES
-            < self.changes
-            < min(_SPARSE * self.values.count, 1.5 * narrower.changes)
-        )
-
-    def resembles(self, other: "_Rung") -> bool:
-        """Whether the samples hardly depend on the step, as for a smooth slope with no flips."""
-        return np.allclose(self.values.variance, other.values.variance, rtol=0.01, atol=0)
-
-
-class _Choice(NamedTuple):
     scheme: Scheme
     step: float
-    error: Floats
-    agrees: bool
-    #: Whether the error is poor, and only the parameter's range kept the step from being wider.
-    cramped: bool = False
+    #: Whether the pilot found any step that can be trusted.
+    agrees: bool = True
+    #: Whether it rests on so few changing paths that a larger pilot might choose another.
+    sparse: bool = False
 
 
-class _Ladder:
-    def __init__(self, pilot: Pilot, component: int, subject: Subject, scheme: Scheme) -> None:
-        self._pilot, self._component, self._scheme = pilot, component, scheme
-        self._problem, self._subject = pilot.problem, subject
+class _Tests(NamedTuple):
+    """The tests on the trials for one component, whose value is `theta`, at a limit of `z`."""
 
-    def rung(self, step: float) -> _Rung | None:
-        """None where the step leaves the model's range, or multiplies its events."""
-        problem = self._problem
-        candidate = self._subject.differences(problem, [self._component], [step], self._scheme)
-        if invalid_point(problem, candidate):
-            return None
-        if (candidate.ceiling(problem.setup) or 0) > candidate.most_growth * problem.candidates + 8:
-            return None
-        sample, payoffs = self._pilot.sample(
-            plain_term(self._pilot.survey, candidate, candidate.rows)
-        )
-        paid = np.isfinite(payoffs).all(axis=0)
-        values, bias = (
-            Moments.of(x[self._component][..., paid if paid.any() else ~paid])
-            for x in (sample.estimate, sample.bias)
-        )
-        if paid.any() and (values.nonfinite.any() or bias.nonfinite.any()):
-            return None
-        unseen = _UNSEEN_FLIPS * (self._subject.flip / step) ** 2 / min(values.count, problem.paths)
-        error = np.sqrt((values.variance + unseen) / problem.paths) + 1e-9 * np.abs(values.mean)
-        differs = (np.abs(bias.z_score) > _LIMIT) & (np.abs(bias.mean) > _AIM * error)
-        moved = np.sqrt(values.variance) * abs(step) > self._subject.rounding
-        changes = float(np.max(values.effective_count * moved))
-        most_bias = np.abs(bias.mean[0]) + 2 * bias.stderr[0]
-        return _Rung(step, values, error, most_bias, not differs.any(), changes)
+    theta: float
+    z: float
 
-    def choose(self, start: float, may_widen: bool) -> _Choice | None:
-        rung = next(filter(None, (self.rung(start / 2**k) for k in range(12))), None)
-        if rung is None:
-            return None
-        rung = self._unsaturated(rung)
-        changes = max(rung.changes, 1.0)
-        wanted = int(
-            min(self._pilot.paths * _ENOUGH_CHANGES / changes, self._problem.paths, _LARGEST_PILOT)
-        )
-        if wanted > 1.5 * self._pilot.paths:
-            self._pilot = Pilot(self._problem, paths=wanted)
-            rung = self.rung(rung.step) or rung
-        widest, refuted = rung, None
-        for _ in range(_MOST_RUNGS if may_widen else 0):
-            wider = self.rung(4 * rung.step) if rung.agrees else None
-            if wider is None or (wider.has_saturated(rung) and not wider.resembles(rung)):
-                break
-            well_seen = np.any(rung.values.effective_count > 3 * _FEWEST_CHANGES)
-            if well_seen and wider.agrees and not np.any(wider.error < 0.8 * rung.error):
-                break
-            rung = wider
-        for _ in range(_MOST_RUNGS):
-            if rung.agrees and (narrow := self._contradiction(rung)) is None:
-                return self._tuned(rung, refuted)
-            refuted, smaller = rung, narrow if rung.agrees else self.rung(rung.step / 2)
-            if smaller is None:
-                break
-            rung = smaller
-        return _Choice(self._scheme, widest.step / 4, widest.error, False)
+    def fails(self, trials: StepTrials, term: int) -> Bools:
+        """At which steps this term is both significant and large enough to matter."""
+        material = TUNING.bias_share * trials.error + trials.rounding
+        least = np.maximum(self.z * trials.noise[:, term], material)
+        return np.asarray((np.abs(trials.mean[:, term]) > least).any(axis=1))
 
-    def _unsaturated(self, widest: _Rung) -> _Rung:
-        """The widest step at which a path makes about one flip, if few paths make any.
+    def contradiction(self, wide: StepTrials, narrow: StepTrials, gain: float = 1.0) -> float:
+        """The narrowest step of `narrow` that is the clearest evidence against a step of `wide`.
 
-        A wider one averages over a path's whole staircase. Its error is far smaller than what the
-        pilot can resolve of the slope within it.
+        That is about as wide as the feature that it sees. The steps in between may pass their
+        tests for want of paths, and are no better for it. `gain` is the ratio of the schemes'
+        variances at one step.
         """
-        rung = widest
-        for _ in range(_MOST_RUNGS if widest.changes < _SPARSE * widest.values.count else 0):
-            narrower = self.rung(rung.step / 4)
-            if narrower is None or abs(narrower.step) < 1e-12 * abs(widest.step):
-                break
-            if not widest.has_saturated(narrower):
-                # A skewed but smooth slope goes on unchanged until it is lost in rounding.
-                return widest if narrower.resembles(rung) else rung
-            rung = narrower
-        return widest
+        ratios = (wide.widths[:, None] / narrow.widths)[..., None]
+        # A narrow step may meet too few jumps to show its own variance, which grows as 1 / step.
+        implied = wide.noise[:, None, ESTIMATE] * np.sqrt(ratios / gain)
+        noise = np.hypot(np.maximum(narrow.noise[:, ESTIMATE], implied), wide.error[:, None])
+        gaps = np.abs(wide.mean[:, None] - narrow.mean)[:, :, ESTIMATE] / (noise + narrow.rounding)
+        scores = np.where(ratios > 1, np.nan_to_num(gaps), 0.0).max(axis=2)
+        clearest = narrow.widths[scores.argmax(axis=1)]
+        return float(clearest[scores.max(axis=1) > self.z].min(initial=np.inf))
 
-    def _contradiction(self, wide: _Rung) -> _Rung | None:
-        """A smaller step that gives another slope, as it does inside a kink or on a staircase.
+    def accepted(self, trials: StepTrials) -> StepTrials:
+        """Those of an option's trials that none of its own speaks against."""
+        failed = self.fails(trials, BIAS) | self.fails(trials, KINK) | trials.too_wide
+        passed = trials.widths[failed].min(initial=np.inf) / 2
+        return trials.up_to(min(passed, self.contradiction(trials, trials)))
 
-        The steps shrink until too few paths change to tell.
-        """
-        narrow = wide
-        for shrink in (4, *[8] * _DEEPEST):
-            if np.all(narrow.values.effective_count < shrink * _FEWEST_CHANGES):
-                break
-            if (smaller := self.rung(narrow.step / shrink)) is None:
-                break
-            # A step that meets no change has no variance of its own to judge by.
-            variance = np.maximum(smaller.values.variance, shrink * narrow.values.variance)
-            variance += _UNSEEN_FLIPS * (self._subject.flip / smaller.step) ** 2 / wide.values.count
-            noise = np.sqrt(variance / wide.values.count) + 1e-6 * np.abs(wide.values.mean)
-            if np.any(np.abs(smaller.values.mean - wide.values.mean) > _SUSPICIOUS * noise):
-                return smaller
-            narrow = smaller
-        return None
+    def sides_agree(self, sides: Sequence[StepTrials]) -> bool:
+        """Whether each side has an accepted step, and the widest two give the same slope."""
+        if len(sides) < 2 or not all(len(side.steps) for side in sides):
+            return all(len(side.steps) for side in sides)
+        noise = np.hypot(*(side.noise[-1, ESTIMATE] for side in sides))
+        bias = sum(np.abs(side.mean[-1, BIAS]) + side.error[-1] for side in sides)
+        gap = np.abs(np.subtract(*(side.mean[-1, ESTIMATE] for side in sides)))
+        return not np.any(gap > self.z * noise + bias)
+
+    def jointly(
+        self, central: StepTrials, accepted: Mapping[Option, StepTrials]
+    ) -> dict[Option, StepTrials]:
+        """What stays accepted once central and one-sided trials are evidence for each other."""
+        found, sides = dict(accepted), (_FORWARD, _BACKWARD)
+        smooth = accepted[_CENTRAL].up_to(min(accepted[side].widths[-1] for side in sides))
+        # Where both sides are smooth, the central trials are the sharper evidence.
+        for side in sides if len(smooth.steps) else ():
+            limit = self.contradiction(accepted[side], smooth, TUNING.one_sided_variance)
+            found[side] = accepted[side].up_to(limit)
+        # A kink biases every central step that spans it, and only its own side can place it.
+        kinked = self.fails(central, KINK) & ~self.fails(central, BIAS)
+        if kinked[len(accepted[_CENTRAL].steps) :][:2].any():
+            found[_CENTRAL] = smooth
+        return found
 
     @np.errstate(all="ignore")
-    def _tuned(self, accepted: _Rung, refuted: _Rung | None) -> _Choice:
-        """The main run resolves a smaller bias than the pilot, so the step is scaled down to it."""
-        power = 1 / (_ORDERS[self._scheme.name] + 0.5)
-        rungs = filter(None, (accepted, refuted))
-        allowed = [
-            abs(x.step) * np.nan_to_num(_AIM * x.error / x.bias, nan=np.inf) ** power for x in rungs
+    def choose(self, tried: Mapping[Option, StepTrials], after_failure: bool) -> Choice:
+        """The option that allows the widest step."""
+        accepted = {option: self.accepted(trials) for option, trials in tried.items()}
+        sides = [accepted[side] for side in (_FORWARD, _BACKWARD) if side in tried]
+        agrees = self.sides_agree(sides)
+        if self.theta == 0 and len(sides) == 2 and (after_failure or not agrees):
+            # At 0 a model may have an edge that no law declares, as a dead time does.
+            return self.choose({_FORWARD: tried[_FORWARD]}, after_failure)
+        if agrees and _CENTRAL in tried:
+            accepted = self.jointly(tried[_CENTRAL], accepted)
+        choices = [
+            _scaled(option[0], tried[option], len(trials.steps) - 1)
+            for option, trials in accepted.items()
+            if agrees and len(trials.steps)
         ]
-        # A step as wide as any that the pilot could not refute may hide a kink.
-        share = min(np.max(allowed, axis=0).min() / abs(accepted.step), 0.5)
-        error = accepted.error / np.sqrt(share)
-        cramped = refuted is None and bool(np.all(error >= _POOR * np.abs(accepted.values.mean)))
-        return _Choice(self._scheme, share * accepted.step, error, True, cramped)
+        (scheme, _), first = next(iter(tried.items()))
+        return max(
+            choices,
+            key=lambda x: abs(x.step) * (TUNING.central_preference if x.scheme.central else 1.0),
+            default=Choice(scheme, first.steps[-1] / SPAN, agrees=False),
+        )
 
 
-def _choose(pilot: Pilot, component: int, subject: Subject, refuted: bool) -> _Choice | None:
-    theta = float(np.asarray(pilot.problem.setup.flat_theta)[component])
-    # A model often changes its nature where a parameter changes sign, so no step crosses 0.
-    start = 0.24 * abs(theta) or 0.02
-    central = _Ladder(pilot, component, subject, _CENTRAL).choose(start, theta == 0)
-    # At 0 the model may have an edge that no law declares, as a dead time does.
-    if central and theta != 0 and not central.cramped:
-        return central
-    ladder, outward = _Ladder(pilot, component, subject, _ONE_SIDED), np.sign(theta) or 1.0
-    sided = ladder.choose(outward * start, True) or ladder.choose(-outward * start, theta == 0)
-    options = [x for x in (None if refuted and theta == 0 else central, sided) if x is not None]
-    return min(options, key=lambda x: (not x.agrees, np.log(x.error + 1e-300).sum()), default=None)
+def _scaled(scheme: Scheme, trials: StepTrials, last: int) -> Choice:
+    """The step for the run, from the `last` accepted trial. The next one bounds the bias too."""
+    bias = (np.abs(trials.mean) + 2 * trials.noise)[:, BIAS]
+    shares = np.nan_to_num(TUNING.bias_share * trials.error / bias, nan=np.inf)
+    # The bias falls as a power of the step, and the error grows as its root.
+    allowed = trials.widths[:, None] * shares ** (1 / (TUNING.order_share * scheme.order + 0.5))
+    margin = TUNING.margins[last == len(trials.steps) - 1]
+    share = min(allowed[last : last + 2].max(axis=0).min() / trials.widths[last], margin)
+    sparse = bool(trials.changes[last].max() < TUNING.enough_changes)
+    return Choice(scheme, share * trials.steps[last], sparse=sparse)
 
 
-def extrapolated(
-    pilot: Pilot, shrinking: Mapping[str, float], subject: Subject | None = None
-) -> tuple[list[Term], Floats, dict[str, Concern]]:
-    """Terms for the named parameters, with their steps shrunk by these factors.
+def _choose(
+    problem: Problem, probe: Differences, options: Sequence[Option], after_failure: bool
+) -> tuple[Choice, StepSurvey]:
+    """The choice for the component that `probe` serves, on a larger pilot if one is needed."""
+    limits = [-special.ndtri(x / 2 / problem.outputs) for x in (TUNING.level, TUNING.unclear_level)]
+    first = int(np.clip(problem.paths, *TUNING.paths))
+    larger = TUNING.growth * first
+    first = TUNING.long_run[1] if problem.paths >= TUNING.long_run[0] else first
+    for paths in [larger] if after_failure else [first, larger]:
+        survey = StepSurvey(Pilot(problem, probe.needs_order(problem.setup), paths), probe)
+        tried = {option: x for option in options if (x := survey.trials(*option)) is not None}
+        if not tried:
+            raise ValueError(
+                f"Every step of a difference in {str(problem.component_names[probe.rows][0])!r} "
+                "takes the parameters out of their range, or makes the payoff infinite or NaN. "
+                + ("Leave it out of wrt." if len(options) > 1 else "Use Auto().")
+            )
+        choice, wary = (_Tests(survey.theta, z).choose(tried, after_failure) for z in limits)
+        unclear = not wary.agrees or abs(wary.step) < TUNING.unclear_share * abs(choice.step)
+        if not (unclear or (choice.sparse and problem.paths > 2 * paths)):
+            break
+    return choice, survey
 
-    Also a floor for their variance, and the parameters for which no step can be trusted. The
-    `subject` is the payoff, unless another is given.
+
+class Selection(NamedTuple):
+    terms: list[Term]
+    #: As in a `Plan`.
+    floor: Floats
+    concerns: dict[str, Concern]
+
+
+def select_differences(
+    problem: Problem,
+    names: Iterable[str],
+    limits: Floats | float = math.inf,
+    factory: Factory = Differences.of,
+    options: Sequence[Option] = (_CENTRAL, _FORWARD, _BACKWARD),
+) -> Selection:
+    """Finite differences for the named parameters, with a scheme and a step for each component.
+
+    Args:
+        limits: The widest step for each component of θ, which is finite once a run has failed.
+        factory: Makes the candidate, and so says what is differenced.
+        options: The schemes to choose from.
     """
-    problem = pilot.problem
-    subject = subject or Subject.of(Differences.of, pilot.payoffs)
     floor, concerns = np.zeros((problem.dimension, problem.outputs)), {}
-    groups: dict[Scheme, dict[int, float]] = {}
-    for component, name in enumerate(problem.component_names.tolist()):
-        if name in shrinking:
-            choice = _choose(pilot, component, subject, shrinking[name] < 1)
-            if choice is None:
-                raise ValueError(
-                    f"No unbiased estimator is valid for {name!r}, and the model is out of its "
-                    "range or not finite on both sides of its value. Leave it out of wrt."
-                )
-            step = groups.setdefault(choice.scheme, {})[component] = choice.step * shrinking[name]
-            floor[component] = _UNSEEN_FLIPS * (subject.flip / step) ** 2
-            if not choice.agrees:
-                concerns[name] = _NO_AGREEMENT
-    chosen: list[Array] = [
-        subject.differences(problem, list(x), list(x.values()), scheme)
-        for scheme, x in groups.items()
-    ]
-    return [plain_term(pilot.survey, x, x.rows) for x in chosen], floor, concerns
+    limits = np.resize(limits, problem.dimension)
+    steps: dict[Scheme, dict[int, float]] = {}
+    for component in np.flatnonzero(problem.rows(names)).tolist():
+        probe, limit = factory(problem, [component], [1.0], CENTRAL), limits[component]
+        choice, survey = _choose(problem, probe, options, math.isfinite(limit))
+        step = steps.setdefault(choice.scheme, {})[component] = np.clip(choice.step, -limit, limit)
+        floor[component] = survey.floor(choice.scheme, step)
+        if not choice.agrees:
+            concerns[str(problem.component_names[component])] = _NO_AGREEMENT
+    chosen = [factory(problem, list(x), list(x.values()), scheme) for scheme, x in steps.items()]
+    return Selection([plain_term(Survey(problem), x, x.rows) for x in chosen], floor, concerns)
+
+
+def step_limits(
+    plan: Plan,
+    summary: Columns[Moments] | None,
+    failed: Iterable[str],
+    limits: Floats | float = math.inf,
+) -> Floats:
+    """The `limits` for another run, after this one has failed for the named parameters."""
+    found = np.resize(limits, plan.problem.dimension)
+    for term in plan.terms:
+        if isinstance(term.candidate, Differences) and summary and summary.bias is not None:
+            steps = np.abs(term.candidate.steps) @ term.candidate.directions
+            shrunk = steps * review.shrink_factors(plan.values(summary), summary.bias)
+            found = np.where(term.used & plan.problem.rows(failed), shrunk, found)
+    return found

@@ -1,29 +1,44 @@
-"""Second derivatives across kinks: coupled differences of the first derivatives' samples."""
+"""Second derivatives across kinks, as finite differences of the first derivatives' samples.
 
-from typing import Any
+If Y(θ) is a sample of the gradient, a difference quotient of Y on common random numbers estimates a
+row of the Hessian. Its variance is of order 1/δ at worst, where a second difference of the payoff
+has 1/δ³. It assumes that Y stays valid at every point of the scheme, which is checked on each path.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from malliax._pytree import pytree
-from malliax._types import Array
+from malliax._types import Array, Floats, Numeric
 from malliax.diagnostics.concern import Concern
 from malliax.events import Events
 from malliax.methods.differences.candidate import Differences
+from malliax.methods.differences.schemes import ESTIMATE
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.candidate import Sample
-from malliax.planning.plan import Plan, Term, sample_of
+from malliax.planning.plan import Term, sample_of
+
+
+class _Diagnostics(NamedTuple):
+    """Those of the first derivatives' samples at one point, over all their terms."""
+
+    fault: Array
+    checks: Array
+    bias: Array
 
 
 @pytree
 class SlopeDifferences(Differences):
-    """Of the sum of `terms`, which is unbiased for the first derivatives at any θ nearby."""
+    """Differences of the sum of `terms`, which samples the first derivatives at any θ nearby."""
 
     terms: tuple[Term, ...]
 
     name = "differences of first derivatives"
-    most_growth = 6.0
+    reads_payoff = False
     failed_path = Concern(
         "The estimator of the first derivatives fails on some paths within the step.",
         ("move the parameters away from where the model changes its nature",),
@@ -33,44 +48,34 @@ class SlopeDifferences(Differences):
         ("use more paths", "cross_check the model"),
     )
 
-    @classmethod
-    def around(cls, plan: Plan, *arguments: Any) -> "SlopeDifferences":
-        """The other arguments are those of `Differences.of`."""
-        plain = Differences.of(*arguments)
-        return cls(**vars(plain), terms=plan.terms)
-
-    def read(self, path: Path, setup: Setup, events: Events) -> tuple[Array, Array]:
-        """In place of F, what the terms check. Their own bias is differenced with them."""
+    def read(self, path: Path, setup: Setup, events: Events) -> tuple[Array, _Diagnostics]:
         path = path.at(setup.single(), events)
         samples = [sample_of(term, path) for term in self.terms]
-        estimate = sum(x.estimate for x in samples)
+        estimate = jnp.stack([x.estimate for x in samples]).sum(axis=0)
         bias = sum((x.bias[:, 0] for x in samples if x.bias is not None), jnp.zeros_like(estimate))
-        fault = jnp.array([x.fault.any() for x in samples if x.fault is not None], float).sum()
+        fault = jnp.array([x.fault.any() for x in samples if x.fault is not None], bool).any()
         checks = [x.checks.ravel() for x in samples if x.checks is not None]
-        return jnp.concatenate([fault[None], *checks]), jnp.append(estimate, bias)
+        return estimate.ravel(), _Diagnostics(fault, jnp.hstack([*checks, 0.0]), bias.ravel())
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        watched, paid, out_of_bounds = self.with_centre().ends(path)
-        (estimate, inherited), (bias, _), (kink, _) = (
-            jnp.split(x, 2, axis=1) for x in self.quotients(paid[0, -1], paid[:, :-1])
-        )
-        checks = jnp.append(watched[0, -1, 1:], 0.0)
-        return Sample(
-            estimate,
-            checks=jnp.broadcast_to(checks, (len(estimate), len(checks))),
-            fault=jnp.full(len(estimate), watched[..., 0].any()),
-            bias=jnp.stack([bias + inherited, kink], 1),
-            out_of_bounds=out_of_bounds.any(),
+        sample, first = self.differenced(path)
+        size = len(sample.estimate)
+        # The first derivatives' own bias is differenced with them.
+        inherited = self.terms_of(first.bias)[:, ESTIMATE]
+        return sample._replace(
+            checks=jnp.tile(first.checks[0, -1], (size, 1)),
+            fault=jnp.full(size, first.fault.any()),
+            bias=jnp.asarray(sample.bias).at[:, 0].add(inherited),
         )
 
     def needs_order(self, setup: Setup) -> bool:
         return any(term.candidate.needs_order(setup) for term in self.terms)
 
-    def ceiling(self, setup: Setup) -> Array:
-        own = super().ceiling(setup)
-        inner = [x for term in self.terms if (x := term.candidate.ceiling(setup)) is not None]
-        if not inner:
+    def ceiling_at(self, setup: Setup, points: Floats) -> Numeric | None:
+        own = super().ceiling_at(setup, points)
+        if not any(term.candidate.ceiling(setup) is not None for term in self.terms):
             return own
-        # The terms step out again from each point, by about the same factor.
-        usual = setup.expected_candidates
-        return max(inner) if own is None else 1.25 * max(inner) * own / max(usual, own / 3)
+        # The terms step out again from each point.
+        offsets = self.offsets(np.append(points, 0.0)).reshape(-1, self.directions.shape[1])
+        inner = [term.candidate.ceiling(setup.shifted(x)) for x in offsets for term in self.terms]
+        return jnp.stack([x for x in (own, *inner) if x is not None]).max()
