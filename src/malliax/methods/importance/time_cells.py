@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from malliax._types import Floats, Ints
+from malliax._types import Bools, Floats, Ints
 from malliax.methods.importance.cells import Grid
 from malliax.methods.importance.elite import Elite, effective_size
 from malliax.methods.importance.proposal import areas
@@ -26,6 +26,8 @@ class SegmentationTuning(NamedTuple):
     evenness: float = 128.0
     #: The fewest events that a cell should expect. A shorter one would resolve nothing.
     fewest_events: float = 0.02
+    #: One is allowed if it holds this many events of an elite path, as a narrow window does.
+    elite_events: float = 0.25
 
 
 TUNING = SegmentationTuning()
@@ -40,8 +42,8 @@ def recut(
     parts = np.interp(np.arange(total + 1) / each, np.arange(len(edges)), edges)
     within = (elite.fractions - edges[elite.times]) / np.diff(edges)[elite.times]
     part = each * elite.times + np.clip((each * within).astype(int), 0, each - 1)
-    size, weights = len(TUNING.sizes) + 1, elite.weights[elite.paths]
-    weights = weights * effective_size(elite.weights)
+    size, per_path = len(TUNING.sizes) + 1, effective_size(elite.weights)
+    weights = elite.weights[elite.paths] * per_path
     sizes = list(np.digitize(elite.mark_scores(grid), TUNING.sizes)) or [0 * part]
     counts = np.hstack(
         [np.bincount(part * size + x, weights, size * total).reshape(-1, size) for x in sizes]
@@ -56,14 +58,18 @@ def recut(
         fit = special.xlogy(inside, inside / length[:, None]).sum(axis=1)
         return 2 * fit - 2 * TUNING.evenness * length**2
 
+    def is_too_short(start: Ints, stop: Ints) -> Bools:
+        held = (seen[stop] - seen[start]).sum(axis=1) / (per_path * len(sizes))
+        expected = (exposure[stop] - exposure[start]) * (mean + 10)
+        return np.asarray((expected < TUNING.fewest_events) & (held < TUNING.elite_events))
+
     cuts, places = np.array([0, total]), np.arange(1, total)
     while len(cuts) <= TIME_CELLS:
         after = np.searchsorted(cuts, places, "right")
         start, stop = cuts[after - 1], cuts[after]
         gains = likelihood(start, places) + likelihood(places, stop)
         gains -= likelihood(cuts[:-1], cuts[1:])[after - 1]
-        least = np.minimum(exposure[places] - exposure[start], exposure[stop] - exposure[places])
-        too_short = least * (mean + 10) < TUNING.fewest_events
+        too_short = is_too_short(start, places) | is_too_short(places, stop)
         gains = np.where(too_short, np.minimum(gains, 0.0) - 1, gains)
         cuts = np.union1d(cuts, places[np.argmax(np.where(start == places, -np.inf, gains))])
     cell_of_part = np.searchsorted(cuts, np.arange(total), "right") - 1
