@@ -39,6 +39,8 @@ class JumpTuning(NamedTuple):
     lines: Floats = np.array([1e-5, 0.1, 0.3, 0.5, 0.7, 0.9, 1 - 1e-3, 1 - 1e-7])
     #: Shares of the horizon by which points close in on a likely spike, nearly down to rounding.
     offsets: Floats = 2.0 ** -np.arange(4, 48, 0.5)
+    #: Shares of an intensity's envelope that give the strata at a pole. They shrink towards 0.
+    chances: Floats = np.append(2.0 ** -np.arange(2, 26, 1 / 8), np.arange(32, 128) / 128)
     #: An array in the kernel with more entries than this is data, and no list of places to look.
     most_constants: int = 64
     #: Each switch takes a stratum, and this many leave points enough for each.
@@ -117,6 +119,7 @@ class JumpMeasure:
         ]
 
     @cached_property
+    @in_float64
     def _time_strata(self) -> Strata:
         horizon, numbers = self._horizon, self._program[0]
         centres = np.append(numbers[numbers <= horizon], horizon - numbers[numbers <= horizon])
@@ -128,6 +131,8 @@ class JumpMeasure:
             gaps = np.diff(line)[moves[1:] & moves[:-1]] / horizon
             self.slanted_window = min(self.slanted_window, gaps[gaps > 1e-13].min(initial=np.inf))
         switches = switches[:: len(switches) // TUNING.most_switches + 1]
+        spread = np.asarray(self._setup.process.spread_times(TUNING.chances)[0])
+        switches = np.append(switches, horizon * spread[spread != TUNING.chances])
         grid = np.unique(np.clip([*even, *switches, *self._around(centres, horizon)], 0, horizon))
         middles, widths = (grid[1:] + grid[:-1]) / 2, np.diff(grid)
         found = [

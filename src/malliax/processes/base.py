@@ -224,8 +224,16 @@ class Process(HoldsFunctions, ABC):
         even where it jumps.
         """
         points = len(events.times) if self.constant_rate is None else 1
-        grid = self.horizon * (jnp.arange(points) + offset) / points
-        return self.log_density(events) - self.horizon * self.mean_intensity(grid).mean()
+        fractions, density = self.spread_times((jnp.arange(points) + offset) / points)
+        intensities = self.mean_intensity(self.horizon * fractions) / density
+        return self.log_density(events) - self.horizon * intensities.mean()
+
+    def spread_times(self, chances: Array) -> tuple[Array, Numeric]:
+        """Fractions of the horizon for these uniform numbers, and their density.
+
+        The intensity over that density is bounded, so they serve to integrate over time.
+        """
+        return chances, 1.0
 
     def likelihood_terms(self, events: Events) -> list[Numeric]:
         """What `log_likelihood` is made of. A parameter acts on the times through these alone."""

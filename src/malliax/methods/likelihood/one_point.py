@@ -42,6 +42,8 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
     Nothing is divided by the intensity, so at a rate of 0 this is the one-sided derivative.
     """
     setup, mark = path.setup, path.new_event()[1]
+    fraction, crowding = setup.process.spread_times(fraction)
+    density = density * crowding
     rate, growth = value_and_derivative(
         lambda x: setup.event_rate(x, fraction), setup.theta, setup.reverse
     )
