@@ -15,6 +15,8 @@ from malliax.results.moments import Moments
 
 
 class Thresholds(NamedTuple):
+    """The limits of the tests on moments, here and in `review`."""
+
     #: Standard errors by which a zero-mean term may miss 0. Chance does so 7 times in a million,
     #: which keeps false alarms rare even over many parameters and terms.
     identity_z: float = 4.5
@@ -23,6 +25,9 @@ class Thresholds(NamedTuple):
     fewest_hits: int = 10
     #: With this many, a 95% interval covers about as often as it should.
     enough_hits: int = 30
+    #: The effective count that a light tail must show is the fourth root of the paths over the
+    #: first number, kept between the others. A variance that is infinite stays below that.
+    light_tail: tuple[float, float, float] = (1.5, 4.0, 20.0)
 
 
 THRESHOLDS = Thresholds()
@@ -43,4 +48,5 @@ def identity_z(moments: Moments) -> Floats:
 
 
 def in_words(z: float) -> str:
+    """A z-score as a warning shows it."""
     return f"{z:.1f}" if z < 1000 else "over 1,000"

@@ -67,13 +67,15 @@ def is_heavy_tailed(moments: Moments) -> Bools:
     """Whether the effective count is too small for a law with a finite variance.
 
     With a finite variance that count grows without limit, and without one it does not. So the
-    demand grows slowly with the paths, from 4 up to 20.
+    demand grows slowly with the paths.
     """
-    needed = np.clip(moments.count**0.25 / 1.5, 4.0, 20.0)
+    divisor, least, most = THRESHOLDS.light_tail
+    needed = np.clip(moments.count**0.25 / divisor, least, most)
     return (moments.effective_count < needed) & (moments.m4 > 0)
 
 
 def review_finiteness(values: Moments) -> Iterator[Concern]:
+    """For the entries that have a NaN or an infinite sample, or whose variance overflows."""
     if (broken := (values.nonfinite > 0) | ~np.isfinite(values.variance)).any():
         yield _NONFINITE.about(broken, count=values.nonfinite.max(), paths=values.count)
 
@@ -82,7 +84,7 @@ def review_tails(samples: Samples) -> Iterator[Concern]:
     """For paths of equal weight: whether an event is too rare, or a tail too heavy."""
     values, payoff, finite = samples.values, samples.payoff, samples.finite
     hits = np.broadcast_to(payoff.effective_count, finite.shape)
-    # A method that sees a threshold from afar must show that many paths do.
+    # A method that needs no hits, such as projection, still needs many paths to carry its variance.
     blind = samples.needs_hits | (values.effective_count < THRESHOLDS.enough_hits)
     unseen = (hits < THRESHOLDS.fewest_hits) & blind
     if (rare := unseen & payoff.is_two_valued & finite).any():

@@ -55,7 +55,7 @@ class Planner(Estimator):
 
 
 def plan_for(estimator: Estimator, problem: Problem) -> Plan:
-    """The estimator's plan, on a problem that knows what its paths cannot show."""
+    """The estimator's plan, with a concern for any rare part that its paths would miss."""
     if not (isinstance(estimator, Planner) and estimator.chooses_sampler):
         problem = with_stress_test(problem)
     if isinstance(estimator, Planner):
@@ -64,10 +64,12 @@ def plan_for(estimator: Estimator, problem: Problem) -> Plan:
 
 
 def finds_density(estimator: Estimator) -> bool:
+    """Whether it can differentiate P(F > u) in u."""
     return isinstance(estimator, Planner) and estimator.finds_density
 
 
 def check_estimator(name: str, estimator: object) -> Estimator:
+    """The argument `name`, or a `TypeError` if it is no estimator."""
     if not isinstance(estimator, Estimator):
         raise TypeError(
             f"{name} must be an Estimator instance, such as Auto() or Malliavin(parabola); got "

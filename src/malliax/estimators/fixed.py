@@ -39,7 +39,7 @@ def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = 
 
 
 def plan_for_law(problem: Problem, candidate: Candidate, estimator: str) -> Plan:
-    """Leave every path where it is, and let `candidate` account for the change of its law."""
+    """A plan without reparametrised draws, in which `candidate` samples the change of the law."""
     problem = problem.with_setup(held=problem.names)
     for names, reason in (
         (affecting(problem, "support"), "moves the support of a law"),

@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,10 +25,17 @@ from malliax.request.probes import tracing
 from malliax.request.problem import Problem
 from malliax.sampling.widths import usual_width
 
-# Paths this narrow are empty often enough for the empty path's boundary term to matter.
-_FEW_SLOTS = 64
-# The most components of F. A weight costs as their cube.
-_MOST_VALUES = 16
+
+class MalliavinTuning(NamedTuple):
+    #: Paths this narrow are empty often enough for the empty path's boundary term to matter.
+    few_slots: int = 64
+    #: The most components of F. A weight costs as their cube.
+    most_values: int = 16
+    #: A speed at an end below this share of the largest is the rounding error of a 0, as in sin π.
+    rounding: float = 1e-12
+
+
+TUNING = MalliavinTuning()
 
 
 @dataclass(frozen=True)
@@ -56,11 +64,11 @@ class Malliavin(Planner):
                 f"F has {problem.value_size} components, and a perturbation moves the path in "
                 "only one direction. Use Malliavin(Covariance()), Malliavin(Marks()) or Auto()."
             )
-        if problem.value_size > _MOST_VALUES:
+        if problem.value_size > TUNING.most_values:
             raise ValueError(
                 f"F has {problem.value_size} components, and a Malliavin weight takes at most "
-                f"{_MOST_VALUES}, since it solves for one direction for each. Use Auto(), or let "
-                "the functional return the one number that the payoff needs."
+                f"{TUNING.most_values}, since it solves for one direction for each. Use Auto(), or "
+                "let the functional return the one number that the payoff needs."
             )
         if not problem.setup.process.can_move(TIMES):
             raise ValueError(
@@ -86,13 +94,13 @@ def _trace_field(field: Field, setup: Setup, width: int) -> PyTree:
 
 
 def _faces(problem: Problem, field: Field) -> tuple[Face, ...]:
-    """The faces with a flux. Each costs a second look at the path, so idle ones are left out."""
+    """The ends at which the field has a flux, whose boundary terms each evaluate F once more."""
     moved = field.coordinates(problem.setup)
     faces = mark_faces(problem.setup) if MARKS in moved else ()
-    if isinstance(field, Shift) and usual_width(problem.expected_events) > _FEW_SLOTS:
+    if isinstance(field, Shift) and usual_width(problem.expected_events) > TUNING.few_slots:
         horizon = problem.setup.process.horizon
         grid = Events.from_times(np.linspace(0.0, horizon, 65), horizon)
         speeds = np.abs(np.asarray(at_times(field.perturbation, grid)))
         ends = zip(TIME_FACES, speeds[[0, -1]], strict=True)
-        return tuple(face for face, speed in ends if not speed <= 1e-12 * np.nanmax(speeds))
+        return tuple(face for face, x in ends if not x <= TUNING.rounding * np.nanmax(speeds))
     return faces + TIME_FACES if TIMES in moved else faces

@@ -31,14 +31,14 @@ class _Own(Candidate):
     share = Share.WHOLE
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        key = path.user_key()
-        return Sample(_samples(self.estimator.value, path.setup, path.events, key))
+        return Sample(_samples(self.estimator.value, path.setup, path.events, path.user_key()))
 
     def needs_order(self, setup: Setup) -> bool:
         return True
 
 
 def plan_for_own(estimator: Any, problem: Problem) -> Plan:
+    """One term that calls its `sample`. Parameters that it cannot account for are refused."""
     label = type(estimator).__name__
     if not estimator.handles_law and (in_law := affecting(problem, "arrivals", "laws")):
         raise ValueError(

@@ -17,6 +17,7 @@ from malliax.estimators.base import Estimator, plan_for
 from malliax.paths.batch import Batch, first_batch
 from malliax.paths.setup import Setup
 from malliax.planning.candidate import Candidate
+from malliax.planning.pilot import TUNING as PILOT
 from malliax.planning.plan import Columns, Failures, Plan
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
@@ -25,8 +26,6 @@ from malliax.sampling.loop import Budget, run
 from malliax.sampling.sampler import PLAIN
 from malliax.sampling.seeds import Stream
 
-# Nearly a pilot's worth, so that a neighbour is examined about as closely as the given values.
-_PATHS = 4096
 #: A candidate is refitted on this many paths, which tell the sign of a typical slope.
 REFIT_PATHS = 16
 
@@ -68,7 +67,9 @@ def failures_nearby(plan: Plan, refit: bool = False) -> Failures:
             moved = refitted(moved, few)
         job = Job(moved.statistics, replace(moved.source, stream=Stream.CHECKS))
         try:
-            summary = run(job, Budget(max(problem.affordable(_PATHS), 2), progress=False))
+            summary = run(
+                job, Budget(max(problem.affordable(PILOT.neighbour_paths), 2), progress=False)
+            )
         except ValueError:
             # A difference steps out of the model's range there, which refutes no other method.
             continue

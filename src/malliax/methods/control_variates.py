@@ -6,7 +6,7 @@ E[m f(N + 1) − N f(N)] = 0 gives further controls. They serve beside any other
 """
 
 from collections.abc import Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,10 +27,18 @@ _LIGHT = (
     *(dist.Beta, dist.Exponential, dist.Gamma, dist.Gumbel, dist.HalfNormal, dist.Laplace),
     *(dist.Logistic, dist.Normal, dist.Uniform, dist.Weibull),
 )
-# The centres, in standard deviations, of the bell-shaped functions of the count.
-_BUMPS = np.arange(-2.0, 2.5)
-# Components of each law that give controls, which keeps them under `MOST_CONTROLS`.
-_MOST_COMPONENTS = 2
+
+
+class ControlTuning(NamedTuple):
+    #: The centres, in standard deviations, of the bell-shaped functions of the count.
+    bumps: tuple[float, ...] = (-2.0, -1.0, 0.0, 1.0, 2.0)
+    #: Components of each law that give controls, which keeps them under `MOST_CONTROLS`.
+    most_components: int = 2
+    #: With fewer expected events, too few paths of a pilot have any to fit the coefficients on.
+    fewest_events: float = 0.1
+
+
+TUNING = ControlTuning()
 
 
 def _standardised(law: Law, x: Array) -> list[Array]:
@@ -46,13 +54,15 @@ def _standardised(law: Law, x: Array) -> list[Array]:
 
 @pytree
 class KnownMeans(Candidate):
+    """Estimates nothing itself, and offers those controls to a blend."""
+
     share = Share.NONE
     name = "controls"
     needs_hits = False
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        if survey.problem.expected_events > 0.1 and not survey.is_weighted:
+        if survey.problem.expected_events > TUNING.fewest_events and not survey.is_weighted:
             yield [cls()]
 
     @classmethod
@@ -68,7 +78,7 @@ class KnownMeans(Candidate):
         for group, law in setup.laws.items():
             # Draws that cannot move may not be independent of the count.
             free = _standardised(law, group.of(events)) if setup.process.can_move(group) else []
-            for z in free[:_MOST_COMPONENTS]:
+            for z in free[: TUNING.most_components]:
                 size = root if group.per_event else 1.0
                 sums.append(group.total(events, z) / size)
                 others.append(group.total(events, z * z - 1) / size)
@@ -82,13 +92,13 @@ class KnownMeans(Candidate):
 
             def shapes(n: Array) -> Array:
                 score = (n - mean) / jnp.sqrt(mean + 1)
-                return jnp.append(jnp.exp(-((score - _BUMPS) ** 2)), jnp.stack([1.0, score]))
+                bumps = jnp.exp(-((score - np.array(TUNING.bumps)) ** 2))
+                return jnp.append(bumps, jnp.stack([1.0, score]))
 
             others += list((mean * shapes(count + 1) - count * shapes(count)) / jnp.sqrt(mean + 1))
             factors += list(shapes(count)[1:-2])
         controls = jnp.array([*others, *(x * factor for x in sums for factor in factors), 0.0])
-        size = setup.flat_theta.size
-        return Sample(jnp.zeros((size, 1)), controls[None])
+        return Sample(jnp.zeros((setup.flat_theta.size, 1)), controls[None])
 
     def cost(self, survey: Survey) -> float:
         return 0.4

@@ -1,4 +1,4 @@
-"""From chosen terms to a plan that can say what it does."""
+"""Building a `Plan` from chosen terms, with the description that `Estimate.method` shows."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -15,6 +15,8 @@ from malliax.request.problem import Problem
 from malliax.validity.structure import affecting, rows_affecting
 
 _UNUSED = "exactly 0: the model does not use this parameter"
+# A longer description would not fit under a printed table, and gets a shorter headline.
+_HEADLINE_LENGTH = 40
 
 
 def needs(problem: Problem, share: Share) -> Bools:
@@ -72,4 +74,4 @@ def _describe(survey: Survey, name: str, terms: Sequence[Term]) -> tuple[str, st
     detail = " + ".join(shares) + controls
     counts = Counter(term.candidate.name for term in terms if term.candidate.share.effects)
     headline = " + ".join(name if n == 1 else f"{n} {name}s" for name, n in counts.items())
-    return detail if len(detail) <= 40 else headline, detail
+    return detail if len(detail) <= _HEADLINE_LENGTH else headline, detail

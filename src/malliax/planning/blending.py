@@ -34,6 +34,7 @@ TUNING = BlendTuning()
 
 
 def _eligible(trials: Sequence[Trial], component: int, share: Share) -> list[Trial]:
+    """The valid trials of this share, less the doubtful and heavy-tailed ones if any are left."""
     valid = [t for t in trials if t.term.candidate.share == share and t.valid[component]]
     sound = [t for t in valid if not t.doubtful[component]]
     lightest = np.nanmax([0.0, *(t.effective_count[component] for t in sound)])
@@ -49,6 +50,8 @@ def has_sound(trials: Sequence[Trial], component: int, share: Share) -> bool:
 
 
 class Choice(NamedTuple):
+    """The trials to blend for one component of θ."""
+
     trials: list[Trial]
     #: The variance of their blend over the squared derivative; infinite if one is doubtful.
     noise: float
@@ -124,6 +127,7 @@ def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
 
 @np.errstate(all="ignore")
 def _floor(chosen: Sequence[Trial], regressors: Sequence[Regressors]) -> Floats:
+    """The least variance that a trial has without controls, summed over the shares."""
     least: dict[Hashable, Floats] = {}
     for trial, (share, estimates, _) in zip(chosen, regressors, strict=True):
         plain = (

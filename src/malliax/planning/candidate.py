@@ -1,4 +1,8 @@
-"""The interface of a method that a plan can use."""
+"""The interface of a method that a plan can use.
+
+By the chain rule a derivative has up to three shares: through F on a fixed path, through the law of
+the path, and through the payoff at a fixed F. A candidate samples one of them, or their sum.
+"""
 
 import enum
 from collections.abc import Iterator, Sequence
@@ -61,7 +65,7 @@ class Sample(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """What trying a group of candidates costs, and what it may bring."""
+    """A prior estimate of what a group of candidates costs to compile, and of its variance."""
 
     #: The seconds that it takes to compile, roughly.
     compiling: float

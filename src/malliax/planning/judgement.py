@@ -20,6 +20,8 @@ _MORE = "use more paths"
 
 
 class Judgement(NamedTuple):
+    """The verdict on one parameter's derivative."""
+
     concerns: list[Concern]
     #: The names of the candidates without which another run might be reliable.
     blamed: tuple[str, ...] = ()
@@ -69,9 +71,8 @@ def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
     zeros = np.broadcast_to(plan.zeros, summary.values.mean.shape)[rows]
     told = functools.reduce(np.logical_or, (x.entries for x in (*unreached, *symptoms)), zeros)
     all_zero = review_zeros(summary.values[rows], ~told, own)
-    return Judgement(
-        [*failures.values(), *unreached, *symptoms, *all_zero], tuple(dict.fromkeys(blamed))
-    )
+    concerns = [*failures.values(), *unreached, *symptoms, *all_zero]
+    return Judgement(concerns, tuple(dict.fromkeys(blamed)))
 
 
 def review_mean(

@@ -1,4 +1,8 @@
-"""Trying candidates on paths that the estimate does not reuse, which keeps it unbiased."""
+"""The pilot run: each candidate's samples on a common set of paths, and its checks on them.
+
+The main run has other paths, so whatever is chosen or fitted here leaves its estimate unbiased. A
+candidate is valid if its samples are finite, no path has a fault, and its identities hold.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -30,6 +34,8 @@ class PilotTuning(NamedTuple):
     paths: tuple[int, int] = (6144, 16384)
     #: Between those, one path for this many of the run, since a pilot tries several candidates.
     run_paths_per_path: int = 64
+    #: For a neighbouring value of θ: nearly as many, so that it is examined about as closely.
+    neighbour_paths: int = 4096
     #: The most values of F to survey. More would only place the outermost test payoffs further out.
     survey_paths: int = 8192
     #: Test payoffs for control variates, and their number if θ has many components.

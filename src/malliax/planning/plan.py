@@ -1,4 +1,8 @@
-"""An estimator's answer to a problem: what to compute on each path, and how to read it."""
+"""A plan: the terms whose sum is one sample of the derivative, and the moments that a run keeps.
+
+A term is w·Y + β·Z, for a candidate's sample Y and its control variates Z. The weights w of one
+share add up to 1 and each Z has mean 0, so the sum is unbiased if the candidates are.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping

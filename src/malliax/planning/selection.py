@@ -20,6 +20,8 @@ from malliax.planning.plan import Failures
 class SelectionTuning(NamedTuple):
     #: A rough time for one slot of one path. It is fixed, so that the seed alone decides a result.
     seconds_a_slot: float = 2e-8
+    #: What a path costs besides its events, in slots.
+    overhead_slots: int = 8
     #: Shorter runs plan as if they had this many paths. They are often repeated, and then share
     #: their programs.
     fewest_paths: int = 1 << 15
@@ -63,10 +65,8 @@ def select_estimators(
             # The other share has no method yet, so this one's noise cannot be weighed.
             return not kind.share.effects and any(t.valid[p] for t in trials)
         gain = min(choice.noise / max(outlook.variance, 1e-9), outlook.most_gain)
-        seconds = (
-            max(problem.paths, TUNING.fewest_paths) * (problem.width + 8) * TUNING.seconds_a_slot
-        )
-        return seconds * (gain - 1) > outlook.compiling
+        slots = max(problem.paths, TUNING.fewest_paths) * (problem.width + TUNING.overhead_slots)
+        return slots * TUNING.seconds_a_slot * (gain - 1) > outlook.compiling
 
     for kind in kinds:
         allowed = np.array(

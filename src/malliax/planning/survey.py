@@ -52,7 +52,7 @@ class Influence(NamedTuple):
 
 @dataclass(frozen=True)
 class Survey:
-    """What a model is like, from `paths` paths that neither the pilot nor the estimate uses."""
+    """Statistics of F, from `paths` paths that neither the pilot nor the estimate uses."""
 
     problem: Problem
     paths: int = TUNING.paths
@@ -132,6 +132,7 @@ class Survey:
 
     @cached_property
     def influence(self) -> Influence:
+        """The weighted median and spread of the event times, by the size of F's gradient."""
         problem, groups = self.problem, tuple(x for x in self.active_coordinates if x.per_event)
         if not groups or not self.has_gradient:
             return Influence()

@@ -5,6 +5,7 @@ import re
 import traceback
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,20 @@ from malliax.paths.setup import Setup
 from malliax.realise import sized_process
 from malliax.sampling.source import Source
 
-# A mistake with the padding shows on nearly every path, so a few paths and slots reveal it.
-_PADDING_PATHS, _EXTRA_SLOTS = 64, 8
+
+class PaddingTuning(NamedTuple):
+    #: A mistake with the padding shows on nearly every path, so a few paths and slots reveal it.
+    paths: int = 64
+    extra_slots: int = 8
+    #: The shortest path tried is at this quantile of the count, which a long run would meet. It is
+    #: the empty one if there are fewer expected events than the second number.
+    shortest: tuple[float, float] = (1e-7, 20.0)
+    #: The relative change of F that another order of summation may cause.
+    rounding: float = 1e-9
+
+
+TUNING = PaddingTuning()
+
 _HOLD = "To hold a setting in params still, such as an integer, wrap it as Fixed(value)."
 _SCIPY = (
     "{name} gives scipy.stats a value from params, which SciPy itself hands to NumPy. For a law, "
@@ -107,16 +120,15 @@ def check_range(model: Model, params: Params) -> float:
 def check_padding(setup: Setup, source: Source) -> None:
     """Refuse a functional whose value changes with the amount or the contents of the padding."""
     # The shortest paths have the most padding, and the empty one has nothing else.
-    fewest = int(special.pdtrik(1e-7, source.mean)) if source.mean > 20 else 0
+    (level, few_events), extra = TUNING.shortest, TUNING.extra_slots
+    fewest = int(special.pdtrik(level, source.mean)) if source.mean > few_events else 0
     batch = first_batch(setup, replace(source, forced_counts=(fewest,)))
-    events, few = jax.tree.map(
-        lambda x: np.asarray(x)[:_PADDING_PATHS], (batch.events, batch.draws)
-    )
+    events, few = jax.tree.map(lambda x: np.asarray(x)[: TUNING.paths], (batch.events, batch.draws))
 
     def wider(x: Array) -> PyTree:
-        return np.concatenate([x, x[:, -_EXTRA_SLOTS:]], axis=1)
+        return np.concatenate([x, x[:, -extra:]], axis=1)
 
-    mask, horizon = np.pad(events.mask, ((0, 0), (0, _EXTRA_SLOTS))), float(setup.process.horizon)
+    mask, horizon = np.pad(events.mask, ((0, 0), (0, extra))), float(setup.process.horizon)
     events = with_slots(events, {name: wider(x) for name, x in slots_of(events).items()})
     times, marks = events.times, events.marks
     last = np.where(mask, times, 0.0).max(axis=1, keepdims=True)
@@ -125,11 +137,11 @@ def check_padding(setup: Setup, source: Source) -> None:
     altered = replace(
         events, times=np.where(mask, times, last + (horizon - last) * 0.7), marks=marks, mask=mask
     )
-    few = few.widened(few.width + _EXTRA_SLOTS)
-    first = np.asarray(batch.values)[:, :_PADDING_PATHS]
+    few = few.widened(few.width + extra)
+    first = np.asarray(batch.values)[:, : TUNING.paths]
     second = np.asarray(values_of(setup.model_only(), few, altered))
     size = np.abs(np.where(np.isfinite(first), first, 0.0)).max(axis=1, keepdims=True)
-    if np.isclose(first, second, 1e-9, 1e-9 * size, equal_nan=True).all():
+    if np.isclose(first, second, TUNING.rounding, TUNING.rounding * size, equal_nan=True).all():
         return
     if not np.array_equal(second, values_of(setup.model_only(), few, altered), equal_nan=True):
         raise ValueError(OWN_RANDOMNESS.format(name="functional"))

@@ -1,10 +1,10 @@
 """One validated request, from which estimators plan their work."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,8 @@ class ProblemLimits(NamedTuple):
     pilot_slots: int = 10_000_000
     #: With more components of θ than this, controls for each of them would outweigh the run.
     many_components: int = 16
+    #: Forward mode is as quick as reverse mode up to this many components of θ for each of F.
+    forward_components: int = 8
     #: The most components of F: daily values for ten years. A pilot keeps all of them.
     most_values: int = 4096
     #: The most components of F for which a sum is taken event by event. Beyond it the program
@@ -45,6 +47,7 @@ LIMITS = ProblemLimits()
 
 
 def check_model(model: Model, payoff: Target) -> None:
+    """Refuse a model or a payoff of the wrong type or signature."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
     if not isinstance(payoff, RiskMeasure | Ratio):
@@ -173,6 +176,11 @@ class Problem:
     def component_names(self) -> NDArray[np.str_]:
         """The parameter that each component of θ belongs to."""
         return np.repeat(self.names, [self.setup.params[name].size for name in self.names])
+
+    @cached_property
+    def memo(self) -> dict[Hashable, Any]:
+        """For the results of costly searches. A changed copy of the problem starts afresh."""
+        return {}
 
     def rows(self, names: Iterable[str]) -> Bools:
         """Which components of θ belong to these parameters."""

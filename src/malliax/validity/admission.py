@@ -45,6 +45,7 @@ def admit(
 
 
 def warn_of_unused(problem: Problem) -> None:
+    """Warn of differentiated parameters that reach neither the model nor the payoff."""
     used = affecting(problem, "value", "arrivals", "laws", "payoff")
     if idle := [repr(name) for name in problem.names if name not in used]:
         warn(_UNUSED.format(names=", ".join(idle)), UserWarning)
@@ -57,7 +58,7 @@ def _intensity(setup: Setup, time: Array) -> Array:
 def _check_bursts(setup: Setup) -> bool:
     """Refuse an intensity that leaves its bounds between the grid's points.
 
-    Returns whether it has a burst that short.
+    Returns whether it has a burst that short: two jumps within two cells of the grid.
     """
     if not read(lambda _, x: [_intensity(setup, x["t"])], {}, {"t": 0.0})["t"][0].sites:
         return False

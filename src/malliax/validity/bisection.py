@@ -26,6 +26,11 @@ class BisectionTuning(NamedTuple):
     slope_margin: float = 4.0
     #: A rise below this share of the value may be the rounding error of a float32.
     rounding: float = 1e-6
+    #: The same for a jump in float64, which has lost a few digits to the model's own operations.
+    fine_rounding: float = 1e-11
+    #: After a blind search, these shares of the last change and of the value are curvature and
+    #: rounding error.
+    blind_tolerance: tuple[float, float] = (1e-3, 1e-9)
 
 
 TUNING = BisectionTuning()
@@ -63,7 +68,7 @@ def _bisect(
         return step + 1, *ends, remembered
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(point, jnp.zeros(())))
-    start = -2, blank, blank, memory(blank)
+    start: PyTree = -2, blank, blank, memory(blank)
     return jax.lax.while_loop(lambda x: (x[0] < 0) | unfinished(*x[:3]), halve, start)[1:]
 
 
@@ -87,7 +92,8 @@ def has_break(curve: Callable[[Array], Array], halvings: int = TUNING.blind_halv
     )
     # Across a kink the secant lies between the slopes at the two ends.
     kink = (right.place - left.place) * jnp.abs(right.slope - left.slope) / 2
-    rounding = 1e-3 * jnp.abs(right.value - left.value) + 1e-9 * size
+    of_change, of_value = TUNING.blind_tolerance
+    rounding = of_change * jnp.abs(right.value - left.value) + of_value * size
     return unexplained(left, right) > 1.01 * kink + rounding
 
 
@@ -99,7 +105,7 @@ class Rise(NamedTuple):
     #: The size of the slope at 0, and the greatest that the search met.
     first_slope: Array  # (M,)
     steepest: Array  # (M,)
-    #: Whether most of it was still unexplained after the last halving.
+    #: Whether a quarter of it was still unexplained after the last halving.
     is_jump: Array  # (M,)
 
 
@@ -127,7 +133,10 @@ def find_rise(
         halves = unexplained(left, middle), unexplained(middle, right)
         in_left, in_right = (jnp.where(height > 0, x / height, 0.0).max() for x in halves)
         slope = jnp.abs(middle.slope)
-        first, steepest = jnp.where(step == -2, slope, rise[1]), jnp.fmax(rise.steepest, slope)
+        first, steepest = (
+            jnp.where(step == -2, slope, rise.first_slope),
+            jnp.fmax(rise.steepest, slope),
+        )
         return in_left >= in_right, Rise(height, first, steepest, rise.is_jump)
 
     left, right, rise = _bisect(
@@ -168,9 +177,8 @@ def find_flip(
         return differs[target], (target, jnp.where(step == -2, middle.value, start))
 
     def unfinished(step: Array, left: _Point, right: _Point) -> Array:
-        return (step < (halvings or TUNING.guided_halvings)) & jnp.any(
-            left.signatures != right.signatures
-        )
+        differs = jnp.any(left.signatures != right.signatures)
+        return differs & (step < (halvings or TUNING.guided_halvings))
 
     left, right, (_, start) = _bisect(curve, lies_left, unfinished, lambda x: (0, x.value))
     # Across a pole the change has the wrong sign, so each sign has its own allowance.

@@ -15,6 +15,7 @@ from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.watching import Watched
 from malliax._types import Array, Bools, Floats, PyTree
+from malliax.validity.bisection import TUNING as BISECTION
 from malliax.validity.bisection import Flip, find_flip
 
 
@@ -76,7 +77,7 @@ def find_breakpoints(
         flip: PyTree = jax.tree.map(lambda *x, n=count: np.concatenate(x, axis=-1)[..., :n], *parts)
         keep = flip.flipped.any(axis=0)
         flip = jax.tree.map(lambda x, keep=keep: x[..., keep], flip)
-        found.append((flip.sides, flip.values, flip.jump > 1e-11 * flip.size))
+        found.append((flip.sides, flip.values, flip.jump > BISECTION.fine_rounding * flip.size))
         # What is left of a segment on either side may hide more.
         lefts, rights = segments[:, keep]
         segments = np.hstack([[lefts, flip.sides[0]], [flip.sides[1], rights]])

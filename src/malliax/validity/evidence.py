@@ -31,6 +31,8 @@ class EvidenceTuning(NamedTuple):
     longest: float = 1e9
     #: Rounds of widening, each about a thousand times as wide as the last. This bounds the time.
     most_rounds: int = 8
+    #: The payoff alone is cheap, so a round of this many segments costs less than a batch of paths.
+    payoff_segments: int = 1024
     #: An opaque function is probed no further than this many times the size of its input, or 1,
     #: since it may be undefined far from where it is used.
     opaque_reach: float = 10.0
@@ -38,12 +40,23 @@ class EvidenceTuning(NamedTuple):
     rounding: tuple[float, float] = (1e-11, 1e-5)
     #: Jumps that it takes to tell a few fixed places from a continuum that reaches the start.
     jumps_to_locate: int = 8
+    #: A jump nearer than this, in units of the input's size, is at the start itself.
+    at_start: float = 1e-9
+    #: Jumps are at one place if their distances differ by less than this share of the nearest.
+    same_place: float = 1e-6
+    #: Poles keep clear of the start if the nearest is beyond this share of their median distance.
+    pole_gap: float = 0.2
+    #: Bisection finds the first flip, so only this share of the segments begin at the start. The
+    #: others begin further on, past any harmless flip.
+    from_start: float = 0.25
 
 
 TUNING = EvidenceTuning()
 
 
 class Continuity(enum.Enum):
+    """What the searches have shown of one output."""
+
     CONTINUOUS = enum.auto()
     JUMPS = enum.auto()
     #: Some switch never flipped.
@@ -68,7 +81,7 @@ class JumpSearchResult(NamedTuple):
     heights: Array
 
 
-def examine(
+def search_segment(
     function: Callable[[PyTree], Sequence[PyTree]],
     point: Callable[[Array], PyTree],
     length: Array,
@@ -90,9 +103,8 @@ def examine(
     def by_output(flags: Array) -> Array:
         return jnp.stack([x.any() for x in jnp.split(flags, np.cumsum(sizes)[:-1])])
 
-    # Bisection finds the first flip, so most segments start further on, past any harmless one.
     key, start_key = jax.random.split(key)
-    start = length * jnp.maximum(jax.random.uniform(start_key) - 0.25, 0.0)
+    start = length * jnp.maximum(jax.random.uniform(start_key) - TUNING.from_start, 0.0)
 
     def curve(s: Array) -> tuple[Array, Array]:
         outputs, signatures = watched(point(start + s * (length - start)))
@@ -120,19 +132,20 @@ def examine(
     if not watched.sites:
         return seen
     flip = find_flip(curve, jax.random.uniform(key, (len(watched.sites),)), halvings)
+    casts, poles = (np.array([x.kind == y for x in watched.sites]) for y in (Kind.CAST, Kind.POLE))
     # Rounding to float32 moves F by less than any estimate resolves, and leaves its slope alone.
-    casts = np.array([site.kind == Kind.CAST for site in watched.sites])
     tolerance = jnp.where(jnp.any(flip.flipped & ~casts) & (halvings is None), *TUNING.rounding)
     jumps = flip.jump > tolerance * flip.size
     # A harmless flip at the very start comes from a tie, and says nothing of other flips.
     tied = (start + flip.sides[0] == 0) & ~jumps.any()
     usable = flip.flipped.any() & ~jnp.isnan(flip.values).any() & ~tied
-    pole = jnp.any(flip.flipped & np.array([site.kind == Kind.POLE for site in watched.sites]))
     return seen._replace(
         flipped=flip.flipped & usable,
         distance=start + flip.sides[0] * (length - start),
         jumps=by_output(jumps) & usable,
-        heights=jnp.where(jumps & usable & ~pole, flip.jump, 0.0)[: sizes[0]],
+        heights=jnp.where(jumps & usable & ~jnp.any(flip.flipped & poles), flip.jump, 0.0)[
+            : sizes[0]
+        ],
     )
 
 
@@ -159,16 +172,23 @@ def widening_segments(size: float) -> Iterator[SegmentLengths]:
         yield from (SegmentLengths(edges[k], edges[k + 1], crosses_zero) for k in range(count))
 
 
-def weigh(
+class Evidence(NamedTuple):
+    """The verdict on each output, and the rounds of searching that it rests on."""
+
+    outcomes: list[Continuity]
+    rounds: list[JumpSearchResult]
+
+
+def gather_evidence(
     search: Callable[[int, SegmentLengths], JumpSearchResult],
     size: float,
     strict: Sequence[bool],
     local: bool,
-) -> list[Continuity]:
-    """The outcome for each output, from as many rounds of `search` as it takes.
+) -> Evidence:
+    """Decide whether each output is continuous, from as many rounds of `search` as it takes.
 
     Args:
-        search: Gives the sightings of a numbered round, with segments on the last axis.
+        search: Gives the results of a numbered round, with segments on the last axis.
         strict: For each output, whether a switch that never flips counts against it.
         local: Whether the segments all start at one point, and only a jump there matters.
     """
@@ -184,15 +204,13 @@ def weigh(
             if not opaque and not np.any(wanted & (flips < TUNING.enough_flips)):
                 continue
         found = search(number, lengths)
-        seen.append(
-            found._replace(
-                breaks=found.breaks & (found.length < reach) & (not lengths.crosses_zero)
-            )
-        )
+        in_reach = (found.length < reach) & (not lengths.crosses_zero)
+        seen.append(found._replace(breaks=found.breaks & in_reach))
         outcomes = _outcomes(seen, strict, local)
         if Continuity.JUMPS in outcomes:
-            return [x if x == Continuity.JUMPS else Continuity.CONTINUOUS for x in outcomes]
-    return outcomes
+            outcomes = [x if x == Continuity.JUMPS else Continuity.CONTINUOUS for x in outcomes]
+            break
+    return Evidence(outcomes, seen)
 
 
 def _outcomes(
@@ -204,7 +222,7 @@ def _outcomes(
         jumps, unseen = every.breaks[output].any(), False
         for site in np.flatnonzero(kinds >= 0):
             kind, flipped = WATCHED[kinds[site]], every.flipped[site]
-            distances = every.distance[flipped & every.jumps[output]]
+            distances = np.asarray(every.distance[flipped & every.jumps[output]])
             jumps |= len(distances) > 0 and not (local and _is_elsewhere(distances, kind))
             unseen |= kind == Kind.SWITCH and strict[output] and not flipped.any()
         outcomes.append(
@@ -216,8 +234,8 @@ def _outcomes(
 def _is_elsewhere(distances: Floats, kind: Kind) -> bool:
     """Whether the jumps keep clear of the start: all at a few fixed places, or poles past a gap."""
     nearest = distances.min()
-    if len(distances) < TUNING.jumps_to_locate or nearest < 1e-9:
+    if len(distances) < TUNING.jumps_to_locate or nearest < TUNING.at_start:
         return False
     if kind == Kind.POLE:
-        return bool(nearest > 0.2 * np.median(distances))
-    return bool(np.mean(np.diff(np.sort(distances)) < 1e-6 * nearest) > 0.5)
+        return bool(nearest > TUNING.pole_gap * np.median(distances))
+    return bool(np.mean(np.diff(np.sort(distances)) < TUNING.same_place * nearest) > 0.5)

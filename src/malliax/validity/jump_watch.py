@@ -18,7 +18,7 @@ from malliax.paths.batch import Batch
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.request.problem import Problem
-from malliax.validity.evidence import JumpSearchResult, SegmentLengths, examine
+from malliax.validity.evidence import JumpSearchResult, SegmentLengths, search_segment
 from malliax.validity.parameter_jumps import (
     ModelSearch,
     PayoffSearch,
@@ -27,7 +27,7 @@ from malliax.validity.parameter_jumps import (
     moved_steps,
 )
 from malliax.validity.payoff_jumps import payoff_has_step, payoff_reach
-from malliax.validity.structure import affecting, structure
+from malliax.validity.structure import payoff_reads_params, structure
 
 
 class JumpWatchTuning(NamedTuple):
@@ -68,13 +68,12 @@ class JumpWatch:
         """For a plan that follows these parameters by autodiff. `values` are samples of F."""
         effects, hidden = structure(problem).parameters, hidden_dependence(problem)
         stepped = problem.component_names[x.entries] if (x := moved_steps(problem)) else ()
-        everything = problem.with_setup(wrt=tuple(problem.setup.params))
         least, most = TUNING.segments
         return cls(
             tuple(x for x in names if may_jump_in(effects[x]) and x not in hidden),
             tuple(x for x in names if effects[x].payoff.may_jump and x not in stepped),
             any(effects[x].value for x in names)
-            and bool(affecting(everything, "payoff"))
+            and payoff_reads_params(problem)
             and payoff_reach(problem.setup).may_jump
             and not payoff_has_step(problem, values),
             min(max(problem.paths // TUNING.paths_per_segment, least), most),
@@ -102,7 +101,7 @@ def _search_value(path: Path, spread: jax.Array) -> JumpSearchResult:
     """Moves F by about its own spread, at fixed parameters."""
     first, second = jax.random.split(path.probe_key())
     direction = 2 * spread * jax.random.normal(first, spread.shape)
-    return examine(
+    return search_segment(
         lambda value: [path.setup.pay(value)],
         lambda distance: path.value + distance * direction,
         jnp.ones(()),

@@ -26,10 +26,11 @@ from malliax.request.problem import Problem
 from malliax.validity.evidence import (
     TUNING,
     Continuity,
+    Evidence,
     JumpSearchResult,
     SegmentLengths,
-    examine,
-    weigh,
+    gather_evidence,
+    search_segment,
 )
 from malliax.validity.probing import probe, search_size
 from malliax.validity.ramps import has_ramp_in
@@ -96,8 +97,11 @@ class ModelSearch:
 
     lengths: SegmentLengths
     names: tuple[str, ...] = static()
-    #: As for `examine`.
+    #: As for `search_segment`.
     halvings: int | None = static(default=None)
+
+    #: As for `gather_evidence`. A density's own checks of its support need never flip.
+    strict = True, True, False
 
     def __call__(self, path: Path) -> JumpSearchResult:
         setup, start = path.setup, {name: path.setup.params[name] for name in self.names}
@@ -121,7 +125,7 @@ class ModelSearch:
             )
             return [seen.value, (arrivals, seen.laws), masked(seen.densities, events)]
 
-        return examine(outputs, point, length, keys[4], self.halvings)
+        return search_segment(outputs, point, length, keys[4], self.halvings)
 
 
 def _carried_by(setup: Setup, start: Theta, events: Events) -> list[str]:
@@ -144,6 +148,8 @@ class PayoffSearch:
     names: tuple[str, ...] = static()
     halvings: int | None = static(default=None)
 
+    strict = (True,)
+
     def __call__(self, path: Path) -> JumpSearchResult:
         setup, keys = path.setup, jax.random.split(path.probe_key(), 4)
         ray, length = _segment({x: setup.params[x] for x in self.names}, self.lengths, keys)
@@ -151,17 +157,11 @@ class PayoffSearch:
         def pay(theta: Theta) -> list[Array]:
             return [setup.at(theta).pay(path.value)]
 
-        return examine(pay, ray, length, keys[3], self.halvings)
+        return search_segment(pay, ray, length, keys[3], self.halvings)
 
 
-def _continuity(
-    problem: Problem,
-    kind: type[ModelSearch | PayoffSearch],
-    name: str,
-    strict: list[bool],
-    rounds: list[JumpSearchResult] | None = None,
-) -> list[Continuity]:
-    """The outcome for each output. What each round of the search saw is appended to `rounds`."""
+def _evidence(problem: Problem, kind: type[ModelSearch | PayoffSearch], name: str) -> Evidence:
+    """The searches from one parameter's value. Several methods ask, and they are made only once."""
 
     def search(number: int, lengths: SegmentLengths) -> JumpSearchResult:
         # One batch settles the common case of a plain jump.
@@ -169,12 +169,13 @@ def _continuity(
             seen = probe(problem, kind(lengths, (name,)), paths, number)
             if seen.jumps.sum() >= TUNING.jumps_to_locate:
                 break
-        if rounds is not None:
-            rounds.append(seen)
         return seen
 
-    sizes = np.abs(problem.setup.params[name])
-    return weigh(search, float(np.where(sizes == 0, 1.0, sizes).min()), strict, local=True)
+    if (kind, name) not in problem.memo:
+        sizes = np.abs(problem.setup.params[name])
+        size = float(np.where(sizes == 0, 1.0, sizes).min())
+        problem.memo[kind, name] = gather_evidence(search, size, kind.strict, local=True)
+    return problem.memo[kind, name]
 
 
 def hidden_dependence(problem: Problem) -> dict[str, Concern]:
@@ -198,8 +199,7 @@ def _hidden_in(problem: Problem, name: str) -> Concern | None:
         return _MISDECLARED
     if not may_jump_in(effects):
         return None
-    # A density's own checks of its support need never flip.
-    in_value, *in_law = _continuity(problem, ModelSearch, name, strict=[True, True, False])
+    in_value, *in_law = _evidence(problem, ModelSearch, name).outcomes
     if Continuity.JUMPS in in_law:
         return _HIDDEN_IN_LAW
     if in_value == Continuity.JUMPS:
@@ -219,12 +219,8 @@ class Jumps(NamedTuple):
 def find_jumps(problem: Problem, name: str) -> Jumps:
     """Where the model or the payoff jumps in this parameter, which tells differences its scale."""
     effects = structure(problem).parameters[name]
-    in_model: list[JumpSearchResult] = []
-    in_payoff: list[JumpSearchResult] = []
-    if may_jump_in(effects):
-        _continuity(problem, ModelSearch, name, [True, True, False], in_model)
-    if effects.payoff.may_jump:
-        _continuity(problem, PayoffSearch, name, [True], in_payoff)
+    in_model = _evidence(problem, ModelSearch, name).rounds if may_jump_in(effects) else []
+    in_payoff = _evidence(problem, PayoffSearch, name).rounds if effects.payoff.may_jump else []
     distances = np.concatenate([[], *(x.distance[x.jumps.any(0)] for x in in_model + in_payoff)])
     heights = np.hstack(
         [np.zeros((problem.value_size, 0)), *(x.heights[:, x.jumps.any(0)] for x in in_model)]
@@ -239,6 +235,6 @@ def moved_steps(problem: Problem) -> Concern | None:
         name
         for name in problem.names
         if effects[name].payoff.may_jump
-        and _continuity(problem, PayoffSearch, name, [True]) != [Continuity.CONTINUOUS]
+        and _evidence(problem, PayoffSearch, name).outcomes != [Continuity.CONTINUOUS]
     ]
     return _MOVED_STEP.about(problem.rows(names)) if names else None

@@ -15,11 +15,15 @@ from malliax._types import Array, Floats
 from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
-from malliax.validity.evidence import Continuity, JumpSearchResult, SegmentLengths, examine, weigh
+from malliax.validity.evidence import (
+    TUNING,
+    Continuity,
+    JumpSearchResult,
+    SegmentLengths,
+    gather_evidence,
+    search_segment,
+)
 from malliax.validity.ramps import payoff_has_ramp
-
-# The payoff alone is cheap to evaluate, so this many segments cost less than one batch of paths.
-_SEGMENTS = 1024
 
 
 def payoff_reach(setup: Setup) -> Reach:
@@ -37,7 +41,9 @@ def _search(
         length, inward = lengths.draw(first), direction * start < 0
         limit = jnp.where(inward, -0.999 * start / direction, jnp.inf).min()
         length = jnp.where(lengths.crosses_zero, length, jnp.minimum(length, limit))
-        return examine(lambda x: [setup.pay(x)], lambda s: start + s * direction, length, second)
+        return search_segment(
+            lambda x: [setup.pay(x)], lambda s: start + s * direction, length, second
+        )
 
     keys = jax.random.split(jax.random.key(0), len(starts))
     return jax.vmap(one, out_axes=-1)(starts, directions, keys)
@@ -63,10 +69,12 @@ def payoff_has_step(problem: Problem, values: Floats) -> bool:
 
     def search(number: int, lengths: SegmentLengths) -> JumpSearchResult:
         generator = np.random.default_rng(number)
-        starts = generator.choice(values, _SEGMENTS)
+        starts = generator.choice(values, TUNING.payoff_segments)
         directions = spread * generator.standard_normal(starts.shape)
         setups = setup, *map(setup.at, problem.neighbours)
         found = [_search(x, lengths, starts, directions) for x in setups]
         return jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *found)
 
-    return weigh(search, 1.0, strict=[True], local=False) != [Continuity.CONTINUOUS]
+    return gather_evidence(search, 1.0, strict=[True], local=False).outcomes != [
+        Continuity.CONTINUOUS
+    ]

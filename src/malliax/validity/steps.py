@@ -19,7 +19,7 @@ from malliax.request.problem import Problem
 from malliax.validity.breakpoints import Breakpoints, find_breakpoints
 from malliax.validity.payoff_jumps import payoff_reach
 from malliax.validity.ramps import payoff_has_ramp
-from malliax.validity.structure import affecting, rows_affecting
+from malliax.validity.structure import payoff_reads_params, rows_affecting
 
 
 class StepTuning(NamedTuple):
@@ -33,6 +33,11 @@ class StepTuning(NamedTuple):
     reaches: tuple[float, ...] = (1e12, 3.0, 1.0)
     #: The relative change of θ that measures the speed of a level, to about eight digits.
     nudge: float = 1e-5
+    #: A level moves evenly if its second difference is below this share of its first.
+    bend: float = 0.01
+    #: Relative to a level: the error with which it is placed, and a move that is well above that.
+    rounding: float = 1e-12
+    resolved: float = 1e-9
 
 
 TUNING = StepTuning()
@@ -65,8 +70,7 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
     if isinstance(setup.payoff, Exceeds):
         levels = np.ravel(setup.payoff.levels)
         return Steps(levels, np.zeros(len(levels), bool), None, np.array([-np.inf, np.inf]))
-    everything = replace(problem, setup=replace(setup, wrt=tuple(setup.params)))
-    if problem.reused_at_other_params and affecting(everything, "payoff"):
+    if problem.reused_at_other_params and payoff_reads_params(problem):
         return None
     program = payoff_reach(setup)
     if program.has(Kind.OPAQUE) or payoff_has_ramp(problem, program, values):
@@ -93,7 +97,7 @@ def _as_steps(setup: Setup, found: Breakpoints, atoms: Floats, within: Floats) -
     if not len(chosen):
         return None
     chosen = chosen[np.argsort(found.sides[:, chosen].mean(axis=0))]
-    levels = np.array([_exact_level(*found.sides[:, k], atoms) for k in chosen])
+    levels = np.array([_exact_level(low, high, atoms) for low, high in found.sides.T[chosen]])
     at_level = np.asarray(payoffs_at(setup, np.resize(levels, (1, TUNING.most_steps))))
     at_level, (below, above) = at_level[:, : len(levels)], found.values[..., chosen]
     heights = np.where(found.jumps[:, chosen], above - below, 0.0)
@@ -114,10 +118,8 @@ def _exact_level(low: float, high: float, atoms: Floats) -> float:
 
 def step_drifts(problem: Problem, values: Floats, steps: Steps) -> Floats | None:
     """How fast each step moves with each component of θ. None if steps merge or part."""
-    theta, drifts = (
-        np.asarray(problem.setup.flat_theta),
-        np.zeros((problem.dimension, len(steps.levels))),
-    )
+    theta = np.asarray(problem.setup.flat_theta)
+    drifts = np.zeros((problem.dimension, len(steps.levels)))
     scale = np.abs(steps.levels) + np.nanstd(values)
     for p in np.flatnonzero(rows_affecting(problem, "payoff")):
         # A nudge on a tiny parameter's own scale may move a step by less than rounding error.
@@ -130,11 +132,9 @@ def step_drifts(problem: Problem, values: Floats, steps: Steps) -> Floats | None
             if up is None or down is None or not len(up.levels) == len(down.levels) == len(scale):
                 return None
             drifts[p] = (up.levels - down.levels) / (2 * nudge)
-            if np.any(
-                np.abs(up.levels + down.levels - 2 * steps.levels)
-                > 0.01 * nudge * np.abs(drifts[p]) + 1e-12 * scale
-            ):
+            move, bend = np.abs([nudge * drifts[p], up.levels + down.levels - 2 * steps.levels])
+            if np.any(bend > TUNING.bend * move + TUNING.rounding * scale):
                 return None
-            if np.any(nudge * np.abs(drifts[p]) > 1e-9 * scale):
+            if np.any(move > TUNING.resolved * scale):
                 break
     return drifts

@@ -40,12 +40,14 @@ class Effects(NamedTuple):
 
 
 class Structure(NamedTuple):
+    """The effects of each differentiated parameter, and of each group of coordinates."""
+
     parameters: dict[str, Effects]
     coordinates: dict[Group, Effects]
 
 
 def structure(problem: Problem) -> Structure:
-    """The effects of each differentiated parameter, and of each group of coordinates."""
+    """The problem's dependence analysis, which is cached by its programs and shapes."""
     setup = problem.setup
     # New levels must not cause a new reading, and they cannot depend on a parameter.
     leaves, tree = jax.tree.flatten(
@@ -66,6 +68,11 @@ def rows_affecting(problem: Problem, *effects: Effect) -> Bools:
     return problem.rows(affecting(problem, *effects))
 
 
+def payoff_reads_params(problem: Problem) -> bool:
+    """Whether any parameter reaches the payoff, be it differentiated or not."""
+    return bool(affecting(problem.with_setup(wrt=tuple(problem.setup.params)), "payoff"))
+
+
 class Observables(NamedTuple):
     """The numbers through which a model can jump, in the order of the first `Effects`."""
 
@@ -76,6 +83,7 @@ class Observables(NamedTuple):
 
 
 def observables(setup: Setup, events: Events) -> Observables:
+    """Their values on one path. A standard law's density is known to be smooth."""
     laws = setup.laws
     doubtful = [x for x, law in laws.items() if not is_standard(law) and x not in setup.misdeclared]
     return Observables(

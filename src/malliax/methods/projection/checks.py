@@ -14,7 +14,7 @@ from malliax.diagnostics.concern import Concern
 from malliax.methods.projection.line import Line, LineDirection
 from malliax.paths.path import Path
 from malliax.request.problem import Problem
-from malliax.validity.evidence import JumpSearchResult, examine
+from malliax.validity.evidence import JumpSearchResult, search_segment
 from malliax.validity.probing import probe
 
 _JUMPS = Concern(
@@ -43,7 +43,7 @@ class _JumpSearch:
         def value(moved: Coordinates) -> list[Array]:
             return [setup.evaluate(placed(path.events, moved))]
 
-        return examine(value, point, length, keys[2])
+        return search_segment(value, point, length, keys[2])
 
 
 def jumps_along(problem: Problem, direction: LineDirection) -> Concern | None:
