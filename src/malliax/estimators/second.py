@@ -63,7 +63,7 @@ def _unbiased(problem: Problem) -> Plan | None:
             if all(has_sound(trials, p, Share.WHOLE) for p in wanted):
                 choices = [choose(trials, p, [Share.WHOLE] * int(x)) for p, x in enumerate(used)]
                 terms, floor = blend([x.trials if x else [] for x in choices])
-                zeros = vanishing_pairs(problem).repeat(problem.outputs, axis=1)
+                zeros = np.repeat(vanishing_pairs(problem), problem.outputs, axis=1)
                 plan = replace(assemble(pilot.survey, terms, floor=floor), zeros=zeros)
                 if not failures_nearby(plan):
                     return plan

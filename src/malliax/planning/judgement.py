@@ -92,7 +92,7 @@ def _beside_unreached(
     Where paths cannot reach what matters, a symptom's advice to use more of them would mislead.
     """
     own = [x.about(np.resize(x.entries, problem.outputs)[outputs]) for x in problem.concerns]
-    spared = np.logical_not(np.any([x.entries for x in own], axis=0))
+    spared = np.logical_not(np.any(np.array([x.entries for x in own]), axis=0))
     others = [x.about(x.entries & spared) if x.remedies[:1] == (_MORE,) else x for x in symptoms]
     return [x for x in own if np.any(x.entries)], [x for x in others if np.any(x.entries)]
 

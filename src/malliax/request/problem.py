@@ -1,7 +1,7 @@
 """One validated request, from which estimators plan their work."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -178,7 +178,7 @@ class Problem:
         return np.repeat(self.names, [self.setup.params[name].size for name in self.names])
 
     @cached_property
-    def memo(self) -> dict[Hashable, Any]:
+    def memo(self) -> dict[object, Any]:
         """For the results of costly searches. A changed copy of the problem starts afresh."""
         return {}
 

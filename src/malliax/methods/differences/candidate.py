@@ -132,10 +132,10 @@ class Differences(Candidate):
 
         def at(offset: Array, point: Array) -> tuple[Array, PyTree, Array]:
             setup = path.setup.shifted(offset)
-            events, out_of_bounds = path.events, jnp.asarray(False)
-            if self.resimulated:
-                half = (point > 0).astype(int) if self.independent else None
-                events, out_of_bounds = path.resimulated(setup, half)
+            if not self.resimulated:
+                return *self.read(path, setup, path.events), jnp.asarray(False)
+            half = (point > 0).astype(int) if self.independent else None
+            events, out_of_bounds = path.resimulated(setup, half)
             return *self.read(path, setup, events), out_of_bounds
 
         def along(offsets: Array) -> PyTree:
@@ -161,7 +161,7 @@ class Differences(Candidate):
             narrow = self._by_component((changes / narrow_points[:, None]).mean(axis=1))
             gaps = len(ratios) * (narrow - terms[:, ESTIMATE])
             terms = jnp.hstack([terms, jnp.where(chosen[:, None], gaps[:, None], 0.0)])
-        return Sample(terms[:, 0], bias=terms[:, 1:], out_of_bounds=out_of_bounds.any()), extras
+        return Sample(terms[:, 0], bias=terms[:, 1:], out_of_bounds=jnp.any(out_of_bounds)), extras
 
     def terms_of(self, read: Array) -> Array:
         """The scheme's terms, of shape (P, 3, H), from readings at its points and lastly at θ."""
