@@ -114,9 +114,11 @@ class WeightTwice(Candidate):
 
     def sample(self, path: Path, basis: Basis) -> Sample:
         curvature, size = weighted_curvature(path, self.weight.field), path.setup.flat_theta.size
-        controls = curvature.apply(lambda _, x: basis(x)) - pathwise_curvature(path).apply(
-            lambda _, x: basis(x)
+        ours, plain = (
+            y.apply(lambda _, x: basis(x)) for y in (curvature, pathwise_curvature(path))
         )
+        # In parameters of the law alone the two are one formula, and rounding would fail the check.
+        controls = jnp.where(jnp.isclose(ours, plain, rtol=1e-9, atol=0.0), 0.0, ours - plain)
         count = controls.shape[-1]
         checks = grouped_checks(controls)
         few = jnp.concatenate(
