@@ -27,9 +27,11 @@ from malliax.model import Additive, Model
 from malliax.parameters import Fixed
 from malliax.payoffs import Quantile, Ratio, Shortfall, exceeds
 from malliax.processes.hawkes import Hawkes
+from malliax.processes.jump import JumpProcess
 from malliax.processes.mixed import MixedPoisson
 from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
 from malliax.processes.poisson import Poisson
+from malliax.processes.streams import Streams
 from malliax.processes.telegraph import TelegraphPoisson
 from malliax.results.comparison import Comparison
 from malliax.results.estimate import Estimate, Sensitivities, combine
@@ -53,6 +55,7 @@ __all__ = [
     "Hawkes",
     "Hessian",
     "Joint",
+    "JumpProcess",
     "LikelihoodRatio",
     "Malliavin",
     "Marks",
@@ -67,6 +70,7 @@ __all__ = [
     "ReliabilityWarning",
     "Sensitivities",
     "Shortfall",
+    "Streams",
     "TelegraphPoisson",
     "Verdict",
     "WeightTerms",

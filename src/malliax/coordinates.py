@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
-from malliax._types import Array, Numeric
+from malliax._types import Array, Numeric, PyTree
 from malliax.events import Events, select
 
 
@@ -59,7 +59,8 @@ def coordinates_of(events: Events, groups: Iterable[Group]) -> Coordinates:
 
 def placed(events: Events, coordinates: Mapping[Group, Array]) -> Events:
     """The path with these groups at new coordinates."""
-    return replace(events, **{group.field: x for group, x in coordinates.items()})
+    fields: PyTree = {group.field: x for group, x in coordinates.items()}
+    return replace(events, **fields)
 
 
 def displaced(events: Events, steps: Mapping[Group, Array], size: Numeric = 1.0) -> Events:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,28 @@ class Event(NamedTuple):
     time: Array
     mark: Array
     kind: Array
+
+
+class History(NamedTuple):
+    """The states of a jump process."""
+
+    #: Those before each slot.
+    before: PyTree
+    last: PyTree
+
+
+@pytree
+class UnlikeMarks:
+    """Stands for the marks of a merged path whose streams have marks of different shapes."""
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(
+            "The streams' marks have different shapes, so the merged path has none. Read each "
+            'stream\'s own, as events["name"].marks.'
+        )
+
+    __array__ = __jax_array__ = __getitem__ = __neg__ = __gt__ = __lt__ = __ge__ = __le__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __pow__ = _refuse
 
 
 @pytree
@@ -45,6 +67,9 @@ class Events:
     _kinds: Array | None = None
     #: The path's draw of a random rate.
     _rate: Array | None = None
+    #: What a process adds for the functional: its states, and each stream's own path.
+    _history: History | None = None
+    _streams: "dict[str, Events] | None" = None
 
     @property
     def count(self) -> Array:
@@ -55,6 +80,46 @@ class Events:
     def kinds(self) -> Array:
         """Each event's stream or kind, numbered in the order given; 0 for a plain process."""
         return np.zeros(self.mask.shape, np.int32) if self._kinds is None else self._kinds
+
+    @property
+    def states(self) -> PyTree:
+        """A jump process's state after each event. The padding repeats the last state."""
+        return jax.tree.map(lambda x, last: jnp.concatenate([x[1:], last[None]]), *self._states())
+
+    def state_at(self, time: ArrayLike) -> PyTree:
+        """A jump process's state at one time, or at many along the first axes.
+
+        An event at that very time counts.
+        """
+        if time is self.horizon:
+            # With no comparison, it is plain that F does not jump as the horizon moves.
+            return self._states().last
+        if not _arguments.is_traced((time, self.horizon)):
+            given = _arguments.real_array("time", time)
+            if np.any((given < 0) | (given > self.horizon * (1 + 1e-12))):
+                raise ValueError(
+                    f"time must lie in [0, horizon] = [0, {self.horizon}]; got {given}."
+                )
+        passed = jnp.sum(self.mask & (self.times <= jnp.asarray(time)[..., None]), axis=-1)
+        return jax.tree.map(lambda x: jnp.asarray(x)[passed], self._states().before)
+
+    def _states(self) -> History:
+        if self._history is None:
+            raise AttributeError(
+                "Only the path of a JumpProcess has states. For one in Streams, read "
+                'events["name"].states; for a state of your own, use events.fold.'
+            )
+        return self._history
+
+    def __getitem__(self, name: str) -> "Events":
+        """The path of one of the `Streams`."""
+        if not isinstance(name, str) or name not in (self._streams or ()):
+            known = f"are {list(self._streams)}" if self._streams else "exist only under Streams"
+            raise (ValueError if isinstance(name, str) else TypeError)(
+                f"events[{name!r}] names no stream: the streams {known}."
+            )
+        assert self._streams is not None
+        return self._streams[name]
 
     def fold(self, step: Callable[[PyTree, Event], PyTree], initial: PyTree) -> PyTree:
         """Apply `step(state, event) -> state` to the real events in order; return the last state.
@@ -149,7 +214,8 @@ def taken(events: Events, source: Array | slice) -> Events:
 
 def single_event(events: Events, time: Array, mark: Array) -> Events:
     """The path whose only event is this one, for a process with one kind."""
-    return replace(events, times=time[None], marks=mark[None], mask=np.ones(1, bool))
+    kinds = None if events._kinds is None else np.zeros(1, np.int32)
+    return replace(events, times=time[None], marks=mark[None], mask=np.ones(1, bool), _kinds=kinds)
 
 
 def insert_event(

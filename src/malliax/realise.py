@@ -11,8 +11,9 @@ from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import Frozen, freeze
 from malliax._tracing.jaxprs import Program, trace
 from malliax._types import Array, Law, Numeric, Params, PyTree
-from malliax.coordinates import CHOICE, Group, placed
+from malliax.coordinates import Group, placed
 from malliax.events import Events
+from malliax.laws.composition import widened
 from malliax.model import Model, laws_at, process_at
 from malliax.processes.base import Origin, Process
 from malliax.processes.draw import Draw
@@ -51,8 +52,8 @@ def expected_candidates(model: Model, params: Params, origin: Params | None = No
 
 def drawn_laws(model: Model, params: Params) -> dict[Group, Law]:
     """The laws of all that a sampler may supply: the coordinates, and any choices among kinds."""
-    choice = sized_process(model, params).choice_law
-    return laws_at(model, params) | ({} if choice is None else {CHOICE: choice})
+    own = sized_process(model, params).drawn_laws
+    return laws_at(model, params) | {group: widened(law) for group, law in own.items()}
 
 
 def _candidates(model: Model, params: Params, draw: Draw) -> Origin:
@@ -60,7 +61,8 @@ def _candidates(model: Model, params: Params, draw: Draw) -> Origin:
     horizon = jnp.asarray(process.horizon, float)
     mask = jnp.arange(draw.width, dtype=jnp.int32) < draw.count
     unmarked = Events(horizon * draw.time_fractions(), jnp.ones(draw.width), mask, horizon)
-    variates = {group: draw.variates(group, law) for group, law in laws_at(model, params).items()}
+    laws = laws_at(model, params).items()
+    variates = {group: process.variates(group, law, draw) for group, law in laws}
     return Origin(process, placed(unmarked, variates))
 
 

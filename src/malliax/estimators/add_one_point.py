@@ -22,7 +22,7 @@ class AddOnePoint(Planner):
     def plan(self, problem: Problem) -> Plan:
         if not problem.setup.process.has_independent_events:
             raise ValueError(
-                "AddOnePoint() needs a Poisson process, and this one is doubly stochastic or "
-                "self-exciting. Use LikelihoodRatio() or Auto()."
+                "AddOnePoint() needs a Poisson process, and this one has a rate that is random or "
+                "depends on the past. Use LikelihoodRatio() or Auto()."
             )
         return plan_for_law(problem, AddedPoint(), "AddOnePoint")

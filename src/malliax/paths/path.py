@@ -21,6 +21,7 @@ from malliax.model import Additive
 from malliax.paths.setup import Setup, Theta, value_and_derivative
 from malliax.paths.sums import sum_over_events
 from malliax.processes.draw import Draw, Purpose
+from malliax.processes.faults import Fault
 from malliax.processes.intervals import Intervals
 
 Tree = TypeVar("Tree")
@@ -148,8 +149,8 @@ class Path:
         return setup.at(theta).process.intervals(setup.carried(theta, self.events), offset)
 
     @cached_property
-    def compensators(self) -> tuple[Array, Array]:
-        """Those of `intervals`, with shape (width, K), and their derivatives (P, width, K)."""
+    def compensators(self) -> tuple[list[Array], list[Array]]:
+        """Those of `intervals` for each kind, and their derivatives, with shape (P, width)."""
         return value_and_derivative(lambda x: self.intervals(x).compensators, self.setup.theta)
 
     def score_of(self, log_likelihood: Callable[[Theta], Array]) -> Array:
@@ -174,6 +175,11 @@ class Path:
     ) -> Tree:
         alone = linear(single_event(self.events, time, mark))
         return alone if empty is None else jax.tree.map(jnp.subtract, alone, empty)
+
+
+def leaves_range(codes: Array) -> Array:
+    """Whether each code from `resimulated` is that of a fault which more room would not mend."""
+    return (codes != 0) & (codes != int(Fault.NO_ROOM))
 
 
 def gradients(

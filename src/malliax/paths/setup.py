@@ -18,7 +18,7 @@ from malliax._arguments import is_traced
 from malliax._precision import to_float64
 from malliax._pytree import pytree, static
 from malliax._tracing.frozen import Frozen
-from malliax._types import Array, Law, Numeric, Params, Payoff
+from malliax._types import Array, Law, Numeric, Params, Payoff, PyTree
 from malliax.coordinates import TIMES, Group, placed
 from malliax.events import Events
 from malliax.laws.composition import parts
@@ -37,9 +37,12 @@ Theta: TypeAlias = dict[str, Array]
 
 
 def value_and_derivative(
-    function: Callable[[Theta], Array], theta: Theta, reverse: bool = False
-) -> tuple[Array, Array]:
-    """`function(theta)`, and its derivative with θ's components on a new first axis."""
+    function: Callable[[Theta], PyTree], theta: Theta, reverse: bool = False
+) -> tuple[PyTree, PyTree]:
+    """`function(theta)`, and its derivative with θ's components on a new first axis.
+
+    In forward mode the value may be a pytree.
+    """
     if reverse:
         slopes, value = jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(theta)
         columns = [slopes[name].reshape(*value.shape, -1) for name in theta]
@@ -53,7 +56,7 @@ def value_and_derivative(
         basis = jnp.eye(theta[name].size).reshape(-1, *theta[name].shape)
         value, row = jax.vmap(along, out_axes=(None, 0))(basis)
         rows.append(row)
-    return value, jnp.concatenate(rows)
+    return value, jax.tree.map(lambda *x: jnp.concatenate(x), *rows)
 
 
 @pytree
@@ -72,6 +75,7 @@ class Setup:
         copies: How often `pay` repeats the payoff: for second derivatives, once for each first one.
         payoff_baseline: A constant of shape (H,) that `pay` subtracts. Weighted paths then add
             noise only where the payoff differs from it.
+        centre: The run's own parameters, if these are a point of a difference around them.
     """
 
     frozen_model: Frozen[Model]
@@ -86,6 +90,7 @@ class Setup:
     reverse: bool = static(default=False)
     copies: int = static(default=1)
     payoff_baseline: Array | None = None
+    centre: dict[str, Array] | None = None
 
     @property
     def model(self) -> Model:
@@ -136,7 +141,7 @@ class Setup:
 
     def candidates_beside(self, origin: "Setup") -> Numeric:
         """`expected_candidates`, for a path that is coupled to the origin's."""
-        return expected_candidates(self.model, self.params, origin.params)
+        return expected_candidates(self.model, self.params, origin.centre or origin.params)
 
     def at(self, theta: Params) -> Self:
         """With these parameters changed."""

@@ -30,8 +30,8 @@ GivenMarks: TypeAlias = GivenLaw | Callable[[Array], GivenLaw] | None
 #: The times at which an intensity is checked, as fractions of the horizon. A power of two, plus
 #: one, puts points on the halves and quarters where steps often lie.
 GRID = np.linspace(0.0, 1.0, 4097)
-# An intensity that equals its bound may exceed it by rounding.
-_ROUNDING = 1 + 1e-12
+#: An intensity that equals its bound may exceed it by rounding.
+ROUNDING = 1 + 1e-12
 
 
 class Origin(NamedTuple):
@@ -96,9 +96,13 @@ class Process(HoldsFunctions, ABC):
         return {} if marks is None else {MARKS: marks}
 
     @property
-    def choice_law(self) -> Law | None:
-        """The law of the draws by which it chooses each event's kind, if it makes any."""
-        return None
+    def drawn_laws(self) -> dict[Group, Law]:
+        """The laws whose uniform numbers a sampler may supply: also those that choose the kinds."""
+        return self.laws
+
+    def variates(self, group: Group, law: Law, draw: Draw) -> Array:
+        """The candidates' draws from one of the `laws`."""
+        return draw.variates(group, law)
 
     def can_move(self, group: Group) -> bool:
         """Whether a method may move these coordinates.
@@ -141,7 +145,7 @@ class Process(HoldsFunctions, ABC):
         compensator, which is unbiased in the sense needed, and leaves no martingale to fit.
         """
         own = events.mask & (events.kinds == 0)
-        return Intervals(running_totals(events), 1.0 * own[:, None])
+        return Intervals(running_totals(events), [1.0 * own])
 
     def intensity_at(self, times: Array, key: Array) -> Array:
         """The intensity along one path at the candidates' times, which are in order."""
@@ -176,7 +180,7 @@ class Process(HoldsFunctions, ABC):
                 ~(np.isfinite(intensities) & (intensities >= 0)),
                 "It must be finite and not negative",
             ),
-            (intensities > bound * _ROUNDING, above),
+            (intensities > bound * ROUNDING, above),
         ):
             if wrong.any():
                 at = np.argmax(wrong)
@@ -190,7 +194,7 @@ class Process(HoldsFunctions, ABC):
         If the draw is shared, each event stays in its candidate's slot.
         """
         intensity = self.intensity_at(candidates.times, draw.key(Purpose.INTENSITY))
-        within = (intensity >= 0) & (intensity <= self.bound * _ROUNDING)
+        within = (intensity >= 0) & (intensity <= self.bound * ROUNDING)
         level = draw.thinning_levels()
         kept = candidates.mask & (level >= 0) & (level * draw.mean < intensity * self.horizon)
         events = replace(candidates, mask=kept)
@@ -280,7 +284,9 @@ class PoissonProcess(Process):
         return self.mean_intensity(time)
 
     def intervals(self, events: Events, offset: Array) -> Intervals:
-        return Intervals(running_totals(events), integrals(self.mean_intensities, events, offset))
+        return Intervals(
+            running_totals(events), integrals(lambda x: [self.mean_intensity(x)], events, offset)
+        )
 
 
 def compacted(events: Events, draw: Draw) -> Events:

@@ -49,7 +49,11 @@ class Purpose(enum.IntEnum):
     RATE = 10
     CHOICE = 11
     #: The candidates that continue a draw.
-    TICKS = 12
+    GAPS = 12
+    #: The seeds of several streams.
+    STREAMS = 13
+    #: What a path that is coupled to another needs besides.
+    COUPLING = 14
 
 
 @pytree
@@ -125,21 +129,24 @@ class Draw:
         supplied = from_tails(law, self.tails[group])
         if not shape or len(supplied) == self.width:
             return supplied
-        return jnp.concatenate([supplied, sample(law, key, (self.width - len(supplied),))])
+        # A widened draw continues with its own numbers, which no other draw from this key shares.
+        more = sample(law, jax.random.fold_in(key, 1), (self.width - len(supplied),))
+        return jnp.concatenate([supplied, more])
 
-    def ticks(self) -> tuple[Array, Array]:
+    def gaps(self) -> tuple[Array, Array]:
         """A unit Poisson process, which goes on past the candidates for as long as slots last.
 
-        Returns an ascending time for each slot, and the slots that hold a point. The process is
-        known up to the last of those times. The candidates must be in order.
+        Returns each slot's distance from the one before, and the slots that hold a point. The
+        process is known as far as they reach. The candidates must be in order.
         """
-        slots = np.arange(self.width)
+        slots = np.arange(self.width, dtype=np.int32)
         usable = (slots < self.width - SPARE_SLOTS) & (True if self.owned is None else self.owned)
         # Each half has its own keys, and so is independent of the other without any candidates.
         count, mean = (self.count, self.mean) if self.half is None else (0, 0.0)
-        gaps = jax.random.exponential(self.key(Purpose.TICKS), slots.shape)
-        later = mean + jnp.cumsum(jnp.where(usable & (slots >= count), gaps, 0.0))
-        return jnp.where(slots < count, mean * self.time_fractions(), later), usable
+        fractions = jnp.where(slots < count, self.time_fractions(), 1.0)
+        further = jax.random.exponential(self.key(Purpose.GAPS), slots.shape)
+        supplied = mean * jnp.diff(fractions, prepend=0.0)
+        return supplied + jnp.where(usable & (slots >= count), further, 0.0), usable
 
     def widened(self, width: int) -> Self:
         """A batch with more slots of padding, and the same numbers in those that it had."""

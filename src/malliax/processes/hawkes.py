@@ -158,7 +158,7 @@ class Hawkes(Process):
         faded, own = -jnp.expm1(self.decay * (starts - ends)), events.mask & (events.kinds == 0)
         levels = jax.lax.scan(step, jnp.zeros(()), (faded, own))[1]
         compensators = self.rate * (ends - starts) + levels * faded / self.decay
-        return Intervals(jnp.column_stack([levels, running_totals(events)]), compensators[:, None])
+        return Intervals([levels, *running_totals(events)], [compensators])
 
 
 @Compiled

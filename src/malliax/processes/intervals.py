@@ -7,24 +7,23 @@ that ends at the horizon, and later slots for empty ones.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._types import Array
-from malliax.events import Events, select
+from malliax._types import Array, Numeric
+from malliax.events import Events
 
 # Multiples of it spread most evenly over the unit interval.
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class Intervals(NamedTuple):
-    """For K kinds of event."""
+    """Lists of arrays with an entry for each slot. XLA would not fuse through a stack of them."""
 
     #: A few numbers that sum up the past at the start of each interval.
-    states: Array  # (width, D)
+    states: list[Array]
     #: The integral of each kind's intensity over it, or an unbiased estimate of that.
-    compensators: Array  # (width, K)
+    compensators: list[Array]
 
 
 def bounds_of(events: Events) -> tuple[Array, Array]:
@@ -33,7 +32,9 @@ def bounds_of(events: Events) -> tuple[Array, Array]:
     return jnp.append(0.0, ends[:-1]), ends
 
 
-def integrals(intensities: Callable[[Array], Array], events: Events, offset: Array) -> Array:
+def integrals(
+    intensities: Callable[[Array], list[Array]], events: Events, offset: Numeric
+) -> list[Array]:
     """An unbiased estimate of the integral over each interval, from a uniform number `offset`.
 
     `intensities` takes a time in each. Antithetic pairs make it exact for a linear function.
@@ -41,11 +42,12 @@ def integrals(intensities: Callable[[Array], Array], events: Events, offset: Arr
     starts, ends = bounds_of(events)
     lengths = ends - starts
     places = lengths * ((offset + _GOLDEN * np.arange(len(ends))) % 1)
-    return lengths[:, None] * (intensities(starts + places) + intensities(ends - places)) / 2
+    pairs = zip(intensities(starts + places), intensities(ends - places), strict=True)
+    return [lengths * (x + y) / 2 for x, y in pairs]
 
 
-def running_totals(events: Events) -> jax.Array:
+def running_totals(events: Events) -> list[Array]:
     """The count of kind 0 before each slot, and the sum of their marks' first components."""
     marks = events.marks.reshape(len(events.mask), -1)[:, 0]
-    rows = select(events.mask & (events.kinds == 0), jnp.stack([1.0 + 0 * marks, marks], 1), 0.0)
-    return jnp.cumsum(jnp.pad(rows[:-1], ((1, 0), (0, 0))), axis=0)
+    own = events.mask & (events.kinds == 0)
+    return [jnp.cumsum(jnp.append(0.0, jnp.where(own, x, 0.0)[:-1])) for x in (1.0, marks)]

@@ -61,7 +61,8 @@ class MixedPoisson(UnboundedProcess):
         return jnp.ones(jnp.shape(times))
 
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
-        rate, horizon, (ticks, usable) = RATE.of(candidates), candidates.horizon, draw.ticks()
+        rate, horizon, (gaps, usable) = RATE.of(candidates), candidates.horizon, draw.gaps()
+        ticks = jnp.cumsum(gaps)
         kept = usable & (ticks < rate * horizon)
         events = replace(candidates, times=jnp.where(kept, ticks / rate, horizon), mask=kept)
         return events, worst(_fault(rate), lacks_room(ticks[-1] < rate * horizon, draw))
@@ -75,8 +76,8 @@ class MixedPoisson(UnboundedProcess):
 
     def intervals(self, events: Events, offset: Array) -> Intervals:
         rate, (starts, ends) = RATE.of(events), bounds_of(events)
-        states = jnp.column_stack([jnp.full(len(ends), rate), running_totals(events)])
-        return Intervals(states, (rate * (ends - starts))[:, None])
+        states = [jnp.full(len(ends), rate), *running_totals(events)]
+        return Intervals(states, [rate * (ends - starts)])
 
 
 def _fault(rate: Array) -> Array:

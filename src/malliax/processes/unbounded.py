@@ -1,7 +1,7 @@
 """What processes share whose intensity has no bound that is known beforehand.
 
 They are simulated by a random time change: the candidates are a unit Poisson process on the clock
-of the compensator, which `Draw.ticks` continues into the padding. So `bound` only sizes the paths,
+of the compensator, which `Draw.gaps` continues into the padding. So `bound` only sizes the paths,
 and comes from a trial. A path that still runs out of slots reports that, and is continued in more.
 """
 
@@ -40,10 +40,12 @@ class Trial(NamedTuple):
     #: The slots that nearly every path fits in.
     room: Array
     fault: Array
+    #: The highest rate of each kind.
+    rates: Array = np.zeros(0)
 
 
 class UnboundedProcess(Process):
-    """A subclass defines `trial`, and makes its events from `Draw.ticks`."""
+    """A subclass defines `trial`, and makes its events from `Draw.gaps`."""
 
     truncation_probability = TUNING.least_weight
     is_clocked = needs_trial = rates_can_vanish = True

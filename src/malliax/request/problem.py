@@ -128,6 +128,7 @@ class Problem:
         form = functional_form(frozen_model, params)
         process = process_at(model, params)
         is_sum = form == Form.SUM and model.latent is None and process.has_independent_events
+        is_sum &= process.kind_count == 1
         setup = Setup(
             frozen_model,
             payoff if isinstance(payoff, AtLevels) else frozen_payoff,

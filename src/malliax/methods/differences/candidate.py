@@ -161,7 +161,7 @@ class Differences(Candidate):
             narrow = self._by_component((changes / narrow_points[:, None]).mean(axis=1))
             gaps = len(ratios) * (narrow - terms[:, ESTIMATE])
             terms = jnp.hstack([terms, jnp.where(chosen[:, None], gaps[:, None], 0.0)])
-        return Sample(terms[:, 0], bias=terms[:, 1:], out_of_bounds=jnp.any(out_of_bounds)), extras
+        return Sample(terms[:, 0], bias=terms[:, 1:], out_of_bounds=jnp.max(out_of_bounds)), extras
 
     def terms_of(self, read: Array) -> Array:
         """The scheme's terms, of shape (P, 3, H), from readings at its points and lastly at θ."""
@@ -196,6 +196,6 @@ class Differences(Candidate):
 @Compiled
 def _most_candidates(setup: Setup, offsets: Array) -> Array:
     def mean(offset: Array) -> Array:
-        return jnp.asarray(setup.shifted(offset).expected_candidates)
+        return jnp.asarray(setup.shifted(offset).candidates_beside(setup))
 
     return jax.vmap(jax.vmap(mean))(offsets).max()

@@ -24,6 +24,7 @@ from malliax.methods.differences import review
 from malliax.methods.differences.candidate import Differences
 from malliax.methods.differences.schemes import ESTIMATE, SPAN, Scheme
 from malliax.paths.batch import Batch, payoffs_at
+from malliax.paths.path import leaves_range
 from malliax.paths.setup import Setup
 from malliax.planning.pilot import Pilot
 from malliax.validity.parameter_jumps import find_jumps
@@ -305,7 +306,7 @@ class StepSurvey:
 @Compiled
 def _read_batch(setup: Setup, probe: Differences, points: Array, batch: Batch) -> Array:
     read, _, out_of_bounds = batch.map(setup, lambda path: probe.read_at(path, points))
-    return jnp.where(out_of_bounds[0, :, None], jnp.nan, batch.weighted(read[0]))
+    return jnp.where(leaves_range(out_of_bounds)[0, :, None], jnp.nan, batch.weighted(read[0]))
 
 
 def _mean_square(samples: Floats) -> tuple[Floats, Floats]:

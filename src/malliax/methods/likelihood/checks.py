@@ -78,8 +78,8 @@ def creates_events(path: Path) -> Array | None:
     """For each component of θ, whether it raises a rate that is 0 in a state of this path."""
     if not path.setup.process.rates_can_vanish:
         return None
-    rate, growth = path.compensators
-    return jnp.any((rate == 0) & (growth != 0), axis=(1, 2))
+    pairs = zip(*path.compensators, strict=True)
+    return jnp.sum(sum(jnp.where(x == 0, jnp.abs(growth), 0.0) for x, growth in pairs), axis=1) > 0
 
 
 def zero_intensity(problem: Problem) -> Concern | None:

@@ -41,16 +41,16 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
 
     Nothing is divided by the intensity, so at a rate of 0 this is the one-sided derivative.
     """
-    setup, mark = path.setup, path.new_event()[1]
+    setup, mark, kind = path.setup, path.new_event()[1], path.new_kind()
     fraction, crowding = setup.process.spread_times(fraction)
     density = density * crowding
     rate, growth = value_and_derivative(
-        lambda x: setup.event_rate(x, fraction), setup.theta, setup.reverse
+        lambda x: setup.event_rates(x, fraction)[kind], setup.theta, setup.reverse
     )
     change = growth + rate * path.score_of(lambda x: _mark_log_likelihood(path, x, mark))
     time = jnp.asarray(path.events.horizon * fraction)
     extended = path.with_event(setup.evaluate, path.value, time, mark)[0]
-    return _one_point_stencil(path, change / density, extended)
+    return _one_point_stencil(path, setup.process.kind_count * change / density, extended)
 
 
 def remove_one_point_stencil(path: Path, preference: Array) -> Stencil:
@@ -61,7 +61,8 @@ def remove_one_point_stencil(path: Path, preference: Array) -> Stencil:
     fraction, mark = events.times[slot] / events.horizon, events.marks[slot]
 
     def log_intensity(theta: Theta) -> Array:
-        return jnp.log(setup.event_rate(theta, fraction)) + _mark_log_likelihood(path, theta, mark)
+        rate = setup.event_rates(theta, fraction)[jnp.asarray(events.kinds)[slot]]
+        return jnp.log(rate) + _mark_log_likelihood(path, theta, mark)
 
     change = path.score_of(log_intensity) * cumulative[-1] / preference[slot]
     change = jnp.where(path.count > 0, change, 0.0)

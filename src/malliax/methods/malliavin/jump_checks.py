@@ -17,7 +17,7 @@ import numpy as np
 from malliax._pytree import pytree, static
 from malliax._types import Array, Bools, Numeric, PyTree
 from malliax.coordinates import TIMES, Coordinates, Group, displaced
-from malliax.events import Events
+from malliax.events import Events, taken
 from malliax.laws.composition import is_standard
 from malliax.laws.density import log_prob
 from malliax.laws.support import support
@@ -157,7 +157,7 @@ def _breaks_at_ties(path: Path, field: Field) -> Array:
 
     before, after = (
         observed(tied, slots),
-        observed(replace(tied, marks=tied.marks[partner]), partner),
+        observed(taken(tied, partner), partner),
     )
     changes = [
         jnp.abs(a - b).max() > TUNING.rounding * jnp.abs(a).max()

@@ -5,6 +5,7 @@ row of the Hessian. Its variance is of order 1/δ at worst, where a second diffe
 has 1/δ³. It assumes that Y stays valid at every point of the scheme, which is checked on each path.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -77,5 +78,6 @@ class SlopeDifferences(Differences):
             return own
         # The terms step out again from each point.
         offsets = self.offsets(np.append(points, 0.0)).reshape(-1, self.directions.shape[1])
-        inner = [term.candidate.ceiling(setup.shifted(x)) for x in offsets for term in self.terms]
+        moved = [replace(setup.shifted(x), centre=setup.params) for x in offsets]
+        inner = [term.candidate.ceiling(x) for x in moved for term in self.terms]
         return jnp.stack([x for x in (own, *inner) if x is not None]).max()
