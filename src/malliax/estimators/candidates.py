@@ -3,6 +3,7 @@
 from malliax.methods.control_variates import KnownMeans
 from malliax.methods.likelihood.added_point import AddedPoint
 from malliax.methods.likelihood.held_rate import HeldRateScore
+from malliax.methods.likelihood.martingale_control import ControlledScore
 from malliax.methods.likelihood.removed_point import RemovedPoint
 from malliax.methods.likelihood.score import Score
 from malliax.methods.malliavin.windowed import WindowedWeight
@@ -16,6 +17,7 @@ CANDIDATES: list[type[Candidate]] = [
     PathwiseSlope,
     Score,
     HeldRateScore,
+    ControlledScore,
     PayoffSlope,
     Projected,
     MovingSteps,
