@@ -1,6 +1,8 @@
 """Numbers from lists, arrays, columns and frames: read rightly, or refused by name."""
 
 import datetime
+import subprocess
+import sys
 from decimal import Decimal
 
 import jax
@@ -11,7 +13,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from scipy import stats
-from support import assert_right, auto, identity
+from support import ROOT, assert_right, auto, flagged, identity, long, total
 
 import malliax as mx
 from malliax.laws.density import log_prob, sample
@@ -134,3 +136,70 @@ def test_joint_takes_vector_laws_beside_scalar_ones():
             law, np.random.default_rng(0).uniform(-0.5, 0.5, (9000, uniforms_in(law)))
         )
         assert np.all(np.abs(draws.mean(0) - law.mean) <= 4 * stats.sem(draws) + 1e-12)
+
+
+def event_table(size):
+    """Whole losses with their rates, one of them 0, and P(the year's total > n) for each n."""
+    generator = np.random.default_rng(0)
+    losses = np.ceil(3 * generator.pareto(1.2, size))
+    rates = generator.lognormal(0, 1.5, size) / losses**2 * (np.arange(size) != 5)
+    rates *= 4 / rates.sum()
+    spectrum = np.fft.rfft(np.bincount(losses.astype(int), rates, 1 << 18))
+    return losses, rates, 1 - np.cumsum(np.fft.irfft(np.exp(spectrum - 4)))
+
+
+def effect_on_tail(losses, tail, level):
+    """The derivative of P(total > level) in each rate is the effect of one more such event."""
+    left = (level - losses).astype(int)
+    return np.where(left < 0, 1.0, tail[left.clip(0)]) - tail[level]
+
+
+@pytest.mark.parametrize("form", ["losses", long("rows"), long("numbers")])
+def test_the_gradient_in_each_rate_of_a_table_of_events(form):
+    losses, rates, tail = event_table(60)
+    law, loss = {
+        "losses": (lambda x: mx.Empirical(losses, x), identity),
+        "rows": (
+            lambda x: mx.Joint(stats.expon(), mx.Empirical(np.c_[np.arange(60), losses], x)),
+            lambda x: x[:, 2],
+        ),
+        "numbers": (lambda x: dist.Categorical(x / x.sum()), lambda x: jnp.asarray(losses)[x]),
+    }[form]
+    model = mx.Model(
+        lambda p: mx.Poisson(p["rates"].sum(), 1.0, law(p["rates"])),
+        lambda p, e: e.sum(loss(e.marks)),
+    )
+    result = auto(model, {"rates": pd.Series(rates)}, mx.exceeds(10), 20_000)
+    assert_right(result.baseline, tail[10])
+    assert_right(result["rates"], effect_on_tail(losses, tail, 10), 0.01)
+
+
+def test_a_score_is_flagged_for_rare_rows_but_serves_a_smooth_tilt_of_many():
+    values, work = np.linspace(0, 1, 5000), {"estimator": mx.LikelihoodRatio(), "seed": 0}
+
+    def run(weights):
+        model = mx.Model(
+            lambda p: mx.Poisson(2.0, 1.0, mx.Empirical(values, weights(p["x"]))), total
+        )
+        return mx.sensitivity(model, {"x": 0.0}, identity, paths=20_000, **work)["x"]
+
+    assert_right(run(lambda x: jnp.exp(x * values)), 2 * values.var(), 0.1)
+    with flagged("too few such draws"):
+        run(lambda x: 1 + x * (values == 1))
+
+
+@pytest.mark.long
+def test_ten_thousand_rates_fit_in_a_gigabyte():
+    script = """if True:
+        import resource, numpy as np, malliax as mx
+        from test_data import *
+        losses, rates, tail = event_table(10_000)
+        law = lambda x: mx.Empirical(losses + 1e-7 * np.arange(10_000), x)
+        model = mx.Model(lambda p: mx.Poisson(p["x"].sum(), 1.0, law(p["x"])), total)
+        result = auto(model, {"x": rates}, mx.exceeds(10.5), 10_000)["x"]
+        assert_right(result, effect_on_tail(losses, tail, 10), 0.02)
+        assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 1e6
+    """
+    if sys.platform != "linux":
+        pytest.skip("only Linux gives the peak memory in kilobytes")
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT / "tests")

@@ -2,6 +2,7 @@
 
 from malliax.methods.control_variates import KnownMeans
 from malliax.methods.likelihood.added_point import AddedPoint
+from malliax.methods.likelihood.every_value import EveryValue
 from malliax.methods.likelihood.held_rate import HeldRateScore
 from malliax.methods.likelihood.martingale_control import ControlledScore
 from malliax.methods.likelihood.removed_point import RemovedPoint
@@ -16,6 +17,7 @@ from malliax.planning.candidate import Candidate
 CANDIDATES: list[type[Candidate]] = [
     PathwiseSlope,
     Score,
+    EveryValue,
     HeldRateScore,
     ControlledScore,
     PayoffSlope,

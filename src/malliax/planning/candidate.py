@@ -93,6 +93,8 @@ class Candidate:
     checks_on_basis: ClassVar[bool] = False
     #: How many samples of 0 its error bar must allow for, though a run may meet none.
     rare_zeros: ClassVar[float] = 0.0
+    #: Whether another method may do better where its samples are too heavy-tailed for a run.
+    has_fallback: ClassVar[bool] = True
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[Sequence[Self]]:

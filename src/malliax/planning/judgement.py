@@ -66,7 +66,9 @@ def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
         np.broadcast_to(symptom.entries & well_seen, values.mean.shape).any(axis=1).sum() >= fewest
         for symptom in symptoms
     )
-    blamed = tuple(failures) or tuple(x.name for x in candidates if mendable and x.share.effects)
+    blamed = tuple(failures) or tuple(
+        x.name for x in candidates if mendable and x.share.effects and x.has_fallback
+    )
     own = next((x.all_zero for x in candidates if x.all_zero), None)
     zeros = np.broadcast_to(plan.zeros, summary.values.mean.shape)[rows]
     told = functools.reduce(np.logical_or, (x.entries for x in (*unreached, *symptoms)), zeros)

@@ -22,15 +22,20 @@ def _mark_log_likelihood(path: Path, theta: Theta, mark: Array) -> Array:
     return setup.draw_log_likelihood(MARKS, theta, mark) if MARKS in setup.laws else jnp.zeros(())
 
 
-def _one_point_stencil(path: Path, weight: Array, other_value: Array) -> Stencil:
-    """`weight` · (h(`other_value`) − h(F)), plus h(F) times the score of the whole path's draws."""
+def whole_path_score(path: Path) -> Array:
+    """The score of the draws that belong to the whole path, such as a latent variable."""
     setup, groups = path.setup, [group for group in path.setup.laws if not group.per_event]
 
     def log_likelihood(theta: Theta) -> Array:
         each = (setup.draw_log_likelihood(x, theta, x.of(path.events)) for x in groups)
         return sum(each, jnp.zeros(()))
 
-    centre = path.score_of(log_likelihood) - weight
+    return path.score_of(log_likelihood)
+
+
+def _one_point_stencil(path: Path, weight: Array, other_value: Array) -> Stencil:
+    """`weight` · (h(`other_value`) − h(F)), plus h(F) times the score of the whole path's draws."""
+    centre = whole_path_score(path) - weight
     return Stencil.of(
         len(weight), path.value.size, centre=centre, weights=weight[None], points=other_value[None]
     )
