@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from malliax._tracing.loops import repeat_while
 from malliax._types import Numeric
 
 
@@ -68,6 +69,7 @@ def newton(
     rtol: float = 0.0,
     safeguard: Safeguard | None = None,
     has_root: Numeric = True,
+    is_long_run: bool = False,
 ) -> Root:
     """Search from `start` until Newton's step is at most `atol` + `rtol` · |x|.
 
@@ -78,11 +80,13 @@ def newton(
     Args:
         function: Maps x to f(x) and f′(x). It may return NaN for f(x) to give the search up.
         has_root: Where this is false, f is evaluated once and the result's `place` means nothing.
-            Under `vmap`, such a search then holds up no other.
+        is_long_run: Whether to compile for longer, so that under `vmap` a search that has ended
+            stops costing.
     """
 
-    def advance(state: _State) -> _State:
-        (place, _, first_slope, count, _), bracket, _ = state
+    def advance(state: _State) -> tuple[_State, jax.Array]:
+        (place, _, first_slope, count, _), bounds = state
+        bracket = safeguard and safeguard._replace(low=bounds[0], high=bounds[1])
         value, slope = function(place)
         step, tolerance = -value / slope, atol + rtol * jnp.abs(place)
         exhausted = count >= TUNING.most_steps
@@ -94,7 +98,7 @@ def newton(
             is_below = jnp.where(value == 0, bracket.side > 0, value < 0)
             low = jnp.where(is_below, place, bracket.low)
             high = jnp.where(is_below, bracket.high, place)
-            bracket = bracket._replace(low=low, high=high)
+            bracket, bounds = bracket._replace(low=low, high=high), (low, high)
             # Inside a narrow bracket either side will do, and only one of them may have a slope.
             settled = (bracket.side * value > 0) | (high - low < 2 * tolerance)
             settled &= jnp.abs(step) <= tolerance
@@ -103,15 +107,27 @@ def newton(
         unfinished = jnp.logical_and(has_root, ~settled)
         failed = jnp.isnan(value) | (unfinished & exhausted)
         first_slope = jnp.where(count == 0, slope, first_slope)
-        return Root(after, slope, first_slope, count + 1, failed), bracket, unfinished & ~failed
+        return (Root(after, slope, first_slope, count + 1, failed), bounds), unfinished & ~failed
 
     zero = jnp.zeros_like(start)
     first = Root(start, zero, zero, jnp.array(0), jnp.array(False))
-    return jax.lax.while_loop(lambda x: x[2], advance, (first, safeguard, jnp.array(True)))[0]
+    state: _State = first, (safeguard.low, safeguard.high) if safeguard else ()
+    if is_long_run:
+        return repeat_while(advance, state)[0]
+    return jax.lax.while_loop(lambda x: x[1], lambda x: advance(x[0]), (state, jnp.array(True)))[0][
+        0
+    ]
 
 
-#: The search so far, its bracket, and whether it goes on.
-_State = tuple[Root, Safeguard | None, jax.Array]
+#: The search so far, and the ends of any bracket.
+_State = tuple[Root, tuple[Numeric, ...]]
+
+
+def predicted(place: jax.Array, step: jax.Array, atol: jax.Array, bracket: Safeguard) -> jax.Array:
+    """Where to start a search, given Newton's `step` from a `place` that is known already."""
+    step -= bracket.side * atol / 2
+    aim = _next_place(place, step, atol, jnp.array(0), bracket)
+    return jnp.where(jnp.abs(aim - place) < TUNING.first_stride * bracket.scale, aim, place)
 
 
 def _next_place(
