@@ -51,6 +51,7 @@ def estimate(case, target):
             found = mx.sensitivity(*work, estimator=method, **run)["x"]
         case _:
             with ThreadPoolExecutor(2) as pool:
+                run["quasi_random"] = case.entry == "quasi-random" or None
                 run["executor"] = pool if case.entry == "pool" else None
                 found = mx.sensitivity(*work, estimator=method, **run)["x"]
     return found.value, found.stderr

@@ -44,7 +44,9 @@ def distance_from_zero(mean: Array, m2: Array, m4: Array, count: int, hits: floa
 def identity_z(moments: Moments) -> Floats:
     """How many standard errors each mean lies from 0, where that can be judged."""
     sums = moments.mean, moments.m2, moments.m4
-    return np.asarray(distance_from_zero(*sums, moments.count, THRESHOLDS.fewest_hits))
+    z = distance_from_zero(*sums, moments.count, THRESHOLDS.fewest_hits)
+    # The variance of a few replicates is doubled, so that chance passes the limit no more often.
+    return np.asarray(z) / np.sqrt(np.minimum(2 * moments.design_effect, 1.0))
 
 
 def in_words(z: float) -> str:

@@ -35,6 +35,7 @@ def compare(
     seed: int | Array,
     progress: bool | None = None,
     executor: Executor | None = None,
+    quasi_random: bool | None = None,
 ) -> Comparison:
     """Run each of `estimators`, a dict from labels to estimators, on its own `paths` paths.
 
@@ -48,7 +49,9 @@ def compare(
         )
     for label, estimator in estimators.items():
         check_estimator(f"estimators[{label!r}]", estimator)
-    shared = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    shared = admit(
+        model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed, quasi_random=quasi_random
+    )
     warn_of_unused(shared)
     truth = _exact_values(shared, exact)
     # Independent paths make the z-scores between estimators valid.

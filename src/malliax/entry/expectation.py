@@ -12,6 +12,8 @@ from malliax.model import Model
 from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
 from malliax.paths.setup import Setup
 from malliax.payoffs import Ratio, Target
+from malliax.planning.quasi_random import with_quasi_random
+from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate
 from malliax.sampling.job import Job
@@ -25,6 +27,7 @@ def _payoffs(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
 
 
 def _mean(problem: Problem, budget: Budget) -> Estimate:
+    problem = with_quasi_random(Survey(problem))
     job = Job(BatchStatistics.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
     payoff, weights = run(job, budget, lambda x: growth_needed(x[0], x[0], budget))
     return mean_estimate(problem, budget, payoff, weights)
@@ -41,6 +44,7 @@ def expectation(
     target_stderr: float | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
+    quasi_random: bool | None = None,
 ) -> Estimate:
     """Estimate E[`payoff`(F)], by importance sampling if a pilot sees it change too rarely.
 
@@ -49,7 +53,14 @@ def expectation(
     """
     budget = Budget(paths, target_stderr, progress, executor)
     problem = admit(
-        model, params, payoff, wrt=False, paths=budget.paths, seed=seed, target_stderr=target_stderr
+        model,
+        params,
+        payoff,
+        wrt=False,
+        paths=budget.paths,
+        seed=seed,
+        target_stderr=target_stderr,
+        quasi_random=quasi_random,
     )
     if problem.is_ratio:
         estimate = ratio_value(problem, budget)

@@ -15,6 +15,8 @@ from malliax.estimators.second import plan_second
 from malliax.methods.importance.rarity import with_sampler
 from malliax.model import Model
 from malliax.payoffs import takes_params
+from malliax.planning.quasi_random import with_quasi_random
+from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.hessian import Hessian
@@ -37,6 +39,7 @@ def hessian(
     target_stderr: float | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
+    quasi_random: bool | None = None,
 ) -> Hessian:
     """Estimate the second and mixed derivatives of E[`payoff`(F)], as `result[a, b]`.
 
@@ -47,7 +50,14 @@ def hessian(
     budget = Budget(paths, target_stderr, progress, executor)
     takes_params("payoff", payoff)
     problem = admit(
-        model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed, target_stderr=target_stderr
+        model,
+        params,
+        payoff,
+        wrt=wrt,
+        paths=budget.paths,
+        seed=seed,
+        target_stderr=target_stderr,
+        quasi_random=quasi_random,
     )
     if problem.dimension > MOST_COMPONENTS:
         raise ValueError(
@@ -55,7 +65,7 @@ def hessian(
             f"{MOST_COMPONENTS}. Name fewer, or let a few parameters drive the others."
         )
     warn_of_unused(problem)
-    problem = with_sampler(problem)
+    problem = with_quasi_random(Survey(with_sampler(problem)))
     rows = run_plan(plan_second(problem), budget).result
     estimates = {(a, b): _block(problem, rows, a, b) for a in problem.names for b in problem.names}
     assert rows.baseline is not None

@@ -29,9 +29,11 @@ from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
 from malliax.paths.setup import Setup
 from malliax.planning.judgement import review_mean
 from malliax.planning.plan import Failures, Method, Plan
+from malliax.planning.quasi_random import with_quasi_random
+from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
-from malliax.results.moments import Moments
+from malliax.results.moments import Moments, combination
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
@@ -95,7 +97,10 @@ def _value(
         *(x.about(_either(np.resize(x.entries, problem.outputs))) for x in problem.concerns),
         _NOISY.about(below.stderr >= TUNING.noisiest_denominator * np.abs(below.mean)),
     ]
-    moments = as_moments(ratio, variance, payoff.count, above.nonfinite + below.nonfinite)
+    replicates = combination(factors, [above.replicates, below.replicates])
+    moments = as_moments(
+        ratio, variance, payoff.count, above.nonfinite + below.nonfinite, replicates
+    )
     method = Method("", "ratio of Monte Carlo means").for_problem(problem)
     concerns, rounding = applying(concerns), TUNING.rounding * np.abs(ratio)
     return to_estimate(
@@ -118,7 +123,7 @@ def _sides(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
 
 def ratio_value(problem: Problem, budget: Budget) -> Estimate:
     """Estimate R."""
-    problem = with_sampler(problem)
+    problem = with_quasi_random(Survey(with_sampler(problem)))
     job = Job(BatchStatistics.of(problem.setup, _sides), problem.source(Stream.MAIN))
     return until_target(lambda x: _value(problem, x, *run(job, _untargeted(x)))[0], budget)
 
@@ -180,7 +185,10 @@ def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:
         is_still = (payoff.m2 == 0) | ((value == 0) & (summary.values.m2[rows] == 0))
         flagged = _either(flagged & ~(is_still & ~np.roll(is_still, len(below), axis=-1)))
         concerns = applying([*(Concern(x, (), flagged) for x in both.warnings), *doubts])
-        moments = as_moments(slope, spread, payoff.count, sum(_halves(nonfinite)))
+        halves, own = _halves(np.arange(problem.outputs)), plan.values(summary)
+        parts = [payoff[x] for x in halves] + [own[rows][:, x] for x in halves]
+        replicates = combination(factors, [x.replicates for x in parts])
+        moments = as_moments(slope, spread, payoff.count, sum(_halves(nonfinite)), replicates)
         estimates[name] = to_estimate(
             *(_shaped(problem), budget, moments, shape, plan.methods[name], concerns),
             bias=(errors[0] + np.abs(ratio) * errors[1]) / np.abs(below),

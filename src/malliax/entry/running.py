@@ -107,9 +107,10 @@ def mean_estimate(
 ) -> Estimate:
     """The estimate of E[h(F)], from the moments of the weighted payoff and of the weights."""
     concerns = review_mean(problem, payoff[None], weights)
-    return to_estimate(
-        problem, budget, payoff[None], (), Method("", problem.sampler.name), concerns
-    )
+    name = problem.sampler.name
+    if problem.points:
+        name = f"{name}, on quasi-random paths" if weights else "quasi-Monte Carlo"
+    return to_estimate(problem, budget, payoff[None], (), Method("", name), concerns)
 
 
 def to_estimate(
@@ -129,7 +130,7 @@ def to_estimate(
 
     target = budget.target_stderr
     if target is not None and (missed := np.hypot(moments.stderr, bias) > target).any():
-        needed = moments.variance[missed].max() / target**2
+        needed = moments.count * (moments.stderr[missed].max() / target) ** 2
         concerns = [*concerns, _MISSED.about(missed, target=target, cap=budget.paths, paths=needed)]
     flagged = np.zeros(moments.mean.shape, bool)
     for concern in concerns:
@@ -149,6 +150,7 @@ def to_estimate(
         _symbol="p" if measure else "u",
         unbiased=method.unbiased,
         _bias=arrange(np.broadcast_to(bias, moments.mean.shape)),
+        _design_effect=arrange(moments.design_effect),
         _headline=method.headline,
     )
 

@@ -40,6 +40,7 @@ def sensitivity(
     target_stderr: float | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
+    quasi_random: bool | None = None,
 ) -> Sensitivities:
     """Estimate ∂E[`payoff`(F)]/∂θ for each parameter θ, all on the same paths.
 
@@ -59,11 +60,21 @@ def sensitivity(
         target_stderr: Stop once every entry's standard error is at most this.
         progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
+        quasi_random: Whether to take a path's leading random numbers from scrambled Sobol points.
+            The error bar then comes from independent scramblings. By default `Auto()` does so in
+            long runs, and any other estimator keeps independent paths.
     """
     budget = Budget(paths, target_stderr, progress, executor)
     estimator = or_auto(estimator)
     problem = admit(
-        model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed, target_stderr=target_stderr
+        model,
+        params,
+        payoff,
+        wrt=wrt,
+        paths=budget.paths,
+        seed=seed,
+        target_stderr=target_stderr,
+        quasi_random=quasi_random,
     )
     warn_of_unused(problem)
     result = derivatives(problem, estimator, budget)

@@ -9,6 +9,8 @@ from malliax.events import Events
 from malliax.methods.importance.rarity import with_stress_test
 from malliax.model import Model
 from malliax.planning.plan import Plan
+from malliax.planning.quasi_random import with_quasi_random
+from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 
 
@@ -57,7 +59,7 @@ class Planner(Estimator):
 def plan_for(estimator: Estimator, problem: Problem) -> Plan:
     """The estimator's plan, with a concern for any rare part that its paths would miss."""
     if not (isinstance(estimator, Planner) and estimator.chooses_sampler):
-        problem = with_stress_test(problem)
+        problem = with_quasi_random(Survey(with_stress_test(problem)), by_default=False)
     if isinstance(estimator, Planner):
         return replace(estimator.plan(problem), estimator=f"{type(estimator).__name__}()")
     return plan_for_own(estimator, problem)

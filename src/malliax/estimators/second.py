@@ -72,7 +72,8 @@ def _unbiased(problem: Problem) -> Plan | None:
 
 
 def _differences(problem: Problem, limits: Floats | float = math.inf) -> Plan:
-    first = plan_for_reuse(Auto(), problem, refit=False)
+    problem = problem.independent_by_default()
+    first = plan_for_reuse(Auto(), replace(problem, quasi_random=False, points=None), refit=False)
     # Only the first derivatives are reused at other values.
     problem = replace(
         problem, setup=first.setup, sampler=first.problem.sampler, reused_at_other_params=False

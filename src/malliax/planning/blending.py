@@ -25,7 +25,8 @@ class BlendTuning(NamedTuple):
     #: Trials in a blend. Each is a program to run, and the gain from one more soon fades.
     most_trials: int = 5
     #: A further trial must cut variance × cost to this share, so that noise does not add it.
-    worthwhile: float = 0.92
+    #: The second figure is for quasi-random paths, whose variance the pilot knows less well.
+    worthwhile: tuple[float, float] = (0.92, 0.75)
     #: A trial with this many times the kurtosis of another looks better on a pilot than it is.
     heavier: float = 16.0
 
@@ -72,7 +73,9 @@ def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> 
     )
     varying = varying if len(varying) else np.zeros(1, int)
     picks = np.unique(np.linspace(0, len(varying) - 1, TUNING.outputs_compared).round().astype(int))
-    regression = Regression([trial.regressors(component, varying[picks]) for trial in pool])
+    regression = Regression(
+        [trial.regressors(component, varying[picks]) for trial in pool], pool[0].cluster
+    )
 
     def inefficiency(chosen: list[int]) -> float:
         variance = np.maximum(regression.variance(chosen), np.finfo(float).tiny)
@@ -84,7 +87,7 @@ def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> 
     current = inefficiency(chosen)
     while len(chosen) < TUNING.most_trials and (rest := set(range(len(pool))) - set(chosen)):
         best, addition = min((inefficiency([*chosen, j]), j) for j in rest)
-        if best > current + np.log(TUNING.worthwhile):
+        if best > current + np.log(TUNING.worthwhile[pool[0].cluster > 1]):
             break
         current, chosen = best, [*chosen, addition]
     chosen_trials = [pool[j] for j in chosen]
@@ -118,7 +121,9 @@ def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
         for start in range(0, outputs if chosen else 0, TUNING.outputs_at_once):
             part = slice(start, start + TUNING.outputs_at_once)
             regressors = [trial.regressors(p, part) for trial in chosen]
-            for trial, fit in zip(chosen, Regression(regressors).fit(), strict=True):
+            for trial, fit in zip(
+                chosen, Regression(regressors, chosen[0].cluster).fit(), strict=True
+            ):
                 terms[trial].weight[p, part] = fit.weight
                 terms[trial].coefficients[p, : len(fit.coefficients), part] = fit.coefficients
             floor[p, part] = _floor(chosen, regressors)

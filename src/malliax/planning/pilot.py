@@ -25,6 +25,7 @@ from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
 from malliax.sampling.loop import concatenate_paths, map_batches
+from malliax.sampling.quasi_random import replicate_size
 from malliax.sampling.seeds import Stream
 from malliax.sampling.workers import in_threads
 
@@ -65,6 +66,8 @@ class Trial:
     doubtful: Bools
     #: How many paths carry the variance of its checks, or NaN without any.
     effective_count: Floats
+    #: The length of the runs of paths that are evenly spread, or 1 for independent paths.
+    cluster: int = 1
 
     def regressors(self, component: int, outputs: Ints | slice = slice(None)) -> Regressors:
         """Its estimates and controls for one component of θ, and these outputs of the payoff."""
@@ -145,7 +148,11 @@ class Pilot:
         if candidate.needs_hits and survey.has_step and not survey.is_weighted:
             # On a pilot that hardly meets a threshold, such a method only seems to have no noise.
             doubtful |= np.any(Moments.of(payoffs).effective_count < THRESHOLDS.fewest_hits)
-        return Trial(term, sample, candidate.cost(survey), valid, doubtful, effective_count)
+        # Half of a replicate is evenly spread too, and gives twice as many to compare.
+        cluster = max(replicate_size(self.paths) // 2, 1) if self.problem.points else 1
+        return Trial(
+            term, sample, candidate.cost(survey), valid, doubtful, effective_count, cluster
+        )
 
     def run_group(self, group: Sequence[Candidate], used: Bools) -> list[Trial]:
         """Trials of those candidates of a group to which there is no objection."""

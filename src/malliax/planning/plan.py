@@ -6,12 +6,11 @@ share add up to 1 and each Z has mean 0, so the sum is unbiased if the candidate
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from malliax._arrays import array_module
 from malliax._pytree import pytree
@@ -134,8 +133,7 @@ class Method(NamedTuple):
 
     def for_problem(self, problem: Problem) -> "Method":
         """With the problem's sampler named too, unless that is the plain one."""
-        describe = problem.sampler.describe
-        return Method(describe(self.headline), describe(self.detail), self.unbiased)
+        return Method(problem.describe(self.headline), problem.describe(self.detail), self.unbiased)
 
 
 @dataclass(frozen=True)
@@ -188,4 +186,4 @@ class Plan:
 
     def values(self, summary: Columns[Moments]) -> Moments:
         """The samples' moments, with the variance that the error bar uses."""
-        return replace(summary.values, m2=np.maximum(summary.values.m2, self.floor))
+        return summary.values.with_floor(self.floor)

@@ -35,6 +35,15 @@ class Regressors(NamedTuple):
     estimates: Floats  # (H, paths)
     controls: Floats  # (K, paths)
 
+    def summed(self, size: int) -> "Regressors":
+        """With the sum over each run of `size` paths as one sample."""
+        runs = self.estimates.shape[-1] // size
+        estimates, controls = (
+            x[:, : runs * size].reshape(len(x), runs, size).sum(axis=-1)
+            for x in (self.estimates, self.controls)
+        )
+        return Regressors(self.share, estimates, controls)
+
 
 class Fit(NamedTuple):
     """A candidate's coefficients. The weights of one share add up to 1."""
@@ -44,9 +53,16 @@ class Fit(NamedTuple):
 
 
 class Regression:
-    """The candidates' second moments, in folds, so that any subset can be fitted quickly."""
+    """The candidates' second moments, in folds, so that any subset can be fitted quickly.
 
-    def __init__(self, candidates: Sequence[Regressors]) -> None:
+    Quasi-random paths come in runs of `cluster` that are evenly spread. The variance that counts is
+    then that of each run's sum, though there are too few runs to fit the coefficients on.
+    """
+
+    def __init__(self, candidates: Sequence[Regressors], cluster: int = 1) -> None:
+        self._clusters = (
+            Regression([x.summed(cluster) for x in candidates]) if cluster > 1 else None
+        )
         self._shares = [candidate.share for candidate in candidates]
         self._candidate_of = np.repeat(
             np.arange(len(candidates)), [len(m.controls) for m in candidates]
@@ -79,17 +95,22 @@ class Regression:
     def variance(self, chosen: Sequence[int]) -> Floats:
         """Each output's held-out variance, times the paths, with a middling ridge."""
         gram = self._gram(chosen)[0]
-        return np.minimum(_held_out(gram, TUNING.comparison_ridge), gram[..., 0, 0].sum(axis=0))
+        judged = self._clusters._gram(chosen)[0] if self._clusters else gram
+        held_out = _held_out(gram, judged, TUNING.comparison_ridge)
+        return np.minimum(held_out, judged[..., 0, 0].sum(axis=0))
 
     def fit(self) -> list[Fit]:
         """The coefficients of every candidate, each output with its own best penalty."""
         candidates = range(len(self._shares))
         gram, mixing, _ = self._gram(candidates)
-        total = gram.sum(axis=0)
+        total, judged = (
+            gram.sum(axis=0),
+            self._clusters._gram(candidates)[0] if self._clusters else gram,
+        )
         # The first option is to use no controls at all.
         errors = [
-            TUNING.worthwhile * total[:, 0, 0],
-            *(_held_out(gram, ridge) for ridge in TUNING.ridges),
+            TUNING.worthwhile * judged[..., 0, 0].sum(axis=0),
+            *(_held_out(gram, judged, ridge) for ridge in TUNING.ridges),
         ]
         plain = np.broadcast_to(np.eye(total.shape[-1])[0], total.shape[:2])
         options = np.stack([plain, *(_solve(total, ridge) for ridge in TUNING.ridges)])
@@ -119,6 +140,7 @@ def _solve(gram: Floats, ridge: float) -> Floats:
     return np.concatenate([np.ones((*beta.shape[:-1], 1)), beta], axis=-1)
 
 
-def _held_out(gram: Floats, ridge: float) -> Floats:
+def _held_out(gram: Floats, judged: Floats, ridge: float) -> Floats:
+    """The variance in each fold of `judged`, with coefficients from the other folds of `gram`."""
     weights = _solve(gram.sum(axis=0) - gram, ridge)
-    return (weights[..., None, :] @ gram @ weights[..., None])[..., 0, 0].sum(axis=0)
+    return (weights[..., None, :] @ judged @ weights[..., None])[..., 0, 0].sum(axis=0)

@@ -54,6 +54,7 @@ class Purpose(enum.IntEnum):
     STREAMS = 13
     #: What a path that is coupled to another needs besides.
     COUPLING = 14
+    QUASI_RANDOM = 15
 
 
 @pytree
@@ -67,11 +68,14 @@ class Draw:
         ordered: Whether the candidates are in time order.
         coupled: Whether `mean` is a ceiling above the model's own, so that even a constant rate
             must be thinned. Thinning one draw to several rates couples their paths.
+        leading: How many slots at the front hold the candidates nearest to an end, in that order,
+            if the others have none. Negative for the later end.
         fractions: Supplied times, as fractions of the horizon, with shape (width,).
         levels: Supplied thinning levels, with shape (width,).
         tails: Supplied uniform numbers for some laws, as `from_tails` takes them.
         weight: The draw's likelihood under the model over that under the sampler. None means 1.
         strata: Where the sampler placed the draw. Only that sampler reads it.
+        replicate: Which of a quasi-random run's independent sets of paths it belongs to.
         half: 0 or 1 to use only that half of the candidates. The halves are independent paths.
         owned: The slots that the process may use, if it shares the draw with others.
     """
@@ -87,6 +91,8 @@ class Draw:
     tails: dict[Group, Array] = field(default_factory=dict)
     weight: Array | None = None
     strata: PyTree = None
+    replicate: Array | None = None
+    leading: int = static(default=0)
     half: Array | None = None
     owned: Array | None = None
 

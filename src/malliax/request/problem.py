@@ -23,6 +23,7 @@ from malliax.realise import expected_candidates
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.probes import check_padding, check_range, tracing
 from malliax.sampling.loop import collect
+from malliax.sampling.quasi_random import QuasiRandom
 from malliax.sampling.sampler import PLAIN, Sampler
 from malliax.sampling.seeds import Stream, as_integer
 from malliax.sampling.source import Source
@@ -44,6 +45,7 @@ class ProblemLimits(NamedTuple):
 
 
 LIMITS = ProblemLimits()
+_RUNS = Stream.MAIN, Stream.PILOT
 
 
 def check_model(model: Model, payoff: Target) -> None:
@@ -75,6 +77,12 @@ class Problem:
     neighbours: tuple[Params, ...] = ()
     #: What supplies the random numbers and the weights of all its paths, the pilot's too.
     sampler: Sampler = PLAIN
+    #: Whether the user wants quasi-random paths, or None to use them where they pay.
+    quasi_random: bool | None = False
+    #: What supplies them, once it is settled that the run has them.
+    points: QuasiRandom | None = None
+    #: The part of the result that plain paths would miss, in their standard errors.
+    unseen: float = 0.0
     #: Makes another for the searches for jumps, which need rare paths and no weights.
     probe_sampler: Callable[[], Sampler] | None = None
     #: What its paths cannot show, whatever the estimator. The entries are the payoff's outputs.
@@ -192,6 +200,15 @@ class Problem:
         """Whether θ is so large that what is kept for each of its components must be small."""
         return self.dimension > LIMITS.many_components
 
+    def describe(self, method: str) -> str:
+        """The name of a method that ran on its paths."""
+        named = self.sampler.describe(method)
+        return f"{named}, on quasi-random paths" if named and self.points else named
+
+    def independent_by_default(self) -> Self:
+        """Without quasi-random paths, unless the user has asked for them."""
+        return self if self.quasi_random or not self.points else replace(self, points=None)
+
     def with_setup(self, **changes: PyTree) -> Self:
         """With these fields of its setup changed."""
         return replace(self, setup=replace(self.setup, **changes))
@@ -219,6 +236,7 @@ class Problem:
             columns=max(2 * max(self.dimension, 1) * self.outputs, self._numbers_a_path),
             coupled=ceiling is not None,
             sampler=self.sampler,
+            quasi_random=self.points if stream in _RUNS else None,
         )
 
     @property

@@ -24,7 +24,8 @@ class Estimate(Tabular):
 
     Attributes:
         value: The estimate.
-        variance: The variance of one path's sample.
+        variance: The variance of one path's sample. With quasi-random paths, `stderr` may be well
+            below the root of `variance / paths`.
         paths: The number of paths, without any pilot.
         method: How it was estimated, in words.
         seed: The seed as an integer, or a tuple of them after `combine`.
@@ -45,6 +46,8 @@ class Estimate(Tabular):
     unbiased: bool = field(default=True, kw_only=True)
     # The size of the measured bias.
     _bias: Floats | float = field(default=0.0, kw_only=True)
+    # The variance of `value` over what independent paths would give.
+    _design_effect: Floats | float = field(default=1.0, kw_only=True)
     # The thresholds u of an `exceeds` payoff, or a quantile's levels p, which label the rows.
     _levels: Floats | None = field(default=None, kw_only=True)
     _symbol: str = field(default="u", kw_only=True)
@@ -54,7 +57,7 @@ class Estimate(Tabular):
     @property
     def stderr(self) -> Floats:
         """The standard error of `value`."""
-        return np.sqrt(self.variance / self.paths + self._bias**2)
+        return np.sqrt(self._design_effect * self.variance / self.paths + self._bias**2)
 
     @property
     def reliable(self) -> bool:
@@ -91,7 +94,7 @@ class Estimate(Tabular):
 
     def _part(self, take: Callable[[NDArray[Any]], NDArray[Any]]) -> "Estimate":
         """Some of its entries, which keep the warnings if any of them is flagged."""
-        names = "value", "variance", "flagged", "nonfinite", "_bias"
+        names = "value", "variance", "flagged", "nonfinite", "_bias", "_design_effect"
         shape = np.shape(self.value)
         arrays: dict[str, Any] = {x: take(np.broadcast_to(getattr(self, x), shape)) for x in names}
         return replace(self, **arrays, warnings=self.warnings if arrays["flagged"].any() else ())
@@ -211,10 +214,13 @@ def _pool(parts: list[Estimate]) -> Estimate:
     def pooled(name: str) -> Floats:
         return np.sum([x.paths / paths * getattr(x, name) for x in parts], axis=0)
 
+    variance = pooled("variance")
+    noise = np.sum([x.paths / paths * x._design_effect * x.variance for x in parts], axis=0)
     return replace(
         first,
+        _design_effect=noise / np.where(variance > 0, variance, 1.0),
         value=pooled("value"),
-        variance=pooled("variance"),
+        variance=variance,
         paths=paths,
         method=" + ".join(dict.fromkeys(part.method for part in parts)),
         _headline=" + ".join(dict.fromkeys(part._headline or part.method for part in parts)),

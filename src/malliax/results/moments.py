@@ -3,13 +3,79 @@
 Each batch keeps its mean and Σ (x − mean)ᵏ. Two batches are merged by expanding those sums about
 the common mean, which is the pairwise form of Welford's update. Raw powers would cancel wherever
 the mean is large beside the spread.
+
+Quasi-random paths are not independent, but their replicates are. With D_r the sum of the centred
+samples of replicate r, the variance of the mean of N samples is then about Σ D_r² / N².
 """
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from malliax._types import Array, Bools, Floats
+from malliax._types import Array, Bools, Floats, Ints
+
+#: Replicates that are kept apart. Any further one is pooled with one of these.
+REPLICATES = 64
+
+
+class Replicates(NamedTuple):
+    """For each replicate on a last axis: its number of samples, and their centred sums.
+
+    Attributes:
+        least: The least variance of the mean, for what the replicates cannot show.
+    """
+
+    sizes: Floats
+    sums: Floats
+    least: Floats
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, samples: Floats, mean: Floats, replicate: Ints) -> "Replicates":
+        """From samples of shape (rows, N), and the number of each one's replicate."""
+        columns = np.arange(len(replicate) + 1)
+        members = sparse.csc_array(
+            (np.ones(len(replicate)), replicate, columns), (REPLICATES, len(replicate))
+        )
+        return cls(members.sum(axis=1), (members @ (samples.T - mean)).T, np.zeros(mean.shape))
+
+    @classmethod
+    def with_variance(cls, variance: Floats) -> "Replicates":
+        """A stand-in, for a mean whose variance has been worked out."""
+        return cls(np.ones(1), np.zeros((*variance.shape, 1)), variance)
+
+    @property
+    @np.errstate(all="ignore")
+    def variance(self) -> Floats:
+        """That of the mean of all their samples.
+
+        It is widened by the variance of Student's law, as it is itself uncertain.
+        """
+        count = self.sizes.sum()
+        effective = count**2 / np.sum(self.sizes**2)
+        spread = np.sum((self.sums / count) ** 2, axis=-1) * effective / max(effective - 3, 1.0)
+        return np.maximum(spread, self.least)
+
+    def arranged(self, function: Callable[[Floats], Floats]) -> "Replicates":
+        """With `function`, which acts on the leading axes, applied to each entry's arrays."""
+        return Replicates(self.sizes, function(self.sums), function(self.least))
+
+
+@np.errstate(all="ignore")
+def combination(
+    factors: Iterable[Floats | float], parts: Sequence[Replicates | None]
+) -> Replicates | None:
+    """Those of a sum of samples times `factors`, or None if some samples have no replicates."""
+    pairs = [(np.asarray(x), part) for x, part in zip(factors, parts, strict=True) if part]
+    if len(pairs) < len(parts):
+        return None
+    sums = functools.reduce(np.add, (x[..., None] * part.sums for x, part in pairs))
+    least = functools.reduce(np.add, (x * x * part.least for x, part in pairs))
+    return Replicates(pairs[0][1].sizes, sums, least)
 
 
 @dataclass(frozen=True)
@@ -17,6 +83,9 @@ class Moments:
     """The mean and the sums of centred powers `m2`, `m3`, `m4` of `count` samples.
 
     A non-finite sample is counted in `nonfinite` and makes the moments of its column NaN.
+
+    Attributes:
+        replicates: None if the samples are independent.
     """
 
     count: int
@@ -25,6 +94,7 @@ class Moments:
     m3: Floats
     m4: Floats
     nonfinite: Floats
+    replicates: Replicates | None = None
 
     @classmethod
     @np.errstate(all="ignore")
@@ -55,7 +125,13 @@ class Moments:
         second = other._about(gap * self.count / count)
         m2, m3, m4 = (a + b for a, b in zip(first, second, strict=True))
         mean = self.mean + gap * other.count / count
-        return Moments(count, mean, m2, m3, m4, self.nonfinite + other.nonfinite)
+        replicates = None
+        if (ours := self.replicates) and (theirs := other.replicates):
+            shift = gap[..., None] * (theirs.sizes * self.count - ours.sizes * other.count) / count
+            replicates = ours._replace(
+                sizes=ours.sizes + theirs.sizes, sums=ours.sums + theirs.sums + shift
+            )
+        return Moments(count, mean, m2, m3, m4, self.nonfinite + other.nonfinite, replicates)
 
     def _about(self, offset: Floats) -> tuple[Floats, Floats, Floats]:
         """The sums of powers about the point `offset` below the mean."""
@@ -66,12 +142,25 @@ class Moments:
             self.m4 + offset * (4 * self.m3 + offset * (6 * self.m2 + square)),
         )
 
-    def __getitem__(self, index: Array | slice | None) -> "Moments":
-        return Moments(self.count, *(part[index] for part in self.arrays))
+    def __getitem__(self, index: Array | slice | tuple[Array | slice, ...] | None) -> "Moments":
+        mean, m2, m3, m4, nonfinite = (part[index] for part in self.arrays)
+        replicates = self.replicates and self.replicates.arranged(lambda x: x[index])
+        return Moments(self.count, mean, m2, m3, m4, nonfinite, replicates)
 
-    def where(self, condition: Array, other: "Moments") -> "Moments":
-        pairs = zip(self.arrays, other.arrays, strict=True)
-        return Moments(self.count, *(np.where(condition, *pair) for pair in pairs))
+    def with_floor(self, m2: Floats | float) -> "Moments":
+        """With an error bar that rests on at least this sum of squares."""
+        replicates = self.replicates
+        if replicates:
+            replicates = replicates._replace(least=np.maximum(replicates.least, m2 / self.count**2))
+        return replace(self, m2=np.maximum(self.m2, m2), replicates=replicates)
+
+    @np.errstate(all="ignore")
+    def with_least_effect(self, design_effect: float) -> "Moments":
+        """With an error bar for its replicates that allows for what they may all have missed.
+
+        That is this share of the variance, or one more path like the largest.
+        """
+        return self.with_floor(np.fmax(design_effect * self.m2, self.m4 / self.m2))
 
     @property
     def arrays(self) -> tuple[Floats, ...]:
@@ -83,7 +172,15 @@ class Moments:
 
     @property
     def stderr(self) -> Floats:
-        return np.sqrt(self.variance / self.count)
+        return np.sqrt(self.replicates.variance if self.replicates else self.variance / self.count)
+
+    @property
+    @np.errstate(all="ignore")
+    def design_effect(self) -> Floats:
+        """The variance of the mean, over what independent samples would give."""
+        if self.replicates is None:
+            return np.ones(np.shape(self.m2))
+        return np.where(self.m2 > 0, self.stderr**2 * self.count / self.variance, 1.0)
 
     @property
     @np.errstate(all="ignore")

@@ -3,14 +3,13 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._arguments import is_traced
 from malliax._arrays import array_module
 from malliax._precision import in_float64
 from malliax._pytree import pytree, static
@@ -19,7 +18,7 @@ from malliax._tracing.frozen import at_width
 from malliax._types import Array, PyTree
 from malliax.processes.draw import Draw
 from malliax.realise import refuse_out_of_bounds
-from malliax.results.moments import Moments
+from malliax.results.moments import Moments, Replicates
 from malliax.sampling.room import with_room
 from malliax.sampling.source import Source
 
@@ -61,16 +60,21 @@ class BatchSums:
 
     sums: Array
     out_of_bounds: Array | None
+    #: The samples themselves, with shape (entries, paths), if they have replicates.
+    samples: Array | None
     record: PyTree = static()
     shapes: tuple[tuple[int, ...], ...] = static()
 
-    def summary(self, count: int) -> Summary:
-        """For a batch of which `count` paths were used. Both may be traced."""
+    def summary(self, count: int, replicate: Array | None = None) -> Summary:
+        """For a batch of which `count` paths were used. Without replicates both may be traced."""
         refuse_out_of_bounds(self.out_of_bounds)
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         places = np.split(np.arange(ends[-1]), ends[:-1])
         places = [x.reshape(shape) for x, shape in zip(places, self.shapes, strict=True)]
         moments = Moments(count, *array_module(self.sums).asarray(self.sums))
+        if replicate is not None:
+            samples, replicate = (np.asarray(x)[..., :count] for x in (self.samples, replicate))
+            moments = replace(moments, replicates=Replicates.of(samples, moments.mean, replicate))
         return Summary(moments, jax.tree.unflatten(self.record, places))
 
 
@@ -80,13 +84,11 @@ def batch_sums(
     """The moments of the statistics over the first `used` paths of a batch."""
     outputs, out_of_bounds = statistics.finish(draws, begun)
     leaves, record = jax.tree.flatten(outputs)
-    if is_traced(used):
-        table = jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves], dtype=float)
-        sums = _traced_sums(table, used)
-    else:
-        rows = [np.asarray(x).reshape(-1, x.shape[-1])[:, :used] for x in leaves]
-        sums = np.array(Moments.of(np.concatenate(rows, dtype=float)).arrays)
-    return BatchSums(sums, out_of_bounds, record, tuple(x.shape[:-1] for x in leaves))
+    xp = array_module(used)
+    table = xp.concatenate([xp.asarray(x).reshape(-1, x.shape[-1]) for x in leaves], dtype=float)
+    sums = _traced_sums(table, used) if xp is jnp else np.array(Moments.of(table[:, :used]).arrays)
+    samples = None if draws.replicate is None else table
+    return BatchSums(sums, out_of_bounds, samples, record, tuple(x.shape[:-1] for x in leaves))
 
 
 def _traced_sums(rows: Array, count: int | jax.Array) -> Array:
@@ -120,9 +122,16 @@ class Job:
         parts = (y for block in blocks for x in block for y in with_room(self._batch, *x))
         return functools.reduce(Summary.merge, (summary for summary, _ in parts))
 
+    def unpacked(self, summary: Summary) -> PyTree:
+        """The record of the summary of all the paths so far."""
+        if quasi_random := self.source.quasi_random:
+            moments = summary.moments.with_least_effect(quasi_random.least_effect)
+            summary = replace(summary, moments=moments)
+        return summary.unpacked()
+
     def _batch(self, draws: Draw, used: int) -> Summary:
         # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
         # and runs most of a long job, so there the stages become one program.
         sums = _fused if draws.width in self.source.narrower else batch_sums
         statistics = at_width(self.statistics, draws.width)
-        return sums(statistics, draws, statistics.begin(draws), used).summary(used)
+        return sums(statistics, draws, statistics.begin(draws), used).summary(used, draws.replicate)

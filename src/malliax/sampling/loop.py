@@ -69,7 +69,7 @@ def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | Non
     still grow to meet it. Without that function the whole budget is spent.
     """
     job = replace(job, source=job.source.grouped(budget.paths))
-    task, summary, size = Portable(job), None, job.source.block_size
+    summary, size = None, job.source.block_size
     if budget.executor is not None:
         size = max(size, TUNING.remote_batches * job.source.batch_size)
     growth_needed = None if budget.target_stderr is None else growth_needed
@@ -78,23 +78,25 @@ def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | Non
     with progress_bar(goal, budget.progress) as bar:
         while done < goal:
             bar.total, tasks = goal, index_ranges(done, goal, size)
+            task = Portable(replace(job, source=job.source.spanning(done, goal)))
             with ordered_results(task, tasks, budget.executor, threads) as results:
                 for result in results:
                     summary = result if summary is None else summary.merge(result)
                     bar.update(result.moments.count)
             assert summary is not None
-            done = goal
-            if growth_needed and (growth := growth_needed(summary.unpacked())) > 1:
+            done, record = goal, job.unpacked(summary)
+            if growth_needed and (growth := growth_needed(record)) > 1:
                 growth = min(TUNING.overshoot * growth, TUNING.most_growth)
                 goal = min(budget.paths, math.ceil(done * growth))
-    assert summary is not None
-    return summary.unpacked()
+    return record
 
 
 def map_batches(
     function: Callable[[Draw], Result], source: Source, paths: int
 ) -> list[tuple[Result, int]]:
     """`function` of each batch that holds the first `paths` paths, and how many of it count."""
+
+    source = source.spanning(0, paths)
 
     def block(start: int, stop: int) -> list[tuple[Result, int]]:
         batches = source.block(start, stop)

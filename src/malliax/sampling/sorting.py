@@ -15,7 +15,22 @@ def ascending_counts(mean: float, size: int, generator: np.random.Generator) -> 
     return np.repeat(values, generator.multinomial(size, masses))
 
 
-@functools.lru_cache(maxsize=16)
+def ascending_order(counts: Ints) -> Ints:
+    """The order that sorts the counts. NumPy sorts short integers by their digits."""
+    offsets = counts - counts.min()
+    return np.argsort(offsets.astype(np.min_scalar_type(offsets.max())), kind="stable")
+
+
+def poisson_quantiles(uniforms: Floats, means: Floats | float) -> Ints:
+    """Poisson counts by inversion. Of the `means`, one or one for each, few may differ."""
+    counts = np.empty(len(uniforms), np.int32)
+    for mean in np.unique(means):
+        (values, masses), own = _poisson_table(mean), means == mean if np.ndim(means) else ...
+        counts[own] = values[np.searchsorted(np.cumsum(masses)[:-1], uniforms[own])]
+    return counts
+
+
+@functools.lru_cache(maxsize=64)
 def _poisson_table(mean: float) -> tuple[Ints, Floats]:
     # What lies beyond has a chance far below the resolution of a random number.
     reach = 12 * math.sqrt(mean) + 40
@@ -26,8 +41,11 @@ def _poisson_table(mean: float) -> tuple[Ints, Floats]:
 
 def ascending_uniforms(counts: Ints, width: int, generator: np.random.Generator) -> Floats:
     """For each count, a row with that many sorted uniform numbers, padded with ones."""
-    uniforms = generator.random(out=_aligned(len(counts), width))
-    least, most = int(counts.min()), int(counts.max())
+    uniforms, least, most = _aligned(len(counts), width), int(counts.min()), int(counts.max())
+    if 2 * most > width:
+        generator.random(out=uniforms)
+    else:
+        uniforms[:, :most] = generator.random((len(counts), most))
     uniforms[:, most:] = 1.0
     padding = np.arange(least, most, dtype=np.int32) >= counts[:, None]
     np.copyto(uniforms[:, least:most], 1.0, where=padding)

@@ -12,9 +12,10 @@ import numpy as np
 
 from malliax._types import Floats, Ints
 from malliax.processes.draw import SPARE_SLOTS, Draw
+from malliax.sampling.quasi_random import Points, QuasiRandom
 from malliax.sampling.sampler import PLAIN, Sampler
 from malliax.sampling.seeds import Stream
-from malliax.sampling.sorting import ascending_counts, ascending_uniforms
+from malliax.sampling.sorting import ascending_counts, ascending_order, ascending_uniforms
 from malliax.sampling.widths import coarse_width, narrower_widths, usual_width, width_for
 
 
@@ -46,6 +47,8 @@ class Source:
         stream, part: Which of the seed's independent sequences this is.
         columns: The numbers that a path puts out, which limit the size of a batch.
         coupled: Whether `mean` is a ceiling above the model's own.
+        quasi_random: What supplies the leading uniform numbers, which `sampler` then transforms.
+            None for independent paths.
         narrower: Further widths, for batches of paths with few events.
         forced_counts: Counts that every fourth path has in turn. Such draws serve a search for
             faults, and would bias an estimate.
@@ -59,6 +62,7 @@ class Source:
     columns: int = 1
     coupled: bool = False
     sampler: Sampler = PLAIN
+    quasi_random: QuasiRandom | None = None
     largest_batch: int = TUNING.most_paths
     narrower: tuple[int, ...] = ()
     forced_counts: tuple[int, ...] = ()
@@ -95,29 +99,57 @@ class Source:
             return self
         return replace(self, narrower=narrower_widths(self.mean, paths, TUNING.sorted_batches))
 
+    def spanning(self, start: int, stop: int) -> Self:
+        """For drawing all the paths from `start` up to `stop`, which sets any replicates' size."""
+        quasi_random = self.quasi_random and self.quasi_random.spanning(start, stop)
+        return replace(self, quasi_random=quasi_random)
+
     def block(self, start: int, stop: int) -> Iterator[tuple[Draw, int]]:
         """Full batches for the paths from `start` up to `stop`, each with how many of it count."""
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, self.part, start))
-        generator, size = np.random.Generator(np.random.SFC64(sequence)), stop - start
-        selectors = generator.random(size) if self.sampler.is_weighted else np.zeros(size)
-        if self.narrower:
+        size, points = stop - start, None
+        generator = np.random.Generator(np.random.SFC64(self._sequence(start)))
+        selectors, order = np.zeros(size), np.arange(size)
+        if self.quasi_random:
+            points = self.quasi_random.points(self._sequence(), start, stop)
+            selectors = (
+                self.quasi_random.selectors(points) if self.sampler.is_weighted else selectors
+            )
+            counts = self.quasi_random.counts(points, self._means(selectors))
+            order = ascending_order(counts) if self.narrower else order
+        elif self.narrower:
             counts = ascending_counts(self.mean, size, generator)
         else:
-            counts = generator.poisson(self.mean * self.sampler.count_factors(selectors), size)
+            selectors = generator.random(size) if self.sampler.is_weighted else selectors
+            counts = generator.poisson(self._means(selectors), size)
         if self.forced_counts:
             counts[::4] = np.resize(self.forced_counts, len(counts[::4]))
         for first in range(0, size, self.batch_size):
-            own = slice(first, first + self.batch_size)
-            yield self._batch(counts[own], selectors[own], generator), len(counts[own])
+            used = order[first : first + self.batch_size]
+            own = np.resize(used, self.batch_size)
+            draws = self._plain(
+                counts[own].astype(np.int32), generator, points and points.part(own)
+            )
+            yield self.sampler.transform(draws, selectors[own]), len(used)
 
-    def _batch(self, counts: Ints, selectors: Floats, generator: np.random.Generator) -> Draw:
-        size, width = self.batch_size, self._width_for(int(counts.max()))
-        counts = np.resize(counts, size).astype(np.int32)
+    def _sequence(self, *place: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(self.stream, self.part, *place))
+
+    def _means(self, selectors: Floats) -> Floats:
+        return self.mean * np.asarray(self.sampler.count_factors(selectors))
+
+    def _plain(self, counts: Ints, generator: np.random.Generator, points: Points | None) -> Draw:
+        """A batch of draws from the model's own law, given their counts."""
+        size, width, quasi_random = (
+            len(counts),
+            self._width_for(int(counts.max())),
+            self.quasi_random,
+        )
         seeds = generator.bit_generator.random_raw(size).view(np.uint32).reshape(size, 2)
-        fractions = ascending_uniforms(counts, width, generator) if self.ordered else None
+        plain = quasi_random.unled(counts, width) if quasi_random else counts
+        fractions = ascending_uniforms(plain, width, generator) if self.ordered else None
         means = np.full(size, self.mean)
         draws = Draw(counts, seeds, means, width, self.ordered, self.coupled, fractions)
-        return self.sampler.transform(draws, np.resize(selectors, size))
+        return quasi_random.supply(draws, points) if quasi_random and points else draws
 
     def _width_for(self, count: int) -> int:
         if self.sampler.is_weighted:

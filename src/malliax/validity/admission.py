@@ -33,10 +33,13 @@ def admit(
     paths: int,
     seed: object,
     target_stderr: float | None = None,
+    quasi_random: bool | None = False,
 ) -> Problem:
     """Check a request, and choose how to differentiate it. `wrt=False` asks for no derivative."""
+    if quasi_random not in (None, True, False):
+        raise TypeError(f"quasi_random must be True, False or None; got {quasi_random!r}.")
     problem = Problem.checked(model, params, payoff, wrt=wrt, paths=paths, seed=seed)
-    problem = replace(problem, may_stop_early=target_stderr is not None)
+    problem = replace(problem, may_stop_early=target_stderr is not None, quasi_random=quasi_random)
     if problem.setup.process.constant_rate is None:
         problem = replace(problem, has_burst=_check_bursts(problem.setup.model_only()))
     if not problem.names:

@@ -31,6 +31,7 @@ from malliax.payoffs import Exceeds, Excess, Shortfall
 from malliax.planning.plan import Method
 from malliax.request.problem import Problem
 from malliax.results.estimate import Sensitivities
+from malliax.results.moments import Replicates, combination
 from malliax.sampling.loop import Budget
 from malliax.sampling.sampler import PLAIN
 from malliax.sampling.seeds import child_seed
@@ -68,6 +69,7 @@ class _Slopes(NamedTuple):
     nonfinite: int
     method: Method
     concerns: list[Concern]
+    replicates: Replicates | None = None
 
     @classmethod
     def of(cls, finished: FinishedRun, name: str, levels: int) -> "_Slopes":
@@ -79,11 +81,19 @@ class _Slopes(NamedTuple):
         concerns = [
             Concern(warning, (), np.asarray(flagged.any(axis=1))) for warning in estimate.warnings
         ]
-        return cls(value, variance, bias, int(np.max(estimate.nonfinite)), method, concerns)
+        rows = finished.plan.problem.rows([name])
+        own = finished.plan.values(finished.summary).replicates
+        replicates = own and own.arranged(lambda x: x[rows].reshape(*value.shape, *x.shape[2:]))
+        return cls(
+            value, variance, bias, int(np.max(estimate.nonfinite)), method, concerns, replicates
+        )
 
     def times(self, factor: Floats) -> "_Slopes":
         return self._replace(
-            value=self.value * factor, variance=self.variance * factor**2, bias=self.bias * factor
+            value=self.value * factor,
+            variance=self.variance * factor**2,
+            bias=self.bias * factor,
+            replicates=combination([factor], [self.replicates]),
         )
 
     def less(self, factor: Floats, other: "_Slopes", covariance: Floats) -> "_Slopes":
@@ -95,6 +105,7 @@ class _Slopes(NamedTuple):
             bias=self.bias + np.abs(factor) * other.bias,
             method=self.method._replace(unbiased=self.method.unbiased and other.method.unbiased),
             concerns=[*self.concerns, *other.concerns],
+            replicates=combination([1.0, -factor], [self.replicates, other.replicates]),
         )
 
     def over(self, density: "_Slopes", covariance: Floats, paths: int) -> "_Slopes":
@@ -179,8 +190,12 @@ def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sens
         value = np.where(skipped, speeds[rows], own.value)
         variance, bias = (np.where(skipped, 0.0, x).mean(axis=1) for x in (own.variance, own.bias))
         bias += skipped * _ROUNDING * np.abs(value[:, 0])
-        variance += budget.paths * np.ptp(value, axis=1) ** 2 / 4
-        moments = as_moments(value.mean(axis=1), variance, budget.paths, own.nonfinite)
+        inherited = np.ptp(value, axis=1) ** 2 / 4
+        variance += budget.paths * inherited
+        replicates = own.replicates and Replicates.with_variance(
+            np.where(skipped, 0.0, own.replicates.variance).mean(axis=1) + inherited
+        )
+        moments = as_moments(value.mean(axis=1), variance, budget.paths, own.nonfinite, replicates)
         split = _SPLIT_ATOM.about(
             ~(kinks[rows].max(axis=1) <= moments.stderr) & np.isfinite(variance)
         )
@@ -193,4 +208,6 @@ def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sens
 
 def risk_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
     problem = with_tail_sampler(problem)
+    if not isinstance(estimator, Auto):
+        problem = replace(problem, quasi_random=bool(problem.quasi_random))
     return until_target(lambda x: _derivatives(problem, estimator, x), budget)

@@ -23,9 +23,11 @@ from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds, Excess, Shortfall
 from malliax.planning.judgement import review_mean
 from malliax.planning.plan import Method
+from malliax.planning.quasi_random import with_quasi_random
+from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
-from malliax.results.moments import Moments
+from malliax.results.moments import Moments, Replicates, combination
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
@@ -66,10 +68,17 @@ class Located(NamedTuple):
     concerns: list[Concern]
 
 
-def as_moments(value: Floats, variance: Floats, paths: int, nonfinite: Floats | int) -> Moments:
+def as_moments(
+    value: Floats,
+    variance: Floats,
+    paths: int,
+    nonfinite: Floats | int,
+    replicates: Replicates | None = None,
+) -> Moments:
     """Moments with this mean and this variance a path, from which to make an `Estimate`."""
     nothing = np.zeros(value.shape)
-    return Moments(paths, value, variance * (paths - 1), nothing, nothing, nonfinite + nothing)
+    m2, nonfinite = variance * (paths - 1), nonfinite + nothing
+    return Moments(paths, value, m2, nothing, nothing, nonfinite, replicates)
 
 
 def applying(concerns: Iterable[Concern]) -> list[Concern]:
@@ -83,7 +92,8 @@ def _tails(excess: Setup | None, setup: Setup, batch: Batch) -> tuple[PyTree, Ar
 
 def locate(problem: Problem, budget: Budget) -> Located:
     """Estimate the problem's measure, with the whole budget."""
-    above, levels = tail_probabilities(problem), bracket(replace(problem, paths=budget.paths))
+    problem = with_quasi_random(Survey(replace(problem, paths=budget.paths)))
+    above, levels = tail_probabilities(problem), bracket(problem)
     grid = with_payoff(problem, Exceeds(levels), (above > 0.5)[:, None, None])
     is_shortfall = isinstance(problem.measure, Shortfall)
     excess = with_payoff(problem, Excess(levels), 0.0) if is_shortfall else None
@@ -93,7 +103,9 @@ def locate(problem: Problem, budget: Budget) -> Located:
     tails, excesses, ratio = run(job, replace(budget, target_stderr=None))
     found = read_quantiles(levels, tails, above)
     nearest, is_atom = found.nearest[None], found.on_atom
-    value, variance = found.value[None], budget.paths * found.stderr[None] ** 2
+    value, noise = found.value[None], found.stderr[None] ** 2
+    variance = budget.paths * noise / tails[nearest].design_effect
+    replicates = tails.replicates and Replicates.with_variance(noise)
     reviewed = review_mean(grid, tails[nearest], ratio, nearest)
     finite = tails[nearest].nonfinite == 0
     shared = applying(
@@ -109,12 +121,13 @@ def locate(problem: Problem, budget: Budget) -> Located:
         at = excesses[nearest]
         rest = (value - levels.ravel()[nearest]) * (tails.mean[nearest] + above) / 2
         value, variance = value + (at.mean - rest) / above, at.variance / above**2
+        replicates = combination([1 / above], [at.replicates])
         own = review_mean(excess, at, ratio, nearest)
         is_atom = found.on_atom & (at.m2[0] == 0)
         own = [x.about(x.entries & ~is_atom) for x in own]
         concerns = applying([_UNBRACKETED.about(~found.bracketed & finite), *own])
     moments = as_moments(
-        np.where(finite, value, np.nan), variance, budget.paths, tails.nonfinite[0]
+        np.where(finite, value, np.nan), variance, budget.paths, tails.nonfinite[0], replicates
     )
     method = Method("", "shortfall" if is_shortfall else "quantile").for_problem(problem)
     estimate = to_estimate(problem, budget, moments, (), method, concerns)

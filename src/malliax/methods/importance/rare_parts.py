@@ -118,6 +118,8 @@ class RareParts(NamedTuple):
     #: For the parts that its paths met, and for the branches that they hardly did.
     met: list[Goal]
     branches: list[Goal]
+    #: The largest part of either kind, in standard errors.
+    size: float
 
     def matter_on(self, seen: Observations) -> bool:
         """Whether these paths, from a search, confirm that a part is not negligible."""
@@ -140,13 +142,14 @@ def stress_test(observer: Observer, outputs: Ints) -> RareParts:
     )
     seen = observer.observe(source, problem.affordable(int(paths)))
     bulk = Bulk.of(seen, outputs[np.unique(chosen)])
-    rows = _most_suspect(bulk.unseen(seen))
+    rows = _most_suspect(sizes := bulk.unseen(seen))
 
     def worth(seen: Observations) -> Floats:
         return bulk.excess(_rows(seen, bulk.outputs))[0, rows]
 
     met = [Goal(worth, None, np.zeros(len(rows)))] if len(rows) else []
-    return RareParts(seen, bulk, met, _branch_goals(seen, bulk, source))
+    branches, size = _branch_goals(seen, bulk, source)
+    return RareParts(seen, bulk, met, branches, float(max(size, sizes.max())))
 
 
 def _most_suspect(sizes: Floats) -> Ints:
@@ -155,9 +158,10 @@ def _most_suspect(sizes: Floats) -> Ints:
 
 
 @np.errstate(all="ignore")
-def _branch_goals(seen: Observations, bulk: Bulk, source: Source) -> list[Goal]:
+def _branch_goals(seen: Observations, bulk: Bulk, source: Source) -> tuple[list[Goal], float]:
+    """For the branches that may matter, and the largest part of the mean that one has."""
     if seen.margins is None:
-        return []
+        return [], 0.0
     margins, weights = np.nan_to_num(seen.margins, nan=-np.inf, neginf=-np.inf), seen.weights
     taken = (margins > 0) @ weights / weights.sum()
     near, nearer = _quantiles(margins, weights, 1 - np.array(TUNING.anchors))
@@ -166,7 +170,7 @@ def _branch_goals(seen: Observations, bulk: Bulk, source: Source) -> list[Goal]:
     chances = np.maximum(taken, extrapolated * np.isfinite(near))
     rare = np.flatnonzero((taken < TUNING.anchors[1] / 4) & (chances > 1e-30))
     if not len(rare):
-        return []
+        return [], 0.0
 
     def effect(payoffs: Floats) -> Floats:
         return bulk.excess(payoffs[bulk.outputs]).max(axis=(0, 1))
@@ -191,4 +195,5 @@ def _branch_goals(seen: Observations, bulk: Bulk, source: Source) -> list[Goal]:
         return Goal(worth, score, np.zeros(1), rarest=TUNING.suspect / size)
 
     sizes = TUNING.hazard * np.nan_to_num(effects)
-    return [goal(rare[k], sizes[k]) for k in _most_suspect(sizes * chances[rare])]
+    parts = sizes * chances[rare]
+    return [goal(rare[k], sizes[k]) for k in _most_suspect(parts)], parts.max() / TUNING.hazard

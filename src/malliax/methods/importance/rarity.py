@@ -161,15 +161,15 @@ def _unreached(parts: RareParts | None, found: Search | None) -> Iterator[Concer
 
 def _with_plain_paths(problem: Problem, parts: RareParts | None, found: Search | None) -> Problem:
     """With concerns for the rare parts that plain paths will miss, and with probes for jumps."""
-    concerns = list(_unreached(parts, found))
+    concerns, sizes = list(_unreached(parts, found)), np.zeros(problem.outputs)
     if parts:
-        sizes = np.zeros(problem.outputs)
         unseen = parts.bulk.unseen(found.seen if found and found.sampler else parts.seen)
         sizes[parts.bulk.outputs] = unseen.reshape(-1, len(parts.bulk.outputs)).max(axis=0)
         if sizes.max() > TUNING.harmful:
             concerns.append(_UNSEEN.about(sizes > TUNING.harmful, size=min(sizes.max(), 1e9)))
     probing = cache(partial(_probe_sampler, problem))
-    return replace(problem, concerns=tuple(concerns), probe_sampler=probing)
+    size = parts.size if parts and not found else float(sizes.max())
+    return replace(problem, concerns=tuple(concerns), unseen=size, probe_sampler=probing)
 
 
 def _probe_sampler(problem: Problem) -> Sampler:

@@ -56,6 +56,7 @@ class ImportanceSampler(Sampler):
             tails=tails,
             weight=proposed.weights,
             strata=proposed.cells,
+            leading=0,
         )
 
     def review(self, samples: Samples) -> Iterator[Concern]:
