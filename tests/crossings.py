@@ -81,6 +81,10 @@ ROLES = {
     "limit": (lambda a, t, x: jnp.minimum(x, 3 * a), lambda sf, a, y: sf(y) * (y < 3 * a)),
     "franchise": (lambda a, t, x: jnp.where(x > a, x, 0.0), lambda sf, a, y: sf(np.maximum(y, a))),
     "window": (lambda a, t, x: x * (t < a * HORIZON), lambda sf, a, y: sf(y)),
+    "decay": (
+        lambda a, t, x: jnp.exp(-a * t),
+        lambda sf, a, y: np.clip(-np.log(y) / (a * HORIZON), 0.0, 1.0),
+    ),
     "rate": (lambda a, t, x: x, lambda sf, a, y: sf(y)),
     "law": (lambda a, t, x: x, lambda sf, a, y: sf(y / a)),
 }
@@ -103,7 +107,16 @@ METHODS = {
     "weight": mx.Malliavin(mx.Marks()),
     "score": mx.LikelihoodRatio(),
 }
-ENTRIES = ("sensitivity", "expectation", "hessian", "differentiable", "compare", "target", "pool")
+ENTRIES = (
+    "quasi-random",
+    "sensitivity",
+    "expectation",
+    "hessian",
+    "differentiable",
+    "compare",
+    "target",
+    "pool",
+)
 
 
 class Case(NamedTuple):
@@ -122,6 +135,9 @@ class Case(NamedTuple):
     @property
     def is_offered(self):
         """Whether the interface has such a call."""
+        # The true value of a decaying term assumes uniform times.
+        if self.role == "decay" and self.process != "Poisson":
+            return False
         if self.entry == "hessian" and self.target in ("quantile", "shortfall"):
             return False
         return self.method == "Auto" or self.entry not in ("expectation", "hessian")

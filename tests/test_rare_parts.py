@@ -156,4 +156,4 @@ def test_a_law_that_cannot_be_tilted_is_flagged_if_f_depends_on_it():
     wide = dist.Exponential(np.ones(30)).to_event(1)
     model = mx.Model(mx.Poisson(1.0, 10.0, wide), lambda p, e: e.sum(e.marks[:, 0]))
     with flagged("cannot reach the tails of the marks"):
-        mx.expectation(model, {}, mx.exceeds(60.0), **RUN)
+        mx.expectation(model, {}, mx.exceeds(34.0), **RUN)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from malliax._types import Floats
 from malliax.estimators.base import Estimator, Planner, check_estimator
-from malliax.estimators.candidates import CANDIDATES
+from malliax.estimators.candidates import candidates_for
 from malliax.methods.continuity import ContinuityWatch, continuity_terms
 from malliax.methods.differences.candidate import Differences
 from malliax.methods.differences.step_selection import select_differences, step_limits
@@ -15,6 +15,7 @@ from malliax.planning.assembly import assemble
 from malliax.planning.blending import blend
 from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Columns, Failures, Plan
+from malliax.planning.quasi_random import with_quasi_random
 from malliax.planning.selection import select_estimators
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
@@ -47,7 +48,8 @@ class Auto(Planner):
 
     def plan(self, problem: Problem) -> Plan:
         pilot = Pilot(problem)
-        return _plan(pilot.for_problem(with_sampler(problem, pilot.survey.values)), {})
+        pilot = pilot.for_problem(with_sampler(problem, pilot.survey.values))
+        return _plan(pilot.for_problem(with_quasi_random(pilot.survey)), {})
 
 
 def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -> Plan:
@@ -67,6 +69,9 @@ def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -
 
     # 3. Take differences for the rest, within the limits that failed runs have set on the steps.
     rest = [name for name in problem.names if name not in choices]
+    if rest and (plain := problem.independent_by_default()) is not problem:
+        # Differences are 0 on most paths, and gain too little to repay the sampler.
+        return _plan(Pilot(plain), failures, limits)
     differences, their_floor, concerns = select_differences(pilot.problem, rest, limits)
 
     # 4. The run has more paths than the pilot. If it refutes a candidate, plan again without it.
@@ -96,7 +101,7 @@ def _choose_unbiased(pilot: Pilot, failures: Failures) -> dict[str, list[list[Tr
         if failed.count(ContinuityWatch.name) > (name in problem.setup.held)
     ]
     visible = ~problem.rows([*hidden_dependence(problem), *jumping])
-    chosen = select_estimators(pilot, CANDIDATES, visible, failures)
+    chosen = select_estimators(pilot, candidates_for(problem), visible, failures)
     found = {
         name: [x for x, owner in zip(chosen, problem.component_names, strict=True) if owner == name]
         for name in problem.names

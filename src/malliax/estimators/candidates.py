@@ -9,9 +9,10 @@ from malliax.methods.likelihood.removed_point import RemovedPoint
 from malliax.methods.likelihood.score import Score
 from malliax.methods.malliavin.windowed import WindowedWeight
 from malliax.methods.pathwise import PathwiseSlope
-from malliax.methods.projection.candidate import Projected, WindowedProjection
+from malliax.methods.projection.candidate import Projected, TimeProjection, WindowedProjection
 from malliax.methods.projection.moving_steps import MovingSteps, PayoffSlope
 from malliax.planning.candidate import Candidate
+from malliax.request.problem import Problem
 
 #: In the order in which they are tried: the cheap ones first.
 CANDIDATES: list[type[Candidate]] = [
@@ -28,4 +29,12 @@ CANDIDATES: list[type[Candidate]] = [
     RemovedPoint,
     WindowedWeight,
     WindowedProjection,
+    TimeProjection,
 ]
+
+
+def candidates_for(problem: Problem) -> list[type[Candidate]]:
+    """In their order. With quasi-random paths a projection's smooth samples gain the most."""
+    if not problem.points:
+        return CANDIDATES
+    return sorted(CANDIDATES, key=lambda kind: kind in (WindowedWeight, WindowedProjection))

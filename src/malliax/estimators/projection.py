@@ -6,7 +6,7 @@ from malliax.estimators.base import Planner
 from malliax.estimators.fixed import plan_with
 from malliax.methods.likelihood.score import Score
 from malliax.methods.pathwise import PathwiseSlope
-from malliax.methods.projection.candidate import Projected
+from malliax.methods.projection.candidate import first_projection
 from malliax.methods.projection.moving_steps import MovingSteps
 from malliax.planning.assembly import needs
 from malliax.planning.candidate import Candidate, Share
@@ -19,6 +19,8 @@ from malliax.validity.parameter_jumps import moved_steps
 @dataclass(frozen=True)
 class Projection(Planner):
     """Moves the continuous marks and latent variable along a line until F meets each step of h.
+
+    If F depends on none, it moves the event times.
 
     The sample is the density of that crossing times ∂θF / |∂ₛF| there, plus the pathwise derivative
     of the rest of h. It needs first derivatives only, so kinks in F do no harm. F must be a scalar,
@@ -42,12 +44,11 @@ class Projection(Planner):
                     "them from autodiff, has a ramp that is nearly a step, or moves them with "
                     "params inside differentiable. Use Auto()."
                 )
-            options = next(Projected.propose(survey), None)
-            if not options:
+            if not (projected := first_projection(survey)):
                 raise ValueError(
-                    "Projection() needs marks or a latent variable with a continuous law that F "
-                    "depends on, and this model has none. Use Auto() or Malliavin(parabola)."
+                    "Projection() needs an F that moves with continuous marks, a latent variable "
+                    "or the times of a Poisson process, and this one does not. Use Auto()."
                 )
-            moving = options[0]
+            moving = projected
         levels = next(MovingSteps.propose(survey), []) if moved_steps(problem) else []
         return plan_with(survey, [moving, Score(), *levels], controls=True)

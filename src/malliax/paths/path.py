@@ -122,6 +122,18 @@ class Path:
         rest = replace(self.events, mask=mask)
         return close_gaps(rest) if self._draw.ordered else rest
 
+    def nearest_times(self, count: int, from_end: bool) -> jax.Array:
+        """Those of the `count` events nearest to an end, in order from there, if it has so many."""
+        events, draw, sign = self.events, self._draw, 1 if from_end else -1
+        if draw.ordered:
+            ranks = jnp.arange(count)
+            return jnp.asarray(events.times)[self.count - 1 - ranks if from_end else ranks]
+        # The path's count is the draw's own only if no candidate can be thinned out.
+        if self.count is draw.count and count <= -sign * draw.leading:
+            return jnp.asarray(events.times[:count])
+        closeness = jnp.where(events.mask, sign * events.times, -jnp.inf)
+        return sign * jax.lax.top_k(closeness, min(count, len(closeness)))[0]
+
     def jet(self, events: Events) -> Array:
         """F above ∂θF on these events, with shape (1 + P, M)."""
         setup = self.setup

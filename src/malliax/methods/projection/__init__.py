@@ -15,6 +15,7 @@ It needs first derivatives only, so kinks of F do no harm. It assumes that
 
 Every path of a run is tested against the last two, and at each point evaluated against the first.
 
-`directions` chooses a, `line` gives q, `crossings` finds s* and tests the assumptions, and
-`candidate` and `moving_steps` make the samples.
+`directions` chooses a for a `law_line`, and `time_line` has a like curve along the event times.
+`line` gives q, `crossings` finds s* and tests the assumptions, and `candidate` and `moving_steps`
+make the samples.
 """

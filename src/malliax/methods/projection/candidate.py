@@ -4,21 +4,22 @@ The payoff is split into steps of heights c_k at levels u_k and a continuous par
 Σ c_k Y(u_k), with Y that of conditional Monte Carlo, plus the pathwise derivative h′(F) ∂θF.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from malliax._pytree import pytree
+from malliax._pytree import pytree, static
 from malliax._types import Bools, Floats
 from malliax.coordinates import MARKS, TIMES
 from malliax.diagnostics.concern import Concern
 from malliax.diagnostics.review import is_heavy_tailed
 from malliax.methods.projection.checks import jumps_along
 from malliax.methods.projection.crossings import project
-from malliax.methods.projection.directions import line_directions, refitted_direction
-from malliax.methods.projection.line import LineDirection
+from malliax.methods.projection.directions import law_directions
+from malliax.methods.projection.line import Direction
+from malliax.methods.projection.time_line import time_directions
 from malliax.paths.basis import Basis
 from malliax.paths.batch import Batch
 from malliax.paths.path import Path
@@ -33,6 +34,8 @@ from malliax.validity.steps import Steps
 class ProjectionTuning(NamedTuple):
     #: With a light tail, a threshold that this share of the paths pass gives ordinary samples.
     common: float = 0.01
+    #: Paths × slots × levels at which a run repays compiling a quicker search.
+    long_run: float = 3e7
     #: A window pays if the events that influence F lie within this share of the horizon.
     narrow_influence: float = 0.08
     #: Its widths to try, in spreads of that influence: one that fits, and one that is safe.
@@ -46,8 +49,9 @@ TUNING = ProjectionTuning()
 class Projected(Candidate):
     """Conditional Monte Carlo along one direction, for every step of the payoff."""
 
-    direction: LineDirection
+    direction: Direction
     steps: Steps
+    is_long_run: bool = static()
 
     share = Share.VALUE
     name = "projection"
@@ -63,16 +67,27 @@ class Projected(Candidate):
     )
 
     @classmethod
+    def directions(cls, survey: Survey) -> Sequence[Direction]:
+        """Some that share one program."""
+        return law_directions(survey) if survey.active_laws else []
+
+    @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        if survey.problem.value_size == 1 and survey.active_laws and survey.steps:
-            yield [cls(direction, survey.steps) for direction in line_directions(survey)]
+        problem = survey.problem
+        if (
+            problem.value_size == 1
+            and (steps := survey.steps)
+            and (found := cls.directions(survey))
+        ):
+            is_long_run = problem.paths * problem.width * len(steps.levels) > TUNING.long_run
+            yield [cls(direction, steps, is_long_run) for direction in found]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
         return Outlook(compiling=0.7, variance=0.2)
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        crossings = project(path, self.direction, self.steps)
+        crossings = project(path, self.direction, self.steps, self.is_long_run)
         estimate = crossings.density * crossings.d_param
         if (heights := self.steps.heights) is not None:
             pathwise = Stencil.pathwise(path.d_param)
@@ -80,7 +95,7 @@ class Projected(Candidate):
         return Sample(estimate, fault=crossings.fault)
 
     def refitted(self, setup: Setup, batch: Batch) -> Self:
-        return replace(self, direction=refitted_direction(self.direction, setup, batch))
+        return replace(self, direction=self.direction.refitted(setup, batch))
 
     def objection(self, survey: Survey) -> Concern | None:
         return jumps_along(survey.problem, self.direction)
@@ -91,18 +106,11 @@ class Projected(Candidate):
         return np.any(is_heavy_tailed(Moments.of(estimates)) & common, axis=1)
 
     def cost(self, survey: Survey) -> float:
-        return 0.5 + 1.5 * len(self.steps.levels)
+        return 1.0 + len(self.steps.levels)
 
     def describe(self, survey: Survey, rows: Bools) -> str:
-        moved = " and ".join(
-            n.label for n, axis in self.direction.axes.items() if np.any(axis.speed)
-        )
-        if self.direction.window is None:
-            return f"projection along the {moved}"
-        centre, sharpness = self.direction.window
-        horizon = survey.problem.setup.process.horizon
-        near = f"near t = {centre * horizon:.4g} ± {horizon / sharpness:.2g}"
-        return f"projection along the {moved} {near}"
+        horizon = float(survey.problem.setup.process.horizon)
+        return f"projection along the {self.direction.describe(horizon)}"
 
 
 @pytree
@@ -110,17 +118,35 @@ class WindowedProjection(Projected):
     """Moves mostly the marks that influence F, where those lie in a small part of the horizon."""
 
     @classmethod
-    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        for plain, *_ in Projected.propose(survey):
-            if (
-                MARKS in plain.direction.axes
-                and TIMES in survey.active_coordinates
-                and survey.influence.spread < TUNING.narrow_influence
-            ):
-                centre, spread = survey.influence
-                windows = (np.array([centre, 1 / (x * spread)]) for x in TUNING.window_scales)
-                yield [cls(replace(plain.direction, window=x), plain.steps) for x in windows]
+    def directions(cls, survey: Survey) -> Sequence[Direction]:
+        if not {MARKS, TIMES} <= set(survey.active_coordinates):
+            return []
+        centre, spread = survey.influence
+        plain = law_directions(survey)[:1] if spread < TUNING.narrow_influence else []
+        windows = [np.array([centre, 1 / (x * spread)]) for x in TUNING.window_scales]
+        return [replace(x, window=y) for x in plain if MARKS in x.axes for y in windows]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
         return Outlook(compiling=1.2, variance=0.5)
+
+
+@pytree
+class TimeProjection(Projected):
+    """Moves the times. With quasi-random paths it is at its best where F feels few events."""
+
+    name = "projection along the times"
+
+    @classmethod
+    def directions(cls, survey: Survey) -> Sequence[Direction]:
+        return time_directions(survey)
+
+    @classmethod
+    def outlook(cls, survey: Survey) -> Outlook:
+        is_narrow = survey.problem.points and survey.influence.spread < TUNING.narrow_influence
+        return Outlook(compiling=0.9, variance=0.02 if is_narrow else 1.0)
+
+
+def first_projection(survey: Survey) -> Projected | None:
+    """Along the marks and the latent variable, or else along the times."""
+    return next((x[0] for kind in (Projected, TimeProjection) for x in kind.propose(survey)), None)

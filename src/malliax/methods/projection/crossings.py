@@ -12,21 +12,21 @@ import jax
 import jax.numpy as jnp
 
 from malliax._precision import is_floating
-from malliax._roots import Safeguard, newton
+from malliax._roots import Safeguard, newton, predicted
 from malliax._types import Array
-from malliax.coordinates import TIMES
+from malliax.coordinates import TIMES, placed
 from malliax.laws.support import support
-from malliax.methods.projection.line import Line, LineDirection
+from malliax.methods.projection.line import Direction
 from malliax.paths.path import Path, along
 from malliax.validity.steps import Steps
 
 
 class CrossingTuning(NamedTuple):
     #: The slopes are read this many spreads of the line from the crossing, which is their relative
-    #: bias. It leaves six digits for cancellation inside F.
-    tolerance: float = 1e-10
+    #: bias. It leaves eight digits for cancellation inside F.
+    tolerance: float = 1e-8
     #: The factor on it for a slow search, which a functional in float32 then meets.
-    relaxation: float = 1e4
+    relaxation: float = 1e2
     #: A decrease of F by less than this share of its size is rounding error.
     rounding: float = 1e-9
     #: The least and the greatest distance from a crossing, in spreads, at which a second one is
@@ -48,63 +48,86 @@ class Crossings(NamedTuple):
     fault: jax.Array  # (P,)
 
 
+class _Point(NamedTuple):
+    """A crossing, with F's slope there, which is 0 if there is none."""
+
+    place: jax.Array
+    level: Array
+    slope: jax.Array
+    #: The second derivative of the place in the level, from the crossing before.
+    bend: jax.Array
+
+
 def project(
-    path: Path, direction: LineDirection, steps: Steps, level_speeds: Array | None = None
+    path: Path,
+    direction: Direction,
+    steps: Steps,
+    is_long_run: bool,
+    level_speeds: Array | None = None,
 ) -> Crossings:
     """The crossings of the path's line with the level of each step.
 
     Args:
+        is_long_run: As for `newton`.
         level_speeds: Of shape (P, L). If given, it is the levels that move with θ, and not F.
     """
-    setup, line, own = path.setup, Line(path, direction), path.value[0]
-
-    def value(s: Array) -> jax.Array:
-        return jnp.asarray(setup.evaluate(line.at(s)))[0]
-
-    first, last = jax.lax.map(value, line.ends)
+    line, own = direction.through(path), path.value[0]
+    law, ends, growth = line.law, line.law.ends, direction.growth
+    first, last = jax.lax.map(line.value, ends)
     sign = jnp.where(last < first, -1.0, 1.0)
     least, most = jnp.minimum(first, last), jnp.maximum(first, last)
+    tolerance = TUNING.tolerance * law.spread
 
-    def cross(level: Array, inclusive: Array) -> tuple[jax.Array, ...]:
+    def cross(known: _Point, step: tuple[Array, Array]) -> tuple[_Point, tuple[jax.Array, ...]]:
+        level, inclusive = step
+
         def is_passed(x: Array) -> jax.Array:
             return jnp.where(inclusive, x >= level, x > level)
 
         def gap(s: jax.Array) -> tuple[jax.Array, jax.Array]:
-            found, slope = jax.jvp(value, (s,), (sign,))
-            backwards = slope * line.spread < -TUNING.rounding * jnp.abs(found)
+            found, slope = jax.jvp(line.value, (s,), (sign,))
+            backwards = slope * law.spread < -TUNING.rounding * jnp.abs(found)
             return jnp.where(backwards, jnp.nan, sign * (found - level)), slope
 
         crosses, side = is_passed(most) & ~is_passed(least), jnp.where(inclusive, -sign, sign)
-        bracket = Safeguard(
-            line.ends[0], line.ends[1], line.spread, direction.growth, side, TUNING.relaxation
+        bracket = Safeguard(ends[0], ends[1], law.spread, growth, side, TUNING.relaxation)
+        # The tangent at the last level's crossing leads close to this one, and often onto it.
+        rise = sign * (level - known.level)
+        aim = predicted(
+            known.place, rise * (1 / known.slope + known.bend * rise / 2), tolerance, bracket
         )
+        start = jnp.where(known.slope > 0, aim, 0.0)
         root = newton(
-            gap,
-            jnp.zeros(()),
-            atol=TUNING.tolerance * line.spread,
-            safeguard=bracket,
-            has_root=crosses,
+            gap, start, atol=tolerance, safeguard=bracket, has_root=crosses, is_long_run=is_long_run
         )
         place, failed = jnp.where(crosses, root.place, 0.0), root.failed
         if direction.may_jump:
-            other = jnp.clip(place + _random_distance(path) * line.spread, *line.ends)
-            failed |= crosses & (is_passed(value(other)) != (sign * (other - place) > 0))
-        inverse_slope = jnp.where(crosses & (root.slope > 0), 1 / root.slope, 0.0)
-        d_param = jnp.asarray(path.jet(line.at(place)))[1:, 0]
-        return place, inverse_slope, d_param, failed, ~(jnp.abs(root.first_slope) > 0)
+            other = jnp.clip(place + _random_distance(path) * law.spread, *ends)
+            failed |= crosses & (is_passed(line.value(other)) != (sign * (other - place) > 0))
+        slope = jnp.where(crosses & (root.slope > 0), root.slope, 0.0)
+        is_flat = ~(jnp.abs(root.first_slope) > 0)
+        bend = (1 / slope - 1 / known.slope) / rise
+        bend = jnp.where(jnp.isfinite(bend) & (growth == 0), bend, 0.0)
+        return _Point(place, level, slope, bend), (
+            place,
+            slope,
+            line.d_param(place),
+            failed,
+            is_flat,
+        )
 
-    rows = steps.levels, steps.inclusive
+    rows, nothing = (steps.levels, steps.inclusive), _Point(*jnp.zeros(4))
     if len(steps.levels) == 1:
-        found = tuple(x[None] for x in cross(*(x[0] for x in rows)))
+        found = tuple(x[None] for x in cross(nothing, (rows[0][0], rows[1][0]))[1])
     else:
-        found = jax.lax.map(lambda row: cross(*row), rows)
-    places, inverse_slopes, d_param, failed, is_flat = found
+        found = jax.lax.scan(cross, nothing, (jnp.asarray(rows[0], float), rows[1]))[1]
+    places, slopes, d_param, failed, is_flat = found
     d_param = d_param.T if level_speeds is None else -jnp.asarray(level_speeds)
-    density = line.density(places)
+    density = law.density(places)
     if steps.sides is not None:
-        one_sided = line.density_from_side(places, sign * steps.sides)
+        one_sided = law.density_from_side(places, sign * steps.sides)
         density = jnp.where(steps.sides == 0, density, one_sided)
-    density = jnp.where(inverse_slopes > 0, density * inverse_slopes, 0.0)
+    density = jnp.where(slopes > 0, density / slopes, 0.0)
     slack = TUNING.rounding * jnp.abs(own)
     is_monotone = (least - slack <= own) & (own <= most + slack)
     fault = failed.any() | ~is_monotone | steps.excludes(path.value)
@@ -130,12 +153,13 @@ def _is_missed(path: Path, is_flat: Array, levels: Array, level_speeds: Array | 
 
     def look(size: jax.Array) -> jax.Array:
         keys = jax.random.split(path.probe_key(), len(setup.groups))
-        push = {}
+        push, start = {}, {}
         for key, group in zip(keys, setup.groups, strict=True):
             if is_floating(x := group.of(events)):
                 is_free = group == TIMES or ~support(setup.laws[group]).atomic
                 push[group] = size * jax.random.uniform(key, x.shape) * is_free
-        jet, change = along(path.jet, events, push)
+                start[group] = size * x
+        jet, change = along(path.jet, placed(events, start), push)
         moves = (jet[1:] if level_speeds is None else level_speeds) != 0
         return jnp.any(moves & (on_level | (change[0, 0] != 0)), axis=1)
 

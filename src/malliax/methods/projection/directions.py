@@ -1,4 +1,4 @@
-"""Directions for projection, fitted to the laws and to F's slopes.
+"""Directions along the marks and the latent variable, fitted to the laws and to F's slopes.
 
 Each continuous component moves at its variance times F's typical slope in it. For a linear F of
 normal variables that line carries all of F's variance, so conditioning on it removes the most.
@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from malliax._generator import key_from
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
-from malliax._types import Array, Floats, Law
+from malliax._types import Array, Floats, Law, Numeric
 from malliax.coordinates import Group
 from malliax.laws.density import sample
 from malliax.laws.unconstrained import (
@@ -25,7 +25,8 @@ from malliax.laws.unconstrained import (
     to_underlying,
     underlying,
 )
-from malliax.methods.projection.line import GroupDirection, Line, LineDirection
+from malliax.methods.projection import line
+from malliax.methods.projection.law_line import GroupDirection, LawLine, Velocity
 from malliax.paths.batch import Batch
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
@@ -42,14 +43,36 @@ class DirectionTuning(NamedTuple):
     refit_draws: tuple[int, int] = (25, 512)
     #: The greatest kurtosis of a light tail. The logarithm of an exponential mark has 5.4.
     light_kurtosis: float = 12.0
-    #: In spreads, how far a line is followed. A light tail has no mass beyond the first figure.
-    light_reach: float = 40.0
-    heavy_reach: float = 1e5
     #: In spreads, where F's slope is read. The first place that has any counts.
     slope_places: tuple[float, ...] = (0.0, 3.0, -3.0)
 
 
 TUNING = DirectionTuning()
+
+
+@pytree
+class LawDirection(Velocity):
+    """A `Direction` in the coordinates of draws from laws."""
+
+    growth: Numeric
+    may_jump: bool = static()
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return tuple(self.axes)
+
+    def through(self, path: Path) -> LawLine:
+        return LawLine(path, self)
+
+    def refitted(self, setup: Setup, batch: Batch) -> "LawDirection":
+        return _refitted(self, setup, batch)
+
+    def describe(self, horizon: float) -> str:
+        moved = " and ".join(x.label for x, axis in self.axes.items() if np.any(axis.speed))
+        if self.window is None:
+            return moved
+        centre, sharpness = self.window
+        return f"{moved} near t = {centre * horizon:.4g} ± {horizon / sharpness:.2g}"
 
 
 @pytree
@@ -67,7 +90,7 @@ def _coordinates(setup: Setup, kinds: _SupportKinds) -> dict[Group, Array]:
     return {group: draw(setup.laws[group], own) for group, own in kinds.by_group}
 
 
-def line_directions(survey: Survey) -> list[LineDirection]:
+def law_directions(survey: Survey) -> list[LawDirection]:
     """One that moves everything, and if there are both, one each for the marks and latent."""
     setup = survey.problem.setup
     laws = {group: law for group, law in setup.laws.items() if group in survey.active_coordinates}
@@ -90,9 +113,9 @@ def line_directions(survey: Survey) -> list[LineDirection]:
     scaled = all(
         set(support_kinds(laws[group])) <= {SupportKind.FIXED, SupportKind.ABOVE} for group in kinds
     )
-    reach = TUNING.heavy_reach if heavy else TUNING.light_reach
+    reach = line.TUNING.heavy_reach if heavy else line.TUNING.light_reach
     may_jump = any(structure(survey.problem).coordinates[group].value.may_jump for group in axes)
-    direction = LineDirection(axes, None, np.float64(reach), np.float64(scaled), may_jump)
+    direction = LawDirection(axes, None, np.float64(reach), np.float64(scaled), may_jump)
     if sum(axis.speed.sum() for axis in axes.values()) == 1:
         return [direction]
     speeds = _by_influence(survey, direction)
@@ -100,7 +123,7 @@ def line_directions(survey: Survey) -> list[LineDirection]:
     return [_with_speeds(direction, x) for x in options if any(map(np.any, x.values()))]
 
 
-def _with_speeds(direction: LineDirection, speeds: dict[Group, Floats]) -> LineDirection:
+def _with_speeds(direction: LawDirection, speeds: dict[Group, Floats]) -> LawDirection:
     fastest = max(np.abs(x).max() for x in speeds.values())
     axes = {
         n: replace(x, speed=speeds.get(n, 0 * x.speed) / fastest) for n, x in direction.axes.items()
@@ -113,20 +136,20 @@ def _with_speeds(direction: LineDirection, speeds: dict[Group, Floats]) -> LineD
 class _TypicalSlope:
     """F's slope along the line, at the path or else a little way off, and the count."""
 
-    direction: LineDirection
+    direction: LawDirection
 
     def __call__(self, path: Path) -> tuple[Array, Array]:
-        line = Line(path, self.direction)
+        own = self.direction.through(path)
 
-        def slope(place: Array) -> Array:
-            return jax.jvp(lambda s: path.setup.evaluate(line.at(s))[0], (place,), (1.0,))[1]
+        def slope(place: jax.Array) -> jax.Array:
+            return jax.jvp(own.value, (place,), (1.0,))[1]
 
         # A layer that is seldom hit is flat at nearly every path, but not along its whole line.
-        slopes = jax.lax.map(slope, line.spread * np.array(TUNING.slope_places))
+        slopes = jax.lax.map(slope, own.law.spread * np.array(TUNING.slope_places))
         return slopes[jnp.argmax(jnp.abs(slopes) > 0)], path.count
 
 
-def _by_influence(survey: Survey, direction: LineDirection) -> dict[Group, Floats]:
+def _by_influence(survey: Survey, direction: LawDirection) -> dict[Group, Floats]:
     """F's typical slope in each coordinate times its variance."""
     speeds = {group: np.zeros(np.shape(axis.speed)) for group, axis in direction.axes.items()}
     for group, axis in direction.axes.items():
@@ -141,7 +164,7 @@ def _by_influence(survey: Survey, direction: LineDirection) -> dict[Group, Float
     return speeds
 
 
-def refitted_direction(direction: LineDirection, setup: Setup, batch: Batch) -> LineDirection:
+def _refitted(direction: LawDirection, setup: Setup, batch: Batch) -> LawDirection:
     """At other parameters, where the laws may lie elsewhere and F's slopes have other signs."""
     per_slot, least = TUNING.refit_draws
     kinds = tuple((group, axis.kinds) for group, axis in direction.axes.items())
@@ -156,7 +179,7 @@ def refitted_direction(direction: LineDirection, setup: Setup, batch: Batch) -> 
     if speeds.size == 1:
         return direction
 
-    def at(speeds: jax.Array) -> LineDirection:
+    def at(speeds: jax.Array) -> LawDirection:
         return replace(
             direction, axes={x: replace(axes[x], speed=y) for x, y in unravel(speeds).items()}
         )

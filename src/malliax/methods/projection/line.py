@@ -1,134 +1,118 @@
-"""A line through a path, in the unconstrained coordinates z of its marks and latent variable.
+"""A line through a path: a curve s ↦ z(s) in its coordinates, and the law of s given the curve.
 
-Given the line z + s·a, the density of s is q(s) = p(z + s·a) / ∫ p(z + t·a) dt, where p is that of
-z. The integral is replaced by a sum over a grid through the sampled point. The direction a depends
-on nothing that the line moves, so the grid's offset is random, and the estimate of q is unbiased.
+Given the line, the density of s is q(s) = p(s) / ∫ p(t) dt, where p is the density of z(s) times
+the Jacobian of the move. For normal coordinates that are shifted, Gamma ones that are scaled, and
+uniform times, q has a closed form. Otherwise the integral is replaced by a sum over a grid through
+the sampled point. The line depends on nothing that it moves, so the grid's offset is random, and
+the estimate of q is unbiased.
 """
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.scipy import special, stats
 
-from malliax._pytree import pytree, static
-from malliax._types import Array, Numeric
-from malliax.coordinates import Group, placed
+from malliax._types import Numeric
+from malliax.coordinates import Group
 from malliax.events import Events
-from malliax.laws.density import log_prob
-from malliax.laws.unconstrained import (
-    SupportKind,
-    Unconstrained,
-    from_underlying,
-    to_underlying,
-    underlying,
-)
+from malliax.paths.batch import Batch
 from malliax.paths.path import Path
+from malliax.paths.setup import Setup
 
 
 class LineTuning(NamedTuple):
     #: Nodes one spread apart integrate a bell to about 1e-6, and these reach five to each side.
     nodes: int = 10
-    #: The most by which a bounded component's coordinate moves. It stays clear of its ends.
-    longest_shift: float = 30.0
+    #: In spreads, how far a line is followed. A light tail has no mass beyond the first figure.
+    light_reach: float = 40.0
+    heavy_reach: float = 1e5
+    #: The least logarithm of a scale factor, which keeps clear of underflow.
+    least_scale: float = -600.0
+    #: The most by which the logit of a bounded coordinate moves. It stays clear of its ends.
+    longest_shift: float = 28.0
 
 
 TUNING = LineTuning()
 
 
-@pytree
-class GroupDirection:
-    """How the marks, or the latent variable, move along a line. Arrays have the law's shape."""
+class LineLaw(NamedTuple):
+    """The law of s given the line. As places on it, all are the same whichever path was sampled."""
 
-    speed: Array
-    #: The mean and standard deviation of the coordinate. They need only be rough.
-    mean: Array
-    deviation: Array
-    kinds: tuple[SupportKind, ...] = static()
+    #: The logarithm of q, up to a constant unless it `is_normalised`.
+    log_density: Callable[[jax.Array], jax.Array]
+    is_normalised: bool
+    #: They need only be rough.
+    centre: jax.Array
+    spread: jax.Array
+    #: The range that holds all but a negligible part of it.
+    low: jax.Array
+    high: jax.Array
 
+    @classmethod
+    def normal(cls, centre: jax.Array, spread: jax.Array) -> Self:
+        reach = TUNING.light_reach * spread
 
-@pytree
-class LineDirection:
-    """The direction of every path's line.
+        def log_density(s: jax.Array) -> jax.Array:
+            return stats.norm.logpdf(s, centre, spread)
 
-    Attributes:
-        window: The centre and sharpness, as fractions of the horizon, of a bell that scales each
-            event's speed; None for the same speed at all times.
-        reach: How many spreads to each side of its centre a line is followed.
-        growth: κ, if F is expected to grow as exp(κs) along it. It only speeds up the search.
-        may_jump: Whether the traced program lets F jump along it.
-    """
+        return cls(log_density, True, centre, spread, centre - reach, centre + reach)
 
-    axes: dict[Group, GroupDirection]
-    window: Array | None
-    reach: Numeric
-    growth: Numeric
-    may_jump: bool = static()
+    @classmethod
+    def log_gamma(cls, shape: jax.Array, total: jax.Array) -> Self:
+        """That under which `total` · exp(s) is a Gamma variable of this shape."""
+        shape, total = (jnp.where(shape > 0, x, 1.0) for x in (shape, total))
+        offset, spread = jnp.log(total), jnp.sqrt(1 + shape) / shape
+        centre, constant = jnp.log(shape) - offset, special.gammaln(shape)
+        reach = TUNING.light_reach * spread
 
+        def log_density(s: jax.Array) -> jax.Array:
+            return shape * (s + offset) - total * jnp.exp(s) - constant
 
-class _MovingGroup(NamedTuple):
-    coordinates: Unconstrained
-    start: Array
-    speed: Array
+        low, high = jnp.maximum(-reach, TUNING.least_scale), jnp.log1p(2 * reach)
+        return cls(log_density, True, centre, spread, centre + low, centre + high)
 
+    @classmethod
+    def logit_beta(cls, first: jax.Array, second: jax.Array, odds: jax.Array) -> Self:
+        """That under which `odds` · exp(s) are those of a Beta(`first`, `second`) variable."""
+        offset, spread = jnp.log(odds), jnp.sqrt((1 + first) / first**2 + (1 + second) / second**2)
+        centre, constant = (
+            jnp.log(first / second),
+            special.gammaln(first) + special.gammaln(second) - special.gammaln(first + second),
+        )
+        reach = jnp.minimum(TUNING.light_reach * spread, TUNING.longest_shift)
 
-class Line:
-    """The paths `at(s)`, of which `at(0)` is the sampled one.
+        def log_density(s: jax.Array) -> jax.Array:
+            return first * (s + offset) - (first + second) * jnp.log1p(odds * jnp.exp(s)) - constant
 
-    Attributes:
-        centre, spread: Roughly those of s, given the line. As places on the line, they are the
-            same whichever of its paths was sampled.
-        ends: The range of s that is searched.
-    """
+        centre -= offset
+        return cls(log_density, True, centre, spread, centre - reach, centre + reach)
 
-    def __init__(self, path: Path, direction: LineDirection) -> None:
-        self._events, self._laws, self._groups = path.events, path.setup.laws, {}
-        precision, pull, fastest = jnp.zeros(3)
-        for group, axis in direction.axes.items():
-            law, speed = self._laws[group], axis.speed
-            coordinates, start = (
-                Unconstrained(underlying(law), axis.kinds),
-                to_underlying(law, group.of(path.events)),
-            )
-            if group.per_event and direction.window is not None:
-                distance = (
-                    path.events.times / path.events.horizon - direction.window[0]
-                ) * direction.window[1]
-                speed = speed / (1 + distance**2).reshape(-1, *(1,) * np.ndim(speed))
-            self._groups[group] = _MovingGroup(coordinates, start, speed)
-            weight = jnp.broadcast_to(speed / axis.deviation**2, start.shape)
-            precision += group.total(self._events, weight * speed)
-            pull += group.total(self._events, weight * (coordinates.coordinate(start) - axis.mean))
-            bounded = np.reshape(axis.kinds, law.shape()) > SupportKind.LINE
-            if bounded.any():
-                fastest = jnp.maximum(
-                    fastest,
-                    jnp.max(group.masked(self._events, jnp.abs(speed) * bounded + 0 * start, 0.0)),
-                )
-        precision = jnp.where(precision > 0, precision, 1.0)
-        self.centre, self.spread = -pull / precision, precision**-0.5
-        half = jnp.minimum(direction.reach * self.spread, TUNING.longest_shift / fastest)
-        self.ends = jnp.stack(
-            [jnp.minimum(self.centre - half, 0.0), jnp.maximum(self.centre + half, 0.0)]
+    @property
+    def ends(self) -> jax.Array:
+        """The range of s that is searched, which holds the sampled path."""
+        return jnp.stack([jnp.minimum(self.low, 0.0), jnp.maximum(self.high, 0.0)])
+
+    def density(self, places: jax.Array) -> jax.Array:
+        """Estimates of q at `places` that are exactly unbiased.
+
+        A poor grid costs variance and nothing else.
+        """
+        if self.is_normalised:
+            return jnp.exp(jax.vmap(self.log_density)(places))
+        first = jnp.ceil(self.centre / self.spread - TUNING.nodes / 2)
+        nodes = (first + jnp.arange(TUNING.nodes)) * self.spread
+        logs = jax.vmap(self.log_density)(jnp.concatenate([nodes, places]))
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+        relative = jnp.exp(logs - logs[: TUNING.nodes].max())
+        on_grid = (first <= 0) & (first > -TUNING.nodes)
+        return jnp.where(
+            on_grid, relative[TUNING.nodes :] / (self.spread * relative[: TUNING.nodes].sum()), 0.0
         )
 
-    def at(self, s: Array) -> Events:
-        moved = {}
-        for group, (coordinates, start, speed) in self._groups.items():
-            point = from_underlying(self._laws[group], coordinates.shifted(start, s * speed)[0])
-            moved[group] = group.masked(self._events, point, group.of(self._events))
-        return placed(self._events, moved)
-
-    def _log_density(self, s: Array) -> jax.Array:
-        total = jnp.zeros(())
-        for group, (coordinates, start, speed) in self._groups.items():
-            point, stretch = coordinates.shifted(start, s * speed)
-            law = underlying(self._laws[group])
-            each = log_prob(law, point) + stretch.sum(axis=tuple(range(-len(law.shape()), 0)))
-            total += group.total(self._events, each)
-        return total
-
-    def density_from_side(self, places: Array, sides: Array) -> jax.Array:
+    def density_from_side(self, places: jax.Array, sides: jax.Array) -> jax.Array:
         """Like `density`, but only a path just beyond each place, on its side of ±1, counts.
 
         Those are the paths that a sampler for a tail makes common. Any kernel that is fixed on the
@@ -137,24 +121,53 @@ class Line:
         """
         step = 0.01 * self.spread
         points = jnp.concatenate([jnp.zeros(1), places, places + sides * step])
-        own, *others = jnp.split(jax.vmap(self._log_density)(points), [1, 1 + len(places)])
+        own, *others = jnp.split(jax.vmap(self.log_density)(points), [1, 1 + len(places)])
         length = 2 / (jnp.abs(others[1] - others[0]) / step + 1 / self.spread)
         beyond = -sides * places / length
         kernel = 2 * (1 - beyond) / length
         return jnp.where((beyond >= 0) & (beyond < 1), kernel * jnp.exp(others[0] - own), 0.0)
 
-    def density(self, places: Array) -> jax.Array:
-        """Estimates of the density of s at `places`, given the line, that are exactly unbiased.
 
-        The density is normalised on a grid that passes through the sampled path, so the grid's
-        offset is as random as the path. A poor grid costs variance and nothing else.
-        """
-        first = jnp.ceil(self.centre / self.spread - TUNING.nodes / 2)
-        nodes = (first + jnp.arange(TUNING.nodes)) * self.spread
-        logs = jax.vmap(self._log_density)(jnp.concatenate([nodes, places]))
-        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-        relative = jnp.exp(logs - logs[: TUNING.nodes].max())
-        on_grid = (first <= 0) & (first > -TUNING.nodes)
-        return jnp.where(
-            on_grid, relative[TUNING.nodes :] / (self.spread * relative[: TUNING.nodes].sum()), 0.0
-        )
+class Line(ABC):
+    """The paths `at(s)`, of which `at(0)` is the sampled one."""
+
+    law: LineLaw
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    @abstractmethod
+    def at(self, s: jax.Array) -> Events:
+        """The events at this place."""
+
+    def value(self, s: jax.Array) -> jax.Array:
+        """F, which is a scalar."""
+        return jnp.asarray(self._path.setup.evaluate(self.at(s)))[0]
+
+    def d_param(self, s: jax.Array) -> jax.Array:
+        """∂θF, with shape (P,)."""
+        return jnp.asarray(self._path.jet(self.at(s)))[1:, 0]
+
+
+class Direction(Protocol):
+    """A pytree that gives every path its line."""
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """The coordinates that move."""
+
+    @property
+    def growth(self) -> Numeric:
+        """κ, if F is expected to be near linear in exp(κs). It only speeds up the search."""
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the traced program lets F jump along it."""
+
+    def through(self, path: Path) -> Line: ...
+
+    def refitted(self, setup: Setup, batch: Batch) -> "Direction":
+        """At other parameters, where `batch` has a few plain paths."""
+
+    def describe(self, horizon: float) -> str:
+        """What it moves, in words."""

@@ -10,7 +10,7 @@ from typing import Self
 from malliax._pytree import pytree
 from malliax._types import Array
 from malliax.diagnostics.concern import Concern, either
-from malliax.methods.projection.candidate import Projected
+from malliax.methods.projection.candidate import Projected, first_projection
 from malliax.methods.projection.crossings import project
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
@@ -67,9 +67,10 @@ class MovingSteps(Projected):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        for plain, *_ in Projected.propose(survey):
-            if (drifts := step_drifts(survey.problem, survey.values, plain.steps)) is not None:
-                yield [cls(plain.direction, plain.steps, drifts)]
+        plain = first_projection(survey)
+        drifts = plain and step_drifts(survey.problem, survey.values, plain.steps)
+        if plain and drifts is not None:
+            yield [cls(plain.direction, plain.steps, plain.is_long_run, drifts)]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
@@ -77,7 +78,7 @@ class MovingSteps(Projected):
         return Outlook(compiling=0.7, variance=0.2, most_gain=1.0)
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        crossings = project(path, self.direction, self.steps, self.drifts)
+        crossings = project(path, self.direction, self.steps, self.is_long_run, self.drifts)
         assert self.steps.heights is not None
         estimate = (crossings.density * crossings.d_param) @ self.steps.heights + _slope(path)
         return Sample(estimate, fault=crossings.fault)

@@ -1,0 +1,161 @@
+"""Lines along the event times, for an F that has no continuous marks or feels few events.
+
+Number a path's n events by their distance dᵢ from one end, as a fraction of the horizon. Both lines
+keep the count and the order. If the times are uniform given the count:
+
+- d_k is a Beta(k, n − k + 1) variable, independent of the events' relative places to each side of
+  it. Multiplying the first k gaps by exp(s), and rescaling all to fill the horizon, adds s to its
+  logit. This suits an F that feels about k events.
+- The numbers −log(1 − dᵢ) are independent exponential variables, so their sum is Gamma(n).
+  Multiplying all of them by exp(s) suits an F that feels much of the horizon.
+
+If the times are not uniform, their own density is a further factor.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._pytree import pytree, static
+from malliax._types import Array
+from malliax.coordinates import TIMES, placed
+from malliax.events import Events
+from malliax.methods.projection.line import Line, LineLaw
+from malliax.paths.batch import Batch
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
+from malliax.planning.survey import Survey
+from malliax.validity.structure import structure
+
+
+class TimeLineTuning(NamedTuple):
+    #: k counts the events within this many spreads of F's influence beyond its centre. A far
+    #: threshold or a queue needs more of them to move, so two numbers are tried.
+    spreads: tuple[float, ...] = (0.8, 3.0)
+    #: Its least value, since fewer gaps leave s with a long tail, and its greatest share of the
+    #: events, since the others must make room.
+    fewest_gaps: int = 3
+    greatest_share: float = 0.2
+    #: The range of −log(1 − dᵢ), which keeps a time from being rounded onto an end.
+    extremes: tuple[float, float] = (1e-14, 32.0)
+    #: Times at which an intensity must be positive, for a grid on the line to find its mass.
+    grid: int = 4096
+
+
+TUNING = TimeLineTuning()
+
+
+@pytree
+class TimeDirection:
+    """A `Direction` along the times.
+
+    Attributes:
+        gaps: k, or None to scale all the distances.
+        most_gaps: The greatest k of the directions that share its program.
+        is_uniform: Whether the times are uniform given the count.
+    """
+
+    gaps: Array | None
+    most_gaps: int = static()
+    from_end: bool = static()
+    is_uniform: bool = static()
+    may_jump: bool = static()
+
+    groups = (TIMES,)
+
+    @property
+    def growth(self) -> float:
+        return float(self.gaps is None)
+
+    def through(self, path: Path) -> Line:
+        return _AllDistances(path, self) if self.gaps is None else _FirstGaps(path, self)
+
+    def refitted(self, setup: Setup, batch: Batch) -> Self:
+        return self
+
+    def describe(self, horizon: float) -> str:
+        end = "last" if self.from_end else "first"
+        return "times" if self.gaps is None else f"times of the {end} {self.gaps} events"
+
+
+def time_directions(survey: Survey) -> list[TimeDirection]:
+    """Those that suit the model, which share one program."""
+    problem, process = survey.problem, survey.problem.setup.process
+    effects = structure(problem).coordinates[TIMES]
+    if TIMES not in survey.active_coordinates or not effects.value.moves:
+        return []
+    if effects.arrivals:
+        times = process.horizon * (np.arange(TUNING.grid) + 0.5) / TUNING.grid
+        is_positive = np.all(np.asarray(process.mean_intensity(times)) > 0)
+        if not (process.has_independent_events and is_positive):
+            return []
+    (centre, spread), events = survey.influence, problem.expected_events
+    within = (round((min(centre, 1 - centre) + x * spread) * events) for x in TUNING.spreads)
+    gaps = sorted({max(x, TUNING.fewest_gaps) for x in within})
+    rest = centre > 0.5, not effects.arrivals, effects.value.may_jump
+    if gaps[-1] > TUNING.greatest_share * events:
+        return [TimeDirection(None, 0, *rest)]
+    return [TimeDirection(np.array(k), 1 << (gaps[-1] - 1).bit_length(), *rest) for k in gaps]
+
+
+class _TimeLine(Line):
+    def __init__(self, path: Path, direction: TimeDirection) -> None:
+        super().__init__(path)
+        self._direction = direction
+        self._start = jnp.where(path.events.mask, self._distances(path.events.times), 0.5)
+        self.law = uniform = self._uniform_law()
+        if not direction.is_uniform:
+
+            def log_density(s: jax.Array) -> jax.Array:
+                return uniform.log_density(s) + path.setup.process.log_density(self.at(s))
+
+            self.law = uniform._replace(log_density=log_density, is_normalised=False)
+
+    @abstractmethod
+    def _uniform_law(self) -> LineLaw:
+        """That of s, if the times were uniform."""
+
+    @abstractmethod
+    def _moved(self, factor: jax.Array) -> jax.Array:
+        """The distances where exp(s) is `factor`."""
+
+    def _distances(self, times: Array) -> jax.Array:
+        horizon = self._path.events.horizon
+        return jnp.asarray((horizon - times if self._direction.from_end else times) / horizon)
+
+    def at(self, s: jax.Array) -> Events:
+        events = self._path.events
+        moved = events.horizon * self._moved(jnp.exp(s))
+        times = events.horizon - moved if self._direction.from_end else moved
+        return placed(events, {TIMES: jnp.where(events.mask, times, events.times)})
+
+
+class _FirstGaps(_TimeLine):
+    def _uniform_law(self) -> LineLaw:
+        path, direction = self._path, self._direction
+        assert direction.gaps is not None
+        count = jnp.maximum(path.count, 1)
+        gaps = jnp.minimum(count, direction.gaps)
+        times = path.nearest_times(direction.most_gaps, direction.from_end)
+        self._pivot = jnp.where(path.count > 0, self._distances(times[gaps - 1]), 0.5)
+        return LineLaw.logit_beta(1.0 * gaps, count - gaps + 1.0, self._pivot / (1 - self._pivot))
+
+    def _moved(self, factor: jax.Array) -> jax.Array:
+        scale, within = 1 / (1 + (factor - 1) * self._pivot), jnp.minimum(self._start, self._pivot)
+        return scale * (self._start - within) + (scale * factor) * within
+
+
+class _AllDistances(_TimeLine):
+    def _uniform_law(self) -> LineLaw:
+        self._logs = jnp.clip(-jnp.log1p(-self._start), *TUNING.extremes)
+        total = jnp.asarray(self._path.events.sum(self._logs))
+        return LineLaw.log_gamma(jnp.asarray(self._path.count, float), total)
+
+    def _moved(self, factor: jax.Array) -> jax.Array:
+        least, most = TUNING.extremes
+        # Unlike a clip, these have a derivative that needs no division.
+        logs = jnp.where(factor * self._logs < most, factor * self._logs, most)
+        return 1 - jnp.exp(-jnp.where(logs > least, logs, least))
