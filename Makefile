@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: reproduce test test-short test-long test-promise lint bench notebooks test-package
+.PHONY: reproduce test test-short test-long test-promise lint bench notebooks docs test-package
 .PHONY: test-lowest test-newest test-newest-quick
 
 reproduce: .venv/.library
@@ -32,6 +32,11 @@ notebooks: .venv/.development
 	PATH="$(CURDIR)/$(BIN):$$PATH" python -m tools.notebooks
 	$(BIN)/python -m tools.figures
 
+docs: .venv/.docs
+	rm -rf build/site docs/api
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site/html --doctree-dir build/site/doctrees
+	@echo "Open build/site/html/index.html"
+
 test-package: .venv/.development
 	$(BIN)/python -m tools.check_package
 
@@ -53,4 +58,8 @@ $(BIN)/python:
 
 .venv/.development: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable '.[dev]'
+	touch $@ .venv/.library
+
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.[docs]'
 	touch $@ .venv/.library

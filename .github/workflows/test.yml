@@ -27,6 +27,8 @@ jobs:
       # Types are checked on one version, since each release of JAX and NumPy changes its own.
       - run: make lint
         if: matrix.python == '3.11'
+      - run: make docs
+        if: matrix.python == '3.11'
       - run: make test-short
       - run: make test-long
       - run: make test-package
