@@ -90,7 +90,7 @@ class Shortfall(RiskMeasure):
 
 @dataclass(frozen=True, eq=False)
 class Ratio(HoldsFunctions):
-    """E[`numerator`(F)] / E[`denominator`(F)], which stands where a payoff does.
+    """E[numerator(F)] / E[denominator(F)], which stands where a payoff does.
 
     Averages per customer, long-run rates and conditional means have this form. Each side is a
     payoff, of F or of `(params, F)`, and the two broadcast against each other.

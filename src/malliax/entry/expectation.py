@@ -46,7 +46,7 @@ def expectation(
     executor: Executor | None = None,
     quasi_random: bool | None = None,
 ) -> Estimate:
-    """Estimate E[`payoff`(F)], by importance sampling if a pilot sees it change too rarely.
+    """Estimate E[payoff(F)], by importance sampling if a pilot sees it change too rarely.
 
     The arguments are those of `sensitivity`. A `Quantile`, a `Shortfall` or a `Ratio` gives that
     instead.
@@ -83,7 +83,7 @@ def expectation_ratio(
     progress: bool | None = None,
     executor: Executor | None = None,
 ) -> Estimate:
-    """Estimate E[`numerator`(F)] / E[`denominator`(F)]: `expectation` of their `Ratio`."""
+    """Estimate E[numerator(F)] / E[denominator(F)]: `expectation` of their `Ratio`."""
     ratio = Ratio(numerator, denominator)
     return expectation(
         model, params, ratio, paths=paths, seed=seed, progress=progress, executor=executor

@@ -41,7 +41,7 @@ def hessian(
     executor: Executor | None = None,
     quasi_random: bool | None = None,
 ) -> Hessian:
-    """Estimate the second and mixed derivatives of E[`payoff`(F)], as `result[a, b]`.
+    """Estimate the second and mixed derivatives of E[payoff(F)], as `result[a, b]`.
 
     They are unbiased where F is smooth and a weight can be taken twice. Elsewhere they are coupled
     differences of the first derivatives' samples, whose error bar includes their bias. The

@@ -42,7 +42,7 @@ def sensitivity(
     executor: Executor | None = None,
     quasi_random: bool | None = None,
 ) -> Sensitivities:
-    """Estimate ∂E[`payoff`(F)]/∂θ for each parameter θ, all on the same paths.
+    """Estimate ∂E[payoff(F)]/∂θ for each parameter θ, all on the same paths.
 
     An estimate is within its error bar of the truth, or its `.reliable` is false and a
     `ReliabilityWarning` names the cause and the remedy.

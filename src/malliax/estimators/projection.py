@@ -22,7 +22,7 @@ class Projection(Planner):
 
     If F depends on none, it moves the event times.
 
-    The sample is the density of that crossing times ∂θF / |∂ₛF| there, plus the pathwise derivative
+    The sample is the density of that crossing times `∂θF / |∂ₛF|` there, plus the pathwise derivative
     of the rest of h. It needs first derivatives only, so kinks in F do no harm. F must be a scalar,
     and continuous and monotone along the line; a path that shows otherwise flags the result.
 

@@ -88,7 +88,7 @@ class TelegraphCounter(System):
 
     @property
     def signal_atom(self) -> float:
-        """P(|Z| = horizon), the probability of no switch."""
+        """P(Z = ±horizon), the probability of no switch."""
         return float(np.exp(-self.switch_rate * self.horizon))
 
     def signal_density(self, z: ArrayLike) -> Floats:

@@ -123,7 +123,7 @@ class MonitoredParticles(System):
         return float(self._expect(lambda t, present: -np.expm1(-present)))
 
     def transform(self, omega: ArrayLike, z: ArrayLike) -> Floats:
-        """E[exp(−omega τ) z^N(τ)], equation (8), for omega ≥ 0 and |z| ≤ 1."""
+        """E[exp(−omega τ) z^N(τ)], equation (8), for omega ≥ 0 and `|z| ≤ 1`."""
         omega, z = np.broadcast_arrays(
             _inputs.non_negative_array("omega", omega), _arguments.real_array("z", z)
         )

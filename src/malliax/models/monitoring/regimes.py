@@ -103,7 +103,7 @@ class Parallel(_Processed):
 
 @dataclass(frozen=True, eq=False)
 class LevyStructured(Regime):
-    """Clearing n particles takes `drift` · n + ∫ (1 − exp(−n x)) `density`(x) dx on average (22).
+    """Clearing n particles takes `drift` · n + ∫ (1 − exp(−n x)) `density(x)` dx on average (22).
 
     `density` is a NumPy function on x > 0. Only this mean is specified, so it is what is simulated.
     """
