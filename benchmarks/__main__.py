@@ -10,6 +10,7 @@ from benchmarks import (
     calibration,
     many_parameters,
     memory,
+    planning,
     race,
     scaling,
     second_order,
@@ -23,6 +24,7 @@ BENCHMARKS = {
     for module in (
         race,
         speed,
+        planning,
         scaling,
         memory,
         variance,

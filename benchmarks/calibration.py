@@ -13,6 +13,7 @@ from benchmarks.hard_cases import Case, hard_cases
 from malliax.models import CompoundPoisson, InsuranceReserve, ShotNoise, TelegraphCounter
 
 SEEDS = 300
+QUASI_RANDOM = "Short horizon", "Compound Poisson", "Ruin"
 EXPONENTIAL = dist.Exponential(1.0)
 
 
@@ -44,30 +45,44 @@ def cases() -> Iterator[Case]:
     yield from hard_cases()
 
 
+def _row(case: Case, seeds: int, quasi_random: bool | None = None) -> None:
+    label, model, params, payoff, exact, paths = case
+    covered, flagged = [], []
+    for seed in range(seeds):
+        with warnings.catch_warnings():
+            # Flags are what is counted.
+            warnings.simplefilter("ignore", mx.ReliabilityWarning)
+            result = mx.sensitivity(
+                model,
+                params,
+                payoff,
+                paths=paths,
+                seed=seed,
+                progress=False,
+                quasi_random=quasi_random,
+            )
+        bounds = {name: estimate.interval() for name, estimate in result.items()}
+        covered.append(
+            np.hstack([(low <= exact[n]) & (exact[n] <= high) for n, (low, high) in bounds.items()])
+        )
+        flagged.append(not result.reliable)
+    rates = np.mean(covered, axis=0)
+    spread = f"{rates.min():.1%}–{rates.max():.1%}"
+    print(
+        f"{label:18} {paths:7,} {rates.mean():9.1%} {spread:>15} {np.mean(flagged):8.1%}",
+        next(iter(result.values())).method[5:50],
+        flush=True,
+    )
+
+
 def main() -> None:
     print(f"{SEEDS} seeds; every parameter and threshold of a model is pooled")
     print(f"{'model':18} {'paths':>7} {'coverage':>9} {'by entry':>15} {'flagged':>8}  method")
-    for label, model, params, payoff, exact, paths in cases():
-        covered, flagged = [], []
-        for seed in range(SEEDS):
-            with warnings.catch_warnings():
-                # Flags are what is counted.
-                warnings.simplefilter("ignore", mx.ReliabilityWarning)
-                result = mx.sensitivity(
-                    model, params, payoff, paths=paths, seed=seed, progress=False
-                )
-            bounds = {name: estimate.interval() for name, estimate in result.items()}
-            covered.append(
-                np.hstack(
-                    [(low <= exact[n]) & (exact[n] <= high) for n, (low, high) in bounds.items()]
-                )
-            )
-            flagged.append(not result.reliable)
-        rates = np.mean(covered, axis=0)
-        spread = f"{rates.min():.1%}–{rates.max():.1%}"
-        print(
-            f"{label:18} {paths:7,} {rates.mean():9.1%} {spread:>15} {np.mean(flagged):8.1%}",
-            next(iter(result.values())).method[5:50],
-            flush=True,
-        )
+    every = list(cases())
+    for case in every:
+        _row(case, SEEDS)
+    print(f"With quasi-random paths, and {SEEDS // 2} seeds")
+    for case in (x for x in every if x.label in QUASI_RANDOM):
+        for paths in (1_000, 10_000, 100_000):
+            _row(case._replace(paths=paths), SEEDS // 2, quasi_random=True)
     print("Targets: coverage from 93% to 97%, and under 1% of runs flagged")

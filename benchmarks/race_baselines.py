@@ -89,19 +89,23 @@ def _ruin(state: Any, thetas: Any, level: float, out: Any) -> Any:
     return state
 
 
-@_compiled
-def _backlog(state: Any, thetas: Any, level: float, out: Any) -> Any:
-    out[:], left = 0.0, 30.0
-    while True:
-        state, gap = _exponential(state)
-        for k in range(4):
-            out[k] = max(out[k] - thetas[k] * min(gap, left), 0.0)
-        left -= gap
-        if left <= 0:
-            return state
-        state, size = _exponential(state)
-        for k in range(4):
-            out[k] += size
+def _backlog(horizon: float, has_sizes: bool) -> Any:
+    @_compiled
+    def path(state: Any, thetas: Any, level: float, out: Any) -> Any:
+        out[:], left, size = 0.0, horizon, 1.0
+        while True:
+            state, gap = _exponential(state)
+            for k in range(4):
+                out[k] = max(out[k] - thetas[k] * min(gap, left), 0.0)
+            left -= gap
+            if left <= 0:
+                return state
+            if has_sizes:
+                state, size = _exponential(state)
+            for k in range(4):
+                out[k] += size
+
+    return path
 
 
 @_compiled
@@ -132,35 +136,42 @@ def _lognormal_losses(state: Any, thetas: Any, level: float, out: Any) -> Any:
     return state
 
 
-def _differences(path: Any) -> Callable[[float, float, int, int], tuple[float, float]]:
+def _differences(path: Any) -> Callable[[float, Any, int, int], tuple[Any, Any]]:
     @numba.njit(parallel=True, fastmath=True)
-    def sums(thetas: Any, level: float, paths: int, states: Any) -> Any:
-        found = np.zeros((_BLOCKS, 2))
+    def sums(thetas: Any, levels: Any, paths: int, states: Any) -> Any:
+        found = np.zeros((_BLOCKS, 2, len(levels)))
         for block in numba.prange(_BLOCKS):
-            state, out, first, second = states[block], np.empty(8), 0.0, 0.0
+            state, out, own = states[block], np.empty(8), np.zeros((2, len(levels)))
             for _ in range(block, paths, _BLOCKS):
-                state = path(state, thetas, level, out)
-                near = 1.0 * (out[2] > level) - (out[1] > level)
-                far = 1.0 * (out[3] > level) - (out[0] > level)
-                sample = (8 * near - far) / (6 * (thetas[2] - thetas[1]))
-                first, second = first + sample, second + sample * sample
-            found[block, 0], found[block, 1] = first, second
+                state = path(state, thetas, levels[-1], out)
+                for k, level in enumerate(levels):
+                    near = 1.0 * (out[2] > level) - (out[1] > level)
+                    far = 1.0 * (out[3] > level) - (out[0] > level)
+                    own[0, k] += 8 * near - far
+                    own[1, k] += (8 * near - far) ** 2
+            for k in range(len(levels)):
+                found[block, 0, k], found[block, 1, k] = own[0, k], own[1, k]
         return found
 
-    def estimate(theta: float, level: float, paths: int, seed: int) -> tuple[float, float]:
+    def estimate(theta: float, levels: Any, paths: int, seed: int) -> tuple[Any, Any]:
         states = np.random.SeedSequence(seed).generate_state(_BLOCKS, _WORD)
-        mean, square = sums(theta * np.array(_FACTORS), level, paths, states).sum(axis=0) / paths
-        return mean, math.sqrt((square - mean**2) / paths)
+        thetas = theta * np.array(_FACTORS)
+        mean, square = sums(thetas, np.atleast_1d(levels), paths, states).sum(axis=0) / paths
+        scale = 6 * (thetas[2] - thetas[1])
+        return mean / scale, np.sqrt((square - mean**2) / paths) / abs(scale)
 
     return estimate
 
 
-#: Each gives the derivative and its standard error, from θ, the level, the paths and a seed.
+#: Each gives derivatives and their standard errors, from θ, ascending levels, paths and a seed.
 BASELINES = {
     "Shot noise": _differences(_shot_noise),
     "Jump diffusion": _differences(_jump_diffusion),
     "Ruin": _differences(_ruin),
-    "Backlog": _differences(_backlog),
+    "Backlog": _differences(_backlog(30.0, True)),
     "Dead time": _differences(_dead_time),
     "Lognormal losses": _differences(_lognormal_losses),
+    "Ruin curve": _differences(_ruin),
+    "Equal jobs": _differences(_backlog(30.0, False)),
+    "Long backlog": _differences(_backlog(500.0, True)),
 }

@@ -12,10 +12,14 @@ from benchmarks import table1_job as job
 from benchmarks.baselines import with_numba, with_numpy
 
 PATHS, ROUNDS = 2_000_000, 5
+# Each of its paths costs far more, and a shorter run gains less from quasi-random ones.
+AUTO_PATHS = 250_000
 
 
-def _ours(estimator: mx.Estimator, functional: Any = job.ADDITIVE) -> tuple[Any, Any]:
-    estimate = job.run(estimator, PATHS, functional)
+def _ours(
+    estimator: mx.Estimator, functional: Any = job.ADDITIVE, paths: int = PATHS
+) -> tuple[Any, Any]:
+    estimate = job.run(estimator, paths, functional)
     return estimate.value, estimate.stderr
 
 
@@ -43,13 +47,14 @@ def main() -> None:
         "NumPy": lambda: with_numpy(*by_hand),
         "Malliavin, plain": lambda: _ours(mx.Malliavin(mx.parabola), job.plain),
         "Malliavin, ordered": lambda: _ours(mx.Malliavin(mx.parabola), job.ordered),
-        "Auto, Additive": lambda: _ours(mx.Auto()),
+        "Auto, Additive": lambda: _ours(mx.Auto(), paths=AUTO_PATHS),
     }
     results = {name: task() for name, task in tasks.items()}
     seconds = job.interleaved(tasks, ROUNDS)
     exact = mx.models.ShotNoise(job.RATE, job.DECAY).tail_derivative(job.LEVELS)
     for name, (value, stderr) in results.items():
-        rate, worst = PATHS / np.median(seconds[name]) / 1e6, np.abs((value - exact) / stderr).max()
+        paths = AUTO_PATHS if name.startswith("Auto") else PATHS
+        rate, worst = paths / np.median(seconds[name]) / 1e6, np.abs((value - exact) / stderr).max()
         print(f"{name:22} {rate:5.2f} million paths a second, largest |z| {worst:.1f}")
 
     print()
@@ -65,6 +70,6 @@ def main() -> None:
     job.show(
         "Numba's time to a standard error, over Auto's",
         gain * seconds["Numba"] / seconds["Auto, Additive"],
-        "≥ 300",
+        "≥ 1,000",
     )
     _sample_sizes()
