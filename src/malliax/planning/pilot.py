@@ -33,6 +33,8 @@ from malliax.sampling.workers import in_threads
 class PilotTuning(NamedTuple):
     #: The least and the most paths. Fitting 50 coefficients on the least adds about 1% of variance.
     paths: tuple[int, int] = (6144, 16384)
+    #: A short run, as in a sweep, takes its own and this many more, and at least twice this.
+    short_run_paths: int = 1024
     #: Between those, one path for this many of the run, since a pilot tries several candidates.
     run_paths_per_path: int = 64
     #: For a neighbouring value of θ: nearly as many, so that it is examined about as closely.
@@ -80,7 +82,10 @@ class Pilot:
     """Every candidate sees the same paths, so that their samples can be blended."""
 
     def __init__(self, problem: Problem, ordered: bool = False, paths: int = 0) -> None:
-        wanted = paths or np.clip(problem.paths // TUNING.run_paths_per_path, *TUNING.paths)
+        wanted = np.clip(problem.paths // TUNING.run_paths_per_path, *TUNING.paths)
+        wanted = paths or min(
+            wanted, max(problem.paths, TUNING.short_run_paths) + TUNING.short_run_paths
+        )
         many = problem.has_many_components
         self._basis_size = TUNING.small_basis_size if many else TUNING.basis_size
         fitting = TUNING.trial_numbers // (problem.dimension * (self._basis_size + problem.outputs))

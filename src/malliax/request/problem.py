@@ -234,6 +234,7 @@ class Problem:
             self.seed,
             stream,
             columns=max(2 * max(self.dimension, 1) * self.outputs, self._numbers_a_path),
+            run_paths=self.paths,
             coupled=ceiling is not None,
             sampler=self.sampler,
             quasi_random=self.points if stream in _RUNS else None,

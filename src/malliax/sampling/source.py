@@ -23,8 +23,10 @@ class BatchTuning(NamedTuple):
     #: Paths longer than this would not fit in memory, even one at a time.
     most_expected_events: int = 10_000_000
     #: Numbers in a batch's largest array. More would leave the cache, and fewer would not repay
-    #: the dispatch of a program.
-    numbers: int = 3 << 17
+    #: the dispatch of a program. A short run takes the first figure, since it pays for whole
+    #: batches, and one with more slots than `long_run` takes the second.
+    numbers: tuple[int, int] = (1 << 17, 3 << 17)
+    long_run: float = 1e7
     #: A pilot is about this large, so larger batches would make paths that it does not use.
     most_paths: int = 8192
     #: Weighted paths are wider, and their sampler is fitted in rounds of two such batches.
@@ -46,6 +48,7 @@ class Source:
         ordered: Whether the candidates must be in time order.
         stream, part: Which of the seed's independent sequences this is.
         columns: The numbers that a path puts out, which limit the size of a batch.
+        run_paths: Those of the run that it serves, which sets the size of a batch too.
         coupled: Whether `mean` is a ceiling above the model's own.
         quasi_random: What supplies the leading uniform numbers, which `sampler` then transforms.
             None for independent paths.
@@ -60,6 +63,7 @@ class Source:
     stream: Stream
     part: int = 0
     columns: int = 1
+    run_paths: int = 0
     coupled: bool = False
     sampler: Sampler = PLAIN
     quasi_random: QuasiRandom | None = None
@@ -81,7 +85,8 @@ class Source:
 
     @functools.cached_property
     def batch_size(self) -> int:
-        fitting = max(TUNING.numbers // max(self.width, self.columns), 1)
+        numbers = TUNING.numbers[self.run_paths * self.width > TUNING.long_run]
+        fitting = max(numbers // max(self.width, self.columns), 1)
         size = min(1 << (fitting.bit_length() - 1), self.largest_batch)
         return min(size, TUNING.most_weighted_paths) if self.sampler.is_weighted else size
 

@@ -117,7 +117,9 @@ def has_ramp_in(problem: Problem, name: str, in_payoff: bool = False) -> bool:
     if not reach.may_be_steep:
         return False
     search = _ParameterSearch(problem.rows([name]), in_payoff)
-    return _is_unseen(probe(problem, search, 2 * search_size(problem)), reach, problem.paths)
+    # A ramp that few paths can reach is a small part beside the error bar of a short run.
+    paths = min(2 * search_size(problem), max(problem.paths, search_size(problem)) // 2)
+    return _is_unseen(probe(problem, search, paths), reach, problem.paths)
 
 
 @Compiled
