@@ -20,11 +20,10 @@ from malliax.validity.parameter_jumps import moved_steps
 class Projection(Planner):
     """Moves the continuous marks and latent variable along a line until F meets each step of h.
 
-    If F depends on none, it moves the event times.
-
-    The sample is the density of that crossing times `∂θF / |∂ₛF|` there, plus the pathwise derivative
-    of the rest of h. It needs first derivatives only, so kinks in F do no harm. F must be a scalar,
-    and continuous and monotone along the line; a path that shows otherwise flags the result.
+    If F depends on neither, it moves the event times. The sample is the density of that crossing
+    times `∂θF / |∂ₛF|` there, plus the pathwise derivative of the rest of h. It needs first
+    derivatives only, so kinks in F do no harm. F must be a scalar, and continuous and monotone
+    along the line; a path that shows otherwise flags the result.
 
     A parameter of the law adds its score, and marks are reparametrised where their law allows.
     """
