@@ -2,6 +2,8 @@
 
 import contextlib
 import multiprocessing
+import os
+import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -12,6 +14,7 @@ import numpyro.distributions as dist
 import pytest
 from support import (
     EXPONENTIAL,
+    ROOT,
     assert_right,
     compilations,
     identity,
@@ -282,3 +285,21 @@ def test_a_callback_under_differentiable_runs_or_is_refused(printing, capsys):
         assert float(gradient()) == pytest.approx(3.0, abs=4 * np.sqrt(6 / 500))
         jax.effects_barrier()
     assert "scale 0.25" in capsys.readouterr().out if printing else 0.25 in map(float, seen)
+
+
+@pytest.mark.long
+def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
+    script = (
+        "import malliax as mx; from support import *;"
+        "mx.sensitivity(shot_noise(5.0, EXPONENTIAL), DECAY, mx.exceeds(1.0), paths=1000, seed=0)"
+    )
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    entries = []
+    for _ in range(2):
+        command = [sys.executable, "-c", script]
+        subprocess.run(command, env=os.environ | settings, cwd=ROOT / "tests", check=True)
+        entries.append(len(list(tmp_path.iterdir())))
+    assert entries[1] == entries[0] > 5
