@@ -26,9 +26,9 @@ class WeightedReview(NamedTuple):
 TUNING = WeightedReview()
 
 _POOR_PROPOSAL = Concern(
-    "Importance sampling found no proposal that suits this event: about {count:.0f} of {paths:,} "
-    "paths carry the variance, so the error bar may not hold.",
-    ("use more paths", "choose a less extreme threshold"),
+    "The samples are heavy-tailed, as importance sampling found no proposal that suits them: about "
+    "{count:.0f} of {paths:,} paths carry the variance, so the error bar may not hold.",
+    ("use more paths", "choose a less extreme threshold", "bound the payoff"),
 )
 _UNREACHED = Concern(
     "The payoff never changed, though importance sampling searched for paths on which it does. "
