@@ -24,7 +24,6 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
 
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled, fused_sums
@@ -240,7 +239,7 @@ def _fit_coefficients(problem: Problem, basis: StateBasis) -> Floats:
     # A kind that is rare near a knot has a small scale there, which must not free its coefficients.
     squares = np.diagonal(gram).reshape(integrals.shape[:-1])
     scales = (squares + 1e-3 * squares.mean(axis=-1, keepdims=True) + 1e-300).ravel() ** -0.5
-    values, vectors = linalg.eigh(gram * np.outer(scales, scales))
+    values, vectors = np.linalg.eigh(gram * np.outer(scales, scales))
     loads = vectors.T @ (scales[:, None] * (rows @ payoffs.T))
 
     def error(ridge: float) -> float:

@@ -1,0 +1,69 @@
+"""The fitted control of the score has mean 0, and removes much of its variance."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from support import identity, long
+
+import malliax as mx
+from malliax._precision import in_float64
+from malliax.methods.likelihood.martingale_control import ControlledScore
+from malliax.planning.pilot import Pilot
+from malliax.results.moments import Moments
+from malliax.validity.admission import admit
+
+HORIZON = 10.0
+
+
+def recent(params, events):
+    """A count that fades, written so that it needs the order of the events."""
+
+    def step(state, event):
+        return state[0] * jnp.exp(state[1] - event.time) + 1, event.time
+
+    level, time = events.fold(step, (0.0, 0.0))
+    return level * jnp.exp(time - events.horizon)
+
+
+def births(p):
+    return mx.JumpProcess(lambda x, t: [p["rate"], x[0]], [[1], [-1]], [0], HORIZON)
+
+
+def seasons(p):
+    def rates(state, time):
+        return [p["rate"] * jnp.sin(3 * time) ** 2, state[0]]
+
+    return mx.JumpProcess(rates, [[1], [-1]], [0], HORIZON, bound=lambda x, t: p["rate"] + x[0])
+
+
+def both(p):
+    hidden = mx.TelegraphPoisson(0.1 * p["rate"], 0.5, 1.0, HORIZON)
+    return mx.Streams({"hidden": hidden, "plain": mx.Poisson(p["rate"], HORIZON, dist.Normal())})
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        lambda p: mx.Poisson(p["rate"], HORIZON),
+        births,
+        long(lambda p: mx.Hawkes(p["rate"], 1.0, 2.0, HORIZON)),
+        long(lambda p: mx.Poisson(5.0, 2 * p["rate"])),
+        long(seasons),
+        long(both),
+    ],
+)
+@in_float64
+def test_the_control_has_mean_zero_and_follows_the_noise(process):
+    problem = admit(mx.Model(process, recent), {"rate": 5.0}, identity, wrt=None, paths=2, seed=0)
+    pilot = Pilot(problem)
+    ((candidate,),) = ControlledScore.propose(pilot.survey)
+    sample = pilot.run(candidate, np.ones(1, bool)).sample
+    estimate, (score, control) = sample.estimate[0, 0], sample.controls[0]
+    assert abs(Moments.of(control).z_score) < 4
+
+    def variance(*controls):
+        table = np.column_stack([np.ones_like(score), *controls])
+        return np.linalg.lstsq(table, estimate)[1]
+
+    assert variance(score, control) < variance(score) / 3
