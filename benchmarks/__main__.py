@@ -8,6 +8,7 @@ import jax
 
 from benchmarks import (
     calibration,
+    jumps,
     many_parameters,
     memory,
     planning,
@@ -23,6 +24,7 @@ BENCHMARKS = {
     module.__name__.split(".")[1]: module
     for module in (
         race,
+        jumps,
         speed,
         planning,
         scaling,

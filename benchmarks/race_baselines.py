@@ -18,7 +18,7 @@ _WORD = np.uint64
 
 
 @_compiled
-def _uniform(state: Any) -> tuple[Any, float]:
+def uniform(state: Any) -> tuple[Any, float]:
     state += _WORD(0x9E3779B97F4A7C15)
     z = (state ^ (state >> _WORD(30))) * _WORD(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> _WORD(27))) * _WORD(0x94D049BB133111EB)
@@ -27,7 +27,7 @@ def _uniform(state: Any) -> tuple[Any, float]:
 
 @_compiled
 def _exponential(state: Any) -> tuple[Any, float]:
-    state, u = _uniform(state)
+    state, u = uniform(state)
     return state, -math.log(u)
 
 
@@ -38,8 +38,8 @@ def _normal(state: Any, spare: float) -> tuple[Any, float, float]:
         return state, spare, 0.0
     x = y = radius = 1.0
     while radius >= 1:
-        state, u = _uniform(state)
-        state, v = _uniform(state)
+        state, u = uniform(state)
+        state, v = uniform(state)
         x, y = 2 * u - 1, 2 * v - 1
         radius = x * x + y * y
     factor = math.sqrt(-2 * math.log(radius) / radius)
