@@ -42,6 +42,11 @@ def hawkes_pgf(rate, horizon):
     return np.exp(ends[len(ROOTS) :, -1])
 
 
+def streams(rate, marks):
+    hidden = mx.TelegraphPoisson(0.3 * rate, 0.6, 0.7, HORIZON, marks)
+    return mx.Streams({"plain": mx.Poisson(0.7 * rate, HORIZON, marks), "hidden": hidden})
+
+
 #: From a rate and marks; and the generating function of the count up to a time, at `ROOTS`.
 PROCESSES = {
     "Poisson": (
@@ -57,6 +62,19 @@ PROCESSES = {
         telegraph_pgf,
     ),
     "Hawkes": (lambda rate, marks: mx.Hawkes(rate, 0.8, 2.0, HORIZON, marks), hawkes_pgf),
+    "mixed": (
+        lambda rate, marks: mx.MixedPoisson(dist.Gamma(3.0, 3 / rate), HORIZON, marks),
+        lambda rate, end: (1 - rate * end * (ROOTS - 1) / 3) ** -3,
+    ),
+    "streams": (
+        streams,
+        lambda rate, end: np.exp(0.7 * rate * end * (ROOTS - 1)) * telegraph_pgf(0.3 * rate, end),
+    ),
+    # Births with immigration, whose count is negative binomial.
+    "jumps": (
+        lambda rate, marks: mx.JumpProcess(lambda n, t: [rate, 0.2 * n], [1, 1], 0, HORIZON, marks),
+        lambda rate, end: (1 - np.expm1(0.2 * end) * (ROOTS - 1)) ** (-rate / 0.2),
+    ),
 }
 
 
