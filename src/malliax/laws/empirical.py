@@ -84,9 +84,7 @@ class Empirical(dist.Distribution):
         scaled, place = jax.random.uniform(key, (2, *sample_shape))
         if self.has_traced_masses:
             below = jnp.cumsum(self.masses)
-            return self.at(
-                jnp.searchsorted(below, scaled * below[-1], "right", method="scan_unrolled")
-            )
+            return self.at(jnp.searchsorted(below, scaled * below[-1], "right"))
         scaled *= len(self.masses)
         cell = scaled.astype(jnp.int32)
         if self._alias_table:

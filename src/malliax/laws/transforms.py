@@ -117,7 +117,7 @@ class QuantileMap(Transform):
     def _segment(self, row: int, x: Array) -> tuple[Array, Array, Array, Array]:
         """Return the start, size and slopes of the segment that has x in a row, and x's share."""
         knots = jnp.asarray(self.knots)
-        k = jnp.searchsorted(knots[row, 1:-1], x, "right", method="scan_unrolled")
+        k = jnp.searchsorted(knots[row, 1:-1], x, "right")
         start, size = knots[:, k], knots[:, k + 1] - knots[:, k]
         return start, size, jnp.asarray(self.slopes)[:, k], (x - start[row]) / size[row]
 
