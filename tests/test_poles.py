@@ -77,6 +77,19 @@ def test_a_rare_count_and_a_parameter_that_makes_the_pole():
     assert abs(np.mean(found) - 10**0.5 * np.log(10)) < 4 * stats.sem(found) < 0.4
 
 
+def test_a_pole_in_one_of_several_streams():
+    def process(params):
+        return mx.Streams({"steady": mx.Poisson(0.3, 10.0), "early": power_law(params)})
+
+    def ordered_count(params, events):
+        is_sorted = jnp.all((jnp.diff(events.times) >= 0) | ~events.mask[1:])
+        return jnp.where(is_sorted, events["early"].count, jnp.nan)
+
+    model, added = mx.Model(process, ordered_count), mx.AddOnePoint()
+    result = mx.sensitivity(model, {"b": 0.2}, identity, estimator=added, paths=50_000, seed=0)
+    assert_right(result["b"], 10**0.2 * np.log(10))
+
+
 @pytest.mark.long
 def test_a_step_in_a_function_of_the_times():
     first = mx.Model(

@@ -232,10 +232,10 @@ class Process(HoldsFunctions, ABC):
         intensities = self.mean_intensity(self.horizon * fractions) / density
         return self.log_density(events) - self.horizon * intensities.mean()
 
-    def spread_times(self, chances: Array) -> tuple[Array, Numeric]:
+    def spread_times(self, chances: Array, kind: Array | int = 0) -> tuple[Array, Numeric]:
         """Fractions of the horizon for these uniform numbers, and their density.
 
-        The intensity over that density is bounded, so they serve to integrate over time.
+        The intensity of that kind over the density is bounded, so they suit an integral over time.
         """
         return chances, 1.0
 

@@ -65,7 +65,7 @@ class NonHomogeneousPoisson(PoissonProcess):
             raise ValueError(f"intensity(t) must be one number; got shape {values.shape[1:]}.")
         return values.reshape(jnp.shape(times))
 
-    def spread_times(self, chances: Array) -> tuple[Array, Numeric]:
+    def spread_times(self, chances: Array, kind: Array | int = 0) -> tuple[Array, Numeric]:
         envelope = self._envelope()
         return envelope.quantiles(jnp.asarray(chances)) if envelope else (chances, 1.0)
 

@@ -202,6 +202,13 @@ class Streams(Process):
     def mean_intensity(self, times: Array) -> Array:
         return self.mean_intensities(times).sum(axis=-1)
 
+    def spread_times(self, chances: Array, kind: Array | int = 0) -> tuple[Array, Numeric]:
+        found: PyTree = chances, 1.0
+        for x, start in zip(self._each, self._starts, strict=False):
+            own = zip(x.spread_times(chances, kind - start), found, strict=True)
+            found = tuple(jnp.where(kind >= start, *pair) for pair in own)
+        return found
+
     def log_density(self, events: Events) -> Array:
         return jnp.stack([x.log_density(path) for x, path in self._paths(events)]).sum()
 

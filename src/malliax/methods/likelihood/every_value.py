@@ -80,7 +80,7 @@ class EveryValue(Candidate):
 
     def sample(self, path: Path, basis: Basis) -> Sample:
         setup, table, (chance, mark) = path.setup, _table(path.setup), path.new_event()
-        fraction, density = setup.process.spread_times(chance)
+        fraction, density = setup.process.spread_times(chance, path.new_kind())
         time, paid = jnp.asarray(path.events.horizon * fraction), setup.pay(path.value)
         host = path.at(replace(setup, separable=self.is_sum), path.events)
 

@@ -47,7 +47,7 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
     Nothing is divided by the intensity, so at a rate of 0 this is the one-sided derivative.
     """
     setup, mark, kind = path.setup, path.new_event()[1], path.new_kind()
-    fraction, crowding = setup.process.spread_times(fraction)
+    fraction, crowding = setup.process.spread_times(fraction, kind)
     density = density * crowding
     rate, growth = value_and_derivative(
         lambda x: setup.event_rates(x, fraction)[kind], setup.theta, setup.reverse
