@@ -90,6 +90,7 @@ LAWS = {
     "uniform": (lambda s: dist.Uniform(0.2 * s, 2.0 * s), stats.uniform(0.2, 1.8).sf),
     "lognormal": (lambda s: dist.LogNormal(jnp.log(s), 0.6), stats.lognorm(0.6).sf),
     "Pareto": (lambda s: dist.Pareto(0.4 * s, 3.0), stats.pareto(3.0, scale=0.4).sf),
+    "tabulated": (lambda s: stats.rayleigh(scale=0.8 * s), stats.rayleigh(scale=0.8).sf),
     "catastrophes": (catastrophes, lambda x: (1 - 1e-7) * np.exp(-x) + 1e-7 * np.exp(-1e-6 * x)),
 }
 #: What an event adds, from a, its time and its mark; and that term's survival function at y.
@@ -116,7 +117,8 @@ UNITS = {
 }
 RARITIES = {"common": 0.3, "thin": 0.01, "rare": 1e-6}
 #: "fine" is the mean plus a step whose chance is the rarity, and whose height is its inverse.
-TARGETS = ("mean", "fine", "threshold", "quantile", "shortfall")
+#: "ratio" is the mean of F given that it exceeds the threshold.
+TARGETS = ("mean", "fine", "threshold", "quantile", "shortfall", "ratio")
 METHODS = {
     "Auto": mx.Auto(),
     "differences": mx.FiniteDifference(),
@@ -156,7 +158,7 @@ class Case(NamedTuple):
         # The true value of a decaying term assumes uniform times.
         if self.role == "decay" and self.process != "Poisson":
             return False
-        if self.entry == "hessian" and self.target in ("quantile", "shortfall"):
+        if self.entry == "hessian" and self.target in ("quantile", "shortfall", "ratio"):
             return False
         return self.method == "Auto" or self.entry not in ("expectation", "hessian")
 
@@ -185,6 +187,7 @@ class Case(NamedTuple):
             "threshold": mx.exceeds(level),
             "quantile": mx.Quantile(1 - chance),
             "shortfall": mx.Shortfall(1 - chance),
+            "ratio": mx.Ratio(lambda f: f * (f > level), mx.exceeds(level)),
         }[self.target]
 
     def truth(self, order):
@@ -211,10 +214,13 @@ class Case(NamedTuple):
     def _value(self, a):
         (levels, survival, beyond), chance = law_of_sum(*self[:3], a), RARITIES[self.rarity]
         mean, tail = STEP * survival.sum() + beyond, np.interp(self._level(), levels, survival)
-        quantile = self._quantile(a)
-        above = np.clip(levels + STEP / 2 - quantile, 0.0, STEP) @ survival + beyond
-        shortfall = quantile + above / chance
-        values = mean, mean + tail / chance, tail, quantile, shortfall
+        quantile, level = self._quantile(a), self._level()
+
+        def excess(over):
+            return np.clip(levels + STEP / 2 - over, 0.0, STEP) @ survival + beyond
+
+        shortfall, ratio = quantile + excess(quantile) / chance, level + excess(level) / tail
+        values = mean, mean + tail / chance, tail, quantile, shortfall, ratio
         return values[TARGETS.index(self.target)]
 
 
