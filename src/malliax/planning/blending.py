@@ -26,7 +26,7 @@ class BlendTuning(NamedTuple):
     most_trials: int = 5
     #: A further trial must cut variance × cost to this share, so that noise does not add it.
     #: The second figure is for quasi-random paths, whose variance the pilot knows less well.
-    worthwhile: tuple[float, float] = (0.92, 0.75)
+    worthwhile: tuple[float, float] = (0.92, 0.85)
     #: A trial with this many times the kurtosis of another looks better on a pilot than it is.
     heavier: float = 16.0
 
@@ -121,9 +121,7 @@ def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
         for start in range(0, outputs if chosen else 0, TUNING.outputs_at_once):
             part = slice(start, start + TUNING.outputs_at_once)
             regressors = [trial.regressors(p, part) for trial in chosen]
-            for trial, fit in zip(
-                chosen, Regression(regressors, chosen[0].cluster).fit(), strict=True
-            ):
+            for trial, fit in zip(chosen, Regression(regressors).fit(), strict=True):
                 terms[trial].weight[p, part] = fit.weight
                 terms[trial].coefficients[p, : len(fit.coefficients), part] = fit.coefficients
             floor[p, part] = _floor(chosen, regressors)

@@ -9,6 +9,7 @@ from malliax.coordinates import TIMES
 from malliax.laws.quantiles import uniforms_in
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
+from malliax.sampling.quasi_random import TUNING as SAMPLER
 from malliax.sampling.quasi_random import Layout, QuasiRandom
 from malliax.validity.audit import misdeclared
 from malliax.validity.structure import structure
@@ -34,11 +35,13 @@ TUNING = LayoutTuning()
 
 def with_quasi_random(survey: Survey, by_default: bool = True) -> Problem:
     """The survey's problem, with quasi-random paths if it asks for them or they pay by default."""
-    problem = survey.problem
+    problem, process = survey.problem, survey.problem.setup.process
     pays = (
         by_default
         and problem.paths >= TUNING.fewest_paths
         and problem.outputs * max(problem.dimension, 1) <= TUNING.most_outputs
+        # Each event of any other process depends on all before it, so only a short path gains.
+        and (process.has_independent_events or problem.candidates <= SAMPLER.most_leading)
         # A proposal draws the marks by its own tables, which undoes their even spread.
         and not survey.is_weighted
     )
@@ -49,13 +52,13 @@ def with_quasi_random(survey: Survey, by_default: bool = True) -> Problem:
     wrong = setup.misdeclared if setup.wrt else misdeclared(setup)
     sizes = tuple(
         (group, size)
-        for group, law in setup.laws.items()
-        if (any(effects[group]) or not group.per_event)
+        for group, law in setup.drawn_laws.items()
+        if (group not in effects or any(effects[group]) or not group.per_event)
         and group not in wrong
         and 0 < (size := uniforms_in(law) or 0) <= TUNING.most_numbers[not group.per_event]
     )
-    has_times = bool(effects[TIMES].value) or setup.process.constant_rate is None
-    from_end = has_times and setup.process.has_independent_events and survey.influence.centre > 0.5
+    has_times = bool(effects[TIMES].value) or process.constant_rate is None
+    from_end = has_times and process.has_independent_events and survey.influence.centre > 0.5
     least_effect = np.clip((problem.unseen / TUNING.tolerated_bias) ** 2, TUNING.least_effect, 1.0)
     return replace(
         problem, points=QuasiRandom(Layout(sizes, has_times, from_end), float(least_effect))

@@ -22,6 +22,9 @@ class RegressionTuning(NamedTuple):
     comparison_ridge: float = 1e-3
     #: Controls must cut the held-out variance to this share, or they may only have fitted noise.
     worthwhile: float = 0.98
+    #: Few clusters measure their variance only roughly. So trials that keep more than this share
+    #: of it on quasi-random paths are compared path by path.
+    resolved_effect: float = 0.55
 
 
 TUNING = RegressionTuning()
@@ -95,22 +98,22 @@ class Regression:
     def variance(self, chosen: Sequence[int]) -> Floats:
         """Each output's held-out variance, times the paths, with a middling ridge."""
         gram = self._gram(chosen)[0]
-        judged = self._clusters._gram(chosen)[0] if self._clusters else gram
-        held_out = _held_out(gram, judged, TUNING.comparison_ridge)
-        return np.minimum(held_out, judged[..., 0, 0].sum(axis=0))
+        ridge = TUNING.comparison_ridge
+        paths = np.minimum(_held_out(gram, gram, ridge), gram[..., 0, 0].sum(axis=0))
+        if self._clusters is None:
+            return paths
+        clusters = _held_out(gram, self._clusters._gram(chosen)[0], ridge)
+        return np.minimum(clusters, TUNING.resolved_effect * paths)
 
     def fit(self) -> list[Fit]:
         """The coefficients of every candidate, each output with its own best penalty."""
         candidates = range(len(self._shares))
         gram, mixing, _ = self._gram(candidates)
-        total, judged = (
-            gram.sum(axis=0),
-            self._clusters._gram(candidates)[0] if self._clusters else gram,
-        )
+        total = gram.sum(axis=0)
         # The first option is to use no controls at all.
         errors = [
-            TUNING.worthwhile * judged[..., 0, 0].sum(axis=0),
-            *(_held_out(gram, judged, ridge) for ridge in TUNING.ridges),
+            TUNING.worthwhile * total[:, 0, 0],
+            *(_held_out(gram, gram, ridge) for ridge in TUNING.ridges),
         ]
         plain = np.broadcast_to(np.eye(total.shape[-1])[0], total.shape[:2])
         options = np.stack([plain, *(_solve(total, ridge) for ridge in TUNING.ridges)])
