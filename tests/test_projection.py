@@ -84,7 +84,7 @@ def test_what_would_make_it_wrong_is_flagged(functional, cause):
 
 
 def test_what_it_cannot_serve_is_refused():
-    with pytest.raises(ValueError, match="continuous law"):
-        projected(lambda c, e: c * e.sum(e.times), mx.exceeds(4.0), None)
+    with pytest.raises(ValueError, match="moves with continuous marks"):
+        projected(lambda c, e: c * e.count, mx.exceeds(4.0), None)
     with pytest.raises(ValueError, match="scalar F"):
         projected(lambda c, e: jnp.stack([scaled(c, e), e.count]), mx.exceeds(4.0))

@@ -100,7 +100,7 @@ def newton(
             high = jnp.where(is_below, bracket.high, place)
             bracket, bounds = bracket._replace(low=low, high=high), (low, high)
             # Inside a narrow bracket either side will do, and only one of them may have a slope.
-            settled = (bracket.side * value > 0) | (high - low < 2 * tolerance)
+            settled = (value * bracket.side > 0) | (high - low < 2 * tolerance)
             settled &= jnp.abs(step) <= tolerance
             after = jnp.where(settled, place, _next_place(place, step, tolerance, count, bracket))
             exhausted |= high - low < TUNING.narrowest * bracket.scale
@@ -137,7 +137,7 @@ def _next_place(
     low, high, scale, growth, side, _ = bracket
     step = jnp.where(growth > 0, jnp.log1p(growth * step) / growth, step)
     room = jnp.where(side > 0, high - (place + step), place + step - low)
-    aim = place + step + jnp.where(room > tolerance, side, -side) * tolerance / 2
+    aim = place + step + jnp.where(room > tolerance, 1, -1) * side * tolerance / 2
     stride = TUNING.first_stride * scale * 2.0 ** jnp.minimum(count, 30)
     trusted = (low < aim) & (aim < high) & (jnp.abs(step) < stride)
     trusted &= (count < TUNING.plain_steps) | (count % 2 == 0)

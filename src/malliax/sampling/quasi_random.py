@@ -79,17 +79,17 @@ class Points(NamedTuple):
     """Which point each of some paths takes."""
 
     #: Its place in the sequence, and the row of `keys` that scrambles it.
-    index: Ints
+    place: Ints
     row: Ints
     keys: Array  # (rows, COORDINATES, 2)
     #: The number of the replicate in the first row.
     first: int
 
     def part(self, paths: Ints) -> Self:
-        return self._replace(index=self.index[paths], row=self.row[paths])
+        return self._replace(place=self.place[paths], row=self.row[paths])
 
     def coordinate(self, number: int) -> Floats:
-        words = _column(number)[self.index]
+        words = _column(number)[self.place]
         return np.asarray(scrambled(words, np.take(self.keys[:, number], self.row, axis=0)))
 
 
@@ -134,7 +134,7 @@ class QuasiRandom:
     def supply(self, draws: Draw, points: Points) -> Draw:
         """These plain draws with the points' coordinates. Any `fractions` are of the `unled`."""
         shape = _Shape(self.layout, self.layout.leading(draws.width))
-        numbers = _numbers(shape, _words(), points.keys, points.index, points.row)
+        numbers = _numbers(shape, _words(), points.keys, points.place, points.row)
         # Each step is its own program, since XLA would repeat it in every loop that reads it.
         distances = _distances(shape, numbers, draws.count) if self.layout.has_times else None
         fractions, tails = _placed(shape, draws, numbers, distances)

@@ -113,7 +113,8 @@ class Source:
         """Full batches for the paths from `start` up to `stop`, each with how many of it count."""
         size, points = stop - start, None
         generator = np.random.Generator(np.random.SFC64(self._sequence(start)))
-        selectors, order = np.zeros(size), np.arange(size)
+        selectors: Floats = np.zeros(size)
+        order: Ints = np.arange(size)
         if self.quasi_random:
             points = self.quasi_random.points(self._sequence(), start, stop)
             selectors = (

@@ -67,9 +67,9 @@ class MovingSteps(Projected):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        plain = first_projection(survey)
-        drifts = plain and step_drifts(survey.problem, survey.values, plain.steps)
-        if plain and drifts is not None:
+        if not (plain := first_projection(survey)):
+            return
+        if (drifts := step_drifts(survey.problem, survey.values, plain.steps)) is not None:
             yield [cls(plain.direction, plain.steps, plain.is_long_run, drifts)]
 
     @classmethod

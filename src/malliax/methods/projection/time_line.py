@@ -78,7 +78,7 @@ class TimeDirection:
 
     def describe(self, horizon: float) -> str:
         end = "last" if self.from_end else "first"
-        return "times" if self.gaps is None else f"times of the {end} {self.gaps} events"
+        return TIMES.label if self.gaps is None else f"times of the {end} {self.gaps} events"
 
 
 def time_directions(survey: Survey) -> list[TimeDirection]:
