@@ -84,7 +84,7 @@ def hard_cases() -> Iterator[Case]:
     )
     yield _case("Uniform start", started, 0.0, mx.exceeds(1.9), slope)
 
-    model, sigma, level = ENTRANTS["Jump diffusion"]
+    model, sigma, level, _ = ENTRANTS["Jump diffusion"]
 
     yield _case(
         "Jump diffusion",

@@ -31,19 +31,19 @@ TAILS: dict[str, Callable[[float, float], float]] = {
 
 
 def exact(name: str) -> float:
-    _, theta, level = ENTRANTS[name]
+    _, theta, level, _ = ENTRANTS[name]
     return np.diff([TAILS[name](theta + 1e-3 * k, level) for k in (-1, 0, 1)], 2)[0] / 1e-6
 
 
 def ours(name: str, paths: int = PATHS) -> mx.Estimate:
-    model, theta, level = ENTRANTS[name]
+    model, theta, level, _ = ENTRANTS[name]
     work = model, {"theta": theta}, mx.exceeds(level)
     return mx.hessian(*work, paths=paths, seed=0, progress=False)["theta", "theta"]
 
 
 def second_differences(name: str) -> mx.Estimate:
     """On common paths, at a step of 10%. Their bias is not charged."""
-    model, theta, level = ENTRANTS[name]
+    model, theta, level, _ = ENTRANTS[name]
 
     def three(params: Any, events: mx.Events) -> Any:
         thetas = params["theta"] * (1 + STEP * jnp.arange(-1, 2))

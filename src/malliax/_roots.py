@@ -100,7 +100,7 @@ def newton(
             high = jnp.where(is_below, bracket.high, place)
             bracket, bounds = bracket._replace(low=low, high=high), (low, high)
             # Inside a narrow bracket either side will do, and only one of them may have a slope.
-            settled = (value * bracket.side > 0) | (high - low < 2 * tolerance)
+            settled = (value * bracket.side > 0) | jnp.less(high - low, 2 * tolerance)
             settled &= jnp.abs(step) <= tolerance
             after = jnp.where(settled, place, _next_place(place, step, tolerance, count, bracket))
             exhausted |= high - low < TUNING.narrowest * bracket.scale

@@ -94,10 +94,9 @@ def _draw(axes: "Axes", estimate: Plotted, level: float) -> None:
             )
         else:
             axes.errorbar(x, row, high[k] - row, fmt="o", capsize=3, label=band)
-    if (flagged := flagged.astype(bool)).any():
-        axes.plot(
-            np.broadcast_to(x[order], value.shape)[flagged], value[flagged], "kx", label="flagged"
-        )
+    rows, columns = np.nonzero(flagged)
+    if len(rows):
+        axes.plot(x[order][columns], value[rows, columns], "kx", label="flagged")
     axes.set_xlabel(label)
     if len(value) <= _MOST_NAMED_CURVES:
         axes.legend()

@@ -156,7 +156,6 @@ def _aliases(masses: Floats) -> Floats:
 # Most rows recur, within a proposal and from one to the next.
 @functools.lru_cache(maxsize=1024)
 def _packed_alias_table(row: bytes) -> Floats:
-    (shares, others), whole = alias_table(np.frombuffer(row)), np.arange(CELLS)
-    if shares is None or others is None:
-        return whole.astype(float)
+    whole = np.arange(CELLS)
+    shares, others = alias_table(np.frombuffer(row)) or (np.ones(CELLS), whole)
     return np.where(shares < 1, others + np.minimum(shares, 1 - 1e-13), whole)

@@ -149,8 +149,8 @@ def rare_rows(problem: Problem) -> dict[Group, Bools]:
         return {}
     found = {}
     for group, (silent, carriers) in _table_rates(problem.setup).items():
-        draws = max(problem.expected_events, 1.0) if group.per_event else 1.0
-        rare = (np.asarray(silent) > 0) | (np.asarray(carriers) * draws < TUNING.least_frequency)
+        per_path = max(problem.expected_events, 1.0) if group.per_event else 1.0
+        rare = (np.asarray(silent) > 0) | (np.asarray(carriers) * per_path < TUNING.least_frequency)
         if rare.any():
             # One method then serves the whole table.
             found[group] = problem.rows(problem.component_names[rare])
