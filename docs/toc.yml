@@ -20,6 +20,7 @@ subtrees:
       - file: docs/differentiable
       - file: docs/choosing-an-estimator
       - file: docs/diagnostics
+      - file: docs/quasi-random
       - file: docs/running
       - file: docs/extending
   - caption: Method
