@@ -44,6 +44,8 @@ def with_quasi_random(survey: Survey, by_default: bool = True) -> Problem:
         and (process.has_independent_events or problem.candidates <= SAMPLER.most_leading)
         # A proposal draws the marks by its own tables, which undoes their even spread.
         and not survey.is_weighted
+        # A jump process turns on all its choices of a kind, of which the points supply none.
+        and problem.setup.process.can_move(TIMES)
     )
     if not (pays if problem.quasi_random is None else problem.quasi_random):
         return replace(problem, points=None)

@@ -55,6 +55,8 @@ class Process(HoldsFunctions, ABC):
     truncation_probability = 0.0
     #: Whether its `bound` comes from a `trial`.
     needs_trial = False
+    #: Whether it does as well without the candidates' times, which are costly to sort.
+    makes_own_times = False
     #: Whether an intensity can be 0 on some paths though `mean_intensity` is not.
     rates_can_vanish = False
     #: Whether its events can have other times than the candidates in their slots.

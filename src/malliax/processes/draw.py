@@ -143,16 +143,18 @@ class Draw:
         """A unit Poisson process, which goes on past the candidates for as long as slots last.
 
         Returns each slot's distance from the one before, and the slots that hold a point. The
-        process is known as far as they reach. The candidates must be in order.
+        process is known as far as they reach. Any supplied times must be in order.
         """
         slots = np.arange(self.width, dtype=np.int32)
         usable = (slots < self.width - SPARE_SLOTS) & (True if self.owned is None else self.owned)
-        # Each half has its own keys, and so is independent of the other without any candidates.
-        count, mean = (self.count, self.mean) if self.half is None else (0, 0.0)
-        fractions = jnp.where(slots < count, self.time_fractions(), 1.0)
         further = jax.random.exponential(self.key(Purpose.GAPS), slots.shape)
-        supplied = mean * jnp.diff(fractions, prepend=0.0)
-        return supplied + jnp.where(usable & (slots >= count), further, 0.0), usable
+        # Each half has its own keys, and so is independent of the other without any candidates.
+        if self.fractions is None or self.half is not None:
+            return jnp.where(usable, further, 0.0), usable
+        supplied = jnp.diff(jnp.where(slots < self.count, self.fractions, 1.0), prepend=0.0)
+        return self.mean * supplied + jnp.where(
+            usable & (slots >= self.count), further, 0.0
+        ), usable
 
     def widened(self, width: int) -> Self:
         """A batch with more slots of padding, and the same numbers in those that it had."""

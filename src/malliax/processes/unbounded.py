@@ -48,7 +48,7 @@ class UnboundedProcess(Process):
     """A subclass defines `trial`, and makes its events from `Draw.gaps`."""
 
     truncation_probability = TUNING.least_weight
-    is_clocked = needs_trial = rates_can_vanish = True
+    is_clocked = needs_trial = makes_own_times = rates_can_vanish = True
     _trial: Trial | None = None
 
     @abstractmethod

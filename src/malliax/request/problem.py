@@ -236,6 +236,7 @@ class Problem:
             columns=max(2 * max(self.dimension, 1) * self.outputs, self._numbers_a_path),
             run_paths=self.paths,
             coupled=ceiling is not None,
+            needs_times=not self.setup.process.makes_own_times,
             sampler=self.sampler,
             quasi_random=self.points if stream in _RUNS else None,
         )

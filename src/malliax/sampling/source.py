@@ -46,6 +46,7 @@ class Source:
 
     Attributes:
         ordered: Whether the candidates must be in time order.
+        needs_times: False if the process can make its own, unless they are tilted or forced.
         stream, part: Which of the seed's independent sequences this is.
         columns: The numbers that a path puts out, which limit the size of a batch.
         run_paths: Those of the run that it serves, which sets the size of a batch too.
@@ -65,6 +66,7 @@ class Source:
     columns: int = 1
     run_paths: int = 0
     coupled: bool = False
+    needs_times: bool = True
     sampler: Sampler = PLAIN
     quasi_random: QuasiRandom | None = None
     largest_batch: int = TUNING.most_paths
@@ -152,7 +154,8 @@ class Source:
         )
         seeds = generator.bit_generator.random_raw(size).view(np.uint32).reshape(size, 2)
         plain = quasi_random.unled(counts, width) if quasi_random else counts
-        fractions = ascending_uniforms(plain, width, generator) if self.ordered else None
+        needed = self.needs_times or quasi_random or self.sampler.is_weighted or self.forced_counts
+        fractions = ascending_uniforms(plain, width, generator) if self.ordered and needed else None
         means = np.full(size, self.mean)
         draws = Draw(counts, seeds, means, width, self.ordered, self.coupled, fractions)
         return quasi_random.supply(draws, points) if quasi_random and points else draws

@@ -89,7 +89,7 @@ def time_directions(survey: Survey) -> list[TimeDirection]:
         return []
     if effects.arrivals:
         times = process.horizon * (np.arange(TUNING.grid) + 0.5) / TUNING.grid
-        is_positive = np.all(np.asarray(process.mean_intensity(times)) > 0)
+        is_positive = np.all(np.asarray(process.mean_intensities(times)) > 0)
         if not (process.has_independent_events and is_positive):
             return []
     (centre, spread), events = survey.influence, problem.expected_events
