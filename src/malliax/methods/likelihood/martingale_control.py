@@ -178,7 +178,8 @@ def _integrals(setup: Setup, basis: StateBasis, batch: Batch) -> Array:
 
     def one(path: Path) -> Array:
         (hats, terms), increments = basis(path), _increments(path, path.intervals({}).compensators)
-        sums = fused_sums([x * y * z for x in increments for y in terms for z in hats])
+        # Larger groups of these sums are not vectorised.
+        sums = [s for x in increments for y in terms for s in fused_sums([x * y * z for z in hats])]
         return jnp.stack(sums).reshape(len(increments), len(terms), len(hats))
 
     return batch.map(setup, one)
