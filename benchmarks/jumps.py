@@ -21,9 +21,8 @@ def race() -> None:
     print(f"{'model':9} {'paths':>9} {'seconds':>11} {'largest z':>11}  variance ratio   score")
     scores = []
     for name, network in NETWORKS.items():
-        ours, theirs = (
-            partial(x, network.paths, 0) for x in (network.sensitivity, BASELINES[name])
-        )
+        ours = partial(network.sensitivity, network.paths, 0)
+        theirs = partial(BASELINES[name], network.paths, 0)
         estimate, (value, stderr) = ours(), theirs()
         seconds = job.interleaved({"ours": ours, "theirs": theirs}, ROUNDS)
         ratio = job.geometric_mean((stderr / estimate.stderr) ** 2)

@@ -103,7 +103,8 @@ class StateBasis:
         """The C hat functions and the B polynomials, each with an entry for every slot."""
         time, slopes = _last_event(path), 1 / jnp.diff(self.knots)
         ramps = [jnp.clip((time - x) * y, 0, 1) for x, y in zip(self.knots, slopes, strict=False)]
-        hats = [x - y for x, y in itertools.pairwise([jnp.ones(()), *ramps, jnp.zeros(())])]
+        levels = [jnp.ones(()), *ramps, jnp.zeros(())]
+        hats: list[Array] = [x - y for x, y in itertools.pairwise(levels)]
         states = path.intervals({}).states if self.degree else ()
         scores = [
             jnp.clip((x - _dot(hats, centre)) / _dot(hats, spread), -TUNING.reach, TUNING.reach)
