@@ -13,7 +13,10 @@ from scipy import stats
 from support import assert_covers, assert_right, auto, central, flagged, total
 
 import malliax as mx
+from malliax.diagnostics.concern import Concern
+from malliax.methods.pathwise import PathwiseSlope
 from malliax.models import ParallelQueues
+from malliax.planning.judgement import Judgement, judge
 
 SHARE = mx.Ratio(lambda f: f[0], lambda f: f[1])
 
@@ -126,6 +129,18 @@ def test_an_invalid_estimator_stays_flagged():
     hit = mx.Ratio(lambda f: f[0] > 3.0, lambda f: f[1])
     with flagged("has a step"):
         mx.sensitivity(CLAIMS, PARAMS, hit, wrt="d", estimator=mx.Pathwise(), paths=2000, seed=0)
+
+
+def test_a_run_that_refutes_its_method_is_made_again(monkeypatch):
+    def refuting(plan, summary, name):
+        found, own = judge(plan, summary, name), PathwiseSlope.name
+        is_first = any(term.candidate.name == own for term in plan.terms)
+        return Judgement([Concern("Refuted.", ())], (own,)) if is_first else found
+
+    monkeypatch.setattr("malliax.entry.running.judge", refuting)
+    result = mx.sensitivity(CLAIMS, PARAMS, SHARE, wrt="d", paths=10_000, seed=0)["d"]
+    assert PathwiseSlope.name not in result.method
+    assert_right(result, -PER_CLAIM)
 
 
 def test_refusals():

@@ -14,9 +14,11 @@ known well, and leaves a bias of order 1 / paths, far below the error bar.
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
+import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from malliax._arrays import array_module
 from malliax._types import Array, Bools, Floats, PyTree
@@ -28,7 +30,7 @@ from malliax.methods.importance.rarity import with_sampler
 from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
 from malliax.paths.setup import Setup
 from malliax.planning.judgement import review_mean
-from malliax.planning.plan import Failures, Method, Plan
+from malliax.planning.plan import Columns, Failures, Method, Plan
 from malliax.planning.quasi_random import with_quasi_random
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
@@ -37,6 +39,8 @@ from malliax.results.moments import Moments, combination
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
+
+Table = TypeVar("Table", jax.Array, NDArray[Any])
 
 
 class RatioTuning(NamedTuple):
@@ -52,25 +56,25 @@ _NOISY = Concern(
 )
 
 
-def _halves(x: Array, axis: int = -1) -> list[Array]:
+def _halves(x: Table, axis: int = -1) -> list[Table]:
     """Return the numerator's outputs and the denominator's."""
     return array_module(x).split(array_module(x).asarray(x), 2, axis)
 
 
-def quotient(means: Array, slopes: Array) -> tuple[Array, Array]:
+def quotient(means: Table, slopes: Table) -> tuple[Table, Table]:
     """Return R and ∂R from the means of both sides, (2 H,), and their derivatives, (P, 2 H)."""
     (above, below), (rise, fall) = _halves(means), _halves(slopes)
     return above / below, (rise - above / below * fall) / below
 
 
-def _products(*samples: Array) -> list[Array]:
+def _products(*samples: PyTree) -> list[Array]:
     """Return those of each pair among both sides of the samples, whose last axis is the paths."""
     sides = [side for x in samples for side in _halves(x, -2)]
     return [x * y for x, y in itertools.combinations(sides, 2)]
 
 
 def _variance(
-    factors: Sequence[Floats], means: list[Array], variances: list[Array], products: list[Moments]
+    factors: Sequence[Floats], means: list[Floats], variances: list[Floats], products: list[Moments]
 ) -> Floats:
     """Return the variance of a sum of samples times `factors`, given their `_products`."""
     total = sum(factor**2 * variance for factor, variance in zip(factors, variances, strict=True))
@@ -109,7 +113,7 @@ def _value(
 
 
 def _either(flags: Bools) -> Bools:
-    return np.logical_or(*_halves(flags))
+    return np.logical_or.reduce(_halves(flags))
 
 
 def _shaped(problem: Problem) -> Problem:
@@ -144,11 +148,11 @@ class _RatioPlan(Plan):
 
     @classmethod
     def of(cls, plan: Plan) -> Plan:
-        def retry(failures: Failures) -> Plan | None:
-            other = plan.retry(failures) if plan.retry else None
+        def retry(failures: Failures, summary: Columns[Moments] | None) -> Plan | None:
+            other = plan.retry(failures, summary) if plan.retry else None
             return other and cls.of(other)
 
-        return cls(**vars(plan) | {"retry": retry})
+        return replace(cls(**vars(plan)), retry=retry)
 
     @property
     def job(self) -> Job:
@@ -188,7 +192,9 @@ def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:
         halves, own = _halves(np.arange(problem.outputs)), plan.values(summary)
         parts = [payoff[x] for x in halves] + [own[rows][:, x] for x in halves]
         replicates = combination(factors, [x.replicates for x in parts])
-        moments = as_moments(slope, spread, payoff.count, sum(_halves(nonfinite)), replicates)
+        moments = as_moments(
+            slope, spread, payoff.count, np.sum(_halves(nonfinite), axis=0), replicates
+        )
         estimates[name] = to_estimate(
             *(_shaped(problem), budget, moments, shape, plan.methods[name], concerns),
             bias=(errors[0] + np.abs(ratio) * errors[1]) / np.abs(below),

@@ -147,7 +147,7 @@ def _run(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
         # No path need lie beyond an atom.
         failed, hits = failed | stuck, jnp.where(quantiles.on_atom, jnp.inf, hits)
     if tuned.problem.is_ratio:
-        value, slopes = quotient(value, slopes)
+        value, slopes = quotient(jnp.asarray(value), jnp.asarray(slopes))
     return _Run(value, slopes, jnp.asarray(hits), overflow, out_of_bounds, failed)
 
 
