@@ -2,7 +2,7 @@
 
 import inspect
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -41,7 +41,8 @@ def number(name: str, value: Any) -> Array:
     checked = value if is_traced(value) else real_array(name, value)
     if np.ndim(checked) != 0:
         raise ValueError(f"{name} must be one number; got an array of shape {np.shape(checked)}.")
-    return checked if is_traced(value) else float(checked)
+    # Callers treat a Python float as the array that it stands for.
+    return cast(Array, checked if is_traced(value) else float(checked))
 
 
 def positive(name: str, value: Any) -> Array:

@@ -28,13 +28,13 @@ def finite_table(law: Law) -> FiniteTable | None:
         found = ((k, finite_table(x)) for k, x in enumerate(law.components))
         return next((_inside(law, k, table) for k, table in found if table), None)
     if isinstance(law, Empirical) and law.has_traced_masses:
-        values, masses = law.points, law.masses
+        values, masses = jnp.asarray(law.points), jnp.asarray(law.masses)
     elif isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits) and not law.shape():
         values, masses = jnp.arange(jnp.size(law.probs)), jnp.asarray(law.probs)
     else:
         return None
     return FiniteTable(
-        jnp.asarray(values),
+        values,
         masses,
         lambda x: jnp.asarray(law.log_prob(jnp.asarray(x, values.dtype))),
         lambda x, value: value.astype(x.dtype),

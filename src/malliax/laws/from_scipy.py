@@ -153,8 +153,9 @@ def _tabulated(
             is_known or np.array_equal(host.log_density(table.points), table.logs)
         ):
             return table.law
+    made: Law
     if is_discrete:
-        made: Law = TabulatedCounts(host)
+        made = TabulatedCounts(host)
         points = made.histogram.points
     else:
         made = dist.TransformedDistribution(dist.Logistic(), spline := quantile_map(host))

@@ -90,9 +90,9 @@ FAMILIES: dict[str, Callable[..., Law]] = {
 }
 
 
-def _factor(matrix: Array) -> Array:
+def _factor(matrix: Array) -> jax.Array:
     try:
-        return np.linalg.cholesky(matrix)
+        return jax.numpy.asarray(np.linalg.cholesky(matrix))
     except np.linalg.LinAlgError:
         raise ValueError(
             "A scipy.stats law has a singular covariance. Draw fewer components, and make the "

@@ -131,9 +131,10 @@ def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
     if isinstance(law, dist.Delta):
         return ScalarLaw.constant(float(entry(law.v)))
     if isinstance(law, Empirical):
+        masses = np.asarray(law.masses)
         if law.smooth:
-            return ScalarLaw(density=Piecewise.steps(law.points, law.masses / np.diff(law.points)))
-        return ScalarLaw(law.points, law.masses)
+            return ScalarLaw(density=Piecewise.steps(law.points, masses / np.diff(law.points)))
+        return ScalarLaw(law.points, masses)
     if isinstance(law, MIXTURES):
         weights = entry(law.mixing_distribution.probs, law.mixture_size)
         if isinstance(law, dist.MixtureSameFamily):
@@ -151,9 +152,10 @@ def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
             untruncated=base.untruncated and (lambda g: base.mean_of(lambda n: g(image(n)))),
         )
     build = _from_masses if law.is_discrete else ScalarLaw.from_density
-    ends = (float(entry(x)) for x in bounds(law))
-    formula = _untabulated(law) or (partial(at_index, _log_densities), *ends)
-    found = build(*formula, draws(law).T[index[::-1]])
+    lower, upper = (float(entry(x)) for x in bounds(law))
+    log_density: LogFunction = partial(at_index, _log_densities)
+    log_density, lower, upper = _untabulated(law) or (log_density, lower, upper)
+    found = build(log_density, lower, upper, draws(law).T[index[::-1]])
     name, missing = type(law).__name__, 1 - found.mass
     if abs(missing) > TUNING.mass_errors[1]:
         raise ValueError(
