@@ -71,6 +71,14 @@ def test_pulses_that_rise_and_fall_are_flagged():
         mx.sensitivity(model, DECAY, mx.exceeds(4.0), **RUN)
 
 
+@pytest.mark.parametrize("background", [0.0, 1e-4])
+def test_a_stream_that_is_nearly_silent_at_times_is_not_moved(background):
+    rush = mx.NonHomogeneousPoisson(lambda t: jnp.where(abs(t - 20.5) < 0.5, 4.0, background), 24.0)
+    model = mx.Model(mx.Streams({"rush": rush, "others": mx.Poisson(0.3, 24.0)}), saturation)
+    with pytest.raises(ValueError, match="intensity varies gently"):
+        mx.sensitivity(model, DECAY, mx.exceeds(2.2), **RUN)
+
+
 def test_paths_that_finish_early_leave_the_others_unchanged():
     def halvings(limit):
         def step(state):

@@ -46,7 +46,7 @@ class Projection(Planner):
             if not (projected := first_projection(survey)):
                 raise ValueError(
                     "Projection() needs an F that moves with continuous marks, a latent variable "
-                    "or the times of a Poisson process, and this one does not. Use Auto()."
+                    "or the times of a Poisson process whose intensity varies gently. Use Auto()."
                 )
             moving = projected
         levels = next(MovingSteps.propose(survey), []) if moved_steps(problem) else []

@@ -41,8 +41,9 @@ class TimeLineTuning(NamedTuple):
     greatest_share: float = 0.2
     #: The range of −log(1 − dᵢ), which keeps a time from being rounded onto an end.
     extremes: tuple[float, float] = (1e-14, 32.0)
-    #: Times at which an intensity must be positive, for a grid on the line to find its mass.
-    grid: int = 4096
+    #: An intensity may change by this factor within each of so many parts of the horizon. A steeper
+    #: one gives s a density with narrow peaks, which a grid on the line seldom meets.
+    steepest: tuple[float, int] = (8.0, 16)
 
 
 TUNING = TimeLineTuning()
@@ -81,17 +82,23 @@ class TimeDirection:
         return TIMES.label if self.gaps is None else f"times of the {end} {self.gaps} events"
 
 
+def _varies_gently(setup: Setup) -> bool:
+    factor, parts = TUNING.steepest
+    times = setup.process.horizon * (np.arange(256 * parts) + 0.5) / (256 * parts)
+    rates = np.asarray(setup.process.mean_intensities(times))
+    # The parts overlap, so that no step falls between two of them.
+    windows = np.lib.stride_tricks.sliding_window_view(rates, 256, axis=0)[::128]
+    return bool(np.all(windows.max(axis=-1) < factor * windows.min(axis=-1)))
+
+
 def time_directions(survey: Survey) -> list[TimeDirection]:
     """Those that suit the model, which share one program."""
     problem, process = survey.problem, survey.problem.setup.process
     effects = structure(problem).coordinates[TIMES]
     if TIMES not in survey.active_coordinates or not effects.value.moves:
         return []
-    if effects.arrivals:
-        times = process.horizon * (np.arange(TUNING.grid) + 0.5) / TUNING.grid
-        is_positive = np.all(np.asarray(process.mean_intensities(times)) > 0)
-        if not (process.has_independent_events and is_positive):
-            return []
+    if effects.arrivals and not (process.has_independent_events and _varies_gently(problem.setup)):
+        return []
     (centre, spread), events = survey.influence, problem.expected_events
     within = (round((min(centre, 1 - centre) + x * spread) * events) for x in TUNING.spreads)
     gaps = sorted({max(x, TUNING.fewest_gaps) for x in within})
