@@ -56,6 +56,13 @@ class Events:
             not depend on the padding.
         horizon: The path lives on `[0, horizon]`.
         latent: The path's draw from the model's `latent` law, or `None`.
+
+    Example:
+        >>> events = mx.Events.from_times([1.0, 4.0], horizon=5.0, marks=[2.0, 3.0], width=4)
+        >>> print(events.mask, events.count, events.sum(events.marks))
+        [ True  True False False] 2 5.0
+        >>> print(events.fold(lambda largest, event: jnp.maximum(largest, event.mark), 0.0))
+        3.0
     """
 
     times: Array

@@ -22,10 +22,20 @@ Functional: TypeAlias = Callable[[UserParams, Events], Numeric]
 
 @dataclass(frozen=True)
 class Additive(HoldsFunctions):
-    """The functional Σ `kernel(params, time, mark)` over the events.
+    """The functional Σ `kernel(params, time, mark)` over the events, for a `Model`.
 
-    It needs no ordering, and a path with one more event costs one more term, so it is faster
-    than the same sum written as a general functional.
+    Such a sum needs no ordering of the events, and one more event costs one more term. The library
+    also recognises most sums that are written as plain functionals, but only this form has an
+    exact law in `models.AdditiveLaw`.
+
+    Attributes:
+        kernel: A JAX function that gives one event's term, a scalar or an array.
+
+    Example:
+        >>> discounted = mx.Additive(lambda params, time, mark: mark / (1 + params["rate"]) ** time)
+        >>> path = mx.Events.from_times([1.0, 2.0], horizon=3.0, marks=[2.0, 4.0])
+        >>> print(discounted({"rate": 1.0}, path))
+        2.0
     """
 
     kernel: Callable[[UserParams, Array, Array], Numeric]
@@ -50,6 +60,17 @@ class Model(HoldsFunctions):
         functional: Any JAX function of one path, with a scalar or array value.
         latent: The law of a random variable that belongs to the whole path, such as an initial
             level, or a function `params -> law`. Its draw is `events.latent`.
+
+    Raises:
+        TypeError: `process` or `functional` is not of such a kind.
+
+    Example:
+        >>> model = mx.Model(
+        ...     lambda params: mx.Poisson(params["rate"], horizon=1.0, marks=dist.Exponential(1.0)),
+        ...     lambda params, events: events.sum(events.marks),
+        ... )
+        >>> print(f"{mx.sample(model, {'rate': 2.0}, paths=1e4, seed=0).mean():.1f}")
+        2.0
     """
 
     process: Process | Callable[[UserParams], Process]

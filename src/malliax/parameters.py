@@ -28,6 +28,11 @@ class Fixed:
     """A setting in `params` that is held still. Your functions get `value` itself.
 
     Use it for an integer that serves as an index or a size: a plain int becomes a float parameter.
+
+    Example:
+        >>> model = mx.Model(mx.Poisson(2.0, 1.0), lambda p, events: jnp.full(p["n"], events.count))
+        >>> mx.sample(model, {"n": mx.Fixed(3)}, paths=10, seed=0).shape
+        (10, 3)
     """
 
     value: Any

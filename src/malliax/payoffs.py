@@ -48,9 +48,21 @@ class Excess(AtLevels):
 
 
 def exceeds(u: ArrayLike) -> Payoff:
-    """The payoff 1(F > u), for one level or an array of them.
+    """Make the payoff 1(F > u), whose mean is the probability that F exceeds u.
 
-    Its shape is that of `u` followed by that of F.
+    Args:
+        u: One level or an array of them. All levels share the paths of a run.
+
+    Returns:
+        A function of F, whose shape is that of `u` followed by that of F.
+
+    Raises:
+        TypeError: `u` is traced. To differentiate in it, write a payoff of `(params, F)`.
+        ValueError: `u` is empty or holds a NaN.
+
+    Example:
+        >>> print(np.array(mx.exceeds([1.0, 2.0, 3.0])(2.5), float))
+        [1. 1. 0.]
     """
     if _arguments.is_traced(u):
         raise TypeError(
@@ -81,19 +93,63 @@ class RiskMeasure:
 
 
 class Quantile(RiskMeasure):
-    """The least q with P(F ≤ q) ≥ `p`, for one level or an array of them. F must be a scalar."""
+    """The least q with P(F ≤ q) ≥ p, also called the value at risk. F must be a scalar.
+
+    It stands in place of a payoff in `expectation`, `sensitivity`, `compare` and `differentiable`.
+
+    Args:
+        p: One level or an array of them.
+
+    Raises:
+        ValueError: A level is not strictly between 0 and 1.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> level = mx.expectation(total.model, {}, mx.Quantile(0.8), paths=1e4, seed=0)
+        >>> print(f"{level.value:.1f}")
+        3.4
+    """
 
 
 class Shortfall(RiskMeasure):
-    """The mean of F over its top share 1 − `p`: the expected shortfall, or tail value at risk."""
+    """The mean of F over its top share 1 − p: the expected shortfall, or tail value at risk.
+
+    It stands in place of a payoff in `expectation`, `sensitivity`, `compare` and `differentiable`.
+    F must be a scalar.
+
+    Args:
+        p: One level or an array of them.
+
+    Raises:
+        ValueError: A level is not strictly between 0 and 1.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> worst = mx.expectation(total.model, {}, mx.Shortfall(0.8), paths=1e4, seed=0)
+        >>> print(f"{worst.value:.1f}")
+        5.2
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Ratio(HoldsFunctions):
-    """E[numerator(F)] / E[denominator(F)], which stands where a payoff does.
+    """The quantity E[numerator(F)] / E[denominator(F)].
 
-    Averages per customer, long-run rates and conditional means have this form. Each side is a
-    payoff, of F or of `(params, F)`, and the two broadcast against each other.
+    Averages per customer, long-run rates and conditional means have this form. It stands in place
+    of a payoff in `expectation`, `sensitivity`, `compare` and `differentiable`.
+
+    Attributes:
+        numerator: A JAX function of F or of `(params, F)`.
+        denominator: Another, whose shape broadcasts against the numerator's.
+
+    Raises:
+        TypeError: A side is not such a function.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> given_any = mx.Ratio(lambda x: x * (x > 0), lambda x: x > 0)  # E[F | F > 0]
+        >>> print(f"{mx.expectation(total.model, {}, given_any, paths=1e4, seed=0).value:.1f}")
+        2.3
     """
 
     numerator: Payoff

@@ -37,10 +37,35 @@ def compare(
     executor: Executor | None = None,
     quasi_random: bool | None = None,
 ) -> Comparison:
-    """Run each of `estimators`, a dict from labels to estimators, on its own `paths` paths.
+    """Run several estimators of the same derivatives, and tabulate their errors and their times.
 
-    `exact` holds the true derivatives, in a dict by parameter if there are several. The other
-    arguments are those of `sensitivity`.
+    Args:
+        model: A `Model`.
+        params: The parameters, in any form that `sensitivity` takes.
+        payoff: Any payoff that `sensitivity` takes.
+        wrt: A parameter's name, or several. The default is all.
+        estimators: A dict from labels to estimators.
+        exact: The true derivatives if they are known, in a dict by parameter if there are several.
+        paths: The number of paths for each estimator. Each has its own.
+        seed: An int or a JAX key.
+        progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
+        executor: Any `concurrent.futures.Executor`. The default is this process's threads.
+        quasi_random: Whether to use scrambled Sobol points. By default only `Auto()` may.
+
+    Returns:
+        A `Comparison`, with each estimator's `Sensitivities` under its label.
+
+    Raises:
+        TypeError: As `sensitivity` does, and if `estimators` is not a dict of estimators.
+        ValueError: As `sensitivity` does, and if `exact` does not match the derivatives.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"rate": 2.0}, mx.exceeds(2.0)
+        >>> rivals = {"score": mx.LikelihoodRatio(), "added": mx.AddOnePoint()}
+        >>> found = mx.compare(*work, estimators=rivals, paths=5e4, seed=0)
+        >>> print(*(f"{result['rate'].value:.2f}" for result in found.values()))
+        0.21 0.21
     """
     budget = Budget(paths, None, progress, executor)
     if not isinstance(estimators, Mapping) or not estimators:

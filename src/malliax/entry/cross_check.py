@@ -37,11 +37,34 @@ def cross_check(
     paths: int = 100_000,
     seed: int | Array = 0,
 ) -> Verdict:
-    """Test `estimator`, by default `Auto()`, on this model, and print the verdict.
+    """Test an estimator against two independent ones on this model, and print the verdict.
 
     It is compared with finite differences on `payoff`, and with pathwise autodiff on smooth steps
-    across the range of F, each on independent paths. Flags go into the verdict, not into Python
-    warnings. The arguments are those of `sensitivity`.
+    across the range of F, each on independent paths. Doubts about any of these estimates go into
+    the verdict, not into Python warnings.
+
+    Args:
+        model: A `Model`.
+        params: The parameters, in any form that `sensitivity` takes.
+        payoff: A JAX function of F or of `(params, F)`.
+        wrt: A parameter's name, or several. The default is all.
+        estimator: The `Estimator` to test. The default is `Auto()`.
+        paths: The number of paths for each estimate.
+        seed: An int or a JAX key.
+
+    Returns:
+        A `Verdict`, whose `passed` is true if all agree.
+
+    Raises:
+        TypeError: As `sensitivity` does, and for a `Quantile`, a `Shortfall` or a `Ratio`.
+        ValueError: As `sensitivity` does.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"rate": 2.0}, mx.exceeds(2.0)
+        >>> verdict = mx.cross_check(*work, estimator=mx.LikelihoodRatio(), paths=1e4)
+        parameter ...
+        PASSED: ...
     """
     budget = Budget(paths)
     estimator = or_auto(estimator)

@@ -46,10 +46,32 @@ def expectation(
     executor: Executor | None = None,
     quasi_random: bool | None = None,
 ) -> Estimate:
-    """Estimate E[payoff(F)], by importance sampling if a pilot sees it change too rarely.
+    """Estimate E[payoff(F)], by importance sampling if plain paths would miss what matters.
 
-    The arguments are those of `sensitivity`. A `Quantile`, a `Shortfall` or a `Ratio` gives that
-    instead.
+    Args:
+        model: A `Model`.
+        params: The parameters that its functions read, or `{}`.
+        payoff: A JAX function of F or of `(params, F)`. A `Quantile`, a `Shortfall` or a `Ratio`
+            gives that quantity in place of a mean.
+        paths: The number of paths, or their cap if `target_stderr` is given.
+        seed: An int or a JAX key.
+        target_stderr: Stop once every entry's standard error is at most this.
+        progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
+        executor: Any `concurrent.futures.Executor`. The default is this process's threads.
+        quasi_random: Whether to use scrambled Sobol points. By default, in long runs.
+
+    Returns:
+        An `Estimate` with the payoff's shape. If it is in doubt, a `ReliabilityWarning` says why.
+
+    Raises:
+        TypeError: An argument has the wrong type, or JAX cannot trace one of the functions.
+        ValueError: An argument is out of range, or F depends on the padding of its events.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> tail = mx.expectation(total.model, {}, mx.exceeds(2.0), paths=1e4, seed=0)
+        >>> print(f"{tail.value:.2f}")
+        0.40
     """
     budget = Budget(paths, target_stderr, progress, executor)
     problem = admit(
@@ -83,7 +105,17 @@ def expectation_ratio(
     progress: bool | None = None,
     executor: Executor | None = None,
 ) -> Estimate:
-    """Estimate E[numerator(F)] / E[denominator(F)]: `expectation` of their `Ratio`."""
+    """Estimate E[numerator(F)] / E[denominator(F)], with the delta method's error bar.
+
+    This is `expectation` with the payoff `Ratio(numerator, denominator)`. It takes the same other
+    arguments, raises the same errors and returns an `Estimate`.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> sides = lambda x: x * (x > 0), lambda x: x > 0  # E[F | F > 0]
+        >>> print(f"{mx.expectation_ratio(total.model, {}, *sides, paths=1e4, seed=0).value:.1f}")
+        2.3
+    """
     ratio = Ratio(numerator, denominator)
     return expectation(
         model, params, ratio, paths=paths, seed=seed, progress=progress, executor=executor

@@ -41,11 +41,36 @@ def hessian(
     executor: Executor | None = None,
     quasi_random: bool | None = None,
 ) -> Hessian:
-    """Estimate the second and mixed derivatives of E[payoff(F)], as `result[a, b]`.
+    """Estimate the second and mixed derivatives ∂²E[payoff(F)]/∂a∂b.
 
-    They are unbiased where F is smooth and a weight can be taken twice. Elsewhere they are coupled
-    differences of the first derivatives' samples, whose error bar includes their bias. The
-    arguments are those of `sensitivity`.
+    They are unbiased where F is smooth and a Malliavin weight can be taken twice, and for
+    parameters of the law alone. Elsewhere they are finite differences of the first derivatives'
+    samples on common random numbers, and the error bar includes their bias.
+
+    Args:
+        model: A `Model`.
+        params: The parameters, in any form that `sensitivity` takes.
+        payoff: A JAX function of F or of `(params, F)`.
+        wrt: A parameter's name, or several, with at most 24 components. The default is all.
+        paths: The number of paths, or their cap if `target_stderr` is given.
+        seed: An int or a JAX key.
+        target_stderr: Stop once every entry's standard error is at most this.
+        progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
+        executor: Any `concurrent.futures.Executor`. The default is this process's threads.
+        quasi_random: Whether to use scrambled Sobol points. By default, in long runs.
+
+    Returns:
+        A `Hessian`, whose entry `[a, b]` is an `Estimate`.
+
+    Raises:
+        TypeError: As `sensitivity` does, and for a `Quantile`, a `Shortfall` or a `Ratio`.
+        ValueError: As `sensitivity` does, and if `wrt` has too many components.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> result = mx.hessian(total.model, {"scale": 1.0}, jnp.square, paths=5e4, seed=0)
+        >>> print(f"{result['scale', 'scale'].value:.0f}")  # E[F²] = 8 scale²
+        16
     """
     budget = Budget(paths, target_stderr, progress, executor)
     takes_params("payoff", payoff)

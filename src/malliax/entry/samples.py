@@ -29,7 +29,27 @@ def _problem(model: Model, params: UserParams, paths: int, seed: int | Array) ->
 
 @in_float64
 def sample(model: Model, params: UserParams, *, paths: int, seed: int | Array) -> Floats:
-    """F on each of `paths` paths, along the first axis. Unlike estimates, this stores them all."""
+    """Simulate F itself, as for a histogram. Unlike an estimate, this stores every path's value.
+
+    Args:
+        model: A `Model`.
+        params: The parameters that its functions read, or `{}`.
+        paths: The number of independent paths.
+        seed: An int or a JAX key.
+
+    Returns:
+        A NumPy array with one row for each path. A `ReliabilityWarning` reports any NaN in it.
+
+    Raises:
+        TypeError: An argument has the wrong type, or JAX cannot trace one of the functions.
+        ValueError: An argument is out of range, or F depends on the padding of its events.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> values = mx.sample(total.model, {}, paths=1e4, seed=0)
+        >>> print(values.shape, f"{values.mean():.1f}")
+        (10000,) 2.0
+    """
     problem = _problem(model, params, paths, seed)
     values = collect(
         lambda draws: make_batch(problem.setup, draws).values,
@@ -45,7 +65,19 @@ def sample(model: Model, params: UserParams, *, paths: int, seed: int | Array) -
 def sample_events(
     model: Model, params: UserParams, *, paths: int, seed: int | Array
 ) -> list[Events]:
-    """`paths` paths of the model's process, each as `Events` of NumPy arrays, with its padding."""
+    """Simulate the paths of a model's process, as for a plot or to try a functional by hand.
+
+    It takes the arguments of `sample`, and raises the same errors.
+
+    Returns:
+        A list of `Events` that hold NumPy arrays. Use `mask` to leave out their padding.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> paths = mx.sample_events(total.model, {}, paths=3, seed=0)
+        >>> len([events.times[events.mask] for events in paths])
+        3
+    """
     problem = _problem(model, params, paths, seed)
     source, setup = problem.source(Stream.MAIN, ordered=True), problem.setup.model_only()
     found = []

@@ -42,20 +42,21 @@ def sensitivity(
     executor: Executor | None = None,
     quasi_random: bool | None = None,
 ) -> Sensitivities:
-    """Estimate ∂E[payoff(F)]/∂θ for each parameter θ, all on the same paths.
+    """Estimate ∂E[payoff(F)]/∂θ for each parameter θ, all on the same simulated paths.
 
     An estimate is within its error bar of the truth, or its `.reliable` is false and a
     `ReliabilityWarning` names the cause and the remedy.
 
     Args:
-        model: The process and the functional F.
+        model: A `Model`: the process, and the functional that computes F from one path.
         params: Numbers or arrays in a dict, a dataclass, a named tuple or a Series, perhaps nested.
             Results are named by dotted path. Other leaves, and `Fixed` ones, are held still.
         payoff: Any JAX function of F or of `(params, F)`, scalar or array, continuous or not.
             A `Quantile`, a `Shortfall` or a `Ratio` may stand in its place.
         wrt: A parameter's name, or several. The default is all.
-        estimator: The default is `Auto()`.
-        paths: The number of paths, or their cap if `target_stderr` is given. Pilots are extra.
+        estimator: An `Estimator`. The default is `Auto()`.
+        paths: The number of paths, or their cap if `target_stderr` is given. The pilot paths, on
+            which a method is chosen and tuned, are extra.
         seed: An int or a JAX key.
         target_stderr: Stop once every entry's standard error is at most this.
         progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
@@ -63,6 +64,20 @@ def sensitivity(
         quasi_random: Whether to take a path's leading random numbers from scrambled Sobol points.
             The error bar then comes from independent scramblings. By default `Auto()` does so in
             long runs, and any other estimator keeps independent paths.
+
+    Returns:
+        `Sensitivities`, with an `Estimate` for each parameter and E[payoff(F)] as `.baseline`.
+
+    Raises:
+        TypeError: An argument has the wrong type, or JAX cannot trace one of the functions.
+        ValueError: An argument is out of range, F depends on the padding of its events, or the
+            estimator does not apply to this model.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> result = mx.sensitivity(total.model, {"rate": 2.0}, mx.exceeds(2.0), paths=1e4, seed=0)
+        >>> print(f"{result['rate'].value:.2f}", result.reliable)
+        0.21 True
     """
     budget = Budget(paths, target_stderr, progress, executor)
     estimator = or_auto(estimator)

@@ -11,10 +11,19 @@ from malliax.request.problem import Problem
 
 @dataclass(frozen=True)
 class AddOnePoint(Planner):
-    """∂λE[h] = ∫ E[h(path + an event at t) − h(path)] dt, with one uniform t for each path.
+    """The estimator that adds one event to each path, for a parameter of a Poisson process.
 
-    It serves any parameter of the intensity or of the marks' density, for any F and h. It refuses
-    a parameter that F uses, or that moves the support of the marks.
+    It uses ∂λE[h] = ∫ E[h(path + an event at t) − h(path)] dt, with one random t for each path.
+    That serves any parameter of the intensity or of the marks' density, for any F and payoff h.
+    A run raises a `ValueError` for another process, or for a parameter that F uses or that moves
+    the support of the marks.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"rate": 2.0}, mx.exceeds(2.0)
+        >>> result = mx.sensitivity(*work, estimator=mx.AddOnePoint(), paths=5e4, seed=0)
+        >>> print(f"{result['rate'].value:.2f}")
+        0.21
     """
 
     finds_density = False

@@ -35,13 +35,22 @@ TUNING = RetryTuning()
 
 @dataclass(frozen=True)
 class Auto(Planner):
-    """Chooses for you, on pilot paths that the estimate does not reuse.
+    """The default estimator, which chooses and blends methods on a pilot run.
 
-    It tries pathwise derivatives, the score, projection, an added point and Malliavin weights, the
-    cheap ones first. It drops those that fail a check, and blends the rest with control variates
-    for the least variance × cost. `Estimate.method` says which. Where none is valid it takes
-    extrapolated finite differences, and `Estimate.unbiased` is false. Where the pilot sees too few
-    hits, all of this runs under importance sampling.
+    It tries the pathwise derivative, the likelihood ratio method, projection (conditional Monte
+    Carlo), an added point and Malliavin weights, the cheap ones first. It drops those that fail a
+    check, and blends the rest with control variates for the least variance × cost. The estimate
+    uses fresh paths, and `Estimate.method` says what was chosen.
+
+    Where no method is valid it takes extrapolated finite differences, and `Estimate.unbiased` is
+    false. Where plain paths would miss a rare event, all of this runs under importance sampling.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"rate": 2.0}, mx.exceeds(2.0)
+        >>> slope = mx.sensitivity(*work, estimator=mx.Auto(), paths=1e4, seed=0)["rate"]
+        >>> print(f"{slope.value:.2f}", slope.unbiased)
+        0.21 True
     """
 
     chooses_sampler = True

@@ -19,6 +19,16 @@ class Estimator:
 
     To write your own, subclass this and define `sample`. Batching, error bars, diagnostics and
     executors come from the library.
+
+    Example:
+        >>> class Scaling(mx.Estimator):  # For F = scale · X and the payoff h(F) = F.
+        ...     def sample(self, model, params, payoff, events, *, wrt, key):
+        ...         return model.functional(params, events) / params[wrt]
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"scale": 1.0}, lambda x: x
+        >>> result = mx.sensitivity(*work, estimator=Scaling(), paths=1e4, seed=0)
+        >>> print(f"{result['scale'].value:.1f}")
+        2.0
     """
 
     #: Whether to flag a parameter whose effect autodiff cannot see.

@@ -32,6 +32,13 @@ class FiniteDifference(Planner):
             whose bias is small beside the standard error that `paths` give.
         scheme: "central" or "forward".
         common_random_numbers: Whether both points use the same events.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"rate": 2.0}, mx.exceeds(2.0)
+        >>> slope = mx.sensitivity(*work, estimator=mx.FiniteDifference(), paths=1e5, seed=0)
+        >>> print(f"{slope['rate'].value:.2f}", slope["rate"].unbiased)
+        0.21 False
     """
 
     step: float | Mapping[str, float] | None = None

@@ -11,9 +11,17 @@ from malliax.request.problem import Problem
 
 @dataclass(frozen=True)
 class LikelihoodRatio(Planner):
-    """The sample h(F) ∂θ log(likelihood), for any F and h, however rough.
+    """The likelihood ratio (score function) estimator, whose sample is h(F) ∂θ log(likelihood).
 
-    It refuses a parameter that F uses, or that moves the support of the marks.
+    It serves a parameter of the path's law, for any F and payoff h, however rough. A run raises a
+    `ValueError` for a parameter that F uses, or that moves the support of the marks.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"rate": 2.0}, mx.exceeds(2.0)
+        >>> result = mx.sensitivity(*work, estimator=mx.LikelihoodRatio(), paths=5e4, seed=0)
+        >>> print(f"{result['rate'].value:.2f}")
+        0.21
     """
 
     finds_density = False

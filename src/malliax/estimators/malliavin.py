@@ -40,14 +40,25 @@ TUNING = MalliavinTuning()
 
 @dataclass(frozen=True)
 class Malliavin(Planner):
-    """The weight of the main paper's Theorem 2, with the boundary terms that it needs.
+    """The estimator h(F) W, where the weight W comes from integration by parts over the events.
+
+    It asks nothing of the payoff h, but F must be smooth along the chosen direction. With a
+    perturbation this is Theorem 2 of Roumelioti and Zazanis, with the boundary terms that it
+    needs. A parameter of the law adds its score, and marks are reparametrised where their law
+    allows. An invalid weight flags the result. A run raises a `ValueError` if the direction has
+    nothing to move, or if a vector F is given a plain perturbation.
 
     Attributes:
-        perturbation: A JAX function `w(t, horizon)`, which need not vanish at the ends, or a
-            direction: `Covariance()`, `Marks()` or `Direction(...)`.
+        perturbation: A JAX function `w(t, horizon)` by which the event times shift, which need
+            not vanish at the ends, or a direction: `Covariance()`, `Marks()` or `Direction(...)`.
         controls: Subtract control variates, fitted on separate pilot paths.
 
-    A parameter of the law adds its score, and marks are reparametrised where their law allows.
+    Example:
+        >>> counter = mx.models.ShotNoise(rate=1.0, decay=0.5, horizon=20.0)
+        >>> work = counter.model, {"decay": 0.5}, mx.exceeds(2.0)
+        >>> result = mx.sensitivity(*work, estimator=mx.Malliavin(mx.parabola), paths=1e5, seed=0)
+        >>> print(f"{result['decay'].value:.1f}")
+        -1.6
     """
 
     perturbation: Perturbation | Field = parabola

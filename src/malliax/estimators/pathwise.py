@@ -13,9 +13,17 @@ from malliax.request.problem import Problem
 
 @dataclass(frozen=True)
 class Pathwise(Planner):
-    """The sample h′(F) ∂θF, which is unbiased if h(F) is continuous in θ. A step is flagged.
+    """The pathwise estimator (infinitesimal perturbation analysis), whose sample is h′(F) ∂θF.
 
+    It is unbiased if the payoff h(F) is continuous in θ on each path, and a step flags the result.
     A parameter of the law adds its score, and marks are reparametrised where their law allows.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"scale": 1.0}, lambda x: x
+        >>> result = mx.sensitivity(*work, estimator=mx.Pathwise(), paths=1e4, seed=0)
+        >>> print(f"{result['scale'].value:.1f}")
+        2.0
     """
 
     finds_density = False

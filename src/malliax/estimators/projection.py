@@ -18,14 +18,24 @@ from malliax.validity.parameter_jumps import moved_steps
 
 @dataclass(frozen=True)
 class Projection(Planner):
-    """Moves the continuous marks and latent variable along a line until F meets each step of h.
+    """Conditional Monte Carlo along a line through each path, for a payoff h with steps.
 
-    If F depends on neither, it moves the event times. The sample is the density of that crossing
+    The path's continuous marks and latent variable move along the line until F meets each step of
+    h. If F depends on none, the event times move. The sample is the density of that crossing
     times `∂θF / |∂ₛF|` there, plus the pathwise derivative of the rest of h. It needs first
-    derivatives only, so kinks in F do no harm. F must be a scalar, and continuous and monotone
-    along the line; a path that shows otherwise flags the result.
+    derivatives only, so kinks in F do no harm. A parameter of the law adds its score, and marks
+    are reparametrised where their law allows.
 
-    A parameter of the law adds its score, and marks are reparametrised where their law allows.
+    F must be continuous and monotone along the line, and a path that shows otherwise flags the
+    result. A run raises a `ValueError` if F is not a scalar, if nothing can move it, or if the
+    steps of h cannot be found.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"scale": 1.0}, mx.exceeds(2.0)
+        >>> result = mx.sensitivity(*work, estimator=mx.Projection(), paths=1e4, seed=0)
+        >>> print(f"{result['scale'].value:.2f}")
+        0.36
     """
 
     def plan(self, problem: Problem) -> Plan:

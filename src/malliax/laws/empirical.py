@@ -24,6 +24,14 @@ class Empirical(dist.Distribution):
             from `params`, as the rates of a table of events do.
         smooth: Interpolate the quantiles linearly between the distinct values. The law then has a
             density between the least and the largest of them, so that `Projection` can move it.
+
+    Raises:
+        TypeError: The values are not numbers, or depend on `params`.
+        ValueError: The data are empty or have missing entries, or the weights do not fit them.
+
+    Example:
+        >>> print(mx.Empirical([1.0, 2.0, 7.0], weights=[2, 1, 1]).mean)
+        2.75
     """
 
     arg_constraints = {"masses": dist.constraints.unit_interval}  # noqa: RUF012

@@ -15,11 +15,19 @@ from malliax.laws.given import GivenLaw, as_law
 
 
 class Joint(dist.Distribution):
-    """Independent laws side by side, as one vector law.
+    """Independent laws side by side, as one vector law for marks or for a latent variable.
 
-    `Joint(dist.Exponential(1.0), dist.Uniform(0.0, 2.0))` gives each event two marks. The
-    components may be continuous, discrete or numbers; the vector holds floats. A component that is
-    itself a vector law takes as many places as it has entries.
+    Args:
+        *components: Continuous or discrete laws, or numbers. A component that is itself a vector
+            law takes as many places as it has entries. The vector holds floats.
+
+    Raises:
+        TypeError: There is no component, or one is neither a scalar nor a vector law.
+
+    Example:
+        >>> two_marks = mx.Joint(dist.Exponential(0.5), dist.Uniform(0.0, 2.0))
+        >>> print(two_marks.mean)
+        [2. 1.]
     """
 
     pytree_data_fields = ("components",)

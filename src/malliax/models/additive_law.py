@@ -43,12 +43,21 @@ _SLANTED = "the kernel has a window, too short to sample, whose place depends on
 
 
 class AdditiveLaw:
-    """The law of a scalar `Additive` F under a Poisson process, homogeneous or not.
+    """The exact law of a scalar `Additive` F under a Poisson process, homogeneous or not.
 
     log E[exp(−sF)] = ∫ λ(t) E[exp(−s kernel(t, ξ)) − 1] dt. That integral is taken on Sobol points
     that follow the kernel's switches and the marks' tails, and inverted on a lattice, which shares
-    nothing with the simulation. Both are refined until
-    the result settles to the absolute `tolerance`, and an `AccuracyWarning` says if it does not.
+    nothing with the simulation. Both are refined until the result settles.
+
+    Args:
+        model: A `Model` whose functional is `Additive`.
+        params: The parameters that its functions read, or `{}`.
+        tolerance: The absolute error to aim for. An `AccuracyWarning` says if it is missed.
+
+    Example:
+        >>> total = mx.Model(mx.Poisson(2.0, 1.0), mx.Additive(lambda params, time, mark: time))
+        >>> print(f"{mx.models.AdditiveLaw(total, {}).transform(1.0):.3f}")
+        0.479
     """
 
     @in_float64

@@ -50,10 +50,31 @@ def time_average(
     paths: int,
     seed: int | Array,
 ) -> Estimate:
-    """The mean of `observable(events, times)` over the times in `window`, by default all of them.
+    """Estimate the mean of an observable of a process over time.
 
-    Each path is read on a randomly shifted grid of `points` times, which is unbiased for any
-    number. For a stationary average, leave out a warm-up, and an end if it looks ahead.
+    Each path is read on a randomly shifted grid, which is unbiased for any number of points.
+
+    Args:
+        process: A process, such as `Poisson`.
+        observable: A JAX function `(events, times)` with one row for each time.
+        window: The first and the last time, by default the whole path. For a stationary average,
+            leave out a warm-up, and an end if the observable looks ahead.
+        points: The number of times on the grid.
+        paths: The number of paths.
+        seed: An int or a JAX key.
+
+    Returns:
+        An `Estimate`.
+
+    Raises:
+        ValueError: The window does not lie within the horizon.
+
+    Example:
+        >>> def arrived(events, times):
+        ...     return events.sum(events.times[:, None] < times)
+        >>> mean = mx.models.time_average(mx.Poisson(2.0, 2.0), arrived, paths=1e4, seed=0)
+        >>> print(f"{mean.value:.1f}")
+        2.0
     """
     start, end = _window(process, window)
     points = _arguments.whole_number("points", points, least=1)
@@ -76,10 +97,30 @@ def event_average(
     paths: int,
     seed: int | Array,
 ) -> Estimate:
-    """The mean of `observable(events, events.times)` over the events in `window`: its Palm mean.
+    """Estimate the mean of an observable over the events of a process: its Palm mean.
 
-    Every event counts the same, whichever path it is on. `where`, an observable that is true or
-    false, keeps only some of the events. The rest is as for `time_average`.
+    Every event counts the same, whichever path it is on.
+
+    Args:
+        process: A process, such as `Poisson`.
+        observable: A JAX function `(events, times)` with one row for each time.
+        window: The first and the last time at which events count, by default the whole path.
+        where: An observable that is true for the events to keep. The default keeps all.
+        paths: The number of paths.
+        seed: An int or a JAX key.
+
+    Returns:
+        An `Estimate`.
+
+    Raises:
+        ValueError: The window does not lie within the horizon.
+
+    Example:
+        >>> def arrived(events, times):
+        ...     return events.sum(events.times[:, None] < times)
+        >>> mean = mx.models.event_average(mx.Poisson(2.0, 2.0), arrived, paths=1e4, seed=0)
+        >>> print(f"{mean.value:.1f}")
+        2.0
     """
     start, end = _window(process, window)
 

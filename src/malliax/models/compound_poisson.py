@@ -20,9 +20,20 @@ from malliax.processes.poisson import Poisson
 
 @dataclass(frozen=True, eq=False)
 class CompoundPoisson(System):
-    """F = `scale` · Σ ξ_i over the events up to `horizon`, with the parameters `rate` and `scale`.
+    """The compound Poisson sum F = `scale` · Σ ξ_i, with the parameters `rate` and `scale`.
 
-    `jumps` is the law of ξ, of either sign. Probabilities are exact to 1e-6.
+    Probabilities are exact to 1e-6.
+
+    Attributes:
+        rate: λ, the rate of the events.
+        horizon: The time up to which the jumps are added.
+        jumps: The law of ξ, which may have either sign.
+        scale: A factor on every jump.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> print(f"{total.tail(2.0):.4f}", total.cumulant(2))
+        0.3965 4.0
     """
 
     rate: float

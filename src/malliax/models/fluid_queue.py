@@ -17,13 +17,21 @@ from malliax.processes.poisson import Poisson
 
 @dataclass(frozen=True, eq=False)
 class FluidQueue(System):
-    """A buffer that fills at `peak` while its source is on, and always drains at `drain`.
+    """A buffer that is fed by an on-off source, with the parameters `peak`, `drain` and `off_mean`.
 
-    On periods have the law `on`, and off periods are exponential with the mean `off_mean`. The
-    queue must be stable. The parameters are `peak`, `drain` and `off_mean`.
+    The queue must be stable. The models count time only while the source is off, so that on periods
+    are Poisson events. They measure over 12 relaxation times, after as many of warm-up.
 
-    The models count time only while the source is off, so that on periods are Poisson events.
-    They measure over 12 relaxation times, after as many of warm-up.
+    Attributes:
+        peak: The rate of inflow while the source is on.
+        drain: The rate of outflow.
+        on: The law of an on period, or a number.
+        off_mean: The mean of an off period, which is exponential.
+
+    Example:
+        >>> queue = mx.models.FluidQueue(3.0, 1.5, on=dist.Uniform(0.0, 2.0), off_mean=2.0)
+        >>> print(f"{queue.mean_content:.3f}")
+        1.333
     """
 
     peak: float

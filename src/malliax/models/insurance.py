@@ -31,13 +31,23 @@ TUNING = RuinTuning()
 
 @dataclass(frozen=True, eq=False)
 class InsuranceReserve(System):
-    """A `reserve` that grows at the rate `premium`, and pays `claims` that arrive at `rate`.
+    """An insurer's reserve in the Cramér–Lundberg model.
 
     F is the greatest deficit up to `horizon`, so ruin is the payoff `exceeds(0.0)`. The parameters
     are `rate`, `premium` and `reserve`.
 
-    Without a `horizon`, or with an infinite one, ruin may come at any time. The model then runs
-    until less than 1e-4 of its probability is left.
+    Attributes:
+        rate: λ, the rate of claims.
+        claims: The law of a claim, or a number.
+        premium: The income in a unit of time.
+        reserve: The capital at time 0.
+        horizon: Without one, or with an infinite one, ruin may come at any time. The model then
+            runs until less than 1e-4 of its probability is left.
+
+    Example:
+        >>> insurer = mx.models.InsuranceReserve(1.0, dist.Exponential(1.0), 2.0, reserve=2.0)
+        >>> print(f"{insurer.ruin_probability:.4f}")
+        0.1839
     """
 
     rate: float

@@ -39,6 +39,11 @@ class MG1(System):
         horizon: When F is read, after an empty start. Without one the queue must be stable, and
             the model runs for 12 relaxation times, which is equilibrium if the service's tail is
             light. `transient_tail` shows what is left of the start.
+
+    Example:
+        >>> queue = mx.models.MG1(rate=0.5, service=dist.Exponential(1.0))
+        >>> print(f"{queue.mean_waiting_time:.3f} {queue.waiting_time_tail(2.0):.4f}")
+        1.000 0.1839
     """
 
     rate: float

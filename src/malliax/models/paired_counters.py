@@ -49,6 +49,11 @@ class PairedCounters(System):
         mixing: A matrix with two rows, which makes the pulses `mixing @ draw`. `[[1], [1]]` gives
             both counters one pulse, and `[[1, 0, 1], [0, 1, 1]]` adds a common shock.
         pulse_mean: Rescales the two pulses to these means.
+
+    Example:
+        >>> pair = mx.models.PairedCounters(rate=1.0, decay=1.0, pulses=dist.Exponential(1.0))
+        >>> print(f"{pair.correlation:.3f}")
+        0.500
     """
 
     rate: float

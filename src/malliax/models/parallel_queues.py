@@ -61,6 +61,11 @@ class ParallelQueues(System):
         service: The joint law of the M service times, or a list of constants.
         mixing: A matrix that makes the service times `mixing @ draw`, as for a common shock.
         service_scale: A factor on every service time.
+
+    Example:
+        >>> queues = mx.models.ParallelQueues(rate=0.5, service=[1.0, 2.0])
+        >>> print(f"{queues.registration_probability:.4f}")
+        0.3679
     """
 
     rate: float

@@ -42,6 +42,11 @@ class ShotNoise(System):
         start: X_0: a level, or "equilibrium".
         pulse_mean: Rescales the pulses to this mean. It is no parameter if their mean is infinite.
         shape: A JAX function of decay · age that replaces exp(−decay · age).
+
+    Example:
+        >>> counter = mx.models.ShotNoise(rate=1.0, decay=0.5, pulses=dist.Exponential(1.0))
+        >>> print(f"{counter.tail(2.0):.4f} {counter.tail_derivative(2.0):.3f}")
+        0.4060 -1.176
     """
 
     rate: float

@@ -27,8 +27,19 @@ _SIGNS = np.array([1.0, -1.0])
 class TelegraphCounter(System):
     """F is the number of events of `TelegraphPoisson(rate, depth, switch_rate, horizon)`.
 
-    Z is the integral of the ±1 signal over the horizon. The parameters are `rate` (λ₀), `depth` (α)
-    and `switch_rate` (ν). Results are exact to rounding.
+    Z is the integral of the ±1 signal over the horizon. The parameters are `rate`, `depth` and
+    `switch_rate`. Results are exact to rounding, and equation numbers refer to Picinbono (2014).
+
+    Attributes:
+        rate: λ₀, the mean rate of the events.
+        depth: α, the relative swing of that rate.
+        switch_rate: ν, the rate at which the signal changes sign.
+        horizon: The time up to which events are counted.
+
+    Example:
+        >>> counter = mx.models.TelegraphCounter(rate=0.5, depth=0.8, switch_rate=0.2, horizon=2.0)
+        >>> print(f"{counter.count_moment(1):.3f} {counter.signal_atom:.4f}")
+        1.000 0.6703
     """
 
     rate: float

@@ -44,6 +44,22 @@ class Hawkes(Process):
     Each event has `excitation / decay` children on average, and may have 1 or more. Sampling is
     exact. Parameters are refused if a path could have over a million events. Marks do not affect
     the intensity.
+
+    Args:
+        rate: The rate of the events that have no parent.
+        excitation: The jump of the intensity at each event.
+        decay: The rate at which that jump fades.
+        horizon: The end of the path.
+        marks: As for `Poisson`.
+
+    Raises:
+        ValueError: `rate` or `excitation` is negative, or `decay` or `horizon` is not positive.
+
+    Example:
+        >>> bursts = mx.Hawkes(rate=1.0, excitation=1.0, decay=2.0, horizon=2.0)
+        >>> count = mx.Model(bursts, lambda params, events: events.count)
+        >>> print(f"{mx.sample(count, {}, paths=1e4, seed=0).mean():.1f}")
+        3.1
     """
 
     truncation_probability = float(np.exp(-TUNING.log_overflow))

@@ -84,6 +84,18 @@ class JumpProcess(UnboundedProcess):
 
     A functional reads `events.kinds`, `events.states` and `events.state_at(time)`. A state in which
     all rates are 0 ends the path. A path of over a million events raises a `ValueError`.
+
+    Raises:
+        ValueError: `jump` does not fit `initial` or `rates`, or `rates` reads the time and there is
+            no `bound`. A run raises it if a rate is negative or exceeds the bound.
+
+    Example:
+        >>> def rates(state, time):  # Births at the rate 2, and deaths at the rate 1 a head.
+        ...     return [2.0, 1.0 * state[0]]
+        >>> population = mx.JumpProcess(rates, [[1], [-1]], initial=[2], horizon=1.0)
+        >>> final = mx.Model(population, lambda params, events: events.state_at(1.0)[0])
+        >>> print(f"{mx.sample(final, {}, paths=1e4, seed=0).mean():.1f}")
+        2.0
     """
 
     def __init__(

@@ -33,9 +33,22 @@ TUNING = MixedTuning()
 
 
 class MixedPoisson(UnboundedProcess):
-    """Events at a constant rate that each path draws from the law `rate`.
+    """Events at a constant rate that each path draws from a law.
 
-    A Gamma law gives negative binomial counts. `marks` is as for `Poisson`.
+    Args:
+        rate: A scalar law on [0, ∞). A Gamma law gives negative binomial counts.
+        horizon: The end of the path.
+        marks: As for `Poisson`.
+
+    Raises:
+        ValueError: `rate` is a vector law. A run raises it if a path has over a million events.
+
+    Example:
+        >>> claims = mx.MixedPoisson(dist.Gamma(4.0, 2.0), horizon=1.0)
+        >>> count = mx.Model(claims, lambda params, events: events.count)
+        >>> counts = mx.sample(count, {}, paths=1e4, seed=0)
+        >>> print(f"{counts.mean():.1f} {counts.var():.1f}")
+        2.0 3.0
     """
 
     def __init__(self, rate: Law, horizon: Numeric, marks: GivenMarks = None) -> None:

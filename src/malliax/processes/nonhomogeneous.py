@@ -28,6 +28,12 @@ class NonHomogeneousPoisson(PoissonProcess):
         bound: An upper bound of the intensity. The default is 5% above its largest value on a
             grid of 4,097 times. An intensity outside `[0, bound]`, on that grid or at any
             sampled time, raises a `ValueError`.
+
+    Example:
+        >>> rising = mx.NonHomogeneousPoisson(lambda t: 2 * t, horizon=2.0)
+        >>> count = mx.Model(rising, lambda params, events: events.count)
+        >>> print(f"{mx.sample(count, {}, paths=1e4, seed=0).mean():.1f}")
+        4.0
     """
 
     def __init__(

@@ -11,10 +11,23 @@ from malliax.processes.draw import Draw
 
 
 class Poisson(PoissonProcess):
-    """Events at a constant `rate` (λ) on `[0, horizon]`.
+    """Events at a constant rate on `[0, horizon]`, each with an independent mark.
 
-    `marks` is a NumPyro distribution, a frozen `scipy.stats` law, an `Empirical` or a number,
-    or a function from an event's time to such a law. Without it every mark is 1.
+    Args:
+        rate: λ, the mean number of events in a unit of time.
+        horizon: The end of the path.
+        marks: A NumPyro distribution, a law of `scipy.stats`, an `Empirical` or a number, or a
+            function from an event's time to such a law. Without it every mark is 1.
+
+    Raises:
+        TypeError: `rate` is a function, or `marks` is not a law.
+        ValueError: `rate` is negative, or `horizon` is not positive.
+
+    Example:
+        >>> process = mx.Poisson(rate=2.0, horizon=1.0, marks=dist.Exponential(1.0))
+        >>> total = mx.Model(process, lambda params, events: events.sum(events.marks))
+        >>> print(f"{mx.sample(total, {}, paths=1e4, seed=0).mean():.1f}")
+        2.0
     """
 
     is_homogeneous = True

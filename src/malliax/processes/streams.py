@@ -39,10 +39,23 @@ _EVEN_SHARE = 0.2
 
 
 class Streams(Process):
-    """The independent processes in `streams`, a dict by name. They must have one horizon.
+    """Independent processes on one horizon, such as the claims of several lines of business.
 
-    `events["name"]` is one stream's path. `events` itself is the merged one, whose `kinds` number
-    the streams in the order given, and which has marks if their shapes agree.
+    In a functional, `events["name"]` is one stream's path. `events` itself is the merged one, whose
+    `kinds` number the streams in the order given, and which has marks if their shapes agree.
+
+    Args:
+        streams: A dict from names to processes.
+
+    Raises:
+        TypeError: `streams` is not such a dict.
+        ValueError: The horizons differ.
+
+    Example:
+        >>> orders = mx.Streams({"buy": mx.Poisson(3.0, 1.0), "sell": mx.Poisson(1.0, 1.0)})
+        >>> net = mx.Model(orders, lambda params, path: path["buy"].count - path["sell"].count)
+        >>> print(f"{mx.sample(net, {}, paths=1e4, seed=0).mean():.1f}")
+        2.0
     """
 
     def __init__(self, streams: Mapping[str, Process]) -> None:

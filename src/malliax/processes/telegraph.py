@@ -16,6 +16,22 @@ class TelegraphPoisson(Process):
     The stationary signal B takes the values ±1 and changes sign at the events of a Poisson
     process of rate `switch_rate` (ν). Sampling is exact. B is hidden from the functional, and is
     averaged out of the likelihood, which is therefore smooth in the event times.
+
+    Args:
+        rate: The mean rate of the events.
+        depth: The relative swing of the rate, in [−1, 1].
+        switch_rate: The rate at which B changes sign.
+        horizon: The end of the path.
+        marks: As for `Poisson`.
+
+    Raises:
+        ValueError: An argument is out of its range.
+
+    Example:
+        >>> bursts = mx.TelegraphPoisson(rate=2.0, depth=0.8, switch_rate=0.2, horizon=1.0)
+        >>> count = mx.Model(bursts, lambda params, events: events.count)
+        >>> print(f"{mx.sample(count, {}, paths=1e4, seed=0).mean():.1f}")
+        2.0
     """
 
     def __init__(

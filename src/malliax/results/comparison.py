@@ -25,6 +25,13 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
 
     Attributes:
         seconds: Each estimator's time, with its pilot and without compilation.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"rate": 2.0}, mx.exceeds(2.0)
+        >>> found = mx.compare(*work, estimators={"score": mx.LikelihoodRatio()}, paths=5e4, seed=0)
+        >>> list(found), list(found.seconds)
+        (['score'], ['score'])
     """
 
     def __init__(

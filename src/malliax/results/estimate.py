@@ -33,6 +33,12 @@ class Estimate(Tabular):
         flagged: Which entries those warnings concern.
         nonfinite: How many samples of each entry were NaN or infinite.
         unbiased: False for a finite difference, whose error bar includes its measured bias.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> tail = mx.expectation(total.model, {}, mx.exceeds(2.0), paths=1e4, seed=0)
+        >>> print(f"{tail.value:.2f} ± {tail.stderr:.4f}", tail.reliable)
+        0.40 ± 0.0049 True
     """
 
     value: Floats
@@ -114,10 +120,18 @@ class Estimate(Tabular):
 
 
 class Sensitivities(Tabular, Mapping[str, Estimate]):
-    """The estimate of ∂E[h(F)]/∂θ for each parameter, by name.
+    """The result of `sensitivity`: an `Estimate` of ∂E[h(F)]/∂θ for each parameter, by name.
+
+    It is a read-only mapping, and prints as a table.
 
     Attributes:
         baseline: The `Estimate` of E[h(F)] itself, from the same paths.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> result = mx.sensitivity(total.model, {"rate": 2.0}, mx.exceeds(2.0), paths=1e4, seed=0)
+        >>> print(list(result), f"{result.baseline.value:.2f}")
+        ['rate'] 0.40
     """
 
     def __init__(self, estimates: Mapping[str, Estimate], baseline: Estimate | None = None) -> None:
@@ -174,7 +188,24 @@ def combine(estimates: Iterable[Estimate] | Iterable[Sensitivities]) -> Estimate
     """Pool independent estimates of one quantity, or whole results of `sensitivity`.
 
     Each counts in proportion to its paths; weights from the estimated variances would bias the
-    result. Warnings carry over, and estimates that contradict each other are refused.
+    result. Warnings carry over.
+
+    Args:
+        estimates: `Estimate` objects, or `Sensitivities`, from runs with different seeds.
+
+    Returns:
+        One result of the same kind.
+
+    Raises:
+        TypeError: They are not all of one of those kinds.
+        ValueError: They share a seed, differ in shape, or contradict each other.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {}, mx.exceeds(2.0)
+        >>> pooled = mx.combine([mx.expectation(*work, paths=1e4, seed=n) for n in range(3)])
+        >>> print(pooled.paths, f"{pooled.value:.2f}")
+        30000 0.40
     """
     parts: list = list(estimates)
     if parts and all(isinstance(part, Sensitivities) for part in parts):

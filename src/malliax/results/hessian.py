@@ -13,6 +13,11 @@ class Hessian(Tabular, Mapping[tuple[str, str], Estimate]):
 
     Attributes:
         baseline: The `Estimate` of E[h(F)] itself, from the same paths.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> list(mx.hessian(total.model, {"scale": 1.0}, jnp.square, paths=5e4, seed=0))
+        [('scale', 'scale')]
     """
 
     def __init__(self, estimates: Mapping[tuple[str, str], Estimate], baseline: Estimate) -> None:

@@ -17,6 +17,13 @@ class Verdict(Tabular):
 
     In the table, `z` is the largest difference in standard errors, and `resolution` the largest
     error that could go unnoticed.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"rate": 2.0}, mx.exceeds(2.0)
+        >>> mx.cross_check(*work, estimator=mx.LikelihoodRatio(), paths=1e4).passed
+        parameter ...
+        True
     """
 
     def __init__(self, pairs: Mapping[str, tuple[Sensitivities, Sensitivities]]) -> None:

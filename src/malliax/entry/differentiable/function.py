@@ -33,7 +33,7 @@ def differentiable(
     max_events: int | None = None,
     seed: int | Array = 0,
 ) -> Callable[[UserParams, int | Array], jax.Array]:
-    """A function `(params, key) -> E[payoff(F)]` for `jit`, `grad`, `jacfwd` and `vmap`.
+    """Make E[payoff(F)] a JAX function, whose derivative is the Monte Carlo estimate.
 
     Each call averages `paths` paths in float64, and returns JAX's default float type. It also
     checks that the estimator is still valid at its parameters, and that enough paths still carry
@@ -42,7 +42,10 @@ def differentiable(
     neither tune nor raise, and gives NaN. Second derivatives are refused.
 
     Args:
-        model: As for `sensitivity`, like `payoff`, `estimator` and `paths`.
+        model: A `Model`.
+        payoff: Any payoff that `sensitivity` takes.
+        estimator: An `Estimator`. The default is `Auto()`.
+        paths: The number of paths in each call.
         params: Typical values, at which the estimator is tuned and checked now. Without them that
             happens at the first call, where 1 stands in, with a warning, for any value that `jit`
             or `vmap` hides.
@@ -50,6 +53,20 @@ def differentiable(
         max_events: Room for the events of one path. The default allows for 4 times the expected
             count where parameters move it.
         seed: For the tuning alone.
+
+    Returns:
+        A function `(params, key)` for `jit`, `grad`, `jacfwd` and `vmap`. Its `key` is an int or a
+        JAX key.
+
+    Raises:
+        TypeError: As `sensitivity` does, and if `params` is traced.
+        ValueError: As `sensitivity` does, and if the estimator is invalid at `params`.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> mean = mx.differentiable(total.model, lambda x: x, estimator=mx.Pathwise(), paths=1e4)
+        >>> print(f"{jax.grad(mean)({'scale': 1.0}, 0)['scale']:.1f}")
+        2.0
     """
     check_model(model, payoff)
     estimator = or_auto(estimator)

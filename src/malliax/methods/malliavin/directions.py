@@ -67,9 +67,20 @@ class Shift(Field):
 
 @dataclass(frozen=True)
 class Covariance(Field):
-    """Move each event up F's gradient: v_i = `weight(t_i, horizon)` · ∂F/∂t_i, with weight ≥ 0.
+    """A direction for `Malliavin` that moves each event time up the gradient of F.
 
-    v·∇F is then a sum of squares, so this serves where D_wF changes sign, and for vector F.
+    The velocity is v_i = `weight(t_i, horizon)` · ∂F/∂t_i. Then v·∇F is a sum of squares, so this
+    serves pulses that rise and then fall, and a vector F.
+
+    Attributes:
+        weight: A JAX function `(t, horizon)` that is not negative.
+
+    Example:
+        >>> counter = mx.models.ShotNoise(rate=1.0, decay=0.5, horizon=20.0)
+        >>> work = counter.model, {"decay": 0.5}, mx.exceeds(2.0)
+        >>> estimator = mx.Malliavin(mx.Covariance())
+        >>> print(f"{float(mx.sensitivity(*work, estimator=estimator, paths=1e5, seed=0)):.1f}")
+        -1.6
     """
 
     weight: Perturbation = parabola
@@ -91,14 +102,22 @@ class Covariance(Field):
 
 @dataclass(frozen=True)
 class Marks(Field):
-    """Move the continuous marks, and any continuous latent variable, and leave the times.
+    """A direction for `Malliavin` that moves the continuous marks and latent variable.
 
-    The velocity vanishes at the ends of the support: for positive marks it is v_i ∝ ξ_i.
+    The times stay as they are. The velocity vanishes at the ends of the support: for positive
+    marks it is v_i ∝ ξ_i.
 
     Attributes:
         weight: An optional factor `weight(t_i, horizon)` for each event's velocity.
         covariance: Multiply by ∂F/∂ξ_i too, for an F that is not monotone in the marks. A vector F
             does so anyway, unless it has one component for each component of a mark.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"scale": 1.0}, mx.exceeds(2.0)
+        >>> estimator = mx.Malliavin(mx.Marks())
+        >>> print(f"{float(mx.sensitivity(*work, estimator=estimator, paths=1e5, seed=0)):.2f}")
+        0.36
     """
 
     weight: Perturbation | None = None
@@ -152,11 +171,23 @@ def _push(law: Law, component: int, components: int) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Direction(Field):
-    """A direction of your own.
+    """A direction of your own for `Malliavin`: the velocity of each event's time or mark.
 
-    `times` and `marks` are JAX functions `(params, events) -> velocity`, with the shape of
-    `events.times` and of `events.marks`; give either or both. For a vector F, return one
-    velocity for each of its components, along a new first axis.
+    For a vector F, return one velocity for each of its components, along a new first axis.
+
+    Attributes:
+        times: A JAX function `(params, events)` with the shape of `events.times`.
+        marks: The same for `events.marks`, which must have a continuous law.
+
+    Raises:
+        TypeError: Neither function is given.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> work = total.model, {"scale": 1.0}, mx.exceeds(2.0)
+        >>> estimator = mx.Malliavin(mx.Direction(marks=lambda params, events: events.marks))
+        >>> print(f"{float(mx.sensitivity(*work, estimator=estimator, paths=1e5, seed=0)):.2f}")
+        0.36
     """
 
     times: Callable[[UserParams, Events], Numeric] | None = None

@@ -18,14 +18,27 @@ from malliax.paths.setup import value_and_derivative
 
 
 class WeightTerms(NamedTuple):
-    """The terms of equation (25). Those that involve θ have the parameter's shape."""
+    """The result of `weight_terms`. The terms that involve θ have the parameter's shape.
 
-    value: Array  #: F
-    d_param: Array  #: ∂θF
-    d_w: Array  #: D_wF
-    d_ww: Array  #: D_wD_wF
-    d_w_param: Array  #: D_w∂θF
-    weight: Array  #: W_θ: 0 where ∂θF = D_wF = 0, and NaN where D_wF alone is 0
+    Attributes:
+        value: F.
+        d_param: ∂θF.
+        d_w: D_wF, the derivative of F as the event times shift by −w.
+        d_ww: D_wD_wF.
+        d_w_param: D_w∂θF.
+        weight: The Malliavin weight. It is 0 where ∂θF = D_wF = 0, and NaN where D_wF alone is 0.
+
+    Example:
+        >>> mx.WeightTerms._fields
+        ('value', 'd_param', 'd_w', 'd_ww', 'd_w_param', 'weight')
+    """
+
+    value: Array
+    d_param: Array
+    d_w: Array
+    d_ww: Array
+    d_w_param: Array
+    weight: Array
 
 
 def _shift(perturbation: Perturbation, events: Events) -> Coordinates:
@@ -33,7 +46,23 @@ def _shift(perturbation: Perturbation, events: Events) -> Coordinates:
 
 
 def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> Functional:
-    """The functional D_wF = −Σ w(t_i) ∂F/∂t_i (Definition 1), which can be differentiated again."""
+    """Make the functional D_wF = −Σ w(t_i) ∂F/∂t_i, the Malliavin derivative of F.
+
+    Args:
+        functional: F, as a JAX function `(params, events)`.
+        perturbation: w, as a JAX function `(t, horizon)`.
+
+    Returns:
+        A function `(params, events)`, which can be differentiated again.
+
+    Raises:
+        TypeError: An argument is not such a function.
+
+    Example:
+        >>> slope = mx.malliavin_derivative(lambda _, events: events.sum(events.times), mx.parabola)
+        >>> print(slope({}, mx.Events.from_times([1.0, 2.0], horizon=4.0)))
+        -7.0
+    """
     _arguments.function("functional", functional, "params", "events")
     _arguments.function("perturbation", perturbation, "t", "horizon")
 
@@ -59,9 +88,32 @@ def weight_terms(
     wrt: str,
     perturbation: Perturbation,
 ) -> WeightTerms:
-    """The Malliavin weight of Theorem 2 on one path, and its five terms, all by autodiff.
+    """Compute the Malliavin weight of one path, and its five terms, by autodiff.
 
-    F must be a scalar, and `wrt` one parameter's name. Works under `jit` and `vmap`.
+    This is equation (25) of Roumelioti and Zazanis, without boundary terms. It works under `jit`
+    and `vmap`.
+
+    Args:
+        functional: F, as a JAX function `(params, events)` with a scalar value.
+        params: The parameters that it reads.
+        events: The path, as from `Events.from_times` or `sample_events`.
+        wrt: The name of one parameter.
+        perturbation: A JAX function `w(t, horizon)`.
+
+    Returns:
+        `WeightTerms`.
+
+    Raises:
+        TypeError: A function has the wrong arguments, or `wrt` is not a string.
+        ValueError: F is not a scalar, or `wrt` does not name one parameter.
+
+    Example:
+        >>> def weighted(params, events):
+        ...     return params["a"] * events.sum(events.times)
+        >>> path = mx.Events.from_times([1.0, 2.0], horizon=4.0)
+        >>> terms = mx.weight_terms(weighted, {"a": 2.0}, path, wrt="a", perturbation=mx.parabola)
+        >>> print(terms.value, terms.d_param, terms.d_w)
+        6.0 3.0 -14.0
     """
     _arguments.function("functional", functional, "params", "events")
     _arguments.function("perturbation", perturbation, "t", "horizon")

@@ -11,18 +11,32 @@ from malliax.models.monitoring.regimes import Regime
 
 
 class Cycle(NamedTuple):
-    """The paper's six path functionals up to the first detection, and the service that follows.
+    """One cycle of `MonitoredParticles`: up to the first detection, and the service that follows.
 
-    `Cycle(*value)` names the components of a model's F, or of an estimate of it.
+    `Cycle(*value)` names the components of that system's F, or of an estimate of it.
+
+    Attributes:
+        scans: The number of scans.
+        time: The time of the first detection.
+        detected: The number of particles that are found then.
+        departed: The number that left unseen.
+        load: The integral over time of the number present.
+        free_time: The time for which no particle was present.
+        service: The length of the service.
+
+    Example:
+        >>> system = mx.models.MonitoredParticles(1.0, dist.Exponential(1.0), period=1.0)
+        >>> print(f"{system.means.scans:.3f}")
+        2.134
     """
 
-    scans: Numeric  #: K, the number of monitoring epochs
-    time: Numeric  #: τ, the time to the first detection
-    detected: Numeric  #: N(τ), the particles present then
-    departed: Numeric  #: D(τ), the particles that left unseen
-    load: Numeric  #: ∫ N(s) ds
-    free_time: Numeric  #: the time without particles
-    service: Numeric  #: S
+    scans: Numeric
+    time: Numeric
+    detected: Numeric
+    departed: Numeric
+    load: Numeric
+    free_time: Numeric
+    service: Numeric
 
 
 def read_cycle(events: Events, epochs: Array, regime: Regime) -> Array:

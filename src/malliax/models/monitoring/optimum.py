@@ -26,6 +26,11 @@ class OptimalPeriod:
     It is 0 if monitoring should be continuous, and infinite if it does not pay at all. `cost` is
     then a limit, which no period attains. It is NaN if the search ended at its boundary, and `cost`
     is the least that it found.
+
+    Example:
+        >>> system = mx.models.MonitoredParticles(1.0, dist.Exponential(1.0), period=1.0)
+        >>> print(system.optimal_period(scan=5.0, particle=1.0).period)  # Scans do not pay.
+        inf
     """
 
     period: float

@@ -46,6 +46,11 @@ class MonitoredParticles(System):
             takes no time.
         horizon: The length of a simulated path, by default 30 mean cycles. A cycle that outlasts
             it is NaN, which flags the result.
+
+    Example:
+        >>> system = mx.models.MonitoredParticles(1.0, dist.Exponential(1.0), period=1.0)
+        >>> print(f"{system.detection_probability:.4f}")
+        0.4685
     """
 
     rate: float

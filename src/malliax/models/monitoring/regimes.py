@@ -52,9 +52,16 @@ class _Processed(Regime):
 
 
 class Sequential(_Processed):
-    """Particles are processed one by one, each for a time with the law `processing`.
+    """A service for `MonitoredParticles` that processes the particles one by one.
 
-    If `exhaustive`, those that arrive meanwhile are served too (19); otherwise they are lost (18).
+    Attributes:
+        processing: The law of one particle's time, or a number.
+        exhaustive: Whether those that arrive meanwhile are served too. Otherwise they are lost.
+
+    Example:
+        >>> service = mx.models.Sequential(0.3)
+        >>> print(f"{mx.models.MonitoredParticles(1.0, 1.0, 1.0, service).means.service:.3f}")
+        0.475
     """
 
     def psi(self, mean: Floats, rate: float) -> Floats:
@@ -72,9 +79,16 @@ class Sequential(_Processed):
 
 
 class Parallel(_Processed):
-    """Particles are processed all at once, each for a time with the law `processing`.
+    """A service for `MonitoredParticles` that processes the particles all at once.
 
-    If `exhaustive`, those that arrive meanwhile are served too (21); otherwise they are lost (20).
+    Attributes:
+        processing: The law of one particle's time, or a number.
+        exhaustive: Whether those that arrive meanwhile are served too. Otherwise they are lost.
+
+    Example:
+        >>> service = mx.models.Parallel(0.3)
+        >>> print(f"{mx.models.MonitoredParticles(1.0, 1.0, 1.0, service).means.service:.3f}")
+        0.300
     """
 
     def psi(self, mean: Floats, rate: float) -> Floats:
@@ -103,9 +117,19 @@ class Parallel(_Processed):
 
 @dataclass(frozen=True, eq=False)
 class LevyStructured(Regime):
-    """Clearing n particles takes `drift` · n + ∫ (1 − exp(−n x)) `density(x)` dx on average (22).
+    """A service for `MonitoredParticles` whose mean is a Lévy exponent of the number of particles.
 
-    `density` is a NumPy function on x > 0. Only this mean is specified, so it is what is simulated.
+    Clearing n particles takes `drift` · n + ∫ (1 − exp(−n x)) `density(x)` dx on average (Eliazar
+    and Yechiali 2008, equation 22). Only this mean is specified, so it is what is simulated.
+
+    Attributes:
+        density: A NumPy function on x > 0.
+        drift: The time for each particle.
+
+    Example:
+        >>> service = mx.models.LevyStructured(lambda x: np.exp(-x), drift=0.3)
+        >>> print(f"{mx.models.MonitoredParticles(1.0, 1.0, 1.0, service).means.service:.3f}")
+        1.057
     """
 
     density: Callable[[Floats], Floats]
@@ -145,7 +169,13 @@ class LevyStructured(Regime):
 
 @dataclass(frozen=True, eq=False)
 class LoadIndependent(Regime):
-    """Clearing takes the time `mean` on average, however many particles there are (28)."""
+    """A service for `MonitoredParticles` that takes the time `mean`, for any number of particles.
+
+    Example:
+        >>> service = mx.models.LoadIndependent(0.3)
+        >>> print(f"{mx.models.MonitoredParticles(1.0, 1.0, 1.0, service).means.service:.3f}")
+        0.300
+    """
 
     mean: float
 
