@@ -10,6 +10,14 @@ subtrees:
       - file: notebooks/3_compare
       - file: notebooks/4_calibrate
       - file: notebooks/5_reserve
+  - caption: Gallery
+    entries:
+      - file: docs/gallery/detector
+      - file: docs/gallery/reinsurance
+      - file: docs/gallery/barrier-option
+      - file: docs/gallery/call-centre
+      - file: docs/gallery/gene-expression
+      - file: docs/gallery/epidemic
   - caption: How-to
     entries:
       - file: docs/laws-and-data

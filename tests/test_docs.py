@@ -35,7 +35,12 @@ def test_the_readme_shows_its_examples_real_output(capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if blocks(p, "python")], ids=lambda p: p.stem
+    "page",
+    [
+        pytest.param(p, id=p.stem, marks=[pytest.mark.long] * (p.parent.name == "gallery"))
+        for p in PAGES[1:]
+        if blocks(p, "python")
+    ],
 )
 def test_examples_run_without_a_warning(page, capsys):
     run_examples(page)

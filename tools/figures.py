@@ -1,6 +1,7 @@
 """Draw the figures of the README and the manual."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,9 @@ def _estimators() -> None:
     figure.savefig(ROOT / "docs" / "estimators.png", dpi=100)
 
 
-def _insurance_layer() -> None:
-    page, names = ROOT / "docs" / "insurance-layer.md", dict[str, Any]()
+def _worked_example(page: Path) -> None:
+    """Run a page's code, and save its `figure` beside it."""
+    names = dict[str, Any]()
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
         exec(block, names)
     names["figure"].savefig(page.with_suffix(".png"), dpi=80)
@@ -34,7 +36,8 @@ def _insurance_layer() -> None:
 
 def main() -> None:
     _estimators()
-    _insurance_layer()
+    for page in (ROOT / "docs" / "insurance-layer.md", *ROOT.glob("docs/gallery/*.md")):
+        _worked_example(page)
 
 
 if __name__ == "__main__":
