@@ -24,16 +24,18 @@ external_toc_path = "docs/toc.yml"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
-highlight_language = "pycon"
 default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 
 html_theme = "furo"
 html_title = project
 html_math_renderer = "mathml"
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
 html_copy_source = False
 html_show_copyright = False
 copybutton_exclude = ".gp, .go"
@@ -57,6 +59,13 @@ def write_interface_pages(app):
         file.write_text(text, "utf-8")
 
 
+def hide_constructors(app, kind, name, value, options, signature, returns):
+    """Results and paths are made by the library, so their constructors are not public."""
+    if kind == "class" and value.__module__.startswith(("malliax.results", "malliax.events")):
+        return "", None
+    return None
+
+
 def link_public_names(app, document):
     """Link inline code that starts with a public name to that name's page."""
     for code in list(document.findall(nodes.literal)):
@@ -75,13 +84,12 @@ def write_mathml(translator, node):
     """Render a formula when the site is built, so that it needs no script and no network."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
     formula = convert(node.astext(), display=display)
-    translator.body.append(
-        f'<p style="overflow-x: auto">{formula}</p>' if display == "block" else formula
-    )
+    translator.body.append(f'<p class="formula">{formula}</p>' if display == "block" else formula)
     raise nodes.SkipNode
 
 
 def setup(app):
     write_interface_pages(app)
+    app.connect("autodoc-process-signature", hide_constructors)
     app.connect("doctree-read", link_public_names)
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

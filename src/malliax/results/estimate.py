@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate(Tabular):
-    """The mean of one sample a path.
+    """A Monte Carlo estimate, with its standard error and any reasons to doubt it.
 
     Arrays are float64, with the payoff's shape followed by the parameter's.
 
