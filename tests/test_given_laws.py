@@ -46,7 +46,8 @@ def test_a_scipy_law_keeps_its_moments_cdf_and_density(frozen):
         assert abs(samples.mean() - exact) <= 4 * stats.sem(samples)
     with jax.enable_x64(True):
         density = frozen.logpdf if hasattr(frozen.dist, "pdf") else frozen.logpmf
-        np.testing.assert_allclose(log_prob(law, jnp.asarray(points)), density(points), 1e-6)
+        found = np.exp(log_prob(law, jnp.asarray(points)) - density(points))
+    np.testing.assert_allclose(found, 1.0, 1e-6)
 
 
 def test_a_scipy_law_may_depend_on_params():
@@ -60,6 +61,12 @@ def test_a_scipy_law_may_depend_on_params():
             lambda x, name=name: compound_tail(law({**params, name: x}).cdf, 3, 5.0), value
         )
         assert_right(result[name], exact, precision=0.01)
+
+
+def test_one_end_of_a_truncated_law_may_depend_on_params():
+    model = mx.Model(lambda p: mx.Poisson(1.0, 3.0, stats.truncnorm(p["low"], 2.0)), total)
+    exact = central(lambda x: 3 * stats.truncnorm(x, 2.0).mean(), -0.5)
+    assert_right(auto(model, {"low": -0.5}, identity, 20_000)["low"], exact)
 
 
 def test_joint_takes_scipy_laws_and_numbers():

@@ -51,7 +51,8 @@ def _finite(x: Numeric, otherwise: float) -> Array:
 def _moment(law: Law, name: str) -> Numeric:
     try:
         return jnp.asarray(getattr(law, name), float)
-    except NotImplementedError:
+    except (NotImplementedError, jax.errors.TracerArrayConversionError):
+        # NumPyro compares a truncated law's fixed end with a traced one in NumPy.
         return jnp.nan
 
 
