@@ -258,6 +258,10 @@ class StepSurvey:
         near = np.isin(_POINTS, _POINTS[far] / SPAN)
         if not far.any() or readings.is_too_wide(near, far, 0.0):
             return False
+        # The range of a weight or a probability is a scale of its own, so its end is reached.
+        wider = replace(self._probe, steps=np.array([_STRIDE * readings.widest]))
+        if self.theta and wider.range_error(self._pilot.problem.setup, _POINTS[far]):
+            return True
         spread = np.maximum(readings.variance, np.mean(self._jump_effects(0.0) ** 2, axis=-1))
         few = readings.changes[far].max(axis=0) < TUNING.fewest_changes
         return bool(np.all(few | (readings.square[far].max(axis=0) < spread / 2)))
