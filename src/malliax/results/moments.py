@@ -158,9 +158,10 @@ class Moments:
     def with_least_effect(self, design_effect: float) -> "Moments":
         """With an error bar for its replicates that allows for what they may all have missed.
 
-        That is this share of the variance, or one more path like the largest.
+        That is this share of the variance, or two more paths like the largest: a skewed sample is
+        too small, and has too small a spread, just when it lacks those.
         """
-        return self.with_floor(np.fmax(design_effect * self.m2, self.m4 / self.m2))
+        return self.with_floor(np.fmax(design_effect * self.m2, 4 * self.m4 / self.m2))
 
     @property
     def arrays(self) -> tuple[Floats, ...]:
