@@ -119,6 +119,8 @@ class ControlledScore(Score):
     state_basis: StateBasis
     #: Those of φ for K kinds and R components of the payoff.
     coefficients: Array  # (R, K, B, C)
+    #: Whether a caller's `jit` may compile it, whose options run out of memory on so many terms.
+    is_exported: bool = static(default=False)
 
     name = "likelihood ratio with a martingale control"
 
@@ -131,7 +133,7 @@ class ControlledScore(Score):
         if not (is_long and problem.ordered) or survey.is_weighted or problem.has_many_components:
             return
         if affecting(problem, "arrivals") and (basis := _fit_basis(problem)) is not None:
-            yield [cls(basis, _fit_coefficients(problem, basis))]
+            yield [cls(basis, _fit_coefficients(problem, basis), problem.reused_at_other_params)]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
@@ -148,10 +150,14 @@ class ControlledScore(Score):
         assert plain.controls is not None
         hats, terms = self.state_basis(path)
         factors, sums = [_increments(path, compensators), *zip(*slopes, strict=True)], []
-        for component in self.coefficients:
-            effects = [_dot(terms, (_dot(hats, x) for x in kind)) for kind in component]
-            sums += [_dot(effects, x) for x in factors]
-        totals = jnp.stack(fused_sums(sums)).reshape(-1, len(factors)).T
+        if self.is_exported:
+            arrays = (jnp.array(x) for x in (hats, terms, factors))
+            totals = jnp.einsum("rkbc,cw,bw,jkw->jr", self.coefficients, *arrays)
+        else:
+            for component in self.coefficients:
+                effects = [_dot(terms, (_dot(hats, x) for x in kind)) for kind in component]
+                sums += [_dot(effects, x) for x in factors]
+            totals = jnp.stack(fused_sums(sums)).reshape(-1, len(factors)).T
         controls = totals[1:] - plain.controls * totals[0]
         return plain._replace(controls=jnp.hstack([plain.controls, controls]))
 
