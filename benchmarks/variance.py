@@ -39,7 +39,9 @@ def _table(title: str, pulses: Any, wrt: str, estimators: Mapping[str, mx.Estima
         # The table has a column for flags.
         warnings.simplefilter("ignore", mx.ReliabilityWarning)
         work = counter.model, {wrt: counter.params[wrt]}, mx.exceeds(job.LEVELS)
-        comparison = mx.compare(*work, estimators=estimators, paths=PATHS, seed=0, progress=False)
+        comparison = mx.compare(
+            *work, estimators=estimators, paths=PATHS, seed=0, progress=False, quasi_random=False
+        )
     first, exact = next(iter(comparison)), counter.tail_derivative(job.LEVELS, wrt)
     columns = ("variance", "gain", "least", "seconds", "× time", "max |z|")
     print(f"{title:36}", *(f"{column:>9}" for column in columns))
