@@ -30,7 +30,10 @@ def compute(paths: int, seed: int) -> list[dict[str, Any]]:
         )
         for w in (mx.parabola, mx.sine)
     }
-    columns["probability"] = mx.expectation(*work, paths=paths, seed=seed), counter.tail(PAPER["u"])
+    columns["probability"] = (
+        mx.expectation(*work, paths=paths, seed=seed, quasi_random=False),
+        counter.tail(PAPER["u"]),
+    )
     with np.errstate(all="ignore"):
         return [
             {

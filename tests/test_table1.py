@@ -41,7 +41,7 @@ def test_a_million_paths_show_no_bias():
 @pytest.mark.long
 def test_auto_cuts_the_variance_a_hundredfold():
     work = shot_noise(100.0), DECAY, mx.exceeds(DICKMAN["u"])
-    auto = mx.sensitivity(*work, paths=1_000_000, seed=0)["decay"]
+    auto = mx.sensitivity(*work, paths=1_000_000, seed=0, quasi_random=False)["decay"]
     paper = mx.sensitivity(*work, estimator=mx.Malliavin(), paths=1_000_000, seed=0)["decay"]
 
     assert_right(auto, DICKMAN["derivative"])
