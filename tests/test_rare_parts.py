@@ -131,15 +131,17 @@ def test_a_parameter_that_acts_on_a_minor_way():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("inside", [False, True])
-def test_any_of_ten_lines_passes_a_rare_level(inside):
+def test_any_of_ten_lines_passes_a_rare_level():
     def lines(p, e):
-        each = e.sum(e.marks[:, 1:] * (e.marks[:, :1] == np.arange(10)))
-        return each.max() if inside else each
+        return e.sum(e.marks[:, 1:] * (e.marks[:, :1] == np.arange(10)))
 
     process = mx.Poisson(1.0, 20.0, mx.Joint(dist.Categorical(np.ones(10) / 10), EXPONENTIAL))
     found = mx.expectation(mx.Model(process, lines), {}, lambda f: jnp.any(f > 22.0), **RUN)
     assert_right(found, 1 - (1 - tail(2, 22.0)) ** 10, 0.1)
+    # A scalar F hides the ways from the search, which then says that it has missed some.
+    with flagged("no proposal"):
+        worst = mx.Model(process, lambda p, e: lines(p, e).max())
+        mx.expectation(worst, {}, lambda f: jnp.any(f > 22.0), **RUN)
 
 
 @pytest.mark.long
