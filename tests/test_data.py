@@ -191,14 +191,16 @@ def test_a_score_is_flagged_for_rare_rows_but_serves_a_smooth_tilt_of_many():
 @pytest.mark.long
 def test_ten_thousand_rates_fit_in_a_gigabyte():
     script = """if True:
-        import resource, numpy as np, malliax as mx
+        import pathlib, numpy as np, malliax as mx
         from test_data import *
         losses, rates, tail = event_table(10_000)
         law = lambda x: mx.Empirical(losses + 1e-7 * np.arange(10_000), x)
         model = mx.Model(lambda p: mx.Poisson(p["x"].sum(), 1.0, law(p["x"])), total)
         result = auto(model, {"x": rates}, mx.exceeds(10.5), 10_000)["x"]
         assert_right(result, effect_on_tail(losses, tail, 10), 0.02)
-        assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 1e6
+        # Unlike getrusage, this leaves out the memory of the process that started this one.
+        status = pathlib.Path("/proc/self/status").read_text()
+        assert int(status.partition("VmHWM:")[2].split()[0]) < 1e6
     """
     if sys.platform != "linux":
         pytest.skip("only Linux gives the peak memory in kilobytes")
