@@ -8,6 +8,7 @@ from scipy import stats
 from support import EXPONENTIAL, assert_right, central, flagged, total
 
 import malliax as mx
+from malliax.validity.breakpoints import _first_of_each
 
 COUNTS = np.arange(1, 60)
 
@@ -88,3 +89,11 @@ def test_what_it_cannot_serve_is_refused():
         projected(lambda c, e: c * e.count, mx.exceeds(4.0), None)
     with pytest.raises(ValueError, match="scalar F"):
         projected(lambda c, e: jnp.stack([scaled(c, e), e.count]), mx.exceeds(4.0))
+
+
+def test_a_step_that_is_found_twice_counts_once():
+    below = np.nextafter(4.0, 0.0)
+    sides = np.array([[below, 4.0, below], [below, 4.0, 4.0]])
+    # The second is another step at the same place, as a test for equality has.
+    values = np.array([[[0.0, 1.0, 0.0]], [[1.0, 0.0, 1.0]]])
+    assert _first_of_each(sides, values).tolist() == [True, True, False]

@@ -84,4 +84,23 @@ def find_breakpoints(
         if not 0 < segments.shape[1] <= TUNING.most_segments:
             break
     sides, values, jumps = (np.concatenate(x, axis=-1) for x in zip(*found, strict=True))
-    return Breakpoints(sides, values, jumps, not segments.size)
+    new = _first_of_each(sides, values)
+    return Breakpoints(sides[:, new], values[..., new], jumps[:, new], not segments.size)
+
+
+@np.errstate(all="ignore")
+def _first_of_each(sides: Floats, values: Floats) -> Bools:
+    """Which places repeat no other.
+
+    A side may be rounded across its breakpoint, which the next pass then finds again.
+    """
+    order, new = np.argsort(sides[0], kind="stable"), np.ones(sides.shape[1], bool)
+    for lag in range(1, TUNING.passes):
+        first, second = order[:-lag], order[lag:]
+        gaps = sides[0, second] - sides[1, first]
+        is_near = gaps <= 4 * np.spacing(np.abs(sides[0, second]))
+        height = np.abs(values[1][:, first] - values[0][:, first])
+        changes = np.abs(values[..., second] - values[..., first])
+        is_alike = changes <= 1e-9 * (height + np.abs(values[..., first]))
+        new[second] &= ~(is_near & is_alike.all(axis=(0, 1)))
+    return new
