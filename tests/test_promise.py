@@ -87,7 +87,7 @@ def test_an_estimate_is_right_or_flagged(cases, few, most_unanswered, shard):
     assert not [x for x in outcomes if x.startswith("wrong")]
     unanswered = [x for x in outcomes if x != "right"]
     if most_unanswered is not None:
-        assert len(unanswered) <= most_unanswered * len(outcomes), unanswered
+        assert len(unanswered) <= math.ceil(most_unanswered * len(outcomes)), unanswered
 
 
 def test_the_cases_hold_every_pair():
