@@ -152,13 +152,21 @@ class Differences(Candidate):
         # All narrow steps on every path would double the cost.
         chosen = jax.random.randint(path.probe_key(), (), 0, len(ratios)) == np.arange(len(ratios))
         signs = np.array([1.0, -1.0])[: self.narrow_check * (1 + self.scheme.central)]
-        narrow_points = signs * (chosen @ ratios)
+        # But with a step of its own, each path would search a varying intensity for its bound.
+        process = path.setup.process
+        takes_all = (
+            self.thinned and process.has_independent_events and process.constant_rate is None
+        )
+        narrow_points = jnp.outer(ratios if takes_all else chosen @ ratios, signs).ravel()
         points = jnp.concatenate([self.scheme.points, narrow_points, jnp.zeros(1)])
         read, extras, out_of_bounds = self.read_at(path, points)
         terms = self.terms_of(read)
         if self.narrow_check:
-            changes = read[:, -1 - len(signs) : -1] - read[:, -1:]
-            narrow = self._by_component((changes / narrow_points[:, None]).mean(axis=1))
+            changes = read[:, -1 - len(narrow_points) : -1] - read[:, -1:]
+            quotients = changes / narrow_points[:, None]
+            if takes_all:
+                quotients = jnp.where(jnp.repeat(chosen, len(signs))[:, None], quotients, 0.0)
+            narrow = self._by_component(quotients.sum(axis=1) / len(signs))
             gaps = len(ratios) * (narrow - terms[:, ESTIMATE])
             terms = jnp.hstack([terms, jnp.where(chosen[:, None], gaps[:, None], 0.0)])
         return Sample(terms[:, 0], bias=terms[:, 1:], out_of_bounds=jnp.max(out_of_bounds)), extras
