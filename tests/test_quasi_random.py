@@ -104,6 +104,8 @@ def test_a_count_that_every_replicate_gets_alike_has_an_error_bar():
 
 def test_any_executor_gives_the_same_estimate_and_a_target_stops_it():
     work, run = (SCALED, {"x": 1.0}, mx.exceeds(7.0)), QUASI | {"paths": 10**6}
+    # The default's controls would leave so little variance that the floor set the error bar.
+    run["estimator"] = mx.Projection()
     alone = mx.sensitivity(*work, **run, target_stderr=5e-4)["x"]
     with ThreadPoolExecutor(2) as pool:
         pooled = mx.sensitivity(*work, **run, target_stderr=5e-4, executor=pool)["x"]
