@@ -157,7 +157,9 @@ class Differences(Candidate):
         takes_all = (
             self.thinned and process.has_independent_events and process.constant_rate is None
         )
-        narrow_points = jnp.outer(ratios if takes_all else chosen @ ratios, signs).ravel()
+        narrow_points = jnp.ravel(
+            jnp.atleast_1d(ratios if takes_all else chosen @ ratios)[:, None] * signs
+        )
         points = jnp.concatenate([self.scheme.points, narrow_points, jnp.zeros(1)])
         read, extras, out_of_bounds = self.read_at(path, points)
         terms = self.terms_of(read)
