@@ -9,6 +9,7 @@ Laine and Karras. It runs on the host and inside compiled programs alike.
 """
 
 import functools
+import threading
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ from malliax._types import Array
 #: The most points of a replicate, and the most coordinates of a point.
 POINTS, COORDINATES = 1 << 15, 80
 _Word = np.uint32
+_loading = threading.Lock()
 
 
 def _reversed(x: Array) -> Array:
@@ -32,7 +34,9 @@ def _reversed(x: Array) -> Array:
 @functools.cache
 def sobol_words() -> NDArray[np.uint32]:
     """The points, with shape (`POINTS`, `COORDINATES`), as `scrambled` takes them."""
-    points = qmc.Sobol(COORDINATES, scramble=False, bits=32).random(POINTS)
+    # SciPy loads its direction numbers at the first use, and two threads at once corrupt them.
+    with _loading:
+        points = qmc.Sobol(COORDINATES, scramble=False, bits=32).random(POINTS)
     return np.asarray(_reversed((points * 2.0**32).astype(_Word)))
 
 
