@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from malliax.coordinates import TIMES
-from malliax.laws.quantiles import uniforms_in
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.sampling.quasi_random import TUNING as SAMPLER
 from malliax.sampling.quasi_random import Layout, QuasiRandom
-from malliax.validity.audit import misdeclared
+from malliax.validity.audit import suppliable_uniforms
 from malliax.validity.structure import structure
 
 
@@ -45,19 +44,16 @@ def with_quasi_random(survey: Survey, by_default: bool = True) -> Problem:
         # A proposal draws the marks by its own tables, which undoes their even spread.
         and not survey.is_weighted
         # A jump process turns on all its choices of a kind, of which the points supply none.
-        and problem.setup.process.can_move(TIMES)
+        and process.can_move(TIMES)
     )
     if not (pays if problem.quasi_random is None else problem.quasi_random):
         return replace(problem, points=None)
-    setup, effects = problem.setup, structure(problem).coordinates
-    # A quantile function that is made from a wrong density would change the law.
-    wrong = setup.misdeclared if setup.wrt else misdeclared(setup)
+    effects = structure(problem).coordinates
     sizes = tuple(
         (group, size)
-        for group, law in setup.drawn_laws.items()
+        for group, size in suppliable_uniforms(problem.setup).items()
         if (group not in effects or any(effects[group]) or not group.per_event)
-        and group not in wrong
-        and 0 < (size := uniforms_in(law) or 0) <= TUNING.most_numbers[not group.per_event]
+        and size <= TUNING.most_numbers[not group.per_event]
     )
     has_times = bool(effects[TIMES].value) or process.constant_rate is None
     from_end = has_times and process.has_independent_events and survey.influence.centre > 0.5

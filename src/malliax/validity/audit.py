@@ -18,6 +18,7 @@ from malliax.coordinates import Group
 from malliax.laws.composition import has_independent_components, is_standard, parts
 from malliax.laws.density import component_log_prob, sample
 from malliax.laws.empirical import Empirical
+from malliax.laws.quantiles import uniforms_in
 from malliax.laws.support import support
 from malliax.paths.setup import Setup
 
@@ -126,3 +127,11 @@ def _masses_fit(draws: Floats, masses: Floats) -> bool:
     _, first, counts = np.unique(draws[1:], return_index=True, return_counts=True)
     expected = TUNING.draws * masses[TUNING.beyond : -TUNING.beyond][first]
     return bool(np.all(np.abs(counts - expected) < TUNING.limit * (np.sqrt(expected) + 1)))
+
+
+def suppliable_uniforms(setup: Setup) -> dict[Group, int]:
+    """For each group whose draws a sampler may supply, the uniform numbers that make one."""
+    # A quantile function that is made from a wrong density would change the law.
+    wrong = setup.misdeclared if setup.wrt else misdeclared(setup)
+    laws = ((group, law) for group, law in setup.drawn_laws.items() if group not in wrong)
+    return {group: size for group, law in laws if (size := uniforms_in(law))}

@@ -4,10 +4,9 @@ from typing import NamedTuple, Self
 
 from malliax.coordinates import Group
 from malliax.laws.choices import choice_chances
-from malliax.laws.quantiles import uniforms_in
 from malliax.methods.importance.cells import Grid
 from malliax.paths.setup import Setup
-from malliax.validity.audit import misdeclared
+from malliax.validity.audit import suppliable_uniforms
 
 
 class UniformLimits(NamedTuple):
@@ -34,13 +33,8 @@ class Uniforms(NamedTuple):
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
-        # A quantile function that is made from a wrong density would change the law.
-        laws, wrong = setup.drawn_laws, setup.misdeclared if setup.wrt else misdeclared(setup)
-        sizes = {
-            group: size
-            for group, law in laws.items()
-            if group not in wrong and 0 < (size := uniforms_in(law) or 0) <= LIMITS.of(group)
-        }
+        laws, offered = setup.drawn_laws, suppliable_uniforms(setup)
+        sizes = {group: size for group, size in offered.items() if size <= LIMITS.of(group)}
         marks, latent = (
             Grid.of([x for y in sizes if y.per_event == per_event for x in choice_chances(laws[y])])
             for per_event in (True, False)
