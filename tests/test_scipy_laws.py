@@ -138,7 +138,7 @@ def test_the_scale_of_any_law_may_depend_on_params(family):
 
     level = 3.3 * family(scale=2.0).mean()
     model = mx.Model(lambda p: mx.Poisson(1.0, 3.0, family(scale=p["s"])), total)
-    assert_right(auto(model, {"s": 2.0}, mx.exceeds(level), 30_000)["s"], central(tail, 2.0))
+    assert_right(auto(model, {"s": 2.0}, mx.exceeds(level))["s"], central(tail, 2.0))
 
 
 @pytest.mark.long
