@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+import jax
 from jax.extend import backend
 
 from malliax._tracing.jaxprs import tracing_state
@@ -93,5 +94,20 @@ def cached(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         key = function, args, tuple(kwargs.items())
         found = CACHE.get(key)
         return CACHE.put(key, function(*args, **kwargs)) if found is None else found
+
+    return wrapped
+
+
+def cached_by_shapes(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Like `cached`, for a function that reads only the shapes of the arrays of a pytree."""
+
+    @cached
+    def of_shapes(tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], *args: Hashable) -> Result:
+        return function(tree.unflatten(shapes), *args)
+
+    @functools.wraps(function)
+    def wrapped(first: Any, *args: Hashable) -> Result:
+        leaves, tree = jax.tree.flatten(first)
+        return of_shapes(tree, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves), *args)
 
     return wrapped

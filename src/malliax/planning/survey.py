@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree, static
+from malliax._tracing.cache import cached_by_shapes
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats
 from malliax.coordinates import TIMES, Group
@@ -122,13 +123,7 @@ class Survey:
     def has_gradient(self) -> bool:
         """False for a functional with a `while_loop`, which only forward mode can follow."""
         groups, setup = self.active_coordinates, self.problem.setup.model_only()
-        try:
-            jax.eval_shape(
-                lambda x: gradients(x, x.example_events(self.problem.width), groups, [0]), setup
-            )
-        except ValueError:
-            return False
-        return bool(groups)
+        return bool(groups) and _has_gradient(setup, groups, self.problem.width)
 
     @cached_property
     def influence(self) -> Influence:
@@ -149,6 +144,15 @@ class Survey:
 
 
 _empty_value = Compiled(Setup.empty_value)
+
+
+@cached_by_shapes
+def _has_gradient(setup: Setup, groups: tuple[Group, ...], width: int) -> bool:
+    try:
+        jax.eval_shape(lambda x: gradients(x, x.example_events(width), groups, [0]), setup)
+    except ValueError:
+        return False
+    return True
 
 
 @pytree

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import jax
 
-from malliax._tracing.cache import cached
+from malliax._tracing.cache import cached_by_shapes
 from malliax._tracing.dependence import Reach, read, union
 from malliax._types import Array, Bools, Law, Numeric, PyTree
 from malliax.coordinates import Group, placed
@@ -50,11 +50,8 @@ def structure(problem: Problem) -> Structure:
     """The problem's dependence analysis, which is cached by its programs and shapes."""
     setup = problem.setup
     # New levels must not cause a new reading, and they cannot depend on a parameter.
-    leaves, tree = jax.tree.flatten(
-        replace(setup, payoff=None) if isinstance(setup.payoff, AtLevels) else setup
-    )
-    shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-    return _read(tree, shapes, problem.width)
+    setup = replace(setup, payoff=None) if isinstance(setup.payoff, AtLevels) else setup
+    return _read(setup, problem.width)
 
 
 def affecting(problem: Problem, *effects: Effect) -> tuple[str, ...]:
@@ -100,9 +97,8 @@ def _numbers(law: Law) -> list[Array]:
     return [*jax.tree.leaves(law), *own]
 
 
-@cached
-def _read(tree: PyTree, shapes: tuple[jax.ShapeDtypeStruct, ...], width: int) -> Structure:
-    blank: Setup = tree.unflatten(shapes)
+@cached_by_shapes
+def _read(blank: Setup, width: int) -> Structure:
     example, coordinates = jax.eval_shape(
         lambda x: (events := x.example_events(width), {y: y.of(events) for y in x.groups}), blank
     )
