@@ -72,15 +72,15 @@ def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -
     if held := tuple(name for name in problem.names if name in scorable and name not in choices):
         pilot = Pilot(problem.with_setup(held=held))
         choices = _choose_unbiased(pilot, failures)
+    rest = [name for name in problem.names if name not in choices]
+    if rest and (plain := problem.independent_by_default()) is not problem:
+        # Differences are 0 on most paths, and gain too little to repay quasi-random ones.
+        return _plan(Pilot(plain), failures, limits)
     each = [choices[name].pop(0) if name in choices else [] for name in problem.component_names]
     terms, floor = blend(each)
     terms += continuity_terms(pilot.survey, choices)
 
     # 3. Take differences for the rest, within the limits that failed runs have set on the steps.
-    rest = [name for name in problem.names if name not in choices]
-    if rest and (plain := problem.independent_by_default()) is not problem:
-        # Differences are 0 on most paths, and gain too little to repay the sampler.
-        return _plan(Pilot(plain), failures, limits)
     differences, their_floor, concerns = select_differences(pilot.problem, rest, limits)
 
     # 4. The run has more paths than the pilot. If it refutes a candidate, plan again without it.
