@@ -1,6 +1,5 @@
 """Projection along the event times, against laws that are known."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,7 +7,6 @@ from scipy import stats
 from support import DECAY, DICKMAN, assert_right, central, flagged, saturation
 
 import malliax as mx
-from malliax._tracing.loops import repeat_while
 
 RUN = {"estimator": mx.Projection(), "paths": 20_000, "seed": 0}
 
@@ -77,14 +75,3 @@ def test_a_stream_that_is_nearly_silent_at_times_is_not_moved(background):
     model = mx.Model(mx.Streams({"rush": rush, "others": mx.Poisson(0.3, 24.0)}), saturation)
     with pytest.raises(ValueError, match="intensity varies gently"):
         mx.sensitivity(model, DECAY, mx.exceeds(2.2), **RUN)
-
-
-def test_paths_that_finish_early_leave_the_others_unchanged():
-    def halvings(limit):
-        def step(state):
-            return (state[0] / 2, state[1] + 1), state[0] / 2 > limit[0]
-
-        return repeat_while(step, (jnp.ones(()), jnp.array(0)))[1]
-
-    steps = np.minimum(np.random.default_rng(0).geometric(0.3, 500), 30)
-    np.testing.assert_array_equal(jax.vmap(halvings)(1.5 * 0.5 ** steps[:, None]), steps)

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from malliax._tracing.loops import repeat_while
 from malliax._types import Numeric
 
 
@@ -69,7 +68,6 @@ def newton(
     rtol: float = 0.0,
     safeguard: Safeguard | None = None,
     has_root: Numeric = True,
-    is_long_run: bool = False,
 ) -> Root:
     """Search from `start` until Newton's step is at most `atol` + `rtol` · |x|.
 
@@ -80,8 +78,6 @@ def newton(
     Args:
         function: Maps x to f(x) and f′(x). It may return NaN for f(x) to give the search up.
         has_root: Where this is false, f is evaluated once and the result's `place` means nothing.
-        is_long_run: Whether to compile for longer, so that under `vmap` a search that has ended
-            stops costing.
     """
 
     def advance(state: _State) -> tuple[_State, jax.Array]:
@@ -112,11 +108,8 @@ def newton(
     zero = jnp.zeros_like(start)
     first = Root(start, zero, zero, jnp.array(0), jnp.array(False))
     state: _State = first, (safeguard.low, safeguard.high) if safeguard else ()
-    if is_long_run:
-        return repeat_while(advance, state)[0]
-    return jax.lax.while_loop(lambda x: x[1], lambda x: advance(x[0]), (state, jnp.array(True)))[0][
-        0
-    ]
+    last, _ = jax.lax.while_loop(lambda x: x[1], lambda x: advance(x[0]), (state, jnp.array(True)))
+    return last[0]
 
 
 #: The search so far, and the ends of any bracket.

@@ -12,6 +12,7 @@ import numpy as np
 from malliax._tracing.cache import CACHE
 from malliax._tracing.faster import faster
 from malliax._tracing.jaxprs import compiler_options, trace, vectorises_fused_reductions
+from malliax._tracing.kernels import with_kernels
 from malliax._types import Array, PyTree
 
 
@@ -61,7 +62,7 @@ class Compiled:
         blanks = [jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype) for x in leaves]
         program = trace(lambda *x: self._function(*tree.unflatten(x)), *blanks)
         if jax.default_backend() == "cpu":
-            program = faster(program, self._elementwise)
+            program = with_kernels(faster(program, self._elementwise))
         constants = list(program.constants.values())
         tables = {
             k: jax.device_put(x)

@@ -79,7 +79,9 @@ def _gamma(keys: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
     return jnp.log(found) + log_factor if in_logs else found * jnp.exp(log_factor)
 
 
-def faster(program: Program, elementwise: bool) -> Program:
+def faster(
+    program: Program, elementwise: bool, fewest_entries: int = TUNING.fewest_entries
+) -> Program:
     """The program with its slow float64 operations replaced.
 
     The logarithms gain only in an `elementwise` program, where XLA vectorises operations on bits.
@@ -89,7 +91,7 @@ def faster(program: Program, elementwise: bool) -> Program:
         if not operation.outputs or operation.outputs[0].dtype != np.float64:
             return None
         structure = operation.structure
-        is_large = operation.outputs[0].size >= TUNING.fewest_entries
+        is_large = operation.outputs[0].size >= fewest_entries
         match operation.family:
             # At every size, since paths that are made again must get the same draws.
             case Family.RANDOM_GAMMA:

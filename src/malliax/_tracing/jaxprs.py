@@ -11,13 +11,16 @@ Whatever cannot be read, because its name is new or its parameters have changed,
 
 import enum
 import functools
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.experimental import xla_metadata
 from jax.extend import core
 
 from malliax._types import Array, PyTree
@@ -102,6 +105,7 @@ class Family(enum.Enum):
 
 
 _FAMILIES = {name: family for family in Family for name in family.value.split()}
+_ELEMENTWISE = list(Family)[: list(Family).index(Family.REARRANGE)]
 
 # JAX's own functions with a custom derivative that are known to be continuous, by file and name.
 # Their bodies switch between series, with jumps at the level of their accuracy.
@@ -146,6 +150,20 @@ _BLOCKING = re.compile(
     r"^(lu|qr|eigh?|svd|schur|hessenberg|fft|ffi_call|debug_print)$"
     r"|cholesky|geq|ormqr|householder|solve|tridiagonal|callback"
 )
+# What XLA's emitter of whole kernels lacks. Vectorised, an update at an index becomes a scatter.
+_OUTSIDE_KERNELS = re.compile(rf"{_BLOCKING.pattern}|sort|top_k|scatter|conv_|rng_|dynamic_update")
+# Operations of no family that it does have.
+_INSIDE_KERNELS = re.compile(r"iota|reduce|bitcast_\w+|shift_\w+|random_\w+|nextafter|empty")
+# A larger contraction is much faster in a library's routine.
+_MOST_PRODUCTS = 4096
+_COMBINERS: dict[str, Callable[[Array, Array], jax.Array]] = {
+    "sum": jax.lax.add,
+    "prod": jax.lax.mul,
+    "max": jax.lax.max,
+    "min": jax.lax.min,
+    "and": jax.lax.bitwise_and,
+    "or": jax.lax.bitwise_or,
+}
 
 
 class Value:
@@ -212,6 +230,15 @@ class Structure(NamedTuple):
     is_batched: bool = False
     #: Whether Gamma draws are given as their logarithms.
     in_logs: bool = False
+
+
+class Accumulation(NamedTuple):
+    """A sum, a maximum or the like over some axes, which may keep its partial results."""
+
+    combine: Callable[[Array, Array], jax.Array]
+    axes: tuple[int, ...]
+    is_cumulative: bool
+    reverse: bool
 
 
 class Operation:
@@ -287,6 +314,22 @@ class Operation:
         return trace(derivative, blanks, [blanks[k] for k in moving])
 
     @property
+    def is_elementwise(self) -> bool:
+        return self.family in _ELEMENTWISE and not self.bodies
+
+    @property
+    def accumulation(self) -> Accumulation | None:
+        match (
+            re.fullmatch(rf"(?:reduce_|cum)({'|'.join(_COMBINERS)})", self.label),
+            self._equation.params,
+        ):
+            case re.Match() as name, {"axes": axes}:
+                return Accumulation(_COMBINERS[name[1]], tuple(axes), False, False)
+            case re.Match() as name, {"axis": axis, "reverse": reverse}:
+                return Accumulation(_COMBINERS[name[1]], (axis,), True, reverse)
+        return None
+
+    @property
     def is_sigmoid(self) -> bool:
         """Whether it rises smoothly from one level to another, as a distribution function does."""
         return self.label in _SIGMOIDS
@@ -295,6 +338,40 @@ class Operation:
     def blocks(self) -> bool:
         """Whether it waits on XLA's own threads, so that several at once can deadlock."""
         return bool(_BLOCKING.search(self.label))
+
+    @property
+    def fits_a_kernel(self) -> bool:
+        """Whether a call that is `marked_as_kernel` may hold it, vectorised over some paths."""
+        if self.label == "dot_general":
+            return self.as_sum_of_products() is not None
+        is_known = self.family != Family.UNKNOWN or _INSIDE_KERNELS.fullmatch(self.label)
+        return bool(is_known and not _OUTSIDE_KERNELS.search(self.label))
+
+    @property
+    def function_name(self) -> str | None:
+        """That of the jitted function, if it is a call of one."""
+        return self._equation.params.get("name") if self.family == Family.CALL else None
+
+    def as_sum_of_products(self) -> "Program | None":
+        """The program of a small contraction without a library's routine, and else None."""
+        if self.label != "dot_general":
+            return None
+        (summed, paired), (output,) = self._equation.params["dimension_numbers"], self.outputs
+        terms = math.prod(self.inputs[0].shape[k] for k in summed[0])
+
+        def contract(*operands: jax.Array) -> list[jax.Array]:
+            first, second = (
+                jnp.moveaxis(x.astype(output.dtype), (*s, *p), range(len(s) + len(p)))
+                for x, s, p in zip(operands, summed, paired, strict=True)
+            )
+            shared = len(summed[0]) + len(paired[0])
+            products = jnp.expand_dims(first, range(shared - second.ndim, 0)) * jnp.expand_dims(
+                second, range(shared, first.ndim)
+            )
+            return [products.sum(axis=tuple(range(len(summed[0]))), dtype=output.dtype)]
+
+        is_small = terms * output.size <= _MOST_PRODUCTS
+        return trace(contract, *(x.blank for x in self.inputs)) if is_small else None
 
     def walk(self) -> Iterator["Operation"]:
         """Itself and every operation inside it, even where its structure is unknown."""
@@ -559,6 +636,12 @@ def compiler_options(elementwise: bool) -> dict[str, Any]:
 def vectorises_fused_reductions() -> bool:
     """Whether a reduction with many results is fast. The newer emitters take twice as long."""
     return _REDUCTION_OPTIONS.keys() <= compiler_options(elementwise=False).keys()
+
+
+def marked_as_kernel(call_results: PyTree) -> PyTree:
+    """Tell XLA to compile the jitted call that gave these into one native function."""
+    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    return xla_metadata.set_xla_metadata(call_results, **marks)
 
 
 @functools.cache

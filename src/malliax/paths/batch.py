@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 
 from malliax._arrays import array_module
 from malliax._pytree import pytree, static
@@ -43,7 +44,8 @@ class Batch(NamedTuple):
         def one(draw: Draw, events: Events, value: Array) -> PyTree:
             return function(Path(setup, draw, events, value))
 
-        return jax.vmap(one, (0, 0, -1), -1)(self.draws, self.events, self.values)
+        found = self.draws.map(one, self.events, self.values.T)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
 
     def weighted(self, samples: PyTree) -> PyTree:
         """Samples with paths on the last axis, as they count under the model's own law."""
@@ -121,7 +123,7 @@ def payoffs_at(setup: Setup, values: Array) -> Array:
 
 @partial(Compiled, elementwise=True)
 def _events(setup: Setup, draws: Draw) -> tuple[Events, Array | None]:
-    events, out_of_bounds = jax.vmap(setup.realise)(draws)
+    events, out_of_bounds = draws.map(setup.realise)
     # `Path` restores what is the same on every path.
     shared: PyTree = {"horizon": None} | ({} if MARKS in setup.laws else {MARKS.field: None})
     return replace(events, **shared), out_of_bounds
@@ -130,7 +132,7 @@ def _events(setup: Setup, draws: Draw) -> tuple[Events, Array | None]:
 @Compiled
 def values_of(setup: Setup, draws: Draw, events: Events) -> Array:
     """F on a batch of events, with shape (M, paths)."""
-    return jax.vmap(lambda *path: Path(setup, *path).value, out_axes=-1)(draws, events)
+    return draws.map(lambda *path: Path(setup, *path).value, events).T
 
 
 @Compiled

@@ -6,6 +6,7 @@ draw's seed inside the compiled program, which is faster than passing them in.
 """
 
 import enum
+from collections.abc import Callable
 from dataclasses import field, replace
 from typing import Self
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from malliax._generator import key_from
 from malliax._pytree import pytree, static
+from malliax._tracing.tiles import tiled_vmap
 from malliax._types import Array, Law, Numeric, PyTree
 from malliax.coordinates import Group
 from malliax.laws.density import sample
@@ -78,6 +80,7 @@ class Draw:
         replicate: Which of a quasi-random run's independent sets of paths it belongs to.
         half: 0 or 1 to use only that half of the candidates. The halves are independent paths.
         owned: The slots that the process may use, if it shares the draw with others.
+        tiled: Whether the run is long enough to repay compiling `map` for tiles of paths.
     """
 
     count: Array
@@ -95,6 +98,7 @@ class Draw:
     leading: int = static(default=0)
     half: Array | None = None
     owned: Array | None = None
+    tiled: bool = static(default=False)
 
     @classmethod
     def fixed(cls, count: int, width: int) -> Self:
@@ -107,6 +111,12 @@ class Draw:
             ordered=True,
             fractions=np.minimum(np.arange(1, width + 1) / (count + 1), 1.0),
         )
+
+    def map(self, function: Callable[..., PyTree], *others: PyTree) -> PyTree:
+        """`function(draw, *others)` for each draw of a batch, with paths on every first axis."""
+        if self.tiled:
+            return tiled_vmap(function, self, *others)
+        return jax.vmap(function)(self, *others)
 
     def key(self, purpose: Purpose) -> Array:
         """A key of the library's own fast generator, which differs between the two halves."""

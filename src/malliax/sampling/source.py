@@ -85,9 +85,13 @@ class Source:
         """The slots of nearly every batch."""
         return usual_width(self.mean)
 
+    @property
+    def _is_long_run(self) -> bool:
+        return self.run_paths * self.width > TUNING.long_run
+
     @functools.cached_property
     def batch_size(self) -> int:
-        numbers = TUNING.numbers[self.run_paths * self.width > TUNING.long_run]
+        numbers = TUNING.numbers[self._is_long_run]
         fitting = max(numbers // max(self.width, self.columns), 1)
         size = min(1 << (fitting.bit_length() - 1), self.largest_batch)
         return min(size, TUNING.most_weighted_paths) if self.sampler.is_weighted else size
@@ -157,7 +161,16 @@ class Source:
         needed = self.needs_times or quasi_random or self.sampler.is_weighted or self.forced_counts
         fractions = ascending_uniforms(plain, width, generator) if self.ordered and needed else None
         means = np.full(size, self.mean)
-        draws = Draw(counts, seeds, means, width, self.ordered, self.coupled, fractions)
+        draws = Draw(
+            counts,
+            seeds,
+            means,
+            width,
+            self.ordered,
+            self.coupled,
+            fractions,
+            tiled=self._is_long_run,
+        )
         return quasi_random.supply(draws, points) if quasi_random and points else draws
 
     def _width_for(self, count: int) -> int:

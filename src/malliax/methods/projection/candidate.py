@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from malliax._pytree import pytree, static
+from malliax._pytree import pytree
 from malliax._types import Bools, Floats
 from malliax.coordinates import MARKS, TIMES
 from malliax.diagnostics.concern import Concern
@@ -34,12 +34,14 @@ from malliax.validity.steps import Steps
 class ProjectionTuning(NamedTuple):
     #: With a light tail, a threshold that this share of the paths pass gives ordinary samples.
     common: float = 0.01
-    #: Paths × slots × levels at which a run repays compiling a quicker search.
-    long_run: float = 3e7
     #: A window pays if the events that influence F lie within this share of the horizon.
     narrow_influence: float = 0.08
     #: Its widths to try, in spreads of that influence: one that fits, and one that is safe.
     window_scales: tuple[float, ...] = (1.0, 3.0)
+    #: With this many events in a spread, a box is nearly as good as a bell. It is then seldom
+    #: empty, and is made wider by the factor.
+    box_events: float = 5.0
+    box_factor: float = 2.0
 
 
 TUNING = ProjectionTuning()
@@ -51,7 +53,6 @@ class Projected(Candidate):
 
     direction: Direction
     steps: Steps
-    is_long_run: bool = static()
 
     share = Share.VALUE
     name = "projection"
@@ -79,15 +80,14 @@ class Projected(Candidate):
             and (steps := survey.steps)
             and (found := cls.directions(survey))
         ):
-            is_long_run = problem.paths * problem.width * len(steps.levels) > TUNING.long_run
-            yield [cls(direction, steps, is_long_run) for direction in found]
+            yield [cls(direction, steps) for direction in found]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
         return Outlook(compiling=0.7, variance=0.2)
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        crossings = project(path, self.direction, self.steps, self.is_long_run)
+        crossings = project(path, self.direction, self.steps)
         estimate = crossings.density * crossings.d_param
         if (heights := self.steps.heights) is not None:
             pathwise = Stencil.pathwise(path.d_param)
@@ -117,14 +117,22 @@ class Projected(Candidate):
 class WindowedProjection(Projected):
     """Moves mostly the marks that influence F, where those lie in a small part of the horizon."""
 
+    name = "windowed projection"
+
     @classmethod
     def directions(cls, survey: Survey) -> Sequence[Direction]:
         if not {MARKS, TIMES} <= set(survey.active_coordinates):
             return []
         centre, spread = survey.influence
         plain = law_directions(survey)[:1] if spread < TUNING.narrow_influence else []
-        windows = [np.array([centre, 1 / (x * spread)]) for x in TUNING.window_scales]
-        return [replace(x, window=y) for x in plain if MARKS in x.axes for y in windows]
+        is_sharp = bool(spread * survey.problem.expected_events > TUNING.box_events)
+        widths = spread * np.array(TUNING.window_scales) * (TUNING.box_factor if is_sharp else 1.0)
+        return [
+            replace(direction, window=np.array([centre, 1 / width]), is_sharp=is_sharp)
+            for direction in plain
+            if MARKS in direction.axes
+            for width in widths
+        ]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:

@@ -62,13 +62,11 @@ def project(
     path: Path,
     direction: Direction,
     steps: Steps,
-    is_long_run: bool,
     level_speeds: Array | None = None,
 ) -> Crossings:
     """The crossings of the path's line with the level of each step.
 
     Args:
-        is_long_run: As for `newton`.
         level_speeds: Of shape (P, L). If given, it is the levels that move with θ, and not F.
     """
     line, own = direction.through(path), path.value[0]
@@ -97,9 +95,7 @@ def project(
             known.place, rise * (1 / known.slope + known.bend * rise / 2), tolerance, bracket
         )
         start = jnp.where(known.slope > 0, aim, 0.0)
-        root = newton(
-            gap, start, atol=tolerance, safeguard=bracket, has_root=crosses, is_long_run=is_long_run
-        )
+        root = newton(gap, start, atol=tolerance, safeguard=bracket, has_root=crosses)
         place, failed = jnp.where(crosses, root.place, 0.0), root.failed
         if direction.may_jump:
             other = jnp.clip(place + _random_distance(path) * law.spread, *ends)
@@ -152,7 +148,9 @@ def _is_missed(path: Path, is_flat: Array, levels: Array, level_speeds: Array | 
     on_level = path.value[0] == levels
 
     def look(size: jax.Array) -> jax.Array:
-        keys = jax.random.split(path.probe_key(), len(setup.groups))
+        keys = jax.random.split(
+            jax.random.fold_in(path.probe_key(), size.astype(int)), len(setup.groups)
+        )
         push, start = {}, {}
         for key, group in zip(keys, setup.groups, strict=True):
             if is_floating(x := group.of(events)):

@@ -115,7 +115,7 @@ def law_directions(survey: Survey) -> list[LawDirection]:
     )
     reach = line.TUNING.heavy_reach if heavy else line.TUNING.light_reach
     may_jump = any(structure(survey.problem).coordinates[group].value.may_jump for group in axes)
-    direction = LawDirection(axes, None, np.float64(reach), np.float64(scaled), may_jump)
+    direction = LawDirection(axes, None, False, np.float64(reach), np.float64(scaled), may_jump)
     if sum(axis.speed.sum() for axis in axes.values()) == 1:
         return [direction]
     speeds = _by_influence(survey, direction)

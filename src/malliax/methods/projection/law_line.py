@@ -1,5 +1,6 @@
 """Lines z + s·a in the unconstrained coordinates z of the marks and the latent variable."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -43,11 +44,14 @@ class Velocity:
     Attributes:
         window: The centre and sharpness, as fractions of the horizon, of a bell that scales each
             event's speed; None for the same speed at all times.
+        is_sharp: Whether the window is a box of that half-width instead. The line then moves all
+            that it holds alike, which is much cheaper, and nothing outside it.
         reach: How many spreads to each side of its centre a line is followed.
     """
 
     axes: dict[Group, GroupDirection]
     window: Array | None
+    is_sharp: bool = static()
     reach: Numeric
 
 
@@ -64,30 +68,37 @@ class LawLine(Line):
 
     def __init__(self, path: Path, velocity: Velocity) -> None:
         super().__init__(path)
-        self._events, self._laws, self._groups = path.events, path.setup.laws, {}
+        self._laws, self._groups, bell = path.setup.laws, {}, None
+        #: The events that move.
+        self._events = events = path.events
+        if velocity.window is not None:
+            centre, sharpness = velocity.window
+            squares = jnp.square((events.times / events.horizon - centre) * sharpness)
+            if velocity.is_sharp:
+                self._events = replace(events, mask=events.mask & (squares < 1))
+            else:
+                bell = 1 / (1 + squares)
         for group, axis in velocity.axes.items():
             law, speed = underlying(self._laws[group]), axis.speed
-            if group.per_event and velocity.window is not None:
-                centre, sharpness = velocity.window
-                distance = (path.events.times / path.events.horizon - centre) * sharpness
-                speed = speed / (1 + distance**2).reshape(-1, *(1,) * np.ndim(speed))
+            if group.per_event and bell is not None:
+                speed = speed * bell.reshape(-1, *(1,) * np.ndim(speed))
             start = to_underlying(self._laws[group], group.of(path.events))
             self._groups[group] = _MovingGroup(law, Unconstrained(law, axis.kinds), start, speed)
-        self.law = self._exact_law(velocity) or self._law_on_grid(velocity)
+        self.law = self._exact_law(bell is None) or self._law_on_grid(velocity)
 
     def at(self, s: jax.Array) -> Events:
         moved = {}
         for group, (_, coordinates, start, speed) in self._groups.items():
             point = from_underlying(self._laws[group], coordinates.shifted(start, s * speed)[0])
             moved[group] = group.masked(self._events, point, group.of(self._events))
-        return placed(self._events, moved)
+        return placed(self._path.events, moved)
 
     def _total(self, group: Group, x: Numeric) -> jax.Array:
         """The sum over the real draws of `x`, which broadcasts against them."""
         each = jnp.broadcast_to(x, self._groups[group].start.shape)
         return jnp.asarray(group.total(self._events, each))
 
-    def _exact_law(self, velocity: Velocity) -> LineLaw | None:
+    def _exact_law(self, is_uniform: bool) -> LineLaw | None:
         bases = {group: unwrapped(x.law) for group, x in self._groups.items()}
         normal = {group: x for group, x in bases.items() if type(x) is dist.Normal}
         if len(normal) == len(bases):
@@ -97,7 +108,7 @@ class LawLine(Line):
             }
             return LineLaw.normal(*self._bell(scores))
         (group, base), *others = bases.items()
-        if others or velocity.window is not None or self._laws[group].shape():
+        if others or not is_uniform or self._laws[group].shape():
             return None
         if type(base) not in (dist.Exponential, dist.Gamma, dist.Chi2):
             return None

@@ -70,7 +70,7 @@ class MovingSteps(Projected):
         if not (plain := first_projection(survey)):
             return
         if (drifts := step_drifts(survey.problem, survey.values, plain.steps)) is not None:
-            yield [cls(plain.direction, plain.steps, plain.is_long_run, drifts)]
+            yield [cls(plain.direction, plain.steps, drifts)]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
@@ -78,7 +78,7 @@ class MovingSteps(Projected):
         return Outlook(compiling=0.7, variance=0.2, most_gain=1.0)
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        crossings = project(path, self.direction, self.steps, self.is_long_run, self.drifts)
+        crossings = project(path, self.direction, self.steps, self.drifts)
         assert self.steps.heights is not None
         estimate = (crossings.density * crossings.d_param) @ self.steps.heights + _slope(path)
         return Sample(estimate, fault=crossings.fault)

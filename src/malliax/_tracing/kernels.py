@@ -1,0 +1,61 @@
+"""Compiling a function, with all its loops, into one native kernel.
+
+On a CPU, XLA does that by itself only for a loop with a very small body. It runs any other through
+an interpreter, which costs more for each operation than a tile's arithmetic does.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from malliax._tracing.faster import faster
+from malliax._tracing.jaxprs import Operation, Program, marked_as_kernel, trace
+from malliax._types import Array, PyTree
+
+
+def in_one_kernel(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call it. Every operation of the function must fit a kernel, and it may return no key.
+
+    The call is only named here. `with_kernels` finds it once all derivatives have been taken.
+    """
+
+    def one_kernel(*arguments: PyTree) -> PyTree:
+        return function(*arguments)
+
+    return jax.jit(one_kernel)(*arguments)
+
+
+def with_kernels(program: Program) -> Program:
+    """The program with each call from `in_one_kernel` marked for XLA."""
+
+    def replacement(operation: Operation) -> Callable[..., PyTree] | None:
+        is_wanted = operation.function_name == "one_kernel"
+        return partial(_as_kernel, operation.bodies[0].program) if is_wanted else None
+
+    return program.substituted(replacement)
+
+
+def _as_kernel(body: Program, *inputs: Array) -> list[jax.Array]:
+    """XLA aborts the process if a kernel has an input that it does not read.
+
+    Its own simplifications can leave an input so. Therefore the kernel also counts the inputs whose
+    first entry is 0, and the results depend on a test of that count which never holds.
+    """
+    program = faster(trace(lambda: body(*inputs)), elementwise=True, fewest_entries=0)
+    given = [jnp.asarray(x) for x in program.constants.values()]
+
+    def kernel(arrays: dict[int, jax.Array]) -> tuple[list[jax.Array], jax.Array]:
+        every = [arrays[k] if x.size else jnp.zeros_like(x) for k, x in enumerate(given)]
+        zeros = sum((_numbers(x).ravel()[0] == 0 for x in arrays.values()), jnp.int32(0))
+        return program(constants=every), zeros
+
+    outputs, zeros = marked_as_kernel(
+        jax.jit(kernel)({k: x for k, x in enumerate(given) if x.size})
+    )
+    return [jnp.where(zeros < 0, jnp.zeros_like(x), x) for x in outputs]
+
+
+def _numbers(x: jax.Array) -> jax.Array:
+    return jax.random.key_data(x) if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x
