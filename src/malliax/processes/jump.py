@@ -143,7 +143,9 @@ class JumpProcess(UnboundedProcess):
             ) from error
 
     def _after(self, state: PyTree, event: Event) -> PyTree:
-        return self.jump(state, event) if callable(self.jump) else state + self._table()[event.kind]
+        if callable(self.jump):
+            return self.jump(state, event)
+        return state + _looked_up(self._table(), event.kind)
 
     def _rates(self, state: PyTree, time: Numeric) -> jax.Array:
         rates = jnp.atleast_1d(jnp.asarray(self.rates(state, jnp.asarray(time)), float))
@@ -437,11 +439,11 @@ def _columns(table: Array) -> list[Array]:
     return [table[:, k] for k in range(table.shape[1])]
 
 
-def _looked_up(column: Array, kinds: Array) -> Array:
-    """The column's entry for each kind, and 0 for −1."""
-    if len(column) > TUNING.few_kinds:
-        return jnp.where(kinds < 0, 0, column[kinds])
-    return functools.reduce(jnp.add, (jnp.where(kinds == k, x, 0) for k, x in enumerate(column)))
+def _looked_up(table: Array, kinds: Array) -> Array:
+    """A column's entry for each of the `kinds`, or the row of one kind. That of −1 is 0."""
+    if len(table) > TUNING.few_kinds:
+        return jnp.where(kinds < 0, 0, table[kinds])
+    return functools.reduce(jnp.add, (jnp.where(kinds == k, x, 0) for k, x in enumerate(table)))
 
 
 def _wait(gap: Array, rate: Array) -> jax.Array:
