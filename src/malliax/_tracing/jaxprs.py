@@ -152,8 +152,8 @@ _BLOCKING = re.compile(
 )
 # What XLA's emitter of whole kernels lacks. Vectorised, an update at an index becomes a scatter.
 _OUTSIDE_KERNELS = re.compile(rf"{_BLOCKING.pattern}|sort|top_k|scatter|conv_|rng_|dynamic_update")
-# Operations of no family that it does have.
-_INSIDE_KERNELS = re.compile(r"iota|reduce|bitcast_\w+|shift_\w+|random_\w+|nextafter|empty")
+# Operations of no family that it does have. A `reduce` with many results is faster outside.
+_INSIDE_KERNELS = re.compile(r"iota|bitcast_\w+|shift_\w+|random_\w+|nextafter|empty")
 # A larger contraction is much faster in a library's routine.
 _MOST_PRODUCTS = 4096
 _COMBINERS: dict[str, Callable[[Array, Array], jax.Array]] = {
