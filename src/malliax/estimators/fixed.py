@@ -25,7 +25,9 @@ def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = 
     for candidate, used in wanted:
         if objection := candidate.objection(survey):
             concerns = (
-                dict.fromkeys(problem.component_names[used & objection.entries], objection.about())
+                dict.fromkeys(
+                    problem.component_names[used & objection.entries].tolist(), objection.about()
+                )
                 | concerns
             )
     watch = continuity_terms(survey, [name for name in problem.names if name not in concerns])
