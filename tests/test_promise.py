@@ -8,6 +8,7 @@ import math
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
@@ -15,13 +16,21 @@ import pytest
 from crossings import ENTRIES, LAWS, METHODS, PROCESSES, ROLES, Case, covering
 
 import malliax as mx
+from malliax.sampling import source
 
 EVERY_PAIR = bool(os.environ.get("MALLIAX_EVERY_PAIR"))
 PATHS, KEYS, SHARDS = 30_000, 16, 2
+TILED = "huge", "from zero"
 METHOD = Case._fields.index("method")
 # A named method may well be invalid for a case, so each other pair is also run by the default.
 BY_DEFAULT = covering(["Auto"], lambda *features: True)
 BY_NAME = covering([x for x in METHODS if x != "Auto"], lambda *features: METHOD in features)
+
+
+def as_long_run(is_long):
+    """A long run goes by tiles. Each unit meets every other feature, so the units decide."""
+    tuning = source.TUNING._replace(long_run=0) if is_long else source.TUNING
+    return mock.patch.object(source, "TUNING", tuning)
 
 
 def through_grad(model, params, payoff, method):
@@ -61,7 +70,7 @@ def outcome(case):
     """ "right", or what went otherwise, beginning with "wrong", "flagged" or "refused"."""
     truth, slack = case.truth({"expectation": 0, "hessian": 2}.get(case.entry, 1))
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), as_long_run(case.units in TILED):
             warnings.simplefilter("error")
             value, stderr = estimate(case, 0.1 * abs(truth) + 100 * slack)
     except mx.ReliabilityWarning as warning:
