@@ -14,7 +14,7 @@ _PYTEST = ["-m", "pytest", "--numprocesses", "auto", "--maxprocesses", "4", "--d
 # What a new release of JAX is most likely to break: reading programs, compiling and exporting them.
 _QUICK = [
     *("-m", "not long"),
-    *(f"tests/test_{x}.py" for x in ("jaxprs", "keys", "programs", "replacements")),
+    *(f"tests/test_{x}.py" for x in ("jaxprs", "keys", "programs", "replacements", "tiles")),
     "tests/test_docs.py::test_the_readme_shows_its_examples_real_output",
     "tests/test_docs.py::test_examples_run_without_a_warning[writing-a-model]",
     "tests/test_docs.py::test_examples_run_without_a_warning[differentiable]",
