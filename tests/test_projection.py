@@ -5,9 +5,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
-from support import EXPONENTIAL, assert_right, central, flagged, total
+from support import DECAY, EXPONENTIAL, assert_right, central, flagged, shot_noise, total
 
 import malliax as mx
+from malliax.estimators import projection
+from malliax.methods.projection.candidate import WindowedProjection
 from malliax.validity.breakpoints import _first_of_each
 
 COUNTS = np.arange(1, 60)
@@ -97,3 +99,15 @@ def test_a_step_that_is_found_twice_counts_once():
     # The second is another step at the same place, as a test for equality has.
     values = np.array([[[0.0, 1.0, 0.0]], [[1.0, 0.0, 1.0]]])
     assert _first_of_each(sides, values).tolist() == [True, True, False]
+
+
+def test_a_window_that_holds_many_events_moves_those_alone(monkeypatch):
+    def boxed(survey):
+        narrow, _ = next(WindowedProjection.propose(survey))
+        assert narrow.direction.is_sharp
+        return narrow
+
+    monkeypatch.setattr(projection, "first_projection", boxed)
+    model, run = shot_noise(40.0, EXPONENTIAL, rate=5.0), {"paths": 20_000, "seed": 0}
+    found = mx.sensitivity(model, DECAY, mx.exceeds(11.0), estimator=mx.Projection(), **run)
+    assert_right(found["decay"], central(lambda x: stats.gamma(5 / x).sf(11.0), 0.5, 1e-4), 0.02)
