@@ -14,6 +14,7 @@ from malliax._tracing.tiles import tiled_vmap
 from malliax.sampling import source
 
 TABLE = np.linspace(1.0, 2.0, 50)
+FLOORS = np.linspace(0.1, 1.9, 19)
 MATRIX = np.arange(21.0).reshape(7, 3)
 
 
@@ -52,6 +53,12 @@ TILED = {
     "shared outputs": lambda x: (jnp.cumsum(x), jnp.sort(TABLE), 3, x[:0], None),
     # XLA simplifies these inputs away, and aborts if a kernel does not read one.
     "unread": lambda x: jnp.cumsum(jnp.where(True, np.ones(7), x * jnp.exp(TABLE).sum())),
+    "large constant": lambda x: jnp.cumsum(jnp.asarray(np.arange(4000.0))[(7 * x).astype(int)]),
+    "constant key": lambda x: jnp.cumsum(
+        jax.random.normal(jax.random.fold_in(jax.random.key(0), jnp.argmax(x)), x.shape)
+    ),
+    # The last digit of a logarithm decides on which side of a threshold an atom lies.
+    "atoms": lambda x: jnp.log(jnp.maximum(jnp.cumsum(x)[1], FLOORS)) > np.log(FLOORS),
 }
 PLAIN = {
     "no loop": jnp.exp,

@@ -62,7 +62,7 @@ class Compiled:
         blanks = [jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype) for x in leaves]
         program = trace(lambda *x: self._function(*tree.unflatten(x)), *blanks)
         if jax.default_backend() == "cpu":
-            program = with_kernels(faster(program, self._elementwise))
+            program = with_kernels(faster(program, self._elementwise), self._elementwise)
         constants = list(program.constants.values())
         tables = {
             k: jax.device_put(x)

@@ -85,6 +85,7 @@ def faster(
     """The program with its slow float64 operations replaced.
 
     The logarithms gain only in an `elementwise` program, where XLA vectorises operations on bits.
+    They must stay out of a functional, where a last digit can put an atom across a threshold.
     """
 
     def replacement(operation: Operation) -> Callable[..., jax.Array] | None:

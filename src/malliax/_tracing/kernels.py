@@ -27,12 +27,15 @@ def in_one_kernel(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree
     return jax.jit(one_kernel)(*arguments)
 
 
-def with_kernels(program: Program) -> Program:
-    """The program with each call from `in_one_kernel` marked for XLA."""
+def with_kernels(program: Program, elementwise: bool) -> Program:
+    """The program with each call from `in_one_kernel` marked for XLA, and made `faster`."""
 
     def replacement(operation: Operation) -> Callable[..., PyTree] | None:
-        is_wanted = operation.function_name == "one_kernel"
-        return partial(_as_kernel, operation.bodies[0].program) if is_wanted else None
+        if operation.function_name != "one_kernel":
+            return None
+        # A tile's arrays are small, but there are many tiles.
+        body = faster(operation.bodies[0].program, elementwise, fewest_entries=0)
+        return partial(_as_kernel, body)
 
     return program.substituted(replacement)
 
@@ -41,9 +44,10 @@ def _as_kernel(body: Program, *inputs: Array) -> list[jax.Array]:
     """XLA aborts the process if a kernel has an input that it does not read.
 
     Its own simplifications can leave an input so. Therefore the kernel also counts the inputs whose
-    first entry is 0, and the results depend on a test of that count which never holds.
+    first entry is 0, and the results depend on a test of that count which never holds. A barrier
+    keeps XLA from copying an input that is a constant into the kernel.
     """
-    program = faster(trace(lambda: body(*inputs)), elementwise=True, fewest_entries=0)
+    program = trace(lambda: body(*inputs))
     given = [jnp.asarray(x) for x in program.constants.values()]
 
     def kernel(arrays: dict[int, jax.Array]) -> tuple[list[jax.Array], jax.Array]:
@@ -51,9 +55,8 @@ def _as_kernel(body: Program, *inputs: Array) -> list[jax.Array]:
         zeros = sum((_numbers(x).ravel()[0] == 0 for x in arrays.values()), jnp.int32(0))
         return program(constants=every), zeros
 
-    outputs, zeros = marked_as_kernel(
-        jax.jit(kernel)({k: x for k, x in enumerate(given) if x.size})
-    )
+    arrays = jax.lax.optimization_barrier({k: x for k, x in enumerate(given) if x.size})
+    outputs, zeros = marked_as_kernel(jax.jit(kernel)(arrays))
     return [jnp.where(zeros < 0, jnp.zeros_like(x), x) for x in outputs]
 
 
