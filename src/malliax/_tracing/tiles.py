@@ -46,7 +46,7 @@ def tiled_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`jax.vmap(function)(*arguments)`, by tiles if that is possible and likely to be faster."""
     leaves, tree = jax.tree.flatten(arguments)
     blanks = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
-    program = trace(lambda *x: function(*tree.unflatten(x)), *blanks)
+    program = trace(lambda *x: function(*jax.tree.unflatten(tree, x)), *blanks)
     shared, own = _split(program)
     if not _suits_tiles(own, max(x.size for x in program.inputs)):
         return jax.vmap(program)(*leaves)
@@ -95,7 +95,7 @@ def _suits_tiles(operations: list[Operation], input_size: int) -> bool:
 
 
 def _look_up(known: dict[Value, _Array], values: Iterable[Value]) -> list[_Array]:
-    return [known.get(x) or _Array(x.literal, False) for x in values]
+    return [known[x] if x.literal is None else _Array(x.literal, False) for x in values]
 
 
 @dataclass(frozen=True)
@@ -158,14 +158,14 @@ class _Tile:
         """A loop over the rows, since XLA would reduce one path after the other."""
         assert operation.accumulation
         combine, axes, is_cumulative, reverse = operation.accumulation
-        found = inputs[0].data
+        found = jnp.asarray(inputs[0].data)
         if min((found.shape[axis] for axis in axes), default=0) < TUNING.shortest_loop:
             return self._vectorise(operation, inputs)
 
-        def over(rows: Array, axis: int) -> jax.Array:
+        def over(rows: jax.Array, axis: int) -> jax.Array:
             first = reverse * (rows.shape[axis] - 1)
 
-            def step(total: Array, number: Array) -> tuple[Array, Array | None]:
+            def step(total: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array | None]:
                 row = jax.lax.dynamic_index_in_dim(rows, number, axis, keepdims=False)
                 total = jnp.where(number == first, row, combine(total, row))
                 return total, total if is_cumulative else None
