@@ -8,7 +8,8 @@ from benchmarks import table1_job as job
 from benchmarks.jump_baselines import BASELINES
 from benchmarks.jump_models import NETWORKS
 
-ROUNDS, COVERAGE_RUNS, COVERAGE_PATHS, SCALING_PATHS = 3, 200, 10_000, 100_000
+# A run lasts long enough to average over the machine's changes of speed.
+ROUNDS, COVERAGE_RUNS, COVERAGE_PATHS, SCALING_PATHS = 1, 200, 10_000, 100_000
 
 
 def _peak_megabytes(name: str) -> float:
