@@ -12,9 +12,10 @@ reproduce: .venv/.library
 test: lint test-short
 
 test-short: .venv/.development
-	$(PYTEST) -m "not long"
+	$(PYTEST) -m "not slow and not long"
 
 test-long: .venv/.development
+	$(PYTEST) -m "slow and not long"
 	XLA_FLAGS= $(PYTEST) -m long
 
 test-promise: .venv/.development

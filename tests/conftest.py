@@ -8,7 +8,7 @@ from importlib.metadata import version
 from hypothesis import settings
 from packaging.version import Version
 
-# Compilation is most of the suite's time, and these nearly halve it. `make test-long` goes without.
+# Compilation is most of the suite's time, and these nearly halve it. The `long` tests go without.
 FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 # XLA aborts on a flag that it does not know, and later releases have dropped this one.
 if Version(version("jaxlib")) < Version("0.11"):

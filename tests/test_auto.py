@@ -30,6 +30,7 @@ def assert_matches_inversion(model, params, level):
         assert_right(estimate, central(tail, params[name]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "params"),
     [
@@ -47,6 +48,7 @@ def test_mark_laws(law, params):
     assert_matches_inversion(model, {"scale": 1.0, **params}, 3.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [lambda p, t, _: jnp.cos(p["a"] * t), lambda p, t, _: (1 + t) ** -p["a"]],
@@ -64,6 +66,7 @@ def test_a_function_of_the_ordered_times():
     assert_right(result["c"], 1.7 * stats.gamma(2).pdf(1.7))
 
 
+@pytest.mark.slow
 def test_a_maximum():
     def latest_pulse(params, events):
         pulses = jnp.exp(-params["decay"] * (events.horizon - events.times))
@@ -73,6 +76,7 @@ def test_a_maximum():
     assert_right(result["decay"], central(lambda a: 1 - 0.6 ** (1 / a), 0.5, 1e-4))
 
 
+@pytest.mark.slow
 def test_a_rare_event_is_right_and_one_out_of_reach_is_flagged():
     with flagged("too rare to reach"):
         estimate = auto(shot_noise(100.0), DECAY, mx.exceeds([6.0, 120.0]), 30_000)["decay"]
@@ -81,17 +85,20 @@ def test_a_rare_event_is_right_and_one_out_of_reach_is_flagged():
     assert abs(estimate.value[0] - exact) < 4 * estimate.stderr[0] < 0.2 * abs(exact)
 
 
+@pytest.mark.slow
 def test_few_events_a_path():
     estimate = auto(shot_noise(1.0, rate=0.05), DECAY, mx.exceeds(0.8))["decay"]
     assert_right(estimate, ShotNoise(0.05, 0.5, horizon=1.0).tail_derivative(0.8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
 def test_the_unit_of_time_does_not_matter(unit):
     result = auto(shot_noise(30 * unit, rate=1 / unit), {"decay": 0.5 / unit}, mx.exceeds(2.0))
     assert_right(result["decay"], UNIT_SLOPE * unit, precision=0.001)
 
 
+@pytest.mark.slow
 def test_the_horizon_is_a_parameter_like_any_other():
     def level(params, events):
         return events.sum(jnp.exp(-0.5 * (events.horizon - events.times)))
@@ -102,6 +109,7 @@ def test_the_horizon_is_a_parameter_like_any_other():
     )
 
 
+@pytest.mark.slow
 def test_a_parameter_in_the_rate_and_in_f():
     """Scaling the rate and the decay together only changes the unit of time.
 
@@ -113,6 +121,7 @@ def test_a_parameter_in_the_rate_and_in_f():
     assert abs(estimate.value - exact) < 4 * estimate.stderr < 0.05 * abs(UNIT_SLOPE)
 
 
+@pytest.mark.slow
 def test_a_continuous_payoff_gets_the_pathwise_derivative():
     estimate = auto(shot_noise(30.0), DECAY, lambda f: jnp.exp(-f))["decay"]
     ein = special.exp1(1.0) + np.euler_gamma
@@ -120,6 +129,7 @@ def test_a_continuous_payoff_gets_the_pathwise_derivative():
     assert "pathwise derivative" in estimate.method
 
 
+@pytest.mark.slow
 def test_a_latent_variable():
     def level(params, events):
         return events.latent + events.count

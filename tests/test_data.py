@@ -174,6 +174,7 @@ def test_the_gradient_in_each_rate_of_a_table_of_events(form):
     assert_right(result["rates"], effect_on_tail(losses, tail, 10), 0.01)
 
 
+@pytest.mark.slow
 def test_a_score_is_flagged_for_rare_rows_but_serves_a_smooth_tilt_of_many():
     values, work = np.linspace(0, 1, 5000), {"estimator": mx.LikelihoodRatio(), "seed": 0}
 

@@ -19,12 +19,14 @@ def slope(functional, estimator, payoff=None, process=PROCESS):
     return mx.sensitivity(*work, estimator=estimator, paths=50_000, seed=0)["decay"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("payoff", [mx.exceeds(2.0), lambda f: f + (f > 3), jnp.floor])
 def test_pathwise_flags_a_step(payoff):
     with flagged("payoff has a step"):
         assert not slope(saturation, mx.Pathwise(), payoff).reliable
 
 
+@pytest.mark.slow
 def test_pathwise_accepts_a_kink_written_with_a_comparison():
     assert slope(saturation, mx.Pathwise(), lambda f: jnp.where(f > 2, f - 2, 0.0)).reliable
 
@@ -54,6 +56,7 @@ def test_the_identity_check_catches_an_invalid_weight():
         assert not slope(saturation, estimator).reliable
 
 
+@pytest.mark.slow
 def test_a_small_jump_in_the_marks_density():
     parts = [dist.Uniform(0.0, 1.0), dist.Uniform(0.0, 3.0)]
     support = dist.constraints.interval(0.0, 3.0)
@@ -85,12 +88,14 @@ def test_non_finite_samples_are_counted(payoff):
     assert estimate.nonfinite == pytest.approx(10_000 / np.e, abs=4 * 48)
 
 
+@pytest.mark.slow
 def test_a_warning_points_at_the_callers_line():
     with flagged("Too few paths") as caught:
         mx.expectation(shot_noise(10.0), DECAY, mx.exceeds(50.0), paths=1000, seed=0)
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_cross_check_passes_a_valid_weight(capsys):
     verdict = mx.cross_check(shot_noise(10.0), DECAY, mx.exceeds(2.0), estimator=mx.Malliavin())
     assert verdict.passed
@@ -108,6 +113,7 @@ def test_cross_check_fails_a_wrong_estimator_that_nothing_else_flags(capsys):
     assert "FAILED" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_cross_check_lets_no_flagged_reference_refute_an_estimate():
     window = mx.Model(PROCESS, lambda p, events: events.sum(events.times < p["width"]))
     verdict = mx.cross_check(window, {"width": 2.0}, mx.exceeds(2), paths=20_000)

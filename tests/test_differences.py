@@ -159,6 +159,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_auto_finds_a_sound_step(name):
     model, x, payoff, exact, precision = CASES[name]
@@ -175,12 +176,14 @@ def test_wide_steps_that_agree_on_nothing_are_not_believed():
     assert_covers(estimate, 0.0709231, 0.1)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_in_a_tiny_rate():
     model = mx.Model(lambda p: mx.Poisson(p["x"], 1.0, EXPONENTIAL), total)
     result = mx.hessian(model, {"x": 1e-5}, mx.exceeds(3.0), paths=40_000, seed=0)
     assert_covers(result["x", "x"], 2 * np.exp(-3), 400)
 
 
+@pytest.mark.slow
 def test_the_run_sees_a_burst_that_all_points_of_a_given_step_straddle():
     with flagged("much narrower step"):
         result = mx.sensitivity(
@@ -204,6 +207,7 @@ def test_a_kink_at_the_parameter_is_flagged_and_one_side_can_be_had():
     )
 
 
+@pytest.mark.slow
 def test_wide_trials_may_overflow_in_silence():
     model = mx.Model(TEN, lambda p, e: jnp.exp(p["x"]) ** 40 * above({"x": p["x"] + 1}, e))
     estimate = mx.sensitivity(model, {"x": 0.0}, identity, paths=20_000, seed=0)["x"]

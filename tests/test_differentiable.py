@@ -43,6 +43,7 @@ def test_optax_finds_the_decay_for_a_given_tail():
     assert params["decay"] == pytest.approx(exact, abs=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_the_gradient_is_unbiased_when_the_first_call_is_traced(x64):
     tail = mx.differentiable(

@@ -34,6 +34,7 @@ def test_the_readme_shows_its_examples_real_output(capsys):
     assert printed == pytest.approx(shown, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [

@@ -33,6 +33,7 @@ def slope(model, estimator, payoff=None, paths=200_000):
     return mx.sensitivity(model, DECAY, payoff, estimator=estimator, paths=paths, seed=0)["decay"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [mx.Malliavin(mx.sine), mx.Pathwise(), mx.FiniteDifference()],
@@ -43,6 +44,7 @@ def test_a_smooth_payoff(estimator):
     assert_right(slope(MARKED, estimator, lambda f: jnp.exp(-f)), np.log(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [
@@ -61,11 +63,13 @@ def test_a_threshold(estimator):
     assert_right(slope(MARKED, estimator), EXPONENTIAL_SLOPE)
 
 
+@pytest.mark.slow
 def test_a_scan_over_ordered_events():
     model = mx.Model(mx.Poisson(1.0, 30.0), scanned_saturation)
     assert_right(slope(model, mx.Malliavin(), paths=50_000), UNIT_SLOPE)
 
 
+@pytest.mark.slow
 def test_common_random_numbers_and_controls_cut_the_variance():
     model = shot_noise(30.0)
     plain, controlled = (slope(model, mx.Malliavin(controls=c)) for c in (False, True))
@@ -96,6 +100,7 @@ def test_the_score_refuses_a_moving_support():
         mx.sensitivity(model, {"top": 2.0, **DECAY}, mx.exceeds(1.0), **work)
 
 
+@pytest.mark.slow
 def test_the_threshold_as_a_parameter_gives_the_density():
     model = mx.Model(MARKED.process, lambda p, events: saturation(DECAY, events) - p["u"])
     result = mx.sensitivity(

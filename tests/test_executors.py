@@ -106,6 +106,7 @@ def check_a_worker_can_die(client):
     assert_same(survived, run(None, 1_000_000))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster():
     """One test, since a cluster takes seconds to start."""
     options = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": None}

@@ -50,6 +50,7 @@ def test_a_scipy_law_keeps_its_moments_cdf_and_density(frozen):
     np.testing.assert_allclose(found, 1.0, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_scipy_law_may_depend_on_params():
     def law(params):
         return stats.lomax(params["tail"], scale=params["scale"])
@@ -63,12 +64,14 @@ def test_a_scipy_law_may_depend_on_params():
         assert_right(result[name], exact, precision=0.01)
 
 
+@pytest.mark.slow
 def test_one_end_of_a_truncated_law_may_depend_on_params():
     model = mx.Model(lambda p: mx.Poisson(1.0, 3.0, stats.truncnorm(p["low"], 2.0)), total)
     exact = central(lambda x: 3 * stats.truncnorm(x, 2.0).mean(), -0.5)
     assert_right(auto(model, {"low": -0.5}, identity, 20_000)["low"], exact)
 
 
+@pytest.mark.slow
 def test_joint_takes_scipy_laws_and_numbers():
     marks = mx.Joint(stats.geom(0.5), 2.0, stats.invgauss(0.5))
     model = mx.Model(mx.Poisson(1.0, 3.0, marks), lambda p, e: e.latent * e.sum(e.marks), latent=2)
@@ -98,6 +101,7 @@ def test_the_alias_table_keeps_every_weight():
     np.testing.assert_allclose(shares / 1000, weights / weights.sum(), atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [mx.Auto(), mx.Projection()], ids=["auto", "projection"])
 def test_a_smooth_empirical_law_interpolates_its_quantiles(estimator):
     data = np.sort(np.random.default_rng(0).lognormal(size=300))

@@ -62,6 +62,7 @@ def run(letter, estimator=None, paths=100_000):
     return mx.sensitivity(model, params, payoff, estimator=estimator, paths=paths, seed=0), exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("letter", [*"ABCD", long("F")])
 def test_auto_is_right(letter):
     result, exact = run(letter)
@@ -77,6 +78,7 @@ def test_auto_avoids_weights_with_a_pole_that_its_pilot_did_not_hit():
         assert "time weight" not in result["decay"].method
 
 
+@pytest.mark.slow
 def test_auto_takes_differences_for_the_window_count():
     result, exact = run("E")
     assert_right(result["width"], exact["width"], precision=0.02)
@@ -95,6 +97,7 @@ def test_the_papers_weight_is_right_or_flagged_on_a_short_horizon(paths):
     assert not result.reliable or z_scores(result["decay"], exact["decay"]) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("letter", "cause"),
     [

@@ -41,6 +41,7 @@ def slope(function, name):
     return central(lambda x: function(**{**PARAMS, name: x}), PARAMS[name], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("excitation", [0.0, 1.5, 1.8], ids=["Poisson", "critical", "explosive"])
 def test_the_mean_count(excitation):
     params = {**PARAMS, "excitation": excitation}
@@ -48,6 +49,7 @@ def test_the_mean_count(excitation):
     assert_right(estimate, mean_count(**params), 0.01)
 
 
+@pytest.mark.slow
 def test_the_law_of_the_count_and_its_derivatives():
     levels = np.array([3, 9, 20])
 
@@ -74,6 +76,7 @@ def test_a_parameter_of_f_with_marks():
     assert_right(estimate, 12 * density)
 
 
+@pytest.mark.slow
 def test_a_weight_in_time_has_the_excitations_term():
     def level(params, events):
         return events.sum(jnp.exp(-params["fading"] * (events.horizon - events.times)))
@@ -86,6 +89,7 @@ def test_a_weight_in_time_has_the_excitations_term():
     assert abs(weight.value - pathwise.value) < 4 * np.hypot(weight.stderr, pathwise.stderr) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("common", [True, False])
 def test_differences(common):
     estimator = mx.FiniteDifference(0.05, common_random_numbers=common)
@@ -95,12 +99,14 @@ def test_differences(common):
     assert_right(result["excitation"], slope(mean_count, "excitation"), 0.08)
 
 
+@pytest.mark.slow
 def test_a_rare_count():
     estimate = mx.expectation(COUNTER, PARAMS, mx.exceeds(85), paths=20_000, seed=0)
     assert_right(estimate, count_law(**PARAMS)[86:].sum(), 0.1)
     assert estimate.value < 1e-5
 
 
+@pytest.mark.slow
 def test_inside_grad():
     mean = mx.differentiable(COUNTER, identity, paths=20_000, params=PARAMS, wrt="rate")
     value, gradient = jax.value_and_grad(lambda x: mean({**PARAMS, "rate": x}, 0))(1.2)

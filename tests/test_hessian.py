@@ -26,6 +26,7 @@ def hessian(model, params, payoff, paths=40_000, **options):
     return mx.hessian(model, params, payoff, paths=paths, seed=0, **options)
 
 
+@pytest.mark.slow
 def test_shot_noise_in_the_parameters_of_f_and_of_the_law():
     def process(params):
         return mx.Poisson(params["rate"], 30.0, dist.Exponential(params["mu"]))
@@ -43,6 +44,7 @@ def test_shot_noise_in_the_parameters_of_f_and_of_the_law():
     assert len(result.to_records()) == 12
 
 
+@pytest.mark.slow
 def test_a_digital_gamma():
     def price(params, events):
         return params["spot"] * jnp.exp(0.25 * events.latent + total(params, events))
@@ -65,6 +67,7 @@ def test_ruin_takes_differences_across_its_kinks():
     assert_right(estimate, second_order.exact("Ruin"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "payoff",
     [lambda f: jnp.maximum(f - 25, 0.0), lambda f: jnp.linalg.norm(f[None] - 25) / 2],
@@ -104,6 +107,7 @@ def test_a_curvature_that_no_path_meets_is_flagged():
         hessian(mx.Model(mx.Poisson(1.0, 1.0), functional), {"c": 1.0}, identity, 2000)
 
 
+@pytest.mark.slow
 def test_a_dead_time():
     result = hessian(
         mx.Model(mx.Poisson(1.0, 10.0), registered), {"theta": 0.3}, mx.exceeds(7.5), 200_000

@@ -78,6 +78,7 @@ def float64():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_draws_have_the_law_of_its_own_sampler(name):
     law, count, random = LAWS[name](), 20_000, np.random.default_rng(0)

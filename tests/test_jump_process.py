@@ -88,6 +88,7 @@ def births_mean(birth=2.0, death=0.4, horizon=5.0):
     return birth * -np.expm1(-death * horizon) / death
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "level"),
     [(BIRTHS, None), (DIMERS, 9), (IMPATIENT, 4), (REPRESSED, None), long(SEASONS, 4)],
@@ -102,6 +103,7 @@ def test_the_gradient_is_that_of_the_master_equation(network, level):
         assert result[name].unbiased
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [BIRTHS, long(SEASONS)])
 def test_differences_are_coupled(network):
     steps = mx.FiniteDifference(0.02)
@@ -128,6 +130,7 @@ def test_a_rate_constant_of_zero():
         mx.sensitivity(*work, wrt="death", estimator=mx.LikelihoodRatio(), paths=1000, seed=0)
 
 
+@pytest.mark.slow
 def test_parameters_of_the_initial_state_and_of_a_jump():
     def process(p):
         return mx.JumpProcess(lambda x, t: 0.5 * x, p["size"][None], p["start"], 2.0)
@@ -140,6 +143,7 @@ def test_parameters_of_the_initial_state_and_of_a_jump():
     assert result["size"].unbiased
 
 
+@pytest.mark.slow
 def test_a_parameter_of_the_horizon():
     def process(p):
         return mx.JumpProcess(lambda x, t: [2.0, 0.4 * x[0]], [[1], [-1]], [0], p["horizon"])
@@ -234,6 +238,7 @@ def test_an_absorbing_state_ends_the_path():
     assert np.all(counts == 3)
 
 
+@pytest.mark.slow
 def test_no_event_is_cut_off_when_the_trial_leaves_too_little_room(monkeypatch):
     monkeypatch.setattr(jump, "TUNING", jump.JumpTuning(trial_paths=1))
     # Yule's process, whose size is geometric.

@@ -27,6 +27,7 @@ def pathwise(functional, value, payoff=identity, process=CLAIMS):
     return mx.sensitivity(model, {"x": value}, payoff, **work)["x"]
 
 
+@pytest.mark.slow
 def test_a_dead_time_gets_reliable_differences():
     estimate = auto(mx.Model(mx.Poisson(1.0, 10.0), registered), {"tau": 0.3}, mx.exceeds(7.5))[
         "tau"
@@ -36,6 +37,7 @@ def test_a_dead_time_gets_reliable_differences():
     assert estimate.stderr > np.sqrt(estimate.variance / estimate.paths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [1e-4, 1e-12, 0.0])
 def test_a_dead_time_too_short_for_a_nearby_search_to_meet(tau):
     def corrected(params, events):
@@ -91,12 +93,14 @@ HIDDEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HIDDEN)
 def test_a_jump_of_any_kind_is_found(name):
     with flagged("autodiff cannot see"):
         assert not pathwise(*HIDDEN[name]).reliable
 
 
+@pytest.mark.slow
 def test_a_nan_guard_gets_the_right_value():
     model = mx.Model(mx.Poisson(1.0, 5.0), lambda p, events: guarded(p["d"], events))
     assert_covers(auto(model, {"d": 2.0}, identity)["d"], -np.exp(-(3**1.5)), 0.01)
@@ -118,6 +122,7 @@ CONTINUOUS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_a_continuous_choice_keeps_its_unbiased_estimate(name):
     functional, value, exact = CONTINUOUS[name]
@@ -126,6 +131,7 @@ def test_a_continuous_choice_keeps_its_unbiased_estimate(name):
     assert_covers(estimate, exact, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "payoff",
     [
@@ -141,6 +147,7 @@ def test_a_jump_in_the_payoff_is_found(payoff):
         assert not pathwise(lambda x, events: x * total({}, events), 1.0, payoff).reliable
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [0.6, 1e5])
 def test_a_step_does_not_span_a_kink_that_rare_events_hide(value):
     """A second stair enters the horizon at a = 2/3, and the far slope is not the near one."""
@@ -152,6 +159,7 @@ def test_a_step_does_not_span_a_kink_that_rare_events_hide(value):
     assert_right(estimate, 0.025 / 0.6**2, precision=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tau", "offset"), [(1e-8, 0.0), (1e-11, 0.0), (1e-5, 1e6)])
 def test_a_skewed_smooth_slope_is_not_taken_for_a_staircase(tau, offset):
     """The correction adds E[N²] / 10 = 0.2, and the dead time takes away 0.1."""
@@ -168,6 +176,7 @@ def test_a_lattice_times_the_parameter_is_flagged():
         assert not auto(model, {"c": 1.0}, mx.exceeds(12.0)).reliable
 
 
+@pytest.mark.slow
 def test_the_place_of_a_jump_in_the_intensity():
     def process(params):
         return mx.NonHomogeneousPoisson(lambda t: jnp.where(t < params["at"], 0.5, 2.0), 6.0)

@@ -79,6 +79,7 @@ ENDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ENDS)
 def test_flux_through_an_end(name):
     model, params, level, exact = ENDS[name]
@@ -157,6 +158,7 @@ MEANS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MEANS)
 def test_the_mean_under_an_awkward_law(name):
     model, value, exact = MEANS[name]
@@ -183,6 +185,7 @@ def test_a_parameter_that_breaks_a_tie_between_two_is_refused():
         auto(claims(lambda a: dist.Uniform(1.0, a)), {"x": 0.5}, identity)
 
 
+@pytest.mark.slow
 def test_a_nested_parameter_out_of_range_is_refused_inside_differentiable():
     model = claims(lambda a: dist.TruncatedNormal(1.0, a, low=0.0))
     mean = mx.differentiable(
@@ -250,6 +253,7 @@ TAILS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TAILS)
 def test_a_threshold_of_claims(name):
     model, value, level, count, cdf = TAILS[name]

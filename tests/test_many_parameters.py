@@ -21,6 +21,7 @@ def assert_calibrated(estimate, exact):
     assert np.mean(estimate.value / exact) == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closed", [False, True], ids=["open", "closed at night"])
 def test_a_week_of_hourly_rates(closed):
     table = HOURLY_RATES * (np.arange(168) % 24 >= 6 * closed)
@@ -54,6 +55,7 @@ def looped(weights, events):
     return jax.lax.while_loop(lambda state: state[0] < events.count, step, (0, 0.0))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("functional", "slope"),
     [(masked_root, np.exp(-1) * stats.expon().expect(np.sqrt) / 2), (looped, 1.0)],

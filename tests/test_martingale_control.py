@@ -42,6 +42,7 @@ def both(p):
     return mx.Streams({"hidden": hidden, "plain": mx.Poisson(p["rate"], HORIZON, dist.Normal())})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "process",
     [

@@ -27,6 +27,7 @@ def counts(shape=1.5, scale=2.0):
 COUNT = claims(lambda params, events: events.count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [9, pytest.param(70, marks=pytest.mark.long)])
 def test_a_threshold_on_the_count(level):
     result = mx.sensitivity(COUNT, PARAMS, mx.exceeds(level), paths=50_000, seed=0)
@@ -49,6 +50,7 @@ def test_a_threshold_on_the_sum_of_the_marks():
     assert result["size"].unbiased
 
 
+@pytest.mark.slow
 def test_no_event_is_cut_off_when_the_trial_leaves_too_little_room(monkeypatch):
     monkeypatch.setattr(mixed, "TUNING", mixed.MixedTuning(draws=1))
     model = mx.Model(mx.MixedPoisson(dist.Gamma(0.2, 0.02), 1.0), COUNT.functional)

@@ -41,6 +41,7 @@ def model(functional, marks=None):
     return mx.Model(lambda p: TwoRates(p["rate"], p["swing"], HORIZON, marks), functional)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [mx.Auto(), mx.FiniteDifference()], ids=["auto", "steps"])
 def test_a_parameter_that_only_the_likelihood_shows(estimator):
     squared = model(lambda params, events: events.count**2)

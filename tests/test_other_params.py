@@ -63,6 +63,7 @@ def test_neighbours_end_every_coincidence_and_stay_in_range():
     assert np.diff(first["ties"]) * np.diff(second["ties"]) < 0
 
 
+@pytest.mark.slow
 def test_a_fee_of_zero_hides_no_jump_though_it_is_outside_wrt():
     mean = mx.differentiable(FEE, identity, paths=8192, params={"x": 1.0, "fee": 0.0}, wrt="x")
 
@@ -72,11 +73,13 @@ def test_a_fee_of_zero_hides_no_jump_though_it_is_outside_wrt():
     assert_slope(cost, {"x": 1.0}, "x", -15 / np.e)
 
 
+@pytest.mark.slow
 def test_a_mixed_derivative_at_a_fee_of_zero():
     result = mx.hessian(FEE, {"x": 1.0, "fee": 0.0}, jnp.square, paths=20_000, seed=0)
     assert_right(result["x", "fee"], -20 / np.e - 400 / np.e**2)
 
 
+@pytest.mark.slow
 def test_a_bonus_of_zero_hides_no_step_of_the_payoff():
     def payoff(params, value):
         return value + params["bonus"] * (value > 0)
@@ -85,6 +88,7 @@ def test_a_bonus_of_zero_hides_no_step_of_the_payoff():
     assert_slope(mean, {"x": 10.0, "bonus": 20.0}, "x", -1 - 20 * density(10, 10.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("volatility", [0.5, long(-0.5)])
 def test_a_volatility_of_zero_hides_no_coordinate(volatility):
     def price(params, events):
@@ -97,6 +101,7 @@ def test_a_volatility_of_zero_hides_no_coordinate(volatility):
     assert_slope(digital, {"x": 0.5, "vol": volatility}, "x", exact, 0.05)
 
 
+@pytest.mark.slow
 def test_a_rate_of_zero_is_a_start_like_any_other():
     model = mx.Model(lambda params: mx.Poisson(params["rate"], 5.0, EXPONENTIAL), total)
     square = mx.differentiable(model, jnp.square, paths=8192, params={"rate": 0.0})
@@ -104,6 +109,7 @@ def test_a_rate_of_zero_is_a_start_like_any_other():
     assert_slope(square, {"rate": 2.0}, "rate", 110.0)
 
 
+@pytest.mark.slow
 def test_a_jump_that_starts_far_from_the_tuning_point_is_found_by_the_call():
     model = above_deductible(lambda params: jnp.maximum(params["x"] - 1.5, 0.0))
     mean = mx.differentiable(model, identity, paths=8192, params={"x": 1.0})
@@ -114,6 +120,7 @@ def test_a_jump_that_starts_far_from_the_tuning_point_is_found_by_the_call():
     assert_slope(mean, {"x": 2.0}, "x", -5 * np.exp(-2), compiled=False)
 
 
+@pytest.mark.slow
 def test_a_named_estimator_serves_until_the_fee_moves():
     options = {"estimator": mx.Pathwise(), "params": {"x": 1.0, "fee": 0.0}}
     mean = mx.differentiable(FEE, identity, paths=4096, **options)
@@ -122,6 +129,7 @@ def test_a_named_estimator_serves_until_the_fee_moves():
         jax.grad(mean)({"x": 1.0, "fee": 0.5}, 0)
 
 
+@pytest.mark.slow
 def test_a_call_in_the_far_tail_tunes_again_or_gives_nan():
     premium = mx.differentiable(STOP_LOSS, jax.nn.relu, paths=8192, params={"x": 12.0})
     before = float(premium({"x": 12.0}, 0))
@@ -133,6 +141,7 @@ def test_a_call_in_the_far_tail_tunes_again_or_gives_nan():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_small_batch_may_miss_a_common_event_and_stays_unbiased():
     premium = mx.differentiable(STOP_LOSS, jax.nn.relu, paths=128, params={"x": 10.0})
     keys = jax.random.split(jax.random.key(0), 400)
@@ -153,6 +162,7 @@ def test_a_derivative_that_no_path_carries_is_not_given_as_zero():
     assert (value, slopes["cap"]) == (0, 0)
 
 
+@pytest.mark.slow
 def test_the_slacker_of_two_limits_has_a_derivative_of_zero():
     def served(params, events):
         return jnp.minimum(total(params, events), jnp.minimum(params["a"], params["b"]))
@@ -163,6 +173,7 @@ def test_the_slacker_of_two_limits_has_a_derivative_of_zero():
     assert jax.jit(jax.grad(mean))({"a": 12.0, "b": 10.0}, 0)["a"] == 0
 
 
+@pytest.mark.slow
 def test_a_projection_follows_the_marks_law_and_the_sign_of_a_hedge():
     def process(params):
         return mx.Poisson(1.0, 40.0, dist.Exponential(1 / params["unit"]))

@@ -17,6 +17,7 @@ LONG = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("section", "paths"),
     [

@@ -65,6 +65,7 @@ def test_a_dataclass_with_a_named_tuple_and_a_string():
     assert_right(result.baseline, 9.0)
 
 
+@pytest.mark.slow
 def test_the_other_entry_points_take_them_too():
     velocity = mx.Direction(marks=lambda book, events: book.claims.scale * events.marks)
     work = {
@@ -133,6 +134,7 @@ def test_an_integer_setting(pick):
         mx.expectation(model, {"k": 2}, identity, paths=5000, seed=0)
 
 
+@pytest.mark.slow
 def test_a_discounted_digital_option():
     def price(r, strike=0.0):
         counts = np.arange(30)
@@ -162,6 +164,7 @@ def test_a_threshold_in_the_payoff(estimator):
     assert_right(result["K"], -np.exp(-6) * special.iv(1, 6))
 
 
+@pytest.mark.slow
 def test_a_strike_that_autodiff_sees_and_one_that_it_does_not():
     work = {"estimator": mx.Pathwise(), "paths": 20_000, "seed": 0}
     call = mx.sensitivity(
@@ -172,6 +175,7 @@ def test_a_strike_that_autodiff_sees_and_one_that_it_does_not():
         mx.sensitivity(CLAIMS, {"K": 3.0}, above, **work)
 
 
+@pytest.mark.slow
 def test_a_payoffs_steps_follow_the_params_inside_differentiable():
     tail = mx.differentiable(CLAIMS, above, paths=100_000, params={"K": 3.0})
     exact = -np.exp(-7) * np.sqrt(3 / 4) * special.iv(1, 2 * np.sqrt(12))

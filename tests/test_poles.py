@@ -39,6 +39,7 @@ POLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POLES)
 def test_the_times_follow_the_intensity(name):
     (intensity, integral), times = POLES[name], np.array([1e-7, 1.0, 3.3, 3.301, 9.999, 10.0])
@@ -50,6 +51,7 @@ def test_the_times_follow_the_intensity(name):
     assert np.all(np.abs(found - exact) < 4 * np.sqrt(exact) + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("b", "estimator"),
     [
@@ -77,6 +79,7 @@ def test_a_rare_count_and_a_parameter_that_makes_the_pole():
     assert abs(np.mean(found) - 10**0.5 * np.log(10)) < 4 * stats.sem(found) < 0.4
 
 
+@pytest.mark.slow
 def test_a_pole_in_one_of_several_streams():
     def process(params):
         return mx.Streams({"steady": mx.Poisson(0.3, 10.0), "early": power_law(params)})

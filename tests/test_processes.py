@@ -15,6 +15,7 @@ def count(params, events):
     return events.count
 
 
+@pytest.mark.slow
 def test_the_weight_has_the_intensitys_term():
     def process(params):
         return mx.NonHomogeneousPoisson(lambda t: jnp.exp(params["growth"] * (t - 3)), 6.0)
@@ -30,6 +31,7 @@ def test_the_weight_has_the_intensitys_term():
         assert_right(estimate, (up - down) / 0.01)
 
 
+@pytest.mark.slow
 def test_an_intensity_with_a_jump_is_right_or_flagged():
     def process(params):
         return mx.NonHomogeneousPoisson(
@@ -68,6 +70,7 @@ def test_an_intensity_out_of_bounds_is_an_error(process, message):
         mx.expectation(mx.Model(process, count), {}, lambda n: n, paths=1000, seed=0)
 
 
+@pytest.mark.slow
 def test_weights_allow_for_the_telegraph_signal():
     """Var F = λ / (2a) + λ²α² / (a (a + 2ν)), whose second term a Poisson weight would miss."""
     rate, depth, nu = 1.0, 0.9, 0.3

@@ -50,6 +50,7 @@ def test_functionals_that_differ_only_at_their_real_width():
         )
 
 
+@pytest.mark.slow
 def test_a_redefined_density_is_seen():
     def score_mean(power):
         class Own(dist.Distribution):
@@ -96,6 +97,7 @@ def test_custom_derivatives_are_keyed_by_what_they_compute():
     assert not seen
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_global_raises(tmp_path, monkeypatch):
     (tmp_path / "users_model.py").write_text(
         "SIZE = 1.0\ndef count(p, e):\n    return SIZE * e.count\n"
@@ -160,6 +162,7 @@ def test_a_sum_over_events_is_recognised(functional, separable, ordered):
     assert (problem.setup.separable, problem.ordered) == (separable, ordered)
 
 
+@pytest.mark.slow
 def test_a_long_run_sorts_its_paths_by_count_and_stays_right():
     model = mx.Model(mx.Poisson(1.0, 30.0, dist.Gamma(0.5, 2.0)), total)
     estimate = mx.expectation(model, {}, lambda f: jnp.stack([f, f * f]), paths=300_001, seed=0)
@@ -219,6 +222,7 @@ def root_by(solver):
 FLOOR_SLOPE = 3 * 4 * np.exp(2) / np.expm1(2) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "exact"),
     [
@@ -238,6 +242,7 @@ def test_a_payoff_may_have_a_reverse_rule():
     assert_right(slope_of(identity, straight_back(lambda f: 2 * f)), 6.0)
 
 
+@pytest.mark.slow
 def test_many_sums_over_events_do_not_abort_the_compiler():
     def term(time, mark):
         return [mark * jnp.arange(12.0) + k for k in range(150)], time
@@ -261,6 +266,7 @@ def globally_in_float64():
         jax.config.update("jax_enable_x64", False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("printing", [False, long(True)])
 def test_a_callback_under_differentiable_runs_or_is_refused(printing, capsys):
     seen = []

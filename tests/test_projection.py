@@ -30,6 +30,7 @@ def density(x, shape=1):
     return stats.gamma(shape * COUNTS).pdf(np.asarray(x)[..., None]) @ stats.poisson(5).pmf(COUNTS)
 
 
+@pytest.mark.slow
 def test_many_thresholds_and_one_that_few_paths_reach():
     levels = np.array([0.1, 5.0, 12.0, 20.0])
     estimate = projected(scaled, mx.exceeds(levels))
@@ -37,11 +38,13 @@ def test_many_thresholds_and_one_that_few_paths_reach():
     assert estimate.stderr[-1] < 0.3 * estimate.value[-1]
 
 
+@pytest.mark.slow
 def test_gamma_marks():
     estimate = projected(scaled, mx.exceeds(3.0), dist.Gamma(0.6, 1.0))
     assert_right(estimate, 3 * density(3.0, 0.6), precision=0.01)
 
 
+@pytest.mark.slow
 def test_a_payoff_with_steps_and_slopes():
     estimate = projected(scaled, lambda f: jnp.stack([jnp.floor(f / 4), f * ((f > 2) & (f < 6))]))
     steps, inside = 4.0 * np.arange(1, 30), np.linspace(2, 6, 2001)
@@ -49,6 +52,7 @@ def test_a_payoff_with_steps_and_slopes():
     assert_right(estimate, np.array([steps @ density(steps), band]), precision=0.02)
 
 
+@pytest.mark.slow
 def test_a_latent_variable_that_works_against_the_marks():
     def tail(c):
         counts = np.arange(60)

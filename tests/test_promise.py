@@ -85,6 +85,7 @@ def outcome(case):
     return f"wrong: {case}: {value} ± {stderr} for {truth} ± {slack}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shard", range(SHARDS))
 @pytest.mark.parametrize(
     ("cases", "few", "most_unanswered"),

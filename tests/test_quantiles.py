@@ -40,6 +40,7 @@ MEASURES = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @MEASURES
 def test_values_and_derivatives_from_tail_to_tail(measure, exact):
     result = auto(SCALED, SUM, measure(LEVELS))
@@ -61,6 +62,7 @@ def test_the_error_bar_holds_the_noise_of_the_quantile(measure, exact):
         assert 0.6 < np.sqrt(np.mean([z_scores(x, exact(0.8)) ** 2 for x in estimates])) < 1.4
 
 
+@pytest.mark.slow
 @MEASURES
 def test_grad_follows_the_quantile_as_it_moves(measure, exact):
     risk = mx.differentiable(SCALED, measure(0.9), paths=20_000, params=SUM, wrt="scale")
@@ -70,6 +72,7 @@ def test_grad_follows_the_quantile_as_it_moves(measure, exact):
     assert slope == pytest.approx(exact(0.9, 25.0), rel=0.012)
 
 
+@pytest.mark.slow
 def test_a_quantile_inside_an_atom_is_exact_and_stays():
     p, law = np.array([0.01, 0.5, 0.995]), stats.poisson(3)
     result = auto(COUNTER, {"rate": 1.0}, mx.Quantile(p))
@@ -114,12 +117,14 @@ ON_ATOMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ON_ATOMS)
 def test_a_measure_follows_its_atom(name):
     model, x, measure, exact = ON_ATOMS[name]
     assert_right(auto(model, {"x": x}, measure, 40_000)["x"], exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["price", "price, quantile", *map(long, ["stop-loss", "term", "cap", "floor"])]
 )

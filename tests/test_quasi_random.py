@@ -84,6 +84,7 @@ def test_the_error_is_smaller_and_the_variance_is_that_of_one_path():
     assert found.method == "quasi-Monte Carlo"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paths", [1000, 5000])
 def test_error_bars_hold_and_combine(paths):
     runs = [

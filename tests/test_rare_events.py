@@ -42,6 +42,7 @@ def assert_each_right(estimate, exact, precision=0.05):
     assert "importance sampling" in estimate.method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [long("Shot noise"), "Ruin", "Pareto sum"])
 def test_a_chance_of_one_in_a_million_and_its_derivative(name):
     case = TAIL_MODELS[name]
@@ -64,6 +65,7 @@ def test_a_run_that_is_not_rare_is_left_alone():
     assert mean(SCALED, mx.exceeds(30.0), SUM).method == "plain Monte Carlo"
 
 
+@pytest.mark.slow
 def test_one_huge_claim_or_many_small_ones():
     chances = dist.Categorical(np.array([1 - 2e-8, 2e-8]))
     claims = dist.MixtureGeneral(
@@ -74,6 +76,7 @@ def test_one_huge_claim_or_many_small_ones():
     assert_each_right(estimate, 30 * 2e-8 + sum_tail(30, 78.0), 0.08)
 
 
+@pytest.mark.slow
 def test_the_events_or_the_latent_variable():
     def larger(params, events):
         return jnp.maximum(total(params, events), events.latent)
@@ -82,6 +85,7 @@ def test_the_events_or_the_latent_variable():
     assert_each_right(mean(model, mx.exceeds(60.0)), (0.7 / 60) ** 3 + sum_tail(20, 60.0))
 
 
+@pytest.mark.slow
 def test_a_burst_that_may_come_at_any_time():
     def busiest_day(params, events):
         days = jnp.floor(events.times)[:, None] == jnp.arange(32)
@@ -91,6 +95,7 @@ def test_a_burst_that_may_come_at_any_time():
     assert_each_right(estimate, 32 * stats.poisson(1).sf(10), 0.08)
 
 
+@pytest.mark.slow
 def test_arrivals_that_vary_in_time():
     def process(params):
         def intensity(t):
@@ -152,6 +157,7 @@ def test_weights_whose_mean_is_not_one_are_flagged():
     assert "weights" in concern.cause
 
 
+@pytest.mark.slow
 def test_an_executor_gives_the_same_estimate():
     own = mean(SCALED, mx.exceeds(60.0), SUM, 20_000)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -159,6 +165,7 @@ def test_an_executor_gives_the_same_estimate():
     assert shipped.value == pytest.approx(own.value, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_differentiable_keeps_its_tilt_and_says_when_it_is_lost():
     tail = mx.differentiable(SCALED, mx.exceeds(60.0), paths=20_000, params=SUM, wrt="scale")
     value, slope = jax.value_and_grad(lambda x: tail({**SUM, "scale": x}, 0))(1.05)

@@ -36,10 +36,12 @@ CATASTROPHES = mx.Model(
 )
 
 
+@pytest.mark.slow
 def test_a_catastrophe_beside_ordinary_losses():
     assert_right(mx.expectation(CATASTROPHES, {"x": 1.0}, identity, **RUN), 12.0, 0.01)
 
 
+@pytest.mark.slow
 def test_a_target_for_the_error_does_not_stop_before_the_catastrophe():
     run = {"paths": 10**9, "seed": 0, "target_stderr": 0.1}
     assert_right(mx.expectation(CATASTROPHES, {"x": 1.0}, identity, **run), 12.0, 0.01)
@@ -51,6 +53,7 @@ def test_a_named_estimator_keeps_plain_paths_and_says_what_they_miss():
     assert "importance" not in found["x"].method
 
 
+@pytest.mark.slow
 def test_differentiable_says_so_too():
     with flagged("too rare for this run"):
         mx.differentiable(
@@ -62,6 +65,7 @@ def fine_inside(params, events):
     return with_fine(params["x"] * total(params, events))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "payoff"), [(SCALED, with_fine), long(mx.Model(TEN, fine_inside), identity)]
 )
@@ -154,6 +158,7 @@ def test_a_heavy_tailed_vector_law_is_tilted():
     assert_right(mx.expectation(model, {}, mx.exceeds(31.0), **RUN), masses[x >= 31].sum())
 
 
+@pytest.mark.slow
 def test_a_law_that_cannot_be_tilted_is_flagged_if_f_depends_on_it():
     wide = dist.Exponential(np.ones(30)).to_event(1)
     model = mx.Model(mx.Poisson(1.0, 10.0, wide), lambda p, e: e.sum(e.marks[:, 0]))

@@ -31,6 +31,7 @@ PARAMS = {"d": 0.5, "rate": 1.5}
 PER_CLAIM = np.exp(-0.5)
 
 
+@pytest.mark.slow
 def test_the_registered_share_of_a_counter_matches_the_paper():
     service = mx.Joint(dist.Uniform(0.0, 1.0), dist.Uniform(0.2, 0.8))
     counter = ParallelQueues(0.8, service)
@@ -50,12 +51,14 @@ def test_the_registered_share_of_a_counter_matches_the_paper():
         assert_right(result[name], exact, 0.03)
 
 
+@pytest.mark.slow
 def test_a_side_that_a_parameter_does_not_move_is_no_fault():
     result = auto(CLAIMS, PARAMS, SHARE, 20_000)
     assert_right(result["d"], -PER_CLAIM, 0.01)
     assert_covers(result["rate"], 0.0, 0.01)
 
 
+@pytest.mark.slow
 def test_the_error_bars_are_those_of_repeated_runs():
     def run(seed):
         found = mx.sensitivity(
@@ -74,6 +77,7 @@ def test_sides_broadcast_take_params_and_may_be_constant():
     assert_covers(result["rate"], 0.0, 0.02)
 
 
+@pytest.mark.slow
 def test_a_conditional_mean_on_a_rare_event():
     def beyond(rate, level=30.0):
         n = np.arange(1, 100)
@@ -87,6 +91,7 @@ def test_a_conditional_mean_on_a_rare_event():
     assert_right(result["rate"], central(beyond, 3.0), 0.2)
 
 
+@pytest.mark.slow
 def test_jax_differentiates_it():
     share = mx.differentiable(CLAIMS, SHARE, paths=20_000, params=PARAMS)
     value, slopes = jax.jit(jax.value_and_grad(share))({"d": 0.7, "rate": 2.0}, 0)
@@ -95,6 +100,7 @@ def test_jax_differentiates_it():
     )
 
 
+@pytest.mark.slow
 def test_compare_and_a_target():
     estimators = {"auto": mx.Auto(), "differences": mx.FiniteDifference()}
     work = {"wrt": "d", "paths": 20_000, "seed": 0}
@@ -117,6 +123,7 @@ def test_a_pool_of_processes_gives_the_same():
     np.testing.assert_allclose([here.value, here.variance], [there.value, there.variance], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_denominator_near_zero_flags_the_derivative_too():
     centred = mx.Ratio(lambda f: f[0], lambda f: f[1] - 6.0)
     with flagged("denominator"):

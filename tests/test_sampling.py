@@ -111,6 +111,7 @@ def test_a_changed_closure_is_not_served_from_the_cache():
     np.testing.assert_allclose(mx.sample(model, {}, paths=5, seed=0), 2 * before)
 
 
+@pytest.mark.slow
 def test_batches_that_call_lapack_do_not_deadlock():
     marks = dist.MultivariateNormal(np.zeros(2), np.array([[1.0, 0.5], [0.5, 1.0]]))
 
@@ -129,6 +130,7 @@ def test_a_target_standard_error_stops_the_run():
     assert estimate.paths < 2 * 6 / 0.01**2
 
 
+@pytest.mark.slow
 def test_a_target_is_met_where_the_controls_cancel_all_that_a_run_sees():
     model = mx.Model(lambda p: mx.Poisson(p["rate"], 2.0), lambda p, events: events.count)
     work = {"paths": 10**7, "seed": 0, "target_stderr": 2e-5}

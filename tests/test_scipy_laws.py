@@ -69,12 +69,14 @@ def test_a_table_keeps_its_relative_accuracy_in_both_tails(frozen):
         np.testing.assert_allclose(log_prob(as_law("marks", frozen), x), frozen.logpdf(x), 0, 2e-6)
 
 
+@pytest.mark.slow
 def test_a_power_tail_of_whole_numbers_is_not_cut():
     tails = np.geomspace(1e-16, 1e-11, 9)
     x = quantiles(stats.zipf(2.5), tails)
     np.testing.assert_allclose(special.zeta(2.5, x + 1.0) / special.zeta(2.5), tails, 1e-6)
 
 
+@pytest.mark.slow
 @new_interface
 def test_the_new_interface():
     gamma = stats.make_distribution(stats.gamma)(a=2.5)
@@ -129,6 +131,7 @@ def test_a_users_class_is_known_by_its_density_and_not_its_name():
 HISTOGRAM = stats.rv_histogram(([3, 0, 1, 5], [0, 1, 2, 4, 4.5]), density=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", [partial(stats.triang, 0.3), long(HISTOGRAM), long(Steps(a=0, b=3))]
 )
@@ -166,6 +169,7 @@ def test_shapes_from_params(family, shapes):
     assert_right(auto(model, {"c": shapes[0]}, mx.exceeds(level), 30_000)["c"], exact)
 
 
+@pytest.mark.slow
 def test_exact_results_take_the_whole_tail_of_a_tabulated_law():
     jumps = stats.rayleigh(-5.0, 2.0)
     exact = np.exp(jumps.expect(lambda x: np.exp(-x)) - 1)

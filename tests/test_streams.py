@@ -29,6 +29,7 @@ def lines_tail(level, motor=3.0, fire=0.5, size=2.0):
     return compound_tail(cdf, (motor + fire) * HORIZON, level, step=4e-3, size=1 << 16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [12.0, long(50.0)])
 def test_two_lines_of_business(level):
     result = mx.sensitivity(mx.Model(lines, total), LINES, mx.exceeds(level), paths=60_000, seed=0)
@@ -39,6 +40,7 @@ def test_two_lines_of_business(level):
         assert result[name].unbiased
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator", [mx.AddOnePoint(), mx.FiniteDifference(0.1, scheme="forward")]
 )
@@ -80,6 +82,7 @@ def test_each_stream_has_its_own_law(estimator):
     assert_right(result["rate"], slopes)
 
 
+@pytest.mark.slow
 def test_the_merged_path_holds_the_streams():
     names = "plain", "varying", "telegraph", "Hawkes", "mixed", "jump"
     model = mx.Model(every_process, lambda params, events: events.count)
@@ -116,6 +119,7 @@ def test_a_weight_along_the_times_adds_events_of_every_kind():
     assert_right(result["decay"], central(mean, 0.5))
 
 
+@pytest.mark.slow
 def test_marks_of_different_shapes_belong_to_their_streams_alone():
     pairs = mx.Poisson(1.0, HORIZON, dist.Normal(np.array([1.0, 2.0]), 1.0))
     process = mx.Streams(

@@ -17,6 +17,7 @@ def column(rows, name):
     return np.array([float(row[name]) for row in rows])
 
 
+@pytest.mark.slow
 def test_the_command_reproduces_table_1(tmp_path, capsys):
     main(["table1", "--out", str(tmp_path)])
     with (tmp_path / "table1.csv").open() as stream:

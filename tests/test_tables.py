@@ -48,6 +48,7 @@ TARIFF = mx.Model(
 TABLES = {"price": np.array([2.0, 1.0]), "season": np.array([1.0, 3.0])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ["sensitivity", long("compare"), long("cross_check")])
 def test_tables_indexed_by_marks_and_times_under_a_threshold(entry):
     work = TARIFF, TABLES, mx.exceeds(8.0)
@@ -69,6 +70,7 @@ def test_tables_indexed_by_marks_and_times_under_a_threshold(entry):
         assert abs(found[name].value @ table - exact) < 4 * found[name].stderr @ table < 0.1 * exact
 
 
+@pytest.mark.slow
 def test_such_tables_in_second_derivatives_and_under_grad():
     mixed = mx.hessian(TARIFF, TABLES, identity, **RUN)["price", "season"]
     assert_right(mixed, np.outer([0.5, 1.5], [1.0, 1.0]))

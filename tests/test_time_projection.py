@@ -26,6 +26,7 @@ def waiting_tail(speed, u):
     return 1 - (1 - load) * terms.sum()
 
 
+@pytest.mark.slow
 def test_a_queue_with_equal_jobs():
     levels, model = np.array([0.4, 1.7, 2.5]), mx.Model(mx.Poisson(1.0, 24.0), backlog)
     found = mx.sensitivity(model, {"speed": 2.5}, mx.exceeds(levels), **RUN)["speed"]
@@ -33,6 +34,7 @@ def test_a_queue_with_equal_jobs():
     assert_right(found, [central(lambda x, u=u: waiting_tail(x, u), 2.5) for u in levels])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quasi_random", [False, True])
 def test_a_curve_of_unit_shot_noise(quasi_random):
     model, rows = mx.Model(mx.Poisson(1.0, 40.0), saturation), DICKMAN[::4]

@@ -13,6 +13,7 @@ HORIZON = 3.0
 TIMES = HORIZON * (np.arange(60) + 0.5) / 60
 
 
+@pytest.mark.slow
 def test_inflation_of_claims():
     def process(params):
         return mx.Poisson(2.0, HORIZON, lambda t: dist.Exponential(jnp.exp(-params["growth"] * t)))

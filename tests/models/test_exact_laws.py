@@ -12,6 +12,7 @@ import malliax as mx
 from malliax.models import AdditiveLaw, CompoundPoisson, TelegraphCounter
 
 
+@pytest.mark.slow
 def test_an_additive_law_matches_dickman_and_gamma():
     unit, marked = (AdditiveLaw(shot_noise(100.0, marks), DECAY) for marks in (None, EXPONENTIAL))
     assert_allclose(unit.tail(DICKMAN["u"]), DICKMAN["probability"], atol=2e-5)
@@ -27,6 +28,7 @@ def test_an_additive_law_on_a_lattice_with_both_signs():
     )
 
 
+@pytest.mark.slow
 def test_an_atom_off_any_lattice_is_reported():
     capped = mx.Additive(lambda p, t, mark: jnp.minimum(mark, 1.0))
     with pytest.warns(mx.AccuracyWarning, match="above its stated"):

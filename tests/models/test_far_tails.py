@@ -148,6 +148,7 @@ def test_a_busy_period_that_may_never_end(rate, ends):
     assert found == pytest.approx(ends, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_an_additive_transform_says_when_far_marks_carry_it():
     law = additive(LAPLACE, lambda p, t, x: x)
     assert law.transform(0.5) == pytest.approx(np.exp(1 / 3), abs=2e-5)
@@ -178,6 +179,7 @@ def test_a_large_sample_of_marks(smooth):
     assert found == pytest.approx(np.exp(mean - 1), abs=2e-5)
 
 
+@pytest.mark.slow
 def test_old_pulses_that_still_matter_are_reported():
     def shape(x):
         return (1 + x) ** -3.0

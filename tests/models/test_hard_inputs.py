@@ -69,6 +69,7 @@ def test_a_rare_part_of_a_kernel_is_found(process, kernel, count):
     assert additive(process, kernel).tail(0.0) == pytest.approx(-np.expm1(-count), abs=2e-5)
 
 
+@pytest.mark.slow
 def test_a_smooth_spike_is_found():
     spike = additive(mx.Poisson(1e7, 1.0), lambda t, x: jnp.exp(-abs(t - 0.6) / 1e-7))
     assert spike.cdf(0.8) == pytest.approx(ShotNoise(2.0, 1.0).cdf(0.8), abs=2e-5)
@@ -193,6 +194,7 @@ def edgeworth(z, cumulants):
     return stats.norm.cdf(z) - stats.norm.pdf(z) * terms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "cumulants", "tolerance"),
     [
@@ -214,6 +216,7 @@ def test_a_million_events(law, cumulants, tolerance):
     assert_allclose(found, edgeworth(z, cumulants), atol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_ripple_too_fine_to_follow_is_reported():
     with pytest.warns(mx.AccuracyWarning, match="no lattice"):
         CompoundPoisson(1e6, 1.0, dist.Normal(1.0, 1e-5)).cdf(1e6 + 0.25)
@@ -359,6 +362,7 @@ def test_a_refusal_names_its_true_cause():
         _ = ParallelQueues(1.0, dist.Pareto(1.0, 1.5)).model
 
 
+@pytest.mark.slow
 def test_ruin_at_any_time():
     insurer = InsuranceReserve(1.0, EXPONENTIAL, 2.0, 3.0)
     assert insurer.ruin_probability == pytest.approx(np.exp(-1.5) / 2, abs=1e-7)

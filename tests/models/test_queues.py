@@ -92,6 +92,7 @@ def test_a_busy_period_that_outlasts_the_path_is_reported():
     assert estimate.nonfinite / 10_000 == pytest.approx(unfinished, abs=4 * 0.005)
 
 
+@pytest.mark.slow
 def test_ruin():
     insurer = InsuranceReserve(1.0, EXPONENTIAL, premium=1.2, reserve=2.0, horizon=10.0)
     slope = insurer.exact_derivative(lambda system: system.ruin_probability, "premium")
