@@ -1,6 +1,7 @@
 """Draws of a law from uniform numbers, against its own sampler and against SciPy's quantiles."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -8,6 +9,7 @@ from numpyro.distributions.transforms import ExpTransform
 from scipy import stats
 
 import malliax as mx
+from malliax.laws.quantile_tables import pick_cell
 from malliax.laws.quantiles import from_tails, uniforms_in
 
 ROOT = np.linalg.cholesky([[1.0, 0.5], [0.5, 1.0]])
@@ -137,3 +139,11 @@ def test_a_law_without_a_representation_says_so(sampler):
             return sampler(key)
 
     assert uniforms_in(Own()) is None
+
+
+def test_equal_masses_give_the_cells_that_a_search_gives():
+    masses, tails = np.full(1000, 1e-3), np.random.default_rng(0).uniform(-0.5, 0.5, 500)
+    with jax.enable_x64(True):
+        direct, searched = (pick_cell(x, tails) for x in (masses, jnp.asarray(masses)))
+    np.testing.assert_array_equal(direct[0], searched[0])
+    np.testing.assert_allclose(direct[1], searched[1], atol=1e-9)

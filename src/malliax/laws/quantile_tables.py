@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
+from malliax._arrays import array_module
 from malliax._types import Array, Law
 from malliax.laws.density import component_log_prob
 from malliax.laws.support import support
@@ -60,13 +61,17 @@ def normal_quantile(tail: Array) -> jax.Array:
 
 def pick_cell(masses: Array, tail: Array) -> tuple[Array, Array]:
     """Return the cell that holds each quantile, and the share of the cell's mass below it."""
-    masses = jnp.asarray(masses)
-    beyond = jnp.cumsum(masses[::-1])
+    # A compiled program would add up a sample's masses again for every batch.
+    beyond, size = jnp.asarray(array_module(masses).cumsum(masses[::-1])), len(masses)
+    if isinstance(masses, np.ndarray) and np.ptp(masses) == 0:
+        scaled = upper_tail(tail) * size
+        back = jnp.clip(jnp.ceil(scaled) - 1, 0, size - 1)
+        return size - 1 - back.astype(jnp.int32), back + 1 - scaled
     wanted = upper_tail(tail) * beyond[-1]
-    method = "compare_all" if len(masses) <= 32 else "scan_unrolled"
-    back = jnp.minimum(jnp.searchsorted(beyond, wanted, method=method), len(masses) - 1)
-    cell = len(masses) - 1 - back
-    return cell, (beyond[back] - wanted) / masses[cell]
+    method = "compare_all" if size <= 32 else "scan_unrolled"
+    back = jnp.minimum(jnp.searchsorted(beyond, wanted, method=method), size - 1)
+    cell = size - 1 - back
+    return cell, (beyond[back] - wanted) / jnp.asarray(masses)[cell]
 
 
 def tabulated_quantile(law: Law, tails: Array) -> jax.Array:
