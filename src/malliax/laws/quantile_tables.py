@@ -61,12 +61,13 @@ def normal_quantile(tail: Array) -> jax.Array:
 
 def pick_cell(masses: Array, tail: Array) -> tuple[Array, Array]:
     """Return the cell that holds each quantile, and the share of the cell's mass below it."""
-    # A compiled program would add up a sample's masses again for every batch.
-    beyond, size = jnp.asarray(array_module(masses).cumsum(masses[::-1])), len(masses)
+    size = len(masses)
     if isinstance(masses, np.ndarray) and np.ptp(masses) == 0:
         scaled = upper_tail(tail) * size
         back = jnp.clip(jnp.ceil(scaled) - 1, 0, size - 1)
         return size - 1 - back.astype(jnp.int32), back + 1 - scaled
+    # A compiled program would add up a sample's masses again for every batch.
+    beyond = jnp.asarray(array_module(masses).cumsum(masses[::-1]))
     wanted = upper_tail(tail) * beyond[-1]
     method = "compare_all" if size <= 32 else "scan_unrolled"
     back = jnp.minimum(jnp.searchsorted(beyond, wanted, method=method), size - 1)
