@@ -60,11 +60,11 @@ def test_the_control_has_mean_zero_and_follows_the_noise(process):
     pilot = Pilot(problem)
     ((candidate,),) = ControlledScore.propose(pilot.survey)
     sample = pilot.run(candidate, np.ones(1, bool)).sample
-    estimate, (score, control) = sample.estimate[0, 0], sample.controls[0]
-    assert abs(Moments.of(control).z_score) < 4
+    estimate, (score, *controls) = sample.estimate[0, 0], sample.controls[0]
+    assert np.all(abs(Moments.of(np.array(controls)).z_score) < 4)
 
     def variance(*controls):
         table = np.column_stack([np.ones_like(score), *controls])
         return np.linalg.lstsq(table, estimate)[1]
 
-    assert variance(score, control) < variance(score) / 3
+    assert variance(score, controls[0]) < variance(score) / 3
