@@ -29,8 +29,9 @@ def _trace_trial(model: Model, shapes: PyTree, _: int) -> Program:
 
 
 @Compiled
-def _run_trial(model: Frozen[Model], params: Params) -> PyTree:
-    return _trial(model.value, params)
+def _run_trial(model: Frozen[Model], params: Params) -> list[Array]:
+    # Flat, since processes that differ only in how they are nested share this program.
+    return jax.tree.leaves(_trial(model.value, params))
 
 
 def sized_process(model: Model, params: Params) -> Process:
@@ -39,8 +40,9 @@ def sized_process(model: Model, params: Params) -> Process:
     if not process.needs_trial or is_traced(params):
         return process
     shapes = {name: jax.ShapeDtypeStruct(np.shape(x), float) for name, x in params.items()}
-    frozen = freeze("model", model, partial(_trace_trial, model, shapes))[0]
-    return process.with_trial(_run_trial(frozen, dict(params)))
+    frozen, program = freeze("model", model, partial(_trace_trial, model, shapes))
+    nesting = jax.tree.structure(program.results)
+    return process.with_trial(nesting.unflatten(_run_trial(frozen, dict(params))))
 
 
 def expected_candidates(model: Model, params: Params, origin: Params | None = None) -> Numeric:
