@@ -49,6 +49,7 @@ TILED = {
     "accumulations": accumulations,
     "gather": lambda x: jnp.cumsum(jnp.asarray(TABLE)[(50 * x).astype(int)])[jnp.argmax(x)],
     "products": lambda x: (jnp.cumsum(x) @ MATRIX, jnp.einsum("ij,i->ji", jnp.outer(x, x), x)),
+    "joins": lambda x: (jnp.append(1.0, x), jnp.stack([x, TABLE[:7]], 1), *jnp.split(x, [2]), *x),
     "derivative": lambda x: jax.jvp(lambda y: jnp.log(jnp.cumsum(y)).max(), (x,), (x * x,)),
     "shared outputs": lambda x: (jnp.cumsum(x), jnp.sort(TABLE), 3, x[:0], None),
     # XLA simplifies these inputs away, and aborts if a kernel does not read one.
@@ -61,7 +62,7 @@ TILED = {
     "atoms": lambda x: jnp.log(jnp.maximum(jnp.cumsum(x)[1], FLOORS)) > np.log(FLOORS),
 }
 PLAIN = {
-    "no loop": jnp.exp,
+    "no loop": jnp.cumsum,
     "sort": lambda x: jnp.cumsum(jnp.sort(x)),
     "scatter": lambda x: jnp.cumsum(x).at[jnp.argmax(x)].set(0.0),
     "solve": lambda x: jnp.linalg.solve(jnp.diag(jnp.cumsum(x)), x),
@@ -81,7 +82,9 @@ def assert_same(function, reference, paths):
 
 @pytest.mark.parametrize("name", [*TILED, *PLAIN])
 def test_the_results_are_those_of_vmap(name):
-    function = (TILED | PLAIN)[name]
+    def function(x):
+        # Only a program with a loop is tiled.
+        return (TILED | PLAIN)[name](x), None if name == "no loop" else lindley(x)
 
     def tiled(x):
         return tiled_vmap(function, x)

@@ -318,6 +318,11 @@ class Operation:
         return self.family in _ELEMENTWISE and not self.bodies
 
     @property
+    def ignores_later_axes(self) -> bool:
+        """Whether it joins or parts arrays, and would do so as well if all had one more axis."""
+        return self.label in ("concatenate", "split", "squeeze", "stack", "unstack")
+
+    @property
     def accumulation(self) -> Accumulation | None:
         match (
             re.fullmatch(rf"(?:reduce_|cum)({'|'.join(_COMBINERS)})", self.label),

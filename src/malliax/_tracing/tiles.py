@@ -27,8 +27,8 @@ class TileTuning(NamedTuple):
     paths: int = 64
     #: A shorter axis is reduced by straight code, which is quicker to compile than a loop.
     shortest_loop: int = 5
-    #: An array this many times as large as any input of a path does not fit in the cache. It may
-    #: also be a table, which each tile would compute again.
+    #: An array this many times as large as a path's own does not fit in the cache. It may also
+    #: be a table, which each tile would compute again.
     most_growth: int = 64
 
 
@@ -42,17 +42,20 @@ class _Array(NamedTuple):
     has_paths: bool
 
 
-def tiled_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`jax.vmap(function)(*arguments)`, by tiles if that is possible and likely to be faster."""
+def tiled_vmap(function: Callable[..., PyTree], *arguments: PyTree, size: int = 0) -> PyTree:
+    """`jax.vmap(function)(*arguments)`, by tiles if that is possible and likely to be faster.
+
+    `size` is that of a path's own arrays, if the function makes them from smaller arguments.
+    """
     leaves, tree = jax.tree.flatten(arguments)
     blanks = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
     program = trace(lambda *x: function(*jax.tree.unflatten(tree, x)), *blanks)
     shared, own = _split(program)
-    if not _suits_tiles(own, max(x.size for x in program.inputs)):
+    if not _suits_tiles(own, max(size, *(x.size for x in program.inputs))):
         return jax.vmap(program)(*leaves)
-    size = len(leaves[0])
-    tile = _Tile(math.gcd(size, TUNING.paths))
-    count = size // tile.paths
+    paths = len(leaves[0])
+    tile = _Tile(math.gcd(paths, TUNING.paths))
+    count = paths // tile.paths
     known = tile.extended({x: _Array(y, False) for x, y in program.constants.items()}, shared)
 
     def on_tile(inputs: list[Array]) -> list[jax.Array]:
@@ -62,7 +65,7 @@ def tiled_vmap(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     # Inside the loop XLA would put off this transpose, and do it again for each derived array.
     tiles = [jnp.moveaxis(x.reshape(count, tile.paths, *x.shape[1:]), 1, -1) for x in leaves]
     outputs = in_one_kernel(functools.partial(jax.lax.map, on_tile), tiles)
-    outputs = [jnp.moveaxis(x, -1, 1).reshape(size, *x.shape[1:-1]) for x in outputs]
+    outputs = [jnp.moveaxis(x, -1, 1).reshape(paths, *x.shape[1:-1]) for x in outputs]
     return jax.tree.unflatten(jax.tree.structure(program.results), outputs)
 
 
@@ -88,7 +91,7 @@ def _suits_tiles(operations: list[Operation], input_size: int) -> bool:
     largest = TUNING.most_growth * max(input_size, TUNING.most_growth)
     return (
         jax.default_backend() == "cpu"
-        and any(x.family in (Family.SCAN, Family.WHILE, Family.CUMULATIVE_SUM) for x in every)
+        and any(x.family in (Family.SCAN, Family.WHILE) for x in every)
         and all(x.fits_a_kernel for x in every)
         and all(y.size <= largest for x in every for y in x.outputs)
     )
@@ -143,6 +146,9 @@ class _Tile:
         return _own((rule or self._vectorise)(operation, inputs))
 
     def _vectorise(self, operation: Operation, inputs: list[_Array]) -> list[jax.Array]:
+        if operation.ignores_later_axes:
+            # `vmap` would move the paths to the front.
+            return operation(*self.spread(inputs, operation.inputs))
         if operation.is_elementwise and (shape := operation.outputs[0].shape):
             # Given operands of unequal shapes, `vmap` would move the paths to the front.
             inputs = [
