@@ -25,7 +25,8 @@ from support import (
 )
 
 import malliax as mx
-from malliax._tracing.compiler import Compiled, fused_sums
+from malliax._tracing.compiler import Compiled
+from malliax._tracing.reductions import fused_sums
 from malliax.paths.sums import sum_over_events
 from malliax.request.problem import Problem
 

@@ -135,3 +135,15 @@ def test_the_generators_streams_are_independent(name):
     found = np.asarray(Compiled(uniforms, elementwise=True)(np.arange(2048, dtype=np.uint32)))
     assert_independent_uniforms(found)
     assert len(np.unique(found)) == found.size
+
+
+@pytest.mark.parametrize("shape", [(3, 200, 40), (200, 8, 40), (2, 100, 3, 40)])
+def test_sums_side_by_side(shape):
+    x = np.random.default_rng(0).normal(size=shape)
+
+    def sums(x):
+        return jnp.sum(x * x, axis=-1), jnp.sum(x, axis=1), jnp.sum(x, axis=(0, -1))
+
+    exact = (x * x).sum(axis=-1), x.sum(axis=1), x.sum(axis=(0, -1))
+    for found, expected in zip(Compiled(sums)(x), exact, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-11)

@@ -2,16 +2,15 @@
 
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from malliax._tracing.cache import CACHE
 from malliax._tracing.faster import faster
-from malliax._tracing.jaxprs import compiler_options, trace, vectorises_fused_reductions
+from malliax._tracing.jaxprs import compiler_options, trace
 from malliax._tracing.kernels import with_kernels
 from malliax._types import Array, PyTree
 
@@ -20,9 +19,6 @@ class CompilerTuning(NamedTuple):
     #: A table with more entries, such as a sample of claims, becomes an input of the program. XLA
     #: would copy a constant into each program, and try to fold it.
     largest_constant: int = 4096
-    #: The most results of one reduction. Compilation slows down long before XLA aborts, which it
-    #: does at 1,740.
-    most_fused: int = 128
     #: The memory that a compiled program holds, for the cache's budget: a fixed part, and a part
     #: for each operation. `python -m benchmarks.memory` checks the outcome.
     bytes_per_program: int = 500_000
@@ -89,22 +85,3 @@ def _one_at_a_time(program: Callable[..., PyTree]) -> Callable[..., PyTree]:
             return jax.block_until_ready(program(*inputs))
 
     return run
-
-
-def fused_sums(terms: Sequence[Array]) -> list[jax.Array]:
-    """Sum float arrays of one shape along their last axis, many of them in each loop.
-
-    A loop shares their subexpressions and stores nothing, unlike separate reductions. Those
-    are used where XLA would not vectorise the loop.
-    """
-    if not vectorises_fused_reductions():
-        return [jnp.sum(x, axis=-1) for x in terms]
-
-    def add(first: list[jax.Array], second: list[jax.Array]) -> list[jax.Array]:
-        return [a + b for a, b in zip(first, second, strict=True)]
-
-    sums: list[jax.Array] = []
-    for start in range(0, len(terms), TUNING.most_fused):
-        group = list(terms[start : start + TUNING.most_fused])
-        sums += jax.lax.reduce(group, [0.0] * len(group), add, (group[0].ndim - 1,))
-    return sums

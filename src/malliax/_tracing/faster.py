@@ -11,12 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._tracing.jaxprs import Family, Operation, Program
+from malliax._tracing.jaxprs import Family, Operation, Program, vectorises_fused_reductions
+from malliax._tracing.reductions import fused_sums
 
 
 class ReplacementTuning(NamedTuple):
     #: A smaller array does not repay the longer compilation.
     fewest_entries: int = 1 << 14
+    #: Sums of at least this many terms are taken side by side, along an axis up to this long.
+    fewest_terms: int = 32
+    most_rows: int = 8
 
 
 TUNING = ReplacementTuning()
@@ -49,6 +53,23 @@ def _log1p(x: jax.Array) -> jax.Array:
 
 def _cumsum(x: jax.Array, *, axis: int, reverse: bool) -> jax.Array:
     return jax.lax.associative_scan(jnp.add, x, reverse, axis)
+
+
+def _short_axis(operation: Operation) -> int | None:
+    """That along which a sum over the last axis has a few rows, such as one for each parameter."""
+    *outer, terms = operation.inputs[0].shape or (0,)
+    is_last = operation.accumulation and operation.accumulation.axes == (len(outer),)
+    if not (is_last and terms >= TUNING.fewest_terms and vectorises_fused_reductions()):
+        return None
+    short = [k for k, rows in enumerate(outer) if 1 < rows <= TUNING.most_rows]
+    # A lone axis is that of the paths, which share nothing.
+    return short[-1] if short and len(outer) > 1 else None
+
+
+def _sum_rows(x: jax.Array, *, axis: int) -> jax.Array:
+    """In one loop. XLA would compute what the rows share again for each of them."""
+    rows = [jax.lax.index_in_dim(x, k, axis, keepdims=False) for k in range(x.shape[axis])]
+    return jnp.stack(fused_sums(rows), axis)
 
 
 def _gamma(keys: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
@@ -92,13 +113,17 @@ def faster(
         if not operation.outputs or operation.outputs[0].dtype != np.float64:
             return None
         structure = operation.structure
-        is_large = operation.outputs[0].size >= fewest_entries
+        is_large = max(x.size for x in operation.inputs + operation.outputs) >= fewest_entries
         match operation.family:
             # At every size, since paths that are made again must get the same draws.
             case Family.RANDOM_GAMMA:
                 return partial(_gamma, in_logs=structure.in_logs)
             case Family.CUMULATIVE_SUM if is_large:
                 return partial(_cumsum, axis=structure.axis, reverse=structure.reverse)
+            case Family.SUM if (
+                is_large and not elementwise and (axis := _short_axis(operation)) is not None
+            ):
+                return partial(_sum_rows, axis=axis)
             case Family.LOG | Family.LOG1P if is_large and elementwise:
                 return _log if operation.family == Family.LOG else _log1p
         return None

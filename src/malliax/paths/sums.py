@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._tracing import compiler
+from malliax._tracing.reductions import MOST_FUSED, fused_sums
 from malliax._types import Array
 from malliax.events import Events
 
@@ -42,7 +42,7 @@ def sum_over_events(term: Callable[[Array, Array], Tree], events: Events) -> Tre
 
     parts, nesting = jax.tree.flatten(jax.vmap(split, out_axes=-1)(events.times, events.marks))
     parts = [jnp.where(events.mask, part, 0.0) for part in parts]
-    fused = iter(compiler.fused_sums([part for part in parts if part.ndim == 1]))
+    fused = iter(fused_sums([part for part in parts if part.ndim == 1]))
     sums = jax.tree.unflatten(
         nesting, [next(fused) if x.ndim == 1 else x.sum(axis=-1) for x in parts]
     )
@@ -55,6 +55,6 @@ def sum_over_events(term: Callable[[Array, Array], Tree], events: Events) -> Tre
 def _largest_to_split(sizes: Sequence[int]) -> int:
     """The largest size such that all the arrays up to it fit in one reduction, or else 1."""
     for largest in range(TUNING.largest_split, 1, -1):
-        if sum(size for size in sizes if size <= largest) <= compiler.TUNING.most_fused:
+        if sum(size for size in sizes if size <= largest) <= MOST_FUSED:
             return largest
     return 1

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree, static
-from malliax._tracing.compiler import Compiled, fused_sums
+from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
+from malliax._tracing.reductions import fused_sums
 from malliax._types import Array, Floats, PyTree
 from malliax.methods.likelihood.score import Score
 from malliax.methods.likelihood.state_basis import (
