@@ -68,3 +68,32 @@ def test_the_control_has_mean_zero_and_follows_the_noise(process):
         return np.linalg.lstsq(table, estimate)[1]
 
     assert variance(score, controls[0]) < variance(score) / 3
+
+
+def tandem(p):
+    def rates(x, time):
+        return [p["rate"], 1.25 * (x[0] > 0), 1.25 * (x[1] > 0)]
+
+    return mx.JumpProcess(rates, [[1, 0], [-1, 1], [0, -1]], [0, 0], 40.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("process", "rate", "payoff", "exact", "most"),
+    [
+        # From the master equation. Polynomials in the state alone leave a variance of 1.8.
+        (tandem, 1.0, mx.exceeds(8), 1.44823, 0.8),
+        # The effect of an event is exp(t − 10), and hat functions alone leave over 0.007.
+        (births, 100.0, identity, -np.expm1(-HORIZON), 0.002),
+    ],
+)
+@in_float64
+def test_little_variance_is_left(process, rate, payoff, exact, most):
+    model = mx.Model(process, lambda p, events: events.state_at(events.horizon).sum())
+    pilot = Pilot(admit(model, {"rate": rate}, payoff, wrt=None, paths=5_000, seed=0))
+    ((candidate,),) = ControlledScore.propose(pilot.survey)
+    sample = pilot.run(candidate, np.ones(1, bool)).sample
+    table = np.column_stack([np.ones(pilot.paths), *sample.controls[0]])
+    (mean, *_), (squares,), *_ = np.linalg.lstsq(table, sample.estimate[0, 0])
+    assert squares / pilot.paths < most
+    assert abs(mean - exact) < 4 * np.sqrt(squares) / pilot.paths

@@ -62,6 +62,12 @@ def _last_event(path: Path) -> Array:
     return jnp.append(0.0, path.events.times[:-1]) * (1 / path.events.horizon)
 
 
+def _clipped(x: Array, low: float, high: float) -> Array:
+    """In two instructions, where `clip` takes six to pass a NaN on."""
+    x = jnp.where(x > low, x, low)
+    return jnp.where(x < high, x, high)
+
+
 def _monomials(size: int, degree: int) -> list[tuple[int, ...]]:
     each = (itertools.combinations_with_replacement(range(size), k) for k in range(degree + 1))
     return list(itertools.chain(*each))
@@ -81,18 +87,19 @@ class StateBasis:
     def __call__(self, path: Path) -> tuple[list[Array], list[Array]]:
         """The C hat functions and the B terms that multiply them, with an entry for every slot."""
         time, slopes = _last_event(path), 1 / jnp.diff(self.knots)
-        ramps = [jnp.clip((time - x) * y, 0, 1) for x, y in zip(self.knots, slopes, strict=False)]
+        ramps = [_clipped((time - x) * y, 0, 1) for x, y in zip(self.knots, slopes, strict=False)]
         levels = [jnp.ones(()), *ramps, jnp.zeros(())]
         hats: list[Array] = [x - y for x, y in itertools.pairwise(levels)]
         states = path.intervals({}).states if self.degree or self.log_odds is not None else ()
+        # XLA would store the results of a division, and not fuse it.
         scores = [
-            (x - dot(hats, centre)) / dot(hats, spread)
+            (x - dot(hats, centre)) * dot(hats, 1 / spread)
             for x, centre, spread in zip(states, self.centres, self.spreads, strict=False)
         ]
-        squashed = [jnp.clip(x, -TUNING.reach, TUNING.reach) for x in scores]
+        squashed = [_clipped(x, -TUNING.reach, TUNING.reach) for x in scores]
         factors = [[squashed[k] for k in x] for x in _monomials(len(scores), self.degree)]
-        # A parabola between each pair of knots makes the part that ignores the state cubic in time.
-        factors.append([dot(ramps, (1 - x for x in ramps))])
+        # As in a spline, this term's coefficients are second derivatives in time at the knots.
+        factors.append([dot(ramps, ((1 - x) * y**-2 for x, y in zip(ramps, slopes, strict=True)))])
         doubt = self._doubt(hats, scores) * jnp.ones_like(time)
         return hats, [functools.reduce(operator.mul, x, doubt) for x in factors]
 
