@@ -2,6 +2,7 @@
 
 import contextlib
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpyro.distributions as dist
 import pytest
 
 import malliax as mx
+from malliax.sampling import source, widths
 
 ROOT = Path(__file__).parents[1]
 # Table 1's exact values, from the delay equation of the generalised Dickman law.
@@ -89,6 +91,16 @@ def assert_covers(estimate, exact, largest_error):
 
 def long(*case):
     return pytest.param(*case, marks=pytest.mark.long)
+
+
+@contextlib.contextmanager
+def long_runs():
+    """Treat every run as a long one, which goes by tiles and has a narrower width."""
+    with (
+        mock.patch.object(source, "TUNING", source.TUNING._replace(long_run=0)),
+        mock.patch.object(widths, "TUNING", widths.TUNING._replace(slots_for_extra_widths=(0,))),
+    ):
+        yield
 
 
 def flagged(cause):

@@ -3,34 +3,32 @@
 `make test-promise` runs every pair of features. The usual run takes the first few cases.
 """
 
+import contextlib
 import itertools
 import math
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 from crossings import ENTRIES, LAWS, METHODS, PROCESSES, ROLES, Case, covering
+from support import long_runs
 
 import malliax as mx
-from malliax.sampling import source
 
 EVERY_PAIR = bool(os.environ.get("MALLIAX_EVERY_PAIR"))
 PATHS, KEYS, SHARDS = 30_000, 16, 2
-TILED = "huge", "from zero"
 METHOD = Case._fields.index("method")
 # A named method may well be invalid for a case, so each other pair is also run by the default.
 BY_DEFAULT = covering(["Auto"], lambda *features: True)
 BY_NAME = covering([x for x in METHODS if x != "Auto"], lambda *features: METHOD in features)
 
 
-def as_long_run(is_long):
-    """A long run goes by tiles. Each unit meets every other feature, so the units decide."""
-    tuning = source.TUNING._replace(long_run=0) if is_long else source.TUNING
-    return mock.patch.object(source, "TUNING", tuning)
+def as_long_run(case):
+    """Each unit meets every other feature, so the units decide which runs count as long."""
+    return long_runs() if case.units in ("huge", "from zero") else contextlib.nullcontext()
 
 
 def through_grad(model, params, payoff, method):
@@ -70,7 +68,7 @@ def outcome(case):
     """ "right", or what went otherwise, beginning with "wrong", "flagged" or "refused"."""
     truth, slack = case.truth({"expectation": 0, "hessian": 2}.get(case.entry, 1))
     try:
-        with warnings.catch_warnings(), as_long_run(case.units in TILED):
+        with warnings.catch_warnings(), as_long_run(case):
             warnings.simplefilter("error")
             value, stderr = estimate(case, 0.1 * abs(truth) + 100 * slack)
     except mx.ReliabilityWarning as warning:

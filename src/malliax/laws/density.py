@@ -4,7 +4,8 @@ The density is NumPyro's, mended where that is wrong for the library's purpose: 
 outside a mixture component's support, and for the image of a discrete law.
 """
 
-from functools import reduce
+import math
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,16 @@ def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
     base = unwrapped(law)
     is_real = isinstance(base, dist.Delta | dist.TransformedDistribution)
     return draws.astype(jnp.float64) if is_real else widen(draws)
+
+
+def sample_each(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
+    """Like `sample`, with a key for each draw, so that more draws begin with the same ones.
+
+    A rejection sampler or a user's own need not do that by itself.
+    """
+    keys = jax.vmap(partial(jax.random.fold_in, key))(np.arange(math.prod(shape)))
+    draws = jax.vmap(partial(sample, law))(keys)
+    return draws.reshape(shape + draws.shape[1:])
 
 
 def mapped(law: dist.TransformedDistribution, x: Array) -> jax.Array:

@@ -21,7 +21,7 @@ from malliax.model import Additive
 from malliax.paths.setup import Setup, Theta, value_and_derivative
 from malliax.paths.sums import sum_over_events
 from malliax.processes.draw import Draw, Purpose
-from malliax.processes.faults import Fault
+from malliax.processes.faults import is_out_of_room
 from malliax.processes.intervals import Intervals
 
 Tree = TypeVar("Tree")
@@ -191,7 +191,7 @@ class Path:
 
 def leaves_range(codes: Array) -> Array:
     """Whether each code from `resimulated` is that of a fault which more room would not mend."""
-    return (codes != 0) & (codes != int(Fault.NO_ROOM))
+    return (codes != 0) & ~is_out_of_room(codes)
 
 
 def gradients(

@@ -55,8 +55,6 @@ class Process(HoldsFunctions, ABC):
     truncation_probability = 0.0
     #: Whether its `bound` comes from a `trial`.
     needs_trial = False
-    #: Whether it does as well without the candidates' times, which are costly to sort.
-    makes_own_times = False
     #: Whether an intensity can be 0 on some paths though `mean_intensity` is not.
     rates_can_vanish = False
     #: Whether its events can have other times than the candidates in their slots.
@@ -104,7 +102,8 @@ class Process(HoldsFunctions, ABC):
 
     def variates(self, group: Group, law: Law, draw: Draw) -> Array:
         """The candidates' draws from one of the `laws`."""
-        return draw.variates(group, law)
+        # Marks that steer a path must stay the same when it is continued in more slots.
+        return draw.variates(group, law, by_slot=group == MARKS and not self.can_move(MARKS))
 
     def can_move(self, group: Group) -> bool:
         """Whether a method may move these coordinates.
@@ -134,6 +133,13 @@ class Process(HoldsFunctions, ABC):
     def with_trial(self, trial: PyTree) -> Self:
         """A copy that takes this outcome of `trial`, and so runs none."""
         return self
+
+    def relative_lengths(self) -> tuple[float, ...]:
+        """The slots that some paths take, as shares of `bound` × `horizon`.
+
+        Only a process that does as well without the candidates' count and times gives any.
+        """
+        return ()
 
     def mean_intensities(self, times: Array) -> Array:
         """`mean_intensity` by kind of event, on a last axis."""

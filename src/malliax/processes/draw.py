@@ -19,7 +19,7 @@ from malliax._pytree import pytree, static
 from malliax._tracing.tiles import tiled_vmap
 from malliax._types import Array, Law, Numeric, PyTree
 from malliax.coordinates import Group
-from malliax.laws.density import sample
+from malliax.laws.density import sample, sample_each
 from malliax.laws.quantiles import from_tails
 
 #: Slots of padding that every path has: one for an added event, and one that is always left.
@@ -115,7 +115,7 @@ class Draw:
     def map(self, function: Callable[..., PyTree], *others: PyTree) -> PyTree:
         """`function(draw, *others)` for each draw of a batch, with paths on every first axis."""
         if self.tiled:
-            return tiled_vmap(function, self, *others)
+            return tiled_vmap(function, self, *others, size=self.width)
         return jax.vmap(function)(self, *others)
 
     def key(self, purpose: Purpose) -> Array:
@@ -137,16 +137,17 @@ class Draw:
         levels = self._shared_uniforms(Purpose.THINNING) if self.levels is None else self.levels
         return levels if self.half is None else levels - self.half / 2
 
-    def variates(self, group: Group, law: Law) -> Array:
-        """The path's draws from the group's law."""
+    def variates(self, group: Group, law: Law, by_slot: bool = False) -> Array:
+        """The path's draws from the group's law. With `by_slot` none depends on the width."""
+        sampler = sample_each if by_slot else sample
         key, shape = self.key(Purpose[group.field.strip("_").upper()]), group.draws(self.width)
         if group not in self.tails:
-            return sample(law, key, shape)
+            return sampler(law, key, shape)
         supplied = from_tails(law, self.tails[group])
         if not shape or len(supplied) == self.width:
             return supplied
         # A widened draw continues with its own numbers, which no other draw from this key shares.
-        more = sample(law, jax.random.fold_in(key, 1), (self.width - len(supplied),))
+        more = sampler(law, jax.random.fold_in(key, 1), (self.width - len(supplied),))
         return jnp.concatenate([supplied, more])
 
     def gaps(self) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ from malliax._types import Array, Carry, Law, Numeric, PyTree
 from malliax.coordinates import CHOICE, MARKS, TIMES, Group
 from malliax.events import Event, Events, History, close_gaps, taken
 from malliax.laws.composition import widened
-from malliax.laws.density import sample
+from malliax.laws.density import sample_each
 from malliax.processes.base import GRID, ROUNDING, GivenMarks, Origin, compacted
 from malliax.processes.draw import MOST_SLOTS, SPARE_SLOTS, Draw, Purpose
 from malliax.processes.faults import Fault, worst
@@ -171,7 +171,7 @@ class JumpProcess(UnboundedProcess):
         """Marks as a path stores them, from a numbered key."""
         key = jax.random.fold_in(key_from(np.ones(2, np.uint32)) if key is None else key, number)
         law = self.laws.get(MARKS)
-        return jnp.ones(shape) if law is None else sample(widened(law), key, shape)
+        return jnp.ones(shape) if law is None else sample_each(widened(law), key, shape)
 
     def _mark(self, time: Numeric, draw: Array) -> Array:
         marks = self.marks
@@ -218,24 +218,30 @@ class JumpProcess(UnboundedProcess):
         time: Array,
         gap: Array,
         level: Array,
-        less: Callable[[Array], Numeric] = jnp.zeros_like,
+        less: Callable[[Array], Array] | None = None,
     ) -> _Step:
-        """One step from this state, at the rates that remain once `less(time)` is taken."""
+        """One step from this state, at the rates that remain once `less(time)` is taken.
+
+        The uniform number `level` picks the kind. From 1 up it picks none.
+        """
+
+        def partial_sums(rates: jax.Array, time: Array) -> list[jax.Array]:
+            left = rates if less is None else jnp.maximum(rates - less(time), 0)
+            return list(itertools.accumulate(left))
+
         if self._is_thinned:
             top = self._top(state, jnp.minimum(time, self.horizon))
             later = time + _wait(gap, top)
             rates = self._rates(state, jnp.minimum(later, self.horizon))
             fault = Fault.BOUND.where(~((rates.sum() <= top * ROUNDING) & jnp.isfinite(top)))
-            sums = _partial_sums(jnp.maximum(rates - less(later), 0))
+            sums = partial_sums(rates, later)
         else:
             rates, fault = self._rates(state, time), Fault.BOUND.where(False)
-            sums = _partial_sums(jnp.maximum(rates - less(time), 0))
+            sums = partial_sums(rates, time)
             top = sums[-1]
             later = time + _wait(gap, top)
-        # A sampler's far tail may round to 1, which would pick no kind at all.
-        level = jnp.minimum(level, 1 - 1e-15) * top
-        kind = sum(((x <= level).astype(jnp.int32) for x in sums), jnp.int32(0))
-        is_sound = functools.reduce(jnp.logical_and, ((x >= 0) & (x < jnp.inf) for x in rates))
+        kind = sum(((x <= level * top).astype(jnp.int32) for x in sums), jnp.int32(0))
+        is_sound = functools.reduce(jnp.logical_and, (x >= 0 for x in rates), sums[-1] < jnp.inf)
         fault = jnp.maximum(fault, Fault.RATES.where(~is_sound))
         fires = (later <= self.horizon) & (kind < len(rates))
         fault = jnp.where(time <= self.horizon, fault, 0)
@@ -278,20 +284,21 @@ class JumpProcess(UnboundedProcess):
             fault = jnp.maximum(
                 fault, Fault.BOUND.where(highest > self._top(start, 0.0) * ROUNDING)
             )
-        return Trial(events.mean(), room, fault, rates.max(axis=0))
+        return Trial(events.mean(), room, steps, fault, rates.max(axis=0))
 
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
         if CHOICE in draw.tails:
             return self.events_beside(Origin(self, candidates), candidates, draw)
 
         def advance(carry: Carry, slot: tuple[Array, ...]) -> tuple[Carry, PyTree]:
-            (state, time, fault), (gap, is_usable, level, mark) = carry, slot
+            (state, time, fault), (gap, level, mark) = carry, slot
             step = self._next(state, time, gap, level)
-            step = step._replace(fires=step.fires & is_usable)
             carry = self._applied(state, step, mark), step.time, worst(fault, step.fault)
             return carry, (step.time, jnp.where(step.fires, step.kind, -1))
 
-        slots = *draw.gaps(), draw.variates(CHOICE, dist.Uniform()), candidates.marks
+        gaps, usable = draw.gaps()
+        levels = jnp.where(usable, draw.variates(CHOICE, dist.Uniform()), 2.0)
+        slots = gaps, levels, candidates.marks
         first: Carry = self._start(), jnp.zeros(()), np.int8(0)
         (_, last, fault), (times, kinds) = jax.lax.scan(advance, first, slots)
         events = _with_events(candidates, times, kinds)
@@ -448,10 +455,6 @@ def _looked_up(table: Array, kinds: Array) -> Array:
 
 def _wait(gap: Array, rate: Array) -> jax.Array:
     return jnp.where(rate > 0, gap / rate, jnp.inf)
-
-
-def _partial_sums(rates: jax.Array) -> jax.Array:
-    return jnp.stack(list(itertools.accumulate(rates)))
 
 
 def _with_events(candidates: Events, times: Array, kinds: Array) -> Events:

@@ -7,6 +7,7 @@ So its law needs no closed form for the count, and a sampler can tilt it.
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -27,6 +28,8 @@ from malliax.processes.unbounded import Trial, UnboundedProcess, lacks_room
 class MixedTuning(NamedTuple):
     #: Draws of the rate in a trial. Few batches have a rate above the largest of so many.
     draws: int = 1 << 14
+    #: How many of them also get a count.
+    lengths: int = 128
 
 
 TUNING = MixedTuning()
@@ -67,7 +70,10 @@ class MixedPoisson(UnboundedProcess):
     def trial(self) -> Trial:
         rates = sample(widened(self.rate), key_from(np.ones(2, np.uint32)), (TUNING.draws,))
         means = rates * self.horizon
-        return Trial(means.mean(), jnp.maximum(means.max(), 1.0), _fault(rates).max())
+        few, key = means[: TUNING.lengths], key_from(np.zeros(2, np.uint32))
+        # A normal count will do for choosing a width.
+        lengths = jnp.maximum(few + jnp.sqrt(few) * jax.random.normal(key, few.shape), 0.0) + 1
+        return Trial(means.mean(), jnp.maximum(means.max(), 1.0), lengths, _fault(rates).max())
 
     def mean_intensity(self, times: Array) -> Array:
         """1, since all depends on the path's own rate, which `log_density` accounts for."""

@@ -151,7 +151,7 @@ class Streams(Process):
     def variates(self, group: Group, law: Law, draw: Draw) -> Array:
         """Shared numbers wait until each slot's stream is known."""
         is_shared = group == MARKS and self._shared_uniforms()
-        return (replace(draw, tails={}) if is_shared else draw).variates(group, law)
+        return super().variates(group, law, replace(draw, tails={}) if is_shared else draw)
 
     def _with_supplied_marks(self, candidates: Events, streams: Array, draw: Draw) -> Events:
         if MARKS not in draw.tails or not self._shared_uniforms():
@@ -161,7 +161,7 @@ class Streams(Process):
             if (law := process.laws.get(MARKS)) is not None:
                 own = replace(draw, tails={MARKS: tails[:, : uniforms_in(law)]})
                 plain = self._own_draws(number, candidates).marks
-                marks = select(streams == number, own.variates(MARKS, widened(law)), plain)
+                marks = select(streams == number, process.variates(MARKS, widened(law), own), plain)
                 columns.append(marks.reshape(draw.width, -1))
         return replace(candidates, marks=jnp.concatenate(columns, axis=1, dtype=float))
 

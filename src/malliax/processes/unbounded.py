@@ -39,6 +39,8 @@ class Trial(NamedTuple):
     events: Array
     #: The slots that nearly every path fits in.
     room: Array
+    #: Those that a hundred or so paths took.
+    lengths: Array
     fault: Array
     #: The highest rate of each kind.
     rates: Array = np.zeros(0)
@@ -48,7 +50,7 @@ class UnboundedProcess(Process):
     """A subclass defines `trial`, and makes its events from `Draw.gaps`."""
 
     truncation_probability = TUNING.least_weight
-    is_clocked = needs_trial = makes_own_times = rates_can_vanish = True
+    is_clocked = needs_trial = rates_can_vanish = True
     _trial: Trial | None = None
 
     @abstractmethod
@@ -74,6 +76,11 @@ class UnboundedProcess(Process):
         trial = self._trial or self.trial()
         refuse(np.maximum(trial.fault, Fault.NO_ROOM * (float(trial.room) > MOST_SLOTS)))
         return float(trial.events)
+
+    @in_float64
+    def relative_lengths(self) -> tuple[float, ...]:
+        lengths = np.asarray((self._trial or self.trial()).lengths)
+        return tuple((lengths / float(self.bound * self.horizon)).tolist())
 
     def check_intensities(self, times: Floats, intensities: Floats) -> None:
         """Each path checks its own."""

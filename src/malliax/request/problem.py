@@ -19,7 +19,7 @@ from malliax.parameters import chosen_names, flatten
 from malliax.paths.batch import Batch, make_batch
 from malliax.paths.setup import Setup
 from malliax.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, takes_params
-from malliax.realise import expected_candidates
+from malliax.realise import sized_process
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.probes import check_padding, check_range, tracing
 from malliax.sampling.loop import collect
@@ -56,6 +56,12 @@ def check_model(model: Model, payoff: Target) -> None:
         takes_params("payoff", payoff)
 
 
+def _sizes(model: Model, params: Params) -> tuple[float, tuple[float, ...]]:
+    """The `candidates` and the `lengths` of a problem."""
+    process = sized_process(model, params)
+    return float(process.bound * process.horizon), process.relative_lengths()
+
+
 @dataclass(frozen=True)
 class Problem:
     """A checked request: the `setup` that programs take, and what only the host needs."""
@@ -69,6 +75,8 @@ class Problem:
     candidates: float
     #: Whether the model needs its events in time order.
     ordered: bool
+    #: The process's `relative_lengths`.
+    lengths: tuple[float, ...]
     #: Whether the intensity has a burst too short for a grid to see.
     has_burst: bool = False
     #: Whether the plan will also run at other parameters, as under `differentiable`.
@@ -114,7 +122,8 @@ class Problem:
         names = () if wrt is False else chosen_names(wrt, params, layout.doubts)
         with tracing("process", params):
             expected_events = check_range(model, params)
-            source = Source(float(expected_candidates(model, params)), True, seed, Stream.CHECKS)
+            candidates, lengths = _sizes(model, params)
+            source = Source(candidates, True, seed, Stream.CHECKS)
         frozen_model, value_shape = freeze_model(model, params, source.width)
         if (size := math.prod(value_shape)) > LIMITS.most_values:
             raise ValueError(
@@ -146,7 +155,9 @@ class Problem:
             separable=is_sum and size <= LIMITS.most_separable_values,
         )
         ordered = form == Form.ORDERED or not process.has_independent_events
-        problem = cls(setup, payoff_shape, paths, seed, expected_events, source.mean, ordered)
+        problem = cls(
+            setup, payoff_shape, paths, seed, expected_events, candidates, ordered, lengths
+        )
         if not isinstance(model.functional, Additive):
             check_padding(setup, problem.source(Stream.CHECKS))
         return replace(problem, measure=measure, is_ratio=is_ratio)
@@ -216,9 +227,15 @@ class Problem:
     def at(self, params: Params) -> Self:
         """With these parameters changed. Raises a `ValueError` if they are out of range."""
         setup = self.setup.at(params)
-        events, candidates = check_range(setup.model, setup.params), setup.expected_candidates
+        events = check_range(setup.model, setup.params)
+        candidates, lengths = _sizes(setup.model, setup.params)
         return replace(
-            self, setup=setup, expected_events=events, candidates=float(candidates), neighbours=()
+            self,
+            setup=setup,
+            expected_events=events,
+            candidates=candidates,
+            lengths=lengths,
+            neighbours=(),
         )
 
     def source(
@@ -236,7 +253,7 @@ class Problem:
             columns=max(2 * max(self.dimension, 1) * self.outputs, self._numbers_a_path),
             run_paths=self.paths,
             coupled=ceiling is not None,
-            needs_times=not self.setup.process.makes_own_times,
+            lengths=self.lengths,
             sampler=self.sampler,
             quasi_random=self.points if stream in _RUNS else None,
         )

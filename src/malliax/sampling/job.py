@@ -13,13 +13,15 @@ import numpy as np
 from malliax._arrays import array_module
 from malliax._precision import in_float64
 from malliax._pytree import pytree, static
-from malliax._tracing.compiler import Compiled, fused_sums
+from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
+from malliax._tracing.reductions import fused_sums
 from malliax._types import Array, PyTree
 from malliax.processes.draw import Draw
+from malliax.processes.faults import is_out_of_room
 from malliax.realise import refuse_out_of_bounds
 from malliax.results.moments import Moments, Replicates
-from malliax.sampling.room import with_room
+from malliax.sampling.room import paths_of, regrouped, with_room
 from malliax.sampling.source import Source
 
 
@@ -81,22 +83,29 @@ class BatchSums:
 def batch_sums(
     statistics: Statistics, draws: Draw, begun: PyTree, used: int | jax.Array
 ) -> BatchSums:
-    """The moments of the statistics over the first `used` paths of a batch."""
+    """The moments of the statistics over the first `used` paths of a batch.
+
+    In a compiled program they leave out any path that outgrew its slots, as `out_of_bounds` shows.
+    """
     outputs, out_of_bounds = statistics.finish(draws, begun)
     leaves, record = jax.tree.flatten(outputs)
     xp = array_module(used)
     table = xp.concatenate([xp.asarray(x).reshape(-1, x.shape[-1]) for x in leaves], dtype=float)
-    sums = _traced_sums(table, used) if xp is jnp else np.array(Moments.of(table[:, :used]).arrays)
+    if xp is jnp:
+        counted = (jnp.arange(table.shape[-1]) < used) & ~is_out_of_room(out_of_bounds)
+        sums = _traced_sums(table, counted)
+    else:
+        sums = np.array(Moments.of(table[:, :used]).arrays)
     samples = None if draws.replicate is None else table
     return BatchSums(sums, out_of_bounds, samples, record, tuple(x.shape[:-1] for x in leaves))
 
 
-def _traced_sums(rows: Array, count: int | jax.Array) -> Array:
-    """`Moments.of` the first `count` columns, inside a compiled program."""
-    used, origin = jnp.arange(rows.shape[-1]) < count, rows[:, :1]
+def _traced_sums(rows: Array, used: Array) -> Array:
+    """`Moments.of` the columns that are `used`, inside a compiled program."""
+    origin = rows[:, jnp.argmax(used), None]
     broken = jnp.where(used & ~jnp.isfinite(rows), 1.0, 0.0)
     total, nonfinite = fused_sums([jnp.where(used, rows - origin, 0.0), broken])
-    offset = total / count
+    offset = total / used.sum()
     centred = jnp.where(used, rows - origin - offset[:, None], 0.0)
     squares = centred * centred
     mean = jnp.where(jnp.isfinite(offset), origin[:, 0] + offset, jnp.nan)
@@ -118,9 +127,8 @@ class Job:
     @in_float64
     def summarise(self, start: int, stop: int) -> Summary:
         """The moments over the paths from `start` up to `stop`."""
-        blocks = (self.source.block(*x) for x in index_ranges(start, stop, self.source.block_size))
-        parts = (y for block in blocks for x in block for y in with_room(self._batch, *x))
-        return functools.reduce(Summary.merge, (summary for summary, _ in parts))
+        blocks = index_ranges(start, stop, self.source.block_size)
+        return functools.reduce(Summary.merge, (y for x in blocks for y in self._block(*x)))
 
     def unpacked(self, summary: Summary) -> PyTree:
         """The record of the summary of all the paths so far."""
@@ -129,9 +137,30 @@ class Job:
             summary = replace(summary, moments=moments)
         return summary.unpacked()
 
+    def _block(self, start: int, stop: int) -> Iterator[Summary]:
+        source, batches = self.source, self.source.block(start, stop)
+        if source.starts_narrow:
+            summaries, longer = zip(*(self._short_paths(*x) for x in batches), strict=True)
+            yield from filter(None, summaries)
+            batches = regrouped(longer, source.batch_size, source.width)
+        for batch in batches:
+            yield from (summary for summary, _ in with_room(self._batch, *batch))
+
+    def _short_paths(self, draws: Draw, used: int) -> tuple[Summary | None, Draw]:
+        """The summary of the paths that fit their slots, if any do, and the draws of the others."""
+        sums = self._sums(draws, used)
+        faults = np.asarray(sums.out_of_bounds)[:used]
+        is_long = is_out_of_room(faults)
+        short = replace(sums, out_of_bounds=faults[~is_long])
+        summary = None if is_long.all() else short.summary(used - int(is_long.sum()))
+        return summary, paths_of(draws, np.flatnonzero(is_long))
+
     def _batch(self, draws: Draw, used: int) -> Summary:
+        return self._sums(draws, used).summary(used, draws.replicate)
+
+    def _sums(self, draws: Draw, used: int) -> BatchSums:
         # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
         # and runs most of a long job, so there the stages become one program.
         sums = _fused if draws.width in self.source.narrower else batch_sums
         statistics = at_width(self.statistics, draws.width)
-        return sums(statistics, draws, statistics.begin(draws), used).summary(used, draws.replicate)
+        return sums(statistics, draws, statistics.begin(draws), used)

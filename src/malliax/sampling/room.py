@@ -4,11 +4,13 @@ A draw with more slots has the same random numbers in those that it had, so a pa
 again is the same path, and nothing is selected by its length.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
+import numpy as np
 
+from malliax._types import Ints
 from malliax.processes.draw import MOST_SLOTS, Draw, OutOfRoom
 
 Result = TypeVar("Result")
@@ -33,3 +35,16 @@ def with_room(
         wider = part.widened(min(factor * draws.width, MOST_SLOTS))
         found += with_room(function, wider, min(size, used - first), 2 * factor)
     return found
+
+
+def paths_of(draws: Draw, chosen: Ints) -> Draw:
+    return jax.tree.map(lambda x: np.asarray(x)[chosen], draws)
+
+
+def regrouped(parts: Sequence[Draw], size: int, width: int) -> Iterator[tuple[Draw, int]]:
+    """Their paths in wider batches of this `size`, each with how many of it count."""
+    pool: Draw = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    every = np.arange(len(pool.count))
+    for first in range(0, len(every), size):
+        used = every[first : first + size]
+        yield paths_of(pool, np.resize(used, size)).widened(width), len(used)

@@ -10,13 +10,20 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from malliax._tracing.tiles import TUNING as TILE
 from malliax._types import Floats, Ints
 from malliax.processes.draw import SPARE_SLOTS, Draw
 from malliax.sampling.quasi_random import Points, QuasiRandom
 from malliax.sampling.sampler import PLAIN, Sampler
 from malliax.sampling.seeds import Stream
 from malliax.sampling.sorting import ascending_counts, ascending_order, ascending_uniforms
-from malliax.sampling.widths import coarse_width, narrower_widths, usual_width, width_for
+from malliax.sampling.widths import (
+    coarse_width,
+    first_width,
+    narrower_widths,
+    usual_width,
+    width_for,
+)
 
 
 class BatchTuning(NamedTuple):
@@ -27,6 +34,8 @@ class BatchTuning(NamedTuple):
     #: batches, and one with more slots than `long_run` takes the second.
     numbers: tuple[int, int] = (1 << 17, 3 << 17)
     long_run: float = 1e7
+    #: If that stays below this many numbers, ordered paths fill a whole tile in a long run.
+    most_numbers: int = 1 << 20
     #: A pilot is about this large, so larger batches would make paths that it does not use.
     most_paths: int = 8192
     #: Weighted paths are wider, and their sampler is fitted in rounds of two such batches.
@@ -46,7 +55,8 @@ class Source:
 
     Attributes:
         ordered: Whether the candidates must be in time order.
-        needs_times: False if the process can make its own, unless they are tilted or forced.
+        lengths: If the process makes its own times, the slots that some paths took, as shares of
+            `mean`. It then gets no times, unless they are tilted or forced.
         stream, part: Which of the seed's independent sequences this is.
         columns: The numbers that a path puts out, which limit the size of a batch.
         run_paths: Those of the run that it serves, which sets the size of a batch too.
@@ -66,7 +76,7 @@ class Source:
     columns: int = 1
     run_paths: int = 0
     coupled: bool = False
-    needs_times: bool = True
+    lengths: tuple[float, ...] = ()
     sampler: Sampler = PLAIN
     quasi_random: QuasiRandom | None = None
     largest_batch: int = TUNING.most_paths
@@ -89,10 +99,22 @@ class Source:
     def _is_long_run(self) -> bool:
         return self.run_paths * self.width > TUNING.long_run
 
+    @property
+    def _supplies_times(self) -> bool:
+        is_placed = self.quasi_random or self.sampler.is_weighted or self.forced_counts
+        return bool(is_placed or not self.lengths)
+
+    @property
+    def starts_narrow(self) -> bool:
+        """Whether every path starts at the `narrower` width, which many of them outgrow."""
+        return bool(self.narrower) and not self._supplies_times
+
     @functools.cached_property
     def batch_size(self) -> int:
-        numbers = TUNING.numbers[self._is_long_run]
-        fitting = max(numbers // max(self.width, self.columns), 1)
+        per_path = max(self.width, self.columns)
+        fitting = max(TUNING.numbers[self._is_long_run] // per_path, 1)
+        if self._is_long_run and self.ordered and TILE.paths * per_path <= TUNING.most_numbers:
+            fitting = max(fitting, TILE.paths)
         size = min(1 << (fitting.bit_length() - 1), self.largest_batch)
         return min(size, TUNING.most_weighted_paths) if self.sampler.is_weighted else size
 
@@ -108,6 +130,8 @@ class Source:
         """
         if self.narrower or self.sampler.is_weighted:
             return self
+        if not self._supplies_times:
+            return replace(self, narrower=first_width(self.mean, paths, self.lengths))
         return replace(self, narrower=narrower_widths(self.mean, paths, TUNING.sorted_batches))
 
     def spanning(self, start: int, stop: int) -> Self:
@@ -128,6 +152,8 @@ class Source:
             )
             counts = self.quasi_random.counts(points, self._means(selectors))
             order = ascending_order(counts) if self.narrower else order
+        elif self.starts_narrow:
+            counts = np.full(size, self.narrower[0] - SPARE_SLOTS)
         elif self.narrower:
             counts = ascending_counts(self.mean, size, generator)
         else:
@@ -158,8 +184,8 @@ class Source:
         )
         seeds = generator.bit_generator.random_raw(size).view(np.uint32).reshape(size, 2)
         plain = quasi_random.unled(counts, width) if quasi_random else counts
-        needed = self.needs_times or quasi_random or self.sampler.is_weighted or self.forced_counts
-        fractions = ascending_uniforms(plain, width, generator) if self.ordered and needed else None
+        needed = self.ordered and self._supplies_times
+        fractions = ascending_uniforms(plain, width, generator) if needed else None
         means = np.full(size, self.mean)
         draws = Draw(
             counts,
