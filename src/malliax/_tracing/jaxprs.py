@@ -31,7 +31,7 @@ Item = TypeVar("Item")
 class Family(enum.Enum):
     """Operations that the analyses treat alike. Each value lists the names of JAX's primitives."""
 
-    # Entry by entry.
+    # Entry by entry: all those before REARRANGE.
     ADD = "add add_any sub"
     MULTIPLY = "mul"
     DIVIDE = "div"
@@ -348,7 +348,7 @@ class Operation:
     def fits_a_kernel(self) -> bool:
         """Whether a call that is `marked_as_kernel` may hold it, vectorised over some paths."""
         if self.label == "dot_general":
-            return self.as_sum_of_products() is not None
+            return self._is_small_contraction
         is_known = self.family != Family.UNKNOWN or _INSIDE_KERNELS.fullmatch(self.label)
         return bool(is_known and not _OUTSIDE_KERNELS.search(self.label))
 
@@ -357,12 +357,17 @@ class Operation:
         """That of the jitted function, if it is a call of one."""
         return self._equation.params.get("name") if self.family == Family.CALL else None
 
+    @property
+    def _is_small_contraction(self) -> bool:
+        (summed, _), _ = self._equation.params["dimension_numbers"]
+        terms = math.prod(self.inputs[0].shape[k] for k in summed)
+        return terms * self.outputs[0].size <= _MOST_PRODUCTS
+
     def as_sum_of_products(self) -> "Program | None":
         """The program of a small contraction without a library's routine, and else None."""
-        if self.label != "dot_general":
+        if self.label != "dot_general" or not self._is_small_contraction:
             return None
         (summed, paired), (output,) = self._equation.params["dimension_numbers"], self.outputs
-        terms = math.prod(self.inputs[0].shape[k] for k in summed[0])
 
         def contract(*operands: jax.Array) -> list[jax.Array]:
             first, second = (
@@ -375,8 +380,7 @@ class Operation:
             )
             return [products.sum(axis=tuple(range(len(summed[0]))), dtype=output.dtype)]
 
-        is_small = terms * output.size <= _MOST_PRODUCTS
-        return trace(contract, *(x.blank for x in self.inputs)) if is_small else None
+        return trace(contract, *(x.blank for x in self.inputs))
 
     def walk(self) -> Iterator["Operation"]:
         """Itself and every operation inside it, even where its structure is unknown."""

@@ -193,9 +193,10 @@ class Problem:
         return len(self.component_names)
 
     @cached_property
-    def component_names(self) -> NDArray[np.str_]:
-        """The parameter that each component of θ belongs to."""
-        return np.repeat(self.names, [self.setup.params[name].size for name in self.names])
+    def component_names(self) -> NDArray[np.object_]:
+        """The parameter that each component of θ belongs to, as plain strings."""
+        names = np.array(self.names, object)
+        return np.repeat(names, [self.setup.params[name].size for name in self.names])
 
     @cached_property
     def memo(self) -> dict[object, Any]:

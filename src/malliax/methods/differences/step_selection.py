@@ -209,7 +209,7 @@ def _choose(
         tried = {option: x for option in options if (x := survey.trials(*option)) is not None}
         if not tried:
             raise ValueError(
-                f"Every step of a difference in {str(problem.component_names[probe.rows][0])!r} "
+                f"Every step of a difference in {problem.component_names[probe.rows][0]!r} "
                 "takes the parameters out of their range, or makes the payoff infinite or NaN. "
                 + ("Leave it out of wrt." if len(options) > 1 else "Use Auto().")
             )
@@ -250,7 +250,7 @@ def select_differences(
         step = steps.setdefault(choice.scheme, {})[component] = np.clip(choice.step, -limit, limit)
         floor[component] = survey.floor(choice.scheme, step)
         if not choice.agrees:
-            concerns[str(problem.component_names[component])] = _NO_AGREEMENT
+            concerns[problem.component_names[component]] = _NO_AGREEMENT
     chosen = [factory(problem, list(x), list(x.values()), scheme) for scheme, x in steps.items()]
     return Selection([plain_term(Survey(problem), x, x.rows) for x in chosen], floor, concerns)
 

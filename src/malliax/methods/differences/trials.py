@@ -164,7 +164,7 @@ class StepSurvey:
         problem, self._pilot, self._probe = pilot.problem, pilot, probe
         self.theta = float(np.asarray(problem.setup.flat_theta)[probe.rows][0])
         self._unit = TUNING.inward * abs(self.theta) or 1.0
-        jumps = find_jumps(problem, str(problem.component_names[probe.rows][0]))
+        jumps = find_jumps(problem, problem.component_names[probe.rows][0])
         self._jumps = jumps._replace(distances=jumps.distances * self._unit)
         #: A distance within which most paths jump, or 0 if none is known.
         self._jump_scale = TUNING.searched_paths * min(self._jumps.distances.tolist(), default=0.0)

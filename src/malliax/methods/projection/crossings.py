@@ -148,6 +148,7 @@ def _is_missed(path: Path, is_flat: Array, levels: Array, level_speeds: Array | 
     on_level = path.value[0] == levels
 
     def look(size: jax.Array) -> jax.Array:
+        # The key reads the loop's variable, or XLA would draw these numbers even with no step.
         keys = jax.random.split(
             jax.random.fold_in(path.probe_key(), size.astype(int)), len(setup.groups)
         )
