@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from support import identity, long
+from scipy import stats
+from support import assert_right, identity, long
 
 import malliax as mx
 from malliax._precision import in_float64
@@ -97,3 +98,33 @@ def test_little_variance_is_left(process, rate, payoff, exact, most):
     (mean, *_), (squares,), *_ = np.linalg.lstsq(table, sample.estimate[0, 0])
     assert squares / pilot.paths < most
     assert abs(mean - exact) < 4 * np.sqrt(squares) / pilot.paths
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rare", [1e-7, long(1e-5)])
+@in_float64
+def test_a_kind_that_the_fit_never_meets_gets_no_weight(rare):
+    """Nor does the component of the state that only this kind changes."""
+
+    def process(p):
+        changes = [[1, 0], [-1, 0], [0, 10**9]]
+        return mx.JumpProcess(lambda x, t: [p["rate"], x[0], rare], changes, [0, 0], HORIZON)
+
+    model = mx.Model(process, lambda p, events: events.state_at(events.horizon)[0])
+    pilot = Pilot(admit(model, {"rate": 10.0}, mx.exceeds(12.5), wrt=None, paths=5_000, seed=0))
+    ((candidate,),) = ControlledScore.propose(pilot.survey)
+    controls = pilot.run(candidate, np.ones(1, bool)).sample.controls[0]
+    assert np.all(abs(Moments.of(controls).z_score) < 4)
+    # One event changes the standardised payoff by less than 3.
+    assert np.abs(candidate.coefficients[0, 2, :-1]).max() < 3
+
+
+@pytest.mark.long
+def test_a_process_without_a_state():
+    def process(p):
+        return mx.JumpProcess(lambda x, t: [p["rate"], 3.0], lambda x, event: x, {}, 5.0)
+
+    model = mx.Model(process, lambda p, events: events.count)
+    result = mx.sensitivity(model, {"rate": 10.0}, mx.exceeds(70.5), paths=400_000, seed=0)
+    assert "martingale" in result["rate"].method
+    assert_right(result["rate"], 5 * stats.poisson.pmf(70, 65))

@@ -107,7 +107,8 @@ class ControlledScore(Score):
             totals = jnp.stack(fused_sums(sums)).reshape(-1, len(factors)).T
         martingales, drifts = jnp.broadcast_to(totals[0], totals[1:].shape), totals[1:]
         controls = [plain.controls, drifts - plain.controls * martingales, martingales]
-        return plain._replace(controls=jnp.hstack(controls))
+        checks = jnp.hstack([plain.controls, martingales])
+        return plain._replace(controls=jnp.hstack(controls), checks=checks)
 
 
 @Compiled
@@ -159,10 +160,11 @@ def _fit_coefficients(problem: Problem, basis: StateBasis) -> Floats:
     integrals, payoffs = _observe(problem, _integrals, paths, basis)
     payoffs = _components(payoffs)
     rows = np.nan_to_num(integrals.reshape(-1, integrals.shape[-1]), posinf=0.0, neginf=0.0)
-    gram = rows @ rows.T
-    # A kind that is rare near a knot has a small scale there, which must not free its coefficients.
-    squares = np.diagonal(gram).reshape(integrals.shape[:-1])
-    scales = (squares + 1e-3 * squares.mean(axis=-1, keepdims=True) + 1e-300).ravel() ** -0.5
+    # Each coefficient is told of one more event, which has no effect. Without that, a kind that
+    # never fired would explain h by its compensator alone, through a huge φ, and the control would
+    # have the mean 0 only by events that the run never meets.
+    gram = rows @ rows.T + np.diag(np.tile(basis.sizes.ravel() ** 2, len(integrals)))
+    scales = np.diagonal(gram) ** -0.5
     values, vectors = np.linalg.eigh(gram * np.outer(scales, scales))
     loads = vectors.T @ (scales[:, None] * (rows @ payoffs.T))
 

@@ -75,11 +75,12 @@ def _monomials(size: int, degree: int) -> list[tuple[int, ...]]:
 
 @pytree
 class StateBasis:
-    """C knots in time, at which the D components of the state have these centres and spreads."""
+    """C knots in time, at which the D components of the state have these centres."""
 
     knots: Array  # (C,)
     centres: Array  # (D, C)
-    spreads: Array  # (D, C)
+    #: The inverses of their spreads, or 0 for one that never varied.
+    scales: Array  # (D, C)
     #: The log-odds of a payoff with two values: a constant, and a slope in each standard score.
     log_odds: Array | None  # (1 + D, C)
     degree: int = static()
@@ -90,18 +91,21 @@ class StateBasis:
         ramps = [_clipped((time - x) * y, 0, 1) for x, y in zip(self.knots, slopes, strict=False)]
         levels = [jnp.ones(()), *ramps, jnp.zeros(())]
         hats: list[Array] = [x - y for x, y in itertools.pairwise(levels)]
-        states = path.intervals({}).states if self.degree or self.log_odds is not None else ()
-        # XLA would store the results of a division, and not fuse it.
-        scores = [
-            (x - dot(hats, centre)) * dot(hats, 1 / spread)
-            for x, centre, spread in zip(states, self.centres, self.spreads, strict=False)
-        ]
+        moments = zip(path.intervals({}).states, self.centres, self.scales, strict=True)
+        scores = [(x - dot(hats, centre)) * dot(hats, scale) for x, centre, scale in moments]
         squashed = [_clipped(x, -TUNING.reach, TUNING.reach) for x in scores]
         factors = [[squashed[k] for k in x] for x in _monomials(len(scores), self.degree)]
         # As in a spline, this term's coefficients are second derivatives in time at the knots.
         factors.append([dot(ramps, ((1 - x) * y**-2 for x, y in zip(ramps, slopes, strict=True)))])
         doubt = self._doubt(hats, scores) * jnp.ones_like(time)
         return hats, [functools.reduce(operator.mul, x, doubt) for x in factors]
+
+    @property
+    def sizes(self) -> Floats:
+        """About the largest value of each term times each hat function, with the shape (B, C)."""
+        gaps = np.pad(np.diff(self.knots), 1)
+        polynomials = np.ones((len(_monomials(len(self.centres), self.degree)), len(self.knots)))
+        return np.vstack([polynomials, np.maximum(gaps[1:], gaps[:-1]) ** 2 / 4])
 
     def _doubt(self, hats: list[Array], scores: list[Array]) -> Array | float:
         """About 4p(1 − p) for the chance p of the higher payoff, without a costly exponential."""
@@ -128,9 +132,8 @@ def on_grid(setup: Setup, batch: Batch) -> OnGrid:
         increments = jnp.asarray(martingale_increments(path, compensators)).T
         times = jnp.where(path.events.mask, path.events.times / path.events.horizon, jnp.inf)
         slots = jnp.searchsorted(times, TUNING.grid, "right", method="scan")
-        return OnGrid(
-            jax.ops.segment_sum(increments, cells, size), jnp.array([x[slots] for x in states])
-        )
+        passed = jnp.array([x[slots] for x in states]).reshape(len(states), size + 1)
+        return OnGrid(jax.ops.segment_sum(increments, cells, size), passed)
 
     return batch.map(setup, one)
 
@@ -157,13 +160,13 @@ def fit_state_basis(seen: OnGrid, payoffs: Floats, outcomes: Bools | None) -> St
     states = states[:, np.abs(TUNING.grid[:, None] - knots).argmin(axis=0)]
     centres, spreads = states.mean(axis=-1), states.std(axis=-1)
     least = TUNING.least_spread * spreads.max(axis=1, keepdims=True) + 1e-6 * np.abs(centres)
-    spreads = np.maximum(spreads, least + 1e-300)
-    sizes = [changes.shape[1] * math.comb(len(states) + k, k) for k in (1, 2)]
-    log_odds = None
+    scales = np.where(least > 0, 1 / np.maximum(spreads, least), 0.0)
+    terms = [changes.shape[1] * math.comb(len(states) + k, k) for k in (1, 2)]
+    degree, log_odds = sum(x <= TUNING.most_terms for x in terms), None
     # Each component of the state costs the log-odds three terms.
-    if outcomes is not None and 3 * len(states) <= TUNING.most_terms:
-        log_odds = _fit_log_odds((states - centres[..., None]) / spreads[..., None], outcomes)
-    return StateBasis(knots, centres, spreads, log_odds, sum(x <= TUNING.most_terms for x in sizes))
+    if outcomes is not None and 0 < 3 * len(states) <= TUNING.most_terms:
+        log_odds = _fit_log_odds((states - centres[..., None]) * scales[..., None], outcomes)
+    return StateBasis(knots, centres, scales, log_odds, degree)
 
 
 def _fit_log_odds(scores: Floats, outcomes: Bools) -> Floats:
