@@ -36,10 +36,10 @@ def values(setup, batch):
 
 def test_the_first_width_suits_the_lengths():
     paths, mean = 10**6, 1000.0
-    assert first_width(mean, paths, [0.01] * 90 + [0.9] * 10) == (12,)
-    assert first_width(mean, paths, [0.01] * 10 + [0.5] * 90) == (504,)
-    assert first_width(mean, paths, [usual_width(mean) / mean] * 100) == ()
-    assert first_width(mean, 100, [0.01] * 100) == ()
+    assert first_width(mean, paths, [0.01] * 90 + [0.9] * 10) == 12
+    assert first_width(mean, paths, [0.01] * 10 + [0.5] * 90) == 504
+    assert first_width(mean, paths, [usual_width(mean) / mean] * 100) is None
+    assert first_width(mean, 100, [0.01] * 100) is None
 
 
 @pytest.mark.parametrize("paths", [1, 3000])

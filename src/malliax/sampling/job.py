@@ -148,6 +148,7 @@ class Job:
 
     def _short_paths(self, draws: Draw, used: int) -> tuple[Summary | None, Draw]:
         """The summary of the paths that fit their slots, if any do, and the draws of the others."""
+        # At a narrower width these come from a compiled program, which leaves the others out.
         sums = self._sums(draws, used)
         faults = np.asarray(sums.out_of_bounds)[:used]
         is_long = is_out_of_room(faults)

@@ -131,7 +131,8 @@ class Source:
         if self.narrower or self.sampler.is_weighted:
             return self
         if not self._supplies_times:
-            return replace(self, narrower=first_width(self.mean, paths, self.lengths))
+            width = first_width(self.mean, paths, self.lengths)
+            return replace(self, narrower=(width,) if width else ())
         return replace(self, narrower=narrower_widths(self.mean, paths, TUNING.sorted_batches))
 
     def spanning(self, start: int, stop: int) -> Self:
@@ -153,6 +154,7 @@ class Source:
             counts = self.quasi_random.counts(points, self._means(selectors))
             order = ascending_order(counts) if self.narrower else order
         elif self.starts_narrow:
+            # The process ignores the count, which only selects the width.
             counts = np.full(size, self.narrower[0] - SPARE_SLOTS)
         elif self.narrower:
             counts = ascending_counts(self.mean, size, generator)

@@ -67,7 +67,7 @@ def narrower_widths(mean: float, paths: int, batches: int) -> tuple[int, ...]:
     return tuple(map(int, best)) if slots(best) < TUNING.worthwhile_share * slots(()) else ()
 
 
-def first_width(mean: float, paths: int, lengths: Sequence[float]) -> tuple[int, ...]:
+def first_width(mean: float, paths: int, lengths: Sequence[float]) -> int | None:
     """The extra width, if one repays, for paths whose lengths are not known until they are made.
 
     All are made in it, and those that outgrow it are made again at the usual width. `lengths` are
@@ -75,10 +75,11 @@ def first_width(mean: float, paths: int, lengths: Sequence[float]) -> tuple[int,
     """
     usual = usual_width(mean)
     widths = 4 * np.ceil((mean * np.sort(lengths) + SPARE_SLOTS) / 4)
+    # Each width, and the usual one for the share of the paths that are longer.
     slots = widths + usual * np.arange(len(widths), 0, -1) / (len(widths) + 1)
     is_long = paths * usual > TUNING.slots_for_extra_widths[0]
     repays = is_long and slots.min() < TUNING.worthwhile_share * usual
-    return (int(widths[slots.argmin()]),) if repays else ()
+    return int(widths[slots.argmin()]) if repays else None
 
 
 def safe_count(mean: float) -> int:
