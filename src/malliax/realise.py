@@ -17,7 +17,7 @@ from malliax.laws.composition import widened
 from malliax.model import Model, laws_at, process_at
 from malliax.processes.base import Origin, Process
 from malliax.processes.draw import Draw
-from malliax.processes.faults import refuse
+from malliax.processes.faults import Fault, refuse
 
 
 def _trial(model: Model, params: Params) -> PyTree:
@@ -79,6 +79,11 @@ def realise(
     if origin is None:
         return process.events_from(candidates, draw)
     return process.events_beside(_candidates(model, origin, draw), candidates, draw)
+
+
+def is_out_of_room(faults: Array | None) -> Array:
+    """Whether each is a fault that more slots might mend."""
+    return np.array(False) if faults is None else faults == int(Fault.NO_ROOM)
 
 
 def refuse_out_of_bounds(faults: Array | None) -> None:

@@ -21,8 +21,8 @@ from malliax.model import Additive
 from malliax.paths.setup import Setup, Theta, value_and_derivative
 from malliax.paths.sums import sum_over_events
 from malliax.processes.draw import Draw, Purpose
-from malliax.processes.faults import is_out_of_room
 from malliax.processes.intervals import Intervals
+from malliax.realise import is_out_of_room
 
 Tree = TypeVar("Tree")
 

@@ -51,11 +51,6 @@ def worst(*faults: Array | None) -> Array | None:
     return functools.reduce(jnp.maximum, possible) if possible else None
 
 
-def is_out_of_room(faults: Array | None) -> Array:
-    """Whether each is a fault that more slots might mend."""
-    return np.array(False) if faults is None else faults == int(Fault.NO_ROOM)
-
-
 def refuse(faults: Array) -> None:
     """Raise a `ValueError` if there is any. It is an `OutOfRoom` if more slots might mend it."""
     if code := int(np.max(np.asarray(faults))):

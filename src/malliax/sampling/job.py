@@ -18,8 +18,7 @@ from malliax._tracing.frozen import at_width
 from malliax._tracing.reductions import fused_sums
 from malliax._types import Array, PyTree
 from malliax.processes.draw import Draw
-from malliax.processes.faults import is_out_of_room
-from malliax.realise import refuse_out_of_bounds
+from malliax.realise import is_out_of_room, refuse_out_of_bounds
 from malliax.results.moments import Moments, Replicates
 from malliax.sampling.room import paths_of, regrouped, with_room
 from malliax.sampling.source import Source
