@@ -26,6 +26,15 @@ def halvings(x):
     return jax.lax.while_loop(lambda s: s[0] > x[0] ** 8, lambda s: (s[0] / 2, s[1] + 1), (1.0, 0))
 
 
+def many_halvings(x):
+    """Seven loops of different lengths, whose states are as long as they are many."""
+
+    def one(floor):
+        return jax.lax.while_loop(lambda s: s[0] > floor, lambda s: s / 2, 1 + x)
+
+    return jax.vmap(one)(x**8)
+
+
 def random_walk(x):
     key = key_from((x[:2] * 2**32).astype(np.uint32))
     return jax.lax.scan(lambda k, _: (jax.random.split(k)[0], jax.random.normal(k)), key, x)[1]
@@ -44,6 +53,7 @@ def accumulations(x):
 TILED = {
     "scan": lindley,
     "while": halvings,
+    "vectorised while": many_halvings,
     "keys": random_walk,
     "cond": branches,
     "accumulations": accumulations,

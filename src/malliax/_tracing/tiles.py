@@ -210,7 +210,7 @@ class _Tile:
         def advance(loop: list[jax.Array]) -> list[jax.Array]:
             going, *state = loop
             after = self._call(step, fixed + _own(state))
-            return tested([jnp.where(going, x, y) for x, y in zip(after, state, strict=True)])
+            return tested([_where(going, x, y) for x, y in zip(after, state, strict=True)])
 
         start = tested(self.spread(inputs[carry], operation.inputs[carry]))
         return jax.lax.while_loop(lambda loop: loop[0].any(), advance, start)[1:]
@@ -218,3 +218,8 @@ class _Tile:
 
 def _own(arrays: Iterable[Array]) -> list[_Array]:
     return [_Array(x, True) for x in arrays]
+
+
+def _where(going: jax.Array, after: jax.Array, before: jax.Array) -> jax.Array:
+    """A loop that the program itself vectorises has a test for each leading entry of its state."""
+    return jnp.where(jnp.expand_dims(going, range(going.ndim - 1, after.ndim - 1)), after, before)
