@@ -60,6 +60,7 @@ TILED = {
     "gather": lambda x: jnp.cumsum(jnp.asarray(TABLE)[(50 * x).astype(int)])[jnp.argmax(x)],
     "products": lambda x: (jnp.cumsum(x) @ MATRIX, jnp.einsum("ij,i->ji", jnp.outer(x, x), x)),
     "joins": lambda x: (jnp.append(1.0, x), jnp.stack([x, TABLE[:7]], 1), *jnp.split(x, [2]), *x),
+    "joins with a number": lambda x: jnp.stack([1.0, x[0], x[0]]),
     "derivative": lambda x: jax.jvp(lambda y: jnp.log(jnp.cumsum(y)).max(), (x,), (x * x,)),
     "shared outputs": lambda x: (jnp.cumsum(x), jnp.sort(TABLE), 3, x[:0], None),
     # XLA simplifies these inputs away, and aborts if a kernel does not read one.

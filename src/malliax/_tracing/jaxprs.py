@@ -320,7 +320,9 @@ class Operation:
     @property
     def ignores_later_axes(self) -> bool:
         """Whether it joins or parts arrays, and would do so as well if all had one more axis."""
-        return self.label in ("concatenate", "split", "squeeze", "stack", "unstack")
+        # A literal is written into the operation, and cannot be given another axis.
+        is_free = all(x.literal is None for x in self.inputs)
+        return is_free and self.label in ("concatenate", "split", "squeeze", "stack", "unstack")
 
     @property
     def accumulation(self) -> Accumulation | None:
