@@ -56,7 +56,7 @@ def _cumsum(x: jax.Array, *, axis: int, reverse: bool) -> jax.Array:
 
 
 def _short_axis(operation: Operation) -> int | None:
-    """That along which a sum over the last axis has a few rows, such as one for each parameter."""
+    """The axis on which a sum over the last one has a few rows, such as one for each parameter."""
     *outer, terms = operation.inputs[0].shape or (0,)
     is_last = operation.accumulation and operation.accumulation.axes == (len(outer),)
     if not (is_last and terms >= TUNING.fewest_terms and vectorises_fused_reductions()):

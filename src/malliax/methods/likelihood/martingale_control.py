@@ -116,10 +116,8 @@ def _integrals(setup: Setup, basis: StateBasis, batch: Batch) -> Array:
     """∫ ψ dMₖ for each member of the basis, with shape (K, B, C, paths)."""
 
     def one(path: Path) -> Array:
-        (hats, terms), increments = (
-            basis(path),
-            martingale_increments(path, path.intervals({}).compensators),
-        )
+        hats, terms = basis(path)
+        increments = martingale_increments(path, path.intervals({}).compensators)
         # Larger groups of these sums are not vectorised.
         sums = [s for x in increments for y in terms for s in fused_sums([x * y * z for z in hats])]
         return jnp.stack(sums).reshape(len(increments), len(terms), len(hats))
