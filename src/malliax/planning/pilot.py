@@ -121,7 +121,7 @@ class Pilot:
         source = self.problem.source(Stream.PILOT, self._ordered, ceiling)
         if ceiling is not None or self.paths * source.width > TUNING.slots_kept:
             return self.problem.observe(function, self.paths, source)
-        results = in_threads(lambda x, used: (function(x), used), self._batches, source.width)
+        results = in_threads(lambda x, used: (function(x), used), self._batches, source)
         return concatenate_paths(results)
 
     def sample(self, term: Term) -> tuple[Sample, Floats]:

@@ -102,7 +102,7 @@ def map_batches(
         batches = source.block(start, stop)
         return [y for x in batches for y in with_room(lambda draws, _: function(draws), *x)]
 
-    blocks = in_threads(block, index_ranges(0, paths, source.block_size), source.width)
+    blocks = in_threads(block, index_ranges(0, paths, source.block_size), source)
     return [batch for batches in blocks for batch in batches]
 
 

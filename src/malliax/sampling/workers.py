@@ -15,6 +15,7 @@ import numpy as np
 
 from malliax._precision import in_float64
 from malliax.sampling.job import Job, Summary
+from malliax.sampling.source import Source
 
 Result = TypeVar("Result")
 
@@ -27,8 +28,8 @@ class ThreadTuning(NamedTuple):
     #: Bounds the memory when a single path is larger than the usual batch.
     slots_at_once: int = 5_000_000
     #: A pilot runs many programs, and the allocator keeps their freed buffers apart for each
-    #: thread. So paths with this many slots are piloted one at a time.
-    slots_alone: int = 1_000_000
+    #: thread. So it has only this many slots in hand at once, or else one batch.
+    pilot_slots_at_once: int = 1_600_000
     #: Tasks that an executor holds at once: enough for a cluster, without holding a whole run.
     remote_in_flight: int = 512
 
@@ -42,9 +43,12 @@ def local_threads(width: int) -> int:
     return min(TUNING.per_core * (cores or 1), TUNING.most, max(TUNING.slots_at_once // width, 2))
 
 
-def in_threads(task: Callable[..., Result], arguments: Iterable[tuple], width: int) -> list[Result]:
-    """`task` on each tuple of `arguments`, in float64, for paths with `width` slots."""
-    threads = local_threads(width) if width < TUNING.slots_alone else 1
+def in_threads(
+    task: Callable[..., Result], arguments: Iterable[tuple], source: Source
+) -> list[Result]:
+    """`task` on each tuple of `arguments`, in float64, for batches like those of `source`."""
+    fitting = TUNING.pilot_slots_at_once // (source.batch_size * source.width)
+    threads = min(local_threads(source.width), max(fitting, 1))
     with ordered_results(in_float64(task), arguments, None, threads) as results:
         return list(results)
 
