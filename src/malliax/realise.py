@@ -41,8 +41,8 @@ def sized_process(model: Model, params: Params) -> Process:
         return process
     shapes = {name: jax.ShapeDtypeStruct(np.shape(x), float) for name, x in params.items()}
     frozen, program = freeze("model", model, partial(_trace_trial, model, shapes))
-    nesting = jax.tree.structure(program.results)
-    return process.with_trial(nesting.unflatten(_run_trial(frozen, dict(params))))
+    leaves = _run_trial(frozen, dict(params))
+    return process.with_trial(jax.tree.unflatten(jax.tree.structure(program.results), leaves))
 
 
 def expected_candidates(model: Model, params: Params, origin: Params | None = None) -> Numeric:
