@@ -34,7 +34,7 @@ class BatchTuning(NamedTuple):
     #: batches, and one with more slots than `long_run` takes the second.
     numbers: tuple[int, int] = (1 << 17, 3 << 17)
     long_run: float = 1e7
-    #: If that stays below this many numbers, ordered paths fill a whole tile in a long run.
+    #: If that stays below this many numbers, a long run's ordered paths fill a whole tile.
     most_numbers: int = 1 << 20
     #: A pilot is about this large, so larger batches would make paths that it does not use.
     most_paths: int = 8192
@@ -113,7 +113,9 @@ class Source:
     def batch_size(self) -> int:
         per_path = max(self.width, self.columns)
         fitting = max(TUNING.numbers[self._is_long_run] // per_path, 1)
-        if self._is_long_run and self.ordered and TILE.paths * per_path <= TUNING.most_numbers:
+        # Weighted and coupled paths take several times the memory of their slots.
+        is_plain = self.ordered and not (self.sampler.is_weighted or self.coupled)
+        if self._is_long_run and is_plain and TILE.paths * per_path <= TUNING.most_numbers:
             fitting = max(fitting, TILE.paths)
         size = min(1 << (fitting.bit_length() - 1), self.largest_batch)
         return min(size, TUNING.most_weighted_paths) if self.sampler.is_weighted else size
