@@ -64,7 +64,7 @@ TILED = {
     "derivative": lambda x: jax.jvp(lambda y: jnp.log(jnp.cumsum(y)).max(), (x,), (x * x,)),
     "shared outputs": lambda x: (jnp.cumsum(x), jnp.sort(TABLE), 3, x[:0], None),
     # XLA simplifies these inputs away, and aborts if a kernel does not read one.
-    "unread": lambda x: jnp.cumsum(jnp.where(True, np.ones(7), x * jnp.exp(TABLE).sum())),
+    "unread": lambda x: lindley(jnp.where(True, np.ones(7), x * jnp.exp(TABLE).sum())),
     "large constant": lambda x: jnp.cumsum(jnp.asarray(np.arange(4000.0))[(7 * x).astype(int)]),
     "constant key": lambda x: jnp.cumsum(
         jax.random.normal(jax.random.fold_in(jax.random.key(0), jnp.argmax(x)), x.shape)
@@ -94,8 +94,8 @@ def assert_same(function, reference, paths):
 @pytest.mark.parametrize("name", [*TILED, *PLAIN])
 def test_the_results_are_those_of_vmap(name):
     def function(x):
-        # Only a program with a loop is tiled.
-        return (TILED | PLAIN)[name](x), None if name == "no loop" else lindley(x)
+        # Only a program with a loop is tiled, but this loop would read an input that must not be.
+        return (TILED | PLAIN)[name](x), None if name in ("no loop", "unread") else lindley(x)
 
     def tiled(x):
         return tiled_vmap(function, x)
