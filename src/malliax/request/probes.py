@@ -19,6 +19,7 @@ from malliax.laws.ranges import requirements
 from malliax.model import Model, laws_at
 from malliax.paths.batch import first_batch, values_of
 from malliax.paths.setup import Setup
+from malliax.processes.base import Process
 from malliax.realise import sized_process
 from malliax.sampling.source import Source
 
@@ -104,8 +105,11 @@ def as_real_array(name: str, value: object) -> Array:
     return array
 
 
-def check_range(model: Model, params: Params) -> float:
-    """Refuse parameters outside the range of the process or a law. Returns the expected events."""
+def check_range(model: Model, params: Params) -> tuple[Process, float]:
+    """Refuse parameters outside the range of the process or a law.
+
+    Returns the `sized_process` and its expected events, which are found on the way.
+    """
     checks = [(group.label, requirements(law)) for group, law in laws_at(model, params).items()]
     process = sized_process(model, params)
     for label, found in (*checks, ("marks at some times", process.mark_requirements())):
@@ -114,7 +118,7 @@ def check_range(model: Model, params: Params) -> float:
                 raise ValueError(
                     f"The law of the {label} is not valid at these params: {requirement}."
                 )
-    return process.expected_events()
+    return process, process.expected_events()
 
 
 def check_padding(setup: Setup, source: Source) -> None:

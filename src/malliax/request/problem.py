@@ -19,7 +19,6 @@ from malliax.parameters import chosen_names, flatten
 from malliax.paths.batch import Batch, make_batch
 from malliax.paths.setup import Setup
 from malliax.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, takes_params
-from malliax.realise import sized_process
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.probes import check_padding, check_range, tracing
 from malliax.sampling.loop import collect
@@ -56,10 +55,10 @@ def check_model(model: Model, payoff: Target) -> None:
         takes_params("payoff", payoff)
 
 
-def _sizes(model: Model, params: Params) -> tuple[float, tuple[float, ...]]:
-    """The `candidates` and the `lengths` of a problem."""
-    process = sized_process(model, params)
-    return float(process.bound * process.horizon), process.relative_lengths()
+def _checked_sizes(model: Model, params: Params) -> tuple[float, float, tuple[float, ...]]:
+    """The `expected_events`, `candidates` and `lengths` of a problem, if `params` are in range."""
+    process, events = check_range(model, params)
+    return events, float(process.bound * process.horizon), process.relative_lengths()
 
 
 @dataclass(frozen=True)
@@ -121,8 +120,7 @@ class Problem:
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
         names = () if wrt is False else chosen_names(wrt, params, layout.doubts)
         with tracing("process", params):
-            expected_events = check_range(model, params)
-            candidates, lengths = _sizes(model, params)
+            expected_events, candidates, lengths = _checked_sizes(model, params)
             source = Source(candidates, True, seed, Stream.CHECKS)
         frozen_model, value_shape = freeze_model(model, params, source.width)
         if (size := math.prod(value_shape)) > LIMITS.most_values:
@@ -228,8 +226,7 @@ class Problem:
     def at(self, params: Params) -> Self:
         """With these parameters changed. Raises a `ValueError` if they are out of range."""
         setup = self.setup.at(params)
-        events = check_range(setup.model, setup.params)
-        candidates, lengths = _sizes(setup.model, setup.params)
+        events, candidates, lengths = _checked_sizes(setup.model, setup.params)
         return replace(
             self,
             setup=setup,
