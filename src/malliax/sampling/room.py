@@ -31,13 +31,13 @@ def with_room(
             raise
     size, found = max(len(draws.count) // factor, 1), []
     for first in range(0, used, size):
-        part: Draw = jax.tree.map(lambda x, k=first: x[k : k + size], draws)
+        part = paths_of(draws, slice(first, first + size))
         wider = part.widened(min(factor * draws.width, MOST_SLOTS))
         found += with_room(function, wider, min(size, used - first), 2 * factor)
     return found
 
 
-def paths_of(draws: Draw, chosen: Ints) -> Draw:
+def paths_of(draws: Draw, chosen: Ints | slice) -> Draw:
     return jax.tree.map(lambda x: np.asarray(x)[chosen], draws)
 
 

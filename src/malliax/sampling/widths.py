@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from malliax._types import Floats
 from malliax.processes.draw import SPARE_SLOTS
 
 
@@ -49,15 +50,25 @@ def coarse_width(count: int, usual: int) -> int:
     return round(usual * (1.5 if 1 < ratio <= 1.5 else 2 ** math.ceil(max(math.log2(ratio), 0))))
 
 
+def _fine_widths(counts: Floats) -> Floats:
+    """Slots for each of these counts, rounded up only to a multiple of four."""
+    return 4 * np.ceil((counts + SPARE_SLOTS) / 4)
+
+
+def _extra_widths(slots: int) -> int:
+    """How many widths beside the usual one repay their compilation, in a run of so many slots."""
+    return sum(slots > least for least in TUNING.slots_for_extra_widths)
+
+
 def narrower_widths(mean: float, paths: int, batches: int) -> tuple[int, ...]:
     """The extra widths that repay their compilation, if `batches` batches are sorted by count."""
     usual = usual_width(mean)
-    extra = sum(paths * usual > slots for slots in TUNING.slots_for_extra_widths)
+    extra = _extra_widths(paths * usual)
     if not extra:
         return ()
     # The largest count in each batch but the last, with a margin for its noise.
     largest = stats.poisson.ppf(np.arange(1, batches) / batches + 0.01, mean)
-    needed = 4 * np.ceil((largest + SPARE_SLOTS) / 4)
+    needed = _fine_widths(largest)
 
     def slots(widths: tuple[float, ...]) -> float:
         return np.array([*widths, usual])[np.searchsorted(widths, needed)].sum() + usual
@@ -74,11 +85,10 @@ def first_width(mean: float, paths: int, lengths: Sequence[float]) -> int | None
     those of some paths, as shares of the `mean`.
     """
     usual = usual_width(mean)
-    widths = 4 * np.ceil((mean * np.sort(lengths) + SPARE_SLOTS) / 4)
+    widths = _fine_widths(mean * np.sort(lengths))
     # Each width, and the usual one for the share of the paths that are longer.
     slots = widths + usual * np.arange(len(widths), 0, -1) / (len(widths) + 1)
-    is_long = paths * usual > TUNING.slots_for_extra_widths[0]
-    repays = is_long and slots.min() < TUNING.worthwhile_share * usual
+    repays = _extra_widths(paths * usual) and slots.min() < TUNING.worthwhile_share * usual
     return int(widths[slots.argmin()]) if repays else None
 
 
