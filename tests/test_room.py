@@ -14,6 +14,7 @@ from malliax.paths.batch import BatchStatistics, values_at
 from malliax.request.problem import Problem
 from malliax.sampling.job import Job
 from malliax.sampling.seeds import Stream
+from malliax.sampling.traced import TracedPaths
 from malliax.sampling.widths import first_width, usual_width
 
 
@@ -55,6 +56,17 @@ def test_a_narrow_start_gives_the_moments_of_the_same_paths(paths):
     assert found.count == paths
     assert found.mean[0] == pytest.approx(exact.mean(), rel=1e-12)
     assert found.arrays[1][0] == pytest.approx(paths * exact.var(), rel=1e-12)
+
+
+@in_float64
+def test_a_traced_path_that_outgrows_its_room_is_an_overflow():
+    problem = problem_of(mx.Model(yule, count), {"rate": 1.0})
+    statistics = BatchStatistics.of(problem.setup, values)
+    # The candidates fit, so only the process can tell that its own events do not.
+    paths = TracedPaths(jax.random.key(0), problem.source(Stream.MAIN), 1.0, 20, 64)
+    run = paths.run(statistics)
+    assert run.overflow
+    assert not run.out_of_bounds
 
 
 class LastColumn(dist.Uniform):

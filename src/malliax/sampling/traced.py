@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from malliax._types import Numeric, PyTree
 from malliax.processes.draw import SPARE_SLOTS, Draw
+from malliax.realise import is_out_of_room
 from malliax.results.moments import Moments
 from malliax.sampling.job import Statistics, batch_sums
 from malliax.sampling.source import Source
@@ -79,8 +80,10 @@ class TracedPaths:
         def batch(index: jax.Array) -> PyTree:
             draws, used = self.draws(index), jnp.minimum(self.paths - index * size, size)
             sums = batch_sums(statistics, draws, None, used)
-            out_of_bounds = jnp.any(False if sums.out_of_bounds is None else sums.out_of_bounds)
-            overflow = jnp.any(draws.count > self.room)
+            faults = jnp.asarray(0 if sums.out_of_bounds is None else sums.out_of_bounds)
+            is_long = is_out_of_room(faults)
+            overflow = jnp.any(is_long | (draws.count > self.room))
+            out_of_bounds = jnp.any((faults != 0) & ~is_long)
             return replace(sums, out_of_bounds=None), 1.0 * used, overflow, out_of_bounds
 
         def merge(total: PyTree, part: PyTree) -> PyTree:
