@@ -96,10 +96,9 @@ class TracedPaths:
         summary = replace(sums, sums=total).summary(self.paths)
         return TracedRun(summary.unpacked(), overflow.any(), out_of_bounds.any())
 
-    def means(self, function: Callable[[Draw], PyTree]) -> tuple[PyTree, jax.Array]:
-        """The means of `function`'s outputs, and whether a path had more events than `room`."""
-        run = self.run(_OfDraws(function))
-        return jax.tree.map(lambda moments: moments.mean, run.summary), run.overflow
+    def means(self, function: Callable[[Draw], PyTree]) -> PyTree:
+        """The means of `function`'s outputs on the same paths. Only `run` reports their faults."""
+        return jax.tree.map(lambda moments: moments.mean, self.run(_OfDraws(function)).summary)
 
     def first(self, function: Callable[[Draw], PyTree], paths: int) -> PyTree:
         """`function`'s outputs, one number a path, on the first `paths` of the same paths."""

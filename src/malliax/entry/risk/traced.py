@@ -136,7 +136,7 @@ class TracedMeasure:
             return nothing
 
         def means() -> Atoms:
-            atoms = paths.means(lambda x: atom_samples(setup, levels, make_batch(setup, x)))[0]
+            atoms = paths.means(lambda x: atom_samples(setup, levels, make_batch(setup, x)))
             return jax.tree.map(lambda x: jnp.where(on_atom, x, 0.0), atoms)
 
         return jax.lax.cond(on_atom.any(), means, lambda: nothing)
