@@ -18,27 +18,27 @@ def _peak_megabytes(name: str) -> float:
 
 
 def race() -> None:
-    print("The score is Numba's stderr² × seconds over ours; pairs are ours, then Numba's")
-    print(f"{'model':9} {'paths':>9} {'seconds':>11} {'largest z':>11}  variance ratio   score")
-    scores = []
+    print("The speed-up is Numba's stderr² × seconds over ours; pairs are ours, then Numba's")
+    print(f"{'model':9} {'paths':>9} {'seconds':>11} {'largest z':>11}  variance ratio speed-up")
+    speed_ups = []
     for name, network in NETWORKS.items():
         ours = partial(network.sensitivity, network.paths, 0)
         theirs = partial(BASELINES[name], network.paths, 0)
         estimate, (value, stderr) = ours(), theirs()
         seconds = job.interleaved({"ours": ours, "theirs": theirs}, ROUNDS)
         ratio = job.geometric_mean((stderr / estimate.stderr) ** 2)
-        scores.append(ratio * np.median(seconds["theirs"] / seconds["ours"]))
+        speed_ups.append(ratio * np.median(seconds["theirs"] / seconds["ours"]))
         both = (estimate.value, estimate.stderr), (value, stderr)
         print(
             f"{name:9} {network.paths:9,}",
             *(f"{np.median(x):5.1f}" for x in seconds.values()),
             *(f"{np.max(np.abs(x - network.gradient) / error):5.1f}" for x, error in both),
-            f"{ratio:15.3g} {scores[-1]:7.3g}",
+            f"{ratio:15.3g} {speed_ups[-1]:8.3g}",
             "" if estimate.reliable else "flagged",
             flush=True,
         )
-    print(f"Geometric mean of the scores: {job.geometric_mean(scores):.3g} (target ≥ 1)")
-    print(f"Least score: {min(scores):.3g} (target ≥ 0.5)")
+    print(f"Geometric mean of the speed-ups: {job.geometric_mean(speed_ups):.3g} (target ≥ 1)")
+    print(f"Least speed-up: {min(speed_ups):.3g} (target ≥ 0.5)")
 
 
 def scaling() -> None:

@@ -34,11 +34,11 @@ def _peak_megabytes(name: str) -> float:
 
 
 def main() -> None:
-    print("The score is Numba's stderr² × seconds over ours; pairs are ours, then Numba's")
+    print("The speed-up is Numba's stderr² × seconds over ours; pairs are ours, then Numba's")
     print("A variance is stderr² × paths, and over several levels the geometric mean of that")
     columns = f"{'model':17} {'derivative':>17} {'variance':>15} {'seconds':>11}"
-    print(columns, "  score target  first call")
-    scores, first_calls = [], []
+    print(columns, "speed-up target  first call")
+    speed_ups, first_calls = [], []
     for name, (*_, paths) in ENTRANTS.items():
         estimate, (value, stderr) = ours(name, paths), theirs(name, paths)
         tasks: dict[str, Any] = {
@@ -47,18 +47,18 @@ def main() -> None:
         }
         seconds = job.interleaved(tasks, ROUNDS)
         speed = np.median(seconds["theirs"] / seconds["ours"])
-        scores.append(speed * job.geometric_mean((stderr / estimate.stderr) ** 2))
+        speed_ups.append(speed * job.geometric_mean((stderr / estimate.stderr) ** 2))
         first = [job.in_new_process(_first_call, name, by_hand) for by_hand in (False, True)]
         first_calls.append(first[0] / first[1])
         print(
             f"{name:17} {np.ravel(estimate.value)[0]:8.4f} {value[0]:8.4f}",
             *(f"{paths * job.geometric_mean(x**2):7.2g}" for x in (estimate.stderr, stderr)),
             *(f"{np.median(x):5.2f}" for x in seconds.values()),
-            f"{scores[-1]:7.3g} {TARGETS[name]:6} {first[0]:5.1f} {first[1]:5.1f}",
+            f"{speed_ups[-1]:8.3g} {TARGETS[name]:6} {first[0]:5.1f} {first[1]:5.1f}",
             "" if estimate.reliable else "flagged",
             flush=True,
         )
-    print(f"Geometric mean of the scores: {job.geometric_mean(scores):.3g}")
+    print(f"Geometric mean of the speed-ups: {job.geometric_mean(speed_ups):.3g}")
     print(f"First call over Numba's: {job.geometric_mean(first_calls):.2f} (target ≤ 1.5)")
     peak = job.in_new_process(_peak_megabytes, "Long backlog")
     print(f"Peak memory on the widest model: {peak:.0f} MB (target < 1000)")
