@@ -58,7 +58,8 @@ def expectation(
         target_stderr: Stop once every entry's standard error is at most this.
         progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
-        quasi_random: Whether to use scrambled Sobol points. By default, in long runs.
+        quasi_random: Whether to use scrambled Sobol points. By default, in long runs where
+            they pay.
 
     Returns:
         An `Estimate` with the payoff's shape. If it is in doubt, a `ReliabilityWarning` says why.

@@ -63,7 +63,7 @@ def sensitivity(
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
         quasi_random: Whether to take a path's leading random numbers from scrambled Sobol points.
             The error bar then comes from independent scramblings. By default `Auto()` does so in
-            long runs, and any other estimator keeps independent paths.
+            long runs where they pay, and any other estimator keeps independent paths.
 
     Returns:
         `Sensitivities`, with an `Estimate` for each parameter and E[payoff(F)] as `.baseline`.

@@ -46,7 +46,8 @@ class Malliavin(Planner):
     perturbation this is Theorem 2 of Roumelioti and Zazanis, with the boundary terms that it
     needs. A parameter of the law adds its score, and marks are reparametrised where their law
     allows. An invalid weight flags the result. A run raises a `ValueError` if the direction has
-    nothing to move, or if a vector F is given a plain perturbation.
+    nothing to move, if a vector F is given a plain perturbation or has over 16 components, for a
+    `JumpProcess`, and for marks whose law changes its shape with the time.
 
     Attributes:
         perturbation: A JAX function `w(t, horizon)` by which the event times shift, which need

@@ -50,8 +50,9 @@ def differentiable(
             happens at the first call, where 1 stands in, with a warning, for any value that `jit`
             or `vmap` hides.
         wrt: The parameters that may be differentiated. The default is all.
-        max_events: Room for the events of one path. The default allows for 4 times the expected
-            count where parameters move it.
+        max_events: Room for the events of one path, with those that thinning rejects and, under
+            `Hawkes`, `MixedPoisson` and `JumpProcess`, its padding. The default allows for 4 times
+            the expected count where parameters move it.
         seed: For the tuning alone.
 
     Returns:
