@@ -85,7 +85,8 @@ def _of_family(name: str, family: Any, args: tuple[Any, ...], keywords: dict[str
         )
     values = {x: _argument(f"{title}'s {x}", given[x]) for x in names}
     if not is_traced(values) and np.isnan(family.support(*values.values())).any():
-        raise ValueError(f"{name} is {title} with parameters out of range: {given}.")
+        shown = ", ".join(f"{x}={value}" for x, value in values.items())
+        raise ValueError(f"{name} is {title} with parameters out of range: {shown}.")
     loc = values.pop("loc")
     if is_scipys and family.name in FAMILIES:
         return moved(FAMILIES[family.name](*values.values()), loc)

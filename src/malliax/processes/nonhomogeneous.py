@@ -44,7 +44,8 @@ class NonHomogeneousPoisson(PoissonProcess):
         *,
         bound: Numeric | None = None,
     ) -> None:
-        self.intensity = _arguments.function("intensity", intensity, "t")
+        remedy = " alone. To read parameters, give Model a function params -> process"
+        self.intensity = _arguments.function("intensity", intensity, "t", remedy=remedy)
         self._bound = None if bound is None else _arguments.positive("bound", bound)
         super().__init__(horizon, marks)
 

@@ -96,7 +96,10 @@ def as_real_array(name: str, value: object) -> Array:
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must return a number or one array; got {value!r}.") from error
+        raise TypeError(
+            f"{name} must return a number or one array; got {value!r}. Join several values with "
+            "jnp.stack."
+        ) from error
     if jnp.iscomplexobj(array) or array.size == 0:
         raise TypeError(
             f"{name} must return one or more real numbers; got {array.dtype} of shape "

@@ -86,6 +86,7 @@ _NO_AGREEMENT = Concern(
         "move the parameter off that point",
         "use more paths",
         "use FiniteDifference(scheme='forward') for one side",
+        "hold it with Fixed(value) if only its whole values matter",
     ),
 )
 
