@@ -258,6 +258,7 @@ def test_other_parameters_compile_nothing():
     ("rates", "changes", "bound", "message"),
     [
         (lambda x, t: [1.0, 1.0 - x[0]], [[2], [-1]], None, r"rates\(state, time\) is negative"),
+        (lambda x, t: [2.5 - x[0]], [[1]], None, r"such as a capacity .* as Fixed\(value\)"),
         (lambda x, t: [1.0, 1 / x[0]], [[1], [-1]], None, "negative or not finite"),
         (lambda x, t: [1.0, t], [[1], [-1]], None, "needs bound="),
         (lambda x, t: [1.0, t], [[1], [-1]], lambda x, t: 3.0, "rises above it"),
