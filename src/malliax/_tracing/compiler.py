@@ -20,7 +20,7 @@ class CompilerTuning(NamedTuple):
     #: would copy a constant into each program, and try to fold it.
     largest_constant: int = 4096
     #: The memory that a compiled program holds, for the cache's budget: a fixed part, and a part
-    #: for each operation. `python -m benchmarks.memory` checks the outcome.
+    #: for each operation. `python -m benchmarks memory` checks the outcome.
     bytes_per_program: int = 500_000
     bytes_per_operation: int = 4_000
 
