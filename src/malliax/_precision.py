@@ -9,16 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._settings import standard_settings
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run `function` with 64-bit types on. The setting is local to the calling thread."""
+    """Run `function` with 64-bit types on, under `standard_settings`, in this thread alone."""
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), standard_settings():
             return function(*args, **kwargs)
 
     return wrapped
