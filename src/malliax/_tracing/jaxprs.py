@@ -342,6 +342,11 @@ class Operation:
         return self.label in _SIGMOIDS
 
     @property
+    def quarter_period(self) -> float | None:
+        """For a sine or a cosine, a number at whose multiples all its extremes lie."""
+        return {"sin": math.pi / 2, "cos": math.pi / 2, "sinpi": 0.5, "cospi": 0.5}.get(self.label)
+
+    @property
     def blocks(self) -> bool:
         """Whether it waits on XLA's own threads, so that several at once can deadlock."""
         return bool(_BLOCKING.search(self.label))
@@ -464,8 +469,8 @@ class Program:
             return outputs
         return jax.tree.unflatten(jax.tree.structure(self.results), outputs)
 
-    def substituted(self, substitution: Substitution) -> "Program":
-        """With operations replaced at every depth, and in the replacements too."""
+    def substituted(self, substitution: Substitution, repeat: bool = True) -> "Program":
+        """With operations replaced at every depth, and if `repeat`, in the replacements too."""
         # A jitted function is traced once and then shared. It must stay so, to be lowered once.
         done: dict[int, tuple[object, object]] = {}
 
@@ -485,6 +490,8 @@ class Program:
             equation = operation._equation
             if (function := substitution(operation)) is not None:
                 equation = _call_in_place_of(operation, function)
+                if not repeat:
+                    return equation
             params = {key: _with_jaxprs(x, rewritten) for key, x in equation.params.items()}
             same = all(params[key] is x for key, x in equation.params.items())
             return equation if same else equation.replace(params=params)
