@@ -8,6 +8,7 @@ from support import DECAY, EXPONENTIAL, assert_right, scanned_saturation
 
 import malliax as mx
 from malliax._generator import key_from
+from malliax._tracing import kernels
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.jaxprs import trace
 from malliax._tracing.tiles import tiled_vmap
@@ -102,8 +103,20 @@ def test_the_results_are_those_of_vmap(name):
 
     with jax.enable_x64(True):
         names = {x.function_name for x in trace(tiled, np.ones((128, 7))).walk()}
-    assert ("one_kernel" in names) == (name in TILED)
+    assert ("one_kernel" in names) == (name in TILED and kernels.has_kernels())
     assert_same(tiled, jax.vmap(function), 128)
+
+
+@pytest.mark.parametrize("release", [(0, 7, 2), (0, 12, 2), (1, 0, 0)])
+def test_an_untested_jaxlib_gets_no_kernel(monkeypatch, release):
+    def tiled(x):
+        return tiled_vmap(lindley, x)
+
+    monkeypatch.setattr(kernels.jaxlib.version, "__version_info__", release)
+    with jax.enable_x64(True):
+        names = {x.function_name for x in trace(tiled, np.ones((128, 7))).walk()}
+    assert "one_kernel" not in names
+    assert_same(tiled, jax.vmap(lindley), 128)
 
 
 @pytest.mark.parametrize("paths", [1, 6])

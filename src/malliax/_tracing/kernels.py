@@ -9,14 +9,25 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 
 from malliax._tracing.faster import faster
 from malliax._tracing.jaxprs import Operation, Program, marked_as_kernel, trace
 from malliax._types import Array, PyTree
 
+# The mark is an undocumented attribute of XLA, which aborts the process on a kernel that it cannot
+# emit. These are the first and the last release of jaxlib on which tests/test_tiles.py has passed.
+_TESTED_RELEASES = (0, 8, 0), (0, 12, 1)
+
+
+def has_kernels() -> bool:
+    """Whether this backend, in this release of jaxlib, is known to compile such kernels."""
+    first, last = _TESTED_RELEASES
+    return jax.default_backend() == "cpu" and first <= jaxlib.version.__version_info__ <= last
+
 
 def in_one_kernel(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Call it. Every operation of the function must fit a kernel, and it may return no key.
+    """Call it, if `has_kernels`. Each of its operations must fit a kernel, and it returns no key.
 
     The call is only named here. `with_kernels` finds it once all derivatives have been taken.
     """

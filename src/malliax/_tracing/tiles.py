@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from malliax._tracing.jaxprs import Body, Family, Operation, Program, Value, trace
-from malliax._tracing.kernels import in_one_kernel
+from malliax._tracing.kernels import has_kernels, in_one_kernel
 from malliax._types import Array, PyTree
 
 
@@ -90,7 +90,7 @@ def _suits_tiles(operations: list[Operation], input_size: int) -> bool:
     every = [inner for operation in operations for inner in operation.walk()]
     largest = TUNING.most_growth * max(input_size, TUNING.most_growth)
     return (
-        jax.default_backend() == "cpu"
+        has_kernels()
         and any(x.family in (Family.SCAN, Family.WHILE) for x in every)
         and all(x.fits_a_kernel for x in every)
         and all(y.size <= largest for x in every for y in x.outputs)
