@@ -1,10 +1,14 @@
 """The library's warnings, attributed to the user's own line."""
 
+import contextlib
+import contextvars
 import inspect
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+_withheld = contextvars.ContextVar[list[Warning] | None]("withheld", default=None)
 
 
 class ReliabilityWarning(UserWarning):
@@ -33,7 +37,21 @@ class AccuracyWarning(UserWarning):
     """
 
 
+@contextlib.contextmanager
+def withheld_warnings() -> Iterator[list[Warning]]:
+    """Collect what `warn` is given on this thread. `catch_warnings` would affect every thread."""
+    found: list[Warning] = []
+    token = _withheld.set(found)
+    try:
+        yield found
+    finally:
+        _withheld.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
+    if (withheld := _withheld.get()) is not None:
+        withheld.append(category(message))
+        return
     frames = inspect.stack(context=0)
     inside = [depth for depth, frame in enumerate(frames) if frame.filename.startswith(_PACKAGE)]
     warnings.warn(message, category, stacklevel=max(inside) + 2)

@@ -6,15 +6,14 @@ whereas here that shows only when a system refuses a value.
 """
 
 import functools
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from malliax._types import Floats
-from malliax._warnings import AccuracyWarning, warn
+from malliax._warnings import AccuracyWarning, warn, withheld_warnings
 from malliax.numerics.accuracy import check_accuracy
 
 
@@ -44,15 +43,14 @@ def derivative(function: Callable[[float], ArrayLike], x: float, scale: float) -
     them. Where it refuses a point, they go to the other side.
     """
     centre = np.asarray(function(x), float)
-    caught: dict[float, Any] = {}
+    caught: dict[float, list[Warning]] = {}
     if not np.isfinite(centre).all():
         raise ValueError(f"result must be finite to have a derivative; got {centre}.")
 
     @functools.cache
     def change(offset: float) -> Floats | None:
         # A warning from a point that is not used in the end would be a false alarm.
-        with warnings.catch_warnings(record=True) as caught[offset]:
-            warnings.simplefilter("always", AccuracyWarning)
+        with withheld_warnings() as caught[offset], np.errstate(all="ignore"):
             try:
                 found = np.asarray(function(x + offset), float) - centre if offset else 0 * centre
             except ValueError:
@@ -93,8 +91,8 @@ def derivative(function: Callable[[float], ArrayLike], x: float, scale: float) -
         raise ValueError(
             "result is refused on both sides of the parameter, so it has no derivative."
         )
-    used = [x for offset in best[2] for x in caught[offset] if x.category is AccuracyWarning]
-    for message in {str(x.message) for x in used}:
+    used = [x for offset in best[2] for x in caught[offset] if isinstance(x, AccuracyWarning)]
+    for message in dict.fromkeys(map(str, used)):
         warn(message, AccuracyWarning)
     check_accuracy("The derivative, relatively,", best[0], TUNING.tolerance, _ROUGH)
     return best[1]

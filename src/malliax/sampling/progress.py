@@ -1,7 +1,7 @@
 """The progress bar."""
 
+import importlib.util
 import sys
-import warnings
 from typing import Any
 
 # A run that ends sooner than this shows no bar.
@@ -15,12 +15,9 @@ def _someone_watches() -> bool:
 
 def progress_bar(total: int, progress: bool | None) -> Any:
     """A tqdm bar. By default it shows after a second, and only in a terminal or a notebook."""
-    with warnings.catch_warnings():
-        # Without ipywidgets tqdm warns, and then falls back on text, which serves as well.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
-
-    return tqdm(
+    # Without ipywidgets `tqdm.auto` warns in a notebook, and then falls back on the same text.
+    module = "tqdm.auto" if importlib.util.find_spec("ipywidgets") else "tqdm"
+    return importlib.import_module(module).tqdm(
         total=total,
         unit=" paths",
         unit_scale=True,
