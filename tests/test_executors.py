@@ -2,19 +2,21 @@
 
 import multiprocessing
 import os
+import pickle
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from support import DECAY, EXPONENTIAL
+from support import DECAY, EXPONENTIAL, total
 
 import malliax as mx
 from malliax.models import ShotNoise
+from malliax.sampling import loop, shipping
 
 MODEL = mx.Model(
     mx.Poisson(1.0, 10.0), lambda p, e: e.sum(jnp.exp(-p["decay"] * (e.horizon - e.times)))
@@ -37,6 +39,40 @@ def assert_same(first, second):
 def test_threads():
     with ThreadPoolExecutor(3) as pool:
         assert_same(run(pool), run(None))
+
+
+def run_on_many_claims(executor):
+    """A job of 1.6 MB."""
+    claims = mx.Empirical(np.random.default_rng(0).random(100_000))
+    model = mx.Model(mx.Poisson(2.0, 1.0, claims), total)
+    options = {"paths": 600_000, "seed": 0, "quasi_random": False, "executor": executor}
+    return mx.expectation(model, {}, jnp.sin, **options)
+
+
+class WorkersInTurn(Executor):
+    """Pickles each task, and runs it at once with the memory of the next of its workers."""
+
+    def __init__(self, workers, monkeypatch):
+        self.sizes = []
+        self._memories = [{} for _ in range(workers)]
+        self._monkeypatch = monkeypatch
+
+    def submit(self, function, *arguments):
+        self.sizes.append(len(message := pickle.dumps(function)))
+        memory = self._memories[len(self.sizes) % len(self._memories)]
+        self._monkeypatch.setattr(shipping, "_kept_jobs", memory)
+        future = Future()
+        future.set_result(pickle.loads(message)(*arguments))
+        return future
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("workers", "copies"), [(2, 4), (6, 12)])
+def test_a_large_job_is_sent_about_once_a_worker(monkeypatch, workers, copies):
+    monkeypatch.setattr(loop, "TUNING", loop.TUNING._replace(remote_batches=1))
+    pool = WorkersInTurn(workers, monkeypatch)
+    assert_same(run_on_many_claims(pool), run_on_many_claims(None))
+    assert sum(size > 1000 for size in pool.sizes) <= copies < len(pool.sizes) / 4
 
 
 @pytest.mark.filterwarnings("ignore:os.fork")
@@ -113,5 +149,6 @@ def test_a_dask_cluster():
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
         check_workers_compile_once(client)
         check_a_ready_made_model_travels(client)
+        assert_same(run_on_many_claims(client.get_executor()), run_on_many_claims(None))
         check_an_error_reaches_the_caller(client)
         check_a_worker_can_die(client)

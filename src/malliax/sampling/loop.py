@@ -20,8 +20,9 @@ from malliax.processes.draw import Draw
 from malliax.sampling.job import Job, index_ranges
 from malliax.sampling.progress import progress_bar
 from malliax.sampling.room import with_room
+from malliax.sampling.shipping import remote_results
 from malliax.sampling.source import Source
-from malliax.sampling.workers import Portable, in_threads, local_threads, ordered_results
+from malliax.sampling.workers import in_threads, local_results, local_threads
 
 Result = TypeVar("Result")
 
@@ -78,8 +79,12 @@ def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | Non
     with progress_bar(goal, budget.progress) as bar:
         while done < goal:
             bar.total, tasks = goal, index_ranges(done, goal, size)
-            task = Portable(replace(job, source=job.source.spanning(done, goal)))
-            with ordered_results(task, tasks, budget.executor, threads) as results:
+            part = replace(job, source=job.source.spanning(done, goal))
+            with (
+                local_results(part.summarise, tasks, threads)
+                if budget.executor is None
+                else remote_results(part, tasks, budget.executor)
+            ) as results:
                 for result in results:
                     summary = result if summary is None else summary.merge(result)
                     bar.update(result.moments.count)

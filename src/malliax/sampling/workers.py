@@ -1,23 +1,20 @@
-"""Where batches run: on this process's threads, or on any executor."""
+"""Running batches side by side, and taking their results in order."""
 
 import collections
 import contextlib
-import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
-
-import cloudpickle
-import jax
-import numpy as np
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypeVar
 
 from malliax._precision import in_float64
-from malliax.sampling.job import Job, Summary
+from malliax._settings import for_other_threads
 from malliax.sampling.source import Source
 
 Result = TypeVar("Result")
+#: The tasks in flight with their arguments, from the oldest.
+Pending: TypeAlias = collections.deque[tuple[Future, tuple]]
 
 
 class ThreadTuning(NamedTuple):
@@ -30,8 +27,6 @@ class ThreadTuning(NamedTuple):
     #: A pilot runs many programs, and the allocator keeps their freed buffers apart for each
     #: thread. So it has only this many slots in hand at once, or else one batch.
     pilot_slots_at_once: int = 1_600_000
-    #: Tasks that an executor holds at once: enough for a cluster, without holding a whole run.
-    remote_in_flight: int = 512
 
 
 TUNING = ThreadTuning()
@@ -49,73 +44,49 @@ def in_threads(
     """`task` on each tuple of `arguments`, in float64, for batches like those of `source`."""
     fitting = TUNING.pilot_slots_at_once // (source.batch_size * source.width)
     threads = min(local_threads(source.width), max(fitting, 1))
-    with ordered_results(in_float64(task), arguments, None, threads) as results:
+    with local_results(task, arguments, threads) as results:
         return list(results)
 
 
 @contextlib.contextmanager
-def ordered_results(
-    task: Callable[..., Result], arguments: Iterable[tuple], executor: Executor | None, threads: int
+def local_results(
+    task: Callable[..., Result], arguments: Iterable[tuple], threads: int
 ) -> Iterator[Iterator[Result]]:
+    """The `ordered_results` of `task`, in float64 on so many threads of this process."""
+    with ThreadPoolExecutor(threads, "malliax") as pool:
+        submit = partial(pool.submit, for_other_threads(in_float64(task)))
+        with ordered_results(submit, arguments, 2 * threads) as results:
+            yield results
+
+
+@contextlib.contextmanager
+def ordered_results(
+    submit: Callable[..., Future],
+    arguments: Iterable[tuple],
+    in_flight: int,
+    resubmit: Callable[[Pending], None] = lambda pending: None,
+) -> Iterator[Iterator]:
     """Results in the order of `arguments`, with few tasks in flight so that memory stays flat.
 
-    Without an executor they run on `threads` local threads.
-    Leaving the block, by Ctrl-C or an error, cancels the tasks that have not started.
+    `resubmit` may replace tasks before the oldest one's result is taken. Leaving the block, by
+    Ctrl-C or an error, cancels the tasks that have not started.
     """
-    pending: collections.deque[Future[Result]] = collections.deque()
-    in_flight = 2 * threads if executor is None else TUNING.remote_in_flight
+    pending: Pending = collections.deque()
 
-    def results(pool: Executor) -> Iterator[Result]:
+    def oldest() -> object:
+        resubmit(pending)
+        return pending.popleft()[0].result()
+
+    def results() -> Iterator:
         for argument in arguments:
-            pending.append(pool.submit(task, *argument))
+            pending.append((submit(*argument), argument))
             if len(pending) >= in_flight:
-                yield pending.popleft().result()
+                yield oldest()
         while pending:
-            yield pending.popleft().result()
+            yield oldest()
 
-    with contextlib.ExitStack() as stack:
-        pool = executor or stack.enter_context(ThreadPoolExecutor(threads, "malliax"))
-        try:
-            yield results(pool)
-        finally:
-            for future in pending:
-                future.cancel()
-
-
-class Portable:
-    """`job.summarise` in a form that any executor can ship, lambdas and all."""
-
-    def __init__(self, job: Job) -> None:
-        self._job = job
-
-    @functools.cached_property
-    def _payload(self) -> bytes:
-        # Host arrays, since a JAX array is unpickled in the receiver's default precision.
-        return cloudpickle.dumps(
-            replace(self._job, statistics=jax.tree.map(np.asarray, self._job.statistics))
-        )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Shipped, (self._payload, _process_mark)
-
-    def __call__(self, start: int, stop: int) -> Summary:
-        return self._job.summarise(start, stop)
-
-
-# A forked child inherits this value and JAX's locks, but not the threads that would release them.
-_process_mark = (os.getpid(), os.urandom(8))
-_unpickle = functools.lru_cache(maxsize=8)(in_float64(cloudpickle.loads))
-
-
-class _Shipped:
-    def __init__(self, payload: bytes, sender: tuple[int, bytes]) -> None:
-        self._payload, self._sender = payload, sender
-
-    def __call__(self, start: int, stop: int) -> Summary:
-        if self._sender == _process_mark and os.getpid() != _process_mark[0]:
-            raise ValueError(
-                "executor forks its workers, and JAX hangs in a forked process. Pass "
-                "mp_context=multiprocessing.get_context('spawn') to ProcessPoolExecutor."
-            )
-        job: Job = _unpickle(self._payload)
-        return job.summarise(start, stop)
+    try:
+        yield results()
+    finally:
+        for future, _ in pending:
+            future.cancel()

@@ -1,0 +1,136 @@
+"""Sending a job to the workers of any executor, and no more often than they need it.
+
+An executor cannot address one worker, nor broadcast. So a task names a large job by its digest, and
+a worker that lacks the job answers None. A few such tasks are then sent again with the job itself,
+which their workers keep, and the others again without it.
+"""
+
+import contextlib
+import hashlib
+import itertools
+import os
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cloudpickle
+import jax
+import numpy as np
+
+from malliax._precision import in_float64
+from malliax._settings import for_other_threads
+from malliax.sampling.job import Job, Summary
+from malliax.sampling.workers import Pending, ordered_results
+
+
+class ShippingTuning(NamedTuple):
+    #: Tasks that an executor holds at once: enough for a cluster, without holding a whole run.
+    in_flight: int = 512
+    #: The copies of a job that it holds at once take at most this many bytes, unless there is one.
+    #: A job that is small enough goes with every task.
+    most_bytes: int = 128 << 20
+    #: The copies of a larger job that are sent first. Each further round doubles them.
+    first_copies: int = 4
+    #: The jobs that a worker keeps.
+    kept_jobs: int = 8
+
+
+TUNING = ShippingTuning()
+
+
+def remote_results(
+    job: Job, ranges: Iterable[tuple[int, int]], executor: Executor
+) -> contextlib.AbstractContextManager[Iterator[Summary]]:
+    """The `ordered_results` of `job.summarise` on these ranges of paths, from the executor."""
+    sender = _Sender(job, executor)
+    return ordered_results(sender.submit, ranges, TUNING.in_flight, sender.resubmit)
+
+
+class _Sender:
+    """Submits the tasks of one job, which is pickled only if the executor pickles a task."""
+
+    def __init__(self, job: Job, executor: Executor) -> None:
+        self.summarise = for_other_threads(job.summarise)
+        self._job = job
+        self._executor = executor
+        self._copies = TUNING.first_copies
+
+    @cached_property
+    def payload(self) -> bytes:
+        # Host arrays, since a JAX array is unpickled in the receiver's default precision.
+        statistics = jax.tree.map(np.asarray, self._job.statistics)
+        return in_float64(cloudpickle.dumps)(replace(self._job, statistics=statistics))
+
+    @cached_property
+    def digest(self) -> bytes:
+        return hashlib.sha256(self.payload).digest()
+
+    def submit(self, start: int, stop: int, with_job: bool = False) -> Future[Summary | None]:
+        return self._executor.submit(_Task(self, with_job), start, stop)
+
+    def resubmit(self, pending: Pending) -> None:
+        """If the oldest task's worker lacked the job, submit every such task again."""
+        if pending[0][0].result() is not None:
+            return
+        # Once all have been answered, the executor holds no earlier copy.
+        returned = [k for k, (future, _) in enumerate(pending) if future.result() is None]
+        copies = min(self._copies, max(TUNING.most_bytes // len(self.payload), 1))
+        for number, place in enumerate(returned):
+            start, stop = pending[place][1]
+            pending[place] = self.submit(start, stop, with_job=number < copies), (start, stop)
+        self._copies *= 2
+
+
+# Dask would answer a repeated task with the result of the first.
+_task_numbers = itertools.count()
+# A forked child inherits this value and JAX's locks, but not the threads that would release them.
+_process_mark = (os.getpid(), os.urandom(8))
+_kept_jobs: dict[bytes, Job] = {}
+_unpickling = threading.Lock()
+
+
+class _Task:
+    """A task in the caller's process. Pickling makes a `_Shipped` of it, lambdas and all."""
+
+    def __init__(self, sender: _Sender, with_job: bool) -> None:
+        self.sender = sender
+        self.with_job = with_job
+        self.number = next(_task_numbers)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        is_small = len(self.sender.payload) * TUNING.in_flight <= TUNING.most_bytes
+        payload = self.sender.payload if self.with_job or is_small else None
+        return _Shipped, (self.sender.digest, payload, _process_mark, self.number)
+
+    def __call__(self, start: int, stop: int) -> Summary | None:
+        return self.sender.summarise(start, stop)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Shipped:
+    """A task on a worker."""
+
+    digest: bytes
+    payload: bytes | None
+    origin: tuple[int, bytes]
+    number: int
+
+    @in_float64
+    def __call__(self, start: int, stop: int) -> Summary | None:
+        if self.origin == _process_mark and os.getpid() != _process_mark[0]:
+            raise ValueError(
+                "executor forks its workers, and JAX hangs in a forked process. Pass "
+                "mp_context=multiprocessing.get_context('spawn') to ProcessPoolExecutor."
+            )
+        with _unpickling:
+            if (job := _kept_jobs.pop(self.digest, None)) is None:
+                if self.payload is None:
+                    return None
+                job = cloudpickle.loads(self.payload)
+            _kept_jobs[self.digest] = job
+            if len(_kept_jobs) > TUNING.kept_jobs:
+                del _kept_jobs[next(iter(_kept_jobs))]
+        return job.summarise(start, stop)
