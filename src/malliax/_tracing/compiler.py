@@ -12,6 +12,7 @@ from malliax._tracing.cache import CACHE
 from malliax._tracing.faster import faster
 from malliax._tracing.jaxprs import compiler_options, trace
 from malliax._tracing.kernels import with_kernels
+from malliax._tracing.meshes import mesh_of, on_mesh
 from malliax._types import Array, PyTree
 
 
@@ -57,9 +58,13 @@ class Compiled:
         # No input is weakly typed, so that one program is right for both kinds.
         blanks = [jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype) for x in leaves]
         program = trace(lambda *x: self._function(*tree.unflatten(x)), *blanks)
-        if jax.default_backend() == "cpu":
+        mesh = mesh_of(program)
+        if jax.default_backend() == "cpu" and mesh is None:
             program = with_kernels(faster(program, self._elementwise), self._elementwise)
         constants = list(program.constants.values())
+        if mesh is None:
+            # A caller's array may be tied to another device than the one that runs the program.
+            constants = jax.device_get(constants)
         tables = {
             k: jax.device_put(x)
             for k, x in enumerate(constants)
@@ -70,12 +75,20 @@ class Compiled:
             return program(*inputs, constants=[tables.get(k, x) for k, x in enumerate(constants)])
 
         flat.__name__ = self._function.__name__
-        lowered = jax.jit(flat).lower(tables, *blanks)
+        with on_mesh(mesh):
+            lowered = jax.jit(flat).lower(tables, *blanks)
         run = functools.partial(lowered.compile(compiler_options(self._elementwise)), tables)
+        if mesh is not None:
+            run = _through_host(run)
         blocking = [operation.blocks for operation in program.walk()]
         size = TUNING.bytes_per_program + TUNING.bytes_per_operation * len(blocking)
         size += sum(x.nbytes for x in tables.values())
         return _one_at_a_time(run) if any(blocking) else run, size
+
+
+def _through_host(program: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a program on a mesh, among others that are not."""
+    return lambda *inputs: jax.device_get(program(*jax.device_get(inputs)))
 
 
 def _one_at_a_time(program: Callable[..., PyTree]) -> Callable[..., PyTree]:

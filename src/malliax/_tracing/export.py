@@ -11,6 +11,7 @@ import jax
 
 from malliax._precision import is_globally_float64
 from malliax._tracing.jaxprs import Family, trace
+from malliax._tracing.meshes import mesh_of, on_mesh
 from malliax._types import PyTree
 
 _CALLBACK = (
@@ -31,8 +32,10 @@ def exported(function: Callable[..., PyTree], *shapes: PyTree) -> Callable[..., 
     """`function`, traced now for these shapes, out of reach of a caller's float32 setting."""
     jitted = jax.jit(function)
     # JAX keeps this trace, and the export finds it.
-    if not trace(jitted, *shapes).has(Family.CALLBACK):
-        return jax.export.export(jitted)(*shapes).call
+    program = trace(jitted, *shapes)
+    if not program.has(Family.CALLBACK):
+        with on_mesh(mesh_of(program)):
+            return jax.export.export(jitted)(*shapes).call
     refuse_callbacks_in_float32(True)
 
     def call(*args: PyTree) -> PyTree:
