@@ -8,14 +8,11 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
-from malliax._tracing.compiler import Compiled
-from malliax._tracing.frozen import at_width
 from malliax._types import Array, Floats, UserParams
 from malliax._warnings import ReliabilityWarning, warn
 from malliax.events import Events
 from malliax.model import Model
-from malliax.paths.batch import Batch, make_batch
-from malliax.paths.setup import Setup
+from malliax.paths.batch import make_batch, observed_events
 from malliax.request.problem import Problem
 from malliax.sampling.loop import collect, map_batches
 from malliax.sampling.seeds import Stream
@@ -82,11 +79,6 @@ def sample_events(
     source, setup = problem.source(Stream.MAIN, ordered=True), problem.setup.model_only()
     found = []
     for batch, used in map_batches(partial(make_batch, setup), source, problem.paths):
-        events = jax.tree.map(np.asarray, _observed(at_width(setup, batch.draws.width), batch))
+        events = observed_events(setup, batch)
         found += [jax.tree.map(lambda x, n=n: x[..., n].copy()[()], events) for n in range(used)]
     return found
-
-
-@Compiled
-def _observed(setup: Setup, batch: Batch) -> Events:
-    return batch.map(setup, lambda path: setup.process.observed(path.events))

@@ -121,6 +121,16 @@ def payoffs_at(setup: Setup, values: Array) -> Array:
     return _payoffs(setup.without_derivatives(), values)
 
 
+def observed_events(setup: Setup, batch: Batch) -> Events:
+    """The events as a functional sees them, in NumPy arrays with paths on the last axis."""
+    return jax.device_get(_observed(at_width(setup, batch.draws.width), batch))
+
+
+@Compiled
+def _observed(setup: Setup, batch: Batch) -> Events:
+    return batch.map(setup, lambda path: setup.process.observed(path.events))
+
+
 @partial(Compiled, elementwise=True)
 def _events(setup: Setup, draws: Draw) -> tuple[Events, Array | None]:
     events, out_of_bounds = draws.map(setup.realise)

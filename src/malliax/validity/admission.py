@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from malliax._settings import is_debugging
 from malliax._tracing.dependence import read
 from malliax._types import Array, UserParams
 from malliax._warnings import warn
@@ -11,6 +12,7 @@ from malliax.model import Model
 from malliax.paths.setup import Setup
 from malliax.payoffs import Target
 from malliax.processes.base import GRID
+from malliax.request.debugging import run_eagerly
 from malliax.request.problem import Problem
 from malliax.validity.audit import misdeclared
 from malliax.validity.breakpoints import find_breakpoints
@@ -38,6 +40,8 @@ def admit(
     """Check a request, and choose how to differentiate it. `wrt=False` asks for no derivative."""
     if quasi_random not in (None, True, False):
         raise TypeError(f"quasi_random must be True, False or None; got {quasi_random!r}.")
+    if is_debugging():
+        run_eagerly(model, params, payoff, seed)
     problem = Problem.checked(model, params, payoff, wrt=wrt, paths=paths, seed=seed)
     problem = replace(problem, may_stop_early=target_stderr is not None, quasi_random=quasi_random)
     if problem.setup.process.constant_rate is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
+from malliax._settings import standard_settings
 from malliax._types import Array, Params, PyTree, UserParams
 from malliax.entry.differentiable.retuning import Programs
 from malliax.entry.differentiable.tuning import Tuned, tune
@@ -93,6 +94,7 @@ def differentiable(
         flat, layout = flatten(params)
         add(layout).start(tune_at(layout, flat, rehearse=True))
 
+    @standard_settings()
     def expected_payoff(params: UserParams, key: int | Array) -> jax.Array:
         flat, layout = flatten(params)
         if not any(layout.holds_the_same(other) for other, _ in known):
@@ -126,6 +128,7 @@ def _with_derivative(programs: Programs) -> Callable[[Params, jax.Array], jax.Ar
         return programs(params, key_data, with_derivatives=True)[:2]
 
     @partial(estimate.defjvp, symbolic_zeros=True)
+    @standard_settings()
     def first_order(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
         value, derivatives = with_derivatives(*primals)
         change = jnp.zeros_like(value)

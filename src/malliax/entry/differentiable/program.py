@@ -8,10 +8,9 @@ nothing is asked of the error bar, since none is returned.
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from malliax._precision import in_float64, to_float64
+from malliax._settings import outside_trace
 from malliax._tracing.export import exported
 from malliax._types import Params, PyTree
 from malliax.diagnostics.identity import distance_from_zero
@@ -32,8 +32,6 @@ from malliax.planning.plan import Columns, Plan
 from malliax.results.moments import Moments
 from malliax.sampling.sampler import PLAIN
 from malliax.sampling.traced import TracedPaths
-
-Result = TypeVar("Result")
 
 
 class WatchTuning(NamedTuple):
@@ -83,12 +81,6 @@ def program_of(tuned: Tuned) -> Program:
         return outside_trace(partial(lowered, jnp.result_type(float)))(params, key_data)
 
     return program
-
-
-def outside_trace(function: Callable[[], Result]) -> Result:
-    """Call `function` on a new thread, where the caller's transformations do not reach."""
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(function).result()
 
 
 def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Array) -> Outputs:

@@ -10,10 +10,11 @@ import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
+from malliax._settings import outside_trace
 from malliax._types import Params
 from malliax._warnings import warn
 from malliax.entry.differentiable.faults import MESSAGES
-from malliax.entry.differentiable.program import Outputs, Program, outside_trace, program_of
+from malliax.entry.differentiable.program import Outputs, Program, program_of
 from malliax.entry.differentiable.tuning import Tuned
 from malliax.entry.running import announce
 from malliax.validity.admission import warn_of_unused
