@@ -205,7 +205,7 @@ class Streams(Process):
             for part in parts[1:]:
                 marks = select(part.mask, part.marks, marks)
         named = zip(self.streams, self._parts(events), strict=True)
-        streams = {name: process.observed(close_gaps(part)) for name, (process, part) in named}
+        streams = {name: x.observed(_own_path(x, part, events)) for name, (x, part) in named}
         kinds = sum((events.kinds >= x for x in self._starts[1:-1]), jnp.zeros_like(events.kinds))
         return replace(events, marks=marks, _kinds=kinds, _streams=streams)
 
@@ -274,6 +274,17 @@ class Streams(Process):
 
     def thinning_ceiling(self, fractions: Floats) -> None:
         return None
+
+
+def _own_path(process: Process, part: Events, merged: Events) -> Events:
+    """One stream's events, in order. They take their padding from the merged path's last slot.
+
+    A functional that reads a stream's padding is so found out when the merged path's is changed.
+    """
+    path = close_gaps(part)
+    times = jnp.where(path.mask, path.times, merged.times[-1])
+    kinds = jnp.where(path.mask, path.kinds, merged.kinds[-1] % process.kind_count)
+    return replace(path, times=times, _kinds=kinds)
 
 
 def _type_of_draws(law: Law) -> PyTree:

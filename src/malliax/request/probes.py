@@ -4,38 +4,16 @@ import contextlib
 import re
 import traceback
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
-from malliax._tracing.frozen import OWN_RANDOMNESS
-from malliax._types import Array, Params, PyTree
-from malliax.events import slots_of, with_slots
+from malliax._types import Array, Params
 from malliax.laws.ranges import requirements
 from malliax.model import Model, laws_at
-from malliax.paths.batch import first_batch, values_of
-from malliax.paths.setup import Setup
 from malliax.processes.base import Process
 from malliax.realise import sized_process
-from malliax.sampling.source import Source
-
-
-class PaddingTuning(NamedTuple):
-    #: A mistake with the padding shows on nearly every path, so a few paths and slots reveal it.
-    paths: int = 64
-    extra_slots: int = 8
-    #: The shortest path tried is at this quantile of the count, which a long run would meet. It is
-    #: the empty one if there are fewer expected events than the second number.
-    shortest: tuple[float, float] = (1e-7, 20.0)
-    #: The relative change of F that another order of summation may cause.
-    rounding: float = 1e-9
-
-
-TUNING = PaddingTuning()
 
 _HOLD = "To hold a setting in params still, such as an integer, wrap it as Fixed(value)."
 _SCIPY = (
@@ -122,38 +100,3 @@ def check_range(model: Model, params: Params) -> tuple[Process, float]:
                     f"The law of the {label} is not valid at these params: {requirement}."
                 )
     return process, process.expected_events()
-
-
-def check_padding(setup: Setup, source: Source) -> None:
-    """Refuse a functional whose value changes with the amount or the contents of the padding."""
-    # The shortest paths have the most padding, and the empty one has nothing else.
-    (level, few_events), extra = TUNING.shortest, TUNING.extra_slots
-    fewest = int(special.pdtrik(level, source.mean)) if source.mean > few_events else 0
-    batch = first_batch(setup, replace(source, forced_counts=(fewest,)))
-    events, few = jax.tree.map(lambda x: np.asarray(x)[: TUNING.paths], (batch.events, batch.draws))
-
-    def wider(x: Array) -> PyTree:
-        return np.concatenate([x, x[:, -extra:]], axis=1)
-
-    mask, horizon = np.pad(events.mask, ((0, 0), (0, extra))), float(setup.process.horizon)
-    events = with_slots(events, {name: wider(x) for name, x in slots_of(events).items()})
-    times, marks = events.times, events.marks
-    last = np.where(mask, times, 0.0).max(axis=1, keepdims=True)
-    if marks is not None:
-        marks = np.where(mask.reshape(mask.shape + (1,) * (marks.ndim - 2)), marks, marks[:, ::-1])
-    altered = replace(
-        events, times=np.where(mask, times, last + (horizon - last) * 0.7), marks=marks, mask=mask
-    )
-    few = few.widened(few.width + extra)
-    first = np.asarray(batch.values)[:, : TUNING.paths]
-    second = np.asarray(values_of(setup.model_only(), few, altered))
-    size = np.abs(np.where(np.isfinite(first), first, 0.0)).max(axis=1, keepdims=True)
-    if np.isclose(first, second, TUNING.rounding, TUNING.rounding * size, equal_nan=True).all():
-        return
-    if not np.array_equal(second, values_of(setup.model_only(), few, altered), equal_nan=True):
-        raise ValueError(OWN_RANDOMNESS.format(name="functional"))
-    raise ValueError(
-        "functional depends on the padding: its value changed when only the unused slots of "
-        "events did. Use events.sum(x), or mask them with jnp.where(events.mask, x, ...), "
-        "and mind the path without events."
-    )

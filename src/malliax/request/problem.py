@@ -20,7 +20,8 @@ from malliax.paths.batch import Batch, make_batch
 from malliax.paths.setup import Setup
 from malliax.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, takes_params
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
-from malliax.request.probes import check_padding, check_range, tracing
+from malliax.request.padding import check_padding
+from malliax.request.probes import check_range, tracing
 from malliax.sampling.loop import collect
 from malliax.sampling.quasi_random import QuasiRandom
 from malliax.sampling.sampler import PLAIN, Sampler
