@@ -325,6 +325,16 @@ class Operation:
         return is_free and self.label in ("concatenate", "split", "squeeze", "stack", "unstack")
 
     @property
+    def combine(self) -> Callable[[Array, Array], jax.Array] | None:
+        """The function of `jax.lax` that it is or reduces by, if that is a maximum or the like."""
+        return _COMBINERS.get(self.label.removeprefix("reduce_"))
+
+    @property
+    def picks_entries(self) -> bool:
+        """Whether it gives entries of its first input, at the places that any others name."""
+        return self.label in ("dynamic_slice", "gather", "rev")
+
+    @property
     def accumulation(self) -> Accumulation | None:
         match (
             re.fullmatch(rf"(?:reduce_|cum)({'|'.join(_COMBINERS)})", self.label),
