@@ -12,7 +12,6 @@ from malliax._pytree import pytree
 from malliax._tracing.dependence import read
 from malliax._types import Array
 from malliax.diagnostics.concern import Concern
-from malliax.methods.likelihood.checks import few_carriers
 from malliax.methods.likelihood.score import Score
 from malliax.methods.malliavin.candidate import Weight, grouped_checks
 from malliax.methods.malliavin.end_checks import fails_at_an_end
@@ -40,7 +39,7 @@ def is_smooth(survey: Survey) -> bool:
         y.laws and y.densities.may_bend for y in effects
     )
     scored = rows_affecting(problem, "arrivals", "shapes")
-    unsound = Score().objection(survey) is not None or np.any(scored & few_carriers(problem))
+    unsound = Score().objection(survey) is not None
     return not (rough or hidden_dependence(problem) or (scored.any() and unsound))
 
 
