@@ -6,10 +6,13 @@ those is refused by name. A frame is known by its `columns`, so no library of fr
 
 import datetime
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from malliax._precision import is_narrow, widen
 
 _DURATIONS = (
     "durations, which have no unit of their own. Choose one, as in "
@@ -23,7 +26,7 @@ _TEXT = "text or categories, such as {!r}. Convert them to numbers, or map each 
 
 
 def read_numbers(name: str, data: Any) -> NDArray[Any]:
-    """Return `data` as booleans, integers or floats, with NaN for an entry that is missing.
+    """Return `data` as booleans, int64 or float64, with NaN for an entry that is missing.
 
     A frame gives a matrix with a row for each of its own. `name` is the argument that errors blame.
     """
@@ -31,16 +34,17 @@ def read_numbers(name: str, data: Any) -> NDArray[Any]:
         if len(set(labels)) < len(labels):
             raise ValueError(f"{name} has two columns of one name: rename or drop one.")
         return np.stack([read_numbers(f"{name}[{x!r}]", data[x]) for x in labels], axis=-1)
-    if _has_masked(data):
+    if _holds(data, _is_masked):
         raise ValueError(
             f"{name} has masked entries. Drop them with .compressed(), or replace them with "
             ".filled(value)."
         )
     try:
-        array = np.asarray(data)
+        # NumPy would give a float32 among Python's floats all its binary digits.
+        array = np.asarray(widen(data) if _holds(data, is_narrow) else data)
     except ValueError:
         array = np.asarray(data, object)  # Its rows have unequal lengths.
-    if array.dtype.kind in "biuf":
+    if (array := np.asarray(widen(array))).dtype.kind in "bif":
         return array
     if data is not None:
         entries = [_entry(name, x) for x in array.flat]
@@ -81,7 +85,7 @@ def _entry(name: str, entry: Any) -> float | None:
     is_real = isinstance(entry, numbers.Real | np.bool_) or (
         isinstance(entry, numbers.Number) and not isinstance(entry, numbers.Complex)
     )
-    return float(entry) if is_real else None
+    return float(widen(entry)) if is_real else None
 
 
 def _column_labels(data: Any) -> list[Any]:
@@ -94,7 +98,12 @@ def _column_labels(data: Any) -> list[Any]:
     return list(data.columns) if hasattr(kind, "columns") and hasattr(kind, "shape") else []
 
 
-def _has_masked(data: Any) -> bool:
+def _holds(data: Any, test: Callable[[Any], bool]) -> bool:
+    """Whether an array passes the test, or one in any nest of lists does."""
     if isinstance(data, list | tuple):
-        return any(_has_masked(x) for x in data if type(x) not in (int, float))
+        return any(_holds(x, test) for x in data if type(x) not in (int, float))
+    return test(data)
+
+
+def _is_masked(data: Any) -> bool:
     return isinstance(data, np.ma.MaskedArray) and bool(np.ma.is_masked(data))

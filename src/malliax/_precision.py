@@ -14,6 +14,8 @@ from malliax._settings import standard_settings
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_POWERS_OF_TEN = np.array([float(10**k) for k in range(56)])
+
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run `function` with 64-bit types on, under `standard_settings`, in this thread alone."""
@@ -38,9 +40,54 @@ def to_float64(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.float64), tree)
 
 
+def is_narrow(array: Any) -> bool:
+    """Whether it is an array of floats or integers with fewer than 64 bits, or without a sign."""
+    dtype = getattr(array, "dtype", None)
+    if not isinstance(dtype, np.dtype) or not isinstance(array, jax.Array | np.ndarray | np.number):
+        return False
+    is_real = jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
+    return dtype.kind == "u" or (is_real and dtype.itemsize < 8)
+
+
 def widen(tree: Any) -> Any:
-    """Floating-point leaves as float64 JAX arrays; integers and booleans keep their kind."""
-    return jax.tree.map(lambda leaf: to_float64(leaf) if is_floating(leaf) else leaf, tree)
+    """Return the tree with its narrow leaves as float64 or int64, in NumPy unless they are traced.
+
+    A narrow integer would wrap round in the user's arithmetic. Booleans stay as they are.
+    """
+
+    def wide(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf.astype(float if is_floating(leaf) else int)
+        array = np.asarray(leaf)
+        if is_floating(array):
+            return shortest_decimal(array)[()]
+        return array.astype(np.int64 if int(array.max(initial=0)) < 2**63 else np.float64)[()]
+
+    return jax.tree.map(lambda leaf: wide(leaf) if is_narrow(leaf) else leaf, tree)
+
+
+@np.errstate(all="ignore")
+def shortest_decimal(narrow: Any) -> Any:
+    """Return narrow floats as the float64 values of the shortest decimals that round to them.
+
+    The float32 nearest to 0.1 then equals 0.1, as it does in JAX's own 32-bit arithmetic. A short
+    binary fraction, such as 1023/1024, is kept. Beyond 1e-17 and 1e27 the last bit may be off.
+    """
+    xp: Any = jnp if isinstance(narrow, jax.core.Tracer) else np
+    exact, sure_digits = narrow.astype(np.float64), jnp.finfo(narrow.dtype).precision
+    exponent = xp.floor(xp.log10(xp.abs(exact)))
+    places = xp.where(xp.isfinite(exponent), sure_digits - 1 - exponent, 0).astype(np.int32)
+    is_binary = exact.view(np.int64) % 2**41 == 0
+    found = exact
+    # A decimal with no more than the sure digits is found by rounding to those.
+    for extra in (3, 2, 1, 0):
+        power = xp.take(_POWERS_OF_TEN, xp.abs(places + extra), mode="clip")
+        decimal = xp.where(
+            places + extra > 0, xp.round(exact * power) / power, xp.round(exact / power) * power
+        )
+        fits = decimal.astype(narrow.dtype) == narrow
+        found = xp.where(fits & ~is_binary if extra else fits, decimal, found)
+    return found
 
 
 def is_floating(array: Any) -> bool:

@@ -5,16 +5,17 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from malliax._precision import widen
 from malliax._types import Numeric, PyTree
 
 
 def as_state(value: PyTree) -> PyTree:
-    """With each list of numbers as one array. Tuples and dicts keep their form."""
+    """With each list of numbers as one array, of 64 bits. Tuples and dicts keep their form."""
 
     def is_vector(x: PyTree) -> bool:
         return isinstance(x, list) and len({jnp.shape(y) for y in jax.tree.leaves(x)}) <= 1
 
-    return jax.tree.map(jnp.asarray, value, is_leaf=is_vector)
+    return jax.tree.map(jnp.asarray, widen(value), is_leaf=is_vector)
 
 
 def promoted(name: str, advance: Callable[[PyTree], PyTree], initial: PyTree) -> PyTree:

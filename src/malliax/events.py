@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from malliax import _arguments
+from malliax._precision import widen
 from malliax._pytree import pytree
 from malliax._recursion import as_state, promoted, updated
 from malliax._types import Array, Numeric, PyTree
@@ -86,7 +87,7 @@ class Events:
     @property
     def kinds(self) -> Array:
         """Each event's stream or kind, numbered in the order given; 0 for a plain process."""
-        return np.zeros(self.mask.shape, np.int32) if self._kinds is None else self._kinds
+        return np.zeros(self.mask.shape, int) if self._kinds is None else self._kinds.astype(int)
 
     @property
     def states(self) -> PyTree:
@@ -107,7 +108,7 @@ class Events:
                 raise ValueError(
                     f"time must lie in [0, horizon] = [0, {self.horizon}]; got {given}."
                 )
-        passed = jnp.sum(self.mask & (self.times <= jnp.asarray(time)[..., None]), axis=-1)
+        passed = jnp.sum(self.mask & (self.times <= jnp.asarray(widen(time))[..., None]), axis=-1)
         return jax.tree.map(lambda x: jnp.asarray(x)[passed], self._states().before)
 
     def _states(self) -> History:
@@ -179,7 +180,7 @@ class Events:
             raise ValueError(f"times must lie in [0, horizon] = [0, {horizon}]; got {times}.")
         count = len(times)
         marks = np.ones(count) if marks is None else marks
-        marks = xp.asarray(_arguments.data_array("marks", marks, allow_infinite=True))
+        marks = xp.asarray(widen(_arguments.data_array("marks", marks, allow_infinite=True)))
         if marks.shape[:1] != (count,):
             raise ValueError(f"marks needs a row for each of {count} times; got {marks.shape}.")
         least = max(count, 1)

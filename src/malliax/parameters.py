@@ -19,13 +19,14 @@ from jax.tree_util import DictKey, PyTreeDef
 
 from malliax import _arguments
 from malliax._data import holds_numbers, what_it_holds
+from malliax._precision import in_float64, is_narrow, widen
 from malliax._types import Array, Params, PyTree, UserParams
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Fixed:
-    """A setting in `params` that is held still. Your functions get `value` itself.
+    """A setting in `params` that is held still. Your functions get `value`, in 64 bits.
 
     Use it for an integer that serves as an index or a size: a plain int becomes a float parameter.
 
@@ -97,7 +98,9 @@ def flatten(params: UserParams) -> tuple[dict[str, Array], Layout]:
     for path, value in found:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if isinstance(value, bool | np.bool_) or not _is_numeric(value):
-            leaves.append((name, value if isinstance(value, Fixed) else Fixed(value)))
+            leaves.append(
+                (name, Fixed(_widened(value.value if isinstance(value, Fixed) else value)))
+            )
             doubts += filter(None, [_unread(name, value)])
             continue
         if name in flat:
@@ -107,6 +110,16 @@ def flatten(params: UserParams) -> tuple[dict[str, Array], Layout]:
         leaves.append((name, None))
     is_flat = is_named and root.build is dict and [*root.entries] == [*flat]
     return flat, Layout(structure, tuple(leaves), is_flat, " ".join(doubts))
+
+
+def _widened(setting: Any) -> Any:
+    """Return a setting with its numbers in 64 bits, in the kind of array that it had."""
+    if not _is_numeric(setting) or not any(map(is_narrow, jax.tree.leaves(setting))):
+        return setting
+    # Unlike NumPy's, one of JAX's arrays can be indexed by a traced value.
+    with jax.ensure_compile_time_eval():
+        wide = widen(setting)
+        return in_float64(jax.device_put)(wide) if isinstance(setting, jax.Array) else wide
 
 
 def _is_numeric(value: object) -> bool:

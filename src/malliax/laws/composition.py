@@ -5,14 +5,13 @@ compositions, and a user's own class may declare anything, so the library takes 
 """
 
 from collections.abc import Iterator
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import jax
-import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
-from malliax._precision import widen
+from malliax._precision import is_narrow, widen
 from malliax._types import Law
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
@@ -32,17 +31,14 @@ _WITH_ATOMS = ("ZeroInflated", "Hurdle", "Censored")
 
 
 def widened(law: Law) -> Law:
-    """The law with float64 parameters: one built outside the library may hold float32 arrays."""
+    """The law with 64-bit parameters: one built outside the library may hold narrower arrays."""
 
-    def is_narrow(leaf: Any) -> bool:
-        return getattr(leaf, "dtype", None) in (np.float16, np.float32)
+    def is_wide_already(node: object) -> bool:
+        return isinstance(node, Empirical)
 
-    def wide(leaf: Any) -> Any:
-        return widen(leaf) if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, float)
-
-    if not any(map(is_narrow, jax.tree.leaves(law))):
+    if not any(map(is_narrow, jax.tree.leaves(law, is_wide_already))):
         return law
-    return jax.tree.map(lambda leaf: wide(leaf) if is_narrow(leaf) else leaf, law)
+    return jax.tree.map(lambda x: widen(x) if is_narrow(x) else x, law, is_leaf=is_wide_already)
 
 
 def unwrapped(law: Law) -> Law:

@@ -36,7 +36,7 @@ def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
         draws = jnp.asarray(law.sample(jnp.asarray(key), shape))
     base = unwrapped(law)
     is_real = isinstance(base, dist.Delta | dist.TransformedDistribution)
-    return draws.astype(jnp.float64) if is_real else widen(draws)
+    return draws.astype(jnp.float64) if is_real else jnp.asarray(widen(draws))
 
 
 def sample_each(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:

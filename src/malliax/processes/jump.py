@@ -29,6 +29,7 @@ import numpyro.distributions as dist
 
 from malliax import _arguments
 from malliax._generator import key_from
+from malliax._precision import widen
 from malliax._recursion import as_state, promoted, updated
 from malliax._tracing.dependence import read
 from malliax._types import Array, Carry, Law, Numeric, PyTree
@@ -76,7 +77,7 @@ class JumpProcess(UnboundedProcess):
         jump: A K × d table, whose row k is added to the state by an event of kind k, or a function
             `(state, event) -> state`. An `event` has a `time`, a `mark` and a `kind`.
         initial: The state at time 0. With a function for `jump` it may be a dict of arrays too.
-            It keeps an integer type for as long as its jumps do.
+            It stays an integer, of 64 bits, for as long as its jumps do.
         horizon: The end of the path.
         marks: As for `Poisson`.
         bound: A function `(state, time)` that gives a number which the total rate stays under
@@ -127,15 +128,17 @@ class JumpProcess(UnboundedProcess):
 
         def advance(state: PyTree) -> PyTree:
             mark = self._mark(self.horizon / 2, self._draws(0))
-            return self._after(state, Event(jnp.zeros(()), mark, jnp.int32(0)))
+            return self._after(state, Event(jnp.zeros(()), mark, jnp.zeros((), int)))
 
         return promoted("jump", advance, as_state(self.initial))
 
     def _table(self) -> Array:
-        """A row for each kind, in the state's shape."""
+        """A row of numbers for each kind, in the state's shape."""
         shape = jnp.shape(as_state(self.initial))
         try:
-            return jnp.asarray(self.jump).reshape(len(self.jump), *shape)
+            table = widen(_arguments.data_array("jump", self.jump))
+            # The factor makes numbers of booleans.
+            return jnp.asarray(1 * table).reshape(len(table), *shape)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"jump must be a function, or a table with a row for each kind of event in the "
@@ -197,7 +200,7 @@ class JumpProcess(UnboundedProcess):
             return [self._after(x["state"], Event(x["time"], 1.0 * x["mark"], x["kind"]))]
 
         state, mark = jax.eval_shape(lambda: (self._start(), self._mark(1.0, self._draws(0))))
-        inputs = {"state": state, "time": 0.0, "mark": mark, "kind": np.int32(0)}
+        inputs = {"state": state, "time": 0.0, "mark": mark, "kind": 0}
         return mark.dtype != float or bool(read(after, {}, inputs)["mark"][0])
 
     # Simulation.
@@ -249,7 +252,7 @@ class JumpProcess(UnboundedProcess):
 
     def _applied(self, state: PyTree, step: _Step, draw: Array) -> PyTree:
         time = jnp.minimum(step.time, self.horizon)
-        event = Event(time, self._mark(time, draw), step.kind)
+        event = Event(time, self._mark(time, draw), step.kind.astype(int))
         return updated(step.fires, self._after(state, event), state)
 
     def trial(self) -> Trial:
@@ -369,7 +372,7 @@ class JumpProcess(UnboundedProcess):
     def _own_kinds(self, events: Events) -> Array:
         """Each slot's kind, or −1 for the padding and for the events of other streams."""
         own = events.mask & (events.kinds >= 0) & (events.kinds < self.kind_count)
-        return jnp.where(own, events.kinds, -1)
+        return jnp.where(own, events.kinds, -1).astype(np.int32)
 
     def _states(self, events: Events) -> PyTree:
         """The state before each slot. The last slot is padding, so it has the last state."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from malliax import _arguments
@@ -69,7 +70,7 @@ def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> 
     @in_float64
     def derivative(params: UserParams, events: Events) -> Array:
         flat, layout = flatten(params)
-        params, events = layout(to_float64(flat)), widen(events)
+        params, events = layout(to_float64(flat)), _wide(events)
 
         def value(moved: Events) -> Array:
             return to_float64(jnp.asarray(functional(params, moved)))
@@ -120,7 +121,7 @@ def weight_terms(
     if not isinstance(wrt, str):
         raise TypeError(f"wrt must be one parameter's name; got {wrt!r}.")
     flat, layout = flatten(params)
-    params, events, names = to_float64(flat), widen(events), chosen_names(wrt, flat)
+    params, events, names = to_float64(flat), _wide(events), chosen_names(wrt, flat)
     if names != (wrt,):
         raise ValueError(f"wrt must be one parameter's name: choose among {list(names)}.")
 
@@ -149,3 +150,7 @@ def weight_terms(
             weight=jnp.where((d_w == 0) & (d_param != 0), jnp.nan, total).reshape(shape),
         )
     )
+
+
+def _wide(events: Events) -> Events:
+    return jax.tree.map(jnp.asarray, widen(events))
