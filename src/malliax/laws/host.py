@@ -1,13 +1,17 @@
 """A scalar law that only the host can evaluate, such as one of SciPy's."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import numpy as np
+from scipy.integrate import IntegrationWarning
 
 from malliax._types import Floats
+
+_IGNORED = [("ignore", None, kind, None, 0) for kind in (RuntimeWarning, IntegrationWarning)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,5 +49,13 @@ class HostLaw:
 
 def quietly(function: Callable[[Floats], Floats], x: Floats) -> Floats:
     """Call a law's function without the warnings that it gives far from its bulk."""
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        return np.asarray(function(x), float)
+    # `catch_warnings` restores all filters at once, which would undo another thread's changes.
+    filters = cast(list[object], warnings.filters)
+    filters[:0] = _IGNORED
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(function(x), float)
+    finally:
+        for entry in _IGNORED:
+            with contextlib.suppress(ValueError):
+                filters.remove(entry)
