@@ -11,10 +11,11 @@ import jax
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
-from malliax._precision import is_narrow, widen
+from malliax._precision import is_floating, is_narrow, widen
 from malliax._types import Law
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
+from malliax.laws.nesting import with_fields, with_parts
 from malliax.laws.transforms import InverseBoxCox, QuantileMap
 
 MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
@@ -32,13 +33,27 @@ _WITH_ATOMS = ("ZeroInflated", "Hurdle", "Censored")
 
 def widened(law: Law) -> Law:
     """The law with 64-bit parameters: one built outside the library may hold narrower arrays."""
+    return with_parts(law, _with_wide_fields)
 
-    def is_wide_already(node: object) -> bool:
-        return isinstance(node, Empirical)
 
-    if not any(map(is_narrow, jax.tree.leaves(law, is_wide_already))):
-        return law
-    return jax.tree.map(lambda x: widen(x) if is_narrow(x) else x, law, is_leaf=is_wide_already)
+def _with_wide_fields(law: Law) -> Law:
+    if isinstance(law, Empirical):
+        return law  # Its aliases are narrow on purpose.
+
+    def needs_it(leaf: object) -> bool:
+        # A user's class may index its own table of integers by a traced value.
+        return is_narrow(leaf) and (is_floating(leaf) or _is_known(law))
+
+    def is_law(node: object) -> bool:
+        return isinstance(node, Law)
+
+    names = vars(law) if _is_known(law) else law.gather_pytree_data_fields()
+    fields = {
+        name: jax.tree.map(lambda x: widen(x) if needs_it(x) else x, value, is_leaf=is_law)
+        for name, value in vars(law).items()
+        if name in names and any(map(needs_it, jax.tree.leaves(value, is_law)))
+    }
+    return with_fields(law, fields)
 
 
 def unwrapped(law: Law) -> Law:

@@ -22,18 +22,21 @@ from malliax.laws.composition import (
     is_mapped,
     unwrapped,
 )
+from malliax.laws.counts import with_exact_sampler
 from malliax.laws.joint import Joint
+from malliax.laws.nesting import with_parts
 from malliax.laws.support import support
 
 
 def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
     """Return draws of the shape (*shape, *law.shape()). A discrete family's are integers."""
+    exact = with_parts(law, with_exact_sampler)
     try:
-        draws = jnp.asarray(law.sample(jnp.asarray(key), shape))
+        draws = jnp.asarray(exact.sample(jnp.asarray(key), shape))
     except NotImplementedError:
         # Some of JAX's samplers work with only one generator.
         key = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
-        draws = jnp.asarray(law.sample(jnp.asarray(key), shape))
+        draws = jnp.asarray(exact.sample(jnp.asarray(key), shape))
     base = unwrapped(law)
     is_real = isinstance(base, dist.Delta | dist.TransformedDistribution)
     return draws.astype(jnp.float64) if is_real else jnp.asarray(widen(draws))

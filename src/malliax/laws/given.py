@@ -3,27 +3,36 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeGuard
 
+import numpy as np
 import numpyro.distributions as dist
 
 from malliax import _arguments
+from malliax._precision import is_narrow, widen
 from malliax._types import Law
 from malliax.laws.from_scipy import from_scipy, is_scipy_law
+from malliax.laws.nesting import with_parts
+from malliax.laws.truncated import with_exact_truncation
 
 #: A law as a user gives it, which may also be a number or one of SciPy's, which have no types.
 GivenLaw: TypeAlias = Law | Any
 
 
+def is_law(value: object) -> bool:
+    """Whether it is one of NumPyro's laws or of SciPy's."""
+    return isinstance(value, Law) or is_scipy_law(value)
+
+
 def makes_laws(value: object) -> TypeGuard[Callable[..., Any]]:
     """Whether it is a function that returns a law. NumPyro's and SciPy's laws can be called too."""
-    return callable(value) and not isinstance(value, Law) and not is_scipy_law(value)
+    return callable(value) and not is_law(value)
 
 
 def as_law(name: str, value: GivenLaw) -> Law:
     """Return `value` as a NumPyro law. `name` is the argument that errors blame."""
     if isinstance(value, dist.Distribution):
-        return value
+        return with_parts(value, _mended)
     if is_scipy_law(value):
-        return from_scipy(name, value)
+        return with_parts(from_scipy(name, value), _mended)
     if isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0:
         raise TypeError(
             f"{name} is an array. For a sample of observed values write Empirical(values), and for "
@@ -35,3 +44,16 @@ def as_law(name: str, value: GivenLaw) -> Law:
         f"{name} must be a NumPyro distribution, a frozen scipy.stats law such as "
         f"stats.gamma(2.0), an Empirical or a number; got {value!r}."
     )
+
+
+def _mended(law: Law) -> Law:
+    """Return an equal law that keeps the digits which NumPyro's own arithmetic would lose."""
+    if (
+        type(law) is dist.NegativeBinomialProbs
+        and is_narrow(law.rate)
+        and not _arguments.is_traced(law)
+    ):
+        # It holds 1 / probs − 1, which cancels if it was built in float32.
+        size, chance = widen((law.total_count, law.probs))
+        return dist.GammaPoisson(size, (1 - chance) / chance) if np.all(chance > 0) else law
+    return with_exact_truncation(law)
