@@ -3,20 +3,23 @@
 For a continuous law a table holds the quantiles at evenly spaced log-odds, log(F(x) / (1 − F(x))),
 so that it has the same relative accuracy in both tails as in the bulk. For a discrete law it holds
 the masses of runs of whole numbers. Both are built in JAX, so the law's parameters may be traced.
-The density is assumed to have no narrow peak far from the rest of its mass; mixtures, which often
-do, are taken apart before they come here. Probabilities are signed tails, as in `quantiles`.
+A table can miss a narrow peak far from the rest of the mass, or a density that is rough, so
+`table_error` measures it against the law. Mixtures are taken apart before they come here.
+Probabilities are signed tails, as in `quantiles`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax.scipy import special
 
+from malliax._arguments import is_traced
 from malliax._arrays import array_module
-from malliax._types import Array, Law
+from malliax._types import Array, Law, Numeric
 from malliax.laws.density import component_log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import location_scale
@@ -29,19 +32,37 @@ class TableTuning(NamedTuple):
     reach: float = 40.0
     #: Nodes are then 0.02 apart in log-odds, and interpolation errs as the cube of that.
     nodes: int = 4097
-    #: Passes that move the nodes onto the quantiles. The first ones only locate a narrow law.
-    passes: int = 5
-    #: Whole numbers on each side of a discrete law's mean that have a cell to themselves.
-    single_cells: int = 1024
-    #: Beyond those, each cell is this much wider than the last, and its mass is spread evenly.
-    growth: float = 1.01
-    #: The number of such cells on each side, which at that growth reach 7 × 10¹⁰ from the mean.
-    wide_cells: int = 2048
+    #: Passes that move the nodes onto the quantiles, each with its factor on the reach. The first
+    #: ones only locate a narrow law, and so leave a wide margin.
+    passes: tuple[float, ...] = (16.0, 4.0, 1.0, 1.0, 1.0)
+    #: The density is read up to this coordinate, where the square of a draw is still a float, and
+    #: this near to an end, relative to that end, where floats still resolve a pole.
+    widest: float = 300.0
+    nearest: float = 2.0**-40
+    #: Whole numbers beside a discrete law's mean, and at each end, that have a cell to themselves.
+    single_cells: int = 256
+    #: Beyond those, each cell is this much wider than the last.
+    growth: float = 1.02
+    #: The number of such cells in each direction, which at that growth reach 5 × 10¹².
+    wide_cells: int = 1280
+    #: The error of a probability that a table may have. Beyond the outer hundredths of a
+    #: continuous law it shrinks in proportion to the tail.
+    accuracy: float = 1e-5
 
 
 TUNING = TableTuning()
 _ODDS = np.linspace(-TUNING.reach, TUNING.reach, TUNING.nodes)
 _WIDTHS = np.round(TUNING.growth ** np.arange(-TUNING.single_cells, TUNING.wide_cells).clip(0))
+# Common families by their density, with the ranges of their shapes in which the tests show that a
+# table has that accuracy. To measure it would cost a first call one more compilation.
+_TESTED: dict[object, Callable[[Any], list[tuple[float, Numeric, float]]]] = {
+    dist.Beta.log_prob: lambda x: [(0.01, x.concentration1, 1e4), (0.01, x.concentration0, 1e4)],
+    dist.BinomialProbs.log_prob: lambda x: [(0, x.total_count, 1e8)],
+    dist.Gamma.log_prob: lambda x: [(1e-6, x.concentration, 1e8)],
+    dist.GammaPoisson.log_prob: lambda x: [(0.01, x.concentration, 1e4), (1e-5, x.rate, 1e6)],
+    dist.Poisson.log_prob: lambda x: [(0, x.rate, 1e8)],
+    dist.StudentT.log_prob: lambda x: [(0.1, x.df, 1e4)],
+}
 
 
 def upper_tail(tail: Array) -> jax.Array:
@@ -78,8 +99,35 @@ def pick_cell(masses: Array, tail: Array) -> tuple[Array, Array]:
 def tabulated_quantile(law: Law, tails: Array) -> jax.Array:
     """Return the quantiles of a batch of scalar laws, at tails of shape (..., *batch_shape)."""
     if law.is_discrete:
-        return _over_batch(_read_masses, "(m),(n),()->()", _mass_table(law), tails)
-    return _over_batch(_read_quantiles, "(n),()->()", [_quantile_table(law)], tails)
+        return _over_batch(_read_masses, "(m),(n),(n),()->()", _mass_table(law), tails)
+    return _Line(law).point(tabulated_coordinate(law, tails))
+
+
+def tabulated_coordinate(law: Law, tails: Array) -> jax.Array:
+    """Return a continuous law's quantiles on its `_Line`, where they cannot underflow."""
+    return _over_batch(_read_coordinates, "(n),()->()", [_Line(law).table()], log_odds(tails))
+
+
+def is_tested(law: Law) -> bool:
+    """Whether a concrete law's table is known to be accurate, and so needs no `table_error`."""
+    ranges = _TESTED.get(type(law).log_prob)
+    return ranges is not None and all(a <= np.min(x) <= np.max(x) <= b for a, x, b in ranges(law))
+
+
+def table_error(law: Law) -> jax.Array:
+    """Return the largest error of a batch's tables, as `TUNING.accuracy` counts it. NaN is bad.
+
+    A continuous law's table is read between its nodes, and the density integrated up to there.
+    """
+    if law.is_discrete:
+        return jnp.abs(_mass_table(law)[1].sum(axis=0) - 1).max()
+    line, wanted = _Line(law), _column((_ODDS[1:] + _ODDS[:-1]) / 2, law)
+    logs = line.log_masses(_over_batch(_read_coordinates, "(n),()->()", [line.table()], wanted))
+    weights = jnp.maximum(jax.nn.sigmoid(wanted) * jax.nn.sigmoid(-wanted), 0.01)
+    # The outermost nodes rest on a guess at what lies beyond them.
+    gaps = jnp.where(jnp.abs(wanted) < TUNING.reach - 10, _odds_of(logs) - wanted, 0.0)
+    total = jnp.exp(logs).sum(axis=(0, 1))
+    return jnp.maximum(jnp.abs(gaps * weights).max(), jnp.abs(total - 1).max())
 
 
 def _over_batch(
@@ -97,63 +145,138 @@ def _column(values: Array, law: Law) -> jax.Array:
 
 
 def _mass_table(law: Law) -> list[Array]:
-    """Return the edges of cells of whole numbers, and the cells' masses by the midpoint rule."""
-    bounds, outward = support(law), np.cumsum(_WIDTHS)
+    """Return the edges of cells of whole numbers, their masses, and the tilt of the mass in each.
+
+    Cells widen away from the mean and from each end, where a pole may lie. A cell's mass is the
+    sum of the parabola through the masses at its edges and its middle, as in Simpson's rule.
+    """
+    bounds, outward = support(law), _column(np.cumsum(np.append(0.0, _WIDTHS)), law)
     try:
-        centre = jnp.floor(jnp.nan_to_num(law.mean, nan=0.0, posinf=0.0))
+        mean = jnp.nan_to_num(law.mean, nan=0.0, posinf=0.0)
     except NotImplementedError:
-        centre = jnp.zeros(())
-    edges = _column(np.concatenate([-outward[::-1], [0.0], outward]), law) + centre
-    edges = jnp.clip(edges, bounds.lower, bounds.upper + 1)
-    middles = jnp.minimum(jnp.floor((edges[1:] + edges[:-1]) / 2), bounds.upper)
-    heights = jnp.nan_to_num(jnp.exp(component_log_prob(law, middles)))
-    return [edges, jnp.diff(edges, axis=0) * heights]
+        mean = jnp.zeros(())
+    centre = jnp.clip(jnp.floor(mean), bounds.lower, bounds.upper)
+
+    def side(sign: int, end: Array) -> jax.Array:
+        if not is_traced(end) and np.isinf(end).all():
+            return centre + sign * outward
+        length = jnp.minimum(jnp.abs(end - centre), 2 * outward[-1])
+        half = jnp.floor(length / 2)
+        distances = jnp.minimum(outward, half), jnp.maximum(length - outward[::-1], half)
+        return centre + sign * jnp.concatenate(distances)
+
+    edges = jnp.concatenate([side(-1, bounds.lower)[::-1], side(1, bounds.upper + 1)])
+    width = jnp.diff(edges, axis=0)
+    half = jnp.floor(width / 2)
+    points = jnp.minimum(jnp.concatenate([edges, edges[:-1] + half]), bounds.upper)
+    heights = jnp.nan_to_num(jnp.exp(component_log_prob(law, points)))
+    first, rise = heights[: len(width)], jnp.diff(heights[: len(edges)], axis=0)
+    bulge = heights[len(edges) :] - first - rise * half / jnp.maximum(width, 1)
+    bulge *= width * (width**2 - 1) / (6 * jnp.maximum(half * (width - half), 1))
+    masses = jnp.maximum(width * first + rise * jnp.maximum(width - 1, 0) / 2 + bulge, 0.0)
+    return [edges, masses, jnp.clip(rise * width / (2 * masses + 1e-300), -1, 1)]
 
 
-def _read_masses(edges: Array, masses: Array, tail: Array) -> jax.Array:
-    cell, place = pick_cell(masses, tail)
-    width = edges[cell + 1] - edges[cell]
+def _read_masses(edges: Array, masses: Array, tilts: Array, tail: Array) -> jax.Array:
+    """Across a cell the mass runs linearly from 1 − tilt to 1 + tilt times its mean."""
+    cell, share = pick_cell(masses, tail)
+    width, start = edges[cell + 1] - edges[cell], 1 - tilts[cell]
+    place = 2 * share / (start + jnp.sqrt(jnp.abs(start**2 + 4 * tilts[cell] * share)) + 1e-300)
     return (jnp.clip(jnp.floor(place * width), 0, width - 1) + edges[cell]).astype(int)
 
 
-def _quantile_table(law: Law) -> jax.Array:
-    """Return the quantiles at `_ODDS`, by a fixed-point iteration in an unbounded coordinate z.
+class _Line:
+    """A coordinate z on the whole line for a continuous law: a logit, a logarithm or an asinh.
 
-    Each pass integrates the density between the nodes by the two-point Gauss rule, and moves the
-    nodes to where the log-odds that it finds take the wanted values.
+    A density that goes as a power towards an end is exponential in z. It is continued so where
+    floats cannot tell a draw from that end, since a pole may hold much of the mass there.
     """
-    bounds, (origin, unit) = support(law), location_scale(law)
-    below, above = jnp.isfinite(bounds.lower), jnp.isfinite(bounds.upper)
 
-    def point(z: Array) -> jax.Array:
-        one_sided = jnp.where(below, jnp.exp(z), -jnp.exp(-z))
-        free = jnp.where(below | above, one_sided, jnp.sinh(z))
-        return origin + unit * jnp.where(below & above, jax.nn.sigmoid(z), free)
+    def __init__(self, law: Law) -> None:
+        self._law, bounds = law, support(law)
+        self._origin, self._unit = location_scale(law)
+        self._below, self._above = jnp.isfinite(bounds.lower), jnp.isfinite(bounds.upper)
+        self._lower, self._upper = bounds.lower, bounds.upper
 
-    def refine(_: Array, z: Array) -> jax.Array:
+    def point(self, z: Array) -> jax.Array:
+        """Return the point at z, which like a sampler's own draw never lies on an end."""
+        below, above, floats = self._below, self._above, np.finfo(float)
+        rising = jnp.exp(jnp.clip(z, -700, 700))
+        free = jnp.where(below, rising, jnp.where(above, -1 / rising, (rising - 1 / rising) / 2))
+        x = self._origin + self._unit * jnp.where(below & above, 1 - 1 / (1 + rising), free)
+        x = jnp.where(below & above & (z < 0), self._origin + self._unit / (1 + 1 / rising), x)
+        first, last = (
+            end + side * jnp.clip(floats.eps * jnp.abs(end), floats.tiny, floats.max)
+            for side, end in ((1, self._lower), (-1, self._upper))
+        )
+        return jnp.clip(x, first, last)
+
+    def _log_density(self, z: Array) -> jax.Array:
+        """That of z itself, with the points on a first axis."""
+        # Gaps that are powers of 2 are not rounded, so the slope between two of them is exact.
+        least, most = (
+            side
+            * jnp.maximum(
+                jnp.log(TUNING.nearest * 2 ** jnp.ceil(jnp.log2(jnp.abs(end))) / self._unit),
+                -TUNING.widest,
+            )
+            for side, end in (
+                (1, jnp.where(self._below, self._lower, 0.0)),
+                (-1, jnp.where(self._above, self._upper, 0.0)),
+            )
+        )
+        limits = jnp.stack([least, least + np.log(2), most - np.log(2), most])
+        x = self.point(jnp.concatenate([limits, jnp.clip(z, least, most)]))
+        gaps = jnp.where(self._below, x - self._lower, self._unit)
+        gaps *= jnp.where(self._above, (self._upper - x) / self._unit, 1.0)
+        stretch = jnp.where(
+            self._below | self._above, gaps, jnp.hypot(x - self._origin, self._unit)
+        )
+        logs = component_log_prob(self._law, x) + jnp.log(stretch)
+        beyond = jnp.where(z < least, (logs[0] - logs[1]) * (least - z), 0.0)
+        beyond = jnp.where(z > most, (logs[3] - logs[2]) * (z - most), beyond)
+        return logs[4:] + beyond / np.log(2)
+
+    def log_masses(self, z: Array) -> jax.Array:
+        """Return the logs of the two terms of Gauss's rule, on a first axis, for each cell."""
         widths = jnp.diff(z, axis=0)
-        nodes = jnp.stack([z[:-1] + widths * (1 + side / np.sqrt(3)) / 2 for side in (-1, 1)])
-        x, lengths = jax.jvp(point, (nodes,), (jnp.stack([widths, widths]),))
-        logs = component_log_prob(law, x) + jnp.log(lengths)
-        logs = jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
-        masses = jnp.exp(logs - logs.max(axis=(0, 1))).sum(axis=0) + 1e-300
-        # Beyond the end nodes, cells at the same spacing would hold a geometric series of masses.
-        outside = 1 / np.expm1(_ODDS[1] - _ODDS[0])
-        before = jnp.cumsum(jnp.concatenate([outside * masses[:1], masses]), axis=0)
-        after = jnp.cumsum(jnp.concatenate([outside * masses[-1:], masses[::-1]]), axis=0)[::-1]
-        columns = (x.reshape(len(z), -1) for x in (jnp.log(before) - jnp.log(after), z))
-        return jax.vmap(jnp.interp, (None, 1, 1), 1)(_ODDS, *columns).reshape(z.shape)
+        nodes = [z[:-1] + widths * (1 + side / np.sqrt(3)) / 2 for side in (-1, 1)]
+        logs = self._log_density(jnp.concatenate(nodes)).reshape(2, *widths.shape)
+        logs += jnp.log(widths / 2)
+        return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
 
-    # The first nodes are dense near z = 0 and reach ±600, near where exp overflows.
-    first = _column(1e-3 * np.sinh(np.linspace(-14.0, 14.0, len(_ODDS))), law)
-    return point(jax.lax.fori_loop(0, TUNING.passes, refine, first))
+    def table(self) -> jax.Array:
+        """Return z at `_ODDS`, by a fixed-point iteration.
+
+        Each pass integrates the density between the nodes, and moves the nodes to where the
+        log-odds that it finds take the wanted values.
+        """
+
+        def refine(z: Array, factor: Array) -> tuple[jax.Array, None]:
+            columns = (x.reshape(len(z), -1) for x in (_odds_of(self.log_masses(z)), z))
+            moved = jax.vmap(jnp.interp, (None, 1, 1), 1)(factor * _ODDS, *columns)
+            return moved.reshape(z.shape), None
+
+        # The first nodes are dense near z = 0, and reach far enough for the strongest of poles.
+        first = _column(1e-3 * np.sinh(np.linspace(-36.0, 36.0, len(_ODDS))), self._law)
+        return jax.lax.scan(refine, first, np.array(TUNING.passes))[0]
 
 
-def _read_quantiles(quantiles: Array, tail: Array) -> jax.Array:
+def _odds_of(log_masses: Array) -> jax.Array:
+    """Return the log-odds at the edges of cells with these `log_masses`."""
+    masses = jnp.exp(log_masses - log_masses.max(axis=(0, 1))).sum(axis=0) + 1e-300
+    # Beyond the end nodes, cells at the same spacing would hold a geometric series of masses.
+    outside = 1 / np.expm1(_ODDS[1] - _ODDS[0])
+    before = jnp.cumsum(jnp.concatenate([outside * masses[:1], masses]), axis=0)
+    after = jnp.cumsum(jnp.concatenate([outside * masses[-1:], masses[::-1]]), axis=0)[::-1]
+    return jnp.log(before) - jnp.log(after)
+
+
+def _read_coordinates(table: Array, odds: Array) -> jax.Array:
     """Interpolate three nodes by a ratio of linear functions, which never overshoots them."""
     cells = len(_ODDS) // 2
-    place = jnp.clip((log_odds(tail) / TUNING.reach + 1) / 2 * cells, 0, cells - 1e-3)
+    place = jnp.clip((odds / TUNING.reach + 1) / 2 * cells, 0, cells - 1e-3)
     cell = place.astype(jnp.int32)
-    left, middle, right = (quantiles[2 * cell + k] for k in range(3))
+    left, middle, right = (table[2 * cell + k] for k in range(3))
     near, far = (place - cell) * (middle - left), (cell + 1 - place) * (right - middle)
     return left + (right - left) * (near / jnp.where(near + far > 0, near + far, 1.0))

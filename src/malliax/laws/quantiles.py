@@ -36,6 +36,7 @@ from malliax.laws.quantile_tables import (
 )
 from malliax.laws.support import support
 from malliax.laws.traced_sampler import traced_sampler
+from malliax.laws.truncated import Truncated
 
 
 def uniforms_in(law: Law) -> int | None:
@@ -51,6 +52,11 @@ def from_tails(law: Law, tails: Array) -> jax.Array:
     return _whole(law).draw(jnp.asarray(tails))
 
 
+def tabulated_laws(law: Law) -> tuple[Law, ...]:
+    """Return the laws whose tables `from_tails` reads for this one."""
+    return _whole(law).tabulated if uniforms_in(law) else ()
+
+
 def signed_tails(probabilities: Floats) -> Floats:
     """Return the signed tails of the quantiles with these probabilities below them."""
     return np.where(probabilities > 0.5, 1 - probabilities, -probabilities)
@@ -62,6 +68,7 @@ class _Representation(NamedTuple):
     uniforms: int
     #: Maps tails of shape (..., *batch_shape, uniforms) to draws (..., *batch_shape, *event_shape).
     draw: Callable[[jax.Array], jax.Array]
+    tabulated: tuple[Law, ...] = ()
 
 
 def _whole(law: Law) -> _Representation:
@@ -87,7 +94,8 @@ def _representation(law: Any) -> _Representation:
             return represent(law)
     if not law.event_shape and ((kinds := support(law)).free.all() or kinds.atomic.all()):
         quantile = _CLOSED_FORMS.get(type(law), tabulated_quantile)
-        return _Representation(1, lambda tails: quantile(law, tails[..., 0]))
+        tabulated = () if type(law) in _CLOSED_FORMS else (law,)
+        return _Representation(1, lambda tails: quantile(law, tails[..., 0]), tabulated)
     if law.batch_shape:
         # A sampler does not say which of its random numbers belong to which law of a batch.
         raise NotImplementedError
@@ -99,6 +107,7 @@ def _repeated(one: _Representation, shape: tuple[int, ...]) -> _Representation:
     return _Representation(
         math.prod(shape) * one.uniforms,
         lambda tails: one.draw(tails.reshape(*tails.shape[:-1], *shape, one.uniforms)),
+        one.tabulated,
     )
 
 
@@ -108,11 +117,39 @@ def _exponential(tail: jax.Array) -> jax.Array:
     return -jnp.log(rest) + jnp.where(tail > 0, 0.0, rest - 1 - tail)
 
 
+def _half_normal(tail: jax.Array) -> jax.Array:
+    # Below 1e-8 the distribution function is linear, and 1 − tail would lose its digits.
+    near = -tail * np.sqrt(np.pi / 2)
+    return jnp.where((tail < 0) & (tail > -1e-8), near, normal_quantile(upper_tail(tail) / 2))
+
+
 def _correlated_normal(factor: ArrayLike, tails: jax.Array) -> jax.Array:
     return (normal_quantile(tails)[..., None, :] * factor).sum(axis=-1)
 
 
+def _category(probabilities: Array, tail: jax.Array) -> jax.Array:
+    return jnp.vectorize(pick_cell, signature="(k),()->(),()")(probabilities, tail)[0].astype(int)
+
+
 _CLOSED_FORMS: dict[type, Callable[[Any, jax.Array], jax.Array]] = {
+    **dict.fromkeys(
+        (dist.BernoulliLogits, dist.BernoulliProbs),
+        lambda law, x: (upper_tail(x) <= law.probs).astype(int),
+    ),
+    **dict.fromkeys(
+        (dist.CategoricalLogits, dist.CategoricalProbs, dist.OrderedLogistic),
+        lambda law, x: _category(law.probs, x),
+    ),
+    **dict.fromkeys(
+        (dist.GeometricLogits, dist.GeometricProbs),
+        lambda law, x: jnp.floor(_exponential(x) / -jnp.log1p(-law.probs)),
+    ),
+    Truncated: Truncated.quantile,
+    dist.DiscreteUniform: lambda law, x: jnp.maximum(
+        law.high - (upper_tail(x) * (law.high - law.low + 1)).astype(int), law.low
+    ),
+    dist.HalfCauchy: lambda law, x: law.scale * jnp.tan(np.pi * jnp.abs(x) / 2) ** -jnp.sign(x),
+    dist.HalfNormal: lambda law, x: law.scale * _half_normal(x),
     dist.Cauchy: lambda law, x: law.loc + law.scale / jnp.tan(np.pi * x),
     dist.Exponential: lambda law, x: _exponential(x) / law.rate,
     dist.Gumbel: lambda law, x: law.loc - law.scale * jnp.log(_exponential(-x)),
@@ -140,11 +177,12 @@ def _mixture(law: Any) -> _Representation:
         weights = (
             jnp.stack([law.gate, 1 - law.gate], -1) if inflated else law.mixing_distribution.probs
         )
-        index = jnp.vectorize(pick_cell, signature="(k),()->(),()")(weights, tails[..., 0])[0]
+        index = _category(weights, tails[..., 0])
         chosen = jnp.take_along_axis(table, jnp.expand_dims(index, range(axis, 0)), axis)
         return chosen.squeeze(axis).astype(int if law.is_discrete else float)
 
-    return _Representation(1 + max(x.uniforms for x in options), draw)
+    tabulated = sum((x.tabulated for x in options), ())
+    return _Representation(1 + max(x.uniforms for x in options), draw, tabulated)
 
 
 def _joint(law: Joint) -> _Representation:
@@ -155,12 +193,12 @@ def _joint(law: Joint) -> _Representation:
         pairs = zip(each, jnp.split(tails, ends[:-1], axis=-1), strict=True)
         return law.join(x.draw(own).astype(float) for x, own in pairs)
 
-    return _Representation(int(ends[-1]), draw)
+    return _Representation(int(ends[-1]), draw, sum((x.tabulated for x in each), ()))
 
 
 def _transformed(law: dist.TransformedDistribution) -> _Representation:
     base = _representation(law.base_dist)
-    return _Representation(base.uniforms, lambda x: mapped(law, base.draw(x)).astype(float))
+    return base._replace(draw=lambda x: mapped(law, base.draw(x)).astype(float))
 
 
 def _gaussian_copula(law: dist.GaussianCopula) -> _Representation:
@@ -172,7 +210,7 @@ def _gaussian_copula(law: dist.GaussianCopula) -> _Representation:
         z = _correlated_normal(law.base_dist.scale_tril, tails)
         return marginal.draw((jnp.where(z > 0, 1, -1) * special.ndtr(-jnp.abs(z)))[..., None])
 
-    return _Representation(law.event_shape[0], draw)
+    return _Representation(law.event_shape[0], draw, marginal.tabulated)
 
 
 def _student(law: dist.MultivariateStudentT) -> _Representation:

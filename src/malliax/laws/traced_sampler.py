@@ -21,7 +21,7 @@ import numpyro.distributions as dist
 from malliax._tracing.jaxprs import Family, Operation, Program, Value, trace
 from malliax._types import Array, Law
 from malliax.laws.density import sample
-from malliax.laws.quantile_tables import normal_quantile, tabulated_quantile
+from malliax.laws.quantile_tables import normal_quantile, tabulated_coordinate, tabulated_quantile
 
 
 class _Variable(NamedTuple):
@@ -97,8 +97,10 @@ def _variate(
         return lambda tails: _digits(tails) >> (64 - 8 * dtype.itemsize)
     # With a random shape, each draw would need a table of its own.
     if operation.family == Family.RANDOM_GAMMA and not given[1].is_random:
-        gamma = partial(tabulated_quantile, dist.Gamma(jnp.asarray(given[1].data, float)))
-        return (lambda tails: jnp.log(gamma(tails))) if operation.structure.in_logs else gamma
+        law = dist.Gamma(shape := jnp.asarray(given[1].data, float))
+        if operation.structure.in_logs:
+            return lambda tails: jnp.log(shape) + tabulated_coordinate(law, tails)
+        return partial(tabulated_quantile, law)
     # Should JAX rename this function, its variates are still right, as they then come from bits.
     return normal_quantile if operation.settings.get("name") == "_normal_real" else None
 

@@ -30,7 +30,9 @@ from malliax.laws.density import log_factors, mapped, sample
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 from malliax.laws.mass_table import TabulatedCounts
-from malliax.laws.quantiles import from_tails
+from malliax.laws.quantile_tables import TUNING as TABLES
+from malliax.laws.quantile_tables import is_tested, table_error
+from malliax.laws.quantiles import from_tails, tabulated_laws, uniforms_in
 from malliax.laws.support import support
 from malliax.laws.transforms import QuantileMap
 from malliax.numerics.accuracy import check_accuracy
@@ -63,6 +65,7 @@ def in_chunks(function: Callable[..., Array], *arrays: Floats) -> Floats:
 
 
 _log_densities, _from_tails, _mapped = map(Compiled, (log_factors, from_tails, mapped))
+_table_error = Compiled(table_error)
 
 
 @in_float64
@@ -81,6 +84,13 @@ def draws(law: Law, count: int = TUNING.chunk, seed: int = 0) -> Floats:
     """Return `count` random draws, which are the same at every call."""
     law, chunks = widened(law), -(-count // TUNING.chunk)
     return np.concatenate([_draws(law, seed * chunks + k) for k in range(chunks)])[:count]
+
+
+@in_float64
+def accurate_uniforms(law: Law) -> int | None:
+    """Return `uniforms_in(law)`, or None if `quantile_draws` would read an inaccurate table."""
+    doubtful = (x for x in tabulated_laws(widened(law)) if not is_tested(x))
+    return uniforms_in(law) if all(_table_error(x) < TABLES.accuracy for x in doubtful) else None
 
 
 @in_float64

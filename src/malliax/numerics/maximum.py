@@ -15,9 +15,16 @@ from scipy.stats import qmc
 
 from malliax._precision import in_float64
 from malliax._types import Floats, Law
-from malliax.laws.quantiles import signed_tails, uniforms_in
+from malliax.laws.quantiles import signed_tails
 from malliax.numerics.accuracy import check_accuracy
-from malliax.numerics.components import bounds, components, draws, log_densities, quantile_draws
+from malliax.numerics.components import (
+    accurate_uniforms,
+    bounds,
+    components,
+    draws,
+    log_densities,
+    quantile_draws,
+)
 from malliax.numerics.euler import rows_summed
 from malliax.numerics.piecewise import Piecewise, gauss_rule
 from malliax.numerics.scalar_law import ScalarLaw
@@ -131,7 +138,7 @@ def _of_density(law: Law) -> ScalarLaw:
 @in_float64
 def _of_sample(law: Law, parts: list[ScalarLaw] | None, mixing: Floats | None) -> ScalarLaw:
     """From Sobol points if the components are independent, and else from random ones."""
-    uniforms, maxima, reached = parts and uniforms_in(law), [], []
+    uniforms, maxima, reached = parts and accurate_uniforms(law), [], []
     for seed in range(4):
         if uniforms:
             sobol = qmc.Sobol(uniforms, seed=seed, bits=52).random(TUNING.points)

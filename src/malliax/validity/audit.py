@@ -18,7 +18,9 @@ from malliax.coordinates import Group
 from malliax.laws.composition import has_independent_components, is_standard, parts
 from malliax.laws.density import component_log_prob, sample
 from malliax.laws.empirical import Empirical
-from malliax.laws.quantiles import uniforms_in
+from malliax.laws.quantile_tables import TUNING as TABLES
+from malliax.laws.quantile_tables import is_tested, table_error
+from malliax.laws.quantiles import tabulated_laws, uniforms_in
 from malliax.laws.support import support
 from malliax.paths.setup import Setup
 
@@ -133,5 +135,19 @@ def suppliable_uniforms(setup: Setup) -> dict[Group, int]:
     """For each group whose draws a sampler may supply, the uniform numbers that make one."""
     # A quantile function that is made from a wrong density would change the law.
     wrong = setup.misdeclared if setup.wrt else misdeclared(setup)
+    wrong += _mistabulated(setup)
     laws = ((group, law) for group, law in setup.drawn_laws.items() if group not in wrong)
     return {group: size for group, law in laws if (size := uniforms_in(law))}
+
+
+def _mistabulated(setup: Setup) -> tuple[Group, ...]:
+    """The groups for which a table of quantiles misses its accuracy."""
+    if all(is_tested(x) for law in setup.laws.values() for x in tabulated_laws(law)):
+        return ()
+    errors = _table_errors(setup.model_only()).items()
+    return tuple(group for group, each in errors if not np.all(np.less(each, TABLES.accuracy)))
+
+
+@Compiled
+def _table_errors(setup: Setup) -> dict[Group, list[Array]]:
+    return {group: [*map(table_error, tabulated_laws(law))] for group, law in setup.laws.items()}
