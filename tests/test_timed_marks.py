@@ -31,6 +31,21 @@ def test_inflation_of_claims():
     assert result["growth"].unbiased
 
 
+def test_a_scale_that_vanishes_at_midyear_loses_no_digits():
+    def marks(time):
+        spread = jnp.abs(time - HORIZON / 2)
+        return mx.Joint(dist.LogNormal(1.0, spread), dist.Gamma(2.0, jnp.exp(20 * time)))
+
+    def standard(params, events):
+        (first, second), times = events.marks.T, events.times
+        scores = (jnp.log(first) - 1) / jnp.abs(times - HORIZON / 2), second * jnp.exp(20 * times)
+        return jnp.array([jnp.where(events.count > 0, x[events.count - 1], 0.0) for x in scores])
+
+    found = mx.sample(mx.Model(mx.Poisson(8.0, HORIZON, marks), standard), {}, paths=2_000, seed=0)
+    assert stats.kstest(found[:, 0], stats.norm.cdf).pvalue > 1e-3
+    assert stats.kstest(found[:, 1], stats.gamma(2.0).cdf).pvalue > 1e-3
+
+
 def test_a_season_that_changes_the_shape_of_the_law():
     def process(params):
         return mx.Poisson(2.0, HORIZON, lambda t: dist.Bernoulli(params["peak"] * jnp.sin(t) ** 2))

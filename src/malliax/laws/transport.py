@@ -42,6 +42,11 @@ _FAMILIES: dict[type, Callable[[Any], _Family]] = {
         lambda law: _Family(law.loc, law.scale),
     ),
 }
+# The other families are standard at their default arguments.
+_STANDARD: dict[type, Callable[..., Law]] = {
+    dist.Gamma: lambda shape: dist.Gamma(shape, shape),
+    dist.Weibull: lambda shape: dist.Weibull(1.0, shape),
+}
 
 
 def _finite(x: Numeric, otherwise: float) -> Array:
@@ -121,6 +126,33 @@ def carry(law: Law, new: Law, x: Array) -> Array:
     (origin, unit), (new_origin, new_unit) = location_scale(law), location_scale(new)
     # Written as increments, so that nothing is rounded at θ itself.
     return x + (new_origin - origin) + (x - origin) * (new_unit / unit - 1)
+
+
+def standard(law: Law) -> Law:
+    """The law without its monotone maps, and with the origin 0 and the unit 1 if it has those."""
+    base = unwrapped(law)
+    if isinstance(base, Joint):
+        inner: Law = Joint(*map(standard, base.components))
+    elif is_mapped(base):
+        inner = standard(base.base_dist)
+    elif type(base) in _FAMILIES:
+        inner = _STANDARD.get(type(base), type(base))(*_FAMILIES[type(base)](base).shape)
+    else:
+        return law
+    return inner.expand(law.shape()[: len(law.shape()) - len(inner.event_shape)])
+
+
+def from_standard(law: Law, z: Array) -> Array:
+    """The draws of `law` that the draws `z` of `standard(law)` stand for."""
+    base = unwrapped(law)
+    if isinstance(base, Joint):
+        return base.join(from_standard(*pair) for pair in base.split(z))
+    if is_mapped(base):
+        return mapped(base, from_standard(base.base_dist, z)).astype(float)
+    if type(base) not in _FAMILIES:
+        return z
+    origin, unit = location_scale(law)
+    return origin + unit * z
 
 
 def carried_log_prob(law: Law, new: Law, x: Array) -> Array:

@@ -2,8 +2,8 @@
 
 A path's coordinates stay independent draws from one law, and the mark that the functional sees is
 a function of such a draw and of the time. Where time moves only the law's location and scale, the
-draw is a mark of the middle of the horizon, carried to the event's time. It then has a density,
-and serves every method. For any other law the draw is a seed for the law's own sampler.
+draw is from the law's standard form, as a standard normal number is for a lognormal mark. It then
+has a density, and serves every method. For any other law it is a seed for the law's own sampler.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from malliax.laws.composition import widened
 from malliax.laws.density import sample
 from malliax.laws.given import as_law
 from malliax.laws.ranges import requirements
-from malliax.laws.transport import carry, shape_parameters
+from malliax.laws.transport import from_standard, shape_parameters, standard
 
 
 class _Seeds(dist.Distribution):
@@ -46,7 +46,8 @@ class TimedMarks:
     """The marks of the laws `function(time)`."""
 
     def __init__(self, function: Callable[[Array], object], horizon: Numeric) -> None:
-        self._function, self._middle = _arguments.function("marks", function, "time"), horizon / 2
+        self._function = _arguments.function("marks", function, "time")
+        self._some_time = horizon / np.e
 
     def __call__(self, time: Numeric) -> Law:
         return widened(as_law("marks(time)", self._function(jnp.asarray(time, float))))
@@ -59,14 +60,15 @@ class TimedMarks:
     @property
     def law(self) -> Law:
         """That of the path's coordinates."""
-        return self(self._middle) if self.are_carried else _Seeds()
+        return standard(self(self._some_time)) if self.are_carried else _Seeds()
 
     def mark(self, time: Array, draw: Array) -> Array:
         """The mark at this time for one draw from `law`."""
         if self.are_carried:
-            return carry(self.law, self(time), draw)
+            return from_standard(self(time), draw)
         return sample(self(time), key_from(draw.astype(jnp.uint32)))
 
     def requirements(self, times: Floats | Array) -> dict[str, Array]:
         """Each requirement on the laws' parameters in words, and where it is met."""
-        return jax.vmap(lambda time: requirements(self(time)))(times)
+        # A scale may touch 0 at a round time, such as midyear, where no event ever lies.
+        return jax.vmap(lambda time: requirements(self(time)))(times * (1 - 1e-6 / np.e))
