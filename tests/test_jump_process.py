@@ -290,3 +290,17 @@ def test_what_cannot_be_asked_is_refused():
             mx.sensitivity(
                 BIRTHS.model(), BIRTHS.params, identity, estimator=estimator, paths=9, seed=0
             )
+
+
+@pytest.mark.parametrize(
+    ("rates", "start", "message"),
+    [
+        (lambda n, t: [dist.Exponential(2.0)], 5, "must give numbers, but gave a law"),
+        (lambda n, t: [9.0 * n], 0.29 * 100, r"state -3.5\d*e-15 .* holds 28.999999999999996"),
+        (lambda n, t: [9.0 * n], 2.5, r"In the state -0.5 the rates are \[-4.5\]"),
+    ],
+)
+def test_an_unsound_rate_is_refused_with_its_cause(rates, start, message):
+    model = mx.Model(mx.JumpProcess(rates, [-1], start, 1.0), lambda params, events: events.count)
+    with pytest.raises((TypeError, ValueError), match=message):
+        mx.sample(model, {}, paths=10, seed=0)

@@ -29,7 +29,7 @@ import numpyro.distributions as dist
 
 from malliax import _arguments
 from malliax._generator import key_from
-from malliax._precision import widen
+from malliax._precision import in_float64, widen
 from malliax._recursion import as_state, promoted, updated
 from malliax._tracing.dependence import read
 from malliax._types import Array, Carry, Law, Numeric, PyTree
@@ -37,9 +37,10 @@ from malliax.coordinates import CHOICE, MARKS, TIMES, Group
 from malliax.events import Event, Events, History, close_gaps, taken
 from malliax.laws.composition import widened
 from malliax.laws.density import sample_each
+from malliax.laws.given import is_law
 from malliax.processes.base import GRID, ROUNDING, GivenMarks, Origin, compacted
 from malliax.processes.draw import MOST_SLOTS, SPARE_SLOTS, Draw, Purpose
-from malliax.processes.faults import Fault, worst
+from malliax.processes.faults import Fault, refuse, worst
 from malliax.processes.intervals import Intervals, bounds_of, integrals
 from malliax.processes.marks import TimedMarks
 from malliax.processes.unbounded import Trial, UnboundedProcess, lacks_room
@@ -151,7 +152,15 @@ class JumpProcess(UnboundedProcess):
         return state + _looked_up(self._table(), event.kind)
 
     def _rates(self, state: PyTree, time: Numeric) -> jax.Array:
-        rates = jnp.atleast_1d(jnp.asarray(self.rates(state, jnp.asarray(time)), float))
+        given = self.rates(state, jnp.asarray(time))
+        if any(map(is_law, jax.tree.leaves(given, is_law))):
+            raise TypeError(
+                "rates(state, time) must give numbers, but gave a law. Every wait is exponential "
+                "at its rate, so for dist.Exponential(r) write r itself. For another law of the "
+                "wait, split it into exponential stages that the state counts. For a rate that is "
+                "drawn at random, let an event write its mark into the state."
+            )
+        rates = jnp.atleast_1d(jnp.asarray(given, float))
         if rates.ndim > 1 or not (callable(self.jump) or len(rates) == len(self._table())):
             raise ValueError(
                 "rates(state, time) must give one number for each kind of event, as a table for "
@@ -255,7 +264,8 @@ class JumpProcess(UnboundedProcess):
         event = Event(time, self._mark(time, draw), step.kind.astype(int))
         return updated(step.fires, self._after(state, event), state)
 
-    def trial(self) -> Trial:
+    def _trial_paths(self) -> Carry:
+        """The last state, time, steps, events, fault and highest rates of each path of a trial."""
         start, size, key = self._start(), TUNING.trial_paths, key_from(np.zeros(2, np.uint32))
 
         def advance(path: Carry, uniforms: Array, draw: Array) -> Carry:
@@ -263,7 +273,8 @@ class JumpProcess(UnboundedProcess):
             step = self._next(state, time, -jnp.log1p(-uniforms[0]), uniforms[1])
             counts = steps + (time <= self.horizon), events + step.fires
             rates = jnp.maximum(rates, self._rates(state, jnp.minimum(step.time, self.horizon)))
-            after = self._applied(state, step, draw)
+            # A faulty step leaves the state, which the error shows.
+            after = self._applied(state, step._replace(fires=step.fires & (step.fault == 0)), draw)
             return after, step.time, *counts, worst(fault, step.fault), rates
 
         def advance_all(paths: Carry) -> Carry:
@@ -277,7 +288,10 @@ class JumpProcess(UnboundedProcess):
 
         first: Carry = start, jnp.zeros(()), 0, 0, np.int8(0), jnp.zeros(self.kind_count)
         first = jax.vmap(lambda _: first)(np.arange(size))
-        *_, steps, events, faults, rates = jax.lax.while_loop(goes_on, advance_all, first)
+        return jax.lax.while_loop(goes_on, advance_all, first)
+
+    def trial(self) -> Trial:
+        *_, steps, events, faults, rates = self._trial_paths()
         common, high = jnp.quantile(1.0 * steps, np.array(TUNING.quantiles))
         room = jnp.maximum(high + TUNING.reach * (high - common), steps.max())
         fault = faults.max()
@@ -285,9 +299,37 @@ class JumpProcess(UnboundedProcess):
             # A bound that is far too low gives no candidate at which to notice that.
             highest = self.mean_intensity(self.horizon * GRID).max()
             fault = jnp.maximum(
-                fault, Fault.BOUND.where(highest > self._top(start, 0.0) * ROUNDING)
+                fault, Fault.BOUND.where(highest > self._top(self._start(), 0.0) * ROUNDING)
             )
         return Trial(events.mean(), room, steps, fault, rates.max(axis=0))
+
+    @in_float64
+    def expected_events(self) -> float:
+        trial = self._trial or self.trial()
+        if trial.fault == Fault.RATES:
+            self._refuse_rates()
+        return UnboundedProcess.expected_events(self.with_trial(trial))
+
+    def _refuse_rates(self) -> None:
+        """Raise for the trial's unsound rates, with the state in which they arose."""
+        states, times, _, _, faults, _ = self._trial_paths()
+        path = np.argmax(np.asarray(faults))
+        state = jax.tree.map(lambda x: x[path], states)
+        rates = np.asarray(self._rates(state, jnp.fmin(times[path], self.horizon))).tolist()
+        shown = jax.tree.map(lambda x: x.tolist(), state)
+        found = f"In the state {shown} the rates are {rates}."
+        for name in ("initial",) if callable(self.jump) else ("initial", "jump"):
+            numbers = np.hstack([np.ravel(x) for x in jax.tree.leaves(getattr(self, name))]) * 1.0
+            rounded = numbers[(numbers % 1 != 0) & np.isclose(numbers, numbers.round(), 1e-6, 0)]
+            if len(rounded):
+                raise ValueError(
+                    f"{found} {name} holds {rounded[0]}, which rounding has left just off a whole "
+                    f"number, so a count steps past 0 and never lands on it. Apply round() to it."
+                )
+        try:
+            refuse(faults)
+        except ValueError as error:
+            raise ValueError(f"{error} {found}") from None
 
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
         if CHOICE in draw.tails:
