@@ -85,7 +85,19 @@ def component_log_prob(law: Law, x: Array) -> jax.Array:
     if is_mapped(base) and support(base).atomic.all():
         # A mass, unlike a density, is not stretched by the map.
         return component_log_prob(base.base_dist, unmapped(base, x))
-    return jnp.asarray(base.log_prob(jnp.asarray(x).astype(int) if base.is_discrete else x))
+    logs = jnp.asarray(base.log_prob(jnp.asarray(x).astype(int) if base.is_discrete else x))
+    return logs + _rounded_pole(base, x) if isinstance(base, dist.Beta) else logs
+
+
+def _rounded_pole(law: dist.Beta, x: Array) -> jax.Array:
+    """Zero, with the score that is lost as draws within 1.5 ε of 1 are rounded to 1 − ε.
+
+    A pole can put several percent of the mass there. Such a draw is censored, so its score is that
+    of the whole mass, which is the density times ε 1.5ᵇ / b.
+    """
+    share = law.concentration0 * np.log(1.5) - jnp.log(law.concentration0)
+    is_rounded = x > 1 - 1.75 * np.finfo(float).eps
+    return jnp.where(is_rounded, share - jax.lax.stop_gradient(share), 0.0)
 
 
 def _log_prob_anywhere(law: Law, x: Array) -> Array:

@@ -203,8 +203,7 @@ class _Line:
         below, above, floats = self._below, self._above, np.finfo(float)
         rising = jnp.exp(jnp.clip(z, -700, 700))
         free = jnp.where(below, rising, jnp.where(above, -1 / rising, (rising - 1 / rising) / 2))
-        x = self._origin + self._unit * jnp.where(below & above, 1 - 1 / (1 + rising), free)
-        x = jnp.where(below & above & (z < 0), self._origin + self._unit / (1 + 1 / rising), x)
+        x = self._origin + self._unit * jnp.where(below & above, 1 / (1 + 1 / rising), free)
         first, last = (
             end + side * jnp.clip(floats.eps * jnp.abs(end), floats.tiny, floats.max)
             for side, end in ((1, self._lower), (-1, self._upper))
