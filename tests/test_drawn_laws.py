@@ -20,11 +20,11 @@ from malliax._generator import key_from
 from malliax._precision import in_float64
 from malliax._tracing.compiler import Compiled
 from malliax.laws.composition import widened
-from malliax.laws.density import sample
+from malliax.laws.density import log_prob, sample
 from malliax.laws.given import as_law
 from malliax.laws.host import quietly
 from malliax.laws.quantile_tables import TUNING, is_tested, table_error
-from malliax.laws.quantiles import from_tails, tabulated_laws
+from malliax.laws.quantiles import from_tails, signed_tails, tabulated_laws
 
 DRAWS = 1 << 18
 #: Standard errors. A few thousand comparisons then fail by chance less than once in a hundred runs.
@@ -194,6 +194,27 @@ def test_a_count_beyond_the_digits_of_a_float32():
     draws = np.asarray(plain_draws(dist.Poisson(1e14 + 4e6), np.uint32([1, 2])))
     assert_has_law((draws - (1e14 + 4e6)) / 1e7, stats.norm(), "Poisson")
     assert stats.chisquare(np.bincount(draws % 8)).pvalue > 1e-4
+
+
+@in_float64
+def test_a_multinomial_law_of_many_trials():
+    chances = np.array([0.7, 0.0, 1e-8, 0.3 - 1e-8, 0.0])
+    law = dist.Multinomial(10**8, chances)
+    draws = np.asarray(jax.jit(lambda key: sample(law, key, (20_000,)))(jax.random.key(0)))
+    assert np.all(draws.sum(axis=1) == 10**8)
+    assert not draws[:, chances == 0].any()
+    for k in np.flatnonzero(chances):
+        assert_has_law(draws[:, k], stats.binom(10**8, chances[k]), k)
+
+
+@in_float64
+@pytest.mark.parametrize("sampler", ["plain", "supplied"])
+def test_the_score_at_a_pole_has_the_mean_zero(sampler):
+    """A tenth of this law's draws are rounded onto one float."""
+    law, tails = dist.Beta(1.0, 0.06), signed_tails((np.arange(DRAWS) + 0.5) / DRAWS)[:, None]
+    x = plain_draws(law, np.uint32([1, 2])) if sampler == "plain" else quantiles(law, tails)
+    scores = jax.jit(jax.jacfwd(lambda b: log_prob(dist.Beta(1.0, b), x)))(0.06)
+    assert abs(scores.mean()) < (0.1 if sampler == "plain" else 0.005)
 
 
 def test_a_negative_binomial_that_was_built_in_float32_keeps_its_mean():

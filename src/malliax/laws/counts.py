@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._arguments import is_traced
 from malliax._types import Array, Law, Numeric
 from malliax.laws.nesting import with_fields
 
@@ -21,6 +22,8 @@ from malliax.laws.nesting import with_fields
 _LEAST_MEAN = 10.0
 # A smaller mean gives a count beyond this with a chance far below the spacing of uniform numbers.
 _MOST_STEPS = 64
+# Up to this many trials are drawn one by one, from uniform numbers that a sampler can supply.
+_FEW_TRIALS = 512
 # This is log k! − k log k + k from k = 1, until Stirling's series has 13 digits.
 _STIRLING = np.array([math.lgamma(k + 1) - k * math.log(k) + k for k in range(1, 25)])
 
@@ -141,6 +144,22 @@ def _beta_negative_binomial(law: Any, key: jax.Array, shape: tuple[int, ...]) ->
     return _gamma_poisson(third, law.n, jnp.exp(above - below), shape)
 
 
+def _multinomial(law: Any, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Each count is binomial given those before it. NumPyro would store every single trial."""
+    trials = law.total_count
+    if not is_traced(trials) and np.max(trials) <= _FEW_TRIALS:
+        return law.sample(key, shape[: len(shape) - len(law.batch_shape)])
+    masses = jnp.moveaxis(law.probs, -1, 0)
+    chances = masses / (jnp.cumsum(masses[::-1], axis=0)[::-1] + np.finfo(float).tiny)
+
+    def step(left: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        count = binomial(row[0], left, row[1], shape)
+        return left - count, count
+
+    rows = jax.random.split(key, len(masses)), chances
+    return jnp.moveaxis(jax.lax.scan(step, jnp.full(shape, trials, int), rows)[1], 0, -1)
+
+
 #: By the qualified name of the NumPyro sampler that each replaces, since older releases lack some.
 #: Each takes the law, a key and the whole shape of the draws.
 _SAMPLERS: dict[str, Callable[[Any, jax.Array, tuple[int, ...]], jax.Array]] = {
@@ -150,6 +169,7 @@ _SAMPLERS: dict[str, Callable[[Any, jax.Array, tuple[int, ...]], jax.Array]] = {
     ),
     "BetaBinomial.sample": _beta_binomial,
     "BetaNegativeBinomial.sample": _beta_negative_binomial,
+    **dict.fromkeys(("MultinomialProbs.sample", "MultinomialLogits.sample"), _multinomial),
     **dict.fromkeys(
         ("BinomialProbs.sample", "BinomialLogits.sample"),
         lambda law, key, shape: binomial(key, law.total_count, law.probs, shape),
