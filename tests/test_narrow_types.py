@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import stats
 from support import assert_right
 
 import malliax as mx
 from malliax._precision import shortest_decimal, widen
+from malliax.parameters import flatten
 
 
 def one_path(process, functional, params=None, **more):
@@ -39,6 +41,7 @@ def test_every_argument_is_widened_alike():
     assert mx.exceeds(tenth).levels == mx.Poisson(1.0, tenth).horizon == 0.1
     path = mx.Events.from_times(np.float32([0.1]), 0.1, jnp.array([0.1]), latent=tenth)
     assert path.times[0] == path.marks[0] == path.latent == 0.1
+    assert flatten(pd.Series({"limit": 0.1}, dtype="float32"))[0]["limit"] == 0.1
 
     def seen(params, events):
         return jnp.array([params["free"], params["held"][0], events.latent])

@@ -169,7 +169,10 @@ def _wrapped(tree: UserParams) -> PyTree:
                 raise TypeError(doubt)
             if entry is None:
                 raise ValueError(f"params[{key!r}] is missing: fill it in, or drop it.")
-        return _Record(dict(value.items())) if is_named or isinstance(value, Mapping) else value
+        if is_named:
+            # Its `items` would give a float32 all its binary digits.
+            return _Record(dict(zip(value.index, value.array, strict=True)))
+        return _Record(dict(value.items())) if isinstance(value, Mapping) else value
 
     return jax.tree.map(record, tree, is_leaf=_is_leaf)
 

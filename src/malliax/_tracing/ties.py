@@ -14,9 +14,8 @@ import numpy as np
 from malliax._precision import is_floating, is_narrow, shortest_decimal, widen
 from malliax._tracing.jaxprs import Family, Operation, Program, Value
 
-_COMPARISONS = {
-    x.__name__: x for x in (jax.lax.eq, jax.lax.ne, jax.lax.ge, jax.lax.gt, jax.lax.le, jax.lax.lt)
-}
+# The operations whose outcome shows a tie, by the names of their primitives.
+_COMPARISONS = {x: getattr(jax.lax, x) for x in ("eq", "ne", "ge", "gt", "le", "lt", "sub")}
 
 
 def with_decimal_ties(program: Program) -> Program:
