@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._arguments import is_traced
+from malliax._tracing.cache import cached
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import Frozen, freeze
 from malliax._tracing.jaxprs import Program, trace
@@ -34,15 +35,26 @@ def _run_trial(model: Frozen[Model], params: Params) -> list[Array]:
     return jax.tree.leaves(_trial(model.value, params))
 
 
-def sized_process(model: Model, params: Params) -> Process:
+def _keyed_trial(model: Model, shapes: PyTree) -> tuple[Frozen[Model], PyTree]:
+    """The model, keyed by its trial's program, and the structure of that trial."""
+    frozen, program = freeze("model", model, partial(_trace_trial, model, dict(shapes)))
+    return frozen, jax.tree.structure(program.results)
+
+
+@cached
+def _keyed_trial_once(model: Frozen[Model], shapes: PyTree) -> tuple[Frozen[Model], PyTree]:
+    return _keyed_trial(model.value, shapes)
+
+
+def sized_process(model: Model | Frozen[Model], params: Params) -> Process:
     """The process with its trial, if it needs one, from a program that serves all parameters."""
-    process = process_at(model, params)
+    process = process_at(model.value if isinstance(model, Frozen) else model, params)
     if not process.needs_trial or is_traced(params):
         return process
-    shapes = {name: jax.ShapeDtypeStruct(np.shape(x), float) for name, x in params.items()}
-    frozen, program = freeze("model", model, partial(_trace_trial, model, shapes))
-    leaves = _run_trial(frozen, dict(params))
-    return process.with_trial(jax.tree.unflatten(jax.tree.structure(program.results), leaves))
+    shapes = tuple((name, jax.ShapeDtypeStruct(np.shape(x), float)) for name, x in params.items())
+    keyed: PyTree = _keyed_trial_once if isinstance(model, Frozen) else _keyed_trial
+    frozen, structure = keyed(model, shapes)
+    return process.with_trial(jax.tree.unflatten(structure, _run_trial(frozen, dict(params))))
 
 
 def expected_candidates(model: Model, params: Params, origin: Params | None = None) -> Numeric:
