@@ -183,18 +183,3 @@ def test_the_place_of_a_jump_in_the_intensity():
 
     estimate = auto(mx.Model(process, lambda p, e: e.count), {"at": 4.0}, mx.exceeds(5))["at"]
     assert_right(estimate, -1.5 * stats.poisson(6).pmf(5))
-
-
-@pytest.mark.parametrize(
-    "burst",
-    [
-        lambda t: jnp.abs(t - 0.3001) < 1e-9,
-        lambda t: (t > 0.3001) & (t < 0.300101),
-        lambda t: (t - 0.3001) ** 2 < 1e-14,
-        lambda t: jnp.maximum(1 - 1e7 * jnp.abs(t - 0.3001), 0.0),
-    ],
-)
-def test_a_burst_between_the_grids_points_is_refused(burst):
-    model = mx.Model(mx.NonHomogeneousPoisson(lambda t: 1 + 1e8 * burst(t), 1.0), total)
-    with pytest.raises(ValueError, match="pass a larger bound"):
-        mx.expectation(model, {}, identity, paths=100, seed=0)

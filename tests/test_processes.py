@@ -58,11 +58,8 @@ def test_an_intensity_with_a_jump_is_right_or_flagged():
     [
         (mx.NonHomogeneousPoisson(jnp.sin, 6.0), "not negative"),
         (mx.NonHomogeneousPoisson(lambda t: t, 6.0, bound=5.0), "exceeds bound"),
-        # A spike between two points of the grid that the bound comes from.
-        (
-            mx.NonHomogeneousPoisson(lambda t: 1 + 9 * (abs(t - 0.5) < 0.01), 4096.0),
-            "at a sampled time",
-        ),
+        # A dip between two points of the grid.
+        (mx.NonHomogeneousPoisson(lambda t: 1 - 9 * (abs(t - 0.5) < 0.01), 4096.0), "not negative"),
     ],
 )
 def test_an_intensity_out_of_bounds_is_an_error(process, message):

@@ -55,6 +55,9 @@ class Process(HoldsFunctions, ABC):
     truncation_probability = 0.0
     #: Whether its `bound` comes from a `trial`.
     needs_trial = False
+    #: How finely it searches its intensity for narrow peaks, as `Cells.adapted_to` takes that. With
+    #: 0 it uses the `GRID`, and None says that the intensity can have none.
+    splits: int | None = None
     #: Whether an intensity can be 0 on some paths though `mean_intensity` is not.
     rates_can_vanish = False
     #: Whether its events can have other times than the candidates in their slots.
@@ -127,12 +130,24 @@ class Process(HoldsFunctions, ABC):
         return self.marks.requirements(self.horizon * GRID[1:-1])
 
     def trial(self) -> PyTree:
-        """What a traced simulation shows of the size of its paths, if it `needs_trial`."""
+        """What a compiled program shows of the size of its paths, if it `needs_trial`."""
         return None
 
     def with_trial(self, trial: PyTree) -> Self:
         """A copy that takes this outcome of `trial`, and so runs none."""
         return self
+
+    def needed_splits(self) -> int:
+        """The `splits` that its trial calls for."""
+        return 0
+
+    def with_splits(self, splits: int) -> Self:
+        """A copy that has at least these `splits`, if it has any."""
+        return self
+
+    def has_narrow_peak(self) -> bool:
+        """Whether its trial has found a peak or a dip that the `GRID` misses."""
+        return False
 
     def relative_lengths(self) -> tuple[float, ...]:
         """The slots that some paths take, as shares of `bound` × `horizon`.
@@ -202,11 +217,7 @@ class Process(HoldsFunctions, ABC):
         If the draw is shared, each event stays in its candidate's slot.
         """
         intensity = self.intensity_at(candidates.times, draw.key(Purpose.INTENSITY))
-        within = (intensity >= 0) & (intensity <= self.bound * ROUNDING)
-        level = draw.thinning_levels()
-        kept = candidates.mask & (level >= 0) & (level * draw.mean < intensity * self.horizon)
-        events = replace(candidates, mask=kept)
-        return compacted(events, draw), jnp.any(candidates.mask & ~within)
+        return thinned(candidates, intensity, self.bound, draw)
 
     def events_beside(
         self, origin: Origin, candidates: Events, draw: Draw
@@ -295,6 +306,16 @@ class PoissonProcess(Process):
         return Intervals(
             running_totals(events), integrals(lambda x: [self.mean_intensity(x)], events, offset)
         )
+
+
+def thinned(
+    candidates: Events, intensity: Array, bound: Numeric, draw: Draw
+) -> tuple[Events, Array]:
+    """The candidates that their intensities keep, and whether any is outside [0, `bound`]."""
+    within = (intensity >= 0) & (intensity <= bound * ROUNDING)
+    level = draw.thinning_levels()
+    kept = candidates.mask & (level >= 0) & (level * draw.mean < intensity * candidates.horizon)
+    return compacted(replace(candidates, mask=kept), draw), jnp.any(candidates.mask & ~within)
 
 
 def compacted(events: Events, draw: Draw) -> Events:

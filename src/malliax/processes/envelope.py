@@ -1,9 +1,9 @@
-"""A piecewise constant envelope of an intensity with integrable poles, for thinning.
+"""A piecewise constant envelope of an intensity with narrow peaks or poles, for thinning.
 
-No constant lies above t^(−a), but a staircase whose steps shrink geometrically towards the pole
-does, and has nearly the same integral. Candidates are drawn from the staircase by inversion. Poles
-are looked for at both ends of the horizon and at the sharpest peaks between. Everything may be
-traced, so a parameter may create a pole, remove it or move it.
+No constant lies above t^(−a), and one above a narrow peak would waste nearly all its candidates. A
+staircase on cells that shrink towards such a place has nearly the intensity's own integral.
+Candidates are drawn from it by inversion. Everything may be traced, so a parameter may create a
+peak or a pole, remove it or move it.
 
 Times here are fractions of the horizon.
 """
@@ -17,82 +17,104 @@ import numpy as np
 
 from malliax._arrays import array_module
 from malliax._tracing.jaxprs import Family, Operation, trace
-from malliax._types import Array, Floats, Numeric
-from malliax.processes.base import GRID
+from malliax._types import Array, Numeric
+from malliax.processes.cells import TUNING as CELLS
+from malliax.processes.cells import Cells
 
 
 class EnvelopeTuning(NamedTuple):
-    #: The room that a bound leaves for a peak between the times at which it was measured.
+    #: The room that a bound leaves above the intensity. A smaller bump is no feature of its own.
     headroom: float = 1.05
-    #: The peaks inside the horizon that may be poles. Each costs 5,000 values of the intensity.
-    peaks: int = 4
-    #: The distances of the steps from a pole, two to an octave. They stop at 16 times the spacing
-    #: of floats, or for a pole at 0, where the intensity's derivative is still a float.
-    distances: Floats = 2.0 ** (-np.arange(12, 97) / 2)
-    distances_from_zero: Floats = 2.0 ** (-np.arange(12, 665) / 2)
-    #: The staircase also takes over from a constant that would draw this many times its candidates.
-    most_waste: float = 4.0
-    #: The share of the events that may lie within 1,000 times the least distance. No event is drawn
-    #: within that distance itself, and fewer than these are so lost.
-    unresolved: float = 1e-5
+    #: The staircase takes over from a constant that would draw this many times the events.
+    most_waste: float = 16.0
+    #: What a grid misses is a narrow feature if it covers a share of the horizon between these.
+    #: Less is rounding, and more is met often enough by uniform times.
+    narrow: tuple[float, float] = (1e-14, 0.01)
+    #: The share of a quadrature's points that go to all cells alike, so that they also find a
+    #: narrow feature with few events. Cells that floats hardly resolve get none.
+    even_share: float = 0.25
+    least_width: float = 2.0**-42
 
 
 TUNING = EnvelopeTuning()
 
 
 class Envelope(NamedTuple):
-    """Steps between `edges`. Without a pole they all have one height."""
+    """Steps between `edges`. Unless it `is_stepped`, they all have one height."""
 
     edges: Array
     heights: Array
-    #: The integral up to each edge.
-    areas: Array
-    has_pole: Array
-    #: Where a pole may lie, and how near to each the steps come.
-    centres: Array
-    gaps: Floats
+    is_stepped: Array
 
     @classmethod
-    def of(cls, intensity: Callable[[Array], Array]) -> Self:
-        def values(times: Array) -> Array:
-            found = jax.lax.stop_gradient(intensity(times))
-            xp = array_module(found)
-            return xp.where(xp.asarray(found) > 0, found, 0.0)
+    def over(cls, cells: Cells, on_grid: Array, bound: Numeric | None) -> Self:
+        """From the intensity's cells and its values on an even grid, under any given `bound`."""
+        level = TUNING.headroom * on_grid.max() if bound is None else bound
+        # No event is drawn in the finest cells about a pole.
+        unbounded = jnp.where(cells.widths > CELLS.finest, cells.at_edges.upper, 0.0)
+        tops = jnp.where(cells.upper < np.inf, cells.upper, unbounded)
+        tops = tops if bound is None else jnp.minimum(tops, bound)
+        area = tops @ cells.widths
+        is_too_low = jnp.maximum(tops - level, 0.0) @ cells.widths > 1e-12 * area
+        # A given bound may allow for a peak that interval arithmetic cannot see.
+        is_wasteful = ~(level <= TUNING.most_waste * area) & (bound is None)
+        is_stepped = is_too_low | is_wasteful | has_narrow_feature(cells, on_grid)
+        return cls(cells.edges, jnp.where(is_stepped, TUNING.headroom * tops, level), is_stepped)
 
-        on_grid = values(GRID)
-        xp, peaks = array_module(on_grid), _peaks(values, on_grid)
-        centres = xp.concatenate([np.array([0.0, 1.0]), peaks])
-        gaps = np.append(TUNING.distances_from_zero[-1], [TUNING.distances[-1]] * (len(peaks) + 1))
-        beside = centres[1:, None] + np.append(-TUNING.distances, TUNING.distances)
-        edges = xp.concatenate([GRID, TUNING.distances_from_zero, beside.ravel()])
-        edges = xp.sort(xp.clip(edges, 0.0, 1.0))
-        at_edges, widths = values(edges), xp.diff(edges)
-        is_cut = (xp.abs((edges[:-1] + widths / 2)[:, None] - centres) < gaps).any(axis=1)
-        heights = xp.where(is_cut, 0.0, TUNING.headroom * xp.maximum(at_edges[1:], at_edges[:-1]))
-        # Nowhere below its own mean, it covers what its edges miss, as a constant bound would.
-        heights = xp.where(is_cut, 0.0, xp.maximum(heights, heights @ widths))
-        level = TUNING.headroom * on_grid.max()
-        # A point of the grid may miss a pole by a rounding error, and give a huge finite level.
-        has_pole = (at_edges.max() > level) | (level > TUNING.most_waste * (heights @ widths))
-        heights = xp.where(has_pole, heights, level)
-        areas = xp.append(0.0, xp.cumsum(heights * widths))
-        return cls(edges, heights, areas, has_pole, centres, gaps)
+    @property
+    def area(self) -> Array:
+        return self.heights @ self._widths
+
+    @property
+    def _widths(self) -> Array:
+        return self.edges[1:] - self.edges[:-1]
+
+    def for_quadrature(self) -> Self:
+        """Raised on its narrow cells, where an intensity's derivative may have its integral."""
+        is_resolved = (self._widths > TUNING.least_width) & self.is_stepped
+        each = TUNING.even_share * self.area / jnp.maximum(is_resolved.sum(), 1)
+        # The peak of a parameter's effect has to be found even if there are no events at all.
+        each = jnp.where(each > 0, each, 1.0)
+        return self._replace(heights=self.heights + jnp.where(is_resolved, each / self._widths, 0))
 
     def quantiles(self, chances: Array) -> tuple[Array, Array]:
         """Return the times below which these shares of its area lie, and its density there."""
 
         def inverted() -> tuple[Array, Array]:
-            edges, heights, areas = map(jnp.asarray, self[:3])
+            areas = self._areas()
             wanted = jnp.minimum(chances, 1 - 1e-15) * areas[-1]
             step = jnp.searchsorted(areas[1:-1], wanted, "right")
-            times = edges[step] + (wanted - areas[step]) / heights[step]
-            return jnp.minimum(times, edges[step + 1]), heights[step] / areas[-1]
+            height = jnp.where(areas[-1] > 0, self.heights[step], 1.0)
+            times = self.edges[step] + (wanted - areas[step]) / height
+            return jnp.minimum(times, self.edges[step + 1]), height / areas[-1]
 
-        return jax.lax.cond(self.has_pole, inverted, lambda: (chances, jnp.ones_like(chances)))
+        return jax.lax.cond(self.is_stepped, inverted, lambda: (chances, jnp.ones_like(chances)))
 
-    def is_within(self, times: Floats, factor: float = 1.0) -> Array:
-        """For each time and centre, whether they are nearer than `factor` times its gap."""
-        return np.abs(times[:, None] - self.centres) < factor * self.gaps
+    def chances(self, times: Array) -> Array:
+        """The shares of its area that lie below these times."""
+        areas = self._areas()
+        return jnp.where(self.is_stepped, jnp.interp(times, self.edges, areas / areas[-1]), times)
+
+    def _areas(self) -> Array:
+        """The integral up to each edge."""
+        return jnp.append(0.0, jnp.cumsum(self.heights * self._widths))
+
+
+def has_narrow_feature(cells: Cells, on_grid: Array, suspected: bool = False) -> Array:
+    """Whether the function has a peak or a dip that an even grid hits once at most.
+
+    It is read from the values at the cells' edges, or if `suspected`, from their bounds.
+    """
+    xp, size = array_module(cells, on_grid), len(on_grid) - 1
+    seen = xp.pad(xp.where(xp.isfinite(on_grid), on_grid, 0.0), 1, mode="reflect")
+    medians = xp.clip(seen[1:-1], xp.minimum(seen[:-2], seen[2:]), xp.maximum(seen[:-2], seen[2:]))
+    place = xp.minimum(size * cells.edges[:-1], size - 1).astype(int)
+    left, right = medians[place], medians[place + 1]
+    least, most = xp.minimum(left, right), xp.maximum(left, right)
+    margin = (TUNING.headroom - 1) * (most + medians.mean())
+    lower, upper = (cells.lower, cells.upper) if suspected else (cells.values[:-1],) * 2
+    share = ((lower < least - margin) | (upper > most + margin)) @ cells.widths
+    return (TUNING.narrow[0] < share) & (share < TUNING.narrow[1])
 
 
 def may_have_pole(intensity: Callable[[Array], Numeric]) -> bool:
@@ -105,7 +127,7 @@ def may_have_pole(intensity: Callable[[Array], Numeric]) -> bool:
         timed.update(operation.outputs)
         if operation.family == Family.DIVIDE and operation.inputs[1] not in timed:
             continue
-        if any(map(_can_diverge, operation.walk())):
+        if operation.function_name != "_interp" and any(map(_can_diverge, operation.walk())):
             return True
     return False
 
@@ -116,18 +138,3 @@ def _can_diverge(operation: Operation) -> bool:
     if operation.family == Family.DIVIDE:
         return operation.inputs[1].literal is None
     return operation.family in (Family.LOG, Family.LOG1P, Family.MULTIVALUED)
-
-
-def _peaks(values: Callable[[Array], Array], on_grid: Array) -> Array:
-    """Return the places of the sharpest local maxima inside the grid, to the last digit."""
-    xp = array_module(on_grid)
-    before, middle, after = (
-        xp.minimum(x, 1e300) for x in (on_grid[:-2], on_grid[1:-1], on_grid[2:])
-    )
-    rise = xp.where(middle >= xp.maximum(before, after), middle - xp.minimum(before, after), 0.0)
-    peaks = (1 + xp.argsort(-rise)[: TUNING.peaks]) * GRID[1]
-    for width in GRID[1] / 512.0 ** np.arange(5):
-        near = peaks[:, None] + np.linspace(-width, width, 1025)
-        peaks = near[np.arange(TUNING.peaks), xp.argmax(values(near), axis=1)]
-    # One that has slid to 0 would hide the finer steps there.
-    return xp.where(peaks > GRID[1] / 2, peaks, 1.0)

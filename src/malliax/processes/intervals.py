@@ -39,7 +39,13 @@ def integrals(
 
     `intensities` takes a time in each. Antithetic pairs make it exact for a linear function.
     """
-    starts, ends = bounds_of(events)
+    return antithetic_integrals(intensities, *bounds_of(events), offset)
+
+
+def antithetic_integrals(
+    intensities: Callable[[Array], list[Array]], starts: Array, ends: Array, offset: Numeric
+) -> list[Array]:
+    """The same between any `starts` and `ends`."""
     lengths = ends - starts
     places = lengths * ((offset + _GOLDEN * np.arange(len(ends))) % 1)
     pairs = zip(intensities(starts + places), intensities(ends - places), strict=True)

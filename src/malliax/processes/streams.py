@@ -74,6 +74,7 @@ class Streams(Process):
         self.needs_trial = any(x.needs_trial for x in each)
         self.rates_can_vanish = any(x.rates_can_vanish for x in each)
         self.is_clocked = any(x.is_clocked for x in each)
+        self.splits = max((x.splits for x in each if x.splits is not None), default=None)
 
     @property
     def _each(self) -> list[Process]:
@@ -264,6 +265,15 @@ class Streams(Process):
         twin, pairs = copy.copy(self), zip(self.streams.items(), trial, strict=True)
         twin.streams = {name: x.with_trial(own) for (name, x), own in pairs}
         return twin
+
+    def needed_splits(self) -> int:
+        return max(x.needed_splits() for x in self._each)
+
+    def with_splits(self, splits: int) -> Self:
+        return type(self)({name: x.with_splits(splits) for name, x in self.streams.items()})
+
+    def has_narrow_peak(self) -> bool:
+        return any(x.has_narrow_peak() for x in self._each)
 
     def expected_events(self) -> float:
         return sum(x.expected_events() for x in self._each)

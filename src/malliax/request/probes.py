@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._tracing.frozen import Frozen
 from malliax._types import Array, Params
 from malliax.laws.ranges import requirements
 from malliax.model import Model, laws_at
@@ -86,13 +87,16 @@ def as_real_array(name: str, value: object) -> Array:
     return array
 
 
-def check_range(model: Model, params: Params) -> tuple[Process, float]:
+def check_range(
+    model: Model | Frozen[Model], params: Params, process: Process | None = None
+) -> tuple[Process, float]:
     """Refuse parameters outside the range of the process or a law.
 
-    Returns the `sized_process` and its expected events, which are found on the way.
+    Returns the `sized_process`, which may be given, and its expected events.
     """
-    checks = [(group.label, requirements(law)) for group, law in laws_at(model, params).items()]
-    process = sized_process(model, params)
+    laws = laws_at(model.value if isinstance(model, Frozen) else model, params)
+    checks = [(group.label, requirements(law)) for group, law in laws.items()]
+    process = process or sized_process(model, params)
     for label, found in (*checks, ("marks at some times", process.mark_requirements())):
         for requirement, met in found.items():
             if not np.all(met):

@@ -10,17 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from malliax import _arguments
+from malliax._tracing.frozen import Frozen
 from malliax._tracing.symmetry import Form
 from malliax._types import Bools, Numeric, Params, PyTree, UserParams
 from malliax.binding import bound_model, bound_payoff
 from malliax.diagnostics.concern import Concern
-from malliax.model import Additive, Model, process_at
+from malliax.model import Additive, Model
 from malliax.parameters import chosen_names, flatten
 from malliax.paths.batch import Batch, make_batch
 from malliax.paths.setup import Setup
 from malliax.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, takes_params
+from malliax.processes.base import Process
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.padding import check_padding
+from malliax.request.peaks import resolved
 from malliax.request.probes import check_range, tracing
 from malliax.sampling.loop import collect
 from malliax.sampling.quasi_random import QuasiRandom
@@ -56,9 +59,11 @@ def check_model(model: Model, payoff: Target) -> None:
         takes_params("payoff", payoff)
 
 
-def _checked_sizes(model: Model, params: Params) -> tuple[float, float, tuple[float, ...]]:
+def _checked_sizes(
+    model: Model | Frozen[Model], params: Params, process: Process | None = None
+) -> tuple[float, float, tuple[float, ...]]:
     """The `expected_events`, `candidates` and `lengths` of a problem, if `params` are in range."""
-    process, events = check_range(model, params)
+    process, events = check_range(model, params, process)
     return events, float(process.bound * process.horizon), process.relative_lengths()
 
 
@@ -79,6 +84,8 @@ class Problem:
     lengths: tuple[float, ...]
     #: Whether the intensity has a burst too short for a grid to see.
     has_burst: bool = False
+    #: The parameters that may act on a narrow peak which no quadrature of the intensity would meet.
+    unsampled_peaks: tuple[str, ...] = ()
     #: Whether the plan will also run at other parameters, as under `differentiable`.
     reused_at_other_params: bool = False
     #: Generic values of the parameters nearby, at which such a plan's assumptions are checked too.
@@ -121,7 +128,8 @@ class Problem:
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
         names = () if wrt is False else chosen_names(wrt, params, layout.doubts)
         with tracing("process", params):
-            expected_events, candidates, lengths = _checked_sizes(model, params)
+            model, process, unsampled = resolved(model, params)
+            expected_events, candidates, lengths = _checked_sizes(model, params, process)
             source = Source(candidates, True, seed, Stream.CHECKS)
         frozen_model, value_shape = freeze_model(model, params, source.width)
         if (size := math.prod(value_shape)) > LIMITS.most_values:
@@ -142,7 +150,6 @@ class Problem:
             bound_payoff(payoff, layout), params, value_shape
         )
         form = functional_form(frozen_model, params)
-        process = process_at(model, params)
         is_sum = form == Form.SUM and model.latent is None and process.has_independent_events
         is_sum &= process.kind_count == 1
         setup = Setup(
@@ -159,7 +166,7 @@ class Problem:
         )
         if not isinstance(model.functional, Additive):
             check_padding(setup, problem.source(Stream.CHECKS))
-        return replace(problem, measure=measure, is_ratio=is_ratio)
+        return replace(problem, unsampled_peaks=unsampled, measure=measure, is_ratio=is_ratio)
 
     @property
     def width(self) -> int:
@@ -227,7 +234,7 @@ class Problem:
     def at(self, params: Params) -> Self:
         """With these parameters changed. Raises a `ValueError` if they are out of range."""
         setup = self.setup.at(params)
-        events, candidates, lengths = _checked_sizes(setup.model, setup.params)
+        events, candidates, lengths = _checked_sizes(setup.frozen_model, setup.params)
         return replace(
             self,
             setup=setup,
