@@ -7,6 +7,7 @@ which gives F's density for a quantile, and P(F > q) for a shortfall on an atom 
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from malliax._types import Bools, Floats
 from malliax.binding import SHIFT
 from malliax.diagnostics.concern import Concern
+from malliax.entry.kinks import with_kinks_flagged
 from malliax.entry.risk.values import applying, as_moments, locate, until_target
 from malliax.entry.running import FinishedRun, run_plan, to_estimate
 from malliax.estimators.auto import Auto
@@ -129,9 +131,30 @@ class _Slopes(NamedTuple):
         return found._replace(value=found.value + speeds, concerns=[*own, *tail.concerns])
 
 
+class _Run(NamedTuple):
+    """The second run."""
+
+    slopes: dict[str, _Slopes]
+    finished: FinishedRun
+    #: F's density at the `sides`, for a quantile.
+    density: Floats | None = None
+
+    def per_path(self, above: Floats, speeds: Floats, wanted: Bools, samples: Floats) -> Floats:
+        """Samples of the measure's derivatives from those of the run, or 0 where not `wanted`."""
+        samples = samples.reshape(len(samples), *speeds.shape[1:], -1)
+        own, speeds = samples[: len(speeds)], speeds[..., None]
+        if self.density is not None:
+            found = own / self.density[..., None]
+        else:
+            has_tail = len(samples) > len(own) and samples[-1].any()
+            moved = np.where(speeds == 0, 0.0, speeds * samples[-1] if has_tail else np.nan)
+            found = speeds + (own - moved) / above[:, None]
+        return np.where(wanted[:, None], found.mean(axis=1), 0.0)
+
+
 def _at_both_sides(
     problem: Problem, estimator: Estimator, sides: Floats, speeds: Floats, budget: Budget
-) -> dict[str, _Slopes]:
+) -> _Run:
     def run(method: Estimator, index: int, shifted: tuple[str, ...] | None) -> FinishedRun:
         asked = slope_problem(replace(problem, seed=child_seed(problem.seed, index)), method, sides)
         asked = asked if shifted is None else with_shift(asked, shifted)
@@ -143,20 +166,20 @@ def _at_both_sides(
     finished = run(estimator, 1, problem.names if together else None)
     found = {name: _Slopes.of(finished, name, len(above)) for name in problem.names}
     if not needs_shift:
-        return {name: x.times(1 / above) for name, x in found.items()}
+        return _Run({name: x.times(1 / above) for name, x in found.items()}, finished)
     means, products = finished.summary.values.mean, finished.summary.products
     if products is None:
-        covariances, finished = np.zeros(speeds.shape), run(Auto(), 2, ())
+        covariances = np.zeros(speeds.shape)
     else:
         covariances = (products.mean - means * means[-1])[:-1].reshape(speeds.shape)
-    shift = _Slopes.of(finished, SHIFT, len(above))
+    shift = _Slopes.of(finished if together else run(Auto(), 2, ()), SHIFT, len(above))
     for name, own in found.items():
         rows = problem.rows([name])
         if is_shortfall:
             found[name] = own.with_atom(speeds[rows], shift, covariances[rows], above)
         else:
             found[name] = own.over(shift, covariances[rows], budget.paths)
-    return found
+    return _Run(found, finished, None if is_shortfall else shift.value[0])
 
 
 def _atom_speeds(problem: Problem, found: Quantiles) -> tuple[Floats, Floats]:
@@ -179,14 +202,14 @@ def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sens
     speeds, kinks = _atom_speeds(problem, found)
     # A quantile at an atom has no density. It needs no run, and would spoil the others'.
     skipped = is_atom if isinstance(problem.measure, Shortfall) else is_atom | found.near_atom
-    sides, slopes = np.where(skipped, found.sides[:, [skipped.argmin()]], found.sides), {}
+    sides, second = np.where(skipped, found.sides[:, [skipped.argmin()]], found.sides), None
     if not skipped.all():
-        slopes = _at_both_sides(problem, estimator, sides, speeds * ~skipped, plain)
+        second = _at_both_sides(problem, estimator, sides, speeds * ~skipped, plain)
     estimates = {}
     for name in problem.names:
         rows, shape = problem.rows([name]), problem.setup.params[name].shape
         nothing = np.zeros(speeds[rows].shape)
-        own = slopes.get(name) or _Slopes(nothing, nothing, nothing, 0, _ON_ATOM, [])
+        own = second.slopes[name] if second else _Slopes(nothing, nothing, nothing, 0, _ON_ATOM, [])
         value = np.where(skipped, speeds[rows], own.value)
         variance, bias = (np.where(skipped, 0.0, x).mean(axis=1) for x in (own.variance, own.bias))
         bias += skipped * _ROUNDING * np.abs(value[:, 0])
@@ -203,7 +226,11 @@ def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sens
         estimates[name] = to_estimate(
             problem, budget, moments, shape, own.method, applying(concerns), bias=bias
         )
-    return Sensitivities(estimates, baseline)
+    result = Sensitivities(estimates, baseline)
+    if second is None:
+        return result
+    per_path = partial(second.per_path, tail_probabilities(problem), speeds, ~skipped)
+    return with_kinks_flagged(second.finished, per_path, result)
 
 
 def risk_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Floats
+from malliax._types import Bools, Floats
 from malliax.diagnostics.concern import Concern
 from malliax.diagnostics.identity import THRESHOLDS, in_words
 from malliax.results.moments import Moments
@@ -93,6 +93,11 @@ def review_bias(values: Moments, terms: Moments) -> Iterator[Concern]:
         yield _CONTRADICTED.about(contradicted)
     if (unchecked := (terms.nonfinite.sum(axis=1) > 0) & (values.nonfinite == 0)).any():
         yield _UNCHECKED.about(unchecked)
+
+
+def is_kinked(values: Moments, terms: Moments) -> Bools:
+    """For which components of θ the slopes to the two sides differ."""
+    return np.asarray(_failures(values, terms).kink.any(axis=1))
 
 
 def shrink_factors(values: Moments, terms: Moments) -> Floats:

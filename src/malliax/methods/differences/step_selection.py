@@ -234,6 +234,7 @@ def select_differences(
     limits: Floats | float = math.inf,
     factory: Factory = Differences.of,
     options: Sequence[Option] = (_CENTRAL, _FORWARD, _BACKWARD),
+    only: Bools | bool = True,
 ) -> Selection:
     """Finite differences for the named parameters, with a scheme and a step for each component.
 
@@ -241,11 +242,12 @@ def select_differences(
         limits: The widest step for each component of θ, which is finite once a run has failed.
         factory: Makes the candidate, and so says what is differenced.
         options: The schemes to choose from.
+        only: Which of the parameters' components are wanted.
     """
     floor, concerns = np.zeros((problem.dimension, problem.outputs)), {}
     limits = np.resize(limits, problem.dimension)
     steps: dict[Scheme, dict[int, float]] = {}
-    for component in np.flatnonzero(problem.rows(names)).tolist():
+    for component in np.flatnonzero(problem.rows(names) & only).tolist():
         probe, limit = factory(problem, [component], [1.0], CENTRAL), limits[component]
         choice, survey = _choose(problem, probe, options, math.isfinite(limit))
         step = steps.setdefault(choice.scheme, {})[component] = np.clip(choice.step, -limit, limit)
@@ -254,6 +256,14 @@ def select_differences(
             concerns[problem.component_names[component]] = _NO_AGREEMENT
     chosen = [factory(problem, list(x), list(x.values()), scheme) for scheme, x in steps.items()]
     return Selection([plain_term(Survey(problem), x, x.rows) for x in chosen], floor, concerns)
+
+
+def shows_kink(plan: Plan, summary: Columns[Moments]) -> Bools:
+    """The components of θ whose differences to the two sides disagree, in the pilot or the run."""
+    found = plan.problem.rows(x for x, concern in plan.concerns.items() if concern is _NO_AGREEMENT)
+    if summary.bias is None:
+        return found
+    return found | review.is_kinked(plan.values(summary), summary.bias)
 
 
 def step_limits(
