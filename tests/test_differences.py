@@ -177,13 +177,6 @@ def test_wide_steps_that_agree_on_nothing_are_not_believed():
 
 
 @pytest.mark.slow
-def test_a_second_derivative_in_a_tiny_rate():
-    model = mx.Model(lambda p: mx.Poisson(p["x"], 1.0, EXPONENTIAL), total)
-    result = mx.hessian(model, {"x": 1e-5}, mx.exceeds(3.0), paths=40_000, seed=0)
-    assert_covers(result["x", "x"], 2 * np.exp(-3), 400)
-
-
-@pytest.mark.slow
 def test_the_run_sees_a_burst_that_all_points_of_a_given_step_straddle():
     with flagged("much narrower step"):
         result = mx.sensitivity(

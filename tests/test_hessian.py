@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
-from support import assert_covers, assert_right, identity, saturation, total
+from support import EXPONENTIAL, assert_covers, assert_right, identity, saturation, total
 from test_rare_events import SCALED, SUM, sum_tail
 
 import malliax as mx
@@ -122,6 +122,32 @@ def test_a_dead_time():
 def test_a_rare_event():
     exact = second(lambda rate, scale: sum_tail(rate, 60 / scale), SUM, "scale", "scale", 1e-4)
     assert_right(hessian(SCALED, SUM, mx.exceeds(60.0), wrt="scale")["scale", "scale"], exact, 0.1)
+
+
+def tiny_rate(functional):
+    return mx.Model(lambda params: mx.Poisson(params["rate"], 1.0, EXPONENTIAL), functional)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "precision"), [(3.0, 0.05), (12.0, 0.15)])
+def test_a_tiny_rate(level, precision):
+    result = hessian(tiny_rate(total), {"rate": 1e-5}, mx.exceeds(level))
+    exact = stats.gamma(2).sf(level) - 2 * stats.gamma(1).sf(level)
+    assert_right(result["rate", "rate"], exact, precision)
+
+
+@pytest.mark.slow
+def test_a_tiny_rate_beside_a_parameter_that_needs_differences():
+    model = tiny_rate(lambda params, events: events.sum(jnp.minimum(events.marks, params["cap"])))
+    result = hessian(model, {"rate": 1e-5, "cap": 2.0}, jnp.square)
+    assert_right(result["rate", "rate"], 2 * np.expm1(-2.0) ** 2)
+    assert_right(result["rate", "cap"], 4 * np.exp(-2.0))
+
+
+def test_a_rate_that_is_not_linear_in_its_parameter():
+    model = mx.Model(lambda params: mx.Poisson(params["x"] ** 2, 1.0), lambda p, e: e.count)
+    # E[N²] = x² + x⁴.
+    assert_right(hessian(model, {"x": 0.3}, jnp.square)["x", "x"], 2 + 12 * 0.3**2)
 
 
 def test_what_has_no_second_derivative_here_is_refused():

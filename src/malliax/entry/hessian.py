@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 
 from malliax._precision import in_float64
 from malliax._types import Array, Payoff, UserParams
-from malliax.entry.running import announce, run_plan
-from malliax.estimators.second import plan_second
+from malliax.entry.kinks import kink_warnings, standard_errors, with_warnings
+from malliax.entry.running import FinishedRun, announce, run_plan
+from malliax.estimators.second import first_order_plan, plan_second, too_rare_to_difference
+from malliax.estimators.ties import find_kinks, kink_by_differences
+from malliax.methods.differences.step_selection import shows_kink
 from malliax.methods.importance.rarity import with_sampler
+from malliax.methods.second_order.kinked import SlopeDifferences
 from malliax.model import Model
 from malliax.payoffs import takes_params
 from malliax.planning.quasi_random import with_quasi_random
@@ -91,15 +95,44 @@ def hessian(
             f"{MOST_COMPONENTS}. Name fewer, or let a few parameters drive the others."
         )
     warn_of_unused(problem)
-    problem = with_quasi_random(Survey(with_sampler(problem)))
-    rows = run_plan(plan_second(problem), budget).result
-    estimates = {(a, b): _block(problem, rows, a, b) for a in problem.names for b in problem.names}
-    assert rows.baseline is not None
-    result = Hessian(estimates, rows.baseline._part(lambda x: x[0]))
+    result = _second_derivatives(problem, budget)
     announce(
         {f"The second derivative in {a!r} and {b!r}": x for (a, b), x in result._distinct.items()}
     )
     return result
+
+
+def _second_derivatives(request: Problem, budget: Budget) -> Hessian:
+    problem = with_quasi_random(Survey(with_sampler(request)))
+    finished = run_plan(plan_second(problem), budget)
+    rows = _with_kinks_of_slopes(finished)
+    estimates = {(a, b): _block(problem, rows, a, b) for a in problem.names for b in problem.names}
+    if rare := too_rare_to_difference(finished.plan):
+        estimates.update(_second_derivatives(request.with_setup(wrt=rare), budget))
+    first = first_order_plan(finished.plan)
+    # However small the gap between its slopes, a kink leaves no second derivative.
+    tolerance = np.zeros((problem.dimension, problem.outputs))
+    kinks = find_kinks(first, tolerance, np.asarray, suspected=problem.rows([]))
+    for kink in kink_warnings(problem, kinks, "The value"):
+        for other in problem.names:
+            entries = np.repeat(kink.entries[..., None], problem.rows([other]).sum(), axis=-1)
+            for pair, own in ((kink.name, other), entries), ((other, kink.name), entries.mT):
+                estimates[pair] = kink.applied(estimates[pair], own)
+    assert rows.baseline is not None
+    return Hessian(estimates, rows.baseline._part(lambda x: x[0]))
+
+
+def _with_kinks_of_slopes(finished: FinishedRun) -> Sensitivities:
+    """The run's result, with both slopes named where a first derivative has a kink."""
+    plan = finished.plan
+    factory = partial(SlopeDifferences.of, terms=first_order_plan(plan).terms)
+    errors = standard_errors(plan.problem, finished.result)
+    found = [
+        kink_by_differences(plan.problem, k, errors[k], np.asarray, factory)
+        for k in np.flatnonzero(shows_kink(plan, finished.summary)).tolist()
+    ]
+    kinks = [kink for kink in found if kink and kink.differ.any()]
+    return with_warnings(finished.result, kink_warnings(plan.problem, kinks, "The gradient"))
 
 
 def _block(problem: Problem, rows: Sensitivities, a: str, b: str) -> Estimate:

@@ -10,6 +10,7 @@ from malliax._types import Floats
 from malliax.estimators.auto import Auto
 from malliax.estimators.reuse import failures_nearby, plan_for_reuse
 from malliax.methods.differences.step_selection import select_differences, step_limits
+from malliax.methods.second_order.added_points import TwoAddedPoints
 from malliax.methods.second_order.kinked import SlopeDifferences
 from malliax.methods.second_order.smooth import (
     PathwiseTwice,
@@ -19,13 +20,14 @@ from malliax.methods.second_order.smooth import (
 )
 from malliax.planning.assembly import assemble, needs
 from malliax.planning.blending import blend, choose, has_sound
-from malliax.planning.candidate import Share
+from malliax.planning.candidate import Candidate, Share
 from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Columns, Failures, Plan
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.results.moments import Moments
 from malliax.validity.neighbours import with_neighbours
+from malliax.validity.structure import affecting
 
 
 def for_second_order(problem: Problem) -> Problem:
@@ -49,15 +51,44 @@ def plan_second(problem: Problem) -> Plan:
     return replace(plan, retry=retry, estimator="Auto()")
 
 
+def first_order_plan(plan: Plan) -> Plan:
+    """The first derivatives that a plan for second ones differences. It may have no terms."""
+    problem = replace(
+        plan.problem,
+        setup=plan.setup.single(),
+        payoff_shape=plan.problem.payoff_shape[1:],
+        points=None,
+        neighbours=(),
+        reused_at_other_params=False,
+    )
+    inner = (x.candidate.terms for x in plan.terms if isinstance(x.candidate, SlopeDifferences))
+    return Plan(problem, next(inner, ()), {})
+
+
+def too_rare_to_difference(plan: Plan) -> tuple[str, ...]:
+    """The rates that are better served in a run of their own, if the others need differences.
+
+    Under importance sampling a step may only double or triple a rate. If the rate is tiny, the
+    first derivative then changes by far less than its noise.
+    """
+    problem = first_order_plan(plan).problem
+    if not problem.sampler.is_weighted or all(x.candidate.unbiased for x in plan.terms):
+        return ()
+    others = affecting(problem, "value", "laws", "payoff")
+    rates = tuple(x for x in affecting(problem, "arrivals") if x not in others)
+    return rates if rates != problem.names and problem.expected_events < 1 else ()
+
+
 def _unbiased(problem: Problem) -> Plan | None:
     # Sums over events cannot be differentiated again at the speed that they are meant for.
     problem = problem.with_setup(separable=False, reverse=False)
     pilot, used = Pilot(for_second_order(problem)), needs(problem, Share.WHOLE)
-    if not is_smooth(pilot.survey):
-        return None
+    kinds: list[type[Candidate]] = [PathwiseTwice, WeightTwice] * is_smooth(pilot.survey)
+    # The score taken twice has the less variance once paths with two events are common.
+    kinds.insert(int(problem.expected_events >= 1), TwoAddedPoints)
     trials: list[Trial] = []
     wanted = np.flatnonzero(used).tolist()
-    for kind in (PathwiseTwice, WeightTwice):
+    for kind in kinds:
         for group in kind.propose(pilot.survey):
             trials += pilot.run_group(group, used)
             if all(has_sound(trials, p, Share.WHOLE) for p in wanted):
