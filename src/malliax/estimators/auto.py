@@ -4,13 +4,17 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from malliax._types import Floats
 from malliax.estimators.base import Estimator, Planner, check_estimator
 from malliax.estimators.candidates import candidates_for
 from malliax.methods.continuity import ContinuityWatch, continuity_terms
 from malliax.methods.differences.candidate import Differences
 from malliax.methods.differences.step_selection import select_differences, step_limits
+from malliax.methods.importance.rare_sources import with_rare_sources
 from malliax.methods.importance.rarity import with_sampler
+from malliax.methods.likelihood.checks import missed_by_differences
 from malliax.planning.assembly import assemble
 from malliax.planning.blending import blend
 from malliax.planning.pilot import Pilot, Trial
@@ -57,7 +61,8 @@ class Auto(Planner):
 
     def plan(self, problem: Problem) -> Plan:
         pilot = Pilot(problem)
-        pilot = pilot.for_problem(with_sampler(problem, pilot.survey.values))
+        values = pilot.survey.values
+        pilot = pilot.for_problem(with_rare_sources(with_sampler(problem, values), values))
         return _plan(pilot.for_problem(with_quasi_random(pilot.survey)), {})
 
 
@@ -82,6 +87,8 @@ def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -
 
     # 3. Take differences for the rest, within the limits that failed runs have set on the steps.
     differences, their_floor, concerns = select_differences(pilot.problem, rest, limits)
+    steps = sum((x.candidate.steps @ x.candidate.directions for x in differences), np.zeros(1))
+    concerns = missed_by_differences(pilot.problem, steps) | concerns
 
     # 4. The run has more paths than the pilot. If it refutes a candidate, plan again without it.
     def retry(blamed: Failures, summary: Columns[Moments] | None) -> Plan | None:

@@ -1,6 +1,5 @@
-"""The part of a law that is a table of values, with masses that parameters may move."""
+"""The parts of a law that are tables of values, with masses that parameters may move."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,38 +11,56 @@ from malliax.laws.joint import Joint
 
 
 class FiniteTable(NamedTuple):
-    """A table inside a law, which is independent of the rest of it."""
+    """A table inside a law, which is independent of the rest of the law."""
 
+    law: Law
     values: Array
     masses: Array
-    #: The table's own log mass at a draw of the whole law.
-    log_prob: Callable[[Array], Array]
-    #: Such a draw, with one of the `values` in place of its own.
-    placed: Callable[[Array, Array], Array]
+    #: The numbers of the components that lead to the table through nested `Joint` laws.
+    place: tuple[int, ...] = ()
+
+    def log_prob(self, draw: Array) -> Array:
+        """Return the log mass of one of the table's own draws."""
+        return jnp.asarray(self.law.log_prob(jnp.asarray(draw, self.values.dtype)))
 
 
-def finite_table(law: Law) -> FiniteTable | None:
-    """Return the first table in the law. An `Empirical` counts only if its weights are traced."""
+def finite_tables(law: Law) -> list[FiniteTable]:
+    """Return every table in the law. An `Empirical` counts only if its weights are traced."""
     if isinstance(law, Joint):
-        found = ((k, finite_table(x)) for k, x in enumerate(law.components))
-        return next((_inside(law, k, table) for k, table in found if table), None)
+        return [
+            table._replace(place=(number, *table.place))
+            for number, part in enumerate(law.components)
+            for table in finite_tables(part)
+        ]
     if isinstance(law, Empirical) and law.has_traced_masses:
-        values, masses = jnp.asarray(law.points), jnp.asarray(law.masses)
-    elif isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits) and not law.shape():
-        values, masses = jnp.arange(jnp.size(law.probs)), jnp.asarray(law.probs)
-    else:
-        return None
-    return FiniteTable(
-        values,
-        masses,
-        lambda x: jnp.asarray(law.log_prob(jnp.asarray(x, values.dtype))),
-        lambda x, value: value.astype(x.dtype),
+        return [FiniteTable(law, jnp.asarray(law.points), jnp.asarray(law.masses))]
+    if isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits) and not law.shape():
+        return [FiniteTable(law, jnp.arange(jnp.size(law.probs)), jnp.asarray(law.probs))]
+    return []
+
+
+def component_at(law: Law, place: tuple[int, ...]) -> Law:
+    """Return the law at this place within nested `Joint` laws."""
+    for number in place:
+        assert isinstance(law, Joint)
+        law = law.components[number]
+    return law
+
+
+def draws_at(law: Law, place: tuple[int, ...], draws: Array) -> Array:
+    """Return the part of the law's `draws` that the component at this place makes."""
+    for number in place:
+        assert isinstance(law, Joint)
+        law, draws = law.split(draws)[number]
+    return draws
+
+
+def replaced_at(law: Law, place: tuple[int, ...], draw: Array, value: Array) -> Array:
+    """Return one draw of the law, with `value` as the part of the component at this place."""
+    if not place:
+        return value.astype(draw.dtype)
+    assert isinstance(law, Joint)
+    return law.join(
+        replaced_at(part, place[1:], own, value) if number == place[0] else own
+        for number, (part, own) in enumerate(law.split(draw))
     )
-
-
-def _inside(law: Joint, number: int, table: FiniteTable) -> FiniteTable:
-    def placed(x: Array, value: Array) -> Array:
-        parts = enumerate(own for _, own in law.split(x))
-        return law.join(table.placed(own, value) if k == number else own for k, own in parts)
-
-    return table._replace(log_prob=lambda x: table.log_prob(law.split(x)[number][1]), placed=placed)

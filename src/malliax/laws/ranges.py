@@ -10,6 +10,7 @@ from numpyro.distributions import constraints
 from malliax._arrays import array_module
 from malliax._types import Array, Law
 from malliax.laws.composition import parts
+from malliax.laws.empirical import Empirical
 
 
 def _constrained(law: Law) -> Iterator[tuple[str, Array, constraints.Constraint]]:
@@ -47,12 +48,14 @@ def is_valid(law: Law) -> Array:
 
 
 def probabilities(law: Law) -> Array:
-    """The probabilities in the law that can reach 0 within its range, and their complements."""
-    found: list[ArrayLike] = [jnp.ones(1)]
-    for part in parts(law):
-        if isinstance(part, dist.Poisson):
-            found.append(part.rate)
-        for name, value, _ in _constrained(part):
-            if name in ("probs", "gate"):
-                found += [value, 1 - value]
+    """The law's own probabilities that can reach 0 within its range, and their complements."""
+    found: list[ArrayLike] = [jnp.zeros(0)]
+    if isinstance(law, dist.Poisson):
+        found.append(law.rate)
+    if isinstance(law, Empirical) and law.has_traced_masses:
+        found.append(law.masses)
+    for name, _, _ in _constrained(law):
+        if name in ("probs", "logits", "gate"):
+            value = getattr(law, "probs" if name == "logits" else name, 0.5)
+            found += [value, 1 - value]
     return jnp.concatenate([jnp.ravel(x) for x in found], dtype=float)

@@ -104,14 +104,21 @@ class Path:
         return terms if empty is None else jax.tree.map(jnp.add, terms, empty)
 
     def with_event(
-        self, linear: Callable[[Events], Tree], known: Tree, time: Array, mark: Array
+        self,
+        linear: Callable[[Events], Tree],
+        known: Tree,
+        time: Array,
+        mark: Array,
+        kind: Array | None = None,
     ) -> tuple[Tree, Events, Array | int]:
-        """`linear` after adding an event of the `new_kind`, given its value `known` before.
+        """`linear` after adding an event, given its value `known` before.
 
-        Also returns events that hold the new one, and its slot among them.
+        The event has the `new_kind` by default. Also returns events that hold the new one, and
+        its slot among them.
         """
         if not self.separable:
-            events, slot = insert_event(self.events, time, mark, self.new_kind())
+            own = self.new_kind() if kind is None else kind
+            events, slot = insert_event(self.events, time, mark, own)
             return linear(events), events, slot
         added = self._increment(linear, self._on_empty(linear), time, mark)
         return jax.tree.map(jnp.add, known, added), single_event(self.events, time, mark), 0

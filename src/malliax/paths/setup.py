@@ -19,10 +19,11 @@ from malliax._precision import to_float64
 from malliax._pytree import pytree, static
 from malliax._tracing.frozen import Frozen
 from malliax._types import Array, Law, Numeric, Params, Payoff, PyTree
-from malliax.coordinates import TIMES, Group, placed
+from malliax.coordinates import MARKS, TIMES, Group, placed
 from malliax.events import Events
 from malliax.laws.composition import parts
 from malliax.laws.density import log_prob
+from malliax.laws.finite import component_at, draws_at
 from malliax.laws.ranges import is_valid
 from malliax.laws.support import support
 from malliax.laws.transport import carried_log_prob, carry
@@ -30,6 +31,7 @@ from malliax.model import Model, laws_at, process_at
 from malliax.payoffs import AtLevels
 from malliax.processes.base import Process
 from malliax.processes.draw import Draw
+from malliax.processes.marked_streams import MarkedStream, marked_streams
 from malliax.realise import drawn_laws, expected_candidates, realise
 
 #: The parameters being differentiated. Derivatives list their components along one axis.
@@ -76,6 +78,8 @@ class Setup:
         payoff_baseline: A constant of shape (H,) that `pay` subtracts. Weighted paths then add
             noise only where the payoff differs from it.
         centre: The run's own parameters, if these are a point of a difference around them.
+        ratio_guess: For a payoff whose rows are the sides a and b of a ratio, a number near that
+            ratio. The first row is then the linearised sample a − guess × b.
     """
 
     frozen_model: Frozen[Model]
@@ -91,6 +95,7 @@ class Setup:
     copies: int = static(default=1)
     payoff_baseline: Array | None = None
     centre: dict[str, Array] | None = None
+    ratio_guess: Array | None = None
 
     @property
     def model(self) -> Model:
@@ -117,6 +122,10 @@ class Setup:
     def drawn_laws(self) -> dict[Group, Law]:
         """The `laws`, and those of any other draws that a sampler may supply."""
         return drawn_laws(self.model, self.params)
+
+    @property
+    def marked_streams(self) -> list[MarkedStream]:
+        return marked_streams(self.process)
 
     @property
     def groups(self) -> tuple[Group, ...]:
@@ -159,8 +168,12 @@ class Setup:
         """Without the payoff and `wrt`, so that requests which differ in them share a program."""
         return Setup(self.frozen_model, None, self.params, (), self.value_shape, self.separable)
 
+    def without_payoff(self) -> Self:
+        """Clear the payoff, so that calls which differ only in it share a compiled program."""
+        return replace(self, payoff=None, payoff_baseline=None, ratio_guess=None)
+
     def without_derivatives(self) -> Self:
-        """Without what only derivatives need, for the same reason."""
+        """Clear `wrt`, so that calls which differ only in it share a compiled program."""
         return replace(self, wrt=(), held=(), misdeclared=(), reverse=False)
 
     def repeated(self, copies: int) -> Self:
@@ -200,7 +213,11 @@ class Setup:
         assert self.payoff is not None
         if isinstance(self.payoff, AtLevels):
             return jnp.asarray(self.payoff(value))
-        return jnp.asarray(self.payoff(jax.tree.map(jnp.asarray, self.params), value))
+        paid = jnp.asarray(self.payoff(jax.tree.map(jnp.asarray, self.params), value))
+        if self.ratio_guess is None:
+            return paid
+        numerator, denominator = to_float64(paid)
+        return jnp.stack([numerator - self.ratio_guess * denominator, denominator])
 
     def pay(self, value: Array) -> Array:
         """h(F) less its baseline, as a flat vector, and NaN where F is."""
@@ -238,18 +255,36 @@ class Setup:
         stretch = self._stretched(theta, events)[1]
         total = self.at(theta).process.log_likelihood(self.carried(theta, events), offset)
         each = (
-            x.total(events, self.draw_log_likelihood(x, theta, x.of(events))) for x in self.laws
+            x.total(events, self.draw_log_likelihood(x, theta, x.of(events), events.kinds))
+            for x in self.laws
         )
         return sum(each, total + events.count * jnp.log(stretch))
 
-    def draw_log_likelihood(self, group: Group, theta: Theta, x: Array) -> Array:
-        """The part of `log_likelihood` that belongs to each of the group's draws `x`."""
-        law, target = self.laws[group], self._target_laws(theta)[group]
-        total = carried_log_prob(law, target, x)
-        if not set(theta) & set(self.held) and group not in self.held_groups:
-            return total
-        moved = carry(law, target, x)
-        return total + log_prob(self.at(theta).laws[group], moved) - log_prob(target, moved)
+    def draw_log_likelihood(
+        self, group: Group, theta: Theta, x: Array, kinds: Numeric = 0
+    ) -> Array:
+        """The part of `log_likelihood` that belongs to each of the group's draws `x`.
+
+        A slot holds a mark for every stream, of which only that of its own `kinds` counts.
+        """
+        laws = self.laws[group], self._target_laws(theta)[group], self.at(theta).laws[group]
+
+        def of_component(place: tuple[int, ...]) -> Array:
+            law, target, new = (component_at(whole, place) for whole in laws)
+            own = draws_at(laws[0], place, x)
+            total = carried_log_prob(law, target, own)
+            if not set(theta) & set(self.held) and group not in self.held_groups:
+                return total
+            moved = carry(law, target, own)
+            return total + log_prob(new, moved) - log_prob(target, moved)
+
+        if group != MARKS or self.process.kind_count == 1:
+            return of_component(())
+        each = (
+            jnp.where((first <= kinds) & (kinds < end), of_component(place), 0.0)
+            for first, end, place in self.marked_streams
+        )
+        return sum(each, jnp.zeros(()))
 
     def event_rates(self, theta: Theta, fractions: Array) -> Array:
         """The expected events per unit fraction of the horizon at θ, by kind on a last axis."""

@@ -14,7 +14,7 @@ import numpy as np
 from malliax._pytree import pytree, static
 from malliax._types import Bools, Floats, Numeric
 from malliax.diagnostics.concern import Concern
-from malliax.methods.likelihood.checks import few_carriers, unscorable, zero_intensity
+from malliax.methods.likelihood.checks import missed_by_added_event, missed_by_score
 from malliax.methods.likelihood.one_point import add_one_point_stencil
 from malliax.methods.likelihood.score import Score
 from malliax.paths.basis import Basis
@@ -53,7 +53,7 @@ class AddedPoint(Candidate):
         if not problem.setup.process.has_independent_events or survey.is_weighted:
             return
         # The controls have mean 0 only if the score is sound.
-        scored = zero_intensity(problem) is None and not few_carriers(problem).any()
+        scored = missed_by_score(problem) is None
         if not problem.has_many_components:
             centre, spread = survey.influence
             yield [cls(centre, 2 * spread, controlled=scored)]
@@ -69,7 +69,7 @@ class AddedPoint(Candidate):
         return Outlook(compiling=0.4, variance=0.1, most_gain=10.0)
 
     def objection(self, survey: Survey) -> Concern | None:
-        return unscorable(survey.problem)
+        return missed_by_added_event(survey.problem)
 
     def cost(self, survey: Survey) -> float:
         return 0.1 if survey.problem.setup.separable else 0.5

@@ -1,28 +1,32 @@
-"""The add-one-point estimator, summed over a table of marks instead of sampled from it.
+"""The add-one-point estimator, summed over the streams and the tables of marks, and not sampled.
 
 If the marks take the values x_k with the masses m_k, the perturbation formula is
 
     ∂θ E[h] = ∫ Σ_k ∂θ(λ(t) m_k) E[h(path + an event (t, x_k)) − h(path)] dt.
 
-Each path tries every value, at one random time. This is conditional Monte Carlo over the new mark.
-The derivative in the rate of a catastrophe is then as precise as any other, though no path of the
-run may hold that event, where a score would see nothing. It needs independent events.
+Each path tries every value in every stream, at one random time. This is conditional Monte Carlo
+over the new event's stream and mark. If a mark holds several tables, the product rule gives a sum
+over each, with the others sampled. The derivative in the rate of a catastrophe is then as precise
+as any other, though no path of the run may hold that event, where a score would see nothing. It
+needs independent events.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from malliax._pytree import pytree, static
 from malliax._tracing.symmetry import Form
 from malliax._types import Array
 from malliax.coordinates import MARKS
 from malliax.diagnostics.concern import Concern
-from malliax.laws.finite import FiniteTable, finite_table
-from malliax.methods.likelihood.checks import rare_rows, unscorable
+from malliax.laws.finite import FiniteTable, draws_at, finite_tables, replaced_at
+from malliax.methods.likelihood.checks import missed_by_added_event
 from malliax.methods.likelihood.one_point import whole_path_score
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
@@ -30,6 +34,8 @@ from malliax.paths.setup import Setup, Theta, value_and_derivative
 from malliax.planning.candidate import Candidate, Sample, Share
 from malliax.planning.survey import Survey
 from malliax.request.keys import functional_form
+from malliax.request.problem import Problem
+from malliax.validity.sources import rare_sources
 
 
 class EveryValueTuning(NamedTuple):
@@ -43,10 +49,43 @@ class EveryValueTuning(NamedTuple):
 TUNING = EveryValueTuning()
 
 
-def _table(setup: Setup) -> FiniteTable:
-    table = finite_table(setup.laws[MARKS])
-    assert table is not None
-    return table
+def _tables(setup: Setup, kind: int) -> list[FiniteTable]:
+    """The tables in the marks of one kind of event."""
+    places = [x.place for x in setup.marked_streams if x.first_kind <= kind < x.end_kind]
+    every = finite_tables(setup.laws[MARKS])
+    return [table for place in places for table in every if table.place[: len(place)] == place]
+
+
+def _trial_marks(setup: Setup, mark: Array, kind: int) -> list[Array]:
+    """For each table of this kind, the mark with each of its values; or else the mark alone."""
+    placed = partial(replaced_at, setup.laws[MARKS])
+    each = [jax.vmap(partial(placed, x.place, mark))(x.values) for x in _tables(setup, kind)]
+    return each or [mark[None]]
+
+
+def _mean_effect(
+    setup: Setup, theta: Theta, mark: Array, kind: int, fraction: Array, effects: list[Array]
+) -> Array:
+    """A function of θ whose derivative is that of the intensity of this kind times its effect."""
+    tables, law = _tables(setup.at(theta), kind), setup.laws[MARKS]
+    # What no table holds of the mark is sampled, so it brings its score.
+    rest = setup.draw_log_likelihood(MARKS, theta, mark, kind)
+    rest -= sum(x.log_prob(draws_at(law, x.place, mark)) for x in tables)
+    is_all_tabled = [x.place for x in tables] in ([x.place] for x in setup.marked_streams)
+    factor = 1.0 if is_all_tabled else jnp.exp(rest - jax.lax.stop_gradient(rest))
+    rate = setup.event_rates(theta, fraction)[kind]
+    first, *others = [x.masses @ y for x, y in zip(tables, effects, strict=False)] or effects[0]
+    return rate * factor * first + jax.lax.stop_gradient(rate) * sum(others)
+
+
+def tries_every_row(problem: Problem) -> bool:
+    """Whether a table of marks has a rare row, and the tables are short enough to be summed."""
+    setup = problem.setup
+    if not setup.process.has_independent_events or not rare_sources(problem).in_table.any():
+        return False
+    masses = jax.eval_shape(lambda x: [y.masses for y in finite_tables(x.laws[MARKS])], setup)
+    size = sum(x.size for x in masses) + setup.process.kind_count - 1
+    return size <= TUNING.most_rounds * max(problem.dimension, TUNING.at_once)
 
 
 @pytree
@@ -64,40 +103,41 @@ class EveryValue(Candidate):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        problem, setup = survey.problem, survey.problem.setup
-        if not setup.process.has_independent_events or MARKS not in rare_rows(problem):
-            return
-        size = jax.eval_shape(lambda x: _table(x).masses, setup).size
-        if size <= TUNING.most_rounds * max(problem.dimension, TUNING.at_once):
+        setup = survey.problem.setup
+        if tries_every_row(survey.problem):
             is_alone = [*setup.laws] == [MARKS] and setup.process.kind_count == 1
             yield [cls(is_alone and functional_form(setup.frozen_model, setup.params) == Form.SUM)]
 
     def objection(self, survey: Survey) -> Concern | None:
-        return unscorable(survey.problem, summed=MARKS)
+        return missed_by_added_event(survey.problem, tries_every_row=True)
 
     def cost(self, survey: Survey) -> float:
         return 1.0
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        setup, table, (chance, mark) = path.setup, _table(path.setup), path.new_event()
-        fraction, density = setup.process.spread_times(chance, path.new_kind())
-        time, paid = jnp.asarray(path.events.horizon * fraction), setup.pay(path.value)
+        setup, (chance, mark), paid = path.setup, path.new_event(), path.setup.pay(path.value)
         host = path.at(replace(setup, separable=self.is_sum), path.events)
+        kinds = range(setup.process.kind_count)
+        times = [setup.process.spread_times(chance, kind) for kind in kinds]
+        trials = [(kind, x) for kind in kinds for x in _trial_marks(setup, mark, kind)]
+        sizes = [len(marks) for _, marks in trials]
+        owners = np.repeat([kind for kind, _ in trials], sizes).astype(np.int32)
 
-        def effect(value: Array) -> Array:
-            extended = host.with_event(setup.evaluate, path.value, time, table.placed(mark, value))
-            return setup.pay(extended[0]) - paid
+        def effect(event: tuple[Array, Array, Array]) -> Array:
+            return setup.pay(host.with_event(setup.evaluate, path.value, *event)[0]) - paid
 
+        fractions = jnp.stack([fraction for fraction, _ in times])
+        added = path.events.horizon * fractions[owners], jnp.concatenate([x for _, x in trials])
         at_once = max(setup.flat_theta.size, TUNING.at_once)
-        effects = jax.lax.map(effect, table.values, batch_size=at_once)
+        effects = jax.lax.map(effect, (*added, owners), batch_size=at_once)
+        parts = list(zip(trials, jnp.split(effects, np.cumsum(sizes)[:-1]), strict=True))
 
         def mean_effect(theta: Theta) -> Array:
-            moved, rate = _table(setup.at(theta)), setup.event_rates(theta, fraction)
-            if jnp.shape(mark) != table.values.shape[1:]:
-                # The rest of the mark is sampled, so it brings its score.
-                rest = setup.draw_log_likelihood(MARKS, theta, mark) - moved.log_prob(mark)
-                rate *= jnp.exp(rest - jax.lax.stop_gradient(rest))
-            return len(rate) * rate[path.new_kind()] / density * (moved.masses @ effects)
+            total = jnp.zeros_like(paid)
+            for kind, (fraction, density) in enumerate(times):
+                own = [x for (owner, _), x in parts if owner == kind]
+                total += _mean_effect(setup, theta, mark, kind, fraction, own) / density
+            return total
 
         change = value_and_derivative(mean_effect, setup.theta, setup.reverse)[1]
         return Sample(change + whole_path_score(path)[:, None] * paid)

@@ -10,16 +10,17 @@ adds its score in both.
 
 import jax.numpy as jnp
 
-from malliax._types import Array
+from malliax._types import Array, Numeric
 from malliax.coordinates import MARKS
 from malliax.paths.path import Path
 from malliax.paths.setup import Theta, value_and_derivative
 from malliax.paths.stencil import Stencil
 
 
-def _mark_log_likelihood(path: Path, theta: Theta, mark: Array) -> Array:
-    setup = path.setup
-    return setup.draw_log_likelihood(MARKS, theta, mark) if MARKS in setup.laws else jnp.zeros(())
+def _mark_log_likelihood(path: Path, theta: Theta, mark: Array, kind: Numeric) -> Array:
+    if MARKS not in path.setup.laws:
+        return jnp.zeros(())
+    return path.setup.draw_log_likelihood(MARKS, theta, mark, kind)
 
 
 def whole_path_score(path: Path) -> Array:
@@ -52,7 +53,7 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
     rate, growth = value_and_derivative(
         lambda x: setup.event_rates(x, fraction)[kind], setup.theta, setup.reverse
     )
-    change = growth + rate * path.score_of(lambda x: _mark_log_likelihood(path, x, mark))
+    change = growth + rate * path.score_of(lambda x: _mark_log_likelihood(path, x, mark, kind))
     time = jnp.asarray(path.events.horizon * fraction)
     extended = path.with_event(setup.evaluate, path.value, time, mark)[0]
     return _one_point_stencil(path, setup.process.kind_count * change / density, extended)
@@ -64,10 +65,11 @@ def remove_one_point_stencil(path: Path, preference: Array) -> Stencil:
     cumulative = jnp.cumsum(jnp.where(events.mask, preference, 0.0))
     slot = jnp.sum(cumulative < cumulative[-1] * path.new_event()[0])
     fraction, mark = events.times[slot] / events.horizon, events.marks[slot]
+    kind = jnp.asarray(events.kinds)[slot]
 
     def log_intensity(theta: Theta) -> Array:
-        rate = setup.event_rates(theta, fraction)[jnp.asarray(events.kinds)[slot]]
-        return jnp.log(rate) + _mark_log_likelihood(path, theta, mark)
+        rate = setup.event_rates(theta, fraction)[kind]
+        return jnp.log(rate) + _mark_log_likelihood(path, theta, mark, kind)
 
     change = path.score_of(log_intensity) * cumulative[-1] / preference[slot]
     change = jnp.where(path.count > 0, change, 0.0)

@@ -9,8 +9,8 @@ from typing import Self
 
 from malliax._pytree import pytree
 from malliax._types import Numeric
-from malliax.diagnostics.concern import Concern, either
-from malliax.methods.likelihood.checks import unscorable, zero_intensity
+from malliax.diagnostics.concern import Concern
+from malliax.methods.likelihood.checks import missed_by_score
 from malliax.methods.likelihood.one_point import remove_one_point_stencil
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
@@ -42,7 +42,7 @@ class RemovedPoint(Candidate):
         return Outlook(compiling=0.4, variance=10.0, most_gain=10.0)
 
     def objection(self, survey: Survey) -> Concern | None:
-        return either(zero_intensity(survey.problem), unscorable(survey.problem))
+        return missed_by_score(survey.problem)
 
     def cost(self, survey: Survey) -> float:
         return 0.3

@@ -8,14 +8,8 @@ from collections.abc import Iterator
 from typing import Self
 
 from malliax._pytree import pytree
-from malliax._types import Bools, Floats
-from malliax.diagnostics.concern import Concern, either
-from malliax.methods.likelihood.checks import (
-    creates_events,
-    few_carriers,
-    unscorable,
-    zero_intensity,
-)
+from malliax.diagnostics.concern import Concern
+from malliax.methods.likelihood.checks import creates_events, missed_by_score
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.planning.candidate import Candidate, Sample, Share
@@ -48,7 +42,4 @@ class Score(Candidate):
         return Sample(estimate, controls=column, checks=column, fault=creates_events(path))
 
     def objection(self, survey: Survey) -> Concern | None:
-        return either(zero_intensity(survey.problem), unscorable(survey.problem))
-
-    def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
-        return few_carriers(survey.problem) & (not survey.is_weighted)
+        return missed_by_score(survey.problem)
