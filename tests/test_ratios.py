@@ -132,6 +132,41 @@ def test_a_denominator_near_zero_flags_the_derivative_too():
     assert not result.baseline.reliable
 
 
+@pytest.mark.slow
+def test_sides_that_agree_on_all_but_rare_paths():
+    def served(params, events):
+        return jnp.stack(
+            [events.sum(jnp.minimum(events.marks, params["cap"])), total(params, events)]
+        )
+
+    model = mx.Model(mx.Poisson(2.0, 1.0, dist.Exponential(1.0)), served)
+    result = auto(model, {"cap": 18.0}, SHARE, 20_000)
+    assert_covers(result.baseline, 1 - np.exp(-18.0), 0.1 * np.exp(-18.0))
+    assert_right(result["cap"], np.exp(-18.0), 0.1)
+
+
+def test_sides_that_are_always_in_proportion_say_so():
+    with flagged("same multiple"):
+        mx.expectation(
+            CLAIMS, PARAMS, mx.Ratio(lambda f: 0.3 * f[0], lambda f: f[0]), paths=2000, seed=0
+        )
+
+
+def test_combine_takes_the_ratio_of_the_pooled_means():
+    def sides(f):
+        return jnp.stack([f[0] ** 2, f[1]])
+
+    ratio = mx.Ratio(lambda f: sides(f)[0], lambda f: sides(f)[1])
+    work = {"wrt": "rate", "estimator": mx.LikelihoodRatio(), "paths": 2000}
+    ratios, means = (
+        mx.combine(mx.sensitivity(CLAIMS, PARAMS, x, seed=seed, **work) for seed in range(4))
+        for x in (ratio, sides)
+    )
+    (above, below), (rise, fall) = means.baseline.value, means["rate"].value
+    np.testing.assert_allclose(ratios.baseline.value, above / below, 1e-10)
+    np.testing.assert_allclose(ratios["rate"].value, (rise - above / below * fall) / below, 1e-10)
+
+
 def test_an_invalid_estimator_stays_flagged():
     hit = mx.Ratio(lambda f: f[0] > 3.0, lambda f: f[1])
     with flagged("has a step"):

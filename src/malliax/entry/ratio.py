@@ -1,8 +1,12 @@
 """A ratio of two means, R = A / B, and its derivatives, by the delta method.
 
 Both sides are one payoff (a, b), so they share their paths, their estimators and any importance
-sampling. With a′ and b′ the samples of their derivatives, ∂R = (A′ − R B′) / B. To first order,
-each estimate errs as the mean over the paths of its influence function:
+sampling. The first side is replaced by a − R₀ b, for a pilot's guess R₀, which lowers the ratio by
+R₀ and leaves its derivatives alone. The sampler and the methods are so chosen for the ratio's own
+noise, and the run is judged on it: a − R₀ b may be rare where neither a nor b is.
+
+With a′ and b′ the samples of the sides' derivatives, ∂R = (A′ − R B′) / B. To first order, each
+estimate errs as the mean over the paths of its influence function:
 
     for R     (a − R b) / B
     for ∂R    (a′ − R b′ − ∂R b − (B′ / B) (a − R b)) / B
@@ -26,6 +30,7 @@ from malliax.diagnostics.concern import Concern
 from malliax.entry.risk.values import applying, as_moments, until_target
 from malliax.entry.running import FinishedRun, run_plan, to_estimate
 from malliax.estimators.base import Estimator, plan_for
+from malliax.methods.importance.observations import paid
 from malliax.methods.importance.rarity import with_sampler
 from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
 from malliax.paths.setup import Setup
@@ -46,13 +51,18 @@ Table = TypeVar("Table", jax.Array, NDArray[Any])
 class RatioTuning(NamedTuple):
     #: Beyond this relative error of the denominator, a ratio's error is far from normal.
     noisiest_denominator: float = 0.1
-    #: The least error, as a share of the terms that cancel, when the sides are in proportion.
-    rounding: float = 1e-12
+    #: A linearised sample that varies by less than this share of the sides is rounding error.
+    rounding: float = 1e-13
 
 
 TUNING = RatioTuning()
 _NOISY = Concern(
     "The denominator's mean is too uncertain for the error bar to hold.", ("use more paths",)
+)
+_IN_PROPORTION = Concern(
+    "The numerator was the same multiple of the denominator on every path, so the error bar says "
+    "nothing of rare paths on which it is not.",
+    ("use more paths", "let F measure how near a path comes to breaking that proportion"),
 )
 
 
@@ -61,10 +71,33 @@ def _halves(x: Table, axis: int = -1) -> list[Table]:
     return array_module(x).split(array_module(x).asarray(x), 2, axis)
 
 
-def quotient(means: Table, slopes: Table) -> tuple[Table, Table]:
-    """Return R and ∂R from the means of both sides, (2 H,), and their derivatives, (P, 2 H)."""
+@np.errstate(all="ignore")
+def linearised(problem: Problem) -> Problem:
+    """Return the problem with a guess of its ratio, from plain paths."""
+    above, below = _halves(paid(problem.setup, Survey(problem).values), 0)
+    ratios = np.sort(above / below, axis=1)
+    counted = np.sum(~np.isnan(ratios), axis=1, keepdims=True)
+    median = np.take_along_axis(ratios, counted // 2 % ratios.shape[1], axis=1)
+    # If most paths have one ratio, the linearised sample must be exactly 0 on them, to be seen as
+    # the rare payoff that it is.
+    is_usual = 2 * np.sum(ratios == median, axis=1, keepdims=True) > counted
+    guess = np.where(is_usual, median, (above.sum(axis=1) / below.sum(axis=1))[:, None])
+    guess = np.where(np.isfinite(guess), guess, 0.0).reshape(problem.result_shape)
+    return problem.with_setup(ratio_guess=guess)
+
+
+def _guess(setup: Setup) -> Array | float:
+    return 0.0 if setup.ratio_guess is None else setup.ratio_guess.ravel()
+
+
+def quotient(means: Table, slopes: Table, setup: Setup | None = None) -> tuple[Table, Table]:
+    """Return R and ∂R from the means of both sides, (2 H,), and their derivatives, (P, 2 H).
+
+    R includes any guess that the `setup` has taken from the first side.
+    """
     (above, below), (rise, fall) = _halves(means), _halves(slopes)
-    return above / below, (rise - above / below * fall) / below
+    ratio = above / below
+    return ratio + (_guess(setup) if setup else 0.0), (rise - ratio * fall) / below
 
 
 def _products(*samples: PyTree) -> list[Array]:
@@ -94,22 +127,26 @@ def _value(
     ratio = above.mean / below.mean
     factors = 1 / below.mean, -ratio / below.mean
     variance = _variance(factors, _halves(payoff.mean), _halves(payoff.variance), [product])
-    # The side that carries more of the variance must be well sampled. The other may be a constant.
+    value = ratio + _guess(problem.setup)
+    rounding = TUNING.rounding * np.abs(value)
+    # A poor guess, as for a rare condition, leaves the denominator with more of the variance.
     noisier = np.where((ratio**2 * below.m2 > above.m2) | (below.nonfinite > 0), second, first)
+    in_proportion = (variance <= rounding**2) & (below.m2 > 0)
+    symptoms = review_mean(replace(problem, concerns=()), payoff[noisier], weights, noisier)
     concerns = [
-        *review_mean(replace(problem, concerns=()), payoff[noisier], weights, noisier),
+        _IN_PROPORTION.about(in_proportion),
+        *(x.about(x.entries & ~in_proportion) for x in symptoms),
         *(x.about(_either(np.resize(x.entries, problem.outputs))) for x in problem.concerns),
         _NOISY.about(below.stderr >= TUNING.noisiest_denominator * np.abs(below.mean)),
     ]
     replicates = combination(factors, [above.replicates, below.replicates])
     moments = as_moments(
-        ratio, variance, payoff.count, above.nonfinite + below.nonfinite, replicates
+        value, variance, payoff.count, above.nonfinite + below.nonfinite, replicates
     )
     method = Method("", "ratio of Monte Carlo means").for_problem(problem)
-    concerns, rounding = applying(concerns), TUNING.rounding * np.abs(ratio)
-    return to_estimate(
-        _shaped(problem), budget, moments, (), method, concerns, bias=rounding
-    ), concerns
+    concerns = applying(concerns)
+    estimate = to_estimate(_shaped(problem), budget, moments, (), method, concerns, bias=rounding)
+    return replace(estimate, _denominator=below.mean.reshape(problem.result_shape)), concerns
 
 
 def _either(flags: Bools) -> Bools:
@@ -127,7 +164,7 @@ def _sides(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
 
 def ratio_value(problem: Problem, budget: Budget) -> Estimate:
     """Estimate R."""
-    problem = with_quasi_random(Survey(with_sampler(problem)))
+    problem = with_quasi_random(Survey(with_sampler(linearised(problem))))
     job = Job(BatchStatistics.of(problem.setup, _sides), problem.source(Stream.MAIN))
     return until_target(lambda x: _value(problem, x, *run(job, _untargeted(x)))[0], budget)
 
@@ -195,14 +232,21 @@ def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:
         moments = as_moments(
             slope, spread, payoff.count, np.sum(_halves(nonfinite), axis=0), replicates
         )
-        estimates[name] = to_estimate(
+        estimate = to_estimate(
             *(_shaped(problem), budget, moments, shape, plan.methods[name], concerns),
             bias=(errors[0] + np.abs(ratio) * errors[1]) / np.abs(below),
+        )
+        denominator, whole, growth = (
+            np.broadcast_to(x, slope.shape).T.reshape(np.shape(estimate.value))
+            for x in (below, np.ravel(baseline.value), growth)
+        )
+        estimates[name] = replace(
+            estimate, _denominator=denominator, _ratio_and_growth=(whole, growth)
         )
     return FinishedRun(plan, Sensitivities(estimates, baseline), summary)
 
 
 def ratio_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
     """Estimate ∂R."""
-    plan = plan_for(estimator, problem)
+    plan = plan_for(estimator, linearised(problem))
     return until_target(lambda x: run_ratio(plan, x).result, budget)

@@ -57,6 +57,10 @@ class Estimate(Tabular):
     # The thresholds u of an `exceeds` payoff, or a quantile's levels p, which label the rows.
     _levels: Floats | None = field(default=None, kw_only=True)
     _symbol: str = field(default="u", kw_only=True)
+    # For a ratio A / B or its derivative, what `combine` needs to pool the means: B; and for the
+    # derivative, A / B and ∂B / B.
+    _denominator: Floats | float = field(default=1.0, kw_only=True)
+    _ratio_and_growth: tuple[Floats | float, Floats | float] = field(default=(0, 0), kw_only=True)
     # The method in a few words, for printing.
     _headline: str = field(default="", kw_only=True)
 
@@ -188,7 +192,8 @@ def combine(estimates: Iterable[Estimate] | Iterable[Sensitivities]) -> Estimate
     """Pool independent estimates of one quantity, or whole results of `sensitivity`.
 
     Each counts in proportion to its paths; weights from the estimated variances would bias the
-    result. Warnings carry over.
+    result. A `Ratio` is taken of the pooled means. Each run of a `Quantile` or a `Shortfall` has a
+    small bias that pooling does not shrink, which the error bar allows for. Warnings carry over.
 
     Args:
         estimates: `Estimate` objects, or `Sensitivities`, from runs with different seeds.
@@ -223,6 +228,19 @@ def combine(estimates: Iterable[Estimate] | Iterable[Sensitivities]) -> Estimate
 _CONTRADICTION = 6.0
 
 
+# A run samples the tail beyond a quantile at least this often, by importance sampling if need be.
+_LEAST_TAIL = 0.03
+
+
+def _lasting_bias(part: Estimate) -> Floats | float:
+    """The bias that more runs of the same size, or at the same step, would leave as it is."""
+    if part._symbol != "p" or part._levels is None or isinstance(part.seed, tuple):
+        return part._bias
+    # That of an order statistic is about its standard error over the root of the tail's count.
+    tails = np.maximum(np.minimum(part._levels, 1 - part._levels), _LEAST_TAIL)
+    return np.hypot(part._bias, (part.stderr.T / np.sqrt(part.paths * tails).T).T)
+
+
 def _pool(parts: list[Estimate]) -> Estimate:
     first = parts[0]
     seeds = tuple(s for p in parts for s in (p.seed if isinstance(p.seed, tuple) else (p.seed,)))
@@ -245,19 +263,31 @@ def _pool(parts: list[Estimate]) -> Estimate:
     def pooled(name: str) -> Floats:
         return np.sum([x.paths / paths * getattr(x, name) for x in parts], axis=0)
 
-    variance = pooled("variance")
+    variance, denominator = pooled("variance"), pooled("_denominator")
+    shares = [x.paths / paths * x._denominator / denominator for x in parts]
+
+    def weighted(values: Iterable[Floats | float]) -> Floats:
+        return np.sum([share * x for share, x in zip(shares, values, strict=True)], axis=0)
+
+    # With R = A / B, the derivative of the pooled ratio is Σ share × (∂R + (R − pooled R) ∂B / B).
+    ratios, growths = zip(*(part._ratio_and_growth for part in parts), strict=True)
+    ratio = weighted(ratios)
+    value = weighted(
+        x.value + (r - ratio) * g for x, r, g in zip(parts, ratios, growths, strict=True)
+    )
     noise = np.sum([x.paths / paths * x._design_effect * x.variance for x in parts], axis=0)
     return replace(
         first,
         _design_effect=noise / np.where(variance > 0, variance, 1.0),
-        value=pooled("value"),
+        value=value,
+        _denominator=denominator,
+        _ratio_and_growth=(ratio, weighted(growths)),
         variance=variance,
         paths=paths,
         method=" + ".join(dict.fromkeys(part.method for part in parts)),
         _headline=" + ".join(dict.fromkeys(part._headline or part.method for part in parts)),
         unbiased=all(part.unbiased for part in parts),
-        # More paths at the same step leave the bias as it is.
-        _bias=sum(part.paths * part._bias for part in parts) / paths,
+        _bias=np.sum([x.paths / paths * _lasting_bias(x) for x in parts], axis=0),
         seed=seeds,
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
         flagged=np.any([part.flagged for part in parts], axis=0),
