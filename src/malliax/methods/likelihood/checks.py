@@ -49,7 +49,8 @@ def _about(concern: Concern, components: Bools) -> Concern | None:
 
 
 def _burst(problem: Problem) -> Concern | None:
-    return _about(_BURST, rows_affecting(problem, "arrivals") & problem.has_burst)
+    timed = rows_affecting(problem, "arrivals")
+    return _about(_BURST, timed & problem.rows(problem.unsampled_peaks))
 
 
 def missed_by_score(problem: Problem) -> Concern | None:
