@@ -57,6 +57,16 @@ class Frozen(Generic[Wrapped]):
     def calls_python(self) -> bool:
         return self.identity is not None
 
+    def is_current(self) -> bool:
+        """Whether the value still computes what it did, or a closure or a global has changed."""
+
+        def again() -> Frozen[Wrapped]:
+            return freeze(self.name, self.value, self.recipe, self.width, self.label)[0]
+
+        now = again()
+        # An object that no key can cover differs at every trace, and shows no change.
+        return now == self or (now.digest == self.digest and now != again())
+
     def at(self, width: int) -> "Frozen[Wrapped]":
         """Keyed by its program at another width, since two functions may differ only there."""
         if self.width in (width, None):
@@ -112,8 +122,13 @@ def _thaw(digest: str, name: str, *arguments: Any) -> Frozen[Any]:
     return frozen
 
 
-def at_width(tree: Tree, width: int) -> Tree:
-    def is_frozen(node: Any) -> bool:
-        return isinstance(node, Frozen)
+def _is_frozen(node: Any) -> bool:
+    return isinstance(node, Frozen)
 
-    return jax.tree.map(lambda x: x.at(width) if is_frozen(x) else x, tree, is_leaf=is_frozen)
+
+def at_width(tree: Tree, width: int) -> Tree:
+    return jax.tree.map(lambda x: x.at(width) if _is_frozen(x) else x, tree, is_leaf=_is_frozen)
+
+
+def frozen_in(tree: Any) -> set[Frozen[Any]]:
+    return set(filter(_is_frozen, jax.tree.leaves(tree, is_leaf=_is_frozen)))

@@ -7,11 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from malliax import _arguments
 from malliax._precision import in_float64
+from malliax._requirements import require
 from malliax._types import Array, Floats, Numeric
 from malliax.numerics.scalar_law import ScalarLaw
 
@@ -69,14 +68,10 @@ def old_pulses(shape: Callable[[Array], Array], pulses: ScalarLaw, levels: Float
 
 
 def check_memory(ratio: Numeric) -> None:
-    """Refuse a concrete decay that is too small a `ratio` of the system's own."""
-    if not _arguments.is_traced(ratio) and np.any(np.asarray(ratio) < TUNING.slowest):
-        raise ValueError(
-            "params['decay'] is below a third of the system's, so its model is too short to reach "
-            "equilibrium. Build the system with the smaller decay."
-        )
-
-
-def guard_memory(ratio: Numeric) -> Array:
-    """0, or NaN where `check_memory` would refuse. Being smooth, it starts no search for jumps."""
-    return 0 * jnp.sqrt(ratio - TUNING.slowest)
+    """Refuse a decay that is too small a `ratio` of the system's own."""
+    require(
+        ratio,
+        lambda: ratio >= TUNING.slowest,
+        "params['decay'] is below a third of the system's, so its model is too short to reach "
+        "equilibrium. Build the system with the smaller decay.",
+    )

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from malliax import _arguments
+from malliax._arrays import array_module
+from malliax._requirements import require
 from malliax._types import Array, Numeric, Params
 from malliax.events import Events
 
@@ -45,13 +46,21 @@ def settling_time(rate: float, mean: float, square: float, speed: float) -> floa
     `mean` and `square` are the jumps' first two moments. It is infinite for an unstable queue.
     """
     slack = speed - rate * mean
-    return 12 * (2 * rate * square / slack**2 + square / (mean * speed)) if slack > 0 else math.inf
+    xp = array_module(slack, square)
+    relaxing = 2 * rate * square / xp.where(slack > 0, slack, 1.0) ** 2 + square / (mean * speed)
+    return xp.where(slack > 0, 12 * relaxing, math.inf)[()]
 
 
 def check_settles(settling: Callable[[Params], float], params: Params) -> None:
-    """Refuse concrete parameters for which the system's own settling time is far too short."""
-    if not _arguments.is_traced(params) and not 0 < settling(params) <= 2 * settling({}):
-        raise ValueError(
-            "params make the queue unstable, or too slow to reach equilibrium in this system's "
-            "model. Build the system with these values instead."
-        )
+    """Refuse parameters for which the system's own settling time is far too short."""
+
+    def settles() -> bool:
+        time = settling(params)
+        return (time > 0) & (time <= 2 * settling({}))
+
+    require(
+        params,
+        settles,
+        "params make the queue unstable, or too slow to reach equilibrium in this system's model. "
+        "Build the system with these values instead.",
+    )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from malliax import _arguments
+from malliax._arrays import array_module
 from malliax._types import Array, Params
 from malliax.events import Events
 from malliax.laws.given import GivenLaw
@@ -74,7 +75,8 @@ class InsuranceReserve(System):
         rate, premium, reserve = self._values(params)
         claims = _inputs.numerical(self.claims)
         relaxing = settling_time(rate, claims.mean, claims.moment(2), premium)
-        return relaxing + 2 * reserve / max(premium - rate * claims.mean, 1e-300)
+        gain = premium - rate * claims.mean
+        return relaxing + 2 * reserve / array_module(gain).maximum(gain, 1e-100)
 
     @cached_property
     def _length(self) -> float:

@@ -15,7 +15,7 @@ from malliax.entry.samples import sample
 from malliax.laws.given import GivenLaw
 from malliax.model import Additive, Model
 from malliax.models import _inputs
-from malliax.models._equilibrium import check_memory, guard_memory, memory_of
+from malliax.models._equilibrium import check_memory, memory_of
 from malliax.models._system import System
 from malliax.models.paired_law import BivariateGamma, PairedLaw, PulsePair
 from malliax.numerics.accuracy import refine
@@ -89,8 +89,7 @@ class PairedCounters(System):
             decay = params.get("decay", self.decay)
             pulse = mark if self.mixing is None else (self.mixing * mark).sum(axis=1)
             pulse = pulse * params.get("pulse_mean", self.pulse_mean) / own_means
-            guard = guard_memory(decay / self.decay.min())
-            return pulse * jnp.exp(-decay * (length - time)) + guard
+            return pulse * jnp.exp(-decay * (length - time))
 
         def process(params: Params) -> Poisson:
             check_memory(params.get("decay", self.decay) / self.decay.min())

@@ -18,7 +18,7 @@ from malliax.events import Events
 from malliax.laws.given import GivenLaw
 from malliax.model import Additive, Functional, Model
 from malliax.models import _inputs
-from malliax.models._equilibrium import check_memory, guard_memory, memory_of, old_pulses
+from malliax.models._equilibrium import check_memory, memory_of, old_pulses
 from malliax.models._system import System
 from malliax.models.additive_law import DEFAULT_TOLERANCE, AdditiveLaw
 from malliax.models.shot_noise_law import ShotNoiseLaw
@@ -115,9 +115,7 @@ class ShotNoise(System):
         assert length is not None
 
         def kernel(params: Params, time: Array, mark: Array) -> Array:
-            pulse = self._pulse(params, length - time, mark)
-            ratio = params.get("decay", self.decay) / self.decay
-            return pulse + guard_memory(ratio) if stationary else pulse
+            return self._pulse(params, length - time, mark)
 
         def from_level(params: Params, events: Events) -> Array:
             remainder = float(self.start) * jnp.exp(-params.get("decay", self.decay) * length)

@@ -12,20 +12,16 @@ class Faults(NamedTuple, Generic[Entry]):
     out_of_range: Entry
     out_of_bounds: Entry
     rare_value: Entry
+    unseen_part: Entry
     #: These spoil the derivatives alone.
     jump: Entry
     failed_check: Entry
     rare_derivative: Entry
 
     @property
-    def of_request(self) -> tuple[Entry, ...]:
-        """Those that no tuning can mend."""
-        return self[:2]
-
-    @property
     def of_value(self) -> tuple[Entry, ...]:
         """Those that spoil the value as well as the derivatives."""
-        return self[:4]
+        return self[:5]
 
 
 MESSAGES = Faults(
@@ -38,6 +34,10 @@ MESSAGES = Faults(
         "valid range."
     ),
     rare_value="Too few paths reach the rare event at these params.",
+    unseen_part=(
+        "Paths too rare for a call carry a part of the result at these params, as a fine on a rare "
+        "breach or a heavy tail would."
+    ),
     jump="The model or the payoff has a jump at these params that it lacked where it was tuned.",
     failed_check=(
         "The estimator fails its checks at these params, or a quantile lies on an atom that may "

@@ -18,7 +18,7 @@ from malliax.estimators.base import Estimator
 from malliax.model import Model
 from malliax.parameters import Layout, flatten
 from malliax.payoffs import Target
-from malliax.request.problem import check_model
+from malliax.request.problem import Problem, check_model
 from malliax.sampling.seeds import as_integer
 from malliax.validity.admission import admit
 
@@ -76,31 +76,33 @@ def differentiable(
     if max_events is not None:
         max_events = _arguments.whole_number("max_events", max_events, least=1)
     # Settings that are held still are part of the program, so each set of them has its own.
-    known: list[tuple[Layout, Callable[[Params, jax.Array], jax.Array]]] = []
+    known: list[tuple[Layout, Programs]] = []
 
     @in_float64
-    def tune_at(layout: Layout, flat: Params, rehearse: bool) -> Tuned:
-        problem = admit(model, layout(flat), payoff, wrt=wrt, paths=paths, seed=seed)
+    def admit_at(layout: Layout, flat: Params) -> Problem:
+        return admit(model, layout(flat), payoff, wrt=wrt, paths=paths, seed=seed)
+
+    def tune_for(problem: Problem, rehearse: bool) -> Tuned:
         return tune(problem, estimator, max_events, rehearse)
 
-    def add(layout: Layout) -> Programs:
-        programs = Programs(partial(tune_at, layout))
-        known.append((layout, _with_derivative(programs)))
-        return programs
+    def programs_for(layout: Layout) -> Programs:
+        if not any(layout.holds_the_same(other) for other, _ in known):
+            known.append((layout, Programs(partial(admit_at, layout), tune_for)))
+        return next(programs for other, programs in known if layout.holds_the_same(other))
 
     if params is not None:
         if _arguments.is_traced(params):
             raise TypeError("params= must be concrete values. Give traced ones to the function.")
         flat, layout = flatten(params)
-        add(layout).start(tune_at(layout, flat, rehearse=True))
+        programs_for(layout).start(flat)
 
     @standard_settings()
     def expected_payoff(params: UserParams, key: int | Array) -> jax.Array:
         flat, layout = flatten(params)
-        if not any(layout.holds_the_same(other) for other, _ in known):
-            add(layout)
-        estimate = next(x for other, x in known if layout.holds_the_same(other))
-        return estimate({name: jnp.asarray(x, float) for name, x in flat.items()}, _key_data(key))
+        programs = programs_for(layout)
+        programs.refresh()
+        arrays = {name: jnp.asarray(x, float) for name, x in flat.items()}
+        return _with_derivative(programs)(arrays, _key_data(key))
 
     return expected_payoff
 

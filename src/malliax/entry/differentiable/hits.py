@@ -19,7 +19,7 @@ from malliax._tracing.dependence import read, union
 from malliax._types import Array, Floats, Params, PyTree
 from malliax.coordinates import coordinates_of, placed
 from malliax.diagnostics.identity import THRESHOLDS
-from malliax.paths.batch import Batch, BatchStatistics
+from malliax.paths.batch import Batch, BatchStatistics, payoffs_at
 from malliax.paths.setup import Setup
 from malliax.planning.plan import Plan
 from malliax.results.moments import Moments
@@ -43,7 +43,7 @@ TUNING = HitTuning()
 
 
 def with_hits(plan: Plan) -> BatchStatistics:
-    """The plan's columns, and beside them the weight of each hit, with shape (1 + P, H)."""
+    """The plan's columns, the weight of each hit with shape (1 + P, H), and unweighted payoffs."""
     return BatchStatistics.of(plan.setup, _columns_and_hits, plan.statistics)
 
 
@@ -53,7 +53,7 @@ def _columns_and_hits(
     (columns, out_of_bounds), xp = statistics.read(setup, batch), array_module(batch)
     baseline = 0.0 if setup.payoff_baseline is None else setup.payoff_baseline[:, None]
     hits = xp.concatenate([(columns.payoff != baseline)[None], columns.values != 0])
-    return (columns, batch.weighted(1.0 * hits)), out_of_bounds
+    return (columns, batch.weighted(1.0 * hits), payoffs_at(setup, batch.values)), out_of_bounds
 
 
 @np.errstate(all="ignore")

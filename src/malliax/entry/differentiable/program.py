@@ -18,6 +18,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from malliax._precision import in_float64, to_float64
+from malliax._requirements import meets_requirements
 from malliax._settings import outside_trace
 from malliax._tracing.export import exported
 from malliax._types import Params, PyTree
@@ -28,6 +29,7 @@ from malliax.entry.differentiable.tuning import Tuned
 from malliax.entry.ratio import quotient
 from malliax.estimators.reuse import REFIT_PATHS, refitted, refuted_terms
 from malliax.paths.batch import Batch, make_batch
+from malliax.paths.setup import Setup
 from malliax.planning.plan import Columns, Plan
 from malliax.results.moments import Moments
 from malliax.sampling.sampler import PLAIN
@@ -47,12 +49,19 @@ _OTHER_BATCH = 2**31 - 1
 
 
 class Outputs(NamedTuple):
-    """One call's results. They are NaN where a fault spoils them."""
+    """One call's results, and its faults."""
 
     value: jax.Array
     #: By name, with the value's shape followed by the parameter's.
     derivatives: dict[str, jax.Array]
     faults: Faults[jax.Array]
+
+    def without_spoilt(self) -> "Outputs":
+        """With NaN where a fault spoils a result, for a caller who cannot be told otherwise."""
+        value = jnp.where(jnp.array(self.faults.of_value).any(), jnp.nan, self.value)
+        is_spoilt = jnp.array(self.faults).any()
+        derivatives = {k: jnp.where(is_spoilt, jnp.nan, x) for k, x in self.derivatives.items()}
+        return Outputs(value, derivatives, self.faults)
 
 
 #: A function of the flat parameters and of the two words of a key.
@@ -86,23 +95,26 @@ def program_of(tuned: Tuned) -> Program:
 def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Array) -> Outputs:
     problem, plan = tuned.problem, _moved(tuned.plan, to_float64(params))
     key, ceiling = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
-    mean = plan.setup.expected_candidates if ceiling is None else ceiling
-    paths = TracedPaths(key, tuned.source, mean, tuned.room, problem.paths)
+    mean = plan.setup.expected_candidates
+    drawn = mean if ceiling is None else ceiling
+    paths = TracedPaths(key, tuned.source, drawn, tuned.room, problem.paths)
     plan = refitted(plan, _other_paths(plan, paths, REFIT_PATHS))
     run = _with_enough_hits(tuned, plan, paths)
     lost = tuned.hits.is_lost(run.hits, plan.setup.params)
+    moments = (Moments(problem.paths, *x) for x in run.payoffs)
+    unseen = tuned.stress.unseen(run.setup, mean, *moments)
     faults = Faults(
         overflow=run.overflow,
-        out_of_range=~jnp.asarray(plan.setup.is_valid),
+        out_of_range=~(plan.setup.is_valid & meets_requirements(lambda: plan.setup.process)),
         out_of_bounds=run.out_of_bounds,
         rare_value=lost[0].any() | (problem.is_ratio and ~jnp.isfinite(run.value).all()),
+        unseen_part=jnp.any(unseen & (tuned.hits.needed[0] > 0)),
         jump=_finds_jump(tuned, plan, paths),
         failed_check=run.failed_check,
         rare_derivative=lost[1:].any(),
     )
-    value = jnp.where(jnp.array(faults.of_value).any(), jnp.nan, run.value)
-    value = value.reshape(problem.result_shape).astype(dtype)
-    slopes = jnp.where(jnp.array(faults).any(), jnp.nan, run.slopes).astype(dtype)
+    value = run.value.reshape(problem.result_shape).astype(dtype)
+    slopes = run.slopes.astype(dtype)
     derivatives = {
         name: slopes[problem.rows([name])].T.reshape(value.shape + params[name].shape)
         for name in problem.names
@@ -125,12 +137,15 @@ class _Run(NamedTuple):
     overflow: jax.Array
     out_of_bounds: jax.Array
     failed_check: jax.Array
+    #: The setup that ran, and the `Moments.arrays` of its payoffs with and without their weights.
+    setup: Setup
+    payoffs: PyTree
 
 
 def _run(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
     if tuned.measure:
         plan, quantiles = tuned.measure.aimed(plan, paths)
-    (summary, weights), overflow, out_of_bounds = paths.run(with_hits(plan))
+    (summary, weights, unweighted), overflow, out_of_bounds = paths.run(with_hits(plan))
     value, slopes, hits = summary.payoff.mean, summary.values.mean, effective_hits(weights)
     failed = _fails_a_check(summary)
     if tuned.measure:
@@ -140,7 +155,8 @@ def _run(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
         failed, hits = failed | stuck, jnp.where(quantiles.on_atom, jnp.inf, hits)
     if tuned.problem.is_ratio:
         value, slopes = quotient(jnp.asarray(value), jnp.asarray(slopes))
-    return _Run(value, slopes, jnp.asarray(hits), overflow, out_of_bounds, failed)
+    faults, payoffs = (overflow, out_of_bounds, failed), (summary.payoff.arrays, unweighted.arrays)
+    return _Run(value, slopes, jnp.asarray(hits), *faults, plan.setup, payoffs)
 
 
 def _with_enough_hits(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -11,12 +11,15 @@ import numpy as np
 from malliax import _arguments
 from malliax._precision import in_float64
 from malliax._settings import outside_trace
+from malliax._tracing.frozen import frozen_in
 from malliax._types import Params
 from malliax._warnings import warn
 from malliax.entry.differentiable.faults import MESSAGES
+from malliax.entry.differentiable.judging import Judge
 from malliax.entry.differentiable.program import Outputs, Program, program_of
 from malliax.entry.differentiable.tuning import Tuned
 from malliax.entry.running import announce
+from malliax.request.problem import Problem
 from malliax.validity.admission import warn_of_unused
 
 # A call may have to run every program in turn, so only this many are kept after the first.
@@ -27,60 +30,103 @@ _HIDDEN = (
 )
 
 
+class _Served(NamedTuple):
+    """A program, and the host's judge of its plan."""
+
+    program: Program
+    judge: Judge
+    #: A fault that its watch reports wrongly, even at the tuning point.
+    overruled: str = ""
+
+    def fault(self, outputs: Outputs, point: Params, with_derivatives: bool) -> str:
+        """The first fault that spoils what was asked for, in words, or nothing."""
+        faults = outputs.faults if with_derivatives else outputs.faults.of_value
+        found = (words for words, x in zip(MESSAGES, faults, strict=False) if x)
+        return next((x for x in found if x != self.overruled), "") or self.judge.fault(point)
+
+
 @dataclass
 class Programs:
-    """Runs the first program that passes its watch, and tunes a new one if none does.
+    """Runs the first program that passes its watch and its judge, or else tunes a new one.
 
     The oldest is tried first, so that a call repeats its result while its program is kept. A
-    traced call cannot return to the host, and has the first program alone.
+    traced call cannot return to the host, and has the first program and its watch alone.
 
     Attributes:
-        tune: Takes the flat parameters, and whether to rehearse the plan in a full run.
+        admit: Checks the request at some flat parameters.
+        tune: Takes what that gives, and whether to rehearse the plan in a full run.
     """
 
-    tune: Callable[[Params, bool], Tuned]
-    _programs: list[Program] = field(default_factory=list)
-    _shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    admit: Callable[[Params], Problem]
+    tune: Callable[[Problem, bool], Tuned]
+    _served: list[_Served] = field(default_factory=list)
 
-    @in_float64
-    def start(self, tuned: Tuned) -> None:
-        """Make the first program, and pass on the warnings of its tuning."""
-        warn_of_unused(tuned.problem)
+    @property
+    def _first(self) -> Tuned:
+        return self._served[0].judge.tuned
+
+    def start(self, params: Params, rehearse: bool = True) -> None:
+        """Make the first program, in place of any others, and pass on its tuning's warnings."""
+        tuned = self._tuned(params, rehearse)
+        in_float64(warn_of_unused)(tuned.problem)
         announce({f"The derivative in {name!r}": x for name, x in (tuned.rehearsal or {}).items()})
-        self._programs, self._shapes = [program_of(tuned)], _shapes(tuned.problem.setup.params)
+        self._served = [self._serve(tuned)]
 
-    def _tuned_in_call(self, params: Params) -> Tuned:
+    def refresh(self) -> None:
+        """Start again if a closure or a global has changed what the user's functions compute."""
+        if self._served and not outside_trace(partial(_is_current, self._first)):
+            self.start(self._first.problem.setup.params, self._first.rehearsal is not None)
+
+    def __call__(self, params: Params, key_data: jax.Array, with_derivatives: bool) -> Outputs:
+        if not self._served:
+            self._start_in_call(params)
+        if _shapes(params) != (shapes := _shapes(self._first.problem.setup.params)):
+            raise ValueError(f"params must keep the shapes {shapes}; got {_shapes(params)}.")
+        first, *others = self._served
+        outputs = first.program(params, key_data)
+        if _arguments.is_traced(outputs):
+            return outputs.without_spoilt()
+        point = jax.device_get(params)
+        if outputs.faults.out_of_range:
+            # The host's refusal names the cause.
+            outside_trace(partial(self.admit, point))
+            raise ValueError(MESSAGES.out_of_range)
+        if outputs.faults.overflow:
+            raise ValueError(MESSAGES.overflow)
+        if not (fault := first.fault(outputs, point, with_derivatives)):
+            return outputs
+        for served in others:
+            outputs = served.program(params, key_data)
+            if not served.fault(outputs, point, with_derivatives):
+                return outputs
+        served = self._retuned(point, fault)
+        outputs = served.program(params, key_data)
+        if outputs.faults.unseen_part:
+            # The full search for rare parts has just passed, and the watch is only a rough one.
+            served = served._replace(overruled=MESSAGES.unseen_part)
+        if again := served.fault(outputs, point, with_derivatives):
+            _give_up(fault, "" if again == fault else again)
+        self._served = [first, *[*others, served][-_MOST_RETUNED:]]
+        return outputs
+
+    def _tuned(self, params: Params, rehearse: bool) -> Tuned:
+        return outside_trace(lambda: self.tune(self.admit(params), rehearse))
+
+    def _serve(self, tuned: Tuned) -> _Served:
+        return _Served(program_of(tuned), Judge(self.admit, tuned))
+
+    def _start_in_call(self, params: Params) -> None:
         """With 1 in place of any value that is traced."""
         hidden = [name for name, x in params.items() if _arguments.is_traced(x)]
         if hidden:
             warn(_HIDDEN.format(names=", ".join(map(repr, hidden))), UserWarning)
         typical = {n: np.ones(x.shape) if n in hidden else np.asarray(x) for n, x in params.items()}
-        return outside_trace(partial(self.tune, typical, not hidden))
+        self.start(typical, rehearse=not hidden)
 
-    def __call__(self, params: Params, key_data: jax.Array, with_derivatives: bool) -> Outputs:
-        if not self._programs:
-            self.start(self._tuned_in_call(params))
-        if _shapes(params) != self._shapes:
-            raise ValueError(f"params must keep the shapes {self._shapes}; got {_shapes(params)}.")
-        first, *others = self._programs
-        outputs = first(params, key_data)
-        if _arguments.is_traced(outputs) or not (fault := _fault(outputs, with_derivatives)):
-            return outputs
-        if fault in MESSAGES.of_request:
-            raise ValueError(fault)
-        for program in others:
-            if not _fault(outputs := program(params, key_data), with_derivatives):
-                return outputs
-        program = self._retuned(params, fault)
-        if again := _fault(outputs := program(params, key_data), with_derivatives):
-            _give_up(fault, "" if again == fault else again)
-        self._programs = [first, *[*others, program][-_MOST_RETUNED:]]
-        return outputs
-
-    def _retuned(self, params: Params, fault: str) -> Program:
+    def _retuned(self, params: Params, fault: str) -> _Served:
         """A program for these values, if its rehearsal there is beyond doubt."""
         try:
-            tuned = self._tuned_in_call(params)
+            tuned = self._tuned(params, rehearse=True)
         except ValueError as error:
             _give_up(fault, str(error))
         rehearsal = tuned.rehearsal
@@ -88,17 +134,16 @@ class Programs:
         for estimate in (rehearsal.baseline, *rehearsal.values()):
             if estimate is not None and not estimate.reliable:
                 _give_up(fault, estimate.warnings[0])
-        return program_of(tuned)
+        return self._serve(tuned)
+
+
+@in_float64
+def _is_current(tuned: Tuned) -> bool:
+    return all(x.is_current() for x in frozen_in((tuned.problem.setup, tuned.plan.terms)))
 
 
 def _shapes(params: Params) -> dict[str, tuple[int, ...]]:
     return {name: x.shape for name, x in params.items()}
-
-
-def _fault(outputs: Outputs, with_derivatives: bool) -> str:
-    """The first fault that spoils what was asked for, in words, or nothing."""
-    faults = outputs.faults if with_derivatives else outputs.faults.of_value
-    return next((words for words, x in zip(MESSAGES, faults, strict=False) if x), "")
 
 
 def _give_up(fault: str, reason: str) -> NoReturn:

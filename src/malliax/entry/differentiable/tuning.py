@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 from malliax._precision import in_float64
 from malliax.entry.differentiable.hits import HitWatch
+from malliax.entry.differentiable.stress import StressWatch
 from malliax.entry.ratio import run_ratio
 from malliax.entry.risk.traced import TracedMeasure
 from malliax.entry.running import run_plan
 from malliax.estimators.base import Estimator
 from malliax.estimators.reuse import plan_for_reuse
+from malliax.payoffs import Quantile
 from malliax.planning.plan import Plan
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
@@ -42,6 +44,7 @@ class Tuned:
     room: int
     measure: TracedMeasure | None
     hits: HitWatch
+    stress: StressWatch
     jumps: JumpWatch
     rehearsal: Sensitivities | None
 
@@ -64,7 +67,9 @@ def tune(problem: Problem, estimator: Estimator, max_events: int | None, rehears
     followed = [name for name in plan.problem.names if name not in differenced]
     jumps = JumpWatch.of(plan.problem, followed, Survey(plan.problem).values)
     room = max_events or _room(problem, plan.source)
-    return Tuned(problem, plan, plan.source, room, measure, HitWatch.of(plan), jumps, rehearsal)
+    stress = StressWatch.of(plan.problem, isinstance(problem.measure, Quantile))
+    watches = HitWatch.of(plan), stress, jumps
+    return Tuned(problem, plan, plan.source, room, measure, *watches, rehearsal)
 
 
 def _valid_plan(estimator: Estimator, problem: Problem) -> Plan:
