@@ -13,6 +13,7 @@ from malliax._tracing.faster import faster
 from malliax._tracing.jaxprs import compiler_options, trace
 from malliax._tracing.kernels import with_kernels
 from malliax._tracing.meshes import mesh_of, on_mesh
+from malliax._tracing.ties import with_decimal_ties
 from malliax._types import Array, PyTree
 
 
@@ -57,7 +58,7 @@ class Compiled:
         """The compiled function of the leaves, and about how many bytes it holds."""
         # No input is weakly typed, so that one program is right for both kinds.
         blanks = [jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype) for x in leaves]
-        program = trace(lambda *x: self._function(*tree.unflatten(x)), *blanks)
+        program = with_decimal_ties(trace(lambda *x: self._function(*tree.unflatten(x)), *blanks))
         mesh = mesh_of(program)
         if jax.default_backend() == "cpu" and mesh is None:
             program = with_kernels(faster(program, self._elementwise), self._elementwise)

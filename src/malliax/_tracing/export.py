@@ -12,6 +12,7 @@ import jax
 from malliax._precision import is_globally_float64
 from malliax._tracing.jaxprs import Family, trace
 from malliax._tracing.meshes import mesh_of, on_mesh
+from malliax._tracing.ties import with_decimal_ties
 from malliax._types import PyTree
 
 _CALLBACK = (
@@ -33,6 +34,8 @@ def exported(function: Callable[..., PyTree], *shapes: PyTree) -> Callable[..., 
     jitted = jax.jit(function)
     # JAX keeps this trace, and the export finds it.
     program = trace(jitted, *shapes)
+    if (tied := with_decimal_ties(program)) is not program:
+        jitted = jax.jit(lambda *args: tied(*jax.tree.leaves(args)))
     if not program.has(Family.CALLBACK):
         with on_mesh(mesh_of(program)):
             return jax.export.export(jitted)(*shapes).call

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from malliax._precision import in_float64, to_float64
+from malliax._precision import in_float64, is_narrow, shortest_decimal
 from malliax._requirements import meets_requirements
 from malliax._settings import outside_trace
 from malliax._tracing.export import exported
@@ -92,8 +92,13 @@ def program_of(tuned: Tuned) -> Program:
     return program
 
 
+def _widened(params: Params) -> Params:
+    """A caller's float32 parameters keep their ties with the model's data."""
+    return {name: shortest_decimal(x) if is_narrow(x) else x for name, x in params.items()}
+
+
 def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Array) -> Outputs:
-    problem, plan = tuned.problem, _moved(tuned.plan, to_float64(params))
+    problem, plan = tuned.problem, _moved(tuned.plan, _widened(params))
     key, ceiling = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
     mean = plan.setup.expected_candidates
     drawn = mean if ceiling is None else ceiling
