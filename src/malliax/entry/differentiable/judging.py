@@ -7,6 +7,7 @@ search for rare parts, which also forces the branches that no path takes.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,21 @@ from malliax._settings import outside_trace
 from malliax._types import Params
 from malliax.entry.differentiable.faults import MESSAGES
 from malliax.entry.differentiable.tuning import Tuned
+from malliax.methods.importance.rarity import TUNING as RARITY
 from malliax.methods.importance.rarity import with_sampler, with_stress_test
 from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
 
-# A verdict holds until a parameter has changed by this share of its size, which is a factor of 1.5.
-# An optimiser then needs few of them, and each call's own watch covers the steps between.
-_NEAR = 1 / 3
+
+class JudgeTuning(NamedTuple):
+    #: A verdict holds until a parameter has changed by this share of its size, a factor of 1.5. An
+    #: optimiser then needs few of them, and each call's own watch covers the steps between.
+    near: float = 1 / 3
+    #: An unseen part of this many standard errors would spoil an error bar, but a call has none.
+    slight: tuple[float, float] = (RARITY.harmful, 2.0)
+
+
+TUNING = JudgeTuning()
 
 
 @dataclass
@@ -42,7 +51,7 @@ class Judge:
     def fault(self, params: Params) -> str:
         """The plan's fault at these concrete values, or nothing. Raises if they are refused."""
         distance, verdict = min((_distance(params, x), verdict) for x, verdict in self._verdicts)
-        if distance > _NEAR:
+        if distance > TUNING.near:
             verdict = outside_trace(partial(self._judge, params))
             self._verdicts.append((params, verdict))
         return verdict
@@ -54,8 +63,10 @@ class Judge:
         # has been announced.
         if isinstance(problem.setup.payoff, Exceeds) or planned.concerns:
             return ""
-        test = with_sampler if planned.sampler.is_weighted else with_stress_test
-        return MESSAGES.unseen_part if test(problem).concerns else ""
+        tested = (with_sampler if planned.sampler.is_weighted else with_stress_test)(problem)
+        is_slight = TUNING.slight[0] < tested.unseen < TUNING.slight[1]
+        # One of the concerns is then that of the slight part.
+        return MESSAGES.unseen_part if len(tested.concerns) > is_slight else ""
 
 
 def _distance(first: Params, second: Params) -> float:

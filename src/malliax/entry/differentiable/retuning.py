@@ -88,9 +88,7 @@ class Programs:
             return outputs.without_spoilt()
         point = jax.device_get(params)
         if outputs.faults.out_of_range:
-            # The host's refusal names the cause.
-            outside_trace(partial(self.admit, point))
-            raise ValueError(MESSAGES.out_of_range)
+            self._refuse(point)
         if outputs.faults.overflow:
             raise ValueError(MESSAGES.overflow)
         if not (fault := first.fault(outputs, point, with_derivatives)):
@@ -108,6 +106,14 @@ class Programs:
             _give_up(fault, "" if again == fault else again)
         self._served = [first, *[*others, served][-_MOST_RETUNED:]]
         return outputs
+
+    def _refuse(self, point: Params) -> NoReturn:
+        """For values out of range, with the cause that the other entry points would name."""
+        try:
+            outside_trace(partial(self.admit, point))
+        except ValueError as error:
+            raise ValueError(f"params leave the model's valid range: {error}") from error
+        raise ValueError(MESSAGES.out_of_range)
 
     def _tuned(self, params: Params, rehearse: bool) -> Tuned:
         return outside_trace(lambda: self.tune(self.admit(params), rehearse))
