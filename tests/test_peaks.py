@@ -119,3 +119,13 @@ def test_a_flash_moves_under_jit_in_one_of_several_streams():
 def test_a_grid_serves_an_ordinary_intensity():
     process = mx.NonHomogeneousPoisson(lambda t: jnp.interp(t, TABLE.cumsum(), TABLE), 20.0)
     assert process.needed_splits() == 0
+
+
+@pytest.mark.slow
+def test_a_flash_in_a_later_state_is_held_against_a_jump_processs_bound():
+    def rates(cells, time):
+        return [5.0, cells * FLASHES["Gaussian"](time)]
+
+    process = mx.JumpProcess(rates, [1, -1], 0, 1.0, bound=lambda cells, time: 5.0 + cells)
+    with pytest.raises(ValueError, match="rises above it"):
+        mx.sample(mx.Model(process, count), {}, paths=9, seed=0)

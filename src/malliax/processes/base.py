@@ -5,6 +5,7 @@ parameter does to the process is read from that likelihood, so nothing has to be
 `docs/architecture.md` has the recipe for a new one.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -143,10 +144,15 @@ class Process(HoldsFunctions, ABC):
 
     def with_splits(self, splits: int) -> Self:
         """A copy that has at least these `splits`, if it has any."""
-        return self
+        twin = copy.copy(self)
+        twin.splits = None if self.splits is None else max(splits, self.splits)
+        return twin
 
-    def has_narrow_peak(self) -> bool:
-        """Whether its trial has found a peak or a dip that the `GRID` misses."""
+    def has_narrow_peak(self, unsampled: bool = False) -> bool:
+        """Whether its trial has found a peak or a dip that the `GRID` misses.
+
+        If `unsampled`, only one that `spread_times` does not follow counts.
+        """
         return False
 
     def relative_lengths(self) -> tuple[float, ...]:

@@ -39,7 +39,8 @@ _MESSAGES = {
     ),
     Fault.RATES: (
         "rates(state, time) is negative or not finite in a state that a path reaches. Each rate "
-        "must fall to 0 before its jump would take the state out of its range. That must also "
+        "must fall to 0 before its jump would take the state out of its range. A count that "
+        "starts off a whole number, as 0.29 * 100 does, never lands on 0: round it. That must also "
         "hold as a differentiated parameter moves, so wrap a whole number in params, such as a "
         "capacity or an initial count, as Fixed(value), or leave it out of wrt."
     ),

@@ -39,7 +39,10 @@ from malliax.laws.composition import widened
 from malliax.laws.density import sample_each
 from malliax.laws.given import is_law
 from malliax.processes.base import GRID, ROUNDING, GivenMarks, Origin, compacted
+from malliax.processes.cells import TUNING as CELLS
+from malliax.processes.cells import Cells
 from malliax.processes.draw import MOST_SLOTS, SPARE_SLOTS, Draw, Purpose
+from malliax.processes.envelope import has_narrow_feature
 from malliax.processes.faults import Fault, refuse, worst
 from malliax.processes.intervals import Intervals, bounds_of, integrals
 from malliax.processes.marks import TimedMarks
@@ -56,6 +59,8 @@ class JumpTuning(NamedTuple):
     reach: float = 2.0
     #: Up to this many kinds, comparing with each is quicker than a look-up, as it is vectorised.
     few_kinds: int = 8
+    #: States of the trial, from all along the horizon, whose later rates are held against `bound`.
+    held_states: int = 16
 
 
 TUNING = JumpTuning()
@@ -220,7 +225,7 @@ class JumpProcess(UnboundedProcess):
 
     def _reference_shares(self) -> Array:
         """Each kind's share of the candidates in the reference process, and then that of none."""
-        rates = jax.lax.stop_gradient((self._trial or self.trial()).rates)
+        rates = jax.lax.stop_gradient((self._trial or self.sizing_trial()).rates)
         shares = rates / jnp.maximum(self.bound, rates.sum())
         return jnp.append(shares, jnp.maximum(1 - shares.sum(), 0.0))
 
@@ -265,43 +270,78 @@ class JumpProcess(UnboundedProcess):
         return updated(step.fires, self._after(state, event), state)
 
     def _trial_paths(self) -> Carry:
-        """The last state, time, steps, events, fault and highest rates of each path of a trial."""
-        start, size, key = self._start(), TUNING.trial_paths, key_from(np.zeros(2, np.uint32))
+        """The last state, time, steps, events, fault and highest rates of each path of a trial.
 
-        def advance(path: Carry, uniforms: Array, draw: Array) -> Carry:
-            state, time, steps, events, fault, rates = path
+        Lastly there is the state, with its time, that each path held at a moment of its own.
+        """
+        start, size, key = self._start(), TUNING.trial_paths, key_from(np.zeros(2, np.uint32))
+        moments = self.horizon * np.minimum(np.arange(size) / TUNING.held_states, 1.0) ** 2
+
+        def advance(path: Carry, uniforms: Array, draw: Array, moment: Array) -> Carry:
+            state, time, steps, events, fault, rates, held = path
+            held = updated(time <= moment, (state, time), held)
             step = self._next(state, time, -jnp.log1p(-uniforms[0]), uniforms[1])
             counts = steps + (time <= self.horizon), events + step.fires
             rates = jnp.maximum(rates, self._rates(state, jnp.minimum(step.time, self.horizon)))
             # A faulty step leaves the state, which the error shows.
             after = self._applied(state, step._replace(fires=step.fires & (step.fault == 0)), draw)
-            return after, step.time, *counts, worst(fault, step.fault), rates
+            return after, step.time, *counts, worst(fault, step.fault), rates, held
 
         def advance_all(paths: Carry) -> Carry:
             number = paths[2].max()
             uniforms = jax.random.uniform(jax.random.fold_in(key, number), (size, 2))
-            return jax.vmap(advance)(paths, uniforms, self._draws(number, (size,)))
+            return jax.vmap(advance)(paths, uniforms, self._draws(number, (size,)), moments)
 
         def goes_on(paths: Carry) -> Array:
-            _, times, steps, _, faults, _ = paths
+            _, times, steps, _, faults, *_ = paths
             return jnp.any(times <= self.horizon) & (steps.max() <= MOST_SLOTS) & ~faults.any()
 
-        first: Carry = start, jnp.zeros(()), 0, 0, np.int8(0), jnp.zeros(self.kind_count)
+        origin = start, jnp.zeros(())
+        first: Carry = *origin, 0, 0, np.int8(0), jnp.zeros(self.kind_count), origin
         first = jax.vmap(lambda _: first)(np.arange(size))
         return jax.lax.while_loop(goes_on, advance_all, first)
 
-    def trial(self) -> Trial:
-        *_, steps, events, faults, rates = self._trial_paths()
+    def sizing_trial(self) -> Trial:
+        return self._summary(self._trial_paths())
+
+    def _summary(self, paths: Carry) -> Trial:
+        _, _, steps, events, faults, rates, _ = paths
         common, high = jnp.quantile(1.0 * steps, np.array(TUNING.quantiles))
         room = jnp.maximum(high + TUNING.reach * (high - common), steps.max())
-        fault = faults.max()
-        if self._is_thinned:
-            # A bound that is far too low gives no candidate at which to notice that.
-            highest = self.mean_intensity(self.horizon * GRID).max()
-            fault = jnp.maximum(
-                fault, Fault.BOUND.where(highest > self._top(self._start(), 0.0) * ROUNDING)
-            )
-        return Trial(events.mean(), room, steps, fault, rates.max(axis=0))
+        return Trial(events.mean(), room, steps, faults.max(), rates.max(axis=0))
+
+    def trial(self) -> Trial:
+        paths = self._trial_paths()
+        trial = self._summary(paths)
+        if self.splits is None:
+            return trial
+        # A bound that is far too low, or a narrow peak above it, gets no candidate to show that.
+        states, times = jax.tree.map(lambda x: x[: TUNING.held_states], paths[-1])
+        tops = jax.vmap(self._top)(states, times)
+
+        def share_of_bound(fraction: Array) -> Array:
+            later = jnp.maximum(self.horizon * fraction, times)
+            totals = jax.vmap(self._rates)(states, later).sum(axis=1)
+            return (totals / jnp.maximum(tops, 1e-300)).max()
+
+        grid = Cells.between(GRID, share_of_bound)
+        cells = Cells.adapted_to(share_of_bound, self.splits) if self.splits else grid
+        is_exceeded = (cells.values > ROUNDING).any()
+        return trial._replace(
+            fault=jnp.maximum(trial.fault, Fault.BOUND.where(is_exceeded)),
+            has_peak=has_narrow_feature(cells, grid.values, suspected=not self.splits),
+        )
+
+    @cached_property
+    def splits(self) -> int | None:  # type: ignore[override]
+        return 0 if self._is_thinned else None
+
+    def needed_splits(self) -> int:
+        is_suspect = self._trial is not None and self._trial.has_peak
+        return self.splits or CELLS.splits[0] * bool(is_suspect)
+
+    def has_narrow_peak(self, unsampled: bool = False) -> bool:
+        return bool(self.splits and self._trial and self._trial.has_peak)
 
     @in_float64
     def expected_events(self) -> float:
@@ -312,7 +352,7 @@ class JumpProcess(UnboundedProcess):
 
     def _refuse_rates(self) -> None:
         """Raise for the trial's unsound rates, with the state in which they arose."""
-        states, times, _, _, faults, _ = self._trial_paths()
+        states, times, _, _, faults, *_ = self._trial_paths()
         path = np.argmax(np.asarray(faults))
         state = jax.tree.map(lambda x: x[path], states)
         rates = np.asarray(self._rates(state, jnp.fmin(times[path], self.horizon))).tolist()

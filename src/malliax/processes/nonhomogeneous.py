@@ -98,11 +98,6 @@ class NonHomogeneousPoisson(PoissonProcess):
         # A parameter may create a pole where there is none now.
         return CELLS.splits[0] if self._bound is None and may_have_pole(self.intensity) else 0
 
-    def with_splits(self, splits: int) -> Self:
-        twin = copy.copy(self)
-        twin.splits = max(splits, self.splits)
-        return twin
-
     @property
     def is_clocked(self) -> bool:  # type: ignore[override]
         return self.splits > 0
@@ -209,9 +204,9 @@ class NonHomogeneousPoisson(PoissonProcess):
         return self.splits
 
     @np.errstate(all="ignore")
-    def has_narrow_peak(self) -> bool:
+    def has_narrow_peak(self, unsampled: bool = False) -> bool:
         grid, adapted, _ = self._outcome()
-        return adapted is not None and bool(has_narrow_feature(adapted, grid.values))
+        return bool(not unsampled and adapted and has_narrow_feature(adapted, grid.values))
 
     @np.errstate(all="ignore")
     def expected_events(self) -> float:

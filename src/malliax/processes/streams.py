@@ -272,8 +272,8 @@ class Streams(Process):
     def with_splits(self, splits: int) -> Self:
         return type(self)({name: x.with_splits(splits) for name, x in self.streams.items()})
 
-    def has_narrow_peak(self) -> bool:
-        return any(x.has_narrow_peak() for x in self._each)
+    def has_narrow_peak(self, unsampled: bool = False) -> bool:
+        return any(x.has_narrow_peak(unsampled) for x in self._each)
 
     def expected_events(self) -> float:
         return sum(x.expected_events() for x in self._each)

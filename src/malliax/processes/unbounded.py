@@ -44,6 +44,8 @@ class Trial(NamedTuple):
     fault: Array
     #: The highest rate of each kind.
     rates: Array = np.zeros(0)
+    #: Whether the rates have a narrow peak in time. On the grid alone it is only a suspicion.
+    has_peak: Array = np.array(False)
 
 
 class UnboundedProcess(Process):
@@ -56,6 +58,10 @@ class UnboundedProcess(Process):
     @abstractmethod
     def trial(self) -> Trial: ...
 
+    def sizing_trial(self) -> Trial:
+        """The trial, less any search for faults that a traced program need not repeat."""
+        return self.trial()
+
     def with_trial(self, trial: Trial) -> Self:
         twin = copy.copy(self)
         twin._trial = trial
@@ -64,7 +70,7 @@ class UnboundedProcess(Process):
     @property
     @in_float64
     def bound(self) -> Numeric:
-        room = jax.lax.stop_gradient((self._trial or self.trial()).room)
+        room = jax.lax.stop_gradient((self._trial or self.sizing_trial()).room)
         return 2 ** (jnp.ceil(TUNING.sizes * jnp.log2(room)) / TUNING.sizes) / self.horizon
 
     @property

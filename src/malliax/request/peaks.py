@@ -31,6 +31,8 @@ class Resolved(NamedTuple):
 def resolved(model: Model, params: Params) -> Resolved:
     """The model with the `splits` that it needs at these parameters, and beside any that are 0."""
     found = _settled(model, params, least=0)
+    if found.process.has_narrow_peak(unsampled=True):
+        return found._replace(unsampled=tuple(params))
     zeros = tuple(name for name, x in params.items() if np.any(x == 0))
     if found.process.splits is None or not zeros:
         return found
