@@ -1,5 +1,7 @@
 """From a draw to the events of a model: the one place where paths are made."""
 
+import functools
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -46,15 +48,26 @@ def _keyed_trial_once(model: Frozen[Model], shapes: PyTree) -> tuple[Frozen[Mode
     return _keyed_trial(model.value, shapes)
 
 
+def sizer(model: Model | Frozen[Model]) -> Callable[[Params], Process]:
+    """`sized_process` as a function of the parameters, which traces the trial only once."""
+    keyed: PyTree = _keyed_trial_once if isinstance(model, Frozen) else _keyed_trial
+    keyed = functools.cache(partial(keyed, model))
+
+    def sized(params: Params) -> Process:
+        process = process_at(model.value if isinstance(model, Frozen) else model, params)
+        if not process.needs_trial or is_traced(params):
+            return process
+        frozen, structure = keyed(
+            tuple((name, jax.ShapeDtypeStruct(np.shape(x), float)) for name, x in params.items())
+        )
+        return process.with_trial(jax.tree.unflatten(structure, _run_trial(frozen, dict(params))))
+
+    return sized
+
+
 def sized_process(model: Model | Frozen[Model], params: Params) -> Process:
     """The process with its trial, if it needs one, from a program that serves all parameters."""
-    process = process_at(model.value if isinstance(model, Frozen) else model, params)
-    if not process.needs_trial or is_traced(params):
-        return process
-    shapes = tuple((name, jax.ShapeDtypeStruct(np.shape(x), float)) for name, x in params.items())
-    keyed: PyTree = _keyed_trial_once if isinstance(model, Frozen) else _keyed_trial
-    frozen, structure = keyed(model, shapes)
-    return process.with_trial(jax.tree.unflatten(structure, _run_trial(frozen, dict(params))))
+    return sizer(model)(params)
 
 
 def expected_candidates(model: Model, params: Params, origin: Params | None = None) -> Numeric:

@@ -9,9 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from malliax import _arguments
-from malliax._types import Floats, Params
+from malliax._types import Floats, Numeric, Params
 from malliax.model import Model
 from malliax.numerics.derivative import derivative
+from malliax.sampling.source import TUNING as BATCHES
+
+
+def check_length(rate: Numeric, length: Numeric, remedy: str) -> None:
+    """Refuse paths that are too long, where the system and not the user has chosen their length."""
+    events = rate * length
+    if not _arguments.is_traced(events) and events > BATCHES.most_expected_events:
+        raise ValueError(
+            f"The system's model would need {events:.3g} events a path, and the limit is "
+            f"{BATCHES.most_expected_events:,}. {remedy}. The exact results need no paths."
+        )
 
 
 class System(ABC):

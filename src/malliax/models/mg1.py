@@ -12,7 +12,7 @@ from malliax.events import Events
 from malliax.laws.given import GivenLaw
 from malliax.model import Model
 from malliax.models import _inputs
-from malliax.models._system import System
+from malliax.models._system import System, check_length
 from malliax.models._workload import (
     check_settles,
     clearing_time,
@@ -100,6 +100,8 @@ class MG1(System):
         def process(params: Params) -> Poisson:
             if self.horizon is None:
                 check_settles(self._settling_time, params)
+                remedy = f"A load of {self.load:.6g} settles so slowly: lower it, or give a horizon"
+                check_length(self.rate, length, remedy)
             return self._process(params, length)
 
         def workload(params: Params, events: Events) -> Array:

@@ -65,6 +65,12 @@ class Process(HoldsFunctions, ABC):
     is_clocked = False
 
     def __init__(self, horizon: Numeric, marks: GivenMarks) -> None:
+        if isinstance(horizon, float) and horizon == np.inf:
+            raise ValueError(
+                "horizon must be finite, since every path is simulated whole. For the long run, "
+                "take a horizon over which the start is forgotten, and read F at its end, or give "
+                "models.time_average a window that leaves out the start."
+            )
         self.horizon = _arguments.positive("horizon", horizon)
         self.marks: Law | TimedMarks | None = None
         if makes_laws(marks):
@@ -137,6 +143,10 @@ class Process(HoldsFunctions, ABC):
     def with_trial(self, trial: PyTree) -> Self:
         """A copy that takes this outcome of `trial`, and so runs none."""
         return self
+
+    def trial_counts(self) -> list[float]:
+        """The events in each trial of a state's jumps, or NaN where a rate left its range."""
+        return []
 
     def needed_splits(self) -> int:
         """The `splits` that its trial calls for."""

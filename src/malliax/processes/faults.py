@@ -23,6 +23,11 @@ class Fault(enum.IntEnum):
         return jnp.where(happened, np.int8(self), np.int8(0))
 
 
+HAZARD_WITH_A_POLE = (
+    "A hazard rate with a pole, as a Weibull or Gamma law with a shape below 1 has, has no bound. "
+    "Draw such waiting times from their law instead, as latent=law.expand([n]), and add them up in "
+    "the functional, or round the pole off, as in (age + c) ** -p."
+)
 _MESSAGES = {
     Fault.INTENSITY: (
         "The intensity is negative, not finite or above its bound at a sampled time. Keep it "
@@ -35,7 +40,7 @@ _MESSAGES = {
     Fault.RATE: "rate drew a value that is negative or not finite. Give it a law on [0, ∞).",
     Fault.BOUND: (
         "bound(state, time) is not finite, or the total rate rises above it before the next "
-        "event, so events would be lost. Return a larger finite bound."
+        "event, so events would be lost. Return a larger finite bound. " + HAZARD_WITH_A_POLE
     ),
     Fault.RATES: (
         "rates(state, time) is negative or not finite in a state that a path reaches. Each rate "

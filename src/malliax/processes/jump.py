@@ -43,7 +43,7 @@ from malliax.processes.cells import TUNING as CELLS
 from malliax.processes.cells import Cells
 from malliax.processes.draw import MOST_SLOTS, SPARE_SLOTS, Draw, Purpose
 from malliax.processes.envelope import has_narrow_feature
-from malliax.processes.faults import Fault, refuse, worst
+from malliax.processes.faults import HAZARD_WITH_A_POLE, Fault, refuse, worst
 from malliax.processes.intervals import Intervals, bounds_of, integrals
 from malliax.processes.marks import TimedMarks
 from malliax.processes.unbounded import Trial, UnboundedProcess, lacks_room
@@ -332,6 +332,10 @@ class JumpProcess(UnboundedProcess):
             has_peak=has_narrow_feature(cells, grid.values, suspected=not self.splits),
         )
 
+    def trial_counts(self) -> list[float]:
+        trial = self._trial or self.trial()
+        return [np.nan if trial.fault == Fault.RATES else float(trial.events)]
+
     @cached_property
     def splits(self) -> int | None:  # type: ignore[override]
         return 0 if self._is_thinned else None
@@ -358,6 +362,8 @@ class JumpProcess(UnboundedProcess):
         rates = np.asarray(self._rates(state, jnp.fmin(times[path], self.horizon))).tolist()
         shown = jax.tree.map(lambda x: x.tolist(), state)
         found = f"In the state {shown} the rates are {rates}."
+        if self._is_thinned and np.inf in rates:
+            raise ValueError(f"rates(state, time) must be finite. {found} {HAZARD_WITH_A_POLE}")
         for name in ("initial",) if callable(self.jump) else ("initial", "jump"):
             numbers = np.hstack([np.ravel(x) for x in jax.tree.leaves(getattr(self, name))]) * 1.0
             rounded = numbers[(numbers % 1 != 0) & np.isclose(numbers, numbers.round(), 1e-6, 0)]

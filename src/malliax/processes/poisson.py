@@ -6,6 +6,7 @@ import numpy as np
 from malliax import _arguments
 from malliax._types import Array, Floats, Numeric
 from malliax.events import Events
+from malliax.laws.given import is_law
 from malliax.processes.base import GivenMarks, PoissonProcess
 from malliax.processes.draw import Draw
 
@@ -20,7 +21,7 @@ class Poisson(PoissonProcess):
             function from an event's time to such a law. Without it every mark is 1.
 
     Raises:
-        TypeError: `rate` is a function, or `marks` is not a law.
+        TypeError: `rate` is a function or a law, or `marks` is not a law.
         ValueError: `rate` is negative, or `horizon` is not positive.
 
     Example:
@@ -33,6 +34,11 @@ class Poisson(PoissonProcess):
     is_homogeneous = True
 
     def __init__(self, rate: Numeric, horizon: Numeric, marks: GivenMarks = None) -> None:
+        if is_law(rate):
+            raise TypeError(
+                "rate must be one number, and this is a law. For a rate that is drawn once for "
+                "each path, use MixedPoisson(rate, horizon, marks)."
+            )
         if callable(rate) or np.ndim(rate) > 0:
             raise TypeError(
                 "rate must be one number. For a rate that varies in time, use "

@@ -266,6 +266,9 @@ class Streams(Process):
         twin.streams = {name: x.with_trial(own) for (name, x), own in pairs}
         return twin
 
+    def trial_counts(self) -> list[float]:
+        return [count for x in self._each for count in x.trial_counts()]
+
     def needed_splits(self) -> int:
         return max(x.needed_splits() for x in self._each)
 

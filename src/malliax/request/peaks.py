@@ -5,8 +5,9 @@ on the host, and becomes part of the model.
 """
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from malliax._types import Params
 from malliax.model import Model, process_at
 from malliax.processes.base import Process
-from malliax.realise import sized_process
+from malliax.realise import sizer
 
 # What stands in for a parameter of 0, which may be the size of a peak.
 _SMALL = 0.01
@@ -22,7 +23,8 @@ _SMALL = 0.01
 
 class Resolved(NamedTuple):
     model: Model
-    #: Its `sized_process`.
+    #: Its `sizer`, and what that gives at the request's parameters.
+    sized: Callable[[Params], Process]
     process: Process
     #: The parameters that may act on a narrow peak which the process's quadrature does not follow.
     unsampled: tuple[str, ...] = ()
@@ -30,31 +32,35 @@ class Resolved(NamedTuple):
 
 def resolved(model: Model, params: Params) -> Resolved:
     """The model with the `splits` that it needs at these parameters, and beside any that are 0."""
-    found = _settled(model, params, least=0)
+
+    @cache
+    def with_splits(splits: int) -> tuple[Model, Callable[[Params], Process]]:
+        own = replace(model, process=partial(_with_splits, model, splits)) if splits else model
+        return own, sizer(own)
+
+    def settled(params: Params, least: int = 0) -> Resolved:
+        """Try the splits that the last trial asks for, until it asks for some that were tried."""
+        tried: dict[int, Resolved] = {}
+        splits = least
+        while splits not in tried:
+            own, sized = with_splits(splits)
+            process = sized(params)
+            tried[splits] = tried[process.splits or 0] = Resolved(own, sized, process)
+            splits = max(process.needed_splits(), least)
+        return tried[splits]
+
+    found = settled(params)
     if found.process.has_narrow_peak(unsampled=True):
         return found._replace(unsampled=tuple(params))
     zeros = tuple(name for name, x in params.items() if np.any(x == 0))
     if found.process.splits is None or not zeros:
         return found
-    moved = {name: np.where(x == 0, _SMALL, x) for name, x in params.items()}
     # The parameters may not be free to move so.
     with contextlib.suppress(ValueError):
-        beside = _settled(model, moved, least=0).process
+        beside = settled({name: np.where(x == 0, _SMALL, x) for name, x in params.items()}).process
         if beside.splits and beside.has_narrow_peak():
-            return _settled(model, params, beside.splits)._replace(unsampled=zeros)
+            return settled(params, beside.splits)._replace(unsampled=zeros)
     return found
-
-
-def _settled(model: Model, params: Params, least: int) -> Resolved:
-    """Try the splits that the last trial asks for, until it asks for some that were tried."""
-    tried: dict[int, Resolved] = {}
-    splits = least
-    while splits not in tried:
-        own = replace(model, process=partial(_with_splits, model, splits)) if splits else model
-        process = sized_process(own, params)
-        tried[splits] = tried[process.splits or 0] = Resolved(own, process)
-        splits = max(process.needed_splits(), least)
-    return tried[splits]
 
 
 def _with_splits(model: Model, splits: int, params: Params) -> Process:

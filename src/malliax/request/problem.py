@@ -25,6 +25,7 @@ from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.padding import check_padding
 from malliax.request.peaks import resolved
 from malliax.request.probes import check_range, tracing
+from malliax.request.whole_numbers import refuse_whole_numbers
 from malliax.sampling.loop import collect
 from malliax.sampling.quasi_random import QuasiRandom
 from malliax.sampling.sampler import PLAIN, Sampler
@@ -128,8 +129,9 @@ class Problem:
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
         names = () if wrt is False else chosen_names(wrt, params, layout.doubts)
         with tracing("process", params):
-            model, process, unsampled = resolved(model, params)
+            model, sized, process, unsampled = resolved(model, params)
             expected_events, candidates, lengths = _checked_sizes(model, params, process)
+            refuse_whole_numbers(sized, process, params, names)
             source = Source(candidates, True, seed, Stream.CHECKS)
         frozen_model, value_shape = freeze_model(model, params, source.width)
         if (size := math.prod(value_shape)) > LIMITS.most_values:

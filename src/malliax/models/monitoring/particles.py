@@ -17,7 +17,7 @@ from malliax.laws.given import GivenLaw
 from malliax.laws.joint import Joint
 from malliax.model import Model
 from malliax.models import _inputs
-from malliax.models._system import System
+from malliax.models._system import System, check_length
 from malliax.models.monitoring.cycle import Cycle, read_cycle
 from malliax.models.monitoring.optimum import REACH, OptimalPeriod, minimise
 from malliax.models.monitoring.regimes import LoadIndependent, Regime
@@ -85,6 +85,8 @@ class MonitoredParticles(System):
         if scans > _MOST_SCANS:
             raise ValueError("A cycle takes too many scans to simulate: use a longer period.")
         horizon = self.horizon or _MEAN_CYCLES * (self.means.time + self.means.service)
+        if self.horizon is None:
+            check_length(self.rate, horizon, "Its cycles hold so many particles: lower rate")
         marks = Joint(self.lifetime, self._regime.mark_law())
 
         def cycle(params: Params, events: Events) -> Array:
