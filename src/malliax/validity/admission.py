@@ -1,21 +1,15 @@
-"""A request as a `Problem`, with the checks that need a search."""
+"""A request as a `Problem`, with the checks that its derivatives need."""
 
 from dataclasses import replace
 
-import numpy as np
-
 from malliax._settings import is_debugging
-from malliax._tracing.dependence import read
-from malliax._types import Array, UserParams
+from malliax._types import UserParams
 from malliax._warnings import warn
 from malliax.model import Model
-from malliax.paths.setup import Setup
 from malliax.payoffs import Target
-from malliax.processes.base import GRID
 from malliax.request.debugging import run_eagerly
 from malliax.request.problem import Problem
 from malliax.validity.audit import misdeclared
-from malliax.validity.breakpoints import find_breakpoints
 from malliax.validity.reverse import with_best_mode
 from malliax.validity.structure import affecting
 
@@ -44,8 +38,6 @@ def admit(
         run_eagerly(model, params, payoff, seed)
     problem = Problem.checked(model, params, payoff, wrt=wrt, paths=paths, seed=seed)
     problem = replace(problem, may_stop_early=target_stderr is not None, quasi_random=quasi_random)
-    if problem.setup.process.constant_rate is None:
-        problem = replace(problem, has_burst=_check_bursts(problem.setup.model_only()))
     if not problem.names:
         return problem
     return with_best_mode(problem.with_setup(misdeclared=misdeclared(problem.setup)))
@@ -56,21 +48,3 @@ def warn_of_unused(problem: Problem) -> None:
     used = affecting(problem, "value", "arrivals", "laws", "payoff")
     if idle := [repr(name) for name in problem.names if name not in used]:
         warn(_UNUSED.format(names=", ".join(idle)), UserWarning)
-
-
-def _intensity(setup: Setup, time: Array) -> Array:
-    return setup.process.mean_intensity(time)
-
-
-def _check_bursts(setup: Setup) -> bool:
-    """Refuse an intensity that leaves its bounds between the grid's points.
-
-    Returns whether it has a burst that short: two jumps within two cells of the grid.
-    """
-    if not read(lambda _, x: [_intensity(setup, x["t"])], {}, {"t": 0.0})["t"][0].sites:
-        return False
-    horizon = float(setup.process.horizon)
-    found = find_breakpoints(setup, _intensity, horizon * GRID)
-    setup.process.check_intensities(found.sides.ravel(), found.values.ravel())
-    gaps = np.diff(np.sort(found.sides[0, found.jumps[0]]))
-    return bool(np.any((gaps > 1e-14 * horizon) & (gaps < 2 * horizon / len(GRID))))
