@@ -85,6 +85,29 @@ def test_a_catastrophe_that_has_become_rare_is_found():
     assert_mean(mean, {"chance": 1e-7}, 12.0)
 
 
+@pytest.mark.long
+def test_a_ratio_whose_sides_have_come_to_agree():
+    def shares(params, events):
+        return jnp.stack([events.sum(events.marks < params["cap"]), events.count])
+
+    ratio = mx.Ratio(lambda x: x[0], lambda x: x[1])
+    paid = mx.differentiable(mx.Model(CLAIMS, shares), ratio, paths=50_000, params={"cap": 1.0})
+    assert_mean(paid, {"cap": 1.2}, -np.expm1(-1.2))
+    with jax.enable_x64(True):
+        assert_mean(lambda *x: 1 - paid(*x), {"cap": 15.0}, np.exp(-15.0), 0.1)
+
+
+@pytest.mark.long
+def test_a_source_of_events_that_has_become_rare():
+    def book(params):
+        rates = jnp.array([1 + params["x"], 1e-2 * params["x"]])
+        return mx.Poisson(rates.sum(), 1.0, mx.Empirical([1.0, 1e4], rates))
+
+    model = mx.Model(book, lambda params, events: jnp.minimum(total(params, events), 1e4))
+    mean = mx.differentiable(model, identity, paths=5_000, params={"x": 5.0})
+    assert_mean(lambda *x: jax.grad(mean)(*x)["x"], {"x": 1e-6}, 1 + 1e-2 * (1e4 - 1))
+
+
 @pytest.mark.slow
 def test_a_tail_that_has_become_heavy_is_refused_and_a_descent_is_not():
     model = mx.Model(CLAIMS, lambda params, events: events.sum(jnp.exp(params["a"] * events.marks)))

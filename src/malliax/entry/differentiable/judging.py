@@ -1,11 +1,11 @@
 """The host's own judgement of a concrete call that lies far from every point judged so far.
 
 It makes the checks that no compiled program can: the refusals of the other entry points, and the
-search for rare parts, which also forces the branches that no path takes.
+searches for rare parts of the payoff and for rare sources of events.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,10 +16,12 @@ from malliax._settings import outside_trace
 from malliax._types import Params
 from malliax.entry.differentiable.faults import MESSAGES
 from malliax.entry.differentiable.tuning import Tuned
+from malliax.entry.ratio import linearised
 from malliax.methods.importance.rarity import TUNING as RARITY
 from malliax.methods.importance.rarity import with_sampler, with_stress_test
 from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
+from malliax.validity.sources import unmet_sources
 
 
 class JudgeTuning(NamedTuple):
@@ -59,14 +61,31 @@ class Judge:
     @in_float64
     def _judge(self, params: Params) -> str:
         problem, planned = self.admit(params), self.tuned.plan.problem
-        # Each call's count of hits judges a probability or a quantile, and a doubt of the tuning
-        # has been announced.
-        if isinstance(problem.setup.payoff, Exceeds) or planned.concerns:
-            return ""
-        tested = (with_sampler if planned.sampler.is_weighted else with_stress_test)(problem)
-        is_slight = TUNING.slight[0] < tested.unseen < TUNING.slight[1]
-        # One of the concerns is then that of the slight part.
-        return MESSAGES.unseen_part if len(tested.concerns) > is_slight else ""
+        if _misses_a_part(problem, planned):
+            return MESSAGES.unseen_part
+        if not problem.measure:
+            unmet = unmet_sources(replace(problem, sampler=planned.sampler))
+            if np.any(unmet & ~unmet_sources(planned)):
+                return MESSAGES.rare_derivative
+        return ""
+
+
+def _misses_a_part(problem: Problem, planned: Problem) -> bool:
+    """Whether the paths of a plan for the `planned` problem would miss a rare part of this one."""
+    # Each call's count of hits judges a probability or a quantile, and a doubt of the tuning has
+    # been announced.
+    if isinstance(problem.setup.payoff, Exceeds) or planned.concerns:
+        return False
+    if planned.sampler.is_weighted or problem.is_ratio:
+        tested = with_sampler(linearised(problem) if problem.is_ratio else problem)
+        # A call counts its hits for the ratio of the tuning point, and not for its own.
+        if tested.sampler.is_weighted and not planned.sampler.is_weighted:
+            return True
+    else:
+        tested = with_stress_test(problem)
+    is_slight = TUNING.slight[0] < tested.unseen < TUNING.slight[1]
+    # One of the concerns is then that of the slight part.
+    return len(tested.concerns) > is_slight
 
 
 def _distance(first: Params, second: Params) -> float:

@@ -159,7 +159,7 @@ def _run(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
         # No path need lie beyond an atom.
         failed, hits = failed | stuck, jnp.where(quantiles.on_atom, jnp.inf, hits)
     if tuned.problem.is_ratio:
-        value, slopes = quotient(jnp.asarray(value), jnp.asarray(slopes))
+        value, slopes = quotient(jnp.asarray(value), jnp.asarray(slopes), plan.setup)
     faults, payoffs = (overflow, out_of_bounds, failed), (summary.payoff.arrays, unweighted.arrays)
     return _Run(value, slopes, jnp.asarray(hits), *faults, plan.setup, payoffs)
 

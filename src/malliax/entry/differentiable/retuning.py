@@ -37,12 +37,18 @@ class _Served(NamedTuple):
     judge: Judge
     #: A fault that its watch reports wrongly, even at the tuning point.
     overruled: str = ""
+    #: Why its rehearsal doubted a derivative, if it was tuned for a value alone.
+    doubt: str = ""
 
     def fault(self, outputs: Outputs, point: Params, with_derivatives: bool) -> str:
         """The first fault that spoils what was asked for, in words, or nothing."""
-        faults = outputs.faults if with_derivatives else outputs.faults.of_value
-        found = (words for words, x in zip(MESSAGES, faults, strict=False) if x)
-        return next((x for x in found if x != self.overruled), "") or self.judge.fault(point)
+        if with_derivatives and self.doubt:
+            return self.doubt
+        relevant = MESSAGES if with_derivatives else MESSAGES.of_value
+        for words, occurs in zip(relevant, outputs.faults, strict=False):
+            if occurs and words != self.overruled:
+                return words
+        return verdict if (verdict := self.judge.fault(point)) in relevant else ""
 
 
 @dataclass
@@ -97,7 +103,7 @@ class Programs:
             outputs = served.program(params, key_data)
             if not served.fault(outputs, point, with_derivatives):
                 return outputs
-        served = self._retuned(point, fault)
+        served = self._retuned(point, fault, with_derivatives)
         outputs = served.program(params, key_data)
         if outputs.faults.unseen_part:
             # The full search for rare parts has just passed, and the watch is only a rough one.
@@ -129,18 +135,20 @@ class Programs:
         typical = {n: np.ones(x.shape) if n in hidden else np.asarray(x) for n, x in params.items()}
         self.start(typical, rehearse=not hidden)
 
-    def _retuned(self, params: Params, fault: str) -> _Served:
-        """A program for these values, if its rehearsal there is beyond doubt."""
+    def _retuned(self, params: Params, fault: str, with_derivatives: bool) -> _Served:
+        """A program for these values, if its rehearsal puts what is asked for beyond doubt."""
         try:
             tuned = self._tuned(params, rehearse=True)
         except ValueError as error:
             _give_up(fault, str(error))
         rehearsal = tuned.rehearsal
         assert rehearsal is not None
-        for estimate in (rehearsal.baseline, *rehearsal.values()):
-            if estimate is not None and not estimate.reliable:
-                _give_up(fault, estimate.warnings[0])
-        return self._serve(tuned)
+        if rehearsal.baseline is not None and not rehearsal.baseline.reliable:
+            _give_up(fault, rehearsal.baseline.warnings[0])
+        doubt = next((words for x in rehearsal.values() for words in x.warnings), "")
+        if doubt and with_derivatives:
+            _give_up(fault, doubt)
+        return self._serve(tuned)._replace(doubt=doubt)
 
 
 @in_float64

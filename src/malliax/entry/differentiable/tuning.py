@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from malliax._precision import in_float64
 from malliax.entry.differentiable.hits import HitWatch
 from malliax.entry.differentiable.stress import StressWatch
-from malliax.entry.ratio import run_ratio
+from malliax.entry.ratio import linearised, run_ratio
 from malliax.entry.risk.traced import TracedMeasure
 from malliax.entry.running import run_plan
 from malliax.estimators.base import Estimator
@@ -57,6 +57,7 @@ def tune(problem: Problem, estimator: Estimator, max_events: int | None, rehears
     """
     # A parameter outside `wrt` may change between calls too.
     problem = with_neighbours(problem, problem.setup.params)
+    problem = linearised(problem) if problem.is_ratio else problem
     measure = TracedMeasure.of(problem, estimator) if problem.measure else None
     plan, rehearsal = _valid_plan(estimator, measure.slopes if measure else problem), None
     if rehearse:
