@@ -1,7 +1,8 @@
 """Components for a burst that may come at any time, as when a buffer overflows on a long horizon.
 
 A table for each place would have too few paths to learn from, so all places share one pattern. It
-is fitted by expectation–maximisation, with the place as the hidden variable.
+is fitted by expectation–maximisation, with the place as the hidden variable. A lull, in which no
+events come, is a pattern too.
 """
 
 from typing import NamedTuple
@@ -22,6 +23,10 @@ class BurstTuning(NamedTuple):
     lengths: tuple[int, ...] = (1, 2, 4, 8, 16)
     #: Steps of expectation–maximisation. The next iteration refits anyway.
     steps: int = 4
+    #: A lull is the longest run of empty cells that all but this share of the paths have.
+    shorter: float = 0.2
+    #: It counts if the model expects this many events in it, as few plain paths then have one.
+    missing_events: float = 6.0
 
 
 TUNING = BurstTuning()
@@ -35,14 +40,35 @@ class Bursts(NamedTuple):
     components: list[tuple[float, Component]]
 
 
-def _of_length(elite: Elite, counts: Floats, own: Component, length: int) -> Bursts:
-    starts = np.arange(0, BURST_CELLS - length + 1, max(length // 2, 1))
+def lull_length(elite: Elite, counts: Floats) -> int:
+    """The cells of a lull that these paths have, somewhere, or 0 if they have none."""
+    is_busy = np.zeros((len(elite.weights), BURST_CELLS), bool)
+    is_busy[elite.paths, elite.times] = True
+    cells, due = np.arange(BURST_CELLS), np.append(0.0, np.cumsum(counts))
+    starts = np.maximum.accumulate(np.where(is_busy, cells + 1, 0), axis=1)
+    missing = due[1:] - due[starts]
+    ends = missing.argmax(axis=1)
+    lengths = ends + 1 - starts[np.arange(len(ends)), ends]
+    events, length = (
+        np.quantile(x, TUNING.shorter, weights=elite.weights, method="inverted_cdf")
+        for x in (missing.max(axis=1), lengths)
+    )
+    return int(length) if events > TUNING.missing_events else 0
+
+
+def _of_length(
+    elite: Elite, counts: Floats, own: Component, length: int, is_lull: bool = False
+) -> Bursts:
+    # A lull serves only the paths that are empty all through it, so its places must lie close.
+    starts = np.arange(0, BURST_CELLS - length + 1, 1 if is_lull else max(length // 2, 1))
     offsets = np.arange(BURST_CELLS) - starts[:, None]
     covers, paths = 1.0 * ((offsets >= 0) & (offsets < length)), len(elite.weights)
     slots, exposure = elite.paths * BURST_CELLS + elite.times, covers @ counts
     grid = own.uniforms.marks
     push = min(2 / np.sqrt(exposure.mean()), 0.7)
     rate, marks = 1 + push, grid.normalised(np.exp(push * grid.scores))
+    if is_lull:
+        rate, marks = 1 / exposure.max(), np.ones_like(marks)
     shares = np.full(len(starts), 1 / len(starts))
     for step in range(TUNING.steps + 1):
         each = np.full(len(slots), np.log(rate))
@@ -57,7 +83,7 @@ def _of_length(elite: Elite, counts: Floats, own: Component, length: int) -> Bur
         shares = (places.sum(axis=0) + 1 / len(starts)) / 2
         inside, expected = (places @ covers).ravel()[slots], places.sum(axis=0) @ exposure
         rate = max(inside.sum(), 1e-3 * expected) / expected
-        if len(marks):
+        if len(marks) and not is_lull:
             size, times = effective_size(elite.weights), 0 * elite.times
             factors = mark_factors(grid, np.array([expected]), times, elite.marks, inside, size)[
                 :, 0
@@ -76,10 +102,14 @@ def gain_of_one_pattern(elite: Elite, counts: Floats, own: Component) -> float:
 
 
 def fit_bursts(elite: Elite, counts: Floats, own: Component) -> Bursts:
-    """Bursts of the length that fits best, and of the next best if they fit in the mixture."""
+    """A lull, or bursts of the length that fits best and of the next best if there is room."""
     best, *others = sorted(
         (_of_length(elite, counts, own, x) for x in TUNING.lengths), key=lambda x: -x.gain
     )
+    if length := lull_length(elite, counts):
+        lull = _of_length(elite, counts, own, length, is_lull=True)
+        if lull.gain > best.gain:
+            return lull
     components = best.components
     for other in others[:2]:
         if len(components) + len(other.components) <= BURST_CELLS:

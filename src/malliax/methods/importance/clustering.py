@@ -13,7 +13,6 @@ import numpy as np
 from malliax._types import Floats, Ints
 from malliax.methods.importance.cells import CELLS
 from malliax.methods.importance.elite import Elite, effective_size
-from malliax.methods.importance.time_cells import TIME_CELLS
 from malliax.methods.importance.uniforms import Uniforms
 
 
@@ -75,11 +74,11 @@ class _Features:
         return float(variances[-1] / noise), rows[sides[0]]
 
 
-def cluster_elite(elite: Elite, uniforms: Uniforms, most: int) -> Ints:
+def cluster_elite(elite: Elite, uniforms: Uniforms, time_cells: int, most: int) -> Ints:
     """Labels 0, 1, … that refine the elite's own, until there are `most` of them."""
     scores = elite.mark_scores(uniforms.marks)[: TUNING.most_marks]
     latent = np.take_along_axis(uniforms.latent.scores.T, elite.latent, 0)[:, : TUNING.most_latent]
-    views = [_Features(elite, elite.times * TUNING.stretches // TIME_CELLS, scores, latent)]
+    views = [_Features(elite, elite.times * TUNING.stretches // time_cells, scores, latent)]
     # One number of a vector mark may be a class, such as a line of business, with its own way.
     for d in range(len(scores) if len(scores) > 1 else 0):
         reach = CELLS if uniforms.marks.by_value[d] else TUNING.stretches // 2

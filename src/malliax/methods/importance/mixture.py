@@ -4,8 +4,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from malliax._types import Floats
-from malliax.methods.importance.bursts import BURST_CELLS, fit_bursts, gain_of_one_pattern
+from malliax._types import Bools, Floats
+from malliax.methods.importance.bursts import (
+    BURST_CELLS,
+    fit_bursts,
+    gain_of_one_pattern,
+    lull_length,
+)
 from malliax.methods.importance.clustering import cluster_elite
 from malliax.methods.importance.defensive import (
     Outliers,
@@ -27,7 +32,7 @@ class MixtureTuning(NamedTuple):
     #: classes may each have their own way. Every path is weighed against each of them.
     clusters: tuple[int, int] = (6, 20)
     #: Proposals are padded to one of these numbers of components, so that they share programs.
-    sizes: tuple[int, ...] = (10, 32, BURST_CELLS + 8)
+    sizes: tuple[int, ...] = (10, 32, BURST_CELLS + 8, 2 * BURST_CELLS + 8)
     #: A component may draw this many times the model's events, and this many more. That bounds
     #: the width of a path, and so the time that a hopeless search takes.
     most_growth: tuple[float, float] = (4.0, 200.0)
@@ -41,6 +46,8 @@ class MixtureTuning(NamedTuple):
     #: the tables by this much in log-likelihood.
     burst_trials: int = 3
     burst_margin: float = 0.4
+    #: The elite's paths that a goal needs for that trial.
+    fewest_paths: int = 30
 
 
 TUNING = MixtureTuning()
@@ -57,6 +64,18 @@ _STRESS_EDGES = np.concatenate(
         [1.0],
     ]
 )
+_BURST_EDGES = np.linspace(0.0, 1.0, BURST_CELLS + 1)
+
+
+def _in_burst_cells(elite: Elite) -> Elite:
+    cells = np.minimum(elite.fractions * BURST_CELLS, BURST_CELLS - 1)
+    return elite._replace(times=cells.astype(int))
+
+
+def _goals(elite: Elite) -> list[Bools]:
+    """The paths of each goal that has enough of them to judge a fit by."""
+    labels, sizes = np.unique(elite.labels, return_counts=True)
+    return [elite.labels == x for x in labels[sizes >= TUNING.fewest_paths]]
 
 
 class Mixture:
@@ -115,7 +134,7 @@ class Mixture:
         """Fit the components to paths from the last sampler.
 
         `pooling` keeps the last elite and the cells of time too, as their goal was the same. If
-        the elite's weights were uneven, bursts are tried in place of tables.
+        the elite's weights were uneven, or its paths have a lull, bursts are tried too.
         """
         in_bursts = len(self._edges) > TIME_CELLS + 1
         if pooling and self._elite is not None:
@@ -126,36 +145,60 @@ class Mixture:
             )
         self._elite = elite
         if in_bursts:
-            self._try_bursts(elite, None)
+            self._fit_with_bursts(elite, self._prefer_bursts(elite))
             return
-        most = TUNING.clusters[elite.marks.shape[1] > 1] + len(np.unique(elite.labels)) - 1
-        labels, (own, counts) = (
-            cluster_elite(elite, self.uniforms, most),
-            self._own_law(self._edges),
-        )
-        parts = (elite.part(labels == k) for k in range(labels.max() + 1))
-        components = [fit_component(x, own, counts) for x in parts]
-        # Half of the shares is spread evenly, so that a minor way is still learnt.
-        shares = (np.bincount(labels, elite.weights) + 1 / len(components)) / 2
-        self._fitted = sorted(zip(shares, components, strict=True), key=lambda x: -x[0])
-        excess = np.mean([np.abs(x.rates - 1) for x in components], axis=0) * counts
+        self._fitted, counts = self._tables(elite), self._own_law(self._edges)[1]
+        excess = np.mean([np.abs(x.rates - 1) for _, x in self._fitted], axis=0) * counts
         # Tables that have found one place in time, or one huge event, need no bursts.
         is_spread = excess.sum() ** 2 > 0.25 * counts.sum() * (excess**2 / counts).sum()
         is_single = sum(share * outlying_events(x, counts) for share, x in self._fitted) > 0.8
-        if is_uneven and is_spread and not is_single and self._burst_trials < TUNING.burst_trials:
+        if self._burst_trials >= TUNING.burst_trials:
+            return
+        even, even_counts = _in_burst_cells(elite), self._own_law(_BURST_EDGES)[1]
+        if (is_uneven and is_spread and not is_single) or any(
+            lull_length(even.part(x), even_counts) for x in _goals(elite)
+        ):
             self._burst_trials += 1
-            self._try_bursts(elite, held_out_gain(elite, own, counts))
+            if (bursting := self._prefer_bursts(elite)).any():
+                self._elite, self._edges = even, _BURST_EDGES
+                self._fit_with_bursts(even, bursting)
 
-    def _try_bursts(self, elite: Elite, rival: float | None) -> None:
-        """Fit bursts, and keep them if they beat the gain of any `rival`."""
-        edges = np.linspace(0.0, 1.0, BURST_CELLS + 1)
-        cells = np.minimum(elite.fractions * BURST_CELLS, BURST_CELLS - 1).astype(int)
-        elite, (own, counts) = elite._replace(times=cells), self._own_law(edges)
-        bursts = fit_bursts(elite, counts, own)
-        if rival is not None:
-            rival = max(rival, gain_of_one_pattern(elite, counts, own)) + TUNING.burst_margin
-        if rival is None or bursts.gain > rival:
-            self._elite, self._edges, self._fitted = elite, edges, bursts.components
+    def _tables(self, elite: Elite) -> _Shared:
+        """One for each cluster of these paths, from the largest."""
+        most = TUNING.clusters[elite.marks.shape[1] > 1] + len(np.unique(elite.labels)) - 1
+        labels = cluster_elite(elite, self.uniforms, len(self._edges) - 1, most)
+        law = self._own_law(self._edges)
+        components = [fit_component(elite.part(labels == k), *law) for k in range(labels.max() + 1)]
+        # Half of the shares is spread evenly, so that a minor way is still learnt.
+        shares = (np.bincount(labels, elite.weights) + 1 / len(components)) / 2
+        return sorted(zip(shares, components, strict=True), key=lambda x: -x[0])
+
+    def _prefer_bursts(self, elite: Elite) -> Bools:
+        """The paths of those goals that bursts fit better than a table does."""
+        own, counts = self._own_law(_BURST_EDGES)
+        bursting = np.zeros(len(elite.weights), bool)
+        for rows in _goals(elite):
+            part = elite.part(rows)
+            even = _in_burst_cells(part)
+            table = held_out_gain(part, *self._own_law(self._edges))
+            rival = max(table, gain_of_one_pattern(even, counts, own)) + TUNING.burst_margin
+            bursting[rows] = fit_bursts(even, counts, own).gain > rival
+        return bursting
+
+    def _fit_with_bursts(self, elite: Elite, bursting: Bools) -> None:
+        """Bursts for these paths, and tables for the others."""
+        own, counts = self._own_law(_BURST_EDGES)
+        kinds: list[tuple[float, _Shared]] = []
+        if not bursting.all():
+            kinds.append((elite.weights[~bursting].sum(), self._tables(elite.part(~bursting))))
+        if bursting.any():
+            bursts = fit_bursts(elite.part(bursting), counts, own)
+            kinds.append((elite.weights[bursting].sum(), bursts.components))
+        self._fitted = [
+            (weight * share / sum(x for x, _ in shared), component)
+            for weight, shared in kinds
+            for share, component in shared
+        ]
 
     def _own_law(self, edges: Floats) -> tuple[Component, Floats]:
         """The model's law on these cells of time, and its mean number of events in each."""
