@@ -142,10 +142,10 @@ def test_any_of_ten_lines_passes_a_rare_level():
     process = mx.Poisson(1.0, 20.0, mx.Joint(dist.Categorical(np.ones(10) / 10), EXPONENTIAL))
     found = mx.expectation(mx.Model(process, lines), {}, lambda f: jnp.any(f > 22.0), **RUN)
     assert_right(found, 1 - (1 - tail(2, 22.0)) ** 10, 0.1)
-    # A scalar F hides the ways from the search, which then says that it has missed some.
-    with flagged("no proposal"):
-        worst = mx.Model(process, lambda p, e: lines(p, e).max())
-        mx.expectation(worst, {}, lambda f: jnp.any(f > 22.0), **RUN)
+    # A scalar F hides the ways from the first search.
+    worst = mx.Model(process, lambda p, e: lines(p, e).max())
+    found = mx.expectation(worst, {}, mx.exceeds(22.0), **RUN)
+    assert_right(found, 1 - (1 - tail(2, 22.0)) ** 10, 0.1)
 
 
 @pytest.mark.long

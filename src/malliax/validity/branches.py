@@ -1,48 +1,89 @@
 """The branches of h(F) on a batch of paths: how near each comes, and the effect of forcing one."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from malliax._tracing.cache import cached_by_shapes
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
-from malliax._tracing.margins import run_with_margins
-from malliax._types import Array, Floats, Ints
+from malliax._tracing.margins import Outcome, layout_of, run_with_margins
+from malliax._tracing.sites import LIMITS, Layout, Origin
+from malliax._types import Array, Floats, Ints, PyTree
+from malliax.coordinates import placed
 from malliax.events import Events
+from malliax.laws.support import support
 from malliax.paths.batch import Batch
-from malliax.paths.path import Path
 from malliax.paths.setup import Setup
+from malliax.payoffs import Exceeds
+
+
+def _without_spares(setup: Setup) -> Setup:
+    # The branches of a threshold say no more than F does.
+    is_spare = isinstance(setup.payoff, Exceeds)
+    return setup.model_only() if is_spare else setup.without_derivatives()
+
+
+def _value_and_payoff(setup: Setup, events: Events) -> tuple[Array, Array | None]:
+    value = setup.evaluate(events)
+    return value, None if setup.payoff is None else setup.pay(value)
+
+
+def _origins(setup: Setup, events: Events) -> list[Origin]:
+    """Those of the leaves of a path."""
+    random: PyTree = jax.tree.map(lambda x: Origin(True, x.dtype != bool), events)
+    discrete: PyTree = {
+        group: Origin(True, True, switched=True)
+        for group, law in setup.laws.items()
+        if np.any(support(law).atomic)
+    }
+    path = placed(replace(random, horizon=Origin()), discrete)
+    return jax.tree.leaves(path, is_leaf=lambda x: isinstance(x, Origin))
+
+
+@cached_by_shapes
+def _layout(blank: Setup) -> Layout:
+    found = []
+
+    def read(setup: Setup) -> None:
+        events = jax.tree.map(jnp.asarray, setup.example_events(LIMITS.width))
+        found.append(layout_of(partial(_value_and_payoff, setup), events, _origins(setup, events)))
+
+    jax.eval_shape(read, blank)
+    return found[0]
+
+
+def branches_of(setup: Setup) -> Layout:
+    """The branches of F and the payoff. Reading them compiles nothing."""
+    return _layout(_without_spares(setup))
 
 
 @Compiled
-def _run(setup: Setup, batch: Batch, forced: Ints, pushes: Floats) -> tuple[Array, Array]:
-    def paid(events: Events) -> Array:
-        return setup.pay(setup.evaluate(events))
+def _run(setup: Setup, batch: Batch, forced: Ints, pushes: Floats, most_turns: Array) -> Outcome:
+    layout, function = _layout(setup), partial(_value_and_payoff, setup)
 
-    def one(events: Events, branch: Array, push: Array) -> tuple[Array, Array]:
-        return run_with_margins(paid, events, events.mask, branch, push)
+    def one(events: Events, branch: Array, push: Array) -> Outcome:
+        each = jnp.where(jnp.arange(layout.size) == branch, push, 0.0)
+        origins = _origins(setup, events)
+        return run_with_margins(function, events, origins, layout, events.mask, each, most_turns)
 
-    def whole(path: Path) -> Events:
-        return path.events
-
-    return jax.vmap(one, (-1, 0, 0), -1)(batch.map(setup, whole), forced, pushes)
+    return jax.vmap(one, (-1, 0, 0), -1)(batch.map(setup, lambda x: x.events), forced, pushes)
 
 
-def _forcing(setup: Setup, batch: Batch, forced: Ints, pushes: Floats) -> tuple[Floats, Floats]:
-    alone = at_width(setup.without_derivatives(), batch.draws.width)
-    return jax.tree.map(np.asarray, _run(alone, batch, forced, pushes))
+def run_branches(
+    setup: Setup,
+    batch: Batch,
+    forced: Ints | int = -1,
+    pushes: Floats | float = 0.0,
+    most_turns: int = np.iinfo(np.int64).max,
+) -> Outcome:
+    """F, the payoff and the margins, with paths on the last axis, for a setup that has branches.
 
-
-def branch_margins(setup: Setup, batch: Batch) -> Floats:
-    """How far each path goes into each branch, with shape (S, paths)."""
-    size = len(batch.draws.count)
-    return _forcing(setup, batch, np.full(size, -1), np.zeros(size))[1]
-
-
-def forced_payoffs(setup: Setup, batch: Batch, branches: Ints, depths: Floats) -> list[Floats]:
-    """For each of these branches, the payoffs of a few paths that are pushed that deep into it."""
-    paths = np.arange(len(batch.draws.count))
-    turn = paths % len(branches)
-    margins = branch_margins(setup, batch)[branches[turn], paths]
-    pushes = np.where(np.isfinite(margins), depths[turn] - margins, 0.0)
-    payoffs = _forcing(setup, batch, branches[turn], pushes)[0]
-    return [payoffs[:, (turn == k) & (pushes > 0)] for k in range(len(branches))]
+    On each path the branch with the number `forced` has its margins raised by its push.
+    """
+    alone, size = at_width(_without_spares(setup), batch.draws.width), len(batch.draws.count)
+    given = np.full(size, forced, np.int64), np.full(size, pushes, float), np.int64(most_turns)
+    return jax.tree.map(np.asarray, _run(alone, batch, *given))

@@ -21,6 +21,7 @@ from malliax.methods.importance.observations import Observations, Observer
 from malliax.methods.importance.sampler import ImportanceSampler
 from malliax.request.problem import Problem
 from malliax.sampling.seeds import Stream
+from malliax.validity.sources import rarest_source
 
 
 class SearchTuning(NamedTuple):
@@ -29,7 +30,7 @@ class SearchTuning(NamedTuple):
     most_elite: int = 1200
     #: Both grow by as much again for each so many goals, and by this factor at the most.
     goals_per_share: int = 4
-    most_shares: int = 4
+    most_shares: int = 8
     #: A smaller iteration, of very long paths, could not fit a table.
     fewest_paths: int = 512
     #: Iterations in all, which at the stride below go far past the rarest chance; those in a row
@@ -39,6 +40,8 @@ class SearchTuning(NamedTuple):
     most_refinements: int = 5
     #: No goal is followed below this chance.
     rarest: float = 1e-30
+    #: A climb that stalls at a chance below this has most likely met an edge of a law's support.
+    impossible: float = 1e-10
     #: A level lets this share of the paths pass, unless that takes the chance down by more than
     #: the stride: in a longer one, a way to the event could be overtaken unseen.
     elite_share: float = 0.06
@@ -94,7 +97,7 @@ class Climb:
     """
 
     def __init__(self, goal: Goal, rarest: float) -> None:
-        self._goal, self._rarest = goal, max(rarest, goal.rarest)
+        self.goal, self._rarest = goal, max(rarest, goal.rarest)
         self.level, self.chance, self.stalls = -np.inf, 0.5, 0
         self.is_at_limit = False
         self.reached = np.full(len(goal.levels), goal.score is None)
@@ -105,18 +108,24 @@ class Climb:
         is_lost = self.stalls > TUNING.most_stalls or self.chance < self._rarest
         return not (is_lost or self.reached.all())
 
+    @property
+    def has_stalled(self) -> bool:
+        """Whether it ended short of every set, while they could still matter."""
+        is_open = not (self.reached.any() or self.is_at_limit)
+        return is_open and self.chance > max(self.goal.rarest, TUNING.impossible)
+
     @np.errstate(all="ignore")
     def update(self, seen: Observations, share: float) -> Floats | None:
         """Take in an iteration, of whose paths this `share` came for the goal.
 
         Returns the weights of the paths beyond the new level, if the climb goes on.
         """
-        worth, beyond = self._goal.worth(seen), None
+        worth, beyond = self.goal.worth(seen), None
         targets, chances = worth * seen.weights, (worth > 0) @ seen.weights / len(seen.weights)
-        if self.is_climbing and self._goal.score is not None:
-            beyond = self._raise_level(self._goal.score(seen), seen.weights, share)
+        if self.is_climbing and self.goal.score is not None:
+            beyond = self._raise_level(self.goal.score(seen), seen.weights, share)
             met = np.array([effective_size(x) for x in targets]) > TUNING.well_seen / 16
-            self.reached |= (chances > 0.99 * self.chance) | (self.level >= self._goal.levels) & met
+            self.reached |= (chances > 0.99 * self.chance) | (self.level >= self.goal.levels) & met
         self.targets = targets[self.reached & (chances > self._rarest)]
         return beyond * seen.weights if beyond is not None and self.is_climbing else None
 
@@ -150,6 +159,8 @@ class Search(NamedTuple):
     #: The paths of the last iteration.
     seen: Observations
     climbs: list[Climb]
+    #: Whether a way to a goal is known that the sampler may not serve.
+    has_lost_a_way: bool = False
 
 
 def can_search(problem: Problem) -> bool:
@@ -181,7 +192,7 @@ def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
         # The goals that are still climbing share one half of the elite, and the others the other.
         if not (halves := [x for x in (list(beyond.items()), served) if x]):
             return Search(None, seen, climbs)
-        weights, labels = _elite_weights(halves, _neglected(seen) & (number > 0))
+        weights, labels = _elite_weights(halves, neglected(seen) & (number > 0))
         if weights.any():
             share = 1 / (len(halves) * max(len(beyond), 1))
             cells, most = len(sampler.proposal.edges) - 1, scale * TUNING.most_elite
@@ -196,10 +207,13 @@ def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
                 break
     own_share = TUNING.bulk_share if has_bulk else TUNING.own_share
     depth = min(_depth(target, seen.weights) for _, target in served)
+    # The run's outliers must reach a rare stream that a parameter moves.
+    depth = min(depth, rarest_source(problem))
     return Search(mixture.sampler(own_share, TUNING.outlier_shares[1], depth), seen, climbs)
 
 
-def _neglected(seen: Observations) -> Bools:
+def neglected(seen: Observations) -> Bools:
+    """The paths that the defensive components drew, and the fitted ones hardly would."""
     return np.hstack([np.asarray(x.fitted_share) for x in seen.cells]) < TUNING.neglected
 
 
@@ -211,22 +225,22 @@ def _truncated(weights: Floats) -> Floats:
     return cut / cut.sum()
 
 
-def _elite_weights(halves: list[list[tuple[int, Floats]]], neglected: Bools) -> tuple[Floats, Ints]:
+def _elite_weights(halves: list[list[tuple[int, Floats]]], strays: Bools) -> tuple[Floats, Ints]:
     """The paths' weights in the elite, from those for each numbered goal, and their labels.
 
     A path's label is the goal that it serves most, or −1 if it shows a way that has been missed.
     """
-    total = np.zeros((1 + max(k for half in halves for k, _ in half), len(neglected)))
-    missed = np.zeros(len(neglected))
+    total = np.zeros((1 + max(k for half in halves for k, _ in half), len(strays)))
+    missed = np.zeros(len(strays))
     for half in halves:
         for goal, weights in half:
             total[goal] += _truncated(weights) / len(half)
-            missed += neglected * weights / (len(half) * weights.sum() or 1.0)
+            missed += strays * weights / (len(half) * weights.sum() or 1.0)
     weights, labels = total.sum(axis=0), total.argmax(axis=0)
     if missed.sum() < TUNING.neglected_share or np.count_nonzero(missed) < 3:
         return weights, labels
-    share = max(weights @ neglected, TUNING.neglected * weights.sum())
-    return np.where(neglected, share * _truncated(missed), weights), np.where(neglected, -1, labels)
+    share = max(weights @ strays, TUNING.neglected * weights.sum())
+    return np.where(strays, share * _truncated(missed), weights), np.where(strays, -1, labels)
 
 
 def _depth(target: Floats, weights: Floats) -> float:

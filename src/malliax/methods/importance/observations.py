@@ -1,5 +1,7 @@
 """What a search sees of its paths: F, the payoff, their response to θ, and the branches taken."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -7,16 +9,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from malliax._types import Array, Bools, Floats, PyTree
+from malliax._tracing.margins import Outcome
+from malliax._types import Bools, Floats, PyTree
 from malliax.methods.importance.draws import Cells
-from malliax.paths.batch import make_batch, payoffs_at, values_at
+from malliax.paths.batch import Batch, make_batch, payoffs_at, values_at
 from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds
-from malliax.processes.draw import Draw
 from malliax.request.problem import Problem
 from malliax.sampling.loop import concatenate_paths, map_batches
 from malliax.sampling.source import Source
-from malliax.validity.branches import branch_margins
+from malliax.validity.branches import run_branches
 from malliax.validity.structure import structure
 
 
@@ -28,8 +30,8 @@ class ObservationTuning(NamedTuple):
     nudge: float = 1e-7
     #: A relative change of F below this is rounding error.
     rounding: float = 1e-14
-    #: With more parameters than this, several are changed together, as each change costs a pass.
-    most_nudges: int = 6
+    #: With more entries of θ than this, several are changed together, as each change costs a pass.
+    most_nudges: int = 32
 
 
 TUNING = ObservationTuning()
@@ -46,7 +48,7 @@ def paid(setup: Setup, values: Floats) -> Floats:
 
 
 class Nudge(NamedTuple):
-    """The setup with one or more parameters changed a little."""
+    """The setup with one or more entries of θ changed a little."""
 
     setup: Setup
     #: False if they act on the payoff alone.
@@ -54,23 +56,25 @@ class Nudge(NamedTuple):
 
 
 def nudges(problem: Problem) -> tuple[Nudge, ...]:
-    """For the parameters in which F or the payoff has a slope."""
+    """For each entry of the parameters in which F or the payoff has a slope."""
     effects = structure(problem).parameters if problem.names else {}
     names = [name for name, x in effects.items() if x.value.moves or x.payoff.moves]
 
-    def nudged(value: Array) -> Floats:
-        # Towards 0, which stays in range. Entries move unequally, as only ratios may matter.
-        sizes = TUNING.nudge / np.linspace(1.0, 2.0, value.size).reshape(value.shape)
-        return np.where(value == 0, sizes, value * (1 - sizes))
+    params = problem.setup.params
+    entries = [(name, k) for name in names for k in range(params[name].size)]
 
-    groups = [names[k :: TUNING.most_nudges] for k in range(min(len(names), TUNING.most_nudges))]
-    return tuple(
-        Nudge(
-            problem.setup.at({x: nudged(problem.setup.params[x]) for x in group}),
-            any(effects[x].value.moves for x in group),
-        )
-        for group in groups
-    )
+    def nudge(group: list[tuple[str, int]]) -> Nudge:
+        theta = {name: np.array(params[name], float) for name, _ in group}
+        # Towards 0, which stays in range. Entries move unequally, as only ratios may matter.
+        sizes = TUNING.nudge / np.linspace(1.0, 2.0, len(group))
+        for (name, k), size in zip(group, sizes, strict=True):
+            theta[name].flat[k] = theta[name].flat[k] * (1 - size) or size
+        return Nudge(problem.setup.at(theta), any(effects[x].value.moves for x in theta))
+
+    # Neighbours share a nudge, since they tend to act on about as many paths.
+    count = min(len(entries), TUNING.most_nudges)
+    ends = np.linspace(0, len(entries), count + 1).round().astype(int)
+    return tuple(nudge(entries[a:b]) for a, b in itertools.pairwise(ends))
 
 
 @dataclass(frozen=True)
@@ -78,18 +82,29 @@ class Observations:
     """N paths, on the last axis of each array."""
 
     observer: "Observer"
+    source: Source
     weights: Floats  # (N,)
     values: Floats  # (M, N)
     #: F under each of the observer's nudges.
     nudged_values: list[Floats]
     #: How far each path goes into each branch, or None if the observer does not ask.
-    margins: Floats | None  # (S, N)
+    branches: Outcome | None
     #: Where a weighted sampler placed the paths, a batch at a time, as their widths may differ.
     cells: list[Cells]
 
     @cached_property
     def payoffs(self) -> Floats:
         return paid(self.observer.problem.setup, self.values)
+
+    @property
+    def margins(self) -> Floats:
+        assert self.branches is not None
+        return np.asarray(self.branches.margins)
+
+    @property
+    def heights(self) -> Floats:
+        assert self.branches is not None
+        return np.asarray(self.branches.heights)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -119,15 +134,23 @@ class Observer(NamedTuple):
 
     def observe(self, source: Source, paths: int) -> Observations:
         """At least `paths` paths from this source, in whole batches."""
-        setup = self.problem.setup
+        batches = map_batches(
+            lambda draws: self.look(make_batch(self.problem.setup, draws)),
+            source,
+            paths + -paths % source.batch_size,
+        )
+        return self.gathered(source, batches)
 
-        def on_batch(draws: Draw) -> PyTree:
-            batch = make_batch(setup, draws)
-            weights = np.ones(len(draws.count)) if batch.weights is None else batch.weights
-            margins = branch_margins(setup, batch) if self.watches_branches else None
-            found = weights, batch.values, [values_at(x.setup, draws) for x in self.nudges], margins
-            return jax.tree.map(np.asarray, (found, draws.strata))
+    def look(self, batch: Batch) -> PyTree:
+        """What `gathered` needs of one batch."""
+        setup, draws = self.problem.setup, batch.draws
+        weights = np.ones(len(draws.count)) if batch.weights is None else batch.weights
+        branches = run_branches(setup, batch) if self.watches_branches else None
+        found = weights, batch.values, [values_at(x.setup, draws) for x in self.nudges], branches
+        return jax.tree.map(np.asarray, (found, draws.strata))
 
-        batches = map_batches(on_batch, source, paths + -paths % source.batch_size)
-        weights, values, nudged, margins = concatenate_paths((x, n) for (x, _), n in batches)
-        return Observations(self, weights, values, nudged, margins, [x for (_, x), _ in batches])
+    def gathered(self, source: Source, looks: Sequence[tuple[PyTree, int]]) -> Observations:
+        """From a `look` at each batch, with the number of its paths that count."""
+        weights, values, nudged, branches = concatenate_paths((x, n) for (x, _), n in looks)
+        cells = [x for (_, x), _ in looks]
+        return Observations(self, source, weights, values, nudged, branches, cells)

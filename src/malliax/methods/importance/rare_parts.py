@@ -19,13 +19,12 @@ import numpy as np
 
 from malliax._types import Floats, Ints
 from malliax.methods.importance.cross_entropy import Goal
+from malliax.methods.importance.forcing import Tails, Trials
 from malliax.methods.importance.mixture import Mixture
 from malliax.methods.importance.observations import Observations, Observer
-from malliax.paths.batch import first_batch
 from malliax.sampling.loop import TUNING as LOOP
 from malliax.sampling.seeds import Stream
-from malliax.sampling.source import Source
-from malliax.validity.branches import forced_payoffs
+from malliax.validity.branches import branches_of
 
 
 class StressTuning(NamedTuple):
@@ -49,13 +48,18 @@ class StressTuning(NamedTuple):
     suspect: float = 0.15
     #: A relative error bar below this is rounding error: of the payoff, and of a slope.
     rounding: tuple[float, float] = (1e-12, 1e-6)
-    #: The chances between which a margin's tail is taken to be exponential.
-    anchors: tuple[float, float] = (0.2, 0.02)
+    #: A branch is judged if its chance lies between these.
+    rare: float = 0.005
+    rarest: float = 1e-30
+    #: An operand that is a maximum's largest with less than this chance has its own tail judged.
+    hidden: float = 0.1
+    #: The effect, in standard errors, that a branch is credited with if it cannot be measured.
+    unknown: float = 1e8
     #: A derivative may feel a branch this much more than the mean does, as the hazard of a far
     #: threshold is high.
     hazard: float = 30.0
     #: Goals of each kind, from the part that matters most.
-    most_goals: int = 6
+    most_goals: int = 32
 
 
 TUNING = StressTuning()
@@ -104,6 +108,10 @@ class Bulk(NamedTuple):
         sizes = np.minimum(np.maximum(beyond, 0.0) / self.stderr[:, own, None], 1e200)
         return np.where(np.isfinite(rows), sizes, 0.0)
 
+    def effect(self, payoffs: Floats) -> Floats:
+        """Each path's largest `excess` of any output."""
+        return self.excess(payoffs[self.outputs]).max(axis=(0, 1))
+
     def unseen(self, seen: Observations) -> Floats:
         """The unseen part of each row in standard errors, as these paths estimate it."""
         each = self.excess(_rows(seen, self.outputs)) @ seen.weights / len(seen.weights)
@@ -142,58 +150,97 @@ def stress_test(observer: Observer, outputs: Ints) -> RareParts:
     )
     seen = observer.observe(source, problem.affordable(int(paths)))
     bulk = Bulk.of(seen, outputs[np.unique(chosen)])
-    rows = _most_suspect(sizes := bulk.unseen(seen))
+    rows = _suspects(sizes := bulk.unseen(seen))[: TUNING.most_goals]
 
     def worth(seen: Observations) -> Floats:
         return bulk.excess(_rows(seen, bulk.outputs))[0, rows]
 
     met = [Goal(worth, None, np.zeros(len(rows)))] if len(rows) else []
-    branches, size = _branch_goals(seen, bulk, source)
+    branches, size = _branch_goals(seen, bulk)
     return RareParts(seen, bulk, met, branches, float(max(size, sizes.max())))
 
 
-def _most_suspect(sizes: Floats) -> Ints:
-    order = np.argsort(-sizes)[: TUNING.most_goals]
+def _suspects(sizes: Floats) -> Ints:
+    order = np.argsort(-sizes)
     return order[sizes[order] > TUNING.suspect]
 
 
+def _chances(seen: Observations, tails: Tails) -> Floats:
+    """That of each branch: as met, as its margins' tail says, or as an operand's own tail does."""
+    taken = (seen.margins > 0) @ seen.weights / seen.weights.sum()
+    chances, layout = np.maximum(taken, tails.beyond(0.0)), branches_of(seen.observer.problem.setup)
+    # An operand that is seldom the largest leaves no trace in the tails of what follows.
+    hidden = np.flatnonzero(layout.is_rival & ~layout.in_loop & (taken < TUNING.hidden))
+    if not len(hidden) or np.all((taken > TUNING.rare) | layout.is_rival):
+        return chances
+    trials = Trials(seen, hidden)
+    own = Tails(*(x[trials.which] for x in Tails.of(seen.heights[hidden], seen.weights)))
+    depths = np.linspace(0.0, -np.log(TUNING.rarest), len(trials.which))
+    heights = own.anchor + own.scale * depths
+    forced, _ = trials.pushed(np.maximum(heights - trials.heights, 0.0))
+    led_to = (forced.margins > 0) & (trials.plain.margins <= 0) & (trials.plain.weights > 1)
+    return np.maximum(chances, (led_to * own.beyond(heights)).max(axis=1))
+
+
+def _typical(effects: Floats, weights: Floats) -> float:
+    """The median, or the mean if most paths feel nothing, and NaN if there is no path."""
+    if not len(effects):
+        return np.nan
+    return float(max(np.median(effects), np.average(effects, weights=weights)))
+
+
+def _effects(seen: Observations, bulk: Bulk, branches: Ints, depths: Floats) -> Floats:
+    """What taking each branch to its depth does to a path's payoff, in standard errors."""
+    trials, met = Trials(seen, branches), bulk.effect(seen.payoffs)
+    pushes = depths[trials.which] - trials.margins
+    forced, ended = trials.pushed(np.maximum(pushes, 0.0))
+    assert forced.branches is not None
+    payoffs = forced.branches.result[1]
+    added = np.maximum(bulk.effect(payoffs) - bulk.effect(trials.plain.payoffs), 0.0)
+    # A loop that was cut short may have had any effect.
+    added[~ended] = np.maximum(added[~ended], TUNING.unknown)
+    counts = np.isfinite(pushes) & (pushes > 0) & (np.isfinite(payoffs).all(axis=0) | ~ended)
+    effects = np.zeros(len(branches))
+    for k, takers in enumerate(seen.margins[branches] > 0):
+        own = counts & (trials.which == k)
+        # Forcing can make a state that no path has, so paths that do take the branch overrule it.
+        effects[k] = np.fmin(
+            _typical(added[own], forced.weights[own]), _typical(met[takers], seen.weights[takers])
+        )
+    return np.nan_to_num(effects)
+
+
 @np.errstate(all="ignore")
-def _branch_goals(seen: Observations, bulk: Bulk, source: Source) -> tuple[list[Goal], float]:
+def _branch_goals(seen: Observations, bulk: Bulk) -> tuple[list[Goal], float]:
     """For the branches that may matter, and the largest part of the mean that one has."""
-    if seen.margins is None:
+    if seen.branches is None:
         return [], 0.0
-    margins, weights = np.nan_to_num(seen.margins, nan=-np.inf, neginf=-np.inf), seen.weights
-    taken = (margins > 0) @ weights / weights.sum()
-    near, nearer = _quantiles(margins, weights, 1 - np.array(TUNING.anchors))
-    rate = np.log(TUNING.anchors[0] / TUNING.anchors[1]) / (nearer - near)
-    extrapolated = np.nan_to_num(TUNING.anchors[1] * np.exp(np.minimum(rate * nearer, 0.0)))
-    chances = np.maximum(taken, extrapolated * np.isfinite(near))
-    rare = np.flatnonzero((taken < TUNING.anchors[1] / 4) & (chances > 1e-30))
-    if not len(rare):
+    tails = Tails.of(seen.margins, seen.weights)
+    chances = _chances(seen, tails)
+    is_rare = (seen.margins > 0) @ seen.weights < TUNING.rare * seen.weights.sum()
+    if not len(rare := np.flatnonzero(is_rare & (chances > TUNING.rarest))):
         return [], 0.0
+    sizes = np.zeros(len(chances))
+    sizes[rare] = TUNING.hazard * _effects(seen, bulk, rare, tails.scale[rare])
 
-    def effect(payoffs: Floats) -> Floats:
-        return bulk.excess(payoffs[bulk.outputs]).max(axis=(0, 1))
-
-    scales = np.where(np.isfinite(rate) & (rate > 0), 1 / rate, 1e-9 + np.abs(nearer))[rare]
-    setup, met = seen.observer.problem.setup, effect(seen.payoffs)
-    batch = first_batch(setup, source)
-    forced = [x[:, np.isfinite(x).all(axis=0)] for x in forced_payoffs(setup, batch, rare, scales)]
-    effects = np.array([np.median(effect(x)) if x.size else np.nan for x in forced])
-    # Forcing can make a state that no path has, so paths that do take the branch overrule it.
-    for k, takers in enumerate(margins[rare] > 0):
-        effects[k] = np.fmin(effects[k], np.median(met[takers]) if takers.any() else np.nan)
-
-    def goal(branch: int, size: float) -> Goal:
+    def goal(branches: list[int]) -> Goal:
         def score(seen: Observations) -> Floats:
-            assert seen.margins is not None
-            return seen.margins[branch]
+            if len(branches) == 1:
+                return seen.margins[branches[0]]
+            return (seen.margins[branches] / tails.scale[branches, None]).max(axis=0)
 
         def worth(seen: Observations) -> Floats:
-            return ((score(seen) > 0) * (1e-9 * size + effect(seen.payoffs)))[None]
+            least = 1e-9 * sizes[branches, None]
+            return (seen.margins[branches] > 0) * (least + bulk.effect(seen.payoffs))
 
-        return Goal(worth, score, np.zeros(1), rarest=TUNING.suspect / size)
+        levels = np.full(len(branches), 0.0 if len(branches) == 1 else np.inf)
+        return Goal(worth, score, levels, rarest=TUNING.suspect / sizes[branches].max())
 
-    sizes = TUNING.hazard * np.nan_to_num(effects)
-    parts = sizes * chances[rare]
-    return [goal(rare[k], sizes[k]) for k in _most_suspect(parts)], parts.max() / TUNING.hazard
+    # Branches that rank the paths alike, as the tiers of one total do, are met on one climb.
+    climbs: dict[bytes, list[int]] = {}
+    for branch in _suspects(parts := sizes * chances):
+        ranking = np.argsort(-seen.margins[branch], kind="stable")[: len(seen.weights) // 8]
+        climbs.setdefault(ranking.tobytes(), []).append(branch)
+    each = list(climbs.values())
+    shared = (each[k :: TUNING.most_goals] for k in range(min(len(each), TUNING.most_goals)))
+    return [goal([x for y in own for x in y]) for own in shared], parts.max() / TUNING.hazard

@@ -12,6 +12,7 @@ from malliax.diagnostics.concern import Concern
 from malliax.diagnostics.identity import THRESHOLDS
 from malliax.methods.importance import cross_entropy
 from malliax.methods.importance.cross_entropy import Goal, Search, can_search, search
+from malliax.methods.importance.elite import effective_size
 from malliax.methods.importance.mixture import Mixture
 from malliax.methods.importance.observations import Observer, nudges, paid
 from malliax.methods.importance.rare_parts import RareParts, stress_test
@@ -22,11 +23,13 @@ from malliax.methods.importance.rare_payoffs import (
     usual_payoffs,
 )
 from malliax.methods.importance.reach import review_reach
+from malliax.methods.importance.ways import other_ways
 from malliax.planning.survey import TUNING as SURVEY
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.sampling.sampler import PLAIN, Sampler
 from malliax.sampling.seeds import Stream
+from malliax.validity.branches import branches_of
 
 
 class RarityTuning(NamedTuple):
@@ -37,8 +40,8 @@ class RarityTuning(NamedTuple):
     #: The unseen part, in standard errors, at which plain paths are flagged. A bias this large
     #: takes the coverage of a 95% interval down to 92%.
     harmful: float = 0.5
-    #: A search that stalls at a chance below this has most likely met an edge of a law's support.
-    impossible: float = 1e-10
+    #: A search for more ways has lost one if it finds less than this share of what the first did.
+    kept: float = 0.5
     #: Searches for jumps try the values that a run meets at least this often.
     probed: float = 0.1
 
@@ -97,7 +100,10 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
 
 def with_goals(problem: Problem, goals: Sequence[Goal], has_bulk: bool, unbounded: bool) -> Problem:
     """With a sampler for a caller's own goals, whose worth may be `unbounded`, if one is found."""
-    if not can_search(problem) or not (found := search(Observer(problem), goals, has_bulk)).sampler:
+    if (
+        not can_search(problem)
+        or not (found := _search(Observer(problem), goals, has_bulk)).sampler
+    ):
         return problem
     return replace(
         problem, sampler=found.sampler, concerns=(*review_reach(found, True, unbounded),)
@@ -115,7 +121,7 @@ def with_stress_test(problem: Problem) -> Problem:
     unbounded = unbounded_outputs(problem.setup, values, payoffs)
     observer, parts = _stress_test(problem, unbounded & varies)
     goals = [*parts.met, *parts.branches] if parts and can_search(problem) else []
-    return _with_plain_paths(problem, parts, search(observer, goals, True) if goals else None)
+    return _with_plain_paths(problem, parts, _search(observer, goals, True) if goals else None)
 
 
 def _stress_test(problem: Problem, outputs: Bools) -> tuple[Observer, RareParts | None]:
@@ -123,7 +129,7 @@ def _stress_test(problem: Problem, outputs: Bools) -> tuple[Observer, RareParts 
     observer = Observer(problem, nudges(problem))
     if not outputs.any() or not (problem.candidates > 0 or problem.setup.laws):
         return observer, None
-    observer = observer._replace(watches_branches=True)
+    observer = observer._replace(watches_branches=branches_of(problem.setup).size > 0)
     parts = stress_test(observer, np.flatnonzero(outputs))
     return observer._replace(watches_branches=bool(parts.branches)), parts
 
@@ -142,21 +148,29 @@ def _derivative_goals(problem: Problem) -> list[Goal]:
 
 
 def _search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
-    """A search for the goals, and then for any derivative that its paths do not show."""
+    """A search for the goals, and then for any way or derivative that its paths do not show."""
     found = search(observer, goals, has_bulk)
-    if found.sampler is None or not (more := derivative_goals(found.seen)):
+    ways = other_ways(found)
+    if not (more := ways.missed + (derivative_goals(found.seen) if found.sampler else [])):
         return found
-    wider = search(observer, [*goals, *more], has_bulk)
-    return wider if any(len(x.targets) for x in wider.climbs[len(goals) :]) else found
+    observer = observer._replace(watches_branches=observer.watches_branches or any(ways))
+    wider = search(observer, [*goals, *more, *ways.taken], has_bulk)
+    added = wider.climbs[len(goals) :][: len(more)]
+    has_lost_a_way = any(x.has_stalled for x in added[: len(ways.missed)])
+    if not any(len(x.targets) for x in added):
+        return found._replace(has_lost_a_way=has_lost_a_way)
+    for goal in goals if found.sampler and ways.missed else ():
+        first, second = (goal.worth(x.seen) * x.seen.weights for x in (found, wider))
+        is_known = np.array([effective_size(x) for x in first]) > THRESHOLDS.enough_hits
+        has_lost_a_way |= any(is_known & (second.mean(1) < TUNING.kept * first.mean(1)))
+    return wider._replace(has_lost_a_way=has_lost_a_way)
 
 
 def _unreached(parts: RareParts | None, found: Search | None) -> Iterator[Concern]:
     """For a branch at which the search stalled while it still mattered."""
-    if parts and found:
-        for goal, climb in zip(parts.branches, found.climbs[len(parts.met) :], strict=False):
-            is_open = not (climb.reached.any() or climb.is_at_limit)
-            if is_open and climb.chance > max(goal.rarest, TUNING.impossible):
-                yield _UNREACHED_BRANCH
+    climbs = found.climbs[len(parts.met) :][: len(parts.branches)] if parts and found else []
+    if any(x.has_stalled for x in climbs):
+        yield _UNREACHED_BRANCH
 
 
 def _with_plain_paths(problem: Problem, parts: RareParts | None, found: Search | None) -> Problem:

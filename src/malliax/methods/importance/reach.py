@@ -1,4 +1,4 @@
-"""What a fitted sampler cannot reach: a law that it does not tilt, or a tail beyond its cells."""
+"""What a fitted sampler cannot reach: a way, a law that it does not tilt, or too far a tail."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -34,6 +34,11 @@ _UNTILTED = Concern(
         "{most} numbers in a draw",
     ),
 )
+_LOST_WAY = Concern(
+    "The rare event can happen in several ways, as through each side of a maximum or of an `or`, "
+    "and importance sampling could not follow them all, so a part of the result may be missed.",
+    ("estimate each way on its own",),
+)
 _ENDLESS = Concern(
     "The tail is so heavy that the mean is infinite or nearly so: draws with a chance below 1e-13 "
     "carry {share:.1%} or more of its rare part, and no number of paths would settle it.",
@@ -45,6 +50,8 @@ def review_reach(found: Search, rare: Bools | bool, unbounded: Bools | bool) -> 
     """For the outputs that rest on `rare` paths, of which some are `unbounded`."""
     problem, sampler = found.seen.observer.problem, found.sampler
     assert sampler is not None
+    if found.has_lost_a_way:
+        yield _LOST_WAY.about(rare)
     for group, law in problem.setup.laws.items():
         is_skipped = group not in sampler.sizes and uniforms_in(law) != 0
         if is_skipped and structure(problem).coordinates[group].value:
