@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import integrate, stats
 from support import assert_right, identity, long
 
 import malliax as mx
@@ -129,3 +130,38 @@ def test_a_flash_in_a_later_state_is_held_against_a_jump_processs_bound():
     process = mx.JumpProcess(rates, [1, -1], 0, 1.0, bound=lambda cells, time: 5.0 + cells)
     with pytest.raises(ValueError, match="rises above it"):
         mx.sample(mx.Model(process, count), {}, paths=9, seed=0)
+
+
+def exact_law(process, kernel):
+    model = mx.Model(process, mx.Additive(lambda params, *event: kernel(*event)))
+    return mx.models.AdditiveLaw(model, {})
+
+
+def bell(x):
+    return jnp.exp(-(x**2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("process", "kernel"),
+    [
+        (mx.Poisson(1e7, 1.0), lambda t, x: bell((300 * t - 111) / 3e-5)),
+        long(mx.Poisson(1e7, 1.0, dist.Uniform()), lambda t, x: bell((300 * x - 111) / 3e-5)),
+    ],
+)
+def test_the_exact_law_of_a_kernel_with_a_spike(process, kernel):
+    exponent = integrate.quad(lambda x: np.expm1(-np.exp(-x * x)), -9, 9)[0]
+    assert exact_law(process, kernel).transform(1.0) == pytest.approx(np.exp(exponent), abs=2e-5)
+
+
+@pytest.mark.long
+def test_the_exact_law_under_a_flash():
+    law = exact_law(mx.NonHomogeneousPoisson(FLASHES["Gaussian"], 1.0), lambda t, x: t)
+    assert law.transform(1.0) == pytest.approx(np.exp(3 * np.expm1(-0.37)), abs=2e-5)
+
+
+@pytest.mark.long
+def test_a_spike_that_moves_with_the_mark_is_reported():
+    law = exact_law(mx.Poisson(1e6, 1.0, dist.Uniform()), lambda t, x: bell((t - x) / 1e-9))
+    with pytest.warns(mx.AccuracyWarning, match="depends on the mark"):
+        law.transform(1.0)

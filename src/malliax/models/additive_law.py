@@ -39,6 +39,7 @@ _ROUGH = (
     "components, so its integral settles slowly"
 )
 _FAR_MARKS = "very rare marks with negative jumps carry the mean, which may be infinite"
+_SPIKES = "the kernel may have more narrow spikes than can be resolved"
 _SLANTED = "the kernel has a window, too short to sample, whose place depends on the mark"
 
 
@@ -87,6 +88,8 @@ class AdditiveLaw:
         found = refine(what, at_size, TUNING.sizes, self._tolerance, _ROUGH)
         if (window := self._measure.slanted_window) * TUNING.sizes[1] < TUNING.fewest_points:
             check_accuracy(what, min(window * self._events, 1.0), self._tolerance, _SLANTED)
+        missed = min(self._measure.unresolved * self._events, 1.0)
+        check_accuracy(what, missed, self._tolerance, _SPIKES)
         return found[()]
 
     @np.errstate(over="ignore", invalid="ignore")

@@ -1,7 +1,8 @@
 """The Lévy measure of an additive functional, by stratified quasi-Monte Carlo over time and mark.
 
 Two samples can agree and both miss a rare mark or a short window. So the places where the kernel
-switches are found first, by bisection, and they and the marks' tails get strata of their own.
+switches are found first, by bisection, and its smooth spikes by interval arithmetic. They and the
+marks' tails get strata of their own.
 """
 
 from functools import cached_property, partial
@@ -19,9 +20,17 @@ from malliax._tracing.dependence import read
 from malliax._tracing.jaxprs import trace
 from malliax._types import Array, Floats, Law
 from malliax.coordinates import MARKS
-from malliax.laws.quantiles import signed_tails, uniforms_in
+from malliax.laws.quantiles import signed_tails
 from malliax.models._inputs import independent_parts
-from malliax.numerics.components import bounds, draws, in_chunks, log_densities, quantile_draws
+from malliax.models.spikes import Spikes, find_spikes
+from malliax.numerics.components import (
+    accurate_uniforms,
+    bounds,
+    draws,
+    in_chunks,
+    log_densities,
+    quantile_draws,
+)
 from malliax.numerics.stratified import (
     Strata,
     Stratified,
@@ -37,10 +46,8 @@ class JumpTuning(NamedTuple):
     #: The quantiles of the marks at which the kernel is searched along time: the bulk, and tails
     #: that may switch on a window of their own.
     lines: Floats = np.array([1e-5, 0.1, 0.3, 0.5, 0.7, 0.9, 1 - 1e-3, 1 - 1e-7])
-    #: Shares of the horizon by which points close in on a likely spike, nearly down to rounding.
+    #: Shares of the horizon by which points close in on its ends, nearly down to rounding.
     offsets: Floats = 2.0 ** -np.arange(4, 48, 0.5)
-    #: Shares of an intensity's envelope that give the strata at a pole. They shrink towards 0.
-    chances: Floats = np.append(2.0 ** -np.arange(2, 26, 1 / 8), np.arange(32, 128) / 128)
     #: An array in the kernel with more entries than this is data, and no list of places to look.
     most_constants: int = 64
     #: Each switch takes a stratum, and this many leave points enough for each.
@@ -54,10 +61,13 @@ class JumpTuning(NamedTuple):
 TUNING = JumpTuning()
 
 
-def _jump(setup: Setup, time: Array, mark: Array) -> Array:
+def _size(setup: Setup, time: Array, mark: Array) -> Array:
     kernel: Any = setup.model.functional
-    size = jnp.asarray(kernel.kernel(setup.params, time, mark), float)
-    return jnp.stack([size, setup.process.mean_intensity(time)])
+    return jnp.asarray(kernel.kernel(setup.params, time, mark), float)
+
+
+def _jump(setup: Setup, time: Array, mark: Array) -> Array:
+    return jnp.stack([_size(setup, time, mark), setup.process.mean_intensity(time)])
 
 
 @Compiled
@@ -73,6 +83,19 @@ def _along_mark(context: tuple[Setup, Array], mark: Array) -> Array:
     return _jump(context[0], context[1], mark)
 
 
+def _size_in_time(context: tuple[Setup, Array], fraction: Array) -> Array:
+    return jnp.abs(_size(context[0], context[0].process.horizon * fraction, context[1]))
+
+
+def _size_in_mark(context: tuple[Setup, Array, Array], place: Array) -> Array:
+    setup, time, marks = context
+    return jnp.abs(_size(setup, time, jnp.interp(place, np.linspace(0, 1, len(marks)), marks)))
+
+
+def _intensity(setup: Setup, fraction: Array) -> Array:
+    return setup.process.mean_intensity(setup.process.horizon * fraction)
+
+
 class JumpMeasure:
     """The jumps of a scalar `Additive` under a Poisson process, with their expected counts."""
 
@@ -80,13 +103,15 @@ class JumpMeasure:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._horizon = setup.model_only(), float(setup.process.horizon)
         self._law: Law = setup.laws.get(MARKS, dist.Delta(1.0))
-        self._parts, self._uniforms = independent_parts(self._law), uniforms_in(self._law)
+        self._parts, self._uniforms = independent_parts(self._law), accurate_uniforms(self._law)
         self._some_marks = draws(self._law, len(TUNING.lines))
         if self._uniforms:
             tails = np.outer(signed_tails(TUNING.lines), np.ones(self._uniforms))
             self._some_marks = quantile_draws(self._law, tails)
         #: The shortest window that moves with the marks, as a share of the horizon.
         self.slanted_window = np.inf
+        #: The share of the events that may fall in spikes which are too many to resolve.
+        self.unresolved = 0.0
 
     def _evaluate(self, times: Floats, marks: Floats) -> Floats:
         """Return two rows: the jumps, and the intensities."""
@@ -103,10 +128,16 @@ class JumpMeasure:
         reaches = read(lambda _, x: [_jump(self._setup, **x)], {}, inputs)
         return np.unique(numbers[np.isfinite(numbers)])[: 2 * TUNING.most_constants], reaches
 
-    def _around(self, centres: Floats, scale: float) -> Floats:
-        """Points that close in on each centre, as a smooth spike is likely to lie at one."""
-        offsets = scale * np.append(TUNING.offsets, -TUNING.offsets)
-        return np.append(centres, centres[:, None] + offsets)
+    def _spike_edges(self, spikes: list[Spikes]) -> Floats:
+        """The edges of the cells that resolve the spikes of some parallel lines."""
+        self.unresolved = max(self.unresolved, *(x.unresolved for x in spikes))
+        distinct: list[Spikes] = []
+        for found in spikes:
+            if found.width and not any(x.covers(found.top) for x in distinct):
+                distinct.append(found)
+        if len(distinct) > 1:
+            self.slanted_window = min(self.slanted_window, *(x.width for x in distinct))
+        return np.concatenate([[], *(x.edges for x in distinct)])
 
     @in_float64
     def _switches(self, name: str, grid: Floats, others: Floats) -> list[Floats]:
@@ -121,19 +152,21 @@ class JumpMeasure:
     @cached_property
     @in_float64
     def _time_strata(self) -> Strata:
-        horizon, numbers = self._horizon, self._program[0]
-        centres = np.append(numbers[numbers <= horizon], horizon - numbers[numbers <= horizon])
+        horizon, marks = self._horizon, np.unique(self._some_marks, axis=0)
         even = np.linspace(0.0, horizon, 4097)
-        lines = self._switches("time", even, np.unique(self._some_marks, axis=0))
+        lines = self._switches("time", even, marks)
         switches, counts = np.unique(np.concatenate(lines), return_counts=True)
         for line in lines if len(lines) > 1 else ():
             moves = np.isin(line, switches[counts == 1])
             gaps = np.diff(line)[moves[1:] & moves[:-1]] / horizon
             self.slanted_window = min(self.slanted_window, gaps[gaps > 1e-13].min(initial=np.inf))
         switches = switches[:: len(switches) // TUNING.most_switches + 1]
-        spread = np.asarray(self._setup.process.spread_times(TUNING.chances)[0])
-        switches = np.append(switches, horizon * spread[spread != TUNING.chances])
-        grid = np.unique(np.clip([*even, *switches, *self._around(centres, horizon)], 0, horizon))
+        groups = [[find_spikes((self._setup, x), _size_in_time) for x in marks]]
+        if self._setup.process.splits:
+            groups.append([find_spikes(self._setup, _intensity)])
+        switches = np.concatenate([switches, *(horizon * self._spike_edges(x) for x in groups)])
+        ends = horizon * np.append(TUNING.offsets, 1 - TUNING.offsets)
+        grid = np.unique(np.clip([*even, *switches, *ends], 0, horizon))
         middles, widths = (grid[1:] + grid[:-1]) / 2, np.diff(grid)
         found = [
             self._evaluate(middles, np.repeat(x[None], len(middles), 0)) for x in self._some_marks
@@ -148,11 +181,11 @@ class JumpMeasure:
         cumulative = np.append(0.0, np.cumsum(sum(x * y / (y.sum() + 1e-300) for x, y in measures)))
         edges = grid[np.searchsorted(cumulative, np.linspace(0, cumulative[-1], 513)[:-1])]
         # The last panels of a fading pulse are long, so their ends are kept too.
-        ends = horizon * TUNING.offsets[::4]
-        edges = np.unique([*edges, *switches, *ends, *(horizon - ends), *even[::64]])
+        edges = np.unique([*edges, *switches, *ends[::4], *even[::64]])
         return length_strata(edges, np.diff(np.interp(edges, grid, cumulative)))
 
     @cached_property
+    @in_float64
     def _mark_strata(self) -> list[Stratified]:
         """For each independent component, or else for each uniform number behind a mark."""
         if self._parts is None:
@@ -162,8 +195,13 @@ class JumpMeasure:
             # Evenly spaced numbers give a point in every stratum.
             points = law_strata(part, np.zeros(0))((np.arange(1024) + 0.5) / 1024)[0]
             grid, times = np.union1d(points, part.breaks[[0, -1]]), self._time_strata.middles
-            lines = self._switches("mark", grid, times[len(times) // 8 :: len(times) // 4])
+            times = times[len(times) // 8 :: len(times) // 4]
+            lines = self._switches("mark", grid, times)
             breaks = np.append(breaks, np.concatenate(lines)[: TUNING.most_switches])
+            if self._program[1]["mark"][0]:
+                places = np.linspace(0.0, 1.0, len(grid))
+                spikes = [find_spikes((self._setup, x, grid), _size_in_mark) for x in times]
+                breaks = np.append(breaks, np.interp(self._spike_edges(spikes), places, grid))
         return [law_strata(x, breaks) for x in self._parts]
 
     def weighted_jumps(self, size: int) -> tuple[Floats, Floats]:

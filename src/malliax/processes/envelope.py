@@ -101,9 +101,15 @@ class Envelope(NamedTuple):
 
 
 def has_narrow_feature(cells: Cells, on_grid: Array, suspected: bool = False) -> Array:
-    """Whether the function has a peak or a dip that an even grid hits once at most.
+    """Whether the cells that are `unlike_the_grid` make up a narrow feature."""
+    share = unlike_the_grid(cells, on_grid, suspected) @ cells.widths
+    return (TUNING.narrow[0] < share) & (share < TUNING.narrow[1])
 
-    It is read from the values at the cells' edges, or if `suspected`, from their bounds.
+
+def unlike_the_grid(cells: Cells, on_grid: Array, suspected: bool = False) -> Array:
+    """Which cells lie in a peak or a dip that an even grid hits once at most.
+
+    That is read from the values at their edges, or if `suspected`, from their bounds.
     """
     xp, size = array_module(cells, on_grid), len(on_grid) - 1
     seen = xp.pad(xp.where(xp.isfinite(on_grid), on_grid, 0.0), 1, mode="reflect")
@@ -113,8 +119,7 @@ def has_narrow_feature(cells: Cells, on_grid: Array, suspected: bool = False) ->
     least, most = xp.minimum(left, right), xp.maximum(left, right)
     margin = (TUNING.headroom - 1) * (most + medians.mean())
     lower, upper = (cells.lower, cells.upper) if suspected else (cells.values[:-1],) * 2
-    share = ((lower < least - margin) | (upper > most + margin)) @ cells.widths
-    return (TUNING.narrow[0] < share) & (share < TUNING.narrow[1])
+    return (lower < least - margin) | (upper > most + margin)
 
 
 def may_have_pole(intensity: Callable[[Array], Numeric]) -> bool:
