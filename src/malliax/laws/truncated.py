@@ -24,8 +24,7 @@ def _normal_quantile(log_tail: Array) -> jax.Array:
     """Where the tail itself would underflow, solve its asymptotic series for the square."""
     twice = square = -2 * jnp.minimum(log_tail, -600.0)
     for _ in range(4):
-        series = jnp.log1p((-1 + (3 - 15 / square) / square) / square)
-        square = twice - jnp.log(2 * np.pi * square) + 2 * series
+        square = twice - jnp.log(2 * np.pi * square) - (2 - (5 - 74 / 3 / square) / square) / square
     near = special.ndtri(jnp.exp(jnp.maximum(log_tail, -600.0)))
     return jnp.where(log_tail < -600, -jnp.sqrt(square), near)
 
@@ -64,7 +63,7 @@ class Truncated(dist.Distribution):
 
     pytree_data_fields = ("base_dist", "low", "high")
 
-    def __init__(self, base_dist: Any, low: Array | None, high: Array | None) -> None:
+    def __init__(self, base_dist: Any, low: Any, high: Any) -> None:
         self.base_dist, self.low, self.high = base_dist, low, high
         shape = np.broadcast_shapes(base_dist.batch_shape, np.shape(low), np.shape(high))
         super().__init__(shape, validate_args=False)
@@ -111,7 +110,7 @@ class Truncated(dist.Distribution):
 
     def _log_mass(self) -> jax.Array:
         kept = self._kept()
-        return kept.log_below + jnp.log(-jnp.expm1(kept.log_cut))
+        return jnp.log(-jnp.expm1(kept.log_cut)) + kept.log_below
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> jax.Array:
         return self.base_dist.log_prob(value) - self._log_mass()
