@@ -247,7 +247,7 @@ PROCESSES = {
         ("mixed", "plain"),
         ("streams", "quasi-random"),
         ("poisson", "weighted"),
-        ("deaths", "weighted"),
+        ("deaths", "plain"),
     ],
 )
 def test_paths_have_the_law_under_each_sampler(process, sampler):

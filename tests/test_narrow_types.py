@@ -76,3 +76,27 @@ def test_a_jump_process_counts_in_64_bits():
     # So few molecules react that the rate of dimers stays near 20.
     found = mx.expectation(model, {}, mx.exceeds(190), paths=4_000, seed=0)
     assert_right(found, stats.poisson.sf(190, 0.9 * 219.99))
+
+
+@pytest.mark.parametrize("array", [jnp.array, np.float32])
+def test_a_function_keeps_its_ties_with_the_data(array):
+    sizes = array([0.1, 0.7, 1 / 3])
+
+    def ties(params, events):
+        size = events.latent
+        return jnp.array([(size == sizes).any(), sum(size == x for x in sizes)])
+
+    model = mx.Model(mx.Poisson(1.0, 1.0), ties, latent=mx.Empirical(sizes))
+    np.testing.assert_array_equal(mx.sample(model, {}, paths=50, seed=0), 1)
+
+
+@pytest.mark.slow
+def test_a_differentiable_function_keeps_those_ties():
+    sizes = jnp.array([0.1, 0.7])
+
+    def covered(params, events):
+        return params["share"] * events.sum((events.marks >= sizes[0]) & (events.marks <= sizes[1]))
+
+    model = mx.Model(mx.Poisson(2.0, 1.0, mx.Empirical(sizes)), covered)
+    mean = mx.differentiable(model, lambda x: x, paths=4_000, params={"share": 1.0})
+    assert mean({"share": 1.0}, 0) == pytest.approx(2.0, abs=0.1)

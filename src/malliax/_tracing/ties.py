@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._precision import is_floating, is_narrow, shortest_decimal, widen
-from malliax._tracing.jaxprs import Family, Operation, Program, Value
+from malliax._tracing.jaxprs import Family, Operation, Program
 
 # The operations whose outcome shows a tie, by the names of their primitives.
 _COMPARISONS = {x: getattr(jax.lax, x) for x in ("eq", "ne", "ge", "gt", "le", "lt", "sub")}
@@ -42,18 +42,13 @@ def _tied(operation: Operation) -> Callable[..., jax.Array] | None:
     """Mend a comparison with one of NumPy's 32-bit scalars, which JAX widens as it traces."""
     if operation.label not in _COMPARISONS:
         return None
-    for value in filter(_was_float32, operation.inputs):
-        exact = float(value.literal)
-        if (decimal := widen(np.float32(exact))) != exact:
+    scalars = (x.literal for x in operation.inputs if x.dtype == np.float64 and not x.shape)
+    for exact in (float(x) for x in scalars if x is not None):
+        with np.errstate(over="ignore"):
+            narrow = np.float32(exact)
+        if float(narrow) == exact and (decimal := widen(narrow)) != exact:
             return partial(_compare, _COMPARISONS[operation.label], exact, decimal)
     return None
-
-
-@np.errstate(over="ignore")
-def _was_float32(value: Value) -> bool:
-    if value.literal is None or value.shape or value.dtype != np.float64:
-        return False
-    return float(np.float32(float(value.literal))) == float(value.literal)
 
 
 def _compare(
