@@ -27,6 +27,7 @@ from numpy.typing import NDArray
 from malliax._arrays import array_module
 from malliax._types import Array, Bools, Floats, PyTree
 from malliax.diagnostics.concern import Concern
+from malliax.entry.kinks import with_kinks_flagged
 from malliax.entry.risk.values import applying, as_moments, until_target
 from malliax.entry.running import FinishedRun, run_plan, to_estimate
 from malliax.estimators.base import Estimator, plan_for
@@ -246,7 +247,14 @@ def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:
     return FinishedRun(plan, Sensitivities(estimates, baseline), summary)
 
 
+def _with_kinks_flagged(finished: FinishedRun) -> Sensitivities:
+    def per_path(samples: Floats) -> Floats:
+        return quotient(finished.summary.payoff.mean, samples.swapaxes(1, 2))[1].swapaxes(1, 2)
+
+    return with_kinks_flagged(finished, per_path)
+
+
 def ratio_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
     """Estimate ∂R."""
     plan = plan_for(estimator, linearised(problem))
-    return until_target(lambda x: run_ratio(plan, x).result, budget)
+    return until_target(lambda x: _with_kinks_flagged(run_ratio(plan, x)), budget)

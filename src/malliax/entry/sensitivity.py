@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 
 from malliax._precision import in_float64
 from malliax._types import Array, UserParams
+from malliax.entry.kinks import with_kinks_flagged
 from malliax.entry.ratio import ratio_sensitivity
 from malliax.entry.risk.slopes import risk_sensitivity
 from malliax.entry.running import announce, run_plan
@@ -24,7 +25,7 @@ def derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sensi
         return ratio_sensitivity(problem, estimator, budget)
     if problem.measure:
         return risk_sensitivity(problem, estimator, budget)
-    return run_plan(plan_for(estimator, problem), budget).result
+    return with_kinks_flagged(run_plan(plan_for(estimator, problem), budget))
 
 
 @in_float64
