@@ -20,6 +20,7 @@ from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
 from malliax.validity.admission import admit
+from malliax.validity.constants import constant_outputs
 
 
 def _payoffs(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
@@ -29,7 +30,13 @@ def _payoffs(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
 def _mean(problem: Problem, budget: Budget) -> Estimate:
     problem = with_quasi_random(Survey(problem))
     job = Job(BatchStatistics.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
-    payoff, weights = run(job, budget, lambda x: growth_needed(x[0], x[0], budget))
+
+    def growth(summary: PyTree) -> float:
+        payoff = summary[0]
+        certain = constant_outputs(problem, payoff.m2 == 0).value
+        return growth_needed(payoff, payoff, budget, certain=certain)
+
+    payoff, weights = run(job, budget, growth)
     return mean_estimate(problem, budget, payoff, weights)
 
 

@@ -45,6 +45,7 @@ from malliax.results.moments import Moments, combination
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
+from malliax.validity.constants import constant_outputs
 
 Table = TypeVar("Table", jax.Array, NDArray[Any])
 
@@ -133,6 +134,7 @@ def _value(
     # A poor guess, as for a rare condition, leaves the denominator with more of the variance.
     noisier = np.where((ratio**2 * below.m2 > above.m2) | (below.nonfinite > 0), second, first)
     in_proportion = (variance <= rounding**2) & (below.m2 > 0)
+    in_proportion &= ~constant_outputs(problem, in_proportion).value[first]
     symptoms = review_mean(replace(problem, concerns=()), payoff[noisier], weights, noisier)
     concerns = [
         _IN_PROPORTION.about(in_proportion),

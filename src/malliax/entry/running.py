@@ -12,7 +12,7 @@ from malliax._warnings import ReliabilityWarning, warn
 from malliax.diagnostics.concern import Concern
 from malliax.diagnostics.identity import THRESHOLDS
 from malliax.payoffs import Exceeds
-from malliax.planning.judgement import judge, needs_hits, review_mean
+from malliax.planning.judgement import certain_entries, judge, needs_hits, review_mean
 from malliax.planning.plan import Columns, Failures, Method, Plan
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
@@ -31,8 +31,12 @@ def growth_needed(
     budget: Budget,
     bias: Floats | float = 0.0,
     needs_hits: Bools | bool = True,
+    certain: Bools | bool = False,
 ) -> float:
-    """The factor by which the paths must grow to meet the budget's target."""
+    """The factor by which the paths must grow to meet the budget's target.
+
+    The entries that are `certain` are the same on every path, and so need no hits.
+    """
     if budget.target_stderr is None or not np.all(np.isfinite(values.variance)):
         return 1.0
     room = np.maximum(budget.target_stderr**2 - bias**2, budget.target_stderr**2 / 4)
@@ -44,7 +48,7 @@ def growth_needed(
         np.maximum(payoff.effective_count, values.effective_count / 3),
     )
     rests_on_few = (values.m4 > 0) & (values.effective_count < THRESHOLDS.enough_hits)
-    is_early = np.any(hits < THRESHOLDS.enough_hits) or rests_on_few.any()
+    is_early = np.any(((hits < THRESHOLDS.enough_hits) | rests_on_few) & np.logical_not(certain))
     return max(growth, 2.0) if is_early else growth
 
 
@@ -85,7 +89,8 @@ def _run_once(plan: Plan, budget: Budget) -> tuple[FinishedRun, Failures]:
 
     def growth(summary: Columns[Moments]) -> float:
         by_hits = needs_hits(plan, slice(None))
-        return growth_needed(plan.values(summary), summary.payoff, budget, bias(summary), by_hits)
+        values, certain = plan.values(summary), certain_entries(plan, summary)
+        return growth_needed(values, summary.payoff, budget, bias(summary), by_hits, certain)
 
     problem, summary = plan.problem, run(plan.job, budget, growth)
     estimates, blamed = {}, {}

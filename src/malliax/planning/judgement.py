@@ -15,6 +15,7 @@ from malliax.payoffs import Exceeds
 from malliax.planning.plan import Columns, Plan
 from malliax.request.problem import LIMITS, Problem
 from malliax.results.moments import Moments
+from malliax.validity.constants import constant_outputs
 
 _MORE = "use more paths"
 
@@ -31,6 +32,15 @@ def needs_hits(plan: Plan, rows: Bools | slice) -> Bools:
     """Which entries rest on the paths that fall on each side of a threshold."""
     terms = [term for term in plan.terms if term.candidate.needs_hits]
     return np.any([(term.used[:, None] & (term.weight != 0))[rows] for term in terms], axis=0)
+
+
+def certain_entries(plan: Plan, summary: Columns[Moments]) -> Bools:
+    """The derivatives of the outputs that are the same on every path, which need no hits."""
+    constant, values = constant_outputs(plan.problem, summary.payoff.m2 == 0), summary.values
+    # Beside θ such an output may be random, which differences could fail to see.
+    differenced = np.any([x.used for x in plan.terms if not x.candidate.unbiased], axis=0)
+    is_steady = ~np.reshape(differenced, (-1, 1)) | ((values.m2 == 0) & (values.mean != 0))
+    return (constant.flat | (constant.value & is_steady)) & (values.nonfinite == 0)
 
 
 def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
@@ -57,7 +67,8 @@ def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
     bias = None if summary.bias is None else summary.bias[rows]
     symptoms = [*finiteness, *plan.problem.sampler.review(samples)]
     symptoms += [concern for x in candidates for concern in x.review(values, bias)]
-    unreached, symptoms = _beside_unreached(plan.problem, slice(None), symptoms)
+    certain = certain_entries(plan, summary)[rows]
+    unreached, symptoms = _beside_unreached(plan.problem, slice(None), symptoms, certain)
     # No other method would mend a payoff that is itself too rarely seen.
     well_seen = payoff.effective_count >= THRESHOLDS.enough_hits
     # Nor is all of a large table to be done again for a few of its entries.
@@ -70,7 +81,7 @@ def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
         x.name for x in candidates if mendable and x.share.effects and x.has_fallback
     )
     own = next((x.all_zero for x in candidates if x.all_zero), None)
-    zeros = np.broadcast_to(plan.zeros, summary.values.mean.shape)[rows]
+    zeros = np.broadcast_to(plan.zeros, summary.values.mean.shape)[rows] | certain
     told = functools.reduce(np.logical_or, (x.entries for x in (*unreached, *symptoms)), zeros)
     all_zero = review_zeros(summary.values[rows], ~told, own)
     concerns = [*failures.values(), *unreached, *symptoms, *all_zero]
@@ -82,21 +93,28 @@ def review_mean(
 ) -> list[Concern]:
     """Reasons to doubt an estimate of E[h(F)], from the moments of these `outputs` of h."""
     samples = _samples(problem, payoff, weights, outputs)
-    unreached, symptoms = _beside_unreached(problem, outputs, problem.sampler.review(samples))
+    certain = constant_outputs(problem, payoff.m2 == 0).value[outputs]
+    reviewed = problem.sampler.review(samples)
+    unreached, symptoms = _beside_unreached(problem, outputs, reviewed, certain)
     return [*review_finiteness(payoff), *unreached, *symptoms]
 
 
 def _beside_unreached(
-    problem: Problem, outputs: Ints | slice, symptoms: Iterable[Concern]
+    problem: Problem, outputs: Ints | slice, symptoms: Iterable[Concern], certain: Bools
 ) -> tuple[list[Concern], list[Concern]]:
     """The problem's own concerns for these outputs, and the symptoms of the others.
 
     Where paths cannot reach what matters, a symptom's advice to use more of them would mislead.
+    Nothing is said of the entries that are `certain`.
     """
     own = [x.about(np.resize(x.entries, problem.outputs)[outputs]) for x in problem.concerns]
     spared = np.logical_not(np.any(np.array([x.entries for x in own]), axis=0))
     others = [x.about(x.entries & spared) if x.remedies[:1] == (_MORE,) else x for x in symptoms]
-    return [x for x in own if np.any(x.entries)], [x for x in others if np.any(x.entries)]
+    own, others = (
+        [x.about(x.entries & ~certain) for x in concerns if np.any(x.entries & ~certain)]
+        for concerns in (own, others)
+    )
+    return own, others
 
 
 def _samples(

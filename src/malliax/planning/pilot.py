@@ -28,6 +28,7 @@ from malliax.sampling.loop import concatenate_paths, map_batches
 from malliax.sampling.quasi_random import replicate_size
 from malliax.sampling.seeds import Stream
 from malliax.sampling.workers import in_threads
+from malliax.validity.constants import constant_outputs
 
 
 class PilotTuning(NamedTuple):
@@ -152,7 +153,9 @@ class Pilot:
             effective_count = np.median(checks.effective_count, axis=1)
         if candidate.needs_hits and survey.has_step and not survey.is_weighted:
             # On a pilot that hardly meets a threshold, such a method only seems to have no noise.
-            doubtful |= np.any(Moments.of(payoffs).effective_count < THRESHOLDS.fewest_hits)
+            hits = Moments.of(payoffs).effective_count
+            can_vary = ~constant_outputs(self.problem, hits == 0).value
+            doubtful |= np.any((hits < THRESHOLDS.fewest_hits) & can_vary)
         # Half of a replicate is evenly spread too, and gives twice as many to compare.
         cluster = max(replicate_size(self.paths) // 2, 1) if self.problem.points else 1
         return Trial(
