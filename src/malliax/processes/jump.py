@@ -75,6 +75,19 @@ class _Step(NamedTuple):
     fault: Array
 
 
+class MarkovChain(NamedTuple):
+    """A jump process one step at a time, for a sampler that changes its rates."""
+
+    start: PyTree
+    rates: Callable[[PyTree], jax.Array]
+    #: The state after `(state, time, kind, fires)`, which is unchanged unless the event fires.
+    after: Callable[[PyTree, Array, Array, Array], PyTree]
+
+    @property
+    def state_size(self) -> int:
+        return sum(jnp.size(x) for x in jax.tree.leaves(self.start))
+
+
 class JumpProcess(UnboundedProcess):
     """Events of K kinds, whose intensities depend on a state that the events change.
 
@@ -377,6 +390,16 @@ class JumpProcess(UnboundedProcess):
         except ValueError as error:
             raise ValueError(f"{error} {found}") from None
 
+    def markov_chain(self) -> MarkovChain | None:
+        """The chain of its states, or None if it has marks or its rates read the time."""
+
+        def after(state: PyTree, time: Array, kind: Array, fires: Array) -> PyTree:
+            return self._applied(state, _Step(time, kind, fires, fires), jnp.ones(()))
+
+        if self._is_thinned or self.marks is not None:
+            return None
+        return MarkovChain(self._start(), lambda state: self._rates(state, 0.0), after)
+
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
         if CHOICE in draw.tails:
             return self.events_beside(Origin(self, candidates), candidates, draw)
@@ -388,8 +411,10 @@ class JumpProcess(UnboundedProcess):
             return carry, (step.time, jnp.where(step.fires, step.kind, -1))
 
         gaps, usable = draw.gaps()
-        levels = jnp.where(usable, draw.variates(CHOICE, dist.Uniform()), 2.0)
-        slots = gaps, levels, candidates.marks
+        levels = draw.variates(CHOICE, dist.Uniform())
+        if draw.levels is not None and draw.half is None:
+            levels = jnp.where(candidates.mask, draw.levels, levels)
+        slots = gaps, jnp.where(usable, levels, 2.0), candidates.marks
         first: Carry = self._start(), jnp.zeros(()), np.int8(0)
         (_, last, fault), (times, kinds) = jax.lax.scan(advance, first, slots)
         events = _with_events(candidates, times, kinds)
