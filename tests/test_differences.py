@@ -112,6 +112,8 @@ def burst(time):
 TEN = mx.Poisson(1.0, 10.0, EXPONENTIAL)
 LATE_COUNT = mx.Model(mx.Poisson(1.0, 2.0), lambda p, e: e.sum((e.times > 1) & (e.times < p["x"])))
 CLOSING = mx.Model(mx.NonHomogeneousPoisson(burst, 24.0, bound=1.4), before)
+LINE_WEIGHTS, LINE_WIDTHS = np.array([0.9997, 0.0003]), np.array([2.0, 0.003])
+SPECTRUM = dist.MixtureSameFamily(dist.Categorical(LINE_WEIGHTS), dist.Normal(5.0, LINE_WIDTHS))
 # The model, the parameter, the payoff, the derivative, and the relative error to stay below.
 CASES = {
     "a dead time in nanoseconds": (
@@ -146,6 +148,20 @@ CASES = {
     ),
     "a kink just beside the parameter": (LATE_COUNT, 1.002, identity, 1.0, 0.2),
     "a narrow burst at the cut-off": (CLOSING, 17.0, identity, 1.3, 0.15),
+    "a discriminator on a weak, narrow line": (
+        mx.Model(mx.Poisson(1.0, 10.0, SPECTRUM), above),
+        5.0,
+        identity,
+        -10 * LINE_WEIGHTS @ stats.norm.pdf(0.0, 0.0, LINE_WIDTHS),
+        0.1,
+    ),
+    "a discriminator far from that line": (
+        mx.Model(mx.Poisson(1.0, 10.0, SPECTRUM), above),
+        8.0,
+        identity,
+        -10 * LINE_WEIGHTS @ stats.norm.pdf(3.0, 0.0, LINE_WIDTHS),
+        0.02,
+    ),
     "a rare event with the parameter in its rate": (
         mx.Model(
             lambda p: mx.Poisson(1e-6 * p["x"], 1.0, EXPONENTIAL),

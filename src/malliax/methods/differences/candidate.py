@@ -107,7 +107,7 @@ class Differences(Candidate):
         """Why the process or a law cannot be built at one of these points, if so."""
         for offset in np.concatenate(self.offsets(points)) if self.resimulated else ():
             try:
-                check_range(setup.model, setup.shifted(offset).params)
+                check_range(setup.frozen_model, setup.shifted(offset).params)
             except ValueError as error:
                 return error
         return None

@@ -22,6 +22,7 @@ from malliax._tracing.frozen import at_width
 from malliax._types import Array, Bools, Floats
 from malliax.methods.differences import review
 from malliax.methods.differences.candidate import Differences
+from malliax.methods.differences.features import feature_loads
 from malliax.methods.differences.schemes import ESTIMATE, SPAN, Scheme
 from malliax.paths.batch import Batch, payoffs_at
 from malliax.paths.path import leaves_range
@@ -64,6 +65,9 @@ class TrialTuning(NamedTuple):
     nearest_jumps: int = 8
     #: The relative rounding error of a payoff, or of θ, after some hundred operations.
     rounding: float = 1e-14
+    #: The share of the run's error that the part of a law's narrow features is held to. That part
+    #: has little noise of its own, so the usual tests would let it reach four standard errors.
+    feature_error: float = 0.4
 
 
 TUNING = TrialTuning()
@@ -75,7 +79,10 @@ _STRIDE = 2.0**TUNING.steps_at_once
 
 
 class StepTrials(NamedTuple):
-    """One scheme at S steps, from the narrowest, for H payoffs."""
+    """One scheme at S steps, from the narrowest, for H payoffs.
+
+    The parts of the payoffs that are due to narrow features of the laws may follow as H more.
+    """
 
     steps: Floats  # (S,)
     #: The mean of each of the scheme's terms, and its standard error on the pilot.
@@ -115,6 +122,8 @@ class _Readings(NamedTuple):
     variance: Floats  # (H,)
     spread: Floats
     size: Floats
+    #: The same for the part of the changes that is due to narrow features of the laws.
+    features: "_Readings | None" = None
 
     @classmethod
     @np.errstate(all="ignore")
@@ -172,7 +181,7 @@ class StepSurvey:
     def trials(self, scheme: Scheme, side: float) -> StepTrials | None:
         """The scheme towards this side of θ, or None if no step has all its points usable."""
         shares = _OFFSETS[: TUNING.steps_at_once][::-1] * side / SPAN
-        each = [self._trial(x, scheme, share) for x in self._readings[::-1] for share in shares]
+        each = [self._with_features(x, scheme, y) for x in self._readings[::-1] for y in shares]
         found = [trial for trial in each if trial is not None]
         return jax.tree.map(lambda *x: np.array(x), *found) if found else None
 
@@ -192,9 +201,23 @@ class StepSurvey:
         size = np.minimum(self._readings[-1].spread, roughness)
         return np.asarray(np.maximum(TUNING.unseen_jumps * size**2, TUNING.found_jumps * found**2))
 
+    def _with_features(
+        self, readings: _Readings, scheme: Scheme, share: float
+    ) -> StepTrials | None:
+        whole = self._trial(readings, scheme, share, self._unseen_nearby)
+        if whole is None or readings.features is None:
+            return whole
+        part = self._trial(readings.features, scheme, share, np.zeros(1)) or whole
+        part = whole._replace(
+            mean=part.mean, noise=part.noise, error=TUNING.feature_error * whole.error
+        )
+        return jax.tree.map(lambda x, y: np.concatenate([x, y], -1) if x.ndim else x, whole, part)
+
     @np.errstate(all="ignore")
-    def _trial(self, readings: _Readings, scheme: Scheme, share: float) -> StepTrials | None:
-        """At one step, which is this share of the widest offset."""
+    def _trial(
+        self, readings: _Readings, scheme: Scheme, share: float, jumps: Floats
+    ) -> StepTrials | None:
+        """At one step, which is this share of the widest offset. It allows for unseen `jumps`."""
         places = share * scheme.points[:, None] == _POINTS
         if (used := places.any(axis=0))[~readings.usable].any():
             return None
@@ -204,7 +227,7 @@ class StepSurvey:
         variance = np.einsum("ti,tj,ijh->th", weights, weights, readings.covariance).clip(0.0)
         # The readings are always coupled, though the run may not be.
         uncoupled = 2 * self._probe.independent * readings.variance * jump_weight**2
-        unseen = self._unseen_nearby * jump_weight**2
+        unseen = jumps * jump_weight**2
         slope = np.abs(mean[ESTIMATE])
         rounding = TUNING.rounding * (readings.size + abs(self.theta) * slope) / abs(step)
         error = np.sqrt((np.maximum(variance[ESTIMATE], uncoupled) + unseen / paths) / paths)
@@ -288,12 +311,18 @@ class StepSurvey:
         allowed = np.array([self._allows(probe, point) for point in _POINTS])
         points = np.append(_POINTS * allowed, 0.0)
 
-        def on_batch(batch: Batch) -> Array:
+        def on_batch(batch: Batch) -> tuple[Array, Array | None]:
             arguments = at_width((problem.setup, probe), batch.events.times.shape[-1])
             return _read_batch(*arguments, points, batch)
 
         ceiling = probe.ceiling_at(problem.setup, points)
-        return _Readings.of(widest, allowed, self._pilot.observe(on_batch, ceiling))
+        read, loads = self._pilot.observe(on_batch, ceiling)
+        whole = _Readings.of(widest, allowed, read)
+        if loads is None:
+            return whole
+        # Taking the mean away leaves out the changes that a path's other draws make.
+        features = _Readings.of(widest, allowed, read * (loads[0] - loads[1].mean()))
+        return whole._replace(features=features)
 
     def _allows(self, probe: Differences, point: float) -> bool:
         """Whether the point keeps θ's sign, lies in the model's range, and has few more events."""
@@ -308,9 +337,14 @@ class StepSurvey:
 
 
 @Compiled
-def _read_batch(setup: Setup, probe: Differences, points: Array, batch: Batch) -> Array:
+def _read_batch(
+    setup: Setup, probe: Differences, points: Array, batch: Batch
+) -> tuple[Array, Array | None]:
+    """The weighted readings, and any `feature_loads` above their weighted values."""
     read, _, out_of_bounds = batch.map(setup, lambda path: probe.read_at(path, points))
-    return jnp.where(leaves_range(out_of_bounds)[0, :, None], jnp.nan, batch.weighted(read[0]))
+    read = jnp.where(leaves_range(out_of_bounds)[0, :, None], jnp.nan, batch.weighted(read[0]))
+    loads = feature_loads(setup, batch)
+    return read, None if loads is None else jnp.stack([loads, batch.weighted(loads)])
 
 
 def _mean_square(samples: Floats) -> tuple[Floats, Floats]:

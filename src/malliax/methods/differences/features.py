@@ -1,0 +1,75 @@
+"""Narrow peaks and dips in the laws of a path's draws, which a step of a difference may straddle.
+
+A weak spectral line can add much to the slope at a threshold and little to any difference, so that
+no step shows it above the noise of the other draws. But the density is known. Let r(x) be the share
+of the density at x that belongs to a narrow feature, and K the sum of r over a path's draws. By
+Mecke's formula, the covariance of K with a change of the payoff is the features' own part of that
+change. It rests on the few draws in a feature alone, so a pilot measures it sharply.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._types import Array, Law
+from malliax.coordinates import TIMES, Group
+from malliax.laws.composition import has_independent_components, is_standard
+from malliax.laws.density import component_log_prob
+from malliax.paths.batch import Batch
+from malliax.paths.path import Path
+from malliax.paths.setup import Setup
+
+
+class FeatureTuning(NamedTuple):
+    #: A feature is narrow below these shares of a law's interquartile range and of the horizon.
+    #: Wider ones hold enough draws for the payoff's own differences to show them.
+    of_law: float = 0.1
+    of_horizon: float = 1 / 32
+    #: The draws from which that range is taken.
+    draws: int = 256
+
+
+TUNING = FeatureTuning()
+
+
+def feature_loads(setup: Setup, batch: Batch) -> Array | None:
+    """K for each path, or None if every law is a standard one and the intensity is constant."""
+    process, densities, widths = setup.process, {}, {}
+    for group, law in setup.movable_laws.items():
+        if not is_standard(law) and has_independent_components(law):
+            draws = group.of(batch.events).reshape(-1, *law.shape())[: TUNING.draws]
+            low, high = jnp.quantile(1.0 * draws, np.array([0.25, 0.75]), axis=0)
+            densities[group] = partial(_density, law)
+            widths[group] = TUNING.of_law * (high - low)
+    if process.has_independent_events and process.constant_rate is None:
+        densities[TIMES] = lambda x: process.mean_intensity(jnp.clip(x, 0.0, process.horizon))
+        widths[TIMES] = TUNING.of_horizon * jnp.asarray(process.horizon)
+
+    def load(path: Path, group: Group) -> Array:
+        shares = _narrow_share(densities[group], group.of(path.events), widths[group])
+        return group.total(path.events, shares)
+
+    if not densities:
+        return None
+    return batch.map(setup, lambda path: sum(load(path, group) for group in densities))
+
+
+def _density(law: Law, x: Array) -> Array:
+    return jnp.exp(component_log_prob(law, x))
+
+
+def _narrow_share(density: Callable[[Array], Array], x: Array, width: Array) -> jax.Array:
+    """r(x), which is 0 where the density is monotonic or follows a cubic, within the `width`."""
+    far_left, left, own, right, far_right = jnp.nan_to_num(
+        jax.vmap(lambda k: density(x + k * width))(np.arange(-2.0, 3.0))
+    )
+    beyond_neighbours = own - jnp.clip(own, jnp.minimum(left, right), jnp.maximum(left, right))
+    beyond_cubic = own - (4 * (left + right) - far_left - far_right) / 6
+    excess = jnp.clip(
+        beyond_cubic, jnp.minimum(beyond_neighbours, 0.0), jnp.maximum(beyond_neighbours, 0.0)
+    )
+    return jnp.clip(jnp.nan_to_num(excess / own), -1.0, 1.0)
