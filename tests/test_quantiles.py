@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import optimize, stats
 from support import (
@@ -19,6 +20,8 @@ from support import (
 from test_rare_events import COUNTS, SCALED, SUM, sum_tail
 
 import malliax as mx
+from malliax.entry.risk.values import as_moments
+from malliax.methods.quantiles import bracketing
 
 LEVELS = np.array([0.002, 0.5, 0.995, 1 - 1e-6])
 COUNTER = mx.Model(lambda params: mx.Poisson(params["rate"], 3.0), lambda p, events: events.count)
@@ -153,6 +156,28 @@ def test_compare_finds_the_density_for_an_estimator_that_cannot():
     )
     for result in found.values():
         assert_right(result["rate"], exact)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.norm(), stats.rv_histogram(([0.9, 0.1], [0.0, 1.0, 2.0]), density=False)],
+    ids=["smooth", "a jump of the density"],
+)
+def test_the_error_bar_holds_the_error_of_interpolation(law):
+    """The tails are exact, as in a run without end."""
+    levels = law.isf(0.1 + 0.004 * (np.arange(-7, 8) + 0.4))[::-1].reshape(1, -1, 1)
+    tails = as_moments(law.sf(levels.ravel()), np.ones(15), 10**20, 0)
+    found = bracketing.read_quantiles(levels, tails, np.array([0.1]))
+    assert 0.2 < np.abs(found.value - law.isf(0.1)) / found.stderr < 2.01
+
+
+@pytest.mark.slow
+def test_a_run_far_longer_than_its_pilot_keeps_its_precision(monkeypatch):
+    monkeypatch.setattr(bracketing, "TUNING", bracketing.TUNING._replace(paths=128))
+    noise = mx.Model(mx.Poisson(1.0, 1.0), lambda p, e: p["x"] * e.latent, latent=dist.Normal())
+    result = auto(noise, {"x": 1.0}, mx.Quantile(0.9), 1 << 18)
+    for estimate in (result.baseline, result["x"]):
+        assert_right(estimate, stats.norm.ppf(0.9), 2e-4)
 
 
 def test_a_target_error_is_met():

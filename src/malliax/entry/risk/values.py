@@ -13,6 +13,8 @@ from malliax.entry.running import to_estimate
 from malliax.methods.quantiles.bracketing import (
     Quantiles,
     bracket,
+    narrowed,
+    narrowing_paths,
     read_quantiles,
     tail_probabilities,
     with_payoff,
@@ -94,13 +96,19 @@ def locate(problem: Problem, budget: Budget) -> Located:
     """Estimate the problem's measure, with the whole budget."""
     problem = with_quasi_random(Survey(replace(problem, paths=budget.paths)))
     above, levels = tail_probabilities(problem), bracket(problem)
-    grid = with_payoff(problem, Exceeds(levels), (above > 0.5)[:, None, None])
     is_shortfall = isinstance(problem.measure, Shortfall)
-    excess = with_payoff(problem, Excess(levels), 0.0) if is_shortfall else None
-    job = Job(
-        BatchStatistics.of(grid.setup, _tails, excess and excess.setup), grid.source(Stream.MAIN)
-    )
-    tails, excesses, ratio = run(job, replace(budget, target_stderr=None))
+
+    def at_levels(levels: Floats, part: int, paths: int) -> tuple[Problem, Problem | None, PyTree]:
+        grid = with_payoff(problem, Exceeds(levels), (above > 0.5)[:, None, None])
+        excess = with_payoff(problem, Excess(levels), 0.0) if is_shortfall else None
+        statistics = BatchStatistics.of(grid.setup, _tails, excess and excess.setup)
+        job = Job(statistics, replace(grid.source(Stream.MAIN), part=part))
+        return grid, excess, run(job, replace(budget, paths=paths, target_stderr=None))
+
+    if few := narrowing_paths(budget.paths):
+        _, _, (tails, _, _) = at_levels(levels, 1, few)
+        levels = narrowed(levels, tails, above)
+    grid, excess, (tails, excesses, ratio) = at_levels(levels, 0, budget.paths)
     found = read_quantiles(levels, tails, above)
     nearest, is_atom = found.nearest[None], found.on_atom
     value, noise = found.value[None], found.stderr[None] ** 2

@@ -2,7 +2,8 @@
 
 A pilot brackets each quantile by a few of its own values. The run then keeps only the moments of
 the tails at those levels, so its memory does not grow. The quantile is read off by interpolation,
-and its error bar is that of the tail probability mapped back to F: Woodruff's interval.
+and its error bar is that of the tail probability mapped back to F: Woodruff's interval. It also
+holds the error of the interpolation, which a long run keeps small by first narrowing the bracket.
 """
 
 from dataclasses import replace
@@ -29,6 +30,8 @@ class BracketTuning(NamedTuple):
     #: The run's standard errors to each side of a quantile over which F's density is measured. An
     #: atom's edge is too near if it lies within them.
     window: float = 4.0
+    #: A long run first narrows the bracket with one path in this many.
+    narrowing: int = 16
 
 
 TUNING = BracketTuning()
@@ -80,6 +83,22 @@ class Quantiles(NamedTuple):
     bracketed: Bools
 
 
+def narrowing_paths(paths: int) -> int:
+    """The paths with which a run of this size narrows its bracket, or 0 if that gains little."""
+    return paths // TUNING.narrowing if paths >= 4 * TUNING.narrowing * TUNING.paths else 0
+
+
+def narrowed(levels: Floats, tails: Moments, above: Floats) -> Floats:
+    """A `bracket` whose levels are one standard error of these `tails` apart, but for atoms."""
+    found = read_quantiles(levels, tails, above)
+    masses = np.ptp(tails.mean.reshape(levels.shape), axis=2)
+    is_plain = found.bracketed & (found.stderr > 0) & ~masses.any(axis=1)
+    steps = np.arange(-TUNING.levels_a_side, TUNING.levels_a_side + 1)
+    centres = found.value[:, None] + found.stderr[:, None] * steps
+    finer = beside(centres) if levels.shape[2] > 1 else centres[..., None]
+    return np.where(is_plain[:, None, None], finer, levels)
+
+
 def read_quantiles(levels: Floats, tails: Moments, above: Floats) -> Quantiles:
     """From a `bracket`, and the moments of P(F > level) for its entries in turn."""
     rows = np.arange(levels.size).reshape(len(above), -1)
@@ -106,6 +125,7 @@ def _read(levels: Floats, tails: Moments, above: float) -> tuple[Numeric, ...]:
     window = np.clip(-above + TUNING.window * np.array([-error, error]), rising[0], rising[-1])
     low, high = np.interp(window, rising, x)
     stderr = np.nan_to_num(error * (high - low) / np.ptp(window))
+    stderr = np.hypot(stderr, _interpolation_error(x, rising, -above))
     # The last level that is not above the window, and the first that is not below it.
     first = max(int(np.searchsorted(levels[:, 0], low, "right")) - 1, 0)
     last = min(int(np.searchsorted(levels[:, -1], high)), len(levels) - 1)
@@ -113,6 +133,22 @@ def _read(levels: Floats, tails: Moments, above: float) -> tuple[Numeric, ...]:
     sides = centres[[first, last]] if near_atom else value + np.array([-stderr, stderr])
     bracketed = rising[0] < -above - 2 * error and -above + 2 * error < rising[-1]
     return value, stderr, np.nan_to_num(sides), nearest, False, near_atom, bracketed or near_atom
+
+
+def _interpolation_error(levels: Floats, rising: Floats, target: float) -> float:
+    """Half a bound on the error of reading the level at which `rising` reaches the target.
+
+    A curve that bends one way lies between its chord and each neighbouring chord's extension. That
+    holds at a jump of the density too, where a polynomial would not.
+    """
+    rising, kept = np.unique(rising, return_index=True)
+    cell = int(np.searchsorted(rising, target)) - 1
+    if not 0 < cell < len(rising) - 2:
+        return 0.0
+    slopes = (np.diff(levels[kept]) / np.diff(rising))[cell - 1 : cell + 2]
+    distances = np.abs(rising[cell : cell + 2] - target)
+    bends = np.minimum(np.abs(np.diff(slopes)), 2 * slopes[1])
+    return float(np.min(distances * bends)) / 2
 
 
 def with_payoff(problem: Problem, payoff: AtLevels, baseline: Numeric) -> Problem:
