@@ -8,24 +8,23 @@ branches of a condition are joined, so the result is an upper bound.
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 
 from malliax._tracing.jaxprs import Family, Operation, Program, trace
+from malliax._tracing.ranges import Place as Place
+from malliax._tracing.ranges import Range, clear_places
 from malliax._tracing.smoothness import (
     WATCHED,
     Kind,
     deciding_inputs,
     is_inverse_power,
-    is_root,
-    is_square,
+    is_linear,
     kind_of,
+    root_input,
 )
 from malliax._types import PyTree
-
-#: The number of an operation, then that of one of its bodies and of an operation there, and so on.
-Place: TypeAlias = tuple[int, ...]
 
 
 class Site(NamedTuple):
@@ -43,8 +42,8 @@ class Reach(NamedTuple):
     sites: frozenset[Site] = frozenset()
     #: Whether it differs from path to path, whatever the input does.
     random: bool = False
-    #: Whether it may touch 0 as a square does, so that its root would bend there.
-    squared: bool = False
+    #: Whether it may not be affine in the input. Only then can it touch a level and turn back.
+    curved: bool = False
     #: Whether it passes through a sigmoid, which is smooth but may be nearly a step.
     saturates: bool = False
 
@@ -56,7 +55,7 @@ class Reach(NamedTuple):
             self.moves or other.moves,
             self.sites | other.sites,
             self.random or other.random,
-            self.squared or other.squared,
+            self.curved or other.curved,
             self.saturates or other.saturates,
         )
 
@@ -89,21 +88,33 @@ def read(
     function: Callable[..., Sequence[PyTree]],
     fixed: Mapping[str, PyTree],
     random: Mapping[str, PyTree],
+    ranges: Mapping[str, PyTree] | None = None,
 ) -> dict[str, list[Reach]]:
     """How each named input reaches each output of `function(fixed, random)`.
 
     The inputs in `random` are those that differ from path to path. No name is in both.
+    For some names, `ranges` has a `Range` in place of each of the input's arrays.
     """
     program = trace(function, fixed, random)
     names = [path[1].key for path, _ in jax.tree.flatten_with_path((fixed, random))[0]]
     owners = [k for k, output in enumerate(program.results) for _ in jax.tree.leaves(output)]
+
+    @functools.cache
+    def clear() -> set[Place]:
+        given = {name: iter(jax.tree.leaves(x)) for name, x in (ranges or {}).items()}
+        bounds = [next(given[name]) if name in given else Range() for name in names]
+        return clear_places(program, bounds)
+
+    def without_clear(reach: Reach) -> Reach:
+        sites = (x for x in reach.sites if not any(x.place[: len(y)] == y for y in clear()))
+        return reach._replace(sites=frozenset(sites))
 
     def effects(name: str) -> list[Reach]:
         found = [Reach()] * len(program.results)
         start = [Reach(x == name, random=x in random) for x in names]
         for owner, reach in zip(owners, propagate(program, start), strict=True):
             found[owner] |= reach
-        return found
+        return [without_clear(x) if x.has(Kind.KINK) else x for x in found]
 
     return {name: effects(name) for name in (*fixed, *random)}
 
@@ -180,14 +191,14 @@ def _from_operation(
     if not total.moves:
         return total
     kind, deciding = kind_of(operation, output), union(incoming[deciding_inputs(operation)])
-    if kind == Kind.SMOOTH and is_root(operation) and incoming[0].squared and incoming[0].random:
-        kind = Kind.KINK
+    if kind == Kind.SMOOTH and (position := root_input(operation)) is not None:
+        radicand = incoming[position]
+        kind = Kind.KINK if radicand.moves and radicand.curved and radicand.random else kind
     # A divisor that is the same on every path is not 0 here, or no path would be finite.
     singular = kind == Kind.POLE or is_inverse_power(operation)
     harmless = kind == Kind.SMOOTH or not deciding.moves or (singular and not deciding.random)
     sites = total.sites if harmless else total.sites | {Site(place, kind)}
     flat = operation.family == Family.STAIRCASE
-    lifted = operation.family == Family.ADD and not all(x.moves for x in incoming)
-    squared = is_square(operation) or (total.squared and not lifted)
+    curved = total.curved or not is_linear(operation, [x.moves for x in incoming])
     moves = operation.outputs[output].is_float and not flat
-    return Reach(moves, sites, total.random, squared, total.saturates or operation.is_sigmoid)
+    return Reach(moves, sites, total.random, curved, total.saturates or operation.is_sigmoid)

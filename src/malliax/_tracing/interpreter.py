@@ -27,12 +27,10 @@ def interpret(
     inputs: Sequence[jax.Array],
     notes: Notes,
     visit: Visitor,
-    as_calls: bool = False,
 ) -> _Result:
     """The program's outputs, and the `notes` after `visit` has run each operation that has one.
 
     A function with a custom derivative keeps it, so a visitor inside cannot change its outputs.
-    With `as_calls` it is run as its body instead.
     """
 
     def run(program: Program, inputs: Sequence[jax.Array], notes: Notes, place: Place) -> _Result:
@@ -88,7 +86,7 @@ def interpret(
                 return last[0] + stacked, last[1]
             case Family.WHILE:
                 return jax.lax.while_loop(lambda x: x[0], while_step, tested((start, notes)))[1]
-        if as_calls or operation.family == Family.CALL:
+        if operation.family == Family.CALL:
             return inside(0, given, notes)
         # The body itself may have no derivative.
         return operation(*given), inside(0, jax.lax.stop_gradient(given), notes)[1]

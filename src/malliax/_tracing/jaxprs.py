@@ -13,6 +13,7 @@ import enum
 import functools
 import math
 import re
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -42,15 +43,15 @@ class Family(enum.Enum):
     LOG1P = "log1p"
     #: Smooth on the real line, with a branch cut in the complex plane.
     MULTIVALUED = "acos acosh acospi asin asinh asinpi atan atanh atanpi log2 log2p1"
-    #: Smooth wherever it is finite.
+    #: Smooth wherever it is finite, but for any `Operation.bends` at the ends of its domain.
     ANALYTIC = """
-        bessel_i0e bessel_i1e complex conj cos cosh cospi digamma erf erf_inv erfc exp exp2 exp2m1
-        expm1 fma fmuladd igamma igammac imag lgamma logistic one_minus_square polygamma real
+        complex conj cos cosh cospi digamma erf erf_inv erfc exp exp2 exp2m1 expm1 fma fmuladd
+        igamma igammac imag lgamma logistic one_minus_square polygamma real
         regularized_incomplete_beta sin sinh sinpi tanh zeta
     """
     TANGENT = "tan"
     ANGLE = "atan2 atan2pi"
-    BENT_AT_ZERO = "abs cbrt"
+    BENT_AT_ZERO = "abs bessel_i0e bessel_i1e cbrt"
     MAX_OR_MIN = "max min"
     CLAMP = "clamp"
     STAIRCASE = "ceil floor round sign"
@@ -78,11 +79,12 @@ class Family(enum.Enum):
     SORT = "sort"
     TOP_K = "top_k"
     SMOOTH = """
-        cholesky conv_general_dilated cumlogsumexp cumprod device_put dynamic_slice
-        dynamic_update_slice fft optimization_barrier pad polynomial reduce_window_sum rev scatter
-        scatter-add scatter-mul scatter-sub sharding_constraint tile
+        conv_general_dilated cumlogsumexp cumprod device_put dynamic_slice dynamic_update_slice fft
+        optimization_barrier pad polynomial reduce_window_sum rev scatter scatter-add scatter-mul
+        scatter-sub sharding_constraint tile
     """
-    KINKED = "cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min"
+    #: A Cholesky factor is a root, and so bends where its matrix is singular.
+    KINKED = "cholesky cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min"
 
     # With `Operation.bodies`.
     CALL = "checkpoint closed_call composite core_call eval_jaxpr jit pjit remat2"
@@ -118,8 +120,8 @@ _KNOWN_FUNCTIONS = {
         "numpy/ufuncs.py": "_sinc_maclaurin",
         "scipy/gamma.py": "gamma_real",
         "scipy/special.py": """
-            _dawsn _erfcinv _erfcx _expn _gammaincinv _hyp1f1 _hyp2f1 _logit _ndtri _ndtri_exp
-            _owens_t_impl _wofz expi expn hyp1f1 hyp2f1 log_ndtr logit poch sici zeta
+            _dawsn _erfcinv _erfcx _hyp1f1 _logit _ndtri _ndtri_exp _owens_t_impl _wofz expi hyp1f1
+            log_ndtr logit poch sici zeta
         """,
         "third_party/scipy/special.py": "_fresnel fresnel",
     },
@@ -127,7 +129,9 @@ _KNOWN_FUNCTIONS = {
     Family.KINKED: {
         "lax/lax.py": "hypot",
         "nn/functions.py": "_soft_sign_and_scale relu relu6",
-        "scipy/special.py": "_rel_entr _xlogx xlog1py xlogy",
+        "scipy/special.py": """
+            _expn _gammaincinv _hyp2f1 _rel_entr _xlogx expn hyp2f1 xlog1py xlogy
+        """,
     },
 }
 # JAX's own high-level primitives that are no more than the program which they expand to.
@@ -144,6 +148,25 @@ _SIGMOIDS = {
     "logistic",
     "regularized_incomplete_beta",
     "tanh",
+}
+# The input in which an operation has a kink or an infinite slope, and the values at which it does.
+_BENDS = {
+    **dict.fromkeys(Family.BENT_AT_ZERO.value.split(), (0, (0.0,))),
+    **dict.fromkeys(["pow", "sqrt"], (0, (0.0,))),
+    **dict.fromkeys(["acos", "acospi", "asin", "asinpi"], (0, (-1.0, 1.0))),
+    **dict.fromkeys(["igamma", "igammac"], (1, (0.0,))),
+    "acosh": (0, (1.0,)),
+    "regularized_incomplete_beta": (2, (0.0, 1.0)),
+}
+_ABOVE_ZERO, _BELOW_ONE = sys.float_info.min, math.nextafter(1.0, 0.0)
+# Bounds on an operation's results, whatever its inputs.
+_LIMITS = {
+    **dict.fromkeys(["cos", "cospi", "sin", "sinpi"], (-1.0, 1.0)),
+    **dict.fromkeys(["erf", "tanh"], (-_BELOW_ONE, _BELOW_ONE)),
+    **dict.fromkeys(["erfc", "exp", "exp2"], (_ABOVE_ZERO, math.inf)),
+    "abs": (0.0, math.inf),
+    "cosh": (1.0, math.inf),
+    "logistic": (_ABOVE_ZERO, _BELOW_ONE),
 }
 # Operations that a CPU hands to LAPACK, to an FFT library or back to Python.
 _BLOCKING = re.compile(
@@ -350,6 +373,27 @@ class Operation:
     def is_sigmoid(self) -> bool:
         """Whether it rises smoothly from one level to another, as a distribution function does."""
         return self.label in _SIGMOIDS
+
+    @property
+    def bends(self) -> tuple[int, tuple[float, ...]] | None:
+        """For a root or a distance: the position of an input, and where that is not smooth."""
+        return _BENDS.get(self.label) if self.family != Family.UNKNOWN else None
+
+    @property
+    def is_hypot(self) -> bool:
+        """Whether it is JAX's √(x² + y²), whose body compares the sides to avoid an overflow."""
+        origins = [_origin(body.program._closed.jaxpr) for body in self.bodies]
+        return any(name == "hypot" and file for name, file in origins)
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """Any bounds on its real results that hold whatever its inputs are."""
+        return _LIMITS.get(self.label)
+
+    @property
+    def negates(self) -> bool:
+        """Whether it changes the sign of its last input."""
+        return self.label in ("neg", "sub")
 
     @property
     def quarter_period(self) -> float | None:

@@ -30,11 +30,14 @@ class Kind(enum.Enum):
 WATCHED = (Kind.SWITCH, Kind.GUARD, Kind.POLE, Kind.CAST)
 
 _BRANCH_CUTS = (Family.LOG, Family.LOG1P, Family.MULTIVALUED, Family.REAL_POWER)
+_LINEAR = (
+    *(Family.ADD, Family.SELECT, Family.CONVERT, Family.SUM, Family.CUMULATIVE_SUM),
+    *(Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAPE, Family.GATHER),
+)
 _FAMILIES = {
     Kind.SMOOTH: (
-        *(Family.ADD, Family.MULTIPLY, Family.ANALYTIC, Family.SELECT, *_BRANCH_CUTS),
-        *(Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAPE, Family.GATHER),
-        *(Family.CONTRACT, Family.SUM, Family.CUMULATIVE_SUM, Family.PRODUCT, Family.SMOOTH),
+        *(*_LINEAR, *_BRANCH_CUTS, Family.MULTIPLY, Family.ANALYTIC),
+        *(Family.CONTRACT, Family.PRODUCT, Family.SMOOTH),
     ),
     Kind.KINK: (
         *(Family.BENT_AT_ZERO, Family.MAX_OR_MIN, Family.CLAMP, Family.EXTREMUM, Family.KINKED),
@@ -52,16 +55,24 @@ def is_inverse_power(operation: Operation) -> bool:
     return operation.family == Family.REAL_POWER and (operation.structure.exponent or 0) < 0
 
 
-def is_square(operation: Operation) -> bool:
-    """Whether it is an even power, or the product of a value with itself."""
-    if operation.family in (Family.MULTIPLY, Family.CONTRACT):
-        return operation.inputs[0] is operation.inputs[-1]
+def root_input(operation: Operation) -> int | None:
+    """The position of the input in which its slope is infinite at an end of its domain, if any.
+
+    Such an operation has a kink where that input touches the end and turns back, as √(x²) does.
+    """
     exponent = operation.structure.exponent
-    return exponent is not None and exponent % 2 == 0
+    if operation.bends is None or (exponent is not None and not 0 < exponent < 1):
+        return None
+    return operation.bends[0]
 
 
-def is_root(operation: Operation) -> bool:
-    return operation.family == Family.REAL_POWER and not is_square(operation)
+def is_linear(operation: Operation, moving: Sequence[bool]) -> bool:
+    """Whether it is affine in those of its inputs that are `moving`."""
+    if operation.family in (Family.MULTIPLY, Family.CONTRACT):
+        return not all(moving)
+    if operation.family == Family.DIVIDE:
+        return not moving[1]
+    return operation.family in _LINEAR or operation.picks_entries
 
 
 def kind_of(operation: Operation, output: int) -> Kind:

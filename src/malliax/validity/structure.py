@@ -12,8 +12,9 @@ import jax
 
 from malliax._tracing.cache import cached_by_shapes
 from malliax._tracing.dependence import Reach, read, union
+from malliax._tracing.ranges import POSITIVE, Range
 from malliax._types import Array, Bools, Law, Numeric, PyTree
-from malliax.coordinates import Group, placed
+from malliax.coordinates import TIMES, Group, placed
 from malliax.events import Events
 from malliax.laws.composition import is_standard, parts
 from malliax.laws.density import log_prob
@@ -51,7 +52,9 @@ def structure(problem: Problem) -> Structure:
     setup = problem.setup
     # New levels must not cause a new reading, and they cannot depend on a parameter.
     setup = replace(setup, payoff=None) if isinstance(setup.payoff, AtLevels) else setup
-    return _read(setup, problem.width)
+    return _read(
+        setup, problem.width, tuple((k, Range.of(x).sign) for k, x in setup.params.items())
+    )
 
 
 def affecting(problem: Problem, *effects: Effect) -> tuple[str, ...]:
@@ -97,8 +100,23 @@ def _numbers(law: Law) -> list[Array]:
     return [*jax.tree.leaves(law), *own]
 
 
+def _positive_draws(blank: Setup) -> list[str]:
+    """The fields of the events whose draws are positive, whatever the parameters are."""
+    fields = []
+
+    def note(setup: Setup) -> None:
+        for group, law in setup.laws.items():
+            lower = getattr(law.support, "lower_bound", None) if is_standard(law) else None
+            if isinstance(lower, int | float) and lower >= 0 and not law.is_discrete:
+                fields.append(group.field)
+
+    jax.eval_shape(note, blank)
+    return fields
+
+
 @cached_by_shapes
-def _read(blank: Setup, width: int) -> Structure:
+def _read(blank: Setup, width: int, signs: tuple[tuple[str, Range], ...]) -> Structure:
+    """The `signs` of the parameters tell which roots stay clear of 0."""
     example, coordinates = jax.eval_shape(
         lambda x: (events := x.example_events(width), {y: y.of(events) for y in x.groups}), blank
     )
@@ -124,7 +142,10 @@ def _read(blank: Setup, width: int) -> Structure:
     fixed |= {"setup": blank, "horizon": example.horizon}
     random = {"rest": example, **{group.field: x for group, x in coordinates.items()}}
     random["F"] = jax.ShapeDtypeStruct((math.prod(blank.value_shape),), float)
-    found, size = read(outputs, fixed, random), len(Effects._fields)
+    ranges: PyTree = {f"θ {name}": sign for name, sign in signs}
+    ranges["setup"] = replace(jax.tree.map(lambda _: Range(), blank), params=dict(signs))
+    ranges |= dict.fromkeys(("horizon", TIMES.field, *_positive_draws(blank)), POSITIVE)
+    found, size = read(outputs, fixed, random, ranges), len(Effects._fields)
     of_path = {name: Effects(*found[name][:size]) for name in carriable}
 
     def of_parameter(name: str) -> Effects:
