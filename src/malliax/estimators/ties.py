@@ -148,7 +148,7 @@ def _beside(setup: Setup, terms: Sequence[Term], offset: Floats) -> list[_Side]:
     def shifted(change: Floats) -> _Side:
         moved = setup.shifted(change)
         try:
-            check_range(moved.model, moved.params)
+            check_range(moved.frozen_model, moved.params)
         except ValueError:
             return _Side(setup, terms, is_in_range=False)
         return _Side(moved, terms)
