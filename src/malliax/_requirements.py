@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from malliax._arguments import is_traced
 from malliax._types import Array, PyTree
@@ -17,7 +18,7 @@ from malliax._types import Array, PyTree
 _collected = contextvars.ContextVar[list[Array] | None]("requirements", default=None)
 
 
-def require(params: PyTree, condition: Callable[[], Array | bool], message: str) -> None:
+def require(params: PyTree, condition: Callable[[], ArrayLike], message: str) -> None:
     """Raise a `ValueError` with the message, unless the condition on `params` holds throughout."""
     if not is_traced(params):
         if not np.all(condition()):

@@ -78,6 +78,7 @@ class Compiled:
         flat.__name__ = self._function.__name__
         with on_mesh(mesh):
             lowered = jax.jit(flat).lower(tables, *blanks)
+        run: Callable[..., PyTree]
         run = functools.partial(lowered.compile(compiler_options(self._elementwise)), tables)
         if mesh is not None:
             run = _through_host(run)
