@@ -29,6 +29,8 @@ class EquilibriumTuning(NamedTuple):
 
 
 TUNING = EquilibriumTuning()
+#: Why a path at equilibrium would be too long, and the remedy.
+OVERLAP = "So many pulses overlap at equilibrium: lower rate or raise decay"
 
 
 @in_float64

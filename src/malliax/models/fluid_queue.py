@@ -10,7 +10,7 @@ from malliax.events import Events
 from malliax.laws.given import GivenLaw
 from malliax.model import Model
 from malliax.models import _inputs
-from malliax.models._system import System
+from malliax.models._system import System, check_length
 from malliax.models._workload import check_settles, settling_time, work_after
 from malliax.processes.poisson import Poisson
 
@@ -92,6 +92,8 @@ class FluidQueue(System):
 
     def _process(self, params: Params) -> Poisson:
         check_settles(self._settling_time, params)
+        cause = f"A load of {self.load:.6g} settles so slowly: lower it"
+        check_length(1 / self.off_mean, 2 * self._window, cause)
         return Poisson(1 / params.get("off_mean", self.off_mean), 2 * self._window, self.on)
 
     def _integrals(self, params: Params, events: Events) -> Array:

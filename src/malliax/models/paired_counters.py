@@ -15,8 +15,8 @@ from malliax.entry.samples import sample
 from malliax.laws.given import GivenLaw
 from malliax.model import Additive, Model
 from malliax.models import _inputs
-from malliax.models._equilibrium import check_memory, memory_of
-from malliax.models._system import System
+from malliax.models._equilibrium import OVERLAP, check_memory, memory_of
+from malliax.models._system import System, check_length
 from malliax.models.paired_law import BivariateGamma, PairedLaw, PulsePair
 from malliax.numerics.accuracy import refine
 from malliax.numerics.euler import euler_rule, upper_half
@@ -93,6 +93,7 @@ class PairedCounters(System):
 
         def process(params: Params) -> Poisson:
             check_memory(params.get("decay", self.decay) / self.decay.min())
+            check_length(self.rate, length, OVERLAP)
             return Poisson(params.get("rate", self.rate), length, self.pulses)
 
         return Model(process, Additive(kernel))

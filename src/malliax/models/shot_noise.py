@@ -18,8 +18,8 @@ from malliax.events import Events
 from malliax.laws.given import GivenLaw
 from malliax.model import Additive, Functional, Model
 from malliax.models import _inputs
-from malliax.models._equilibrium import check_memory, memory_of, old_pulses
-from malliax.models._system import System
+from malliax.models._equilibrium import OVERLAP, check_memory, memory_of, old_pulses
+from malliax.models._system import System, check_length
 from malliax.models.additive_law import DEFAULT_TOLERANCE, AdditiveLaw
 from malliax.models.shot_noise_law import ShotNoiseLaw
 from malliax.numerics.accuracy import check_accuracy
@@ -103,6 +103,7 @@ class ShotNoise(System):
         def process(params: Params) -> Poisson:
             if self._is_stationary:
                 check_memory(params.get("decay", self.decay) / self.decay)
+                check_length(self.rate, length, OVERLAP)
             return Poisson(params.get("rate", self.rate), length, marks)
 
         return Model(process, functional)
