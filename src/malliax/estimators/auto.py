@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -87,7 +87,8 @@ def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -
 
     # 3. Take differences for the rest, within the limits that failed runs have set on the steps.
     differences, their_floor, concerns = select_differences(pilot.problem, rest, limits)
-    steps = sum((x.candidate.steps @ x.candidate.directions for x in differences), np.zeros(1))
+    chosen = (cast(Differences, term.candidate) for term in differences)
+    steps = sum((x.steps @ x.directions for x in chosen), np.zeros(problem.dimension))
     concerns = missed_by_differences(pilot.problem, steps) | concerns
 
     # 4. The run has more paths than the pilot. If it refutes a candidate, plan again without it.

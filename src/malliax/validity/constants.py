@@ -15,8 +15,8 @@ from malliax._tracing.compiler import Compiled
 from malliax._tracing.constancy import Bounds, output_bounds
 from malliax._tracing.frozen import at_width
 from malliax._tracing.jaxprs import trace
-from malliax._types import Array, Bools
-from malliax.coordinates import TIMES, placed
+from malliax._types import Array, Bools, PyTree
+from malliax.coordinates import TIMES, Group, placed
 from malliax.events import Events
 from malliax.laws.support import support
 from malliax.paths.setup import Setup, Theta
@@ -43,7 +43,9 @@ def _is_constant(setup: Setup, slots: Array, nearby: Array) -> Array:
         return moved.payoff_at(value.reshape(setup.value_shape))
 
     example = setup.example_events(len(slots))
-    ranges = {TIMES: (np.finfo(float).tiny, (1 + nearby) * setup.process.horizon)}
+    ranges: dict[Group, PyTree] = {
+        TIMES: (np.finfo(float).tiny, (1 + nearby) * setup.process.horizon)
+    }
     for group, law in setup.laws.items():
         if jnp.issubdtype(group.of(example).dtype, np.floating):
             # A parameter that acts on a law may move its support, unless that ends at 0.

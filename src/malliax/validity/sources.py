@@ -8,10 +8,10 @@ of the derivative, ∂θm times the effect of one such event, however well it se
 A source with m = 0 is the limiting case, at the edge of the parameter's range.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ import numpy as np
 
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
-from malliax._types import Array, Bools, Floats, Law
+from malliax._types import Array, Bools, Law
 from malliax.coordinates import MARKS
 from malliax.diagnostics.identity import THRESHOLDS
 from malliax.laws.composition import parts
@@ -59,22 +59,22 @@ _LEAST_FREQUENCY = THRESHOLDS.enough_hits / TUNING.pilot_paths
 
 
 class RareSources(NamedTuple):
-    """What is rare for each component of θ."""
+    """What is rare for each component of θ. The arrays are traced until they are returned."""
 
     #: The Fisher information of a path.
-    information: Floats
+    information: Any
     #: Σ|∂θm| over the rare sources, or 0 if there are none.
-    growth: Floats
+    growth: Any
     #: The greatest |r| among them, which is infinite if one has m = 0.
-    largest_score: Floats
+    largest_score: Any
     #: Whether an intensity that θ moves is 0 at some time.
-    zero_intensity: Bools
+    zero_intensity: Any
     #: Whether a row of a table of marks is rare on a path.
-    in_table: Bools
+    in_table: Any
     #: Whether such a row is rare in the one event that an estimator adds to a path.
-    in_added_table: Bools
+    in_added_table: Any
     #: Whether any other value is rare in that event, or in a draw that belongs to the whole path.
-    beside_tables: Bools
+    beside_tables: Any
 
 
 class _Means(NamedTuple):
@@ -89,7 +89,7 @@ class _Means(NamedTuple):
     of_whole_path: Array
 
 
-def _joined(arrays: list[Array]) -> Array:
+def _joined(arrays: Sequence[Array]) -> Array:
     return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, arrays)])
 
 
@@ -122,9 +122,8 @@ def _means(setup: Setup, batch: Batch | None, theta: Theta) -> _Means:
             fixed = jax.lax.stop_gradient(1.0 * shape)
             others.append(count * (1 + (shape - fixed) / jnp.maximum(jnp.abs(fixed), 1.0)))
     whole = [x for group, law in moved.laws.items() if not group.per_event for x in _chances(law)]
-    return _Means(
-        *map(_joined, ([on_grid], [on_paths], rows, others, added_rows, added_values, whole))
-    )
+    parts_of_means = rows, others, added_rows, added_values, whole
+    return _Means(on_grid.ravel(), on_paths.ravel(), *map(_joined, parts_of_means))
 
 
 def _information(mean: Array, growth: Array) -> Array:
@@ -223,8 +222,8 @@ def rarest_source(problem: Problem) -> float:
 def _first_paths(problem: Problem) -> Batch:
     """A few plain paths, cut from a batch whose programs are compiled already."""
     batch = first_batch(problem.setup, replace(problem, sampler=PLAIN).source(Stream.CHECKS))
-    few = jax.tree.map(lambda x: np.asarray(x)[: TUNING.paths], (batch.draws, batch.events))
-    return Batch(*few, np.asarray(batch.values)[:, : TUNING.paths], None)
+    draws, events = jax.tree.map(lambda x: np.asarray(x)[: TUNING.paths], batch[:2])
+    return Batch(draws, events, np.asarray(batch.values)[:, : TUNING.paths], None)
 
 
 @Compiled

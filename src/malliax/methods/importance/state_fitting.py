@@ -233,7 +233,7 @@ def best_sampler(found: Search) -> Sampler:
     if not _can_tilt_by_state(problem):
         return sampler
     setup, tried = problem.setup.model_only(), sampler
-    was_good = np.False_
+    was_good = False
     turns = -(-setup.process.kind_count // TUNING.blind[0])
     for number in range(TUNING.iterations):
         source = replace(problem.source(Stream.SAMPLER), sampler=tried, part=100 + number)
@@ -251,7 +251,7 @@ def best_sampler(found: Search) -> Sampler:
         # One good iteration may be luck, and only the next is fitted to a large elite.
         if (is_good and was_good and number > turns) or number == TUNING.iterations - 1:
             break
-        was_good = is_good
+        was_good = bool(is_good)
         tilt = _with_defences(_fitted(intervals, seen.weights, ways), own_share, number)
         lengths = intervals.events[targets.any(axis=0)].sum(axis=(1, 2))
         growth = np.clip(np.quantile(lengths, 0.9) / problem.candidates, 1.0, TUNING.blind[1])

@@ -74,7 +74,7 @@ class StateTilt(NamedTuple):
         """Return the coefficients of the constant 1, and of the highest power of the time."""
         numbers, knots = np.arange(self.coefficients.shape[-1]), len(TUNING.knots)
         highest_power = knots * len(self.lowest) + len(TUNING.powers) - 1
-        return 1.0 * (numbers < knots), 1.0 * (numbers == highest_power)
+        return (numbers < knots).astype(float), (numbers == highest_power).astype(float)
 
 
 def _tilted(setup: Setup, tilt: StateTilt, draw: Draw, component: Array) -> Draw:

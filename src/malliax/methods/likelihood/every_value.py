@@ -11,7 +11,7 @@ as any other, though no path of the run may hold that event, where a score would
 needs independent events.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -64,7 +64,7 @@ def _trial_marks(setup: Setup, mark: Array, kind: int) -> list[Array]:
 
 
 def _mean_effect(
-    setup: Setup, theta: Theta, mark: Array, kind: int, fraction: Array, effects: list[Array]
+    setup: Setup, theta: Theta, mark: Array, kind: int, fraction: Array, effects: Sequence[Array]
 ) -> Array:
     """A function of θ whose derivative is that of the intensity of this kind times its effect."""
     tables, law = _tables(setup.at(theta), kind), setup.laws[MARKS]
@@ -133,7 +133,7 @@ class EveryValue(Candidate):
         parts = list(zip(trials, jnp.split(effects, np.cumsum(sizes)[:-1]), strict=True))
 
         def mean_effect(theta: Theta) -> Array:
-            total = jnp.zeros_like(paid)
+            total: Array = jnp.zeros_like(paid)
             for kind, (fraction, density) in enumerate(times):
                 own = [x for (owner, _), x in parts if owner == kind]
                 total += _mean_effect(setup, theta, mark, kind, fraction, own) / density
