@@ -193,7 +193,7 @@ def _first_true(operation: Operation, flags: Interval) -> Interval:
     """If no flag is sure to hold, then any that may hold can be the first."""
     (bounds,) = _at_the_ends(operation, [flags])
     last = flags.upper.size // bounds.upper.size - 1
-    return _widened(bounds, flags.upper.any() & ~flags.lower.any(), 0, last)
+    return _widened(bounds, jnp.any(flags.upper) & ~jnp.any(flags.lower), 0, last)
 
 
 def _looked_up(operation: Operation, given: list[PyTree]) -> Interval:

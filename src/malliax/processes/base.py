@@ -204,28 +204,8 @@ class Process(HoldsFunctions, ABC):
         """The mean count of a path. Raises a `ValueError` if paths cannot be simulated."""
         times = float(self.horizon) * GRID
         intensities = np.asarray(self.mean_intensity(times))
-        self.check_intensities(times, intensities)
+        check_intensities(times, intensities, float(self.bound))
         return float(intensities.mean() * times[-1])
-
-    def check_intensities(self, times: Floats, intensities: Floats) -> None:
-        """Raise a `ValueError` if one of these intensities lies outside [0, `bound`]."""
-        bound = float(self.bound)
-        above = (
-            f"That exceeds bound={bound:g}, so events would be lost at a sampled time there: pass "
-            "a larger bound"
-        )
-        for wrong, remedy in (
-            (
-                ~(np.isfinite(intensities) & (intensities >= 0)),
-                "It must be finite and not negative",
-            ),
-            (intensities > bound * ROUNDING, above),
-        ):
-            if wrong.any():
-                at = np.argmax(wrong)
-                raise ValueError(
-                    f"intensity is {intensities[at]:g} at t = {times[at]:g}. {remedy}."
-                )
 
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
         """The path that the candidates give, and its `Fault` (None if it cannot have one).
@@ -322,6 +302,20 @@ class PoissonProcess(Process):
         return Intervals(
             running_totals(events), integrals(lambda x: [self.mean_intensity(x)], events, offset)
         )
+
+
+def check_intensities(times: Floats, intensities: Floats, bound: float) -> None:
+    """Raise a `ValueError` for the worst of these intensities that lies outside [0, `bound`]."""
+    for wrong, remedy in (
+        (~(np.isfinite(intensities) & (intensities >= 0)), "It must be finite and not negative"),
+        (
+            intensities > bound * ROUNDING,
+            f"That exceeds bound={bound:g}, so events would be lost: pass a larger bound",
+        ),
+    ):
+        if wrong.any():
+            at = np.argmax(np.where(wrong, np.nan_to_num(np.abs(intensities)), -1.0))
+            raise ValueError(f"intensity is {intensities[at]:g} at t = {times[at]:g}. {remedy}.")
 
 
 def thinned(

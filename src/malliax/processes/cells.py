@@ -70,7 +70,8 @@ class Cells(NamedTuple):
         # The first reading is inside the loop, so that it is compiled only once.
         edges = np.append(TUNING.first_edges, np.ones(TUNING.rounds * splits))
         blank = cls(edges, 0 * edges, 0 * edges[1:], 0 * edges[1:])
-        return jax.lax.while_loop(goes_on, one_round, (np.zeros((), int), blank))[1]
+        first: tuple[Array, Self] = np.zeros((), int), blank
+        return jax.lax.while_loop(goes_on, one_round, first)[1]
 
     @property
     def widths(self) -> Array:

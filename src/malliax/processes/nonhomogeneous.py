@@ -19,7 +19,7 @@ from malliax._arrays import array_module
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, Numeric
 from malliax.events import Events
-from malliax.processes.base import GRID, ROUNDING, PoissonProcess, thinned
+from malliax.processes.base import GRID, PoissonProcess, check_intensities, thinned
 from malliax.processes.cells import TUNING as CELLS
 from malliax.processes.cells import Cells
 from malliax.processes.draw import Draw
@@ -167,8 +167,10 @@ class NonHomogeneousPoisson(PoissonProcess):
             fractions, density = envelope.quantiles(chances)
             return [self.horizon * self.mean_intensity(self.horizon * fractions) / density]
 
-        ends = envelope.chances(jax.lax.stop_gradient(jnp.stack(bounds_of(events)) / self.horizon))
-        return Intervals(running_totals(events), antithetic_integrals(on_clock, *ends, offset))
+        fractions = jax.lax.stop_gradient(jnp.stack(bounds_of(events)) / self.horizon)
+        starts, ends = envelope.chances(fractions)
+        compensators = antithetic_integrals(on_clock, starts, ends, offset)
+        return Intervals(running_totals(events), compensators)
 
     # What the host reads from a trial.
 
@@ -235,19 +237,9 @@ class NonHomogeneousPoisson(PoissonProcess):
         at_pole = _about_poles(cells) & (self._bound is None)
         is_read = ~(np.append(at_pole, False) | np.append(False, at_pole))
         is_read &= np.append(True, cells.widths > 0)
-        times, values = float(self.horizon) * cells.edges[is_read], cells.values[is_read]
+        times = float(self.horizon) * np.asarray(cells.edges)[is_read]
         bound = np.inf if self._bound is None else float(self._bound)
-        for wrong, remedy in (
-            (~(np.isfinite(values) & (values >= 0)), "It must be finite and not negative"),
-            (
-                values > bound * ROUNDING,
-                f"That exceeds bound={bound:g}, so events would be lost: pass a larger bound, or "
-                "leave it out",
-            ),
-        ):
-            if wrong.any():
-                at = np.argmax(np.where(wrong, np.nan_to_num(np.abs(values)), -1.0))
-                raise ValueError(f"intensity is {values[at]:g} at t = {times[at]:g}. {remedy}.")
+        check_intensities(times, np.asarray(cells.values)[is_read], bound)
 
     def _check_poles(self, cells: Cells) -> None:
         """Refuse a pole with too many of the events in the cells that floats cannot resolve."""
@@ -263,9 +255,6 @@ class NonHomogeneousPoisson(PoissonProcess):
                 "as in (t + c) ** -p. If it is the hazard rate of a lifetime, which ends with its "
                 "first event, draw that lifetime from its law instead, as latent= or marks=."
             )
-
-    def check_intensities(self, times: Floats, intensities: Floats) -> None:
-        """Its cells have been checked."""
 
 
 def _about_poles(cells: Cells) -> Array:

@@ -281,10 +281,6 @@ class Streams(Process):
     def expected_events(self) -> float:
         return sum(x.expected_events() for x in self._each)
 
-    def check_intensities(self, times: Floats, intensities: Floats) -> None:
-        for x in self._each:
-            x.check_intensities(times, np.asarray(x.mean_intensity(times)))
-
     def thinning_ceiling(self, fractions: Floats) -> None:
         return None
 

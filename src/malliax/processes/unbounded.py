@@ -88,9 +88,6 @@ class UnboundedProcess(Process):
         lengths = np.asarray((self._trial or self.trial()).lengths)
         return tuple((lengths / float(self.bound * self.horizon)).tolist())
 
-    def check_intensities(self, times: Floats, intensities: Floats) -> None:
-        """Each path checks its own."""
-
     def thinning_ceiling(self, fractions: Floats) -> None:
         return None
 

@@ -118,7 +118,7 @@ def _paddings(
         lowest, highest = _extreme_marks(setup.laws[MARKS], drawn)
     for levels in ways:
         late = 1 - TUNING.slack * levels(shape) if ordered else levels(shape)
-        padding = {"times": _times(setup, events, late, ordered)}
+        padding: dict[str, Array] = {"times": _times(setup, events, late, ordered)}
         if events._kinds is not None:
             padding["_kinds"] = np.round(levels(shape) * (setup.process.kind_count - 1))
         if drawn is not None:
