@@ -165,3 +165,13 @@ def test_a_spike_that_moves_with_the_mark_is_reported():
     law = exact_law(mx.Poisson(1e6, 1.0, dist.Uniform()), lambda t, x: bell((t - x) / 1e-9))
     with pytest.warns(mx.AccuracyWarning, match="depends on the mark"):
         law.transform(1.0)
+
+
+@pytest.mark.long
+def test_a_step_in_a_function_of_a_flashs_times():
+    process = mx.NonHomogeneousPoisson(FLASHES["Gaussian"], 1.0, dist.Exponential(1.0))
+    model = mx.Model(process, lambda p, e: e.sum(e.marks * jnp.exp(-p["decay"] * e.times)))
+    result = mx.sensitivity(model, {"decay": 1.0}, mx.exceeds(2.0), paths=20_000, seed=0)
+    level, counts = 2 * np.exp(0.37), np.arange(1, 40)
+    density = stats.poisson.pmf(counts, 3) @ stats.gamma.pdf(level, counts)
+    assert_right(result["decay"], -0.37 * level * density)

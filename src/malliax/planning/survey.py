@@ -112,7 +112,9 @@ class Survey:
         effects = structure(self.problem).coordinates
         setup = self.problem.setup
         movable = filter(setup.process.can_move, (TIMES, *setup.movable_laws))
-        return tuple(x for x in movable if effects[x].value)
+        # Moving the times would take the events of a narrow peak out of it at once.
+        held = (TIMES,) if self.problem.has_narrow_peak else ()
+        return tuple(x for x in movable if effects[x].value and x not in held)
 
     @property
     def active_laws(self) -> tuple[Group, ...]:

@@ -159,7 +159,7 @@ class Process(HoldsFunctions, ABC):
         return twin
 
     def has_narrow_peak(self, unsampled: bool = False) -> bool:
-        """Whether its trial has found a peak or a dip that the `GRID` misses.
+        """Whether its trial has found a peak or a dip that the `GRID` misses, and no pole.
 
         If `unsampled`, only one that `spread_times` does not follow counts.
         """

@@ -208,7 +208,9 @@ class NonHomogeneousPoisson(PoissonProcess):
     @np.errstate(all="ignore")
     def has_narrow_peak(self, unsampled: bool = False) -> bool:
         grid, adapted, _ = self._outcome()
-        return bool(not unsampled and adapted and has_narrow_feature(adapted, grid.values))
+        if unsampled or adapted is None or _about_poles(adapted).any():
+            return False
+        return bool(has_narrow_feature(adapted, grid.values))
 
     @np.errstate(all="ignore")
     def expected_events(self) -> float:

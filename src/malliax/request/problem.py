@@ -85,6 +85,8 @@ class Problem:
     lengths: tuple[float, ...]
     #: Whether the intensity has a burst too short for a grid to see.
     has_burst: bool = False
+    #: Whether the intensity has a peak or a dip too narrow for a grid to see.
+    has_narrow_peak: bool = False
     #: The parameters that may act on a narrow peak which no quadrature of the intensity would meet.
     unsampled_peaks: tuple[str, ...] = ()
     #: Whether the plan will also run at other parameters, as under `differentiable`.
@@ -168,7 +170,10 @@ class Problem:
         )
         if not isinstance(model.functional, Additive):
             check_padding(setup, problem.source(Stream.CHECKS))
-        return replace(problem, unsampled_peaks=unsampled, measure=measure, is_ratio=is_ratio)
+        problem = replace(
+            problem, has_narrow_peak=process.has_narrow_peak(), unsampled_peaks=unsampled
+        )
+        return replace(problem, measure=measure, is_ratio=is_ratio)
 
     @property
     def width(self) -> int:
