@@ -83,8 +83,6 @@ class Problem:
     ordered: bool
     #: The process's `relative_lengths`.
     lengths: tuple[float, ...]
-    #: Whether the intensity has a burst too short for a grid to see.
-    has_burst: bool = False
     #: Whether the intensity has a peak or a dip too narrow for a grid to see.
     has_narrow_peak: bool = False
     #: The parameters that may act on a narrow peak which no quadrature of the intensity would meet.
