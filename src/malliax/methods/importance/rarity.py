@@ -23,6 +23,7 @@ from malliax.methods.importance.rare_payoffs import (
     usual_payoffs,
 )
 from malliax.methods.importance.reach import review_reach
+from malliax.methods.importance.state_fitting import best_sampler
 from malliax.methods.importance.ways import other_ways
 from malliax.planning.survey import TUNING as SURVEY
 from malliax.planning.survey import Survey
@@ -30,6 +31,7 @@ from malliax.request.problem import Problem
 from malliax.sampling.sampler import PLAIN, Sampler
 from malliax.sampling.seeds import Stream
 from malliax.validity.branches import branches_of
+from malliax.validity.constants import constant_outputs
 
 
 class RarityTuning(NamedTuple):
@@ -76,6 +78,7 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
     usual = usual_payoffs(payoffs)
     hits = np.sum(payoffs != usual[:, None], axis=1)
     uncommon = hits < SURVEY.uncommon * values.shape[1]
+    uncommon &= ~constant_outputs(problem, np.ptp(values, axis=1) == 0).value
     expected_hits = hits[uncommon] * min(problem.paths / values.shape[1], 1)
     is_rare = bool(np.any(expected_hits < THRESHOLDS.fewest_hits))
     unbounded = unbounded_outputs(problem.setup, values, payoffs)
@@ -95,7 +98,7 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
     middle = np.clip(payoffs.T, *np.quantile(payoffs, [0.01, 0.99], axis=1)).mean(axis=0)
     concerns = *review_reach(found, uncommon | unbounded, unbounded), *_unreached(parts, found)
     problem = problem.with_setup(payoff_baseline=np.where(uncommon, usual, middle))
-    return replace(problem, sampler=found.sampler, concerns=concerns)
+    return replace(problem, sampler=best_sampler(found), concerns=concerns)
 
 
 def with_goals(problem: Problem, goals: Sequence[Goal], has_bulk: bool, unbounded: bool) -> Problem:
@@ -106,7 +109,7 @@ def with_goals(problem: Problem, goals: Sequence[Goal], has_bulk: bool, unbounde
     ):
         return problem
     return replace(
-        problem, sampler=found.sampler, concerns=(*review_reach(found, True, unbounded),)
+        problem, sampler=best_sampler(found), concerns=(*review_reach(found, True, unbounded),)
     )
 
 
