@@ -193,3 +193,12 @@ def test_quantiles_of_a_law_hold_far_into_its_tails(law):
         found = jax.jit(lambda x: from_tails(ours, x))(tails[:, None])
     expected = np.where(tails > 0, law.isf(np.abs(tails)), law.ppf(np.abs(tails)))
     np.testing.assert_allclose(found, expected, rtol=2e-3)
+
+
+@pytest.mark.long
+def test_the_end_of_a_season_that_doubles_a_tiny_rate():
+    def process(params):
+        return mx.NonHomogeneousPoisson(lambda t: 1e-6 * jnp.where(t < params["end"], 2, 1), 1.0)
+
+    model = mx.Model(process, lambda p, e: e.count)
+    assert_right(auto(model, {"end": 0.4}, mx.exceeds(0), 20_000)["end"], 1e-6, 0.1)

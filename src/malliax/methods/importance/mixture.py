@@ -25,6 +25,7 @@ from malliax.methods.importance.tables import fit_component, held_out_gain
 from malliax.methods.importance.time_cells import TIME_CELLS, recut
 from malliax.methods.importance.uniforms import Uniforms
 from malliax.request.problem import Problem
+from malliax.validity.structure import structure
 
 
 class MixtureTuning(NamedTuple):
@@ -85,6 +86,10 @@ class Mixture:
         self._mean, self.uniforms = problem.candidates, Uniforms.of(problem.setup)
         grid = (np.arange(TUNING.grid) + 0.5) / TUNING.grid
         ceiling = problem.setup.process.thinning_ceiling(grid)
+        effects = structure(problem).parameters if ceiling is not None and problem.names else {}
+        # Moving a jump of the intensity keeps candidates that lie far above it at these parameters.
+        if any(x.arrivals.sites for x in effects.values()):
+            ceiling = np.ones_like(grid)
         self._region = None if ceiling is None else np.clip(ceiling, 1e-9, 1.0)
         self._edges = np.linspace(0.0, 1.0, TIME_CELLS + 1)
         self._fitted: _Shared = []
