@@ -1,19 +1,18 @@
 """The branches of h(F) on a batch of paths: how near each comes, and the effect of forcing one."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._precision import to_float64
 from malliax._tracing.cache import cached_by_shapes
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
 from malliax._tracing.margins import Outcome, layout_of, run_with_margins
 from malliax._tracing.sites import LIMITS, Layout, Origin
 from malliax._types import Array, Floats, Ints, PyTree
-from malliax.coordinates import placed
 from malliax.events import Events
 from malliax.laws.support import support
 from malliax.paths.batch import Batch
@@ -27,21 +26,24 @@ def _without_spares(setup: Setup) -> Setup:
     return setup.model_only() if is_spare else setup.without_derivatives()
 
 
-def _value_and_payoff(setup: Setup, events: Events) -> tuple[Array, Array | None]:
-    value = setup.evaluate(events)
+def _value_and_payoff(setup: Setup, observed: Events) -> tuple[Array, Array | None]:
+    """From the path as the functional sees it, since the branches that make it so are not F's."""
+    value = setup.model.functional(jax.tree.map(jnp.asarray, setup.params), observed)
+    value = jnp.ravel(to_float64(jnp.asarray(value)))
     return value, None if setup.payoff is None else setup.pay(value)
 
 
-def _origins(setup: Setup, events: Events) -> list[Origin]:
-    """Those of the leaves of a path."""
-    random: PyTree = jax.tree.map(lambda x: Origin(True, x.dtype != bool), events)
-    discrete: PyTree = {
-        group: Origin(True, True, switched=True)
-        for group, law in setup.laws.items()
-        if np.any(support(law).atomic)
-    }
-    path = placed(replace(random, horizon=Origin()), discrete)
-    return jax.tree.leaves(path, is_leaf=lambda x: isinstance(x, Origin))
+def _origins(setup: Setup, observed: Events) -> list[Origin]:
+    """Those of the leaves of a path, and of the paths of its streams."""
+    discrete = {x.field for x, law in setup.laws.items() if np.any(support(law).atomic)}
+
+    def origin(keys: tuple[PyTree, ...], leaf: Array) -> Origin:
+        field = getattr(keys[-1], "name", None)
+        if field == "horizon":
+            return Origin()
+        return Origin(True, leaf.dtype != bool, switched=field in discrete)
+
+    return [origin(*x) for x in jax.tree.leaves_with_path(observed)]
 
 
 @cached_by_shapes
@@ -49,7 +51,8 @@ def _layout(blank: Setup) -> Layout:
     found = []
 
     def read(setup: Setup) -> None:
-        events = jax.tree.map(jnp.asarray, setup.example_events(LIMITS.width))
+        events = setup.process.observed(setup.example_events(LIMITS.width))
+        events = jax.tree.map(jnp.asarray, events)
         found.append(layout_of(partial(_value_and_payoff, setup), events, _origins(setup, events)))
 
     jax.eval_shape(read, blank)
@@ -67,6 +70,7 @@ def _run(setup: Setup, batch: Batch, forced: Ints, pushes: Floats, most_turns: A
 
     def one(events: Events, branch: Array, push: Array) -> Outcome:
         each = jnp.where(jnp.arange(layout.size) == branch, push, 0.0)
+        events = jax.tree.map(jnp.asarray, setup.process.observed(events))
         origins = _origins(setup, events)
         return run_with_margins(function, events, origins, layout, events.mask, each, most_turns)
 
