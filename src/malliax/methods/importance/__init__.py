@@ -6,6 +6,7 @@ components that the cross-entropy method fits to the paths that matter.
 
 - `rarity` decides whether a problem needs it. The goals come from `rare_payoffs`, for a payoff or
   a derivative that seldom changes, and from `rare_parts`, for a rare part beside a common one.
+  `ways` adds those that a search has missed. Both try the program's branches by `forcing`.
 - `cross_entropy` iterates towards the goals. `mixture` holds its state, which `tables`,
   `clustering`, `bursts` and `defensive` fit.
 - `sampler` draws from the resulting `proposal`, and `review` judges the run.

@@ -58,7 +58,7 @@ class StressTuning(NamedTuple):
     #: A derivative may feel a branch this much more than the mean does, as the hazard of a far
     #: threshold is high.
     hazard: float = 30.0
-    #: Goals of each kind, from the part that matters most.
+    #: Goals of each kind, from the part that matters most. Further branches share them.
     most_goals: int = 32
 
 
