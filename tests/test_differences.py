@@ -114,6 +114,7 @@ LATE_COUNT = mx.Model(mx.Poisson(1.0, 2.0), lambda p, e: e.sum((e.times > 1) & (
 CLOSING = mx.Model(mx.NonHomogeneousPoisson(burst, 24.0, bound=1.4), before)
 LINE_WEIGHTS, LINE_WIDTHS = np.array([0.9997, 0.0003]), np.array([2.0, 0.003])
 SPECTRUM = dist.MixtureSameFamily(dist.Categorical(LINE_WEIGHTS), dist.Normal(5.0, LINE_WIDTHS))
+LINE_STREAMS = [mx.Poisson(LINE_WEIGHTS[k], 10.0, dist.Normal(5.0, LINE_WIDTHS[k])) for k in (0, 1)]
 # The model, the parameter, the payoff, the derivative, and the relative error to stay below.
 CASES = {
     "a dead time in nanoseconds": (
@@ -150,6 +151,13 @@ CASES = {
     "a narrow burst at the cut-off": (CLOSING, 17.0, identity, 1.3, 0.15),
     "a discriminator on a weak, narrow line": (
         mx.Model(mx.Poisson(1.0, 10.0, SPECTRUM), above),
+        5.0,
+        identity,
+        -10 * LINE_WEIGHTS @ stats.norm.pdf(0.0, 0.0, LINE_WIDTHS),
+        0.1,
+    ),
+    "that line as a stream of its own": (
+        mx.Model(mx.Streams(dict(zip("ab", LINE_STREAMS, strict=True))), above),
         5.0,
         identity,
         -10 * LINE_WEIGHTS @ stats.norm.pdf(0.0, 0.0, LINE_WIDTHS),

@@ -29,33 +29,44 @@ class FeatureTuning(NamedTuple):
     #: Wider ones hold enough draws for the payoff's own differences to show them.
     of_law: float = 0.1
     of_horizon: float = 1 / 32
-    #: The draws from which that range is taken.
-    draws: int = 256
+    #: The values from which that range is taken.
+    sample_size: int = 256
+    #: A stream with less than this share of the events is a feature as a whole, since its law may
+    #: be narrow beside those of the others.
+    weak_stream: float = 0.1
 
 
 TUNING = FeatureTuning()
+_FRACTIONS = (np.arange(64) + 0.5) / 64
 
 
 def feature_loads(setup: Setup, batch: Batch) -> Array | None:
-    """K for each path, or None if every law is a standard one and the intensity is constant."""
+    """K for each path, or None for one stream with a constant rate and standard laws."""
     process, densities, widths = setup.process, {}, {}
     for group, law in setup.movable_laws.items():
         if not is_standard(law) and has_independent_components(law):
-            draws = group.of(batch.events).reshape(-1, *law.shape())[: TUNING.draws]
-            low, high = jnp.quantile(1.0 * draws, np.array([0.25, 0.75]), axis=0)
+            values = group.of(batch.events).reshape(-1, *law.shape())[: TUNING.sample_size]
+            low, high = jnp.quantile(1.0 * values, np.array([0.25, 0.75]), axis=0)
             densities[group] = partial(_density, law)
             widths[group] = TUNING.of_law * (high - low)
     if process.has_independent_events and process.constant_rate is None:
         densities[TIMES] = lambda x: process.mean_intensity(jnp.clip(x, 0.0, process.horizon))
         widths[TIMES] = TUNING.of_horizon * jnp.asarray(process.horizon)
 
-    def load(path: Path, group: Group) -> Array:
-        shares = _narrow_share(densities[group], group.of(path.events), widths[group])
-        return group.total(path.events, shares)
+    has_streams = process.has_independent_events and process.kind_count > 1
 
-    if not densities:
-        return None
-    return batch.map(setup, lambda path: sum(load(path, group) for group in densities))
+    def load(path: Path) -> Array:
+        events = path.events
+        parts = [
+            x.total(events, _narrow_share(y, x.of(events), widths[x])) for x, y in densities.items()
+        ]
+        if has_streams:
+            rates = jnp.asarray(setup.event_rates({}, _FRACTIONS)).mean(axis=0)
+            is_weak = rates < TUNING.weak_stream * rates.sum()
+            parts.append(TIMES.total(events, 1.0 * is_weak[events.kinds]))
+        return jnp.stack(parts).sum()
+
+    return batch.map(setup, load) if densities or has_streams else None
 
 
 def _density(law: Law, x: Array) -> Array:
