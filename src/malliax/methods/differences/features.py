@@ -16,9 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._types import Array, Law
-from malliax.coordinates import TIMES, Group
-from malliax.laws.composition import has_independent_components, is_standard
+from malliax.coordinates import TIMES
+from malliax.laws.composition import has_independent_components, is_standard, parts
 from malliax.laws.density import component_log_prob
+from malliax.laws.empirical import Empirical
 from malliax.paths.batch import Batch
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
@@ -44,7 +45,9 @@ def feature_loads(setup: Setup, batch: Batch) -> Array | None:
     """K for each path, or None for one stream with a constant rate and standard laws."""
     process, densities, widths = setup.process, {}, {}
     for group, law in setup.movable_laws.items():
-        if not is_standard(law) and has_independent_components(law):
+        # The density between the points of a data set is rough by chance, and no feature of it.
+        is_data = any(isinstance(part, Empirical) for part in parts(law))
+        if not (is_standard(law) or is_data) and has_independent_components(law):
             values = group.of(batch.events).reshape(-1, *law.shape())[: TUNING.sample_size]
             low, high = jnp.quantile(1.0 * values, np.array([0.25, 0.75]), axis=0)
             densities[group] = partial(_density, law)
@@ -57,14 +60,14 @@ def feature_loads(setup: Setup, batch: Batch) -> Array | None:
 
     def load(path: Path) -> Array:
         events = path.events
-        parts = [
+        shares = [
             x.total(events, _narrow_share(y, x.of(events), widths[x])) for x, y in densities.items()
         ]
         if has_streams:
             rates = jnp.asarray(setup.event_rates({}, _FRACTIONS)).mean(axis=0)
             is_weak = rates < TUNING.weak_stream * rates.sum()
-            parts.append(TIMES.total(events, 1.0 * is_weak[events.kinds]))
-        return jnp.stack(parts).sum()
+            shares.append(TIMES.total(events, 1.0 * is_weak[events.kinds]))
+        return jnp.stack(shares).sum()
 
     return batch.map(setup, load) if densities or has_streams else None
 
