@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from malliax._types import Bools, Floats, Ints
+from malliax.diagnostics.identity import THRESHOLDS
 from malliax.methods.importance.elite import Elite, effective_size
 from malliax.methods.importance.mixture import Mixture
 from malliax.methods.importance.observations import Observations, Observer
@@ -99,7 +100,7 @@ class Climb:
     def __init__(self, goal: Goal, rarest: float) -> None:
         self.goal, self._rarest = goal, max(rarest, goal.rarest)
         self.level, self.chance, self.stalls = -np.inf, 0.5, 0
-        self.is_at_limit = False
+        self.is_at_limit = self._is_met = False
         self.reached = np.full(len(goal.levels), goal.score is None)
         self.targets: Floats = np.zeros((0, 0))
 
@@ -110,8 +111,8 @@ class Climb:
 
     @property
     def has_stalled(self) -> bool:
-        """Whether it ended short of every set, while they could still matter."""
-        is_open = not (self.reached.any() or self.is_at_limit)
+        """Whether it ended with no set met by more than a few paths, though they could matter."""
+        is_open = not (self._is_met or self.is_at_limit)
         return is_open and self.chance > max(self.goal.rarest, TUNING.impossible)
 
     @np.errstate(all="ignore")
@@ -126,6 +127,7 @@ class Climb:
             beyond = self._raise_level(self.goal.score(seen), seen.weights, share)
             met = np.array([effective_size(x) for x in targets]) > TUNING.well_seen / 16
             self.reached |= (chances > 0.99 * self.chance) | (self.level >= self.goal.levels) & met
+        self._is_met |= any(effective_size(x) > THRESHOLDS.fewest_hits for x in targets)
         self.targets = targets[self.reached & (chances > self._rarest)]
         return beyond * seen.weights if beyond is not None and self.is_climbing else None
 
