@@ -117,9 +117,25 @@ def test_a_flash_moves_under_jit_in_one_of_several_streams():
     assert abs(np.mean(found) - 2.5) < 4 * stats.sem(found) < 0.1
 
 
-def test_a_grid_serves_an_ordinary_intensity():
-    process = mx.NonHomogeneousPoisson(lambda t: jnp.interp(t, TABLE.cumsum(), TABLE), 20.0)
-    assert process.needed_splits() == 0
+@pytest.mark.parametrize(
+    "intensity",
+    [
+        lambda t: jnp.interp(t, TABLE.cumsum() / 4, TABLE),
+        lambda t: jnp.asarray(TABLE)[t.astype(int)],
+        lambda t: (2 + jnp.sin(t)) * bell(t - 4) + 3 / (1 + t),
+    ],
+)
+def test_a_grid_serves_an_ordinary_intensity(intensity):
+    assert mx.NonHomogeneousPoisson(intensity, 8.0).needed_splits() == 0
+
+
+@pytest.mark.long
+def test_a_flash_beside_a_power_law():
+    def process(p):
+        return mx.NonHomogeneousPoisson(lambda t: t ** p["b"] + FLASHES["Gaussian"](t), 1.0)
+
+    model = mx.Model(process, count)
+    assert_right(mx.expectation(model, {"b": 1.0}, identity, paths=20_000, seed=0), 3.5)
 
 
 @pytest.mark.slow

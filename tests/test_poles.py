@@ -8,7 +8,8 @@ from scipy import special, stats
 from support import assert_right, auto, central, identity, long
 
 import malliax as mx
-from malliax.processes.envelope import may_have_pole
+from malliax._precision import in_float64
+from malliax.request.peaks import resolved
 
 
 def count(params, events):
@@ -44,8 +45,9 @@ POLES = {
 def test_the_times_follow_the_intensity(name):
     (intensity, integral), times = POLES[name], np.array([1e-7, 1.0, 3.3, 3.301, 9.999, 10.0])
     process = mx.NonHomogeneousPoisson(intensity, 10.0)
-    assert process.expected_events() == pytest.approx(integral(10.0), 0.01)
     model = mx.Model(process, lambda p, e: e.sum(e.times[:, None] <= times))
+    sized = in_float64(resolved)(model, {}).process
+    assert sized.expected_events() == pytest.approx(integral(10.0), 0.01)
     found = np.diff(mx.sample(model, {}, paths=50_000, seed=0).sum(axis=0), prepend=0.0)
     exact = 50_000 * np.diff(integral(times), prepend=0.0)
     assert np.all(np.abs(found - exact) < 4 * np.sqrt(exact) + 1)
@@ -115,8 +117,3 @@ def test_a_step_in_a_function_of_the_times():
 def test_what_cannot_be_sampled_is_refused(intensity, message):
     with pytest.raises(ValueError, match=message):
         mx.sample(mx.Model(mx.NonHomogeneousPoisson(intensity, 10.0), count), {}, paths=9, seed=0)
-
-
-def test_ordinary_intensities_pay_nothing_for_it():
-    assert not may_have_pole(lambda t: 2 + jnp.sin(t / jnp.exp(1.0)) * jnp.exp(-((t - 1) ** 2)))
-    assert may_have_pole(lambda t: (t + 0.0) ** -1)

@@ -222,7 +222,7 @@ def _interpolated(operation: Operation, given: list[PyTree]) -> Interval:
     """The extremes of a broken line lie at the interval's ends, or at the knots within it."""
     ends, knots, heights = jnp.stack(given[0]), jnp.asarray(given[1]), jnp.asarray(given[2])
     bounds = _hull(jax.vmap(lambda x: operation(x, *given[1:])[0])(ends))
-    first, stop = jnp.searchsorted(knots, ends)
+    first, stop = jnp.searchsorted(knots, ends, "right")
     for number in range(_ENTRIES):
         height = heights[first + number]
         bounds = _widened(bounds, first + number < stop, height, height)

@@ -51,12 +51,13 @@ class Cells(NamedTuple):
     @classmethod
     def between(cls, edges: Array, function: Callable[[Array], Numeric]) -> Self:
         """The cells between these edges, for a function of one number."""
-        return cls(edges, *_reader(function)(edges))
+        return cls(edges, *_reader(function, margin=0.0)(edges))
 
     @classmethod
     def adapted_to(cls, function: Callable[[Array], Numeric], splits: int) -> Self:
         """Cells that resolve the function, as far as adding `splits` of them in each round can."""
-        read = _reader(function)
+        # Another program may round the function's argument otherwise.
+        read = _reader(function, margin=TUNING.finest / 4)
 
         def one_round(state: tuple[Array, Self]) -> tuple[Array, Self]:
             number, cells = state
@@ -120,14 +121,15 @@ class Cells(NamedTuple):
         return jnp.interp(places, places + jnp.append(0, added), self.edges)
 
 
-def _reader(function: Callable[[Array], Numeric]) -> Callable[[Array], tuple[Array, Array, Array]]:
-    """Gives the function's values at some edges, and its bounds between them."""
+def _reader(
+    function: Callable[[Array], Numeric], margin: float
+) -> Callable[[Array], tuple[Array, Array, Array]]:
+    """Gives the function's values at some edges, and its bounds a relative `margin` beyond them."""
     program = trace(lambda x: jnp.asarray(function(x), float), np.zeros(()))
     constants = [jax.lax.stop_gradient(x) for x in program.constants.values()]
 
     def read(edges: Array) -> tuple[Array, Array, Array]:
-        # Another program may round the function's argument otherwise.
-        margins = TUNING.finest / 4 * edges[1:]
+        margins = margin * edges[1:]
         cells = Interval(edges[:-1] - margins * (edges[:-1] > 0), (edges[1:] + margins).clip(max=1))
         bounds = jax.vmap(lambda x: enclose(program, [x], constants))(cells)
         lower, upper = (jnp.fmax(x, 0.0) for x in bounds)

@@ -122,24 +122,20 @@ def unlike_the_grid(cells: Cells, on_grid: Array, suspected: bool = False) -> Ar
     return (lower < least - margin) | (upper > most + margin)
 
 
-def may_have_pole(intensity: Callable[[Array], Numeric]) -> bool:
-    """Whether its program divides by a function of time, or takes a power or a logarithm of one."""
+def may_gain_pole(intensity: Callable[[Array], Numeric]) -> bool:
+    """Whether its program takes a variable power of a function of time, or a logarithm of one."""
     program = trace(intensity, 0.0)
     timed = set(program.inputs)
     for operation in program.operations:
-        if timed.isdisjoint(operation.inputs):
-            continue
-        timed.update(operation.outputs)
-        if operation.family == Family.DIVIDE and operation.inputs[1] not in timed:
-            continue
-        if operation.function_name != "_interp" and any(map(_can_diverge, operation.walk())):
-            return True
+        if not timed.isdisjoint(operation.inputs):
+            timed.update(operation.outputs)
+            if any(map(_can_diverge, operation.walk())):
+                return True
     return False
 
 
 def _can_diverge(operation: Operation) -> bool:
-    if operation.family in (Family.INTEGER_POWER, Family.REAL_POWER):
-        return operation.structure.exponent is None or operation.structure.exponent < 0
-    if operation.family == Family.DIVIDE:
-        return operation.inputs[1].literal is None
-    return operation.family in (Family.LOG, Family.LOG1P, Family.MULTIVALUED)
+    is_variable_power = (
+        operation.family == Family.REAL_POWER and operation.structure.exponent is None
+    )
+    return is_variable_power or operation.family in (Family.LOG, Family.LOG1P)

@@ -7,7 +7,6 @@ intensity. If not, it is thinned from an `Envelope`, which costs more to compile
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import jax
@@ -15,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax import _arguments
-from malliax._arrays import array_module
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, Numeric
 from malliax.events import Events
@@ -23,7 +21,7 @@ from malliax.processes.base import GRID, PoissonProcess, check_intensities, thin
 from malliax.processes.cells import TUNING as CELLS
 from malliax.processes.cells import Cells
 from malliax.processes.draw import Draw
-from malliax.processes.envelope import TUNING, Envelope, has_narrow_feature, may_have_pole
+from malliax.processes.envelope import TUNING, Envelope, has_narrow_feature, may_gain_pole
 from malliax.processes.intervals import Intervals, antithetic_integrals, bounds_of, running_totals
 
 
@@ -41,6 +39,8 @@ class _Trial(NamedTuple):
     """The intensity on the `GRID`, and with `splits`, on cells that are adapted to it."""
 
     grid: Cells
+    #: Whether a parameter may give the intensity a pole.
+    may_diverge: Array
     adapted: Cells | None = None
     envelope: Envelope | None = None
 
@@ -64,6 +64,7 @@ class NonHomogeneousPoisson(PoissonProcess):
     """
 
     needs_trial = True
+    splits: int = 0
     _trial: _Trial | None = None
 
     def __init__(
@@ -93,11 +94,6 @@ class NonHomogeneousPoisson(PoissonProcess):
 
     # The envelope.
 
-    @cached_property
-    def splits(self) -> int:  # type: ignore[override]
-        # A parameter may create a pole where there is none now.
-        return CELLS.splits[0] if self._bound is None and may_have_pole(self.intensity) else 0
-
     @property
     def is_clocked(self) -> bool:  # type: ignore[override]
         return self.splits > 0
@@ -120,7 +116,7 @@ class NonHomogeneousPoisson(PoissonProcess):
     def _grid_suffices(self, grid: Cells) -> Array:
         """Whether the intensity is sure to stay within the headroom of a constant bound."""
         level = grid.values.max() if self._bound is None else self._bound
-        return ~(grid.upper > TUNING.headroom * array_module(grid).abs(level)).any()
+        return ~((grid.upper > TUNING.headroom * abs(level)) | grid.is_unbounded).any()
 
     @property
     def is_valid(self) -> Numeric:
@@ -142,16 +138,7 @@ class NonHomogeneousPoisson(PoissonProcess):
         return thinned(moved, intensity, envelope.area, draw)
 
     def thinning_ceiling(self, fractions: Floats) -> Floats | None:
-        if not self.splits:
-            return super().thinning_ceiling(fractions)
-
-        @jax.jit
-        def ceiling(fractions: Array) -> Array:
-            envelope = self._envelope()
-            shares = self.mean_intensity(self.horizon * fractions) / envelope.area
-            return jnp.where(envelope.is_stepped, 1.0, shares)
-
-        return np.asarray(ceiling(fractions))
+        return np.ones(len(fractions)) if self.splits else super().thinning_ceiling(fractions)
 
     def spread_times(self, chances: Array, kind: Array | int = 0) -> tuple[Array, Numeric]:
         if not self.splits:
@@ -176,10 +163,13 @@ class NonHomogeneousPoisson(PoissonProcess):
 
     def trial(self) -> _Trial:
         grid = Cells.between(GRID, self._at_fraction)
+        trial = _Trial(grid, np.array(self._bound is None and may_gain_pole(self._intensity)))
         if not self.splits:
-            return _Trial(grid)
+            return trial
         adapted = Cells.adapted_to(self._at_fraction, self.splits)
-        return _Trial(grid, adapted, Envelope.over(adapted, grid.values, self._bound))
+        return trial._replace(
+            adapted=adapted, envelope=Envelope.over(adapted, grid.values, self._bound)
+        )
 
     def with_trial(self, trial: _Trial) -> Self:
         twin = copy.copy(self)
@@ -192,13 +182,14 @@ class NonHomogeneousPoisson(PoissonProcess):
 
     @np.errstate(all="ignore")
     def needed_splits(self) -> int:
-        grid, adapted, envelope = self._outcome()
+        grid, may_diverge, adapted, envelope = self._outcome()
+        needs_cells = may_diverge | ~self._grid_suffices(grid)
         if adapted is None or envelope is None:
             is_wasteful = grid.values.max() > TUNING.most_waste * grid.areas.sum() > 0
             is_doubtful = has_narrow_feature(grid, grid.values, suspected=True)
-            return CELLS.splits[0] * bool(is_wasteful | is_doubtful | ~self._grid_suffices(grid))
+            return CELLS.splits[0] * bool(is_wasteful | is_doubtful | needs_cells)
         if not envelope.is_stepped:
-            return 0 if self._grid_suffices(grid) else self.splits
+            return self.splits if needs_cells else 0
         # If most of the horizon has no bound, more cells would find none either.
         unbounded = adapted.widths @ (adapted.is_unbounded & (adapted.widths > CELLS.finest))
         if envelope.area > 2 * adapted.areas.sum() or 0 < unbounded < 0.5:
@@ -207,19 +198,19 @@ class NonHomogeneousPoisson(PoissonProcess):
 
     @np.errstate(all="ignore")
     def has_narrow_peak(self, unsampled: bool = False) -> bool:
-        grid, adapted, _ = self._outcome()
+        grid, _, adapted, _ = self._outcome()
         if unsampled or adapted is None or _about_poles(adapted).any():
             return False
         return bool(has_narrow_feature(adapted, grid.values))
 
     @np.errstate(all="ignore")
     def expected_events(self) -> float:
-        (grid, adapted, envelope), horizon = self._outcome(), float(self.horizon)
+        (grid, _, adapted, envelope), horizon = self._outcome(), float(self.horizon)
         self._check_values(adapted or grid)
         if adapted is None or envelope is None:
             if not self._grid_suffices(grid):
                 raise ValueError(
-                    f"intensity may have a narrow peak near t = "
+                    f"intensity may have a pole or a narrow peak near t = "
                     f"{horizon * GRID[grid.upper.argmax()]:g}, which it lacks at the params that "
                     "the run was planned for. Plan it at these params."
                 )
