@@ -185,7 +185,7 @@ def test_a_score_is_flagged_for_rare_rows_but_serves_a_smooth_tilt_of_many():
         return mx.sensitivity(model, {"x": 0.0}, identity, paths=20_000, **work)["x"]
 
     assert_right(run(lambda x: jnp.exp(x * values)), 2 * values.var(), 0.1)
-    with flagged("too few such draws"):
+    with flagged("too few such events"):
         run(lambda x: 1 + x * (values == 1))
 
 
