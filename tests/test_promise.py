@@ -14,6 +14,7 @@ import jax
 import numpy as np
 import pytest
 from crossings import ENTRIES, LAWS, METHODS, PROCESSES, ROLES, Case, covering
+from hidden_parts import HIDDEN
 from support import long_runs
 
 import malliax as mx
@@ -96,6 +97,15 @@ def test_an_estimate_is_right_or_flagged(cases, few, most_unanswered, shard):
     unanswered = [x for x in outcomes if x != "right"]
     if most_unanswered is not None:
         assert len(unanswered) <= math.ceil(most_unanswered * len(outcomes)), unanswered
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", HIDDEN if EVERY_PAIR else HIDDEN[::19], ids=str)
+def test_a_hidden_part_is_right_or_flagged_at_every_entry_point(case):
+    found = outcome(case)
+    print(found)
+    assert not found.startswith("wrong")
+    assert found == "right" or case.entry in ("hessian", "differentiable")
 
 
 def test_the_cases_hold_every_pair():
