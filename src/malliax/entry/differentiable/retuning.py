@@ -94,8 +94,8 @@ class Programs:
             return outputs.without_spoilt()
         point = jax.device_get(params)
         if outputs.faults.out_of_range:
-            self._refuse(point)
-        if outputs.faults.overflow:
+            self._check_range(point)
+        elif outputs.faults.overflow:
             raise ValueError(MESSAGES.overflow)
         if not (fault := first.fault(outputs, point, with_derivatives)):
             return outputs
@@ -113,13 +113,12 @@ class Programs:
         self._served = [first, *[*others, served][-_MOST_RETUNED:]]
         return outputs
 
-    def _refuse(self, point: Params) -> NoReturn:
-        """For values out of range, with the cause that the other entry points would name."""
+    def _check_range(self, point: Params) -> None:
+        """Raise if the other entry points would. If not, only the program's own range is left."""
         try:
             outside_trace(partial(self.admit, point))
         except ValueError as error:
             raise ValueError(f"params leave the model's valid range: {error}") from error
-        raise ValueError(MESSAGES.out_of_range)
 
     def _tuned(self, params: Params, rehearse: bool) -> Tuned:
         return outside_trace(lambda: self.tune(self.admit(params), rehearse))
