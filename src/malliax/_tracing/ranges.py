@@ -77,7 +77,7 @@ class Range:
     def power(self, exponent: float) -> "Range":
         base = self.size if exponent % 2 == 0 else self
         if base.low >= 0:
-            ends = np.float64(base.ends) ** exponent
+            ends = np.array(base.ends) ** exponent
             return Range.around(np.maximum(ends, _TINY * (base.low > 0)))
         if base.high < 0 and exponent % 2 == 1:
             return -(-base).power(exponent)

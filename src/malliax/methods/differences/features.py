@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._types import Array, Law
-from malliax.coordinates import TIMES
+from malliax.coordinates import TIMES, Group
 from malliax.laws.composition import has_independent_components, is_standard, parts
 from malliax.laws.density import component_log_prob
 from malliax.laws.empirical import Empirical
@@ -43,7 +43,9 @@ _FRACTIONS = (np.arange(64) + 0.5) / 64
 
 def feature_loads(setup: Setup, batch: Batch) -> Array | None:
     """K for each path, or None for one stream with a constant rate and standard laws."""
-    process, densities, widths = setup.process, {}, {}
+    process = setup.process
+    densities: dict[Group, Callable[[Array], Array]] = {}
+    widths = {}
     for group, law in setup.movable_laws.items():
         # The density between the points of a data set is rough by chance, and no feature of it.
         is_data = any(isinstance(part, Empirical) for part in parts(law))
