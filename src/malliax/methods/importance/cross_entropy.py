@@ -191,6 +191,12 @@ def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
         beyond = beyond if number < TUNING.most_iterations - 1 else {}
         stalls = max([0, *(climbs[k].stalls for k in beyond if climbs[k].stalls > before[k])])
         served = [(k, target) for k, climb in enumerate(climbs) for target in climb.targets]
+        # A part that only a few stray paths have met waits for the climbs, which may lead to it.
+        served = [
+            (k, x)
+            for k, x in served
+            if climbs[k].goal.score or not beyond or effective_size(x) > THRESHOLDS.fewest_hits
+        ]
         # The goals that are still climbing share one half of the elite, and the others the other.
         if not (halves := [x for x in (list(beyond.items()), served) if x]):
             return Search(None, seen, climbs)
