@@ -123,6 +123,13 @@ def test_a_disaster_that_needs_several_failures(disaster, latent, chance):
     assert_right(mean(model), 2 + 1e7 * chance, 0.07)
 
 
+@pytest.mark.long
+def test_each_demand_must_pass_six_barriers():
+    demands = mx.Poisson(2.0, 1.0, dist.Uniform(np.zeros(6), 1.0).to_event(1))
+    model = mx.Model(demands, lambda p, e: e.sum(1 + 1e7 * jnp.all(e.marks < 0.1, axis=1)))
+    assert_right(mean(model), 22.0, 0.1)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "breach",
