@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax import _arguments
+from malliax._arrays import array_module
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, Numeric
 from malliax.events import Events
@@ -116,7 +117,8 @@ class NonHomogeneousPoisson(PoissonProcess):
     def _grid_suffices(self, grid: Cells) -> Array:
         """Whether the intensity is sure to stay within the headroom of a constant bound."""
         level = grid.values.max() if self._bound is None else self._bound
-        return ~((grid.upper > TUNING.headroom * abs(level)) | grid.is_unbounded).any()
+        may_exceed = (grid.upper > TUNING.headroom * abs(level)) | grid.is_unbounded
+        return ~array_module(grid).any(may_exceed)
 
     @property
     def is_valid(self) -> Numeric:
