@@ -15,6 +15,7 @@ from malliax.entry.running import FinishedRun, announce, run_plan
 from malliax.estimators.second import first_order_plan, plan_second, too_rare_to_difference
 from malliax.estimators.ties import find_kinks, kink_by_differences
 from malliax.methods.differences.step_selection import shows_kink
+from malliax.methods.importance.rare_sources import with_rare_sources
 from malliax.methods.importance.rarity import with_sampler
 from malliax.methods.second_order.kinked import SlopeDifferences
 from malliax.model import Model
@@ -103,7 +104,7 @@ def hessian(
 
 
 def _second_derivatives(request: Problem, budget: Budget) -> Hessian:
-    problem = with_quasi_random(Survey(with_sampler(request)))
+    problem = with_quasi_random(Survey(with_rare_sources(with_sampler(request))))
     finished = run_plan(plan_second(problem), budget)
     rows = _with_kinks_of_slopes(finished)
     estimates = {(a, b): _block(problem, rows, a, b) for a in problem.names for b in problem.names}

@@ -61,8 +61,7 @@ class Auto(Planner):
 
     def plan(self, problem: Problem) -> Plan:
         pilot = Pilot(problem)
-        values = pilot.survey.values
-        pilot = pilot.for_problem(with_rare_sources(with_sampler(problem, values), values))
+        pilot = pilot.for_problem(with_rare_sources(with_sampler(problem, pilot.survey.values)))
         return _plan(pilot.for_problem(with_quasi_random(pilot.survey)), {})
 
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from malliax._types import Floats
 from malliax.methods.importance.mixture import Mixture
 from malliax.methods.importance.observations import paid
 from malliax.methods.likelihood.checks import missed_by_added_event
 from malliax.methods.likelihood.every_value import tries_every_row
+from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.validity.sources import rarest_source, unmet_sources
 
@@ -21,8 +21,8 @@ from malliax.validity.sources import rarest_source, unmet_sources
 _SHARES = 0.5, 0.4
 
 
-def with_rare_sources(problem: Problem, values: Floats) -> Problem:
-    """The problem with such a sampler if it needs one, given plain `values` of F."""
+def with_rare_sources(problem: Problem) -> Problem:
+    """The problem with such a sampler, if it needs one."""
     if problem.sampler.is_weighted or not np.isfinite(rarest := rarest_source(problem)):
         return problem
     needed = np.ones(problem.dimension, bool)
@@ -31,6 +31,7 @@ def with_rare_sources(problem: Problem, values: Floats) -> Problem:
         needed &= missed.entries if missed else False
     if not (needed.any() and (needed := needed & unmet_sources(problem)).any()):
         return problem
+    values = Survey(problem).values
     baseline = np.nan_to_num(np.median(paid(problem.setup, values), axis=1), posinf=0, neginf=0)
     weighted = replace(
         problem.with_setup(payoff_baseline=baseline),
