@@ -34,7 +34,7 @@ class Bounds(NamedTuple):
         return self.lower != self.upper
 
     def loosened(self, where: Array | bool) -> "Bounds":
-        """Return these bounds, but none at all for the entries `where` says."""
+        """Return these bounds, but with none at all for the entries that `where` selects."""
         dtype = jnp.result_type(self.lower)
         ends: PyTree = -np.inf, np.inf
         if not jnp.issubdtype(dtype, np.inexact):
@@ -114,7 +114,8 @@ def _varying(operation: Operation, given: list[Bounds]) -> Array | None:
     if (accumulation := operation.accumulation) is not None:
         if not accumulation.is_cumulative:
             return jnp.any(flags[0], accumulation.axes)
-        return jax.lax.cummax(1 * flags[0], *accumulation.axes, accumulation.reverse) > 0
+        (axis,) = accumulation.axes
+        return jax.lax.cumsum(jnp.asarray(flags[0], int), axis, accumulation.reverse) > 0
     if operation.family == Family.SMOOTH and operation.outputs[0].is_float and not operation.blocks:
         # A NaN spreads to every entry that reads it, so long as no index varies.
         pairs = list(zip(operation.inputs, given, strict=True))

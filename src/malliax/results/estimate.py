@@ -287,7 +287,7 @@ def _pool(parts: list[Estimate]) -> Estimate:
         method=" + ".join(dict.fromkeys(part.method for part in parts)),
         _headline=" + ".join(dict.fromkeys(part._headline or part.method for part in parts)),
         unbiased=all(part.unbiased for part in parts),
-        _bias=np.sum([x.paths / paths * _lasting_bias(x) for x in parts], axis=0),
+        _bias=sum(x.paths / paths * _lasting_bias(x) for x in parts),
         seed=seeds,
         warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
         flagged=np.any([part.flagged for part in parts], axis=0),

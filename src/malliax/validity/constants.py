@@ -53,11 +53,10 @@ def _is_constant(setup: Setup, slots: Array, nearby: Array) -> Array:
             ranges[group] = tuple(jnp.where((nearby > 0) & (x != 0), far, x) for x, far in ends)
 
     def end(side: int) -> list[Array]:
-        theta = {
-            k: x + (2 * side - 1) * nearby * (abs(x) + (x == 0)) for k, x in setup.theta.items()
-        }
+        shift = (2 * side - 1) * nearby
+        theta = {k: x + shift * jnp.where(x == 0, 1.0, jnp.abs(x)) for k, x in setup.theta.items()}
         events = jax.tree.map(lambda x: Bounds(x, x).loosened(True)[side], example)
-        filled = {x: jnp.zeros_like(x.of(example)) + own[side] for x, own in ranges.items()}
+        filled = {x: jnp.full_like(x.of(example), own[side]) for x, own in ranges.items()}
         return jax.tree.leaves((theta, placed(events, filled)))
 
     inputs = list(map(Bounds, end(0), end(1)))

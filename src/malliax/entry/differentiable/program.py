@@ -108,9 +108,9 @@ def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Arra
     lost = tuned.hits.is_lost(run.hits, plan.setup.params)
     moments = (Moments(problem.paths, *x) for x in run.payoffs)
     unseen = tuned.stress.unseen(run.setup, mean, *moments)
-    faults = Faults(
+    faults = Faults[jax.Array](
         overflow=run.overflow,
-        out_of_range=~(plan.setup.is_valid & meets_requirements(lambda: plan.setup.process)),
+        out_of_range=~(meets_requirements(lambda: plan.setup.process) & plan.setup.is_valid),
         out_of_bounds=run.out_of_bounds,
         rare_value=lost[0].any() | (problem.is_ratio and ~jnp.isfinite(run.value).all()),
         unseen_part=jnp.any(unseen & (tuned.hits.needed[0] > 0)),

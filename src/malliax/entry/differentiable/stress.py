@@ -74,8 +74,9 @@ class StressWatch:
             return jnp.asarray(False)
         payoffs, weights = _weighted_payoffs(setup, self.draws, mean)
         # No path of the call deviates by more than the fourth root of m4.
-        centre, largest = unweighted.mean, unweighted.m4**0.25
-        variance = run.variance
+        centre, largest, variance = map(
+            jnp.asarray, (unweighted.mean, unweighted.m4**0.25, run.variance)
+        )
         if not self.problem.sampler.is_weighted:
             # The draws alone decide, so that a call with one lucky hit is judged as the others.
             has_bulk = weights.sum() > TUNING.least_weight
