@@ -100,3 +100,15 @@ def test_a_differentiable_function_keeps_those_ties():
     model = mx.Model(mx.Poisson(2.0, 1.0, mx.Empirical(sizes)), covered)
     mean = mx.differentiable(model, lambda x: x, paths=4_000, params={"share": 1.0})
     assert mean({"share": 1.0}, 0) == pytest.approx(2.0, abs=0.1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_number_taken_from_a_float32_column_stays_tied_with_it(dtype):
+    column = np.array([1.1, 1.1], np.float32).astype(dtype)
+
+    def ties(params, e):
+        sides = params["top"], jnp.asarray(column)[0]
+        return jnp.array([*(e.marks[0] == x for x in sides), e.marks[0] / column.max() == 1])
+
+    model = mx.Model(mx.Poisson(30.0, 1.0, mx.Empirical(column)), ties)
+    assert mx.sample(model, {"top": float(column.max())}, paths=2, seed=0).all()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from malliax._precision import is_narrow, widen
+from malliax._precision import as_first_written, is_narrow, widen
 
 _DURATIONS = (
     "durations, which have no unit of their own. Choose one, as in "
@@ -45,11 +45,11 @@ def read_numbers(name: str, data: Any) -> NDArray[Any]:
     except ValueError:
         array = np.asarray(data, object)  # Its rows have unequal lengths.
     if (array := np.asarray(widen(array))).dtype.kind in "bif":
-        return array
+        return as_first_written(array)
     if data is not None:
         entries = [_entry(name, x) for x in array.flat]
         if None not in entries:
-            return np.array(entries, float).reshape(array.shape)
+            return as_first_written(np.array(entries, float).reshape(array.shape))
     raise TypeError(f"{name} must be a real number or an array of them; got {data!r}.")
 
 

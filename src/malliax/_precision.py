@@ -90,6 +90,21 @@ def shortest_decimal(narrow: Any) -> Any:
     return found
 
 
+@np.errstate(all="ignore")
+def as_first_written(wide: Any) -> Any:
+    """Return a NumPy array with each float64 that was once a float32 read as a float32 is.
+
+    `float(column.max())` must stay tied with its column. Such a number has 17 to 24 binary digits,
+    as one in 10⁹ of all other floats has. Shorter ones may be a converter's counts, and are kept,
+    as whole numbers are.
+    """
+    if wide.dtype != np.float64:
+        return wide
+    narrow = wide.astype(np.float32)
+    was_narrow = (narrow == wide) & (wide.view(np.int64) % 2**37 != 0) & (wide % 1 != 0)
+    return np.where(was_narrow, shortest_decimal(narrow), wide) if was_narrow.any() else wide
+
+
 def is_floating(array: Any) -> bool:
     return bool(jnp.issubdtype(jnp.result_type(array), jnp.floating))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from malliax._precision import as_first_written
 from malliax._tracing.cache import CACHE
 from malliax._tracing.faster import faster
 from malliax._tracing.jaxprs import compiler_options, trace
@@ -65,7 +66,7 @@ class Compiled:
         constants = list(program.constants.values())
         if mesh is None:
             # A caller's array may be tied to another device than the one that runs the program.
-            constants = jax.device_get(constants)
+            constants = [as_first_written(x) for x in jax.device_get(constants)]
         tables = {
             k: jax.device_put(x)
             for k, x in enumerate(constants)

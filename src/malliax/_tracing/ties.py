@@ -15,7 +15,7 @@ from malliax._precision import is_floating, is_narrow, shortest_decimal, widen
 from malliax._tracing.jaxprs import Family, Operation, Program
 
 # The operations whose outcome shows a tie, by the names of their primitives.
-_COMPARISONS = {x: getattr(jax.lax, x) for x in ("eq", "ne", "ge", "gt", "le", "lt", "sub")}
+_COMPARISONS = {x: getattr(jax.lax, x) for x in ("eq", "ne", "ge", "gt", "le", "lt", "sub", "div")}
 
 
 def with_decimal_ties(program: Program) -> Program:
