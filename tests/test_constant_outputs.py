@@ -39,6 +39,8 @@ COURSES = {
     "departures": lambda e: e.sum((e.times + e.marks)[:, None] < TIMES),
     "product": lambda e: (e.mask & (e.times <= TIMES[:, None])) @ e.marks,
     "fold": by_fold,
+    "survival": lambda e: jnp.where(e.mask, e.times, jnp.inf).min() > TIMES,
+    "search": lambda e: jnp.searchsorted(jnp.where(e.mask, e.times, jnp.inf), TIMES, "right"),
     "bins": lambda e: jnp.append(0, jnp.histogram(e.times, TIMES, weights=1 * e.mask)[0]).cumsum(),
 }
 

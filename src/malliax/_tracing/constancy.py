@@ -21,7 +21,7 @@ from malliax._types import Array, PyTree
 
 _CALLS = Family.CALL, Family.CUSTOM_RULE, Family.REVERSE_RULE
 _MOVES = Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAPE
-_MONOTONE = Family.INEQUALITY, Family.MAX_OR_MIN, Family.CLAMP
+_MONOTONE = Family.INEQUALITY, Family.MAX_OR_MIN, Family.CLAMP, Family.EXTREMUM
 _MONOTONE_BUT_FOR_INTEGERS = Family.ADD, Family.MULTIPLY, Family.LOGICAL
 
 
@@ -83,7 +83,7 @@ def _through(operation: Operation, given: list[Bounds]) -> list[Bounds]:
         return [
             Bounds(*[jnp.zeros(x.shape, x.dtype)] * 2).loosened(True) for x in operation.outputs
         ]
-    points = (jnp.where(x.varies, jnp.ones_like(x.lower), x.lower) for x in given)
+    points = (jnp.clip(jnp.ones_like(x.lower), *x) for x in given)
     return [Bounds(x, x).loosened(varies) for x in operation(*points)]
 
 
@@ -109,6 +109,9 @@ def _varying(operation: Operation, given: list[Bounds]) -> Array | None:
         dtypes = [x.dtype for x in operation.inputs]
         terms = (map(jnp.asarray, x, dtypes) for x in ((flags[0], second), (first, flags[1])))
         return functools.reduce(jnp.logical_or, (operation(*x)[0] != 0 for x in terms))
+    if operation.family == Family.EQUALITY and len(given) == 2:
+        left, right = given
+        return (flags[0] | flags[1]) & ~((left.upper < right.lower) | (right.upper < left.lower))
     if operation.is_elementwise:
         return functools.reduce(jnp.logical_or, flags)
     if (accumulation := operation.accumulation) is not None:
