@@ -1,6 +1,7 @@
 """No costly branch, and no way to a rare event, hides behind how a model is written."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -182,3 +183,29 @@ def test_each_entry_of_a_parameter_is_sampled_where_it_acts():
     exact = -5 * shares * np.exp(-deductibles)
     assert_right(result["deductibles"], exact)
     assert np.all(result["deductibles"].stderr < 0.2 * np.abs(exact))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "line",
+    [
+        lambda x: jax.scipy.stats.norm.pdf(x, 0.367, 1e-7),
+        lambda x: jnp.exp(-(((x - 0.367) / 1e-7) ** 2)) / (1e-7 * np.sqrt(np.pi)),
+    ],
+)
+def test_a_narrow_gaussian_line_is_not_missed_in_silence(line):
+    model = mx.Model(mx.Poisson(2.0, 1.0, dist.Uniform()), lambda p, e: e.sum(1 + line(e.marks)))
+    with warnings.catch_warnings(action="ignore"):
+        found = mx.expectation(model, {}, identity, paths=20_000, seed=0)
+    assert not found.reliable or abs(found.value - 4.0) < 4 * found.stderr
+
+
+@pytest.mark.slow
+def test_a_gaussian_line_that_is_wide_or_harmless_raises_no_flag():
+    def lines(params, e):
+        harmless = jnp.exp(-(((e.marks - 0.367) / 1e-7) ** 2))
+        return e.sum(jax.scipy.stats.norm.pdf(e.marks, 0.5, 100.0) * 250 + harmless)
+
+    model = mx.Model(mx.Poisson(2.0, 1.0, dist.Uniform()), lines)
+    found = mx.expectation(model, {}, identity, paths=20_000, seed=0)
+    assert abs(found.value - 500 * stats.norm.pdf(0, 0, 100)) < 4 * found.stderr

@@ -375,6 +375,17 @@ class Operation:
         return self.label in _SIGMOIDS
 
     @property
+    def is_exponential(self) -> bool:
+        return self.label in ("exp", "exp2")
+
+    @property
+    def is_square(self) -> bool:
+        """Whether it is an even power, or multiplies a value by itself."""
+        if self.family in (Family.MULTIPLY, Family.CONTRACT):
+            return self.inputs[0] is self.inputs[1]
+        return (self.structure.exponent or 1) % 2 == 0
+
+    @property
     def bends(self) -> tuple[int, tuple[float, ...]] | None:
         """For a root or a distance: the position of an input, and where that is not smooth."""
         return _BENDS.get(self.label) if self.family != Family.UNKNOWN else None

@@ -150,6 +150,18 @@ def _kink(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array,
     return operation(*values)[0], margins, heights
 
 
+def _peak(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
+    """For exp(x) the margin is −log(−x), whose tail is exponential near a Gaussian peak."""
+    (exponent,), (up, down) = values, pushes
+    margin = -jnp.log(jnp.maximum(-jnp.asarray(exponent, float), _TIE))
+    pushed = jnp.where(exponent < 0, exponent * jnp.exp(down - up), exponent)
+    if step.origins[0].normalised:
+        # A density's height is about the inverse of its width, which the push has narrowed it to.
+        pushed += jnp.where(margin + up > 0, up / 2, 0.0)
+    margins = jnp.stack([margin, -margin])
+    return step.operation(pushed.astype(exponent.dtype))[0], margins, margins
+
+
 def _extremum(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
     operation = step.operation
     assert operation.accumulation is not None
@@ -226,9 +238,8 @@ class _Run(NamedTuple):
             output, margins = _pushed(truth, read(step.operation, given, truth), pushes)
             heights = margins
         else:
-            value, margins, heights = (_kink if step.role == Role.KINK else _extremum)(
-                step, values, pushes
-            )
+            by_role = {Role.KINK: _kink, Role.PEAK: _peak, Role.EXTREMUM: _extremum}
+            value, margins, heights = by_role[step.role](step, values, pushes)
             output = _Switched(value)
         counts = jnp.asarray(self.is_event if site.in_slots else True)
         found = [

@@ -1,9 +1,10 @@
 """Where a traced function of a path branches, read from its operations.
 
-A *branch* is one side of a comparison, of a kink or of a sigmoid, one entry of a small array whose
-largest or least is taken, or one side of a *junction*: conditions that are joined by `and`, `or`, a
-product or nested `where`s. A value is *switched* if conditions choose it. `margins` follows each
-switched value with the distance to its other value, so that a junction has a margin too.
+A *branch* is one side of a comparison, of a kink, of a sigmoid or of a Gaussian peak, one entry of
+a small array whose largest or least is taken, or one side of a *junction*: conditions that are
+joined by `and`, `or`, a product or nested `where`s. A value is *switched* if conditions choose it.
+`margins` follows each switched value with the distance to its other value, so that a junction has a
+margin too.
 """
 
 import enum
@@ -47,6 +48,10 @@ class Origin(NamedTuple):
     switched: bool = False
     #: The comparisons and junctions that switch it.
     tests: frozenset[Place] = frozenset()
+    #: Whether a random number was squared on the way, so that its exponential may be a peak.
+    squared: bool = False
+    #: Whether a constant was then added, as the logarithm of a density's height is.
+    normalised: bool = False
 
 
 def _joined(origins: Sequence[Origin]) -> Origin:
@@ -55,11 +60,13 @@ def _joined(origins: Sequence[Origin]) -> Origin:
         any(x.varied for x in origins),
         any(x.switched for x in origins),
         frozenset(place for x in origins for place in x.tests),
+        any(x.squared for x in origins),
+        any(x.normalised for x in origins),
     )
 
 
 def _unswitched(origin: Origin) -> Origin:
-    return Origin(origin.random, origin.varied)
+    return origin._replace(switched=False, tests=frozenset())
 
 
 class Role(enum.Enum):
@@ -74,6 +81,7 @@ class Role(enum.Enum):
     # Those that follow are sites, which have branches.
     TEST = enum.auto()
     KINK = enum.auto()
+    PEAK = enum.auto()
     EXTREMUM = enum.auto()
     JUNCTION = enum.auto()
 
@@ -122,6 +130,8 @@ def _role(operation: Operation, origins: list[Origin]) -> Role:
         return Role.TEST
     if is_numeric and (family == Family.BENT_AT_ZERO or operation.is_sigmoid):
         return Role.KINK
+    if is_numeric and operation.is_exponential and origins[0].squared:
+        return Role.PEAK
     if not any(switched):
         return Role.NONE
     joins = family in (Family.PRODUCT, Family.MULTIPLY) or operation.combine
@@ -184,7 +194,12 @@ class Reading:
             return total._replace(tests=total.tests | {place})
         if role in (Role.MAP, Role.MOVE):
             return total
-        return Origin(total.random, total.random)
+        is_shifted = operation.family == Family.ADD and not all(x.random for x in origins)
+        return _unswitched(total)._replace(
+            varied=total.random,
+            squared=total.squared or (total.random and operation.is_square),
+            normalised=total.normalised or (total.squared and is_shifted),
+        )
 
     def _enter(self, step: Step, place: Place) -> tuple[Step, list[Origin]]:
         operation, _, origins, loops = step
