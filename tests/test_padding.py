@@ -23,6 +23,7 @@ UNMASKED = {
     "any in a rare band": (CLAIMS, lambda e: jnp.any(jnp.abs(e.marks - 20) < 1)),
     "any early time": (MANY_CLAIMS, lambda e: jnp.any(e.times < 1e-6)),
     "any in a corner": (PAIRS, lambda e: jnp.any((e.marks[:, 0] < -6) & (e.marks[:, 1] > 0.9))),
+    "a narrow gate": (CLAIMS, lambda e: jnp.sum((e.times > 0.3) & (e.times < 0.3002))),
     "any rare atom": (DEFECTS, lambda e: jnp.any(e.marks == 1)),
     "a stream's largest": (BOOK, lambda e: e["claims"].marks.max()),
     "a stream's last time": (BOOK, lambda e: e["calls"].times.max()),
@@ -50,6 +51,13 @@ def sample(process, functional):
 def test_a_forgotten_mask_is_refused(name):
     with pytest.raises(ValueError, match="depends on the padding"):
         sample(*UNMASKED[name])
+
+
+@pytest.mark.slow
+def test_a_gate_that_only_importance_sampling_meets():
+    model = mx.Model(CLAIMS, lambda p, e: jnp.sum(jnp.abs(e.marks - 12.0) < 0.01))
+    with pytest.raises(ValueError, match="depends on the padding"):
+        mx.expectation(model, {}, mx.exceeds(0.5), paths=5000, seed=0)
 
 
 @pytest.mark.slow

@@ -1,7 +1,8 @@
 """Refusing a functional that reads the padding, as it does if the mask was forgotten.
 
 A few paths are widened, and their padding is refilled in several ways: with other paths' draws,
-and with values from each end of what a slot may hold. F must not change.
+and with values from each end of what a slot may hold. F must not change. A narrow gate shows on few
+paths, so a whole batch is refilled too, and so is one of importance sampling, which aims at a gate.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,12 +13,13 @@ import jax
 import numpy as np
 from scipy import special
 
-from malliax._tracing.frozen import OWN_RANDOMNESS
+from malliax._tracing.frozen import OWN_RANDOMNESS, at_width
 from malliax._types import Array, Bools, Floats, Law
 from malliax.coordinates import MARKS
 from malliax.events import Events, slots_of, with_slots
 from malliax.laws.support import support
-from malliax.paths.batch import first_batch, values_of
+from malliax.model import Additive
+from malliax.paths.batch import Batch, first_batch, values_of
 from malliax.paths.setup import Setup
 from malliax.sampling.source import Source
 
@@ -54,6 +56,8 @@ _Levels = Callable[[tuple[int, ...]], Floats]
 
 def check_padding(setup: Setup, source: Source) -> None:
     """Refuse a functional whose value changes with the amount or the contents of the padding."""
+    if isinstance(setup.model.functional, Additive):
+        return
     # The shortest paths have the most padding, and the empty one has nothing else.
     (level, few_events), extra = TUNING.shortest, TUNING.extra_slots
     fewest = int(special.pdtrik(level, source.mean)) if source.mean > few_events else 0
@@ -72,6 +76,7 @@ def check_padding(setup: Setup, source: Source) -> None:
         raise ValueError(OWN_RANDOMNESS.format(name="functional"))
     if _differs(expected, found).any():
         raise ValueError(_READS_PADDING)
+    check_gates(setup, batch)
     for padding in _paddings(setup, events, batch.events.marks, source.ordered):
         found = values(**padding)
         # Multiplying by the mask is sound, though an extreme value may overflow to 0 × ∞ there.
@@ -84,6 +89,18 @@ def check_padding(setup: Setup, source: Source) -> None:
         for path in _of_unlike_counts(events, changed):
             if not _is_same_unpadded(setup, events, expected, path):
                 raise ValueError(_READS_PADDING)
+
+
+def check_gates(setup: Setup, batch: Batch) -> None:
+    """Refuse a functional whose value changes on this batch once the padding has other draws."""
+    events = jax.tree.map(np.asarray, batch.events)
+    drawn = {"marks": events.marks, "times": None if batch.draws.ordered else events.times}
+    # Each path takes those of the path before it, in the same slots.
+    others = {name: np.roll(x, 1, axis=0) for name, x in drawn.items() if x is not None}
+    model, expected = at_width(setup.model_only(), batch.draws.width), np.asarray(batch.values)
+    found = np.asarray(values_of(model, batch.draws, _refilled(events, others)))
+    if _differs(expected, np.where(np.isfinite(found), found, expected)).any():
+        raise ValueError(_READS_PADDING)
 
 
 def _differs(expected: Floats, found: Floats) -> Bools:

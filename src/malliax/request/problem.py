@@ -15,7 +15,7 @@ from malliax._tracing.symmetry import Form
 from malliax._types import Bools, Numeric, Params, PyTree, UserParams
 from malliax.binding import bound_model, bound_payoff
 from malliax.diagnostics.concern import Concern
-from malliax.model import Additive, Model
+from malliax.model import Model
 from malliax.parameters import chosen_names, flatten
 from malliax.paths.batch import Batch, make_batch
 from malliax.paths.setup import Setup
@@ -166,8 +166,7 @@ class Problem:
         problem = cls(
             setup, payoff_shape, paths, seed, expected_events, candidates, ordered, lengths
         )
-        if not isinstance(model.functional, Additive):
-            check_padding(setup, problem.source(Stream.CHECKS))
+        check_padding(setup, problem.source(Stream.CHECKS))
         problem = replace(
             problem, has_narrow_peak=process.has_narrow_peak(), unsampled_peaks=unsampled
         )

@@ -25,8 +25,10 @@ from malliax.methods.importance.rare_payoffs import (
 from malliax.methods.importance.reach import review_reach
 from malliax.methods.importance.state_fitting import best_sampler
 from malliax.methods.importance.ways import other_ways
+from malliax.paths.batch import first_batch
 from malliax.planning.survey import TUNING as SURVEY
 from malliax.planning.survey import Survey
+from malliax.request.padding import check_gates
 from malliax.request.problem import Problem
 from malliax.sampling.sampler import PLAIN, Sampler
 from malliax.sampling.seeds import Stream
@@ -153,6 +155,9 @@ def _derivative_goals(problem: Problem) -> list[Goal]:
 def _search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
     """A search for the goals, and then for any way or derivative that its paths do not show."""
     found = search(observer, goals, has_bulk)
+    if found.sampler:
+        setup = observer.problem.setup
+        check_gates(setup, first_batch(setup, found.seen.source))
     ways = other_ways(found)
     if not (more := ways.missed + (derivative_goals(found.seen) if found.sampler else [])):
         return found
