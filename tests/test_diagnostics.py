@@ -126,6 +126,6 @@ def test_warnings_do_not_speak_of_what_is_not_there():
     assert "threshold" not in str(caught[0].message)
     model = mx.Model(lambda p: mx.Poisson(p["rate"], 3.0), lambda p, events: events.count)
     work = {"estimator": mx.LikelihoodRatio(), "paths": 1000, "seed": 0}
-    with flagged("over 1,000 standard errors|Too few"):
+    with flagged("too few such events"):
         estimate = mx.sensitivity(model, {"rate": 1e-9}, mx.exceeds(0.5), **work)["rate"]
     assert not any(re.search(r"\d{7}|LikelihoodRatio", text) for text in estimate.warnings)
