@@ -9,6 +9,7 @@ from scipy import stats
 from support import EXPONENTIAL, assert_covers, identity, total
 
 import malliax as mx
+from malliax.request.request import Request
 from malliax.validity.admission import admit
 from malliax.validity.constants import constant_outputs
 
@@ -18,7 +19,7 @@ ARRIVALS = mx.Poisson(1.0, 10.0, EXPONENTIAL)
 
 def proved(process, functional, payoff=identity):
     with jax.enable_x64(True):
-        problem = admit(mx.Model(process, functional), {}, payoff, wrt=False, paths=100, seed=0)
+        problem = admit(Request(mx.Model(process, functional), {}, payoff, paths=100, seed=0))
         return constant_outputs(problem, True).value.tolist()
 
 

@@ -11,6 +11,7 @@ import malliax as mx
 from malliax._precision import in_float64
 from malliax.methods.likelihood.martingale_control import ControlledScore
 from malliax.planning.pilot import Pilot
+from malliax.request.request import Request
 from malliax.results.moments import Moments
 from malliax.validity.admission import admit
 
@@ -57,7 +58,9 @@ def both(p):
 )
 @in_float64
 def test_the_control_has_mean_zero_and_follows_the_noise(process):
-    problem = admit(mx.Model(process, recent), {"rate": 5.0}, identity, wrt=None, paths=2, seed=0)
+    problem = admit(
+        Request(mx.Model(process, recent), {"rate": 5.0}, identity, wrt=None, paths=2, seed=0)
+    )
     pilot = Pilot(problem)
     ((candidate,),) = ControlledScore.propose(pilot.survey)
     sample = pilot.run(candidate, np.ones(1, bool)).sample
@@ -91,7 +94,7 @@ def tandem(p):
 @in_float64
 def test_little_variance_is_left(process, rate, payoff, exact, most):
     model = mx.Model(process, lambda p, events: events.state_at(events.horizon).sum())
-    pilot = Pilot(admit(model, {"rate": rate}, payoff, wrt=None, paths=5_000, seed=0))
+    pilot = Pilot(admit(Request(model, {"rate": rate}, payoff, wrt=None, paths=5_000, seed=0)))
     ((candidate,),) = ControlledScore.propose(pilot.survey)
     sample = pilot.run(candidate, np.ones(1, bool)).sample
     table = np.column_stack([np.ones(pilot.paths), *sample.controls[0]])
@@ -111,7 +114,9 @@ def test_a_kind_that_the_fit_never_meets_gets_no_weight(rare):
         return mx.JumpProcess(lambda x, t: [p["rate"], x[0], rare], changes, [0, 0], HORIZON)
 
     model = mx.Model(process, lambda p, events: events.state_at(events.horizon)[0])
-    pilot = Pilot(admit(model, {"rate": 10.0}, mx.exceeds(12.5), wrt=None, paths=5_000, seed=0))
+    pilot = Pilot(
+        admit(Request(model, {"rate": 10.0}, mx.exceeds(12.5), wrt=None, paths=5_000, seed=0))
+    )
     ((candidate,),) = ControlledScore.propose(pilot.survey)
     controls = pilot.run(candidate, np.ones(1, bool)).sample.controls[0]
     assert np.all(abs(Moments.of(controls).z_score) < 4)

@@ -9,6 +9,7 @@ from support import identity
 
 import malliax as mx
 from malliax._precision import in_float64
+from malliax.request.request import Request
 from malliax.validity.admission import admit
 
 
@@ -51,7 +52,7 @@ def admitted(arrivals, params):
         return mx.JumpProcess(lambda n, t: [arrivals(p, n), 1.0 * n], [1, -1], 0, 4.0)
 
     model = mx.Model(process, lambda p, e: e.count)
-    return admit(model, params, identity, wrt=None, paths=100, seed=0)
+    return admit(Request(model, params, identity, wrt=None, paths=100, seed=0))
 
 
 @pytest.mark.slow

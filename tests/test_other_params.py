@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 from support import EXPONENTIAL, assert_right, compilations, identity, long, total
 
 import malliax as mx
+from malliax.request.request import Request
 from malliax.validity.admission import admit
 from malliax.validity.neighbours import with_neighbours
 
@@ -52,7 +53,7 @@ def test_neighbours_end_every_coincidence_and_stay_in_range():
     params = {"rate": 0.0, "sure": 1.0, "shares": np.array([0.0, 1.0]), "ties": np.ones(2), "h": 0}
     with jax.enable_x64(True):
         model = mx.Model(process, lambda params, events: events.count)
-        problem = admit(model, params, identity, wrt=None, paths=100, seed=0)
+        problem = admit(Request(model, params, identity, wrt=None, paths=100, seed=0))
         first, second = with_neighbours(problem, params).neighbours
     for found in (first, second):
         assert 0 < found["rate"] * 1000 <= 4

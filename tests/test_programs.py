@@ -29,6 +29,7 @@ from malliax._tracing.compiler import Compiled
 from malliax._tracing.reductions import fused_sums
 from malliax.paths.sums import sum_over_events
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 
 CLAIMS = mx.Poisson(1.0, 3.0, EXPONENTIAL)
 
@@ -87,7 +88,7 @@ def custom_double(slope):
 def key_of(function):
     model = mx.Model(CLAIMS, lambda p, e: e.sum(function(e.marks - 1)))
     with jax.enable_x64(True):
-        return Problem.checked(model, {}, identity, wrt=False, paths=2, seed=0).setup.frozen_model
+        return Problem.checked(Request(model, {}, identity, paths=2, seed=0)).setup.frozen_model
 
 
 def test_custom_derivatives_are_keyed_by_what_they_compute():
@@ -158,9 +159,11 @@ def test_a_callback_in_float64_is_refused_with_the_remedy():
 def test_a_sum_over_events_is_recognised(functional, separable, ordered):
     with jax.enable_x64(True):
         problem = Problem.checked(
-            mx.Model(CLAIMS, functional), {"decay": 0.5}, identity, wrt=None, paths=2, seed=0
+            Request(
+                mx.Model(CLAIMS, functional), {"decay": 0.5}, identity, wrt=None, paths=2, seed=0
+            )
         )
-    assert (problem.setup.separable, problem.ordered) == (separable, ordered)
+    assert (problem.setup.separable, problem.facts.ordered) == (separable, ordered)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ import malliax as mx
 from malliax._precision import in_float64
 from malliax.paths.batch import BatchStatistics, values_at
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 from malliax.sampling.job import Job
 from malliax.sampling.seeds import Stream
 from malliax.sampling.traced import TracedPaths
@@ -28,7 +29,7 @@ def yule(params):
 
 
 def problem_of(model, params):
-    return Problem.checked(model, params, identity, wrt=False, paths=2, seed=0)
+    return Problem.checked(Request(model, params, identity, paths=2, seed=0))
 
 
 def values(setup, batch):

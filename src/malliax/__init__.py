@@ -1,6 +1,7 @@
 """Unbiased sensitivities of Poisson-driven systems, by Malliavin calculus and autodiff."""
 
 from malliax import models
+from malliax._version import __version__ as __version__
 from malliax._warnings import AccuracyWarning, ReliabilityWarning
 from malliax.entry.compare import compare
 from malliax.entry.cross_check import cross_check

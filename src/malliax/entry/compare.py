@@ -16,6 +16,7 @@ from malliax.estimators.base import Estimator, check_estimator, plan_for
 from malliax.model import Model
 from malliax.payoffs import Target
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 from malliax.results.comparison import Comparison
 from malliax.sampling.loop import Budget
 from malliax.sampling.seeds import child_seed
@@ -31,8 +32,8 @@ def compare(
     wrt: str | Sequence[str] | None = None,
     estimators: Mapping[str, Estimator],
     exact: Array | Mapping[str, Array] | None = None,
-    paths: int,
-    seed: int | Array,
+    paths: int = 100_000,
+    seed: int | Array | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
     quasi_random: bool | None = None,
@@ -47,7 +48,7 @@ def compare(
         estimators: A dict from labels to estimators.
         exact: The true derivatives if they are known, in a dict by parameter if there are several.
         paths: The number of paths for each estimator. Each has its own.
-        seed: An int or a JAX key.
+        seed: An int or a JAX key. The default is a fresh seed, which the result records.
         progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
         quasi_random: Whether to use scrambled Sobol points. By default only `Auto()` may.
@@ -67,16 +68,23 @@ def compare(
         >>> print(*(f"{result['rate'].value:.2f}" for result in found.values()))
         0.21 0.21
     """
-    budget = Budget(paths, None, progress, executor)
+    request = Request(
+        *(model, params, payoff),
+        wrt=wrt,
+        paths=_arguments.whole_number("paths", paths, least=2),
+        seed=seed,
+        quasi_random=quasi_random,
+        progress=progress,
+        executor=executor,
+    )
     if not isinstance(estimators, Mapping) or not estimators:
         raise TypeError(
             f"estimators must be a dict such as {{'auto': Auto()}}; got {estimators!r}."
         )
     for label, estimator in estimators.items():
         check_estimator(f"estimators[{label!r}]", estimator)
-    shared = admit(
-        model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed, quasi_random=quasi_random
-    )
+    shared = admit(request)
+    budget = Budget(shared.paths, progress, executor)
     warn_of_unused(shared)
     truth = _exact_values(shared, exact)
     # Independent paths make the z-scores between estimators valid.
@@ -87,16 +95,16 @@ def compare(
     # A short first round raises any refusal early, and keeps compilation out of the timings.
     for label, problem in problems.items():
         if problem.measure:
-            derivatives(problem, estimators[label], budget)
+            derivatives(estimators[label], problem, budget)
         else:
             warm_up(plan_for(estimators[label], problem), budget)
     results, seconds = {}, {}
     for label, problem in problems.items():
         start = time.perf_counter()
-        results[label] = derivatives(problem, estimators[label], budget)
+        results[label] = derivatives(estimators[label], problem, budget)
         seconds[label] = time.perf_counter() - start
         announce({f"The sensitivity to {n!r} by {label!r}": x for n, x in results[label].items()})
-    return Comparison(results, seconds, truth)
+    return Comparison(results, seconds, truth, shared.seed)
 
 
 def _exact_values(problem: Problem, exact: Array | Mapping[str, Array] | None) -> dict[str, Floats]:

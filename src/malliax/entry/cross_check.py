@@ -16,6 +16,7 @@ from malliax.model import Model
 from malliax.paths.basis import fit_basis
 from malliax.payoffs import with_params
 from malliax.planning.survey import Survey
+from malliax.request.request import Request
 from malliax.results.estimate import Sensitivities
 from malliax.results.verdict import Verdict
 from malliax.sampling.loop import Budget
@@ -66,10 +67,11 @@ def cross_check(
         parameter ...
         PASSED: ...
     """
-    budget = Budget(paths)
+    request = Request(model, params, payoff, wrt=wrt, paths=paths, seed=seed)
     estimator = or_auto(estimator)
     paid = with_params("payoff", payoff)
-    given = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=seed)
+    given = admit(request)
+    budget = Budget(given.paths)
     basis = fit_basis(Survey(given).values.T, _SMOOTH_STEPS)
 
     def steps(value: Array) -> Array:
@@ -79,8 +81,7 @@ def cross_check(
         return jnp.append(jnp.asarray(paid(params, value), float), steps(value))
 
     def run(index: int, payoff: Payoff, method: Estimator) -> Sensitivities:
-        own_seed = child_seed(given.seed, index)
-        problem = admit(model, params, payoff, wrt=wrt, paths=budget.paths, seed=own_seed)
+        problem = admit(replace(request, payoff=payoff, seed=child_seed(given.seed, index)))
         # A step chosen for a far longer run leaves a bias well inside this one's error bar.
         planned = 30 * budget.paths if isinstance(method, FiniteDifference) else budget.paths
         return run_plan(plan_for(method, replace(problem, paths=planned)), budget).result

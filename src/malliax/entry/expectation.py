@@ -6,7 +6,8 @@ from malliax._precision import in_float64
 from malliax._types import Array, Payoff, PyTree, UserParams
 from malliax.entry.ratio import ratio_value
 from malliax.entry.risk.values import risk_value
-from malliax.entry.running import announce, growth_needed, mean_estimate
+from malliax.entry.running import announce, growth_for_hits, mean_estimate
+from malliax.entry.stages import in_stages
 from malliax.methods.importance.rarity import with_sampler
 from malliax.model import Model
 from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
@@ -15,6 +16,7 @@ from malliax.payoffs import Ratio, Target
 from malliax.planning.quasi_random import with_quasi_random
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 from malliax.results.estimate import Estimate
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
@@ -27,17 +29,24 @@ def _payoffs(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
     return (payoffs_of(setup, batch), batch.weights), batch.out_of_bounds
 
 
-def _mean(problem: Problem, budget: Budget) -> Estimate:
-    problem = with_quasi_random(Survey(problem))
+def _value(problem: Problem, budget: Budget) -> Estimate:
+    if problem.is_ratio:
+        return ratio_value(problem, budget)
+    if problem.measure:
+        return risk_value(problem, budget)
+    problem = with_quasi_random(Survey(with_sampler(problem)))
     job = Job(BatchStatistics.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
 
     def growth(summary: PyTree) -> float:
+        assert budget.precision is not None
         payoff = summary[0]
         certain = constant_outputs(problem, payoff.m2 == 0).value
-        return growth_needed(payoff, payoff, budget, certain=certain)
+        return max(
+            budget.precision.growth(mean_estimate(problem, *summary)),
+            growth_for_hits(payoff, payoff, True, certain),
+        )
 
-    payoff, weights = run(job, budget, growth)
-    return mean_estimate(problem, budget, payoff, weights)
+    return mean_estimate(problem, *run(job, budget, growth))
 
 
 @in_float64
@@ -46,9 +55,10 @@ def expectation(
     params: UserParams,
     payoff: Target,
     *,
-    paths: int,
-    seed: int | Array,
-    target_stderr: float | None = None,
+    paths: int | None = None,
+    seed: int | Array | None = None,
+    rtol: float | None = None,
+    target_stderr: Array | float | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
     quasi_random: bool | None = None,
@@ -60,9 +70,12 @@ def expectation(
         params: The parameters that its functions read, or `{}`.
         payoff: A JAX function of F or of `(params, F)`. A `Quantile`, a `Shortfall` or a `Ratio`
             gives that quantity in place of a mean.
-        paths: The number of paths, or their cap if `target_stderr` is given.
-        seed: An int or a JAX key.
-        target_stderr: Stop once every entry's standard error is at most this.
+        paths: The number of paths, or only their cap if there is a target. Without either, the
+            target is `rtol=0.01` and the cap is 10⁷ paths or 10⁹ events.
+        seed: An int or a JAX key. The default is a fresh seed, which the result records.
+        rtol: Stop once each standard error is at most this share of its result.
+        target_stderr: Stop once each standard error is at most this number, or its entry of this
+            array. An entry that meets either target is done.
         progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
         quasi_random: Whether to use scrambled Sobol points. By default, in long runs where
@@ -81,23 +94,18 @@ def expectation(
         >>> print(f"{tail.value:.2f}")
         0.40
     """
-    budget = Budget(paths, target_stderr, progress, executor)
-    problem = admit(
-        model,
-        params,
-        payoff,
-        wrt=False,
-        paths=budget.paths,
+    request = Request(
+        *(model, params, payoff),
+        paths=paths,
         seed=seed,
+        rtol=rtol,
         target_stderr=target_stderr,
         quasi_random=quasi_random,
+        progress=progress,
+        executor=executor,
     )
-    if problem.is_ratio:
-        estimate = ratio_value(problem, budget)
-    elif problem.measure:
-        estimate = risk_value(problem, budget)
-    else:
-        estimate = _mean(with_sampler(problem), budget)
+    problem = admit(request)
+    estimate = in_stages(_value, problem, request, order=0)
     announce({"The ratio" if problem.is_ratio else "The expectation": estimate})
     return estimate
 
@@ -108,8 +116,8 @@ def expectation_ratio(
     numerator: Payoff,
     denominator: Payoff,
     *,
-    paths: int,
-    seed: int | Array,
+    paths: int | None = None,
+    seed: int | Array | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
 ) -> Estimate:

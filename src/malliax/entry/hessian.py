@@ -12,6 +12,7 @@ from malliax._precision import in_float64
 from malliax._types import Array, Payoff, UserParams
 from malliax.entry.kinks import kink_warnings, standard_errors, with_warnings
 from malliax.entry.running import FinishedRun, announce, run_plan
+from malliax.entry.stages import in_stages
 from malliax.estimators.second import first_order_plan, plan_second, too_rare_to_difference
 from malliax.estimators.ties import find_kinks, kink_by_differences
 from malliax.methods.differences.step_selection import shows_kink
@@ -23,6 +24,7 @@ from malliax.payoffs import takes_params
 from malliax.planning.quasi_random import with_quasi_random
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.hessian import Hessian
 from malliax.sampling.loop import Budget
@@ -39,9 +41,10 @@ def hessian(
     payoff: Payoff,
     *,
     wrt: str | Sequence[str] | None = None,
-    paths: int,
-    seed: int | Array,
-    target_stderr: float | None = None,
+    paths: int | None = None,
+    seed: int | Array | None = None,
+    rtol: float | None = None,
+    target_stderr: Array | float | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
     quasi_random: bool | None = None,
@@ -57,9 +60,12 @@ def hessian(
         params: The parameters, in any form that `sensitivity` takes.
         payoff: A JAX function of F or of `(params, F)`.
         wrt: A parameter's name, or several, with at most 24 components. The default is all.
-        paths: The number of paths, or their cap if `target_stderr` is given.
-        seed: An int or a JAX key.
-        target_stderr: Stop once every entry's standard error is at most this.
+        paths: The number of paths, or only their cap if there is a target. Without either, the
+            target is `rtol=0.01` and the cap is 10⁷ paths or 10⁹ events.
+        seed: An int or a JAX key. The default is a fresh seed, which the result records.
+        rtol: Stop once each standard error is at most this share of its result.
+        target_stderr: Stop once each standard error is at most this number, or its entry of this
+            array. An entry that meets either target is done.
         progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
         quasi_random: Whether to use scrambled Sobol points. By default, in long runs where
@@ -78,38 +84,39 @@ def hessian(
         >>> print(f"{result['scale', 'scale'].value:.0f}")  # E[F²] = 8 scale²
         16
     """
-    budget = Budget(paths, target_stderr, progress, executor)
-    takes_params("payoff", payoff)
-    problem = admit(
-        model,
-        params,
-        payoff,
+    request = Request(
+        *(model, params, payoff),
         wrt=wrt,
-        paths=budget.paths,
+        paths=paths,
         seed=seed,
+        rtol=rtol,
         target_stderr=target_stderr,
         quasi_random=quasi_random,
+        progress=progress,
+        executor=executor,
     )
+    takes_params("payoff", payoff)
+    problem = admit(request)
     if problem.dimension > MOST_COMPONENTS:
         raise ValueError(
             f"wrt has {problem.dimension} components, and hessian takes at most "
             f"{MOST_COMPONENTS}. Name fewer, or let a few parameters drive the others."
         )
     warn_of_unused(problem)
-    result = _second_derivatives(problem, budget)
+    result = in_stages(_second_derivatives, problem, request, order=2)
     announce(
         {f"The second derivative in {a!r} and {b!r}": x for (a, b), x in result._distinct.items()}
     )
     return result
 
 
-def _second_derivatives(request: Problem, budget: Budget) -> Hessian:
-    problem = with_quasi_random(Survey(with_rare_sources(with_sampler(request))))
-    finished = run_plan(plan_second(problem), budget)
-    rows = _with_kinks_of_slopes(finished)
-    estimates = {(a, b): _block(problem, rows, a, b) for a in problem.names for b in problem.names}
+def _second_derivatives(given: Problem, budget: Budget) -> Hessian:
+    problem = with_quasi_random(Survey(with_rare_sources(with_sampler(given))))
+    finished = run_plan(plan_second(problem), budget, lambda x: _by_pairs(problem, x.result))
+    result = _by_pairs(problem, _with_kinks_of_slopes(finished))
+    estimates = dict(result)
     if rare := too_rare_to_difference(finished.plan):
-        estimates.update(_second_derivatives(request.with_setup(wrt=rare), budget))
+        estimates.update(_second_derivatives(given.with_setup(wrt=rare), budget))
     first = first_order_plan(finished.plan)
     # However small the gap between its slopes, a kink leaves no second derivative.
     tolerance = np.zeros((problem.dimension, problem.outputs))
@@ -119,7 +126,12 @@ def _second_derivatives(request: Problem, budget: Budget) -> Hessian:
             entries = np.repeat(kink.entries[..., None], problem.rows([other]).sum(), axis=-1)
             for pair, own in ((kink.name, other), entries), ((other, kink.name), entries.mT):
                 estimates[pair] = kink.applied(estimates[pair], own)
+    return Hessian(estimates, result.baseline)
+
+
+def _by_pairs(problem: Problem, rows: Sensitivities) -> Hessian:
     assert rows.baseline is not None
+    estimates = {(a, b): _block(problem, rows, a, b) for a in problem.names for b in problem.names}
     return Hessian(estimates, rows.baseline._part(lambda x: x[0]))
 
 

@@ -28,7 +28,7 @@ from malliax._arrays import array_module
 from malliax._types import Array, Bools, Floats, PyTree
 from malliax.diagnostics.concern import Concern
 from malliax.entry.kinks import with_kinks_flagged
-from malliax.entry.risk.values import applying, as_moments, until_target
+from malliax.entry.risk.values import applying, as_moments
 from malliax.entry.running import FinishedRun, run_plan, to_estimate
 from malliax.estimators.base import Estimator, plan_for
 from malliax.methods.importance.observations import paid
@@ -121,7 +121,7 @@ def _variance(
 
 @np.errstate(all="ignore")
 def _value(
-    problem: Problem, budget: Budget, payoff: Moments, product: Moments, weights: Moments | None
+    problem: Problem, payoff: Moments, product: Moments, weights: Moments | None
 ) -> tuple[Estimate, list[Concern]]:
     """Return the estimate of R, and the doubts about it, which spoil its derivatives too."""
     first, second = np.split(np.arange(problem.outputs)[None], 2, axis=1)
@@ -148,8 +148,10 @@ def _value(
     )
     method = Method("", "ratio of Monte Carlo means").for_problem(problem)
     concerns = applying(concerns)
-    estimate = to_estimate(_shaped(problem), budget, moments, (), method, concerns, bias=rounding)
-    return replace(estimate, _denominator=below.mean.reshape(problem.result_shape)), concerns
+    estimate = to_estimate(_shaped(problem), moments, (), method, concerns, bias=rounding)
+    spread = payoff[noisier].bulk_spread * np.abs(np.where(noisier == first, *factors))
+    denominator, spread = (x.reshape(problem.result_shape) for x in (below.mean, spread))
+    return replace(estimate, _denominator=denominator, _spread=spread), concerns
 
 
 def _either(flags: Bools) -> Bools:
@@ -169,11 +171,12 @@ def ratio_value(problem: Problem, budget: Budget) -> Estimate:
     """Estimate R."""
     problem = with_quasi_random(Survey(with_sampler(linearised(problem))))
     job = Job(BatchStatistics.of(problem.setup, _sides), problem.source(Stream.MAIN))
-    return until_target(lambda x: _value(problem, x, *run(job, _untargeted(x)))[0], budget)
 
+    def growth(summary: PyTree) -> float:
+        assert budget.precision is not None
+        return budget.precision.growth(_value(problem, *summary)[0])
 
-def _untargeted(budget: Budget) -> Budget:
-    return replace(budget, target_stderr=None)
+    return _value(problem, *run(job, budget, growth))[0]
 
 
 def _with_products(
@@ -202,12 +205,18 @@ class _RatioPlan(Plan):
         )
 
 
-@np.errstate(all="ignore")
 def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:
     """Run a plan for the derivatives of both sides. The result is that of their ratio."""
-    plan, sides, summary = run_plan(_RatioPlan.of(plan), _untargeted(budget))
+    finished = run_plan(_RatioPlan.of(plan), budget, _slopes)
+    return finished._replace(result=_slopes(finished))
+
+
+@np.errstate(all="ignore")
+def _slopes(finished: FinishedRun) -> Sensitivities:
+    """Return ∂R, from a run for the derivatives of both sides."""
+    plan, sides, summary = finished
     problem, payoff, products = plan.problem, summary.payoff, cast(list[Moments], summary.products)
-    baseline, doubts = _value(problem, _untargeted(budget), payoff, products[0], summary.weights)
+    baseline, doubts = _value(problem, payoff, products[0], summary.weights)
     estimates, (above, below) = {}, _halves(payoff.mean)
     for name, both in sides.items():
         rows, shape = problem.rows([name]), problem.setup.params[name].shape
@@ -236,7 +245,7 @@ def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:
             slope, spread, payoff.count, np.sum(_halves(nonfinite), axis=0), replicates
         )
         estimate = to_estimate(
-            *(_shaped(problem), budget, moments, shape, plan.methods[name], concerns),
+            *(_shaped(problem), moments, shape, plan.methods[name], concerns),
             bias=(errors[0] + np.abs(ratio) * errors[1]) / np.abs(below),
         )
         denominator, whole, growth = (
@@ -246,7 +255,7 @@ def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:
         estimates[name] = replace(
             estimate, _denominator=denominator, _ratio_and_growth=(whole, growth)
         )
-    return FinishedRun(plan, Sensitivities(estimates, baseline), summary)
+    return Sensitivities(estimates, baseline)
 
 
 def _with_kinks_flagged(finished: FinishedRun) -> Sensitivities:
@@ -258,5 +267,4 @@ def _with_kinks_flagged(finished: FinishedRun) -> Sensitivities:
 
 def ratio_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
     """Estimate ∂R."""
-    plan = plan_for(estimator, linearised(problem))
-    return until_target(lambda x: _with_kinks_flagged(run_ratio(plan, x)), budget)
+    return _with_kinks_flagged(run_ratio(plan_for(estimator, linearised(problem)), budget))

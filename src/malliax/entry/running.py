@@ -1,7 +1,8 @@
 """From a plan to estimates, shared by the entry points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,40 +17,26 @@ from malliax.planning.judgement import certain_entries, judge, needs_hits, revie
 from malliax.planning.plan import Columns, Failures, Method, Plan
 from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
+from malliax.results.hessian import Hessian
 from malliax.results.moments import Moments
 from malliax.sampling.loop import Budget, run
 
-_MISSED = Concern(
-    "target_stderr={target:g} was not reached within the cap of {cap:,} paths.",
-    ("raise paths to about {paths:.2g}",),
-)
 
-
-def growth_needed(
-    values: Moments,
-    payoff: Moments,
-    budget: Budget,
-    bias: Floats | float = 0.0,
-    needs_hits: Bools | bool = True,
-    certain: Bools | bool = False,
+def growth_for_hits(
+    values: Moments, payoff: Moments, needs_hits: Bools | bool, certain: Bools
 ) -> float:
-    """The factor by which the paths must grow to meet the budget's target.
+    """Return 2 while an error bar rests on a handful of hits, which is no ground to stop, or 0.
 
     The entries that are `certain` are the same on every path, and so need no hits.
     """
-    if budget.target_stderr is None or not np.all(np.isfinite(values.variance)):
-        return 1.0
-    room = np.maximum(budget.target_stderr**2 - bias**2, budget.target_stderr**2 / 4)
-    growth = float(np.max(values.stderr**2 / room))
-    # A small error bar from a handful of hits is no reason to stop.
     hits = np.where(
         needs_hits,
         payoff.effective_count,
         np.maximum(payoff.effective_count, values.effective_count / 3),
     )
     rests_on_few = (values.m4 > 0) & (values.effective_count < THRESHOLDS.enough_hits)
-    is_early = np.any(((hits < THRESHOLDS.enough_hits) | rests_on_few) & np.logical_not(certain))
-    return max(growth, 2.0) if is_early else growth
+    is_early = np.any(((hits < THRESHOLDS.enough_hits) | rests_on_few) & ~certain)
+    return 2.0 * (is_early and np.all(np.isfinite(values.variance)))
 
 
 class FinishedRun(NamedTuple):
@@ -67,60 +54,75 @@ def warm_up(plan: Plan, budget: Budget) -> None:
     """Compile all that a run would, at each of its usual widths."""
     source = plan.source.grouped(budget.paths)
     paths = source.block_size if source.narrower else 2
-    run(replace(plan.job, source=source), Budget(paths, None, False, budget.executor))
+    run(replace(plan.job, source=source), Budget(paths, False, budget.executor))
 
 
-def run_plan(plan: Plan, budget: Budget) -> FinishedRun:
-    """Run the plan, and then any that it offers in place of candidates that fail in the run."""
+def _own_result(finished: FinishedRun) -> Sensitivities:
+    return finished.result
+
+
+def run_plan(
+    plan: Plan,
+    budget: Budget,
+    asked: Callable[[FinishedRun], Sensitivities | Hessian] = _own_result,
+) -> FinishedRun:
+    """Run the plan, and then any that it offers in place of candidates that fail in the run.
+
+    The budget's precision is that of the result which `asked` makes of a run.
+    """
     first = None
     while True:
-        finished, failures = _run_once(plan, budget)
+        summary = run(plan.job, budget, partial(_growth, plan, budget, asked))
+        finished, failures = _finished(plan, summary)
         first = first or finished
-        other = plan.retry(failures, finished.summary) if failures and plan.retry else None
+        other = plan.retry(failures, summary) if failures and plan.retry else None
         if other is None:
             return finished if finished.flags < first.flags else first
         plan = other
 
 
-def _run_once(plan: Plan, budget: Budget) -> tuple[FinishedRun, Failures]:
-    def bias(summary: Columns[Moments]) -> Floats:
-        measured = 0 * summary.values.m2 if summary.bias is None else summary.bias.mean[:, 0]
-        return np.abs(np.nan_to_num(measured))
+def _growth(
+    plan: Plan, budget: Budget, asked: Callable[[FinishedRun], Any], summary: Columns[Moments]
+) -> float:
+    assert budget.precision is not None
+    finished, failures = _finished(plan, summary)
+    # No number of paths mends a method that has failed on one of them.
+    if failures and plan.retry and any(x is not None and x.mean.any() for x in summary.faults):
+        return 0.0
+    growth = budget.precision.growth(asked(finished))
+    if plan.problem.is_ratio:
+        return growth
+    by_hits, certain = needs_hits(plan, slice(None)), certain_entries(plan, summary)
+    return max(growth, growth_for_hits(plan.values(summary), summary.payoff, by_hits, certain))
 
-    def growth(summary: Columns[Moments]) -> float:
-        by_hits = needs_hits(plan, slice(None))
-        values, certain = plan.values(summary), certain_entries(plan, summary)
-        return growth_needed(values, summary.payoff, budget, bias(summary), by_hits, certain)
 
-    problem, summary = plan.problem, run(plan.job, budget, growth)
+def _finished(plan: Plan, summary: Columns[Moments]) -> tuple[FinishedRun, Failures]:
+    measured = 0 * summary.values.m2 if summary.bias is None else summary.bias.mean[:, 0]
+    problem, bias = plan.problem, np.abs(np.nan_to_num(measured))
     estimates, blamed = {}, {}
     for name in problem.names:
         rows, shape = problem.rows([name]), problem.setup.params[name].shape
         concerns, blamed[name] = judge(plan, summary, name)
         values, method = plan.values(summary)[rows], plan.methods[name]
         estimates[name] = to_estimate(
-            problem, budget, values, shape, method, concerns, plan.estimator, bias(summary)[rows]
+            problem, values, shape, method, concerns, plan.estimator, bias[rows]
         )
-    untargeted = replace(budget, target_stderr=None)
-    baseline = mean_estimate(problem, untargeted, summary.payoff, summary.weights)
+    baseline = mean_estimate(problem, summary.payoff, summary.weights)
     finished = FinishedRun(plan, Sensitivities(estimates, baseline), summary)
     return finished, {name: x for name, x in blamed.items() if x}
 
 
-def mean_estimate(
-    problem: Problem, budget: Budget, payoff: Moments, weights: Moments | None
-) -> Estimate:
+def mean_estimate(problem: Problem, payoff: Moments, weights: Moments | None) -> Estimate:
     """The estimate of E[h(F)], from the moments of the weighted payoff and of the weights."""
     concerns = review_mean(problem, payoff[None], weights)
     name = problem.sampler.name
     if problem.points:
         name = f"{name}, on quasi-random paths" if weights else "quasi-Monte Carlo"
-    return to_estimate(problem, budget, payoff[None], (), Method("", name), concerns)
+    return to_estimate(problem, payoff[None], (), Method("", name), concerns)
 
 
 def to_estimate(
     problem: Problem,
-    budget: Budget,
     moments: Moments,
     parameter_shape: tuple[int, ...],
     method: Method,
@@ -133,10 +135,6 @@ def to_estimate(
     def arrange(table: NDArray[Any]) -> NDArray[Any]:
         return np.array(table.T).reshape(problem.payoff_shape + parameter_shape)[()]
 
-    target = budget.target_stderr
-    if target is not None and (missed := np.hypot(moments.stderr, bias) > target).any():
-        needed = moments.count * (moments.stderr[missed].max() / target) ** 2
-        concerns = [*concerns, _MISSED.about(missed, target=target, cap=budget.paths, paths=needed)]
     flagged = np.zeros(moments.mean.shape, bool)
     for concern in concerns:
         flagged |= concern.entries
@@ -157,6 +155,7 @@ def to_estimate(
         _bias=arrange(np.broadcast_to(bias, moments.mean.shape)),
         _design_effect=arrange(moments.design_effect),
         _headline=method.headline,
+        _spread=arrange(moments.bulk_spread),
     )
 
 

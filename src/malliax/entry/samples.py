@@ -1,5 +1,6 @@
 """The samples themselves, for histograms and plots of paths."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -14,14 +15,16 @@ from malliax.events import Events
 from malliax.model import Model
 from malliax.paths.batch import make_batch, observed_events
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 from malliax.sampling.loop import collect, map_batches
-from malliax.sampling.seeds import Stream
+from malliax.sampling.seeds import Stream, as_integer
 from malliax.validity.admission import admit
 
 
 def _problem(model: Model, params: UserParams, paths: int, seed: int | Array) -> Problem:
     paths = _arguments.whole_number("paths", paths, least=1)
-    return admit(model, params, jnp.asarray, wrt=False, paths=paths, seed=seed)
+    request = Request(model, params, jnp.asarray, paths=max(paths, 2), seed=as_integer(seed))
+    return replace(admit(request), paths=paths)
 
 
 @in_float64

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import partial
 
 from malliax._precision import in_float64
 from malliax._types import Array, UserParams
@@ -9,17 +10,19 @@ from malliax.entry.kinks import with_kinks_flagged
 from malliax.entry.ratio import ratio_sensitivity
 from malliax.entry.risk.slopes import risk_sensitivity
 from malliax.entry.running import announce, run_plan
+from malliax.entry.stages import in_stages
 from malliax.estimators.auto import or_auto
 from malliax.estimators.base import Estimator, plan_for
 from malliax.model import Model
 from malliax.payoffs import Target
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 from malliax.results.estimate import Sensitivities
 from malliax.sampling.loop import Budget
 from malliax.validity.admission import admit, warn_of_unused
 
 
-def derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
+def derivatives(estimator: Estimator, problem: Problem, budget: Budget) -> Sensitivities:
     """The derivatives of a mean, a ratio or a risk measure, without their Python warnings."""
     if problem.is_ratio:
         return ratio_sensitivity(problem, estimator, budget)
@@ -36,9 +39,10 @@ def sensitivity(
     *,
     wrt: str | Sequence[str] | None = None,
     estimator: Estimator | None = None,
-    paths: int,
-    seed: int | Array,
-    target_stderr: float | None = None,
+    paths: int | None = None,
+    seed: int | Array | None = None,
+    rtol: float | None = None,
+    target_stderr: Array | float | None = None,
     progress: bool | None = None,
     executor: Executor | None = None,
     quasi_random: bool | None = None,
@@ -56,10 +60,14 @@ def sensitivity(
             A `Quantile`, a `Shortfall` or a `Ratio` may stand in its place.
         wrt: A parameter's name, or several. The default is all.
         estimator: An `Estimator`. The default is `Auto()`.
-        paths: The number of paths, or their cap if `target_stderr` is given. The pilot paths, on
+        paths: The number of paths, or only their cap if there is a target. Without either, the
+            target is `rtol=0.01` and the cap is 10⁷ paths or 10⁹ events. The pilot paths, on
             which a method is chosen and tuned, are extra.
-        seed: An int or a JAX key.
-        target_stderr: Stop once every entry's standard error is at most this.
+        seed: An int or a JAX key. The default is a fresh seed, which the result records.
+        rtol: Stop once each standard error is at most this share of its result. Each output of
+            the payoff is judged alone, and a parameter's components against their largest.
+        target_stderr: Stop once each standard error is at most this number, or its entry of this
+            array. An entry that meets either target is done.
         progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
         quasi_random: Whether to take a path's leading random numbers from scrambled Sobol points.
@@ -80,19 +88,20 @@ def sensitivity(
         >>> print(f"{result['rate'].value:.2f}", result.reliable)
         0.21 True
     """
-    budget = Budget(paths, target_stderr, progress, executor)
-    estimator = or_auto(estimator)
-    problem = admit(
-        model,
-        params,
-        payoff,
+    request = Request(
+        *(model, params, payoff),
         wrt=wrt,
-        paths=budget.paths,
+        paths=paths,
         seed=seed,
+        rtol=rtol,
         target_stderr=target_stderr,
         quasi_random=quasi_random,
+        progress=progress,
+        executor=executor,
     )
+    estimator = or_auto(estimator)
+    problem = admit(request)
     warn_of_unused(problem)
-    result = derivatives(problem, estimator, budget)
+    result = in_stages(partial(derivatives, estimator), problem, request, order=1)
     announce({f"The sensitivity to {name!r}": estimate for name, estimate in result.items()})
     return result

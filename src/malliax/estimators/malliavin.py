@@ -109,7 +109,7 @@ def _faces(problem: Problem, field: Field) -> tuple[Face, ...]:
     """The ends at which the field has a flux, whose boundary terms each evaluate F once more."""
     moved = field.coordinates(problem.setup)
     faces = mark_faces(problem.setup) if MARKS in moved else ()
-    if isinstance(field, Shift) and usual_width(problem.expected_events) > TUNING.few_slots:
+    if isinstance(field, Shift) and usual_width(problem.facts.expected_events) > TUNING.few_slots:
         horizon = problem.setup.process.horizon
         grid = Events.from_times(np.linspace(0.0, horizon, 65), horizon)
         speeds = np.abs(np.asarray(at_times(field.perturbation, grid)))

@@ -76,7 +76,7 @@ def too_rare_to_difference(plan: Plan) -> tuple[str, ...]:
         return ()
     others = affecting(problem, "value", "laws", "payoff")
     rates = tuple(x for x in affecting(problem, "arrivals") if x not in others)
-    return rates if rates != problem.names and problem.expected_events < 1 else ()
+    return rates if rates != problem.names and problem.facts.expected_events < 1 else ()
 
 
 def _unbiased(problem: Problem) -> Plan | None:
@@ -85,7 +85,7 @@ def _unbiased(problem: Problem) -> Plan | None:
     pilot, used = Pilot(for_second_order(problem)), needs(problem, Share.WHOLE)
     kinds: list[type[Candidate]] = [PathwiseTwice, WeightTwice] * is_smooth(pilot.survey)
     # The score taken twice has the less variance once paths with two events are common.
-    kinds.insert(int(problem.expected_events >= 1), TwoAddedPoints)
+    kinds.insert(int(problem.facts.expected_events >= 1), TwoAddedPoints)
     trials: list[Trial] = []
     wanted = np.flatnonzero(used).tolist()
     for kind in kinds:

@@ -62,7 +62,7 @@ class KnownMeans(Candidate):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        if survey.problem.expected_events > TUNING.fewest_events and not survey.is_weighted:
+        if survey.problem.facts.expected_events > TUNING.fewest_events and not survey.is_weighted:
             yield [cls()]
 
     @classmethod

@@ -22,6 +22,7 @@ from malliax.numerics.compound import compound_cdf
 from malliax.numerics.scalar_law import ScalarLaw
 from malliax.processes.marks import TimedMarks
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 
 
 class AdditiveTuning(NamedTuple):
@@ -66,7 +67,7 @@ class AdditiveLaw:
         self, model: Model, params: Params, *, tolerance: float = DEFAULT_TOLERANCE
     ) -> None:
         self._tolerance = float(_arguments.positive("tolerance", tolerance))
-        problem = Problem.checked(model, params, jnp.asarray, wrt=False, paths=2, seed=0)
+        problem = Problem.checked(Request(model, params, jnp.asarray, paths=2, seed=0))
         additive = isinstance(model.functional, Additive) and problem.setup.separable
         is_timed = isinstance(problem.setup.process.marks, TimedMarks)
         if not additive or is_timed or problem.setup.value_shape:
@@ -74,7 +75,7 @@ class AdditiveLaw:
                 "model must have a scalar Additive functional, a Poisson process with one law of "
                 "marks and no latent variable to have an AdditiveLaw. Use expectation for others."
             )
-        self._measure, self._events = JumpMeasure(problem.setup), problem.expected_events
+        self._measure, self._events = JumpMeasure(problem.setup), problem.facts.expected_events
         self._measures: dict[int, ScalarLaw] = {}
 
     def _settled(self, what: str, result: Callable[[ScalarLaw], Floats]) -> Floats:

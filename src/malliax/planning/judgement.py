@@ -15,9 +15,8 @@ from malliax.payoffs import Exceeds
 from malliax.planning.plan import Columns, Plan
 from malliax.request.problem import LIMITS, Problem
 from malliax.results.moments import Moments
+from malliax.results.precision import MORE_PATHS
 from malliax.validity.constants import constant_outputs
-
-_MORE = "use more paths"
 
 
 class Judgement(NamedTuple):
@@ -109,7 +108,9 @@ def _beside_unreached(
     """
     own = [x.about(np.resize(x.entries, problem.outputs)[outputs]) for x in problem.concerns]
     spared = np.logical_not(np.any(np.array([x.entries for x in own]), axis=0))
-    others = [x.about(x.entries & spared) if x.remedies[:1] == (_MORE,) else x for x in symptoms]
+    others = [
+        x.about(x.entries & spared) if x.remedies[:1] == (MORE_PATHS,) else x for x in symptoms
+    ]
     own, others = (
         [x.about(x.entries & ~certain) for x in concerns if np.any(x.entries & ~certain)]
         for concerns in (own, others)

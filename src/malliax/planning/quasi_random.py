@@ -38,9 +38,10 @@ def with_quasi_random(survey: Survey, by_default: bool = True) -> Problem:
     pays = (
         by_default
         and problem.paths >= TUNING.fewest_paths
+        and not problem.is_brief
         and problem.outputs * max(problem.dimension, 1) <= TUNING.most_outputs
         # Each event of any other process depends on all before it, so only a short path gains.
-        and (process.has_independent_events or problem.candidates <= SAMPLER.most_leading)
+        and (process.has_independent_events or problem.facts.candidates <= SAMPLER.most_leading)
         # A proposal draws the marks by its own tables, which undoes their even spread.
         and not survey.is_weighted
         # A jump process turns on all its choices of a kind, of which the points supply none.

@@ -1,7 +1,8 @@
 """Trying candidates in turn, for as long as another could repay its compilation.
 
 A share without a sound method always gets the next candidate. After that, one is tried only if
-the time that it may save in the run, by its own `Outlook`, exceeds the time to compile it.
+the time that it may save in the run, by its own `Outlook`, exceeds the time to compile it. In a
+brief run it never does.
 """
 
 from collections.abc import Hashable, Sequence
@@ -15,13 +16,12 @@ from malliax.planning.blending import Choice, choose, has_sound
 from malliax.planning.candidate import Candidate, Share
 from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Failures
+from malliax.request.problem import LIMITS
 
 
 class SelectionTuning(NamedTuple):
     #: A rough time for one slot of one path. It is fixed, so that the seed alone decides a result.
     seconds_a_slot: float = 2e-8
-    #: What a path costs besides its events, in slots.
-    overhead_slots: int = 8
     #: Shorter runs plan as if they had this many paths. They are often repeated, and then share
     #: their programs.
     fewest_paths: int = 1 << 15
@@ -60,12 +60,14 @@ def select_estimators(
     def is_worthwhile(kind: type[Candidate], p: int) -> bool:
         if kind.share.effects and not has_sound(trials, p, kind.share):
             return True
+        if problem.is_brief:
+            return False
         choice, outlook = best(p), kind.outlook(pilot.survey)
         if choice is None:
             # The other share has no method yet, so this one's noise cannot be weighed.
             return not kind.share.effects and any(t.valid[p] for t in trials)
         gain = min(choice.noise / max(outlook.variance, 1e-9), outlook.most_gain)
-        slots = max(problem.paths, TUNING.fewest_paths) * (problem.width + TUNING.overhead_slots)
+        slots = max(problem.paths, TUNING.fewest_paths) * (problem.width + LIMITS.overhead_slots)
         return slots * TUNING.seconds_a_slot * (gain - 1) > outlook.compiling
 
     for kind in kinds:

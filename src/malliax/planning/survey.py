@@ -87,7 +87,7 @@ class Survey:
     @cached_property
     def has_atom(self) -> bool:
         """Whether F takes its value on the empty path with a chance that could matter."""
-        if self.problem.expected_events < TUNING.events_without_atom:
+        if self.problem.facts.expected_events < TUNING.events_without_atom:
             return True
         empty = np.asarray(_empty_value(self.problem.setup.model_only()))
         return bool((empty[:, None] == self.values).all(axis=0).any())
@@ -113,7 +113,7 @@ class Survey:
         setup = self.problem.setup
         movable = filter(setup.process.can_move, (TIMES, *setup.movable_laws))
         # Moving the times would take the events of a narrow peak out of it at once.
-        held = (TIMES,) if self.problem.has_narrow_peak else ()
+        held = (TIMES,) if self.problem.facts.has_narrow_peak else ()
         return tuple(x for x in movable if effects[x].value and x not in held)
 
     @property
@@ -135,7 +135,11 @@ class Survey:
             return Influence()
         times, weights = problem.observe(
             lambda batch: _influence(problem.setup.model_only(), _Groups(groups), batch),
-            int(np.clip(TUNING.influence_events / (problem.expected_events + 1), 4, TUNING.paths)),
+            int(
+                np.clip(
+                    TUNING.influence_events / (problem.facts.expected_events + 1), 4, TUNING.paths
+                )
+            ),
             problem.source(Stream.CHECKS),
         )
         if not (matters := weights > 0).any():

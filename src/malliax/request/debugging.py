@@ -16,16 +16,18 @@ from malliax.events import Events
 from malliax.model import Model
 from malliax.parameters import flatten
 from malliax.paths.batch import first_batch, observed_events
-from malliax.payoffs import Ratio, RiskMeasure, Target
+from malliax.payoffs import Ratio, RiskMeasure
 from malliax.request.probes import as_real_array, tracing
 from malliax.request.problem import Problem, check_model
+from malliax.request.request import Request
 from malliax.sampling.seeds import Stream
 
 
-def run_eagerly(model: Model, params: UserParams, payoff: Target, seed: object) -> None:
+def run_eagerly(request: Request) -> None:
     """Call the functional and the payoff on the first, shortest and longest path of a batch."""
+    model, params, payoff = request.model, request.params, request.payoff
     check_model(model, payoff)
-    paths = _concrete_paths(model, params, seed)
+    paths = _concrete_paths(model, params, request.seed)
     flat, layout = flatten(params)
     functional = bound_model(model, layout).functional
     arrays = {name: jnp.asarray(x) for name, x in flat.items()}
@@ -42,7 +44,7 @@ def run_eagerly(model: Model, params: UserParams, payoff: Target, seed: object) 
 def _concrete_paths(model: Model, params: UserParams, seed: object) -> list[Events]:
     """They are made without the user's functional, which may be one that JAX cannot trace."""
     counting = replace(model, functional=lambda params, events: events.count)
-    problem = Problem.checked(counting, params, jnp.asarray, wrt=False, paths=2, seed=seed)
+    problem = Problem.checked(Request(counting, params, jnp.asarray, paths=2, seed=seed))
     setup = problem.setup.model_only()
     batch = first_batch(setup, problem.source(Stream.MAIN, ordered=True))
     events = observed_events(setup, batch)

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from malliax import _arguments
-from malliax._tracing.frozen import Frozen
 from malliax._tracing.symmetry import Form
-from malliax._types import Bools, Numeric, Params, PyTree, UserParams
+from malliax._types import Bools, Numeric, Params, PyTree
 from malliax.binding import bound_model, bound_payoff
 from malliax.diagnostics.concern import Concern
 from malliax.model import Model
@@ -20,18 +19,18 @@ from malliax.parameters import chosen_names, flatten
 from malliax.paths.batch import Batch, make_batch
 from malliax.paths.setup import Setup
 from malliax.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, takes_params
-from malliax.processes.base import Process
+from malliax.request.facts import Facts
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.padding import check_padding
 from malliax.request.peaks import resolved
-from malliax.request.probes import check_range, tracing
+from malliax.request.probes import tracing
+from malliax.request.request import Request
 from malliax.request.whole_numbers import refuse_whole_numbers
 from malliax.sampling.loop import collect
 from malliax.sampling.quasi_random import QuasiRandom
 from malliax.sampling.sampler import PLAIN, Sampler
 from malliax.sampling.seeds import Stream, as_integer
 from malliax.sampling.source import Source
-from malliax.sampling.widths import usual_width
 
 
 class ProblemLimits(NamedTuple):
@@ -46,6 +45,12 @@ class ProblemLimits(NamedTuple):
     #: The most components of F for which a sum is taken event by event. Beyond it the program
     #: grows faster than the passes that it saves.
     most_separable_values: int = 4
+    #: What a path costs besides its events, in slots.
+    overhead_slots: int = 8
+    #: A stage planned for more slots than this takes longer than a search for a better method.
+    brief_slots: float = 4e8
+    #: The paths for which a first stage is planned, if they are long and if they are short.
+    first_stage: tuple[int, int] = (1 << 13, 1 << 18)
 
 
 LIMITS = ProblemLimits()
@@ -60,12 +65,9 @@ def check_model(model: Model, payoff: Target) -> None:
         takes_params("payoff", payoff)
 
 
-def _checked_sizes(
-    model: Model | Frozen[Model], params: Params, process: Process | None = None
-) -> tuple[float, float, tuple[float, ...]]:
-    """The `expected_events`, `candidates` and `lengths` of a problem, if `params` are in range."""
-    process, events = check_range(model, params, process)
-    return events, float(process.bound * process.horizon), process.relative_lengths()
+def _brief_paths(width: int) -> int:
+    """The most paths of a brief run, as a power of two."""
+    return 1 << (int(LIMITS.brief_slots / (width + LIMITS.overhead_slots) + 1).bit_length() - 1)
 
 
 @dataclass(frozen=True)
@@ -74,19 +76,10 @@ class Problem:
 
     setup: Setup
     payoff_shape: tuple[int, ...]
+    facts: Facts
+    #: The size of the run that is planned for. It sets how deep the searches go.
     paths: int
     seed: int
-    expected_events: float
-    #: The mean count before any thinning.
-    candidates: float
-    #: Whether the model needs its events in time order.
-    ordered: bool
-    #: The process's `relative_lengths`.
-    lengths: tuple[float, ...]
-    #: Whether the intensity has a peak or a dip too narrow for a grid to see.
-    has_narrow_peak: bool = False
-    #: The parameters that may act on a narrow peak which no quadrature of the intensity would meet.
-    unsampled_peaks: tuple[str, ...] = ()
     #: Whether the plan will also run at other parameters, as under `differentiable`.
     reused_at_other_params: bool = False
     #: Generic values of the parameters nearby, at which such a plan's assumptions are checked too.
@@ -111,28 +104,20 @@ class Problem:
     is_ratio: bool = False
 
     @classmethod
-    def checked(
-        cls,
-        model: Model,
-        params: UserParams,
-        payoff: Target,
-        *,
-        wrt: object,
-        paths: int,
-        seed: object,
-    ) -> Self:
-        """Probe the model and the payoff. `wrt=False` asks for no derivative."""
+    def checked(cls, request: Request) -> Self:
+        """Probe the request's model and payoff."""
+        model, payoff, wrt = request.model, request.payoff, request.wrt
         check_model(model, payoff)
-        (params, layout), seed = flatten(params), as_integer(seed)
+        (params, layout), seed = flatten(request.params), as_integer(request.seed)
         model = bound_model(model, layout)
         if _arguments.is_traced(params):
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
         names = () if wrt is False else chosen_names(wrt, params, layout.doubts)
         with tracing("process", params):
             model, sized, process, unsampled = resolved(model, params)
-            expected_events, candidates, lengths = _checked_sizes(model, params, process)
+            facts = Facts.of(model, params, process)
             refuse_whole_numbers(sized, process, params, names)
-            source = Source(candidates, True, seed, Stream.CHECKS)
+            source = Source(facts.candidates, True, seed, Stream.CHECKS)
         frozen_model, value_shape = freeze_model(model, params, source.width)
         if (size := math.prod(value_shape)) > LIMITS.most_values:
             raise ValueError(
@@ -162,20 +147,35 @@ class Problem:
             value_shape,
             separable=is_sum and size <= LIMITS.most_separable_values,
         )
-        ordered = form == Form.ORDERED or not process.has_independent_events
+        facts = facts._replace(
+            ordered=form == Form.ORDERED or not process.has_independent_events,
+            has_narrow_peak=process.has_narrow_peak(),
+            unsampled_peaks=unsampled,
+        )
+        first_stage = int(np.clip(_brief_paths(facts.width), *LIMITS.first_stage))
         problem = cls(
-            setup, payoff_shape, paths, seed, expected_events, candidates, ordered, lengths
+            setup,
+            payoff_shape,
+            facts,
+            request.paths if request.paths and not request.has_target else first_stage,
+            seed,
+            quasi_random=request.quasi_random,
+            may_stop_early=request.has_target,
+            measure=measure,
+            is_ratio=is_ratio,
         )
         check_padding(setup, problem.source(Stream.CHECKS))
-        problem = replace(
-            problem, has_narrow_peak=process.has_narrow_peak(), unsampled_peaks=unsampled
-        )
-        return replace(problem, measure=measure, is_ratio=is_ratio)
+        return problem
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether any valid method would meet the run's target before a second had compiled."""
+        return self.may_stop_early and self.paths <= _brief_paths(self.width)
 
     @property
     def width(self) -> int:
         """The event slots of nearly every batch."""
-        return usual_width(self.candidates)
+        return self.facts.width
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -238,15 +238,8 @@ class Problem:
     def at(self, params: Params) -> Self:
         """With these parameters changed. Raises a `ValueError` if they are out of range."""
         setup = self.setup.at(params)
-        events, candidates, lengths = _checked_sizes(setup.frozen_model, setup.params)
-        return replace(
-            self,
-            setup=setup,
-            expected_events=events,
-            candidates=candidates,
-            lengths=lengths,
-            neighbours=(),
-        )
+        facts = self.facts.at(setup.frozen_model, setup.params)
+        return replace(self, setup=setup, facts=facts, neighbours=())
 
     def source(
         self, stream: Stream, ordered: bool = False, ceiling: Numeric | None = None
@@ -256,14 +249,14 @@ class Problem:
         With a `ceiling` they have that many candidates on average, to be thinned to any rate.
         """
         return Source(
-            self.candidates if ceiling is None else float(ceiling),
-            ordered or self.ordered,
+            self.facts.candidates if ceiling is None else float(ceiling),
+            ordered or self.facts.ordered,
             self.seed,
             stream,
             columns=max(2 * max(self.dimension, 1) * self.outputs, self._numbers_a_path),
-            run_paths=self.paths,
+            run_paths=0 if self.is_brief else self.paths,
             coupled=ceiling is not None,
-            lengths=self.lengths,
+            lengths=self.facts.lengths,
             sampler=self.sampler,
             quasi_random=self.points if stream in _RUNS else None,
         )

@@ -25,6 +25,7 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
 
     Attributes:
         seconds: Each estimator's time, with its pilot and without compilation.
+        seed: The seed from which each estimator's own was made.
 
     Example:
         >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
@@ -39,9 +40,10 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
         results: Mapping[str, Sensitivities],
         seconds: Mapping[str, float],
         exact: Mapping[str, Floats],
+        seed: int,
     ) -> None:
         self._results, self._exact = dict(results), dict(exact)
-        self.seconds = dict(seconds)
+        self.seconds, self.seed = dict(seconds), seed
 
     def __getitem__(self, label: str) -> Sensitivities:
         return self._results[label]

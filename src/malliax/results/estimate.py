@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from malliax._types import Bools, Floats
+from malliax._version import __version__
 from malliax.results.plots import derivative_label, plot_estimates
 from malliax.results.table import Record, Tabular
 
@@ -33,6 +34,7 @@ class Estimate(Tabular):
         flagged: Which entries those warnings concern.
         nonfinite: How many samples of each entry were NaN or infinite.
         unbiased: False for a finite difference, whose error bar includes its measured bias.
+        version: The release of malliax that made it. Another may draw other paths from the seed.
 
     Example:
         >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
@@ -50,10 +52,13 @@ class Estimate(Tabular):
     flagged: Bools
     nonfinite: Floats
     unbiased: bool = field(default=True, kw_only=True)
+    version: str = field(default=__version__, kw_only=True)
     # The size of the measured bias.
     _bias: Floats | float = field(default=0.0, kw_only=True)
     # The variance of `value` over what independent paths would give.
     _design_effect: Floats | float = field(default=1.0, kw_only=True)
+    # The `bulk_spread` of the samples, which stands in for the size of a value near 0.
+    _spread: Floats | float = field(default=0.0, kw_only=True)
     # The thresholds u of an `exceeds` payoff, or a quantile's levels p, which label the rows.
     _levels: Floats | None = field(default=None, kw_only=True)
     _symbol: str = field(default="u", kw_only=True)
@@ -104,7 +109,7 @@ class Estimate(Tabular):
 
     def _part(self, take: Callable[[NDArray[Any]], NDArray[Any]]) -> "Estimate":
         """Some of its entries, which keep the warnings if any of them is flagged."""
-        names = "value", "variance", "flagged", "nonfinite", "_bias", "_design_effect"
+        names = "value", "variance", "flagged", "nonfinite", "_bias", "_design_effect", "_spread"
         shape = np.shape(self.value)
         arrays: dict[str, Any] = {x: take(np.broadcast_to(getattr(self, x), shape)) for x in names}
         return replace(self, **arrays, warnings=self.warnings if arrays["flagged"].any() else ())

@@ -199,6 +199,11 @@ class Moments:
         return np.where(self.m4 > 0, self.m2 * (self.m2 / self.m4), 0.0)
 
     @property
+    def bulk_spread(self) -> Floats:
+        """The standard deviation over the root of the kurtosis: p for a rare event of chance p."""
+        return np.sqrt(self.variance * self.effective_count / self.count)
+
+    @property
     @np.errstate(all="ignore")
     def is_two_valued(self) -> Bools:
         """Whether samples take at most two values: only then is kurtosis = skewness² + 1."""

@@ -8,15 +8,15 @@ import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from malliax import _arguments
 from malliax._types import PyTree
 from malliax.processes.draw import Draw
+from malliax.results.precision import Precision
 from malliax.sampling.job import Job, index_ranges
 from malliax.sampling.progress import progress_bar
 from malliax.sampling.room import with_room
@@ -30,7 +30,7 @@ Result = TypeVar("Result")
 class LoopTuning(NamedTuple):
     #: Batches in a task for an executor, so that its work outweighs its dispatch.
     remote_batches: int = 16
-    #: Paths before the first comparison with `target_stderr`, which give a usable variance.
+    #: Paths before the first comparison with a target, which give a usable variance.
     first_look: int = 4096
     #: Each look aims this far past the target. Few looks keep the bias of stopping negligible.
     overshoot: float = 1.1
@@ -43,37 +43,33 @@ TUNING = LoopTuning()
 
 @dataclass(frozen=True)
 class Budget:
-    """How many paths to run, and where. With a target, `paths` is the cap."""
+    """How many paths to run, and where. With a `precision`, the run stops once it has that."""
 
     paths: int
-    target_stderr: float | None = None
     progress: bool | None = None
     executor: Executor | None = None
+    precision: Precision | None = None
+    #: If a larger stage can follow, the run also stops once it sees that `paths` are too few.
+    is_last: bool = True
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "paths", _arguments.whole_number("paths", self.paths, least=2))
-        if self.target_stderr is not None:
-            _arguments.positive("target_stderr", self.target_stderr)
-        if self.progress not in (None, True, False):
-            raise TypeError(f"progress must be True, False or None; got {self.progress!r}.")
-        if self.executor is not None and not isinstance(self.executor, Executor):
-            raise TypeError(
-                "executor must be a concurrent.futures.Executor (for Dask, pass "
-                f"client.get_executor()); got {self.executor!r}."
-            )
+    def whole(self) -> Self:
+        """For a run of all its paths."""
+        return replace(self, precision=None)
 
 
 def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | None = None) -> PyTree:
     """The job's outputs as `Moments`. They depend on the seed, and not on the executor.
 
-    If the budget has a target, `growth_needed(moments)` is the factor by which the paths must
-    still grow to meet it. Without that function the whole budget is spent.
+    If the budget has a precision, `growth_needed(moments)` is the factor by which the paths must
+    still grow to reach it.
     """
-    job = replace(job, source=job.source.grouped(budget.paths))
+    job = replace(
+        job, source=job.source.grouped(job.source.run_paths if budget.precision else budget.paths)
+    )
     summary, size = None, job.source.block_size
     if budget.executor is not None:
         size = max(size, TUNING.remote_batches * job.source.batch_size)
-    growth_needed = None if budget.target_stderr is None else growth_needed
+    growth_needed = growth_needed if budget.precision else None
     done, goal = 0, min(budget.paths, TUNING.first_look) if growth_needed else budget.paths
     threads = local_threads(job.source.width)
     with progress_bar(goal, budget.progress) as bar:
@@ -91,8 +87,9 @@ def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | Non
             assert summary is not None
             done, record = goal, job.unpacked(summary)
             if growth_needed and (growth := growth_needed(record)) > 1:
-                growth = min(TUNING.overshoot * growth, TUNING.most_growth)
-                goal = min(budget.paths, math.ceil(done * growth))
+                goal = math.ceil(done * min(TUNING.overshoot * growth, TUNING.most_growth))
+                if goal > budget.paths:
+                    goal = budget.paths if budget.is_last else done
     return record
 
 

@@ -2,6 +2,7 @@
 
 import enum
 import numbers
+import secrets
 
 import jax
 import numpy as np
@@ -33,6 +34,11 @@ def as_integer(seed: object) -> int:
     if seed < 0:
         raise ValueError(f"seed must be zero or positive; got {seed}.")
     return int(seed)
+
+
+def fresh_seed() -> int:
+    """A seed from the system's entropy, short enough to survive a float or a JSON file."""
+    return secrets.randbits(48)
 
 
 def child_seed(seed: int, index: int) -> int:

@@ -1,14 +1,10 @@
 """A request as a `Problem`, with the checks that its derivatives need."""
 
-from dataclasses import replace
-
 from malliax._settings import is_debugging
-from malliax._types import UserParams
 from malliax._warnings import warn
-from malliax.model import Model
-from malliax.payoffs import Target
 from malliax.request.debugging import run_eagerly
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 from malliax.validity.audit import misdeclared
 from malliax.validity.reverse import with_best_mode
 from malliax.validity.structure import affecting
@@ -20,24 +16,11 @@ _UNUSED = (
 )
 
 
-def admit(
-    model: Model,
-    params: UserParams,
-    payoff: Target,
-    *,
-    wrt: object,
-    paths: int,
-    seed: object,
-    target_stderr: float | None = None,
-    quasi_random: bool | None = False,
-) -> Problem:
-    """Check a request, and choose how to differentiate it. `wrt=False` asks for no derivative."""
-    if quasi_random not in (None, True, False):
-        raise TypeError(f"quasi_random must be True, False or None; got {quasi_random!r}.")
+def admit(request: Request) -> Problem:
+    """Check a request against its model, and choose how to differentiate it."""
     if is_debugging():
-        run_eagerly(model, params, payoff, seed)
-    problem = Problem.checked(model, params, payoff, wrt=wrt, paths=paths, seed=seed)
-    problem = replace(problem, may_stop_early=target_stderr is not None, quasi_random=quasi_random)
+        run_eagerly(request)
+    problem = Problem.checked(request)
     if not problem.names:
         return problem
     return with_best_mode(problem.with_setup(misdeclared=misdeclared(problem.setup)))

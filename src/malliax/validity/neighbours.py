@@ -73,6 +73,9 @@ def _options(value: Floats, change: Floats) -> Iterator[Floats]:
 
 def _is_allowed(problem: Problem, params: Params) -> bool:
     try:
-        return problem.at(params).candidates <= 2 * problem.candidates + TUNING.extra_events
+        return (
+            problem.at(params).facts.candidates
+            <= 2 * problem.facts.candidates + TUNING.extra_events
+        )
     except ValueError:
         return False

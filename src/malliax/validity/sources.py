@@ -186,7 +186,7 @@ def _has_several_sources(problem: Problem) -> bool:
     process = problem.setup.process
     laws = [part for law in problem.setup.laws.values() for part in parts(law)]
     has_atoms = any(x.is_discrete or isinstance(x, Empirical) or "gate" in vars(x) for x in laws)
-    is_rare = problem.expected_events < _LEAST_FREQUENCY
+    is_rare = problem.facts.expected_events < _LEAST_FREQUENCY
     is_uneven = process.kind_count > 1 or process.constant_rate is None or is_rare
     return bool(
         (affecting(problem, "arrivals") and is_uneven)
@@ -241,7 +241,7 @@ def unmet_sources(problem: Problem) -> Bools:
         unmet = found.growth > 0
         if np.any(unmet & np.isfinite(found.largest_score)):
             unmet &= ~_shows_sources(problem, found)
-        if problem.expected_events < _LEAST_FREQUENCY and not problem.sampler.is_weighted:
+        if problem.facts.expected_events < _LEAST_FREQUENCY and not problem.sampler.is_weighted:
             unmet |= rows_affecting(problem, "shapes")
         problem.memo[unmet_sources] = unmet
     return problem.memo[unmet_sources]

@@ -19,6 +19,7 @@ from malliax.model import Model
 from malliax.parameters import Layout, flatten
 from malliax.payoffs import Target
 from malliax.request.problem import Problem, check_model
+from malliax.request.request import Request
 from malliax.sampling.seeds import as_integer
 from malliax.validity.admission import admit
 
@@ -80,7 +81,7 @@ def differentiable(
 
     @in_float64
     def admit_at(layout: Layout, flat: Params) -> Problem:
-        return admit(model, layout(flat), payoff, wrt=wrt, paths=paths, seed=seed)
+        return admit(Request(model, layout(flat), payoff, wrt=wrt, paths=paths, seed=seed))
 
     def tune_for(problem: Problem, rehearse: bool) -> Tuned:
         return tune(problem, estimator, max_events, rehearse)

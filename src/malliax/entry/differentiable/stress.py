@@ -57,7 +57,7 @@ class StressWatch:
     def of(cls, problem: Problem, is_quantile: bool) -> Self:
         is_bounded = is_quantile or isinstance(problem.setup.payoff, Exceeds)
         # A part that was unseen at the tuning point has been announced there.
-        if is_bounded or problem.concerns or problem.candidates == 0:
+        if is_bounded or problem.concerns or problem.facts.candidates == 0:
             return cls(problem, None)
         size = int(np.clip(1 << (STRESS.slots // problem.width).bit_length() >> 1, *STRESS.batch))
         source = problem.source(Stream.SAMPLER)

@@ -91,5 +91,5 @@ def _room(problem: Problem, source: Source) -> int:
     mean = source.mean
     if affecting(problem.with_setup(wrt=tuple(problem.setup.params)), "arrivals"):
         # A rate of 0 says nothing of the counts to come.
-        mean = _HEADROOM * max(mean or problem.at(x).candidates for x in problem.neighbours)
+        mean = _HEADROOM * max(mean or problem.at(x).facts.candidates for x in problem.neighbours)
     return safe_count(mean * source.sampler.count_range[1])

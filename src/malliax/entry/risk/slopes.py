@@ -197,14 +197,14 @@ def _atom_speeds(problem: Problem, found: Quantiles) -> tuple[Floats, Floats]:
 
 @np.errstate(all="ignore")
 def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
-    problem, plain = replace(problem, paths=budget.paths), replace(budget, target_stderr=None)
-    found, baseline, is_atom, doubts = locate(problem, plain)
+    problem = replace(problem, paths=budget.paths)
+    found, baseline, is_atom, doubts = locate(problem, budget)
     speeds, kinks = _atom_speeds(problem, found)
     # A quantile at an atom has no density. It needs no run, and would spoil the others'.
     skipped = is_atom if isinstance(problem.measure, Shortfall) else is_atom | found.near_atom
     sides, second = np.where(skipped, found.sides[:, [skipped.argmin()]], found.sides), None
     if not skipped.all():
-        second = _at_both_sides(problem, estimator, sides, speeds * ~skipped, plain)
+        second = _at_both_sides(problem, estimator, sides, speeds * ~skipped, budget)
     estimates = {}
     for name in problem.names:
         rows, shape = problem.rows([name]), problem.setup.params[name].shape
@@ -224,7 +224,7 @@ def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sens
         )
         concerns = [split, *doubts, *(x.about(x.entries & ~skipped) for x in own.concerns)]
         estimates[name] = to_estimate(
-            problem, budget, moments, shape, own.method, applying(concerns), bias=bias
+            problem, moments, shape, own.method, applying(concerns), bias=bias
         )
     result = Sensitivities(estimates, baseline)
     if second is None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,13 +28,12 @@ from malliax.planning.plan import Method
 from malliax.planning.quasi_random import with_quasi_random
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
-from malliax.results.estimate import Estimate, Sensitivities
+from malliax.results.estimate import Estimate
 from malliax.results.moments import Moments, Replicates, combination
+from malliax.results.precision import Result
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 from malliax.sampling.seeds import Stream
-
-Result = TypeVar("Result", Estimate, Sensitivities)
 
 
 class TargetTuning(NamedTuple):
@@ -103,7 +102,7 @@ def locate(problem: Problem, budget: Budget) -> Located:
         excess = with_payoff(problem, Excess(levels), 0.0) if is_shortfall else None
         statistics = BatchStatistics.of(grid.setup, _tails, excess and excess.setup)
         job = Job(statistics, replace(grid.source(Stream.MAIN), part=part))
-        return grid, excess, run(job, replace(budget, paths=paths, target_stderr=None))
+        return grid, excess, run(job, replace(budget, paths=paths))
 
     if few := narrowing_paths(budget.paths):
         _, _, (tails, _, _) = at_levels(levels, 1, few)
@@ -138,22 +137,26 @@ def locate(problem: Problem, budget: Budget) -> Located:
         np.where(finite, value, np.nan), variance, budget.paths, tails.nonfinite[0], replicates
     )
     method = Method("", "shortfall" if is_shortfall else "quantile").for_problem(problem)
-    estimate = to_estimate(problem, budget, moments, (), method, concerns)
+    estimate = to_estimate(problem, moments, (), method, concerns)
+    # The samples are as heavy-tailed as those of the tail's indicator.
+    spread = np.sqrt(variance * tails[nearest].effective_count / budget.paths)
+    estimate = replace(estimate, _spread=spread.reshape(problem.payoff_shape))
     return Located(found, estimate, is_atom, shared)
 
 
 def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:
     """The bracket depends on the paths, so a larger run starts afresh."""
-    if budget.target_stderr is None:
+    if budget.precision is None:
         return attempt(budget)
     paths = min(TUNING.first_look, budget.paths)
     while True:
-        result: Result = attempt(replace(budget, paths=paths))
-        if paths == budget.paths or result.reliable:
+        result: Result = attempt(replace(budget, paths=paths).whole())
+        if paths == budget.paths or (growth := budget.precision.growth(result)) <= 1:
             return result
-        worst = np.nanmax([0.0, *(record["stderr"] for record in result.to_records())])
-        growth = np.clip(TUNING.overshoot * (worst / budget.target_stderr) ** 2, *TUNING.growth)
-        paths = min(math.ceil(growth * paths), budget.paths)
+        paths = math.ceil(paths * np.clip(TUNING.overshoot * growth, *TUNING.growth))
+        if paths > budget.paths and not budget.is_last:
+            return result
+        paths = min(paths, budget.paths)
 
 
 def risk_value(problem: Problem, budget: Budget) -> Estimate:

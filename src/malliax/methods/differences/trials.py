@@ -332,7 +332,7 @@ class StepSurvey:
         if probe.range_error(problem.setup, points):
             return False
         factor, added = TUNING.most_events
-        most = factor * problem.candidates + added / problem.sampler.count_range[1]
+        most = factor * problem.facts.candidates + added / problem.sampler.count_range[1]
         return bool((Differences.ceiling_at(probe, problem.setup, points) or 0.0) <= most)
 
 

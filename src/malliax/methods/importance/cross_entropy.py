@@ -167,7 +167,7 @@ class Search(NamedTuple):
 
 def can_search(problem: Problem) -> bool:
     """Whether paths are random, and short enough for an iteration to be affordable."""
-    has_draws = problem.candidates > 0 or any(not x.per_event for x in problem.setup.laws)
+    has_draws = problem.facts.candidates > 0 or any(not x.per_event for x in problem.setup.laws)
     return has_draws and problem.affordable(TUNING.paths) >= TUNING.fewest_paths
 
 

@@ -83,7 +83,7 @@ class Mixture:
     """Makes the samplers of a search, and refits their components to each iteration's elite."""
 
     def __init__(self, problem: Problem) -> None:
-        self._mean, self.uniforms = problem.candidates, Uniforms.of(problem.setup)
+        self._mean, self.uniforms = problem.facts.candidates, Uniforms.of(problem.setup)
         grid = (np.arange(TUNING.grid) + 0.5) / TUNING.grid
         ceiling = problem.setup.process.thinning_ceiling(grid)
         effects = structure(problem).parameters if ceiling is not None and problem.names else {}

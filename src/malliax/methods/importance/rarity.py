@@ -132,7 +132,7 @@ def with_stress_test(problem: Problem) -> Problem:
 def _stress_test(problem: Problem, outputs: Bools) -> tuple[Observer, RareParts | None]:
     """The test of these outputs, if there are any, and the observer that its goals need."""
     observer = Observer(problem, nudges(problem))
-    if not outputs.any() or not (problem.candidates > 0 or problem.setup.laws):
+    if not outputs.any() or not (problem.facts.candidates > 0 or problem.setup.laws):
         return observer, None
     observer = observer._replace(watches_branches=branches_of(problem.setup).size > 0)
     parts = stress_test(observer, np.flatnonzero(outputs))
@@ -197,7 +197,7 @@ def _with_plain_paths(problem: Problem, parts: RareParts | None, found: Search |
 def _probe_sampler(problem: Problem) -> Sampler:
     """A jump of F may need a rare value of a discrete law, which plain probes would not draw."""
     mixture = Mixture(problem)
-    draws = zip(mixture.uniforms[1:], (problem.expected_events, 1.0), strict=True)
+    draws = zip(mixture.uniforms[1:], (problem.facts.expected_events, 1.0), strict=True)
     rarest = TUNING.probed / problem.paths
     if not any(np.any((x.met(n, rarest) & ~x.met(n, 0.5))[x.by_value]) for x, n in draws):
         return PLAIN

@@ -254,6 +254,6 @@ def best_sampler(found: Search) -> Sampler:
         was_good = bool(is_good)
         tilt = _with_defences(_fitted(intervals, seen.weights, ways), own_share, number)
         lengths = intervals.events[targets.any(axis=0)].sum(axis=(1, 2))
-        growth = np.clip(np.quantile(lengths, 0.9) / problem.candidates, 1.0, TUNING.blind[1])
+        growth = np.clip(np.quantile(lengths, 0.9) / problem.facts.candidates, 1.0, TUNING.blind[1])
         tried = StateTiltSampler(setup, tilt, float(growth))
     return tried if np.log1p(sizes).mean() > np.log1p(first_sizes).mean() else sampler

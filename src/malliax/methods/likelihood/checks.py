@@ -50,7 +50,7 @@ def _about(concern: Concern, components: Bools) -> Concern | None:
 
 def _burst(problem: Problem) -> Concern | None:
     timed = rows_affecting(problem, "arrivals")
-    return _about(_BURST, timed & problem.rows(problem.unsampled_peaks))
+    return _about(_BURST, timed & problem.rows(problem.facts.unsampled_peaks))
 
 
 def missed_by_score(problem: Problem) -> Concern | None:

@@ -74,10 +74,14 @@ class ControlledScore(Score):
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         problem = survey.problem
-        is_long = problem.expected_events >= TUNING.fewest_events
+        is_long = problem.facts.expected_events >= TUNING.fewest_events
         is_long &= problem.setup.process.kind_count <= TUNING.most_kinds
         # Each component of θ costs a pass over the path, which a large table would not repay.
-        if not (is_long and problem.ordered) or survey.is_weighted or problem.has_many_components:
+        if (
+            not (is_long and problem.facts.ordered)
+            or survey.is_weighted
+            or problem.has_many_components
+        ):
             return
         if affecting(problem, "arrivals") and (basis := _fit_basis(problem)) is not None:
             yield [cls(basis, _fit_coefficients(problem, basis), problem.reused_at_other_params)]

@@ -32,7 +32,7 @@ class RemovedPoint(Candidate):
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         problem = survey.problem
         # A sampler that thins the events shows too few of them to take away.
-        thins = problem.candidates * (1 - problem.sampler.count_range[0]) > 0.5
+        thins = problem.facts.candidates * (1 - problem.sampler.count_range[0]) > 0.5
         if survey.is_weighted and problem.setup.process.has_independent_events and not thins:
             centre, spread = survey.influence
             yield [cls(centre, 2 * spread)]

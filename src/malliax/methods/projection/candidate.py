@@ -127,7 +127,9 @@ class WindowedProjection(Projected):
         plain = law_directions(survey)[:1] if spread < TUNING.narrow_influence else []
         # With a rate that varies, the mean count says little of how often a box is empty.
         is_steady = survey.problem.setup.process.constant_rate is not None
-        is_sharp = is_steady and bool(spread * survey.problem.expected_events > TUNING.box_events)
+        is_sharp = is_steady and bool(
+            spread * survey.problem.facts.expected_events > TUNING.box_events
+        )
         widths = spread * np.array(TUNING.window_scales) * (TUNING.box_factor if is_sharp else 1.0)
         return [
             replace(direction, window=np.array([centre, 1 / width]), is_sharp=is_sharp)

@@ -99,7 +99,7 @@ def time_directions(survey: Survey) -> list[TimeDirection]:
         return []
     if effects.arrivals and not (process.has_independent_events and _varies_gently(problem.setup)):
         return []
-    (centre, spread), events = survey.influence, problem.expected_events
+    (centre, spread), events = survey.influence, problem.facts.expected_events
     within = (round((min(centre, 1 - centre) + x * spread) * events) for x in TUNING.spreads)
     gaps = sorted({max(x, TUNING.fewest_gaps) for x in within})
     rest = centre > 0.5, not effects.arrivals, effects.value.may_jump

@@ -18,6 +18,7 @@ from malliax.methods.quantiles.empirical import sample_quantile
 from malliax.payoffs import AtLevels
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
+from malliax.request.request import Request
 from malliax.results.moments import Moments
 from malliax.validity.admission import admit
 
@@ -164,12 +165,14 @@ def with_shift(problem: Problem, names: tuple[str, ...]) -> Problem:
     setup = problem.setup
     assert setup.payoff is not None
     shifted = admit(
-        shifted_model(setup.model),
-        {**setup.params, SHIFT: 0.0},
-        setup.payoff,
-        wrt=(*names, SHIFT),
-        paths=problem.paths,
-        seed=problem.seed,
+        Request(
+            shifted_model(setup.model),
+            {**setup.params, SHIFT: 0.0},
+            setup.payoff,
+            wrt=(*names, SHIFT),
+            paths=problem.paths,
+            seed=problem.seed,
+        )
     )
     setup = replace(shifted.setup, payoff_baseline=setup.payoff_baseline)
     return replace(problem, setup=setup)

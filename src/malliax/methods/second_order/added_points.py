@@ -100,7 +100,7 @@ class TwoAddedPoints(Candidate):
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         problem = survey.problem
-        can_add = problem.setup.process.has_independent_events and not problem.unsampled_peaks
+        can_add = problem.setup.process.has_independent_events and not problem.facts.unsampled_peaks
         is_smooth = not any(x.arrivals.may_bend for x in structure(problem).parameters.values())
         if not can_add or not is_smooth or affecting(problem, "value", "laws", "payoff"):
             return

@@ -1,0 +1,44 @@
+"""Reaching a precision in stages, each of which is planned and checked for its own size.
+
+The first stage is brief: it takes the first valid method, and compiles little. If its paths show
+that the target needs more than it was planned for, the next stage is planned for those. The cap
+only ends the last stage.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from malliax.request.problem import Problem
+from malliax.request.request import Request
+from malliax.results.estimate import Estimate
+from malliax.results.precision import Precision, Result
+from malliax.sampling.loop import Budget
+
+# A stage is planned for this many times the paths that it is expected to need, so that it is
+# usually the last.
+_HEADROOM = 2.0
+
+
+def in_stages(
+    attempt: Callable[[Problem, Budget], Result], problem: Problem, request: Request, order: int
+) -> Result:
+    """Return what `attempt` gives, a derivative of this order, to the precision asked for."""
+    budget = Budget(problem.paths, request.progress, request.executor)
+    if not request.has_target:
+        return attempt(problem, budget)
+    cap = request.cap(problem.facts.candidates)
+    precision = Precision(
+        request.target_stderr, request.rtol, problem.setup.theta, problem.result_shape
+    )
+    precision.check_shapes(order)
+    while True:
+        is_last = problem.paths >= cap
+        budget = replace(budget, paths=min(problem.paths, cap), precision=precision)
+        result = attempt(problem, replace(budget, is_last=is_last))
+        if is_last or (growth := precision.growth(result)) <= 1:
+            return precision.with_misses_flagged(result, cap)
+        last = result if isinstance(result, Estimate) else next(iter(result.values()))
+        needed = growth * last.paths
+        wanted = max(_HEADROOM * min(needed, cap), 2 * problem.paths)
+        problem = replace(problem, paths=1 << math.ceil(math.log2(wanted)))

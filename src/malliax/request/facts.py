@@ -1,0 +1,44 @@
+"""What has been learnt of a model at some parameters, before any method is chosen."""
+
+from typing import NamedTuple, Self
+
+from malliax._tracing.frozen import Frozen
+from malliax._types import Params
+from malliax.model import Model
+from malliax.processes.base import Process
+from malliax.request.probes import check_range
+from malliax.sampling.widths import usual_width
+
+
+class Facts(NamedTuple):
+    """Plain data about a model's paths. No seed and no size of a run changes them."""
+
+    expected_events: float
+    #: The mean count before any thinning.
+    candidates: float
+    #: The process's `relative_lengths`.
+    lengths: tuple[float, ...]
+    #: Whether the model needs its events in time order.
+    ordered: bool = True
+    #: Whether the intensity has a peak or a dip too narrow for a grid to see.
+    has_narrow_peak: bool = False
+    #: The parameters that may act on a narrow peak which no quadrature of the intensity would meet.
+    unsampled_peaks: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, model: Model | Frozen[Model], params: Params, process: Process | None = None
+    ) -> Self:
+        """Return the sizes of the paths, or raise a `ValueError` if `params` are out of range."""
+        process, events = check_range(model, params, process)
+        return cls(events, float(process.bound * process.horizon), process.relative_lengths())
+
+    def at(self, model: Frozen[Model], params: Params) -> Self:
+        """Return these facts with the sizes of the paths at other parameters."""
+        events, candidates, lengths, *_ = self.of(model, params)
+        return self._replace(expected_events=events, candidates=candidates, lengths=lengths)
+
+    @property
+    def width(self) -> int:
+        """The event slots of nearly every batch."""
+        return usual_width(self.candidates)
