@@ -5,6 +5,7 @@ and the operations on the way that are not smooth. A loop is iterated to its fix
 branches of a condition are joined, so the result is an upper bound.
 """
 
+import enum
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -34,6 +35,16 @@ class Site(NamedTuple):
     kind: Kind
 
 
+class Curvature(enum.Flag):
+    """The ways in which a value may bend in an input. An affine one has neither."""
+
+    CONVEX = enum.auto()
+    CONCAVE = enum.auto()
+
+
+_AFFINE, _ANY = Curvature(0), Curvature.CONVEX | Curvature.CONCAVE
+
+
 class Reach(NamedTuple):
     """How one value depends on an input. It is an upper bound: `where(x > 0, x, 0)` may jump."""
 
@@ -42,8 +53,8 @@ class Reach(NamedTuple):
     sites: frozenset[Site] = frozenset()
     #: Whether it differs from path to path, whatever the input does.
     random: bool = False
-    #: Whether it may not be affine in the input. Only then can it touch a level and turn back.
-    curved: bool = False
+    #: Unless it is affine in the input, it can touch a level and turn back.
+    curvature: Curvature = _AFFINE
     #: Whether it passes through a sigmoid, which is smooth but may be nearly a step.
     saturates: bool = False
 
@@ -55,7 +66,7 @@ class Reach(NamedTuple):
             self.moves or other.moves,
             self.sites | other.sites,
             self.random or other.random,
-            self.curved or other.curved,
+            self.curvature | other.curvature,
             self.saturates or other.saturates,
         )
 
@@ -68,8 +79,11 @@ class Reach(NamedTuple):
 
     @property
     def may_be_steep(self) -> bool:
-        """Whether it may have a ramp, as a clip, a ratio or a sigmoid can make."""
-        return bool(self.sites) or self.saturates
+        """Whether it may have a ramp, as a clip, a ratio or a sigmoid can make.
+
+        A convex or a concave value has none, since its slope never turns back.
+        """
+        return self.may_jump or self.saturates or (bool(self.sites) and self.curvature == _ANY)
 
     @property
     def may_bend(self) -> bool:
@@ -193,12 +207,25 @@ def _from_operation(
     kind, deciding = kind_of(operation, output), union(incoming[deciding_inputs(operation)])
     if kind == Kind.SMOOTH and (position := root_input(operation)) is not None:
         radicand = incoming[position]
-        kind = Kind.KINK if radicand.moves and radicand.curved and radicand.random else kind
+        kind = Kind.KINK if radicand.moves and radicand.curvature and radicand.random else kind
     # A divisor that is the same on every path is not 0 here, or no path would be finite.
     singular = kind == Kind.POLE or is_inverse_power(operation)
     harmless = kind == Kind.SMOOTH or not deciding.moves or (singular and not deciding.random)
     sites = total.sites if harmless else total.sites | {Site(place, kind)}
     flat = operation.family == Family.STAIRCASE
-    curved = total.curved or not is_linear(operation, [x.moves for x in incoming])
     moves = operation.outputs[output].is_float and not flat
-    return Reach(moves, sites, total.random, curved, total.saturates or operation.is_sigmoid)
+    saturates = total.saturates or operation.is_sigmoid
+    return Reach(moves, sites, total.random, _curvature(operation, incoming), saturates)
+
+
+def _curvature(operation: Operation, incoming: list[Reach]) -> Curvature:
+    """Sums and maxima keep a value convex, and a factor of unknown sign does not."""
+    *others, last = (x.curvature for x in incoming)
+    if operation.negates and last not in (_AFFINE, _ANY):
+        last = ~last
+    given = functools.reduce(operator.or_, others, last)
+    if operation.family in (Family.MAX_OR_MIN, Family.EXTREMUM):
+        return given | (Curvature.CONVEX if operation.combine is jax.lax.max else Curvature.CONCAVE)
+    scales = operation.family in (Family.MULTIPLY, Family.CONTRACT, Family.DIVIDE)
+    is_kept = is_linear(operation, [x.moves for x in incoming]) and not (scales and given)
+    return given if is_kept else _ANY
