@@ -16,7 +16,7 @@ from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.processes.draw import Draw
 from malliax.request.problem import Problem
-from malliax.sampling.loop import collect
+from malliax.sampling.loop import collect, concatenate_paths
 from malliax.sampling.seeds import Stream
 
 
@@ -63,14 +63,19 @@ def _probe(problem: Problem, search: Callable[[Path], PyTree], paths: int, part:
     few = np.arange(3)
     likely = stats.poisson.pmf(few, source.mean) * problem.paths > TUNING.least_expected
     forced = tuple(few[likely | (source.mean < 2)])
-    source = replace(source, part=part, largest_batch=TUNING.batch, forced_counts=forced)
+    source = replace(source, part=part, forced_counts=forced)
+    size = min(TUNING.batch, source.batch_size)
     paths = min(paths, max(TUNING.slots // source.width, 4))
+    paths += -paths % size
 
     def on_batch(draws: Draw) -> PyTree:
-        batch = make_batch(problem.setup, draws)
-        return _on_each_path(*at_width((problem.setup, search), draws.width), batch)
+        # The paths come from the run's own programs, in its larger batches.
+        batch = jax.device_get(make_batch(problem.setup, draws))
+        arguments = at_width((problem.setup, search), draws.width)
+        parts = (batch.part(k, k + size) for k in range(0, min(len(draws.count), paths), size))
+        return concatenate_paths((_on_each_path(*arguments, x), size) for x in parts)
 
-    return collect(on_batch, source, paths + -paths % source.batch_size)
+    return collect(on_batch, source, paths)
 
 
 @Compiled

@@ -193,4 +193,7 @@ def broken_direction(problem: Problem, owner: PyTree, rough_field: bool) -> Bool
     ties = TIMES in moved and not field.is_local(setup, setup.separable)
     if not along and not ties:
         return np.zeros(problem.dimension, bool)
-    return probe(problem, _DirectionSearch(owner, along, ties)).any(axis=-1)
+    search = _DirectionSearch(owner, along, ties)
+    # One batch shows most of the directions that break.
+    broken = probe(problem, search, 1).any(axis=-1)
+    return broken if broken.all() else broken | probe(problem, search).any(axis=-1)
