@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from malliax import _arguments
+from malliax._arrays import array_module
 from malliax._pickling import HoldsFunctions
 from malliax._pytree import pytree
 from malliax._types import Array, Floats, Payoff
@@ -34,7 +35,7 @@ class Exceeds(AtLevels):
     levels: Array
 
     def at(self, value: Array, levels: Array) -> Array:
-        return jnp.where(value > levels, 1.0, 0.0)
+        return array_module(value, levels).where(value > levels, 1.0, 0.0)
 
 
 @pytree
@@ -44,7 +45,7 @@ class Excess(AtLevels):
     levels: Array
 
     def at(self, value: Array, levels: Array) -> Array:
-        return jnp.maximum(value - levels, 0.0)
+        return array_module(value, levels).maximum(value - levels, 0.0)
 
 
 def exceeds(u: ArrayLike) -> Payoff:

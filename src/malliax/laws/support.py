@@ -19,6 +19,9 @@ from malliax.laws.composition import MIXTURES, components_of, has_extra_atoms, i
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 
+# Transformed laws that declare their true support, which spares mapping that of their base.
+_RIGHTLY_DECLARED = dist.LogNormal, dist.InverseGamma, dist.LogUniform, dist.Pareto
+
 
 class Support(NamedTuple):
     """Bounds of each component, infinite where there is none.
@@ -77,7 +80,7 @@ def support(law: Law) -> Support:
         inner = support(base.base_dist)
         nearest = jnp.maximum(jnp.maximum(inner.lower, -inner.upper), 0.0)
         return spread(nearest, jnp.maximum(inner.upper, -inner.lower), *inner[2:])
-    if is_mapped(base):
+    if is_mapped(base) and not isinstance(base, _RIGHTLY_DECLARED):
         return spread(*_image(base))
     constraint: Any = base.support
     while isinstance(constraint, constraints.independent):

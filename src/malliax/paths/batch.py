@@ -7,7 +7,9 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from malliax._arguments import is_traced
 from malliax._arrays import array_module
 from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
@@ -17,6 +19,7 @@ from malliax.coordinates import MARKS
 from malliax.events import Events
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
+from malliax.payoffs import AtLevels
 from malliax.processes.draw import Draw
 from malliax.realise import refuse_out_of_bounds
 from malliax.sampling.room import with_room
@@ -46,6 +49,11 @@ class Batch(NamedTuple):
 
         found = self.draws.map(one, self.events, self.values.T)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
+
+    def part(self, start: int, stop: int) -> "Batch":
+        """The paths from `start` up to `stop`."""
+        rest = jax.tree.map(lambda x: x[start:stop], self._replace(values=self.values.T))
+        return rest._replace(values=rest.values.T)
 
     def weighted(self, samples: PyTree) -> PyTree:
         """Samples with paths on the last axis, as they count under the model's own law."""
@@ -118,6 +126,9 @@ def unbiased_payoffs(setup: Setup, paid: Array, weights: Array | None) -> Array:
 
 def payoffs_at(setup: Setup, values: Array) -> Array:
     """`Setup.pay` at these values of F, which have the shape (M, paths)."""
+    if isinstance(setup.payoff, AtLevels) and not is_traced((setup, values)):
+        values = np.asarray(values)
+        return setup.as_paid(setup.payoff(values).reshape(-1, values.shape[1]).T, values.T).T
     return _payoffs(setup.without_derivatives(), values)
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._arguments import is_traced
+from malliax._arrays import array_module
 from malliax._precision import to_float64
 from malliax._pytree import pytree, static
 from malliax._tracing.frozen import Frozen
@@ -107,7 +108,8 @@ class Setup:
 
     @property
     def flat_theta(self) -> Array:
-        return jnp.concatenate([jnp.ravel(self.params[name]) for name in self.wrt])
+        xp = array_module(self.params)
+        return xp.concatenate([xp.asarray(self.params[name]).ravel() for name in self.wrt])
 
     @property
     def process(self) -> Process:
@@ -222,10 +224,15 @@ class Setup:
     def pay(self, value: Array) -> Array:
         """h(F) less its baseline, as a flat vector, and NaN where F is."""
         paid = jnp.ravel(to_float64(self.payoff_at(value.reshape(self.value_shape))))
-        paid = paid if self.copies == 1 else jnp.tile(paid, self.copies)
+        return self.as_paid(paid, value.reshape(-1))
+
+    def as_paid(self, payoffs: Array, value: Array) -> Array:
+        """What `pay` makes of h(F) and F. Both are flat, and may have paths on a first axis."""
+        xp = array_module(payoffs, value, self.payoff_baseline)
+        paid = payoffs if self.copies == 1 else xp.tile(payoffs, self.copies)
         paid = paid if self.payoff_baseline is None else paid - self.payoff_baseline
         # A comparison would turn an F of NaN into a plain 0.
-        return jnp.where(jnp.isnan(value).any(), jnp.nan, paid)
+        return xp.where(xp.isnan(value).any(axis=-1, keepdims=True), np.nan, paid)
 
     def value(self, theta: Theta, events: Events) -> Array:
         """F at θ, on the events carried there."""
