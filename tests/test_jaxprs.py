@@ -11,7 +11,7 @@ from jax.extend import core
 from jax.scipy import special
 from support import ROOT
 
-from malliax._tracing import jaxprs
+from malliax._tracing import jaxprs, options
 from malliax._tracing.dependence import read
 from malliax._tracing.jaxprs import Family, Program, trace
 from malliax._tracing.smoothness import Kind
@@ -182,10 +182,14 @@ def test_operations_that_wait_on_xlas_threads():
     assert not blocks(jnp.sin)
 
 
-def test_an_unknown_compiler_option_is_left_out(monkeypatch):
-    known = {"xla_cpu_enable_fast_min_max": False}
-    monkeypatch.setattr(jaxprs, "_CPU_OPTIONS", {"xla_cpu_from_a_later_version": True, **known})
-    assert jaxprs.compiler_options(elementwise=True) == known
+def test_an_unknown_compiler_option_is_left_out():
+    lowered = jax.jit(jnp.negative).lower(1.0)
+    assert options.compiled(lowered, {"xla_cpu_from_a_later_version": True})(1.0) == -1.0
+
+
+def test_this_release_knows_every_compiler_option():
+    lowered = jax.jit(jnp.negative).lower(1.0)
+    assert lowered.compile(options.compiler_options(10, elementwise=False))(1.0) == -1.0
 
 
 def test_no_other_module_knows_jaxs_programs():
@@ -193,4 +197,4 @@ def test_no_other_module_knows_jaxs_programs():
     for file in (ROOT / "src").rglob("*.py"):
         text = file.read_text("utf-8")
         assert "jax._src" not in text, file.name
-        assert file.name == "jaxprs.py" or not re.search(knowledge, text), file.name
+        assert file.stem in ("jaxprs", "options") or not re.search(knowledge, text), file.name

@@ -13,7 +13,8 @@ from support import long
 from malliax._generator import key_from
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.faster import faster
-from malliax._tracing.jaxprs import Family, trace, vectorises_fused_reductions
+from malliax._tracing.jaxprs import Family, trace
+from malliax._tracing.options import has_older_emitters
 
 SIZE = 1 << 17
 # Of all the tests here together, a right sampler fails one about once in a thousand seeds.
@@ -146,7 +147,7 @@ def test_sums_side_by_side(shape):
 
     # Only the first has the form that is replaced, and only where XLA vectorises the replacement.
     left = faster(trace(sums, x), elementwise=False).walk()
-    assert sum(y.family == Family.SUM for y in left) == 3 - vectorises_fused_reductions()
+    assert sum(y.family == Family.SUM for y in left) == 3 - has_older_emitters()
     exact = (x * x).sum(axis=-1), x.sum(axis=1), x.sum(axis=(0, -1))
     for found, expected in zip(Compiled(sums)(x), exact, strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-11)

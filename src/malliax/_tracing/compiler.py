@@ -11,9 +11,10 @@ import numpy as np
 from malliax._precision import as_first_written
 from malliax._tracing.cache import CACHE
 from malliax._tracing.faster import faster
-from malliax._tracing.jaxprs import compiler_options, trace
+from malliax._tracing.jaxprs import trace
 from malliax._tracing.kernels import with_kernels
 from malliax._tracing.meshes import mesh_of, on_mesh
+from malliax._tracing.options import compiled, compiler_options
 from malliax._tracing.ties import with_decimal_ties
 from malliax._types import Array, PyTree
 
@@ -79,11 +80,11 @@ class Compiled:
         flat.__name__ = self._function.__name__
         with on_mesh(mesh):
             lowered = jax.jit(flat).lower(tables, *blanks)
-        run: Callable[..., PyTree]
-        run = functools.partial(lowered.compile(compiler_options(self._elementwise)), tables)
+        blocking = [operation.blocks for operation in program.walk()]
+        options = compiler_options(len(blocking), self._elementwise)
+        run: Callable[..., PyTree] = functools.partial(compiled(lowered, options), tables)
         if mesh is not None:
             run = _through_host(run)
-        blocking = [operation.blocks for operation in program.walk()]
         size = TUNING.bytes_per_program + TUNING.bytes_per_operation * len(blocking)
         size += sum(x.nbytes for x in tables.values())
         return _one_at_a_time(run) if any(blocking) else run, size

@@ -11,13 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._tracing.jaxprs import Family, Operation, Program, vectorises_fused_reductions
+from malliax._tracing.jaxprs import Family, Operation, Program
+from malliax._tracing.options import has_older_emitters
 from malliax._tracing.reductions import fused_sums
 
 
 class ReplacementTuning(NamedTuple):
     #: A smaller array does not repay the longer compilation.
     fewest_entries: int = 1 << 14
+    #: Running sums compile to many operations, which only the larger batches of a long run repay.
+    running_sum_factor: int = 9
     #: Sums of at least this many terms are taken side by side, along an axis up to this long.
     fewest_terms: int = 32
     most_rows: int = 8
@@ -59,7 +62,7 @@ def _short_axis(operation: Operation) -> int | None:
     """The axis on which a sum over the last one has a few rows, such as one for each parameter."""
     *outer, terms = operation.inputs[0].shape or (0,)
     is_last = operation.accumulation and operation.accumulation.axes == (len(outer),)
-    if not (is_last and terms >= TUNING.fewest_terms and vectorises_fused_reductions()):
+    if not (is_last and terms >= TUNING.fewest_terms and has_older_emitters()):
         return None
     short = [k for k, rows in enumerate(outer) if 1 < rows <= TUNING.most_rows]
     # A lone axis is that of the paths, which share nothing.
@@ -113,12 +116,13 @@ def faster(
         if not operation.outputs or operation.outputs[0].dtype != np.float64:
             return None
         structure = operation.structure
-        is_large = max(x.size for x in operation.inputs + operation.outputs) >= fewest_entries
+        size = max(x.size for x in operation.inputs + operation.outputs)
+        is_large = size >= fewest_entries
         match operation.family:
             # At every size, since paths that are made again must get the same draws.
             case Family.RANDOM_GAMMA:
                 return partial(_gamma, in_logs=structure.in_logs)
-            case Family.CUMULATIVE_SUM if is_large:
+            case Family.CUMULATIVE_SUM if size >= TUNING.running_sum_factor * fewest_entries:
                 return partial(_cumsum, axis=structure.axis, reverse=structure.reverse)
             case Family.SUM if (
                 is_large and not elementwise and (axis := _short_axis(operation)) is not None

@@ -696,41 +696,7 @@ def tracing_state() -> tuple[object, ...]:
     return tuple(getattr(jax.config, f"jax_{name}", None) for name in (*names, "default_device"))
 
 
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # These passes store a sum's terms in memory before they add them. The last one splits a
-    # batch between threads, which whole batches side by side keep busy already.
-    "xla_disable_hlo_passes": (
-        "tree_reduction_rewriter,dot-library-rewriter,library-rewriter,cpu-parallel-task-assigner"
-    ),
-}
-# Where XLA still has its older emitters, they vectorise a reduction with many results, and compile
-# three times as fast. The newer ones are better at operations on bits.
-_REDUCTION_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-
-
-def compiler_options(elementwise: bool) -> dict[str, Any]:
-    """The options that make a program fast on a CPU, as far as this release of XLA knows them."""
-    wanted = _CPU_OPTIONS if elementwise else _CPU_OPTIONS | _REDUCTION_OPTIONS
-    on_cpu = jax.default_backend() == "cpu"
-    return {name: value for name, value in wanted.items() if on_cpu and _is_accepted(name, value)}
-
-
-def vectorises_fused_reductions() -> bool:
-    """Whether a reduction with many results is fast. The newer emitters take twice as long."""
-    return _REDUCTION_OPTIONS.keys() <= compiler_options(elementwise=False).keys()
-
-
 def marked_as_kernel(call_results: PyTree) -> PyTree:
     """Tell XLA to compile the jitted call that gave these into one native function."""
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
     return xla_metadata.set_xla_metadata(call_results, **marks)
-
-
-@functools.cache
-def _is_accepted(option: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda x: x).lower(0.0).compile({option: value})
-    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
-        return False
-    return True

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from malliax._tracing.jaxprs import vectorises_fused_reductions
+from malliax._tracing.options import has_older_emitters
 from malliax._types import Array
 
 #: The most results of one reduction. Compilation slows down long before XLA aborts, which it does
@@ -18,7 +18,7 @@ def fused_sums(terms: Sequence[Array]) -> list[jax.Array]:
 
     They are summed one by one where XLA would not vectorise such a loop.
     """
-    if not vectorises_fused_reductions():
+    if not has_older_emitters():
         return [jnp.sum(x, axis=-1) for x in terms]
 
     def add(first: list[jax.Array], second: list[jax.Array]) -> list[jax.Array]:
