@@ -34,7 +34,10 @@ CANDIDATES: list[type[Candidate]] = [
 
 
 def candidates_for(problem: Problem) -> list[type[Candidate]]:
-    """In their order. With quasi-random paths a projection's smooth samples gain the most."""
-    if not problem.points:
+    """In their order. Projections go before weights where they compile sooner or gain more.
+
+    That is in a brief run, and with quasi-random paths, which suit a projection's smooth samples.
+    """
+    if not (problem.points or problem.is_brief):
         return CANDIDATES
     return sorted(CANDIDATES, key=lambda kind: kind in (WindowedWeight, WindowedProjection))

@@ -36,6 +36,8 @@ class PilotTuning(NamedTuple):
     paths: tuple[int, int] = (6144, 16384)
     #: A short run, as in a sweep, takes its own and this many more, and at least twice this.
     short_run_paths: int = 1024
+    #: A brief run may stop after about as many.
+    brief_paths: int = 4096
     #: Between those, one path for this many of the run, since a pilot tries several candidates.
     run_paths_per_path: int = 64
     #: For a neighbouring value of θ: nearly as many, so that it is examined about as closely.
@@ -87,6 +89,7 @@ class Pilot:
         wanted = paths or min(
             wanted, max(problem.paths, TUNING.short_run_paths) + TUNING.short_run_paths
         )
+        wanted = min(wanted, TUNING.brief_paths) if problem.is_brief and not paths else wanted
         many = problem.has_many_components
         self._basis_size = TUNING.small_basis_size if many else TUNING.basis_size
         fitting = TUNING.trial_numbers // (problem.dimension * (self._basis_size + problem.outputs))

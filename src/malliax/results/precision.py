@@ -63,6 +63,7 @@ class Precision:
         if absolute is not None:
             names.append("target_stderr" + ("" if np.ndim(absolute) else f"={absolute:g}"))
         estimates: dict[Any, Any] = {}
+        estimate: Estimate
         for key, estimate, growth in self._growths(result):
             estimates[key] = estimate
             if (missed := growth > 1).any() and estimate.paths >= cap:

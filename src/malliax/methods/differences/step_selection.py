@@ -205,6 +205,7 @@ def _choose(
     first = int(np.clip(problem.paths, *TUNING.paths))
     larger = TUNING.growth * first
     first = TUNING.long_run[1] if problem.paths >= TUNING.long_run[0] else first
+    larger = TUNING.growth * first if problem.is_brief else larger
     for paths in [larger] if after_failure else [first, larger]:
         survey = StepSurvey(Pilot(problem, probe.needs_order(problem.setup), paths), probe)
         tried = {option: x for option in options if (x := survey.trials(*option)) is not None}
