@@ -110,9 +110,7 @@ class WindowedWeight(Weight):
         if any(effects[group].value.sites for group in survey.active_coordinates):
             return Outlook(compiling=4.0, variance=3.0)
         # A weight gains most where F depends on a small part of the horizon.
-        # Its samples jump, so with quasi-random paths a projection gains more than the pilot shows.
-        least = 0.3 if survey.problem.points else 0.05
-        return Outlook(compiling=1.0, variance=least if TIMES in survey.active_coordinates else 1.0)
+        return Outlook(compiling=1.0, variance=0.05 if TIMES in survey.active_coordinates else 1.0)
 
     @property
     def field(self) -> Field:
