@@ -62,7 +62,10 @@ class KnownMeans(Candidate):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        if survey.problem.facts.expected_events > TUNING.fewest_events and not survey.is_weighted:
+        problem = survey.problem
+        # Quasi-random paths have these means nearly exactly already.
+        is_plain = not (survey.is_weighted or problem.points)
+        if is_plain and problem.facts.expected_events > TUNING.fewest_events:
             yield [cls()]
 
     @classmethod
