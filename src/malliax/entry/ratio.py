@@ -199,10 +199,9 @@ class _RatioPlan(Plan):
 
     @property
     def job(self) -> Job:
-        job = super().job
-        return replace(
-            job, statistics=BatchStatistics.of(self.setup, _with_products, self.statistics)
-        )
+        plain = self.statistics
+        with_products = BatchStatistics.of(self.setup, _with_products, plain)
+        return Job(replace(with_products, fuses=plain.fuses), self.source)
 
 
 def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:

@@ -92,6 +92,7 @@ class BatchStatistics:
     read: Callable[[Setup, Batch], tuple[PyTree, Array | None]]
     #: Whether a path has any law to draw from, or is simulated step by step.
     is_costly: bool = static()
+    fuses: bool = static(default=True)
 
     @classmethod
     def of(

@@ -6,7 +6,7 @@ share add up to 1 and each Z has mean 0, so the sum is unbiased if the candidate
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -178,7 +178,9 @@ class Plan:
     @property
     def statistics(self) -> BatchStatistics:
         """What the main run computes on them: its `Columns`."""
-        return BatchStatistics.of(self.setup, _columns, self.terms)
+        # Another seed may blend other terms, which then compiles nothing if each is a program.
+        whole = BatchStatistics.of(self.setup, _columns, self.terms)
+        return replace(whole, fuses=len(self.terms) <= 1)
 
     @property
     def job(self) -> Job:

@@ -27,6 +27,10 @@ from malliax.sampling.source import Source
 class Statistics(Protocol):
     """A pytree that maps a batch of draws to outputs, in two stages that are never one program."""
 
+    @property
+    def fuses(self) -> bool:
+        """Whether the second stage may be compiled as a whole, and not only part by part."""
+
     def begin(self, draws: Draw) -> PyTree: ...
 
     def finish(self, draws: Draw, begun: PyTree) -> tuple[PyTree, Array | None]:
@@ -161,6 +165,7 @@ class Job:
     def _sums(self, draws: Draw, used: int) -> BatchSums:
         # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
         # and runs most of a long job, so there the stages become one program.
-        sums = _fused if draws.width in self.source.narrower else batch_sums
+        fuses = self.statistics.fuses or self.source.starts_narrow
+        sums = _fused if fuses and draws.width in self.source.narrower else batch_sums
         statistics = at_width(self.statistics, draws.width)
         return sums(statistics, draws, statistics.begin(draws), used)
