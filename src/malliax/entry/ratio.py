@@ -36,7 +36,7 @@ from malliax.methods.importance.rarity import with_sampler
 from malliax.paths.batch import Batch, BatchStatistics, payoffs_of
 from malliax.paths.setup import Setup
 from malliax.planning.judgement import review_mean
-from malliax.planning.plan import Columns, Failures, Method, Plan
+from malliax.planning.plan import Method, Plan
 from malliax.planning.quasi_random import with_quasi_random
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
@@ -186,27 +186,15 @@ def _with_products(
     return columns._replace(products=_products(columns.payoff, columns.values)), out_of_bounds
 
 
-class _RatioPlan(Plan):
-    """A plan whose run also keeps the products of both sides' payoffs and derivatives."""
-
-    @classmethod
-    def of(cls, plan: Plan) -> Plan:
-        def retry(failures: Failures, summary: Columns[Moments] | None) -> Plan | None:
-            other = plan.retry(failures, summary) if plan.retry else None
-            return other and cls.of(other)
-
-        return replace(cls(**vars(plan)), retry=retry)
-
-    @property
-    def job(self) -> Job:
-        plain = self.statistics
-        with_products = BatchStatistics.of(self.setup, _with_products, plain)
-        return Job(replace(with_products, fuses=plain.fuses), self.source)
+def _job_with_products(plan: Plan) -> Job:
+    """Return a job that also keeps the products of both sides' payoffs and derivatives."""
+    with_products = BatchStatistics.of(plan.setup, _with_products, plan.statistics)
+    return Job(replace(with_products, fuses=plan.statistics.fuses), plan.source)
 
 
 def run_ratio(plan: Plan, budget: Budget) -> FinishedRun:
     """Run a plan for the derivatives of both sides. The result is that of their ratio."""
-    finished = run_plan(_RatioPlan.of(plan), budget, _slopes)
+    finished = run_plan(plan, budget, _slopes, _job_with_products)
     return finished._replace(result=_slopes(finished))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from malliax.request.problem import Problem
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.hessian import Hessian
 from malliax.results.moments import Moments
+from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 
 
@@ -65,6 +67,7 @@ def run_plan(
     plan: Plan,
     budget: Budget,
     asked: Callable[[FinishedRun], Sensitivities | Hessian] = _own_result,
+    job_of: Callable[[Plan], Job] = attrgetter("job"),
 ) -> FinishedRun:
     """Run the plan, and then any that it offers in place of candidates that fail in the run.
 
@@ -72,11 +75,10 @@ def run_plan(
     """
     first = None
     while True:
-        summary = run(plan.job, budget, partial(_growth, plan, budget, asked))
+        summary = run(job_of(plan), budget, partial(_growth, plan, budget, asked))
         finished, failures = _finished(plan, summary)
         first = first or finished
-        other = plan.retry(failures, summary) if failures and plan.retry else None
-        if other is None:
+        if (other := plan.retry(failures, summary)) is None:
             return finished if finished.flags < first.flags else first
         plan = other
 
@@ -87,7 +89,7 @@ def _growth(
     assert budget.precision is not None
     finished, failures = _finished(plan, summary)
     # No number of paths mends a method that has failed on one of them.
-    if failures and plan.retry and any(x is not None and x.mean.any() for x in summary.faults):
+    if failures and plan.fallback and any(x is not None and x.mean.any() for x in summary.faults):
         return 0.0
     growth = budget.precision.growth(asked(finished))
     if plan.problem.is_ratio:

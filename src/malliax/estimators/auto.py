@@ -91,8 +91,19 @@ def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -
     concerns = missed_by_differences(pilot.problem, steps) | concerns
 
     # 4. The run has more paths than the pilot. If it refutes a candidate, plan again without it.
-    def retry(blamed: Failures, summary: Columns[Moments] | None) -> Plan | None:
-        more = {name: failures.get(name, ()) + blamed.get(name, ()) for name in problem.names}
+    plan = assemble(pilot.survey, terms + differences, concerns, floor + their_floor, "Auto: ")
+    return replace(plan, fallback=_Attempt(problem, failures, limits))
+
+
+class _Attempt(NamedTuple):
+    """The request behind a plan, with the failures and the limits on steps known by then."""
+
+    problem: Problem
+    failures: Failures
+    limits: Floats | float
+
+    def plan(self, failed: Plan, blamed: Failures, summary: Columns[Moments] | None) -> Plan | None:
+        more = {x: self.failures.get(x, ()) + blamed.get(x, ()) for x in self.problem.names}
         exhausted = any(
             len(x) > TUNING.most_failures
             or x.count(Differences.name) > TUNING.most_difference_failures
@@ -100,11 +111,8 @@ def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -
         )
         if exhausted:
             return None
-        narrower = step_limits(plan, summary, blamed, limits)
-        return replace(_plan(Pilot(problem), more, narrower), estimator="Auto()")
-
-    plan = assemble(pilot.survey, terms + differences, concerns, floor + their_floor, "Auto: ")
-    return replace(plan, retry=retry)
+        narrower = step_limits(failed, summary, blamed, self.limits)
+        return replace(_plan(Pilot(self.problem), more, narrower), estimator="Auto()")
 
 
 def _choose_unbiased(pilot: Pilot, failures: Failures) -> dict[str, list[list[Trial]]]:

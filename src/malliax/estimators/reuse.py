@@ -36,11 +36,7 @@ def plan_for_reuse(estimator: Estimator, problem: Problem, refit: bool) -> Plan:
     `refit` says whether the plan will be `refitted` wherever it is used.
     """
     plan = plan_for(estimator, problem)
-    while (
-        plan.retry
-        and (failures := failures_nearby(plan, refit))
-        and (other := plan.retry(failures, None))
-    ):
+    while plan.fallback and (other := plan.retry(failures_nearby(plan, refit), None)):
         plan = other
     return plan
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,13 +43,18 @@ def plan_second(problem: Problem) -> Plan:
     """A plan for `for_second_order(problem)`."""
     problem = with_neighbours(problem, problem.names)
     plan = _unbiased(problem) or _differences(problem)
-
-    def retry(blamed: Failures, summary: Columns[Moments] | None) -> Plan:
-        other = _differences(problem, step_limits(plan, summary, blamed))
-        return replace(other, estimator="Auto()")
-
     # There is no estimator to choose, so no warning may advise the default.
-    return replace(plan, retry=retry, estimator="Auto()")
+    return replace(plan, fallback=_ByDifferences(problem), estimator="Auto()")
+
+
+class _ByDifferences(NamedTuple):
+    """The one further attempt at second derivatives."""
+
+    problem: Problem
+
+    def plan(self, failed: Plan, blamed: Failures, summary: Columns[Moments] | None) -> Plan:
+        other = _differences(self.problem, step_limits(failed, summary, blamed))
+        return replace(other, estimator="Auto()")
 
 
 def first_order_plan(plan: Plan) -> Plan:

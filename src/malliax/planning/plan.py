@@ -5,9 +5,9 @@ share add up to 1 and each Z has mean 0, so the sum is unbiased if the candidate
 """
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -136,9 +136,20 @@ class Method(NamedTuple):
         return Method(problem.describe(self.headline), problem.describe(self.detail), self.unbiased)
 
 
+class Fallback(Protocol):
+    """A record of how a plan was made, from which another can be."""
+
+    def plan(
+        self, failed: "Plan", blamed: Failures, summary: Columns[Moments] | None
+    ) -> "Plan | None":
+        """Return a plan without the `blamed` candidates, in the light of any run's `summary`."""
+
+
 @dataclass(frozen=True)
 class Plan:
     """The sum of `terms` is one sample of the derivative that `problem` asks for.
+
+    A plan is data. With another `problem`, it runs at other parameters or on another seed.
 
     Attributes:
         methods: For each parameter, what is done, in words.
@@ -147,8 +158,7 @@ class Plan:
             that a run sees, and one more path, of a kind unseen, would still count.
         zeros: The entries that the traced program shows to be 0, so that no rare path is missed.
         estimator: The call that made it, which its warnings must not advise.
-        retry: Makes another plan, without the candidates that failed, and in the light of the
-            moments of their run if there was one.
+        fallback: What makes another plan if a candidate fails, or None if no other is allowed.
     """
 
     problem: Problem
@@ -158,7 +168,11 @@ class Plan:
     floor: Floats | float = 0.0
     zeros: Bools | bool = False
     estimator: str = ""
-    retry: "Callable[[Failures, Columns[Moments] | None], Plan | None] | None" = None
+    fallback: Fallback | None = None
+
+    def retry(self, blamed: Failures, summary: Columns[Moments] | None) -> "Plan | None":
+        """Another plan without the `blamed` candidates, if there are any and it has a fallback."""
+        return self.fallback.plan(self, blamed, summary) if blamed and self.fallback else None
 
     @property
     def setup(self) -> Setup:
