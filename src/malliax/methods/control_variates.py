@@ -62,10 +62,7 @@ class KnownMeans(Candidate):
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
-        problem = survey.problem
-        # Quasi-random paths have these means nearly exactly already.
-        is_plain = not (survey.is_weighted or problem.points)
-        if is_plain and problem.facts.expected_events > TUNING.fewest_events:
+        if survey.problem.facts.expected_events > TUNING.fewest_events and not survey.is_weighted:
             yield [cls()]
 
     @classmethod
@@ -104,4 +101,5 @@ class KnownMeans(Candidate):
         return Sample(jnp.zeros((setup.flat_theta.size, 1)), controls[None])
 
     def cost(self, survey: Survey) -> float:
-        return 0.4
+        # Quasi-random paths nearly have these means already, so a modest gain on them is noise.
+        return 3.0 if survey.problem.points else 0.4
