@@ -2,7 +2,7 @@
 
 The first stage is brief: it takes the first valid method, and compiles little. If its paths show
 that the target needs more than it was planned for, the next stage is planned for those. The cap
-only ends the last stage.
+changes nothing unless it would end a stage, and no run is flagged before better methods are tried.
 """
 
 import math
@@ -33,12 +33,15 @@ def in_stages(
     )
     precision.check_shapes(order)
     while True:
-        is_last = problem.paths >= cap
+        is_last = problem.paths >= cap and not problem.is_brief
         budget = replace(budget, paths=min(problem.paths, cap), precision=precision)
         result = attempt(problem, replace(budget, is_last=is_last))
         if is_last or (growth := precision.growth(result)) <= 1:
             return precision.with_misses_flagged(result, cap)
         last = result if isinstance(result, Estimate) else next(iter(result.values()))
         needed = growth * last.paths
-        wanted = max(_HEADROOM * min(needed, cap), 2 * problem.paths)
-        problem = replace(problem, paths=1 << math.ceil(math.log2(wanted)))
+        if problem.paths >= cap:
+            problem = problem.staged(problem.paths, may_be_brief=False)
+        else:
+            wanted = max(_HEADROOM * min(needed, cap), 2 * problem.paths)
+            problem = problem.staged(1 << math.ceil(math.log2(wanted)), needed <= cap)

@@ -98,6 +98,8 @@ class Problem:
     concerns: tuple[Concern, ...] = ()
     #: Whether the run may stop short of `paths`, at a target for its standard error.
     may_stop_early: bool = False
+    #: Whether any valid method would meet that target before a second one had compiled.
+    is_brief: bool = False
     #: What is asked for, if it is no mean. The payoff then only has its shape.
     measure: RiskMeasure | None = None
     #: Whether what is asked for is the ratio of the means of the payoff's two rows.
@@ -152,25 +154,19 @@ class Problem:
             has_narrow_peak=process.has_narrow_peak(),
             unsampled_peaks=unsampled,
         )
-        first_stage = int(np.clip(_brief_paths(facts.width), *LIMITS.first_stage))
-        problem = cls(
-            setup,
-            payoff_shape,
-            facts,
-            request.paths if request.paths and not request.has_target else first_stage,
-            seed,
-            quasi_random=request.quasi_random,
-            may_stop_early=request.has_target,
-            measure=measure,
-            is_ratio=is_ratio,
+        problem = cls(setup, payoff_shape, facts, request.paths or 0, seed)
+        problem = replace(
+            problem, quasi_random=request.quasi_random, measure=measure, is_ratio=is_ratio
         )
+        if request.has_target:
+            problem = problem.staged(int(np.clip(_brief_paths(facts.width), *LIMITS.first_stage)))
         check_padding(setup, problem.source(Stream.CHECKS))
         return problem
 
-    @property
-    def is_brief(self) -> bool:
-        """Whether any valid method would meet the run's target before a second had compiled."""
-        return self.may_stop_early and self.paths <= _brief_paths(self.width)
+    def staged(self, paths: int, may_be_brief: bool = True) -> Self:
+        """For a stage of so many paths in a run with a target."""
+        is_brief = may_be_brief and paths <= _brief_paths(self.width)
+        return replace(self, paths=paths, may_stop_early=True, is_brief=is_brief)
 
     @property
     def width(self) -> int:

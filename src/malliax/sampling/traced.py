@@ -37,6 +37,7 @@ class _OfDraws(NamedTuple):
     """A plain function as `Statistics`."""
 
     function: Callable[[Draw], PyTree]
+    fuses: bool = True
 
     def begin(self, draws: Draw) -> None:
         return None
