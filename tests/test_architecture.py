@@ -94,4 +94,4 @@ def test_no_module_imports_anothers_private_name():
     for file in PACKAGE.rglob("*.py"):
         names = [name for name in imports(file) if name.rpartition(".")[2].startswith("_")]
         modules = {file.stem for file in PACKAGE.rglob("_*.py")}
-        assert {name.rpartition(".")[2] for name in names} <= modules, file.name
+        assert {name.rpartition(".")[2] for name in names} <= modules | {"__version__"}, file.name

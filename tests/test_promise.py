@@ -45,6 +45,9 @@ def estimate(case, target):
     """The value and its standard error. A warning or a refusal is raised."""
     (model, params), payoff, method = case.model(), case.payoff(), METHODS[case.method]
     work, run = (model, params, payoff), {"paths": PATHS, "seed": 0}
+    # Each unit meets every other feature, so one of them decides which calls name no paths.
+    if case.units == "tiny" and case.entry != "compare":
+        run = {"rtol": 0.05, "seed": 0}
     match case.entry:
         case "differentiable":
             return through_grad(*work, method)
@@ -55,7 +58,7 @@ def estimate(case, target):
         case "compare":
             found = mx.compare(*work, estimators={"it": method}, **run)["it"]["x"]
         case "target":
-            run |= {"paths": 20 * PATHS, "target_stderr": target}
+            run |= {"paths": 20 * PATHS, "target_stderr": target, "rtol": 0.05}
             found = mx.sensitivity(*work, estimator=method, **run)["x"]
         case _:
             with ThreadPoolExecutor(2) as pool:
