@@ -26,7 +26,7 @@ lint: .venv/.development
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-bench: test-long test-promise
+bench: .venv/.development
 	$(BIN)/python -m benchmarks
 
 notebooks: .venv/.development

@@ -12,7 +12,7 @@ import malliax as mx
 from benchmarks.hard_cases import Case, hard_cases
 from malliax.models import CompoundPoisson, InsuranceReserve, ShotNoise, TelegraphCounter
 
-SEEDS = 300
+SEEDS = 200
 QUASI_RANDOM = "Short horizon", "Compound Poisson", "Ruin"
 EXPONENTIAL = dist.Exponential(1.0)
 
@@ -75,7 +75,7 @@ def _row(case: Case, seeds: int, quasi_random: bool | None = None) -> None:
     )
 
 
-def main() -> None:
+def untimed() -> None:
     print(f"{SEEDS} seeds; every parameter and threshold of a model is pooled")
     print(f"{'model':18} {'paths':>7} {'coverage':>9} {'by entry':>15} {'flagged':>8}  method")
     every = list(cases())

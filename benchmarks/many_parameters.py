@@ -34,7 +34,7 @@ CASES = {
 def gradient(name: str, wrt: str) -> mx.Estimate:
     model, table, level = CASES[name]
     work = model, {"scale": 1.0, "table": table}, mx.exceeds(level)
-    return mx.sensitivity(*work, wrt=wrt, paths=PATHS, seed=0, progress=False)[wrt]
+    return mx.sensitivity(*work, wrt=wrt, paths=PATHS, progress=False)[wrt]
 
 
 def _first_call(name: str, wrt: str) -> tuple[float, float]:

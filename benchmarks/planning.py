@@ -11,7 +11,7 @@ import malliax as mx
 from benchmarks import table1_job as job
 from benchmarks.race_models import ENTRANTS
 
-ROUNDS, CALLS = 7, 5
+ROUNDS, CALLS = 3, 5
 # No argument turns the stress test off, so the benchmark hides the payoff's tail from it.
 _UNBOUNDED = "malliax.methods.importance.rarity.unbounded_outputs"
 

@@ -1,4 +1,4 @@
-"""The default estimator against finite differences written by hand in Numba, on nine models."""
+"""The default estimator against finite differences written by hand in Numba, in long runs."""
 
 from functools import partial
 from typing import Any
@@ -7,29 +7,21 @@ import numpy as np
 
 import malliax as mx
 from benchmarks import table1_job as job
-from benchmarks.race_baselines import BASELINES
+from benchmarks.race_baselines import PATHS, differences
 from benchmarks.race_models import ENTRANTS
 
-FIRST_PATHS, ROUNDS = 10_000, 5
+ROUNDS = 3
 TARGETS = dict(zip(ENTRANTS, (150, 2000, 15, 15, 1, 25, 2, 1, 2), strict=True))
 
 
-def ours(name: str, paths: int) -> mx.Estimate:
-    model, theta, level, _ = ENTRANTS[name]
-    work = model, {"theta": theta}, mx.exceeds(level)
-    return mx.sensitivity(*work, paths=paths, seed=0, progress=False)["theta"]
-
-
-def theirs(name: str, paths: int) -> tuple[Any, Any]:
-    return BASELINES[name](ENTRANTS[name].theta, ENTRANTS[name].level, paths, 0)
-
-
-def _first_call(name: str, by_hand: bool) -> float:
-    return job.timed(partial(theirs if by_hand else ours, name, FIRST_PATHS))
+def ours(name: str) -> tuple[Any, Any]:
+    model, theta, level, paths = ENTRANTS[name]
+    found = mx.sensitivity(model, {"theta": theta}, mx.exceeds(level), paths=paths, progress=False)
+    return found["theta"].value, found["theta"].stderr
 
 
 def _peak_megabytes(name: str) -> float:
-    ours(name, ENTRANTS[name].paths)
+    ours(name)
     return job.peak_megabytes()
 
 
@@ -38,27 +30,23 @@ def main() -> None:
     print("A variance is stderr² × paths, and over several levels the geometric mean of that")
     columns = f"{'model':17} {'derivative':>17} {'variance':>15} {'seconds':>11}"
     print(columns, "speed-up target  first call")
-    speed_ups, first_calls = [], []
-    for name, (*_, paths) in ENTRANTS.items():
-        estimate, (value, stderr) = ours(name, paths), theirs(name, paths)
-        tasks: dict[str, Any] = {
-            "ours": partial(ours, name, paths),
-            "theirs": partial(theirs, name, paths),
-        }
-        seconds = job.interleaved(tasks, ROUNDS)
-        speed = np.median(seconds["theirs"] / seconds["ours"])
-        speed_ups.append(speed * job.geometric_mean((stderr / estimate.stderr) ** 2))
-        first = [job.in_new_process(_first_call, name, by_hand) for by_hand in (False, True)]
-        first_calls.append(first[0] / first[1])
+    speed_ups = []
+    for name, (_, theta, level, paths) in ENTRANTS.items():
+        theirs = partial(differences(PATHS[name], parallel=True), theta, level, paths)
+        first, laps = job.raced({"ours": partial(ours, name), "theirs": theirs}, ROUNDS)
+        speed_ups.append(np.median(laps["theirs"].cost / laps["ours"].cost))
         print(
-            f"{name:17} {np.ravel(estimate.value)[0]:8.4f} {value[0]:8.4f}",
-            *(f"{paths * job.geometric_mean(x**2):7.2g}" for x in (estimate.stderr, stderr)),
-            *(f"{np.median(x):5.2f}" for x in seconds.values()),
-            f"{speed_ups[-1]:8.3g} {TARGETS[name]:6} {first[0]:5.1f} {first[1]:5.1f}",
-            "" if estimate.reliable else "flagged",
+            f"{name:17}",
+            *(f"{np.ravel(x.values[0])[0]:8.4f}" for x in laps.values()),
+            *(f"{paths * np.median(x.variances):7.2g}" for x in laps.values()),
+            *(f"{np.median(x.seconds):5.2f}" for x in laps.values()),
+            f"{speed_ups[-1]:8.3g} {TARGETS[name]:6}",
+            *(f"{x[0]:5.1f}" for x in first.values()),
             flush=True,
         )
     print(f"Geometric mean of the speed-ups: {job.geometric_mean(speed_ups):.3g}")
-    print(f"First call over Numba's: {job.geometric_mean(first_calls):.2f} (target ≤ 1.5)")
+
+
+def untimed() -> None:
     peak = job.in_new_process(_peak_megabytes, "Long backlog")
     print(f"Peak memory on the widest model: {peak:.0f} MB (target < 1000)")

@@ -136,8 +136,10 @@ def _lognormal_losses(state: Any, thetas: Any, level: float, out: Any) -> Any:
     return state
 
 
-def _differences(path: Any) -> Callable[[float, Any, int, int], tuple[Any, Any]]:
-    @numba.njit(parallel=True, fastmath=True)
+def differences(path: Any, parallel: bool) -> Callable[[float, Any, int], tuple[Any, Any]]:
+    """Derivatives and their standard errors on a fresh seed, from θ, ascending levels and paths."""
+
+    @numba.njit(parallel=parallel, fastmath=True)
     def sums(thetas: Any, levels: Any, paths: int, states: Any) -> Any:
         found = np.zeros((_BLOCKS, 2, len(levels)))
         for block in numba.prange(_BLOCKS):
@@ -153,8 +155,8 @@ def _differences(path: Any) -> Callable[[float, Any, int, int], tuple[Any, Any]]
                 found[block, 0, k], found[block, 1, k] = own[0, k], own[1, k]
         return found
 
-    def estimate(theta: float, levels: Any, paths: int, seed: int) -> tuple[Any, Any]:
-        states = np.random.SeedSequence(seed).generate_state(_BLOCKS, _WORD)
+    def estimate(theta: float, levels: Any, paths: int) -> tuple[Any, Any]:
+        states = np.random.SeedSequence().generate_state(_BLOCKS, _WORD)
         thetas = theta * np.array(_FACTORS)
         mean, square = sums(thetas, np.atleast_1d(levels), paths, states).sum(axis=0) / paths
         scale = 6 * (thetas[2] - thetas[1])
@@ -163,15 +165,15 @@ def _differences(path: Any) -> Callable[[float, Any, int, int], tuple[Any, Any]]
     return estimate
 
 
-#: Each gives derivatives and their standard errors, from θ, ascending levels, paths and a seed.
-BASELINES = {
-    "Shot noise": _differences(_shot_noise),
-    "Jump diffusion": _differences(_jump_diffusion),
-    "Ruin": _differences(_ruin),
-    "Backlog": _differences(_backlog(30.0, True)),
-    "Dead time": _differences(_dead_time),
-    "Lognormal losses": _differences(_lognormal_losses),
-    "Ruin curve": _differences(_ruin),
-    "Equal jobs": _differences(_backlog(30.0, False)),
-    "Long backlog": _differences(_backlog(500.0, True)),
+#: Each puts F at four values of θ into `out`, for one path.
+PATHS = {
+    "Shot noise": _shot_noise,
+    "Jump diffusion": _jump_diffusion,
+    "Ruin": _ruin,
+    "Backlog": _backlog(30.0, True),
+    "Dead time": _dead_time,
+    "Lognormal losses": _lognormal_losses,
+    "Ruin curve": _ruin,
+    "Equal jobs": _backlog(30.0, False),
+    "Long backlog": _backlog(500.0, True),
 }

@@ -15,7 +15,7 @@ def _peak_megabytes(estimator: mx.Estimator, paths: int, additive: bool, density
     return job.peak_megabytes()
 
 
-def _times() -> None:
+def main() -> None:
     functional: Any
     for kind, functional in (("Additive", job.ADDITIVE), ("Ordered", job.ordered)):
         run = partial(job.run, mx.Malliavin(), functional=functional)
@@ -25,12 +25,12 @@ def _times() -> None:
             "events a path": partial(run, 300_000, density=10.0),
         }
         job.interleaved(tasks, 1)
-        seconds = job.interleaved(tasks, 5)
+        seconds = job.interleaved(tasks, 3)
         for name in ("paths", "events a path"):
             job.show(f"{kind}: time for 10 × the {name}", seconds[name] / seconds["base"], "≤ 12")
 
 
-def _memory() -> None:
+def untimed() -> None:
     for label, work in {
         "Malliavin, Additive, 10⁸ paths": (mx.Malliavin(), 10**8, True, 1.0),
         "Malliavin, Additive, 10⁶ events a path": (mx.Malliavin(), 200, True, 1e4),
@@ -40,8 +40,3 @@ def _memory() -> None:
     }.items():
         peak = job.in_new_process(_peak_megabytes, *work)
         print(f"{'Peak memory: ' + label:58} {peak:6.0f} MB (target < 1000)")
-
-
-def main() -> None:
-    _times()
-    _memory()

@@ -35,10 +35,10 @@ def exact(name: str) -> float:
     return np.diff([TAILS[name](theta + 1e-3 * k, level) for k in (-1, 0, 1)], 2)[0] / 1e-6
 
 
-def ours(name: str, paths: int = PATHS) -> mx.Estimate:
+def ours(name: str, paths: int = PATHS, seed: int | None = None) -> mx.Estimate:
     model, theta, level, _ = ENTRANTS[name]
     work = model, {"theta": theta}, mx.exceeds(level)
-    return mx.hessian(*work, paths=paths, seed=0, progress=False)["theta", "theta"]
+    return mx.hessian(*work, paths=paths, seed=seed, progress=False)["theta", "theta"]
 
 
 def second_differences(name: str) -> mx.Estimate:
@@ -53,7 +53,7 @@ def second_differences(name: str) -> mx.Estimate:
         return jnp.diff(1.0 * (values > level), 2)[0] / (STEP * theta) ** 2
 
     wide = mx.Model(model.process, three, latent=model.latent)
-    return mx.expectation(wide, {"theta": theta}, payoff, paths=PATHS, seed=0, progress=False)
+    return mx.expectation(wide, {"theta": theta}, payoff, paths=PATHS, progress=False)
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ import malliax as mx
 from benchmarks import table1_job as job
 from benchmarks.baselines import with_numba, with_numpy
 
-PATHS, ROUNDS = 2_000_000, 5
+PATHS, ROUNDS = 2_000_000, 3
 # Each of its paths costs far more, and a shorter run gains less from quasi-random ones.
 AUTO_PATHS = 250_000
 
@@ -28,9 +28,9 @@ def _sample_sizes() -> None:
         model = mx.Model(
             mx.Poisson(20.0, 1.0, law), lambda p, e: e.sum(jnp.minimum(e.marks, p["limit"]))
         )
-        return mx.sensitivity(
-            model, {"limit": 3.0}, jnp.square, paths=1_000_000, seed=0, progress=False
-        )["limit"]
+        return mx.sensitivity(model, {"limit": 3.0}, jnp.square, paths=1_000_000, progress=False)[
+            "limit"
+        ]
 
     claims = np.random.default_rng(0).lognormal(size=1_000_000)
     tasks = {str(size): partial(run, mx.Empirical(claims[:size])) for size in (1_000, 1_000_000)}
@@ -40,21 +40,21 @@ def _sample_sizes() -> None:
 
 
 def main() -> None:
-    by_hand = job.RATE, job.HORIZON, job.DECAY, job.LEVELS, PATHS, 0
+    by_hand = job.RATE, job.HORIZON, job.DECAY, job.LEVELS, PATHS
     tasks: dict[str, Callable[[], tuple[Any, Any]]] = {
-        "Numba": lambda: with_numba(*by_hand),
+        "Numba": lambda: with_numba(*by_hand, job.fresh_seed()),
         "Malliavin, Additive": lambda: _ours(mx.Malliavin(mx.parabola)),
-        "NumPy": lambda: with_numpy(*by_hand),
+        "NumPy": lambda: with_numpy(*by_hand, job.fresh_seed()),
         "Malliavin, plain": lambda: _ours(mx.Malliavin(mx.parabola), job.plain),
         "Malliavin, ordered": lambda: _ours(mx.Malliavin(mx.parabola), job.ordered),
         "Auto, Additive": lambda: _ours(mx.Auto(), paths=AUTO_PATHS),
     }
-    results = {name: task() for name, task in tasks.items()}
-    seconds = job.interleaved(tasks, ROUNDS)
+    _, laps = job.raced(tasks, ROUNDS)
+    seconds = {name: x.seconds for name, x in laps.items()}
     exact = mx.models.ShotNoise(job.RATE, job.DECAY).tail_derivative(job.LEVELS)
-    for name, (value, stderr) in results.items():
+    for name, own in laps.items():
         paths = AUTO_PATHS if name.startswith("Auto") else PATHS
-        rate, worst = paths / np.median(seconds[name]) / 1e6, np.abs((value - exact) / stderr).max()
+        rate, worst = paths / np.median(seconds[name]) / 1e6, own.largest_z(exact)
         print(f"{name:22} {rate:5.2f} million paths a second, largest |z| {worst:.1f}")
 
     print()
@@ -66,10 +66,9 @@ def main() -> None:
     for kind in ("plain", "ordered"):
         label = f"{kind.capitalize()}: paths a second, over NumPy's"
         job.show(label, seconds["NumPy"] / seconds[f"Malliavin, {kind}"], "≥ 1")
-    gain = job.geometric_mean((results["Numba"][1] / results["Auto, Additive"][1]) ** 2)
     job.show(
         "Numba's time to a standard error, over Auto's",
-        gain * seconds["Numba"] / seconds["Auto, Additive"],
+        laps["Numba"].cost / laps["Auto, Additive"].cost,
         "≥ 1,000",
     )
     _sample_sizes()

@@ -2,12 +2,13 @@
 
 import multiprocessing
 import resource
+import secrets
 import sys
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,9 +40,9 @@ def run(
         {"decay": density * DECAY},
     )
     payoff = mx.exceeds(LEVELS)
-    return mx.sensitivity(
-        model, params, payoff, estimator=estimator, paths=paths, seed=0, progress=False
-    )["decay"]
+    return mx.sensitivity(model, params, payoff, estimator=estimator, paths=paths, progress=False)[
+        "decay"
+    ]
 
 
 def timed(task: Callable[[], Any]) -> float:
@@ -54,6 +55,41 @@ def interleaved(tasks: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str
     """Each task's seconds in each round. Taking turns lets a noisy machine hurt all alike."""
     seconds = np.array([[timed(task) for task in tasks.values()] for _ in range(rounds)])
     return dict(zip(tasks, seconds.T, strict=True))
+
+
+class Laps(NamedTuple):
+    """One contestant's rounds. A variance is the geometric mean of the squared standard errors."""
+
+    values: Any
+    stderrs: Any
+    seconds: Any
+
+    @property
+    def variances(self) -> Any:
+        return np.array([geometric_mean(x**2) for x in self.stderrs])
+
+    @property
+    def cost(self) -> Any:
+        """Proportional to the time in which it reaches a given error."""
+        return self.variances * self.seconds
+
+    def largest_z(self, exact: Any) -> float:
+        return float(np.max(np.abs(self.values - exact) / self.stderrs))
+
+
+def raced(
+    tasks: Mapping[str, Callable[[], tuple[Any, Any]]], rounds: int
+) -> tuple[dict[str, Any], dict[str, Laps]]:
+    """The seconds of each task's first call, and its later rounds. Each call takes a fresh seed."""
+    found: dict[str, list[Any]] = {name: [] for name in tasks}
+    recording = {k: lambda k=k: found[k].append(tasks[k]()) for k in tasks}
+    first, seconds = interleaved(tasks, 1), interleaved(recording, rounds)
+    pairs = {k: np.array(x) for k, x in found.items()}
+    return first, {k: Laps(x[:, 0], x[:, 1], seconds[k]) for k, x in pairs.items()}
+
+
+def fresh_seed() -> int:
+    return secrets.randbits(31)
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

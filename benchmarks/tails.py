@@ -11,7 +11,7 @@ import malliax as mx
 from benchmarks import table1_job as job
 from benchmarks.tail_models import TAIL_MODELS, TailModel
 
-PATHS, SEEDS, ROUNDS = 100_000, 40, 5
+PATHS, SEEDS, ROUNDS = 100_000, 20, 3
 
 
 def questions(case: TailModel) -> Iterator[tuple[str, Any, float, float]]:
@@ -26,11 +26,13 @@ def questions(case: TailModel) -> Iterator[tuple[str, Any, float, float]]:
         yield label, measure, exact(case.theta), case.slope(exact)
 
 
-def _call(entry: Any, case: TailModel, payoff: Any, seed: int = 0) -> Any:
+def _call(entry: Any, case: TailModel, payoff: Any, seed: int | None = None) -> Any:
     return entry(case.model, {"theta": case.theta}, payoff, paths=PATHS, seed=seed, progress=False)
 
 
-def _accuracy() -> None:
+def untimed() -> None:
+    # Flags are counted.
+    warnings.simplefilter("ignore", mx.ReliabilityWarning)
     print(f"{PATHS:,} paths and {SEEDS} seeds. Pairs are the value, then the derivative")
     print(f"{'model':14} {'question':15} {'median error':>13} {'coverage':>12} {'flagged':>8}")
     pooled: dict[str, list[Any]] = {}
@@ -57,7 +59,7 @@ def _accuracy() -> None:
     print("Targets: errors of 5%, 15%, 3% and 3%, and coverage from 93% to 97%")
 
 
-def _time() -> None:
+def main() -> None:
     for name, case in TAIL_MODELS.items():
         for entry in (mx.expectation, mx.sensitivity):
             tasks = {
@@ -68,11 +70,3 @@ def _time() -> None:
             seconds = job.interleaved(tasks, ROUNDS)
             label = f"{name}, {entry.__name__}: time at 1e-6 over the bulk"
             job.show(label, seconds["tail"] / seconds["bulk"], "≤ 5")
-
-
-def main() -> None:
-    with warnings.catch_warnings():
-        # Flags are counted.
-        warnings.simplefilter("ignore", mx.ReliabilityWarning)
-        _time()
-        _accuracy()

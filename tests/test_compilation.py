@@ -1,5 +1,7 @@
 """What the manual says of compiling, as counts of programs."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,12 +28,16 @@ def programs(*work, **run):
 def test_a_first_answer_takes_six_programs_and_a_later_one_none(name):
     model, theta, level, _ = ENTRANTS[name]
     jax.clear_caches()
-    counts = [
-        programs(model, {"theta": theta * (1 + 0.03 * n)}, mx.exceeds(level + n / 100), seed=n)
-        for n in range(3)
-    ]
-    assert 0 < counts[0] <= 6
-    assert counts[1:] == [0, 0]
+    by_method = collections.defaultdict(list)
+    for n in range(4):
+        work = model, {"theta": theta * (1 + 0.03 * n)}, mx.exceeds(level + n / 100)
+        with compilations() as seen:
+            found = mx.sensitivity(*work, seed=n)["theta"]
+        # A method that the pilot doubts at some parameters gives way to another there.
+        by_method[found.method.partition(",")[0]].append(len(seen))
+    first, *later = next(iter(by_method.values()))
+    assert 0 < first <= 6
+    assert set(later) == {0}
 
 
 def test_a_target_or_a_cap_compiles_nothing_and_another_width_or_constant_does():

@@ -62,7 +62,7 @@ def test_a_digital_gamma():
 
 @pytest.mark.long
 def test_ruin_takes_differences_across_its_kinks():
-    estimate = second_order.ours("Ruin", 30_000)
+    estimate = second_order.ours("Ruin", 30_000, seed=0)
     assert not estimate.unbiased
     assert_right(estimate, second_order.exact("Ruin"))
 
