@@ -40,7 +40,7 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
         results: Mapping[str, Sensitivities],
         seconds: Mapping[str, float],
         exact: Mapping[str, Floats],
-        seed: int,
+        seed: int | None = None,
     ) -> None:
         self._results, self._exact = dict(results), dict(exact)
         self.seconds, self.seed = dict(seconds), seed
