@@ -170,3 +170,43 @@ def test_more_paths_give_no_larger_error_where_quasi_random_ones_begin():
     fewer, more = (mx.sensitivity(*work, paths=n, seed=0)["x"] for n in (65_000, 70_000))
     assert abs(more.value[3] + 1.036093) < 4 * more.stderr[3]
     assert np.all(more.stderr < 1.3 * fewer.stderr)
+
+
+def layer_slope(width):
+    """∂/∂k of E[clip((S − k) / width, 0, 1) + k S / 10] at k = 3."""
+    return 0.3 + (tail(3.0 + width) - tail(3.0)) / width
+
+
+@pytest.mark.slow
+def test_a_run_never_stops_before_it_could_meet_a_ramp():
+    def payoff(params, value):
+        return jnp.clip((value - params["k"]) / 0.003, 0, 1) + params["k"] * value / 10
+
+    for seed in range(12):
+        found = mx.sensitivity(SCALED, ONE | {"k": 3.0}, payoff, wrt="k", rtol=0.03, seed=seed)
+        assert_right(found["k"], layer_slope(0.003))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("legs", "layer"),
+    [
+        (lambda x: jnp.maximum(x - jnp.array([0.0, 1e-6]), 0), lambda f: (f[0] - f[1]) / 1e-6),
+        (lambda x: jnp.maximum(x, 0)[None], lambda f: jnp.minimum(f[0] / 1e-6, 1)),
+    ],
+)
+def test_a_ramp_that_f_and_the_payoff_make_together(legs, layer):
+    def functional(params, events):
+        return jnp.append(
+            legs(total(params, events) - params["k"]), params["k"] * total(params, events)
+        )
+
+    model = mx.Model(SCALED.process, functional)
+    found = mx.sensitivity(model, {"k": 3.0}, lambda f: layer(f) + f[-1] / 10, rtol=0.03, seed=0)
+    assert_right(found["k"], layer_slope(1e-6))
+
+
+def test_a_doubt_that_stays_does_not_take_the_run_to_its_cap():
+    with flagged("Use more paths"):
+        found = mx.expectation(SCALED, ONE, lambda f: f * (f < 0), seed=0)
+    assert 100_000 < found.paths <= 1 << 18

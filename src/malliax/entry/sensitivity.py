@@ -65,7 +65,8 @@ def sensitivity(
             which a method is chosen and tuned, are extra.
         seed: An int or a JAX key. The default is a fresh seed, which the result records.
         rtol: Stop once each standard error is at most this share of its result. Each output of
-            the payoff is judged alone, and a parameter's components against their largest.
+            the payoff is judged alone, and a parameter's components against their largest. A
+            result near 0 is judged against a floor, about a tenth of the value over θ.
         target_stderr: Stop once each standard error is at most this number, or its entry of this
             array. An entry that meets either target is done.
         progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.

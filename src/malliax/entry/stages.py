@@ -18,6 +18,9 @@ from malliax.sampling.loop import Budget
 # A stage is planned for this many times the paths that it is expected to need, so that it is
 # usually the last.
 _HEADROOM = 2.0
+# Without a cap from the user, a doubt gets this many paths. Most that outlast them are there to
+# stay, as that about a derivative which is 0 on every path is.
+_PATIENCE = 200_000
 
 
 def in_stages(
@@ -29,7 +32,11 @@ def in_stages(
         return attempt(problem, budget)
     cap = request.cap(problem.facts.candidates)
     precision = Precision(
-        request.target_stderr, request.rtol, problem.setup.theta, problem.result_shape
+        request.target_stderr,
+        request.rtol,
+        problem.setup.theta,
+        problem.result_shape,
+        request.paths or _PATIENCE,
     )
     precision.check_shapes(order)
     while True:

@@ -3,7 +3,7 @@
 Each is computed when a candidate first asks for it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,9 +20,11 @@ from malliax.laws.transport import taper
 from malliax.paths.batch import Batch
 from malliax.paths.path import Path, gradients
 from malliax.paths.setup import Setup
+from malliax.payoffs import AtLevels
 from malliax.request.problem import Problem
 from malliax.sampling.seeds import Stream
-from malliax.validity.payoff_jumps import payoff_has_step
+from malliax.validity.payoff_jumps import payoff_has_step, payoff_reach
+from malliax.validity.ramps import has_joint_ramp
 from malliax.validity.steps import Steps, find_steps
 from malliax.validity.structure import structure
 
@@ -94,13 +96,20 @@ class Survey:
 
     @cached_property
     def has_step(self) -> bool:
-        """Whether the payoff may jump in F."""
-        return payoff_has_step(self.problem, self.values)
+        """Whether the payoff may jump in F, or makes a steep ramp with the kinks of F."""
+        return payoff_has_step(self.problem, self.values) or self._has_joint_ramp
+
+    @cached_property
+    def _has_joint_ramp(self) -> bool:
+        setup = self.problem.setup
+        is_given = not isinstance(setup.payoff, AtLevels)
+        return is_given and has_joint_ramp(self.problem, payoff_reach(replace(setup, wrt=())))
 
     @cached_property
     def steps(self) -> Steps | None:
         """The payoff's jumps, if it has any and they can all be found."""
         steps = find_steps(self.problem, self.values) if self.has_step else None
+        steps = None if steps is None or self._has_joint_ramp else steps
         if steps is None or not self.is_weighted:
             return steps
         above = (self.values > steps.levels[:, None]) @ self.weights / self.weights.sum()

@@ -15,6 +15,7 @@ Result = TypeVar("Result", Estimate, Sensitivities, Hessian)
 
 class PrecisionTuning(NamedTuple):
     #: A result near 0 is judged against this share of its natural size, so that its run ends.
+    #: A second derivative is noisier, and gets the whole of that size.
     floor: float = 0.1
     #: The paths grow by this factor while a warning asks for more of them.
     doubtful_growth: float = 4.0
@@ -37,6 +38,8 @@ class Precision:
     #: The differentiated parameters, whose sizes give a derivative its natural size.
     theta: Mapping[str, Array]
     payoff_shape: tuple[int, ...]
+    #: The paths up to which a warning that asks for more of them is granted them.
+    patience: int
 
     def check_shapes(self, order: int) -> None:
         """Refuse a `target_stderr` that does not fit the derivatives of this order."""
@@ -54,7 +57,7 @@ class Precision:
                 return 0.0
             growths.append(growth.max(initial=0.0))
             if any(MORE_PATHS in warning.lower() for warning in estimate.warnings):
-                growths.append(TUNING.doubtful_growth)
+                growths.append(min(TUNING.doubtful_growth, self.patience / estimate.paths))
         return float(max(growths))
 
     def with_misses_flagged(self, result: Result, cap: int) -> Result:
@@ -66,7 +69,7 @@ class Precision:
         estimate: Estimate
         for key, estimate, growth in self._growths(result):
             estimates[key] = estimate
-            if (missed := growth > 1).any() and estimate.paths >= cap:
+            if (missed := (growth > 1) & ~estimate.flagged).any() and estimate.paths >= cap:
                 needed = estimate.paths * growth[missed].max()
                 warning = _MISSED.format(target=" or ".join(names), cap=cap, needed=needed)
                 estimates[key] = replace(
@@ -104,7 +107,8 @@ class Precision:
         size = np.expand_dims(size, components)
         size = size / np.prod([np.abs(self.theta[name]).max() for name in names])
         # A parameter near 0 gives no scale, so the spread of the samples bounds the floor too.
-        floor = TUNING.floor * np.fmin(size, np.sqrt(estimate.variance))
+        share = TUNING.floor if len(names) == 1 else 1.0
+        floor = np.fmin(share * size, TUNING.floor * np.sqrt(estimate.variance))
         return np.maximum(np.max(np.abs(estimate.value), components, keepdims=True), floor)
 
     def _absolute(self, shape: tuple[int, ...]) -> Floats:

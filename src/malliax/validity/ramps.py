@@ -18,13 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._pytree import pytree, static
+from malliax._tracing.cache import cached_by_shapes
 from malliax._tracing.compiler import Compiled
-from malliax._tracing.dependence import Reach
-from malliax._types import Array, Bools, Floats
+from malliax._tracing.dependence import Reach, read
+from malliax._types import Array, Bools, Floats, PyTree
 from malliax.diagnostics.identity import THRESHOLDS
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.request.problem import Problem
+from malliax.sampling.loop import TUNING as LOOP
 from malliax.validity.bisection import Rise, find_rise
 from malliax.validity.probing import probe, search_size
 from malliax.validity.structure import structure
@@ -43,7 +45,7 @@ class RampTuning(NamedTuple):
     narrow: float = 1 / 16
     #: Slopes within this factor of each other are seen equally well.
     alike: float = 8.0
-    #: Landings are counted among at most this many paths, since a run may stop at its target.
+    #: Landings are counted among at most this many paths, or those after which a run may stop.
     most_paths: int = 1 << 16
     #: An unseen part matters above this share of the slopes' root mean square over √paths. It is
     #: small because control variates can leave a standard error far below that.
@@ -64,8 +66,10 @@ def _search(curve: Callable[[Array], Array], key: Array, lengths: tuple[float, f
 
 
 @np.errstate(all="ignore")
-def _is_unseen(rises: Rise, reach: Reach, paths: int) -> bool:
+def _is_unseen(rises: Rise, reach: Reach, problem: Problem) -> bool:
     """Whether a part of the mean slope that matters rests on too few of a run's paths."""
+    paths = problem.paths
+    counted = min(paths, LOOP.first_look if problem.may_stop_early else TUNING.most_paths)
     # Where the program cannot jump, what looks like a jump is a ramp beyond all resolution.
     steepest = np.where(rises.is_jump & (not reach.may_jump), 1e300, rises.steepest)
     for height, first, slope in zip(rises.height, rises.first_slope, steepest, strict=True):
@@ -76,7 +80,7 @@ def _is_unseen(rises: Rise, reach: Reach, paths: int) -> bool:
         on_ramps = np.cumsum(chance[ramps])[np.searchsorted(-slope[ramps], -floors, "right") - 1]
         # One or two segments may start on the narrowest ramp by luck.
         at_starts = np.maximum(len(first) - np.searchsorted(np.sort(first), floors) - 2, 0)
-        landings = (on_ramps + at_starts) * min(paths, TUNING.most_paths) / len(height)
+        landings = (on_ramps + at_starts) * counted / len(height)
         unseen = height[ramps[landings < THRESHOLDS.enough_hits]].sum() / len(height)
         ordinary = np.sqrt(np.mean(np.sort(first)[:-2] ** 2))
         if unseen > TUNING.negligible * ordinary / np.sqrt(paths):
@@ -92,10 +96,11 @@ def parameter_step(setup: Setup, rows: Bools, key: Array) -> Array:
 
 @pytree
 class _ParameterSearch:
-    """Searches F, or else the payoff at a fixed F, in some components of θ."""
+    """Searches F, the payoff at a fixed F, or the payoff of F, in some components of θ."""
 
     rows: Bools
-    in_payoff: bool = static()
+    moves_value: bool = static()
+    pays: bool = static()
 
     def __call__(self, path: Path) -> Rise:
         setup, keys = path.setup, jax.random.split(path.probe_key())
@@ -103,9 +108,8 @@ class _ParameterSearch:
 
         def curve(s: Array) -> Array:
             there = setup.shifted(s * step)
-            return (
-                there.pay(path.value) if self.in_payoff else setup.value(there.theta, path.events)
-            )
+            value = setup.value(there.theta, path.events) if self.moves_value else path.value
+            return there.pay(value) if self.pays else value
 
         return _search(curve, keys[1], TUNING.in_parameter)
 
@@ -114,12 +118,45 @@ def has_ramp_in(problem: Problem, name: str, in_payoff: bool = False) -> bool:
     """Whether F, or the payoff at a fixed F, has a ramp in this parameter that a run would miss."""
     effects = structure(problem).parameters[name]
     reach = effects.payoff if in_payoff else effects.value
+    return _finds_ramp(
+        problem, _ParameterSearch(problem.rows([name]), not in_payoff, in_payoff), reach
+    )
+
+
+def has_joint_ramp(problem: Problem, in_value: Reach) -> bool:
+    """Whether the kinks of F make a ramp with the payoff, though neither may have one alone.
+
+    A call spread whose legs are two components of F does. `in_value` is how F reaches the payoff.
+    """
+    if problem.value_size == 1 and not (in_value.sites or in_value.curvature):
+        return False
+    kinked = (x for x, effects in structure(problem).parameters.items() if effects.value.may_bend)
+    return any(
+        _finds_ramp(
+            problem,
+            _ParameterSearch(problem.rows([name]), True, True),
+            _joint_reach(problem.setup, name, problem.width),
+        )
+        for name in kinked
+    )
+
+
+@cached_by_shapes
+def _joint_reach(setup: Setup, name: str, width: int) -> Reach:
+    def paid(fixed: PyTree, random: PyTree) -> list[Array]:
+        rest, theta = fixed["setup"], {name: fixed["θ"]}
+        return [rest.at(theta).pay(rest.value(theta, random["events"]))]
+
+    events = jax.eval_shape(lambda x: x.example_events(width), setup)
+    return read(paid, {"θ": setup.params[name], "setup": setup}, {"events": events})["θ"][0]
+
+
+def _finds_ramp(problem: Problem, search: _ParameterSearch, reach: Reach) -> bool:
     if not reach.may_be_steep:
         return False
-    search = _ParameterSearch(problem.rows([name]), in_payoff)
     # A ramp that few paths can reach is a small part beside the error bar of a short run.
     paths = min(2 * search_size(problem), max(problem.paths, search_size(problem)) // 2)
-    return _is_unseen(probe(problem, search, paths), reach, problem.paths)
+    return _is_unseen(probe(problem, search, paths), reach, problem)
 
 
 @Compiled
@@ -141,4 +178,4 @@ def payoff_has_ramp(problem: Problem, reach: Reach, values: Floats) -> bool:
     starts = np.resize(values, (size, len(spread)))
     directions = spread * generator.choice([-1.0, 1.0], starts.shape)
     found = _search_payoff(replace(problem.setup, wrt=()), starts, directions)
-    return _is_unseen(jax.tree.map(np.asarray, found), reach, problem.paths)
+    return _is_unseen(jax.tree.map(np.asarray, found), reach, problem)
