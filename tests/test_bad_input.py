@@ -23,7 +23,7 @@ def call(**changes):
     [
         ({"paths": 1}, ValueError, "paths must be at least 2"),
         ({"paths": 2.5}, TypeError, "paths must be a whole number"),
-        ({"seed": None}, TypeError, "seed must be an int"),
+        ({"seed": 0.5}, TypeError, "seed must be an int"),
         ({"wrt": "alpha"}, ValueError, "wrt names 'alpha'"),
         ({"params": {"alpha": 0.5}}, ValueError, "looks up 'decay'"),
         ({"params": {"decay": math.nan}}, ValueError, "must be finite"),
