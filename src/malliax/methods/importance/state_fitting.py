@@ -54,6 +54,8 @@ class StateFitTuning(NamedTuple):
     short: float = 0.01
     #: Fitted tilts. Neighbouring goals share one if there are more.
     components: int = 6
+    #: Two ways are one if the Bhattacharyya coefficient of their weights is above this.
+    same_way: float = 0.98
     #: Blind tilts in each iteration, the factor on their rate, and their share of the paths.
     blind: tuple[int, float, float] = (4, 8.0, 0.1)
     #: The precision of each coefficient's normal prior, beside that of the effective paths.
@@ -158,7 +160,10 @@ def _ways(seen: _Intervals, weights: Floats, targets: Floats) -> Floats:
     labels = np.argmax(peaks / np.where(spreads > 1e-9, spreads, np.inf), axis=1)
     ways = np.vstack([targets * (labels == label) for label in np.unique(labels)])
     hits = np.count_nonzero(ways, axis=1)
-    return ways[hits >= min(THRESHOLDS.fewest_hits, hits.max())]
+    ways = ways[hits >= min(THRESHOLDS.fewest_hits, hits.max())]
+    # A goal for one way repeats a part of the whole goal, and must not take a second tilt.
+    unit = np.sqrt(ways / ways.sum(axis=1, keepdims=True))
+    return ways[~np.tril(unit @ unit.T > TUNING.same_way, -1).any(axis=1)]
 
 
 def _fitted(seen: _Intervals, weights: Floats, ways: Floats) -> StateTilt:
