@@ -17,9 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._arrays import array_module
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
-from malliax._types import Array, Bools, Law
+from malliax._types import Array, Bools, Law, PyTree
 from malliax.coordinates import MARKS
 from malliax.diagnostics.identity import THRESHOLDS
 from malliax.laws.composition import parts
@@ -27,10 +28,12 @@ from malliax.laws.empirical import Empirical
 from malliax.laws.finite import component_at, finite_tables
 from malliax.laws.ranges import probabilities
 from malliax.laws.transport import shape_parameters
-from malliax.paths.batch import Batch, first_batch
+from malliax.paths.batch import Batch, BatchStatistics, first_batch
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup, Theta
 from malliax.request.problem import Problem
+from malliax.sampling.job import Job
+from malliax.sampling.loop import Budget, run
 from malliax.sampling.sampler import PLAIN
 from malliax.sampling.seeds import Stream
 from malliax.validity.structure import affecting, rows_affecting
@@ -249,14 +252,17 @@ def unmet_sources(problem: Problem) -> Bools:
 
 def _shows_sources(problem: Problem, found: RareSources) -> Bools:
     """Whether paths with a score as large as a rare source's account for those sources' growth."""
-    setup = problem.setup.without_payoff()
+    least = np.sqrt(found.information / _LEAST_FREQUENCY) / 2
+    statistics = BatchStatistics.of(problem.setup.without_payoff(), _large_scores, least)
+    job = Job(replace(statistics, fuses=False), problem.source(Stream.CHECKS))
+    # Only their means are kept, since θ may have thousands of components.
+    holds, shown = run(job, Budget(problem.affordable(TUNING.pilot_paths), progress=False))
+    is_common = holds.mean * holds.count >= THRESHOLDS.enough_hits
+    return is_common & (shown.mean > TUNING.shown * found.growth) & np.isfinite(found.largest_score)
 
-    def observed(batch: Batch) -> tuple[Array, Array]:
-        scores = np.abs(_scores(at_width(setup, batch.draws.width), batch))
-        return scores, batch.weighted(scores)
 
-    scores, weighted = problem.observe(observed, TUNING.pilot_paths, problem.source(Stream.CHECKS))
-    holds = 2 * scores > np.sqrt(found.information / _LEAST_FREQUENCY)[:, None]
-    shown = np.where(holds, weighted, 0.0).mean(axis=1)
-    is_common = holds.sum(axis=1) >= THRESHOLDS.enough_hits
-    return is_common & (shown > TUNING.shown * found.growth) & np.isfinite(found.largest_score)
+def _large_scores(least: Array, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
+    scores = abs(array_module(batch).asarray(_scores(setup, batch)))
+    holds = scores > least[:, None]
+    shown = array_module(batch).where(holds, batch.weighted(scores), 0.0)
+    return (holds, shown), batch.out_of_bounds
