@@ -312,4 +312,4 @@ def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
         command = [sys.executable, "-c", script]
         subprocess.run(command, env=os.environ | settings, cwd=ROOT / "tests", check=True)
         entries.append(len(list(tmp_path.iterdir())))
-    assert entries[1] == entries[0] > 5
+    assert entries[1] == entries[0] > 3

@@ -141,7 +141,7 @@ def test_a_target_is_met_where_the_controls_cancel_all_that_a_run_sees():
 
 def test_a_target_out_of_reach_is_reported():
     with flagged("not reached within the cap"):
-        estimate = mx.expectation(COUNT, {}, identity, paths=5_000, seed=0, target_stderr=0.01)
+        estimate = mx.expectation(COUNT, {}, identity, paths=5_000, seed=0, target_stderr=1e-4)
     assert estimate.paths == 5_000
 
 
