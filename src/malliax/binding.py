@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from malliax._types import Array, Params
 from malliax.model import Additive, Model
@@ -67,6 +68,13 @@ def bound_payoff(payoff: Any, layout: Layout) -> Callable[[Params, Array], Array
 def as_given(model: Model, flat: Params) -> tuple[Model, Any]:
     """The model and the parameters in the user's own form."""
     return (model.given, model.layout(flat)) if isinstance(model, BoundModel) else (model, flat)
+
+
+def named_numbers(model: Model, flat: Params) -> dict[str, Any]:
+    """Return the parameters, and the settings that are numbers or words, for a result to record."""
+    leaves = model.layout.leaves if isinstance(model, BoundModel) else ()
+    settings = {k: x.value for k, x in leaves if x and isinstance(x.value, int | float | str)}
+    return {k: np.asarray(x) if np.ndim(x) else float(x) for k, x in flat.items()} | settings
 
 
 #: The name of a parameter that is added to F. A derivative of P(F > u) in it is F's density at u.

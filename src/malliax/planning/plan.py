@@ -130,10 +130,13 @@ class Method(NamedTuple):
     headline: str
     detail: str
     unbiased: bool = True
+    #: The numbers of the perturbation, if it has any.
+    args: Mapping[str, Array | float] | None = None
 
     def for_problem(self, problem: Problem) -> "Method":
         """With the problem's sampler named too, unless that is the plain one."""
-        return Method(problem.describe(self.headline), problem.describe(self.detail), self.unbiased)
+        headline, detail = map(problem.describe, (self.headline, self.detail))
+        return self._replace(headline=headline, detail=detail)
 
 
 class Fallback(Protocol):
@@ -182,6 +185,12 @@ class Plan:
         """The mean count to draw, if a term thins the draws to other rates."""
         wanted = [x for term in self.terms if (x := term.candidate.ceiling(self.setup)) is not None]
         return functools.reduce(jnp.maximum, wanted) if wanted else None
+
+    @property
+    def has_plain_paths(self) -> bool:
+        """Whether it can run on independent paths from the model's own law, as `sample` draws."""
+        problem = self.problem
+        return not (problem.sampler.is_weighted or problem.points) and self.ceiling() is None
 
     @property
     def source(self) -> Source:

@@ -1,9 +1,10 @@
 """Monte Carlo estimates that carry their own error and status."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, overload
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
@@ -14,6 +15,7 @@ from malliax.results.plots import derivative_label, plot_estimates
 from malliax.results.table import Record, Tabular
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -33,8 +35,12 @@ class Estimate(Tabular):
         warnings: Why it may be wrong, each with a remedy.
         flagged: Which entries those warnings concern.
         nonfinite: How many samples of each entry were NaN or infinite.
-        unbiased: False for a finite difference, whose error bar includes its measured bias.
+        unbiased: False for a finite difference, whose error bar includes its measured bias, and
+            for an `Estimator` of your own, whose bias the library cannot know.
+        params: The values of the parameters, by their dotted names.
+        args: The numbers of the perturbation, as given to `Malliavin` or as it has tuned them.
         version: The release of malliax that made it. Another may draw other paths from the seed.
+        jax_version: That of JAX.
 
     Example:
         >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
@@ -52,7 +58,10 @@ class Estimate(Tabular):
     flagged: Bools
     nonfinite: Floats
     unbiased: bool = field(default=True, kw_only=True)
+    params: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    args: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     version: str = field(default=__version__, kw_only=True)
+    jax_version: str = field(default=jax.__version__, kw_only=True)
     # The size of the measured bias.
     _bias: Floats | float = field(default=0.0, kw_only=True)
     # The variance of `value` over what independent paths would give.
@@ -91,21 +100,51 @@ class Estimate(Tabular):
             raise TypeError(f"This estimate has the shape {np.shape(self.value)}: use its .value.")
         return float(np.ravel(self.value)[0])
 
-    def plot(self, level: float = 0.95) -> "Figure":
+    def plot(self, level: float = 0.95, *, ax: "Axes | None" = None) -> "Figure":
         """The values against their thresholds, with a confidence band. A cross marks a flag."""
-        return plot_estimates({"estimate": self}, level)
+        return plot_estimates({"estimate": self}, level, ax)
 
     def to_records(self) -> list[Record]:
         value, stderr, flagged = map(np.asarray, (self.value, self.stderr, self.flagged))
+        origin = self._origin()
         return [
             {
                 **self._label(index),
                 "value": float(value[index]),
                 "stderr": float(stderr[index]),
                 "reliable": not flagged[index],
+                **origin,
             }
             for index in np.ndindex(value.shape)
         ]
+
+    def _origin(self) -> Record:
+        """All that it takes to make the estimate again, besides the model and the question."""
+        named = {"params": self.params, "args": self.args}
+        return {
+            "method": self.method,
+            "paths": self.paths,
+            "seed": self.seed,
+            **{
+                f"{k}.{name}": np.asarray(x).tolist() for k in named for name, x in named[k].items()
+            },
+            "version": self.version,
+            "jax_version": self.jax_version,
+        }
+
+    @property
+    @np.errstate(all="ignore")
+    def _variance_stderr(self) -> Floats:
+        """The standard error of `variance`, or NaN if the kurtosis of the samples is not known."""
+        kurtosis = np.where(self._spread > 0, self.variance / np.square(self._spread), np.nan)
+        relative = np.sqrt(np.maximum(kurtosis - 1, 0.0) / self.paths)
+        return np.where(self.variance == 0, 0.0, self.variance * relative)
+
+    def _with_warning(self, warning: str, entries: Bools) -> "Estimate":
+        """With these entries flagged too, if there are any."""
+        flagged = (self.flagged | entries)[()]
+        added = (warning,) if np.any(entries) else ()
+        return replace(self, warnings=(*self.warnings, *added), flagged=flagged)
 
     def _part(self, take: Callable[[NDArray[Any]], NDArray[Any]]) -> "Estimate":
         """Some of its entries, which keep the warnings if any of them is flagged."""
@@ -151,9 +190,9 @@ class Sensitivities(Tabular, Mapping[str, Estimate]):
             raise TypeError(f"This result has the parameters {list(self)}: choose one by name.")
         return float(*self.values())
 
-    def plot(self, level: float = 0.95) -> "Figure":
-        """`Estimate.plot`, with a panel for each parameter."""
-        return plot_estimates({derivative_label(x, name): x for name, x in self.items()}, level)
+    def plot(self, level: float = 0.95, *, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
+        """`Estimate.plot`, with a panel for each parameter. `ax` gives the axes to draw them on."""
+        return plot_estimates({derivative_label(x, name): x for name, x in self.items()}, level, ax)
 
     def __getitem__(self, name: str) -> Estimate:
         return self._estimates[name]
@@ -208,7 +247,7 @@ def combine(estimates: Iterable[Estimate] | Iterable[Sensitivities]) -> Estimate
 
     Raises:
         TypeError: They are not all of one of those kinds.
-        ValueError: They share a seed, differ in shape, or contradict each other.
+        ValueError: They share a seed, differ in parameters or shape, or contradict each other.
 
     Example:
         >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
@@ -252,6 +291,12 @@ def _pool(parts: list[Estimate]) -> Estimate:
     if len(set(seeds)) < len(seeds):
         raise ValueError(f"estimates share paths, as their seeds are {seeds}: give each its own.")
     for part in parts:
+        for name in part.params.keys() & first.params.keys():
+            if not np.array_equal(part.params[name], first.params[name]):
+                raise ValueError(
+                    f"estimates are at different values of {name!r}, {first.params[name]} and "
+                    f"{part.params[name]}: combine only runs at the same parameters."
+                )
         same_shape = np.shape(part.value) == np.shape(first.value)
         if not same_shape or not np.array_equal(
             np.asarray(part._levels), np.asarray(first._levels)

@@ -1,12 +1,14 @@
 """Estimates against their thresholds.
 
-Matplotlib reads text between dollar signs as mathematics, and leaves a label that starts with an
-underscore out of a legend. A user's names go through `set_y_label` and `add_legend`, which show
-them as they are.
+Matplotlib reads text between dollar signs as mathematics, fails if it is none, and leaves a label
+that starts with an underscore out of a legend. A user's names go through `set_y_label` and
+`add_legend`, which show valid mathematics as such and all else as it is. Series differ in their
+markers and dashes too, so that a plot reads in grey.
 """
 
+import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -19,6 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AXES = {"u": "threshold u", "p": "level p"}
+_MARKERS, _DASHES = "os^Dv<P>*", ("-", "--", "-.", ":")
+# As in Markdown, a dollar sign with a space on its inner side is money.
+_MATHEMATICS = re.compile(r"\$[^\s$]([^$]*[^\s$])?\$(?!\d)")
 # A longer legend would hide the curves.
 _MOST_NAMED_CURVES = 10
 
@@ -37,15 +42,51 @@ class Plotted(Protocol):
     def interval(self, level: float) -> tuple[Floats, Floats]: ...
 
 
+def _as_written(text: str) -> dict[str, Any]:
+    """The properties of a label that let it hold mathematics, if it parses as that."""
+    from matplotlib import mathtext
+
+    is_mathematics = bool(_MATHEMATICS.search(text))
+    try:
+        mathtext.MathTextParser("path").parse(text if is_mathematics else "")
+    except ValueError:
+        is_mathematics = False
+    return {"parse_math": is_mathematics, "usetex": False}
+
+
 def set_y_label(axes: "Axes", text: str) -> None:
-    axes.set_ylabel(text, parse_math=False, usetex=False)
+    axes.set_ylabel(text, **_as_written(text))
+
+
+def style(number: int, **changes: Any) -> dict[str, Any]:
+    """The look of one series."""
+    dashes, marker = _DASHES[number % len(_DASHES)], _MARKERS[number % len(_MARKERS)]
+    return {"color": f"C{number}", "linestyle": dashes, "marker": marker, "markersize": 4} | changes
+
+
+def panels(
+    ax: "Axes | Sequence[Axes] | None", rows: int, columns: int, counts: Sequence[int]
+) -> tuple["Figure", list["Axes"]]:
+    """The user's axes, whose number must be among `counts`, or the largest number of new ones."""
+    from matplotlib import pyplot
+
+    if ax is None:
+        figure = pyplot.figure(figsize=(4.8 * columns, 3.6 * rows), layout="constrained")
+        return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(max(counts))]
+    given = list(np.ravel(np.array(ax, object)))
+    if len(given) not in counts:
+        wanted = " or ".join(map(str, counts))
+        raise ValueError(f"ax must hold {wanted} axes for this plot; got {len(given)}.")
+    return given[0].figure.figure, given
 
 
 def add_legend(axes: "Axes", entries: Sequence[tuple["Artist | Container", str]]) -> None:
     """A legend of these artists, each with its text as it is."""
-    legend = axes.legend([artist for artist, _ in entries], ["entry"] * len(entries))
+    legend = axes.legend(
+        [artist for artist, _ in entries], ["entry"] * len(entries), fontsize="small"
+    )
     for shown, (_, text) in zip(legend.get_texts(), entries, strict=True):
-        shown.set(text=text, parse_math=False, usetex=False)
+        shown.set(text=text, **_as_written(text))
 
 
 def derivative_label(estimate: Plotted, name: str) -> str:
@@ -60,16 +101,13 @@ def abscissa(estimate: Plotted) -> tuple[Floats, str]:
     return np.arange(size, dtype=float), "entry"
 
 
-def plot_estimates(estimates: Mapping[str, Plotted], level: float) -> "Figure":
+def plot_estimates(
+    estimates: Mapping[str, Plotted], level: float, ax: "Axes | Sequence[Axes] | None"
+) -> "Figure":
     """One panel for each estimate, under its label."""
-    from matplotlib import pyplot
-
     columns = min(len(estimates), 3)
-    rows = -(-len(estimates) // columns)
-    size = (4.4 * columns, 3.4 * rows)
-    figure = pyplot.figure(figsize=size, layout="constrained")
-    for number, (label, estimate) in enumerate(estimates.items(), 1):
-        axes = figure.add_subplot(rows, columns, number)
+    figure, every = panels(ax, -(-len(estimates) // columns), columns, [len(estimates)])
+    for axes, (label, estimate) in zip(every, estimates.items(), strict=True):
         _draw(axes, estimate, level)
         set_y_label(axes, label)
     return figure
@@ -86,9 +124,7 @@ def _draw(axes: "Axes", estimate: Plotted, level: float) -> None:
     value, low, high, flagged = (np.reshape(y, (len(x), -1))[order].T for y in tables)
     for k, row in enumerate(value):
         if has_curves:
-            axes.plot(
-                x[order], row, ".-", color=f"C{k}", label=f"entry {k}" if len(value) > 1 else None
-            )
+            axes.plot(x[order], row, label=f"entry {k}" if len(value) > 1 else None, **style(k))
             axes.fill_between(
                 x[order], low[k], high[k], color=f"C{k}", alpha=0.3, label=None if k else band
             )

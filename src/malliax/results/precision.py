@@ -1,7 +1,7 @@
 """Whether a result is as precise as `target_stderr` or `rtol` asks."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -72,11 +72,7 @@ class Precision:
             if (missed := (growth > 1) & ~estimate.flagged).any() and estimate.paths >= cap:
                 needed = estimate.paths * growth[missed].max()
                 warning = _MISSED.format(target=" or ".join(names), cap=cap, needed=needed)
-                estimates[key] = replace(
-                    estimate,
-                    warnings=(*estimate.warnings, warning),
-                    flagged=(estimate.flagged | missed)[()],
-                )
+                estimates[key] = estimate._with_warning(warning, missed)
         if isinstance(result, Estimate):
             return estimates[()]
         assert result.baseline is not None

@@ -1,10 +1,11 @@
 """Plain records shown as a table, in a terminal or a notebook."""
 
 import html
+import math
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 Record = dict[str, Any]
 
@@ -16,6 +17,8 @@ def _cell(column: str, value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "NO"
     if isinstance(value, float):
+        if column == "z" and math.isnan(value):
+            return ""
         return format(value, _FORMATS.get(column, ".3g"))
     return "" if value is None else str(value)
 
@@ -49,9 +52,18 @@ def as_html(records: Sequence[Record]) -> str:
 class Tabular(ABC):
     """A result that prints as a table with notes under it."""
 
+    _unprinted: ClassVar = {"method", "paths", "seed", "params", "args", "version", "jax_version"}
+
     @abstractmethod
     def to_records(self) -> list[Record]:
-        """One dict of plain Python values for each row."""
+        """One dict of plain Python values for each row, with where the row came from."""
+
+    def _printed(self) -> list[Record]:
+        """The records without their origin, which the notes give once."""
+        return [
+            {k: x for k, x in record.items() if k.partition(".")[0] not in self._unprinted}
+            for record in self.to_records()
+        ]
 
     def to_frame(self) -> Any:
         """The table as a `pandas.DataFrame`."""
@@ -66,8 +78,8 @@ class Tabular(ABC):
 
     def __repr__(self) -> str:
         notes = (textwrap.fill(note, _LINE, subsequent_indent="  ") for note in self._notes())
-        return "\n".join([as_text(self.to_records()), *notes])
+        return "\n".join([as_text(self._printed()), *notes])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return as_html(self.to_records()) + notes
+        return as_html(self._printed()) + notes
