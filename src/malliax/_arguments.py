@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+from collections.abc import Iterable
 from typing import Any, cast
 
 import jax
@@ -75,10 +76,12 @@ def one_of(name: str, value: Any, choices: Any) -> Any:
     return value
 
 
-def function(name: str, value: Any, *arguments: str, remedy: str = "") -> Any:
-    """Something that can be called with these positional arguments."""
+def function(
+    name: str, value: Any, *arguments: str, remedy: str = "", keywords: Iterable[str] = ()
+) -> Any:
+    """Something that can be called with these positional arguments, and these `keywords`."""
     try:
-        inspect.signature(value).bind(*arguments)
+        inspect.signature(value).bind(*arguments, **dict.fromkeys(keywords))
     except ValueError:
         pass  # Some built-in functions have no signature to check.
     except TypeError:

@@ -1,21 +1,25 @@
 """The Malliavin weight in one given direction."""
 
-from dataclasses import KW_ONLY, dataclass
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from malliax import _arguments
 from malliax._tracing.frozen import freeze, trace
-from malliax._types import Perturbation, PyTree
+from malliax._types import Array, PyTree
 from malliax.coordinates import MARKS, TIMES
 from malliax.estimators.base import Planner
 from malliax.estimators.fixed import plan_with
-from malliax.events import Events
 from malliax.methods.likelihood.score import Score
 from malliax.methods.malliavin.candidate import GivenWeight
-from malliax.methods.malliavin.directions import Field, Shift, as_field, at_times
-from malliax.methods.malliavin.faces import TIME_FACES, Face, mark_faces
+from malliax.methods.malliavin.directions import Field, Shift, as_field
+from malliax.methods.malliavin.faces import TIME_FACES, mark_faces
+from malliax.methods.malliavin.families import tuned
 from malliax.methods.malliavin.jump_checks import needs_watching
 from malliax.methods.malliavin.perturbations import parabola
 from malliax.paths.setup import Setup
@@ -31,8 +35,6 @@ class MalliavinTuning(NamedTuple):
     few_slots: int = 64
     #: The most components of F. A weight costs as their cube.
     most_values: int = 16
-    #: A speed at an end below this share of the largest is the rounding error of a 0, as in sin π.
-    rounding: float = 1e-12
 
 
 TUNING = MalliavinTuning()
@@ -52,6 +54,10 @@ class Malliavin(Planner):
     Attributes:
         perturbation: A JAX function `w(t, horizon)` by which the event times shift, which need
             not vanish at the ends, or a direction: `Covariance()`, `Marks()` or `Direction(...)`.
+        args: Numbers by name, which the perturbation takes by keyword. They are data, so a sweep
+            over them compiles once.
+        tune: Start from `args`, and fit them for the least variance on separate pilot paths. Each
+            estimate's `.args` holds the result.
         controls: Subtract control variates, fitted on separate pilot paths.
 
     Example:
@@ -62,15 +68,25 @@ class Malliavin(Planner):
         -1.6
     """
 
-    perturbation: Perturbation | Field = parabola
+    perturbation: Callable[..., ArrayLike] | Field = parabola
+    args: Mapping[str, ArrayLike] | None = None
+    tune: bool = False
     _: KW_ONLY
     controls: bool = False
 
     def __post_init__(self) -> None:
-        as_field(self.perturbation)
+        if not isinstance(self.args, Mapping | None):
+            raise TypeError(f"args must be a dict such as {{'k': 1.0}}; got {self.args!r}.")
+        if self.tune and not self.args:
+            raise ValueError("tune=True needs args, with a first guess of each number to fit.")
+        as_field(self.perturbation, self._numbers)
+
+    @property
+    def _numbers(self) -> dict[str, Array]:
+        return {k: _arguments.real_array(f"args[{k!r}]", x) for k, x in (self.args or {}).items()}
 
     def plan(self, problem: Problem) -> Plan:
-        field = as_field(self.perturbation)
+        field = as_field(self.perturbation, self._numbers)
         if isinstance(field, Shift) and problem.value_size > 1:
             raise ValueError(
                 f"F has {problem.value_size} components, and a perturbation moves the path in "
@@ -89,30 +105,33 @@ class Malliavin(Planner):
                 "time. Use Auto()."
             )
         groups = field.coordinates(problem.setup)
-        survey, recipe = Survey(problem), partial(_trace_field, field, problem.setup)
+        survey, recipe = Survey(problem), partial(_trace_field, field, problem.setup, self._numbers)
         weight = GivenWeight(
             freeze("perturbation", field, recipe, problem.width, type(field).__qualname__)[0],
-            _faces(problem, field),
+            (mark_faces(problem.setup) if MARKS in groups else ()) + TIME_FACES * (TIMES in groups),
             needs_watching(problem, groups),
             getattr(self.perturbation, "__name__", type(self.perturbation).__name__),
+            self._numbers,
             np.float64(self.controls or survey.has_atom),
         )
-        return plan_with(survey, [weight, Score()], controls=self.controls)
+        if self.tune:
+            weight = replace(weight, args=tuned(problem, weight, self.controls))
+        plan = plan_with(survey, [_without_idle_faces(problem, weight), Score()], self.controls)
+        args = {name: x if x.ndim else float(x) for name, x in weight.args.items()}
+        return replace(plan, methods={k: x._replace(args=args) for k, x in plan.methods.items()})
 
 
-def _trace_field(field: Field, setup: Setup, width: int) -> PyTree:
+def _trace_field(field: Field, setup: Setup, args: dict[str, Array], width: int) -> PyTree:
     with tracing("perturbation", setup.params):
-        return trace(lambda x: field.velocities(x, x.example_events(width)), setup)
+        return trace(
+            lambda x, y: field.given(y).velocities(x, x.example_events(width)), setup, args
+        )
 
 
-def _faces(problem: Problem, field: Field) -> tuple[Face, ...]:
-    """The ends at which the field has a flux, whose boundary terms each evaluate F once more."""
-    moved = field.coordinates(problem.setup)
-    faces = mark_faces(problem.setup) if MARKS in moved else ()
-    if isinstance(field, Shift) and usual_width(problem.facts.expected_events) > TUNING.few_slots:
-        horizon = problem.setup.process.horizon
-        grid = Events.from_times(np.linspace(0.0, horizon, 65), horizon)
-        speeds = np.abs(np.asarray(at_times(field.perturbation, grid)))
-        ends = zip(TIME_FACES, speeds[[0, -1]], strict=True)
-        return tuple(face for face, x in ends if not x <= TUNING.rounding * np.nanmax(speeds))
-    return faces + TIME_FACES if TIMES in moved else faces
+def _without_idle_faces(problem: Problem, weight: GivenWeight) -> GivenWeight:
+    """Keep the ends at which a shift has a flux, as each boundary term evaluates F once more."""
+    is_wide = usual_width(problem.facts.expected_events) > TUNING.few_slots
+    if not (isinstance(weight.field, Shift) and is_wide):
+        return weight
+    moves = weight.at_ends(problem.setup).moves
+    return replace(weight, faces=tuple(itertools.compress(TIME_FACES, moves)))

@@ -110,6 +110,10 @@ class Candidate:
         """One path's sample. `basis` holds smooth test payoffs for controls and checks."""
         raise NotImplementedError
 
+    def parts(self, path: Path) -> dict[str, Array]:
+        """The named terms of its sample that `sample_terms` shows. Those of a plan are added."""
+        return {}
+
     def cost(self, survey: Survey) -> float:
         """A sample's cost in plain paths. It is no timing, so the seed alone decides a result."""
         return 0.0

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Self
 
 from malliax._pytree import pytree
+from malliax._types import Array
 from malliax.diagnostics.concern import Concern
 from malliax.methods.likelihood.checks import creates_events, missed_by_score
 from malliax.paths.basis import Basis
@@ -40,6 +41,9 @@ class Score(Candidate):
         column = path.score[:, None]
         estimate = column * path.setup.pay(path.value)
         return Sample(estimate, controls=column, checks=column, fault=creates_events(path))
+
+    def parts(self, path: Path) -> dict[str, Array]:
+        return {"weight": path.score}
 
     def objection(self, survey: Survey) -> Concern | None:
         return missed_by_score(survey.problem)

@@ -8,6 +8,7 @@ has mean 0. Over a basis of φ these are control variates, which do the work of 
 localisation. If one has a mean far from 0, the weight is not valid for the model.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -22,8 +23,10 @@ from malliax.coordinates import TIMES, coordinates_of, placed
 from malliax.diagnostics.concern import Concern
 from malliax.methods.malliavin.directions import Direction, Field
 from malliax.methods.malliavin.end_checks import fails_at_an_end
+from malliax.methods.malliavin.end_speeds import EndSpeeds, end_speeds
 from malliax.methods.malliavin.faces import Face
 from malliax.methods.malliavin.jump_checks import broken_direction, jumps_nearby
+from malliax.methods.malliavin.terms import second_order
 from malliax.methods.malliavin.weight import malliavin_stencil
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
@@ -51,7 +54,7 @@ def grouped_checks(controls: Array) -> Array:
     return controls @ np.eye(CHECKS)[np.arange(size) * CHECKS // size]
 
 
-def _leaves_step(path: Path, speeds: Array, spread: Array) -> Array:
+def leaves_step(path: Path, speeds: Array, spread: Array) -> Array:
     """For each component of θ, whether it moves an atom of F off a step, so that the mean jumps."""
 
     def rise(speed: Array, size: float) -> Array:
@@ -63,7 +66,7 @@ def _leaves_step(path: Path, speeds: Array, spread: Array) -> Array:
     return jnp.any(near > far / 2 + 1e-9 * jnp.abs(path.setup.pay(path.value)), axis=1)
 
 
-class Weight(Candidate):
+class DirectedWeight(Candidate):
     """What the weights in all directions share. A subclass gives the `field`."""
 
     faces: tuple[Face, ...]
@@ -99,7 +102,7 @@ class Weight(Candidate):
         value, empty = path.value, path.setup.empty_value()
         tests, spread = centred(basis, empty), 1 / jnp.max(basis.steepness)
         controls = stencil.apply(tests, value) - pathwise.apply(tests, value)
-        fault = stencil.stuck | _leaves_step(path, stencil.slope, spread)
+        fault = stencil.stuck | leaves_step(path, stencil.slope, spread)
         if self.watched:
             fault |= jumps_nearby(path, self.field, spread)
         return Sample(
@@ -130,29 +133,57 @@ class Weight(Candidate):
 
 
 @pytree
-class GivenWeight(Weight):
+class GivenWeight(DirectedWeight):
     """The weight in a user's direction."""
 
     direction: Frozen[Field]
     faces: tuple[Face, ...] = static()
     watched: bool = static()
     label: str = static()
+    #: The numbers that pick it from its family. They are data, so all members share a program.
+    args: dict[str, Array]
     centring: Numeric = 1.0
 
     @property
     def field(self) -> Field:
-        return self.direction.value
+        return self.direction.value.given(self.args)
+
+    def parts(self, path: Path) -> dict[str, Array]:
+        terms = path.total(
+            partial(second_order, path.jet, partial(self.field.velocities, path.setup))
+        )
+        terms, stencil = terms.stacked(), malliavin_stencil(path, self.field, self.faces)
+        paid = centred(path.setup.pay, path.setup.empty_value(), self.centring)
+        return {
+            "d_param": terms.jet[1:],
+            "d_w": terms.first[:, 0],
+            "d_ww": terms.second,
+            "d_w_param": terms.first[:, 1:],
+            "weight": stencil.centre,
+            "boundary": stencil._replace(centre=0 * stencil.centre).apply(paid, path.value),
+        }
+
+    def at_ends(self, setup: Setup) -> EndSpeeds:
+        """What its direction, which must move the times, does at the ends of the horizon."""
+        return end_speeds(setup, replace(self, faces=()))
+
+    def objection(self, survey: Survey) -> Concern | None:
+        setup = survey.problem.setup
+        steep = TIMES in self.field.coordinates(setup) and self.at_ends(setup).concern
+        return steep or super().objection(survey)
 
     def describe(self, survey: Survey, rows: Bools) -> str:
-        return f"{self.name} ({self.label})"
+        numbers = (f"{name}={x:.3g}" for name, x in self.args.items() if not np.ndim(x))
+        return f"{self.name} ({', '.join([self.label, *numbers])})"
 
     def _may_jump(self, survey: Survey) -> bool:
         setup, field = survey.problem.setup, self.field
         groups = field.coordinates(setup) if isinstance(field, Direction) else (TIMES,)
         example = jax.eval_shape(partial(setup.example_events, survey.problem.width))
 
-        def velocities(_: object, inputs: PyTree) -> list[PyTree]:
-            return [field.velocities(setup, placed(inputs["rest"], inputs["moved"]))]
+        def velocities(args: PyTree, inputs: PyTree) -> list[PyTree]:
+            member = self.direction.value.given(args["args"])
+            return [member.velocities(setup, placed(inputs["rest"], inputs["moved"]))]
 
         inputs = {"moved": coordinates_of(example, groups), "rest": example}
-        return read(velocities, {}, inputs)["moved"][0].may_jump
+        return read(velocities, {"args": self.args}, inputs)["moved"][0].may_jump

@@ -5,9 +5,10 @@ v·∇F away from 0, and vanishes at the ends of the horizon and of each law's s
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,15 @@ class Field(ABC):
     def is_local(self, setup: Setup, separable: bool) -> bool:
         """Whether each event's velocity depends on that event alone."""
         return True
+
+    def given(self, args: Mapping[str, Array]) -> Self:
+        """With these keyword arguments passed to each of the user's functions in it."""
+        if not args:
+            return self
+        functions = {name: partial(x, **args) for name, x in vars(self).items() if callable(x)}
+        if not functions:
+            raise TypeError(f"args needs a function to take it, and {self!r} has none.")
+        return replace(self, **functions)  # type: ignore[type-var]
 
 
 def at_times(w: Perturbation, events: Events) -> Array:
@@ -228,10 +238,14 @@ class Direction(Field):
         return [masked({g: x[k] for g, x in stacks.items()}, events) for k in range(size)]
 
 
-def as_field(perturbation: Any) -> Field:
+def as_field(perturbation: Any, args: Mapping[str, Array]) -> Field:
+    """The direction, before it is `given` its `args`."""
     if isinstance(perturbation, Field):
+        perturbation.given(args)
         return perturbation
     others = ", or Covariance(), Marks() or Direction(...)"
     if isinstance(perturbation, type):
         raise TypeError(f"perturbation is a class: write {perturbation.__name__}().")
-    return Shift(_arguments.function("perturbation", perturbation, "t", "horizon", remedy=others))
+    remedy = f" that takes {', '.join(args)} by keyword" if args else others
+    _arguments.function("perturbation", perturbation, "t", "horizon", remedy=remedy, keywords=args)
+    return Shift(perturbation)

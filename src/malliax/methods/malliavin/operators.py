@@ -1,5 +1,6 @@
 """The main paper's operator D_w, and the terms of its Theorem 2, for one path."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -91,8 +92,9 @@ def weight_terms(
 ) -> WeightTerms:
     """Compute the Malliavin weight of one path, and its five terms, by autodiff.
 
-    This is equation (25) of Roumelioti and Zazanis, without boundary terms. It works under `jit`
-    and `vmap`.
+    This is equation (25) of Roumelioti and Zazanis, for a constant rate and without boundary
+    terms. `sample_terms` gives the weight with every term that a model needs. This function works
+    under `jit`, `vmap` and `grad`.
 
     Args:
         functional: F, as a JAX function `(params, events)` with a scalar value.
@@ -117,7 +119,8 @@ def weight_terms(
         6.0 3.0 -14.0
     """
     _arguments.function("functional", functional, "params", "events")
-    _arguments.function("perturbation", perturbation, "t", "horizon")
+    others = ", and sample_terms takes other directions"
+    _arguments.function("perturbation", perturbation, "t", "horizon", remedy=others)
     if not isinstance(wrt, str):
         raise TypeError(f"wrt must be one parameter's name; got {wrt!r}.")
     flat, layout = flatten(params)
@@ -153,4 +156,12 @@ def weight_terms(
 
 
 def _wide(events: Events) -> Events:
-    return jax.tree.map(jnp.asarray, widen(events))
+    """The path in float64, with its padding off the horizon, where slopes are often infinite."""
+    if not isinstance(events, Events):
+        raise TypeError(
+            f"events must be one path, as an Events; got a {type(events).__name__}. For many "
+            "paths, use sample_terms."
+        )
+    events = jax.tree.map(jnp.asarray, widen(events))
+    last = jax.lax.stop_gradient(jnp.where(events.mask, events.times, 0.0).max())
+    return replace(events, times=jnp.where(events.mask, events.times, (last + events.horizon) / 2))

@@ -43,7 +43,7 @@ def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Sten
         centre=weight(terms, divergences),
         # An atom of F that no direction moves follows θ as a whole, which the pathwise term sees.
         slope=jnp.where(solver.singular, d_param, 0.0),
-        stuck=solver.singular & jnp.any(d_param != 0, axis=1) & ~_on_atom(path, terms),
+        stuck=solver.singular & jnp.any(d_param != 0, axis=1) & ~on_atom(path, terms.jet[0]),
         orientation=jnp.sign(solver.determinant),
     )
     if not faces:
@@ -53,8 +53,9 @@ def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Sten
     return stencil._replace(points=points, weights=weights)
 
 
-def _on_atom(path: Path, terms: Terms) -> Array:
-    value, laws = terms.jet[0], path.setup.laws
+def on_atom(path: Path, value: Array) -> Array:
+    """Whether F, which is `value` on this path, lies on the atom that the empty path gives it."""
+    laws = path.setup.laws
     if any(not group.per_event and support(law).movable for group, law in laws.items()):
         return jnp.asarray(False)
     # With a discrete latent variable, each of its values gives the empty path its own atom.

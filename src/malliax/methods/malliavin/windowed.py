@@ -13,7 +13,7 @@ import numpy as np
 from malliax._pytree import pytree, static
 from malliax._types import Array, Bools, Numeric
 from malliax.coordinates import TIMES
-from malliax.methods.malliavin.candidate import Weight
+from malliax.methods.malliavin.candidate import DirectedWeight
 from malliax.methods.malliavin.directions import Covariance, Field, Marks, Shift
 from malliax.methods.malliavin.faces import TIME_FACES, Face, mark_faces
 from malliax.methods.malliavin.jump_checks import needs_watching
@@ -74,7 +74,7 @@ def _kinds(survey: Survey) -> Iterator[str]:
 
 
 @pytree
-class WindowedWeight(Weight):
+class WindowedWeight(DirectedWeight):
     """`profile` holds a shape's three coefficients, then its window's centre and sharpness."""
 
     profile: Array

@@ -13,7 +13,7 @@ from malliax._tracing.dependence import read
 from malliax._types import Array
 from malliax.diagnostics.concern import Concern
 from malliax.methods.likelihood.score import Score
-from malliax.methods.malliavin.candidate import Weight, grouped_checks
+from malliax.methods.malliavin.candidate import DirectedWeight, grouped_checks
 from malliax.methods.malliavin.end_checks import fails_at_an_end
 from malliax.methods.malliavin.windowed import WindowedWeight
 from malliax.methods.second_order.curvature import Curvature, pathwise_curvature, weighted_curvature
@@ -99,7 +99,7 @@ class WeightTwice(Candidate):
     share = Share.WHOLE
     name = "second-order Malliavin weight"
     checks_on_basis = True
-    failed_check, failed_path = Weight.failed_check, Weight.failed_path
+    failed_check, failed_path = DirectedWeight.failed_check, DirectedWeight.failed_path
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
@@ -141,7 +141,7 @@ class WeightTwice(Candidate):
     def objection(self, survey: Survey) -> Concern | None:
         found = self.weight.objection(survey)
         if found is None and fails_at_an_end(survey.problem, self.weight, twice=True).any():
-            found = Weight.failed_at_an_end
+            found = DirectedWeight.failed_at_an_end
         return found and found.about()
 
     def cost(self, survey: Survey) -> float:
