@@ -104,6 +104,8 @@ def test_cross_check_passes_a_valid_weight(capsys):
 
 def test_cross_check_fails_a_wrong_estimator_that_nothing_else_flags(capsys):
     class TooLarge(mx.Estimator):
+        takes_any_payoff = False
+
         def sample(self, model, params, payoff, events, *, wrt, key):
             terms = mx.weight_terms(model.functional, params, events, wrt=wrt, perturbation=mx.sine)
             return 1.2 * terms.weight * payoff(terms.value)

@@ -12,6 +12,7 @@ from support import (
     EXPONENTIAL_SLOPE,
     UNIT_SLOPE,
     assert_right,
+    flagged,
     saturation,
     scanned_saturation,
     shot_noise,
@@ -150,7 +151,8 @@ def test_an_estimator_of_ones_own():
     "misprint", ["(30): the sign of ∂F", "§6: marks in Σw′", "§6: no w in the cross term"]
 )
 def test_misprinted_weights_fail_the_same_test(misprint):
-    assert z_scores(slope(MARKED, ByHand(misprint)), EXPONENTIAL_SLOPE) > 10
+    with flagged("disagrees with autodiff"):
+        assert z_scores(slope(MARKED, ByHand(misprint)), EXPONENTIAL_SLOPE) > 10
 
 
 def test_a_jax_key_serves_as_a_seed():

@@ -18,7 +18,8 @@ class Estimator:
     """A way to turn one path into one sample of ∂θE[h(F)].
 
     To write your own, subclass this and define `sample`. Batching, error bars, diagnostics and
-    executors come from the library.
+    executors come from the library. If `sample` calls its payoff, the run also checks it against
+    autodiff on smooth ones. Its estimates are never marked `unbiased`; those of a `Weight` are.
 
     Example:
         >>> class Scaling(mx.Estimator):  # For F = scale · X and the payoff h(F) = F.
@@ -35,6 +36,8 @@ class Estimator:
     uses_autodiff: ClassVar[bool] = True
     #: Whether `sample` accounts for parameters of the process and of the marks' law.
     handles_law: ClassVar[bool] = False
+    #: Whether `sample` is right for whatever payoff it is given, and so can be checked on others.
+    takes_any_payoff: ClassVar[bool] = True
 
     def sample(
         self,

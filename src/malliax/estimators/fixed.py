@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from malliax.methods.continuity import continuity_terms
 from malliax.methods.projection.moving_steps import PayoffSlope
+from malliax.paths.basis import Basis
 from malliax.planning.assembly import assemble, needs, plain_term
 from malliax.planning.blending import blend
 from malliax.planning.candidate import Candidate, Share
@@ -15,8 +16,16 @@ from malliax.validity.parameter_jumps import hidden_dependence
 from malliax.validity.structure import affecting
 
 
-def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = False) -> Plan:
-    """The sum of the candidates' samples, each for the parameters that have its share."""
+def plan_with(
+    survey: Survey,
+    candidates: Sequence[Candidate],
+    controls: bool = False,
+    basis: Basis | None = None,
+) -> Plan:
+    """The sum of the candidates' samples, each for the parameters that have its share.
+
+    `basis` has the test payoffs for the checks, if it is not to be the usual small one.
+    """
     problem = survey.problem
     if not any(candidate.share == Share.PAYOFF for candidate in candidates):
         candidates = [*candidates, PayoffSlope()]
@@ -32,7 +41,8 @@ def plan_with(survey: Survey, candidates: Sequence[Candidate], controls: bool = 
             )
     watch = continuity_terms(survey, [name for name in problem.names if name not in concerns])
     if not controls:
-        return assemble(survey, [*(plain_term(survey, *pair) for pair in wanted), *watch], concerns)
+        terms = [plain_term(survey, *pair, basis) for pair in wanted]
+        return assemble(survey, terms + watch, concerns)
     pilot = Pilot(problem, ordered=any(c.needs_order(problem.setup) for c in candidates))
     trials = [pilot.run(*pair) for pair in wanted]
     choices = [[t for t in trials if t.term.used[p]] for p in range(problem.dimension)]

@@ -91,8 +91,12 @@ class Survey:
         """Whether F takes its value on the empty path with a chance that could matter."""
         if self.problem.facts.expected_events < TUNING.events_without_atom:
             return True
-        empty = np.asarray(_empty_value(self.problem.setup.model_only()))
-        return bool((empty[:, None] == self.values).all(axis=0).any())
+        return bool((self.empty_value[:, None] == self.values).all(axis=0).any())
+
+    @cached_property
+    def empty_value(self) -> Floats:
+        """F on the empty path, with shape (M,)."""
+        return np.asarray(_empty_value(self.problem.setup.model_only()))
 
     @cached_property
     def has_step(self) -> bool:
