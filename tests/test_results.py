@@ -85,8 +85,11 @@ def test_combine_weights_by_paths():
 def test_combine_refuses_shared_paths_and_other_quantities():
     with pytest.raises(ValueError, match="share paths"):
         mx.combine([slopes(1), slopes(1, 5_000)])
+    payoffs = enumerate([lambda x: x, lambda x: 2 * x])
     with pytest.raises(ValueError, match="differ by more than"):
-        mx.combine([slopes(1), slopes(2, params={"decay": 1.0})])
+        mx.combine([mx.expectation(WORK[0], DECAY, h, paths=5000, seed=n) for n, h in payoffs])
+    with pytest.raises(ValueError, match=r"different values of 'decay', 0.5 and 0.501"):
+        mx.combine([slopes(1), slopes(2, params={"decay": 0.501})])
 
 
 def test_a_ratio_has_the_delta_methods_error_bar():
@@ -125,15 +128,26 @@ def test_models_and_results_pickle():
     assert repr(pickle.loads(pickle.dumps(result)).baseline) == repr(result.baseline)
 
 
-@pytest.mark.parametrize("text", ["$a_$", "_hidden", r"US$ 5 or $\nope", r"a\$b"])
-def test_a_users_text_stays_text_in_every_plot(text):
+@pytest.mark.parametrize("text", ["$w_2$", "$a_$", "_hidden", r"US$ 5 or $\nope", r"a\$b"])
+def test_a_users_text_stays_text_in_every_plot_unless_it_is_mathematics(text):
     result = mx.Sensitivities({text: slopes(0)["decay"]})
     comparison = mx.Comparison({text: result}, {text: 1.0}, {text: EXACT})
     alone, compared = result.plot(), comparison.plot()
     shown = [figure.axes[0].yaxis.label for figure in (alone, compared)]
     shown.append(compared.axes[0].get_legend().get_texts()[0])
-    assert [x.get_text().rpartition("∂")[2] for x in shown] == [text] * 3
-    assert not any(x.get_parse_math() for x in shown)
+    assert [x.get_text().rpartition("∂")[2].partition(",")[0] for x in shown] == [text] * 3
+    assert [x.get_parse_math() for x in shown] == [text == "$w_2$"] * 3
     for figure in (alone, compared):
         figure.savefig(io.BytesIO(), dpi=20)
         pyplot.close(figure)
+
+
+def test_records_say_where_a_result_came_from():
+    params = {"pulse": DECAY, "order": mx.Fixed(2)}
+    model = mx.Model(WORK[0].process, lambda p, events: WORK[0].functional(p["pulse"], events))
+    (record,) = mx.expectation(model, params, mx.exceeds(2.0), paths=1000, seed=7).to_records()
+    wanted = {"params.pulse.decay": 0.5, "params.order": 2, "seed": 7, "paths": 1000}
+    assert (
+        record.items()
+        >= (wanted | {"version": mx.__version__, "method": "plain Monte Carlo"}).items()
+    )

@@ -1,25 +1,32 @@
 """Several estimators on the same work."""
 
 import time
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from malliax import _arguments
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, UserParams
-from malliax.entry.running import announce, warm_up
+from malliax.entry.kinks import with_kinks_flagged
+from malliax.entry.pairing import Entry, paired
+from malliax.entry.running import announce, run_plan, warm_up
 from malliax.entry.sensitivity import derivatives
-from malliax.estimators.base import Estimator, check_estimator, plan_for
+from malliax.estimators.base import Estimator, Planner, check_estimator, plan_for
+from malliax.estimators.weight import Weight
 from malliax.model import Model
 from malliax.payoffs import Target
+from malliax.planning.plan import Plan
 from malliax.request.problem import Problem
 from malliax.request.request import Request
 from malliax.results.comparison import Comparison
+from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget
-from malliax.sampling.seeds import child_seed
+from malliax.sampling.seeds import Stream, child_seed
 from malliax.validity.admission import admit, warn_of_unused
 
 
@@ -32,6 +39,7 @@ def compare(
     wrt: str | Sequence[str] | None = None,
     estimators: Mapping[str, Estimator],
     exact: Array | Mapping[str, Array] | None = None,
+    reference: str | None = None,
     paths: int = 100_000,
     seed: int | Array | None = None,
     progress: bool | None = None,
@@ -40,6 +48,10 @@ def compare(
 ) -> Comparison:
     """Run several estimators of the same derivatives, and tabulate their errors and their times.
 
+    The estimators share their paths, unless one takes quasi-random or weighted ones, or differences
+    in a rate. Their order changes no number. One that disagrees with `exact`, or else with the most
+    precise of the built-in ones, is flagged.
+
     Args:
         model: A `Model`.
         params: The parameters, in any form that `sensitivity` takes.
@@ -47,7 +59,8 @@ def compare(
         wrt: A parameter's name, or several. The default is all.
         estimators: A dict from labels to estimators.
         exact: The true derivatives if they are known, in a dict by parameter if there are several.
-        paths: The number of paths for each estimator. Each has its own.
+        reference: The label of the estimator by whose variance the others' are divided.
+        paths: The number of paths for each estimator.
         seed: An int or a JAX key. The default is a fresh seed, which the result records.
         progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
@@ -58,7 +71,8 @@ def compare(
 
     Raises:
         TypeError: As `sensitivity` does, and if `estimators` is not a dict of estimators.
-        ValueError: As `sensitivity` does, and if `exact` does not match the derivatives.
+        ValueError: As `sensitivity` does, if `exact` does not match the derivatives, and if
+            `reference` is no label, or is given for a `Quantile`, a `Shortfall` or a `Ratio`.
 
     Example:
         >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
@@ -77,37 +91,93 @@ def compare(
         progress=progress,
         executor=executor,
     )
+    check_estimators(estimators)
+    if reference is not None and reference not in estimators:
+        raise ValueError(f"reference must be one of {list(estimators)}; got {reference!r}.")
+    shared = admit(request)
+    budget = Budget(shared.paths, progress, executor)
+    warn_of_unused(shared)
+    truth, is_mean = exact_values(shared, exact), not (shared.measure or shared.is_ratio)
+    if reference is not None and not is_mean:
+        raise ValueError(
+            "reference needs a payoff, since a Quantile, a Shortfall or a Ratio has no sample for "
+            "each path. Leave it out, and use the column of variances."
+        )
+    race = _on_common_paths if is_mean else _on_own_paths
+    runs, seconds = race(shared, estimators, budget)
+    trusted = {
+        k for k, x in estimators.items() if isinstance(x, Planner) and not isinstance(x, Weight)
+    }
+    results, pairings = paired(runs, trusted, truth, reference, budget)
+    for label, result in results.items():
+        announce({f"The sensitivity to {n!r} by {label!r}": x for n, x in result.items()})
+    return Comparison(results, seconds, truth, shared.seed, reference, pairings)
+
+
+def _number(label: object) -> int:
+    """A positive number that depends on the label alone, and not on its place."""
+    return 1 + zlib.crc32(str(label).encode())
+
+
+def _timed(tasks: Mapping[str, Callable[[], Entry]]) -> tuple[dict[str, Entry], dict[str, float]]:
+    runs, seconds = {}, {}
+    for label, task in tasks.items():
+        start = time.perf_counter()
+        runs[label] = task()
+        seconds[label] = time.perf_counter() - start
+    return runs, seconds
+
+
+def _on_common_paths(
+    problem: Problem, estimators: Mapping[str, Estimator], budget: Budget
+) -> tuple[dict[str, Entry], dict[str, float]]:
+    # A short first round raises any refusal early, and keeps compilation out of the timings.
+    plans = {label: plan_for(x, problem) for label, x in estimators.items()}
+    is_ordered = any(x.source.ordered for x in plans.values() if x.has_plain_paths)
+    common = problem.source(Stream.MAIN, is_ordered)
+
+    def is_common(plan: Plan) -> bool:
+        return plan.has_plain_paths and plan.source.ordered <= common.ordered
+
+    def job_of(label: str, plan: Plan) -> Job:
+        own = replace(plan.source, part=_number(label))
+        return Job(plan.statistics, common if is_common(plan) else own)
+
+    def entry(label: str) -> Entry:
+        plan = plan_for(estimators[label], replace(problem))
+        finished = run_plan(plan, budget, job_of=partial(job_of, label))
+        job = job_of(label, finished.plan) if is_common(finished.plan) else None
+        return Entry(with_kinks_flagged(finished), job)
+
+    for label, plan in plans.items():
+        warm_up(job_of(label, plan), budget)
+    return _timed({label: partial(entry, label) for label in estimators})
+
+
+def _on_own_paths(
+    problem: Problem, estimators: Mapping[str, Estimator], budget: Budget
+) -> tuple[dict[str, Entry], dict[str, float]]:
+    def entry(label: str) -> Entry:
+        own = replace(problem, seed=child_seed(problem.seed, _number(label)))
+        return Entry(derivatives(estimators[label], own, budget), None)
+
+    tasks = {label: partial(entry, label) for label in estimators}
+    _timed(tasks)
+    return _timed(tasks)
+
+
+def check_estimators(estimators: object) -> None:
+    """Refuse anything but a dict of estimators by their labels."""
     if not isinstance(estimators, Mapping) or not estimators:
         raise TypeError(
             f"estimators must be a dict such as {{'auto': Auto()}}; got {estimators!r}."
         )
     for label, estimator in estimators.items():
         check_estimator(f"estimators[{label!r}]", estimator)
-    shared = admit(request)
-    budget = Budget(shared.paths, progress, executor)
-    warn_of_unused(shared)
-    truth = _exact_values(shared, exact)
-    # Independent paths make the z-scores between estimators valid.
-    problems = {
-        k: replace(shared, seed=child_seed(shared.seed, i)) for i, k in enumerate(estimators)
-    }
-
-    # A short first round raises any refusal early, and keeps compilation out of the timings.
-    for label, problem in problems.items():
-        if problem.measure:
-            derivatives(estimators[label], problem, budget)
-        else:
-            warm_up(plan_for(estimators[label], problem), budget)
-    results, seconds = {}, {}
-    for label, problem in problems.items():
-        start = time.perf_counter()
-        results[label] = derivatives(estimators[label], problem, budget)
-        seconds[label] = time.perf_counter() - start
-        announce({f"The sensitivity to {n!r} by {label!r}": x for n, x in results[label].items()})
-    return Comparison(results, seconds, truth, shared.seed)
 
 
-def _exact_values(problem: Problem, exact: Array | Mapping[str, Array] | None) -> dict[str, Floats]:
+def exact_values(problem: Problem, exact: Array | Mapping[str, Array] | None) -> dict[str, Floats]:
+    """The argument `exact`, checked, by parameter and in each estimate's shape."""
     if exact is None:
         return {}
     if not isinstance(exact, Mapping):

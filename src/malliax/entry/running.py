@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from malliax._types import Bools, Floats
 from malliax._warnings import ReliabilityWarning, warn
+from malliax.binding import named_numbers
 from malliax.diagnostics.concern import Concern
 from malliax.diagnostics.identity import THRESHOLDS
 from malliax.payoffs import Exceeds
@@ -52,11 +53,11 @@ class FinishedRun(NamedTuple):
         return sum(estimate.flagged.sum() for estimate in self.result.values())
 
 
-def warm_up(plan: Plan, budget: Budget) -> None:
+def warm_up(job: Job, budget: Budget) -> None:
     """Compile all that a run would, at each of its usual widths."""
-    source = plan.source.grouped(budget.paths)
+    source = job.source.grouped(budget.paths)
     paths = source.block_size if source.narrower else 2
-    run(replace(plan.job, source=source), Budget(paths, False, budget.executor))
+    run(replace(job, source=source), Budget(paths, False, budget.executor))
 
 
 def _own_result(finished: FinishedRun) -> Sensitivities:
@@ -76,7 +77,7 @@ def run_plan(
     first = None
     while True:
         summary = run(job_of(plan), budget, partial(_growth, plan, budget, asked))
-        finished, failures = _finished(plan, summary)
+        finished, failures = finished_run(plan, summary)
         first = first or finished
         if (other := plan.retry(failures, summary)) is None:
             return finished if finished.flags < first.flags else first
@@ -87,7 +88,7 @@ def _growth(
     plan: Plan, budget: Budget, asked: Callable[[FinishedRun], Any], summary: Columns[Moments]
 ) -> float:
     assert budget.precision is not None
-    finished, failures = _finished(plan, summary)
+    finished, failures = finished_run(plan, summary)
     # No number of paths mends a method that has failed on one of them.
     if failures and plan.fallback and any(x is not None and x.mean.any() for x in summary.faults):
         return 0.0
@@ -98,7 +99,7 @@ def _growth(
     return max(growth, growth_for_hits(plan.values(summary), summary.payoff, by_hits, certain))
 
 
-def _finished(plan: Plan, summary: Columns[Moments]) -> tuple[FinishedRun, Failures]:
+def finished_run(plan: Plan, summary: Columns[Moments]) -> tuple[FinishedRun, Failures]:
     measured = 0 * summary.values.m2 if summary.bias is None else summary.bias.mean[:, 0]
     problem, bias = plan.problem, np.abs(np.nan_to_num(measured))
     estimates, blamed = {}, {}
@@ -154,6 +155,8 @@ def to_estimate(
         _levels=np.asarray(measure.p) if measure else levels,
         _symbol="p" if measure else "u",
         unbiased=method.unbiased,
+        params=named_numbers(problem.setup.model, problem.setup.params),
+        args=method.args or {},
         _bias=arrange(np.broadcast_to(bias, moments.mean.shape)),
         _design_effect=arrange(moments.design_effect),
         _headline=method.headline,

@@ -1,31 +1,43 @@
 """Several estimators' results on the same work, side by side."""
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from malliax._types import Floats
 from malliax.results.estimate import Sensitivities
-from malliax.results.plots import abscissa, add_legend, derivative_label, set_y_label
+from malliax.results.plots import abscissa, add_legend, derivative_label, panels, set_y_label, style
 from malliax.results.table import Record, Tabular
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.container import Container
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# So many entries have a tick each, which shows where a group of points belongs.
+_MOST_TICKS = 10
+
+
+class Pairing(NamedTuple):
+    """What one estimator's paths show beside the others', for one parameter."""
+
+    z: Floats
+    #: The standard error of the logarithm of its variance over the reference's.
+    ratio_error: Floats | None = None
 
 
 class Comparison(Tabular, Mapping[str, Sensitivities]):
     """Each estimator's result, by its label.
 
     In the table, `variance` is per path, and `variance_time` is stderr² × seconds: the lower, the
-    sooner a given accuracy is reached. `z` is against `exact`, or else against the weighted mean
-    of the other reliable estimators.
+    sooner a given accuracy is reached. `bias` is the measured one of a finite difference, which
+    `stderr` includes. `variance_ratio` is the row's variance over the reference's. `z` is against
+    `exact`, or else against the most precise of the other estimators.
 
     Attributes:
         seconds: Each estimator's time, with its pilot and without compilation.
-        seed: The seed from which each estimator's own was made.
+        seed: The seed of the call.
+        reference: The label of the estimator that variances are divided by, or None.
 
     Example:
         >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
@@ -41,9 +53,13 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
         seconds: Mapping[str, float],
         exact: Mapping[str, Floats],
         seed: int | None = None,
+        reference: str | None = None,
+        pairings: Mapping[tuple[str, str], Pairing] | None = None,
     ) -> None:
-        self._results, self._exact = dict(results), dict(exact)
-        self.seconds, self.seed = dict(seconds), seed
+        self._results, self._exact, self._pairings = dict(results), dict(exact), pairings or {}
+        self.seconds, self.seed, self.reference = dict(seconds), seed, reference
+
+    _unprinted: ClassVar = Tabular._unprinted | {"variance_stderr", "bias"}
 
     def __getitem__(self, label: str) -> Sensitivities:
         return self._results[label]
@@ -58,73 +74,90 @@ class Comparison(Tabular, Mapping[str, Sensitivities]):
         return self[label][name].stderr ** 2 * self.seconds[label]
 
     @np.errstate(all="ignore")
-    def _z(self, label: str, name: str) -> Floats:
-        own = self[label][name]
-        if name in self._exact:
-            return (own.value - self._exact[name]) / own.stderr
-        precision, total = np.zeros((2, *np.shape(own.value)))
-        for other in (result[name] for key, result in self.items() if key != label):
-            usable = ~other.flagged & (other.stderr > 0)
-            precision = precision + np.where(usable, other.stderr**-2.0, 0.0)
-            total = total + np.where(usable, other.value / other.stderr**2, 0.0)
-        return (own.value - total / precision) / np.sqrt(own.stderr**2 + 1 / precision)
+    def _columns(self, label: str, name: str) -> dict[str, Floats | float]:
+        own, pairing = (
+            self[label][name],
+            self._pairings.get((label, name), Pairing(np.array(np.nan))),
+        )
+        columns = {"variance": own.variance, "variance_stderr": own._variance_stderr}
+        if self.reference is not None and pairing.ratio_error is not None:
+            ratio = own.variance / self[self.reference][name].variance
+            columns |= {
+                "variance_ratio": ratio,
+                "variance_ratio_stderr": ratio * pairing.ratio_error,
+            }
+        return {
+            **columns,
+            "bias": own._bias,
+            "seconds": self.seconds[label],
+            "variance_time": self._variance_time(label, name),
+            **({"exact": self._exact[name]} if name in self._exact else {}),
+            "z": pairing.z,
+        }
 
     def to_records(self) -> list[Record]:
         records = []
         for label, result in self.items():
             for name, estimate in result.items():
-                columns: dict[str, Floats | float] = {
-                    "variance": estimate.variance,
-                    "seconds": self.seconds[label],
-                    "variance_time": self._variance_time(label, name),
-                    **({"exact": self._exact[name]} if name in self._exact else {}),
-                    "z": self._z(label, name),
-                }
-                shape = np.shape(estimate.value)
+                columns, shape = self._columns(label, name), np.shape(estimate.value)
                 for record, index in zip(estimate.to_records(), np.ndindex(shape), strict=True):
-                    reliable = record.pop("reliable")
-                    record |= {
-                        k: float(np.broadcast_to(x, shape)[index]) for k, x in columns.items()
-                    }
-                    records.append(
-                        {"estimator": label, "parameter": name, **record, "reliable": reliable}
-                    )
+                    entries, cut = list(record.items()), list(record).index("reliable")
+                    added = {k: float(np.broadcast_to(x, shape)[index]) for k, x in columns.items()}
+                    first = {"estimator": label, "parameter": name, **dict(entries[:cut])}
+                    records.append(first | added | dict(entries[cut:]))
         return records
 
     def _notes(self) -> list[str]:
         return [f"{label}, {note}" for label, result in self.items() for note in result._notes()]
 
-    def plot(self) -> "Figure":
-        """For each parameter, the estimates with 95% intervals, and their variance × time.
+    def plot(self, *, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
+        """For each parameter, the estimates less the exact value, and their variance × time.
 
-        A cross marks a flagged entry.
+        Bars are 95% intervals, and a cross marks a flagged entry. Without `exact`, the most precise
+        estimate is subtracted. `ax` holds both axes of each parameter, or only the first of each.
         """
-        from matplotlib import pyplot
-
-        first = next(iter(self.values()))
-        figure, rows = pyplot.subplots(
-            len(first), 2, figsize=(10, 3.8 * len(first)), squeeze=False, layout="constrained"
-        )
-        for name, (values, costs) in zip(first, rows, strict=True):
-            x, x_label = abscissa(first[name])
-            gap = np.ptp(x) / (len(x) - 1) if len(x) > 1 else 1.0
-            entries: list[tuple[Artist | Container, str]] = []
-            for k, label in enumerate(self):
-                estimate, style = self[label][name], {"color": f"C{k}", "marker": "."}
-                value, flagged = np.ravel(estimate.value), np.ravel(estimate.flagged)
-                dodged = x + 0.3 * gap * (k - (len(self) - 1) / 2) / len(self)
-                half = np.ravel(estimate.interval()[1]) - value
-                bars = values.errorbar(dodged, value, half, linestyle="", label=label, **style)
-                entries.append((bars, str(label)))
-                values.plot(dodged[flagged], value[flagged], "x", color="black")
-                cost = np.ravel(self._variance_time(label, name))
-                costs.plot(x, np.where(cost > 0, cost, np.nan), **style)
-            if name in self._exact:
-                exact = np.ravel(self._exact[name])
-                (dashes,) = values.plot(x, exact, "_", color="black", markersize=14, zorder=1)
-                entries.append((dashes, "exact"))
-            values.set_xlabel(x_label)
-            set_y_label(values, derivative_label(first[name], name))
-            costs.set(xlabel=x_label, ylabel="stderr² × seconds (lower is better)", yscale="log")
-            add_legend(values, entries)
+        names = list(next(iter(self.values())))
+        figure, every = panels(ax, len(names), 2, [len(names), 2 * len(names)])
+        for name, row in zip(names, np.reshape(np.array(every), (len(names), -1)), strict=True):
+            self._draw_errors(row[0], name)
+            if len(row) > 1:
+                self._draw_costs(row[1], name)
         return figure
+
+    def _places(self, axes: "Axes", name: str) -> Floats:
+        """Label the axis, and return each estimator's places on it, a little apart."""
+        x, label = abscissa(next(iter(self.values()))[name])
+        axes.set_xlabel(label)
+        if len(x) <= _MOST_TICKS:
+            axes.set_xticks(x)
+        if len(x) == 1:
+            axes.set_xlim(x[0] - 0.5, x[0] + 0.5)
+        gap = np.ptp(x) / (len(x) - 1) if len(x) > 1 else 1.0
+        return x + 0.5 * gap * (np.arange(len(self))[:, None] - (len(self) - 1) / 2) / len(self)
+
+    def _draw_errors(self, axes: "Axes", name: str) -> None:
+        own = {label: result[name] for label, result in self.items()}
+        best = min(own, key=lambda x: (own[x].flagged.sum(), np.sum(own[x].stderr)))
+        origin, entries = np.ravel(self._exact.get(name, own[best].value)), []
+        axes.axhline(0.0, color="black", linewidth=0.6)
+        for k, x in enumerate(self._places(axes, name)):
+            label, estimate = list(own.items())[k]
+            gap, flagged = np.ravel(estimate.value) - origin, np.ravel(estimate.flagged)
+            half = np.ravel(estimate.interval()[1] - estimate.value)
+            bars = axes.errorbar(x, gap, half, label=label, **style(k, linestyle=""))
+            entries.append((bars, str(label)))
+            axes.plot(x[flagged], gap[flagged], "x", color="black", markersize=9)
+        subtracted = "exact" if name in self._exact else best
+        set_y_label(axes, f"{derivative_label(own[best], name)}, less {subtracted}")
+        add_legend(axes, entries)
+
+    @np.errstate(all="ignore")
+    def _draw_costs(self, axes: "Axes", name: str) -> None:
+        for k, (label, x) in enumerate(zip(self, self._places(axes, name), strict=True)):
+            estimate, cost = self[label][name], np.ravel(self._variance_time(label, name))
+            cost = np.where(cost > 0, cost, np.nan)
+            factor = np.exp(1.96 * np.ravel(estimate._variance_stderr / estimate.variance))
+            axes.errorbar(x, cost, cost * np.array([1 - 1 / factor, factor - 1]), **style(k))
+            flagged = np.ravel(estimate.flagged)
+            axes.plot(x[flagged], cost[flagged], "x", color="black", markersize=9)
+        axes.set(ylabel="stderr² × seconds (lower is better)", yscale="log")
