@@ -220,6 +220,14 @@ def taken(events: Events, source: Array | slice) -> Events:
     return with_slots(events, jax.tree.map(lambda x: jnp.asarray(x)[source], slots_of(events)))
 
 
+def sorted_by_time(events: Events, horizon: float) -> Events:
+    """A batch of paths in NumPy arrays, each with its events in order and then its padding."""
+    order = np.argsort(np.where(events.mask, events.times, np.inf), axis=1, kind="stable")
+    rows = np.arange(len(order))[:, None]
+    moved = with_slots(events, {name: x[rows, order] for name, x in slots_of(events).items()})
+    return replace(moved, times=np.where(moved.mask, moved.times, horizon))
+
+
 def single_event(events: Events, time: Array, mark: Array) -> Events:
     """The path whose only event is this one, for a process with one kind."""
     kinds = None if events._kinds is None else np.zeros(1, np.int32)

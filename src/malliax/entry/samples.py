@@ -13,11 +13,12 @@ from malliax._types import Array, Floats, UserParams
 from malliax._warnings import ReliabilityWarning, warn
 from malliax.events import Events
 from malliax.model import Model
-from malliax.paths.batch import make_batch, observed_events
+from malliax.paths.batch import in_time_order, make_batch, observed_events
 from malliax.request.problem import Problem
 from malliax.request.request import Request
 from malliax.sampling.loop import collect, map_batches
 from malliax.sampling.seeds import Stream, as_integer
+from malliax.sampling.source import Source
 from malliax.validity.admission import admit
 
 
@@ -25,6 +26,11 @@ def _problem(model: Model, params: UserParams, paths: int, seed: int | Array) ->
     paths = _arguments.whole_number("paths", paths, least=1)
     request = Request(model, params, jnp.asarray, paths=max(paths, 2), seed=as_integer(seed))
     return replace(admit(request), paths=paths)
+
+
+def plain_source(problem: Problem) -> Source:
+    """Return the draws that depend on the model, the seed and the paths, and on nothing else."""
+    return replace(problem.with_setup(wrt=()), payoff_shape=()).source(Stream.MAIN)
 
 
 @in_float64
@@ -53,7 +59,7 @@ def sample(model: Model, params: UserParams, *, paths: int, seed: int | Array) -
     problem = _problem(model, params, paths, seed)
     values = collect(
         lambda draws: make_batch(problem.setup, draws).values,
-        problem.source(Stream.MAIN),
+        plain_source(problem),
         problem.paths,
     ).T
     if broken := np.isnan(values).any(axis=1).sum():
@@ -67,7 +73,8 @@ def sample_events(
 ) -> list[Events]:
     """Simulate the paths of a model's process, as for a plot or to try a functional by hand.
 
-    It takes the arguments of `sample`, and raises the same errors.
+    It takes the arguments of `sample`, and raises the same errors. The same seed and number of
+    paths give the same paths here, in `sample` and in `sample_terms`.
 
     Returns:
         A list of `Events` that hold NumPy arrays. Use `mask` to leave out their padding.
@@ -79,9 +86,9 @@ def sample_events(
         3
     """
     problem = _problem(model, params, paths, seed)
-    source, setup = problem.source(Stream.MAIN, ordered=True), problem.setup.model_only()
+    source, setup = plain_source(problem), problem.setup.model_only()
     found = []
     for batch, used in map_batches(partial(make_batch, setup), source, problem.paths):
-        events = observed_events(setup, batch)
+        events = observed_events(setup, in_time_order(setup, batch))
         found += [jax.tree.map(lambda x, n=n: x[..., n].copy()[()], events) for n in range(used)]
     return found

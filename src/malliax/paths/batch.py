@@ -16,7 +16,7 @@ from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
 from malliax._types import Array, PyTree
 from malliax.coordinates import MARKS
-from malliax.events import Events
+from malliax.events import Events, sorted_by_time
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.payoffs import AtLevels
@@ -73,6 +73,14 @@ def first_batch(setup: Setup, source: Source) -> Batch:
     """The paths of the source's first batch, or of its first part if they need more room."""
     draws, used = next(source.block(0, source.batch_size))
     return with_room(lambda x, _: make_batch(setup, x), draws, used)[0][0]
+
+
+def in_time_order(setup: Setup, batch: Batch) -> Batch:
+    """The same paths with their events sorted, for a method that does not simulate them again."""
+    if batch.draws.ordered:
+        return batch
+    events = sorted_by_time(jax.device_get(batch.events), float(setup.process.horizon))
+    return batch._replace(draws=replace(batch.draws, ordered=True), events=events)
 
 
 def values_at(setup: Setup, draws: Draw) -> Array:
