@@ -25,6 +25,10 @@ METHOD = Case._fields.index("method")
 # A named method may well be invalid for a case, so each other pair is also run by the default.
 BY_DEFAULT = covering(["Auto"], lambda *features: True)
 BY_NAME = covering([x for x in METHODS if x != "Auto"], lambda *features: METHOD in features)
+OWN_METHODS = {
+    "own weight": mx.Weight(lambda p, e: e.sum(e.marks - 1) / p["x"]),
+    "tuned": mx.Malliavin(mx.Marks(lambda t, horizon, k=0.0: 1 + k * t), {"k": 1.0}, tune=True),
+}
 
 
 def as_long_run(case):
@@ -43,7 +47,11 @@ def through_grad(model, params, payoff, method):
 
 def estimate(case, target):
     """The value and its standard error. A warning or a refusal is raised."""
-    (model, params), payoff, method = case.model(), case.payoff(), METHODS[case.method]
+    (model, params), payoff, method = (
+        case.model(),
+        case.payoff(),
+        (METHODS | OWN_METHODS)[case.method],
+    )
     work, run = (model, params, payoff), {"paths": PATHS, "seed": 0}
     # Each unit meets every other feature, so one of them decides which calls name no paths.
     if case.units == "tiny" and case.entry != "compare":
@@ -109,6 +117,14 @@ def test_a_hidden_part_is_right_or_flagged_at_every_entry_point(case):
     print(found)
     assert not found.startswith("wrong")
     assert found == "right" or case.entry in ("hessian", "differentiable")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", ["differentiable", "pool", "quasi-random", "target"])
+@pytest.mark.parametrize("method", OWN_METHODS)
+def test_own_weights_and_families_at_other_entry_points(entry, method):
+    case = Case("Poisson", "exponential", "scale", "mean", "common", "plain", method, entry)
+    assert outcome(case) == "right"
 
 
 def test_the_cases_hold_every_pair():

@@ -4,12 +4,14 @@ from malliax import models
 from malliax._version import __version__ as __version__
 from malliax._warnings import AccuracyWarning, ReliabilityWarning
 from malliax.entry.compare import compare
+from malliax.entry.convergence import convergence
 from malliax.entry.cross_check import cross_check
 from malliax.entry.differentiable.function import differentiable
 from malliax.entry.expectation import expectation, expectation_ratio
 from malliax.entry.hessian import hessian
 from malliax.entry.samples import sample, sample_events
 from malliax.entry.sensitivity import sensitivity
+from malliax.entry.terms import sample_terms
 from malliax.estimators.add_one_point import AddOnePoint
 from malliax.estimators.auto import Auto
 from malliax.estimators.base import Estimator
@@ -18,6 +20,7 @@ from malliax.estimators.likelihood_ratio import LikelihoodRatio
 from malliax.estimators.malliavin import Malliavin
 from malliax.estimators.pathwise import Pathwise
 from malliax.estimators.projection import Projection
+from malliax.estimators.weight import Weight
 from malliax.events import Events
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
@@ -35,6 +38,7 @@ from malliax.processes.poisson import Poisson
 from malliax.processes.streams import Streams
 from malliax.processes.telegraph import TelegraphPoisson
 from malliax.results.comparison import Comparison
+from malliax.results.convergence import Convergence
 from malliax.results.estimate import Estimate, Sensitivities, combine
 from malliax.results.hessian import Hessian
 from malliax.results.verdict import Verdict
@@ -45,6 +49,7 @@ __all__ = [
     "Additive",
     "Auto",
     "Comparison",
+    "Convergence",
     "Covariance",
     "Direction",
     "Empirical",
@@ -74,9 +79,11 @@ __all__ = [
     "Streams",
     "TelegraphPoisson",
     "Verdict",
+    "Weight",
     "WeightTerms",
     "combine",
     "compare",
+    "convergence",
     "cross_check",
     "differentiable",
     "exceeds",
@@ -88,6 +95,7 @@ __all__ = [
     "parabola",
     "sample",
     "sample_events",
+    "sample_terms",
     "sensitivity",
     "sine",
     "weight_terms",
