@@ -17,6 +17,7 @@ import jax
 
 from benchmarks import (
     calibration,
+    families,
     jumps,
     many_parameters,
     memory,
@@ -37,6 +38,7 @@ BENCHMARKS = {
         race,
         jumps,
         speed,
+        families,
         planning,
         scaling,
         memory,

@@ -4,10 +4,11 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from paper_repro import compound, counters, figures, monitoring, palm, table1, telegraph
+from paper_repro import compound, counters, family, figures, monitoring, palm, table1, telegraph
 
 TARGETS = {
     "table1": (table1.main, 10_000),
+    "family": (family.main, 100_000),
     "figures": (figures.main, 10_000),
     "counters": (counters.main, 100_000),
     "telegraph": (telegraph.main, 100_000),

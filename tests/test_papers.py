@@ -1,8 +1,9 @@
 """Every ready-made model's exact results and sensitivities, against its simulation."""
 
+import pandas as pd
 import pytest
 
-from paper_repro import compound, counters, monitoring, palm, telegraph
+from paper_repro import compound, counters, family, monitoring, palm, telegraph
 from paper_repro.checks import Checks
 
 PATHS = {counters: 40_000, telegraph: 40_000, monitoring: 40_000, compound: 40_000, palm: 5_000}
@@ -38,6 +39,14 @@ def test_simulation_agrees_with_exact(section, paths, tmp_path, capsys):
         assert row["reliable"], row
         assert abs(row["z"]) < 4, row
         assert row["stderr"] < 0.15 * (abs(row["exact"]) or 1), row
+
+
+@pytest.mark.slow
+def test_the_best_of_a_family_beats_the_papers_perturbations(tmp_path):
+    family.main(20_000, 0, tmp_path)
+    table = pd.read_csv(tmp_path / "family.csv").set_index("estimator")
+    assert table["reliable"].all()
+    assert table["variance_ratio"]["best"].max() < 0.3
 
 
 @pytest.mark.long
