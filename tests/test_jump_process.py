@@ -126,7 +126,7 @@ def test_a_rate_constant_of_zero():
     work = BIRTHS.model(), {"birth": 2.0, "death": 0.0}, identity
     result = mx.sensitivity(*work, wrt="death", paths=40_000, seed=0)
     assert_right(result["death"], -2.0 * 5.0**2 / 2)
-    with flagged("0, the edge of its range"):
+    with flagged("at the edge of its range"):
         mx.sensitivity(*work, wrt="death", estimator=mx.LikelihoodRatio(), paths=1000, seed=0)
 
 
