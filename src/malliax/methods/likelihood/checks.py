@@ -86,4 +86,7 @@ def missed_by_differences(problem: Problem, steps: Floats) -> dict[str, Concern]
         return {}
     events = rare_sources(problem).growth * np.abs(steps) * problem.paths
     missed = (events > 0) & (events < THRESHOLDS.fewest_hits) & unmet_sources(problem)
+    if problem.setup.process.kind_count == 1:
+        # The grid of sources meets only the flank of a narrow peak, which says nothing of its size.
+        missed &= ~problem.rows(problem.facts.unsampled_peaks) | rows_affecting(problem, "shapes")
     return dict.fromkeys(problem.component_names[missed].tolist(), _RARE_WITHIN_STEP)
