@@ -63,7 +63,7 @@ def test_the_logarithm_of_one_plus_x():
 
 @pytest.mark.parametrize(("axis", "reverse"), [(0, False), (1, True)])
 def test_the_cumulative_sum(axis, reverse):
-    x = np.random.default_rng(0).random((1161, 127))
+    x = np.random.default_rng(0).random((1200, 127))
     found = replaced(lambda y: jax.lax.cumsum(y, axis, reverse), Family.CUMULATIVE_SUM, x)
     flip = (lambda y: np.flip(y, axis)) if reverse else np.asarray
     np.testing.assert_allclose(found, flip(np.cumsum(flip(x), axis)), rtol=1e-14)
