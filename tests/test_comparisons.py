@@ -61,6 +61,13 @@ def test_only_the_estimator_that_disagrees_is_flagged(exact):
     assert [x["reliable"] for x in found.to_records()] == [True, False]
 
 
+def test_labels_may_be_numbers():
+    estimators = dict(enumerate(RIVALS.values()))
+    found = mx.compare(*WORK, estimators=estimators, reference=0, paths=5000, seed=0)
+    ratios = found.to_frame()["variance_ratio"].tolist()
+    assert ratios == pytest.approx(VARIANCES / VARIANCES[0], abs=0.05)
+
+
 def test_a_reference_must_be_a_label_and_needs_a_payoff():
     with pytest.raises(ValueError, match="reference must be one of"):
         mx.compare(*WORK, estimators=RIVALS, reference="paper")

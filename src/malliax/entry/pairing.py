@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from malliax._arrays import array_module
 from malliax._pytree import pytree, static
@@ -19,11 +18,10 @@ from malliax.paths.batch import Batch, BatchStatistics
 from malliax.paths.setup import Setup
 from malliax.results.comparison import Pairing
 from malliax.results.estimate import Estimate, Sensitivities
+from malliax.results.verdict import z_limit, z_of_gap
 from malliax.sampling.job import Job
 from malliax.sampling.loop import Budget, run
 
-# The chance that a comparison of right estimators flags any entry.
-_FALSE_ALARM = 1e-4
 _DISAGREES = "It lies {z:.3g} standard errors from {rival}, so one of the two is wrong. {remedy}"
 
 
@@ -76,7 +74,7 @@ def _common_errors(
     """Return the errors of gaps and of log ratios, for the pairs that have common paths."""
     jobs = {label: x.job for label, x in entries.items() if x.job}
     gaps = {a: b for a, b in rivals.items() if a in jobs and b in jobs}
-    ratios = {x: reference for x in jobs if reference in jobs}
+    ratios = {} if reference is None or reference not in jobs else dict.fromkeys(jobs, reference)
     if not (gaps or ratios):
         return {}, {}
     results, place = [entries[x].result for x in jobs], list(jobs).index
@@ -84,7 +82,7 @@ def _common_errors(
         [x.statistics for x in jobs.values()],  # type: ignore[misc]
         [_table(x, "value") for x in results],
         [np.where(y > 0, y, np.nan) for y in (_table(x, "variance") for x in results)],
-        *(tuple((place(a), place(str(b))) for a, b in x.items()) for x in (gaps, ratios)),
+        *(tuple((place(a), place(b)) for a, b in x.items()) for x in (gaps, ratios)),
     )
     statistics = BatchStatistics.of(pairs.statistics[0].setup, _differences, pairs)
     found = run(Job(replace(statistics, fuses=False), next(iter(jobs.values())).source), budget)
@@ -107,10 +105,6 @@ def _rival(entries: Mapping[str, Entry], trusted: Collection[str], label: str) -
     return min((x for x in entries if x != label), key=doubts, default=None)
 
 
-def _score(gap: Floats, error: Floats, size: Floats) -> Floats:
-    return np.where(np.abs(gap) <= 1e-9 * np.abs(size), 0.0, gap / error)
-
-
 @np.errstate(all="ignore")
 def paired(
     entries: Mapping[str, Entry],
@@ -127,7 +121,7 @@ def paired(
     is_known = exact.keys() == first.keys()
     rivals = {x: y for x in entries if not is_known and (y := _rival(entries, trusted, x))}
     gap_errors, ratio_errors = _common_errors(entries, rivals, reference, budget)
-    limit = -special.ndtri(_FALSE_ALARM / (2 * len(entries) * _table(first, "value").size))
+    limit = z_limit(len(entries) * _table(first, "value").size)
 
     def judged(label: str, name: str) -> tuple[Estimate, Floats]:
         own = entries[label].result[name]
@@ -144,15 +138,17 @@ def paired(
             remedy = "Use cross_check on each."
         else:
             return own, np.full(np.shape(own.value), np.nan)
-        z = _score(gap, error, own.value)
+        z = z_of_gap(gap, error, own.value)
         # Common paths can resolve a gap that is too small to matter.
         wrong = (np.abs(z) > limit) & (np.abs(gap) > own.stderr) & ~own.flagged & may_flag
         worst = np.abs(z).max(where=wrong, initial=0.0)
         return own._with_warning(_DISAGREES.format(z=worst, rival=rival, remedy=remedy), wrong), z
 
     def ratio_error(label: str, name: str) -> Floats | None:
-        if reference is None or label in ratio_errors:
-            return None if reference is None else ratio_errors[label][name]
+        if reference is None:
+            return None
+        if label in ratio_errors:
+            return ratio_errors[label][name]
         both = (entries[x].result[name] for x in (label, reference))
         return np.hypot(*(x._variance_stderr / x.variance for x in both)) * (label != reference)
 

@@ -5,11 +5,23 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
+from malliax._types import Floats
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.table import Record, Tabular
 
 # The chance that one comparison of right estimators is called a disagreement.
 _FALSE_ALARM = 1e-4
+
+
+@np.errstate(all="ignore")
+def z_of_gap(gap: Floats, error: Floats, size: Floats) -> Floats:
+    """A gap between two estimates of this `size` in standard errors, or 0 if it is rounding."""
+    return np.where(np.abs(gap) <= 1e-9 * np.abs(size), 0.0, gap / error)
+
+
+def z_limit(entries: int) -> float:
+    """The |z| beyond which any of so many entries counts as a disagreement."""
+    return float(-special.ndtri(_FALSE_ALARM / (2 * entries)))
 
 
 class Verdict(Tabular):
@@ -64,8 +76,7 @@ def _judge(ours: Estimate, theirs: Estimate) -> Record:
         np.ravel(ours.value - theirs.value),
         np.ravel(np.hypot(ours.stderr, theirs.stderr)),
     )
-    z = np.where(np.abs(gap) <= 1e-9 * np.abs(np.ravel(ours.value)), 0.0, gap / spread)
-    limit = -special.ndtri(_FALSE_ALARM / (2 * len(z)))
+    z, limit = z_of_gap(gap, spread, np.ravel(ours.value)), z_limit(len(gap))
     outcome = "agrees" if ours.reliable and theirs.reliable else "flagged"
     # A reference that is itself flagged, as autodiff is on a dead time, refutes nothing.
     return {
