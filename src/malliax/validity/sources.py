@@ -225,8 +225,7 @@ def rarest_source(problem: Problem) -> float:
 def _first_paths(problem: Problem) -> Batch:
     """A few plain paths, cut from a batch whose programs are compiled already."""
     batch = first_batch(problem.setup, replace(problem, sampler=PLAIN).source(Stream.CHECKS))
-    draws, events = jax.tree.map(lambda x: np.asarray(x)[: TUNING.paths], batch[:2])
-    return Batch(draws, events, np.asarray(batch.values)[:, : TUNING.paths], None)
+    return jax.device_get(batch._replace(out_of_bounds=None)).part(0, TUNING.paths)
 
 
 @Compiled
