@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._arrays import spread_indices
 from malliax._pytree import pytree
 from malliax._tracing.compiler import Compiled
 from malliax._types import Array, Floats
@@ -71,7 +72,7 @@ class Likeness:
         distances = np.abs(ends - empty[list(basis.components)]).min(axis=(0, 1))
         unfitted = cls(basis, empty, np.maximum(distances, widths.min(axis=0) / 10), np.zeros(0))
         paid = np.asarray(payoffs_at(survey.problem.setup, values))
-        paid = paid[np.unique(np.linspace(0, len(paid) - 1, TUNING.outputs).round().astype(int))]
+        paid = paid[spread_indices(len(paid), TUNING.outputs)]
         terms = np.vstack([np.asarray(_terms(unfitted, values)), np.ones(values.shape[1])])
         finite = np.isfinite(np.vstack([terms, paid])).all(axis=0)
         fit = np.linalg.lstsq(terms.T[finite], paid.T[finite], rcond=1e-4)[0][:-1].T

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from malliax._arrays import spread_indices
 from malliax._pytree import pytree, static
 from malliax._types import Array, Floats
 
@@ -53,8 +54,8 @@ def fit_basis(values: Floats, steps: int) -> Basis:
 
     The basis's shape depends on M and `steps` alone.
     """
-    chosen = np.unique(np.linspace(0, values.shape[1] - 1, TUNING.most_components).round())
-    values, components = values[:, chosen.astype(int)], len(chosen)
+    chosen = spread_indices(values.shape[1], TUNING.most_components)
+    values, components = values[:, chosen], len(chosen)
     count = steps if components == 1 else max(min(steps, 3), steps // components)
     rows = [{m: step} for m in range(components) for step in _steps(values[:, m], count)]
     if components == 2 and steps > TUNING.steps_in_products:

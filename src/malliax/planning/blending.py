@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from malliax._arrays import spread_indices
 from malliax._types import Floats
 from malliax.planning.candidate import Share
 from malliax.planning.pilot import Trial
@@ -72,7 +73,7 @@ def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> 
         np.any([np.ptp(t.sample.estimate[component], axis=1) > 0 for t in pool], 0)
     )
     varying = varying if len(varying) else np.zeros(1, int)
-    picks = np.unique(np.linspace(0, len(varying) - 1, TUNING.outputs_compared).round().astype(int))
+    picks = spread_indices(len(varying), TUNING.outputs_compared)
     regression = Regression(
         [trial.regressors(component, varying[picks]) for trial in pool], pool[0].cluster
     )

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._arrays import spread_indices
 from malliax._pytree import pytree, static
 from malliax._tracing.cache import cached_by_shapes
 from malliax._tracing.compiler import Compiled
@@ -182,8 +183,7 @@ class _Groups:
 @Compiled
 def _influence(setup: Setup, moved: _Groups, batch: Batch) -> tuple[Array, Array]:
     """Each event's time, and its share of the size of F's gradient."""
-    last = len(batch.values) - 1
-    components = np.unique(np.linspace(0, last, TUNING.influence_components).round().astype(int))
+    components = spread_indices(len(batch.values), TUNING.influence_components)
 
     def one(path: Path) -> tuple[Array, Array]:
         events, influence = path.events, jnp.zeros(path.events.times.shape)

@@ -17,6 +17,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from malliax._arrays import spread_indices
 from malliax._types import Floats, Ints
 from malliax.methods.importance.cross_entropy import Goal
 from malliax.methods.importance.forcing import Tails, Trials
@@ -137,7 +138,7 @@ class RareParts(NamedTuple):
 def stress_test(observer: Observer, outputs: Ints) -> RareParts:
     """Look for rare parts of these `outputs` of the payoff."""
     problem = observer.problem
-    chosen = np.linspace(0, len(outputs) - 1, TUNING.most_outputs).round().astype(int)
+    chosen = spread_indices(len(outputs), TUNING.most_outputs)
     source = replace(
         problem.source(Stream.SAMPLER),
         sampler=Mixture(problem).stress_sampler(),
@@ -149,7 +150,7 @@ def stress_test(observer: Observer, outputs: Ints) -> RareParts:
         problem.paths // TUNING.run_paths_per_path, source.largest_batch, TUNING.most_paths
     )
     seen = observer.observe(source, problem.affordable(int(paths)))
-    bulk = Bulk.of(seen, outputs[np.unique(chosen)])
+    bulk = Bulk.of(seen, outputs[chosen])
     rows = _suspects(sizes := bulk.unseen(seen))[: TUNING.most_goals]
 
     def worth(seen: Observations) -> Floats:

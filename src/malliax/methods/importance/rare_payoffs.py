@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from malliax._arrays import spread_indices
 from malliax._types import Bools, Floats, Ints
 from malliax.diagnostics.identity import THRESHOLDS
 from malliax.methods.importance.cross_entropy import Goal
@@ -55,7 +56,7 @@ def usual_payoffs(payoffs: Floats) -> Floats:
 
 
 def _directions(size: int) -> Floats:
-    axes = np.eye(size)[np.unique(np.linspace(0, size - 1, TUNING.most_axes).round().astype(int))]
+    axes = np.eye(size)[spread_indices(size, TUNING.most_axes)]
     if size == 1:
         return np.vstack([axes, -axes])
     random = np.random.default_rng(0).normal(size=(TUNING.oblique, size))
