@@ -8,7 +8,17 @@ from support import ROOT
 PACKAGE = ROOT / "src" / "malliax"
 LAYERS = [
     *("laws", "events", "coordinates", "processes", "payoffs", "parameters", "model", "binding"),
-    *("realise", "results", "diagnostics", "sampling", "paths", "request", "validity", "planning"),
+    *(
+        "realise",
+        "streaming",
+        "results",
+        "diagnostics",
+        "sampling",
+        "paths",
+        "request",
+        "validity",
+        "planning",
+    ),
     *("methods", "estimators", "entry", "numerics", "models"),
 ]
 

@@ -1,5 +1,7 @@
 """The fitted control of the score has mean 0, and removes much of its variance."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -9,7 +11,7 @@ from support import assert_right, identity, long
 
 import malliax as mx
 from malliax._precision import in_float64
-from malliax.methods.likelihood.martingale_control import ControlledScore
+from malliax.methods.likelihood.martingale_control import ControlledScore, with_streamed_control
 from malliax.planning.pilot import Pilot
 from malliax.request.request import Request
 from malliax.results.moments import Moments
@@ -26,6 +28,17 @@ def recent(params, events):
 
     level, time = events.fold(step, (0.0, 0.0))
     return level * jnp.exp(time - events.horizon)
+
+
+def controlled(problem):
+    """The fitted effects, and a pilot's samples with the control."""
+    problem = with_streamed_control(
+        replace(problem, paths=100_000) if problem.setup.streaming else problem
+    )
+    pilot = Pilot(problem, paths=6144)
+    ((candidate,),) = ControlledScore.propose(pilot.survey)
+    effects = candidate.effects or problem.setup.streaming.effects
+    return effects, pilot.run(candidate, np.ones(1, bool)).sample
 
 
 def births(p):
@@ -61,9 +74,7 @@ def test_the_control_has_mean_zero_and_follows_the_noise(process):
     problem = admit(
         Request(mx.Model(process, recent), {"rate": 5.0}, identity, wrt=None, paths=2, seed=0)
     )
-    pilot = Pilot(problem)
-    ((candidate,),) = ControlledScore.propose(pilot.survey)
-    sample = pilot.run(candidate, np.ones(1, bool)).sample
+    sample = controlled(problem)[1]
     estimate, (score, *controls) = sample.estimate[0, 0], sample.controls[0]
     assert np.all(abs(Moments.of(np.array(controls)).z_score) < 4)
 
@@ -91,16 +102,17 @@ def tandem(p):
         (births, 100.0, identity, -np.expm1(-HORIZON), 0.002),
     ],
 )
+@pytest.mark.parametrize("is_stored", [False, long(True)])
 @in_float64
-def test_little_variance_is_left(process, rate, payoff, exact, most):
+def test_little_variance_is_left(process, rate, payoff, exact, most, is_stored):
     model = mx.Model(process, lambda p, events: events.state_at(events.horizon).sum())
-    pilot = Pilot(admit(Request(model, {"rate": rate}, payoff, wrt=None, paths=5_000, seed=0)))
-    ((candidate,),) = ControlledScore.propose(pilot.survey)
-    sample = pilot.run(candidate, np.ones(1, bool)).sample
-    table = np.column_stack([np.ones(pilot.paths), *sample.controls[0]])
+    problem = admit(Request(model, {"rate": rate}, payoff, wrt=None, paths=5_000, seed=0))
+    sample = controlled(problem.stored if is_stored else problem)[1]
+    paths = sample.estimate.shape[-1]
+    table = np.column_stack([np.ones(paths), *sample.controls[0]])
     (mean, *_), (squares,), *_ = np.linalg.lstsq(table, sample.estimate[0, 0])
-    assert squares / pilot.paths < most
-    assert abs(mean - exact) < 4 * np.sqrt(squares) / pilot.paths
+    assert squares / paths < most
+    assert abs(mean - exact) < 4 * np.sqrt(squares) / paths
 
 
 @pytest.mark.slow
@@ -114,14 +126,12 @@ def test_a_kind_that_the_fit_never_meets_gets_no_weight(rare):
         return mx.JumpProcess(lambda x, t: [p["rate"], x[0], rare], changes, [0, 0], HORIZON)
 
     model = mx.Model(process, lambda p, events: events.state_at(events.horizon)[0])
-    pilot = Pilot(
-        admit(Request(model, {"rate": 10.0}, mx.exceeds(12.5), wrt=None, paths=5_000, seed=0))
-    )
-    ((candidate,),) = ControlledScore.propose(pilot.survey)
-    controls = pilot.run(candidate, np.ones(1, bool)).sample.controls[0]
+    request = Request(model, {"rate": 10.0}, mx.exceeds(12.5), wrt=None, paths=5_000, seed=0)
+    effects, sample = controlled(admit(request))
+    controls = sample.controls[0]
     assert np.all(abs(Moments.of(controls).z_score) < 4)
     # One event changes the standardised payoff by less than 3.
-    assert np.abs(candidate.coefficients[0, 2, :-1]).max() < 3
+    assert np.abs(effects.coefficients[0, :-1, :, 2]).max() < 3
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""Paths that outgrow a narrow width are made again in a wider one, and each counts once."""
+"""Paths that outgrow their width are made again in a wider one, and each counts once."""
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,8 @@ from malliax._precision import in_float64
 from malliax.paths.batch import BatchStatistics, values_at
 from malliax.request.problem import Problem
 from malliax.request.request import Request
-from malliax.sampling.job import Job
 from malliax.sampling.seeds import Stream
 from malliax.sampling.traced import TracedPaths
-from malliax.sampling.widths import first_width, usual_width
 
 
 def count(params, events):
@@ -29,34 +27,11 @@ def yule(params):
 
 
 def problem_of(model, params):
-    return Problem.checked(Request(model, params, identity, paths=2, seed=0))
+    return Problem.checked(Request(model, params, identity, paths=2, seed=0)).stored
 
 
 def values(setup, batch):
     return batch.values, batch.out_of_bounds
-
-
-def test_the_first_width_suits_the_lengths():
-    paths, mean = 10**6, 1000.0
-    assert first_width(mean, paths, [0.01] * 90 + [0.9] * 10) == 12
-    assert first_width(mean, paths, [0.01] * 10 + [0.5] * 90) == 504
-    assert first_width(mean, paths, [usual_width(mean) / mean] * 100) is None
-    assert first_width(mean, 100, [0.01] * 100) is None
-
-
-@pytest.mark.parametrize("paths", [1, 3000])
-@in_float64
-def test_a_narrow_start_gives_the_moments_of_the_same_paths(paths):
-    problem = problem_of(mx.Model(yule, count), {"rate": 1.0})
-    with long_runs():
-        source = problem.source(Stream.MAIN).grouped(paths)
-        found = Job(BatchStatistics.of(problem.setup, values), source).summarise(0, paths).moments
-        batches = [(x.widened(512), used) for x, used in source.block(0, paths)]
-    exact = np.concatenate([values_at(problem.setup, x)[0, :used] for x, used in batches])
-    assert paths == 1 or 0.02 < np.mean(exact > source.narrower[0]) < 0.5
-    assert found.count == paths
-    assert found.mean[0] == pytest.approx(exact.mean(), rel=1e-12)
-    assert found.arrays[1][0] == pytest.approx(paths * exact.var(), rel=1e-12)
 
 
 @in_float64
@@ -93,8 +68,9 @@ def test_marks_that_steer_a_path_stay_when_it_gets_more_slots(wrap):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", [mx.Auto(), long(mx.FiniteDifference())])
-def test_a_derivative_from_a_narrow_start(estimator):
-    model, level, chance = mx.Model(yule, count), 39, np.exp(-3.0)
+def test_a_derivative_from_stored_paths_of_unlike_lengths(estimator):
+    model = mx.Model(yule, lambda params, events: events.mask.sum())
+    level, chance = 39, np.exp(-3.0)
     with long_runs():
         result = mx.sensitivity(
             model, {"rate": 1.0}, mx.exceeds(level), estimator=estimator, paths=60_000, seed=0

@@ -31,7 +31,7 @@ from malliax.model import Additive, Model
 from malliax.parameters import Fixed
 from malliax.payoffs import Quantile, Ratio, Shortfall, exceeds
 from malliax.processes.hawkes import Hawkes
-from malliax.processes.jump import JumpProcess
+from malliax.processes.jump.process import JumpProcess
 from malliax.processes.mixed import MixedPoisson
 from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
 from malliax.processes.poisson import Poisson

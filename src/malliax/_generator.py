@@ -54,3 +54,14 @@ _SPLITMIX = random.define_prng_impl(
 def key_from(words: ArrayLike) -> Array:
     """A key from two random 32-bit words. It needs 64-bit types to be on."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl=_SPLITMIX)
+
+
+def uniforms_at(key: ArrayLike, number: ArrayLike, count: int) -> list[Array]:
+    """Return the `number`-th group of `count` uniform numbers in [0, 1) from such a key.
+
+    A loop gets them sooner this way than from a key for each of its turns.
+    """
+    first = _state(jax.random.key_data(key)) + _STRIDE * (_Word(count) * jnp.asarray(number, _Word))
+    words = (_scrambled(first + _Word((k + 1) * int(_STRIDE) % 2**64)) for k in range(count))
+    one = np.float64(1).view(_Word)
+    return [jax.lax.bitcast_convert_type(x >> _Word(12) | one, np.float64) - 1 for x in words]

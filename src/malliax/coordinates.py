@@ -46,6 +46,8 @@ MARKS = Group("marks", per_event=True, label="marks")
 LATENT = Group("latent", per_event=False, label="latent variable")
 #: A rate that is drawn once for the whole path, which the functional does not see.
 RATE = Group("_rate", per_event=False, label="rate")
+#: The random numbers of a jump process's initial state.
+START = Group("_start", per_event=False, label="initial state")
 #: What chooses each event's kind. A sampler may supply it, but a path keeps only the outcome.
 CHOICE = Group("_choice", per_event=True, label="kinds")
 

@@ -1,6 +1,6 @@
 """One path of a marked point process."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
 
@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from malliax import _arguments
 from malliax._precision import widen
 from malliax._pytree import pytree
+from malliax._quadrature import piecewise_integral
 from malliax._recursion import as_state, promoted, updated
+from malliax._tracing.dependence import read
 from malliax._types import Array, Numeric, PyTree
 
 
@@ -25,11 +27,32 @@ class Event(NamedTuple):
 
 
 class History(NamedTuple):
-    """The states of a jump process."""
+    """The states of a jump process, in the intervals between its events and scheduled changes."""
 
-    #: Those before each slot.
-    before: PyTree
+    starts: Array
+    ends: Array
+    #: Whether each interval ends with a change of the state, as those of the padding do not.
+    is_real: Array
+    #: The state in each interval, that after each slot of the events, and that at the horizon.
+    states: PyTree
+    after_events: PyTree
     last: PyTree
+
+
+class Summary(NamedTuple):
+    """All that is kept of a path that was never stored. `streaming` explains the fields."""
+
+    readings: list[PyTree]
+    #: By the parameters' names.
+    score: Mapping[str, Array] | None = None
+    creation: Mapping[str, Array] | None = None
+    #: An entry for each component of the martingale control.
+    martingales: Sequence[Array] = ()
+    drifts: Sequence[Mapping[str, Array]] = ()
+    #: The state at a uniform time, with that time.
+    sampled: PyTree = None
+    #: The flat state, and the martingale of each kind, at each time of a grid.
+    on_grid: tuple[Array, Array] | None = None
 
 
 @pytree
@@ -73,11 +96,14 @@ class Events:
     latent: Any = None
     #: None for a process with one kind of event, whose paths need not store it.
     _kinds: Array | None = None
-    #: The path's draw of a random rate.
+    #: The path's draws of a random rate, and of a random initial state.
     _rate: Array | None = None
+    _start: Array | None = None
     #: What a process adds for the functional: its states, and each stream's own path.
     _history: History | None = None
     _streams: "dict[str, Events] | None" = None
+    #: What stands for the events of a path that was not stored. Its slots are then all padding.
+    _summary: Summary | None = None
 
     @property
     def count(self) -> Array:
@@ -92,24 +118,75 @@ class Events:
     @property
     def states(self) -> PyTree:
         """A jump process's state after each event. The padding repeats the last state."""
-        return jax.tree.map(lambda x, last: jnp.concatenate([x[1:], last[None]]), *self._states())
+        return self._states().after_events
 
     def state_at(self, time: ArrayLike) -> PyTree:
         """A jump process's state at one time, or at many along the first axes.
 
-        An event at that very time counts.
+        An event or a scheduled change at that very time counts.
         """
+        history = self._states()
         if time is self.horizon:
             # With no comparison, it is plain that F does not jump as the horizon moves.
-            return self._states().last
+            return history.last
+        has_passed = history.is_real & (history.ends <= self._checked("time", time)[..., None])
+        passed = jnp.sum(has_passed, axis=-1)
+        return jax.tree.map(lambda x: jnp.asarray(x)[passed], history.states)
+
+    def integral(
+        self,
+        function: Callable[[PyTree, Array], ArrayLike],
+        start: ArrayLike = 0,
+        stop: ArrayLike | None = None,
+    ) -> Array:
+        """The integral of `function(state, time)` over time, along a jump process's path.
+
+        It runs from `start` to `stop`, which is the horizon by default. Arrays of them give an
+        integral for each pair, along the first axes. It is exact if the function ignores the time.
+        Otherwise an adaptive quadrature between the events gives about seven digits, even where the
+        function jumps.
+        """
+        _arguments.function("function", function, "state", "time")
+        history, is_whole = self._states(), stop is None and type(start) is int and start == 0
+        states = jax.tree.map(jnp.asarray, history.states)
+
+        def integrand(index: Array, time: Array) -> Array:
+            return jnp.asarray(function(jax.tree.map(lambda x: x[index], states), time), float)
+
+        def of_time(_: object, x: PyTree) -> list[Array]:
+            return [jnp.asarray(function(x["state"], x["time"]), float)]
+
+        reads_time = read(of_time, {}, {"state": history.last, "time": 0.0})["time"][0]
+
+        def between(starts: Array, ends: Array) -> Array:
+            if reads_time:
+                return piecewise_integral(integrand, starts, ends, self.horizon)
+            values = jax.vmap(lambda x: of_time(None, {"state": x, "time": starts[0]})[0])(states)
+            # The function need not be finite outside the window.
+            values = values if is_whole else select(ends > starts, values, 0.0)
+            return jnp.sum(_per_slot(ends - starts, values.ndim) * values, axis=0)
+
+        def within(low: Array, high: Array) -> Array:
+            return between(jnp.clip(history.starts, low, high), jnp.clip(history.ends, low, high))
+
+        if is_whole:
+            return between(history.starts, history.ends)
+        stop = self.horizon if stop is None else stop
+        if not _arguments.is_traced((start, stop)) and np.any(np.greater(start, stop)):
+            raise ValueError(f"start must not lie after stop; got {start} and {stop}.")
+        ends = jnp.broadcast_arrays(self._checked("start", start), self._checked("stop", stop))
+        found = jax.vmap(within)(*map(jnp.ravel, ends))
+        return found.reshape(ends[0].shape + found.shape[1:])
+
+    def _checked(self, name: str, time: ArrayLike) -> jax.Array:
+        """Return the times as an array. Concrete ones must lie within the horizon."""
         if not _arguments.is_traced((time, self.horizon)):
-            given = _arguments.real_array("time", time)
+            given = _arguments.real_array(name, time)
             if np.any((given < 0) | (given > self.horizon * (1 + 1e-12))):
                 raise ValueError(
-                    f"time must lie in [0, horizon] = [0, {self.horizon}]; got {given}."
+                    f"{name} must lie in [0, horizon] = [0, {self.horizon}]; got {given}."
                 )
-        passed = jnp.sum(self.mask & (self.times <= jnp.asarray(widen(time))[..., None]), axis=-1)
-        return jax.tree.map(lambda x: jnp.asarray(x)[passed], self._states().before)
+        return jnp.asarray(widen(time), float)
 
     def _states(self) -> History:
         if self._history is None:

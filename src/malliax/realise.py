@@ -19,22 +19,22 @@ from malliax.events import Events
 from malliax.laws.composition import widened
 from malliax.model import Model, laws_at, process_at
 from malliax.processes.base import Origin, Process
-from malliax.processes.draw import Draw
+from malliax.processes.draw import MOST_SLOTS, Draw
 from malliax.processes.faults import Fault, refuse
 
 
-def _trial(model: Model, params: Params) -> PyTree:
-    return process_at(model, params).trial()
+def _trial(model: Model, params: Params, most_steps: Array) -> PyTree:
+    return process_at(model, params).trial(most_steps)
 
 
 def _trace_trial(model: Model, shapes: PyTree, _: int) -> Program:
-    return trace(partial(_trial, model), shapes)
+    return trace(partial(_trial, model), shapes, np.zeros(()))
 
 
 @Compiled
-def _run_trial(model: Frozen[Model], params: Params) -> list[Array]:
+def _run_trial(model: Frozen[Model], params: Params, most_steps: Array) -> list[Array]:
     # Flat, since processes that differ only in how they are nested share this program.
-    return jax.tree.leaves(_trial(model.value, params))
+    return jax.tree.leaves(_trial(model.value, params, most_steps))
 
 
 def _keyed_trial(model: Model, shapes: PyTree) -> tuple[Frozen[Model], PyTree]:
@@ -48,7 +48,9 @@ def _keyed_trial_once(model: Frozen[Model], shapes: PyTree) -> tuple[Frozen[Mode
     return _keyed_trial(model.value, shapes)
 
 
-def sizer(model: Model | Frozen[Model]) -> Callable[[Params], Process]:
+def sizer(
+    model: Model | Frozen[Model], most_steps: float = MOST_SLOTS
+) -> Callable[[Params], Process]:
     """`sized_process` as a function of the parameters, which traces the trial only once."""
     keyed: PyTree = _keyed_trial_once if isinstance(model, Frozen) else _keyed_trial
     keyed = functools.cache(partial(keyed, model))
@@ -60,7 +62,8 @@ def sizer(model: Model | Frozen[Model]) -> Callable[[Params], Process]:
         frozen, structure = keyed(
             tuple((name, jax.ShapeDtypeStruct(np.shape(x), float)) for name, x in params.items())
         )
-        return process.with_trial(jax.tree.unflatten(structure, _run_trial(frozen, dict(params))))
+        found = jax.device_get(_run_trial(frozen, dict(params), np.float64(most_steps)))
+        return process.with_trial(jax.tree.unflatten(structure, found))
 
     return sized
 
@@ -83,7 +86,8 @@ def drawn_laws(model: Model, params: Params) -> dict[Group, Law]:
     return laws_at(model, params) | {group: widened(law) for group, law in own.items()}
 
 
-def _candidates(model: Model, params: Params, draw: Draw) -> Origin:
+def candidates_of(model: Model, params: Params, draw: Draw) -> Origin:
+    """The process, and the draw's candidates with their draws from each of the model's laws."""
     process = process_at(model, params)
     horizon = jnp.asarray(process.horizon, float)
     mask = jnp.arange(draw.width, dtype=jnp.int32) < draw.count
@@ -100,10 +104,10 @@ def realise(
 
     With an `origin`, the path is coupled as closely as it can be to that at those parameters.
     """
-    process, candidates = _candidates(model, params, draw)
+    process, candidates = candidates_of(model, params, draw)
     if origin is None:
         return process.events_from(candidates, draw)
-    return process.events_beside(_candidates(model, origin, draw), candidates, draw)
+    return process.events_beside(candidates_of(model, origin, draw), candidates, draw)
 
 
 def is_out_of_room(faults: Array | None) -> Array:

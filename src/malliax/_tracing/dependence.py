@@ -94,6 +94,22 @@ class Reach(NamedTuple):
 _NONE = Reach()
 
 
+def numerical_choice(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Mark a function that only tunes a numerical method, as a quadrature's choice of steps does.
+
+    Its results have no derivative, and the analyses take its comparisons for no jumps or branches.
+    """
+
+    def a_numerical_choice(*arguments: PyTree) -> PyTree:
+        return jax.lax.stop_gradient(function(*jax.lax.stop_gradient(arguments)))
+
+    return jax.jit(a_numerical_choice)
+
+
+def is_numerical_choice(operation: Operation) -> bool:
+    return operation.function_name == "a_numerical_choice"
+
+
 def union(reaches: Sequence[Reach]) -> Reach:
     return functools.reduce(operator.or_, reaches, _NONE)
 
@@ -165,6 +181,8 @@ def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[
         return [after | before | test for after, before in pairs]
 
     match operation.family:
+        case Family.CALL if is_numerical_choice(operation):
+            return [Reach(random=total.random)] * len(operation.outputs)
         case Family.CALL:
             return inside(0, incoming)
         case Family.BRANCH:

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._tracing.jaxprs import Family, Operation, Program
+from malliax._tracing.jaxprs import Family, Operation, Program, Substitution, trace
 from malliax._tracing.options import has_older_emitters
 from malliax._tracing.reductions import fused_sums
+from malliax._types import Array, PyTree
 
 
 class ReplacementTuning(NamedTuple):
@@ -31,7 +32,7 @@ TUNING = ReplacementTuning()
 _ROOT_HALF = np.float64(np.sqrt(0.5)).view(np.int64)
 
 
-def _log(x: jax.Array, less_one: jax.Array | None = None) -> jax.Array:
+def fast_log(x: jax.Array, less_one: jax.Array | None = None) -> jax.Array:
     """Within 2 units in the last place. XLA calls the C library, one number at a time.
 
     With x = 2ᵉ (1 + f) and 1 + f between √½ and √2, log(1 + f) = 2 artanh s for s = f / (2 + f).
@@ -51,7 +52,57 @@ def _log(x: jax.Array, less_one: jax.Array | None = None) -> jax.Array:
 
 def _log1p(x: jax.Array) -> jax.Array:
     # The usual correction by x − ((1 + x) − 1) would not do, since XLA simplifies it to 0.
-    return _log(1 + x, less_one=x)
+    return fast_log(1 + x, less_one=x)
+
+
+def _power(x: jax.Array, y: jax.Array) -> jax.Array:
+    """As exp(y log x), which loses a digit. The exponents 0, 1 and 2 are exact."""
+    x, y = jnp.broadcast_arrays(x, y.astype(x.dtype))
+    size = jnp.exp(y * fast_log(jnp.abs(x)))
+    is_whole, is_even = jnp.floor(y) == y, 2 * jnp.floor(y / 2) == y
+    value = jnp.where(x < 0, jnp.where(is_even, size, jnp.where(is_whole, -size, np.nan)), size)
+    return jnp.where(y == 0, 1.0, jnp.where(y == 1, x, jnp.where(y == 2, x * x, value)))
+
+
+def with_fast_powers(function: Callable[..., PyTree], logs: bool = False) -> Callable[..., PyTree]:
+    """Return the function with vectorised powers, and `logs` too. It must not be differentiated."""
+
+    def replacement(operation: Operation) -> Callable[..., jax.Array] | None:
+        if operation.family == Family.LOG and logs:
+            return fast_log if operation.outputs[0].dtype == np.float64 else None
+        is_power = operation.family == Family.REAL_POWER and len(operation.inputs) == 2
+        return _power if is_power and operation.outputs[0].dtype == np.float64 else None
+
+    return partial(_call_with, replacement, function)
+
+
+def computed_once(x: Array) -> Array:
+    """Return `x`, which XLA then keeps in memory.
+
+    XLA repeats cheap operations in each loop that reads their result, however many they are, but it
+    repeats no division.
+    """
+    return x / jnp.where(x == np.inf, 2.0, 1.0) if isinstance(x, jax.Array) else x
+
+
+def with_strong_zeros(pull_back: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Return the reverse pass with 0 × ∞ = 0, so that a branch which is not taken adds no NaN."""
+
+    def replacement(operation: Operation) -> Callable[..., jax.Array] | None:
+        if operation.family == Family.MULTIPLY:
+            return lambda x, y: jnp.where((x == 0) | (y == 0), 0, x * y)
+        if operation.family == Family.DIVIDE and operation.outputs[0].is_float:
+            return lambda x, y: jnp.where(x == 0, 0, x / y)
+        return None
+
+    return partial(_call_with, replacement, pull_back)
+
+
+def _call_with(
+    replacement: Substitution, function: Callable[..., PyTree], *arguments: PyTree
+) -> PyTree:
+    program = trace(function, *arguments).substituted(replacement, repeat=False)
+    return program(*jax.tree.leaves(arguments))
 
 
 def _cumsum(x: jax.Array, *, axis: int, reverse: bool) -> jax.Array:
@@ -129,7 +180,7 @@ def faster(
             ):
                 return partial(_sum_rows, axis=axis)
             case Family.LOG | Family.LOG1P if is_large and elementwise:
-                return _log if operation.family == Family.LOG else _log1p
+                return fast_log if operation.family == Family.LOG else _log1p
         return None
 
     return program.substituted(replacement)

@@ -72,8 +72,9 @@ def interpret(
             return going, (state[0], notes)
 
         def while_step(loop: tuple[jax.Array, _Result]) -> tuple[jax.Array, _Result]:
-            carried, notes = loop[1]
-            return tested(inside(0, fixed + carried, notes))
+            going, (carried, notes) = loop
+            after, notes = inside(0, fixed + carried, notes)
+            return tested((where_going(going, after, carried), notes))
 
         match operation.family:
             case Family.BRANCH:
@@ -85,10 +86,21 @@ def interpret(
                 last, stacked = jax.lax.scan(scan_step, (start, notes), rows, length, reverse)
                 return last[0] + stacked, last[1]
             case Family.WHILE:
-                return jax.lax.while_loop(lambda x: x[0], while_step, tested((start, notes)))[1]
+                return jax.lax.while_loop(lambda x: x[0].any(), while_step, tested((start, notes)))[
+                    1
+                ]
         if operation.family == Family.CALL:
             return inside(0, given, notes)
         # The body itself may have no derivative.
         return operation(*given), inside(0, jax.lax.stop_gradient(given), notes)[1]
 
     return run(program, inputs, notes, ())
+
+
+def where_going(going: jax.Array, after: PyTree, before: PyTree) -> PyTree:
+    """Return a loop's next state. A vectorised loop has a test for each leading entry of that."""
+
+    def chosen(new: jax.Array, old: jax.Array) -> jax.Array:
+        return jnp.where(jnp.expand_dims(going, range(going.ndim, jnp.ndim(new))), new, old)
+
+    return jax.tree.map(chosen, after, before) if going.ndim else after

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._tracing.dependence import Place
+from malliax._tracing.interpreter import where_going
 from malliax._tracing.jaxprs import Family, Operation, Program, Value, trace
 from malliax._tracing.sites import LIMITS, Layout, Origin, Reading, Role, Site, Step, moved_inputs
 from malliax._types import Array, PyTree
@@ -282,9 +283,9 @@ class _Run(NamedTuple):
             return going.value & (turns < self.most_turns), turns, (state[0], notes)
 
         def while_step(loop: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
-            _, turns, state = loop
+            going, turns, state = loop
             outputs, notes = inside(self, 0, fixed + state[0], state[1])
-            return tested(turns + 1, (carried(outputs), notes))
+            return tested(turns + 1, (where_going(going, carried(outputs), state[0]), notes))
 
         match operation.family:
             case Family.BRANCH:
@@ -298,7 +299,7 @@ class _Run(NamedTuple):
                 return last[0] + stacked, last[1]
             case Family.WHILE:
                 first = tested(jnp.zeros((), int), (start, notes))
-                return jax.lax.while_loop(lambda x: x[0], while_step, first)[2]
+                return jax.lax.while_loop(lambda x: x[0].any(), while_step, first)[2]
         return inside(self, 0, given, notes)
 
 

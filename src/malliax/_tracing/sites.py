@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._tracing.dependence import Place
+from malliax._tracing.dependence import Place, is_numerical_choice
 from malliax._tracing.jaxprs import Family, Operation, Program
 from malliax._types import Bools
 
@@ -236,7 +236,7 @@ class Reading:
 
 def _is_entered(operation: Operation) -> bool:
     if operation.family != Family.ANALYTIC:
-        return bool(operation.bodies)
+        return bool(operation.bodies) and not is_numerical_choice(operation)
     return any(len(x.program.operations) <= LIMITS.special_function for x in operation.bodies)
 
 

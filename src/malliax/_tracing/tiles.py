@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from malliax._tracing.hoisting import split
 from malliax._tracing.jaxprs import Body, Family, Operation, Program, Value, trace
 from malliax._tracing.kernels import has_kernels, in_one_kernel
 from malliax._types import Array, PyTree
@@ -25,6 +26,8 @@ class TileTuning(NamedTuple):
     #: Paths in a tile. LLVM unrolls a loop over fewer and then fails to vectorise it, and with more
     #: a search waits longer for its slowest path.
     paths: int = 64
+    #: Outside a kernel, a tile needs more paths to repay the dispatch of each operation.
+    interpreted_paths: int = 256
     #: A shorter axis is reduced by straight code, which is quicker to compile than a loop.
     shortest_loop: int = 5
     #: An array this many times as large as a path's own does not fit in the cache. It may also
@@ -42,19 +45,27 @@ class _Array(NamedTuple):
     has_paths: bool
 
 
-def tiled_vmap(function: Callable[..., PyTree], *arguments: PyTree, size: int = 0) -> PyTree:
+def tiled_vmap(
+    function: Callable[..., PyTree], *arguments: PyTree, size: int = 0, always: bool = False
+) -> PyTree:
     """`jax.vmap(function)(*arguments)`, by tiles if that is possible and likely to be faster.
 
-    `size` is that of a path's own arrays, if the function makes them from smaller arguments.
+    `size` is that of a path's own arrays, if the function makes them from smaller arguments. With
+    `always`, a loop on a CPU goes by tiles even if they cannot be compiled as one kernel.
     """
     leaves, tree = jax.tree.flatten(arguments)
     blanks = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
     program = trace(lambda *x: function(*jax.tree.unflatten(tree, x)), *blanks)
-    shared, own = _split(program)
-    if not _suits_tiles(own, max(size, *(x.size for x in program.inputs))):
+    shared, own = split(program)
+    every = [inner for operation in own for inner in operation.walk()]
+    largest = TUNING.most_growth * max(size, TUNING.most_growth, *(x.size for x in program.inputs))
+    is_native = has_kernels() and all(x.fits_a_kernel for x in every)
+    is_small = all(y.size <= largest for x in every for y in x.outputs)
+    suits = jax.default_backend() == "cpu" if always else is_native and is_small
+    if not (suits and any(x.family in (Family.SCAN, Family.WHILE) for x in every)):
         return jax.vmap(program)(*leaves)
     paths = len(leaves[0])
-    tile = _Tile(math.gcd(paths, TUNING.paths))
+    tile = _Tile(math.gcd(paths, TUNING.paths if is_native else TUNING.interpreted_paths))
     count = paths // tile.paths
     known = tile.extended({x: _Array(y, False) for x, y in program.constants.items()}, shared)
 
@@ -64,37 +75,10 @@ def tiled_vmap(function: Callable[..., PyTree], *arguments: PyTree, size: int = 
 
     # Inside the loop XLA would put off this transpose, and do it again for each derived array.
     tiles = [jnp.moveaxis(x.reshape(count, tile.paths, *x.shape[1:]), 1, -1) for x in leaves]
-    outputs = in_one_kernel(functools.partial(jax.lax.map, on_tile), tiles)
+    on_tiles = functools.partial(jax.lax.map, on_tile)
+    outputs = in_one_kernel(on_tiles, tiles) if is_native else on_tiles(tiles)
     outputs = [jnp.moveaxis(x, -1, 1).reshape(paths, *x.shape[1:-1]) for x in outputs]
     return jax.tree.unflatten(jax.tree.structure(program.results), outputs)
-
-
-def _split(program: Program) -> tuple[list[Operation], list[Operation]]:
-    """The operations that the outputs need: those that read no input, and then the others."""
-    needed, operations = set(program.outputs), []
-    for operation in reversed(program.operations):
-        if needed.intersection(operation.outputs):
-            needed.update(operation.inputs)
-            operations.append(operation)
-    varying, shared, own = set(program.inputs), [], []
-    for operation in reversed(operations):
-        if varying.intersection(operation.inputs):
-            varying.update(operation.outputs)
-            own.append(operation)
-        else:
-            shared.append(operation)
-    return shared, own
-
-
-def _suits_tiles(operations: list[Operation], input_size: int) -> bool:
-    every = [inner for operation in operations for inner in operation.walk()]
-    largest = TUNING.most_growth * max(input_size, TUNING.most_growth)
-    return (
-        has_kernels()
-        and any(x.family in (Family.SCAN, Family.WHILE) for x in every)
-        and all(x.fits_a_kernel for x in every)
-        and all(y.size <= largest for x in every for y in x.outputs)
-    )
 
 
 def _look_up(known: dict[Value, _Array], values: Iterable[Value]) -> list[_Array]:

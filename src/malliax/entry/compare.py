@@ -133,11 +133,16 @@ def _on_common_paths(
 ) -> tuple[dict[str, Entry], dict[str, float]]:
     # A short first round raises any refusal early, and keeps compilation out of the timings.
     plans = {label: plan_for(x, problem) for label, x in estimators.items()}
+    if problem.setup.streaming and any(
+        x.has_plain_paths > x.source.streamed for x in plans.values()
+    ):
+        return _on_common_paths(problem.stored, estimators, budget)
     is_ordered = any(x.source.ordered for x in plans.values() if x.has_plain_paths)
     common = problem.source(Stream.MAIN, is_ordered)
 
     def is_common(plan: Plan) -> bool:
-        return plan.has_plain_paths and plan.source.ordered <= common.ordered
+        is_alike = plan.has_plain_paths and plan.source.streamed == common.streamed
+        return is_alike and plan.source.ordered <= common.ordered
 
     def job_of(label: str, plan: Plan) -> Job:
         own = replace(plan.source, part=_number(label))

@@ -96,7 +96,7 @@ def hessian(
         executor=executor,
     )
     takes_params("payoff", payoff)
-    problem = admit(request)
+    problem = admit(request).stored
     if problem.dimension > MOST_COMPONENTS:
         raise ValueError(
             f"wrt has {problem.dimension} components, and hessian takes at most "

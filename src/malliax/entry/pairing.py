@@ -14,7 +14,7 @@ import numpy as np
 from malliax._arrays import array_module
 from malliax._pytree import pytree, static
 from malliax._types import Array, Floats, PyTree
-from malliax.paths.batch import Batch, BatchStatistics
+from malliax.paths.batch import Batch, BatchStatistics, make_batch
 from malliax.paths.setup import Setup
 from malliax.results.comparison import Pairing
 from malliax.results.estimate import Estimate, Sensitivities
@@ -45,7 +45,10 @@ class _Pairs:
 
 def _differences(pairs: _Pairs, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
     xp = array_module(batch)
-    samples = [xp.asarray(x.read(x.setup, batch)[0].values) for x in pairs.statistics]
+    # A path that is not stored keeps only what its own estimator needs, so each runs it again.
+    batches = [x.setup.streaming and make_batch(x.setup, batch.draws) for x in pairs.statistics]
+    own = zip(pairs.statistics, batches, strict=True)
+    samples = [xp.asarray(x.read(x.setup, y or batch)[0].values) for x, y in own]
     moments = zip(samples, pairs.means, pairs.variances, strict=True)
     squares = [(x - mean[..., None]) ** 2 / variance[..., None] for x, mean, variance in moments]
     gaps = [samples[j] - samples[k] for j, k in pairs.rivals]

@@ -25,7 +25,7 @@ from malliax.validity.admission import admit
 def _problem(model: Model, params: UserParams, paths: int, seed: int | Array) -> Problem:
     paths = _arguments.whole_number("paths", paths, least=1)
     request = Request(model, params, jnp.asarray, paths=max(paths, 2), seed=as_integer(seed))
-    return replace(admit(request), paths=paths)
+    return replace(admit(request).stored, paths=paths)
 
 
 def plain_source(problem: Problem) -> Source:

@@ -77,7 +77,9 @@ def sample_terms(
     """
     takes_params("payoff", payoff)
     estimator = or_auto(estimator)
-    problem = admit(Request(model, params, payoff, wrt=wrt, paths=paths, seed=as_integer(seed)))
+    problem = admit(
+        Request(model, params, payoff, wrt=wrt, paths=paths, seed=as_integer(seed))
+    ).stored
     if len(problem.names) > 1:
         raise ValueError(f"wrt must be one parameter's name: choose among {list(problem.names)}.")
     warn_of_unused(problem)

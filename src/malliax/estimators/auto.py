@@ -15,6 +15,7 @@ from malliax.methods.differences.step_selection import select_differences, step_
 from malliax.methods.importance.rare_sources import with_rare_sources
 from malliax.methods.importance.rarity import with_sampler
 from malliax.methods.likelihood.checks import missed_by_differences
+from malliax.methods.likelihood.martingale_control import with_streamed_control
 from malliax.planning.assembly import assemble
 from malliax.planning.blending import blend
 from malliax.planning.pilot import Pilot, Trial
@@ -62,7 +63,8 @@ class Auto(Planner):
     def plan(self, problem: Problem) -> Plan:
         pilot = Pilot(problem)
         pilot = pilot.for_problem(with_rare_sources(with_sampler(problem, pilot.survey.values)))
-        return _plan(pilot.for_problem(with_quasi_random(pilot.survey)), {})
+        problem = with_streamed_control(with_quasi_random(pilot.survey))
+        return _plan(pilot.for_problem(problem), {})
 
 
 def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -> Plan:

@@ -12,6 +12,7 @@ from malliax.planning.plan import Plan
 from malliax.planning.quasi_random import with_quasi_random
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
+from malliax.validity.admission import for_unbiased_methods
 
 
 class Estimator:
@@ -64,6 +65,10 @@ class Planner(Estimator):
     #: Whether it turns to importance sampling where plain paths would miss a rare part.
     chooses_sampler: ClassVar[bool] = False
 
+    def on_paths(self, problem: Problem) -> Problem:
+        """Return the problem on stored paths, if this estimator needs those."""
+        return for_unbiased_methods(problem)
+
     def plan(self, problem: Problem) -> Plan:
         """What to compute on each path of this checked request."""
         raise NotImplementedError
@@ -71,6 +76,7 @@ class Planner(Estimator):
 
 def plan_for(estimator: Estimator, problem: Problem) -> Plan:
     """The estimator's plan, with a concern for any rare part that its paths would miss."""
+    problem = estimator.on_paths(problem) if isinstance(estimator, Planner) else problem.stored
     if not (isinstance(estimator, Planner) and estimator.chooses_sampler):
         problem = with_quasi_random(Survey(with_stress_test(problem)), by_default=False)
     if isinstance(estimator, Planner):

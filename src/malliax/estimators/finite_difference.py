@@ -52,6 +52,9 @@ class FiniteDifference(Planner):
             for step in self.step.values() if isinstance(self.step, Mapping) else [self.step]:
                 _arguments.positive("step", step)
 
+    def on_paths(self, problem: Problem) -> Problem:
+        return problem
+
     def plan(self, problem: Problem) -> Plan:
         survey, central = Survey(problem), self.scheme == "central"
         factory = partial(Differences.of, independent=not self.common_random_numbers)

@@ -57,7 +57,7 @@ def failures_nearby(plan: Plan, refit: bool = False) -> Failures:
     problem, refuted = plan.problem, np.zeros((len(plan.terms), plan.problem.dimension), bool)
     for params in problem.neighbours:
         moved = replace(plan, problem=problem.at(params))
-        if refit:
+        if refit and not plan.setup.streaming:
             source = replace(moved.problem, sampler=PLAIN).source(Stream.PROBES)
             few = first_batch(moved.setup, replace(source, largest_batch=REFIT_PATHS))
             moved = refitted(moved, few)

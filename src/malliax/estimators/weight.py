@@ -60,6 +60,9 @@ class Weight(Planner):
         for function in given.values() if isinstance(given, Mapping) else [given]:
             _arguments.function("function", function, "params", "events", remedy=", or a dict")
 
+    def on_paths(self, problem: Problem) -> Problem:
+        return problem.stored
+
     def plan(self, problem: Problem) -> Plan:
         functions, model = self._by_name(problem.names), problem.setup.model
         # As the functional of a model, W is traced, keyed and checked for its mask as F is.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from malliax._precision import widen
 from malliax._types import Array, Law
@@ -50,6 +50,12 @@ def sample_each(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
     keys = jax.vmap(partial(jax.random.fold_in, key))(np.arange(math.prod(shape)))
     draws = jax.vmap(partial(sample, law))(keys)
     return draws.reshape(shape + draws.shape[1:])
+
+
+def type_of_draws(law: Law) -> DTypeLike:
+    return (
+        jax.eval_shape(partial(sample, law), jax.random.key(0)).dtype if law.is_discrete else float
+    )
 
 
 def mapped(law: dist.TransformedDistribution, x: Array) -> jax.Array:

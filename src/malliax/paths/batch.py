@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -69,9 +68,9 @@ def make_batch(setup: Setup, draws: Draw, made: tuple[Events, Array | None] | No
     return Batch(draws, events, values_of(model, draws, events), out_of_bounds)
 
 
-def first_batch(setup: Setup, source: Source) -> Batch:
+def first_batch(setup: Setup, source: Source, paths: int | None = None) -> Batch:
     """The paths of the source's first batch, or of its first part if they need more room."""
-    draws, used = next(source.block(0, source.batch_size))
+    draws, used = next(source.block(0, min(paths or source.batch_size, source.batch_size)))
     return with_room(lambda x, _: make_batch(setup, x), draws, used)[0][0]
 
 
@@ -151,12 +150,19 @@ def _observed(setup: Setup, batch: Batch) -> Events:
     return batch.map(setup, lambda path: setup.process.observed(path.events))
 
 
-@partial(Compiled, elementwise=True)
 def _events(setup: Setup, draws: Draw) -> tuple[Events, Array | None]:
+    # The loop of a path that is not stored runs parts of F, whose logarithms must stay exact.
+    return (_streamed_events if setup.streaming else _stored_events)(setup, draws)
+
+
+def _realised(setup: Setup, draws: Draw) -> tuple[Events, Array | None]:
     events, out_of_bounds = draws.map(setup.realise)
     # `Path` restores what is the same on every path.
     shared: PyTree = {"horizon": None} | ({} if MARKS in setup.laws else {MARKS.field: None})
     return replace(events, **shared), out_of_bounds
+
+
+_stored_events, _streamed_events = Compiled(_realised, elementwise=True), Compiled(_realised)
 
 
 @Compiled

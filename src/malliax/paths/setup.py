@@ -6,7 +6,7 @@ reparametrisation trick. What that does to F is differentiated path by path (`Se
 what is left of θ in the density is the score (`Setup.log_likelihood`).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Self, TypeAlias
 
@@ -34,6 +34,7 @@ from malliax.processes.base import Process
 from malliax.processes.draw import Draw
 from malliax.processes.marked_streams import MarkedStream, marked_streams
 from malliax.realise import drawn_laws, expected_candidates, realise
+from malliax.streaming.loop import Streaming, streamed, summarised
 
 #: The parameters being differentiated. Derivatives list their components along one axis.
 Theta: TypeAlias = dict[str, Array]
@@ -81,6 +82,7 @@ class Setup:
         centre: The run's own parameters, if these are a point of a difference around them.
         ratio_guess: For a payoff whose rows are the sides a and b of a ratio, a number near that
             ratio. The first row is then the linearised sample a − guess × b.
+        streaming: What is kept of each path if the paths are not stored, and else None.
     """
 
     frozen_model: Frozen[Model]
@@ -97,6 +99,7 @@ class Setup:
     payoff_baseline: Array | None = None
     centre: dict[str, Array] | None = None
     ratio_guess: Array | None = None
+    streaming: Streaming | None = None
 
     @property
     def model(self) -> Model:
@@ -110,6 +113,11 @@ class Setup:
     def flat_theta(self) -> Array:
         xp = array_module(self.params)
         return xp.concatenate([xp.asarray(self.params[name]).ravel() for name in self.wrt])
+
+    def flattened(self, by_name: Mapping[str, Array] | None) -> jax.Array:
+        """Return these arrays as one entry for each component of θ, with 0 for a missing name."""
+        each = ((by_name or {}).get(name, 0 * x) for name, x in self.theta.items())
+        return jnp.concatenate([jnp.ravel(x) for x in each])
 
     @property
     def process(self) -> Process:
@@ -137,12 +145,13 @@ class Setup:
     @property
     def movable_laws(self) -> dict[Group, Law]:
         """Those of `laws` that have a continuous component, with a density that can be trusted."""
-        laws = ((x, law) for x, law in self.laws.items() if self.process.can_move(x))
+        can_move = () if self.streaming else filter(self.process.can_move, self.laws)
+        laws = ((x, self.laws[x]) for x in can_move)
         return {x: law for x, law in laws if support(law).movable and x not in self.misdeclared}
 
     @property
     def expected_candidates(self) -> Numeric:
-        return expected_candidates(self.model, self.params)
+        return 0.0 if self.streaming else expected_candidates(self.model, self.params)
 
     @property
     def is_valid(self) -> Array:
@@ -168,7 +177,12 @@ class Setup:
 
     def model_only(self) -> "Setup":
         """Without the payoff and `wrt`, so that requests which differ in them share a program."""
-        return Setup(self.frozen_model, None, self.params, (), self.value_shape, self.separable)
+        own = Setup(self.frozen_model, None, self.params, (), self.value_shape, self.separable)
+        return replace(own, streaming=self.streaming)
+
+    def stored(self) -> Self:
+        """With paths that are stored."""
+        return replace(self, streaming=None)
 
     def without_payoff(self) -> Self:
         """Clear the payoff, so that calls which differ only in it share a compiled program."""
@@ -192,16 +206,22 @@ class Setup:
 
     def realise(self, draw: Draw, origin: "Setup | None" = None) -> tuple[Events, Array | None]:
         """The events that the draw gives, coupled to the origin's, and any code of a fault."""
-        return realise(self.model, self.params, draw, None if origin is None else origin.params)
+        leading = None if origin is None else origin.params
+        if self.streaming:
+            return streamed(self.model, self.params, self.streaming, draw, leading)
+        return realise(self.model, self.params, draw, leading)
 
     def example_events(self, width: int = 16, count: int = 5) -> Events:
-        """Events for tracing, to be called inside the traced function."""
-        return self.realise(Draw.fixed(count, width))[0]
+        """Stored events for tracing, to be called inside the traced function."""
+        return realise(self.model, self.params, Draw.fixed(count, width))[0]
 
     def evaluate(self, events: Events) -> Array:
         """F as a flat vector."""
         params = {name: jnp.asarray(x) for name, x in self.params.items()}
-        value = self.model.functional(params, self.process.observed(events))
+        seen = (
+            summarised(self.process, events) if events._summary else self.process.observed(events)
+        )
+        value = self.model.functional(params, seen)
         return jnp.ravel(to_float64(jnp.asarray(value)))
 
     def empty_value(self) -> Array:
@@ -260,7 +280,12 @@ class Setup:
         `offset` is the uniform number that `Process.log_likelihood` needs.
         """
         stretch = self._stretched(theta, events)[1]
-        total = self.at(theta).process.log_likelihood(self.carried(theta, events), offset)
+        if events._summary:
+            # A path that was not stored has only its score, which is the slope of this line.
+            score = events._summary.score or {}
+            total = sum((jnp.sum(score[k] * x) for k, x in theta.items() if k in score), 0.0)
+        else:
+            total = self.at(theta).process.log_likelihood(self.carried(theta, events), offset)
         each = (
             x.total(events, self.draw_log_likelihood(x, theta, x.of(events), events.kinds))
             for x in self.laws

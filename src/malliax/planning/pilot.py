@@ -38,6 +38,8 @@ class PilotTuning(NamedTuple):
     short_run_paths: int = 1024
     #: A brief run may stop after about as many.
     brief_paths: int = 4096
+    #: The pilot and the survey of paths that are not stored, where few coefficients are fitted.
+    streamed_paths: tuple[int, int] = (2048, 1024)
     #: Between those, one path for this many of the run, since a pilot tries several candidates.
     run_paths_per_path: int = 64
     #: For a neighbouring value of θ: nearly as many, so that it is examined about as closely.
@@ -90,12 +92,15 @@ class Pilot:
             wanted, max(problem.paths, TUNING.short_run_paths) + TUNING.short_run_paths
         )
         wanted = min(wanted, TUNING.brief_paths) if problem.is_brief and not paths else wanted
+        is_score = bool(problem.setup.streaming) and not paths
+        wanted = min(wanted, TUNING.streamed_paths[0]) if is_score else wanted
         many = problem.has_many_components
         self._basis_size = TUNING.small_basis_size if many else TUNING.basis_size
         fitting = TUNING.trial_numbers // (problem.dimension * (self._basis_size + problem.outputs))
         self.problem, self._ordered = problem, ordered
         self.paths = problem.affordable(int(min(wanted, max(fitting, 256))))
-        self.survey = Survey(problem, min(self.paths, TUNING.survey_paths))
+        surveyed = TUNING.streamed_paths[1] if is_score else TUNING.survey_paths
+        self.survey = Survey(problem, min(self.paths, surveyed))
 
     def for_problem(self, problem: Problem) -> "Pilot":
         """For a variant of its problem. With the same sampler, F need not be surveyed again."""
@@ -123,7 +128,10 @@ class Pilot:
     ) -> PyTree:
         """`function` on the pilot's paths, stacked on the last axis."""
         source = self.problem.source(Stream.PILOT, self._ordered, ceiling)
-        if ceiling is not None or self.paths * source.width > TUNING.slots_kept:
+        if (
+            ceiling is not None
+            or self.paths * max(source.width, source.streamed * source.columns) > TUNING.slots_kept
+        ):
             return self.problem.observe(function, self.paths, source)
         results = in_threads(lambda x, used: (function(x), used), self._batches, source)
         return concatenate_paths(results)
@@ -154,11 +162,11 @@ class Pilot:
             valid &= identity_z(checks).max(axis=1) < THRESHOLDS.identity_z
             doubtful |= is_heavy_tailed(checks).any(axis=1)
             effective_count = np.median(checks.effective_count, axis=1)
-        if candidate.needs_hits and survey.has_step and not survey.is_weighted:
+        if candidate.needs_hits and not survey.is_weighted:
             # On a pilot that hardly meets a threshold, such a method only seems to have no noise.
             hits = Moments.of(payoffs).effective_count
             can_vary = ~constant_outputs(self.problem, hits == 0).value
-            doubtful |= np.any((hits < THRESHOLDS.fewest_hits) & can_vary)
+            doubtful |= np.any((hits < THRESHOLDS.fewest_hits) & can_vary) and survey.has_step
         # Half of a replicate is evenly spread too, and gives twice as many to compare.
         cluster = max(replicate_size(self.paths) // 2, 1) if self.problem.points else 1
         return Trial(

@@ -13,10 +13,10 @@ import numpy as np
 from malliax._types import Bools
 from malliax.planning.assembly import needs
 from malliax.planning.blending import Choice, choose, has_sound
-from malliax.planning.candidate import Candidate, Share
+from malliax.planning.candidate import Candidate, Outlook, Share
 from malliax.planning.pilot import Pilot, Trial
 from malliax.planning.plan import Failures
-from malliax.request.problem import LIMITS
+from malliax.request.problem import Problem
 
 
 class SelectionTuning(NamedTuple):
@@ -30,6 +30,12 @@ class SelectionTuning(NamedTuple):
 
 
 TUNING = SelectionTuning()
+
+
+def repays(problem: Problem, outlook: Outlook, gain: float) -> bool:
+    """Whether a method that cuts the variance by this factor saves the time that it compiles."""
+    seconds = max(problem.paths, TUNING.fewest_paths) * problem.steps * TUNING.seconds_a_slot
+    return not problem.is_brief and seconds * (min(gain, outlook.most_gain) - 1) > outlook.compiling
 
 
 def select_estimators(
@@ -66,9 +72,7 @@ def select_estimators(
         if choice is None:
             # The other share has no method yet, so this one's noise cannot be weighed.
             return not kind.share.effects and any(t.valid[p] for t in trials)
-        gain = min(choice.noise / max(outlook.variance, 1e-9), outlook.most_gain)
-        slots = max(problem.paths, TUNING.fewest_paths) * (problem.width + LIMITS.overhead_slots)
-        return slots * TUNING.seconds_a_slot * (gain - 1) > outlook.compiling
+        return repays(problem, outlook, choice.noise / max(outlook.variance, 1e-9))
 
     for kind in kinds:
         allowed = np.array(

@@ -97,7 +97,7 @@ class Survey:
     @cached_property
     def empty_value(self) -> Floats:
         """F on the empty path, with shape (M,)."""
-        return np.asarray(_empty_value(self.problem.setup.model_only()))
+        return np.asarray(_empty_value(self.problem.setup.model_only().stored()))
 
     @cached_property
     def has_step(self) -> bool:

@@ -21,7 +21,7 @@ from malliax._types import Array, Floats, Law, Numeric, PyTree
 from malliax.coordinates import MARKS, TIMES, Group
 from malliax.events import Events, close_gaps
 from malliax.laws.given import GivenLaw, as_law, makes_laws
-from malliax.processes.draw import Draw, Purpose
+from malliax.processes.draw import MOST_SLOTS, Draw, Purpose
 from malliax.processes.intervals import Intervals, integrals, running_totals
 from malliax.processes.marks import TimedMarks
 
@@ -63,6 +63,8 @@ class Process(HoldsFunctions, ABC):
     rates_can_vanish = False
     #: Whether its events can have other times than the candidates in their slots.
     is_clocked = False
+    #: Whether it does as well without the candidates' count and times.
+    makes_own_times = False
 
     def __init__(self, horizon: Numeric, marks: GivenMarks) -> None:
         if isinstance(horizon, float) and horizon == np.inf:
@@ -136,8 +138,11 @@ class Process(HoldsFunctions, ABC):
         # No event lies at an end, where a law may well be degenerate.
         return self.marks.requirements(self.horizon * GRID[1:-1])
 
-    def trial(self) -> PyTree:
-        """What a compiled program shows of the size of its paths, if it `needs_trial`."""
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> PyTree:
+        """What a compiled program shows of the size of its paths, if it `needs_trial`.
+
+        The trial gives up on paths with more than `most_steps` steps.
+        """
         return None
 
     def with_trial(self, trial: PyTree) -> Self:
@@ -165,12 +170,9 @@ class Process(HoldsFunctions, ABC):
         """
         return False
 
-    def relative_lengths(self) -> tuple[float, ...]:
-        """The slots that some paths take, as shares of `bound` × `horizon`.
-
-        Only a process that does as well without the candidates' count and times gives any.
-        """
-        return ()
+    def mean_counts(self) -> Floats:
+        """The mean count of each kind in its trial, or nothing if it has no trial of its own."""
+        return np.zeros(0)
 
     def mean_intensities(self, times: Array) -> Array:
         """`mean_intensity` by kind of event, on a last axis."""
@@ -257,6 +259,12 @@ class Process(HoldsFunctions, ABC):
     def likelihood_terms(self, events: Events) -> list[Numeric]:
         """What `log_likelihood` is made of. A parameter acts on the times through these alone."""
         return [self.horizon, self.mean_intensity(events.times), self.log_density(events)]
+
+    def defining_terms(self, events: Events) -> list[PyTree]:
+        """All that it computes besides a path, so that their programs tell it from any other."""
+        # A trial reads nothing that the path does not.
+        bound = [] if self.needs_trial else [self.bound]
+        return [self.log_density(events), self.likelihood_terms(events), *bound]
 
     def papangelou_intensity(self, events: Events, extended: Events, time: Array) -> Array:
         """The rate of an event at `time` given all the others, or an unbiased estimate of it.

@@ -57,6 +57,7 @@ class Purpose(enum.IntEnum):
     #: What a path that is coupled to another needs besides.
     COUPLING = 14
     QUASI_RANDOM = 15
+    START = 16
 
 
 @pytree
@@ -81,6 +82,8 @@ class Draw:
         half: 0 or 1 to use only that half of the candidates. The halves are independent paths.
         owned: The slots that the process may use, if it shares the draw with others.
         tiled: Whether the run is long enough to repay compiling `map` for tiles of paths.
+        streamed: Whether the paths make their own steps, and are not stored. A count of −1 then
+            marks a path that only fills up its batch.
     """
 
     count: Array
@@ -99,6 +102,7 @@ class Draw:
     half: Array | None = None
     owned: Array | None = None
     tiled: bool = static(default=False)
+    streamed: bool = static(default=False)
 
     @classmethod
     def fixed(cls, count: int, width: int) -> Self:
@@ -114,8 +118,8 @@ class Draw:
 
     def map(self, function: Callable[..., PyTree], *others: PyTree) -> PyTree:
         """`function(draw, *others)` for each draw of a batch, with paths on every first axis."""
-        if self.tiled:
-            return tiled_vmap(function, self, *others, size=self.width)
+        if self.tiled or self.streamed:
+            return tiled_vmap(function, self, *others, size=self.width, always=self.streamed)
         return jax.vmap(function)(self, *others)
 
     def key(self, purpose: Purpose) -> Array:

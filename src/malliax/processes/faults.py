@@ -18,6 +18,8 @@ class Fault(enum.IntEnum):
     RATE = 3
     BOUND = 4
     RATES = 5
+    #: `NO_ROOM` for a path that is not stored, which more slots would not mend.
+    TOO_LONG = 6
 
     def where(self, happened: Numeric) -> Array:
         return jnp.where(happened, np.int8(self), np.int8(0))
@@ -28,15 +30,17 @@ HAZARD_WITH_A_POLE = (
     "Draw such waiting times from their law instead, as latent=law.expand([n]), and add them up in "
     "the functional, or round the pole off, as in (age + c) ** -p."
 )
+_TOO_LONG = (
+    f"A path has more than the limit of {MOST_SLOTS:,} events, counting those that a bound thins "
+    "out, so the process may explode. Shorten the horizon, or lower the rates."
+)
 _MESSAGES = {
     Fault.INTENSITY: (
         "The intensity is negative, not finite or above its bound at a sampled time. Keep it "
         "within [0, bound] on the whole horizon, or pass a larger bound=."
     ),
-    Fault.NO_ROOM: (
-        f"A path has more than the limit of {MOST_SLOTS:,} events, counting those that a bound "
-        "thins out, so the process may explode. Shorten the horizon, or lower the rates."
-    ),
+    Fault.NO_ROOM: _TOO_LONG,
+    Fault.TOO_LONG: _TOO_LONG,
     Fault.RATE: "rate drew a value that is negative or not finite. Give it a law on [0, ∞).",
     Fault.BOUND: (
         "bound(state, time) is not finite, or the total rate rises above it before the next "
@@ -58,7 +62,7 @@ def worst(*faults: Array | None) -> Array | None:
     return functools.reduce(jnp.maximum, possible) if possible else None
 
 
-def refuse(faults: Array) -> None:
+def refuse(faults: Array | int) -> None:
     """Raise a `ValueError` if there is any. It is an `OutOfRoom` if more slots might mend it."""
     if code := int(np.max(np.asarray(faults))):
         raise (OutOfRoom if code == Fault.NO_ROOM else ValueError)(_MESSAGES[Fault(code)])

@@ -5,9 +5,7 @@ So its law needs no closed form for the count, and a sampler can tilt it.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,20 +17,13 @@ from malliax.laws.composition import widened
 from malliax.laws.density import sample
 from malliax.laws.given import as_law
 from malliax.processes.base import GivenMarks
-from malliax.processes.draw import Draw
+from malliax.processes.draw import MOST_SLOTS, Draw
 from malliax.processes.faults import Fault, worst
 from malliax.processes.intervals import Intervals, bounds_of, running_totals
 from malliax.processes.unbounded import Trial, UnboundedProcess, lacks_room
 
-
-class MixedTuning(NamedTuple):
-    #: Draws of the rate in a trial. Few batches have a rate above the largest of so many.
-    draws: int = 1 << 14
-    #: How many of them also get a count.
-    lengths: int = 128
-
-
-TUNING = MixedTuning()
+# Draws of the rate in a trial. Few batches have a rate above the largest of so many.
+_TRIAL_DRAWS = 1 << 14
 
 
 class MixedPoisson(UnboundedProcess):
@@ -67,13 +58,10 @@ class MixedPoisson(UnboundedProcess):
     def can_move(self, group: Group) -> bool:
         return group != RATE and super().can_move(group)
 
-    def trial(self) -> Trial:
-        rates = sample(widened(self.rate), key_from(np.ones(2, np.uint32)), (TUNING.draws,))
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> Trial:
+        rates = sample(widened(self.rate), key_from(np.ones(2, np.uint32)), (_TRIAL_DRAWS,))
         means = rates * self.horizon
-        few, key = means[: TUNING.lengths], key_from(np.zeros(2, np.uint32))
-        # A normal count will do for choosing a width.
-        lengths = jnp.maximum(few + jnp.sqrt(few) * jax.random.normal(key, few.shape), 0.0) + 1
-        return Trial(means.mean(), jnp.maximum(means.max(), 1.0), lengths, _fault(rates).max())
+        return Trial(means.mean()[None], jnp.maximum(means.max(), 1.0), _fault(rates).max())
 
     def mean_intensity(self, times: Array) -> Array:
         """1, since all depends on the path's own rate, which `log_density` accounts for."""

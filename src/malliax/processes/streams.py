@@ -20,17 +20,16 @@ import numpy as np
 import numpyro.distributions as dist
 
 from malliax._arguments import is_traced
-from malliax._generator import key_from
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, Law, Numeric, PyTree
 from malliax.coordinates import CHOICE, MARKS, Group, placed
 from malliax.events import Events, UnlikeMarks, close_gaps, select, taken
 from malliax.laws.composition import widened
-from malliax.laws.density import sample
+from malliax.laws.density import type_of_draws
 from malliax.laws.joint import Joint
 from malliax.laws.quantiles import uniforms_in
 from malliax.processes.base import Origin, Process, compacted
-from malliax.processes.draw import Draw, Purpose
+from malliax.processes.draw import MOST_SLOTS, Draw, Purpose
 from malliax.processes.faults import worst
 from malliax.processes.intervals import Intervals
 
@@ -103,7 +102,7 @@ class Streams(Process):
             x, start = jnp.asarray(group.of(events)), sum(sizes[:number])
             if sum(sizes) > sizes[number]:
                 x = x[..., start : start + sizes[number]].reshape(x.shape[:-1] + law.shape())
-                x = x.astype(_type_of_draws(law))
+                x = x.astype(type_of_draws(law))
             found[group] = x
         return placed(events, found)
 
@@ -258,8 +257,8 @@ class Streams(Process):
         rates = [rate for x in self._each if (rate := x.constant_rate) is not None]
         return sum(rates[1:], rates[0]) if len(rates) == len(self.streams) else None
 
-    def trial(self) -> PyTree:
-        return [x.trial() for x in self._each]
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> PyTree:
+        return [x.trial(most_steps) for x in self._each]
 
     def with_trial(self, trial: PyTree) -> Self:
         twin, pairs = copy.copy(self), zip(self.streams.items(), trial, strict=True)
@@ -294,9 +293,3 @@ def _own_path(process: Process, part: Events, merged: Events) -> Events:
     times = jnp.where(path.mask, path.times, merged.times[-1])
     kinds = jnp.where(path.mask, path.kinds, merged.kinds[-1] % process.kind_count)
     return replace(path, times=times, _kinds=kinds)
-
-
-def _type_of_draws(law: Law) -> PyTree:
-    if not law.is_discrete:
-        return float
-    return jax.eval_shape(lambda: sample(law, key_from(np.zeros(2, np.uint32)))).dtype

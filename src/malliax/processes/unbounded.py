@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._arguments import is_traced
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, Numeric
 from malliax.processes.base import Process
@@ -35,12 +36,10 @@ TUNING = RoomTuning()
 class Trial(NamedTuple):
     """What a few paths with fixed random numbers show."""
 
-    #: The mean count.
+    #: The mean count of each kind.
     events: Array
     #: The slots that nearly every path fits in.
     room: Array
-    #: Those that a hundred or so paths took.
-    lengths: Array
     fault: Array
     #: The highest rate of each kind.
     rates: Array = np.zeros(0)
@@ -52,11 +51,11 @@ class UnboundedProcess(Process):
     """A subclass defines `trial`, and makes its events from `Draw.gaps`."""
 
     truncation_probability = TUNING.least_weight
-    is_clocked = needs_trial = rates_can_vanish = True
+    is_clocked = needs_trial = rates_can_vanish = makes_own_times = True
     _trial: Trial | None = None
 
     @abstractmethod
-    def trial(self) -> Trial: ...
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> Trial: ...
 
     def sizing_trial(self) -> Trial:
         """The trial, less any search for faults that a traced program need not repeat."""
@@ -70,8 +69,9 @@ class UnboundedProcess(Process):
     @property
     @in_float64
     def bound(self) -> Numeric:
-        room = jax.lax.stop_gradient((self._trial or self.sizing_trial()).room)
-        return 2 ** (jnp.ceil(TUNING.sizes * jnp.log2(room)) / TUNING.sizes) / self.horizon
+        room = (self._trial or self.sizing_trial()).room
+        xp, room = (jnp, jax.lax.stop_gradient(room)) if is_traced(room) else (np, np.asarray(room))
+        return 2 ** (xp.ceil(TUNING.sizes * xp.log2(room)) / TUNING.sizes) / self.horizon
 
     @property
     def is_valid(self) -> Numeric:
@@ -81,12 +81,10 @@ class UnboundedProcess(Process):
     def expected_events(self) -> float:
         trial = self._trial or self.trial()
         refuse(np.maximum(trial.fault, Fault.NO_ROOM * (float(trial.room) > MOST_SLOTS)))
-        return float(trial.events)
+        return float(np.sum(trial.events))
 
-    @in_float64
-    def relative_lengths(self) -> tuple[float, ...]:
-        lengths = np.asarray((self._trial or self.trial()).lengths)
-        return tuple((lengths / float(self.bound * self.horizon)).tolist())
+    def mean_counts(self) -> Floats:
+        return np.asarray((self._trial or self.trial()).events)
 
     def thinning_ceiling(self, fractions: Floats) -> None:
         return None

@@ -44,7 +44,7 @@ def run_eagerly(request: Request) -> None:
 def _concrete_paths(model: Model, params: UserParams, seed: object) -> list[Events]:
     """They are made without the user's functional, which may be one that JAX cannot trace."""
     counting = replace(model, functional=lambda params, events: events.count)
-    problem = Problem.checked(Request(counting, params, jnp.asarray, paths=2, seed=seed))
+    problem = Problem.checked(Request(counting, params, jnp.asarray, paths=2, seed=seed)).stored
     setup = problem.setup.model_only()
     batch = first_batch(setup, problem.source(Stream.MAIN, ordered=True))
     events = observed_events(setup, batch)

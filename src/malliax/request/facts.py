@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from malliax._tracing.frozen import Frozen
 from malliax._types import Params
 from malliax.model import Model
@@ -16,10 +18,15 @@ class Facts(NamedTuple):
     expected_events: float
     #: The mean count before any thinning.
     candidates: float
-    #: The process's `relative_lengths`.
-    lengths: tuple[float, ...]
+    #: The mean count of the rarest kind of event in a trial, or infinity without a trial.
+    rarest_kind: float
     #: Whether the model needs its events in time order.
     ordered: bool = True
+    #: The kinds of event, and the process's `makes_own_times`.
+    kinds: int = 1
+    own_times: bool = False
+    #: The numbers that are read from a path that is not stored.
+    summary_size: int = 0
     #: Whether the intensity has a peak or a dip too narrow for a grid to see.
     has_narrow_peak: bool = False
     #: The parameters that may act on a narrow peak which no quadrature of the intensity would meet.
@@ -31,12 +38,16 @@ class Facts(NamedTuple):
     ) -> Self:
         """Return the sizes of the paths, or raise a `ValueError` if `params` are out of range."""
         process, events = check_range(model, params, process)
-        return cls(events, float(process.bound * process.horizon), process.relative_lengths())
+        return cls(
+            events,
+            float(process.bound * process.horizon),
+            process.mean_counts().min(initial=np.inf),
+        )
 
     def at(self, model: Frozen[Model], params: Params) -> Self:
         """Return these facts with the sizes of the paths at other parameters."""
-        events, candidates, lengths, *_ = self.of(model, params)
-        return self._replace(expected_events=events, candidates=candidates, lengths=lengths)
+        events, candidates, rarest, *_ = self.of(model, params)
+        return self._replace(expected_events=events, candidates=candidates, rarest_kind=rarest)
 
     @property
     def width(self) -> int:

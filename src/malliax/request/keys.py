@@ -47,8 +47,7 @@ def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
         with tracing("process", params):
             events = realise(model, params, draw)[0]
             process, laws = process_at(model, params), laws_at(model, params)
-            facts: list[PyTree] = [process.log_density(events), process.likelihood_terms(events)]
-            facts.append(process.bound)
+            facts = process.defining_terms(events)
             for group, law in laws.items():
                 # A standard law is what its sampler says, and its classes are in the name.
                 if not is_standard(law) and not isinstance(law, Empirical):

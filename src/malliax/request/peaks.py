@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from malliax._tracing.frozen import Frozen
 from malliax._types import Params
 from malliax.model import Model, process_at
 from malliax.processes.base import Process
@@ -30,13 +31,18 @@ class Resolved(NamedTuple):
     unsampled: tuple[str, ...] = ()
 
 
-def resolved(model: Model, params: Params) -> Resolved:
-    """The model with the `splits` that it needs at these parameters, and beside any that are 0."""
+def resolved(
+    model: Model, params: Params, keyed: Callable[[Model], Model | Frozen[Model]]
+) -> Resolved:
+    """The model with the `splits` that it needs at these parameters, and beside any that are 0.
+
+    `keyed` may key a model, whose trial is then not traced again.
+    """
 
     @cache
     def with_splits(splits: int) -> tuple[Model, Callable[[Params], Process]]:
         own = replace(model, process=partial(_with_splits, model, splits)) if splits else model
-        return own, sizer(own)
+        return own, sizer(keyed(own))
 
     def settled(params: Params, least: int = 0) -> Resolved:
         """Try the splits that the last trial asks for, until it asks for some that were tried."""

@@ -14,7 +14,9 @@ from malliax._types import Array, Params
 from malliax.laws.ranges import requirements
 from malliax.model import Model, laws_at
 from malliax.processes.base import Process
-from malliax.realise import sized_process
+from malliax.processes.draw import MOST_SLOTS
+from malliax.processes.draw import OutOfRoom as OutOfRoom
+from malliax.realise import sizer
 
 _HOLD = "To hold a setting in params still, such as an integer, wrap it as Fixed(value)."
 _SCIPY = (
@@ -88,7 +90,10 @@ def as_real_array(name: str, value: object) -> Array:
 
 
 def check_range(
-    model: Model | Frozen[Model], params: Params, process: Process | None = None
+    model: Model | Frozen[Model],
+    params: Params,
+    process: Process | None = None,
+    most_steps: float = MOST_SLOTS,
 ) -> tuple[Process, float]:
     """Refuse parameters outside the range of the process or a law.
 
@@ -96,7 +101,7 @@ def check_range(
     """
     laws = laws_at(model.value if isinstance(model, Frozen) else model, params)
     checks = [(group.label, requirements(law)) for group, law in laws.items()]
-    process = process or sized_process(model, params)
+    process = process or sizer(model, min(most_steps, MOST_SLOTS))(params)
     for label, found in (*checks, ("marks at some times", process.mark_requirements())):
         for requirement, met in found.items():
             if not np.all(met):

@@ -10,21 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from malliax import _arguments
+from malliax._tracing.frozen import Frozen, at_width
 from malliax._tracing.symmetry import Form
 from malliax._types import Bools, Numeric, Params, PyTree
 from malliax.binding import bound_model, bound_payoff
 from malliax.diagnostics.concern import Concern
-from malliax.model import Model
+from malliax.model import Model, process_at
 from malliax.parameters import chosen_names, flatten
 from malliax.paths.batch import Batch, make_batch
 from malliax.paths.setup import Setup
 from malliax.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, takes_params
+from malliax.processes.jump.process import JumpProcess
 from malliax.request.facts import Facts
 from malliax.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.request.padding import check_padding
 from malliax.request.peaks import resolved
 from malliax.request.probes import tracing
 from malliax.request.request import Request
+from malliax.request.streaming import STREAMED_WIDTH, streaming_for
 from malliax.request.whole_numbers import refuse_whole_numbers
 from malliax.sampling.loop import collect
 from malliax.sampling.quasi_random import QuasiRandom
@@ -47,8 +50,13 @@ class ProblemLimits(NamedTuple):
     most_separable_values: int = 4
     #: What a path costs besides its events, in slots.
     overhead_slots: int = 8
-    #: A stage planned for more slots than this takes longer than a search for a better method.
-    brief_slots: float = 4e8
+    #: A stage planned for more slots than this takes longer than a search for a better method. The
+    #: second figure is for paths that are not stored, where that search is a single fit.
+    brief_slots: tuple[float, float] = (4e8, 1e8)
+    #: A step of a process with this many kinds of event costs one slot more.
+    kinds_a_slot: int = 8
+    #: The paths of a batch that is not stored, if they have up to so many steps, and if more.
+    streamed_batch: tuple[int, int, int] = (2048, 8192, 256)
     #: The paths for which a first stage is planned, if they are long and if they are short.
     first_stage: tuple[int, int] = (1 << 13, 1 << 18)
 
@@ -63,11 +71,6 @@ def check_model(model: Model, payoff: Target) -> None:
         raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
     if not isinstance(payoff, RiskMeasure | Ratio):
         takes_params("payoff", payoff)
-
-
-def _brief_paths(width: int) -> int:
-    """The most paths of a brief run, as a power of two."""
-    return 1 << (int(LIMITS.brief_slots / (width + LIMITS.overhead_slots) + 1).bit_length() - 1)
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,11 @@ class Problem:
     #: Whether what is asked for is the ratio of the means of the payoff's two rows.
     is_ratio: bool = False
 
+    def __post_init__(self) -> None:
+        if self.setup.streaming and (self.sampler.is_weighted or self.points):
+            # A sampler supplies numbers for each slot of a stored path.
+            object.__setattr__(self, "setup", at_width(self.setup.stored(), self.facts.width))
+
     @classmethod
     def checked(cls, request: Request) -> Self:
         """Probe the request's model and payoff."""
@@ -115,12 +123,23 @@ class Problem:
         if _arguments.is_traced(params):
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
         names = () if wrt is False else chosen_names(wrt, params, layout.doubts)
+        keys: dict[tuple[int, int], tuple[Frozen[Model], tuple[int, ...]]] = {}
+
+        def frozen(model: Model, width: int) -> tuple[Frozen[Model], tuple[int, ...]]:
+            if (id(model), width) not in keys:
+                keys[id(model), width] = freeze_model(model, params, width)
+            return keys[id(model), width]
+
         with tracing("process", params):
-            model, sized, process, unsampled = resolved(model, params)
+            # A trial's width moves with the parameters, and must not key a path that is not stored.
+            may_stream = isinstance(process_at(model, params), JumpProcess)
+            model, sized, process, unsampled = resolved(
+                model, params, lambda x: frozen(x, STREAMED_WIDTH)[0] if may_stream else x
+            )
             facts = Facts.of(model, params, process)
             refuse_whole_numbers(sized, process, params, names)
             source = Source(facts.candidates, True, seed, Stream.CHECKS)
-        frozen_model, value_shape = freeze_model(model, params, source.width)
+        frozen_model, value_shape = frozen(model, STREAMED_WIDTH if may_stream else source.width)
         if (size := math.prod(value_shape)) > LIMITS.most_values:
             raise ValueError(
                 f"functional returns {size:,} numbers, and the limit is {LIMITS.most_values:,}. "
@@ -149,7 +168,12 @@ class Problem:
             value_shape,
             separable=is_sum and size <= LIMITS.most_separable_values,
         )
+        streaming, summary_size = streaming_for(setup)
+        setup = replace(setup, streaming=streaming) if streaming else at_width(setup, source.width)
         facts = facts._replace(
+            kinds=process.kind_count,
+            own_times=process.makes_own_times,
+            summary_size=summary_size,
             ordered=form == Form.ORDERED or not process.has_independent_events,
             has_narrow_peak=process.has_narrow_peak(),
             unsampled_peaks=unsampled,
@@ -159,19 +183,44 @@ class Problem:
             problem, quasi_random=request.quasi_random, measure=measure, is_ratio=is_ratio
         )
         if request.has_target:
-            problem = problem.staged(int(np.clip(_brief_paths(facts.width), *LIMITS.first_stage)))
-        check_padding(setup, problem.source(Stream.CHECKS))
+            problem = problem.staged(int(np.clip(problem._brief_paths, *LIMITS.first_stage)))
+        if not streaming:
+            check_padding(setup, problem.source(Stream.CHECKS))
         return problem
+
+    @cached_property
+    def stored(self) -> Self:
+        """The same problem on stored paths, for a method or a search that needs their events."""
+        if not self.setup.streaming:
+            return self
+        return replace(self, setup=at_width(self.setup.stored(), self.facts.width))
+
+    def without_control(self) -> Self:
+        """Return the problem whose paths sum no martingale control."""
+        streaming = self.setup.streaming
+        return self.with_setup(streaming=replace(streaming, effects=None)) if streaming else self
+
+    @property
+    def steps(self) -> float:
+        """What a path costs, in slots of a stored path with one kind of event."""
+        per_step = 1 + self.facts.kinds / LIMITS.kinds_a_slot * (self.facts.kinds > 1)
+        return self.facts.width * per_step + LIMITS.overhead_slots
+
+    @property
+    def _brief_paths(self) -> int:
+        """The most paths of a brief run, as a power of two."""
+        slots = LIMITS.brief_slots[bool(self.setup.streaming)]
+        return 1 << (int(slots / self.steps + 1).bit_length() - 1)
 
     def staged(self, paths: int, may_be_brief: bool = True) -> Self:
         """For a stage of so many paths in a run with a target."""
-        is_brief = may_be_brief and paths <= _brief_paths(self.width)
+        is_brief = may_be_brief and paths <= self._brief_paths
         return replace(self, paths=paths, may_stop_early=True, is_brief=is_brief)
 
     @property
     def width(self) -> int:
         """The event slots of nearly every batch."""
-        return self.facts.width
+        return STREAMED_WIDTH if self.setup.streaming else self.facts.width
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -244,15 +293,27 @@ class Problem:
 
         With a `ceiling` they have that many candidates on average, to be thinned to any rate.
         """
+        columns = 2 * max(self.dimension, 1) * self.outputs
+        if self.setup.streaming:
+            usual, steps, fewer = LIMITS.streamed_batch
+            return Source(
+                *(0.0, False, self.seed, stream),
+                columns=max(columns, self.facts.summary_size, self.value_size),
+                own_times=True,
+                streamed=True,
+                largest_batch=usual if self.facts.candidates <= steps else fewer,
+            )
         return Source(
             self.facts.candidates if ceiling is None else float(ceiling),
             ordered or self.facts.ordered,
             self.seed,
             stream,
-            columns=max(2 * max(self.dimension, 1) * self.outputs, self._numbers_a_path),
+            columns=max(
+                columns, self._numbers_a_path * max(self.facts.kinds // LIMITS.kinds_a_slot, 1)
+            ),
             run_paths=0 if self.is_brief else self.paths,
             coupled=ceiling is not None,
-            lengths=self.facts.lengths,
+            own_times=self.facts.own_times,
             sampler=self.sampler,
             quasi_random=self.points if stream in _RUNS else None,
         )
@@ -260,7 +321,8 @@ class Problem:
     @property
     def _numbers_a_path(self) -> int:
         """A guess at the largest array of one path: a vector F often has a row for each event."""
-        return self.width * max(self.value_size // LIMITS.most_separable_values, 1)
+        rows = 1 if self.setup.streaming else self.value_size // LIMITS.most_separable_values
+        return self.facts.width * max(rows, 1)
 
     def affordable(self, paths: int) -> int:
         """`paths` for a pilot, or fewer if they are long."""

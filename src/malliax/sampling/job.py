@@ -18,9 +18,9 @@ from malliax._tracing.frozen import at_width
 from malliax._tracing.reductions import fused_sums
 from malliax._types import Array, PyTree
 from malliax.processes.draw import Draw
-from malliax.realise import is_out_of_room, refuse_out_of_bounds
+from malliax.realise import refuse_out_of_bounds
 from malliax.results.moments import Moments, Replicates
-from malliax.sampling.room import paths_of, regrouped, with_room
+from malliax.sampling.room import with_room
 from malliax.sampling.source import Source
 
 
@@ -86,17 +86,13 @@ class BatchSums:
 def batch_sums(
     statistics: Statistics, draws: Draw, begun: PyTree, used: int | jax.Array
 ) -> BatchSums:
-    """The moments of the statistics over the first `used` paths of a batch.
-
-    In a compiled program they leave out any path that outgrew its slots, as `out_of_bounds` shows.
-    """
+    """The moments of the statistics over the first `used` paths of a batch."""
     outputs, out_of_bounds = statistics.finish(draws, begun)
     leaves, record = jax.tree.flatten(outputs)
     xp = array_module(used)
     table = xp.concatenate([xp.asarray(x).reshape(-1, x.shape[-1]) for x in leaves], dtype=float)
     if xp is jnp:
-        counted = (jnp.arange(table.shape[-1]) < used) & ~is_out_of_room(out_of_bounds)
-        sums = _traced_sums(table, counted)
+        sums = _traced_sums(table, jnp.arange(table.shape[-1]) < used)
     else:
         sums = np.array(Moments.of(table[:, :used]).arrays)
     samples = None if draws.replicate is None else table
@@ -141,31 +137,13 @@ class Job:
         return summary.unpacked()
 
     def _block(self, start: int, stop: int) -> Iterator[Summary]:
-        source, batches = self.source, self.source.block(start, stop)
-        if source.starts_narrow:
-            summaries, longer = zip(*(self._short_paths(*x) for x in batches), strict=True)
-            yield from filter(None, summaries)
-            batches = regrouped(longer, source.batch_size, source.width)
-        for batch in batches:
+        for batch in self.source.block(start, stop):
             yield from (summary for summary, _ in with_room(self._batch, *batch))
 
-    def _short_paths(self, draws: Draw, used: int) -> tuple[Summary | None, Draw]:
-        """The summary of the paths that fit their slots, if any do, and the draws of the others."""
-        # At a narrower width these come from a compiled program, which leaves the others out.
-        sums = self._sums(draws, used)
-        faults = np.asarray(sums.out_of_bounds)[:used]
-        is_long = is_out_of_room(faults)
-        short = replace(sums, out_of_bounds=faults[~is_long])
-        summary = None if is_long.all() else short.summary(used - int(is_long.sum()))
-        return summary, paths_of(draws, np.flatnonzero(is_long))
-
     def _batch(self, draws: Draw, used: int) -> Summary:
-        return self._sums(draws, used).summary(used, draws.replicate)
-
-    def _sums(self, draws: Draw, used: int) -> BatchSums:
         # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
         # and runs most of a long job, so there the stages become one program.
-        fuses = self.statistics.fuses or self.source.starts_narrow
-        sums = _fused if fuses and draws.width in self.source.narrower else batch_sums
+        fuses = self.statistics.fuses and draws.width in self.source.narrower
         statistics = at_width(self.statistics, draws.width)
-        return sums(statistics, draws, statistics.begin(draws), used)
+        sums = (_fused if fuses else batch_sums)(statistics, draws, statistics.begin(draws), used)
+        return sums.summary(used, draws.replicate)

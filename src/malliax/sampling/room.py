@@ -4,7 +4,7 @@ A draw with more slots has the same random numbers in those that it had, so a pa
 again is the same path, and nothing is selected by its length.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -39,12 +39,3 @@ def with_room(
 
 def paths_of(draws: Draw, chosen: Ints | slice) -> Draw:
     return jax.tree.map(lambda x: np.asarray(x)[chosen], draws)
-
-
-def regrouped(parts: Sequence[Draw], size: int, width: int) -> Iterator[tuple[Draw, int]]:
-    """Their paths in wider batches of this `size`, each with how many of it count."""
-    pool: Draw = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-    every = np.arange(len(pool.count))
-    for first in range(0, len(every), size):
-        used = every[first : first + size]
-        yield paths_of(pool, np.resize(used, size)).widened(width), len(used)

@@ -19,7 +19,6 @@ from malliax.sampling.seeds import Stream
 from malliax.sampling.sorting import ascending_counts, ascending_order, ascending_uniforms
 from malliax.sampling.widths import (
     coarse_width,
-    first_width,
     narrower_widths,
     usual_width,
     width_for,
@@ -55,8 +54,9 @@ class Source:
 
     Attributes:
         ordered: Whether the candidates must be in time order.
-        lengths: If the process makes its own times, the slots that some paths took, as shares of
-            `mean`. It then gets no times, unless they are tilted or forced.
+        own_times: Whether the process makes its own times. It then gets none, unless they are
+            tilted or forced.
+        streamed: Whether the paths are not stored, so that a draw is only a seed.
         stream, part: Which of the seed's independent sequences this is.
         columns: The numbers that a path puts out, which limit the size of a batch.
         run_paths: Those of the run that it serves, which sets the size of a batch too.
@@ -76,7 +76,8 @@ class Source:
     columns: int = 1
     run_paths: int = 0
     coupled: bool = False
-    lengths: tuple[float, ...] = ()
+    own_times: bool = False
+    streamed: bool = False
     sampler: Sampler = PLAIN
     quasi_random: QuasiRandom | None = None
     largest_batch: int = TUNING.most_paths
@@ -97,22 +98,19 @@ class Source:
 
     @property
     def _is_long_run(self) -> bool:
-        return self.run_paths * self.width > TUNING.long_run
+        return self.run_paths * self.width > TUNING.long_run and not self.streamed
 
     @property
     def _supplies_times(self) -> bool:
         is_placed = self.quasi_random or self.sampler.is_weighted or self.forced_counts
-        return bool(is_placed or not self.lengths)
-
-    @property
-    def starts_narrow(self) -> bool:
-        """Whether every path starts at the `narrower` width, which many of them outgrow."""
-        return bool(self.narrower) and not self._supplies_times
+        return bool(is_placed or not self.own_times)
 
     @functools.cached_property
     def batch_size(self) -> int:
         per_path = max(self.width, self.columns)
         fitting = max(TUNING.numbers[self._is_long_run] // per_path, 1)
+        if self.streamed:
+            fitting = max(TUNING.most_numbers // per_path, 1)
         # Weighted and coupled paths take several times the memory of their slots.
         is_plain = self.ordered and not (self.sampler.is_weighted or self.coupled)
         if self._is_long_run and is_plain and TILE.paths * per_path <= TUNING.most_numbers:
@@ -130,11 +128,8 @@ class Source:
 
         A long run sorts each block by count, so that most of its batches need little padding.
         """
-        if self.narrower or self.sampler.is_weighted:
+        if self.narrower or self.sampler.is_weighted or not self._supplies_times:
             return self
-        if not self._supplies_times:
-            width = first_width(self.mean, paths, self.lengths)
-            return replace(self, narrower=(width,) if width else ())
         return replace(self, narrower=narrower_widths(self.mean, paths, TUNING.sorted_batches))
 
     def spanning(self, start: int, stop: int) -> Self:
@@ -155,9 +150,6 @@ class Source:
             )
             counts = self.quasi_random.counts(points, self._means(selectors))
             order = ascending_order(counts) if self.narrower else order
-        elif self.starts_narrow:
-            # The process ignores the count, which only selects the width.
-            counts = np.full(size, self.narrower[0] - SPARE_SLOTS)
         elif self.narrower:
             counts = ascending_counts(self.mean, size, generator)
         else:
@@ -168,9 +160,9 @@ class Source:
         for first in range(0, size, self.batch_size):
             used = order[first : first + self.batch_size]
             own = np.resize(used, self.batch_size)
-            draws = self._plain(
-                counts[own].astype(np.int32), generator, points and points.part(own)
-            )
+            is_filler = self.streamed & (np.arange(self.batch_size) >= len(used))
+            own_counts = np.where(is_filler, -1, counts[own]).astype(np.int32)
+            draws = self._plain(own_counts, generator, points and points.part(own))
             yield self.sampler.transform(draws, selectors[own]), len(used)
 
     def _sequence(self, *place: int) -> np.random.SeedSequence:
@@ -200,6 +192,7 @@ class Source:
             self.coupled,
             fractions,
             tiled=self._is_long_run,
+            streamed=self.streamed,
         )
         return quasi_random.supply(draws, points) if quasi_random and points else draws
 

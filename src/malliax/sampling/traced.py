@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from malliax._tracing.tiles import TUNING as TILE
 from malliax._types import Numeric, PyTree
 from malliax.processes.draw import SPARE_SLOTS, Draw
 from malliax.realise import is_out_of_room
@@ -58,6 +59,8 @@ class TracedPaths:
 
     @property
     def _batch_size(self) -> int:
+        if self.source.streamed:
+            return min(self.paths + -self.paths % TILE.interpreted_paths, self.source.batch_size)
         batches = math.ceil(self.paths / max(_BATCH_SLOTS // (self.room + SPARE_SLOTS), 1))
         return math.ceil(self.paths / batches)
 
@@ -72,7 +75,7 @@ class TracedPaths:
         seeds = jax.random.bits(keys[1], (size, 2), jnp.uint32)
         fractions = jnp.minimum(arrivals, 1.0) if source.ordered else None
         draws = Draw(counts, seeds, means, width, source.ordered, source.coupled, fractions)
-        return source.sampler.transform(draws, selectors)
+        return source.sampler.transform(replace(draws, streamed=source.streamed), selectors)
 
     def run(self, statistics: Statistics) -> TracedRun:
         """The moments of the statistics over all the paths."""

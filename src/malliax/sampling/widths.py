@@ -7,7 +7,6 @@ a compilation, and each slot of padding costs time on every path.
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -76,20 +75,6 @@ def narrower_widths(mean: float, paths: int, batches: int) -> tuple[int, ...]:
     options = itertools.combinations(np.unique(needed[needed < usual]), extra)
     best = min(options, key=slots, default=())
     return tuple(map(int, best)) if slots(best) < TUNING.worthwhile_share * slots(()) else ()
-
-
-def first_width(mean: float, paths: int, lengths: Sequence[float]) -> int | None:
-    """The extra width, if one repays, for paths whose lengths are not known until they are made.
-
-    All are made in it, and those that outgrow it are made again at the usual width. `lengths` are
-    those of some paths, as shares of the `mean`.
-    """
-    usual = usual_width(mean)
-    widths = _fine_widths(mean * np.sort(lengths))
-    # Each width, and the usual one for the share of the paths that are longer.
-    slots = widths + usual * np.arange(len(widths), 0, -1) / (len(widths) + 1)
-    repays = _extra_widths(paths * usual) and slots.min() < TUNING.worthwhile_share * usual
-    return int(widths[slots.argmin()]) if repays else None
 
 
 def safe_count(mean: float) -> int:

@@ -6,6 +6,7 @@ from malliax.request.debugging import run_eagerly
 from malliax.request.problem import Problem
 from malliax.request.request import Request
 from malliax.validity.audit import misdeclared
+from malliax.validity.parameter_jumps import hidden_dependence
 from malliax.validity.reverse import with_best_mode
 from malliax.validity.structure import affecting
 
@@ -24,6 +25,18 @@ def admit(request: Request) -> Problem:
     if not problem.names:
         return problem
     return with_best_mode(problem.with_setup(misdeclared=misdeclared(problem.setup)))
+
+
+def for_unbiased_methods(problem: Problem) -> Problem:
+    """Return the problem on stored paths, if an unbiased method may need those for a parameter."""
+    if not (streaming := problem.setup.streaming):
+        return problem
+    unscored = set(problem.names) - set(streaming.scored)
+    # A step of the payoff is differentiated by moving the draws of a law.
+    if affecting(problem, "value") and problem.stored.setup.movable_laws:
+        return problem.stored
+    needs_events = unscored & set(affecting(problem, "laws"))
+    return problem.stored if needs_events or unscored - set(hidden_dependence(problem)) else problem
 
 
 def warn_of_unused(problem: Problem) -> None:

@@ -68,7 +68,7 @@ def constant_outputs(problem: Problem, all_equal: Bools) -> Constants:
     if not np.any(all_equal):
         return Constants(*np.zeros((2, problem.outputs), bool))
     if constant_outputs not in problem.memo:
-        setup = at_width(replace(problem.setup, payoff_baseline=None), problem.width)
+        setup = at_width(replace(problem.setup.stored(), payoff_baseline=None), problem.width)
         slots = np.zeros(problem.width)
         problem.memo[constant_outputs] = [
             np.resize(_is_constant(setup, slots, np.float64(x)), problem.outputs)

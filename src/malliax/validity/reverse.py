@@ -7,6 +7,7 @@ from malliax._types import Array
 from malliax.paths.path import Path
 from malliax.request.problem import LIMITS, Problem
 from malliax.validity.probing import TUNING, probe
+from malliax.validity.structure import affecting
 
 
 @pytree
@@ -25,7 +26,9 @@ def with_best_mode(problem: Problem) -> Problem:
     # Event by event, each term would have a whole gradient of its own.
     reverse = problem.with_setup(reverse=True, separable=False)
     try:
-        return reverse if probe(reverse, _Finite(), TUNING.paths[0]).all() else problem
+        # The score of a path that is not stored is in reverse mode anyway.
+        is_score = problem.setup.streaming and not affecting(problem, "value", "laws")
+        return reverse if is_score or probe(reverse, _Finite(), TUNING.paths[0]).all() else problem
     except (ValueError, NotImplementedError):
         # A while_loop or a callback has no reverse mode.
         return problem

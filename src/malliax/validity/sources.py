@@ -53,8 +53,10 @@ class SourceTuning(NamedTuple):
     negligible: float = 1e-9
     #: The share of that sum which paths must show in order to count as meeting the rare sources.
     shown: float = 0.6
-    #: Components of θ that are examined at once, which bounds the memory for a large table.
-    at_once: int = 64
+    #: The same for paths that are not stored, which each give one state.
+    streamed_paths: int = 1024
+    #: Numbers that are examined at once, over some components of θ, which bounds the memory.
+    at_once: int = 1 << 19
 
 
 TUNING = SourceTuning()
@@ -105,7 +107,9 @@ def _chances(law: Law) -> tuple[Array, Array]:
 
 def _means(setup: Setup, batch: Batch | None, theta: Theta) -> _Means:
     moved, kinds = setup.at(theta), setup.process.kind_count
-    on_grid = setup.event_rates(theta, TUNING.grid) / len(TUNING.grid)
+    is_steady = setup.process.makes_own_times and setup.process.splits is None
+    grid = TUNING.grid[:1] if is_steady else TUNING.grid
+    on_grid = setup.event_rates(theta, grid) / len(grid)
     on_paths, counts = jnp.zeros(0), on_grid.sum(axis=0)
     if batch is not None:
         each = batch.map(setup, lambda path: jnp.stack(path.intervals(theta).compensators))
@@ -172,8 +176,10 @@ def _by_component(
         tangent = (jnp.arange(x.size) == k).astype(float).reshape(x.shape)
         return summary(*jax.jvp(lambda y: function({name: y}), (x,), (tangent,)))
 
+    numbers = sum(x.size for x in jax.eval_shape(function, theta))
+    together = max(TUNING.at_once // numbers, 1)
     each = [
-        jax.lax.map(partial(one, name), jnp.arange(x.size), batch_size=min(x.size, TUNING.at_once))
+        jax.lax.map(partial(one, name), jnp.arange(x.size), batch_size=min(x.size, together))
         for name, x in theta.items()
     ]
     return jax.tree.map(lambda *x: jnp.concatenate(x), *each)
@@ -200,13 +206,14 @@ def _has_several_sources(problem: Problem) -> bool:
 def rare_sources(problem: Problem) -> RareSources:
     """The rare sources of each component of θ, under the model's own law."""
     if rare_sources not in problem.memo:
-        setup = problem.setup.without_payoff()
+        plain = problem.without_control()
+        setup = plain.setup.without_payoff()
         batch = None
         sizes = np.zeros((3, problem.dimension))
         found = RareSources(*sizes, *np.zeros((4, problem.dimension), bool))
         if _has_several_sources(problem):
             if setup.process.rates_can_vanish:
-                batch = _first_paths(problem)
+                batch = _first_paths(plain)
                 setup = at_width(setup, batch.draws.width)
             found = jax.tree.map(np.asarray, _rare_sources(setup, batch))
         problem.memo[rare_sources] = found
@@ -224,8 +231,10 @@ def rarest_source(problem: Problem) -> float:
 
 def _first_paths(problem: Problem) -> Batch:
     """A few plain paths, cut from a batch whose programs are compiled already."""
-    batch = first_batch(problem.setup, replace(problem, sampler=PLAIN).source(Stream.CHECKS))
-    return jax.device_get(batch._replace(out_of_bounds=None)).part(0, TUNING.paths)
+    paths = TUNING.streamed_paths if problem.setup.streaming else TUNING.paths
+    source = replace(problem, sampler=PLAIN).source(Stream.CHECKS)
+    batch = first_batch(problem.setup, source, paths if source.streamed else None)
+    return jax.device_get(batch._replace(out_of_bounds=None)).part(0, paths)
 
 
 @Compiled

@@ -49,7 +49,7 @@ class Structure(NamedTuple):
 
 def structure(problem: Problem) -> Structure:
     """The problem's dependence analysis, which is cached by its programs and shapes."""
-    setup = problem.setup
+    setup = problem.setup.stored()
     # New levels must not cause a new reading, and they cannot depend on a parameter.
     setup = replace(setup, payoff=None) if isinstance(setup.payoff, AtLevels) else setup
     return _read(
@@ -98,6 +98,11 @@ def _numbers(law: Law) -> list[Array]:
     # A user's class need not list its parameters as leaves.
     own = [x for part in parts(law) for x in vars(part).values() if isinstance(x, jax.Array)]
     return [*jax.tree.leaves(law), *own]
+
+
+def _without_poles(reach: Reach) -> Reach:
+    """An intensity that passed through a pole would leave its range, which every run refuses."""
+    return reach if reach.may_bend else reach._replace(sites=frozenset())
 
 
 def _positive_draws(blank: Setup) -> list[str]:
@@ -154,7 +159,7 @@ def _read(blank: Setup, width: int, signs: tuple[tuple[str, Range], ...]) -> Str
         moved = [x for x, carried in zip(of_path.values(), carries, strict=True) if carried]
         return own._replace(
             value=union([own.value, *(x.value for x in moved)]),
-            arrivals=union([own.arrivals, *(x.arrivals for x in moved)]),
+            arrivals=_without_poles(union([own.arrivals, *(x.arrivals for x in moved)])),
             densities=union([own.densities, *(x.densities for x in moved)]),
             shapes=own.laws if name in blank.held else own.shapes,
         )

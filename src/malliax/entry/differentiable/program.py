@@ -100,14 +100,13 @@ def _widened(params: Params) -> Params:
 def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Array) -> Outputs:
     problem, plan = tuned.problem, _moved(tuned.plan, _widened(params))
     key, ceiling = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
-    mean = plan.setup.expected_candidates
-    drawn = mean if ceiling is None else ceiling
+    drawn = plan.setup.expected_candidates if ceiling is None else ceiling
     paths = TracedPaths(key, tuned.source, drawn, tuned.room, problem.paths)
     plan = refitted(plan, _other_paths(plan, paths, REFIT_PATHS))
     run = _with_enough_hits(tuned, plan, paths)
     lost = tuned.hits.is_lost(run.hits, plan.setup.params)
     moments = (Moments(problem.paths, *x) for x in run.payoffs)
-    unseen = tuned.stress.unseen(run.setup, mean, *moments)
+    unseen = tuned.stress.unseen(run.setup, *moments)
     faults = Faults[jax.Array](
         overflow=run.overflow,
         out_of_range=~(meets_requirements(lambda: plan.setup.process) & plan.setup.is_valid),

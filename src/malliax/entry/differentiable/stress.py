@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
 
-from malliax._types import Array, Numeric
+from malliax._types import Array
 from malliax.entry.differentiable.hits import TUNING as HITS
 from malliax.methods.importance.cells import Grid
 from malliax.methods.importance.mixture import Mixture
 from malliax.methods.importance.rare_parts import TUNING as STRESS
+from malliax.methods.importance.rarity import may_have_rare_part
 from malliax.paths.batch import make_batch, payoffs_at
 from malliax.paths.setup import Setup
 from malliax.payoffs import Exceeds
@@ -59,20 +60,23 @@ class StressWatch:
         # A part that was unseen at the tuning point has been announced there.
         if is_bounded or problem.concerns or problem.facts.candidates == 0:
             return cls(problem, None)
+        if not may_have_rare_part(problem):
+            return cls(problem, None)
+        problem = problem.stored
         size = int(np.clip(1 << (STRESS.slots // problem.width).bit_length() >> 1, *STRESS.batch))
         source = problem.source(Stream.SAMPLER)
         source = replace(source, sampler=_stress_sampler(problem), largest_batch=size)
         draws, _ = next(source.block(0, source.batch_size))
         return cls(problem, jax.device_get(replace(draws, strata=None, tiled=False)))
 
-    def unseen(self, setup: Setup, mean: Numeric, run: Moments, unweighted: Moments) -> Array:
-        """Which outputs have a harmful unseen part, where a path has `mean` candidates.
+    def unseen(self, setup: Setup, run: Moments, unweighted: Moments) -> Array:
+        """Which outputs have a harmful unseen part.
 
         `run` holds the moments of a call's payoffs, and `unweighted` those without their weights.
         """
         if self.draws is None:
             return jnp.asarray(False)
-        payoffs, weights = _weighted_payoffs(setup, self.draws, mean)
+        payoffs, weights = _weighted_payoffs(setup.stored(), self.draws)
         # No path of the call deviates by more than the fourth root of m4.
         centre, largest, variance = map(
             jnp.asarray, (unweighted.mean, unweighted.m4**0.25, run.variance)
@@ -99,10 +103,10 @@ def _stress_sampler(problem: Problem) -> Sampler:
     return mixture.stress_sampler()
 
 
-def _weighted_payoffs(setup: Setup, draws: Draw, mean: Numeric) -> tuple[Array, Array]:
+def _weighted_payoffs(setup: Setup, draws: Draw) -> tuple[Array, Array]:
     """The draws' payoffs at the setup's parameters, and weights whose sum is about 1."""
     # XLA would spend long on folding so many constants.
-    draws = jax.lax.optimization_barrier(draws)
+    draws, mean = jax.lax.optimization_barrier(draws), setup.expected_candidates
     batch = make_batch(setup, replace(draws, mean=jnp.full(draws.mean.shape, mean)))
     payoffs = payoffs_at(setup, batch.values)
     weights = draws.weighted(jnp.exp(xlogy(draws.count, mean / draws.mean) + draws.mean - mean))

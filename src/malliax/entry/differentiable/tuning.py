@@ -20,7 +20,8 @@ from malliax.sampling.source import Source
 from malliax.sampling.widths import safe_count
 from malliax.validity.jump_watch import JumpWatch
 from malliax.validity.neighbours import with_neighbours
-from malliax.validity.structure import affecting
+from malliax.validity.parameter_jumps import hidden_dependence, may_jump_in
+from malliax.validity.structure import affecting, structure
 
 # Room for the expected count to grow, where parameters move it. Every call pays for all of it.
 _HEADROOM = 4.0
@@ -58,6 +59,7 @@ def tune(problem: Problem, estimator: Estimator, max_events: int | None, rehears
     # A parameter outside `wrt` may change between calls too.
     problem = with_neighbours(problem, problem.setup.params)
     problem = linearised(problem) if problem.is_ratio else problem
+    problem = problem.stored if _watches_events(problem) else problem
     measure = TracedMeasure.of(problem, estimator) if problem.measure else None
     plan, rehearsal = _valid_plan(estimator, measure.slopes if measure else problem), None
     if rehearse:
@@ -67,10 +69,20 @@ def tune(problem: Problem, estimator: Estimator, max_events: int | None, rehears
     differenced = {name for name, method in plan.methods.items() if not method.unbiased}
     followed = [name for name in plan.problem.names if name not in differenced]
     jumps = JumpWatch.of(plan.problem, followed, Survey(plan.problem).values)
-    room = max_events or _room(problem, plan.source)
+    room = plan.source.width if plan.source.streamed else max_events or _room(problem, plan.source)
     stress = StressWatch.of(plan.problem, isinstance(problem.measure, Quantile))
     watches = HitWatch.of(plan), stress, jumps
     return Tuned(problem, plan, plan.source, room, measure, *watches, rehearsal)
+
+
+def _watches_events(problem: Problem) -> bool:
+    """Whether each call must look at stored paths, for a jump or for an atom that moves."""
+    if not (streaming := problem.setup.streaming):
+        return False
+    effects, hidden = structure(problem).parameters, hidden_dependence(problem)
+    moves_atom = any(x.value and name not in streaming.scored for name, x in effects.items())
+    may_jump = any(may_jump_in(x) and name not in hidden for name, x in effects.items())
+    return may_jump or (moves_atom and problem.measure is not None)
 
 
 def _valid_plan(estimator: Estimator, problem: Problem) -> Plan:

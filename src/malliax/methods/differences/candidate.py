@@ -9,6 +9,7 @@ Each path also takes a quotient at one much narrower step. That is too noisy to 
 it sees a feature of the mean that all the scheme's own points straddle.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import ClassVar, Self
@@ -82,12 +83,17 @@ class Differences(Candidate):
         """For these components of θ. `fields` are those that a subclass adds."""
         chosen = list(components)
         thinned = independent or bool(rows_affecting(problem, "arrivals")[chosen].any())
+        resimulated = thinned or bool(rows_affecting(problem, "laws")[chosen].any())
+        if streaming := problem.setup.streaming:
+            # A path that is not stored has no candidates to thin, and no events to read again.
+            resimulated |= not problem.rows(streaming.scored)[chosen].all()
+            thinned = False
         return cls(
             np.eye(problem.dimension)[chosen],
             np.asarray(steps, float),
             scheme,
             independent,
-            resimulated=thinned or bool(rows_affecting(problem, "laws")[chosen].any()),
+            resimulated=resimulated,
             thinned=thinned,
             # A reused plan is judged on each term's own variance, which so few changes cannot give.
             narrow_check=not (independent or problem.reused_at_other_params),
@@ -103,11 +109,16 @@ class Differences(Candidate):
         """The changes of θ at Q points that are given in steps, with shape (C, Q, P)."""
         return (self.steps[:, None] * points)[..., None] * self.directions[:, None]
 
-    def range_error(self, setup: Setup, points: Floats) -> ValueError | None:
-        """Why the process or a law cannot be built at one of these points, if so."""
+    def range_error(
+        self, setup: Setup, points: Floats, most_steps: float = math.inf
+    ) -> ValueError | None:
+        """Why the process or a law cannot be built at one of these points, if so.
+
+        A process that has a trial cannot if a path of that trial has more than `most_steps` steps.
+        """
         for offset in np.concatenate(self.offsets(points)) if self.resimulated else ():
             try:
-                check_range(setup.frozen_model, setup.shifted(offset).params)
+                check_range(setup.frozen_model, setup.shifted(offset).params, None, most_steps)
             except ValueError as error:
                 return error
         return None

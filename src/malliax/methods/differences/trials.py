@@ -28,6 +28,7 @@ from malliax.paths.batch import Batch, payoffs_at
 from malliax.paths.path import leaves_range
 from malliax.paths.setup import Setup
 from malliax.planning.pilot import Pilot
+from malliax.request.probes import OutOfRoom
 from malliax.validity.parameter_jumps import find_jumps
 
 
@@ -283,7 +284,10 @@ class StepSurvey:
             return False
         # The range of a weight or a probability is a scale of its own, so its end is reached.
         wider = replace(self._probe, steps=np.array([_STRIDE * readings.widest]))
-        if self.theta and wider.range_error(self._pilot.problem.setup, _POINTS[far]):
+        problem = self._pilot.problem
+        most = TUNING.most_events[0] * problem.facts.candidates + TUNING.most_events[1]
+        error = self.theta and wider.range_error(problem.setup, _POINTS[far], most)
+        if error and not isinstance(error, OutOfRoom):
             return True
         spread = np.maximum(readings.variance, np.mean(self._jump_effects(0.0) ** 2, axis=-1))
         few = readings.changes[far].max(axis=0) < TUNING.fewest_changes
@@ -329,10 +333,10 @@ class StepSurvey:
         problem, points = self._pilot.problem, np.array([point])
         if (self.theta + point * probe.steps[0]) * np.sign(self.theta) < 0:
             return False
-        if probe.range_error(problem.setup, points):
-            return False
         factor, added = TUNING.most_events
         most = factor * problem.facts.candidates + added / problem.sampler.count_range[1]
+        if probe.range_error(problem.setup, points, most):
+            return False
         return bool((Differences.ceiling_at(probe, problem.setup, points) or 0.0) <= most)
 
 

@@ -35,6 +35,6 @@ def with_rare_sources(problem: Problem) -> Problem:
     baseline = np.nan_to_num(np.median(paid(problem.setup, values), axis=1), posinf=0, neginf=0)
     weighted = replace(
         problem.with_setup(payoff_baseline=baseline),
-        sampler=Mixture(problem).sampler(*_SHARES, rarest),
+        sampler=Mixture(problem.stored).sampler(*_SHARES, rarest),
     )
     return weighted if np.any(needed & ~unmet_sources(weighted)) else problem

@@ -30,6 +30,7 @@ from malliax.planning.survey import TUNING as SURVEY
 from malliax.planning.survey import Survey
 from malliax.request.padding import check_gates
 from malliax.request.problem import Problem
+from malliax.request.streaming import is_polynomial
 from malliax.sampling.sampler import PLAIN, Sampler
 from malliax.sampling.seeds import Stream
 from malliax.validity.branches import branches_of
@@ -48,6 +49,8 @@ class RarityTuning(NamedTuple):
     kept: float = 0.5
     #: Searches for jumps try the values that a run meets at least this often.
     probed: float = 0.1
+    #: A kind of event is common if a path of the trial has more than this many on average.
+    common_kind: float = 0.05
 
 
 TUNING = RarityTuning()
@@ -73,6 +76,7 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
         if not _derivative_goals(problem):
             return problem
         problem, values = replace(problem.with_setup(payoff_baseline=None), sampler=PLAIN), None
+    is_glance = values is not None and bool(problem.setup.streaming)
     values = Survey(problem, cross_entropy.TUNING.paths).values if values is None else values
     payoffs = paid(problem.setup, values)
     if values.shape[1] < TUNING.fewest_paths or not np.isfinite(payoffs).all():
@@ -81,10 +85,13 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
     hits = np.sum(payoffs != usual[:, None], axis=1)
     uncommon = hits < SURVEY.uncommon * values.shape[1]
     uncommon &= ~constant_outputs(problem, np.ptp(values, axis=1) == 0).value
+    if is_glance and uncommon.any():
+        # Importance sampling would need stored paths, which are worth a closer look to avoid.
+        return with_sampler(problem)
     expected_hits = hits[uncommon] * min(problem.paths / values.shape[1], 1)
     is_rare = bool(np.any(expected_hits < THRESHOLDS.fewest_hits))
     unbounded = unbounded_outputs(problem.setup, values, payoffs)
-    observer, parts = _stress_test(problem, unbounded & ~(uncommon & is_rare))
+    parts = _stress_test(problem, unbounded & ~(uncommon & is_rare))
     goals = [*parts.met, *parts.branches] if parts else []
     if is_rare:
         goals += payoff_goals(problem.setup, values, usual, np.flatnonzero(uncommon))
@@ -93,7 +100,7 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
         is_rare = bool(goals)
     if not goals or not can_search(problem):
         return _with_plain_paths(problem, parts, None)
-    found = _search(observer, goals, has_bulk=not uncommon.all())
+    found = _search(_observer(problem, parts), goals, has_bulk=not uncommon.all())
     if found.sampler is None or not (is_rare or (parts and parts.matter_on(found.seen))):
         return _with_plain_paths(problem, parts, found)
     # A catastrophe among the plain values would spoil their mean.
@@ -107,7 +114,7 @@ def with_goals(problem: Problem, goals: Sequence[Goal], has_bulk: bool, unbounde
     """With a sampler for a caller's own goals, whose worth may be `unbounded`, if one is found."""
     if (
         not can_search(problem)
-        or not (found := _search(Observer(problem), goals, has_bulk)).sampler
+        or not (found := _search(Observer(problem.stored), goals, has_bulk)).sampler
     ):
         return problem
     return replace(
@@ -124,19 +131,31 @@ def with_stress_test(problem: Problem) -> Problem:
     # A payoff that hardly changes at all is flagged by the run itself.
     varies = np.mean(payoffs != usual_payoffs(payoffs)[:, None], axis=1) > SURVEY.uncommon / 4
     unbounded = unbounded_outputs(problem.setup, values, payoffs)
-    observer, parts = _stress_test(problem, unbounded & varies)
+    parts = _stress_test(problem, unbounded & varies)
     goals = [*parts.met, *parts.branches] if parts and can_search(problem) else []
-    return _with_plain_paths(problem, parts, _search(observer, goals, True) if goals else None)
+    found = _search(_observer(problem, parts), goals, True) if goals else None
+    return _with_plain_paths(problem, parts, found)
 
 
-def _stress_test(problem: Problem, outputs: Bools) -> tuple[Observer, RareParts | None]:
-    """The test of these outputs, if there are any, and the observer that its goals need."""
-    observer = Observer(problem, nudges(problem))
-    if not outputs.any() or not (problem.facts.candidates > 0 or problem.setup.laws):
-        return observer, None
-    observer = observer._replace(watches_branches=branches_of(problem.setup).size > 0)
-    parts = stress_test(observer, np.flatnonzero(outputs))
-    return observer._replace(watches_branches=bool(parts.branches)), parts
+def may_have_rare_part(problem: Problem) -> bool:
+    """False for a polynomial in the counts of events that are all common, whose tail is light."""
+    is_common = problem.facts.rarest_kind > TUNING.common_kind
+    return not (problem.setup.streaming and is_common and is_polynomial(problem.setup))
+
+
+def _stress_test(problem: Problem, outputs: Bools) -> RareParts | None:
+    """The test of these outputs, if any can have a rare part."""
+    is_random = problem.facts.candidates > 0 or problem.setup.laws
+    if not (outputs.any() and is_random and may_have_rare_part(problem)):
+        return None
+    has_branches = branches_of(problem.stored.setup).size > 0
+    observer = _observer(problem, None)._replace(watches_branches=has_branches)
+    return stress_test(observer, np.flatnonzero(outputs))
+
+
+def _observer(problem: Problem, parts: RareParts | None) -> Observer:
+    """The observer that a search needs, for goals that include those of these `parts`."""
+    return Observer(problem.stored, nudges(problem.stored), bool(parts and parts.branches))
 
 
 def _derivative_goals(problem: Problem) -> list[Goal]:
@@ -196,7 +215,7 @@ def _with_plain_paths(problem: Problem, parts: RareParts | None, found: Search |
 
 def _probe_sampler(problem: Problem) -> Sampler:
     """A jump of F may need a rare value of a discrete law, which plain probes would not draw."""
-    mixture = Mixture(problem)
+    mixture = Mixture(problem.stored)
     draws = zip(mixture.uniforms[1:], (problem.facts.expected_events, 1.0), strict=True)
     rarest = TUNING.probed / problem.paths
     if not any(np.any((x.met(n, rarest) & ~x.met(n, 0.5))[x.by_value]) for x, n in draws):

@@ -13,6 +13,7 @@ import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, optimize
@@ -29,7 +30,7 @@ from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.processes.draw import Draw
 from malliax.processes.intervals import bounds_of
-from malliax.processes.jump import JumpProcess
+from malliax.processes.jump.process import JumpProcess
 from malliax.request.problem import Problem
 from malliax.sampling.loop import map_batches
 from malliax.sampling.sampler import Sampler
@@ -224,9 +225,11 @@ def _can_tilt_by_state(problem: Problem) -> bool:
     process = problem.setup.process
     if not isinstance(process, JumpProcess) or problem.setup.laws:
         return False
-    chain = process.markov_chain()
-    numbers = problem.width * (process.kind_count + (chain.state_size if chain else np.inf))
-    return numbers <= TUNING.most_numbers
+    dynamics = process.dynamics
+    if dynamics.reads_time or dynamics.schedule:
+        return False
+    size = sum(x.size for x in jax.tree.leaves(dynamics.blank_state))
+    return problem.width * (process.kind_count + size) <= TUNING.most_numbers
 
 
 def best_sampler(found: Search) -> Sampler:

@@ -31,7 +31,8 @@ from malliax.diagnostics.review import Samples
 from malliax.methods.importance.review import review_weighted
 from malliax.paths.setup import Setup
 from malliax.processes.draw import SPARE_SLOTS, Draw, Purpose
-from malliax.processes.jump import JumpProcess
+from malliax.processes.jump.dynamics import Step, flattened
+from malliax.processes.jump.process import JumpProcess
 from malliax.sampling.sampler import Sampler
 
 
@@ -80,16 +81,15 @@ class StateTilt(NamedTuple):
 def _tilted(setup: Setup, tilt: StateTilt, draw: Draw, component: Array) -> Draw:
     process = setup.process
     assert isinstance(process, JumpProcess)
-    chain, horizon = process.markov_chain(), process.horizon
-    assert chain is not None
+    dynamics, horizon = process.dynamics, process.horizon
 
     def advance(carry: Carry, uniforms: Array) -> tuple[Carry, tuple[Array, Array]]:
-        state, time, counts, passed, log_ratios = carry
-        flat = jnp.concatenate([1.0 * jnp.ravel(x) for x in jax.tree.leaves(state)])
+        position, counts, passed, log_ratios = carry
+        flat, time = flattened(position.state), position.time
         passed |= jnp.sum(tilt.directions * jnp.append(flat, counts), axis=1) >= tilt.levels
         before, after = jnp.sum(tilt.coefficients * tilt.features(flat, time / horizon), axis=-1)
         logs = jnp.where(passed[:, None], after, before).clip(-TUNING.strongest, TUNING.strongest)
-        rates = chain.rates(state)
+        rates = dynamics.rates(position.state, 0.0)
         tilted = rates * jnp.exp(logs)
         own, total = jnp.cumsum(tilted[component]), rates.sum()
         waits = -jnp.log1p(-uniforms[:2])
@@ -102,13 +102,14 @@ def _tilted(setup: Setup, tilt: StateTilt, draw: Draw, component: Array) -> Draw
         level = (jnp.cumsum(rates)[kind] - (1 - uniforms[3]) * rates[kind]) / total
         time = jnp.where(fires, time + spent, horizon)
         counts += fires & (kind == np.arange(len(counts)))
-        carry = chain.after(state, time, kind, fires), time, counts, passed, log_ratios
+        position = dynamics.moved(position, Step(time, kind, fires, fires), jnp.ones(()))
+        carry = position, counts, passed, log_ratios
         return carry, (gap, jnp.where(fires, level, uniforms[3]))
 
     steps = draw.width - SPARE_SLOTS
     uniforms = jax.random.uniform(draw.key(Purpose.SAMPLER), (steps, 4))
     none = jnp.zeros(len(tilt.shares))
-    first = chain.start, jnp.zeros(()), jnp.zeros(process.kind_count), none > 0, none
+    first = dynamics.start(), jnp.zeros(process.kind_count), none > 0, none
     (*_, log_ratios), (gaps, levels) = jax.lax.scan(advance, first, uniforms)
     ticks = jnp.cumsum(gaps)
     return replace(

@@ -11,6 +11,7 @@ from malliax._types import Array, Bools, Floats
 from malliax.diagnostics.concern import Concern, either
 from malliax.diagnostics.identity import THRESHOLDS
 from malliax.paths.path import Path
+from malliax.paths.setup import Theta, value_and_derivative
 from malliax.payoffs import Exceeds
 from malliax.request.problem import Problem
 from malliax.validity.sources import rare_sources, unmet_sources
@@ -40,8 +41,17 @@ def creates_events(path: Path) -> Array | None:
     """For each component of θ, whether it raises a rate that is 0 in a state of this path."""
     if not path.setup.process.rates_can_vanish:
         return None
-    pairs = zip(*path.compensators, strict=True)
-    return jnp.sum(sum(jnp.where(x == 0, jnp.abs(growth), 0.0) for x, growth in pairs), axis=1) > 0
+    if summary := path.events._summary:
+        return path.setup.flattened(summary.creation) != 0
+
+    def of_zero_rates(theta: Theta) -> Array:
+        compensators = jnp.stack(path.intervals(theta).compensators)
+        # Unequal weights keep a rate that rises from cancelling one that falls.
+        weights = np.sqrt(2 + np.arange(len(compensators)))[:, None]
+        return jnp.where(compensators == 0, weights * compensators, 0.0).sum()
+
+    growth = value_and_derivative(of_zero_rates, path.setup.theta, path.setup.reverse)[1]
+    return jnp.abs(growth) > 0
 
 
 def _about(concern: Concern, components: Bools) -> Concern | None:

@@ -9,12 +9,16 @@ has mean 0, so it is a control variate for S·h. By the Clark–Ocone formula it
 part altogether when φₖ is the mean effect on h of one more event of kind k. So φ is fitted by ridge
 regression of h on the integrals ∫ ψ dMₖ of a `StateBasis` ψ, and one fit serves every parameter.
 The fitted Σₖ ∫ φₖ dMₖ is a control too, since it follows the noise that Z leaves.
+
+On stored paths the control is a candidate like any other. Paths that are not stored must sum it in
+their own loop, so there φ is fitted before the pilot, and becomes part of the problem.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,23 +26,20 @@ from malliax._pytree import pytree, static
 from malliax._tracing.compiler import Compiled
 from malliax._tracing.frozen import at_width
 from malliax._tracing.reductions import fused_sums
-from malliax._types import Array, Floats, PyTree
+from malliax._types import Array, Floats, Ints, PyTree
 from malliax.methods.likelihood.score import Score
-from malliax.methods.likelihood.state_basis import (
-    StateBasis,
-    dot,
-    fit_state_basis,
-    martingale_increments,
-    on_grid,
-)
+from malliax.methods.likelihood.state_basis import TUNING as BASIS
+from malliax.methods.likelihood.state_basis import OnGrid, StateBasis, dot, fit_state_basis
 from malliax.paths.basis import Basis
 from malliax.paths.batch import Batch, payoffs_at
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.planning.candidate import Outlook, Sample
+from malliax.planning.selection import repays
 from malliax.planning.survey import Survey
 from malliax.request.problem import Problem
 from malliax.sampling.seeds import Stream
+from malliax.streaming.loop import Streaming
 from malliax.validity.structure import affecting
 
 
@@ -50,8 +51,12 @@ class MartingaleTuning(NamedTuple):
     paths: tuple[int, int] = (4096, 16384)
     #: Between those, one path for this many of the run.
     run_paths_per_path: int = 24
-    #: With more kinds of event, the fit has too many coefficients to repay.
+    #: The kinds of event that get a φ, since more would have too many coefficients to fit.
     most_kinds: int = 48
+    #: The most numbers that the regression keeps, which is 32 MB.
+    most_numbers: int = 8_000_000
+    #: The factor by which it is expected to cut the time to a given error, before any pilot.
+    usual_gain: float = 10.0
     #: Penalties on the standardised coefficients, of which cross-validation picks one.
     ridges: Floats = np.geomspace(1e-8, 1.0, 17)
     #: The principal components of a payoff with many outputs that get a φ of their own.
@@ -59,13 +64,26 @@ class MartingaleTuning(NamedTuple):
 
 
 TUNING = MartingaleTuning()
+_OUTLOOK = Outlook(compiling=1.5, variance=0.1, most_gain=30.0)
+
+
+@pytree
+class Effects:
+    """The fitted φ, for K kinds and R components of the payoff."""
+
+    basis: StateBasis
+    coefficients: Array  # (R, B, C, K)
+
+    def __call__(self, time: Array, state: Array) -> Array:
+        """Return φ with the shape (R, K), at a fraction of the horizon and a flat state."""
+        hats, terms = self.basis(time, state)
+        return jnp.stack([dot(terms, (dot(hats, x) for x in own)) for own in self.coefficients])
 
 
 @pytree
 class ControlledScore(Score):
-    state_basis: StateBasis
-    #: Those of φ for K kinds and R components of the payoff.
-    coefficients: Array  # (R, K, B, C)
+    #: None if the paths have summed the control themselves.
+    effects: Effects | None
     #: Whether a caller's `jit` may compile it, whose options run out of memory on so many terms.
     is_exported: bool = static(default=False)
 
@@ -74,68 +92,105 @@ class ControlledScore(Score):
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[list[Self]]:
         problem = survey.problem
-        is_long = problem.facts.expected_events >= TUNING.fewest_events
-        is_long &= problem.setup.process.kind_count <= TUNING.most_kinds
-        # Each component of θ costs a pass over the path, which a large table would not repay.
-        if (
-            not (is_long and problem.facts.ordered)
-            or survey.is_weighted
-            or problem.has_many_components
-        ):
+        if streaming := problem.setup.streaming:
+            yield from [[cls(None)]] * (streaming.effects is not None)
             return
-        if affecting(problem, "arrivals") and (basis := _fit_basis(problem)) is not None:
-            yield [cls(basis, _fit_coefficients(problem, basis), problem.reused_at_other_params)]
+        # On a stored path each component of θ and each kind cost a pass.
+        is_small = problem.facts.kinds <= TUNING.most_kinds and not problem.has_many_components
+        suits = is_small and problem.facts.ordered and not survey.is_weighted
+        if suits and (effects := _fitted(problem)) is not None:
+            yield [cls(effects, problem.reused_at_other_params)]
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
-        return Outlook(compiling=1.5, variance=0.1, most_gain=30.0)
+        if survey.problem.setup.streaming:
+            return Outlook(compiling=0.0, variance=0.0)
+        return _OUTLOOK
 
     def cost(self, survey: Survey) -> float:
-        return 0.2 + 0.3 * len(self.coefficients)
+        return 0.2 + 0.3 * len(self.effects.coefficients) if self.effects else 0.0
 
     def needs_order(self, setup: Setup) -> bool:
         return True
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        plain, (compensators, slopes) = super().sample(path, basis), path.compensators
+        plain = super().sample(path, basis)
         assert plain.controls is not None
-        hats, terms = self.state_basis(path)
-        factors, sums = [martingale_increments(path, compensators), *zip(*slopes, strict=True)], []
-        if self.is_exported:
-            arrays = (jnp.array(x) for x in (hats, terms, factors))
-            totals = jnp.einsum("rkbc,cw,bw,jkw->jr", self.coefficients, *arrays)
-        else:
-            for component in self.coefficients:
-                effects = [dot(terms, (dot(hats, x) for x in kind)) for kind in component]
-                sums += [dot(effects, x) for x in factors]
-            totals = jnp.stack(fused_sums(sums)).reshape(-1, len(factors)).T
+        totals = self._totals(path)
         martingales, drifts = jnp.broadcast_to(totals[0], totals[1:].shape), totals[1:]
         controls = [plain.controls, drifts - plain.controls * martingales, martingales]
         checks = jnp.hstack([plain.controls, martingales])
         return plain._replace(controls=jnp.hstack(controls), checks=checks)
 
+    def _totals(self, path: Path) -> Array:
+        """Return Σₖ ∫ φₖ dMₖ above Σₖ ∫ φₖ ∂θλₖ dt, with the shape (1 + P, R)."""
+        if self.effects is None:
+            summary = path.events._summary
+            assert summary is not None
+            drifts = jnp.stack([path.setup.flattened(x) for x in summary.drifts], axis=1)
+            return jnp.vstack([jnp.array(summary.martingales), drifts])
+        (compensators, slopes), coefficients = path.compensators, self.effects.coefficients
+        hats, terms = self.effects.basis(_last_event(path), path.intervals({}).states)
+        factors, sums = [_increments(path, compensators), *zip(*slopes, strict=True)], []
+        if self.is_exported:
+            arrays = (jnp.array(x) for x in (hats, terms, factors))
+            return jnp.einsum("rbck,cw,bw,jkw->jr", coefficients, *arrays)
+        for component in jnp.moveaxis(coefficients, -1, 1):
+            effects = [dot(terms, (dot(hats, x) for x in kind)) for kind in component]
+            sums += [dot(effects, x) for x in factors]
+        return jnp.stack(fused_sums(sums)).reshape(-1, len(factors)).T
+
+
+def with_streamed_control(problem: Problem) -> Problem:
+    """Return the problem with the control in its paths, if they are not stored and it repays."""
+    streaming = problem.setup.streaming
+    is_wanted = streaming and set(streaming.scored) & set(affecting(problem, "arrivals"))
+    if not (streaming and is_wanted and repays(problem, _OUTLOOK, TUNING.usual_gain)):
+        return problem
+    return problem.with_setup(streaming=replace(streaming, effects=_fitted(problem)))
+
+
+def _increments(path: Path, compensators: list[Array]) -> list[Array]:
+    """Those of each kind's martingale over the interval of each slot."""
+    kinds = jnp.where(path.events.mask, path.events.kinds, -1)
+    return [jnp.where(kinds == k, 1 - x, -x) for k, x in enumerate(compensators)]
+
+
+def _last_event(path: Path) -> Array:
+    """The time of the one before each slot, as a fraction of the horizon."""
+    return jnp.append(0.0, path.events.times[:-1]) * (1 / path.events.horizon)
+
 
 @Compiled
-def _integrals(setup: Setup, basis: StateBasis, batch: Batch) -> Array:
-    """∫ ψ dMₖ for each member of the basis, with shape (K, B, C, paths)."""
-
-    def one(path: Path) -> Array:
-        hats, terms = basis(path)
-        increments = martingale_increments(path, path.intervals({}).compensators)
-        # Larger groups of these sums are not vectorised.
-        sums = [s for x in increments for y in terms for s in fused_sums([x * y * z for z in hats])]
-        return jnp.stack(sums).reshape(len(increments), len(terms), len(hats))
+def _on_grid(setup: Setup, batch: Batch) -> OnGrid:
+    def one(path: Path) -> OnGrid:
+        (states, compensators), grid = path.intervals({}), BASIS.grid
+        cells = jnp.searchsorted(grid[1:-1], _last_event(path), "right", method="scan")
+        increments = jnp.asarray(_increments(path, compensators)).T
+        times = jnp.where(path.events.mask, path.events.times / path.events.horizon, jnp.inf)
+        slots = jnp.searchsorted(times, grid, "right", method="scan")
+        passed = jnp.array([x[slots] for x in states]).reshape(len(states), len(grid))
+        return OnGrid(jax.ops.segment_sum(increments, cells, len(grid) - 1), passed)
 
     return batch.map(setup, one)
 
 
-def _observe(problem: Problem, function: Compiled, paths: int, *arguments: PyTree) -> PyTree:
-    """`function`'s outputs on paths that the pilot does not use, and the payoff on them."""
-    model = problem.setup.model_only()
+def _observe(problem: Problem, function: Callable[[OnGrid], PyTree], paths: int) -> PyTree:
+    """Return `function` of paths that the pilot does not use, and the payoff on them."""
+    if problem.setup.streaming:
+        size = problem.facts.summary_size + 2 * len(BASIS.grid) * problem.facts.kinds
+        problem = replace(problem, facts=problem.facts._replace(summary_size=size))
+        problem = problem.with_setup(streaming=Streaming(grid=BASIS.grid))
 
     def on_batch(batch: Batch) -> PyTree:
-        found = function(at_width(model, batch.events.times.shape[-1]), *arguments, batch)
-        return found, payoffs_at(problem.setup, batch.values)
+        if summary := batch.events._summary:
+            assert summary.on_grid is not None
+            states, totals = (np.moveaxis(np.asarray(x), 0, -1) for x in summary.on_grid)
+            seen = OnGrid(np.diff(totals[1:], axis=0, prepend=0.0), states.swapaxes(0, 1))
+        else:
+            width = batch.events.times.shape[-1]
+            seen = _on_grid(at_width(problem.setup.model_only(), width), batch)
+        return function(seen), payoffs_at(problem.setup, batch.values)
 
     return problem.observe(on_batch, paths, replace(problem.source(Stream.CHECKS), part=1))
 
@@ -149,19 +204,43 @@ def _components(payoffs: Floats) -> Floats:
     return (sizes[:, None] * components)[: TUNING.most_components]
 
 
-def _fit_basis(problem: Problem) -> StateBasis | None:
-    seen, payoffs = _observe(problem, on_grid, TUNING.first_paths)
+def _fitted(problem: Problem) -> Effects | None:
+    """Return φ, or None if the paths are too short to repay it, or there is nothing to fit."""
+    facts = problem.facts
+    paths = int(np.clip(problem.paths // TUNING.run_paths_per_path, *TUNING.paths))
+    # The least basis has two terms at each knot.
+    paths = min(paths, TUNING.most_numbers // (2 * BASIS.knots * facts.kinds))
+    is_long = facts.expected_events >= TUNING.fewest_events
+    if not (is_long and paths >= TUNING.first_paths and affecting(problem, "arrivals")):
+        return None
+    first_paths = min(
+        TUNING.first_paths, TUNING.most_numbers // (4 * len(BASIS.grid) * facts.kinds)
+    )
+    seen, payoffs = _observe(problem, lambda x: x, first_paths)
     is_binary = len(payoffs) == 1 and len(np.unique(payoffs)) == 2
     outcomes = payoffs[0] == payoffs.max() if is_binary else None
-    return fit_state_basis(seen, _components(payoffs), outcomes)
-
-
-def _fit_coefficients(problem: Problem, basis: StateBasis) -> Floats:
-    """By ridge regression, with the penalty that generalised cross-validation prefers."""
-    paths = int(np.clip(problem.paths // TUNING.run_paths_per_path, *TUNING.paths))
-    integrals, payoffs = _observe(problem, _integrals, paths, basis)
+    if (basis := fit_state_basis(seen, _components(payoffs), outcomes)) is None:
+        return None
+    integrals, payoffs = _observe(problem, lambda x: x.integrals(basis), paths)
+    np.nan_to_num(integrals, copy=False, posinf=0.0, neginf=0.0)
     payoffs = _components(payoffs)
-    rows = np.nan_to_num(integrals.reshape(-1, integrals.shape[-1]), posinf=0.0, neginf=0.0)
+    kinds = _strongest_kinds(integrals, payoffs)
+    coefficients = np.zeros((len(payoffs), *integrals.shape[:-1]))
+    coefficients[:, kinds] = _regression(integrals[kinds], payoffs, basis)
+    return Effects(basis, np.moveaxis(coefficients, 1, -1))
+
+
+def _strongest_kinds(integrals: Floats, payoffs: Floats) -> Ints:
+    """Return those that explain most of the payoff. The kinds' martingales are uncorrelated."""
+    rows = integrals.reshape(len(integrals), -1, integrals.shape[-1])
+    squares = np.maximum(np.einsum("kbn,kbn->kb", rows, rows), 1e-30)
+    explained = (np.square(rows @ payoffs.T.astype(rows.dtype)).sum(axis=-1) / squares).sum(axis=1)
+    return np.sort(np.argsort(-explained)[: TUNING.most_kinds])
+
+
+def _regression(integrals: Floats, payoffs: Floats, basis: StateBasis) -> Floats:
+    """Return the ridge coefficients, with the penalty that generalised cross-validation prefers."""
+    rows = integrals.reshape(-1, integrals.shape[-1]).astype(float)
     # Each coefficient is told of one more event, which has no effect. Without that, a kind that
     # never fired would explain h by its compensator alone, through a huge φ, and the control would
     # have the mean 0 only by events that the run never meets.

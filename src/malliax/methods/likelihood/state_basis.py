@@ -2,39 +2,36 @@
 
 Each is a hat function of the time, times a polynomial in the squashed state. Both are read at the
 last event, so they are predictable. For a threshold payoff an event matters only while the outcome
-is in doubt, so there the polynomials are damped by a logistic model of that outcome.
+is in doubt, so there the polynomials are damped by a logistic model of that outcome. The degree
+falls as the network grows, so that a large one has a fixed number of functions for each kind.
 
-The code is written term by term, so that XLA fuses it into one vectorised pass over the slots.
+The code is written term by term, so that XLA fuses it into one vectorised pass.
 """
 
 import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special
 
+from malliax._arrays import array_module
 from malliax._pytree import pytree, static
-from malliax._tracing.compiler import Compiled
+from malliax._tracing.faster import computed_once
 from malliax._types import Array, Bools, Floats
-from malliax.paths.batch import Batch
-from malliax.paths.path import Path
-from malliax.paths.setup import Setup
 
 
 class StateBasisTuning(NamedTuple):
-    #: The grid on which the payoff's sensitivity is first measured, as fractions of the horizon. It
-    #: is finest at the ends, where a path is decided and where it is read.
+    #: The grid on which paths are read for the fit, as fractions of the horizon. It is finest at
+    #: the ends, where a path is decided and where it is read.
     grid: Floats = np.sin(np.linspace(0, np.pi / 2, 49)) ** 2
     #: Knots of the hat functions, and the weight on spreading them evenly over that grid.
     knots: int = 8
     even_share: float = 0.3
-    #: The most polynomials at a knot, over all kinds. Each costs every slot a multiplication.
+    #: The most polynomials at a knot, over all kinds. Each costs every step a multiplication.
     most_terms: int = 48
     #: The state is squashed to within this many standard deviations, so no term has a heavy tail.
     reach: float = 2.0
@@ -51,21 +48,11 @@ def dot(first: Iterable[Array], second: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, (x * y for x, y in zip(first, second, strict=True)))
 
 
-def martingale_increments(path: Path, compensators: list[Array]) -> list[Array]:
-    """Those of each kind over the interval of each slot."""
-    kinds = jnp.where(path.events.mask, path.events.kinds, -1)
-    return [jnp.where(kinds == k, 1 - x, -x) for k, x in enumerate(compensators)]
-
-
-def _last_event(path: Path) -> Array:
-    """The time of the one before each slot, as a fraction of the horizon."""
-    return jnp.append(0.0, path.events.times[:-1]) * (1 / path.events.horizon)
-
-
 def _clipped(x: Array, low: float, high: float) -> Array:
     """In two instructions, where `clip` takes six to pass a NaN on."""
-    x = jnp.where(x > low, x, low)
-    return jnp.where(x < high, x, high)
+    xp = array_module(x)
+    x = xp.where(x > low, x, low)
+    return xp.where(x < high, x, high)
 
 
 def _monomials(size: int, degree: int) -> list[tuple[int, ...]]:
@@ -75,9 +62,14 @@ def _monomials(size: int, degree: int) -> list[tuple[int, ...]]:
 
 @pytree
 class StateBasis:
-    """C knots in time, at which the D components of the state have these centres."""
+    """C knots in time, at which the D components of the state have these centres.
+
+    D is 0 if no function reads the state.
+    """
 
     knots: Array  # (C,)
+    #: The inverses of the gaps between the knots.
+    slopes: Array  # (C − 1,)
     centres: Array  # (D, C)
     #: The inverses of their spreads, or 0 for one that never varied.
     scales: Array  # (D, C)
@@ -85,19 +77,22 @@ class StateBasis:
     log_odds: Array | None  # (1 + D, C)
     degree: int = static()
 
-    def __call__(self, path: Path) -> tuple[list[Array], list[Array]]:
-        """The C hat functions and the B terms that multiply them, with an entry for every slot."""
-        time, slopes = _last_event(path), 1 / jnp.diff(self.knots)
-        ramps = [_clipped((time - x) * y, 0, 1) for x, y in zip(self.knots, slopes, strict=False)]
-        levels = [jnp.ones(()), *ramps, jnp.zeros(())]
-        hats: list[Array] = [x - y for x, y in itertools.pairwise(levels)]
-        moments = zip(path.intervals({}).states, self.centres, self.scales, strict=True)
-        scores = [(x - dot(hats, centre)) * dot(hats, scale) for x, centre, scale in moments]
+    def __call__(self, time: Array, states: Iterable[Array]) -> tuple[list[Array], list[Array]]:
+        """Return the C hat functions, and the B terms that multiply them.
+
+        `time` is a fraction of the horizon, and broadcasts against each component of the state.
+        """
+        spans = list(zip(self.knots[:-1], self.slopes, strict=True))
+        ramps = [computed_once(_clipped((time - knot) * slope, 0, 1)) for knot, slope in spans]
+        hats = [x - y for x, y in itertools.pairwise([1.0, *ramps, 0.0])]
+        moments = zip(self.centres, self.scales, states, strict=False)
+        scores = [(x - dot(hats, centre)) * dot(hats, scale) for centre, scale, x in moments]
+        scores = list(map(computed_once, scores))
         squashed = [_clipped(x, -TUNING.reach, TUNING.reach) for x in scores]
         factors = [[squashed[k] for k in x] for x in _monomials(len(scores), self.degree)]
         # As in a spline, this term's coefficients are second derivatives in time at the knots.
-        factors.append([dot(ramps, ((1 - x) * y**-2 for x, y in zip(ramps, slopes, strict=True)))])
-        doubt = self._doubt(hats, scores) * jnp.ones_like(time)
+        factors.append([computed_once(dot((x * (1 - x) for x in ramps), self.slopes**-2))])
+        doubt = self._doubt(hats, scores) * array_module(time).ones_like(time)
         return hats, [functools.reduce(operator.mul, x, doubt) for x in factors]
 
     @property
@@ -107,7 +102,7 @@ class StateBasis:
         polynomials = np.ones((len(_monomials(len(self.centres), self.degree)), len(self.knots)))
         return np.vstack([polynomials, np.maximum(gaps[1:], gaps[:-1]) ** 2 / 4])
 
-    def _doubt(self, hats: list[Array], scores: list[Array]) -> Array | float:
+    def _doubt(self, hats: Sequence[Array], scores: list[Array]) -> Array | float:
         """About 4p(1 − p) for the chance p of the higher payoff, without a costly exponential."""
         if self.log_odds is None:
             return 1.0
@@ -123,19 +118,13 @@ class OnGrid(NamedTuple):
     #: At the edges of the cells.
     states: Array  # (D, G + 1, paths)
 
-
-@Compiled
-def on_grid(setup: Setup, batch: Batch) -> OnGrid:
-    def one(path: Path) -> OnGrid:
-        (states, compensators), size = path.intervals({}), len(TUNING.grid) - 1
-        cells = jnp.searchsorted(TUNING.grid[1:-1], _last_event(path), "right", method="scan")
-        increments = jnp.asarray(martingale_increments(path, compensators)).T
-        times = jnp.where(path.events.mask, path.events.times / path.events.horizon, jnp.inf)
-        slots = jnp.searchsorted(times, TUNING.grid, "right", method="scan")
-        passed = jnp.array([x[slots] for x in states]).reshape(len(states), size + 1)
-        return OnGrid(jax.ops.segment_sum(increments, cells, size), passed)
-
-    return batch.map(setup, one)
+    def integrals(self, basis: StateBasis) -> Floats:
+        """Return about ∫ ψ dMₖ for each function ψ of the basis, with shape (K, B, C, paths)."""
+        changes, states = map(np.asarray, self)
+        hats, terms = basis((TUNING.grid[:-1, None] + TUNING.grid[1:, None]) / 2, states[:, :-1])
+        weights = np.hstack(hats).T
+        each = [[weights @ (x * y) for y in terms] for x in changes.swapaxes(0, 1)]
+        return np.array(each, np.float32)
 
 
 @np.errstate(all="ignore")
@@ -157,16 +146,19 @@ def fit_state_basis(seen: OnGrid, payoffs: Floats, outcomes: Bools | None) -> St
     shares = np.nan_to_num(shares / shares.sum()) + TUNING.even_share / len(shares)
     passed = np.append(0.0, np.cumsum(shares) / shares.sum())
     knots = np.interp(np.linspace(0, 1, TUNING.knots), passed, TUNING.grid)
+
+    terms = [changes.shape[1] * math.comb(len(states) + k, k) for k in (1, 2)]
+    degree, log_odds = sum(x <= TUNING.most_terms for x in terms), None
+    # Each component of the state costs the log-odds three terms.
+    is_damped = outcomes is not None and 0 < 3 * len(states) <= TUNING.most_terms
+    states = states[: len(states) * (degree > 0 or is_damped)]
     states = states[:, np.abs(TUNING.grid[:, None] - knots).argmin(axis=0)]
     centres, spreads = states.mean(axis=-1), states.std(axis=-1)
     least = TUNING.least_spread * spreads.max(axis=1, keepdims=True) + 1e-6 * np.abs(centres)
     scales = np.where(least > 0, 1 / np.maximum(spreads, least), 0.0)
-    terms = [changes.shape[1] * math.comb(len(states) + k, k) for k in (1, 2)]
-    degree, log_odds = sum(x <= TUNING.most_terms for x in terms), None
-    # Each component of the state costs the log-odds three terms.
-    if outcomes is not None and 0 < 3 * len(states) <= TUNING.most_terms:
+    if outcomes is not None and is_damped:
         log_odds = _fit_log_odds((states - centres[..., None]) * scales[..., None], outcomes)
-    return StateBasis(knots, centres, scales, log_odds, degree)
+    return StateBasis(knots, 1 / np.diff(knots), centres, scales, log_odds, degree)
 
 
 def _fit_log_odds(scores: Floats, outcomes: Bools) -> Floats:

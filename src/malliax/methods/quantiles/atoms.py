@@ -109,6 +109,7 @@ def _batch_means(setup: Setup, levels: Array, batch: Batch) -> Atoms:
 
 def survey_atoms(problem: Problem, levels: Floats, paths: int) -> Atoms:
     """The means over the paths that a `Survey` of this size sees."""
+    problem = problem.stored
     setup, source = replace(problem.setup, payoff=None), problem.source(Stream.CHECKS)
     found = problem.observe(lambda batch: _batch_means(setup, levels, batch), paths, source)
     return jax.tree.map(lambda x: x.mean(axis=-1), found)

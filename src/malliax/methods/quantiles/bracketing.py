@@ -175,4 +175,4 @@ def with_shift(problem: Problem, names: tuple[str, ...]) -> Problem:
         )
     )
     setup = replace(shifted.setup, payoff_baseline=setup.payoff_baseline)
-    return replace(problem, setup=setup)
+    return replace(problem, setup=setup if problem.setup.streaming else setup.stored())
