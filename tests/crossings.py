@@ -70,6 +70,25 @@ PROCESSES = {
         streams,
         lambda rate, end: np.exp(0.7 * rate * end * (ROOTS - 1)) * telegraph_pgf(0.3 * rate, end),
     ),
+    "mixed streams": (
+        lambda rate, marks: mx.Streams(
+            {
+                "plain": mx.Poisson(0.3 * rate, HORIZON, marks),
+                "mixed": mx.MixedPoisson(dist.Gamma(3.0, 3 / (0.7 * rate)), HORIZON, marks),
+            }
+        ),
+        lambda rate, end: (
+            np.exp(0.3 * rate * end * (ROOTS - 1)) * (1 - 0.7 * rate * end * (ROOTS - 1) / 3) ** -3
+        ),
+    ),
+    # The rate is drawn at the start, and doubles at the time 0.5.
+    "scheduled": (
+        lambda rate, marks: mx.JumpProcess(
+            *(lambda x, t: rate * x / 4, [0], dist.Poisson(2.0), HORIZON, marks),
+            schedule=[(0.5, lambda x: 2 * x)],
+        ),
+        lambda rate, end: np.exp(2 * np.expm1(rate * (2 * end - 0.5) / 4 * (ROOTS - 1))),
+    ),
     # Births with immigration, whose count is negative binomial.
     "jumps": (
         lambda rate, marks: mx.JumpProcess(lambda n, t: [rate, 0.2 * n], [1, 1], 0, HORIZON, marks),

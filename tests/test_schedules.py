@@ -1,5 +1,7 @@
 """Scheduled changes, random starts and integrals along a jump process, against closed forms."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -9,6 +11,11 @@ from scipy import integrate, stats
 from support import assert_right, identity, long
 
 import malliax as mx
+from malliax._precision import in_float64
+from malliax.paths.batch import first_batch
+from malliax.request.problem import Problem
+from malliax.request.request import Request
+from malliax.sampling.seeds import Stream
 
 
 def deaths(initial=0, schedule=None, rate=0.5):
@@ -27,13 +34,15 @@ def still(initial, schedule):
     return mx.JumpProcess(lambda x, t: 0.0, lambda x, event: x, initial, 4.0, schedule=schedule)
 
 
+@in_float64
 def on_both_kinds_of_path(process, functional):
     """F on a path that has no events, when it is stored and when it is not."""
-    model = mx.Model(process, functional)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("malliax.entry.expectation.announce", lambda *_: None)
-        streamed = mx.expectation(model, {}, identity, paths=2, seed=0).value
-    return mx.sample(model, {}, paths=1, seed=0)[0], streamed
+    problem = Problem.checked(Request(mx.Model(process, functional), {}, identity, paths=2, seed=0))
+    assert problem.setup.streaming
+    sources = (
+        (x, replace(x.source(Stream.MAIN), largest_batch=1)) for x in (problem, problem.stored)
+    )
+    return [np.squeeze(first_batch(x.setup, source).values) for x, source in sources]
 
 
 def test_changes_apply_at_their_times_and_in_the_order_given():

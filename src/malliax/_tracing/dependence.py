@@ -182,7 +182,9 @@ def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[
 
     match operation.family:
         case Family.CALL if is_numerical_choice(operation):
-            return [Reach(random=total.random)] * len(operation.outputs)
+            # A method that adapts to a jump follows it smoothly, and so hides it from autodiff.
+            sites = frozenset({Site(place, Kind.OPAQUE)} if total.has(Kind.SWITCH) else ())
+            return [Reach(sites=sites, random=total.random)] * len(operation.outputs)
         case Family.CALL:
             return inside(0, incoming)
         case Family.BRANCH:

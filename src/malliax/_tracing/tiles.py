@@ -46,12 +46,17 @@ class _Array(NamedTuple):
 
 
 def tiled_vmap(
-    function: Callable[..., PyTree], *arguments: PyTree, size: int = 0, always: bool = False
+    function: Callable[..., PyTree],
+    *arguments: PyTree,
+    size: int = 0,
+    always: bool = False,
+    alone: bool = False,
 ) -> PyTree:
     """`jax.vmap(function)(*arguments)`, by tiles if that is possible and likely to be faster.
 
     `size` is that of a path's own arrays, if the function makes them from smaller arguments. With
-    `always`, a loop on a CPU goes by tiles even if they cannot be compiled as one kernel.
+    `always`, a loop on a CPU goes by tiles even if they cannot be compiled as one kernel. With
+    `alone`, a kernel takes one path at a time, so that none waits for a longer one.
     """
     leaves, tree = jax.tree.flatten(arguments)
     blanks = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
@@ -65,7 +70,9 @@ def tiled_vmap(
     if not (suits and any(x.family in (Family.SCAN, Family.WHILE) for x in every)):
         return jax.vmap(program)(*leaves)
     paths = len(leaves[0])
-    tile = _Tile(math.gcd(paths, TUNING.paths if is_native else TUNING.interpreted_paths))
+    tile = _Tile(
+        math.gcd(paths, (1 if alone else TUNING.paths) if is_native else TUNING.interpreted_paths)
+    )
     count = paths // tile.paths
     known = tile.extended({x: _Array(y, False) for x, y in program.constants.items()}, shared)
 

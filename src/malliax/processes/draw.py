@@ -84,6 +84,7 @@ class Draw:
         tiled: Whether the run is long enough to repay compiling `map` for tiles of paths.
         streamed: Whether the paths make their own steps, and are not stored. A count of −1 then
             marks a path that only fills up its batch.
+        uneven: Whether such paths differ so much in length that they are best run one at a time.
     """
 
     count: Array
@@ -103,6 +104,7 @@ class Draw:
     owned: Array | None = None
     tiled: bool = static(default=False)
     streamed: bool = static(default=False)
+    uneven: bool = static(default=False)
 
     @classmethod
     def fixed(cls, count: int, width: int) -> Self:
@@ -118,8 +120,10 @@ class Draw:
 
     def map(self, function: Callable[..., PyTree], *others: PyTree) -> PyTree:
         """`function(draw, *others)` for each draw of a batch, with paths on every first axis."""
-        if self.tiled or self.streamed:
-            return tiled_vmap(function, self, *others, size=self.width, always=self.streamed)
+        if self.streamed:
+            return tiled_vmap(function, self, *others, always=True, alone=self.uneven)
+        if self.tiled:
+            return tiled_vmap(function, self, *others, size=self.width)
         return jax.vmap(function)(self, *others)
 
     def key(self, purpose: Purpose) -> Array:

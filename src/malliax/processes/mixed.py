@@ -45,6 +45,8 @@ class MixedPoisson(UnboundedProcess):
         2.0 3.0
     """
 
+    has_steady_rate = True
+
     def __init__(self, rate: Law, horizon: Numeric, marks: GivenMarks = None) -> None:
         self.rate = as_law("rate", rate)
         if self.rate.shape():
@@ -68,11 +70,14 @@ class MixedPoisson(UnboundedProcess):
         return jnp.ones(jnp.shape(times))
 
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
-        rate, horizon, (gaps, usable) = RATE.of(candidates), candidates.horizon, draw.gaps()
-        ticks = jnp.cumsum(gaps)
-        kept = usable & (ticks < rate * horizon)
-        events = replace(candidates, times=jnp.where(kept, ticks / rate, horizon), mask=kept)
-        return events, worst(_fault(rate), lacks_room(ticks[-1] < rate * horizon, draw))
+        return at_steady_rate(candidates, RATE.of(candidates)[None], draw)
+
+    def steady_rate(self, events: Events) -> Numeric:
+        return RATE.of(events)
+
+    @property
+    def usual_rate(self) -> Numeric:
+        return (self._trial or self.trial()).events.sum() / self.horizon
 
     def log_density(self, events: Events) -> Array:
         rate, count = RATE.of(events), events.count
@@ -85,6 +90,15 @@ class MixedPoisson(UnboundedProcess):
         rate, (starts, ends) = RATE.of(events), bounds_of(events)
         states = [jnp.full(len(ends), rate), *running_totals(events)]
         return Intervals(states, [rate * (ends - starts)])
+
+
+def at_steady_rate(candidates: Events, rates: Array, draw: Draw) -> tuple[Events, Array | None]:
+    """Return the events of a Poisson process at the sum of these rates, and the path's fault."""
+    rate, horizon, (gaps, usable) = rates.sum(), candidates.horizon, draw.gaps()
+    ticks = jnp.cumsum(gaps)
+    kept = usable & (ticks < rate * horizon)
+    events = replace(candidates, times=jnp.where(kept, ticks / rate, horizon), mask=kept)
+    return events, worst(_fault(rates).max(), lacks_room(ticks[-1] < rate * horizon, draw))
 
 
 def _fault(rate: Array) -> Array:

@@ -20,6 +20,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from malliax._arguments import is_traced
+from malliax._arrays import ascending_order
 from malliax._precision import in_float64
 from malliax._types import Array, Floats, Law, Numeric, PyTree
 from malliax.coordinates import CHOICE, MARKS, Group, placed
@@ -32,6 +33,7 @@ from malliax.processes.base import Origin, Process, compacted
 from malliax.processes.draw import MOST_SLOTS, Draw, Purpose
 from malliax.processes.faults import worst
 from malliax.processes.intervals import Intervals
+from malliax.processes.mixed import at_steady_rate
 
 # The part of a coupled draw that all streams share evenly, so that a rate can rise from 0.
 _EVEN_SHARE = 0.2
@@ -73,6 +75,7 @@ class Streams(Process):
         self.needs_trial = any(x.needs_trial for x in each)
         self.rates_can_vanish = any(x.rates_can_vanish for x in each)
         self.is_clocked = any(x.is_clocked for x in each)
+        self.makes_own_times = self.needs_trial and all(x.has_steady_rate for x in each)
         self.splits = max((x.splits for x in each if x.splits is not None), default=None)
 
     @property
@@ -130,17 +133,26 @@ class Streams(Process):
     @property
     @in_float64
     def bound(self) -> Numeric:
-        return self._bounds().sum()
+        if not self.makes_own_times:
+            return self._bounds().sum()
+        # Independent rates are seldom all at their highest.
+        usual = jnp.array([x.usual_rate for x in self._each])
+        return usual.sum() + jnp.linalg.norm(self._bounds() - usual)
 
     def bound_beside(self, origin: Self) -> Numeric:
         """The shares stay those of the origin, so that no candidate changes its stream."""
+        if self.makes_own_times:
+            return self.bound
         needed = [x.bound_beside(y) for x, y in zip(self._each, origin._each, strict=True)]
         return jnp.max(jnp.array(needed, float) / origin._shares(coupled=True))
 
     @property
     def drawn_laws(self) -> dict[Group, Law]:
         """The streams' marks share a sampler's numbers, so that none is tilted without effect."""
-        laws = self.laws | {CHOICE: dist.CategoricalProbs(self._shares(coupled=False))}
+        shares = None if self.makes_own_times else self._shares(coupled=False)
+        laws = self.laws | {
+            CHOICE: dist.Uniform() if shares is None else dist.CategoricalProbs(shares)
+        }
         size = self._shared_uniforms()
         return laws | {MARKS: dist.Uniform().expand((size,))} if size else laws
 
@@ -172,6 +184,8 @@ class Streams(Process):
         self, origin: Origin, candidates: Events, draw: Draw
     ) -> tuple[Events, Array | None]:
         assert isinstance(origin.process, Streams)
+        if self.makes_own_times:
+            return self._superposed(candidates, draw)
         shares, common = origin.process._shares(draw.coupled), replace(draw, half=None)
         streams = common.variates(CHOICE, dist.CategoricalProbs(shares))
         candidates = self._with_supplied_marks(candidates, streams, common)
@@ -195,6 +209,25 @@ class Streams(Process):
         if draw.owned is None and self.is_clocked:
             merged = taken(merged, jnp.argsort(jnp.where(merged.mask, merged.times, jnp.inf)))
         return compacted(merged, draw), worst(*faults)
+
+    def _superposed(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
+        """Return the path of streams whose rates are steady, once any random ones are drawn.
+
+        They make one Poisson process at the total rate, whose events then choose their streams.
+        """
+        rates = jnp.array(
+            [x.steady_rate(self._own_draws(k, candidates)) for k, x in enumerate(self._each)]
+        )
+        events, fault = at_steady_rate(candidates, rates, draw)
+        # The rarest streams take one end of the uniform numbers, which a sampler can reach.
+        order = ascending_order(rates)
+        levels = draw.variates(CHOICE, dist.Uniform()) * rates.sum()
+        streams = order[0]
+        for edge, stream in zip(jnp.cumsum(rates[order])[:-1], order[1:], strict=True):
+            streams = jnp.where(levels >= edge, stream, streams)
+        streams = jnp.broadcast_to(streams, levels.shape)
+        events = self._with_supplied_marks(events, streams, draw)
+        return replace(events, _kinds=streams.astype(np.int32)), fault
 
     def observed(self, events: Events) -> Events:
         parts = [process.observed(part) for process, part in self._parts(events)]

@@ -55,6 +55,9 @@ class ProblemLimits(NamedTuple):
     brief_slots: tuple[float, float] = (4e8, 1e8)
     #: A step of a process with this many kinds of event costs one slot more.
     kinds_a_slot: int = 8
+    #: Paths run one at a time if the longest are this many times the mean. Vector instructions
+    #: gain less than a tile then loses by waiting for its longest.
+    uneven: float = 8.0
     #: The paths of a batch that is not stored, if they have up to so many steps, and if more.
     streamed_batch: tuple[int, int, int] = (2048, 8192, 256)
     #: The paths for which a first stage is planned, if they are long and if they are short.
@@ -301,6 +304,7 @@ class Problem:
                 columns=max(columns, self.facts.summary_size, self.value_size),
                 own_times=True,
                 streamed=True,
+                uneven=self.facts.candidates > LIMITS.uneven * (self.facts.expected_events + 4),
                 largest_batch=usual if self.facts.candidates <= steps else fewer,
             )
         return Source(

@@ -56,7 +56,7 @@ class Source:
         ordered: Whether the candidates must be in time order.
         own_times: Whether the process makes its own times. It then gets none, unless they are
             tilted or forced.
-        streamed: Whether the paths are not stored, so that a draw is only a seed.
+        streamed, uneven: As in a `Draw`, which is then only a seed.
         stream, part: Which of the seed's independent sequences this is.
         columns: The numbers that a path puts out, which limit the size of a batch.
         run_paths: Those of the run that it serves, which sets the size of a batch too.
@@ -78,6 +78,7 @@ class Source:
     coupled: bool = False
     own_times: bool = False
     streamed: bool = False
+    uneven: bool = False
     sampler: Sampler = PLAIN
     quasi_random: QuasiRandom | None = None
     largest_batch: int = TUNING.most_paths
@@ -193,6 +194,7 @@ class Source:
             fractions,
             tiled=self._is_long_run,
             streamed=self.streamed,
+            uneven=self.uneven,
         )
         return quasi_random.supply(draws, points) if quasi_random and points else draws
 

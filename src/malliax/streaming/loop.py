@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax import _arguments
+from malliax._arrays import array_module, ascending_order, ascending_ranks
 from malliax._generator import uniforms_at
 from malliax._pytree import pytree, static
 from malliax._recursion import updated
@@ -241,11 +242,11 @@ def _at_each(
     horizon: Array | float,
 ) -> tuple[_Pass, list[PyTree]]:
     """Run to the horizon, and return what `run_past` gives at each of these arrays of times."""
-    given = [jnp.ravel(x) for x in times if x is not None]
-    stops = jnp.clip(jnp.concatenate([*given, jnp.full(1, horizon)]), 0.0, horizon)
-    order = jnp.argsort(stops)
-    now, found = jax.lax.scan(run_past, now, stops[order])
-    places = iter(jnp.split(jnp.argsort(order), np.cumsum([len(x) for x in given], dtype=int)))
+    xp = array_module(times, horizon)
+    given = [xp.ravel(x) for x in times if x is not None]
+    stops = xp.clip(xp.concatenate([*given, xp.full(1, horizon)]), 0.0, horizon)
+    now, found = jax.lax.scan(run_past, now, stops[ascending_order(stops)])
+    places = iter(xp.split(ascending_ranks(stops), np.cumsum([len(x) for x in given], dtype=int)))
 
     def part(shape: tuple[int, ...]) -> PyTree:
         rows = next(places).reshape(shape)

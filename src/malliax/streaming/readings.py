@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from malliax._arrays import array_module
+from malliax._precision import widen
 from malliax._tracing.jaxprs import trace
 from malliax._tracing.symmetry import Form, form_of
 from malliax._types import Array, Numeric, PyTree
@@ -61,8 +63,8 @@ class _Intercepted(Events):
         return self._answer(Reading(terms=x), lambda events: events.sum(x))
 
     def state_at(self, time: ArrayLike) -> PyTree:
-        times = jnp.asarray(self.horizon if time is self.horizon else self._checked("time", time))
-        return self._answer(Reading(times=times.astype(float)), lambda x: x.state_at(time))
+        times = array_module(time).asarray(widen(time), float)
+        return self._answer(Reading(times=times), lambda events: events.state_at(time))
 
     def fold(self, step: Callable[[PyTree, Event], PyTree], initial: PyTree) -> PyTree:
         def update(before: PyTree, events: Events) -> PyTree:

@@ -99,8 +99,9 @@ class Dynamics:
         """Return the position at time 0, with the state in the types that its changes lead to."""
 
         def after_event(state: PyTree) -> PyTree:
-            mark = self.mark(self.horizon / 2, self.draw_marks(key_from(np.ones(2, np.uint32))))
-            return self._after(state, Event(jnp.zeros(()), mark, jnp.zeros((), int)))
+            return self._after(
+                state, Event(jnp.zeros(()), self._example_mark(), jnp.zeros((), int))
+            )
 
         state = self.initial.state(drawn)
         if callable(self.jump):
@@ -137,8 +138,7 @@ class Dynamics:
 
         if not callable(self.jump):
             return False
-        key = key_from(np.ones(2, np.uint32))
-        mark = jax.eval_shape(lambda: self.mark(1.0, self.draw_marks(key)))
+        mark = jax.eval_shape(self._example_mark)
         inputs = {"state": self.blank_state, "time": 0.0, "mark": mark, "kind": 0}
         return mark.dtype != float or bool(read(after, {}, inputs)["mark"][0])
 
@@ -192,6 +192,9 @@ class Dynamics:
     def mark(self, time: Numeric, drawn: Array) -> Array:
         marks = self.marks
         return marks.mark(jnp.asarray(time), drawn) if isinstance(marks, TimedMarks) else drawn
+
+    def _example_mark(self) -> Array:
+        return self.mark(self.horizon / 2, self.draw_marks(key_from(np.ones(2, np.uint32))))
 
     def next_step(
         self,

@@ -1,7 +1,6 @@
 """Changes of a jump process's state at set times, such as doses and switches."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
 from typing import TypeAlias
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax import _arguments
+from malliax._arrays import array_module, ascending_order
 from malliax._recursion import as_state, updated
 from malliax._types import Array, Numeric, PyTree
 
@@ -45,13 +45,9 @@ class Schedule:
     def has_functions(self) -> bool:
         return any(map(callable, self._changes))
 
-    @cached_property
-    def _is_in_order(self) -> bool:
-        return not _arguments.is_traced(self._times) and self._times == sorted(self._times)
-
     def upcoming(self, applied: Array) -> tuple[jax.Array, Array]:
         """Return the time and the number of the next change, once so many have been applied."""
-        order = np.arange(len(self)) if self._is_in_order else jnp.argsort(self.times, stable=True)
+        order = ascending_order(array_module(self._times).array(self._times))
         number = jnp.append(order, len(self)).astype(np.int32)[applied]
         return jnp.append(self.times, jnp.inf)[number], number
 
