@@ -43,8 +43,8 @@ def race() -> None:
             f"{ratio:15.3g} {speed_ups[-1]:8.3g}",
             flush=True,
         )
-    print(f"Geometric mean of the speed-ups: {job.geometric_mean(speed_ups):.3g} (target ≥ 1)")
-    print(f"Least speed-up: {min(speed_ups):.3g} (target ≥ 0.5)")
+    print(f"Geometric mean of the speed-ups: {job.geometric_mean(speed_ups):.3g} (target ≥ 6)")
+    print(f"Least speed-up: {min(speed_ups):.3g} (target ≥ 2)")
 
 
 def scaling() -> None:

@@ -18,6 +18,7 @@ subtrees:
       - file: docs/gallery/call-centre
       - file: docs/gallery/gene-expression
       - file: docs/gallery/epidemic
+      - file: docs/gallery/signalling
   - caption: How-to
     entries:
       - file: docs/laws-and-data

@@ -52,7 +52,7 @@ def test_a_threshold_on_the_sum_of_the_marks():
 
 @pytest.mark.slow
 def test_no_event_is_cut_off_when_the_trial_leaves_too_little_room(monkeypatch):
-    monkeypatch.setattr(mixed, "TUNING", mixed.MixedTuning(draws=1))
+    monkeypatch.setattr(mixed, "_TRIAL_DRAWS", 1)
     model = mx.Model(mx.MixedPoisson(dist.Gamma(0.2, 0.02), 1.0), COUNT.functional)
     found, law = mx.sample(model, {}, paths=20_000, seed=0), stats.nbinom(0.2, 0.02 / 1.02)
     assert len(found) == 20_000

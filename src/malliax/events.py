@@ -173,7 +173,7 @@ class Events:
             return between(history.starts, history.ends)
         stop = self.horizon if stop is None else stop
         if not _arguments.is_traced((start, stop)) and np.any(np.greater(start, stop)):
-            raise ValueError(f"start must not lie after stop; got {start} and {stop}.")
+            raise ValueError(f"start must not lie after stop; got {start!r} and {stop!r}.")
         ends = jnp.broadcast_arrays(self._checked("start", start), self._checked("stop", stop))
         found = jax.vmap(within)(*map(jnp.ravel, ends))
         return found.reshape(ends[0].shape + found.shape[1:])

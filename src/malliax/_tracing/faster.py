@@ -14,7 +14,7 @@ import numpy as np
 from malliax._tracing.jaxprs import Family, Operation, Program, Substitution, trace
 from malliax._tracing.options import has_older_emitters
 from malliax._tracing.reductions import fused_sums
-from malliax._types import Array, PyTree
+from malliax._types import PyTree
 
 
 class ReplacementTuning(NamedTuple):
@@ -76,7 +76,7 @@ def with_fast_powers(function: Callable[..., PyTree], logs: bool = False) -> Cal
     return partial(_call_with, replacement, function)
 
 
-def computed_once(x: Array) -> Array:
+def computed_once(x: PyTree) -> PyTree:
     """Return `x`, which XLA then keeps in memory.
 
     XLA repeats cheap operations in each loop that reads their result, however many they are, but it

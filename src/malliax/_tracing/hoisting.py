@@ -66,13 +66,17 @@ def hoisted(function: Callable[..., Array], fixed: PyTree, *varying: PyTree) -> 
         inputs = zip(program.inputs[count:], jax.tree.leaves(varying), strict=True)
         given = {x: jnp.asarray(y, x.dtype) for x, y in inputs}
         found = _evaluated(late, known | dict(zip(passed, arrays, strict=True)) | given)
-        return found.get(program.outputs[0], program.outputs[0].literal)
+        return _look_up(found, program.outputs[0])
 
     return Hoisted(prepare, rest, {y.family for x in late for y in x.walk()})
 
 
 def _evaluated(operations: Iterable[Operation], known: dict[Value, Any]) -> dict[Value, Any]:
     for operation in operations:
-        outputs = operation(*(known.get(x, x.literal) for x in operation.inputs))
+        outputs = operation(*(_look_up(known, x) for x in operation.inputs))
         known.update(zip(operation.outputs, outputs, strict=True))
     return known
+
+
+def _look_up(known: dict[Value, Any], value: Value) -> Any:
+    return known.get(value, value.literal)

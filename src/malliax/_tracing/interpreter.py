@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from malliax._tracing.dependence import Place
 from malliax._tracing.jaxprs import Family, Operation, Program, Value
-from malliax._types import PyTree
+from malliax._types import Array, PyTree
 
 Notes: TypeAlias = dict[Place, PyTree]
 #: From a place, its operation, the inputs and the note, to the outputs and the new note.
@@ -97,7 +97,7 @@ def interpret(
     return run(program, inputs, notes, ())
 
 
-def where_going(going: jax.Array, after: PyTree, before: PyTree) -> PyTree:
+def where_going(going: Array, after: PyTree, before: PyTree) -> PyTree:
     """Return a loop's next state. A vectorised loop has a test for each leading entry of that."""
 
     def chosen(new: jax.Array, old: jax.Array) -> jax.Array:

@@ -46,9 +46,11 @@ class _Pairs:
 def _differences(pairs: _Pairs, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
     xp = array_module(batch)
     # A path that is not stored keeps only what its own estimator needs, so each runs it again.
-    batches = [x.setup.streaming and make_batch(x.setup, batch.draws) for x in pairs.statistics]
-    own = zip(pairs.statistics, batches, strict=True)
-    samples = [xp.asarray(x.read(x.setup, y or batch)[0].values) for x, y in own]
+    remade = (
+        make_batch(x.setup, batch.draws) if setup.streaming else batch for x in pairs.statistics
+    )
+    own = zip(pairs.statistics, remade, strict=True)
+    samples = [xp.asarray(x.read(x.setup, y)[0].values) for x, y in own]
     moments = zip(samples, pairs.means, pairs.variances, strict=True)
     squares = [(x - mean[..., None]) ** 2 / variance[..., None] for x, mean, variance in moments]
     gaps = [samples[j] - samples[k] for j, k in pairs.rivals]

@@ -283,7 +283,8 @@ class Setup:
         if events._summary:
             # A path that was not stored has only its score, which is the slope of this line.
             score = events._summary.score or {}
-            total = sum((jnp.sum(score[k] * x) for k, x in theta.items() if k in score), 0.0)
+            terms = (jnp.sum(score[k] * x) for k, x in theta.items() if k in score)
+            total: Array = sum(terms, jnp.zeros(()))
         else:
             total = self.at(theta).process.log_likelihood(self.carried(theta, events), offset)
         each = (

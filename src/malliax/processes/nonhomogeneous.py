@@ -163,7 +163,7 @@ class NonHomogeneousPoisson(PoissonProcess):
 
     # What the host reads from a trial.
 
-    def trial(self) -> _Trial:
+    def trial(self, most_steps: Numeric = np.inf) -> _Trial:
         grid = Cells.between(GRID, self._at_fraction)
         trial = _Trial(grid, np.array(self._bound is None and may_gain_pole(self._intensity)))
         if not self.splits:

@@ -32,7 +32,7 @@ class Resolved(NamedTuple):
 
 
 def resolved(
-    model: Model, params: Params, keyed: Callable[[Model], Model | Frozen[Model]]
+    model: Model, params: Params, keyed: Callable[[Model], Model | Frozen[Model]] = lambda x: x
 ) -> Resolved:
     """The model with the `splits` that it needs at these parameters, and beside any that are 0.
 

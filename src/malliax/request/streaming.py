@@ -83,7 +83,7 @@ def is_polynomial(setup: Setup) -> bool:
 
 @cached_by_shapes
 def _is_polynomial(blank: Setup) -> bool:
-    found = []
+    found: list[bool] = []
 
     def decide(setup: Setup) -> None:
         step = first_step(setup.model, setup.params, Draw.fixed(1, STREAMED_WIDTH))

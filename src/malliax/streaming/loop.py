@@ -20,7 +20,7 @@ from malliax._generator import uniforms_at
 from malliax._pytree import pytree, static
 from malliax._recursion import updated
 from malliax._tracing.faster import fast_log
-from malliax._types import Array, Carry, Params, PyTree
+from malliax._types import Array, Carry, Numeric, Params, PyTree
 from malliax.coordinates import START
 from malliax.events import Event, Events, Summary
 from malliax.model import Model, process_at
@@ -110,10 +110,10 @@ def _following(dynamics: Dynamics, leading: Dynamics, start: Position, draw: Dra
         ahead = step._replace(time=due, happens=leading.is_event(step))
         uniforms = jnp.stack(uniforms_at(keys[0], number, 3))
         own, is_first = dynamics.step_beside(position, ahead, leading_rates, uniforms)
-        each = jax.random.fold_in(keys[1], number), jax.random.fold_in(marks_key, taken)
-        mark = jnp.where(is_first, *map(dynamics.draw_marks, each))
+        own_mark = dynamics.draw_marks(jax.random.fold_in(keys[1], number))
+        shared_mark = dynamics.draw_marks(jax.random.fold_in(marks_key, taken))
         moved = leading.moved(theirs, step, their_mark), taken + 1
-        return updated(~is_first, moved, carry), own, mark
+        return updated(~is_first, moved, carry), own, jnp.where(is_first, own_mark, shared_mark)
 
     return _Walker((start, jnp.uint32(0)), next_step)
 
@@ -121,8 +121,8 @@ def _following(dynamics: Dynamics, leading: Dynamics, start: Position, draw: Dra
 def _first_step(dynamics: Dynamics, path: Events) -> Events:
     """Return a step of no length at time 0, which leaves each reading at its initial value."""
     state, time, _ = dynamics.start(START.of(path))
-    event = Event(time, dynamics.mark(dynamics.horizon / 2, path.marks[0]), np.int32(0))
-    return one_step(path, event, np.False_, time, state, state)
+    event = Event(time, dynamics.mark(dynamics.horizon / 2, path.marks[0]), np.zeros((), np.int32))
+    return one_step(path, event, np.array(False), time, state, state)
 
 
 def _as_seen(dynamics: Dynamics, path: Events) -> Events:
@@ -152,7 +152,7 @@ def path_numbers(model: Model, params: Params, events: Events) -> list[PyTree]:
     """
     dynamics = _dynamics(model, params)
     start, functional = dynamics.start(START.of(events)), partial(model.functional, params)
-    step = Step(events.times[0], events.kinds[0].astype(np.int32), events.mask[0], np.int8(0))
+    step = Step(events.times[0], events.kinds[0].astype(np.int32), events.mask[0], np.zeros(()))
     first = _first_step(dynamics, _as_seen(dynamics, events))
     return [
         dynamics.horizon,
@@ -173,7 +173,7 @@ def streamed(
     assert draw.weight is None, "A sampler's numbers need a stored path."
     params = {name: jnp.asarray(x) for name, x in params.items()}
     theta = {} if origin else {name: params[name] for name in streaming.scored}
-    scorer = Scorer(lambda x: _dynamics(model, params | x), theta, streaming.effects)
+    scorer = Scorer(lambda x: _dynamics(model, {**params, **x}), theta, streaming.effects)
     dynamics, functional = scorer.dynamics, partial(model.functional, params)
     candidates = candidates_of(model, params, draw).candidates
     path, horizon = _as_seen(dynamics, candidates), dynamics.horizon
@@ -239,7 +239,7 @@ def _at_each(
     run_past: Callable[[_Pass, Array], tuple[_Pass, PyTree]],
     now: _Pass,
     times: list[Array | None],
-    horizon: Array | float,
+    horizon: Numeric,
 ) -> tuple[_Pass, list[PyTree]]:
     """Run to the horizon, and return what `run_past` gives at each of these arrays of times."""
     xp = array_module(times, horizon)

@@ -54,7 +54,7 @@ def differentiable(
         wrt: The parameters that may be differentiated. The default is all.
         max_events: Room for the events of one path, with those that thinning rejects and, under
             `Hawkes`, `MixedPoisson` and `JumpProcess`, its padding. The default allows for 4 times
-            the expected count where parameters move it.
+            the expected count where parameters move it. Paths that are not stored need none.
         seed: For the tuning alone.
 
     Returns:

@@ -84,7 +84,7 @@ class StateBasis:
         """
         spans = list(zip(self.knots[:-1], self.slopes, strict=True))
         ramps = [computed_once(_clipped((time - knot) * slope, 0, 1)) for knot, slope in spans]
-        hats = [x - y for x, y in itertools.pairwise([1.0, *ramps, 0.0])]
+        hats = [1 - ramps[0], *(x - y for x, y in itertools.pairwise(ramps)), ramps[-1]]
         moments = zip(self.centres, self.scales, states, strict=False)
         scores = [(x - dot(hats, centre)) * dot(hats, scale) for centre, scale, x in moments]
         scores = list(map(computed_once, scores))

@@ -253,7 +253,7 @@ class JumpProcess(UnboundedProcess):
             taken(events, np.minimum(np.arange(width + len(schedule)), width - 1)),
             times=jnp.append(events.times, jnp.where(is_due, schedule.times, events.horizon)),
             mask=jnp.append(events.mask, is_due),
-            _kinds=jnp.append(events._kinds, numbers),
+            _kinds=jnp.append(events.kinds, numbers).astype(np.int32),
         )
         order = jnp.argsort(jnp.where(both.mask, both.times, jnp.inf), stable=True)
         return taken(both, order), jnp.argsort(order)[:width]
@@ -333,7 +333,7 @@ class JumpProcess(UnboundedProcess):
         if self.kind_count > FEW_KINDS:
             fired = jnp.where(kinds == np.arange(self.kind_count)[:, None], rates[0], 0.0).sum(0)
         else:
-            fired = sum(jnp.where(kinds == k, x, 0.0) for k, x in enumerate(rates))
+            fired = sum((jnp.where(kinds == k, x, 0.0) for k, x in enumerate(rates)), jnp.zeros(()))
         logs = jnp.log(fired + ((kinds < 0) | (kinds >= self.kind_count)))
         return logs.sum() - sum(self._compensators(states, timeline, offset), jnp.zeros(())).sum()
 

@@ -55,7 +55,7 @@ class Schedule:
     def actions(self) -> list[Callable[[PyTree], PyTree]]:
         """An addition, and then each distinct function among the changes."""
         functions = dict.fromkeys(filter(callable, self._changes))
-        return [lambda state: self._added(state, np.int32(0)), *functions] if self else []
+        return [lambda state: self._added(state, np.zeros((), int)), *functions] if self else []
 
     def after(self, state: PyTree, number: Array) -> PyTree:
         """Return the state after the change with this number."""

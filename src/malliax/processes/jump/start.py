@@ -51,4 +51,4 @@ class Start:
             own = np.zeros(size) if drawn is None else jnp.ravel(drawn)[first : first + size]
             leaves[number] = jnp.asarray(own, type_of_draws(law)).reshape(law.shape())
             first += size
-        return as_state(self._tree.unflatten(leaves))
+        return as_state(jax.tree.unflatten(self._tree, leaves))

@@ -15,7 +15,7 @@ from malliax.processes.base import GRID, ROUNDING
 from malliax.processes.cells import Cells
 from malliax.processes.draw import MOST_SLOTS
 from malliax.processes.envelope import has_narrow_feature
-from malliax.processes.faults import HAZARD_WITH_A_POLE, Fault, refuse, worst
+from malliax.processes.faults import HAZARD_WITH_A_POLE, Fault, refuse
 from malliax.processes.jump.dynamics import Dynamics, Position
 from malliax.processes.unbounded import Trial
 
@@ -63,7 +63,7 @@ def trial_paths(dynamics: Dynamics, most_steps: Numeric = MOST_SLOTS) -> TrialPa
             path.steps + (time <= horizon),
             path.counts + (step.happens & (step.kind == kinds)),
             jnp.maximum(path.rates, dynamics.rates(state, jnp.minimum(step.time, horizon))),
-            worst(path.fault, step.fault),
+            jnp.maximum(path.fault, step.fault),
             updated(time <= moment, (state, time), path.held),
         )
 
