@@ -65,10 +65,11 @@ def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
 
 def freeze_model(model: Model, params: Params, width: int) -> tuple[Frozen[Model], tuple[int, ...]]:
     """The keyed model, and the shape of F."""
-    laws = laws_at(model, params).items()
-    kinds = [type(process_at(model, params)), *(type(x) for _, law in laws for x in parts(law))]
+    laws, process = laws_at(model, params).items(), process_at(model, params)
+    kinds = [type(process), *(type(x) for _, law in laws for x in parts(law))]
     label = " ".join([*(kind.__qualname__ for kind in kinds), *(x.field for x, _ in laws)])
-    label += " additive" * isinstance(model.functional, Additive)
+    # The splits change a trial, whose program is not among those that key the model.
+    label += " additive" * isinstance(model.functional, Additive) + f" {process.splits}"
 
     def keyed(model: Model) -> tuple[Frozen[Model], Program]:
         return freeze("model", model, partial(_trace_model, model, _blank(params)), width, label)

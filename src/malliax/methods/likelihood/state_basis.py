@@ -27,7 +27,7 @@ from malliax._types import Array, Bools, Floats
 class StateBasisTuning(NamedTuple):
     #: The grid on which paths are read for the fit, as fractions of the horizon. It is finest at
     #: the ends, where a path is decided and where it is read.
-    grid: Floats = np.sin(np.linspace(0, np.pi / 2, 49)) ** 2
+    grid: Floats = np.sin(np.linspace(0, np.pi / 2, 61)) ** 2
     #: Knots of the hat functions, and the weight on spreading them evenly over that grid.
     knots: int = 8
     even_share: float = 0.3
