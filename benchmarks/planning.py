@@ -13,7 +13,7 @@ from benchmarks.race_models import ENTRANTS
 
 ROUNDS, CALLS = 3, 5
 # No argument turns the stress test off, so the benchmark hides the payoff's tail from it.
-_UNBOUNDED = "malliax.methods.importance.rarity.unbounded_outputs"
+_UNBOUNDED = "malliax.importance.rarity.unbounded_outputs"
 
 
 def _calls(name: str, payoff: Any, paths: int, entry: Callable[..., Any] = mx.sensitivity) -> None:

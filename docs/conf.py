@@ -61,7 +61,7 @@ def write_interface_pages(app):
 
 def hide_constructors(app, kind, name, value, options, signature, returns):
     """Results and paths are made by the library, so their constructors are not public."""
-    if kind == "class" and value.__module__.startswith(("malliax.results", "malliax.events")):
+    if kind == "class" and value.__module__.startswith(("malliax.results", "malliax.paths.events")):
         return "", None
     return None
 

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 
 import malliax as mx
-from malliax.sampling import source, widths
+from malliax.engine.run import source, widths
 
 ROOT = Path(__file__).parents[1]
 # Table 1's exact values, from the delay equation of the generalised Dickman law.

@@ -6,20 +6,11 @@ import graphlib
 from support import ROOT
 
 PACKAGE = ROOT / "src" / "malliax"
-LAYERS = [
-    *("laws", "events", "coordinates", "processes", "payoffs", "parameters", "model", "binding"),
-    *(
-        "realise",
-        "streaming",
-        "results",
-        "diagnostics",
-        "sampling",
-        "paths",
-        "request",
-        "validity",
-        "planning",
-    ),
-    *("methods", "estimators", "entry", "numerics", "models"),
+#: Each floor imports only from itself and from those before it. A name is a package of `malliax`.
+FLOORS = [
+    *("_version", "_core", "laws", "results", "paths"),
+    *("engine.run", "engine.request", "engine.facts", "engine.plan"),
+    *("methods", "importance", "api", "models"),
 ]
 
 
@@ -32,8 +23,7 @@ def imports(file):
 
 
 def height(name):
-    layer = name.split(".")[1]
-    return -1 if layer.startswith("_") else LAYERS.index(layer)
+    return next(i for i, floor in enumerate(FLOORS) if f"{name}.".startswith(f"malliax.{floor}."))
 
 
 def test_imports_point_down_and_form_no_cycle():
@@ -64,19 +54,19 @@ def words(file):
 
 
 def test_a_sampler_knows_no_process_or_law():
-    for file in sources("sampling"):
+    for file in sources("engine/run", without=("batch.py",)):
         for name in imports(file):
-            assert not name.startswith(("malliax.laws", "malliax.model")), file.name
-            assert name.startswith("malliax.processes.draw.") or ".processes." not in name, (
+            assert not name.startswith(("malliax.laws", "malliax.paths.model")), file.name
+            assert name.startswith("malliax.paths.processes.draw.") or ".processes." not in name, (
                 file.name
             )
 
 
 def test_an_estimator_knows_neither_sampler_nor_process():
-    hidden = ("malliax.processes", "malliax.realise", "malliax.methods.importance")
-    for file in sources("methods", "planning", without=("importance", "quantiles")):
+    hidden = ("malliax.paths.processes", "malliax.paths.realise", "malliax.importance")
+    for file in sources("methods", "engine/plan", without=("quantiles",)):
         assert not [name for name in imports(file) if name.startswith(hidden)], file.name
-        assert "malliax.sampling.sampler.Sampler" not in set(imports(file)), file.name
+        assert "malliax.engine.run.sampler.Sampler" not in set(imports(file)), file.name
         assert not {"draws", "_draw"} & set(words(file)) or file.stem == "pilot", file.name
 
 
@@ -87,7 +77,7 @@ def test_only_processes_know_their_kinds():
 
 
 def test_groups_of_coordinates_are_not_spelt_out():
-    for file in sources("paths", "validity", "planning", "methods", "estimators", "entry"):
+    for file in sources("engine/facts", "engine/plan", "methods", "importance", "api"):
         tree = ast.parse(file.read_text("utf-8"))
         constants = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
         assert not constants & {"times", "marks", "latent"}, file.name

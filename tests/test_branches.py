@@ -12,8 +12,8 @@ from scipy import stats
 from support import EXPONENTIAL, assert_right, identity, long, total
 
 import malliax as mx
-from malliax._tracing.margins import layout_of, run_with_margins
-from malliax._tracing.sites import LIMITS, Origin
+from malliax._core.tracing.margins import layout_of, run_with_margins
+from malliax._core.tracing.sites import LIMITS, Origin
 
 VARIED = [Origin(random=True, varied=True)]
 BARRIERS = np.array([0.05, 0.3, 0.08, 0.6])

@@ -10,7 +10,7 @@ from support import EXPONENTIAL, compilations, long_runs, saturation
 
 import malliax as mx
 from benchmarks.race_models import ENTRANTS
-from malliax._tracing.dependence import read
+from malliax._core.tracing.dependence import read
 
 PULSES = mx.Model(mx.Poisson(1.0, 10.0, EXPONENTIAL), saturation)
 

@@ -9,9 +9,9 @@ from scipy import stats
 from support import EXPONENTIAL, assert_covers, identity, total
 
 import malliax as mx
-from malliax.request.request import Request
-from malliax.validity.admission import admit
-from malliax.validity.constants import constant_outputs
+from malliax.engine.facts.admission import admit
+from malliax.engine.facts.constants import constant_outputs
+from malliax.engine.request.request import Request
 
 TIMES = np.array([0.0, 5.0, 10.0])
 ARRIVALS = mx.Poisson(1.0, 10.0, EXPONENTIAL)

@@ -18,7 +18,7 @@ from support import ROOT, assert_right, auto, flagged, identity, long, total
 import malliax as mx
 from malliax.laws.density import log_prob, sample
 from malliax.laws.quantiles import from_tails, uniforms_in
-from malliax.parameters import flatten
+from malliax.paths.parameters import flatten
 
 SECONDS = [datetime.timedelta(seconds=x) for x in (1, 2, 3)]
 DAYS = pd.date_range("2020-01-01", periods=3)

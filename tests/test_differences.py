@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from support import EXPONENTIAL, assert_covers, assert_right, central, flagged, identity, total
 
 import malliax as mx
-from malliax.methods.differences.schemes import BIAS, CENTRAL, ESTIMATE, KINK, ONE_SIDED, Scheme
+from malliax.methods.differences.candidate import BIAS, CENTRAL, ESTIMATE, KINK, ONE_SIDED, Scheme
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

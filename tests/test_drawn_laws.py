@@ -16,9 +16,9 @@ from scipy import special, stats
 from support import assert_right, total
 
 import malliax as mx
-from malliax._generator import key_from
-from malliax._precision import in_float64
-from malliax._tracing.compiler import Compiled
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.cpu.generator import key_from
+from malliax._core.precision import in_float64
 from malliax.laws.composition import widened
 from malliax.laws.density import log_prob, sample
 from malliax.laws.given import as_law

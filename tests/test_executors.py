@@ -15,8 +15,8 @@ from distributed import Client, LocalCluster
 from support import DECAY, EXPONENTIAL, total
 
 import malliax as mx
+from malliax.engine.run import executors, loop
 from malliax.models import ShotNoise
-from malliax.sampling import loop, shipping
 
 MODEL = mx.Model(
     mx.Poisson(1.0, 10.0), lambda p, e: e.sum(jnp.exp(-p["decay"] * (e.horizon - e.times)))
@@ -60,7 +60,7 @@ class WorkersInTurn(Executor):
     def submit(self, function, *arguments):
         self.sizes.append(len(message := pickle.dumps(function)))
         memory = self._memories[len(self.sizes) % len(self._memories)]
-        self._monkeypatch.setattr(shipping, "_kept_jobs", memory)
+        self._monkeypatch.setattr(executors, "_kept_jobs", memory)
         future = Future()
         future.set_result(pickle.loads(message)(*arguments))
         return future

@@ -9,7 +9,7 @@ from scipy import stats
 from support import EXPONENTIAL, compilations, identity, long, total
 
 import malliax as mx
-from malliax.entry.differentiable.judging import _distance
+from malliax.api.differentiable.retuning import _distance
 from malliax.models import MG1, FluidQueue, InsuranceReserve, ShotNoise
 
 CLAIMS = mx.Poisson(2.0, 1.0, EXPONENTIAL)

@@ -11,11 +11,12 @@ from jax.extend import core
 from jax.scipy import special
 from support import ROOT
 
-from malliax._tracing import jaxprs, options
-from malliax._tracing.dependence import read
-from malliax._tracing.jaxprs import Family, Program, trace
-from malliax._tracing.smoothness import Kind
-from malliax._tracing.watching import Watched
+from malliax._core.cpu import options
+from malliax._core.tracing import jaxprs
+from malliax._core.tracing.dependence import read
+from malliax._core.tracing.jaxprs import Family, Program, trace
+from malliax._core.tracing.smoothness import Kind
+from malliax._core.tracing.watching import Watched
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,7 @@ from scipy import linalg, stats
 from support import assert_covers, assert_right, central, compilations, flagged, identity, long
 
 import malliax as mx
-from malliax.processes.jump import trial
+from malliax.paths.processes.jump import trial
 
 
 def last(params, events):

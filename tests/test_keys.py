@@ -10,10 +10,10 @@ import pytest
 from jax import lax
 from support import compilations
 
-from malliax._tracing.cache import CACHE, Cache, CacheTuning
-from malliax._tracing.compiler import Compiled
-from malliax._tracing.fingerprint import Fingerprint
-from malliax._tracing.jaxprs import trace
+from malliax._core.compiling.cache import CACHE, Cache, CacheTuning
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.compiling.frozen import Fingerprint
+from malliax._core.tracing.jaxprs import trace
 
 INDEX = np.array([0, 2, 5])
 SCALAR = jax.ShapeDtypeStruct((), np.float32)

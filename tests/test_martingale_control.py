@@ -10,12 +10,12 @@ from scipy import stats
 from support import assert_right, identity, long
 
 import malliax as mx
-from malliax._precision import in_float64
+from malliax._core.precision import in_float64
+from malliax.engine.facts.admission import admit
+from malliax.engine.plan.pilot import Pilot
+from malliax.engine.request.request import Request
 from malliax.methods.likelihood.martingale_control import ControlledScore, with_streamed_control
-from malliax.planning.pilot import Pilot
-from malliax.request.request import Request
 from malliax.results.moments import Moments
-from malliax.validity.admission import admit
 
 HORIZON = 10.0
 

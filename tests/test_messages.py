@@ -8,9 +8,9 @@ from scipy import stats
 from support import identity
 
 import malliax as mx
-from malliax._precision import in_float64
-from malliax.request.request import Request
-from malliax.validity.admission import admit
+from malliax._core.precision import in_float64
+from malliax.engine.facts.admission import admit
+from malliax.engine.request.request import Request
 
 
 @pytest.mark.parametrize("rate", [dist.Gamma(2.0, 1.0), stats.gamma(2.0)])

@@ -8,7 +8,7 @@ from scipy import stats
 from support import EXPONENTIAL, assert_right, central, identity, total
 
 import malliax as mx
-from malliax.processes import mixed
+from malliax.paths.processes import mixed
 
 HORIZON, PARAMS = 2.0, {"shape": 1.5, "scale": 2.0}
 

@@ -10,8 +10,8 @@ from scipy import stats
 from support import assert_right
 
 import malliax as mx
-from malliax._precision import shortest_decimal, widen
-from malliax.parameters import flatten
+from malliax._core.precision import shortest_decimal, widen
+from malliax.paths.parameters import flatten
 
 
 def one_path(process, functional, params=None, **more):

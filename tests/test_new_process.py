@@ -8,7 +8,7 @@ from scipy import stats
 from support import EXPONENTIAL, assert_right, central, identity, total
 
 import malliax as mx
-from malliax.processes.base import Process
+from malliax.paths.processes.base import Process
 
 HORIZON = 3.0
 PARAMS = {"rate": 2.0, "swing": 0.5}

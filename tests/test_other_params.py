@@ -9,9 +9,9 @@ from scipy import integrate, special, stats
 from support import EXPONENTIAL, assert_right, compilations, identity, long, total
 
 import malliax as mx
-from malliax.request.request import Request
-from malliax.validity.admission import admit
-from malliax.validity.neighbours import with_neighbours
+from malliax.engine.facts.admission import admit
+from malliax.engine.facts.neighbours import with_neighbours
+from malliax.engine.request.request import Request
 
 TEN, COUNTS = mx.Poisson(1.0, 10.0, EXPONENTIAL), np.arange(1, 200)
 

@@ -25,7 +25,7 @@ from support import (
 )
 
 import malliax as mx
-from malliax.parameters import flatten
+from malliax.paths.parameters import flatten
 
 CLAIMS = mx.Model(mx.Poisson(1.0, 3.0, EXPONENTIAL), total)
 

@@ -10,8 +10,8 @@ from scipy import integrate, stats
 from support import assert_right, identity, long
 
 import malliax as mx
-from malliax._precision import in_float64
-from malliax.processes.cells import Cells
+from malliax._core.precision import in_float64
+from malliax.paths.processes.envelope import Cells
 
 TABLE = np.array([3.0, 0.5, 9.0, 1.0, 1.0, 7.0, 0.0, 2.0])
 FORMULAS = {

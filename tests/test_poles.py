@@ -8,8 +8,8 @@ from scipy import special, stats
 from support import assert_right, auto, central, identity, long
 
 import malliax as mx
-from malliax._precision import in_float64
-from malliax.request.peaks import resolved
+from malliax._core.precision import in_float64
+from malliax.engine.request.facts import resolved
 
 
 def count(params, events):

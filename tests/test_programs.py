@@ -25,11 +25,11 @@ from support import (
 )
 
 import malliax as mx
-from malliax._tracing.compiler import Compiled
-from malliax._tracing.reductions import fused_sums
-from malliax.paths.sums import sum_over_events
-from malliax.request.problem import Problem
-from malliax.request.request import Request
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.cpu.operations import fused_sums
+from malliax.engine.request.problem import Problem
+from malliax.engine.request.request import Request
+from malliax.paths.path import sum_over_events
 
 CLAIMS = mx.Poisson(1.0, 3.0, EXPONENTIAL)
 

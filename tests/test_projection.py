@@ -8,9 +8,9 @@ from scipy import stats
 from support import DECAY, EXPONENTIAL, assert_right, central, flagged, shot_noise, total
 
 import malliax as mx
-from malliax.estimators import projection
+from malliax.api.estimators import projection
+from malliax.engine.facts.jumps.breakpoints import _first_of_each
 from malliax.methods.projection.candidate import WindowedProjection
-from malliax.validity.breakpoints import _first_of_each
 
 COUNTS = np.arange(1, 60)
 

@@ -20,7 +20,7 @@ from support import (
 from test_rare_events import COUNTS, SCALED, SUM, sum_tail
 
 import malliax as mx
-from malliax.entry.risk.values import as_moments
+from malliax.api.risk.values import as_moments
 from malliax.methods.quantiles import bracketing
 
 LEVELS = np.array([0.002, 0.5, 0.995, 1 - 1e-6])

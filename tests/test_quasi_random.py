@@ -11,12 +11,11 @@ from scipy import stats
 from support import DECAY, EXPONENTIAL, UNIT_SLOPE, assert_right, identity, shot_noise, total
 
 import malliax as mx
-from malliax.coordinates import MARKS
+from malliax.engine.run.quasi_random import Layout, QuasiRandom, scrambled, sobol_words
+from malliax.engine.run.seeds import Stream
+from malliax.engine.run.source import Source
+from malliax.paths.coordinates import MARKS
 from malliax.results.moments import Moments, Replicates
-from malliax.sampling.quasi_random import Layout, QuasiRandom
-from malliax.sampling.scrambling import scrambled, sobol_words
-from malliax.sampling.seeds import Stream
-from malliax.sampling.source import Source
 
 COUNTS = np.arange(1, 200)
 CHANCES = stats.poisson.pmf(COUNTS, 6.0)

@@ -13,11 +13,11 @@ from support import EXPONENTIAL, assert_right, auto, central, flagged, identity,
 
 import malliax as mx
 from benchmarks.tail_models import TAIL_MODELS
-from malliax.diagnostics.review import Samples
+from malliax.importance.sampler import review_weighted
 from malliax.laws.given import as_law
 from malliax.laws.quantiles import from_tails, uniforms_in
-from malliax.methods.importance.review import review_weighted
 from malliax.results.moments import Moments
+from malliax.results.review import Samples
 
 COUNTS = np.arange(1, 300)
 SCALED = mx.Model(

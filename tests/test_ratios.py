@@ -13,10 +13,10 @@ from scipy import stats
 from support import assert_covers, assert_right, auto, central, flagged, total
 
 import malliax as mx
-from malliax.diagnostics.concern import Concern
+from malliax.engine.plan.judgement import Judgement, judge
 from malliax.methods.pathwise import PathwiseSlope
 from malliax.models import ParallelQueues
-from malliax.planning.judgement import Judgement, judge
+from malliax.results.concern import Concern
 
 SHARE = mx.Ratio(lambda f: f[0], lambda f: f[1])
 
@@ -179,7 +179,7 @@ def test_a_run_that_refutes_its_method_is_made_again(monkeypatch):
         is_first = any(term.candidate.name == own for term in plan.terms)
         return Judgement([Concern("Refuted.", ())], (own,)) if is_first else found
 
-    monkeypatch.setattr("malliax.entry.running.judge", refuting)
+    monkeypatch.setattr("malliax.api.running.judge", refuting)
     result = mx.sensitivity(CLAIMS, PARAMS, SHARE, wrt="d", paths=10_000, seed=0)["d"]
     assert PathwiseSlope.name not in result.method
     assert_right(result, -PER_CLAIM)

@@ -10,11 +10,11 @@ import pytest
 from scipy import special, stats
 from support import long
 
-from malliax._generator import key_from
-from malliax._tracing.compiler import Compiled
-from malliax._tracing.faster import faster
-from malliax._tracing.jaxprs import Family, trace
-from malliax._tracing.options import has_older_emitters
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.cpu.generator import key_from
+from malliax._core.cpu.operations import faster
+from malliax._core.cpu.options import has_older_emitters
+from malliax._core.tracing.jaxprs import Family, trace
 
 SIZE = 1 << 17
 # Of all the tests here together, a right sampler fails one about once in a thousand seeds.

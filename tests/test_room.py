@@ -9,12 +9,12 @@ from scipy import stats
 from support import assert_covers, assert_right, identity, long, long_runs
 
 import malliax as mx
-from malliax._precision import in_float64
-from malliax.paths.batch import BatchStatistics, values_at
-from malliax.request.problem import Problem
-from malliax.request.request import Request
-from malliax.sampling.seeds import Stream
-from malliax.sampling.traced import TracedPaths
+from malliax._core.precision import in_float64
+from malliax.engine.request.problem import Problem
+from malliax.engine.request.request import Request
+from malliax.engine.run.batch import BatchStatistics, values_at
+from malliax.engine.run.seeds import Stream
+from malliax.engine.run.traced import TracedPaths
 
 
 def count(params, events):

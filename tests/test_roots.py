@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from malliax._roots import Safeguard, newton
+from malliax._core.roots import Safeguard, newton
 
 
 @pytest.fixture(autouse=True)

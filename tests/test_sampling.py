@@ -17,8 +17,8 @@ from scipy import stats
 from support import DECAY, assert_right, compilations, flagged, identity, saturation, shot_noise
 
 import malliax as mx
+from malliax.engine.run import loop, widths
 from malliax.results.moments import Moments
-from malliax.sampling import progress, widths
 
 COUNT = mx.Model(mx.Poisson(3.0, 2.0), lambda params, events: events.count)
 
@@ -166,7 +166,7 @@ def test_the_progress_bar(terminal, asked, shown, monkeypatch):
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stdout", stream)
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(loop, "_QUIET_SECONDS", 0)
     mx.expectation(COUNT, {}, identity, paths=10_000, seed=0, progress=asked)
     assert ("paths" in stream.getvalue()) == shown
 

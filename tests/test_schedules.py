@@ -11,11 +11,11 @@ from scipy import integrate, stats
 from support import assert_right, identity, long
 
 import malliax as mx
-from malliax._precision import in_float64
-from malliax.paths.batch import first_batch
-from malliax.request.problem import Problem
-from malliax.request.request import Request
-from malliax.sampling.seeds import Stream
+from malliax._core.precision import in_float64
+from malliax.engine.request.problem import Problem
+from malliax.engine.request.request import Request
+from malliax.engine.run.batch import first_batch
+from malliax.engine.run.seeds import Stream
 
 
 def deaths(initial=0, schedule=None, rate=0.5):

@@ -15,8 +15,8 @@ import pytest
 from support import EXPONENTIAL, ROOT, assert_right, identity, total
 
 import malliax as mx
-from malliax._warnings import warn
-from malliax.numerics.derivative import derivative
+from malliax._core.warnings import warn
+from malliax.models.numerics.derivative import derivative
 
 CLAIMS = mx.Poisson(2.0, 1.0, EXPONENTIAL)
 SCALED = mx.Model(CLAIMS, lambda params, events: params["scale"] * total(params, events))

@@ -12,9 +12,9 @@ from scipy import special as exact
 from support import EXPONENTIAL, assert_covers, assert_right, identity
 
 import malliax as mx
-from malliax._tracing import jaxprs
-from malliax._tracing.dependence import read
-from malliax._tracing.jaxprs import Family, trace
+from malliax._core.tracing import jaxprs
+from malliax._core.tracing.dependence import read
+from malliax._core.tracing.jaxprs import Family, trace
 
 # It has every whole number and every half, where special functions have their kinks and ends.
 STEP = 2.0**-8

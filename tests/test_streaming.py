@@ -10,9 +10,9 @@ from scipy import linalg, stats
 from support import assert_right, central, compilations, identity, long
 
 import malliax as mx
-from malliax._precision import in_float64
-from malliax.request.request import Request
-from malliax.validity.admission import admit
+from malliax._core.precision import in_float64
+from malliax.engine.facts.admission import admit
+from malliax.engine.request.request import Request
 
 RATES = {"birth": 2.0, "death": 0.4}
 

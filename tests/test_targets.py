@@ -11,7 +11,7 @@ from scipy import stats
 from support import EXPONENTIAL, assert_covers, assert_right, flagged, identity, total, z_scores
 
 import malliax as mx
-from malliax.request import problem
+from malliax.engine.request import problem
 
 SCALED = mx.Model(mx.Poisson(3.0, 1.0, EXPONENTIAL), lambda p, e: p["x"] * e.sum(e.marks))
 ONE, COUNTS = {"x": 1.0}, np.arange(1, 80)

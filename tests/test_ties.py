@@ -10,7 +10,7 @@ from scipy import linalg, stats
 from support import EXPONENTIAL, assert_right, compilations, flagged, identity, total
 
 import malliax as mx
-from malliax.estimators import ties
+from malliax.api.estimators import ties
 
 COUNT, ARRIVALS = stats.poisson(3.0), mx.Poisson(3.0, 1.0)
 CLAIMS = mx.Poisson(3.0, 1.0, mx.Empirical([1.0, 2.0, 3.0, 5.0]))

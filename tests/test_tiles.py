@@ -7,12 +7,12 @@ import pytest
 from support import DECAY, EXPONENTIAL, assert_right, scanned_saturation
 
 import malliax as mx
-from malliax._generator import key_from
-from malliax._tracing import kernels
-from malliax._tracing.compiler import Compiled
-from malliax._tracing.jaxprs import trace
-from malliax._tracing.tiles import tiled_vmap
-from malliax.sampling import source
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.cpu import tiles
+from malliax._core.cpu.generator import key_from
+from malliax._core.cpu.tiles import tiled_vmap
+from malliax._core.tracing.jaxprs import trace
+from malliax.engine.run import source
 
 TABLE = np.linspace(1.0, 2.0, 50)
 FLOORS = np.linspace(0.1, 1.9, 19)
@@ -103,7 +103,7 @@ def test_the_results_are_those_of_vmap(name):
 
     with jax.enable_x64(True):
         names = {x.function_name for x in trace(tiled, np.ones((128, 7))).walk()}
-    assert ("one_kernel" in names) == (name in TILED and kernels.has_kernels())
+    assert ("one_kernel" in names) == (name in TILED and tiles.has_kernels())
     assert_same(tiled, jax.vmap(function), 128)
 
 
@@ -112,7 +112,7 @@ def test_an_untested_jaxlib_gets_no_kernel(monkeypatch, release):
     def tiled(x):
         return tiled_vmap(lindley, x)
 
-    monkeypatch.setattr(kernels.jaxlib.version, "__version_info__", release)
+    monkeypatch.setattr(tiles.jaxlib.version, "__version_info__", release)
     with jax.enable_x64(True):
         names = {x.function_name for x in trace(tiled, np.ones((128, 7))).walk()}
     assert "one_kernel" not in names

@@ -1,47 +1,44 @@
 """Unbiased sensitivities of Poisson-driven systems, by Malliavin calculus and autodiff."""
 
 from malliax import models
+from malliax._core.warnings import AccuracyWarning, ReliabilityWarning
 from malliax._version import __version__ as __version__
-from malliax._warnings import AccuracyWarning, ReliabilityWarning
-from malliax.entry.compare import compare
-from malliax.entry.convergence import convergence
-from malliax.entry.cross_check import cross_check
-from malliax.entry.differentiable.function import differentiable
-from malliax.entry.expectation import expectation, expectation_ratio
-from malliax.entry.hessian import hessian
-from malliax.entry.samples import sample, sample_events
-from malliax.entry.sensitivity import sensitivity
-from malliax.entry.terms import sample_terms
-from malliax.estimators.add_one_point import AddOnePoint
-from malliax.estimators.auto import Auto
-from malliax.estimators.base import Estimator
-from malliax.estimators.finite_difference import FiniteDifference
-from malliax.estimators.likelihood_ratio import LikelihoodRatio
-from malliax.estimators.malliavin import Malliavin
-from malliax.estimators.pathwise import Pathwise
-from malliax.estimators.projection import Projection
-from malliax.estimators.weight import Weight
-from malliax.events import Events
+from malliax.api.compare import compare
+from malliax.api.convergence import convergence
+from malliax.api.cross_check import cross_check
+from malliax.api.differentiable.function import differentiable
+from malliax.api.estimators.add_one_point import AddOnePoint
+from malliax.api.estimators.auto import Auto
+from malliax.api.estimators.base import Estimator
+from malliax.api.estimators.finite_difference import FiniteDifference
+from malliax.api.estimators.likelihood_ratio import LikelihoodRatio
+from malliax.api.estimators.malliavin import Malliavin
+from malliax.api.estimators.pathwise import Pathwise
+from malliax.api.estimators.projection import Projection
+from malliax.api.estimators.weight import Weight
+from malliax.api.expectation import expectation, expectation_ratio
+from malliax.api.hessian import hessian
+from malliax.api.samples import sample, sample_events, sample_terms
+from malliax.api.sensitivity import sensitivity
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
-from malliax.methods.malliavin.directions import Covariance, Direction, Marks
+from malliax.methods.malliavin.directions import Covariance, Direction, Marks, parabola, sine
 from malliax.methods.malliavin.operators import WeightTerms, malliavin_derivative, weight_terms
-from malliax.methods.malliavin.perturbations import parabola, sine
-from malliax.model import Additive, Model
-from malliax.parameters import Fixed
-from malliax.payoffs import Quantile, Ratio, Shortfall, exceeds
-from malliax.processes.hawkes import Hawkes
-from malliax.processes.jump.process import JumpProcess
-from malliax.processes.mixed import MixedPoisson
-from malliax.processes.nonhomogeneous import NonHomogeneousPoisson
-from malliax.processes.poisson import Poisson
-from malliax.processes.streams import Streams
-from malliax.processes.telegraph import TelegraphPoisson
-from malliax.results.comparison import Comparison
+from malliax.paths.events import Events
+from malliax.paths.model import Additive, Model
+from malliax.paths.parameters import Fixed
+from malliax.paths.payoffs import Quantile, Ratio, Shortfall, exceeds
+from malliax.paths.processes.hawkes import Hawkes
+from malliax.paths.processes.jump.process import JumpProcess
+from malliax.paths.processes.mixed import MixedPoisson
+from malliax.paths.processes.nonhomogeneous import NonHomogeneousPoisson
+from malliax.paths.processes.poisson import Poisson
+from malliax.paths.processes.streams import Streams
+from malliax.paths.processes.telegraph import TelegraphPoisson
+from malliax.results.comparison import Comparison, Verdict
 from malliax.results.convergence import Convergence
 from malliax.results.estimate import Estimate, Sensitivities, combine
 from malliax.results.hessian import Hessian
-from malliax.results.verdict import Verdict
 
 __all__ = [
     "AccuracyWarning",

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import numpyro.distributions as dist
 
-from malliax._types import Floats, Law
+from malliax._core.types import Floats, Law
 from malliax.laws.composition import MIXTURES, is_inflated
 from malliax.laws.joint import Joint
 from malliax.laws.quantiles import uniforms_in

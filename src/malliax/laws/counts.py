@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._arguments import is_traced
-from malliax._types import Array, Law, Numeric
+from malliax._core.arguments import is_traced
+from malliax._core.types import Array, Law, Numeric
 from malliax.laws.nesting import with_fields
 
 # The envelopes hold from this mean on.

@@ -13,8 +13,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike, DTypeLike
 
-from malliax._precision import widen
-from malliax._types import Array, Law
+from malliax._core.precision import widen
+from malliax._core.types import Array, Law
 from malliax.laws.composition import (
     MIXTURES,
     components_of,

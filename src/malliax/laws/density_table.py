@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from malliax._types import Bools, Floats
+from malliax._core.types import Bools, Floats
 from malliax.laws.host import HostLaw, quietly
 from malliax.laws.transforms import Interval, QuantileMap, spline_inverse, spline_slope
 

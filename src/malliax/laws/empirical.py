@@ -1,4 +1,7 @@
-"""The empirical law of a sample, drawn by the alias method."""
+"""The empirical law of a sample, drawn by the alias method.
+
+Walker's alias method: drawing from a table of masses in constant time.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -8,10 +11,31 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from malliax import _arguments
-from malliax._arrays import array_module
-from malliax._types import Array, Floats, Numeric
-from malliax.laws.aliases import alias_table
+from malliax._core import arguments
+from malliax._core.arrays import array_module
+from malliax._core.types import Array, Floats, Ints, Numeric
+
+
+def alias_table(masses: Floats) -> tuple[Floats, Ints] | None:
+    """Walker's table, with which a draw takes two look-ups however many cells there are.
+
+    Cell k keeps its own share of a uniform slot, and gives the rest to its alias. Equal masses
+    need no table.
+    """
+    shares = masses * len(masses)
+    if np.ptp(shares) < 1e-12:
+        return None
+    light, heavy = np.flatnonzero(shares < 1), np.flatnonzero(shares >= 1)
+    # The light cells' deficits, laid end to end, are met by the heavy cells' surpluses in turn.
+    deficits, surpluses = np.append(0.0, np.cumsum(1 - shares[light])), np.cumsum(shares[heavy] - 1)
+    aliases = np.empty(len(shares), np.int32)
+    aliases[light] = heavy[
+        np.minimum(np.searchsorted(surpluses, deficits[:-1], "right"), len(heavy) - 1)
+    ]
+    # A heavy cell meets its last deficit in full, and is itself topped up by the next.
+    excess = deficits[np.minimum(np.searchsorted(deficits, surpluses), len(light))] - surpluses
+    shares[heavy], aliases[heavy] = 1 - np.maximum(excess, 0.0), np.append(heavy[1:], heavy[-1])
+    return shares, aliases
 
 
 class Empirical(dist.Distribution):
@@ -40,7 +64,7 @@ class Empirical(dist.Distribution):
 
     def __init__(self, values: Any, weights: Any = None, *, smooth: bool = False) -> None:
         rows, weights = _table(values, weights)
-        is_traced = _arguments.is_traced(weights)
+        is_traced = arguments.is_traced(weights)
         if smooth and (is_traced or rows.ndim > 1):
             raise ValueError(
                 "smooth=True needs one column of values, and weights that do not depend on "
@@ -185,21 +209,21 @@ def _table(values: Any, weights: Any) -> tuple[Floats, Array]:
     indexed = [x.index for x in (values, weights) if hasattr(getattr(x, "index", 0), "equals")]
     if len(indexed) == 2 and not indexed[0].equals(indexed[1]):
         raise ValueError("weights must have the index of values: use weights.loc[values.index].")
-    if _arguments.is_traced(values):
+    if arguments.is_traced(values):
         raise TypeError(
             "values cannot depend on params, though weights can. Scale or shift the marks in the "
             "functional."
         )
-    rows = _arguments.real_array("values", values)
+    rows = arguments.real_array("values", values)
     if rows.ndim not in (1, 2):
         raise ValueError(f"values must be a column or a table; got the shape {rows.shape}.")
     if not rows.size:
         raise ValueError("values is empty: give at least one number.")
-    given = np.ones(len(rows)) if weights is None else _arguments.data_array("weights", weights)
+    given = np.ones(len(rows)) if weights is None else arguments.data_array("weights", weights)
     if given.shape not in ((len(rows),), (len(rows), 1)):
         raise ValueError(
             f"weights needs one entry for each of {len(rows)} values; got the shape {given.shape}."
         )
-    if not _arguments.is_traced(given) and (np.any(given < 0) or not given.any()):
+    if not arguments.is_traced(given) and (np.any(given < 0) or not given.any()):
         raise ValueError("weights must not be negative, nor all 0: mend or drop those rows.")
     return rows[:, 0] if rows.shape[1:] == (1,) else rows, given.ravel().astype(float)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from malliax._types import Array, Law
+from malliax._core.types import Array, Law
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint
 

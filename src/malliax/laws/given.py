@@ -6,9 +6,9 @@ from typing import Any, TypeAlias, TypeGuard
 import numpy as np
 import numpyro.distributions as dist
 
-from malliax import _arguments
-from malliax._precision import is_narrow, widen
-from malliax._types import Law
+from malliax._core import arguments
+from malliax._core.precision import is_narrow, widen
+from malliax._core.types import Law
 from malliax.laws.from_scipy import from_scipy, is_scipy_law
 from malliax.laws.nesting import with_parts
 from malliax.laws.truncated import with_exact_truncation
@@ -39,7 +39,7 @@ def as_law(name: str, value: GivenLaw) -> Law:
             "a constant vector dist.Delta(values, event_dim=1)."
         )
     if isinstance(value, int | float) or hasattr(value, "dtype"):
-        return dist.Delta(_arguments.number(name, value))
+        return dist.Delta(arguments.number(name, value))
     raise TypeError(
         f"{name} must be a NumPyro distribution, a frozen scipy.stats law such as "
         f"stats.gamma(2.0), an Empirical or a number; got {value!r}."
@@ -51,7 +51,7 @@ def _mended(law: Law) -> Law:
     if (
         type(law) is dist.NegativeBinomialProbs
         and is_narrow(law.rate)
-        and not _arguments.is_traced(law)
+        and not arguments.is_traced(law)
     ):
         # It holds 1 / probs − 1, which cancels if it was built in float32.
         size, chance = widen((law.total_count, law.probs))

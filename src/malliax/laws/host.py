@@ -9,7 +9,7 @@ from typing import NoReturn, cast
 import numpy as np
 from scipy.integrate import IntegrationWarning
 
-from malliax._types import Floats
+from malliax._core.types import Floats
 
 _IGNORED = [("ignore", None, kind, None, 0) for kind in (RuntimeWarning, IntegrationWarning)]
 

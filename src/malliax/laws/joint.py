@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from malliax._types import Array, Law
+from malliax._core.types import Array, Law
 from malliax.laws.given import GivenLaw, as_law
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from malliax._types import Floats
+from malliax._core.types import Floats
 from malliax.laws.empirical import Empirical
 from malliax.laws.host import HostLaw, quietly
 

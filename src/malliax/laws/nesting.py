@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-from malliax._types import Law
+from malliax._core.types import Law
 
 
 def with_parts(law: Law, change: Callable[[Law], Law]) -> Law:

@@ -17,9 +17,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy import special
 
-from malliax._arguments import is_traced
-from malliax._arrays import array_module
-from malliax._types import Array, Law, Numeric
+from malliax._core.arguments import is_traced
+from malliax._core.arrays import array_module
+from malliax._core.types import Array, Law, Numeric
 from malliax.laws.density import component_log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import location_scale

@@ -21,7 +21,7 @@ import numpyro.distributions as dist
 from jax.scipy import special
 from jax.typing import ArrayLike
 
-from malliax._types import Array, Floats, Law
+from malliax._core.types import Array, Floats, Law
 from malliax.laws.composition import MIXTURES, components_of, is_inflated
 from malliax.laws.density import mapped
 from malliax.laws.empirical import Empirical

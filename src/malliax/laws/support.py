@@ -13,8 +13,8 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from malliax._arrays import array_module
-from malliax._types import Array, Bools, Law
+from malliax._core.arrays import array_module
+from malliax._core.types import Array, Bools, Law
 from malliax.laws.composition import MIXTURES, components_of, has_extra_atoms, is_mapped, unwrapped
 from malliax.laws.empirical import Empirical
 from malliax.laws.joint import Joint

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from malliax._tracing.jaxprs import Family, Operation, Program, Value, trace
-from malliax._types import Array, Law
+from malliax._core.tracing.jaxprs import Family, Operation, Program, Value, trace
+from malliax._core.types import Array, Law
 from malliax.laws.density import sample
 from malliax.laws.quantile_tables import normal_quantile, tabulated_coordinate, tabulated_quantile
 

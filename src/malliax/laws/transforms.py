@@ -12,7 +12,7 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from malliax._types import Array, Numeric
+from malliax._core.types import Array, Numeric
 from malliax.laws.host import HostLaw
 
 

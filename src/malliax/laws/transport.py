@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from malliax._precision import is_floating
-from malliax._types import Array, Law, Numeric
+from malliax._core.precision import is_floating
+from malliax._core.types import Array, Law, Numeric
 from malliax.laws.composition import is_mapped, unwrapped
 from malliax.laws.density import log_prob, mapped, unmapped
 from malliax.laws.joint import Joint

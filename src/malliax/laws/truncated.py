@@ -14,8 +14,8 @@ from jax.scipy import special
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from malliax._arguments import is_traced
-from malliax._types import Array, Law
+from malliax._core.arguments import is_traced
+from malliax._core.types import Array, Law
 
 _LOG_HALF = -np.log(2)
 

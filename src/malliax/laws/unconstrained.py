@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from malliax._types import Array, Law, Numeric
+from malliax._core.types import Array, Law, Numeric
 from malliax.laws.composition import is_mapped, unwrapped
 from malliax.laws.density import mapped, unmapped
 from malliax.laws.joint import Joint

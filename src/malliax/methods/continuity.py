@@ -12,20 +12,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree
-from malliax._tracing.smoothness import Kind
-from malliax._types import Array, Bools, Floats
-from malliax.diagnostics.concern import Concern
+from malliax._core.pytree import pytree
+from malliax._core.tracing.smoothness import Kind
+from malliax._core.types import Array, Bools, Floats
+from malliax.engine.facts.jumps.bisection import find_rise
+from malliax.engine.facts.jumps.parameter_jumps import find_jumps
+from malliax.engine.facts.jumps.payoff_jumps import parameter_step
+from malliax.engine.facts.structure import structure
+from malliax.engine.plan.candidate import Candidate, Sample, Share
+from malliax.engine.plan.plan import Term, plain_term
+from malliax.engine.plan.survey import Survey
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
-from malliax.planning.assembly import plain_term
-from malliax.planning.candidate import Candidate, Sample, Share
-from malliax.planning.plan import Term
-from malliax.planning.survey import Survey
-from malliax.validity.bisection import find_rise
-from malliax.validity.parameter_jumps import find_jumps
-from malliax.validity.ramps import parameter_step
-from malliax.validity.structure import structure
+from malliax.results.concern import Concern
 
 
 class ContinuityTuning(NamedTuple):

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from malliax._pytree import pytree
-from malliax._types import Array, Law
+from malliax._core.pytree import pytree
+from malliax._core.types import Array, Law
+from malliax.engine.plan.candidate import Candidate, Outlook, Sample, Share
+from malliax.engine.plan.survey import Survey
 from malliax.laws.composition import unwrapped
 from malliax.laws.joint import Joint
 from malliax.laws.unconstrained import to_underlying, underlying
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
-from malliax.planning.candidate import Candidate, Outlook, Sample, Share
-from malliax.planning.survey import Survey
 
 # Families with every moment, and no draws so rare that a pilot could miss their part in the mean.
 _LIGHT = (

@@ -7,24 +7,24 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree, static
-from malliax._tracing.compiler import Compiled
-from malliax._tracing.frozen import Frozen, at_width
-from malliax._types import Array, Bools, Floats, Numeric
-from malliax.diagnostics.concern import Concern
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.compiling.frozen import Frozen, at_width
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Bools, Floats, Numeric
+from malliax.engine.plan.candidate import Candidate, Sample, Share
+from malliax.engine.plan.pilot import Pilot
+from malliax.engine.plan.survey import Survey
+from malliax.engine.run.batch import Batch
 from malliax.methods.identity_checks import Likeness, discrepancy
 from malliax.methods.likelihood.checks import missed_by_score
 from malliax.methods.malliavin.candidate import grouped_checks, leaves_step
 from malliax.methods.malliavin.weight import on_atom
-from malliax.model import Model
 from malliax.paths.basis import Basis
-from malliax.paths.batch import Batch
+from malliax.paths.model import Model
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.paths.stencil import Stencil, centred
-from malliax.planning.candidate import Candidate, Sample, Share
-from malliax.planning.pilot import Pilot
-from malliax.planning.survey import Survey
+from malliax.results.concern import Concern
 
 # A direction in which the controls vary by less than this share of the most is fitted noise.
 _LEAST_VARIANCE = 1e-4

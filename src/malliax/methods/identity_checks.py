@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._arrays import spread_indices
-from malliax._pytree import pytree
-from malliax._tracing.compiler import Compiled
-from malliax._types import Array, Floats
+from malliax._core.arrays import spread_indices
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.pytree import pytree
+from malliax._core.types import Array, Floats
+from malliax.engine.plan.survey import Survey
+from malliax.engine.run.batch import payoffs_at
 from malliax.paths.basis import Basis, fit_basis
-from malliax.paths.batch import payoffs_at
 from malliax.paths.path import Path
 from malliax.paths.stencil import Stencil
-from malliax.planning.survey import Survey
 
 
 class LikenessTuning(NamedTuple):

@@ -9,17 +9,17 @@ from typing import Self
 
 import numpy as np
 
-from malliax._pytree import pytree
-from malliax._types import Bools, Floats
-from malliax.diagnostics.concern import Concern
-from malliax.diagnostics.identity import THRESHOLDS
+from malliax._core.pytree import pytree
+from malliax._core.types import Bools, Floats
+from malliax.engine.plan.candidate import Candidate, Sample, Share
+from malliax.engine.plan.survey import Survey
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
+from malliax.paths.payoffs import Excess
 from malliax.paths.stencil import Stencil
-from malliax.payoffs import Excess
-from malliax.planning.candidate import Candidate, Sample, Share
-from malliax.planning.survey import Survey
+from malliax.results.concern import Concern
 from malliax.results.moments import Moments
+from malliax.results.review import THRESHOLDS
 
 _STEP = Concern(
     "The payoff has a step, or a ramp so steep that few paths land on it, which pathwise autodiff "

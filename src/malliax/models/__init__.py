@@ -6,10 +6,14 @@ from malliax.models.compound_poisson import CompoundPoisson
 from malliax.models.fluid_queue import FluidQueue
 from malliax.models.insurance import InsuranceReserve
 from malliax.models.mg1 import MG1
-from malliax.models.monitoring.cycle import Cycle
-from malliax.models.monitoring.optimum import OptimalPeriod
-from malliax.models.monitoring.particles import MonitoredParticles
-from malliax.models.monitoring.regimes import LevyStructured, LoadIndependent, Parallel, Sequential
+from malliax.models.monitoring.particles import MonitoredParticles, OptimalPeriod
+from malliax.models.monitoring.regimes import (
+    Cycle,
+    LevyStructured,
+    LoadIndependent,
+    Parallel,
+    Sequential,
+)
 from malliax.models.paired_counters import PairedCounters
 from malliax.models.parallel_queues import ParallelQueues
 from malliax.models.shot_noise import ShotNoise

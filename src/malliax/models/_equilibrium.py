@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from malliax._precision import in_float64
-from malliax._requirements import require
-from malliax._types import Array, Floats, Numeric
-from malliax.numerics.scalar_law import ScalarLaw
+from malliax._core.precision import in_float64
+from malliax._core.requirements import require
+from malliax._core.types import Array, Floats, Numeric
+from malliax.models.numerics.scalar_law import ScalarLaw
 
 
 class EquilibriumTuning(NamedTuple):

@@ -10,17 +10,17 @@ import numpy as np
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
-from malliax import _arguments
-from malliax._types import Floats, Law
+from malliax._core import arguments
+from malliax._core.types import Floats, Law
 from malliax.laws import given
-from malliax.numerics.components import bounds, components, draws
-from malliax.numerics.scalar_law import ScalarLaw
+from malliax.models.numerics.components import bounds, components, draws
+from malliax.models.numerics.scalar_law import ScalarLaw
 
 
 def as_law(name: str, value: Any, *, scalar: bool = True, signed: bool = False) -> Law:
     """A NumPyro law. Numbers stand for constants."""
     if isinstance(value, numbers.Real | list | tuple | np.ndarray):
-        constant = _arguments.real_array(name, value)
+        constant = arguments.real_array(name, value)
         if scalar and constant.ndim:
             raise ValueError(f"{name} must be a scalar law. For a sample, write Empirical(values).")
         value = dist.Delta(constant, event_dim=constant.ndim)
@@ -72,7 +72,7 @@ def mixing_matrix(mixing: Any, law: Law) -> Floats | None:
     """Return `mixing` as a checked matrix that acts on draws of `law`."""
     if mixing is None:
         return None
-    matrix, columns = _arguments.real_array("mixing", mixing), int(np.prod(law.shape()))
+    matrix, columns = arguments.real_array("mixing", mixing), int(np.prod(law.shape()))
     if matrix.shape[1:] != (columns,) or np.any(matrix < 0) or not matrix.any(axis=1).all():
         raise ValueError(
             f"mixing must be a matrix of non-negative numbers, with {columns} column(s), one for "
@@ -83,11 +83,11 @@ def mixing_matrix(mixing: Any, law: Law) -> Floats | None:
 
 def levels(name: str, value: ArrayLike) -> Floats:
     """Return any real numbers, infinite or not, as an array."""
-    return _arguments.real_array(name, value, allow_infinite=True)
+    return arguments.real_array(name, value, allow_infinite=True)
 
 
 def non_negative_array(name: str, value: ArrayLike, *, allow_infinite: bool = True) -> Floats:
-    array = _arguments.real_array(name, value, allow_infinite=allow_infinite)
+    array = arguments.real_array(name, value, allow_infinite=allow_infinite)
     if np.any(array < 0):
         raise ValueError(f"{name} must be zero or positive; got {array}.")
     return array

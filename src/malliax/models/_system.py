@@ -8,17 +8,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from malliax import _arguments
-from malliax._types import Floats, Numeric, Params
-from malliax.model import Model
-from malliax.numerics.derivative import derivative
-from malliax.sampling.source import TUNING as BATCHES
+from malliax._core import arguments
+from malliax._core.types import Floats, Numeric, Params
+from malliax.engine.run.source import TUNING as BATCHES
+from malliax.models.numerics.derivative import derivative
+from malliax.paths.model import Model
 
 
 def check_length(rate: Numeric, length: Numeric, remedy: str) -> None:
     """Refuse paths that are too long, where the system and not the user has chosen their length."""
     events = rate * length
-    if not _arguments.is_traced(events) and events > BATCHES.most_expected_events:
+    if not arguments.is_traced(events) and events > BATCHES.most_expected_events:
         raise ValueError(
             f"The system's model would need {events:.3g} events a path, and the limit is "
             f"{BATCHES.most_expected_events:,}. {remedy}. The exact results need no paths."
@@ -49,8 +49,8 @@ class System(ABC):
         extrapolated differences, one-sided at an edge of the parameter's range, and warns if it may
         be off by 0.1% of its largest entry.
         """
-        _arguments.function("result", result, "system")
-        centre = np.asarray(self.params[_arguments.one_of("wrt", wrt, self.params)], float)
+        arguments.function("result", result, "system")
+        centre = np.asarray(self.params[arguments.one_of("wrt", wrt, self.params)], float)
 
         def in_component(index: tuple[int, ...]) -> Floats:
             def moved(value: float) -> ArrayLike:
@@ -81,7 +81,7 @@ class System(ABC):
             object.__setattr__(self, name, value)
 
     def _require_positive(self, *names: str) -> None:
-        self._set(**{name: _arguments.positive(name, getattr(self, name)) for name in names})
+        self._set(**{name: arguments.positive(name, getattr(self, name)) for name in names})
 
     def _allow_endless_horizon(self) -> None:
         """Store an infinite `horizon` as None, and require any other to be positive."""

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from malliax._arrays import array_module
-from malliax._requirements import require
-from malliax._types import Array, Numeric, Params
-from malliax.events import Events
+from malliax._core.arrays import array_module
+from malliax._core.requirements import require
+from malliax._core.types import Array, Numeric, Params
+from malliax.paths.events import Events
 
 
 def work_after(events: Events, jumps: Array, speed: Numeric) -> Array:

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from malliax import _arguments
-from malliax._precision import in_float64
-from malliax._types import Floats, Params
-from malliax.model import Additive, Model
+from malliax._core import arguments
+from malliax._core.precision import in_float64
+from malliax._core.types import Floats, Params
+from malliax.engine.request.problem import Problem
+from malliax.engine.request.request import Request
 from malliax.models._inputs import levels, non_negative_array
 from malliax.models.jump_measure import JumpMeasure
-from malliax.numerics.accuracy import check_accuracy, refine
-from malliax.numerics.compound import compound_cdf
-from malliax.numerics.scalar_law import ScalarLaw
-from malliax.processes.marks import TimedMarks
-from malliax.request.problem import Problem
-from malliax.request.request import Request
+from malliax.models.numerics.accuracy import check_accuracy, refine
+from malliax.models.numerics.compound import compound_cdf
+from malliax.models.numerics.scalar_law import ScalarLaw
+from malliax.paths.model import Additive, Model
+from malliax.paths.processes.marks import TimedMarks
 
 
 class AdditiveTuning(NamedTuple):
@@ -66,7 +66,7 @@ class AdditiveLaw:
     def __init__(
         self, model: Model, params: Params, *, tolerance: float = DEFAULT_TOLERANCE
     ) -> None:
-        self._tolerance = float(_arguments.positive("tolerance", tolerance))
+        self._tolerance = float(arguments.positive("tolerance", tolerance))
         problem = Problem.checked(Request(model, params, jnp.asarray, paths=2, seed=0))
         additive = isinstance(model.functional, Additive) and problem.setup.separable
         is_timed = isinstance(problem.setup.process.marks, TimedMarks)

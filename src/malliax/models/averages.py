@@ -11,12 +11,12 @@ from typing import TypeAlias
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from malliax import _arguments
-from malliax._types import Array, Params
-from malliax.entry.expectation import expectation, expectation_ratio
-from malliax.events import Events
-from malliax.model import Model
-from malliax.processes.base import Process
+from malliax._core import arguments
+from malliax._core.types import Array, Params
+from malliax.api.expectation import expectation, expectation_ratio
+from malliax.paths.events import Events
+from malliax.paths.model import Model
+from malliax.paths.processes.base import Process
 from malliax.results.estimate import Estimate
 
 Observable: TypeAlias = Callable[[Events, Array], Array]
@@ -25,7 +25,7 @@ Observable: TypeAlias = Callable[[Events, Array], Array]
 def _window(process: Process, window: tuple[float, float] | None) -> tuple[float, float]:
     if not isinstance(process, Process):
         raise TypeError(f"process must be a process, such as Poisson(1.0, 100.0); got {process!r}.")
-    ends = _arguments.real_array("window", (0.0, process.horizon) if window is None else window)
+    ends = arguments.real_array("window", (0.0, process.horizon) if window is None else window)
     if ends.shape != (2,) or not 0 <= ends[0] < ends[1] <= process.horizon:
         raise ValueError(
             f"window must be (start, end) within [0, {process.horizon}]; got {window}."
@@ -34,7 +34,7 @@ def _window(process: Process, window: tuple[float, float] | None) -> tuple[float
 
 
 def _observe(name: str, observable: Observable, events: Events, times: Array) -> Array:
-    _arguments.function(name, observable, "events", "times")
+    arguments.function(name, observable, "events", "times")
     values = jnp.asarray(observable(events, times), float)
     if values.shape[:1] != times.shape:
         raise ValueError(f"{name} must return one row for each of its times; got {values.shape}.")
@@ -77,7 +77,7 @@ def time_average(
         2.0
     """
     start, end = _window(process, window)
-    points = _arguments.whole_number("points", points, least=1)
+    points = arguments.whole_number("points", points, least=1)
 
     def average(params: Params, events: Events) -> Array:
         times = start + (end - start) * (jnp.arange(points) + events.latent) / points

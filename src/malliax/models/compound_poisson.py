@@ -7,15 +7,15 @@ from math import comb
 import numpy as np
 from numpy.typing import ArrayLike
 
-from malliax import _arguments
-from malliax._types import Floats
+from malliax._core import arguments
+from malliax._core.types import Floats
 from malliax.laws.given import GivenLaw
-from malliax.model import Additive, Model
 from malliax.models import _inputs
 from malliax.models._system import System
-from malliax.numerics.compound import compound_cdf, compound_transform
-from malliax.numerics.scalar_law import ScalarLaw
-from malliax.processes.poisson import Poisson
+from malliax.models.numerics.compound import compound_cdf, compound_transform
+from malliax.models.numerics.scalar_law import ScalarLaw
+from malliax.paths.model import Additive, Model
+from malliax.paths.processes.poisson import Poisson
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +66,14 @@ class CompoundPoisson(System):
 
     def cumulant(self, order: int) -> float:
         """λ T E[(scale · ξ)^order]: the mean for order 1, and the variance for order 2."""
-        order = _arguments.whole_number("order", order, least=1)
+        order = arguments.whole_number("order", order, least=1)
         if np.isnan(moment := self._jumps.moment(order)):
             raise ValueError(f"jumps has no moment of order {order}: both its tails are too heavy.")
         return self.rate * self.horizon * moment
 
     def moment(self, order: int) -> float:
         """E[F^order]."""
-        order, moments = _arguments.whole_number("order", order, least=0), [1.0]
+        order, moments = arguments.whole_number("order", order, least=0), [1.0]
         if order and np.isinf(highest := self.cumulant(order)):
             return highest
         cumulants = [self.cumulant(k + 1) for k in range(order)]

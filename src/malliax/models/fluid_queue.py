@@ -5,14 +5,14 @@ from functools import cached_property
 
 import jax.numpy as jnp
 
-from malliax._types import Array, Params
-from malliax.events import Events
+from malliax._core.types import Array, Params
 from malliax.laws.given import GivenLaw
-from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System, check_length
 from malliax.models._workload import check_settles, settling_time, work_after
-from malliax.processes.poisson import Poisson
+from malliax.paths.events import Events
+from malliax.paths.model import Model
+from malliax.paths.processes.poisson import Poisson
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malliax import _arguments
-from malliax._arrays import array_module
-from malliax._types import Array, Params
-from malliax.events import Events
+from malliax._core import arguments
+from malliax._core.arrays import array_module
+from malliax._core.types import Array, Params
 from malliax.laws.given import GivenLaw
-from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System
 from malliax.models._workload import check_settles, greatest_excess, settling_time
-from malliax.numerics.first_passage import passage_probability
-from malliax.processes.poisson import Poisson
+from malliax.models.numerics.first_passage import passage_probability
+from malliax.paths.events import Events
+from malliax.paths.model import Model
+from malliax.paths.processes.poisson import Poisson
 
 
 class RuinTuning(NamedTuple):
@@ -64,7 +64,7 @@ class InsuranceReserve(System):
         self._allow_endless_horizon()
         self._set(
             claims=_inputs.as_law("claims", self.claims),
-            reserve=_arguments.non_negative("reserve", self.reserve),
+            reserve=arguments.non_negative("reserve", self.reserve),
         )
 
     def _least_scale(self, name: str) -> float:

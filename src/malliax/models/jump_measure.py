@@ -14,16 +14,15 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.stats import qmc
 
-from malliax._precision import in_float64
-from malliax._tracing.compiler import Compiled
-from malliax._tracing.dependence import read
-from malliax._tracing.jaxprs import trace
-from malliax._types import Array, Floats, Law
-from malliax.coordinates import MARKS
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.precision import in_float64
+from malliax._core.tracing.dependence import read
+from malliax._core.tracing.jaxprs import trace
+from malliax._core.types import Array, Floats, Law
+from malliax.engine.facts.jumps.breakpoints import find_breakpoints
 from malliax.laws.quantiles import signed_tails
 from malliax.models._inputs import independent_parts
-from malliax.models.spikes import Spikes, find_spikes
-from malliax.numerics.components import (
+from malliax.models.numerics.components import (
     accurate_uniforms,
     bounds,
     draws,
@@ -31,15 +30,16 @@ from malliax.numerics.components import (
     log_densities,
     quantile_draws,
 )
-from malliax.numerics.stratified import (
+from malliax.models.numerics.stratified import (
     Strata,
     Stratified,
     law_strata,
     length_strata,
     probability_strata,
 )
+from malliax.models.spikes import Spikes, find_spikes
+from malliax.paths.coordinates import MARKS
 from malliax.paths.setup import Setup
-from malliax.validity.breakpoints import find_breakpoints
 
 
 class JumpTuning(NamedTuple):

@@ -6,11 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from malliax import _arguments
-from malliax._types import Array, Floats, Params
-from malliax.events import Events
+from malliax._core import arguments
+from malliax._core.types import Array, Floats, Params
 from malliax.laws.given import GivenLaw
-from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System, check_length
 from malliax.models._workload import (
@@ -20,9 +18,11 @@ from malliax.models._workload import (
     settling_time,
     work_before,
 )
-from malliax.numerics.first_passage import busy_period_cdf, passage_probability, waiting_tail
-from malliax.numerics.scalar_law import ScalarLaw
-from malliax.processes.poisson import Poisson
+from malliax.models.numerics.first_passage import busy_period_cdf, passage_probability, waiting_tail
+from malliax.models.numerics.scalar_law import ScalarLaw
+from malliax.paths.events import Events
+from malliax.paths.model import Model
+from malliax.paths.processes.poisson import Poisson
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ class MG1(System):
 
     def busy_period_model(self, horizon: float) -> Model:
         """F is a busy period's length; NaN, which flags a result, if it outlasts `horizon`."""
-        _arguments.positive("horizon", horizon)
+        arguments.positive("horizon", horizon)
 
         def length(params: Params, events: Events) -> Array:
             speed = params.get("speed", self.speed)

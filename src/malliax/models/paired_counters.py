@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from malliax import _arguments
-from malliax._types import Array, Floats, Params, Payoff
-from malliax.entry.samples import sample
+from malliax._core import arguments
+from malliax._core.types import Array, Floats, Params, Payoff
+from malliax.api.samples import sample
 from malliax.laws.given import GivenLaw
-from malliax.model import Additive, Model
 from malliax.models import _inputs
 from malliax.models._equilibrium import OVERLAP, check_memory, memory_of
 from malliax.models._system import System, check_length
+from malliax.models.numerics.accuracy import refine
+from malliax.models.numerics.euler import euler_rule, upper_half
 from malliax.models.paired_law import BivariateGamma, PairedLaw, PulsePair
-from malliax.numerics.accuracy import refine
-from malliax.numerics.euler import euler_rule, upper_half
-from malliax.processes.poisson import Poisson
+from malliax.paths.model import Additive, Model
+from malliax.paths.processes.poisson import Poisson
 
 
 class InversionTuning(NamedTuple):
@@ -116,14 +116,14 @@ class PairedCounters(System):
 
     def transform(self, s1: ArrayLike, s2: ArrayLike) -> Floats:
         """E[exp(−s1 X¹ − s2 X²)] to 1e-8: equation (9), or (10) where that holds."""
-        arguments = _inputs.non_negative_array("s1", s1), _inputs.non_negative_array("s2", s2)
+        points = _inputs.non_negative_array("s1", s1), _inputs.non_negative_array("s2", s2)
 
         def at(*s: float) -> float:
             if max(s) == np.inf:
                 return 0.0  # Neither counter is ever exactly 0.
             return np.exp(self._law.log_transform(*np.array(s)[:, None])).item().real
 
-        return _at_each(at, *arguments)
+        return _at_each(at, *points)
 
     @cached_property
     def _lowest(self) -> Floats:
@@ -192,7 +192,7 @@ class PairedCounters(System):
 
 
 def _pair(name: str, value: ArrayLike) -> Floats:
-    array = _arguments.real_array(name, value)
+    array = arguments.real_array(name, value)
     if array.shape not in ((), (2,)) or np.any(array <= 0):
         raise ValueError(f"{name} must be one positive number, or two; got {array}.")
     return array * np.ones(2)

@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import signal, special, stats
 
-from malliax import _arguments
-from malliax._types import Array, Floats, Law, Params
-from malliax.events import Events
+from malliax._core import arguments
+from malliax._core.types import Array, Floats, Law, Params
+from malliax.engine.run.widths import safe_count
 from malliax.laws.given import GivenLaw
-from malliax.model import Additive, Model
 from malliax.models import _inputs
 from malliax.models._system import System
-from malliax.numerics.maximum import maximum_law
-from malliax.numerics.piecewise import Piecewise, geometric_edges
-from malliax.numerics.scalar_law import ScalarLaw
-from malliax.numerics.tails import tail_integral
-from malliax.processes.poisson import Poisson
-from malliax.sampling.widths import safe_count
+from malliax.models.numerics.maximum import maximum_law
+from malliax.models.numerics.piecewise import Piecewise, geometric_edges
+from malliax.models.numerics.scalar_law import ScalarLaw
+from malliax.models.numerics.tails import tail_integral
+from malliax.paths.events import Events
+from malliax.paths.model import Additive, Model
+from malliax.paths.processes.poisson import Poisson
 
 
 class QueueTuning(NamedTuple):
@@ -137,11 +137,11 @@ class ParallelQueues(System):
             present = ends > events.horizon
             return events.sum(jnp.stack([registered, ~registered, present, ~present], axis=1))
 
-        return self._from_empty(float(_arguments.positive("horizon", horizon)), counts)
+        return self._from_empty(float(arguments.positive("horizon", horizon)), counts)
 
     def arrivals_model(self, arrivals: int) -> Model:
         """From an empty start: F says which of the first `arrivals` arrivals are registered."""
-        arrivals = _arguments.whole_number("arrivals", arrivals, least=1)
+        arrivals = arguments.whole_number("arrivals", arrivals, least=1)
 
         def registered(params: Params, events: Events) -> Array:
             flags = jnp.append(self._finds_empty(params, events)[0], jnp.zeros(arrivals))
@@ -179,7 +179,7 @@ class ParallelQueues(System):
 
     def busy_period_pgf(self, z: ArrayLike) -> Floats:
         """g(z), equation (15): the generating function of a busy period's number of arrivals."""
-        z = _arguments.real_array("z", z)
+        z = arguments.real_array("z", z)
         if np.any(np.abs(z) > 1):
             raise ValueError(f"z must lie in [-1, 1]; got {z}.")
         inner = np.where(z < 1, z, 0.0).ravel()
@@ -229,12 +229,12 @@ class ParallelQueues(System):
         """The Poisson law, frozen from SciPy, at time t after an empty start or at equilibrium."""
         if t is None or t == np.inf:
             return stats.poisson(self.rate * self.mean_dead_time)
-        _arguments.non_negative("t", t)
+        arguments.non_negative("t", t)
         return stats.poisson(self.rate * self._longest.limited_mean(t))
 
     def departures(self, t: float) -> Any:
         """The Poisson law of the departures by time t, independent of the number present."""
-        _arguments.non_negative("t", t)
+        arguments.non_negative("t", t)
         return stats.poisson(self.rate * self._longest.mean_gap(t))
 
     def true_rates(self, registered_rate: float) -> tuple[float, ...]:
@@ -242,7 +242,7 @@ class ParallelQueues(System):
 
         This system's own `rate` plays no part.
         """
-        load = float(_arguments.positive("registered_rate", registered_rate)) * self.mean_dead_time
+        load = float(arguments.positive("registered_rate", registered_rate)) * self.mean_dead_time
         if abs(load * np.e - 1) < 1e-12:
             return (1 / self.mean_dead_time,) * 2
         if load * np.e > 1:

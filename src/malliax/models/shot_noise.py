@@ -10,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from malliax import _arguments
-from malliax._precision import in_float64, to_host
-from malliax._types import Array, Floats, Params
-from malliax.entry.samples import sample_events
-from malliax.events import Events
+from malliax._core import arguments
+from malliax._core.precision import in_float64, to_host
+from malliax._core.types import Array, Floats, Params
+from malliax.api.samples import sample_events
 from malliax.laws.given import GivenLaw
-from malliax.model import Additive, Functional, Model
 from malliax.models import _inputs
 from malliax.models._equilibrium import OVERLAP, check_memory, memory_of, old_pulses
 from malliax.models._system import System, check_length
 from malliax.models.additive_law import DEFAULT_TOLERANCE, AdditiveLaw
+from malliax.models.numerics.accuracy import check_accuracy
+from malliax.models.numerics.scalar_law import ScalarLaw
 from malliax.models.shot_noise_law import ShotNoiseLaw
-from malliax.numerics.accuracy import check_accuracy
-from malliax.numerics.scalar_law import ScalarLaw
-from malliax.processes.poisson import Poisson
+from malliax.paths.events import Events
+from malliax.paths.model import Additive, Functional, Model
+from malliax.paths.processes.poisson import Poisson
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +65,11 @@ class ShotNoise(System):
         self._set(pulses=_inputs.as_law("pulses", self.pulses))
         self._allow_endless_horizon()
         if isinstance(self.start, str):
-            _arguments.one_of("start", self.start, ("equilibrium",))
-        elif _arguments.non_negative("start", self.start) and (self.horizon is None or self.shape):
+            arguments.one_of("start", self.start, ("equilibrium",))
+        elif arguments.non_negative("start", self.start) and (self.horizon is None or self.shape):
             raise ValueError("start can be a level only with a horizon and without a shape.")
         if self.shape is not None:
-            _arguments.function("shape", self.shape, "decay · age")
+            arguments.function("shape", self.shape, "decay · age")
         if self.pulse_mean is not None:
             self._require_positive("pulse_mean")
             _inputs.finite_moment("pulses", _inputs.numerical(self.pulses))

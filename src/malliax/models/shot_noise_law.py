@@ -6,12 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from malliax._types import Floats
+from malliax._core.types import Floats
 from malliax.models._inputs import with_limit
-from malliax.numerics.accuracy import check_accuracy
-from malliax.numerics.compound import LevyMeasure, compound_cdf, compound_transform, sum_of_jumps
-from malliax.numerics.lattice import LatticeLaw
-from malliax.numerics.scalar_law import ScalarLaw
+from malliax.models.numerics.accuracy import check_accuracy
+from malliax.models.numerics.compound import (
+    LevyMeasure,
+    compound_cdf,
+    compound_transform,
+    sum_of_jumps,
+)
+from malliax.models.numerics.lattice import LatticeLaw
+from malliax.models.numerics.scalar_law import ScalarLaw
 
 # Pulses that fade by less than this are rounded to their mean fading, as the formulas would cancel.
 _STEADY = 1e-6

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from malliax._pytree import pytree, static
-from malliax._tracing.compiler import Compiled
-from malliax._types import Array, Bools, Floats, PyTree
-from malliax.processes.base import GRID
-from malliax.processes.cells import TUNING, Cells
-from malliax.processes.envelope import has_narrow_feature, unlike_the_grid
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Bools, Floats, PyTree
+from malliax.paths.processes.base import GRID
+from malliax.paths.processes.envelope import TUNING, Cells, has_narrow_feature, unlike_the_grid
 
 
 class Spikes(NamedTuple):

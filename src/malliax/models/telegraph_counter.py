@@ -10,15 +10,15 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 from scipy import special
 
-from malliax import _arguments
-from malliax._types import Array, Complexes, Floats, Params
-from malliax.events import Events
-from malliax.model import Model
+from malliax._core import arguments
+from malliax._core.types import Array, Complexes, Floats, Params
 from malliax.models import _inputs
 from malliax.models._system import System
-from malliax.numerics.counts import count_probabilities
-from malliax.processes.poisson import Poisson
-from malliax.processes.telegraph import TelegraphPoisson
+from malliax.models.numerics.counts import count_probabilities
+from malliax.paths.events import Events
+from malliax.paths.model import Model
+from malliax.paths.processes.poisson import Poisson
+from malliax.paths.processes.telegraph import TelegraphPoisson
 
 _SIGNS = np.array([1.0, -1.0])
 
@@ -94,7 +94,7 @@ class TelegraphCounter(System):
 
     def signal_moment(self, order: int) -> float:
         """E[Z^order]: equations (6) and (7) for orders 2 and 4."""
-        order = _arguments.whole_number("order", order, least=0)
+        order = arguments.whole_number("order", order, least=0)
         return float(np.float64(self.horizon) ** order * self._share_moment(order))
 
     @property
@@ -113,7 +113,7 @@ class TelegraphCounter(System):
 
     def count_moment(self, order: int) -> float:
         """E[F^order]: equations (12) to (19) for orders 1 to 4."""
-        order = _arguments.whole_number("order", order, least=0)
+        order = arguments.whole_number("order", order, least=0)
         spread = [self.depth**k * self._share_moment(k) for k in range(order + 1)]
 
         def mean_power(n: int) -> float:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from malliax._arrays import spread_indices
-from malliax._pytree import pytree, static
-from malliax._types import Array, Floats
+from malliax._core.arrays import spread_indices
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Floats
 
 
 class BasisTuning(NamedTuple):

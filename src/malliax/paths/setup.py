@@ -14,27 +14,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._arguments import is_traced
-from malliax._arrays import array_module
-from malliax._precision import to_float64
-from malliax._pytree import pytree, static
-from malliax._tracing.frozen import Frozen
-from malliax._types import Array, Law, Numeric, Params, Payoff, PyTree
-from malliax.coordinates import MARKS, TIMES, Group, placed
-from malliax.events import Events
-from malliax.laws.composition import parts
+from malliax._core.arguments import is_traced
+from malliax._core.arrays import array_module
+from malliax._core.compiling.frozen import Frozen
+from malliax._core.precision import to_float64
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Law, Numeric, Params, Payoff, PyTree
+from malliax.laws.composition import is_valid, parts
 from malliax.laws.density import log_prob
 from malliax.laws.finite import component_at, draws_at
-from malliax.laws.ranges import is_valid
 from malliax.laws.support import support
 from malliax.laws.transport import carried_log_prob, carry
-from malliax.model import Model, laws_at, process_at
-from malliax.payoffs import AtLevels
-from malliax.processes.base import Process
-from malliax.processes.draw import Draw
-from malliax.processes.marked_streams import MarkedStream, marked_streams
-from malliax.realise import drawn_laws, expected_candidates, realise
-from malliax.streaming.loop import Streaming, streamed, summarised
+from malliax.paths.coordinates import MARKS, TIMES, Group, placed
+from malliax.paths.events import Events
+from malliax.paths.model import Model, laws_at, process_at
+from malliax.paths.payoffs import AtLevels
+from malliax.paths.processes.base import Process
+from malliax.paths.processes.draw import Draw
+from malliax.paths.processes.streams import MarkedStream, marked_streams
+from malliax.paths.realise import drawn_laws, expected_candidates, realise
+from malliax.paths.streaming.loop import Streaming, streamed, summarised
 
 #: The parameters being differentiated. Derivatives list their components along one axis.
 Theta: TypeAlias = dict[str, Array]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from malliax._types import Array, Numeric
+from malliax._core.types import Array, Numeric
 
 
 class Stencil(NamedTuple):

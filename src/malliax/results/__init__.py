@@ -1,1 +1,1 @@
-"""Moments, estimates and their tables."""
+"""Moments, estimates and their tables, and the reasons to doubt an estimate."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from malliax._types import Floats
+from malliax._core.types import Floats
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.plots import add_legend, derivative_label, panels, set_y_label, style
 from malliax.results.table import Record, Tabular

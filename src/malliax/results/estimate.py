@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from malliax._types import Bools, Floats
+from malliax._core.types import Bools, Floats
 from malliax._version import __version__
 from malliax.results.plots import derivative_label, plot_estimates
 from malliax.results.table import Record, Tabular

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from malliax._types import Array, Bools, Floats, Ints
+from malliax._core.types import Array, Bools, Floats, Ints
 
 #: Replicates that are kept apart. Any further one is pooled with one of these.
 REPLICATES = 64

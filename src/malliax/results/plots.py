@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from malliax._types import Bools, Floats
+from malliax._core.types import Bools, Floats
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

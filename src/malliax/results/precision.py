@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from malliax._types import Array, Floats
+from malliax._core.types import Array, Floats
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.hessian import Hessian
 

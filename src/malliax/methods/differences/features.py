@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._types import Array, Law
-from malliax.coordinates import TIMES, Group
+from malliax._core.types import Array, Law
+from malliax.engine.run.batch import Batch
 from malliax.laws.composition import has_independent_components, is_standard, parts
 from malliax.laws.density import component_log_prob
 from malliax.laws.empirical import Empirical
-from malliax.paths.batch import Batch
+from malliax.paths.coordinates import TIMES, Group
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Bools, Floats
-from malliax.diagnostics.concern import Concern
-from malliax.diagnostics.identity import THRESHOLDS, in_words
+from malliax._core.types import Bools, Floats
+from malliax.results.concern import Concern
 from malliax.results.moments import Moments
+from malliax.results.review import THRESHOLDS, in_words
 
 
 class ReviewTuning(NamedTuple):

@@ -19,25 +19,24 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from malliax._types import Bools, Floats
-from malliax.diagnostics.concern import Concern
+from malliax._core.types import Bools, Floats
+from malliax.engine.plan.pilot import Pilot
+from malliax.engine.plan.plan import Columns, Plan, Term, plain_term
+from malliax.engine.plan.survey import Survey
+from malliax.engine.request.problem import Problem
 from malliax.methods.differences import review
-from malliax.methods.differences.candidate import Differences
-from malliax.methods.differences.schemes import (
+from malliax.methods.differences.candidate import (
     BIAS,
     CENTRAL,
     ESTIMATE,
     KINK,
     ONE_SIDED,
     SPAN,
+    Differences,
     Scheme,
 )
 from malliax.methods.differences.trials import StepSurvey, StepTrials
-from malliax.planning.assembly import plain_term
-from malliax.planning.pilot import Pilot
-from malliax.planning.plan import Columns, Plan, Term
-from malliax.planning.survey import Survey
-from malliax.request.problem import Problem
+from malliax.results.concern import Concern
 from malliax.results.moments import Moments
 
 

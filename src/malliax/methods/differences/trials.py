@@ -17,19 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from malliax._tracing.compiler import Compiled
-from malliax._tracing.frozen import at_width
-from malliax._types import Array, Bools, Floats
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.compiling.frozen import at_width
+from malliax._core.types import Array, Bools, Floats
+from malliax.engine.facts.jumps.parameter_jumps import find_jumps
+from malliax.engine.plan.pilot import Pilot
+from malliax.engine.request.probes import OutOfRoom
+from malliax.engine.run.batch import Batch, payoffs_at
 from malliax.methods.differences import review
-from malliax.methods.differences.candidate import Differences
+from malliax.methods.differences.candidate import ESTIMATE, SPAN, Differences, Scheme
 from malliax.methods.differences.features import feature_loads
-from malliax.methods.differences.schemes import ESTIMATE, SPAN, Scheme
-from malliax.paths.batch import Batch, payoffs_at
 from malliax.paths.path import leaves_range
 from malliax.paths.setup import Setup
-from malliax.planning.pilot import Pilot
-from malliax.request.probes import OutOfRoom
-from malliax.validity.parameter_jumps import find_jumps
 
 
 class TrialTuning(NamedTuple):

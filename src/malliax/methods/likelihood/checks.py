@@ -7,15 +7,15 @@ and is hardly better where `validity.sources` finds that a source of events is r
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._types import Array, Bools, Floats
-from malliax.diagnostics.concern import Concern, either
-from malliax.diagnostics.identity import THRESHOLDS
+from malliax._core.types import Array, Bools, Floats
+from malliax.engine.facts.sources import rare_sources, unmet_sources
+from malliax.engine.facts.structure import rows_affecting
+from malliax.engine.request.problem import Problem
 from malliax.paths.path import Path
+from malliax.paths.payoffs import Exceeds
 from malliax.paths.setup import Theta, value_and_derivative
-from malliax.payoffs import Exceeds
-from malliax.request.problem import Problem
-from malliax.validity.sources import rare_sources, unmet_sources
-from malliax.validity.structure import rows_affecting
+from malliax.results.concern import Concern, either
+from malliax.results.review import THRESHOLDS
 
 _RARE_SOURCE = Concern(
     "The parameter moves a rate, a weight or a probability that is at the edge of its range, 0 or "

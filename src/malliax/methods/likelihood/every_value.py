@@ -20,22 +20,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree, static
-from malliax._tracing.symmetry import Form
-from malliax._types import Array
-from malliax.coordinates import MARKS
-from malliax.diagnostics.concern import Concern
+from malliax._core.pytree import pytree, static
+from malliax._core.tracing.symmetry import Form
+from malliax._core.types import Array
+from malliax.engine.facts.sources import rare_sources
+from malliax.engine.plan.candidate import Candidate, Sample, Share
+from malliax.engine.plan.survey import Survey
+from malliax.engine.request.keys import functional_form
+from malliax.engine.request.problem import Problem
 from malliax.laws.finite import FiniteTable, draws_at, finite_tables, replaced_at
 from malliax.methods.likelihood.checks import missed_by_added_event
 from malliax.methods.likelihood.one_point import whole_path_score
 from malliax.paths.basis import Basis
+from malliax.paths.coordinates import MARKS
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup, Theta, value_and_derivative
-from malliax.planning.candidate import Candidate, Sample, Share
-from malliax.planning.survey import Survey
-from malliax.request.keys import functional_form
-from malliax.request.problem import Problem
-from malliax.validity.sources import rare_sources
+from malliax.results.concern import Concern
 
 
 class EveryValueTuning(NamedTuple):

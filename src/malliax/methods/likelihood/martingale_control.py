@@ -22,25 +22,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree, static
-from malliax._tracing.compiler import Compiled
-from malliax._tracing.frozen import at_width
-from malliax._tracing.reductions import fused_sums
-from malliax._types import Array, Floats, Ints, PyTree
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.compiling.frozen import at_width
+from malliax._core.cpu.operations import fused_sums
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Floats, Ints, PyTree
+from malliax.engine.facts.structure import affecting
+from malliax.engine.plan.candidate import Outlook, Sample
+from malliax.engine.plan.selection import repays
+from malliax.engine.plan.survey import Survey
+from malliax.engine.request.problem import Problem
+from malliax.engine.run.batch import Batch, payoffs_at
+from malliax.engine.run.seeds import Stream
 from malliax.methods.likelihood.score import Score
 from malliax.methods.likelihood.state_basis import TUNING as BASIS
 from malliax.methods.likelihood.state_basis import OnGrid, StateBasis, dot, fit_state_basis
 from malliax.paths.basis import Basis
-from malliax.paths.batch import Batch, payoffs_at
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
-from malliax.planning.candidate import Outlook, Sample
-from malliax.planning.selection import repays
-from malliax.planning.survey import Survey
-from malliax.request.problem import Problem
-from malliax.sampling.seeds import Stream
-from malliax.streaming.loop import Streaming
-from malliax.validity.structure import affecting
+from malliax.paths.streaming.loop import Streaming
 
 
 class MartingaleTuning(NamedTuple):

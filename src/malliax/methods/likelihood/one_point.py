@@ -6,15 +6,37 @@ For a Poisson process with the intensity measure Λ_θ on time × marks, the per
 
 By Mecke's formula it equals E Σ_i (h(path) − h(path − event i)) ∂θ log Λ(x_i). A latent variable
 adds its score in both.
+
+The add-one-point estimator as a candidate: the mean effect of one more event.
+
+Its variance does not grow with the number of events, as the score's does, and it is valid where
+the intensity is 0. It needs events that are independent of each other.
+
+The remove-one-point estimator as a candidate: the mean effect of one event fewer.
+
+It is to weighted paths what an added point is to plain ones, since the event that it removes comes
+from the sampler, and so has the rare marks that a tail rests on.
 """
 
-import jax.numpy as jnp
+from collections.abc import Iterator
+from typing import Self
 
-from malliax._types import Array, Numeric
-from malliax.coordinates import MARKS
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Bools, Floats, Numeric
+from malliax.engine.plan.candidate import Candidate, Outlook, Sample, Share
+from malliax.engine.plan.survey import Survey
+from malliax.methods.likelihood.checks import missed_by_added_event, missed_by_score
+from malliax.methods.likelihood.score import Score
+from malliax.paths.basis import Basis
+from malliax.paths.coordinates import MARKS
 from malliax.paths.path import Path
 from malliax.paths.setup import Theta, value_and_derivative
-from malliax.paths.stencil import Stencil
+from malliax.paths.stencil import Stencil, centred
+from malliax.results.concern import Concern
 
 
 def _mark_log_likelihood(path: Path, theta: Theta, mark: Array, kind: Numeric) -> Array:
@@ -74,3 +96,115 @@ def remove_one_point_stencil(path: Path, preference: Array) -> Stencil:
     change = path.score_of(log_intensity) * cumulative[-1] / preference[slot]
     change = jnp.where(path.count > 0, change, 0.0)
     return _one_point_stencil(path, -change, setup.evaluate(path.without_event(slot)))
+
+
+# If θ has many components, each point tells only of the few that act near its time.
+_POINTS_FOR_TABLES = 12
+
+
+@pytree
+class AddedPoint(Candidate):
+    """The point has a Cauchy law, whose `centre` and `scale` are fractions of the horizon.
+
+    Its tails reach the whole horizon, and a large scale makes it uniform.
+    If `controlled`, its differences from the score on the test payoffs are control variates.
+    """
+
+    centre: Numeric = np.float64(0.5)
+    scale: Numeric = np.float64(1e6)
+    controlled: bool = static(default=False)
+    #: How many are added in turn, each in its own stratum of the horizon.
+    points: int = static(default=1)
+
+    share = Share.LAW
+    name = "add one point"
+    needs_hits = False
+    failed_check = Score.failed_check
+
+    @classmethod
+    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        problem = survey.problem
+        # The new point has an ordinary mark, so it would miss the rare marks that a tail rests on.
+        if not problem.setup.process.has_independent_events or survey.is_weighted:
+            return
+        # The controls have mean 0 only if the score is sound.
+        scored = missed_by_score(problem) is None
+        if not problem.has_many_components:
+            centre, spread = survey.influence
+            yield [cls(centre, 2 * spread, controlled=scored)]
+        elif not scored:
+            yield [cls(points=_POINTS_FOR_TABLES)]
+
+    def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
+        """A pilot sees each entry of a large table too seldom to prefer this to a score."""
+        return np.full(len(estimates), survey.problem.has_many_components)
+
+    @classmethod
+    def outlook(cls, survey: Survey) -> Outlook:
+        return Outlook(compiling=0.4, variance=0.1, most_gain=10.0)
+
+    def objection(self, survey: Survey) -> Concern | None:
+        return missed_by_added_event(survey.problem)
+
+    def cost(self, survey: Survey) -> float:
+        return 0.1 if survey.problem.setup.separable else 0.5
+
+    def sample(self, path: Path, basis: Basis) -> Sample:
+        first, last = (jnp.arctan((end - self.centre) / self.scale) for end in (0, 1))
+
+        def added(number: Numeric) -> Stencil:
+            place = (number + path.new_event()[0]) / self.points
+            z = jnp.tan(first + (last - first) * place)
+            density = self.points / (self.scale * (last - first) * (1 + z * z))
+            return add_one_point_stencil(
+                path, jnp.clip(self.centre + self.scale * z, 0, 1), density
+            )
+
+        stencil = added(0)
+        if self.points > 1:
+            each = jax.vmap(added)(jnp.arange(self.points))
+            weights = each.weights[:, 0]
+            centre = stencil.centre + stencil.weights[0] - weights.sum(axis=0)
+            stencil = stencil._replace(centre=centre, weights=weights, points=each.points[:, 0])
+        estimate = stencil.apply(path.setup.pay, path.value)
+        if not self.controlled:
+            return Sample(estimate)
+        tests = centred(basis, path.setup.empty_value())
+        score = path.score[:, None]
+        controls = stencil.apply(tests, path.value) - score * tests(path.value)
+        return Sample(estimate, controls, checks=score)
+
+
+@pytree
+class RemovedPoint(Candidate):
+    """Prefers events near `centre`, by a Cauchy curve whose `scale` is a share of the horizon."""
+
+    centre: Numeric
+    scale: Numeric
+
+    share = Share.LAW
+    name = "remove one point"
+
+    @classmethod
+    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        problem = survey.problem
+        # A sampler that thins the events shows too few of them to take away.
+        thins = problem.facts.candidates * (1 - problem.sampler.count_range[0]) > 0.5
+        if survey.is_weighted and problem.setup.process.has_independent_events and not thins:
+            centre, spread = survey.influence
+            yield [cls(centre, 2 * spread)]
+
+    @classmethod
+    def outlook(cls, survey: Survey) -> Outlook:
+        return Outlook(compiling=0.4, variance=10.0, most_gain=10.0)
+
+    def objection(self, survey: Survey) -> Concern | None:
+        return missed_by_score(survey.problem)
+
+    def cost(self, survey: Survey) -> float:
+        return 0.3
+
+    def sample(self, path: Path, basis: Basis) -> Sample:
+        distance = (path.events.times / path.events.horizon - self.centre) / self.scale
+        stencil = remove_one_point_stencil(path, 1 / (1 + distance**2))
+        return Sample(stencil.apply(path.setup.pay, path.value))

@@ -2,19 +2,29 @@
 
 It assumes that the density p is smooth in θ and that its support does not move. The score has mean
 0, so it is also a control variate, which centres h, and a check of those assumptions.
+
+A second score for a random rate, which leaves the rate where it is.
+
+The usual score carries the rate along with its law, and so reads θ from the count: its variance
+grows with the events. This one reads θ from the rate's own density: its variance grows as that
+density narrows. F does not see the rate, so both estimate the same share, and a blend beats either.
+For the scale of a Gamma law, the best blend is the score of the negative binomial count.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Self
 
-from malliax._pytree import pytree
-from malliax._types import Array
-from malliax.diagnostics.concern import Concern
+from malliax._core.pytree import pytree
+from malliax._core.types import Array
+from malliax.engine.facts.structure import rows_affecting
+from malliax.engine.plan.candidate import Candidate, Outlook, Sample, Share
+from malliax.engine.plan.survey import Survey
 from malliax.methods.likelihood.checks import creates_events, missed_by_score
 from malliax.paths.basis import Basis
+from malliax.paths.coordinates import RATE
 from malliax.paths.path import Path
-from malliax.planning.candidate import Candidate, Sample, Share
-from malliax.planning.survey import Survey
+from malliax.results.concern import Concern, either
 
 
 @pytree
@@ -47,3 +57,28 @@ class Score(Candidate):
 
     def objection(self, survey: Survey) -> Concern | None:
         return missed_by_score(survey.problem)
+
+
+_MOVED_SUPPORT = Concern("The parameter moves the support of a law.", ())
+
+
+@pytree
+class HeldRateScore(Score):
+    name = "likelihood ratio of the rate"
+
+    @classmethod
+    def propose(cls, survey: Survey) -> Iterator[list[Self]]:
+        if RATE in survey.problem.setup.laws:
+            yield [cls()]
+
+    @classmethod
+    def outlook(cls, survey: Survey) -> Outlook:
+        return Outlook(compiling=0.3, variance=0.0, most_gain=10.0)
+
+    def sample(self, path: Path, basis: Basis) -> Sample:
+        held = path.at(replace(path.setup, held_groups=(RATE,)), path.events)
+        return super().sample(held, basis)
+
+    def objection(self, survey: Survey) -> Concern | None:
+        moved = rows_affecting(survey.problem, "support")
+        return either(super().objection(survey), _MOVED_SUPPORT.about(moved))

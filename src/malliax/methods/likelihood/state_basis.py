@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from malliax._arrays import array_module
-from malliax._pytree import pytree, static
-from malliax._tracing.faster import computed_once
-from malliax._types import Array, Bools, Floats
+from malliax._core.arrays import array_module
+from malliax._core.cpu.operations import computed_once
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Bools, Floats
 
 
 class StateBasisTuning(NamedTuple):

@@ -15,25 +15,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree, static
-from malliax._tracing.dependence import read
-from malliax._tracing.frozen import Frozen
-from malliax._types import Array, Bools, Numeric, PyTree
-from malliax.coordinates import TIMES, coordinates_of, placed
-from malliax.diagnostics.concern import Concern
+from malliax._core.compiling.frozen import Frozen
+from malliax._core.pytree import pytree, static
+from malliax._core.tracing.dependence import read
+from malliax._core.types import Array, Bools, Numeric, PyTree
+from malliax.engine.plan.candidate import CHECKS, Candidate, Sample, Share
+from malliax.engine.plan.survey import Survey
 from malliax.methods.malliavin.directions import Direction, Field
-from malliax.methods.malliavin.end_checks import fails_at_an_end
-from malliax.methods.malliavin.end_speeds import EndSpeeds, end_speeds
-from malliax.methods.malliavin.faces import Face
+from malliax.methods.malliavin.ends import EndSpeeds, end_speeds, fails_at_an_end
 from malliax.methods.malliavin.jump_checks import broken_direction, jumps_nearby
-from malliax.methods.malliavin.terms import second_order
-from malliax.methods.malliavin.weight import malliavin_stencil
+from malliax.methods.malliavin.weight import Face, malliavin_stencil, second_order
 from malliax.paths.basis import Basis
+from malliax.paths.coordinates import TIMES, coordinates_of, placed
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.paths.stencil import Stencil, centred
-from malliax.planning.candidate import CHECKS, Candidate, Sample, Share
-from malliax.planning.survey import Survey
+from malliax.results.concern import Concern
 
 _ELSEWHERE = ("use Auto()", "choose another direction", "use FiniteDifference()")
 _BREAKS = Concern(

@@ -2,6 +2,8 @@
 
 The weight's field is V = v ∂θF / (v·∇F), so any v will do along which F moves. A good one keeps
 v·∇F away from 0, and vanishes at the ends of the horizon and of each law's support.
+
+The main paper's two perturbations. Any JAX function `w(t, horizon)` can stand in their place.
 """
 
 from abc import ABC, abstractmethod
@@ -14,16 +16,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax import _arguments
-from malliax._types import Array, Law, Numeric, Perturbation, UserParams
-from malliax.binding import as_given
-from malliax.coordinates import MARKS, TIMES, Coordinates, Group, masked
-from malliax.events import Events
+from malliax._core import arguments
+from malliax._core.types import Array, Law, Numeric, Perturbation, UserParams
 from malliax.laws.support import support
 from malliax.laws.transport import location_scale, taper
-from malliax.methods.malliavin.perturbations import parabola
+from malliax.paths.binding import as_given
+from malliax.paths.coordinates import MARKS, TIMES, Coordinates, Group, masked
+from malliax.paths.events import Events
 from malliax.paths.path import gradients
 from malliax.paths.setup import Setup
+
+
+def parabola(t: Array, horizon: Array) -> Array:
+    """The perturbation w(t) = t (T − t) on a horizon T, which is the default of `Malliavin`.
+
+    Example:
+        >>> print(mx.parabola(1.0, 4.0))
+        3.0
+    """
+    return t * (horizon - t)
+
+
+def sine(t: Array, horizon: Array) -> Array:
+    """The perturbation w(t) = sin(π t / T) on a horizon T, for `Malliavin`.
+
+    Example:
+        >>> print(mx.sine(2.0, 4.0))
+        1.0
+    """
+    return jnp.sin(jnp.pi * t / horizon)
 
 
 class Field(ABC):
@@ -96,7 +117,7 @@ class Covariance(Field):
     weight: Perturbation = parabola
 
     def __post_init__(self) -> None:
-        _arguments.function("weight", self.weight, "t", "horizon")
+        arguments.function("weight", self.weight, "t", "horizon")
 
     def coordinates(self, setup: Setup) -> tuple[Group, ...]:
         return (TIMES,)
@@ -135,7 +156,7 @@ class Marks(Field):
 
     def __post_init__(self) -> None:
         if self.weight is not None:
-            _arguments.function("weight", self.weight, "t", "horizon")
+            arguments.function("weight", self.weight, "t", "horizon")
 
     def coordinates(self, setup: Setup) -> tuple[Group, ...]:
         groups = tuple(setup.movable_laws)
@@ -207,7 +228,7 @@ class Direction(Field):
         if self.times is None and self.marks is None:
             raise TypeError("Direction needs times=, marks= or both.")
         for group, velocity in self._functions().items():
-            _arguments.function(group.field, velocity, "params", "events")
+            arguments.function(group.field, velocity, "params", "events")
 
     def _functions(self) -> dict[Group, Callable[[UserParams, Events], Numeric]]:
         both = {TIMES: self.times, MARKS: self.marks}
@@ -247,5 +268,5 @@ def as_field(perturbation: Any, args: Mapping[str, Array]) -> Field:
     if isinstance(perturbation, type):
         raise TypeError(f"perturbation is a class: write {perturbation.__name__}().")
     remedy = f" that takes {', '.join(args)} by keyword" if args else others
-    _arguments.function("perturbation", perturbation, "t", "horizon", remedy=remedy, keywords=args)
+    arguments.function("perturbation", perturbation, "t", "horizon", remedy=remedy, keywords=args)
     return Shift(perturbation)

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from malliax._types import Array, Floats
-from malliax.coordinates import TIMES
+from malliax._core.types import Array, Floats
+from malliax.engine.plan.candidate import Share
+from malliax.engine.plan.pilot import TUNING as PILOT
+from malliax.engine.plan.pilot import Pilot
+from malliax.engine.plan.plan import needs
+from malliax.engine.plan.regression import Regression
+from malliax.engine.request.problem import Problem
 from malliax.methods.likelihood.score import Score
 from malliax.methods.malliavin.candidate import GivenWeight
-from malliax.planning.assembly import needs
-from malliax.planning.candidate import Share
-from malliax.planning.pilot import TUNING as PILOT
-from malliax.planning.pilot import Pilot
-from malliax.planning.regression import Regression
-from malliax.request.problem import Problem
+from malliax.paths.coordinates import TIMES
 
 
 class FamilyTuning(NamedTuple):

@@ -14,22 +14,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree, static
-from malliax._types import Array, Bools, Numeric, PyTree
-from malliax.coordinates import TIMES, Coordinates, Group, displaced
-from malliax.events import Events, taken
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Bools, Numeric, PyTree
+from malliax.engine.facts.jumps.bisection import find_rise, has_break
+from malliax.engine.facts.probing import probe
+from malliax.engine.facts.structure import structure
+from malliax.engine.request.problem import Problem
 from malliax.laws.composition import is_standard
 from malliax.laws.density import log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import location_scale
 from malliax.methods.malliavin.directions import Field
-from malliax.methods.malliavin.solver import Solver
-from malliax.methods.malliavin.terms import first_order
+from malliax.methods.malliavin.weight import Solver, first_order
+from malliax.paths.coordinates import TIMES, Coordinates, Group, displaced
+from malliax.paths.events import Events, taken
 from malliax.paths.path import Path
-from malliax.request.problem import Problem
-from malliax.validity.bisection import find_rise, has_break
-from malliax.validity.probing import probe
-from malliax.validity.structure import structure
 
 
 class JumpTuning(NamedTuple):

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from malliax import _arguments
-from malliax._precision import in_float64, to_float64, to_host, widen
-from malliax._types import Array, Perturbation, UserParams
-from malliax.coordinates import TIMES, Coordinates, masked
-from malliax.events import Events
+from malliax._core import arguments
+from malliax._core.precision import in_float64, to_float64, to_host, widen
+from malliax._core.types import Array, Perturbation, UserParams
 from malliax.methods.malliavin.directions import at_times
-from malliax.methods.malliavin.terms import divergence, second_order, weight
-from malliax.model import Functional
-from malliax.parameters import chosen_names, flatten
+from malliax.methods.malliavin.weight import divergence, second_order, weight
+from malliax.paths.coordinates import TIMES, Coordinates, masked
+from malliax.paths.events import Events
+from malliax.paths.model import Functional
+from malliax.paths.parameters import chosen_names, flatten
 from malliax.paths.path import along
 from malliax.paths.setup import value_and_derivative
 
@@ -65,8 +65,8 @@ def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> 
         >>> print(slope({}, mx.Events.from_times([1.0, 2.0], horizon=4.0)))
         -7.0
     """
-    _arguments.function("functional", functional, "params", "events")
-    _arguments.function("perturbation", perturbation, "t", "horizon")
+    arguments.function("functional", functional, "params", "events")
+    arguments.function("perturbation", perturbation, "t", "horizon")
 
     @in_float64
     def derivative(params: UserParams, events: Events) -> Array:
@@ -118,9 +118,9 @@ def weight_terms(
         >>> print(terms.value, terms.d_param, terms.d_w)
         6.0 3.0 -14.0
     """
-    _arguments.function("functional", functional, "params", "events")
+    arguments.function("functional", functional, "params", "events")
     others = ", and sample_terms takes other directions"
-    _arguments.function("perturbation", perturbation, "t", "horizon", remedy=others)
+    arguments.function("perturbation", perturbation, "t", "horizon", remedy=others)
     if not isinstance(wrt, str):
         raise TypeError(f"wrt must be one parameter's name; got {wrt!r}.")
     flat, layout = flatten(params)

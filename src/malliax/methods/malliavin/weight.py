@@ -1,26 +1,251 @@
-"""The general Malliavin weight: any direction, any process, with its boundary terms."""
+"""The general Malliavin weight: any direction, any process, with its boundary terms.
 
+Derivatives along a direction, and the weight that they make.
+
+With one direction v_k for each component of F, the field V = Σ_k a_k v_k solves V·∇F = ∂θF, and
+the weight is minus its divergence: W = −Σ_k (a_k div v_k + D_k a_k). For one direction this is
+equation (25) of the main paper.
+
+The small linear system that matches directions to the components of F.
+
+The faces of the region that events live in, through which a direction can push them out.
+
+Where the density times V does not vanish at an end of the horizon or of the marks' support,
+integration by parts leaves a boundary term. By the Georgii–Nguyen–Zessin formula it is the mean of
+h(F) V·n over paths with one more event on that face, times the intensity there.
+"""
+
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from malliax._types import Array
-from malliax.coordinates import Coordinates
-from malliax.events import Events
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.types import Array, Floats, Law, Numeric, PyTree
+from malliax.laws.composition import has_independent_components
+from malliax.laws.density import component_log_prob
 from malliax.laws.support import support
+from malliax.laws.transport import location_scale
 from malliax.methods.malliavin.directions import Field
-from malliax.methods.malliavin.faces import Face, event_on
-from malliax.methods.malliavin.solver import Solver
-from malliax.methods.malliavin.terms import (
-    Terms,
-    divergence,
-    first_order,
-    second_order,
-    weight,
-)
+from malliax.paths.coordinates import MARKS, TIMES, Coordinates, Group, masked
+from malliax.paths.events import Events
 from malliax.paths.path import Path, along
+from malliax.paths.setup import Setup
 from malliax.paths.stencil import Stencil
+
+# A determinant below this share of its natural size is rounding error.
+_ROUNDING = 1e-13
+
+
+class Solver:
+    """Solves Σ_k a_k D_k F = b for a, given `slopes[k]` = D_k F. Gives 0 if that is singular."""
+
+    def __init__(self, slopes: Array) -> None:
+        if slopes.shape == (1, 1):
+            self.determinant, self.singular = slopes[0, 0], slopes[0, 0] == 0
+            self._scale, self._inverse = slopes[0], jnp.ones((1, 1))
+            return
+        self._scale = jnp.abs(slopes).max(axis=1)
+        unit_rows = slopes / jnp.where(self._scale > 0, self._scale, 1.0)[:, None]
+        self.determinant, self._inverse = _invert(unit_rows)
+        rounding = _ROUNDING * jnp.prod(jnp.abs(unit_rows).max(axis=0))
+        self.singular = jnp.abs(self.determinant) <= rounding
+
+    def __call__(self, b: Array) -> Array:
+        """From shape (P, M) to (P, K)."""
+        a = (b[:, :, None] * self._inverse).sum(axis=1) / self._scale
+        return jnp.where(self.singular, 0.0, a)
+
+
+def _invert(matrix: Array) -> tuple[jax.Array, jax.Array]:
+    """The determinant and inverse, by Gauss–Jordan steps that vectorise across paths.
+
+    LAPACK would make one call for each path, and keep batches from running side by side.
+    """
+    size = len(matrix)
+    table, determinant = jnp.hstack([matrix, jnp.eye(size)]), jnp.ones(())
+    rows = jnp.arange(size)[:, None]
+    for k in range(size):
+        best = k + jnp.argmax(jnp.abs(table[k:, k]))
+        pivot_row = jnp.where(rows == best, table, 0.0).sum(axis=0)
+        # The row that gives way changes its sign, which keeps the determinant's.
+        table, pivot = jnp.where(rows == best, -table[k], table), pivot_row[k]
+        determinant *= pivot
+        unit = pivot_row / jnp.where(pivot == 0, 1.0, pivot)
+        table = jnp.where(rows == k, unit, table - table[:, k : k + 1] * unit)
+    return determinant, table[:, size:]
+
+
+# Faces lie this far inside. A velocity that vanishes at the end can still have a flux there, as
+# the limit of 0/0 on a path that has no other event to move.
+_INSET = 1e-11
+#: A density that falls by a smaller power of the distance than this has a finite limit.
+LEVEL_EXPONENT = 1e-3
+
+
+class Face(NamedTuple):
+    """An end of the horizon (`component` is None), or of one component of the marks."""
+
+    component: int | None
+    upper: bool
+
+
+TIME_FACES = (Face(None, False), Face(None, True))
+
+
+def end_of(law: Law, upper: bool, inset: Numeric) -> Array:
+    """For each component, the point that lies `inset` units inside an end of the support."""
+    bounds, unit = support(law), location_scale(law)[1]
+    return bounds.upper - inset * unit if upper else bounds.lower + inset * unit
+
+
+@Compiled
+def _exponents(setup: Setup) -> dict[Group, Array]:
+    def slope(log_density: Callable[[bool, float], Array], upper: bool) -> Array:
+        near, nearer = (log_density(upper, inset) for inset in (1e3 * _INSET, _INSET))
+        return jnp.ravel(jnp.nan_to_num((near - nearer) / np.log(1e3), nan=jnp.inf))
+
+    def of_times(upper: bool, inset: float) -> Array:
+        return jnp.log(setup.event_rate({}, jnp.asarray(1 - inset if upper else inset)))
+
+    def of_law(law: Law, upper: bool, inset: float) -> Array:
+        end, (origin, unit) = end_of(law, upper, inset), location_scale(law)
+        bounded = jnp.isfinite(end) & support(law).free
+        # A density that cannot be taken apart is assumed to have the worst kind of end.
+        if not has_independent_components(law):
+            return jnp.where(bounded, np.log(inset) / 2, jnp.nan)
+        return jnp.where(
+            bounded, component_log_prob(law, jnp.where(bounded, end, origin + unit / 2)), jnp.nan
+        )
+
+    densities: dict[Group, Callable[[bool, float], Array]] = {
+        TIMES: of_times,
+        **{group: partial(of_law, law) for group, law in setup.laws.items()},
+    }
+    return {group: jnp.stack([slope(x, False), slope(x, True)]) for group, x in densities.items()}
+
+
+def exponents(setup: Setup, group: Group) -> Floats:
+    """The β for which a density falls as distance^β, by end and component; huge without an end."""
+    if group == TIMES and setup.process.constant_rate is not None:
+        return np.zeros((2, 1))
+    return np.asarray(_exponents(setup.model_only())[group])
+
+
+def mark_faces(setup: Setup) -> tuple[Face, ...]:
+    """The ends of the marks' support where the density has a finite, positive limit."""
+    if MARKS not in setup.laws:
+        return ()
+    level = np.abs(exponents(setup, MARKS)) < LEVEL_EXPONENT
+    return tuple(Face(int(component), bool(upper)) for upper, component in np.argwhere(level))
+
+
+def event_on(face: Face, path: Path) -> tuple[Array, Array, Coordinates]:
+    """A new event's time and mark on the face, and the outward normal times the face's measure."""
+    horizon, sign = path.events.horizon, 1.0 if face.upper else -1.0
+    fraction, mark = path.new_event()
+    if face.component is None:
+        time = jnp.asarray(horizon) * (1 - _INSET if face.upper else _INSET)
+        return time, mark, {TIMES: jnp.asarray(sign), MARKS: jnp.zeros(mark.shape)}
+    law = path.setup.laws[MARKS]
+    on_face = (np.arange(mark.size) == face.component).reshape(mark.shape)
+    mark = jnp.where(on_face, end_of(law, face.upper, _INSET), mark)
+    normal = jnp.where(on_face, sign * horizon * jnp.exp(component_log_prob(law, mark)), 0.0)
+    return horizon * fraction, mark, {TIMES: jnp.zeros(()), MARKS: normal}
+
+
+Velocities: TypeAlias = Callable[[Events], list[Coordinates]]
+
+# Up to this many directions are written out, which lets XLA fuse them. More run in a loop, since
+# the second derivatives would make a program that grows as their square.
+_MOST_UNROLLED = 4
+
+
+class Terms(NamedTuple):
+    """For K directions, with `jet` being F above ∂θF.
+
+    `first[k]` is D_k of the jet, and `second[l, k]` is D_l D_k F.
+    """
+
+    jet: Array  # (1 + P, M)
+    first: PyTree  # (K, 1 + P, M)
+    second: PyTree  # (K, K, M)
+
+    def stacked(self) -> "Terms":
+        return Terms(*map(jnp.asarray, self))
+
+
+def _along_each(
+    function: Callable[[Events], PyTree], events: Events, velocities: list[Coordinates]
+) -> list[tuple[PyTree, PyTree]]:
+    if len(velocities) <= _MOST_UNROLLED:
+        return [along(function, events, velocity) for velocity in velocities]
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *velocities)
+    pairs = jax.lax.map(lambda velocity: along(function, events, velocity), stacked)
+    return [jax.tree.map(lambda x, k=k: x[k], pairs) for k in range(len(velocities))]
+
+
+def _slopes(
+    jet: Callable[[Events], Array], velocities: Velocities, events: Events
+) -> tuple[Array, list[Array]]:
+    pairs = _along_each(jet, events, velocities(events))
+    return pairs[0][0], [change for _, change in pairs]
+
+
+def first_order(
+    jet: Callable[[Events], Array], velocities: Velocities, events: Events
+) -> tuple[Array, Array]:
+    """The jet, and its derivative along each direction, with shape (K, 1 + P, M)."""
+    value, first = _slopes(jet, velocities, events)
+    return value, jnp.stack(first)
+
+
+def second_order(jet: Callable[[Events], Array], velocities: Velocities, events: Events) -> Terms:
+    """The terms with lists for their axes of directions. Stacking them now would block fusion."""
+    pairs = _along_each(lambda moved: _slopes(jet, velocities, moved), events, velocities(events))
+    value, first = pairs[0][0]
+    return Terms(value, first, [[x[0] for x in change[1]] for _, change in pairs])
+
+
+def divergence(velocities: Velocities, events: Events, key: Array | None) -> Array:
+    """The divergence of each direction, at a cost linear in the number of events.
+
+    If each event's velocity depends on that event alone (`key` is None), one tangent for each
+    component of an event gives the whole diagonal of the Jacobian. Otherwise this is Hutchinson's
+    trace estimator: E[εᵀJε] = tr J for a tangent ε of random signs.
+    """
+    shapes = {group: v.shape for group, v in velocities(events)[0].items()}
+
+    def quadratic_form(probe: Coordinates) -> Array:
+        probe = masked(probe, events)
+        changes = along(velocities, events, probe)[1]
+        return jnp.stack([sum(jnp.sum(probe[n] * change[n]) for n in probe) for change in changes])
+
+    if key is not None:
+        keys = jax.random.split(key, len(shapes))
+        signs = zip(keys, shapes.items(), strict=True)
+        return quadratic_form({n: jax.random.rademacher(k, s, float) for k, (n, s) in signs})
+    total = jnp.zeros(())
+    for group, shape in shapes.items():
+        row = jnp.zeros(shape[1:] if group.per_event else shape)
+        basis = jnp.eye(row.size).reshape(-1, *row.shape)
+        probes = jax.vmap(jnp.broadcast_to, (0, None))(basis, shape)
+        total += jax.vmap(quadratic_form)({group: probes}).sum(axis=0)
+    return total
+
+
+def weight(terms: Terms, divergences: Array) -> Array:
+    """W, with shape (P,). It is 0 where the directions cannot move F."""
+    solve = Solver(terms.first[:, 0])
+    a = solve(terms.jet[1:])
+    total = (a * divergences).sum(axis=-1)
+    for k in range(len(divergences)):
+        # Differentiating Σ_j a_j D_j F = ∂θF along v_k gives a system for D_k a.
+        total += solve(terms.first[k, 1:] - (a[..., None] * terms.second[k]).sum(axis=1))[:, k]
+    return -total
 
 
 def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Stencil:

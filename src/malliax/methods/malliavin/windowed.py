@@ -10,16 +10,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from malliax._pytree import pytree, static
-from malliax._types import Array, Bools, Numeric
-from malliax.coordinates import TIMES
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Bools, Numeric
+from malliax.engine.facts.structure import structure
+from malliax.engine.plan.candidate import Outlook
+from malliax.engine.plan.survey import Survey
 from malliax.methods.malliavin.candidate import DirectedWeight
 from malliax.methods.malliavin.directions import Covariance, Field, Marks, Shift
-from malliax.methods.malliavin.faces import TIME_FACES, Face, mark_faces
 from malliax.methods.malliavin.jump_checks import needs_watching
-from malliax.planning.candidate import Outlook
-from malliax.planning.survey import Survey
-from malliax.validity.structure import structure
+from malliax.methods.malliavin.weight import TIME_FACES, Face, mark_faces
+from malliax.paths.coordinates import TIMES
 
 # Polynomials in x = t / T, by their coefficients. Those that vanish at an end suit an F that is
 # steep there; t and T − t also stretch time, which is what a running maximum often needs.

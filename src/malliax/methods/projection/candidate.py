@@ -2,33 +2,79 @@
 
 The payoff is split into steps of heights c_k at levels u_k and a continuous part. The sample is
 Σ c_k Y(u_k), with Y that of conditional Monte Carlo, plus the pathwise derivative h′(F) ∂θF.
+
+A search for jumps of F along the lines, before the run.
+
+A jump against F's direction can make a line pass a level three times, of which projection finds
+one. The run watches for that near each crossing. This search finds it sooner, and names the cause.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree
-from malliax._types import Bools, Floats
-from malliax.coordinates import MARKS, TIMES
-from malliax.diagnostics.concern import Concern
-from malliax.diagnostics.review import is_heavy_tailed
-from malliax.methods.projection.checks import jumps_along
+from malliax._core.pytree import pytree
+from malliax._core.types import Array, Bools, Floats
+from malliax.engine.facts.jumps.evidence import JumpSearchResult, search_segment
+from malliax.engine.facts.jumps.steps import Steps
+from malliax.engine.facts.probing import probe
+from malliax.engine.plan.candidate import Candidate, Outlook, Sample, Share
+from malliax.engine.plan.survey import Survey
+from malliax.engine.request.problem import Problem
+from malliax.engine.run.batch import Batch
 from malliax.methods.projection.crossings import project
-from malliax.methods.projection.directions import law_directions
+from malliax.methods.projection.law_line import law_directions
 from malliax.methods.projection.line import Direction
 from malliax.methods.projection.time_line import time_directions
 from malliax.paths.basis import Basis
-from malliax.paths.batch import Batch
+from malliax.paths.coordinates import MARKS, TIMES, Coordinates, coordinates_of, placed
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 from malliax.paths.stencil import Stencil
-from malliax.planning.candidate import Candidate, Outlook, Sample, Share
-from malliax.planning.survey import Survey
+from malliax.results.concern import Concern
 from malliax.results.moments import Moments
-from malliax.validity.steps import Steps
+from malliax.results.review import is_heavy_tailed
+
+_JUMPS = Concern(
+    "F jumps along the line of projection, so a path can pass the threshold without meeting it.",
+    ("use Auto()", "use FiniteDifference()"),
+)
+
+
+@pytree
+class _JumpSearch:
+    """Follows the line to one side, for between an eighth of its spread and eight spreads."""
+
+    direction: Direction
+
+    def __call__(self, path: Path) -> JumpSearchResult:
+        setup, line = path.setup, self.direction.through(path)
+        keys = jax.random.split(path.probe_key(), 3)
+        end = line.law.ends[jax.random.bernoulli(keys[0]).astype(int)]
+        length = jnp.minimum(
+            line.law.spread * 8 ** (2 * jax.random.uniform(keys[1]) - 1), jnp.abs(end)
+        )
+
+        def point(distance: Array) -> Coordinates:
+            moved = line.at(jnp.sign(end) * distance)
+            return coordinates_of(moved, self.direction.groups)
+
+        def value(moved: Coordinates) -> list[Array]:
+            return [setup.evaluate(placed(path.events, moved))]
+
+        return search_segment(value, point, length, keys[2])
+
+
+def jumps_along(problem: Problem, direction: Direction) -> Concern | None:
+    """The objection to this direction, if F is seen to jump along it."""
+    if not direction.may_jump:
+        return None
+    seen = probe(problem, _JumpSearch(direction))
+    return _JUMPS if seen.jumps.any() or seen.breaks.any() else None
 
 
 class ProjectionTuning(NamedTuple):

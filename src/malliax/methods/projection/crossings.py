@@ -11,14 +11,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from malliax._precision import is_floating
-from malliax._roots import Safeguard, newton, predicted
-from malliax._types import Array
-from malliax.coordinates import TIMES, placed
+from malliax._core.precision import is_floating
+from malliax._core.roots import Safeguard, newton, predicted
+from malliax._core.types import Array
+from malliax.engine.facts.jumps.steps import Steps
 from malliax.laws.support import support
 from malliax.methods.projection.line import Direction
+from malliax.paths.coordinates import TIMES, placed
 from malliax.paths.path import Path, along
-from malliax.validity.steps import Steps
 
 
 class CrossingTuning(NamedTuple):

@@ -1,4 +1,10 @@
-"""Lines z + s·a in the unconstrained coordinates z of the marks and the latent variable."""
+"""Lines z + s·a in the unconstrained coordinates z of the marks and the latent variable.
+
+Directions along the marks and the latent variable, fitted to the laws and to F's slopes.
+
+Each continuous component moves at its variance times F's typical slope in it. For a linear F of
+normal variables that line carries all of F's variance, so conditioning on it removes the most.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -8,22 +14,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
 
-from malliax._pytree import pytree, static
-from malliax._types import Array, Law, Numeric
-from malliax.coordinates import Group, placed
-from malliax.events import Events
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.cpu.generator import key_from
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Floats, Law, Numeric
+from malliax.engine.facts.probing import probe
+from malliax.engine.facts.structure import structure
+from malliax.engine.plan.survey import Survey
+from malliax.engine.run.batch import Batch
 from malliax.laws.composition import unwrapped
-from malliax.laws.density import log_prob
+from malliax.laws.density import log_prob, sample
 from malliax.laws.unconstrained import (
     SupportKind,
     Unconstrained,
     from_underlying,
+    support_kinds,
     to_underlying,
     underlying,
 )
-from malliax.methods.projection.line import TUNING, Line, LineLaw
+from malliax.methods.projection import line
+from malliax.methods.projection.line import Line, LineLaw
+from malliax.paths.coordinates import Group, placed
+from malliax.paths.events import Events
 from malliax.paths.path import Path
+from malliax.paths.setup import Setup
 
 
 @pytree
@@ -137,7 +153,7 @@ class LawLine(Line):
                 speeds = group.masked(self._events, jnp.abs(speed) * bounded + 0 * start)
                 fastest = jnp.maximum(fastest, speeds.max())
         centre, spread = self._bell(scores)
-        half = jnp.minimum(velocity.reach * spread, TUNING.longest_shift / fastest)
+        half = jnp.minimum(velocity.reach * spread, line.TUNING.longest_shift / fastest)
         return LineLaw(self._log_density, False, centre, spread, centre - half, centre + half)
 
     def _log_density(self, s: jax.Array) -> jax.Array:
@@ -147,3 +163,160 @@ class LawLine(Line):
             each = log_prob(law, point) + stretch.sum(axis=tuple(range(-len(law.shape()), 0)))
             total += group.total(self._events, each)
         return total
+
+
+class DirectionTuning(NamedTuple):
+    #: Draws that give each coordinate's mean, variance and kurtosis, which need only be rough.
+    sample_size: int = 1 << 15
+    #: When it is refitted, this many for each event slot place a line's centre to a fifth of its
+    #: spread, and there are at least enough to give a spread to 5%.
+    refit_draws: tuple[int, int] = (25, 512)
+    #: The greatest kurtosis of a light tail. The logarithm of an exponential mark has 5.4.
+    light_kurtosis: float = 12.0
+    #: In spreads, where F's slope is read. The first place that has any counts.
+    slope_places: tuple[float, ...] = (0.0, 3.0, -3.0)
+
+
+TUNING = DirectionTuning()
+
+
+@pytree
+class LawDirection(Velocity):
+    """A `Direction` in the coordinates of draws from laws."""
+
+    growth: Numeric
+    may_jump: bool = static()
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return tuple(self.axes)
+
+    def through(self, path: Path) -> LawLine:
+        return LawLine(path, self)
+
+    def refitted(self, setup: Setup, batch: Batch) -> "LawDirection":
+        return _refitted(self, setup, batch)
+
+    def describe(self, horizon: float) -> str:
+        moved = " and ".join(x.label for x, axis in self.axes.items() if np.any(axis.speed))
+        if self.window is None:
+            return moved
+        centre, sharpness = self.window
+        return f"{moved} near t = {centre * horizon:.4g} ± {horizon / sharpness:.2g}"
+
+
+@pytree
+class _SupportKinds:
+    by_group: tuple[tuple[Group, tuple[SupportKind, ...]], ...] = static()
+    size: int = static(default=TUNING.sample_size)
+
+
+@Compiled
+def _coordinates(setup: Setup, kinds: _SupportKinds) -> dict[Group, Array]:
+    def draw(law: Law, own: tuple[SupportKind, ...]) -> Array:
+        x = sample(law, key_from(np.ones(2, np.uint32)), (kinds.size,))
+        return Unconstrained(underlying(law), own).coordinate(to_underlying(law, x))
+
+    return {group: draw(setup.laws[group], own) for group, own in kinds.by_group}
+
+
+def law_directions(survey: Survey) -> list[LawDirection]:
+    """One that moves everything, and if there are both, one each for the marks and latent."""
+    setup = survey.problem.setup
+    laws = {group: law for group, law in setup.laws.items() if group in survey.active_coordinates}
+    kinds = {
+        group: own for group, law in laws.items() if any(own := support_kinds(underlying(law)))
+    }
+    if not kinds:
+        return []
+    axes, heavy = {}, False
+    for group, z in jax.tree.map(
+        np.asarray, _coordinates(setup.model_only(), _SupportKinds(tuple(kinds.items())))
+    ).items():
+        free, mean = np.reshape(kinds[group], z.shape[1:]) != SupportKind.FIXED, z.mean(axis=0)
+        squares = np.square(z - mean)
+        variance = np.where(free, squares.mean(axis=0), 1.0)
+        kurtosis = np.square(squares).mean(axis=0) / variance**2
+        heavy |= bool(np.any(kurtosis > TUNING.light_kurtosis))
+        axes[group] = GroupDirection(1.0 * free, mean, np.sqrt(variance), kinds[group])
+    # F is often close to linear in a positive mark, and so exponential in its logarithm.
+    scaled = all(
+        set(support_kinds(laws[group])) <= {SupportKind.FIXED, SupportKind.ABOVE} for group in kinds
+    )
+    reach = line.TUNING.heavy_reach if heavy else line.TUNING.light_reach
+    may_jump = any(structure(survey.problem).coordinates[group].value.may_jump for group in axes)
+    direction = LawDirection(axes, None, False, np.float64(reach), np.float64(scaled), may_jump)
+    if sum(axis.speed.sum() for axis in axes.values()) == 1:
+        return [direction]
+    speeds = _by_influence(survey, direction)
+    options = [speeds, *({group: speeds[group]} for group in speeds if len(speeds) > 1)]
+    return [_with_speeds(direction, x) for x in options if any(map(np.any, x.values()))]
+
+
+def _with_speeds(direction: LawDirection, speeds: dict[Group, Floats]) -> LawDirection:
+    fastest = max(np.abs(x).max() for x in speeds.values())
+    axes = {
+        n: replace(x, speed=speeds.get(n, 0 * x.speed) / fastest) for n, x in direction.axes.items()
+    }
+    aligned = all(np.all(axis.speed >= 0) for axis in axes.values())
+    return replace(direction, axes=axes, growth=direction.growth * aligned)
+
+
+@pytree
+class _TypicalSlope:
+    """F's slope along the line, at the path or else a little way off, and the count."""
+
+    direction: LawDirection
+
+    def __call__(self, path: Path) -> tuple[Array, Array]:
+        own = self.direction.through(path)
+
+        def slope(place: jax.Array) -> jax.Array:
+            return jax.jvp(own.value, (place,), (1.0,))[1]
+
+        # A layer that is seldom hit is flat at nearly every path, but not along its whole line.
+        slopes = jax.lax.map(slope, own.law.spread * np.array(TUNING.slope_places))
+        return slopes[jnp.argmax(jnp.abs(slopes) > 0)], path.count
+
+
+def _by_influence(survey: Survey, direction: LawDirection) -> dict[Group, Floats]:
+    """F's typical slope in each coordinate times its variance."""
+    speeds = {group: np.zeros(np.shape(axis.speed)) for group, axis in direction.axes.items()}
+    for group, axis in direction.axes.items():
+        for index in map(tuple, np.argwhere(axis.speed)):
+            unit = np.zeros(np.shape(axis.speed))
+            unit[index] = 1.0
+            alone = _TypicalSlope(_with_speeds(direction, {group: unit}))
+            slopes, counts = probe(survey.problem, alone, 1)
+            slopes = slopes / (np.maximum(counts, 1) if group.per_event else 1)
+            if len(slopes := slopes[np.isfinite(slopes) & (slopes != 0)]):
+                speeds[group][index] = np.median(slopes) * axis.deviation[index] ** 2
+    return speeds
+
+
+def _refitted(direction: LawDirection, setup: Setup, batch: Batch) -> LawDirection:
+    """At other parameters, where the laws may lie elsewhere and F's slopes have other signs."""
+    per_slot, least = TUNING.refit_draws
+    kinds = tuple((group, axis.kinds) for group, axis in direction.axes.items())
+    size = max(per_slot * batch.events.times.shape[1], least)
+    axes = {}
+    for group, z in _coordinates(setup, _SupportKinds(kinds, size)).items():
+        axis = direction.axes[group]
+        free = np.reshape(axis.kinds, z.shape[1:]) != SupportKind.FIXED
+        axes[group] = replace(axis, mean=z.mean(0), deviation=jnp.where(free, z.std(0), 1.0))
+    direction = replace(direction, axes=axes)
+    speeds, unravel = ravel_pytree({group: axis.speed for group, axis in axes.items()})
+    if speeds.size == 1:
+        return direction
+
+    def at(speeds: jax.Array) -> LawDirection:
+        return replace(
+            direction, axes={x: replace(axes[x], speed=y) for x, y in unravel(speeds).items()}
+        )
+
+    def votes(unit: jax.Array) -> Array:
+        return jnp.nansum(jnp.sign(batch.map(setup, _TypicalSlope(at(unit)))[0]))
+
+    signs = jnp.sign(jax.lax.map(votes, jnp.eye(speeds.size)))
+    speeds = jnp.where(signs == 0, speeds, signs * jnp.abs(speeds))
+    return replace(at(speeds), growth=direction.growth * jnp.all(speeds >= 0))

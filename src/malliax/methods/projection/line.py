@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import special, stats
 
-from malliax._types import Numeric
-from malliax.coordinates import Group
-from malliax.events import Events
-from malliax.paths.batch import Batch
+from malliax._core.types import Numeric
+from malliax.engine.run.batch import Batch
+from malliax.paths.coordinates import Group
+from malliax.paths.events import Events
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
 

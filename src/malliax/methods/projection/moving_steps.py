@@ -7,19 +7,19 @@ At a fixed F this is ∂θh, by autodiff. A step of height c whose level moves a
 from collections.abc import Iterator
 from typing import Self
 
-from malliax._pytree import pytree
-from malliax._types import Array
-from malliax.diagnostics.concern import Concern, either
+from malliax._core.pytree import pytree
+from malliax._core.types import Array
+from malliax.engine.facts.jumps.parameter_jumps import moved_steps
+from malliax.engine.facts.jumps.payoff_jumps import has_ramp_in
+from malliax.engine.facts.jumps.steps import step_drifts
+from malliax.engine.plan.candidate import Candidate, Outlook, Sample, Share
+from malliax.engine.plan.survey import Survey
 from malliax.methods.projection.candidate import Projected, first_projection
 from malliax.methods.projection.crossings import project
 from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.paths.setup import Theta, value_and_derivative
-from malliax.planning.candidate import Candidate, Outlook, Sample, Share
-from malliax.planning.survey import Survey
-from malliax.validity.parameter_jumps import moved_steps
-from malliax.validity.ramps import has_ramp_in
-from malliax.validity.steps import step_drifts
+from malliax.results.concern import Concern, either
 
 _MOVED_RAMP = Concern(
     "The parameter moves a ramp of the payoff so steep that few paths land on it.",

@@ -19,16 +19,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree, static
-from malliax._types import Array
-from malliax.coordinates import TIMES, placed
-from malliax.events import Events
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array
+from malliax.engine.facts.structure import structure
+from malliax.engine.plan.survey import Survey
+from malliax.engine.run.batch import Batch
 from malliax.methods.projection.line import Line, LineLaw
-from malliax.paths.batch import Batch
+from malliax.paths.coordinates import TIMES, placed
+from malliax.paths.events import Events
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
-from malliax.planning.survey import Survey
-from malliax.validity.structure import structure
 
 
 class TimeLineTuning(NamedTuple):

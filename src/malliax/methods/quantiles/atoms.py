@@ -17,14 +17,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._arrays import array_module
-from malliax._tracing.compiler import Compiled
-from malliax._types import Array, Floats
-from malliax.paths.batch import Batch
+from malliax._core.arrays import array_module
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.types import Array, Floats
+from malliax.engine.request.problem import Problem
+from malliax.engine.run.batch import Batch
+from malliax.engine.run.seeds import Stream
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
-from malliax.request.problem import Problem
-from malliax.sampling.seeds import Stream
 
 
 class AtomTuning(NamedTuple):

@@ -4,6 +4,11 @@ A pilot brackets each quantile by a few of its own values. The run then keeps on
 the tails at those levels, so its memory does not grow. The quantile is read off by interpolation,
 and its error bar is that of the tail probability mapped back to F: Woodruff's interval. It also
 holds the error of the interpolation, which a long run keeps small by first narrowing the bracket.
+
+The quantile of a weighted sample, on the host or in a traced program.
+
+The weights are likelihood ratios, with mean 1. Each tail is summed from its own end, where they are
+small, so that the noise of their total does not enter.
 """
 
 from dataclasses import replace
@@ -11,16 +16,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malliax._types import Bools, Floats, Ints, Numeric
-from malliax.binding import SHIFT, shifted_model
+from malliax._core.arrays import array_module
+from malliax._core.types import Array, Bools, Floats, Ints, Numeric
+from malliax.engine.facts.admission import admit
+from malliax.engine.plan.survey import Survey
+from malliax.engine.request.problem import Problem
+from malliax.engine.request.request import Request
 from malliax.methods.quantiles.atoms import beside, count_ties
-from malliax.methods.quantiles.empirical import sample_quantile
-from malliax.payoffs import AtLevels
-from malliax.planning.survey import Survey
-from malliax.request.problem import Problem
-from malliax.request.request import Request
+from malliax.paths.binding import SHIFT, shifted_model
+from malliax.paths.payoffs import AtLevels
 from malliax.results.moments import Moments
-from malliax.validity.admission import admit
+
+
+def sample_quantile(values: Array, weights: Array, tail: Numeric, is_upper: Numeric) -> Array:
+    """The value with the probability `tail` above it if `is_upper`, and else at or below it.
+
+    On a tie it is the lower of the two values. `tail` and `is_upper` may be arrays.
+    """
+    xp, size = array_module(values, weights), len(values)
+    order = xp.argsort(values)
+    from_top = size - 1 - xp.searchsorted(xp.cumsum(weights[order[::-1]]), tail * size, "right")
+    from_bottom = xp.searchsorted(xp.cumsum(weights[order]), tail * size)
+    return values[order[xp.clip(xp.where(is_upper, from_top, from_bottom), 0, size - 1)]]
 
 
 class BracketTuning(NamedTuple):

@@ -16,20 +16,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree, static
-from malliax._types import Array, Bools, Floats
-from malliax.coordinates import MARKS
-from malliax.diagnostics.concern import Concern
-from malliax.diagnostics.identity import THRESHOLDS
-from malliax.events import Events, insert_event, taken
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, Bools, Floats
+from malliax.engine.facts.audit import suppliable_uniforms
+from malliax.engine.facts.structure import affecting, structure
+from malliax.engine.plan.candidate import Candidate, Sample, Share
+from malliax.engine.plan.survey import Survey
 from malliax.laws.quantiles import from_tails
 from malliax.paths.basis import Basis
+from malliax.paths.coordinates import MARKS
+from malliax.paths.events import Events, insert_event, taken
 from malliax.paths.path import Path
-from malliax.planning.candidate import Candidate, Sample, Share
-from malliax.planning.survey import Survey
+from malliax.results.concern import Concern
 from malliax.results.moments import Moments
-from malliax.validity.audit import suppliable_uniforms
-from malliax.validity.structure import affecting, structure
+from malliax.results.review import THRESHOLDS
 
 # The logarithm of the rarest tail that a new mark reaches, relative to the median.
 _DEPTH = 30.0

@@ -11,17 +11,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._pytree import pytree
-from malliax._types import Array, Floats, Numeric
-from malliax.diagnostics.concern import Concern
-from malliax.events import Events
-from malliax.methods.differences.candidate import Differences
-from malliax.methods.differences.schemes import ESTIMATE
+from malliax._core.pytree import pytree
+from malliax._core.types import Array, Floats, Numeric
+from malliax.engine.plan.candidate import Sample
+from malliax.engine.plan.plan import Term, sample_of
+from malliax.methods.differences.candidate import ESTIMATE, Differences
 from malliax.paths.basis import Basis
+from malliax.paths.events import Events
 from malliax.paths.path import Path
 from malliax.paths.setup import Setup
-from malliax.planning.candidate import Sample
-from malliax.planning.plan import Term, sample_of
+from malliax.results.concern import Concern
 
 
 class _Diagnostics(NamedTuple):

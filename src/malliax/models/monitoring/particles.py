@@ -1,4 +1,7 @@
-"""The monitored particle system and its exact results."""
+"""The monitored particle system and its exact results.
+
+The best fixed monitoring period (the paper's section 6.2).
+"""
 
 import math
 from collections.abc import Callable
@@ -8,23 +11,86 @@ from functools import cached_property
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import optimize, stats
 
-from malliax import _arguments
-from malliax._types import Array, Floats, Params
-from malliax.events import Events
+from malliax._core import arguments
+from malliax._core.types import Array, Floats, Params
+from malliax._core.warnings import AccuracyWarning, warn
 from malliax.laws.given import GivenLaw
 from malliax.laws.joint import Joint
-from malliax.model import Model
 from malliax.models import _inputs
 from malliax.models._system import System, check_length
-from malliax.models.monitoring.cycle import Cycle, read_cycle
-from malliax.models.monitoring.optimum import REACH, OptimalPeriod, minimise
-from malliax.models.monitoring.regimes import LoadIndependent, Regime
-from malliax.numerics.compound import geometric_sum
-from malliax.numerics.piecewise import Piecewise, geometric_edges
-from malliax.numerics.scalar_law import ScalarLaw
-from malliax.processes.poisson import Poisson
+from malliax.models.monitoring.regimes import Cycle, LoadIndependent, Regime, read_cycle
+from malliax.models.numerics.compound import geometric_sum
+from malliax.models.numerics.piecewise import Piecewise, geometric_edges
+from malliax.models.numerics.scalar_law import ScalarLaw
+from malliax.paths.events import Events
+from malliax.paths.model import Model
+from malliax.paths.processes.poisson import Poisson
+
+#: Periods are searched this far below the system's shortest time, and above its longest.
+REACH = 1e25
+# The grid's periods are then 10% apart, which separates the minima of a cost with kinks.
+_POINTS_A_DECADE = 24
+_AT_BOUNDARY = (
+    "The search for the best period ended at its boundary, {period:.3g}, where the cost is still "
+    "falling, so it gives no verdict. Check the prices and their units."
+)
+
+
+@dataclass(frozen=True)
+class OptimalPeriod:
+    """The `period` with the least `cost` a unit of time.
+
+    It is 0 if monitoring should be continuous, and infinite if it does not pay at all. `cost` is
+    then a limit, which no period attains. It is NaN if the search ended at its boundary, and `cost`
+    is the least that it found.
+
+    Example:
+        >>> system = mx.models.MonitoredParticles(1.0, dist.Exponential(1.0), period=1.0)
+        >>> print(system.optimal_period(scan=5.0, particle=1.0).period)  # Scans do not pay.
+        inf
+    """
+
+    period: float
+    cost: float
+
+    def __str__(self) -> str:
+        if np.isnan(self.period):
+            return f"No verdict: the search ended at its boundary, at a cost of {self.cost:.6g}."
+        if self.period == 0:
+            return f"Monitor continuously: the cost falls to {self.cost:.6g} as the period shrinks."
+        if self.period == np.inf:
+            return f"Do not monitor: the cost falls to {self.cost:.6g} as the period grows."
+        return f"Monitor every {self.period:.6g}, at a cost of {self.cost:.6g} a unit of time."
+
+
+def minimise(
+    cost: Callable[[Floats], Floats], shortest: float, longest: float, limits: tuple[float, float]
+) -> OptimalPeriod:
+    """A global search on a grid, since the cost need not be convex, and then a local one.
+
+    `limits` are the costs as the period falls to 0 and as it grows without end. A verdict for
+    either needs that limit, and not just the end of the grid, to be the least cost.
+    """
+    periods = np.geomspace(shortest, longest, int(_POINTS_A_DECADE * np.log10(longest / shortest)))
+    costs = cost(periods)
+    best = int(np.argmin(costs))
+    for period, end, limit in ((np.inf, -1, limits[1]), (0.0, 0, limits[0])):
+        if limit <= costs[best] * (1 + 1e-11):
+            if limit == 0 or costs[end] <= limit * (1 + 1e-6):
+                return OptimalPeriod(period, float(limit))
+            best = end % len(costs)
+    if best in (0, len(costs) - 1):
+        warn(_AT_BOUNDARY.format(period=periods[best]), AccuracyWarning)
+        return OptimalPeriod(np.nan, float(costs.min()))
+    found = optimize.minimize_scalar(
+        lambda log: cost(periods[best] * np.exp([log]))[0],
+        bounds=np.log(periods[[best - 1, best + 1]] / periods[best]),
+        options={"xatol": 1e-10},
+    )
+    return OptimalPeriod(float(periods[best] * np.exp(found.x)), float(found.fun))
+
 
 # A simulated path has room for this many mean cycles; a geometric tail leaves about e⁻³⁰.
 _MEAN_CYCLES = 30
@@ -132,7 +198,7 @@ class MonitoredParticles(System):
     def transform(self, omega: ArrayLike, z: ArrayLike) -> Floats:
         """E[exp(−omega τ) z^N(τ)], equation (8), for omega ≥ 0 and `|z| ≤ 1`."""
         omega, z = np.broadcast_arrays(
-            _inputs.non_negative_array("omega", omega), _arguments.real_array("z", z)
+            _inputs.non_negative_array("omega", omega), arguments.real_array("z", z)
         )
         if np.any(np.abs(z) > 1):
             raise ValueError(f"z must lie in [-1, 1]; got {z}.")
@@ -163,7 +229,7 @@ class MonitoredParticles(System):
 
     def time_cdf(self, t: ArrayLike, n: int | None = None) -> Floats:
         """P(τ ≤ t), or the joint law P(τ ≤ t, N(τ) = n)."""
-        n = None if n is None else _arguments.whole_number("n", n, least=1)
+        n = None if n is None else arguments.whole_number("n", n, least=1)
 
         def finds(period: Floats) -> Floats:
             present = self._present(period)
@@ -252,7 +318,7 @@ class MonitoredParticles(System):
         """
         given = {"scan": scan, "idle": idle, "service": service, "particle": particle, "loss": loss}
         for name, price in given.items():
-            _arguments.non_negative(name, price)
+            arguments.non_negative(name, price)
         prices = np.array(Cycle(scan, idle, 0.0, loss, particle, 0.0, service))
         lifetime, shortest = _inputs.numerical(self.lifetime), self._shortest_time / REACH
         longest = REACH * max(1 / self.rate, lifetime.typical)

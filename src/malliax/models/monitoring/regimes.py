@@ -1,8 +1,12 @@
-"""How a monitored system is cleared once particles are detected (the paper's section 5)."""
+"""How a monitored system is cleared once particles are detected (the paper's section 5).
+
+One cycle of a monitored system, read off a path of arrivals.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +14,15 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import special
 
-from malliax import _arguments
-from malliax._types import Array, Floats, Law, Numeric
-from malliax.events import Events
+from malliax._core import arguments
+from malliax._core.types import Array, Floats, Law, Numeric
 from malliax.laws.given import GivenLaw
 from malliax.models import _inputs
 from malliax.models._workload import clearing_time
-from malliax.numerics.accuracy import check_accuracy
-from malliax.numerics.piecewise import Piecewise, gauss_rule, geometric_edges
-from malliax.numerics.tails import power_remainder
+from malliax.models.numerics.accuracy import check_accuracy
+from malliax.models.numerics.piecewise import Piecewise, gauss_rule, geometric_edges
+from malliax.models.numerics.tails import power_remainder
+from malliax.paths.events import Events
 
 
 class Regime(ABC):
@@ -136,8 +140,8 @@ class LevyStructured(Regime):
     drift: float = 0.0
 
     def __post_init__(self) -> None:
-        _arguments.function("density", self.density, "x")
-        _arguments.non_negative("drift", self.drift)
+        arguments.function("density", self.density, "x")
+        arguments.non_negative("drift", self.drift)
 
     def _exponent(self, size: Callable[[Floats], Floats], amounts: Floats) -> Floats:
         def integrand(x: Floats, amounts: Floats) -> Floats:
@@ -180,7 +184,7 @@ class LoadIndependent(Regime):
     mean: float
 
     def __post_init__(self) -> None:
-        _arguments.non_negative("mean", self.mean)
+        arguments.non_negative("mean", self.mean)
 
     def psi(self, mean: Floats, rate: float) -> Floats:
         return -self.mean * np.expm1(-mean)
@@ -196,3 +200,54 @@ def _integrate_for_all(
     probes = np.quantile(amounts, np.linspace(0, 1, 48))
     nodes, weights = gauss_rule(Piecewise.fit(lambda x: integrand(x, probes), edges).edges)
     return np.sum([w @ integrand(x, amounts) for x, w in zip(nodes, weights, strict=True)], axis=0)
+
+
+class Cycle(NamedTuple):
+    """One cycle of `MonitoredParticles`: up to the first detection, and the service that follows.
+
+    `Cycle(*value)` names the components of that system's F, or of an estimate of it.
+
+    Attributes:
+        scans: The number of scans.
+        time: The time of the first detection.
+        detected: The number of particles that are found then.
+        departed: The number that left unseen.
+        load: The integral over time of the number present.
+        free_time: The time for which no particle was present.
+        service: The length of the service.
+
+    Example:
+        >>> system = mx.models.MonitoredParticles(1.0, dist.Exponential(1.0), period=1.0)
+        >>> print(f"{system.means.scans:.3f}")
+        2.134
+    """
+
+    scans: Numeric
+    time: Numeric
+    detected: Numeric
+    departed: Numeric
+    load: Numeric
+    free_time: Numeric
+    service: Numeric
+
+
+def read_cycle(events: Events, epochs: Array, regime: Regime) -> Array:
+    """The `Cycle` as one array; all NaN if the path or the `epochs` end before a detection."""
+    ends = events.times + events.marks[:, 0]
+    epochs = jnp.append(epochs, jnp.inf)
+    next_scan = jnp.searchsorted(epochs, events.times)
+    scan = jnp.where(events.mask & (ends > epochs[next_scan]), next_scan, len(epochs) - 1).min()
+    time = epochs[scan]
+    arrived = events.mask & (events.times <= time)
+    detected, leaves = arrived & (ends > time), jnp.where(arrived, jnp.minimum(ends, time), 0.0)
+    covered = jnp.maximum(events.times, jnp.append(0.0, jax.lax.cummax(leaves)[:-1]))
+    cycle = Cycle(
+        scans=scan + 1,
+        time=time,
+        detected=detected.sum(),
+        departed=arrived.sum() - detected.sum(),
+        load=jnp.where(arrived, leaves - events.times, 0.0).sum(),
+        free_time=time - jnp.maximum(leaves - covered, 0.0).sum(),
+        service=regime.duration(events, detected, time),
+    )
+    return jnp.where(time <= events.horizon, jnp.array(cycle, float), jnp.nan)

@@ -1,0 +1,1 @@
+"""Compiling a user's functions once, keyed by what the functions compute."""

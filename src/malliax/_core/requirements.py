@@ -1,0 +1,40 @@
+"""Conditions that a ready-made model puts on its parameters, which may be traced.
+
+A traced value cannot raise an error. Most programs need no check, as they run at parameters that
+were checked while concrete. One that runs at others collects the conditions, and tests them itself.
+"""
+
+import contextvars
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from malliax._core.arguments import is_traced
+from malliax._core.types import Array, PyTree
+
+_collected = contextvars.ContextVar[list[Array] | None]("requirements", default=None)
+
+
+def require(params: PyTree, condition: Callable[[], ArrayLike], message: str) -> None:
+    """Raise a `ValueError` with the message, unless the condition on `params` holds throughout."""
+    if not is_traced(params):
+        if not np.all(condition()):
+            raise ValueError(message)
+    elif (collected := _collected.get()) is not None:
+        # What the condition computes from the model's own constants must stay concrete.
+        with jax.ensure_compile_time_eval():
+            collected.append(jnp.all(condition()))
+
+
+def meets_requirements(build: Callable[[], object]) -> jax.Array:
+    """Whether all that `build` would `require` of concrete parameters holds for traced ones."""
+    collected: list[Array] = []
+    token = _collected.set(collected)
+    try:
+        build()
+    finally:
+        _collected.reset(token)
+    return jnp.array(collected, bool).all()

@@ -1,0 +1,1 @@
+"""Reading a traced program: its data flow, its branches and its bounds."""

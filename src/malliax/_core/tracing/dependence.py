@@ -1,0 +1,251 @@
+"""How a traced program's outputs can depend on its inputs, read from its operations.
+
+This is a forward data-flow analysis. Each value carries a `Reach`: whether it moves with the input,
+and the operations on the way that are not smooth. A loop is iterated to its fixed point, and the
+branches of a condition are joined, so the result is an upper bound.
+"""
+
+import enum
+import functools
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+
+from malliax._core.tracing.jaxprs import Family, Operation, Program, trace
+from malliax._core.tracing.ranges import Place as Place
+from malliax._core.tracing.ranges import Range, clear_places
+from malliax._core.tracing.smoothness import (
+    WATCHED,
+    Kind,
+    deciding_inputs,
+    is_inverse_power,
+    is_linear,
+    kind_of,
+    root_input,
+)
+from malliax._core.types import PyTree
+
+
+class Site(NamedTuple):
+    """An operation that is not smooth. `place` leads to it through the nested programs."""
+
+    place: Place
+    kind: Kind
+
+
+class Curvature(enum.Flag):
+    """The ways in which a value may bend in an input. An affine one has neither."""
+
+    CONVEX = enum.auto()
+    CONCAVE = enum.auto()
+
+
+_AFFINE, _ANY = Curvature(0), Curvature.CONVEX | Curvature.CONCAVE
+
+
+class Reach(NamedTuple):
+    """How one value depends on an input. It is an upper bound: `where(x > 0, x, 0)` may jump."""
+
+    #: Whether it moves with the input between the jumps.
+    moves: bool = False
+    sites: frozenset[Site] = frozenset()
+    #: Whether it differs from path to path, whatever the input does.
+    random: bool = False
+    #: Unless it is affine in the input, it can touch a level and turn back.
+    curvature: Curvature = _AFFINE
+    #: Whether it passes through a sigmoid, which is smooth but may be nearly a step.
+    saturates: bool = False
+
+    def __bool__(self) -> bool:
+        return self.moves or bool(self.sites)
+
+    def __or__(self, other: "Reach") -> "Reach":
+        return Reach(
+            self.moves or other.moves,
+            self.sites | other.sites,
+            self.random or other.random,
+            self.curvature | other.curvature,
+            self.saturates or other.saturates,
+        )
+
+    def has(self, *kinds: Kind) -> bool:
+        return any(site.kind in kinds for site in self.sites)
+
+    @property
+    def may_jump(self) -> bool:
+        return self.has(*WATCHED, Kind.OPAQUE)
+
+    @property
+    def may_be_steep(self) -> bool:
+        """Whether it may have a ramp, as a clip, a ratio or a sigmoid can make.
+
+        A convex or a concave value has none, since its slope never turns back.
+        """
+        return self.may_jump or self.saturates or (bool(self.sites) and self.curvature == _ANY)
+
+    @property
+    def may_bend(self) -> bool:
+        """Whether it may have a kink or a jump. A division is smooth wherever it is finite."""
+        return any(site.kind != Kind.POLE for site in self.sites)
+
+
+_NONE = Reach()
+
+
+def numerical_choice(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Mark a function that only tunes a numerical method, as a quadrature's choice of steps does.
+
+    Its results have no derivative, and the analyses take its comparisons for no jumps or branches.
+    """
+
+    def a_numerical_choice(*arguments: PyTree) -> PyTree:
+        return jax.lax.stop_gradient(function(*jax.lax.stop_gradient(arguments)))
+
+    return jax.jit(a_numerical_choice)
+
+
+def is_numerical_choice(operation: Operation) -> bool:
+    return operation.function_name == "a_numerical_choice"
+
+
+def union(reaches: Sequence[Reach]) -> Reach:
+    return functools.reduce(operator.or_, reaches, _NONE)
+
+
+def read(
+    function: Callable[..., Sequence[PyTree]],
+    fixed: Mapping[str, PyTree],
+    random: Mapping[str, PyTree],
+    ranges: Mapping[str, PyTree] | None = None,
+) -> dict[str, list[Reach]]:
+    """How each named input reaches each output of `function(fixed, random)`.
+
+    The inputs in `random` are those that differ from path to path. No name is in both.
+    For some names, `ranges` has a `Range` in place of each of the input's arrays.
+    """
+    program = trace(function, fixed, random)
+    names = [path[1].key for path, _ in jax.tree.flatten_with_path((fixed, random))[0]]
+    owners = [k for k, output in enumerate(program.results) for _ in jax.tree.leaves(output)]
+
+    @functools.cache
+    def clear() -> set[Place]:
+        given = {name: iter(jax.tree.leaves(x)) for name, x in (ranges or {}).items()}
+        bounds = [next(given[name]) if name in given else Range() for name in names]
+        return clear_places(program, bounds)
+
+    def without_clear(reach: Reach) -> Reach:
+        sites = (x for x in reach.sites if not any(x.place[: len(y)] == y for y in clear()))
+        return reach._replace(sites=frozenset(sites))
+
+    def effects(name: str) -> list[Reach]:
+        found = [Reach()] * len(program.results)
+        start = [Reach(x == name, random=x in random) for x in names]
+        for owner, reach in zip(owners, propagate(program, start), strict=True):
+            found[owner] |= reach
+        return [without_clear(x) if x.has(Kind.KINK) else x for x in found]
+
+    return {name: effects(name) for name in (*fixed, *random)}
+
+
+def propagate(
+    program: Program, inputs: Sequence[Reach], place: Place = (), closure: Reach = _NONE
+) -> list[Reach]:
+    """The reach of each output, from those of the inputs and that of the program's constants."""
+    known = dict.fromkeys(program.constants, closure)
+    for value, reach in zip(program.inputs, inputs, strict=True):
+        known[value] = reach._replace(moves=reach.moves and value.is_float)
+    for number, operation in enumerate(program.operations):
+        incoming, here = [known.get(x, _NONE) for x in operation.inputs], (*place, number)
+        known.update(zip(operation.outputs, _through(operation, incoming, here), strict=True))
+        known.update((x, _opaque(union(incoming), here)) for x in operation.inputs if x.is_mutable)
+    return [known.get(value, _NONE) for value in program.outputs]
+
+
+def _opaque(reach: Reach, place: Place) -> Reach:
+    return reach | Reach(sites=frozenset({Site(place, Kind.OPAQUE)})) if reach.moves else reach
+
+
+def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[Reach]:
+    if not (total := union(incoming)):
+        return [total] * len(operation.outputs)
+    carry = operation.structure.carry
+
+    def inside(number: int, inputs: list[Reach]) -> list[Reach]:
+        body = operation.bodies[number]
+        return propagate(body.program, body.arguments(inputs), (*place, number))
+
+    def while_step(inputs: list[Reach]) -> list[Reach]:
+        (test,), pairs = inside(1, inputs), zip(inside(0, inputs), inputs[carry], strict=True)
+        return [after | before | test for after, before in pairs]
+
+    match operation.family:
+        case Family.CALL if is_numerical_choice(operation):
+            # A method that adapts to a jump follows it smoothly, and so hides it from autodiff.
+            sites = frozenset({Site(place, Kind.OPAQUE)} if total.has(Kind.SWITCH) else ())
+            return [Reach(sites=sites, random=total.random)] * len(operation.outputs)
+        case Family.CALL:
+            return inside(0, incoming)
+        case Family.BRANCH:
+            options = [inside(k, incoming) for k in range(len(operation.bodies))]
+            return [union([incoming[0], *column]) for column in zip(*options, strict=True)]
+        case Family.SCAN:
+            return _settled(lambda inputs: inside(0, inputs), incoming, carry)
+        case Family.WHILE:
+            return _settled(while_step, incoming, carry)
+        case Family.CUSTOM_RULE | Family.REVERSE_RULE:
+            # The body shows where the value can jump, and the rule may be wrong anywhere.
+            rule, pairs = (
+                _opaque(total, place),
+                zip(inside(0, incoming), operation.outputs, strict=True),
+            )
+            return [reach | rule if value.is_float else reach for reach, value in pairs]
+    return [_from_operation(operation, k, incoming, place) for k in range(len(operation.outputs))]
+
+
+def _settled(
+    step: Callable[[list[Reach]], list[Reach]], inputs: list[Reach], carry: slice
+) -> list[Reach]:
+    """A loop's outputs, once feeding its carry back adds nothing."""
+    inputs = list(inputs)
+    while True:
+        outputs = step(inputs)
+        fed = [before | after for before, after in zip(inputs[carry], outputs, strict=False)]
+        if fed == inputs[carry]:
+            return outputs
+        inputs[carry] = fed
+
+
+def _from_operation(
+    operation: Operation, output: int, incoming: list[Reach], place: Place
+) -> Reach:
+    total = union(incoming)
+    # What is constant between the jumps already found cannot add one of its own.
+    if not total.moves:
+        return total
+    kind, deciding = kind_of(operation, output), union(incoming[deciding_inputs(operation)])
+    if kind == Kind.SMOOTH and (position := root_input(operation)) is not None:
+        radicand = incoming[position]
+        kind = Kind.KINK if radicand.moves and radicand.curvature and radicand.random else kind
+    # A divisor that is the same on every path is not 0 here, or no path would be finite.
+    singular = kind == Kind.POLE or is_inverse_power(operation)
+    harmless = kind == Kind.SMOOTH or not deciding.moves or (singular and not deciding.random)
+    sites = total.sites if harmless else total.sites | {Site(place, kind)}
+    flat = operation.family == Family.STAIRCASE
+    moves = operation.outputs[output].is_float and not flat
+    saturates = total.saturates or operation.is_sigmoid
+    return Reach(moves, sites, total.random, _curvature(operation, incoming), saturates)
+
+
+def _curvature(operation: Operation, incoming: list[Reach]) -> Curvature:
+    """Sums and maxima keep a value convex, and a factor of unknown sign does not."""
+    *others, last = (x.curvature for x in incoming)
+    if operation.negates and last not in (_AFFINE, _ANY):
+        last = ~last
+    given = functools.reduce(operator.or_, others, last)
+    if operation.family in (Family.MAX_OR_MIN, Family.EXTREMUM):
+        return given | (Curvature.CONVEX if operation.combine is jax.lax.max else Curvature.CONCAVE)
+    scales = operation.family in (Family.MULTIPLY, Family.CONTRACT, Family.DIVIDE)
+    is_kept = is_linear(operation, [x.moves for x in incoming]) and not (scales and given)
+    return given if is_kept else _ANY

@@ -1,0 +1,229 @@
+"""Interval arithmetic: bounds on a traced function, however narrow its peaks are.
+
+Each operation is run at the ends of its inputs' intervals, and at any points between them where it
+may turn or diverge. The least and the greatest of the results enclose its range. The bounds are
+loose where an input reaches a value by two routes, and tighten as the interval shrinks.
+
+An operation that is not known to turn, such as a callback or a `while_loop`, is taken to be
+monotonic on the interval. A NaN stands for a point outside an operation's domain, and is passed
+over.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.tracing.jaxprs import Family, Operation, Program, Value
+from malliax._core.types import Array, PyTree
+
+
+class Interval(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+#: A plain array is a value that does not vary.
+_Operand: TypeAlias = Interval | Array
+
+_CALLS = Family.CALL, Family.CUSTOM_RULE, Family.REVERSE_RULE, Family.SMOOTH
+_POWERS = Family.INTEGER_POWER, Family.REAL_POWER
+_TURNING_AT_ZERO = (
+    *(*_POWERS, Family.LOG, Family.ANALYTIC),
+    *(Family.BENT_AT_ZERO, Family.KINKED, Family.CONVERT),
+)
+# The entries of a table that are read one by one. A longer run is bounded by the whole table.
+_ENTRIES = 4
+
+
+def enclose(program: Program, inputs: Sequence[_Operand], constants: Sequence[Array]) -> Interval:
+    """Bounds on the program's one output, with these `constants` in place of its own."""
+    (output,) = _run(program, inputs, constants)
+    return _as_interval(output)
+
+
+def _run(
+    program: Program, inputs: Sequence[_Operand], constants: Sequence[Array] = ()
+) -> list[_Operand]:
+    known: dict[Value, _Operand] = dict(zip(program.inputs, inputs, strict=True))
+    known.update(zip(program.constants, constants or program.constants.values(), strict=True))
+
+    def look_up(values: list[Value]) -> list[PyTree]:
+        return [known.get(value, value.literal) for value in values]
+
+    for operation in program.operations:
+        given = look_up(operation.inputs)
+        outputs = _enclosed(operation, given) if any(map(_varies, given)) else operation(*given)
+        known.update(zip(operation.outputs, outputs, strict=True))
+    return look_up(program.outputs)
+
+
+def _enclosed(operation: Operation, given: list[PyTree]) -> Sequence[_Operand]:
+    family, bodies = operation.family, operation.bodies
+    if not all(_is_ordered(x.dtype) for x in operation.inputs):
+        return _at_the_ends(operation, given)
+    # Step by step, a bisection would lose track of its own bracket.
+    if operation.function_name in ("searchsorted", "_searchsorted"):
+        return _at_the_ends(operation, given)
+    if operation.function_name == "_interp" and _is_plain_table(operation, given):
+        return [_interpolated(operation, given)]
+    if bodies and family in _CALLS:
+        return _run(bodies[0].program, bodies[0].arguments(given))
+    if family == Family.BRANCH:
+        results = [_run(x.program, x.arguments(given)) for x in bodies]
+        return [_selected(given[0], cases) for cases in zip(*results, strict=True)]
+    if family == Family.SCAN:
+        return _scanned(operation, given)
+    if family == Family.SELECT:
+        return [_selected(given[0], given[1:])]
+    if family == Family.CONTRACT and (products := operation.as_sum_of_products()):
+        return _run(products, given)
+    if family == Family.ARG_EXTREMUM and operation.inputs[0].dtype == np.bool_:
+        return [_first_true(operation, given[0])]
+    if operation.is_elementwise or (bodies and family in _TURNING_AT_ZERO):
+        return _entry_by_entry(operation, given)
+    if family in (Family.GATHER, Family.SMOOTH) and any(map(_is_varying_index, given[1:])):
+        return [_looked_up(operation, given)]
+    return _at_the_ends(operation, given)
+
+
+def _varies(x: object) -> bool:
+    return isinstance(x, Interval)
+
+
+def _is_varying_index(x: _Operand) -> bool:
+    return isinstance(x, Interval) and jnp.issubdtype(x.lower.dtype, np.integer)
+
+
+def _is_ordered(dtype: PyTree) -> bool:
+    return any(jax.dtypes.issubdtype(dtype, x) for x in (np.floating, np.integer, np.bool_))
+
+
+def _as_interval(x: _Operand) -> Interval:
+    return x if isinstance(x, Interval) else Interval(x, x)
+
+
+def _hull(points: Iterable[Array]) -> Interval:
+    every = list(points)
+    if not _is_ordered(every[0].dtype):
+        return Interval(every[0], every[-1])
+    return Interval(functools.reduce(jnp.fmin, every), functools.reduce(jnp.fmax, every))
+
+
+def _widened(bounds: Interval, where: Array, lower: PyTree, upper: PyTree) -> Interval:
+    """The `bounds`, which also take in `lower` and `upper` where that is true."""
+    wider = jnp.fmin(bounds.lower, lower), jnp.fmax(bounds.upper, upper)
+    pairs = zip(wider, bounds, strict=True)
+    return Interval(*(jnp.where(where, new, old).astype(old.dtype) for new, old in pairs))
+
+
+def _at_the_ends(operation: Operation, given: list[PyTree]) -> list[Interval]:
+    """For an operation that rises with all its inputs, or falls with all."""
+    results = [operation(*ends) for ends in zip(*map(_as_interval, given), strict=True)]
+    return [_hull(x) for x in zip(*results, strict=True)]
+
+
+def _entry_by_entry(operation: Operation, given: list[PyTree]) -> list[Interval]:
+    points = [
+        [*x, *_turning_points(operation, given, k)] if _varies(x) else [x]
+        for k, x in enumerate(given)
+    ]
+    results = [operation(*corner) for corner in itertools.product(*points)]
+    first, *others = (_hull(x) for x in zip(*results, strict=True))
+    left, right = _as_interval(given[0]), _as_interval(given[-1])
+    if operation.family == Family.TANGENT:
+        has_pole = jnp.floor(left.lower / np.pi + 0.5) != jnp.floor(left.upper / np.pi + 0.5)
+        first = _widened(first, has_pole, -np.inf, np.inf)
+    elif operation.family == Family.REMAINDER:
+        least, most = _hull(jnp.trunc(x / y) for x in left for y in right)
+        size = jnp.maximum(jnp.abs(right.lower), jnp.abs(right.upper))
+        first = _widened(first, least != most, -size * (left.lower < 0), size * (left.upper > 0))
+    return [first, *others]
+
+
+def _turning_points(operation: Operation, given: list[PyTree], position: int) -> list[Array]:
+    """Where an operation may turn or diverge, within the interval of one input."""
+    (lower, upper), family = given[position], operation.family
+    dtype, exponent = lower.dtype, operation.structure.exponent
+    if dtype == np.bool_:
+        return []
+
+    def nearest(x: PyTree) -> Array:
+        return jnp.clip(jnp.asarray(x, dtype), lower, upper)
+
+    if quarter := operation.quarter_period:
+        return [nearest(quarter * (jnp.ceil(lower / quarter) + k)) for k in range(4)]
+    if family == Family.EQUALITY:
+        return [nearest(_as_interval(given[-1 - position]).lower)]
+    if (family == Family.DIVIDE and position == 1) or (exponent is not None and exponent < 0):
+        # The two signs of zero give the two sides of the pole.
+        return [nearest(0), jnp.where((lower < 0) & (upper >= 0), np.array(-0.0, dtype), lower)]
+    return [nearest(0)] if family in _TURNING_AT_ZERO else []
+
+
+def _selected(which: _Operand, cases: Sequence[_Operand]) -> Interval:
+    first, last = _as_interval(which)
+    ends = list(zip(*map(_as_interval, cases), strict=True))
+    bounds = Interval(*(jax.lax.select_n(first, *x) for x in ends))
+    if not _varies(which) or not _is_ordered(bounds.lower.dtype):
+        return bounds
+    for number, case in enumerate(cases[1:], 1):
+        bounds = _widened(bounds, (first < number) & (number <= last), *_as_interval(case))
+    return bounds
+
+
+def _scanned(operation: Operation, given: list[PyTree]) -> list[Interval]:
+    (body,), structure = operation.bodies, operation.structure
+    fixed, start = given[: structure.carry.start], given[structure.carry]
+
+    def step(state: list[Interval], row: list[_Operand]) -> tuple[list[Interval], list[Interval]]:
+        outputs = list(map(_as_interval, _run(body.program, [*fixed, *state, *row])))
+        return outputs[: len(start)], outputs[len(start) :]
+
+    first, rows = list(map(_as_interval, start)), given[structure.carry.stop :]
+    last, stacked = jax.lax.scan(step, first, rows, structure.length, structure.reverse)
+    return last + stacked
+
+
+def _first_true(operation: Operation, flags: Interval) -> Interval:
+    """If no flag is sure to hold, then any that may hold can be the first."""
+    (bounds,) = _at_the_ends(operation, [flags])
+    last = flags.upper.size // bounds.upper.size - 1
+    return _widened(bounds, jnp.any(flags.upper) & ~jnp.any(flags.lower), 0, last)
+
+
+def _looked_up(operation: Operation, given: list[PyTree]) -> Interval:
+    """The entries of the first input at the indices that the others give."""
+    table, indices = given[0], [x for x in given[1:] if _varies(x)]
+
+    def entry(table: Array, number: int) -> Array:
+        at = (jnp.minimum(x.lower + number, x.upper) if _varies(x) else x for x in given[1:])
+        return operation(table, *at)[0]
+
+    tables = table if _varies(table) else [table]
+    bounds = _hull(entry(x, number) for x in tables for number in range(_ENTRIES))
+    spans = jnp.concatenate([jnp.atleast_1d(x.upper - x.lower) for x in indices], axis=-1)
+    skips = (spans.max() >= _ENTRIES) | ((spans > 0).sum(axis=-1).max() > 1)
+    least, most = _as_interval(table)
+    return _widened(bounds, skips, jnp.min(least), jnp.max(most))
+
+
+def _is_plain_table(operation: Operation, given: list[PyTree]) -> bool:
+    """Whether `jnp.interp` has fixed knots and no period."""
+    is_periodic = any(x.family == Family.REMAINDER for x in operation.walk())
+    return len(given) >= 3 and not is_periodic and not any(map(_varies, given[1:]))
+
+
+def _interpolated(operation: Operation, given: list[PyTree]) -> Interval:
+    """The extremes of a broken line lie at the interval's ends, or at the knots within it."""
+    ends, knots, heights = jnp.stack(given[0]), jnp.asarray(given[1]), jnp.asarray(given[2])
+    bounds = _hull(jax.vmap(lambda x: operation(x, *given[1:])[0])(ends))
+    first, stop = jnp.searchsorted(knots, ends, "right")
+    for number in range(_ENTRIES):
+        height = heights[first + number]
+        bounds = _widened(bounds, first + number < stop, height, height)
+    return _widened(bounds, stop - first > _ENTRIES, heights.min(), heights.max())

@@ -1,0 +1,391 @@
+"""How near a run of a function comes to each of its branches, and what taking one would do.
+
+A branch's *margin* is positive where it is taken, and is maximised over the events and the turns of
+a loop. For a comparison or a kink it is the difference of the operands. For conditions that must
+all hold it is the sum of the margins of those that fail, so that each one that comes nearer counts.
+Search-based testing calls it the branch distance. `sites` says where the branches are.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.tracing.dependence import Place
+from malliax._core.tracing.interpreter import where_going
+from malliax._core.tracing.jaxprs import Family, Operation, Program, Value, trace
+from malliax._core.tracing.sites import (
+    LIMITS,
+    Layout,
+    Origin,
+    Reading,
+    Role,
+    Site,
+    Step,
+    moved_inputs,
+)
+from malliax._core.types import Array, PyTree
+
+# The margin of a tie, which must have a sign.
+_TIE = 1e-300
+
+
+class Outcome(NamedTuple):
+    """One run of a function with S branches."""
+
+    result: PyTree
+    margins: Array  # (S,)
+    #: A rival's own value, negated in a minimum, and any other branch's margin.
+    heights: Array  # (S,)
+    #: The most turns that any `while_loop` made.
+    turns: Array
+
+
+class _Switched(NamedTuple):
+    """A value, and if conditions choose it, the other that it could take and the distance."""
+
+    value: PyTree
+    #: Both are None for a value that is not switched.
+    other: PyTree = None
+    distance: PyTree = None
+
+    def filled(self) -> "_Switched":
+        """With all three, of one shape and of strong types, as a loop must carry them."""
+        value = jnp.asarray(self.value, jnp.result_type(self.value))
+        other, distance = (value, jnp.inf) if self.other is None else self[1:]
+        return _Switched(
+            value, jnp.asarray(other, value.dtype), jnp.full(value.shape, distance, float)
+        )
+
+
+class _Condition(NamedTuple):
+    """A switched value, as a condition that holds where it has the larger of its two sizes."""
+
+    margin: Array
+    on: PyTree
+    off: PyTree
+
+    @classmethod
+    def of(cls, switched: _Switched) -> Self:
+        return cls(*_oriented(*switched.filled()))
+
+
+@jax.jit
+def _oriented(value: Array, other: Array, distance: Array) -> tuple[Array, Array, Array]:
+    own, others = (jnp.abs(1.0 * x) for x in (value, other))
+    holds = (own >= others) & (own > 0)
+    margin = jnp.where(holds, 1.0, -1.0) * jnp.where(own == others, jnp.inf, distance)
+    return margin, jnp.where(holds, value, other), jnp.where(holds, other, value)
+
+
+@partial(jax.jit, static_argnums=1)
+def _all_of(margins: Array, axes: tuple[int, ...]) -> Array:
+    shortfall = jnp.minimum(margins, 0.0).sum(axes)
+    return jnp.where(shortfall < 0, shortfall, margins.min(axes, initial=jnp.inf))
+
+
+def _both(first: Array, second: Array) -> Array:
+    return _all_of(jnp.stack(jnp.broadcast_arrays(first, second)), (0,))
+
+
+def _test(operation: Operation, given: list[_Switched], output: Array) -> _Condition:
+    return _Condition(_signed_gap(given[0].value, given[1].value, output), np.True_, np.False_)
+
+
+@jax.jit
+def _signed_gap(first: Array, second: Array, holds: Array) -> Array:
+    gap = jnp.abs(jnp.asarray(first, float) - jnp.asarray(second, float)) + _TIE
+    return jnp.where(holds, gap, -gap)
+
+
+def _junction(operation: Operation, given: list[_Switched], output: Array) -> _Condition:
+    parts = [_Condition.of(x) for x in given]
+    if operation.family == Family.SELECT:
+        return _larger_case(parts[0].margin, parts[1:], [x.value for x in given[1:]])
+    # Some condition holds unless all fail.
+    sign = -1.0 if operation.combine in (jax.lax.bitwise_or, jax.lax.max) else 1.0
+    if operation.accumulation:
+        margin = _all_of(sign * parts[0].margin, operation.accumulation.axes)
+    else:
+        margin = _both(*(sign * x.margin for x in parts))
+    (on,), (off,) = operation(*(x.on for x in parts)), operation(*(x.off for x in parts))
+    return _Condition(sign * margin, on, off)
+
+
+@jax.jit
+def _larger_case(chooser: Array, cases: list[_Condition], values: list[Array]) -> _Condition:
+    """For a `where`: that it chooses the case which can be larger, and that this case is so."""
+    first, second = _both(-chooser, cases[0].margin), _both(chooser, cases[1].margin)
+    lead = jnp.abs(1.0 * cases[1].on) - jnp.abs(1.0 * cases[0].on)
+    is_second = (lead > 0) | ((lead == 0) & (second > first))
+    off = jnp.where(lead == 0, cases[0].off, jnp.where(is_second, values[0], values[1]))
+    on = jnp.where(is_second, cases[1].on, cases[0].on)
+    return _Condition(jnp.where(is_second, second, first), on, off)
+
+
+@jax.jit
+def _pushed(output: Array, condition: _Condition, pushes: Array) -> tuple[_Switched, Array]:
+    """The output once either side's margin is raised, and the margins of both sides."""
+    push = pushes[0] - pushes[1]
+    margin = jnp.broadcast_to(condition.margin + push, output.shape)
+    on, off = (jnp.asarray(x, output.dtype) for x in condition[1:])
+    output = jnp.where(push == 0, output, jnp.where(margin > 0, on, off))
+    switched = _Switched(output, jnp.where(margin > 0, off, on), jnp.abs(margin))
+    return switched, jnp.stack([margin, -margin])
+
+
+def _raised(x: Array, push: Array) -> Array:
+    is_whole = jnp.issubdtype(x.dtype, jnp.integer)
+    return x + (jnp.sign(push) * jnp.ceil(jnp.abs(push)) if is_whole else push).astype(x.dtype)
+
+
+def _kink(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
+    """The output, the margins and the heights. A side is pushed by the operand that is random."""
+    operation, (up, down) = step.operation, pushes
+    sign = -1.0 if operation.combine is jax.lax.min else 1.0
+    random = [x.random for x in step.origins]
+    is_rival = operation.family == Family.MAX_OR_MIN and all(random)
+    if is_rival:
+        values = [_raised(x, sign * push) for x, push in zip(values, pushes, strict=True)]
+    else:
+        k = random.index(True)
+        values[k] = _raised(values[k], (-1 if k else 1) * sign * (up - down))
+    first, *others = (sign * jnp.asarray(x, float) for x in values)
+    margin = jnp.broadcast_to(first - sum(others), step.shape)
+    margins = jnp.stack([margin, -margin])
+    heights = jnp.stack(jnp.broadcast_arrays(first, *others)) if is_rival else margins
+    return operation(*values)[0], margins, heights
+
+
+def _peak(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
+    """For exp(x) the margin is −log(−x), whose tail is exponential near a Gaussian peak."""
+    (exponent,), (up, down) = values, pushes
+    margin = -jnp.log(jnp.maximum(-jnp.asarray(exponent, float), _TIE))
+    pushed = jnp.where(exponent < 0, exponent * jnp.exp(down - up), exponent)
+    if step.origins[0].normalised:
+        # A density's height is about the inverse of its width, which the push has narrowed it to.
+        pushed += jnp.where(margin + up > 0, up / 2, 0.0)
+    margins = jnp.stack([margin, -margin])
+    return step.operation(pushed.astype(exponent.dtype))[0], margins, margins
+
+
+def _extremum(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
+    operation = step.operation
+    assert operation.accumulation is not None
+    sign = -1.0 if operation.combine is jax.lax.min else 1.0
+    (output,) = operation(entries := _raised(values[0], sign * pushes[0]))
+    heights = sign * jnp.asarray(entries, float)[None]
+    best = sign * jnp.expand_dims(output, operation.accumulation.axes)
+    return output, heights - best + _TIE, heights
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _greatest(
+    sides: Array, mask: Array, counts: Array, shape: tuple[int, ...], kept: tuple[int, ...]
+) -> Array:
+    """Over the merged axes, without the padding. Gaps between events are one fewer than slots."""
+    counts &= ~jnp.isnan(sides)
+    for axis, size in enumerate(shape):
+        if size in (LIMITS.width, LIMITS.width - 1):
+            own = mask[len(mask) - sides.shape[1 + axis] :]
+            counts &= jnp.expand_dims(own, range(1, len(shape) - axis))
+    axes = [k for k, size in enumerate(kept) if k and size == 1]
+    return jnp.where(counts, sides, -jnp.inf).max(axes, initial=-jnp.inf).ravel()
+
+
+#: For each site the margins and the heights so far, and for each `while_loop` its most turns.
+_Notes: TypeAlias = dict[Place, tuple[Array, ...]]
+_State: TypeAlias = tuple[list[_Switched], _Notes]
+
+
+class _Run(NamedTuple):
+    """An interpreter that follows switched values, and pushes branches by `pushes`."""
+
+    steps: dict[Place, Step]
+    sites: dict[Place, Site]
+    mask: Array
+    pushes: Array  # (S,)
+    most_turns: Array
+    #: Whether the slot that an enclosing scan has reached holds an event.
+    is_event: Array | bool = True
+
+    def program(
+        self, program: Program, inputs: Sequence[_Switched], notes: _Notes, place: Place
+    ) -> _State:
+        known = {value: _Switched(x) for value, x in program.constants.items()}
+        known.update(zip(program.inputs, inputs, strict=True))
+
+        def look_up(values: list[Value]) -> list[_Switched]:
+            return [known.get(x) or _Switched(x.literal) for x in values]
+
+        notes = dict(notes)
+        for number, operation in enumerate(program.operations):
+            here, given = (*place, number), look_up(operation.inputs)
+            if self.steps[here].role == Role.ENTER:
+                inner = {x: note for x, note in notes.items() if x[: len(here)] == here}
+                outputs, inner = self._enter(here, given, inner)
+                notes |= inner
+            elif here in self.sites:
+                output, notes[here] = self._site(here, given, notes[here])
+                outputs = [output]
+            else:
+                outputs = _passed_on(self.steps[here], given)
+            known.update(zip(operation.outputs, outputs, strict=True))
+        pairs = zip(look_up(program.outputs), program.outputs, strict=True)
+        return [x._replace(value=jnp.asarray(x.value, y.dtype)) for x, y in pairs], notes
+
+    def _site(
+        self, place: Place, given: list[_Switched], note: tuple[Array, ...]
+    ) -> tuple[_Switched, tuple[Array, ...]]:
+        step, site, values = self.steps[place], self.sites[place], [x.value for x in given]
+        pushes = self.pushes[site.rows.start : site.rows.stop].reshape(site.kept)
+        if step.role in (Role.TEST, Role.JUNCTION):
+            (truth,) = step.operation(*values)
+            read = _test if step.role == Role.TEST else _junction
+            output, margins = _pushed(truth, read(step.operation, given, truth), pushes)
+            heights = margins
+        else:
+            by_role = {Role.KINK: _kink, Role.PEAK: _peak, Role.EXTREMUM: _extremum}
+            value, margins, heights = by_role[step.role](step, values, pushes)
+            output = _Switched(value)
+        counts = jnp.asarray(self.is_event if site.in_slots else True)
+        found = [
+            _greatest(x, self.mask, counts, site.shape, site.kept)
+            for x in ([margins] if heights is margins else [margins, heights])
+        ]
+        if not step.loops:
+            return output, (found[0], found[-1])
+        if any(place in x.tests for x in step.origins):
+            # A junction that gathers its conditions turn by turn is decided by the last turn.
+            return output, (jnp.where(counts, found[0], note[0]),) * 2
+        return output, (jnp.maximum(note[0], found[0]), jnp.maximum(note[1], found[-1]))
+
+    def _enter(self, place: Place, given: list[_Switched], notes: _Notes) -> _State:
+        operation, _, origins, _ = self.steps[place]
+        structure, carry = operation.structure, operation.structure.carry
+
+        def inside(run: _Run, number: int, inputs: list[_Switched], notes: _Notes) -> _State:
+            body = operation.bodies[number]
+            return run.program(body.program, body.arguments(inputs), notes, (*place, number))
+
+        def carried(outputs: list[_Switched]) -> list[_Switched]:
+            pairs = zip(outputs, origins[carry], strict=False)
+            return [x.filled() if origin.switched else _Switched(x.value) for x, origin in pairs]
+
+        fixed, start, rows = given[: carry.start], carried(given[carry]), given[carry.stop :]
+
+        def case(number: int) -> _State:
+            outputs, found = inside(self, number, given, notes)
+            return [_Switched(x.value) for x in outputs], found
+
+        def scan_step(state: _State, row: PyTree) -> tuple[_State, list[_Switched]]:
+            run = self if row[1] is None else self._replace(is_event=row[1])
+            outputs, notes = inside(run, 0, fixed + state[0] + row[0], state[1])
+            return (carried(outputs), notes), outputs[len(start) :]
+
+        def tested(turns: Array, state: _State) -> tuple[Array, Array, _State]:
+            (going,), notes = inside(self, 1, fixed + state[0], state[1])
+            notes[place] = (jnp.maximum(notes[place][0], turns),)
+            return going.value & (turns < self.most_turns), turns, (state[0], notes)
+
+        def while_step(loop: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
+            going, turns, state = loop
+            outputs, notes = inside(self, 0, fixed + state[0], state[1])
+            return tested(turns + 1, (where_going(going, carried(outputs), state[0]), notes))
+
+        match operation.family:
+            case Family.BRANCH:
+                cases = [partial(case, k) for k in range(len(operation.bodies))]
+                return jax.lax.switch(given[0].value, cases)
+            case Family.SCAN:
+                slots = rows, self.mask if structure.length == len(self.mask) else None
+                last, stacked = jax.lax.scan(
+                    scan_step, (start, notes), slots, structure.length, structure.reverse
+                )
+                return last[0] + stacked, last[1]
+            case Family.WHILE:
+                first = tested(jnp.zeros((), int), (start, notes))
+                return jax.lax.while_loop(lambda x: x[0].any(), while_step, first)[2]
+        return inside(self, 0, given, notes)
+
+
+def _passed_on(step: Step, given: list[_Switched]) -> list[_Switched]:
+    """The outputs of an operation that has no branches."""
+    operation, values = step.operation, [x.value for x in given]
+    outputs = operation(*values)
+    if step.role not in (Role.MAP, Role.MOVE):
+        return [_Switched(x) for x in outputs]
+    if step.role == Role.MAP:
+        k = [x.switched for x in step.origins].index(True)
+        _, values[k], distance = given[k].filled()
+        return [_Switched(outputs[0], operation(*values)[0], distance).filled()]
+    moved, distances = moved_inputs(operation), list(values)
+    _, values[moved], distances[moved] = zip(*(x.filled() for x in given[moved]), strict=True)
+    # A negation is among these operations.
+    found = zip(outputs, operation(*values), map(jnp.abs, operation(*distances)), strict=True)
+    return [_Switched(*x) for x in found]
+
+
+def _as_select(operation: Operation) -> Callable[..., PyTree] | None:
+    """A `cond` as a `where`, whose cases can be read on every path, if all are safe to run."""
+    if operation.family != Family.BRANCH or any(
+        x.program.has(Family.WHILE, Family.CALLBACK, Family.UNKNOWN) for x in operation.bodies
+    ):
+        return None
+
+    def select(*inputs: Array) -> list[Array]:
+        cases = (x.program(*x.arguments(inputs)) for x in operation.bodies)
+        return [jax.lax.select_n(inputs[0], *column) for column in zip(*cases, strict=True)]
+
+    return select
+
+
+def _read(
+    function: Callable[[PyTree], PyTree], x: PyTree, origins: list[Origin]
+) -> tuple[Program, Reading]:
+    program = trace(function, x)
+    program = program.substituted(_as_select) if program.has(Family.BRANCH) else program
+    return program, Reading(program, origins)
+
+
+def layout_of(function: Callable[[PyTree], PyTree], x: PyTree, origins: list[Origin]) -> Layout:
+    """For `function(x)`, where x has `LIMITS.width` slots and its leaves have these origins."""
+    return Layout.of(_read(function, x, origins)[1])
+
+
+def run_with_margins(
+    function: Callable[[PyTree], PyTree],
+    x: PyTree,
+    origins: list[Origin],
+    layout: Layout,
+    mask: Array,
+    pushes: Array,
+    most_turns: Array,
+) -> Outcome:
+    """`function(x)`, with each branch's margins raised by its entry of `pushes`.
+
+    Slots off the `mask` are left out of the margins. A push could keep a `while_loop` from ending,
+    so each is cut short after `most_turns`.
+    """
+    program, reading = _read(function, x, origins)
+    sites = layout.placed(reading)
+    loops = [x for x, step in reading.steps.items() if step.operation.family == Family.WHILE]
+    sizes = {len(x.rows) for x in layout.sites}
+    blank = {size: (jnp.full(size, -jnp.inf, float),) * 2 for size in sizes}
+    notes: _Notes = {place: blank[len(site.rows)] for place, site in sites.items()}
+    notes |= {place: (jnp.zeros((), int),) for place in loops}
+    # A discrete draw is one step from being 0, or from not being so.
+    inputs = [
+        _Switched(leaf, leaf == 0, 1.0).filled() if origin.switched else _Switched(leaf)
+        for leaf, origin in zip(jax.tree.leaves(x), origins, strict=True)
+    ]
+    run = _Run(reading.steps, sites, jnp.asarray(mask), pushes, most_turns)
+    outputs, notes = run.program(program, inputs, notes, ())
+    found = {site.rows.start: notes[place] for place, site in sites.items()}
+    rows = [found.get(x.rows.start, blank[len(x.rows)]) for x in layout.sites if x.rows]
+    margins, heights = (jnp.concatenate(x) for x in zip(*rows, strict=True))
+    result = jax.tree.unflatten(jax.tree.structure(program.results), [x.value for x in outputs])
+    return Outcome(result, margins, heights, jnp.array([0, *(notes[x][0] for x in loops)]).max())

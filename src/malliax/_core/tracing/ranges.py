@@ -1,0 +1,177 @@
+"""Which roots and distances of a traced program plainly stay clear of their kinks.
+
+√(1 + x²) is smooth, and √(2 − 2 cos x) is not. The two are told apart by interval arithmetic, with
+one range for all the entries of each value. Nothing is run. A value that a loop carries, or that an
+unlisted operation gives, has no bounds.
+"""
+
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+from malliax._core.tracing.jaxprs import Family, Operation, Program, Value
+from malliax._core.types import Array
+
+#: The number of an operation, then that of one of its bodies and of an operation there, and so on.
+Place: TypeAlias = tuple[int, ...]
+
+# It stands for any positive number that is smaller.
+_TINY = sys.float_info.min
+_KEEPING = Family.REARRANGE, Family.BROADCAST, Family.RESHAPE, Family.CONCATENATE, Family.EXTREMUM
+
+
+@dataclass(frozen=True)
+class Range:
+    """Bounds on every entry of a value."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @classmethod
+    def of(cls, x: Array) -> "Range":
+        """That of a known array, which may be traced."""
+        if isinstance(x, jax.core.Tracer) or not _is_real(x) or not np.size(x):
+            return cls()
+        return cls.around([np.min(np.asarray(x)), np.max(np.asarray(x))])
+
+    @classmethod
+    def around(cls, points: Iterable[float]) -> "Range":
+        found = list(map(float, points))
+        return cls() if any(map(math.isnan, found)) else cls(min(found), max(found))
+
+    def __contains__(self, x: float) -> bool:
+        return self.low <= x <= self.high
+
+    def __add__(self, other: "Range") -> "Range":
+        return Range.around([self.low + other.low, self.high + other.high])
+
+    def __neg__(self) -> "Range":
+        return Range(-self.high, -self.low)
+
+    def __mul__(self, other: "Range") -> "Range":
+        def product(a: float, b: float) -> float:
+            return 0.0 if 0 in (a, b) else a * b or math.copysign(_TINY, a * b)
+
+        return Range.around(product(a, b) for a in self.ends for b in other.ends)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    @property
+    def sign(self) -> "Range":
+        """The range of all numbers with its sign, if it has one."""
+        return POSITIVE if self.low > 0 else -POSITIVE if self.high < 0 else Range()
+
+    @property
+    def size(self) -> "Range":
+        """That of the absolute value."""
+        return Range(max(self.low, -self.high, 0.0), max(-self.low, self.high))
+
+    @np.errstate(all="ignore")
+    def power(self, exponent: float) -> "Range":
+        base = self.size if exponent % 2 == 0 else self
+        if base.low >= 0:
+            ends = np.array(base.ends) ** exponent
+            return Range.around(np.maximum(ends, _TINY * (base.low > 0)))
+        if base.high < 0 and exponent % 2 == 1:
+            return -(-base).power(exponent)
+        return Range() if exponent % 1 == 0 else Range(0.0)
+
+
+POSITIVE = Range(_TINY)
+
+
+def clear_places(program: Program, inputs: Sequence[Range]) -> set[Place]:
+    """The roots and distances whose inputs cannot reach their kinks."""
+    found: set[Place] = set()
+
+    def run(program: Program, inputs: Sequence[Range], place: Place) -> list[Range]:
+        known = {value: Range.of(x) for value, x in program.constants.items()}
+        known.update(zip(program.inputs, inputs, strict=True))
+
+        def look_up(value: Value) -> Range:
+            if value.literal is not None:
+                return Range.of(value.literal)
+            return Range(0.0, 1.0) if value.dtype == bool else known.get(value, Range())
+
+        for number, operation in enumerate(program.operations):
+            given, here = list(map(look_up, operation.inputs)), (*place, number)
+            if not all(map(_is_real, operation.inputs + operation.outputs)):
+                continue
+            if _is_clear(operation, given):
+                found.add(here)
+            if operation.is_hypot and not all(0 in x for x in given):
+                found.add(here)
+                known[operation.outputs[0]] = POSITIVE
+                continue
+            carry = operation.structure.carry
+            given[carry] = [Range()] * len(given[carry])
+            inner = [
+                run(body.program, body.arguments(given), (*here, k))
+                for k, body in enumerate(operation.bodies)
+            ]
+            if operation.family in (Family.CALL, Family.BRANCH):
+                known.update(
+                    zip(operation.outputs, map(_hull, zip(*inner, strict=True)), strict=True)
+                )
+            elif len(operation.outputs) == 1:
+                known[operation.outputs[0]] = _output(operation, given)
+        return list(map(look_up, program.outputs))
+
+    run(program, inputs, ())
+    return found
+
+
+def _is_clear(operation: Operation, given: list[Range]) -> bool:
+    if operation.bends is None:
+        return False
+    position, points = operation.bends
+    return not any(point in given[position] for point in points)
+
+
+def _is_real(x: Array | Value) -> bool:
+    dtype = getattr(x, "dtype", float)
+    return any(jax.dtypes.issubdtype(dtype, kind) for kind in (np.floating, np.integer, np.bool_))
+
+
+def _hull(ranges: Iterable[Range]) -> Range:
+    return Range.around(end for x in ranges for end in x.ends)
+
+
+def _output(operation: Operation, given: list[Range]) -> Range:
+    if limits := operation.limits:
+        return Range(*limits)
+    if not given:
+        return Range()
+    first, last = given[0], -given[-1] if operation.negates else given[-1]
+    match operation.family:
+        case Family.ADD:
+            return first + last
+        case Family.MULTIPLY | Family.CONTRACT:
+            is_square = operation.inputs[0] is operation.inputs[1] and operation.is_elementwise
+            product = first.power(2) if is_square else first * last
+            return product if operation.is_elementwise else product * Range(1.0)
+        case Family.DIVIDE if operation.outputs[0].is_float:
+            return first * last.power(-1)
+        case Family.INTEGER_POWER | Family.REAL_POWER:
+            if (exponent := operation.structure.exponent) is not None:
+                return first.power(exponent)
+            return POSITIVE if first.low > 0 else Range()
+        case Family.MAX_OR_MIN:
+            pick = max if operation.combine is jax.lax.max else min
+            return Range(*map(pick, first.ends, last.ends))
+        case Family.SELECT:
+            return _hull(given[1:])
+        case Family.SUM | Family.CUMULATIVE_SUM if operation.inputs[0].size:
+            return first * Range(1.0)
+        case Family.CONVERT if operation.outputs[0].is_float or not operation.inputs[0].is_float:
+            return first
+        case family if family in _KEEPING:
+            return last if operation.negates else _hull(given)
+    return first if operation.picks_entries else Range()

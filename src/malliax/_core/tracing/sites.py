@@ -1,0 +1,310 @@
+"""Where a traced function of a path branches, read from its operations.
+
+A *branch* is one side of a comparison, of a kink, of a sigmoid or of a Gaussian peak, one entry of
+a small array whose largest or least is taken, or one side of a *junction*: conditions that are
+joined by `and`, `or`, a product or nested `where`s. A value is *switched* if conditions choose it.
+`margins` follows each switched value with the distance to its other value, so that a junction has a
+margin too.
+"""
+
+import enum
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.tracing.dependence import Place, is_numerical_choice
+from malliax._core.tracing.jaxprs import Family, Operation, Program
+from malliax._core.types import Bools
+
+
+class SiteLimits(NamedTuple):
+    #: An array up to this size has branches for each entry, as the tiers of a tariff need.
+    entries: int = 32
+    #: Entries in all, beyond which a long program keeps fewer of each array. It bounds the memory.
+    all_entries: int = 2048
+    #: A special function with more operations than this only switches between its own series.
+    special_function: int = 24
+    #: The slots of the path that is read. No other axis is likely to have this size, or one less.
+    width: int = 83
+
+
+LIMITS = SiteLimits()
+_TESTS = (Family.INEQUALITY, Family.EQUALITY)
+_MOVERS = (Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAPE)
+_LOOPS = (Family.SCAN, Family.WHILE)
+
+
+class Origin(NamedTuple):
+    """How a value depends on the path."""
+
+    random: bool = False
+    #: Whether it does so otherwise than through conditions, as an indicator does not.
+    varied: bool = False
+    switched: bool = False
+    #: The comparisons and junctions that switch it.
+    tests: frozenset[Place] = frozenset()
+    #: Whether a random number was squared on the way, so that its exponential may be a peak.
+    squared: bool = False
+    #: Whether a constant was then added, as the logarithm of a density's height is.
+    normalised: bool = False
+
+
+def _joined(origins: Sequence[Origin]) -> Origin:
+    return Origin(
+        any(x.random for x in origins),
+        any(x.varied for x in origins),
+        any(x.switched for x in origins),
+        frozenset(place for x in origins for place in x.tests),
+        any(x.squared for x in origins),
+        any(x.normalised for x in origins),
+    )
+
+
+def _unswitched(origin: Origin) -> Origin:
+    return origin._replace(switched=False, tests=frozenset())
+
+
+class Role(enum.Enum):
+    """What is done at an operation besides running it."""
+
+    NONE = enum.auto()
+    #: Its bodies have other roles.
+    ENTER = enum.auto()
+    #: It passes on a switched value: by a function of each entry, or by moving entries about.
+    MAP = enum.auto()
+    MOVE = enum.auto()
+    # Those that follow are sites, which have branches.
+    TEST = enum.auto()
+    KINK = enum.auto()
+    PEAK = enum.auto()
+    EXTREMUM = enum.auto()
+    JUNCTION = enum.auto()
+
+
+class Step(NamedTuple):
+    operation: Operation
+    role: Role
+    #: Of its inputs, and for a loop as they are after any number of turns.
+    origins: list[Origin]
+    #: The enclosing loops.
+    loops: tuple[Operation, ...]
+
+    @property
+    def is_site(self) -> bool:
+        return self.role.value >= Role.TEST.value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the entries that have branches."""
+        operation = self.operation
+        return (operation.inputs if self.role == Role.EXTREMUM else operation.outputs)[0].shape
+
+
+def moved_inputs(operation: Operation) -> slice:
+    """Those whose entries an operation with the role `MOVE` passes on."""
+    if operation.family == Family.SELECT:
+        return slice(1, None)
+    return slice(1) if operation.picks_entries else slice(None)
+
+
+def _role(operation: Operation, origins: list[Origin]) -> Role:
+    family, inputs = operation.family, operation.inputs
+    if not any(x.random for x in origins) or any(x.is_key for x in inputs):
+        return Role.NONE
+    switched = [x.switched for x in origins]
+    is_numeric = all(jnp.isdtype(x.dtype, ("integral", "real floating")) for x in inputs)
+    if family in (Family.MAX_OR_MIN, Family.EXTREMUM):
+        of_indicators = all(x.switched and not x.varied for x in origins)
+        if of_indicators and (operation.combine is jax.lax.min or not is_numeric):
+            return Role.JUNCTION
+        if not is_numeric:
+            return Role.NONE
+        return Role.KINK if family == Family.MAX_OR_MIN else Role.EXTREMUM
+    # A value is compared with itself to find NaN.
+    if is_numeric and family in _TESTS and len(set(inputs)) == 2:
+        return Role.TEST
+    if is_numeric and (family == Family.BENT_AT_ZERO or operation.is_sigmoid):
+        return Role.KINK
+    if is_numeric and operation.is_exponential and origins[0].squared:
+        return Role.PEAK
+    if not any(switched):
+        return Role.NONE
+    joins = family in (Family.PRODUCT, Family.MULTIPLY) or operation.combine
+    if joins and all(switched) and family != Family.SUM:
+        return Role.JUNCTION
+    if family == Family.SELECT and sum(switched) > 1:
+        return Role.JUNCTION if switched[0] and len(inputs) == 3 else _move(operation, switched)
+    if family in _MOVERS or operation.picks_entries:
+        return _move(operation, switched)
+    maps = family in (Family.LOGICAL, Family.CONVERT, Family.MULTIPLY, Family.SELECT, *_TESTS)
+    shifts = family in (Family.ADD, Family.DIVIDE) and sum(x.random for x in origins) == 1
+    return Role.MAP if sum(switched) == 1 and (maps or shifts) else Role.NONE
+
+
+def _move(operation: Operation, switched: list[bool]) -> Role:
+    moved = moved_inputs(operation)
+    # A literal is written into the operation, and cannot give way to a distance.
+    is_free = all(x.literal is None for x in operation.inputs[moved])
+    return Role.MOVE if is_free and any(switched[moved]) else Role.NONE
+
+
+class Reading:
+    """The role of each operation of a program whose inputs have these origins.
+
+    Attributes:
+        forks: The conditions that choose between two random numbers, once on a path.
+    """
+
+    def __init__(self, program: Program, origins: Sequence[Origin]) -> None:
+        self.steps: dict[Place, Step] = {}
+        self.forks: set[Place] = set()
+        self._read(program, origins, (), ())
+        self.sites = {place: step for place, step in self.steps.items() if step.is_site}
+
+    def _read(
+        self, program: Program, given: Sequence[Origin], place: Place, loops: tuple[Operation, ...]
+    ) -> list[Origin]:
+        known = dict(zip(program.inputs, given, strict=True))
+        for number, operation in enumerate(program.operations):
+            here, origins = (*place, number), [known.get(x, Origin()) for x in operation.inputs]
+            step = Step(operation, _role(operation, origins), origins, loops)
+            if _is_entered(operation) and any(x.random for x in origins):
+                step, found = self._enter(step, here)
+            else:
+                found = [self._outcome(step, here)] * len(operation.outputs)
+            self.steps[here] = step
+            for value, origin in zip(operation.outputs, found, strict=True):
+                known[value] = origin._replace(varied=origin.varied and value.dtype != bool)
+        return [known.get(x, Origin()) for x in program.outputs]
+
+    def _outcome(self, step: Step, place: Place) -> Origin:
+        operation, role, origins, loops = step
+        total = _joined(origins)
+        is_choice = operation.family == Family.SELECT and all(x.varied for x in origins[1:])
+        if is_choice and not loops and operation.outputs[0].size == 1:
+            self.forks |= origins[0].tests
+        if role == Role.TEST:
+            return Origin(True, False, True, frozenset({place}))
+        if role == Role.JUNCTION:
+            return total._replace(tests=total.tests | {place})
+        if role in (Role.MAP, Role.MOVE):
+            return total
+        is_shifted = operation.family == Family.ADD and not all(x.random for x in origins)
+        return _unswitched(total)._replace(
+            varied=total.random,
+            squared=total.squared or (total.random and operation.is_square),
+            normalised=total.normalised or (total.squared and is_shifted),
+        )
+
+    def _enter(self, step: Step, place: Place) -> tuple[Step, list[Origin]]:
+        operation, _, origins, loops = step
+        is_loop, carry = operation.family in _LOOPS, operation.structure.carry
+        loops += (operation,) * is_loop
+        widest = origins[carry]
+        while True:
+            # Only indicators stay switched from turn to turn. Other states are not joined.
+            origins = list(origins)
+            origins[carry] = [_unswitched(x) if x.varied else x for x in widest]
+            found = [
+                self._read(body.program, body.arguments(origins), (*place, k), loops)
+                for k, body in enumerate(operation.bodies)
+            ]
+            ending = _unswitched(found[1][0]) if operation.family == Family.WHILE else Origin()
+            fed = [_joined([*pair, ending]) for pair in zip(widest, found[0], strict=False)]
+            if fed == widest:
+                break
+            widest = fed
+        if operation.family == Family.BRANCH:
+            columns = zip(*found, strict=True)
+            outputs = [_unswitched(_joined([origins[0], *column])) for column in columns]
+        else:
+            outputs = origins[carry] + found[0][len(widest) :]
+        inner = (
+            self.steps[*place, k, number].role
+            for k, body in enumerate(operation.bodies)
+            for number in range(len(body.program.operations))
+        )
+        # A loop is entered in any case, since a forced branch could keep it from ending.
+        is_needed = operation.family == Family.WHILE or any(x != Role.NONE for x in inner)
+        return step._replace(role=Role.ENTER if is_needed else Role.NONE, origins=origins), outputs
+
+
+def _is_entered(operation: Operation) -> bool:
+    if operation.family != Family.ANALYTIC:
+        return bool(operation.bodies) and not is_numerical_choice(operation)
+    return any(len(x.program.operations) <= LIMITS.special_function for x in operation.bodies)
+
+
+class Site(NamedTuple):
+    """The branches of one operation, as they are for paths of every width."""
+
+    label: str
+    #: On a path with `LIMITS.width` slots.
+    shape: tuple[int, ...]
+    #: The shape of its margins: its sides, and then its entries, with 1 for an axis that is merged.
+    kept: tuple[int, ...]
+    #: Whether it runs once for each slot.
+    in_slots: bool
+    #: The numbers of its branches.
+    rows: range
+
+    def describes(self, step: Step) -> bool:
+        """Whether this step, of the program for some other width, is the same site."""
+        pairs = zip(self.shape, step.shape, strict=False)
+        is_alike = self.label == step.operation.label and len(self.shape) == len(step.shape)
+        return is_alike and all(a == b or a >= LIMITS.width - 1 for a, b in pairs)
+
+
+class Layout(NamedTuple):
+    """The S branches of a function, numbered alike for paths of every width."""
+
+    sites: list[Site]
+    #: Which are an operand of a maximum or a minimum whose other operands are random too.
+    is_rival: Bools  # (S,)
+    #: Which choose between two random numbers, once on a path.
+    is_fork: Bools
+    in_loop: Bools
+
+    @classmethod
+    def of(cls, reading: Reading) -> "Layout":
+        """From the program for a path with `LIMITS.width` slots."""
+        most = min(LIMITS.entries, LIMITS.all_entries // max(len(reading.sites), 1))
+        sites: list[Site] = []
+        flags: list[tuple[bool, bool, bool]] = []
+        for place, step in reading.sites.items():
+            kept = tuple(1 if size >= LIMITS.width - 1 else size for size in step.shape)
+            kept = (2, *(kept if math.prod(kept) <= most else [1] * len(kept)))
+            is_rival = step.operation.family == Family.MAX_OR_MIN and step.role == Role.KINK
+            is_rival &= all(x.random for x in step.origins)
+            if step.role == Role.EXTREMUM:
+                assert step.operation.accumulation is not None
+                is_rival = any(kept[1 + k] > 1 for k in step.operation.accumulation.axes)
+                kept = (int(is_rival), *kept[1:])
+            in_slots = any(x.structure.length == LIMITS.width for x in step.loops)
+            rows = range(len(flags), len(flags) + math.prod(kept))
+            sites.append(Site(step.operation.label, step.shape, kept, in_slots, rows))
+            flags += [(is_rival, place in reading.forks, bool(step.loops))] * len(rows)
+        return cls(sites, *np.array(flags, bool).reshape(-1, 3).T)
+
+    @property
+    def size(self) -> int:
+        return len(self.is_rival)
+
+    def placed(self, reading: Reading) -> dict[Place, Site]:
+        """The sites that have branches, by their places in the program for any width.
+
+        Where the operations change with the width, as in an `associative_scan`, they are left out.
+        """
+        found: dict[Place, Site] = {}
+        steps, sites = list(reading.sites.items()), self.sites
+        for _ in ("from the start", "from the end"):
+            pairs = zip(steps, sites, strict=False)
+            same = list(itertools.takewhile(lambda x: x[1].describes(x[0][1]), pairs))
+            found |= {place: site for (place, _), site in same if site.rows}
+            steps, sites = steps[len(same) :][::-1], sites[len(same) :][::-1]
+        return found

@@ -1,1 +1,0 @@
-"""Reading, keying and compiling traced programs."""

@@ -1,0 +1,116 @@
+"""Whether a call has moved so far into a tail that too few paths carry its results.
+
+A *hit* of the value, or of one derivative, is a path whose sample of it is not 0. With weights w,
+the effective number of hits is Kish's (Σw)² / Σw² over those paths. A result that had many at the
+tuning point and now has few is a rare event for which the plan's sampler was not made, whichever
+sampler that is. Unlike the kurtosis, this count does not fall for a tail that is merely heavy.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.arrays import array_module
+from malliax._core.tracing.dependence import read, union
+from malliax._core.types import Array, Floats, Params, PyTree
+from malliax.engine.facts.structure import observables
+from malliax.engine.plan.plan import Plan
+from malliax.engine.run.batch import Batch, BatchStatistics, payoffs_at
+from malliax.engine.run.job import Job
+from malliax.engine.run.loop import Budget, run
+from malliax.engine.run.seeds import Stream
+from malliax.paths.coordinates import coordinates_of, placed
+from malliax.paths.setup import Setup
+from malliax.results.moments import Moments
+from malliax.results.review import THRESHOLDS
+
+
+class HitTuning(NamedTuple):
+    #: A call with fewer paths looks at more before it fails, since a small batch of a stochastic
+    #: optimiser may miss a common event. Planning calls an event rare on as many.
+    fewest_paths: int = 4096
+    #: The most paths on which the hits are counted at the tuning point.
+    most_paths: int = 16384
+    #: The hits must also have fallen by this factor, which chance alone does not bring about.
+    fall: float = 8.0
+
+
+TUNING = HitTuning()
+
+
+def with_hits(plan: Plan) -> BatchStatistics:
+    """The plan's columns, the weight of each hit with shape (1 + P, H), and unweighted payoffs."""
+    return BatchStatistics.of(plan.setup, _columns_and_hits, plan.statistics)
+
+
+def _columns_and_hits(
+    statistics: BatchStatistics, setup: Setup, batch: Batch
+) -> tuple[PyTree, Array | None]:
+    (columns, out_of_bounds), xp = statistics.read(setup, batch), array_module(batch)
+    baseline = 0.0 if setup.payoff_baseline is None else setup.payoff_baseline[:, None]
+    hits = xp.concatenate([(columns.payoff != baseline)[None], columns.values != 0])
+    return (columns, batch.weighted(1.0 * hits), payoffs_at(setup, batch.values)), out_of_bounds
+
+
+@np.errstate(all="ignore")
+def effective_hits(weights: Moments) -> Array:
+    """From the moments of the hits' weights."""
+    count, square = weights.count, weights.mean**2
+    hits = count * square / (weights.m2 / count + square)
+    return array_module(square).where(square > 0, hits, 0.0)
+
+
+@dataclass(frozen=True)
+class HitWatch:
+    """How many hits a call needs, for its value and then for each component of θ.
+
+    Attributes:
+        needed: Shape (1 + P, H). It is 0 for a result that had too few at the tuning point, where
+            the full diagnostics have spoken of it already.
+        runs: How many runs of the call's size may be made to find them.
+        tuned: The parameters at the tuning point.
+        has_gate: Whether the parameters pass a switch or a kink that is the same on every path.
+    """
+
+    needed: Floats
+    runs: int
+    tuned: Params
+    has_gate: bool
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        problem, fewest = plan.problem, THRESHOLDS.fewest_hits
+        runs = math.ceil(TUNING.fewest_paths / problem.paths)
+        paths = problem.affordable(min(runs * problem.paths, TUNING.most_paths))
+        job = Job(with_hits(plan), replace(plan.source, stream=Stream.CHECKS))
+        seen = effective_hits(run(job, Budget(paths, progress=False))[1])
+        expected = seen * runs * problem.paths / paths
+        needed = np.where(expected >= fewest, np.minimum(expected / TUNING.fall, fewest), 0.0)
+        return cls(needed, runs, problem.setup.params, _has_gate(problem.setup))
+
+    def is_lost(self, hits: Array, params: Params) -> jax.Array:
+        """Which results have too few `hits`.
+
+        No hit at all can also be the truth. Any result may vanish with a weight that has become
+        0, and a derivative vanishes behind a gate, as that of min(a, b) in the larger one does.
+        """
+        zeroed = [jnp.any((params[name] == 0) & (x != 0)) for name, x in self.tuned.items()]
+        is_derivative = np.arange(len(self.needed))[:, None] > 0
+        may_vanish = jnp.array(zeroed).any() | (is_derivative & self.has_gate)
+        return jnp.logical_and(hits < self.needed, ~(may_vanish & (hits == 0)))
+
+
+def _has_gate(setup: Setup) -> bool:
+    def outputs(fixed: PyTree, random: PyTree) -> list[PyTree]:
+        moved = setup.at(fixed["params"])
+        seen = observables(moved, placed(random["rest"], random["coordinates"]))
+        return [seen, moved.pay(seen.value)]
+
+    events = jax.eval_shape(setup.example_events)
+    random = {"rest": events, "coordinates": coordinates_of(events, setup.groups)}
+    found = read(outputs, {"params": setup.params}, random)
+    return bool(union(found["params"]).sites - union(found["coordinates"]).sites)

@@ -1,0 +1,240 @@
+"""The derivatives of quantiles and shortfalls.
+
+`methods.quantiles` has the formulas. One run finds the quantile q, and a second, independent one
+takes the derivatives a standard error to each side of it. Their mean is the estimate, and half
+their difference is the error that q passes on. The second run also differentiates in a shift of F,
+which gives F's density for a quantile, and P(F > q) for a shortfall on an atom that moves.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from malliax._core.types import Bools, Floats
+from malliax.api.estimators.auto import Auto
+from malliax.api.estimators.base import Estimator, finds_density, plan_for
+from malliax.api.kinks import with_kinks_flagged
+from malliax.api.risk.values import applying, as_moments, locate, until_target
+from malliax.api.running import FinishedRun, run_plan, to_estimate
+from malliax.engine.facts.structure import rows_affecting
+from malliax.engine.plan.plan import Method
+from malliax.engine.request.problem import Problem
+from malliax.engine.run.loop import Budget
+from malliax.engine.run.sampler import PLAIN
+from malliax.engine.run.seeds import child_seed
+from malliax.importance.quantiles import with_tail_sampler
+from malliax.methods.quantiles.atoms import beside, survey_atoms
+from malliax.methods.quantiles.bracketing import (
+    TUNING,
+    Quantiles,
+    tail_probabilities,
+    with_payoff,
+    with_shift,
+)
+from malliax.paths.binding import SHIFT
+from malliax.paths.payoffs import Exceeds, Excess, Shortfall
+from malliax.results.concern import Concern
+from malliax.results.estimate import Sensitivities
+from malliax.results.moments import Replicates, combination
+
+# Beyond this relative error of the density, a ratio's error is far from normal.
+_NOISIEST_DENSITY = 0.1
+# An atom's speed has no noise, so its error bar is this share of it.
+_ROUNDING = 1e-12
+_SPLIT_ATOM = Concern(
+    "The quantile lies on an atom of F that the parameter splits, or moves in a way that autodiff "
+    "cannot see, so the derivatives to the two sides may differ.",
+    ("move the parameter off that point", "take a difference of two values from expectation"),
+)
+_ON_ATOM = Method("", "exact: the speed of the atom on which the quantile lies")
+_THIN_DENSITY = Concern(
+    "F's density at the quantile is too uncertain for the error bar to hold.", ("use more paths",)
+)
+
+
+def slope_problem(problem: Problem, estimator: Estimator, levels: Floats) -> Problem:
+    """The mean whose derivatives give the measure's. The last axis of `levels` follows its p."""
+    problem = problem if isinstance(estimator, Auto) else replace(problem, sampler=PLAIN)
+    if isinstance(problem.measure, Shortfall):
+        return with_payoff(problem, Excess(beside(levels)[..., 1]), 0.0)
+    return with_payoff(problem, Exceeds(levels), tail_probabilities(problem) > 0.5)
+
+
+class _Slopes(NamedTuple):
+    """For one parameter. Arrays have the shape (components, 2 sides, levels)."""
+
+    value: Floats
+    variance: Floats
+    bias: Floats
+    nonfinite: int
+    method: Method
+    concerns: list[Concern]
+    replicates: Replicates | None = None
+
+    @classmethod
+    def of(cls, finished: FinishedRun, name: str, levels: int) -> "_Slopes":
+        estimate, method = finished.result[name], finished.plan.methods[name]
+        value, variance, bias, flagged = (
+            np.moveaxis(np.reshape(x, (2, levels, -1)), -1, 0)
+            for x in (estimate.value, estimate.variance, estimate._bias, estimate.flagged)
+        )
+        concerns = [
+            Concern(warning, (), np.asarray(flagged.any(axis=1))) for warning in estimate.warnings
+        ]
+        rows = finished.plan.problem.rows([name])
+        own = finished.plan.values(finished.summary).replicates
+        replicates = own and own.arranged(lambda x: x[rows].reshape(*value.shape, *x.shape[2:]))
+        return cls(
+            value, variance, bias, int(np.max(estimate.nonfinite)), method, concerns, replicates
+        )
+
+    def times(self, factor: Floats) -> "_Slopes":
+        return self._replace(
+            value=self.value * factor,
+            variance=self.variance * factor**2,
+            bias=self.bias * factor,
+            replicates=combination([factor], [self.replicates]),
+        )
+
+    def less(self, factor: Floats, other: "_Slopes", covariance: Floats) -> "_Slopes":
+        """These, less `factor` times the other."""
+        variance = self.variance - 2 * factor * covariance + factor**2 * other.variance
+        return self._replace(
+            value=self.value - factor * other.value,
+            variance=np.maximum(variance, 0.0),
+            bias=self.bias + np.abs(factor) * other.bias,
+            method=self.method._replace(unbiased=self.method.unbiased and other.method.unbiased),
+            concerns=[*self.concerns, *other.concerns],
+            replicates=combination([1.0, -factor], [self.replicates, other.replicates]),
+        )
+
+    def over(self, density: "_Slopes", covariance: Floats, paths: int) -> "_Slopes":
+        """With the delta method's variance."""
+        ratio = self.value / density.value
+        found = self.less(ratio, density, covariance).times(1 / density.value)
+        sharp = np.sqrt(density.variance / paths) < _NOISIEST_DENSITY * density.value
+        thin = _THIN_DENSITY.about(~np.all(sharp, axis=1))
+        return found._replace(value=ratio, concerns=[*found.concerns, thin])
+
+    def with_atom(
+        self, speeds: Floats, tail: "_Slopes", covariance: Floats, above: Floats
+    ) -> "_Slopes":
+        """A shortfall's derivative from that of the mean excess, given its atom's speeds."""
+        if not speeds.any():
+            return self.times(1 / above)
+        found = self.less(speeds, tail, covariance).times(1 / above)
+        # A parameter that moves only the atom, as a guaranteed minimum does, gives samples of 0.
+        is_idle = np.all((self.value == 0) & (self.variance == 0) & (speeds != 0), axis=1)
+        own = [x.about(x.entries & ~is_idle) for x in self.concerns]
+        return found._replace(value=found.value + speeds, concerns=[*own, *tail.concerns])
+
+
+class _Run(NamedTuple):
+    """The second run."""
+
+    slopes: dict[str, _Slopes]
+    finished: FinishedRun
+    #: F's density at the `sides`, for a quantile.
+    density: Floats | None = None
+
+    def per_path(self, above: Floats, speeds: Floats, wanted: Bools, samples: Floats) -> Floats:
+        """Samples of the measure's derivatives from those of the run, or 0 where not `wanted`."""
+        samples = samples.reshape(len(samples), *speeds.shape[1:], -1)
+        own, speeds = samples[: len(speeds)], speeds[..., None]
+        if self.density is not None:
+            found = own / self.density[..., None]
+        else:
+            has_tail = len(samples) > len(own) and samples[-1].any()
+            moved = np.where(speeds == 0, 0.0, speeds * samples[-1] if has_tail else np.nan)
+            found = speeds + (own - moved) / above[:, None]
+        return np.where(wanted[:, None], found.mean(axis=1), 0.0)
+
+
+def _at_both_sides(
+    problem: Problem, estimator: Estimator, sides: Floats, speeds: Floats, budget: Budget
+) -> _Run:
+    def run(method: Estimator, index: int, shifted: tuple[str, ...] | None) -> FinishedRun:
+        asked = slope_problem(replace(problem, seed=child_seed(problem.seed, index)), method, sides)
+        asked = asked if shifted is None else with_shift(asked, shifted)
+        return run_plan(plan_for(method, asked), budget)
+
+    above, is_shortfall = tail_probabilities(problem), isinstance(problem.measure, Shortfall)
+    needs_shift = not is_shortfall or speeds.any()
+    together = needs_shift and finds_density(estimator)
+    finished = run(estimator, 1, problem.names if together else None)
+    found = {name: _Slopes.of(finished, name, len(above)) for name in problem.names}
+    if not needs_shift:
+        return _Run({name: x.times(1 / above) for name, x in found.items()}, finished)
+    means, products = finished.summary.values.mean, finished.summary.products
+    if products is None:
+        covariances = np.zeros(speeds.shape)
+    else:
+        covariances = (products.mean - means * means[-1])[:-1].reshape(speeds.shape)
+    shift = _Slopes.of(finished if together else run(Auto(), 2, ()), SHIFT, len(above))
+    for name, own in found.items():
+        rows = problem.rows([name])
+        if is_shortfall:
+            found[name] = own.with_atom(speeds[rows], shift, covariances[rows], above)
+        else:
+            found[name] = own.over(shift, covariances[rows], budget.paths)
+    return _Run(found, finished, None if is_shortfall else shift.value[0])
+
+
+def _atom_speeds(problem: Problem, found: Quantiles) -> tuple[Floats, Floats]:
+    """The speeds and the kinks of any atoms at the `sides`, with the shape of `_Slopes`."""
+    matters: Bools = np.outer(rows_affecting(problem, "value"), found.on_atom | found.near_atom)
+    shape = problem.dimension, *found.sides.shape
+    if not matters.any():
+        return np.zeros(shape), np.zeros(shape)
+    atoms = survey_atoms(problem, found.sides.ravel(), TUNING.paths)
+    is_shortfall = isinstance(problem.measure, Shortfall)
+    kinks = atoms.kinks(np.tile(tail_probabilities(problem), 2) if is_shortfall else None)
+    speeds, kinks = (np.where(matters[:, None], x.reshape(shape), 0) for x in (atoms.speeds, kinks))
+    return speeds, kinks
+
+
+@np.errstate(all="ignore")
+def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
+    problem = replace(problem, paths=budget.paths)
+    found, baseline, is_atom, doubts = locate(problem, budget)
+    speeds, kinks = _atom_speeds(problem, found)
+    # A quantile at an atom has no density. It needs no run, and would spoil the others'.
+    skipped = is_atom if isinstance(problem.measure, Shortfall) else is_atom | found.near_atom
+    sides, second = np.where(skipped, found.sides[:, [skipped.argmin()]], found.sides), None
+    if not skipped.all():
+        second = _at_both_sides(problem, estimator, sides, speeds * ~skipped, budget)
+    estimates = {}
+    for name in problem.names:
+        rows, shape = problem.rows([name]), problem.setup.params[name].shape
+        nothing = np.zeros(speeds[rows].shape)
+        own = second.slopes[name] if second else _Slopes(nothing, nothing, nothing, 0, _ON_ATOM, [])
+        value = np.where(skipped, speeds[rows], own.value)
+        variance, bias = (np.where(skipped, 0.0, x).mean(axis=1) for x in (own.variance, own.bias))
+        bias += skipped * _ROUNDING * np.abs(value[:, 0])
+        inherited = np.ptp(value, axis=1) ** 2 / 4
+        variance += budget.paths * inherited
+        replicates = own.replicates and Replicates.with_variance(
+            np.where(skipped, 0.0, own.replicates.variance).mean(axis=1) + inherited
+        )
+        moments = as_moments(value.mean(axis=1), variance, budget.paths, own.nonfinite, replicates)
+        split = _SPLIT_ATOM.about(
+            ~(kinks[rows].max(axis=1) <= moments.stderr) & np.isfinite(variance)
+        )
+        concerns = [split, *doubts, *(x.about(x.entries & ~skipped) for x in own.concerns)]
+        estimates[name] = to_estimate(
+            problem, moments, shape, own.method, applying(concerns), bias=bias
+        )
+    result = Sensitivities(estimates, baseline)
+    if second is None:
+        return result
+    per_path = partial(second.per_path, tail_probabilities(problem), speeds, ~skipped)
+    return with_kinks_flagged(second.finished, per_path, result)
+
+
+def risk_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
+    problem = with_tail_sampler(problem)
+    if not isinstance(estimator, Auto):
+        problem = replace(problem, quasi_random=bool(problem.quasi_random))
+    return until_target(lambda x: _derivatives(problem, estimator, x), budget)

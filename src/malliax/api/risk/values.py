@@ -1,0 +1,164 @@
+"""The run that finds quantiles, and shortfalls with them."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from malliax._core.types import Array, Bools, Floats, PyTree
+from malliax.api.running import to_estimate
+from malliax.engine.plan.judgement import review_mean
+from malliax.engine.plan.plan import Method
+from malliax.engine.plan.quasi_random import with_quasi_random
+from malliax.engine.plan.survey import Survey
+from malliax.engine.request.problem import Problem
+from malliax.engine.run.batch import Batch, BatchStatistics, payoffs_of
+from malliax.engine.run.job import Job
+from malliax.engine.run.loop import Budget, run
+from malliax.engine.run.seeds import Stream
+from malliax.importance.quantiles import with_tail_sampler
+from malliax.methods.quantiles.bracketing import (
+    Quantiles,
+    bracket,
+    narrowed,
+    narrowing_paths,
+    read_quantiles,
+    tail_probabilities,
+    with_payoff,
+)
+from malliax.paths.payoffs import Exceeds, Excess, Shortfall
+from malliax.paths.setup import Setup
+from malliax.results.concern import Concern
+from malliax.results.estimate import Estimate
+from malliax.results.moments import Moments, Replicates, combination
+from malliax.results.precision import Result
+
+
+class TargetTuning(NamedTuple):
+    #: The paths of the first run, which give a usable error bar.
+    first_look: int = 8192
+    #: Each further run aims this far past the target, so that it is usually the last.
+    overshoot: float = 1.2
+    #: The least and the most growth of the paths. The least bounds the work that is done again.
+    growth: tuple[float, float] = (2.0, 64.0)
+
+
+TUNING = TargetTuning()
+
+_UNBRACKETED = Concern(
+    "Too few paths lie beyond the quantile to place it.",
+    ("use more paths", "choose a less extreme level p"),
+)
+_NEAR_ATOM = Concern(
+    "F has an atom at or beside the quantile, and the run cannot tell on which side of it p lies.",
+    ("use more paths", "move p a little"),
+)
+
+
+class Located(NamedTuple):
+    """The first run's result."""
+
+    quantiles: Quantiles
+    #: Of the measure itself.
+    estimate: Estimate
+    #: Which entries are an atom's value, and so move only with the atom.
+    is_atom: Bools
+    #: What also spoils a derivative.
+    concerns: list[Concern]
+
+
+def as_moments(
+    value: Floats,
+    variance: Floats,
+    paths: int,
+    nonfinite: Floats | int,
+    replicates: Replicates | None = None,
+) -> Moments:
+    """Moments with this mean and this variance a path, from which to make an `Estimate`."""
+    nothing = np.zeros(value.shape)
+    m2, nonfinite = variance * (paths - 1), nonfinite + nothing
+    return Moments(paths, value, m2, nothing, nothing, nonfinite, replicates)
+
+
+def applying(concerns: Iterable[Concern]) -> list[Concern]:
+    return [concern for concern in concerns if np.any(concern.entries)]
+
+
+def _tails(excess: Setup | None, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
+    beyond = None if excess is None else payoffs_of(excess, batch)
+    return (payoffs_of(setup, batch), beyond, batch.weights), batch.out_of_bounds
+
+
+def locate(problem: Problem, budget: Budget) -> Located:
+    """Estimate the problem's measure, with the whole budget."""
+    problem = with_quasi_random(Survey(replace(problem, paths=budget.paths)))
+    above, levels = tail_probabilities(problem), bracket(problem)
+    is_shortfall = isinstance(problem.measure, Shortfall)
+
+    def at_levels(levels: Floats, part: int, paths: int) -> tuple[Problem, Problem | None, PyTree]:
+        grid = with_payoff(problem, Exceeds(levels), (above > 0.5)[:, None, None])
+        excess = with_payoff(problem, Excess(levels), 0.0) if is_shortfall else None
+        statistics = BatchStatistics.of(grid.setup, _tails, excess and excess.setup)
+        job = Job(statistics, replace(grid.source(Stream.MAIN), part=part))
+        return grid, excess, run(job, replace(budget, paths=paths))
+
+    if few := narrowing_paths(budget.paths):
+        _, _, (tails, _, _) = at_levels(levels, 1, few)
+        levels = narrowed(levels, tails, above)
+    grid, excess, (tails, excesses, ratio) = at_levels(levels, 0, budget.paths)
+    found = read_quantiles(levels, tails, above)
+    nearest, is_atom = found.nearest[None], found.on_atom
+    value, noise = found.value[None], found.stderr[None] ** 2
+    variance = budget.paths * noise / tails[nearest].design_effect
+    replicates = tails.replicates and Replicates.with_variance(noise)
+    reviewed = review_mean(grid, tails[nearest], ratio, nearest)
+    finite = tails[nearest].nonfinite == 0
+    shared = applying(
+        [
+            _UNBRACKETED.about(~found.bracketed & finite),
+            *(x.about(x.entries & ~(found.on_atom & finite)) for x in reviewed),
+        ]
+    )
+    if excess is None:
+        concerns = shared = [*shared, *applying([_NEAR_ATOM.about(found.near_atom & finite)])]
+    else:
+        # The shortfall is least at the quantile, so the quantile's own error hardly enters.
+        at = excesses[nearest]
+        rest = (value - levels.ravel()[nearest]) * (tails.mean[nearest] + above) / 2
+        value, variance = value + (at.mean - rest) / above, at.variance / above**2
+        replicates = combination([1 / above], [at.replicates])
+        own = review_mean(excess, at, ratio, nearest)
+        is_atom = found.on_atom & (at.m2[0] == 0)
+        own = [x.about(x.entries & ~is_atom) for x in own]
+        concerns = applying([_UNBRACKETED.about(~found.bracketed & finite), *own])
+    moments = as_moments(
+        np.where(finite, value, np.nan), variance, budget.paths, tails.nonfinite[0], replicates
+    )
+    method = Method("", "shortfall" if is_shortfall else "quantile").for_problem(problem)
+    estimate = to_estimate(problem, moments, (), method, concerns)
+    # The samples are as heavy-tailed as those of the tail's indicator.
+    spread = np.sqrt(variance * tails[nearest].effective_count / budget.paths)
+    estimate = replace(estimate, _spread=spread.reshape(problem.payoff_shape))
+    return Located(found, estimate, is_atom, shared)
+
+
+def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:
+    """The bracket depends on the paths, so a larger run starts afresh."""
+    if budget.precision is None:
+        return attempt(budget)
+    paths = min(TUNING.first_look, budget.paths)
+    while True:
+        result: Result = attempt(replace(budget, paths=paths).whole())
+        if paths == budget.paths or (growth := budget.precision.growth(result)) <= 1:
+            return result
+        paths = math.ceil(paths * np.clip(TUNING.overshoot * growth, *TUNING.growth))
+        if paths > budget.paths and not budget.is_last:
+            return result
+        paths = min(paths, budget.paths)
+
+
+def risk_value(problem: Problem, budget: Budget) -> Estimate:
+    problem = with_tail_sampler(problem)
+    return until_target(lambda x: locate(problem, x).estimate, budget)

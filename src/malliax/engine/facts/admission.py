@@ -1,0 +1,125 @@
+"""A request as a `Problem`, with the checks that its derivatives need.
+
+Whether reverse mode can follow the model, so that many parameters cost little more than one.
+
+Running the user's functions on concrete paths, for a caller who has set `jax_disable_jit`.
+
+Thousands of paths cannot run one operation at a time, and the checks read traced programs. So the
+request is compiled as always, but first a print or a breakpoint gets a few real paths to look at.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.pytree import pytree
+from malliax._core.settings import is_debugging
+from malliax._core.types import Array, UserParams
+from malliax._core.warnings import warn
+from malliax.engine.facts.audit import misdeclared
+from malliax.engine.facts.jumps.parameter_jumps import hidden_dependence
+from malliax.engine.facts.probing import TUNING, probe
+from malliax.engine.facts.structure import affecting
+from malliax.engine.request.probes import as_real_array, tracing
+from malliax.engine.request.problem import LIMITS, Problem, check_model
+from malliax.engine.request.request import Request
+from malliax.engine.run.batch import first_batch, observed_events
+from malliax.engine.run.seeds import Stream
+from malliax.paths.binding import bound_model, bound_payoff
+from malliax.paths.events import Events
+from malliax.paths.model import Model
+from malliax.paths.parameters import flatten
+from malliax.paths.path import Path
+from malliax.paths.payoffs import Ratio, RiskMeasure
+
+
+@pytree
+class _Finite:
+    """Whether a path's derivatives are finite wherever F is."""
+
+    def __call__(self, path: Path) -> Array:
+        sound = jnp.isfinite(path.d_param).all() & jnp.isfinite(path.score).all()
+        return sound | ~jnp.isfinite(path.value).all()
+
+
+def with_best_mode(problem: Problem) -> Problem:
+    """In reverse mode if θ is large and that mode gives finite derivatives on many paths."""
+    if problem.dimension <= LIMITS.forward_components * problem.value_size:
+        return problem
+    # Event by event, each term would have a whole gradient of its own.
+    reverse = problem.with_setup(reverse=True, separable=False)
+    try:
+        # The score of a path that is not stored is in reverse mode anyway.
+        is_score = problem.setup.streaming and not affecting(problem, "value", "laws")
+        return reverse if is_score or probe(reverse, _Finite(), TUNING.paths[0]).all() else problem
+    except (ValueError, NotImplementedError):
+        # A while_loop or a callback has no reverse mode.
+        return problem
+
+
+def run_eagerly(request: Request) -> None:
+    """Call the functional and the payoff on the first, shortest and longest path of a batch."""
+    model, params, payoff = request.model, request.params, request.payoff
+    check_model(model, payoff)
+    paths = _concrete_paths(model, params, request.seed)
+    flat, layout = flatten(params)
+    functional = bound_model(model, layout).functional
+    arrays = {name: jnp.asarray(x) for name, x in flat.items()}
+    for events in paths:
+        with jax.disable_jit():
+            with tracing("functional", flat):
+                value = as_real_array("functional", functional(arrays, events))
+            if not isinstance(payoff, RiskMeasure):
+                sides = payoff._sides if isinstance(payoff, Ratio) else payoff
+                with tracing("payoff", flat):
+                    bound_payoff(sides, layout)(arrays, value.astype(float))
+
+
+def _concrete_paths(model: Model, params: UserParams, seed: object) -> list[Events]:
+    """They are made without the user's functional, which may be one that JAX cannot trace."""
+    counting = replace(model, functional=lambda params, events: events.count)
+    problem = Problem.checked(Request(counting, params, jnp.asarray, paths=2, seed=seed)).stored
+    setup = problem.setup.model_only()
+    batch = first_batch(setup, problem.source(Stream.MAIN, ordered=True))
+    events = observed_events(setup, batch)
+    counts = np.asarray(batch.values[0])
+    chosen = dict.fromkeys([0, int(counts.argmin()), int(counts.argmax())])
+    return [jax.tree.map(lambda x, n=n: jnp.asarray(x[..., n]), events) for n in chosen]
+
+
+_UNUSED = (
+    "Nothing uses {names}, so the derivative is exactly 0. A number taken from params outside the "
+    "model, as in exceeds(params['K']), is a constant: write the payoff as "
+    "lambda params, F: F > params['K'] instead, or leave it out of wrt."
+)
+
+
+def admit(request: Request) -> Problem:
+    """Check a request against its model, and choose how to differentiate it."""
+    if is_debugging():
+        run_eagerly(request)
+    problem = Problem.checked(request)
+    if not problem.names:
+        return problem
+    return with_best_mode(problem.with_setup(misdeclared=misdeclared(problem.setup)))
+
+
+def for_unbiased_methods(problem: Problem) -> Problem:
+    """Return the problem on stored paths, if an unbiased method may need those for a parameter."""
+    if not (streaming := problem.setup.streaming):
+        return problem
+    unscored = set(problem.names) - set(streaming.scored)
+    # A step of the payoff is differentiated by moving the draws of a law.
+    if affecting(problem, "value") and problem.stored.setup.movable_laws:
+        return problem.stored
+    needs_events = unscored & set(affecting(problem, "laws"))
+    return problem.stored if needs_events or unscored - set(hidden_dependence(problem)) else problem
+
+
+def warn_of_unused(problem: Problem) -> None:
+    """Warn of differentiated parameters that reach neither the model nor the payoff."""
+    used = affecting(problem, "value", "arrivals", "laws", "payoff")
+    if idle := [repr(name) for name in problem.names if name not in used]:
+        warn(_UNUSED.format(names=", ".join(idle)), UserWarning)

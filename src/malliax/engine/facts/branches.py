@@ -1,0 +1,93 @@
+"""The branches of h(F) on a batch of paths: how near each comes, and the effect of forcing one."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.compiling.cache import cached_by_shapes
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.compiling.frozen import at_width
+from malliax._core.precision import to_float64
+from malliax._core.tracing.margins import Outcome, layout_of, run_with_margins
+from malliax._core.tracing.sites import LIMITS, Layout, Origin
+from malliax._core.types import Array, Floats, Ints, PyTree
+from malliax.engine.run.batch import Batch
+from malliax.laws.support import support
+from malliax.paths.events import Events
+from malliax.paths.payoffs import Exceeds
+from malliax.paths.setup import Setup
+
+
+def _without_spares(setup: Setup) -> Setup:
+    # The branches of a threshold say no more than F does.
+    is_spare = isinstance(setup.payoff, Exceeds)
+    return setup.model_only() if is_spare else setup.without_derivatives()
+
+
+def _value_and_payoff(setup: Setup, observed: Events) -> tuple[Array, Array | None]:
+    """From the path as the functional sees it, since the branches that make it so are not F's."""
+    value = setup.model.functional(jax.tree.map(jnp.asarray, setup.params), observed)
+    value = jnp.ravel(to_float64(jnp.asarray(value)))
+    return value, None if setup.payoff is None else setup.pay(value)
+
+
+def _origins(setup: Setup, observed: Events) -> list[Origin]:
+    """Those of the leaves of a path, and of the paths of its streams."""
+    discrete = {x.field for x, law in setup.laws.items() if np.any(support(law).atomic)}
+
+    def origin(keys: tuple[PyTree, ...], leaf: Array) -> Origin:
+        field = getattr(keys[-1], "name", None)
+        if field == "horizon":
+            return Origin()
+        return Origin(True, leaf.dtype != bool, switched=field in discrete)
+
+    return [origin(*x) for x in jax.tree.leaves_with_path(observed)]
+
+
+@cached_by_shapes
+def _layout(blank: Setup) -> Layout:
+    found = []
+
+    def read(setup: Setup) -> None:
+        events = setup.process.observed(setup.example_events(LIMITS.width))
+        events = jax.tree.map(jnp.asarray, events)
+        found.append(layout_of(partial(_value_and_payoff, setup), events, _origins(setup, events)))
+
+    jax.eval_shape(read, blank)
+    return found[0]
+
+
+def branches_of(setup: Setup) -> Layout:
+    """The branches of F and the payoff. Reading them compiles nothing."""
+    return _layout(_without_spares(setup))
+
+
+@Compiled
+def _run(setup: Setup, batch: Batch, forced: Ints, pushes: Floats, most_turns: Array) -> Outcome:
+    layout, function = _layout(setup), partial(_value_and_payoff, setup)
+
+    def one(events: Events, branch: Array, push: Array) -> Outcome:
+        each = jnp.where(jnp.arange(layout.size) == branch, push, 0.0)
+        events = jax.tree.map(jnp.asarray, setup.process.observed(events))
+        origins = _origins(setup, events)
+        return run_with_margins(function, events, origins, layout, events.mask, each, most_turns)
+
+    return jax.vmap(one, (-1, 0, 0), -1)(batch.map(setup, lambda x: x.events), forced, pushes)
+
+
+def run_branches(
+    setup: Setup,
+    batch: Batch,
+    forced: Ints | int = -1,
+    pushes: Floats | float = 0.0,
+    most_turns: int = np.iinfo(np.int64).max,
+) -> Outcome:
+    """F, the payoff and the margins, with paths on the last axis, for a setup that has branches.
+
+    On each path the branch with the number `forced` has its margins raised by its push.
+    """
+    alone, size = at_width(_without_spares(setup), batch.draws.width), len(batch.draws.count)
+    given = np.full(size, forced, np.int64), np.full(size, pushes, float), np.int64(most_turns)
+    return jax.tree.map(np.asarray, _run(alone, batch, *given))

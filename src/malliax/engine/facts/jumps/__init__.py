@@ -1,0 +1,1 @@
+"""The search for jumps, which autodiff cannot see: in a parameter, or in the payoff."""

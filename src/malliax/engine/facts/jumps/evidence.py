@@ -1,0 +1,241 @@
+"""Gathering evidence that a function does not jump: seeing each of its switches flip harmlessly.
+
+A *site* is an operation of the traced program that can make its result jump, such as a comparison.
+`where(x > a, x − a, 0)` has one and is continuous, so each site must be seen to flip, and the
+change measured. A search that never flips a site has shown nothing, so the segments widen until
+it does.
+"""
+
+import enum
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.tracing.smoothness import WATCHED, Kind
+from malliax._core.tracing.watching import Watched
+from malliax._core.types import Array, Floats, Numeric, PyTree
+from malliax.engine.facts.jumps.bisection import find_flip, has_break
+
+
+class EvidenceTuning(NamedTuple):
+    #: Harmless flips that clear a site. One that jumps at a tenth of its flips passes 0.6% of the
+    #: time.
+    enough_flips: int = 48
+    #: The first segments, in units of the input's size: near enough to stay in the same regime.
+    first_lengths: tuple[float, float] = (0.01, 0.3)
+    #: The longest segment, in units of the input's size or of 1, whichever is larger. It reaches a
+    #: switch that is set in units a billion times those of the input.
+    longest: float = 1e9
+    #: Rounds of widening, each about a thousand times as wide as the last. This bounds the time.
+    most_rounds: int = 8
+    #: The payoff alone is cheap, so a round of this many segments costs less than a batch of paths.
+    payoff_segments: int = 1024
+    #: An opaque function is probed no further than this many times the size of its input, or 1,
+    #: since it may be undefined far from where it is used.
+    opaque_reach: float = 10.0
+    #: A jump below this share of the value is rounding error, in float64 and in float32.
+    rounding: tuple[float, float] = (1e-11, 1e-5)
+    #: Jumps that it takes to tell a few fixed places from a continuum that reaches the start.
+    jumps_to_locate: int = 8
+    #: A jump nearer than this, in units of the input's size, is at the start itself.
+    at_start: float = 1e-9
+    #: Jumps are at one place if their distances differ by less than this share of the nearest.
+    same_place: float = 1e-6
+    #: Poles keep clear of the start if the nearest is beyond this share of their median distance.
+    pole_gap: float = 0.2
+    #: Bisection finds the first flip, so only this share of the segments begin at the start. The
+    #: others begin further on, past any harmless flip.
+    from_start: float = 0.25
+
+
+TUNING = EvidenceTuning()
+
+
+class Continuity(enum.Enum):
+    """What the searches have shown of one output."""
+
+    CONTINUOUS = enum.auto()
+    JUMPS = enum.auto()
+    #: Some switch never flipped.
+    UNKNOWN = enum.auto()
+
+
+class JumpSearchResult(NamedTuple):
+    """What one segment showed of G outputs, which have S sites."""
+
+    flipped: Array  # (S,)
+    length: Array  # ()
+    #: How far along the flip lies.
+    distance: Array  # ()
+    jumps: Array  # (G,)
+    #: Whether autodiff misses a change that no switch accounts for.
+    breaks: Array  # (G,)
+    #: Whether any output has an operation of which nothing is known.
+    opaque: Array  # ()
+    #: For each output, the index in `WATCHED` of each site that reaches it, or −1.
+    kinds: Array  # (G, S)
+    #: The size of the jump in each component of the first output. A pole has none.
+    heights: Array
+
+
+def search_segment(
+    function: Callable[[PyTree], Sequence[PyTree]],
+    point: Callable[[Array], PyTree],
+    length: Array,
+    key: Array,
+    halvings: int | None = None,
+) -> JumpSearchResult:
+    """Look for a jump of each output of `function(point(distance))`, up to `length`.
+
+    A few `halvings` make a quick search, which places a flip less closely and ignores small jumps.
+    """
+
+    def flat(x: PyTree) -> list[Array]:
+        groups = [jax.tree.leaves(output) or [0.0] for output in function(x)]
+        return [jnp.concatenate([jnp.ravel(jnp.asarray(y, float)) for y in ys]) for ys in groups]
+
+    watched = Watched(flat, point(jnp.zeros(())))
+    sizes = [x.size for x in watched.shapes]
+
+    def by_output(flags: Array) -> Array:
+        return jnp.stack([x.any() for x in jnp.split(flags, np.cumsum(sizes)[:-1])])
+
+    key, start_key = jax.random.split(key)
+    start = length * jnp.maximum(jax.random.uniform(start_key) - TUNING.from_start, 0.0)
+
+    def curve(s: Array) -> tuple[Array, Array]:
+        outputs, signatures = watched(point(start + s * (length - start)))
+        return jnp.concatenate(outputs), signatures
+
+    kinds = [
+        [WATCHED.index(x.kind) if x in reach.sites else -1 for x in watched.sites]
+        for reach in watched.reaches
+    ]
+    nothing = jnp.zeros(len(sizes), bool)
+    opaque = [reach.has(Kind.OPAQUE) for reach in watched.reaches]
+    seen = JumpSearchResult(
+        jnp.zeros(0, bool),
+        length,
+        length,
+        nothing,
+        nothing,
+        np.array(any(opaque)),
+        np.array(kinds, int),
+        jnp.zeros(sizes[0]),
+    )
+    if any(opaque):
+        broken = has_break(lambda s: jnp.concatenate(flat(point(s * length))))
+        seen = seen._replace(breaks=by_output(broken) & np.array(opaque))
+    if not watched.sites:
+        return seen
+    flip = find_flip(curve, jax.random.uniform(key, (len(watched.sites),)), halvings)
+    casts, poles = (np.array([x.kind == y for x in watched.sites]) for y in (Kind.CAST, Kind.POLE))
+    # Rounding to float32 moves F by less than any estimate resolves, and leaves its slope alone.
+    tolerance = jnp.where(jnp.any(flip.flipped & ~casts) & (halvings is None), *TUNING.rounding)
+    jumps = flip.jump > tolerance * flip.size
+    # A harmless flip at the very start comes from a tie, and says nothing of other flips.
+    tied = (start + flip.sides[0] == 0) & ~jumps.any()
+    usable = flip.flipped.any() & ~jnp.isnan(flip.values).any() & ~tied
+    return seen._replace(
+        flipped=flip.flipped & usable,
+        distance=start + flip.sides[0] * (length - start),
+        jumps=by_output(jumps) & usable,
+        heights=jnp.where(jumps & usable & ~jnp.any(flip.flipped & poles), flip.jump, 0.0)[
+            : sizes[0]
+        ],
+    )
+
+
+class SegmentLengths(NamedTuple):
+    """Segments whose lengths lie between two multiples of the input's size."""
+
+    shortest: Numeric
+    longest: Numeric
+    #: Whether a segment may change the input's sign.
+    crosses_zero: Numeric
+
+    def draw(self, key: Array) -> Array:
+        """One length, uniform in its logarithm."""
+        return self.shortest * (self.longest / self.shortest) ** jax.random.uniform(key)
+
+
+def widening_segments(size: float) -> Iterator[SegmentLengths]:
+    """Ever wider segments, for an input of this `size`."""
+    yield SegmentLengths(*TUNING.first_lengths, False)
+    widest = TUNING.longest / np.clip(size, 1e-290, 1.0)
+    count = int(np.clip(np.log10(widest) // 3, 3, TUNING.most_rounds))
+    edges = np.geomspace(TUNING.first_lengths[1], widest, count + 1)
+    for crosses_zero in (False, True):
+        yield from (SegmentLengths(edges[k], edges[k + 1], crosses_zero) for k in range(count))
+
+
+class Evidence(NamedTuple):
+    """The verdict on each output, and the rounds of searching that it rests on."""
+
+    outcomes: list[Continuity]
+    rounds: list[JumpSearchResult]
+
+
+def gather_evidence(
+    search: Callable[[int, SegmentLengths], JumpSearchResult],
+    size: float,
+    strict: Sequence[bool],
+    local: bool,
+) -> Evidence:
+    """Decide whether each output is continuous, from as many rounds of `search` as it takes.
+
+    Args:
+        search: Gives the results of a numbered round, with segments on the last axis.
+        strict: For each output, whether a switch that never flips counts against it.
+        local: Whether the segments all start at one point, and only a jump there matters.
+    """
+    seen: list[JumpSearchResult] = []
+    reach = TUNING.opaque_reach / min(size, 1.0)
+    for number, lengths in enumerate(widening_segments(size)):
+        if seen:
+            kinds, flips = seen[0].kinds[..., 0], sum(x.flipped.sum(axis=-1) for x in seen)
+            wanted = (kinds >= 0).any(axis=0)
+            if lengths.crosses_zero:
+                wanted = (kinds[np.array(strict)] == WATCHED.index(Kind.SWITCH)).any(axis=0)
+            opaque = seen[0].opaque.any() and not lengths.crosses_zero and lengths.shortest < reach
+            if not opaque and not np.any(wanted & (flips < TUNING.enough_flips)):
+                continue
+        found = search(number, lengths)
+        in_reach = (found.length < reach) & (not lengths.crosses_zero)
+        seen.append(found._replace(breaks=found.breaks & in_reach))
+        outcomes = _outcomes(seen, strict, local)
+        if Continuity.JUMPS in outcomes:
+            outcomes = [x if x == Continuity.JUMPS else Continuity.CONTINUOUS for x in outcomes]
+            break
+    return Evidence(outcomes, seen)
+
+
+def _outcomes(
+    seen: list[JumpSearchResult], strict: Sequence[bool], local: bool
+) -> list[Continuity]:
+    every = JumpSearchResult(*(np.concatenate(x, axis=-1) for x in zip(*seen, strict=True)))
+    outcomes = []
+    for output, kinds in enumerate(every.kinds[..., 0]):
+        jumps, unseen = every.breaks[output].any(), False
+        for site in np.flatnonzero(kinds >= 0):
+            kind, flipped = WATCHED[kinds[site]], every.flipped[site]
+            distances = np.asarray(every.distance[flipped & every.jumps[output]])
+            jumps |= len(distances) > 0 and not (local and _is_elsewhere(distances, kind))
+            unseen |= kind == Kind.SWITCH and strict[output] and not flipped.any()
+        outcomes.append(
+            Continuity.JUMPS if jumps else Continuity.UNKNOWN if unseen else Continuity.CONTINUOUS
+        )
+    return outcomes
+
+
+def _is_elsewhere(distances: Floats, kind: Kind) -> bool:
+    """Whether the jumps keep clear of the start: all at a few fixed places, or poles past a gap."""
+    nearest = distances.min()
+    if len(distances) < TUNING.jumps_to_locate or nearest < TUNING.at_start:
+        return False
+    if kind == Kind.POLE:
+        return bool(nearest > TUNING.pole_gap * np.median(distances))
+    return bool(np.mean(np.diff(np.sort(distances)) < TUNING.same_place * nearest) > 0.5)

@@ -1,0 +1,170 @@
+"""What each parameter, and each group of coordinates, can affect: read from the traced program.
+
+This is a static dependence analysis, so it gives upper bounds. It says which shares a derivative
+has, and where a search for jumps is needed at all.
+"""
+
+import math
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import jax
+
+from malliax._core.compiling.cache import cached_by_shapes
+from malliax._core.tracing.dependence import Reach, read, union
+from malliax._core.tracing.ranges import POSITIVE, Range
+from malliax._core.types import Array, Bools, Law, Numeric, PyTree
+from malliax.engine.request.problem import Problem
+from malliax.laws.composition import is_standard, parts
+from malliax.laws.density import log_prob
+from malliax.laws.support import support
+from malliax.laws.transport import shape_parameters
+from malliax.paths.coordinates import TIMES, Group, placed
+from malliax.paths.events import Events
+from malliax.paths.payoffs import AtLevels
+from malliax.paths.setup import Setup
+
+Effect = Literal["value", "arrivals", "laws", "shapes", "support", "misdeclared", "payoff"]
+
+
+class Effects(NamedTuple):
+    """How one input can reach each part of the model."""
+
+    value: Reach  #: F
+    arrivals: Reach  #: The likelihood of the times
+    laws: Reach  #: The parameters of the laws of the other groups
+    densities: Reach  #: Those laws' densities, where they may not be smooth
+    shapes: Reach  #: The laws' parameters that carrying the draws along does not account for
+    support: Reach  #: The laws' bounds
+    misdeclared: Reach  #: The parameters of a law that does not describe its own draws
+    payoff: Reach  #: The payoff, at a fixed F
+
+
+class Structure(NamedTuple):
+    """The effects of each differentiated parameter, and of each group of coordinates."""
+
+    parameters: dict[str, Effects]
+    coordinates: dict[Group, Effects]
+
+
+def structure(problem: Problem) -> Structure:
+    """The problem's dependence analysis, which is cached by its programs and shapes."""
+    setup = problem.setup.stored()
+    # New levels must not cause a new reading, and they cannot depend on a parameter.
+    setup = replace(setup, payoff=None) if isinstance(setup.payoff, AtLevels) else setup
+    return _read(
+        setup, problem.width, tuple((k, Range.of(x).sign) for k, x in setup.params.items())
+    )
+
+
+def affecting(problem: Problem, *effects: Effect) -> tuple[str, ...]:
+    """The parameters that have any of these effects."""
+    found = structure(problem).parameters
+    return tuple(n for n in problem.names if any(getattr(found[n], e) for e in effects))
+
+
+def rows_affecting(problem: Problem, *effects: Effect) -> Bools:
+    """Which components of θ have any of these effects."""
+    return problem.rows(affecting(problem, *effects))
+
+
+def payoff_reads_params(problem: Problem) -> bool:
+    """Whether any parameter reaches the payoff, be it differentiated or not."""
+    return bool(affecting(problem.with_setup(wrt=tuple(problem.setup.params)), "payoff"))
+
+
+class Observables(NamedTuple):
+    """The numbers through which a model can jump, in the order of the first `Effects`."""
+
+    value: Array
+    arrivals: list[Numeric]
+    laws: list[list[Array]]
+    densities: dict[Group, Array]
+
+
+def observables(setup: Setup, events: Events) -> Observables:
+    """Their values on one path. A standard law's density is known to be smooth."""
+    laws = setup.laws
+    doubtful = [x for x, law in laws.items() if not is_standard(law) and x not in setup.misdeclared]
+    return Observables(
+        setup.evaluate(events),
+        setup.process.likelihood_terms(events),
+        [_numbers(law) for law in laws.values()],
+        {group: log_prob(laws[group], group.of(events)) for group in doubtful},
+    )
+
+
+def _numbers(law: Law) -> list[Array]:
+    # A user's class need not list its parameters as leaves.
+    own = [x for part in parts(law) for x in vars(part).values() if isinstance(x, jax.Array)]
+    return [*jax.tree.leaves(law), *own]
+
+
+def _without_poles(reach: Reach) -> Reach:
+    """An intensity that passed through a pole would leave its range, which every run refuses."""
+    return reach if reach.may_bend else reach._replace(sites=frozenset())
+
+
+def _positive_draws(blank: Setup) -> list[str]:
+    """The fields of the events whose draws are positive, whatever the parameters are."""
+    fields = []
+
+    def note(setup: Setup) -> None:
+        for group, law in setup.laws.items():
+            lower = getattr(law.support, "lower_bound", None) if is_standard(law) else None
+            if isinstance(lower, int | float) and lower >= 0 and not law.is_discrete:
+                fields.append(group.field)
+
+    jax.eval_shape(note, blank)
+    return fields
+
+
+@cached_by_shapes
+def _read(blank: Setup, width: int, signs: tuple[tuple[str, Range], ...]) -> Structure:
+    """The `signs` of the parameters tell which roots stay clear of 0."""
+    example, coordinates = jax.eval_shape(
+        lambda x: (events := x.example_events(width), {y: y.of(events) for y in x.groups}), blank
+    )
+    # The inputs that a parameter can carry along, by the names that `read` knows them by.
+    carriable = [*(group.field for group in coordinates), "horizon"]
+
+    def outputs(fixed: PyTree, random: PyTree) -> list[PyTree]:
+        setup, theta = fixed["setup"], {name: fixed[f"θ {name}"] for name in blank.wrt}
+        events = replace(random["rest"], horizon=fixed["horizon"])
+        events = placed(events, {group: random[group.field] for group in coordinates})
+        moved, carried = setup.at(theta), setup.carried(theta, events)
+        laws = moved.laws
+        return [
+            *observables(moved, events),
+            [shape_parameters(law) for law in laws.values()],
+            [(support(law).lower, support(law).upper) for law in laws.values()],
+            [_numbers(laws[group]) for group in setup.misdeclared],
+            [moved.pay(random["F"])] if setup.payoff else [],
+            *(getattr(carried, name) for name in carriable),
+        ]
+
+    fixed: PyTree = {f"θ {name}": x for name, x in blank.theta.items()}
+    fixed |= {"setup": blank, "horizon": example.horizon}
+    random = {"rest": example, **{group.field: x for group, x in coordinates.items()}}
+    random["F"] = jax.ShapeDtypeStruct((math.prod(blank.value_shape),), float)
+    ranges: PyTree = {f"θ {name}": sign for name, sign in signs}
+    ranges["setup"] = replace(jax.tree.map(lambda _: Range(), blank), params=dict(signs))
+    ranges |= dict.fromkeys(("horizon", TIMES.field, *_positive_draws(blank)), POSITIVE)
+    found, size = read(outputs, fixed, random, ranges), len(Effects._fields)
+    of_path = {name: Effects(*found[name][:size]) for name in carriable}
+
+    def of_parameter(name: str) -> Effects:
+        # The library's own carrying is smooth, so it only passes on what the coordinates do.
+        own, carries = Effects(*found[f"θ {name}"][:size]), found[f"θ {name}"][size:]
+        moved = [x for x, carried in zip(of_path.values(), carries, strict=True) if carried]
+        return own._replace(
+            value=union([own.value, *(x.value for x in moved)]),
+            arrivals=_without_poles(union([own.arrivals, *(x.arrivals for x in moved)])),
+            densities=union([own.densities, *(x.densities for x in moved)]),
+            shapes=own.laws if name in blank.held else own.shapes,
+        )
+
+    return Structure(
+        {name: of_parameter(name) for name in blank.wrt},
+        {group: of_path[group.field] for group in coordinates},
+    )

@@ -1,0 +1,337 @@
+"""One validated request, from which estimators plan their work."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from malliax._core import arguments
+from malliax._core.compiling.frozen import Frozen, at_width
+from malliax._core.tracing.symmetry import Form
+from malliax._core.types import Bools, Numeric, Params, PyTree
+from malliax.engine.request.facts import Facts, resolved
+from malliax.engine.request.keys import freeze_model, freeze_payoff, functional_form
+from malliax.engine.request.padding import check_padding
+from malliax.engine.request.probes import refuse_whole_numbers, tracing
+from malliax.engine.request.request import Request
+from malliax.engine.request.streaming import STREAMED_WIDTH, streaming_for
+from malliax.engine.run.batch import Batch, make_batch
+from malliax.engine.run.loop import collect
+from malliax.engine.run.quasi_random import QuasiRandom
+from malliax.engine.run.sampler import PLAIN, Sampler
+from malliax.engine.run.seeds import Stream, as_integer
+from malliax.engine.run.source import Source
+from malliax.paths.binding import bound_model, bound_payoff
+from malliax.paths.model import Model, process_at
+from malliax.paths.parameters import chosen_names, flatten
+from malliax.paths.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, takes_params
+from malliax.paths.processes.jump.process import JumpProcess
+from malliax.paths.setup import Setup
+from malliax.results.concern import Concern
+
+
+class ProblemLimits(NamedTuple):
+    #: Event slots that a pilot may use, a fraction of a second's work, unless the run is larger.
+    pilot_slots: int = 10_000_000
+    #: With more components of θ than this, controls for each of them would outweigh the run.
+    many_components: int = 16
+    #: Forward mode is as quick as reverse mode up to this many components of θ for each of F.
+    forward_components: int = 8
+    #: The most components of F: daily values for ten years. A pilot keeps all of them.
+    most_values: int = 4096
+    #: The most components of F for which a sum is taken event by event. Beyond it the program
+    #: grows faster than the passes that it saves.
+    most_separable_values: int = 4
+    #: What a path costs besides its events, in slots.
+    overhead_slots: int = 8
+    #: A stage planned for more slots than this takes longer than a search for a better method. The
+    #: second figure is for paths that are not stored, where that search is a single fit.
+    brief_slots: tuple[float, float] = (4e8, 1e8)
+    #: A step of a process with this many kinds of event costs one slot more.
+    kinds_a_slot: int = 8
+    #: Paths run one at a time if the longest are this many times the mean. Vector instructions
+    #: gain less than a tile then loses by waiting for its longest.
+    uneven: float = 8.0
+    #: The paths of a batch that is not stored, if they have up to so many steps, and if more.
+    streamed_batch: tuple[int, int, int] = (2048, 8192, 256)
+    #: The paths for which a first stage is planned, if they are long and if they are short.
+    first_stage: tuple[int, int] = (1 << 13, 1 << 18)
+
+
+LIMITS = ProblemLimits()
+_RUNS = Stream.MAIN, Stream.PILOT
+
+
+def check_model(model: Model, payoff: Target) -> None:
+    """Refuse a model or a payoff of the wrong type or signature."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
+    if not isinstance(payoff, RiskMeasure | Ratio):
+        takes_params("payoff", payoff)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A checked request: the `setup` that programs take, and what only the host needs."""
+
+    setup: Setup
+    payoff_shape: tuple[int, ...]
+    facts: Facts
+    #: The size of the run that is planned for. It sets how deep the searches go.
+    paths: int
+    seed: int
+    #: Whether the plan will also run at other parameters, as under `differentiable`.
+    reused_at_other_params: bool = False
+    #: Generic values of the parameters nearby, at which such a plan's assumptions are checked too.
+    neighbours: tuple[Params, ...] = ()
+    #: What supplies the random numbers and the weights of all its paths, the pilot's too.
+    sampler: Sampler = PLAIN
+    #: Whether the user wants quasi-random paths, or None to use them where they pay.
+    quasi_random: bool | None = False
+    #: What supplies them, once it is settled that the run has them.
+    points: QuasiRandom | None = None
+    #: The part of the result that plain paths would miss, in their standard errors.
+    unseen: float = 0.0
+    #: Makes another for the searches for jumps, which need rare paths and no weights.
+    probe_sampler: Callable[[], Sampler] | None = None
+    #: What its paths cannot show, whatever the estimator. The entries are the payoff's outputs.
+    concerns: tuple[Concern, ...] = ()
+    #: Whether the run may stop short of `paths`, at a target for its standard error.
+    may_stop_early: bool = False
+    #: Whether any valid method would meet that target before a second one had compiled.
+    is_brief: bool = False
+    #: What is asked for, if it is no mean. The payoff then only has its shape.
+    measure: RiskMeasure | None = None
+    #: Whether what is asked for is the ratio of the means of the payoff's two rows.
+    is_ratio: bool = False
+
+    def __post_init__(self) -> None:
+        if self.setup.streaming and (self.sampler.is_weighted or self.points):
+            # A sampler supplies numbers for each slot of a stored path.
+            object.__setattr__(self, "setup", at_width(self.setup.stored(), self.facts.width))
+
+    @classmethod
+    def checked(cls, request: Request) -> Self:
+        """Probe the request's model and payoff."""
+        model, payoff, wrt = request.model, request.payoff, request.wrt
+        check_model(model, payoff)
+        (params, layout), seed = flatten(request.params), as_integer(request.seed)
+        model = bound_model(model, layout)
+        if arguments.is_traced(params):
+            raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
+        names = () if wrt is False else chosen_names(wrt, params, layout.doubts)
+        keys: dict[tuple[int, int], tuple[Frozen[Model], tuple[int, ...]]] = {}
+
+        def frozen(model: Model, width: int) -> tuple[Frozen[Model], tuple[int, ...]]:
+            if (id(model), width) not in keys:
+                keys[id(model), width] = freeze_model(model, params, width)
+            return keys[id(model), width]
+
+        with tracing("process", params):
+            # A trial's width moves with the parameters, and must not key a path that is not stored.
+            may_stream = isinstance(process_at(model, params), JumpProcess)
+            model, sized, process, unsampled = resolved(
+                model, params, lambda x: frozen(x, STREAMED_WIDTH)[0] if may_stream else x
+            )
+            facts = Facts.of(model, params, process)
+            refuse_whole_numbers(sized, process, params, names)
+            source = Source(facts.candidates, True, seed, Stream.CHECKS)
+        frozen_model, value_shape = frozen(model, STREAMED_WIDTH if may_stream else source.width)
+        if (size := math.prod(value_shape)) > LIMITS.most_values:
+            raise ValueError(
+                f"functional returns {size:,} numbers, and the limit is {LIMITS.most_values:,}. "
+                "Reduce them in the functional to those that the payoff needs."
+            )
+        measure, is_ratio = None, isinstance(payoff, Ratio)
+        payoff = payoff._sides if isinstance(payoff, Ratio) else payoff
+        if isinstance(payoff, RiskMeasure):
+            measure, payoff = payoff, Exceeds(np.zeros(payoff.p.shape))
+            if size != 1:
+                raise ValueError(
+                    f"{type(measure).__name__} needs a scalar F, and this one has the shape "
+                    f"{value_shape}. Let the functional return one component, or their sum."
+                )
+        frozen_payoff, payoff_shape = freeze_payoff(
+            bound_payoff(payoff, layout), params, value_shape
+        )
+        form = functional_form(frozen_model, params)
+        is_sum = form == Form.SUM and model.latent is None and process.has_independent_events
+        is_sum &= process.kind_count == 1
+        setup = Setup(
+            frozen_model,
+            payoff if isinstance(payoff, AtLevels) else frozen_payoff,
+            params,
+            names,
+            value_shape,
+            separable=is_sum and size <= LIMITS.most_separable_values,
+        )
+        streaming, summary_size = streaming_for(setup)
+        setup = replace(setup, streaming=streaming) if streaming else at_width(setup, source.width)
+        facts = facts._replace(
+            kinds=process.kind_count,
+            own_times=process.makes_own_times,
+            summary_size=summary_size,
+            ordered=form == Form.ORDERED or not process.has_independent_events,
+            has_narrow_peak=process.has_narrow_peak(),
+            unsampled_peaks=unsampled,
+        )
+        problem = cls(setup, payoff_shape, facts, request.paths or 0, seed)
+        problem = replace(
+            problem, quasi_random=request.quasi_random, measure=measure, is_ratio=is_ratio
+        )
+        if request.has_target:
+            problem = problem.staged(int(np.clip(problem._brief_paths, *LIMITS.first_stage)))
+        if not streaming:
+            check_padding(setup, problem.source(Stream.CHECKS))
+        return problem
+
+    @cached_property
+    def stored(self) -> Self:
+        """The same problem on stored paths, for a method or a search that needs their events."""
+        if not self.setup.streaming:
+            return self
+        return replace(self, setup=at_width(self.setup.stored(), self.facts.width))
+
+    def without_control(self) -> Self:
+        """Return the problem whose paths sum no martingale control."""
+        streaming = self.setup.streaming
+        return self.with_setup(streaming=replace(streaming, effects=None)) if streaming else self
+
+    @property
+    def steps(self) -> float:
+        """What a path costs, in slots of a stored path with one kind of event."""
+        per_step = 1 + self.facts.kinds / LIMITS.kinds_a_slot * (self.facts.kinds > 1)
+        return self.facts.width * per_step + LIMITS.overhead_slots
+
+    @property
+    def _brief_paths(self) -> int:
+        """The most paths of a brief run, as a power of two."""
+        slots = LIMITS.brief_slots[bool(self.setup.streaming)]
+        return 1 << (int(slots / self.steps + 1).bit_length() - 1)
+
+    def staged(self, paths: int, may_be_brief: bool = True) -> Self:
+        """For a stage of so many paths in a run with a target."""
+        is_brief = may_be_brief and paths <= self._brief_paths
+        return replace(self, paths=paths, may_stop_early=True, is_brief=is_brief)
+
+    @property
+    def width(self) -> int:
+        """The event slots of nearly every batch."""
+        return STREAMED_WIDTH if self.setup.streaming else self.facts.width
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters that are differentiated."""
+        return self.setup.wrt
+
+    @property
+    def outputs(self) -> int:
+        """H, the size of the payoff."""
+        return math.prod(self.payoff_shape)
+
+    @property
+    def result_shape(self) -> tuple[int, ...]:
+        """The shape of what is asked for."""
+        return self.payoff_shape[1:] if self.is_ratio else self.payoff_shape
+
+    @property
+    def value_size(self) -> int:
+        """M, the size of F."""
+        return math.prod(self.setup.value_shape)
+
+    @property
+    def dimension(self) -> int:
+        """P, the size of θ."""
+        return len(self.component_names)
+
+    @cached_property
+    def component_names(self) -> NDArray[np.object_]:
+        """The parameter that each component of θ belongs to, as plain strings."""
+        names = np.array(self.names, object)
+        return np.repeat(names, [self.setup.params[name].size for name in self.names])
+
+    @cached_property
+    def memo(self) -> dict[object, Any]:
+        """For the results of costly searches. A changed copy of the problem starts afresh."""
+        return {}
+
+    def rows(self, names: Iterable[str]) -> Bools:
+        """Which components of θ belong to these parameters."""
+        return np.isin(self.component_names, list(names))
+
+    @property
+    def has_many_components(self) -> bool:
+        """Whether θ is so large that what is kept for each of its components must be small."""
+        return self.dimension > LIMITS.many_components
+
+    def describe(self, method: str) -> str:
+        """The name of a method that ran on its paths."""
+        named = self.sampler.describe(method)
+        return f"{named}, on quasi-random paths" if named and self.points else named
+
+    def independent_by_default(self) -> Self:
+        """Without quasi-random paths, unless the user has asked for them."""
+        return self if self.quasi_random or not self.points else replace(self, points=None)
+
+    def with_setup(self, **changes: PyTree) -> Self:
+        """With these fields of its setup changed."""
+        return replace(self, setup=replace(self.setup, **changes))
+
+    def at(self, params: Params) -> Self:
+        """With these parameters changed. Raises a `ValueError` if they are out of range."""
+        setup = self.setup.at(params)
+        facts = self.facts.at(setup.frozen_model, setup.params)
+        return replace(self, setup=setup, facts=facts, neighbours=())
+
+    def source(
+        self, stream: Stream, ordered: bool = False, ceiling: Numeric | None = None
+    ) -> Source:
+        """Draws for this model: in time order if it needs that, or if `ordered` asks.
+
+        With a `ceiling` they have that many candidates on average, to be thinned to any rate.
+        """
+        columns = 2 * max(self.dimension, 1) * self.outputs
+        if self.setup.streaming:
+            usual, steps, fewer = LIMITS.streamed_batch
+            return Source(
+                *(0.0, False, self.seed, stream),
+                columns=max(columns, self.facts.summary_size, self.value_size),
+                own_times=True,
+                streamed=True,
+                uneven=self.facts.candidates > LIMITS.uneven * (self.facts.expected_events + 4),
+                largest_batch=usual if self.facts.candidates <= steps else fewer,
+            )
+        return Source(
+            self.facts.candidates if ceiling is None else float(ceiling),
+            ordered or self.facts.ordered,
+            self.seed,
+            stream,
+            columns=max(
+                columns, self._numbers_a_path * max(self.facts.kinds // LIMITS.kinds_a_slot, 1)
+            ),
+            run_paths=0 if self.is_brief else self.paths,
+            coupled=ceiling is not None,
+            own_times=self.facts.own_times,
+            sampler=self.sampler,
+            quasi_random=self.points if stream in _RUNS else None,
+        )
+
+    @property
+    def _numbers_a_path(self) -> int:
+        """A guess at the largest array of one path: a vector F often has a row for each event."""
+        rows = 1 if self.setup.streaming else self.value_size // LIMITS.most_separable_values
+        return self.facts.width * max(rows, 1)
+
+    def affordable(self, paths: int) -> int:
+        """`paths` for a pilot, or fewer if they are long."""
+        return min(paths, max(LIMITS.pilot_slots // self._numbers_a_path, self.paths // 4, 8))
+
+    def observe(self, function: Callable[[Batch], PyTree], paths: int, source: Source) -> PyTree:
+        """`function` on `paths` paths, or fewer if they are long, stacked on the last axis."""
+        return collect(
+            lambda x: function(make_batch(self.setup, x)), source, self.affordable(paths)
+        )

@@ -1,0 +1,149 @@
+"""The unit of work of a long run: the moments of some statistics over a range of paths."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.arrays import array_module
+from malliax._core.compiling.compiler import Compiled
+from malliax._core.compiling.frozen import at_width
+from malliax._core.cpu.operations import fused_sums
+from malliax._core.precision import in_float64
+from malliax._core.pytree import pytree, static
+from malliax._core.types import Array, PyTree
+from malliax.engine.run.source import Source
+from malliax.engine.run.widths import with_room
+from malliax.paths.processes.draw import Draw
+from malliax.paths.realise import refuse_out_of_bounds
+from malliax.results.moments import Moments, Replicates
+
+
+class Statistics(Protocol):
+    """A pytree that maps a batch of draws to outputs, in two stages that are never one program."""
+
+    @property
+    def fuses(self) -> bool:
+        """Whether the second stage may be compiled as a whole, and not only part by part."""
+
+    def begin(self, draws: Draw) -> PyTree: ...
+
+    def finish(self, draws: Draw, begun: PyTree) -> tuple[PyTree, Array | None]:
+        """A record of arrays with paths on the last axis, and flags for paths out of bounds."""
+
+
+def index_ranges(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
+    """The range from `start` up to `stop`, cut at the multiples of `size`."""
+    for edge in range(start // size * size, stop, size):
+        yield max(edge, start), min(edge + size, stop)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The moments of a record of arrays, packed in one row so that merging them is cheap."""
+
+    moments: Moments
+    #: The record, with the positions of each array's entries in `moments`.
+    layout: PyTree
+
+    def merge(self, other: "Summary") -> "Summary":
+        return Summary(self.moments.merge(other.moments), self.layout)
+
+    def unpacked(self) -> PyTree:
+        """The record, with `Moments` in place of each array."""
+        return jax.tree.map(self.moments.__getitem__, self.layout)
+
+
+@pytree
+class BatchSums:
+    """The fields of `Moments` after `count`, for every entry of a record with these `shapes`."""
+
+    sums: Array
+    out_of_bounds: Array | None
+    #: The samples themselves, with shape (entries, paths), if they have replicates.
+    samples: Array | None
+    record: PyTree = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+
+    def summary(self, count: int, replicate: Array | None = None) -> Summary:
+        """For a batch of which `count` paths were used. Without replicates both may be traced."""
+        refuse_out_of_bounds(self.out_of_bounds)
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        places = np.split(np.arange(ends[-1]), ends[:-1])
+        places = [x.reshape(shape) for x, shape in zip(places, self.shapes, strict=True)]
+        moments = Moments(count, *array_module(self.sums).asarray(self.sums))
+        if replicate is not None:
+            samples, replicate = (np.asarray(x)[..., :count] for x in (self.samples, replicate))
+            moments = replace(moments, replicates=Replicates.of(samples, moments.mean, replicate))
+        return Summary(moments, jax.tree.unflatten(self.record, places))
+
+
+def batch_sums(
+    statistics: Statistics, draws: Draw, begun: PyTree, used: int | jax.Array
+) -> BatchSums:
+    """The moments of the statistics over the first `used` paths of a batch."""
+    outputs, out_of_bounds = statistics.finish(draws, begun)
+    leaves, record = jax.tree.flatten(outputs)
+    xp = array_module(used)
+    table = xp.concatenate([xp.asarray(x).reshape(-1, x.shape[-1]) for x in leaves], dtype=float)
+    if xp is jnp:
+        sums = _traced_sums(table, jnp.arange(table.shape[-1]) < used)
+    else:
+        sums = np.array(Moments.of(table[:, :used]).arrays)
+    samples = None if draws.replicate is None else table
+    return BatchSums(sums, out_of_bounds, samples, record, tuple(x.shape[:-1] for x in leaves))
+
+
+def _traced_sums(rows: Array, used: Array) -> Array:
+    """`Moments.of` the columns that are `used`, inside a compiled program."""
+    origin = rows[:, jnp.argmax(used), None]
+    broken = jnp.where(used & ~jnp.isfinite(rows), 1.0, 0.0)
+    total, nonfinite = fused_sums([jnp.where(used, rows - origin, 0.0), broken])
+    offset = total / used.sum()
+    centred = jnp.where(used, rows - origin - offset[:, None], 0.0)
+    squares = centred * centred
+    mean = jnp.where(jnp.isfinite(offset), origin[:, 0] + offset, jnp.nan)
+    return jnp.stack(
+        [mean, *fused_sums([squares, squares * centred, squares * squares]), nonfinite]
+    )
+
+
+_fused = Compiled(batch_sums)
+
+
+@dataclass(frozen=True)
+class Job:
+    """Statistics, and the draws to compute them on. It can be pickled for a worker."""
+
+    statistics: Statistics
+    source: Source
+
+    @in_float64
+    def summarise(self, start: int, stop: int) -> Summary:
+        """The moments over the paths from `start` up to `stop`."""
+        blocks = index_ranges(start, stop, self.source.block_size)
+        return functools.reduce(Summary.merge, (y for x in blocks for y in self._block(*x)))
+
+    def unpacked(self, summary: Summary) -> PyTree:
+        """The record of the summary of all the paths so far."""
+        if quasi_random := self.source.quasi_random:
+            moments = summary.moments.with_least_effect(quasi_random.least_effect)
+            summary = replace(summary, moments=moments)
+        return summary.unpacked()
+
+    def _block(self, start: int, stop: int) -> Iterator[Summary]:
+        for batch in self.source.block(start, stop):
+            yield from (summary for summary, _ in with_room(self._batch, *batch))
+
+    def _batch(self, draws: Draw, used: int) -> Summary:
+        # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
+        # and runs most of a long job, so there the stages become one program.
+        fuses = self.statistics.fuses and draws.width in self.source.narrower
+        statistics = at_width(self.statistics, draws.width)
+        sums = (_fused if fuses else batch_sums)(statistics, draws, statistics.begin(draws), used)
+        return sums.summary(used, draws.replicate)

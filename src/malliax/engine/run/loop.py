@@ -1,0 +1,155 @@
+"""The batch loop on the host, for every estimator, model and executor.
+
+`run` keeps only moments, so its memory does not grow with the paths. `map_batches` and `collect`
+keep what each path gives, for pilots and searches.
+
+The progress bar.
+"""
+
+import importlib.util
+import math
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from malliax._core.types import PyTree
+from malliax.engine.run.executors import in_threads, local_results, local_threads, remote_results
+from malliax.engine.run.job import Job, index_ranges
+from malliax.engine.run.source import Source
+from malliax.engine.run.widths import with_room
+from malliax.paths.processes.draw import Draw
+from malliax.results.precision import Precision
+
+# A run that ends sooner than this shows no bar.
+_QUIET_SECONDS = 1.0
+
+
+def _someone_watches() -> bool:
+    in_notebook = "ipykernel" in sys.modules and hasattr(sys.stderr, "pub_thread")
+    return in_notebook or all(s is not None and s.isatty() for s in (sys.stdout, sys.stderr))
+
+
+def progress_bar(total: int, progress: bool | None) -> Any:
+    """A tqdm bar. By default it shows after a second, and only in a terminal or a notebook."""
+    # Without ipywidgets `tqdm.auto` warns in a notebook, and then falls back on the same text.
+    module = "tqdm.auto" if importlib.util.find_spec("ipywidgets") else "tqdm"
+    return importlib.import_module(module).tqdm(
+        total=total,
+        unit=" paths",
+        unit_scale=True,
+        leave=bool(progress),
+        delay=0 if progress else _QUIET_SECONDS,
+        disable=not (_someone_watches() if progress is None else progress),
+    )
+
+
+Result = TypeVar("Result")
+
+
+class LoopTuning(NamedTuple):
+    #: Batches in a task for an executor, so that its work outweighs its dispatch.
+    remote_batches: int = 16
+    #: Paths before the first comparison with a target, which give a usable variance.
+    first_look: int = 4096
+    #: Each look aims this far past the target. Few looks keep the bias of stopping negligible.
+    overshoot: float = 1.1
+    #: The most by which the paths grow between looks, since an early variance may be far off.
+    most_growth: float = 16.0
+
+
+TUNING = LoopTuning()
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How many paths to run, and where. With a `precision`, the run stops once it has that."""
+
+    paths: int
+    progress: bool | None = None
+    executor: Executor | None = None
+    precision: Precision | None = None
+    #: If a larger stage can follow, the run also stops once it sees that `paths` are too few.
+    is_last: bool = True
+
+    def whole(self) -> Self:
+        """For a run of all its paths."""
+        return replace(self, precision=None)
+
+
+def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | None = None) -> PyTree:
+    """The job's outputs as `Moments`. They depend on the seed, and not on the executor.
+
+    If the budget has a precision, `growth_needed(moments)` is the factor by which the paths must
+    still grow to reach it.
+    """
+    job = replace(
+        job, source=job.source.grouped(job.source.run_paths if budget.precision else budget.paths)
+    )
+    summary, size = None, job.source.block_size
+    if budget.executor is not None:
+        size = max(size, TUNING.remote_batches * job.source.batch_size)
+    growth_needed = growth_needed if budget.precision else None
+    done, goal = 0, min(budget.paths, TUNING.first_look) if growth_needed else budget.paths
+    threads = local_threads(job.source.width)
+    with progress_bar(goal, budget.progress) as bar:
+        while done < goal:
+            bar.total, tasks = goal, index_ranges(done, goal, size)
+            part = replace(job, source=job.source.spanning(done, goal))
+            with (
+                local_results(part.summarise, tasks, threads)
+                if budget.executor is None
+                else remote_results(part, tasks, budget.executor)
+            ) as results:
+                for result in results:
+                    summary = result if summary is None else summary.merge(result)
+                    bar.update(result.moments.count)
+            assert summary is not None
+            done, record = goal, job.unpacked(summary)
+            if growth_needed and (growth := growth_needed(record)) > 1:
+                goal = math.ceil(done * min(TUNING.overshoot * growth, TUNING.most_growth))
+                if goal > budget.paths:
+                    goal = budget.paths if budget.is_last else done
+    return record
+
+
+def map_batches(
+    function: Callable[[Draw], Result], source: Source, paths: int
+) -> list[tuple[Result, int]]:
+    """`function` of each batch that holds the first `paths` paths, and how many of it count."""
+
+    source = source.spanning(0, paths)
+
+    def block(start: int, stop: int) -> list[tuple[Result, int]]:
+        batches = source.block(start, stop)
+        return [y for x in batches for y in with_room(lambda draws, _: function(draws), *x)]
+
+    blocks = in_threads(block, index_ranges(0, paths, source.block_size), source)
+    return [batch for batches in blocks for batch in batches]
+
+
+def concatenate_paths(batches: Iterable[tuple[PyTree, int]]) -> PyTree:
+    """Records of arrays, each cut to its paths that count, end to end along their last axis."""
+    parts = [jax.tree.map(lambda x, n=n: np.asarray(x)[..., :n], part) for part, n in batches]
+    return jax.tree.map(_end_to_end, *parts)
+
+
+def _end_to_end(*arrays: NDArray[Any]) -> NDArray[Any]:
+    """Batches may differ in width, so an array with a row for each slot is padded with zeros."""
+    if len({x.shape[:-1] for x in arrays}) > 1:
+        rows = np.max([x.shape[:-1] for x in arrays], axis=0)
+        arrays = tuple(np.pad(x, [(0, n) for n in (*rows - x.shape[:-1], 0)]) for x in arrays)
+    return np.concatenate(arrays, axis=-1)
+
+
+def collect(function: Callable[[Draw], PyTree], source: Source, paths: int) -> PyTree:
+    """`function`'s outputs for each of `paths` paths, along their last axis."""
+    # Waiting for each result frees its batch before the next one is made.
+    return concatenate_paths(
+        map_batches(lambda draws: jax.block_until_ready(function(draws)), source, paths)
+    )

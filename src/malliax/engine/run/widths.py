@@ -1,0 +1,117 @@
+"""How many event slots a batch of paths gets.
+
+Compiled programs need fixed shapes, so paths are padded. The counts are drawn first and the
+arrays are sized to fit them, which means that no event is ever cut off. Each distinct width costs
+a compilation, and each slot of padding costs time on every path.
+
+Continuing paths that have outgrown their slots, so that no event is cut off.
+
+A draw with more slots has the same random numbers in those that it had, so a path that is made
+again is the same path, and nothing is selected by its length.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from malliax._core.types import Floats, Ints
+from malliax.paths.processes.draw import MOST_SLOTS, SPARE_SLOTS, Draw, OutOfRoom
+
+
+class WidthTuning(NamedTuple):
+    #: The share of paths that may outgrow the usual width. Their batch needs a wider program,
+    #: which a run of a million paths should seldom have to compile.
+    overflow_share: float = 1e-7
+    #: The slots in a run that repay compiling it at one more width, and at two more.
+    slots_for_extra_widths: tuple[float, ...] = (1.2e7, 5e7)
+    #: Extra widths must cut the slots to this share, since sorting paths by count has a cost too.
+    worthwhile_share: float = 0.9
+
+
+TUNING = WidthTuning()
+
+
+def width_for(count: int) -> int:
+    """Slots for `count` events, rounded up to one of four sizes in each doubling."""
+    needed = count + SPARE_SLOTS
+    step = max(8, 1 << max(needed.bit_length() - 3, 0))
+    return step * math.ceil(needed / step)
+
+
+def usual_width(mean: float) -> int:
+    """The width that fits nearly every Poisson count with this mean."""
+    if mean <= 1e-3:
+        return width_for(2)
+    return width_for(math.ceil(special.pdtrik(1 - TUNING.overflow_share, mean)))
+
+
+def coarse_width(count: int, usual: int) -> int:
+    """Slots for `count` events, from the few sizes 1, 1½, 2, 4, 8, … times `usual`."""
+    ratio = (count + SPARE_SLOTS) / usual
+    return round(usual * (1.5 if 1 < ratio <= 1.5 else 2 ** math.ceil(max(math.log2(ratio), 0))))
+
+
+def _fine_widths(counts: Floats) -> Floats:
+    """Slots for each of these counts, rounded up only to a multiple of four."""
+    return 4 * np.ceil((counts + SPARE_SLOTS) / 4)
+
+
+def _extra_widths(slots: int) -> int:
+    """How many widths beside the usual one repay their compilation, in a run of so many slots."""
+    return sum(slots > least for least in TUNING.slots_for_extra_widths)
+
+
+def narrower_widths(mean: float, paths: int, batches: int) -> tuple[int, ...]:
+    """The extra widths that repay their compilation, if `batches` batches are sorted by count."""
+    usual = usual_width(mean)
+    extra = _extra_widths(paths * usual)
+    if not extra:
+        return ()
+    # The largest count in each batch but the last, with a margin for its noise.
+    largest = stats.poisson.ppf(np.arange(1, batches) / batches + 0.01, mean)
+    needed = _fine_widths(largest)
+
+    def slots(widths: tuple[float, ...]) -> float:
+        return np.array([*widths, usual])[np.searchsorted(widths, needed)].sum() + usual
+
+    options = itertools.combinations(np.unique(needed[needed < usual]), extra)
+    best = min(options, key=slots, default=())
+    return tuple(map(int, best)) if slots(best) < TUNING.worthwhile_share * slots(()) else ()
+
+
+def safe_count(mean: float) -> int:
+    """A count that a Poisson variable exceeds with a probability below 1e-16."""
+    return math.ceil(mean + 9 * math.sqrt(mean) + 16)
+
+
+Result = TypeVar("Result")
+
+
+def with_room(
+    function: Callable[[Draw, int], Result], draws: Draw, used: int, factor: int = 2
+) -> list[tuple[Result, int]]:
+    """`function(draws, used)` for a batch of which `used` paths count, or for wider parts of it.
+
+    Each part has as many slots in all as the batch, which bounds the memory. Each width is
+    compiled, so the `factor` grows, and an explosion soon meets the limit.
+    """
+    try:
+        return [(function(draws, used), used)]
+    except OutOfRoom:
+        if draws.width >= MOST_SLOTS:
+            raise
+    size, found = max(len(draws.count) // factor, 1), []
+    for first in range(0, used, size):
+        part = paths_of(draws, slice(first, first + size))
+        wider = part.widened(min(factor * draws.width, MOST_SLOTS))
+        found += with_room(function, wider, min(size, used - first), 2 * factor)
+    return found
+
+
+def paths_of(draws: Draw, chosen: Ints | slice) -> Draw:
+    return jax.tree.map(lambda x: np.asarray(x)[chosen], draws)

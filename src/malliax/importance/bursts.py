@@ -1,0 +1,119 @@
+"""Components for a burst that may come at any time, as when a buffer overflows on a long horizon.
+
+A table for each place would have too few paths to learn from, so all places share one pattern. It
+is fitted by expectation–maximisation, with the place as the hidden variable. A lull, in which no
+events come, is a pattern too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from malliax._core.types import Floats
+from malliax.importance.elite import Elite, effective_size
+from malliax.importance.proposal import Component
+from malliax.importance.tables import mark_factors
+
+
+class BurstTuning(NamedTuple):
+    #: Even cells of time, and the most components. Every path is weighed against each of them.
+    cells: int = 64
+    #: The lengths that are tried, in cells. A longer burst has few places, which tables can serve.
+    lengths: tuple[int, ...] = (1, 2, 4, 8, 16)
+    #: Steps of expectation–maximisation. The next iteration refits anyway.
+    steps: int = 4
+    #: A lull is the longest run of empty cells that all but this share of the paths have.
+    shorter: float = 0.2
+    #: It counts if the model expects this many events in it, as few plain paths then have one.
+    missing_events: float = 6.0
+
+
+TUNING = BurstTuning()
+BURST_CELLS = TUNING.cells
+
+
+class Bursts(NamedTuple):
+    #: The elite's mean log-likelihood under them, less that under the model.
+    gain: float
+    #: Each with its share.
+    components: list[tuple[float, Component]]
+
+
+def lull_length(elite: Elite, counts: Floats) -> int:
+    """The cells of a lull that these paths have, somewhere, or 0 if they have none."""
+    is_busy = np.zeros((len(elite.weights), BURST_CELLS), bool)
+    is_busy[elite.paths, elite.times] = True
+    cells, due = np.arange(BURST_CELLS), np.append(0.0, np.cumsum(counts))
+    starts = np.maximum.accumulate(np.where(is_busy, cells + 1, 0), axis=1)
+    missing = due[1:] - due[starts]
+    ends = missing.argmax(axis=1)
+    lengths = ends + 1 - starts[np.arange(len(ends)), ends]
+    events, length = (
+        np.quantile(x, TUNING.shorter, weights=elite.weights, method="inverted_cdf")
+        for x in (missing.max(axis=1), lengths)
+    )
+    return int(length) if events > TUNING.missing_events else 0
+
+
+def _of_length(
+    elite: Elite, counts: Floats, own: Component, length: int, is_lull: bool = False
+) -> Bursts:
+    # A lull serves only the paths that are empty all through it, so its places must lie close.
+    starts = np.arange(0, BURST_CELLS - length + 1, 1 if is_lull else max(length // 2, 1))
+    offsets = np.arange(BURST_CELLS) - starts[:, None]
+    covers, paths = 1.0 * ((offsets >= 0) & (offsets < length)), len(elite.weights)
+    slots, exposure = elite.paths * BURST_CELLS + elite.times, covers @ counts
+    grid = own.uniforms.marks
+    push = min(2 / np.sqrt(exposure.mean()), 0.7)
+    rate, marks = 1 + push, grid.normalised(np.exp(push * grid.scores))
+    if is_lull:
+        rate, marks = 1 / exposure.max(), np.ones_like(marks)
+    shares = np.full(len(starts), 1 / len(starts))
+    for step in range(TUNING.steps + 1):
+        each = np.full(len(slots), np.log(rate))
+        for table, cells in zip(np.log(marks), elite.marks.T, strict=True):
+            each += table[cells]
+        sums = np.bincount(slots, each, paths * BURST_CELLS).reshape(paths, -1)
+        logs = sums @ covers.T - (rate - 1) * exposure + np.log(shares)
+        total = special.logsumexp(logs, axis=1)
+        if step == TUNING.steps:
+            break
+        places = elite.weights[:, None] * np.exp(logs - total[:, None])
+        shares = (places.sum(axis=0) + 1 / len(starts)) / 2
+        inside, expected = (places @ covers).ravel()[slots], places.sum(axis=0) @ exposure
+        rate = max(inside.sum(), 1e-3 * expected) / expected
+        if len(marks) and not is_lull:
+            size, times = effective_size(elite.weights), 0 * elite.times
+            factors = mark_factors(grid, np.array([expected]), times, elite.marks, inside, size)[
+                :, 0
+            ]
+            rate, marks = grid.means(factors).max(), grid.normalised(factors)
+    components = [
+        own._replace(rates=np.where(x, rate, 1.0), marks=np.where(x[:, None], marks[:, None], 1.0))
+        for x in covers > 0
+    ]
+    return Bursts(float(elite.weights @ total), list(zip(shares, components, strict=True)))
+
+
+def gain_of_one_pattern(elite: Elite, counts: Floats, own: Component) -> float:
+    """That of one pattern for the whole horizon, which suits a single large event as well."""
+    return _of_length(elite, counts, own, BURST_CELLS).gain
+
+
+def fit_bursts(elite: Elite, counts: Floats, own: Component) -> Bursts:
+    """A lull, or bursts of the length that fits best and of the next best if there is room."""
+    best, *others = sorted(
+        (_of_length(elite, counts, own, x) for x in TUNING.lengths), key=lambda x: -x.gain
+    )
+    if length := lull_length(elite, counts):
+        lull = _of_length(elite, counts, own, length, is_lull=True)
+        if lull.gain > best.gain:
+            return lull
+    components = best.components
+    for other in others[:2]:
+        if len(components) + len(other.components) <= BURST_CELLS:
+            components = components + [
+                (share / 2, component) for share, component in other.components
+            ]
+    return best._replace(components=components)

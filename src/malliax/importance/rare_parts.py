@@ -1,0 +1,247 @@
+"""A stress test for a rare part of the payoff beside a common one, which a run would not meet.
+
+A run of n paths says nothing of a set whose chance is below 1/n, such as a catastrophe beside
+ordinary losses or a fine on a rare breach. So a few weighted paths are drawn on purpose from the
+far tails and rare values of every law. For the payoff, and for its slope in each parameter, they
+give the deviation d from the median that the run will still see often, and so the unseen part
+
+    U = E[(|Y − median| − 3d)⁺].
+
+A part matters if U is not small beside the run's standard error. A branch of the traced program
+that these paths seldom take is judged too: its chance is extrapolated from its margins, and its
+effect is measured by forcing it. What matters becomes a goal of the cross-entropy search.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from malliax._core.arrays import spread_indices
+from malliax._core.types import Floats, Ints
+from malliax.engine.facts.branches import branches_of
+from malliax.engine.run.loop import TUNING as LOOP
+from malliax.engine.run.seeds import Stream
+from malliax.importance.cross_entropy import Goal
+from malliax.importance.forcing import Tails, Trials
+from malliax.importance.mixture import Mixture
+from malliax.importance.observations import Observations, Observer
+
+
+class StressTuning(NamedTuple):
+    #: Event slots in a batch, and its least and most paths. A weighted path costs about four plain
+    #: ones, so this is a few percent of the smallest call.
+    slots: int = 50_000
+    batch: tuple[int, int] = (128, 1024)
+    #: A longer run resolves a smaller part, and adds a path for each so many of its own, up to a
+    #: number at which every cell is met often.
+    run_paths_per_path: int = 128
+    most_paths: int = 16384
+    #: Outputs of the payoff that are judged. Neighbours in a large array are alike.
+    most_outputs: int = 128
+    #: A run sees a deviation well if it meets it this often, and the level is at most this chance.
+    hits: float = 30.0
+    commonest: float = 0.05
+    #: Only what lies this many times beyond it counts, which leaves nothing of a light tail.
+    beyond: float = 3.0
+    #: The unseen part, in standard errors, that calls for a search. The test's own estimate is
+    #: rough, so this is well below what would spoil an error bar.
+    suspect: float = 0.15
+    #: A relative error bar below this is rounding error: of the payoff, and of a slope.
+    rounding: tuple[float, float] = (1e-12, 1e-6)
+    #: A branch is judged if its chance lies between these.
+    rare: float = 0.005
+    rarest: float = 1e-30
+    #: An operand that is a maximum's largest with less than this chance has its own tail judged.
+    hidden: float = 0.1
+    #: The effect, in standard errors, that a branch is credited with if it cannot be measured.
+    unknown: float = 1e8
+    #: A derivative may feel a branch this much more than the mean does, as the hazard of a far
+    #: threshold is high.
+    hazard: float = 30.0
+    #: Goals of each kind, from the part that matters most. Further branches share them.
+    most_goals: int = 32
+
+
+TUNING = StressTuning()
+
+
+def _rows(seen: Observations, outputs: Ints) -> Floats:
+    """These outputs of the payoff, and then their slopes for each nudge."""
+    return np.vstack([x[outputs] for x in (seen.payoffs, *seen.slopes)])
+
+
+def _quantiles(rows: Floats, weights: Floats, levels: Floats | float) -> Floats:
+    return np.quantile(rows, levels, axis=1, weights=weights, method="inverted_cdf")
+
+
+class Bulk(NamedTuple):
+    """What a run would see of each row, if it stopped after each of L numbers of paths."""
+
+    outputs: Ints
+    centre: Floats  # (rows,)
+    #: The deviation from the centre beyond which a path is unseen.
+    reach: Floats  # (L, rows)
+    stderr: Floats  # (L, rows)
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, seen: Observations, outputs: Ints) -> Self:
+        problem, rows, weights = seen.observer.problem, _rows(seen, outputs), seen.weights
+        first = min(LOOP.first_look, problem.paths) if problem.may_stop_early else problem.paths
+        paths = np.geomspace(first, problem.paths, 1 + int(np.log(problem.paths / first)))
+        rows = np.nan_to_num(rows, posinf=0.0, neginf=0.0)
+        centre = _quantiles(rows, weights, 0.5)
+        deviations = np.abs(rows - centre[:, None])
+        levels = 1 - np.minimum(TUNING.hits / paths, TUNING.commonest)
+        reach = TUNING.beyond * _quantiles(deviations, weights, levels)
+        seen_part = np.where(deviations <= reach[..., None], deviations, 0.0)
+        stderr = np.sqrt(seen_part**2 @ weights / weights.sum() / paths[:, None])
+        size = np.resize((np.abs(centre) + reach[0])[: len(outputs)], len(rows))
+        rounding = np.where(np.arange(len(rows)) < len(outputs), *TUNING.rounding) * size
+        return cls(outputs, centre, reach, np.maximum(stderr, rounding + 1e-300))
+
+    @np.errstate(all="ignore")
+    def excess(self, rows: Floats) -> Floats:
+        """How far each path lies beyond the reach, in standard errors, with shape (L, rows, N)."""
+        own = slice(len(rows))
+        beyond = np.abs(rows - self.centre[own, None]) - self.reach[:, own, None]
+        sizes = np.minimum(np.maximum(beyond, 0.0) / self.stderr[:, own, None], 1e200)
+        return np.where(np.isfinite(rows), sizes, 0.0)
+
+    def effect(self, payoffs: Floats) -> Floats:
+        """Each path's largest `excess` of any output."""
+        return self.excess(payoffs[self.outputs]).max(axis=(0, 1))
+
+    def unseen(self, seen: Observations) -> Floats:
+        """The unseen part of each row in standard errors, as these paths estimate it."""
+        each = self.excess(_rows(seen, self.outputs)) @ seen.weights / len(seen.weights)
+        return each.max(axis=0)
+
+
+class RareParts(NamedTuple):
+    """What the stress test found."""
+
+    seen: Observations
+    bulk: Bulk
+    #: For the parts that its paths met, and for the branches that they hardly did.
+    met: list[Goal]
+    branches: list[Goal]
+    #: The largest part of either kind, in standard errors.
+    size: float
+
+    def matter_on(self, seen: Observations) -> bool:
+        """Whether these paths, from a search, confirm that a part is not negligible."""
+        return bool(self.bulk.unseen(seen).max() > TUNING.suspect / TUNING.hazard)
+
+
+def stress_test(observer: Observer, outputs: Ints) -> RareParts:
+    """Look for rare parts of these `outputs` of the payoff."""
+    problem = observer.problem
+    chosen = spread_indices(len(outputs), TUNING.most_outputs)
+    source = replace(
+        problem.source(Stream.SAMPLER),
+        sampler=Mixture(problem).stress_sampler(),
+        largest_batch=int(
+            np.clip(1 << (TUNING.slots // problem.width).bit_length() >> 1, *TUNING.batch)
+        ),
+    )
+    paths = np.clip(
+        problem.paths // TUNING.run_paths_per_path, source.largest_batch, TUNING.most_paths
+    )
+    seen = observer.observe(source, problem.affordable(int(paths)))
+    bulk = Bulk.of(seen, outputs[chosen])
+    rows = _suspects(sizes := bulk.unseen(seen))[: TUNING.most_goals]
+
+    def worth(seen: Observations) -> Floats:
+        return bulk.excess(_rows(seen, bulk.outputs))[0, rows]
+
+    met = [Goal(worth, None, np.zeros(len(rows)))] if len(rows) else []
+    branches, size = _branch_goals(seen, bulk)
+    return RareParts(seen, bulk, met, branches, float(max(size, sizes.max())))
+
+
+def _suspects(sizes: Floats) -> Ints:
+    order = np.argsort(-sizes)
+    return order[sizes[order] > TUNING.suspect]
+
+
+def _chances(seen: Observations, tails: Tails) -> Floats:
+    """That of each branch: as met, as its margins' tail says, or as an operand's own tail does."""
+    taken = (seen.margins > 0) @ seen.weights / seen.weights.sum()
+    chances, layout = np.maximum(taken, tails.beyond(0.0)), branches_of(seen.observer.problem.setup)
+    # An operand that is seldom the largest leaves no trace in the tails of what follows.
+    hidden = np.flatnonzero(layout.is_rival & ~layout.in_loop & (taken < TUNING.hidden))
+    if not len(hidden) or np.all((taken > TUNING.rare) | layout.is_rival):
+        return chances
+    trials = Trials(seen, hidden)
+    own = Tails(*(x[trials.which] for x in Tails.of(seen.heights[hidden], seen.weights)))
+    depths = np.linspace(0.0, -np.log(TUNING.rarest), len(trials.which))
+    heights = own.anchor + own.scale * depths
+    forced, _ = trials.pushed(np.maximum(heights - trials.heights, 0.0))
+    led_to = (forced.margins > 0) & (trials.plain.margins <= 0) & (trials.plain.weights > 1)
+    return np.maximum(chances, (led_to * own.beyond(heights)).max(axis=1))
+
+
+def _typical(effects: Floats, weights: Floats) -> float:
+    """The median, or the mean if most paths feel nothing, and NaN if there is no path."""
+    if not len(effects):
+        return np.nan
+    return float(max(np.median(effects), np.average(effects, weights=weights)))
+
+
+def _effects(seen: Observations, bulk: Bulk, branches: Ints, depths: Floats) -> Floats:
+    """What taking each branch to its depth does to a path's payoff, in standard errors."""
+    trials, met = Trials(seen, branches), bulk.effect(seen.payoffs)
+    pushes = depths[trials.which] - trials.margins
+    forced, ended = trials.pushed(np.maximum(pushes, 0.0))
+    assert forced.branches is not None
+    payoffs = forced.branches.result[1]
+    added = np.maximum(bulk.effect(payoffs) - bulk.effect(trials.plain.payoffs), 0.0)
+    # A loop that was cut short may have had any effect.
+    added[~ended] = np.maximum(added[~ended], TUNING.unknown)
+    counts = np.isfinite(pushes) & (pushes > 0) & (np.isfinite(payoffs).all(axis=0) | ~ended)
+    effects = np.zeros(len(branches))
+    for k, takers in enumerate(seen.margins[branches] > 0):
+        own = counts & (trials.which == k)
+        # Forcing can make a state that no path has, so paths that do take the branch overrule it.
+        effects[k] = np.fmin(
+            _typical(added[own], forced.weights[own]), _typical(met[takers], seen.weights[takers])
+        )
+    return np.nan_to_num(effects)
+
+
+@np.errstate(all="ignore")
+def _branch_goals(seen: Observations, bulk: Bulk) -> tuple[list[Goal], float]:
+    """For the branches that may matter, and the largest part of the mean that one has."""
+    if seen.branches is None:
+        return [], 0.0
+    tails = Tails.of(seen.margins, seen.weights)
+    chances = _chances(seen, tails)
+    is_rare = (seen.margins > 0) @ seen.weights < TUNING.rare * seen.weights.sum()
+    if not len(rare := np.flatnonzero(is_rare & (chances > TUNING.rarest))):
+        return [], 0.0
+    sizes = np.zeros(len(chances))
+    sizes[rare] = TUNING.hazard * _effects(seen, bulk, rare, tails.scale[rare])
+
+    def goal(branches: list[int]) -> Goal:
+        def score(seen: Observations) -> Floats:
+            if len(branches) == 1:
+                return seen.margins[branches[0]]
+            return (seen.margins[branches] / tails.scale[branches, None]).max(axis=0)
+
+        def worth(seen: Observations) -> Floats:
+            least = 1e-9 * sizes[branches, None]
+            return (seen.margins[branches] > 0) * (least + bulk.effect(seen.payoffs))
+
+        levels = np.full(len(branches), 0.0 if len(branches) == 1 else np.inf)
+        return Goal(worth, score, levels, rarest=TUNING.suspect / sizes[branches].max())
+
+    # Branches that rank the paths alike, as the tiers of one total do, are met on one climb.
+    climbs: dict[bytes, list[int]] = {}
+    for branch in _suspects(parts := sizes * chances):
+        ranking = np.argsort(-seen.margins[branch], kind="stable")[: len(seen.weights) // 8]
+        climbs.setdefault(ranking.tobytes(), []).append(branch)
+    each = list(climbs.values())
+    shared = (each[k :: TUNING.most_goals] for k in range(min(len(each), TUNING.most_goals)))
+    return [goal([x for y in own for x in y]) for own in shared], parts.max() / TUNING.hazard

@@ -1,0 +1,95 @@
+"""A model and a payoff that take flat parameters, from those that take the user's own form.
+
+Inside the library θ is a flat dict of arrays. The user's functions are wrapped here, once, so that
+each rebuilds the user's form from it. Partial applications keep them fit to send to a worker.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.types import Array, Params
+from malliax.paths.model import Additive, Model
+from malliax.paths.parameters import Layout
+from malliax.paths.payoffs import takes_params, with_params
+from malliax.paths.processes.base import Process
+
+
+def _call(function: Callable[..., Any], layout: Layout, flat: Params, *rest: Any) -> Any:
+    try:
+        return function(layout(flat), *rest)
+    except (TypeError, ValueError) as error:
+        if not layout.doubts:
+            raise
+        raise TypeError(f"{layout.doubts} The model failed with: {error}") from error
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundModel(Model):
+    """A model of flat parameters, which remembers the one that it was made from."""
+
+    given: Model
+    layout: Layout
+
+
+def _wrapped_laws(model: Model, wrap: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """The process and the latent law, each wrapped if it is a function of the parameters."""
+    process, latent = model.process, model.latent
+    return (
+        process if isinstance(process, Process) else wrap(process),
+        latent if latent is None or hasattr(latent, "log_prob") else wrap(latent),
+    )
+
+
+def bound_model(model: Model, layout: Layout) -> Model:
+    """Return the model as a function of flat parameters."""
+    if layout.is_flat:
+        return model
+    process, latent = _wrapped_laws(model, lambda function: partial(_call, function, layout))
+    functional = model.functional
+    if isinstance(functional, Additive):
+        functional = Additive(partial(_call, functional.kernel, layout))
+    else:
+        functional = partial(_call, functional, layout)
+    return BoundModel(process, functional, latent=latent, given=model, layout=layout)
+
+
+def bound_payoff(payoff: Any, layout: Layout) -> Callable[[Params, Array], Array]:
+    """Return either kind of payoff as a function of (flat parameters, F)."""
+    if takes_params("payoff", payoff):
+        return partial(_call, payoff, layout)
+    return with_params("payoff", payoff)
+
+
+def as_given(model: Model, flat: Params) -> tuple[Model, Any]:
+    """The model and the parameters in the user's own form."""
+    return (model.given, model.layout(flat)) if isinstance(model, BoundModel) else (model, flat)
+
+
+def named_numbers(model: Model, flat: Params) -> dict[str, Any]:
+    """Return the parameters, and the settings that are numbers or words, for a result to record."""
+    leaves = model.layout.leaves if isinstance(model, BoundModel) else ()
+    settings = {k: x.value for k, x in leaves if x and isinstance(x.value, int | float | str)}
+    return {k: np.asarray(x) if np.ndim(x) else float(x) for k, x in flat.items()} | settings
+
+
+#: The name of a parameter that is added to F. A derivative of P(F > u) in it is F's density at u.
+SHIFT = "the level of F"
+
+
+def _unshifted(function: Callable[..., Any], flat: Params, *rest: Any) -> Any:
+    return function({name: x for name, x in flat.items() if name != SHIFT}, *rest)
+
+
+def _shifted(functional: Callable[..., Any], flat: Params, events: Any) -> Array:
+    return jnp.asarray(_unshifted(functional, flat, events), float) + flat[SHIFT]
+
+
+def shifted_model(model: Model) -> Model:
+    """Return the model of F + `SHIFT`, which is one more of its flat parameters."""
+    process, latent = _wrapped_laws(model, lambda function: partial(_unshifted, function))
+    return Model(process, partial(_shifted, model.functional), latent=latent)

@@ -1,0 +1,105 @@
+"""The mixed Poisson process, whose rate is drawn once for each path.
+
+The rate is a coordinate of the path, like a latent variable, and given it the events are Poisson.
+So its law needs no closed form for the count, and a sampler can tilt it.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from malliax._core.cpu.generator import key_from
+from malliax._core.types import Array, Law, Numeric
+from malliax.laws.composition import widened
+from malliax.laws.density import sample
+from malliax.laws.given import as_law
+from malliax.paths.coordinates import RATE, Group
+from malliax.paths.events import Events
+from malliax.paths.processes.base import GivenMarks
+from malliax.paths.processes.draw import MOST_SLOTS, Draw
+from malliax.paths.processes.faults import Fault, worst
+from malliax.paths.processes.intervals import Intervals, bounds_of, running_totals
+from malliax.paths.processes.unbounded import Trial, UnboundedProcess, lacks_room
+
+# Draws of the rate in a trial. Few batches have a rate above the largest of so many.
+_TRIAL_DRAWS = 1 << 14
+
+
+class MixedPoisson(UnboundedProcess):
+    """Events at a constant rate that each path draws from a law.
+
+    Args:
+        rate: A scalar law on [0, ∞). A Gamma law gives negative binomial counts.
+        horizon: The end of the path.
+        marks: As for `Poisson`.
+
+    Raises:
+        ValueError: `rate` is a vector law. A run raises it if a path has over a million events.
+
+    Example:
+        >>> claims = mx.MixedPoisson(dist.Gamma(4.0, 2.0), horizon=1.0)
+        >>> count = mx.Model(claims, lambda params, events: events.count)
+        >>> counts = mx.sample(count, {}, paths=1e4, seed=0)
+        >>> print(f"{counts.mean():.1f} {counts.var():.1f}")
+        2.0 3.0
+    """
+
+    has_steady_rate = True
+
+    def __init__(self, rate: Law, horizon: Numeric, marks: GivenMarks = None) -> None:
+        self.rate = as_law("rate", rate)
+        if self.rate.shape():
+            raise ValueError(f"rate must be the law of one number; got shape {self.rate.shape()}.")
+        super().__init__(horizon, marks)
+
+    @property
+    def laws(self) -> dict[Group, Law]:
+        return super().laws | {RATE: self.rate}
+
+    def can_move(self, group: Group) -> bool:
+        return group != RATE and super().can_move(group)
+
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> Trial:
+        rates = sample(widened(self.rate), key_from(np.ones(2, np.uint32)), (_TRIAL_DRAWS,))
+        means = rates * self.horizon
+        return Trial(means.mean()[None], jnp.maximum(means.max(), 1.0), _fault(rates).max())
+
+    def mean_intensity(self, times: Array) -> Array:
+        """1, since all depends on the path's own rate, which `log_density` accounts for."""
+        return jnp.ones(jnp.shape(times))
+
+    def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
+        return at_steady_rate(candidates, RATE.of(candidates)[None], draw)
+
+    def steady_rate(self, events: Events) -> Numeric:
+        return RATE.of(events)
+
+    @property
+    def usual_rate(self) -> Numeric:
+        return (self._trial or self.trial()).events.sum() / self.horizon
+
+    def log_density(self, events: Events) -> Array:
+        rate, count = RATE.of(events), events.count
+        return count * jnp.log(jnp.where(count > 0, rate, 1.0)) - (rate - 1) * self.horizon
+
+    def likelihood_terms(self, events: Events) -> list[Numeric]:
+        return [self.horizon, RATE.of(events)]
+
+    def intervals(self, events: Events, offset: Array) -> Intervals:
+        rate, (starts, ends) = RATE.of(events), bounds_of(events)
+        states = [jnp.full(len(ends), rate), *running_totals(events)]
+        return Intervals(states, [rate * (ends - starts)])
+
+
+def at_steady_rate(candidates: Events, rates: Array, draw: Draw) -> tuple[Events, Array | None]:
+    """Return the events of a Poisson process at the sum of these rates, and the path's fault."""
+    rate, horizon, (gaps, usable) = rates.sum(), candidates.horizon, draw.gaps()
+    ticks = jnp.cumsum(gaps)
+    kept = usable & (ticks < rate * horizon)
+    events = replace(candidates, times=jnp.where(kept, ticks / rate, horizon), mask=kept)
+    return events, worst(_fault(rates).max(), lacks_room(ticks[-1] < rate * horizon, draw))
+
+
+def _fault(rate: Array) -> Array:
+    return Fault.RATE.where(~(jnp.isfinite(rate) & (rate >= 0)))

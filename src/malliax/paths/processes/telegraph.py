@@ -1,0 +1,101 @@
+"""The doubly stochastic Poisson process with a random telegraph intensity."""
+
+import jax
+import jax.numpy as jnp
+
+from malliax._core import arguments
+from malliax._core.arrays import array_module
+from malliax._core.types import Array, Carry, Numeric
+from malliax.paths.events import Events
+from malliax.paths.processes.base import GivenMarks, Process
+
+
+class TelegraphPoisson(Process):
+    """Events at the rate `rate · (1 + depth · B(t))` (Picinbono 2014, equation 2).
+
+    The stationary signal B takes the values ±1 and changes sign at the events of a Poisson
+    process of rate `switch_rate` (ν). Sampling is exact. B is hidden from the functional, and is
+    averaged out of the likelihood, which is therefore smooth in the event times.
+
+    Args:
+        rate: The mean rate of the events.
+        depth: The relative swing of the rate, in [−1, 1].
+        switch_rate: The rate at which B changes sign.
+        horizon: The end of the path.
+        marks: As for `Poisson`.
+
+    Raises:
+        ValueError: An argument is out of its range.
+
+    Example:
+        >>> bursts = mx.TelegraphPoisson(rate=2.0, depth=0.8, switch_rate=0.2, horizon=1.0)
+        >>> count = mx.Model(bursts, lambda params, events: events.count)
+        >>> print(f"{mx.sample(count, {}, paths=1e4, seed=0).mean():.1f}")
+        2.0
+    """
+
+    def __init__(
+        self,
+        rate: Numeric,
+        depth: Numeric,
+        switch_rate: Numeric,
+        horizon: Numeric,
+        marks: GivenMarks = None,
+    ) -> None:
+        self.rate = arguments.positive("rate", rate)
+        self.depth = arguments.number("depth", depth)
+        if not arguments.is_traced(self.depth) and not -1 <= self.depth <= 1:
+            raise ValueError(f"depth must lie in [-1, 1] to keep the intensity ≥ 0; got {depth}.")
+        self.switch_rate = arguments.positive("switch_rate", switch_rate)
+        super().__init__(horizon, marks)
+
+    @property
+    def bound(self) -> Numeric:
+        return self.rate * (1 + array_module(self.depth).abs(self.depth))
+
+    @property
+    def is_valid(self) -> Numeric:
+        return jnp.array([super().is_valid, jnp.abs(self.depth) <= 1, self.switch_rate > 0]).all()
+
+    @property
+    def settings(self) -> list[Numeric]:
+        return [self.horizon, self.depth, self.switch_rate]
+
+    def mean_intensity(self, times: Array) -> Array:
+        return jnp.full(jnp.shape(times), self.rate, float)
+
+    def intensity_at(self, times: Array, key: Array) -> Array:
+        # Only the parity of the switches between two candidates matters, so none is stored.
+        gaps = jnp.diff(times, prepend=-jnp.inf)
+        odd = jax.random.uniform(key, times.shape) < -jnp.expm1(-2 * self.switch_rate * gaps) / 2
+        return self.rate * (1 + self.depth * (1 - 2 * (jnp.cumsum(odd) % 2)))
+
+    def log_density(self, events: Events) -> Array:
+        """The forward filter of the hidden chain. Its state is the conditional mean of B."""
+        swing, nu = self.rate * self.depth, self.switch_rate
+        root = jnp.sqrt(nu**2 + swing**2)
+
+        def wait(signal: Array, gap: Array) -> tuple[Array, Array]:
+            # cosh and sinh of root · gap, scaled by exp(−root · gap) so that neither overflows.
+            sinh = -jnp.expm1(-2 * root * gap) / 2
+            cosh = 1 - sinh
+            mass = cosh + sinh * (nu - swing * signal) / root
+            signed_mass = cosh * signal - sinh * (swing + nu * signal) / root
+            return _over_positive(signed_mass, mass), jnp.log(mass) + (root - nu) * gap
+
+        def step(state: Carry, slot: tuple[Array, Array]) -> tuple[Carry, Array]:
+            (signal, previous), (time, is_event) = state, slot
+            time = jnp.where(is_event, time, previous)
+            signal, log_silence = wait(signal, time - previous)
+            lift = 1 + self.depth * signal
+            signal = jnp.where(is_event, _over_positive(signal + self.depth, lift), signal)
+            return (signal, time), log_silence + jnp.where(is_event, jnp.log(self.rate * lift), 0)
+
+        zero = jnp.zeros(())
+        (signal, last), logs = jax.lax.scan(step, (zero, zero), (events.times, events.mask))
+        return logs.sum() + wait(signal, events.horizon - last)[1]
+
+
+def _over_positive(x: Array, y: Array) -> Array:
+    """x / y for a y that is positive. A plain division would be searched for a pole."""
+    return x * jnp.exp(-jnp.log(y))
