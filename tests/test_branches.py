@@ -13,9 +13,9 @@ from support import EXPONENTIAL, assert_right, identity, long, total
 
 import malliax as mx
 from malliax._core.tracing.margins import layout_of, run_with_margins
-from malliax._core.tracing.sites import LIMITS, Origin
+from malliax._core.tracing.sites import LIMITS, Lineage
 
-VARIED = [Origin(random=True, varied=True)]
+VARIED = [Lineage(random=True, varied=True)]
 BARRIERS = np.array([0.05, 0.3, 0.08, 0.6])
 LINK = mx.Poisson(40.0, 1.0)
 # The chance of a gap over 0.42 on the link, by Whitworth's formula mixed over the count.

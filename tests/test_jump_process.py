@@ -240,7 +240,7 @@ def test_an_absorbing_state_ends_the_path():
 
 @pytest.mark.slow
 def test_no_event_is_cut_off_when_the_trial_leaves_too_little_room(monkeypatch):
-    monkeypatch.setattr(trial, "TUNING", trial.TrialTuning(paths=1))
+    monkeypatch.setattr(trial, "TUNING", trial.TrialPathTuning(paths=1))
     # Yule's process, whose size is geometric.
     model = mx.Model(mx.JumpProcess(lambda x, t: x, [[1]], [1], 3.5), lambda p, x: x.states[-1, 0])
     result = mx.expectation(model, {}, mx.exceeds([10, 120]), paths=20_000, seed=0)

@@ -11,7 +11,7 @@ from scipy import stats
 from support import DECAY, EXPONENTIAL, UNIT_SLOPE, assert_right, identity, shot_noise, total
 
 import malliax as mx
-from malliax.engine.run.quasi_random import Layout, QuasiRandom, scrambled, sobol_words
+from malliax.engine.run.quasi_random import PointLayout, QuasiRandom, scrambled, sobol_words
 from malliax.engine.run.seeds import Stream
 from malliax.engine.run.source import Source
 from malliax.paths.coordinates import MARKS
@@ -49,7 +49,7 @@ def test_each_scrambled_point_is_uniform():
 @pytest.mark.parametrize("from_end", [False, True])
 def test_the_candidates_are_a_poisson_process(ordered, from_end):
     # About half of the paths have more events than take coordinates.
-    points = QuasiRandom(Layout(((MARKS, 1),), True, from_end), 0.0)
+    points = QuasiRandom(PointLayout(((MARKS, 1),), True, from_end), 0.0)
     source = Source(36.0, ordered, 0, Stream.MAIN, quasi_random=points).spanning(0, 4096)
     with jax.enable_x64(True):
         draws, _ = next(source.block(0, 4096))

@@ -15,7 +15,7 @@ import numpy as np
 
 from malliax._core.types import Bools, Floats, Ints, PyTree
 from malliax.importance.cells import CELLS, Grid, Uniforms
-from malliax.importance.proposal import Cells, Component
+from malliax.importance.proposal import CellIndices, Component
 
 
 def effective_size(weights: Floats) -> float:
@@ -40,7 +40,12 @@ class Elite(NamedTuple):
 
     @classmethod
     def of(
-        cls, batches: Sequence[Cells], time_cells: int, weights: Floats, labels: Ints, most: int
+        cls,
+        batches: Sequence[CellIndices],
+        time_cells: int,
+        weights: Floats,
+        labels: Ints,
+        most: int,
     ) -> Self:
         """The paths that have any weight, thinned by systematic sampling to at most `most`."""
         chances = np.minimum(most * weights / weights.sum(), 1.0)

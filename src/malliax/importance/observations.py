@@ -17,7 +17,7 @@ from malliax.engine.request.problem import Problem
 from malliax.engine.run.batch import Batch, make_batch, payoffs_at, values_at
 from malliax.engine.run.loop import concatenate_paths, map_batches
 from malliax.engine.run.source import Source
-from malliax.importance.proposal import Cells
+from malliax.importance.proposal import CellIndices
 from malliax.paths.payoffs import Exceeds
 from malliax.paths.setup import Setup
 
@@ -90,7 +90,7 @@ class Observations:
     #: How far each path goes into each branch, or None if the observer does not ask.
     branches: Outcome | None
     #: Where a weighted sampler placed the paths, a batch at a time, as their widths may differ.
-    cells: list[Cells]
+    cells: list[CellIndices]
 
     @cached_property
     def payoffs(self) -> Floats:

@@ -170,7 +170,7 @@ def _packed_alias_table(row: bytes) -> Floats:
     return np.where(shares < 1, others + np.minimum(shares, 1 - 1e-13), whole)
 
 
-class Cells(NamedTuple):
+class CellIndices(NamedTuple):
     """Where the candidates and the latent variable of each path fell."""
 
     fractions: Array  # (paths, width)
@@ -185,7 +185,7 @@ class Cells(NamedTuple):
 class Proposed(NamedTuple):
     """The uniform numbers of a batch of draws from a proposal."""
 
-    cells: Cells
+    cells: CellIndices
     #: Thinning levels, or None to leave them as they are.
     levels: Array | None  # (paths, width)
     #: Signed tails, as `from_tails` takes them.
@@ -260,7 +260,7 @@ def _all_cells(proposal: Proposal, draws: Draw, components: Array, times: Array)
 
 
 @partial(Compiled, elementwise=True)
-def _all_tails(grids: tuple[Grid, Grid], draws: Draw, cells: Cells) -> list[Array]:
+def _all_tails(grids: tuple[Grid, Grid], draws: Draw, cells: CellIndices) -> list[Array]:
     def tails(draw: Draw, k: int, own: Array) -> Array:
         index = CELLS * np.arange(own.shape[-1], dtype=np.int32) + own
         if not own.size:
@@ -276,7 +276,7 @@ def _all_tails(grids: tuple[Grid, Grid], draws: Draw, cells: Cells) -> list[Arra
 
 
 @Compiled
-def _weights(proposal: Proposal, mean: Array, cells: Cells) -> tuple[Array, Array]:
+def _weights(proposal: Proposal, mean: Array, cells: CellIndices) -> tuple[Array, Array]:
     """The paths' weights, and their `Cells.fitted_share`."""
     times, shares = cells.times.astype(jnp.int32), jnp.asarray(proposal.shares)
     marks = list(jnp.moveaxis(cells.marks, -1, 0)) or [jnp.zeros((), jnp.int8)]
@@ -306,7 +306,7 @@ def propose(proposal: Proposal, draws: Draw, components: Array) -> Proposed:
     Each step is its own program, since XLA would repeat it in every loop that reads it.
     """
     fractions, times, levels = _all_times(proposal, draws, components)
-    cells = Cells(fractions, times, *_all_cells(proposal, draws, components, times))
+    cells = CellIndices(fractions, times, *_all_cells(proposal, draws, components, times))
     marks, latent = _all_tails(proposal.grids, draws, cells)
     weights, fitted_share = _weights(proposal, draws.mean, cells)
     return Proposed(cells._replace(fitted_share=fitted_share), levels, marks, latent, weights)

@@ -20,7 +20,7 @@ from malliax.methods.quantiles.bracketing import sample_quantile, tail_probabili
 from malliax.paths.payoffs import Excess, Shortfall
 
 
-class TailTuning(NamedTuple):
+class QuantileSamplerTuning(NamedTuple):
     #: Thinner tails than these get importance sampling. A shortfall rests on its tail's far end.
     thin_tail: float = 0.03
     thin_shortfall_tail: float = 0.11
@@ -28,7 +28,7 @@ class TailTuning(NamedTuple):
     widening: float = 1.3
 
 
-TUNING = TailTuning()
+TUNING = QuantileSamplerTuning()
 
 
 def with_tail_sampler(problem: Problem) -> Problem:

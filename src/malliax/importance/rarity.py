@@ -28,7 +28,7 @@ from malliax.importance.cross_entropy import Goal, Search, can_search, search
 from malliax.importance.elite import effective_size
 from malliax.importance.mixture import Mixture
 from malliax.importance.observations import Observer, nudges, paid
-from malliax.importance.proposal import Cells
+from malliax.importance.proposal import CellIndices
 from malliax.importance.rare_parts import RareParts, stress_test
 from malliax.importance.rare_payoffs import (
     derivative_goals,
@@ -106,7 +106,7 @@ def review_reach(found: Search, rare: Bools | bool, unbounded: Bools | bool) -> 
             yield _ENDLESS.about(unbounded, share=share)
 
 
-def _has_farthest_draw(cells: Cells, grids: tuple[Grid, Grid]) -> Bools:
+def _has_farthest_draw(cells: CellIndices, grids: tuple[Grid, Grid]) -> Bools:
     def is_far(grid: Grid, own: Array) -> Bools:
         table = (grid.masses < TUNING.farthest) & ~grid.by_value[:, None]
         return table[np.arange(len(table)), own].reshape(len(own), own[0].size).any(axis=1)

@@ -36,7 +36,7 @@ from malliax.results.concern import Concern
 from malliax.results.review import Samples
 
 
-class FeatureTuning(NamedTuple):
+class StateTuning(NamedTuple):
     #: Knots of a linear spline in each component of the state, across the range that was seen.
     knots: Floats = np.linspace(0.0, 1.0, 7)
     #: Powers of the time, as a fraction of the horizon. The high ones resolve its end.
@@ -45,7 +45,7 @@ class FeatureTuning(NamedTuple):
     strongest: float = 12.0
 
 
-TUNING = FeatureTuning()
+TUNING = StateTuning()
 
 
 class StateTilt(NamedTuple):

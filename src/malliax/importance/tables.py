@@ -23,7 +23,7 @@ from malliax.importance.elite import Elite, effective_size
 from malliax.importance.proposal import Component, areas
 
 
-class TableTuning(NamedTuple):
+class UpdateTuning(NamedTuple):
     #: A block is changed only if it is off by the root of this, in standard errors.
     evidence: float = 3.5
     #: The events that each cell of a uniform number keeps, over all times, if the model has them.
@@ -56,7 +56,7 @@ class TableTuning(NamedTuple):
     elite_events: float = 0.25
 
 
-TUNING = TableTuning()
+TUNING = UpdateTuning()
 # Both run from the centre outward.
 _HALVES = slice(CELLS // 2, None), slice(CELLS // 2 - 1, None, -1)
 

@@ -15,7 +15,7 @@ from scipy import special
 
 from malliax._core.types import Bools, Floats
 from malliax.laws.host import HostLaw, quietly
-from malliax.laws.transforms import Interval, QuantileMap, spline_inverse, spline_slope
+from malliax.laws.transforms import QuantileMap, Unbounding, spline_inverse, spline_slope
 
 
 class DensityTuning(NamedTuple):
@@ -69,7 +69,7 @@ def quantile_map(law: HostLaw) -> QuantileMap:
     quartiles = quietly(law.quantile, np.array([0.25, 0.5, 0.75]))
     if not quartiles[0] < quartiles[2]:
         law.refuse(f"its quartiles are {quartiles}")
-    interval = Interval(law.lower, law.upper, quartiles[1], quartiles[2] - quartiles[0])
+    interval = Unbounding(law.lower, law.upper, quartiles[1], quartiles[2] - quartiles[0])
 
     def log_density(y: Floats) -> Floats:
         x = np.asarray(interval.point(np, y))
@@ -92,7 +92,7 @@ def quantile_map(law: HostLaw) -> QuantileMap:
     return QuantileMap(knots, slopes, interval, law, is_smooth)
 
 
-def _first_nodes(interval: Interval, quartiles: Floats) -> Floats:
+def _first_nodes(interval: Unbounding, quartiles: Floats) -> Floats:
     """Return 4n + 1 coordinates, of cells that widen from the median to both limits."""
     low, middle, high = interval.coordinate(np, quartiles)[0]
     ends = np.array(interval[:2])
@@ -146,7 +146,7 @@ def _fitted(y: Floats, logs: Floats) -> _Cells:
     return _Cells(mass, odds[::4], slopes, errors, depths, fails & (np.abs(depths) < TUNING.reach))
 
 
-def _check(law: HostLaw, interval: Interval, edges: Floats, cells: _Cells) -> None:
+def _check(law: HostLaw, interval: Unbounding, edges: Floats, cells: _Cells) -> None:
     if not abs(cells.mass - 1) < TUNING.refused:
         law.refuse(f"its density has the integral {cells.mass:.6g}")
     at = np.searchsorted(cells.odds[:-1], np.linspace(-6, 6, 9))

@@ -45,7 +45,7 @@ class InverseBoxCox(Transform):
         return (self.c,), (("c",), {})
 
 
-class Interval(NamedTuple):
+class Unbounding(NamedTuple):
     """A coordinate y on the whole line for an interval: a logarithm, a logit or an asinh.
 
     In it a density that falls or grows as a power towards an end is exponential.
@@ -109,7 +109,7 @@ class QuantileMap(Transform):
     domain = codomain = constraints.real
 
     def __init__(
-        self, knots: Array, slopes: Array, interval: Interval, law: HostLaw, is_smooth: bool
+        self, knots: Array, slopes: Array, interval: Unbounding, law: HostLaw, is_smooth: bool
     ) -> None:
         self.knots, self.slopes = knots, slopes
         self.interval, self.law, self.is_smooth = interval, law, is_smooth

@@ -42,7 +42,7 @@ from malliax.paths.coordinates import MARKS
 from malliax.paths.setup import Setup
 
 
-class JumpTuning(NamedTuple):
+class MeasureTuning(NamedTuple):
     #: The quantiles of the marks at which the kernel is searched along time: the bulk, and tails
     #: that may switch on a window of their own.
     lines: Floats = np.array([1e-5, 0.1, 0.3, 0.5, 0.7, 0.9, 1 - 1e-3, 1 - 1e-7])
@@ -58,7 +58,7 @@ class JumpTuning(NamedTuple):
     resolved: tuple[float, float] = (1e-14, 1e-6)
 
 
-TUNING = JumpTuning()
+TUNING = MeasureTuning()
 
 
 def _size(setup: Setup, time: Array, mark: Array) -> Array:

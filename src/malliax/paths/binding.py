@@ -14,12 +14,12 @@ import numpy as np
 
 from malliax._core.types import Array, Params
 from malliax.paths.model import Additive, Model
-from malliax.paths.parameters import Layout
+from malliax.paths.parameters import ParameterLayout
 from malliax.paths.payoffs import takes_params, with_params
 from malliax.paths.processes.base import Process
 
 
-def _call(function: Callable[..., Any], layout: Layout, flat: Params, *rest: Any) -> Any:
+def _call(function: Callable[..., Any], layout: ParameterLayout, flat: Params, *rest: Any) -> Any:
     try:
         return function(layout(flat), *rest)
     except (TypeError, ValueError) as error:
@@ -33,7 +33,7 @@ class BoundModel(Model):
     """A model of flat parameters, which remembers the one that it was made from."""
 
     given: Model
-    layout: Layout
+    layout: ParameterLayout
 
 
 def _wrapped_laws(model: Model, wrap: Callable[[Any], Any]) -> tuple[Any, Any]:
@@ -45,7 +45,7 @@ def _wrapped_laws(model: Model, wrap: Callable[[Any], Any]) -> tuple[Any, Any]:
     )
 
 
-def bound_model(model: Model, layout: Layout) -> Model:
+def bound_model(model: Model, layout: ParameterLayout) -> Model:
     """Return the model as a function of flat parameters."""
     if layout.is_flat:
         return model
@@ -58,7 +58,7 @@ def bound_model(model: Model, layout: Layout) -> Model:
     return BoundModel(process, functional, latent=latent, given=model, layout=layout)
 
 
-def bound_payoff(payoff: Any, layout: Layout) -> Callable[[Params, Array], Array]:
+def bound_payoff(payoff: Any, layout: ParameterLayout) -> Callable[[Params, Array], Array]:
     """Return either kind of payoff as a function of (flat parameters, F)."""
     if takes_params("payoff", payoff):
         return partial(_call, payoff, layout)

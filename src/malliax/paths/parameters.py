@@ -58,7 +58,7 @@ jax.tree_util.register_pytree_with_keys(
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ParameterLayout:
     """Puts flat parameters back into the user's form."""
 
     structure: PyTreeDef
@@ -72,7 +72,7 @@ class Layout:
     def __call__(self, flat: Params) -> UserParams:
         return self.structure.unflatten(x.value if x else flat[name] for name, x in self.leaves)
 
-    def holds_the_same(self, other: "Layout") -> bool:
+    def holds_the_same(self, other: "ParameterLayout") -> bool:
         """Whether both have the same settings, and so can share a compiled program."""
         ours, theirs = ({name: x.value for name, x in y.leaves if x} for y in (self, other))
         return ours.keys() == theirs.keys() and all(
@@ -80,7 +80,7 @@ class Layout:
         )
 
 
-def flatten(params: UserParams) -> tuple[dict[str, Array], Layout]:
+def flatten(params: UserParams) -> tuple[dict[str, Array], ParameterLayout]:
     """Return the numbers, as finite float64 arrays unless they are traced, and their layout."""
     root = _wrapped(params)
     is_named = isinstance(root, _Record) and all(isinstance(key, str) for key in root.entries)
@@ -109,7 +109,7 @@ def flatten(params: UserParams) -> tuple[dict[str, Array], Layout]:
         flat[name] = jax.numpy.asarray(value) if traced else arguments.real_array(label, value)
         leaves.append((name, None))
     is_flat = is_named and root.build is dict and [*root.entries] == [*flat]
-    return flat, Layout(structure, tuple(leaves), is_flat, " ".join(doubts))
+    return flat, ParameterLayout(structure, tuple(leaves), is_flat, " ".join(doubts))
 
 
 def _widened(setting: Any) -> Any:
@@ -195,7 +195,7 @@ def _with_fields(original: Any, fields: dict[str, Any]) -> Any:
 def chosen_names(wrt: Any, flat: Params, doubts: str = "") -> tuple[str, ...]:
     """The names in `wrt`, where that of a group stands for all the numbers in it.
 
-    `doubts` are those of the `Layout`, which may explain why a name is missing.
+    `doubts` are those of the `ParameterLayout`, which may explain why a name is missing.
     """
     if wrt is None:
         wrt = tuple(flat)

@@ -28,21 +28,21 @@ from malliax._core.tracing.smoothness import (
 from malliax._core.types import PyTree
 
 
-class Site(NamedTuple):
+class Break(NamedTuple):
     """An operation that is not smooth. `place` leads to it through the nested programs."""
 
     place: Place
     kind: Kind
 
 
-class Curvature(enum.Flag):
+class Bending(enum.Flag):
     """The ways in which a value may bend in an input. An affine one has neither."""
 
     CONVEX = enum.auto()
     CONCAVE = enum.auto()
 
 
-_AFFINE, _ANY = Curvature(0), Curvature.CONVEX | Curvature.CONCAVE
+_AFFINE, _ANY = Bending(0), Bending.CONVEX | Bending.CONCAVE
 
 
 class Reach(NamedTuple):
@@ -50,11 +50,11 @@ class Reach(NamedTuple):
 
     #: Whether it moves with the input between the jumps.
     moves: bool = False
-    sites: frozenset[Site] = frozenset()
+    sites: frozenset[Break] = frozenset()
     #: Whether it differs from path to path, whatever the input does.
     random: bool = False
     #: Unless it is affine in the input, it can touch a level and turn back.
-    curvature: Curvature = _AFFINE
+    curvature: Bending = _AFFINE
     #: Whether it passes through a sigmoid, which is smooth but may be nearly a step.
     saturates: bool = False
 
@@ -164,7 +164,7 @@ def propagate(
 
 
 def _opaque(reach: Reach, place: Place) -> Reach:
-    return reach | Reach(sites=frozenset({Site(place, Kind.OPAQUE)})) if reach.moves else reach
+    return reach | Reach(sites=frozenset({Break(place, Kind.OPAQUE)})) if reach.moves else reach
 
 
 def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[Reach]:
@@ -183,7 +183,7 @@ def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[
     match operation.family:
         case Family.CALL if is_numerical_choice(operation):
             # A method that adapts to a jump follows it smoothly, and so hides it from autodiff.
-            sites = frozenset({Site(place, Kind.OPAQUE)} if total.has(Kind.SWITCH) else ())
+            sites = frozenset({Break(place, Kind.OPAQUE)} if total.has(Kind.SWITCH) else ())
             return [Reach(sites=sites, random=total.random)] * len(operation.outputs)
         case Family.CALL:
             return inside(0, incoming)
@@ -231,21 +231,21 @@ def _from_operation(
     # A divisor that is the same on every path is not 0 here, or no path would be finite.
     singular = kind == Kind.POLE or is_inverse_power(operation)
     harmless = kind == Kind.SMOOTH or not deciding.moves or (singular and not deciding.random)
-    sites = total.sites if harmless else total.sites | {Site(place, kind)}
+    sites = total.sites if harmless else total.sites | {Break(place, kind)}
     flat = operation.family == Family.STAIRCASE
     moves = operation.outputs[output].is_float and not flat
     saturates = total.saturates or operation.is_sigmoid
     return Reach(moves, sites, total.random, _curvature(operation, incoming), saturates)
 
 
-def _curvature(operation: Operation, incoming: list[Reach]) -> Curvature:
+def _curvature(operation: Operation, incoming: list[Reach]) -> Bending:
     """Sums and maxima keep a value convex, and a factor of unknown sign does not."""
     *others, last = (x.curvature for x in incoming)
     if operation.negates and last not in (_AFFINE, _ANY):
         last = ~last
     given = functools.reduce(operator.or_, others, last)
     if operation.family in (Family.MAX_OR_MIN, Family.EXTREMUM):
-        return given | (Curvature.CONVEX if operation.combine is jax.lax.max else Curvature.CONCAVE)
+        return given | (Bending.CONVEX if operation.combine is jax.lax.max else Bending.CONCAVE)
     scales = operation.family in (Family.MULTIPLY, Family.CONTRACT, Family.DIVIDE)
     is_kept = is_linear(operation, [x.moves for x in incoming]) and not (scales and given)
     return given if is_kept else _ANY

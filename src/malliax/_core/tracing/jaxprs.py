@@ -232,7 +232,7 @@ class Body(NamedTuple):
         return [inputs[k] for k in self.positions]
 
 
-class Structure(NamedTuple):
+class Anatomy(NamedTuple):
     """What an operation is. Each field after `bodies` concerns the families that it names."""
 
     family: Family
@@ -276,15 +276,15 @@ class Operation:
         self.inputs, self.outputs = inputs, outputs
 
     @functools.cached_property
-    def structure(self) -> Structure:
+    def structure(self) -> Anatomy:
         try:
             found = _read(self.label, self._equation.params, self.inputs)
-            return found if self._fits(found) else Structure(Family.UNKNOWN)
+            return found if self._fits(found) else Anatomy(Family.UNKNOWN)
         except Exception:
             # Another release of JAX may have changed anything here.
-            return Structure(Family.UNKNOWN)
+            return Anatomy(Family.UNKNOWN)
 
-    def _fits(self, found: Structure) -> bool:
+    def _fits(self, found: Anatomy) -> bool:
         """Whether the bodies take and give what the operation does, and nothing is written to."""
         inner = [(x.arguments(self.inputs), x.program.inputs) for x in found.bodies]
         inner += [(self.outputs, x.program.outputs) for x in found.bodies[:1]]
@@ -574,7 +574,7 @@ def trace(function: Callable[..., PyTree], *example: PyTree) -> Program:
     return Program(core.ClosedJaxpr(closed.jaxpr, constants), results)
 
 
-def _read(name: str, params: Mapping[str, Any], inputs: Sequence[Value]) -> Structure:
+def _read(name: str, params: Mapping[str, Any], inputs: Sequence[Value]) -> Anatomy:
     """The structure of one operation. It may raise if JAX has changed the parameters."""
     family, every = _FAMILIES.get(name, Family.UNKNOWN), range(len(inputs))
 
@@ -583,51 +583,51 @@ def _read(name: str, params: Mapping[str, Any], inputs: Sequence[Value]) -> Stru
 
     match name:
         case "cond":
-            return Structure(family, tuple(body(x, every[1:]) for x in params["branches"]))
+            return Anatomy(family, tuple(body(x, every[1:]) for x in params["branches"]))
         case "scan":
             if "ft_in" in params:
                 fixed, carried, _ = map(len, params["ft_in"].unpack())
             else:
                 fixed, carried = params["num_consts"], params["num_carry"]
             loop = (body(params["jaxpr"]),), slice(fixed, fixed + carried)
-            return Structure(family, *loop, params["length"], params["reverse"])
+            return Anatomy(family, *loop, params["length"], params["reverse"])
         case "while":
             tested = params["cond_nconsts"]
             carry = slice(tested + params["body_nconsts"], len(inputs))
             test = body(params["cond_jaxpr"], [*every[:tested], *every[carry]])
-            return Structure(family, (body(params["body_jaxpr"], every[tested:]), test), carry)
+            return Anatomy(family, (body(params["body_jaxpr"], every[tested:]), test), carry)
         case "custom_jvp_call":
             call = body(params["call_jaxpr"])
-            return Structure(_known_function(params, call.program) or family, (call,))
+            return Anatomy(_known_function(params, call.program) or family, (call,))
         case "custom_linear_solve":
             sizes = params["const_lengths"]
             own = every[sizes.matvec + sizes.vecmat :][: sizes.solve]
-            return Structure(family, (body(params["jaxprs"].solve, [*own, *every[sum(sizes) :]]),))
+            return Anatomy(family, (body(params["jaxprs"].solve, [*own, *every[sum(sizes) :]]),))
         case "call_hi_primitive":
             high = params["_prim"]
             arguments = high.in_tree.unflatten([x.blank for x in inputs])
             known = _is_jaxs(high) and type(high).__name__ in _KNOWN_EXPANSIONS
             expansion = Body(Program(trace(high.expand, *arguments)._closed), every)
-            return Structure(Family.CALL if known else family, (expansion,))
+            return Anatomy(Family.CALL if known else family, (expansion,))
         case _ if family in (Family.CALL, Family.CUSTOM_RULE, Family.REVERSE_RULE):
             (only,) = filter(_is_jaxpr, params.values())
-            return Structure(family, (body(only),))
+            return Anatomy(family, (body(only),))
         case "scatter" if params["update_jaxpr"] and params["update_jaxpr"].eqns:
             # `x.at[i].apply(f)` runs any function at all.
-            return Structure(Family.UNKNOWN)
+            return Anatomy(Family.UNKNOWN)
         case "sort":
-            return Structure(family, axis=params["dimension"], keys=params["num_keys"])
+            return Anatomy(family, axis=params["dimension"], keys=params["num_keys"])
         case "cumsum":
-            return Structure(family, axis=params["axis"], reverse=params["reverse"])
+            return Anatomy(family, axis=params["axis"], reverse=params["reverse"])
         case "dot_general":
-            return Structure(family, is_batched=bool(params["dimension_numbers"][1][0]))
+            return Anatomy(family, is_batched=bool(params["dimension_numbers"][1][0]))
         case "random_gamma":
-            return Structure(family, in_logs=params["log_space"])
+            return Anatomy(family, in_logs=params["log_space"])
         case "integer_pow":
-            return Structure(family, exponent=params["y"])
+            return Anatomy(family, exponent=params["y"])
         case "pow" if inputs[1].literal is not None and not np.iscomplexobj(inputs[1].literal):
-            return Structure(family, exponent=float(inputs[1].literal))
-    return Structure(family, exponent={"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5}.get(name))
+            return Anatomy(family, exponent=float(inputs[1].literal))
+    return Anatomy(family, exponent={"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5}.get(name))
 
 
 def _known_function(params: Mapping[str, Any], body: Program) -> Family | None:

@@ -19,12 +19,12 @@ from malliax._core.tracing.interpreter import where_going
 from malliax._core.tracing.jaxprs import Family, Operation, Program, Value, trace
 from malliax._core.tracing.sites import (
     LIMITS,
-    Layout,
-    Origin,
-    Reading,
+    Branches,
+    Lineage,
     Role,
+    Roles,
     Site,
-    Step,
+    Use,
     moved_inputs,
 )
 from malliax._core.types import Array, PyTree
@@ -142,7 +142,7 @@ def _raised(x: Array, push: Array) -> Array:
     return x + (jnp.sign(push) * jnp.ceil(jnp.abs(push)) if is_whole else push).astype(x.dtype)
 
 
-def _kink(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
+def _kink(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
     """The output, the margins and the heights. A side is pushed by the operand that is random."""
     operation, (up, down) = step.operation, pushes
     sign = -1.0 if operation.combine is jax.lax.min else 1.0
@@ -160,7 +160,7 @@ def _kink(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array,
     return operation(*values)[0], margins, heights
 
 
-def _peak(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
+def _peak(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
     """For exp(x) the margin is −log(−x), whose tail is exponential near a Gaussian peak."""
     (exponent,), (up, down) = values, pushes
     margin = -jnp.log(jnp.maximum(-jnp.asarray(exponent, float), _TIE))
@@ -172,7 +172,7 @@ def _peak(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array,
     return step.operation(pushed.astype(exponent.dtype))[0], margins, margins
 
 
-def _extremum(step: Step, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
+def _extremum(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
     operation = step.operation
     assert operation.accumulation is not None
     sign = -1.0 if operation.combine is jax.lax.min else 1.0
@@ -204,7 +204,7 @@ _State: TypeAlias = tuple[list[_Switched], _Notes]
 class _Run(NamedTuple):
     """An interpreter that follows switched values, and pushes branches by `pushes`."""
 
-    steps: dict[Place, Step]
+    steps: dict[Place, Use]
     sites: dict[Place, Site]
     mask: Array
     pushes: Array  # (S,)
@@ -312,7 +312,7 @@ class _Run(NamedTuple):
         return inside(self, 0, given, notes)
 
 
-def _passed_on(step: Step, given: list[_Switched]) -> list[_Switched]:
+def _passed_on(step: Use, given: list[_Switched]) -> list[_Switched]:
     """The outputs of an operation that has no branches."""
     operation, values = step.operation, [x.value for x in given]
     outputs = operation(*values)
@@ -344,23 +344,23 @@ def _as_select(operation: Operation) -> Callable[..., PyTree] | None:
 
 
 def _read(
-    function: Callable[[PyTree], PyTree], x: PyTree, origins: list[Origin]
-) -> tuple[Program, Reading]:
+    function: Callable[[PyTree], PyTree], x: PyTree, origins: list[Lineage]
+) -> tuple[Program, Roles]:
     program = trace(function, x)
     program = program.substituted(_as_select) if program.has(Family.BRANCH) else program
-    return program, Reading(program, origins)
+    return program, Roles(program, origins)
 
 
-def layout_of(function: Callable[[PyTree], PyTree], x: PyTree, origins: list[Origin]) -> Layout:
+def layout_of(function: Callable[[PyTree], PyTree], x: PyTree, origins: list[Lineage]) -> Branches:
     """For `function(x)`, where x has `LIMITS.width` slots and its leaves have these origins."""
-    return Layout.of(_read(function, x, origins)[1])
+    return Branches.of(_read(function, x, origins)[1])
 
 
 def run_with_margins(
     function: Callable[[PyTree], PyTree],
     x: PyTree,
-    origins: list[Origin],
-    layout: Layout,
+    origins: list[Lineage],
+    layout: Branches,
     mask: Array,
     pushes: Array,
     most_turns: Array,

@@ -39,7 +39,7 @@ _MOVERS = (Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAP
 _LOOPS = (Family.SCAN, Family.WHILE)
 
 
-class Origin(NamedTuple):
+class Lineage(NamedTuple):
     """How a value depends on the path."""
 
     random: bool = False
@@ -54,8 +54,8 @@ class Origin(NamedTuple):
     normalised: bool = False
 
 
-def _joined(origins: Sequence[Origin]) -> Origin:
-    return Origin(
+def _joined(origins: Sequence[Lineage]) -> Lineage:
+    return Lineage(
         any(x.random for x in origins),
         any(x.varied for x in origins),
         any(x.switched for x in origins),
@@ -65,7 +65,7 @@ def _joined(origins: Sequence[Origin]) -> Origin:
     )
 
 
-def _unswitched(origin: Origin) -> Origin:
+def _unswitched(origin: Lineage) -> Lineage:
     return origin._replace(switched=False, tests=frozenset())
 
 
@@ -86,11 +86,11 @@ class Role(enum.Enum):
     JUNCTION = enum.auto()
 
 
-class Step(NamedTuple):
+class Use(NamedTuple):
     operation: Operation
     role: Role
     #: Of its inputs, and for a loop as they are after any number of turns.
-    origins: list[Origin]
+    origins: list[Lineage]
     #: The enclosing loops.
     loops: tuple[Operation, ...]
 
@@ -112,7 +112,7 @@ def moved_inputs(operation: Operation) -> slice:
     return slice(1) if operation.picks_entries else slice(None)
 
 
-def _role(operation: Operation, origins: list[Origin]) -> Role:
+def _role(operation: Operation, origins: list[Lineage]) -> Role:
     family, inputs = operation.family, operation.inputs
     if not any(x.random for x in origins) or any(x.is_key for x in inputs):
         return Role.NONE
@@ -153,26 +153,26 @@ def _move(operation: Operation, switched: list[bool]) -> Role:
     return Role.MOVE if is_free and any(switched[moved]) else Role.NONE
 
 
-class Reading:
+class Roles:
     """The role of each operation of a program whose inputs have these origins.
 
     Attributes:
         forks: The conditions that choose between two random numbers, once on a path.
     """
 
-    def __init__(self, program: Program, origins: Sequence[Origin]) -> None:
-        self.steps: dict[Place, Step] = {}
+    def __init__(self, program: Program, origins: Sequence[Lineage]) -> None:
+        self.steps: dict[Place, Use] = {}
         self.forks: set[Place] = set()
         self._read(program, origins, (), ())
         self.sites = {place: step for place, step in self.steps.items() if step.is_site}
 
     def _read(
-        self, program: Program, given: Sequence[Origin], place: Place, loops: tuple[Operation, ...]
-    ) -> list[Origin]:
+        self, program: Program, given: Sequence[Lineage], place: Place, loops: tuple[Operation, ...]
+    ) -> list[Lineage]:
         known = dict(zip(program.inputs, given, strict=True))
         for number, operation in enumerate(program.operations):
-            here, origins = (*place, number), [known.get(x, Origin()) for x in operation.inputs]
-            step = Step(operation, _role(operation, origins), origins, loops)
+            here, origins = (*place, number), [known.get(x, Lineage()) for x in operation.inputs]
+            step = Use(operation, _role(operation, origins), origins, loops)
             if _is_entered(operation) and any(x.random for x in origins):
                 step, found = self._enter(step, here)
             else:
@@ -180,16 +180,16 @@ class Reading:
             self.steps[here] = step
             for value, origin in zip(operation.outputs, found, strict=True):
                 known[value] = origin._replace(varied=origin.varied and value.dtype != bool)
-        return [known.get(x, Origin()) for x in program.outputs]
+        return [known.get(x, Lineage()) for x in program.outputs]
 
-    def _outcome(self, step: Step, place: Place) -> Origin:
+    def _outcome(self, step: Use, place: Place) -> Lineage:
         operation, role, origins, loops = step
         total = _joined(origins)
         is_choice = operation.family == Family.SELECT and all(x.varied for x in origins[1:])
         if is_choice and not loops and operation.outputs[0].size == 1:
             self.forks |= origins[0].tests
         if role == Role.TEST:
-            return Origin(True, False, True, frozenset({place}))
+            return Lineage(True, False, True, frozenset({place}))
         if role == Role.JUNCTION:
             return total._replace(tests=total.tests | {place})
         if role in (Role.MAP, Role.MOVE):
@@ -201,7 +201,7 @@ class Reading:
             normalised=total.normalised or (total.squared and is_shifted),
         )
 
-    def _enter(self, step: Step, place: Place) -> tuple[Step, list[Origin]]:
+    def _enter(self, step: Use, place: Place) -> tuple[Use, list[Lineage]]:
         operation, _, origins, loops = step
         is_loop, carry = operation.family in _LOOPS, operation.structure.carry
         loops += (operation,) * is_loop
@@ -214,7 +214,7 @@ class Reading:
                 self._read(body.program, body.arguments(origins), (*place, k), loops)
                 for k, body in enumerate(operation.bodies)
             ]
-            ending = _unswitched(found[1][0]) if operation.family == Family.WHILE else Origin()
+            ending = _unswitched(found[1][0]) if operation.family == Family.WHILE else Lineage()
             fed = [_joined([*pair, ending]) for pair in zip(widest, found[0], strict=False)]
             if fed == widest:
                 break
@@ -253,14 +253,14 @@ class Site(NamedTuple):
     #: The numbers of its branches.
     rows: range
 
-    def describes(self, step: Step) -> bool:
+    def describes(self, step: Use) -> bool:
         """Whether this step, of the program for some other width, is the same site."""
         pairs = zip(self.shape, step.shape, strict=False)
         is_alike = self.label == step.operation.label and len(self.shape) == len(step.shape)
         return is_alike and all(a == b or a >= LIMITS.width - 1 for a, b in pairs)
 
 
-class Layout(NamedTuple):
+class Branches(NamedTuple):
     """The S branches of a function, numbered alike for paths of every width."""
 
     sites: list[Site]
@@ -271,7 +271,7 @@ class Layout(NamedTuple):
     in_loop: Bools
 
     @classmethod
-    def of(cls, reading: Reading) -> "Layout":
+    def of(cls, reading: Roles) -> "Branches":
         """From the program for a path with `LIMITS.width` slots."""
         most = min(LIMITS.entries, LIMITS.all_entries // max(len(reading.sites), 1))
         sites: list[Site] = []
@@ -295,7 +295,7 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return len(self.is_rival)
 
-    def placed(self, reading: Reading) -> dict[Place, Site]:
+    def placed(self, reading: Roles) -> dict[Place, Site]:
         """The sites that have branches, by their places in the program for any width.
 
         Where the operations change with the width, as in an `associative_scan`, they are left out.

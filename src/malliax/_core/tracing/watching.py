@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._core.tracing.dependence import Place, Reach, Site, propagate, union
+from malliax._core.tracing.dependence import Break, Place, Reach, propagate, union
 from malliax._core.tracing.interpreter import interpret
 from malliax._core.tracing.jaxprs import Family, Operation, Program, trace
 from malliax._core.tracing.smoothness import WATCHED, Kind, outcome
@@ -53,12 +53,12 @@ class Watched:
         return outputs, jnp.array([signatures[site.place] for site in self.sites], jnp.uint64)
 
 
-def _bends(program: Program, place: Place = ()) -> list[Site]:
+def _bends(program: Program, place: Place = ()) -> list[Break]:
     """Where a distance from a point is taken. A narrow window around it shows in no comparison."""
     found = []
     for number, operation in enumerate(program.operations):
         if operation.family in (Family.BENT_AT_ZERO, Family.INTEGER_POWER, Family.MAX_OR_MIN):
-            found.append(Site((*place, number), Kind.KINK))
+            found.append(Break((*place, number), Kind.KINK))
         elif operation.family == Family.CALL:
             found += _bends(operation.bodies[0].program, (*place, number, 0))
     return found

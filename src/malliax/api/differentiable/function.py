@@ -20,7 +20,7 @@ from malliax.engine.request.problem import Problem, check_model
 from malliax.engine.request.request import Request
 from malliax.engine.run.seeds import as_integer
 from malliax.paths.model import Model
-from malliax.paths.parameters import Layout, flatten
+from malliax.paths.parameters import ParameterLayout, flatten
 from malliax.paths.payoffs import Target
 
 
@@ -77,16 +77,16 @@ def differentiable(
     if max_events is not None:
         max_events = arguments.whole_number("max_events", max_events, least=1)
     # Settings that are held still are part of the program, so each set of them has its own.
-    known: list[tuple[Layout, Programs]] = []
+    known: list[tuple[ParameterLayout, Programs]] = []
 
     @in_float64
-    def admit_at(layout: Layout, flat: Params) -> Problem:
+    def admit_at(layout: ParameterLayout, flat: Params) -> Problem:
         return admit(Request(model, layout(flat), payoff, wrt=wrt, paths=paths, seed=seed))
 
     def tune_for(problem: Problem, rehearse: bool) -> Tuned:
         return tune(problem, estimator, max_events, rehearse)
 
-    def programs_for(layout: Layout) -> Programs:
+    def programs_for(layout: ParameterLayout) -> Programs:
         if not any(layout.holds_the_same(other) for other, _ in known):
             known.append((layout, Programs(partial(admit_at, layout), tune_for)))
         return next(programs for other, programs in known if layout.holds_the_same(other))

@@ -11,7 +11,7 @@ from malliax._core.compiling.compiler import Compiled
 from malliax._core.compiling.frozen import at_width
 from malliax._core.precision import to_float64
 from malliax._core.tracing.margins import Outcome, layout_of, run_with_margins
-from malliax._core.tracing.sites import LIMITS, Layout, Origin
+from malliax._core.tracing.sites import LIMITS, Branches, Lineage
 from malliax._core.types import Array, Floats, Ints, PyTree
 from malliax.engine.run.batch import Batch
 from malliax.laws.support import support
@@ -33,21 +33,21 @@ def _value_and_payoff(setup: Setup, observed: Events) -> tuple[Array, Array | No
     return value, None if setup.payoff is None else setup.pay(value)
 
 
-def _origins(setup: Setup, observed: Events) -> list[Origin]:
+def _origins(setup: Setup, observed: Events) -> list[Lineage]:
     """Those of the leaves of a path, and of the paths of its streams."""
     discrete = {x.field for x, law in setup.laws.items() if np.any(support(law).atomic)}
 
-    def origin(keys: tuple[PyTree, ...], leaf: Array) -> Origin:
+    def origin(keys: tuple[PyTree, ...], leaf: Array) -> Lineage:
         field = getattr(keys[-1], "name", None)
         if field == "horizon":
-            return Origin()
-        return Origin(True, leaf.dtype != bool, switched=field in discrete)
+            return Lineage()
+        return Lineage(True, leaf.dtype != bool, switched=field in discrete)
 
     return [origin(*x) for x in jax.tree.leaves_with_path(observed)]
 
 
 @cached_by_shapes
-def _layout(blank: Setup) -> Layout:
+def _layout(blank: Setup) -> Branches:
     found = []
 
     def read(setup: Setup) -> None:
@@ -59,7 +59,7 @@ def _layout(blank: Setup) -> Layout:
     return found[0]
 
 
-def branches_of(setup: Setup) -> Layout:
+def branches_of(setup: Setup) -> Branches:
     """The branches of F and the payoff. Reading them compiles nothing."""
     return _layout(_without_spares(setup))
 

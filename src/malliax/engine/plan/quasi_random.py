@@ -10,7 +10,7 @@ from malliax.engine.facts.structure import structure
 from malliax.engine.plan.survey import Survey
 from malliax.engine.request.problem import Problem
 from malliax.engine.run.quasi_random import TUNING as SAMPLER
-from malliax.engine.run.quasi_random import Layout, QuasiRandom
+from malliax.engine.run.quasi_random import PointLayout, QuasiRandom
 from malliax.paths.coordinates import TIMES
 
 
@@ -60,5 +60,5 @@ def with_quasi_random(survey: Survey, by_default: bool = True) -> Problem:
     from_end = has_times and process.has_independent_events and survey.influence.centre > 0.5
     least_effect = np.clip((problem.unseen / TUNING.tolerated_bias) ** 2, TUNING.least_effect, 1.0)
     return replace(
-        problem, points=QuasiRandom(Layout(sizes, has_times, from_end), float(least_effect))
+        problem, points=QuasiRandom(PointLayout(sizes, has_times, from_end), float(least_effect))
     )

@@ -25,7 +25,7 @@ import numpy as np
 
 from malliax._core.precision import in_float64
 from malliax._core.settings import for_other_threads
-from malliax.engine.run.job import Job, Summary
+from malliax.engine.run.job import Job, PackedMoments
 from malliax.engine.run.source import Source
 
 Result = TypeVar("Result")
@@ -119,7 +119,7 @@ def ordered_results(
 
 def remote_results(
     job: Job, ranges: Iterable[tuple[int, int]], executor: Executor
-) -> contextlib.AbstractContextManager[Iterator[Summary]]:
+) -> contextlib.AbstractContextManager[Iterator[PackedMoments]]:
     """The `ordered_results` of `job.summarise` on these ranges of paths, from the executor."""
     sender = _Sender(job, executor)
     return ordered_results(sender.submit, ranges, TUNING.in_flight, sender.resubmit)
@@ -144,7 +144,7 @@ class _Sender:
     def digest(self) -> bytes:
         return hashlib.sha256(self.payload).digest()
 
-    def submit(self, start: int, stop: int, with_job: bool = False) -> Future[Summary | None]:
+    def submit(self, start: int, stop: int, with_job: bool = False) -> Future[PackedMoments | None]:
         return self._executor.submit(_Task(self, with_job), start, stop)
 
     def resubmit(self, pending: Pending) -> None:
@@ -181,7 +181,7 @@ class _Task:
         payload = self.sender.payload if self.with_job or is_small else None
         return _Shipped, (self.sender.digest, payload, _process_mark, self.number)
 
-    def __call__(self, start: int, stop: int) -> Summary | None:
+    def __call__(self, start: int, stop: int) -> PackedMoments | None:
         return self.sender.summarise(start, stop)
 
 
@@ -195,7 +195,7 @@ class _Shipped:
     number: int
 
     @in_float64
-    def __call__(self, start: int, stop: int) -> Summary | None:
+    def __call__(self, start: int, stop: int) -> PackedMoments | None:
         if self.origin == _process_mark and os.getpid() != _process_mark[0]:
             raise ValueError(
                 "executor forks its workers, and JAX hangs in a forked process. Pass "

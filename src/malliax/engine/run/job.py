@@ -44,15 +44,15 @@ def index_ranges(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
 
 
 @dataclass(frozen=True)
-class Summary:
+class PackedMoments:
     """The moments of a record of arrays, packed in one row so that merging them is cheap."""
 
     moments: Moments
     #: The record, with the positions of each array's entries in `moments`.
     layout: PyTree
 
-    def merge(self, other: "Summary") -> "Summary":
-        return Summary(self.moments.merge(other.moments), self.layout)
+    def merge(self, other: "PackedMoments") -> "PackedMoments":
+        return PackedMoments(self.moments.merge(other.moments), self.layout)
 
     def unpacked(self) -> PyTree:
         """The record, with `Moments` in place of each array."""
@@ -70,7 +70,7 @@ class BatchSums:
     record: PyTree = static()
     shapes: tuple[tuple[int, ...], ...] = static()
 
-    def summary(self, count: int, replicate: Array | None = None) -> Summary:
+    def summary(self, count: int, replicate: Array | None = None) -> PackedMoments:
         """For a batch of which `count` paths were used. Without replicates both may be traced."""
         refuse_out_of_bounds(self.out_of_bounds)
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
@@ -80,7 +80,7 @@ class BatchSums:
         if replicate is not None:
             samples, replicate = (np.asarray(x)[..., :count] for x in (self.samples, replicate))
             moments = replace(moments, replicates=Replicates.of(samples, moments.mean, replicate))
-        return Summary(moments, jax.tree.unflatten(self.record, places))
+        return PackedMoments(moments, jax.tree.unflatten(self.record, places))
 
 
 def batch_sums(
@@ -124,23 +124,23 @@ class Job:
     source: Source
 
     @in_float64
-    def summarise(self, start: int, stop: int) -> Summary:
+    def summarise(self, start: int, stop: int) -> PackedMoments:
         """The moments over the paths from `start` up to `stop`."""
         blocks = index_ranges(start, stop, self.source.block_size)
-        return functools.reduce(Summary.merge, (y for x in blocks for y in self._block(*x)))
+        return functools.reduce(PackedMoments.merge, (y for x in blocks for y in self._block(*x)))
 
-    def unpacked(self, summary: Summary) -> PyTree:
+    def unpacked(self, summary: PackedMoments) -> PyTree:
         """The record of the summary of all the paths so far."""
         if quasi_random := self.source.quasi_random:
             moments = summary.moments.with_least_effect(quasi_random.least_effect)
             summary = replace(summary, moments=moments)
         return summary.unpacked()
 
-    def _block(self, start: int, stop: int) -> Iterator[Summary]:
+    def _block(self, start: int, stop: int) -> Iterator[PackedMoments]:
         for batch in self.source.block(start, stop):
             yield from (summary for summary, _ in with_room(self._batch, *batch))
 
-    def _batch(self, draws: Draw, used: int) -> Summary:
+    def _batch(self, draws: Draw, used: int) -> PackedMoments:
         # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
         # and runs most of a long job, so there the stages become one program.
         fuses = self.statistics.fuses and draws.width in self.source.narrower

@@ -94,7 +94,7 @@ def replicate_size(paths: int) -> int:
 
 
 @pytree
-class Layout:
+class PointLayout:
     """What the coordinates of a point are given to, after the count.
 
     Attributes:
@@ -144,7 +144,7 @@ class QuasiRandom:
         least_effect: The least share of the variance of independent paths that the error bar keeps.
     """
 
-    layout: Layout
+    layout: PointLayout
     least_effect: float
     origin: int = 0
     size: int = 1
@@ -190,7 +190,7 @@ class QuasiRandom:
 
 @pytree
 class _Shape:
-    layout: Layout
+    layout: PointLayout
     leading: int = static()
 
 

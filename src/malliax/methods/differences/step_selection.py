@@ -40,7 +40,7 @@ from malliax.results.concern import Concern
 from malliax.results.moments import Moments
 
 
-class StepTuning(NamedTuple):
+class StepSizeTuning(NamedTuple):
     #: The pilot has as many paths as the run, within these limits, to resolve what the run could.
     paths: tuple[int, int] = (6144, 32768)
     #: A run of the first number of paths makes a sharper check at its own narrow steps than any
@@ -70,7 +70,7 @@ class StepTuning(NamedTuple):
     central_preference: float = 10.0
 
 
-TUNING = StepTuning()
+TUNING = StepSizeTuning()
 
 #: `Differences.of`, or the like for a subclass.
 Factory: TypeAlias = Callable[[Problem, Sequence[int], Sequence[float], Scheme], Differences]
@@ -90,7 +90,7 @@ _NO_AGREEMENT = Concern(
 )
 
 
-class Choice(NamedTuple):
+class StepChoice(NamedTuple):
     """How to difference one component of θ."""
 
     scheme: Scheme
@@ -161,7 +161,7 @@ class _Tests(NamedTuple):
         return found
 
     @np.errstate(all="ignore")
-    def choose(self, tried: Mapping[Option, StepTrials], after_failure: bool) -> Choice:
+    def choose(self, tried: Mapping[Option, StepTrials], after_failure: bool) -> StepChoice:
         """The option that allows the widest step."""
         accepted = {option: self.accepted(trials) for option, trials in tried.items()}
         sides = [accepted[side] for side in (_FORWARD, _BACKWARD) if side in tried]
@@ -180,11 +180,11 @@ class _Tests(NamedTuple):
         return max(
             choices,
             key=lambda x: abs(x.step) * (TUNING.central_preference if x.scheme.central else 1.0),
-            default=Choice(scheme, first.steps[-1] / SPAN, agrees=False),
+            default=StepChoice(scheme, first.steps[-1] / SPAN, agrees=False),
         )
 
 
-def _scaled(scheme: Scheme, trials: StepTrials, last: int) -> Choice:
+def _scaled(scheme: Scheme, trials: StepTrials, last: int) -> StepChoice:
     """The step for the run, from the `last` accepted trial. The next one bounds the bias too."""
     bias = (np.abs(trials.mean) + 2 * trials.noise)[:, BIAS]
     shares = np.nan_to_num(TUNING.bias_share * trials.error / bias, nan=np.inf)
@@ -193,12 +193,12 @@ def _scaled(scheme: Scheme, trials: StepTrials, last: int) -> Choice:
     margin = TUNING.margins[last == len(trials.steps) - 1]
     share = min(allowed[last : last + 2].max(axis=0).min() / trials.widths[last], margin)
     sparse = bool(trials.changes[last].max() < TUNING.enough_changes)
-    return Choice(scheme, share * trials.steps[last], sparse=sparse)
+    return StepChoice(scheme, share * trials.steps[last], sparse=sparse)
 
 
 def _choose(
     problem: Problem, probe: Differences, options: Sequence[Option], after_failure: bool
-) -> tuple[Choice, StepSurvey]:
+) -> tuple[StepChoice, StepSurvey]:
     """The choice for the component that `probe` serves, on a larger pilot if one is needed."""
     limits = [-special.ndtri(x / 2 / problem.outputs) for x in (TUNING.level, TUNING.unclear_level)]
     first = int(np.clip(problem.paths, *TUNING.paths))

@@ -68,7 +68,7 @@ _OUTLOOK = Outlook(compiling=1.5, variance=0.1, most_gain=30.0)
 
 
 @pytree
-class Effects:
+class FittedEffects:
     """The fitted φ, for K kinds and R components of the payoff."""
 
     basis: StateBasis
@@ -83,7 +83,7 @@ class Effects:
 @pytree
 class ControlledScore(Score):
     #: None if the paths have summed the control themselves.
-    effects: Effects | None
+    effects: FittedEffects | None
     #: Whether a caller's `jit` may compile it, whose options run out of memory on so many terms.
     is_exported: bool = static(default=False)
 
@@ -204,7 +204,7 @@ def _components(payoffs: Floats) -> Floats:
     return (sizes[:, None] * components)[: TUNING.most_components]
 
 
-def _fitted(problem: Problem) -> Effects | None:
+def _fitted(problem: Problem) -> FittedEffects | None:
     """Return φ, or None if the paths are too short to repay it, or there is nothing to fit."""
     facts = problem.facts
     paths = int(np.clip(problem.paths // TUNING.run_paths_per_path, *TUNING.paths))
@@ -227,7 +227,7 @@ def _fitted(problem: Problem) -> Effects | None:
     kinds = _strongest_kinds(integrals, payoffs)
     coefficients = np.zeros((len(payoffs), *integrals.shape[:-1]))
     coefficients[:, kinds] = _regression(integrals[kinds], payoffs, basis)
-    return Effects(basis, np.moveaxis(coefficients, 1, -1))
+    return FittedEffects(basis, np.moveaxis(coefficients, 1, -1))
 
 
 def _strongest_kinds(integrals: Floats, payoffs: Floats) -> Ints:

@@ -28,7 +28,7 @@ from malliax.engine.request.problem import Problem
 from malliax.engine.run.batch import Batch
 from malliax.methods.projection.crossings import project
 from malliax.methods.projection.law_line import law_directions
-from malliax.methods.projection.line import Direction
+from malliax.methods.projection.line import LineFamily
 from malliax.methods.projection.time_line import time_directions
 from malliax.paths.basis import Basis
 from malliax.paths.coordinates import MARKS, TIMES, Coordinates, coordinates_of, placed
@@ -49,7 +49,7 @@ _JUMPS = Concern(
 class _JumpSearch:
     """Follows the line to one side, for between an eighth of its spread and eight spreads."""
 
-    direction: Direction
+    direction: LineFamily
 
     def __call__(self, path: Path) -> JumpSearchResult:
         setup, line = path.setup, self.direction.through(path)
@@ -69,7 +69,7 @@ class _JumpSearch:
         return search_segment(value, point, length, keys[2])
 
 
-def jumps_along(problem: Problem, direction: Direction) -> Concern | None:
+def jumps_along(problem: Problem, direction: LineFamily) -> Concern | None:
     """The objection to this direction, if F is seen to jump along it."""
     if not direction.may_jump:
         return None
@@ -97,7 +97,7 @@ TUNING = ProjectionTuning()
 class Projected(Candidate):
     """Conditional Monte Carlo along one direction, for every step of the payoff."""
 
-    direction: Direction
+    direction: LineFamily
     steps: Steps
 
     share = Share.VALUE
@@ -114,7 +114,7 @@ class Projected(Candidate):
     )
 
     @classmethod
-    def directions(cls, survey: Survey) -> Sequence[Direction]:
+    def directions(cls, survey: Survey) -> Sequence[LineFamily]:
         """Some that share one program."""
         return law_directions(survey) if survey.active_laws else []
 
@@ -166,7 +166,7 @@ class WindowedProjection(Projected):
     name = "windowed projection"
 
     @classmethod
-    def directions(cls, survey: Survey) -> Sequence[Direction]:
+    def directions(cls, survey: Survey) -> Sequence[LineFamily]:
         if not {MARKS, TIMES} <= set(survey.active_coordinates):
             return []
         centre, spread = survey.influence
@@ -196,7 +196,7 @@ class TimeProjection(Projected):
     name = "projection along the times"
 
     @classmethod
-    def directions(cls, survey: Survey) -> Sequence[Direction]:
+    def directions(cls, survey: Survey) -> Sequence[LineFamily]:
         return time_directions(survey)
 
     @classmethod

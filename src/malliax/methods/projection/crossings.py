@@ -16,7 +16,7 @@ from malliax._core.roots import Safeguard, newton, predicted
 from malliax._core.types import Array
 from malliax.engine.facts.jumps.steps import Steps
 from malliax.laws.support import support
-from malliax.methods.projection.line import Direction
+from malliax.methods.projection.line import LineFamily
 from malliax.paths.coordinates import TIMES, placed
 from malliax.paths.path import Path, along
 
@@ -60,7 +60,7 @@ class _Point(NamedTuple):
 
 def project(
     path: Path,
-    direction: Direction,
+    direction: LineFamily,
     steps: Steps,
     level_speeds: Array | None = None,
 ) -> Crossings:

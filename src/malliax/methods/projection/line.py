@@ -149,7 +149,7 @@ class Line(ABC):
         return jnp.asarray(self._path.jet(self.at(s)))[1:, 0]
 
 
-class Direction(Protocol):
+class LineFamily(Protocol):
     """A pytree that gives every path its line."""
 
     @property
@@ -166,7 +166,7 @@ class Direction(Protocol):
 
     def through(self, path: Path) -> Line: ...
 
-    def refitted(self, setup: Setup, batch: Batch) -> "Direction":
+    def refitted(self, setup: Setup, batch: Batch) -> "LineFamily":
         """At other parameters, where `batch` has a few plain paths."""
 
     def describe(self, horizon: float) -> str:

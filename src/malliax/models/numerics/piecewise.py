@@ -27,7 +27,7 @@ _PROBES = np.array([-1 + 1e-9, 1 - 1e-9])
 _AT_PROBES = legendre.legvander(_PROBES, _ORDER - 1) @ _TO_SERIES
 
 
-class QuadratureTuning(NamedTuple):
+class PiecewiseTuning(NamedTuple):
     #: A panel's share of the error, relative to ∫|f|. Rounding leaves little room below it.
     tolerance: float = 1e-12
     #: The total of those errors that is warned of: a tenth of the accuracy of most exact results.
@@ -38,7 +38,7 @@ class QuadratureTuning(NamedTuple):
     points_at_once: int = 1 << 13
 
 
-TUNING = QuadratureTuning()
+TUNING = PiecewiseTuning()
 
 
 def gauss_rule(edges: Floats) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ from malliax.paths.processes.base import GivenMarks
 from malliax.paths.processes.draw import MOST_SLOTS, Draw
 from malliax.paths.processes.faults import Fault, worst
 from malliax.paths.processes.intervals import Intervals, bounds_of, running_totals
-from malliax.paths.processes.unbounded import Trial, UnboundedProcess, lacks_room
+from malliax.paths.processes.unbounded import TrialRun, UnboundedProcess, lacks_room
 
 # Draws of the rate in a trial. Few batches have a rate above the largest of so many.
 _TRIAL_DRAWS = 1 << 14
@@ -60,10 +60,10 @@ class MixedPoisson(UnboundedProcess):
     def can_move(self, group: Group) -> bool:
         return group != RATE and super().can_move(group)
 
-    def trial(self, most_steps: Numeric = MOST_SLOTS) -> Trial:
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> TrialRun:
         rates = sample(widened(self.rate), key_from(np.ones(2, np.uint32)), (_TRIAL_DRAWS,))
         means = rates * self.horizon
-        return Trial(means.mean()[None], jnp.maximum(means.max(), 1.0), _fault(rates).max())
+        return TrialRun(means.mean()[None], jnp.maximum(means.max(), 1.0), _fault(rates).max())
 
     def mean_intensity(self, times: Array) -> Array:
         """1, since all depends on the path's own rate, which `log_density` accounts for."""

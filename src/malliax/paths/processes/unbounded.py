@@ -33,7 +33,7 @@ class RoomTuning(NamedTuple):
 TUNING = RoomTuning()
 
 
-class Trial(NamedTuple):
+class TrialRun(NamedTuple):
     """What a few paths with fixed random numbers show."""
 
     #: The mean count of each kind.
@@ -52,16 +52,16 @@ class UnboundedProcess(Process):
 
     truncation_probability = TUNING.least_weight
     is_clocked = needs_trial = rates_can_vanish = makes_own_times = True
-    _trial: Trial | None = None
+    _trial: TrialRun | None = None
 
     @abstractmethod
-    def trial(self, most_steps: Numeric = MOST_SLOTS) -> Trial: ...
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> TrialRun: ...
 
-    def sizing_trial(self) -> Trial:
+    def sizing_trial(self) -> TrialRun:
         """The trial, less any search for faults that a traced program need not repeat."""
         return self.trial()
 
-    def with_trial(self, trial: Trial) -> Self:
+    def with_trial(self, trial: TrialRun) -> Self:
         twin = copy.copy(self)
         twin._trial = trial
         return twin

@@ -47,7 +47,7 @@ from malliax.paths.processes.jump.trial import (
     trial_paths,
     with_bound_checked,
 )
-from malliax.paths.processes.unbounded import Trial, UnboundedProcess, lacks_room
+from malliax.paths.processes.unbounded import TrialRun, UnboundedProcess, lacks_room
 
 
 class JumpProcess(UnboundedProcess):
@@ -118,10 +118,10 @@ class JumpProcess(UnboundedProcess):
 
     # The trial.
 
-    def sizing_trial(self) -> Trial:
+    def sizing_trial(self) -> TrialRun:
         return summary(trial_paths(self.dynamics))
 
-    def trial(self, most_steps: Numeric = MOST_SLOTS) -> Trial:
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> TrialRun:
         paths = trial_paths(self.dynamics, most_steps)
         if self.splits is None:
             return summary(paths, most_steps)

@@ -16,10 +16,10 @@ from malliax.paths.processes.draw import MOST_SLOTS
 from malliax.paths.processes.envelope import Cells, has_narrow_feature
 from malliax.paths.processes.faults import HAZARD_WITH_A_POLE, Fault, refuse
 from malliax.paths.processes.jump.dynamics import Dynamics, Position
-from malliax.paths.processes.unbounded import Trial
+from malliax.paths.processes.unbounded import TrialRun
 
 
-class TrialTuning(NamedTuple):
+class TrialPathTuning(NamedTuple):
     #: An explosion takes this many paths to the limit within a few seconds.
     paths: int = 128
     #: The room lies beyond the second of these quantiles of the count, by this many times their
@@ -31,7 +31,7 @@ class TrialTuning(NamedTuple):
     held_states: int = 16
 
 
-TUNING = TrialTuning()
+TUNING = TrialPathTuning()
 
 
 class TrialPaths(NamedTuple):
@@ -85,14 +85,16 @@ def trial_paths(dynamics: Dynamics, most_steps: Numeric = MOST_SLOTS) -> TrialPa
     return jax.lax.while_loop(goes_on, advance_all, jax.vmap(first)(drawn))
 
 
-def summary(paths: TrialPaths, most_steps: Numeric = MOST_SLOTS) -> Trial:
+def summary(paths: TrialPaths, most_steps: Numeric = MOST_SLOTS) -> TrialRun:
     common, high = jnp.quantile(1.0 * paths.steps, np.array(TUNING.quantiles))
     room = jnp.maximum(high + TUNING.reach * (high - common), paths.steps.max())
     fault = jnp.maximum(paths.fault.max(), Fault.NO_ROOM.where(paths.steps.max() > most_steps))
-    return Trial(paths.counts.mean(axis=0), room, fault, paths.rates.max(axis=0))
+    return TrialRun(paths.counts.mean(axis=0), room, fault, paths.rates.max(axis=0))
 
 
-def with_bound_checked(dynamics: Dynamics, paths: TrialPaths, trial: Trial, splits: int) -> Trial:
+def with_bound_checked(
+    dynamics: Dynamics, paths: TrialPaths, trial: TrialRun, splits: int
+) -> TrialRun:
     """Return the trial, after holding some states' later rates against their bound.
 
     A bound that is far too low, or a narrow peak above it, gets no candidate to show that.
