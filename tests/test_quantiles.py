@@ -20,8 +20,8 @@ from support import (
 from test_rare_events import COUNTS, SCALED, SUM, sum_tail
 
 import malliax as mx
-from malliax.api.risk.values import as_moments
 from malliax.methods.quantiles import bracketing
+from malliax.results.delta import SampleMean
 
 LEVELS = np.array([0.002, 0.5, 0.995, 1 - 1e-6])
 COUNTER = mx.Model(lambda params: mx.Poisson(params["rate"], 3.0), lambda p, events: events.count)
@@ -166,7 +166,7 @@ def test_compare_finds_the_density_for_an_estimator_that_cannot():
 def test_the_error_bar_holds_the_error_of_interpolation(law):
     """The tails are exact, as in a run without end."""
     levels = law.isf(0.1 + 0.004 * (np.arange(-7, 8) + 0.4))[::-1].reshape(1, -1, 1)
-    tails = as_moments(law.sf(levels.ravel()), np.ones(15), 10**20, 0)
+    tails = SampleMean(law.sf(levels.ravel()), np.ones(15), 10**20).moments
     found = bracketing.read_quantiles(levels, tails, np.array([0.1]))
     assert 0.2 < np.abs(found.value - law.isf(0.1)) / found.stderr < 2.01
 

@@ -37,8 +37,9 @@ from malliax.paths.processes.streams import Streams
 from malliax.paths.processes.telegraph import TelegraphPoisson
 from malliax.results.comparison import Comparison, Verdict
 from malliax.results.convergence import Convergence
-from malliax.results.estimate import Estimate, Sensitivities, combine
+from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.hessian import Hessian
+from malliax.results.pooling import combine
 
 __all__ = [
     "AccuracyWarning",

@@ -12,11 +12,12 @@ import numpy as np
 from malliax._core import arguments
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, Floats, UserParams
+from malliax.api.estimates import announce
 from malliax.api.estimators.base import Estimator, Planner, check_estimator, plan_for
 from malliax.api.estimators.weight import Weight
 from malliax.api.kinks import with_kinks_flagged
 from malliax.api.pairing import Entry, paired
-from malliax.api.running import announce, run_plan, warm_up
+from malliax.api.running import run_plan, warm_up
 from malliax.api.sensitivity import derivatives
 from malliax.engine.facts.admission import admit, warn_of_unused
 from malliax.engine.plan.plan import Plan

@@ -4,11 +4,13 @@ from concurrent.futures import Executor
 
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, Payoff, PyTree, UserParams
+from malliax.api.estimates import announce, mean_estimate
 from malliax.api.ratio import ratio_value
 from malliax.api.risk.values import risk_value
-from malliax.api.running import announce, growth_for_hits, in_stages, mean_estimate
+from malliax.api.stages import in_stages
 from malliax.engine.facts.admission import admit
 from malliax.engine.facts.constants import constant_outputs
+from malliax.engine.plan.judgement import growth_for_hits
 from malliax.engine.plan.quasi_random import with_quasi_random
 from malliax.engine.plan.survey import Survey
 from malliax.engine.request.problem import Problem

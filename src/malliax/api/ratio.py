@@ -15,8 +15,7 @@ The variances of these come from the means of the samples' products. The approxi
 known well, and leaves a bias of order 1 / paths, far below the error bar.
 """
 
-import itertools
-from collections.abc import Sequence
+import operator
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -26,10 +25,10 @@ from numpy.typing import NDArray
 
 from malliax._core.arrays import array_module
 from malliax._core.types import Array, Bools, Floats, PyTree
+from malliax.api.estimates import to_estimate
 from malliax.api.estimators.base import Estimator, plan_for
 from malliax.api.kinks import with_kinks_flagged
-from malliax.api.risk.values import applying, as_moments
-from malliax.api.running import FinishedRun, run_plan, to_estimate
+from malliax.api.running import FinishedRun, run_plan
 from malliax.engine.facts.constants import constant_outputs
 from malliax.engine.plan.judgement import review_mean
 from malliax.engine.plan.plan import Method, Plan
@@ -43,16 +42,21 @@ from malliax.engine.run.seeds import Stream
 from malliax.importance.observations import paid
 from malliax.importance.rarity import with_sampler
 from malliax.paths.setup import Setup
-from malliax.results.concern import Concern
+from malliax.results.concern import Concern, applying
+from malliax.results.delta import (
+    NOISIEST_DENOMINATOR,
+    SampleMean,
+    covariances_of,
+    delta_method,
+    products_of_pairs,
+)
 from malliax.results.estimate import Estimate, Sensitivities
-from malliax.results.moments import Moments, combination
+from malliax.results.moments import Moments
 
 Table = TypeVar("Table", jax.Array, NDArray[Any])
 
 
 class RatioTuning(NamedTuple):
-    #: Beyond this relative error of the denominator, a ratio's error is far from normal.
-    noisiest_denominator: float = 0.1
     #: A linearised sample that varies by less than this share of the sides is rounding error.
     rounding: float = 1e-13
 
@@ -92,31 +96,24 @@ def _guess(setup: Setup) -> Array | float:
     return 0.0 if setup.ratio_guess is None else setup.ratio_guess.ravel()
 
 
+def _ratio_slope(above: Table, below: Table, rise: Table, fall: Table) -> Table:
+    """Return the derivative of A / B, from A, B and their derivatives."""
+    return (rise - above / below * fall) / below
+
+
 def quotient(means: Table, slopes: Table, setup: Setup | None = None) -> tuple[Table, Table]:
     """Return R and ∂R from the means of both sides, (2 H,), and their derivatives, (P, 2 H).
 
     R includes any guess that the `setup` has taken from the first side.
     """
-    (above, below), (rise, fall) = _halves(means), _halves(slopes)
-    ratio = above / below
-    return ratio + (_guess(setup) if setup else 0.0), (rise - ratio * fall) / below
+    above, below = _halves(means)
+    guess = _guess(setup) if setup else 0.0
+    return above / below + guess, _ratio_slope(above, below, *_halves(slopes))
 
 
 def _products(*samples: PyTree) -> list[Array]:
-    """Return those of each pair among both sides of the samples, whose last axis is the paths."""
-    sides = [side for x in samples for side in _halves(x, -2)]
-    return [x * y for x, y in itertools.combinations(sides, 2)]
-
-
-def _variance(
-    factors: Sequence[Floats], means: list[Floats], variances: list[Floats], products: list[Moments]
-) -> Floats:
-    """Return the variance of a sum of samples times `factors`, given their `_products`."""
-    total = sum(factor**2 * variance for factor, variance in zip(factors, variances, strict=True))
-    for (i, j), x in zip(itertools.combinations(range(len(means)), 2), products, strict=True):
-        covariance = (x.mean - means[i] * means[j]) * x.count / (x.count - 1)
-        total = total + 2 * factors[i] * factors[j] * covariance
-    return np.maximum(total, 0.0)
+    """Return the product of each pair among the numerators and denominators of these samples."""
+    return products_of_pairs([side for x in samples for side in _halves(x, -2)])
 
 
 @np.errstate(all="ignore")
@@ -126,9 +123,9 @@ def _value(
     """Return the estimate of R, and the doubts about it, which spoil its derivatives too."""
     first, second = np.split(np.arange(problem.outputs)[None], 2, axis=1)
     above, below = payoff[first], payoff[second]
-    ratio = above.mean / below.mean
-    factors = 1 / below.mean, -ratio / below.mean
-    variance = _variance(factors, _halves(payoff.mean), _halves(payoff.variance), [product])
+    sides = [SampleMean.of(above), SampleMean.of(below)]
+    mean = delta_method(operator.truediv, sides, covariances_of(sides, [product]))
+    ratio, variance = mean.value, mean.variance
     value = ratio + _guess(problem.setup)
     rounding = TUNING.rounding * np.abs(value)
     # A poor guess, as for a rare condition, leaves the denominator with more of the variance.
@@ -140,18 +137,14 @@ def _value(
         _IN_PROPORTION.about(in_proportion),
         *(x.about(x.entries & ~in_proportion) for x in symptoms),
         *(x.about(_either(np.resize(x.entries, problem.outputs))) for x in problem.concerns),
-        _NOISY.about(below.stderr >= TUNING.noisiest_denominator * np.abs(below.mean)),
+        _NOISY.about(below.stderr >= NOISIEST_DENOMINATOR * np.abs(below.mean)),
     ]
-    replicates = combination(factors, [above.replicates, below.replicates])
-    moments = as_moments(
-        value, variance, payoff.count, above.nonfinite + below.nonfinite, replicates
-    )
     method = Method("", "ratio of Monte Carlo means").for_problem(problem)
     concerns = applying(concerns)
-    estimate = to_estimate(_shaped(problem), moments, (), method, concerns, bias=rounding)
-    spread = payoff[noisier].bulk_spread * np.abs(np.where(noisier == first, *factors))
-    denominator, spread = (x.reshape(problem.result_shape) for x in (below.mean, spread))
-    return replace(estimate, _denominator=denominator, _spread=spread), concerns
+    spread = payoff[noisier].bulk_spread * np.abs(np.where(noisier == first, 1, ratio) / below.mean)
+    mean = mean._replace(value=value, bias=rounding, bulk_spread=spread)
+    estimate = to_estimate(_shaped(problem), mean, (), method, concerns)
+    return replace(estimate, _denominator=below.mean.reshape(problem.result_shape)), concerns
 
 
 def _either(flags: Bools) -> Bools:
@@ -204,40 +197,28 @@ def _slopes(finished: FinishedRun) -> Sensitivities:
     plan, sides, summary = finished
     problem, payoff, products = plan.problem, summary.payoff, cast(list[Moments], summary.products)
     baseline, doubts = _value(problem, payoff, products[0], summary.weights)
-    estimates, (above, below) = {}, _halves(payoff.mean)
+    halves, below = _halves(np.arange(problem.outputs)), _halves(payoff.mean)[1]
+    estimates = {}
     for name, both in sides.items():
         rows, shape = problem.rows([name]), problem.setup.params[name].shape
-        value, variance, bias, flagged, nonfinite = (
-            np.reshape(x, (problem.outputs, -1)).T
-            for x in (both.value, both.variance, both._bias, both.flagged, both.nonfinite)
-        )
-        (ratio, slope), growth = quotient(payoff.mean, value), _halves(value)[1] / below
-        factors = [x / below for x in (-growth, growth * ratio - slope, 1.0, -ratio)]
-        spread = _variance(
-            factors,
-            [above, below, *_halves(value)],
-            [*_halves(payoff.variance), *_halves(variance)],
-            [products[0], *(x[rows] for x in products[1:])],
-        )
-        errors = _halves(bias + TUNING.rounding * np.abs(value))
+        own = plan.values(summary)[rows]
+        bias, flagged = (np.reshape(x, (problem.outputs, -1)).T for x in (both._bias, both.flagged))
+        bias = bias + TUNING.rounding * np.abs(own.mean)
+        means = [
+            *(SampleMean.of(payoff[x]) for x in halves),
+            *(SampleMean.of(own[:, x], bias[:, x]) for x in halves),
+        ]
+        covariances = covariances_of(means, [products[0], *(x[rows] for x in products[1:])])
+        slope = delta_method(_ratio_slope, means, covariances)
         # On its own, a side that never varies or never moves is flagged as too rarely seen. Here it
         # is usual: a horizon is fixed, and the speed of a server does not change who arrives.
-        is_still = (payoff.m2 == 0) | ((value == 0) & (summary.values.m2[rows] == 0))
+        is_still = (payoff.m2 == 0) | ((own.mean == 0) & (summary.values.m2[rows] == 0))
         flagged = _either(flagged & ~(is_still & ~np.roll(is_still, len(below), axis=-1)))
         concerns = applying([*(Concern(x, (), flagged) for x in both.warnings), *doubts])
-        halves, own = _halves(np.arange(problem.outputs)), plan.values(summary)
-        parts = [payoff[x] for x in halves] + [own[rows][:, x] for x in halves]
-        replicates = combination(factors, [x.replicates for x in parts])
-        moments = as_moments(
-            slope, spread, payoff.count, np.sum(_halves(nonfinite), axis=0), replicates
-        )
-        estimate = to_estimate(
-            *(_shaped(problem), moments, shape, plan.methods[name], concerns),
-            bias=(errors[0] + np.abs(ratio) * errors[1]) / np.abs(below),
-        )
+        estimate = to_estimate(_shaped(problem), slope, shape, plan.methods[name], concerns)
         denominator, whole, growth = (
-            np.broadcast_to(x, slope.shape).T.reshape(np.shape(estimate.value))
-            for x in (below, np.ravel(baseline.value), growth)
+            np.broadcast_to(x, slope.value.shape).T.reshape(np.shape(estimate.value))
+            for x in (below, np.ravel(baseline.value), means[-1].value / below)
         )
         estimates[name] = replace(
             estimate, _denominator=denominator, _ratio_and_growth=(whole, growth)

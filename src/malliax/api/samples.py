@@ -18,10 +18,11 @@ from malliax._core.compiling.frozen import at_width
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, Floats, Payoff, PyTree, UserParams
 from malliax._core.warnings import ReliabilityWarning, warn
+from malliax.api.estimates import announce
 from malliax.api.estimators.auto import or_auto
 from malliax.api.estimators.base import Estimator, Planner, plan_for
 from malliax.api.kinks import with_kinks_flagged
-from malliax.api.running import announce, finished_run
+from malliax.api.running import with_retries
 from malliax.engine.facts.admission import admit, warn_of_unused
 from malliax.engine.plan.plan import Columns, Plan, Term
 from malliax.engine.request.problem import Problem
@@ -166,11 +167,15 @@ def sample_terms(
     warn_of_unused(problem)
     # The parts of a blend would not add up to its sample.
     has_parts = not (isinstance(estimator, Planner) and estimator.chooses_sampler)
-    plan: Plan | None = plan_for(estimator, problem)
-    while plan is not None:
-        values, columns, parts = _on_each_path(plan, has_parts)
-        finished, failures = finished_run(plan, jax.tree.map(Moments.of, columns))
-        plan = plan.retry(failures, finished.summary)
+    runs = {}
+
+    def summarise(plan: Plan) -> Columns[Moments]:
+        tables = _on_each_path(plan, has_parts)
+        runs[id(plan)] = tables
+        return jax.tree.map(Moments.of, tables[1])
+
+    finished = with_retries(plan_for(estimator, problem), summarise)
+    values, columns, parts = runs[id(finished.plan)]
     announce({f"The mean sample for {k!r}": x for k, x in with_kinks_flagged(finished).items()})
     weights = {} if columns.weights is None else {"path_weight": columns.weights}
     return _arranged(problem, {"value": values, **parts, **weights, "sample": columns.values})

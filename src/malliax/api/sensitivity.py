@@ -6,12 +6,14 @@ from functools import partial
 
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, UserParams
+from malliax.api.estimates import announce
 from malliax.api.estimators.auto import or_auto
 from malliax.api.estimators.base import Estimator, plan_for
 from malliax.api.kinks import with_kinks_flagged
 from malliax.api.ratio import ratio_sensitivity
 from malliax.api.risk.slopes import risk_sensitivity
-from malliax.api.running import announce, in_stages, run_plan
+from malliax.api.running import run_plan
+from malliax.api.stages import in_stages
 from malliax.engine.facts.admission import admit, warn_of_unused
 from malliax.engine.request.problem import Problem
 from malliax.engine.request.request import Request

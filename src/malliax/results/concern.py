@@ -2,7 +2,10 @@
 
 import functools
 import operator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from malliax._core.types import Bools
 
@@ -42,3 +45,8 @@ def either(*concerns: Concern | None) -> Concern | None:
     found = [concern for concern in concerns if concern is not None]
     entries = functools.reduce(operator.or_, (concern.entries for concern in found), False)
     return replace(found[0], entries=entries) if found else None
+
+
+def applying(concerns: Iterable[Concern]) -> list[Concern]:
+    """Return the concerns that are about at least one entry."""
+    return [concern for concern in concerns if np.any(concern.entries)]

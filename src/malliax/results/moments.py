@@ -8,8 +8,7 @@ Quasi-random paths are not independent, but their replicates are. With D_r the s
 samples of replicate r, the variance of the mean of N samples is then about Σ D_r² / N².
 """
 
-import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -63,19 +62,6 @@ class Replicates(NamedTuple):
     def arranged(self, function: Callable[[Floats], Floats]) -> "Replicates":
         """With `function`, which acts on the leading axes, applied to each entry's arrays."""
         return Replicates(self.sizes, function(self.sums), function(self.least))
-
-
-@np.errstate(all="ignore")
-def combination(
-    factors: Iterable[Floats | float], parts: Sequence[Replicates | None]
-) -> Replicates | None:
-    """Those of a sum of samples times `factors`, or None if some samples have no replicates."""
-    pairs = [(np.asarray(x), part) for x, part in zip(factors, parts, strict=True) if part]
-    if len(pairs) < len(parts):
-        return None
-    sums = functools.reduce(np.add, (x[..., None] * part.sums for x, part in pairs))
-    least = functools.reduce(np.add, (x * x * part.least for x, part in pairs))
-    return Replicates(pairs[0][1].sizes, sums, least)
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from malliax._core.types import Params
 from malliax._core.warnings import warn
 from malliax.api.differentiable.program import MESSAGES, Outputs, Program, program_of
 from malliax.api.differentiable.tuning import Tuned
+from malliax.api.estimates import announce
 from malliax.api.ratio import linearised
-from malliax.api.running import announce
 from malliax.engine.facts.admission import warn_of_unused
 from malliax.engine.facts.sources import unmet_sources
 from malliax.engine.request.problem import Problem
@@ -32,7 +32,7 @@ from malliax.importance.rarity import with_sampler, with_stress_test
 from malliax.paths.payoffs import Exceeds
 
 
-class JudgeTuning(NamedTuple):
+class ValidityTuning(NamedTuple):
     #: A verdict holds until a parameter has changed by this share of its size, a factor of 1.5. An
     #: optimiser then needs few of them, and each call's own watch covers the steps between.
     near: float = 1 / 3
@@ -40,11 +40,11 @@ class JudgeTuning(NamedTuple):
     slight: tuple[float, float] = (RARITY.harmful, 2.0)
 
 
-TUNING = JudgeTuning()
+TUNING = ValidityTuning()
 
 
 @dataclass
-class Judge:
+class PlanValidity:
     """Says whether one tuned plan may serve at other parameters, and remembers its verdicts.
 
     Attributes:
@@ -118,7 +118,7 @@ class _Served(NamedTuple):
     """A program, and the host's judge of its plan."""
 
     program: Program
-    judge: Judge
+    judge: PlanValidity
     #: A fault that its watch reports wrongly, even at the tuning point.
     overruled: str = ""
     #: Why its rehearsal doubted a derivative, if it was tuned for a value alone.
@@ -208,7 +208,7 @@ class Programs:
         return outside_trace(lambda: self.tune(self.admit(params), rehearse))
 
     def _serve(self, tuned: Tuned) -> _Served:
-        return _Served(program_of(tuned), Judge(self.admit, tuned))
+        return _Served(program_of(tuned), PlanValidity(self.admit, tuned))
 
     def _start_in_call(self, params: Params) -> None:
         """With 1 in place of any value that is traced."""

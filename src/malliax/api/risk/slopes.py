@@ -6,18 +6,21 @@ their difference is the error that q passes on. The second run also differentiat
 which gives F's density for a quantile, and P(F > q) for a shortfall on an atom that moves.
 """
 
+import operator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from malliax._core.types import Bools, Floats
+from malliax._core.types import Array, Bools, Floats
+from malliax.api.estimates import to_estimate
 from malliax.api.estimators.auto import Auto
 from malliax.api.estimators.base import Estimator, finds_density, plan_for
 from malliax.api.kinks import with_kinks_flagged
-from malliax.api.risk.values import applying, as_moments, locate, until_target
-from malliax.api.running import FinishedRun, run_plan, to_estimate
+from malliax.api.risk.values import locate, until_target
+from malliax.api.running import FinishedRun, run_plan
 from malliax.engine.facts.structure import rows_affecting
 from malliax.engine.plan.plan import Method
 from malliax.engine.request.problem import Problem
@@ -35,12 +38,11 @@ from malliax.methods.quantiles.bracketing import (
 )
 from malliax.paths.binding import SHIFT
 from malliax.paths.payoffs import Exceeds, Excess, Shortfall
-from malliax.results.concern import Concern
+from malliax.results.concern import Concern, applying
+from malliax.results.delta import NOISIEST_DENOMINATOR, SampleMean, delta_method
 from malliax.results.estimate import Sensitivities
-from malliax.results.moments import Replicates, combination
+from malliax.results.moments import Replicates
 
-# Beyond this relative error of the density, a ratio's error is far from normal.
-_NOISIEST_DENSITY = 0.1
 # An atom's speed has no noise, so its error bar is this share of it.
 _ROUNDING = 1e-12
 _SPLIT_ATOM = Concern(
@@ -62,20 +64,28 @@ def slope_problem(problem: Problem, estimator: Estimator, levels: Floats) -> Pro
     return with_payoff(problem, Exceeds(levels), tail_probabilities(problem) > 0.5)
 
 
-class _Slopes(NamedTuple):
-    """For one parameter. Arrays have the shape (components, 2 sides, levels)."""
+def shortfall_slope(excess: Array, tail: Array | float, speeds: Array, above: Floats) -> Array:
+    """Return the derivative of a shortfall.
 
-    value: Floats
-    variance: Floats
-    bias: Floats
-    nonfinite: int
+    Args:
+        excess: The derivative of E[(F − u)⁺] at the quantile u.
+        tail: P(F > u), which counts only if the quantile lies on an atom that moves.
+        speeds: The derivative of that atom's place, or 0.
+        above: 1 − p.
+    """
+    return speeds + (excess - speeds * tail) / above
+
+
+class _Slopes(NamedTuple):
+    """The derivatives in one parameter, with the shape (components, 2 sides, levels)."""
+
+    mean: SampleMean
     method: Method
     concerns: list[Concern]
-    replicates: Replicates | None = None
 
     @classmethod
     def of(cls, finished: FinishedRun, name: str, levels: int) -> "_Slopes":
-        estimate, method = finished.result[name], finished.plan.methods[name]
+        estimate = finished.result[name]
         value, variance, bias, flagged = (
             np.moveaxis(np.reshape(x, (2, levels, -1)), -1, 0)
             for x in (estimate.value, estimate.variance, estimate._bias, estimate.flagged)
@@ -86,49 +96,40 @@ class _Slopes(NamedTuple):
         rows = finished.plan.problem.rows([name])
         own = finished.plan.values(finished.summary).replicates
         replicates = own and own.arranged(lambda x: x[rows].reshape(*value.shape, *x.shape[2:]))
-        return cls(
-            value, variance, bias, int(np.max(estimate.nonfinite)), method, concerns, replicates
-        )
+        nonfinite = int(np.max(estimate.nonfinite))
+        mean = SampleMean(value, variance, estimate.paths, bias, nonfinite, replicates)
+        return cls(mean, finished.plan.methods[name], concerns)
 
-    def times(self, factor: Floats) -> "_Slopes":
-        return self._replace(
-            value=self.value * factor,
-            variance=self.variance * factor**2,
-            bias=self.bias * factor,
-            replicates=combination([factor], [self.replicates]),
-        )
+    def _joined(
+        self, function: Callable[..., Array], shift: "_Slopes", covariance: Floats
+    ) -> "_Slopes":
+        """Return a function of these derivatives and of the derivative in a shift of F."""
+        mean = delta_method(function, [self.mean, shift.mean], {(0, 1): covariance})
+        method = self.method._replace(unbiased=self.method.unbiased and shift.method.unbiased)
+        return _Slopes(mean, method, [*self.concerns, *shift.concerns])
 
-    def less(self, factor: Floats, other: "_Slopes", covariance: Floats) -> "_Slopes":
-        """These, less `factor` times the other."""
-        variance = self.variance - 2 * factor * covariance + factor**2 * other.variance
-        return self._replace(
-            value=self.value - factor * other.value,
-            variance=np.maximum(variance, 0.0),
-            bias=self.bias + np.abs(factor) * other.bias,
-            method=self.method._replace(unbiased=self.method.unbiased and other.method.unbiased),
-            concerns=[*self.concerns, *other.concerns],
-            replicates=combination([1.0, -factor], [self.replicates, other.replicates]),
-        )
+    def of_quantile(self, density: "_Slopes", covariance: Floats) -> "_Slopes":
+        """Return a quantile's derivatives, given that these are the derivatives of P(F > q)."""
+        found = self._joined(operator.truediv, density, covariance)
+        error = np.sqrt(density.mean.variance / density.mean.paths)
+        is_thin = ~np.all(error < NOISIEST_DENOMINATOR * density.mean.value, axis=1)
+        return found._replace(concerns=[*found.concerns, _THIN_DENSITY.about(is_thin)])
 
-    def over(self, density: "_Slopes", covariance: Floats, paths: int) -> "_Slopes":
-        """With the delta method's variance."""
-        ratio = self.value / density.value
-        found = self.less(ratio, density, covariance).times(1 / density.value)
-        sharp = np.sqrt(density.variance / paths) < _NOISIEST_DENSITY * density.value
-        thin = _THIN_DENSITY.about(~np.all(sharp, axis=1))
-        return found._replace(value=ratio, concerns=[*found.concerns, thin])
+    def of_shortfall(self, above: Floats) -> "_Slopes":
+        """Return a shortfall's derivatives, given that these are those of the mean excess."""
+        return self._replace(mean=delta_method(lambda excess: excess / above, [self.mean]))
 
-    def with_atom(
+    def of_shortfall_on_atom(
         self, speeds: Floats, tail: "_Slopes", covariance: Floats, above: Floats
     ) -> "_Slopes":
-        """A shortfall's derivative from that of the mean excess, given its atom's speeds."""
+        """Return what `of_shortfall` does, for a quantile on an atom that moves at `speeds`."""
         if not speeds.any():
-            return self.times(1 / above)
-        found = self.less(speeds, tail, covariance).times(1 / above)
+            return self.of_shortfall(above)
+        found = self._joined(partial(shortfall_slope, speeds=speeds, above=above), tail, covariance)
         # A parameter that moves only the atom, as a guaranteed minimum does, gives samples of 0.
-        is_idle = np.all((self.value == 0) & (self.variance == 0) & (speeds != 0), axis=1)
+        is_idle = np.all((self.mean.value == 0) & (self.mean.variance == 0) & (speeds != 0), axis=1)
         own = [x.about(x.entries & ~is_idle) for x in self.concerns]
-        return found._replace(value=found.value + speeds, concerns=[*own, *tail.concerns])
+        return found._replace(concerns=[*own, *tail.concerns])
 
 
 class _Run(NamedTuple):
@@ -166,7 +167,7 @@ def _at_both_sides(
     finished = run(estimator, 1, problem.names if together else None)
     found = {name: _Slopes.of(finished, name, len(above)) for name in problem.names}
     if not needs_shift:
-        return _Run({name: x.times(1 / above) for name, x in found.items()}, finished)
+        return _Run({name: x.of_shortfall(above) for name, x in found.items()}, finished)
     means, products = finished.summary.values.mean, finished.summary.products
     if products is None:
         covariances = np.zeros(speeds.shape)
@@ -176,10 +177,10 @@ def _at_both_sides(
     for name, own in found.items():
         rows = problem.rows([name])
         if is_shortfall:
-            found[name] = own.with_atom(speeds[rows], shift, covariances[rows], above)
+            found[name] = own.of_shortfall_on_atom(speeds[rows], shift, covariances[rows], above)
         else:
-            found[name] = own.over(shift, covariances[rows], budget.paths)
-    return _Run(found, finished, None if is_shortfall else shift.value[0])
+            found[name] = own.of_quantile(shift, covariances[rows])
+    return _Run(found, finished, None if is_shortfall else shift.mean.value[0])
 
 
 def _atom_speeds(problem: Problem, found: Quantiles) -> tuple[Floats, Floats]:
@@ -193,6 +194,27 @@ def _atom_speeds(problem: Problem, found: Quantiles) -> tuple[Floats, Floats]:
     kinks = atoms.kinks(np.tile(tail_probabilities(problem), 2) if is_shortfall else None)
     speeds, kinks = (np.where(matters[:, None], x.reshape(shape), 0) for x in (atoms.speeds, kinks))
     return speeds, kinks
+
+
+def _between_sides(sides: SampleMean, on_atom: Bools, speeds: Floats) -> SampleMean:
+    """Return the mean of the derivatives to both sides of the quantile, or else its atom's speed.
+
+    Half the difference between the sides is the error that the quantile passes on.
+    """
+
+    def average(table: Floats | float) -> Floats:
+        return np.where(on_atom, np.zeros(speeds.shape), table).mean(axis=1)
+
+    value = np.where(on_atom, speeds, sides.value)
+    inherited = np.ptp(value, axis=1) ** 2 / 4
+    replicates = sides.replicates
+    return sides._replace(
+        value=value.mean(axis=1),
+        variance=average(sides.variance) + sides.paths * inherited,
+        bias=average(sides.bias) + on_atom * _ROUNDING * np.abs(value[:, 0]),
+        replicates=replicates
+        and Replicates.with_variance(average(replicates.variance) + inherited),
+    )
 
 
 @np.errstate(all="ignore")
@@ -209,23 +231,14 @@ def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sens
     for name in problem.names:
         rows, shape = problem.rows([name]), problem.setup.params[name].shape
         nothing = np.zeros(speeds[rows].shape)
-        own = second.slopes[name] if second else _Slopes(nothing, nothing, nothing, 0, _ON_ATOM, [])
-        value = np.where(skipped, speeds[rows], own.value)
-        variance, bias = (np.where(skipped, 0.0, x).mean(axis=1) for x in (own.variance, own.bias))
-        bias += skipped * _ROUNDING * np.abs(value[:, 0])
-        inherited = np.ptp(value, axis=1) ** 2 / 4
-        variance += budget.paths * inherited
-        replicates = own.replicates and Replicates.with_variance(
-            np.where(skipped, 0.0, own.replicates.variance).mean(axis=1) + inherited
-        )
-        moments = as_moments(value.mean(axis=1), variance, budget.paths, own.nonfinite, replicates)
+        still = _Slopes(SampleMean(nothing, nothing, budget.paths), _ON_ATOM, [])
+        own = second.slopes[name] if second else still
+        mean = _between_sides(own.mean, skipped, speeds[rows])
         split = _SPLIT_ATOM.about(
-            ~(kinks[rows].max(axis=1) <= moments.stderr) & np.isfinite(variance)
+            ~(kinks[rows].max(axis=1) <= mean.moments.stderr) & np.isfinite(mean.variance)
         )
         concerns = [split, *doubts, *(x.about(x.entries & ~skipped) for x in own.concerns)]
-        estimates[name] = to_estimate(
-            problem, moments, shape, own.method, applying(concerns), bias=bias
-        )
+        estimates[name] = to_estimate(problem, mean, shape, own.method, applying(concerns))
     result = Sensitivities(estimates, baseline)
     if second is None:
         return result

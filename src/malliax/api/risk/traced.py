@@ -13,7 +13,7 @@ import numpy as np
 
 from malliax._core.types import Array, Numeric, PyTree
 from malliax.api.estimators.base import Estimator, finds_density
-from malliax.api.risk.slopes import slope_problem
+from malliax.api.risk.slopes import shortfall_slope, slope_problem
 from malliax.engine.facts.jumps.steps import Steps
 from malliax.engine.facts.structure import rows_affecting
 from malliax.engine.plan.plan import Columns, Plan
@@ -145,7 +145,7 @@ class TracedMeasure:
         """The measure, its derivatives, and whether those are not to be trusted."""
         (levels, on_atom, atoms), above = found, tail_probabilities(self.problem)
         if isinstance(self.problem.measure, Shortfall):
-            slopes = atoms.speeds + (means.values - atoms.speeds * atoms.beyond) / above
+            slopes = shortfall_slope(means.values, atoms.beyond, atoms.speeds, above)
             # A kink that is small beside the noise of the paths in the tail does no harm.
             noise = jnp.abs(slopes) / np.sqrt(self.problem.paths * above)
             return levels + means.payoff / above, slopes, jnp.any(atoms.kinks(above) > noise)

@@ -1,14 +1,14 @@
 """The run that finds quantiles, and shortfalls with them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from malliax._core.types import Array, Bools, Floats, PyTree
-from malliax.api.running import to_estimate
+from malliax.api.estimates import to_estimate
 from malliax.engine.plan.judgement import review_mean
 from malliax.engine.plan.plan import Method
 from malliax.engine.plan.quasi_random import with_quasi_random
@@ -30,9 +30,10 @@ from malliax.methods.quantiles.bracketing import (
 )
 from malliax.paths.payoffs import Exceeds, Excess, Shortfall
 from malliax.paths.setup import Setup
-from malliax.results.concern import Concern
+from malliax.results.concern import Concern, applying
+from malliax.results.delta import SampleMean, delta_method
 from malliax.results.estimate import Estimate
-from malliax.results.moments import Moments, Replicates, combination
+from malliax.results.moments import Replicates
 from malliax.results.precision import Result
 
 
@@ -69,23 +70,6 @@ class Located(NamedTuple):
     concerns: list[Concern]
 
 
-def as_moments(
-    value: Floats,
-    variance: Floats,
-    paths: int,
-    nonfinite: Floats | int,
-    replicates: Replicates | None = None,
-) -> Moments:
-    """Moments with this mean and this variance a path, from which to make an `Estimate`."""
-    nothing = np.zeros(value.shape)
-    m2, nonfinite = variance * (paths - 1), nonfinite + nothing
-    return Moments(paths, value, m2, nothing, nothing, nonfinite, replicates)
-
-
-def applying(concerns: Iterable[Concern]) -> list[Concern]:
-    return [concern for concern in concerns if np.any(concern.entries)]
-
-
 def _tails(excess: Setup | None, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
     beyond = None if excess is None else payoffs_of(excess, batch)
     return (payoffs_of(setup, batch), beyond, batch.weights), batch.out_of_bounds
@@ -110,9 +94,13 @@ def locate(problem: Problem, budget: Budget) -> Located:
     grid, excess, (tails, excesses, ratio) = at_levels(levels, 0, budget.paths)
     found = read_quantiles(levels, tails, above)
     nearest, is_atom = found.nearest[None], found.on_atom
-    value, noise = found.value[None], found.stderr[None] ** 2
-    variance = budget.paths * noise / tails[nearest].design_effect
-    replicates = tails.replicates and Replicates.with_variance(noise)
+    noise = found.stderr[None] ** 2
+    mean = SampleMean(
+        found.value[None],
+        budget.paths * noise / tails[nearest].design_effect,
+        budget.paths,
+        replicates=tails.replicates and Replicates.with_variance(noise),
+    )
     reviewed = review_mean(grid, tails[nearest], ratio, nearest)
     finite = tails[nearest].nonfinite == 0
     shared = applying(
@@ -126,22 +114,21 @@ def locate(problem: Problem, budget: Budget) -> Located:
     else:
         # The shortfall is least at the quantile, so the quantile's own error hardly enters.
         at = excesses[nearest]
-        rest = (value - levels.ravel()[nearest]) * (tails.mean[nearest] + above) / 2
-        value, variance = value + (at.mean - rest) / above, at.variance / above**2
-        replicates = combination([1 / above], [at.replicates])
+        quantile = mean.value
+        rest = (quantile - levels.ravel()[nearest]) * (tails.mean[nearest] + above) / 2
+        mean = delta_method(lambda x: quantile + (x - rest) / above, [SampleMean.of(at)])
         own = review_mean(excess, at, ratio, nearest)
         is_atom = found.on_atom & (at.m2[0] == 0)
         own = [x.about(x.entries & ~is_atom) for x in own]
         concerns = applying([_UNBRACKETED.about(~found.bracketed & finite), *own])
-    moments = as_moments(
-        np.where(finite, value, np.nan), variance, budget.paths, tails.nonfinite[0], replicates
+    mean = mean._replace(
+        value=np.where(finite, mean.value, np.nan),
+        nonfinite=tails.nonfinite[0],
+        # The samples are as heavy-tailed as those of the tail's indicator.
+        bulk_spread=np.sqrt(mean.variance * tails[nearest].effective_count / budget.paths),
     )
     method = Method("", "shortfall" if is_shortfall else "quantile").for_problem(problem)
-    estimate = to_estimate(problem, moments, (), method, concerns)
-    # The samples are as heavy-tailed as those of the tail's indicator.
-    spread = np.sqrt(variance * tails[nearest].effective_count / budget.paths)
-    estimate = replace(estimate, _spread=spread.reshape(problem.payoff_shape))
-    return Located(found, estimate, is_atom, shared)
+    return Located(found, to_estimate(problem, mean, (), method, concerns), is_atom, shared)
 
 
 def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:

@@ -130,3 +130,20 @@ def _samples(
     if (baseline := problem.setup.payoff_baseline) is not None:
         payoff = replace(payoff, mean=payoff.mean - np.asarray(baseline)[outputs])
     return Samples(payoff, payoff, weights, isinstance(problem.setup.payoff, Exceeds))
+
+
+def growth_for_hits(
+    values: Moments, payoff: Moments, needs_hits: Bools | bool, certain: Bools
+) -> float:
+    """Return 2 while an error bar rests on a handful of hits, which is no ground to stop, or 0.
+
+    The entries that are `certain` are the same on every path, and so need no hits.
+    """
+    hits = np.where(
+        needs_hits,
+        payoff.effective_count,
+        np.maximum(payoff.effective_count, values.effective_count / 3),
+    )
+    rests_on_few = (values.m4 > 0) & (values.effective_count < THRESHOLDS.enough_hits)
+    is_early = np.any(((hits < THRESHOLDS.enough_hits) | rests_on_few) & ~certain)
+    return 2.0 * (is_early and np.all(np.isfinite(values.variance)))

@@ -1,0 +1,74 @@
+"""Turning the means of a run into the `Estimate` that a user sees, and raising its warnings."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from malliax._core.warnings import ReliabilityWarning, warn
+from malliax.engine.plan.judgement import review_mean
+from malliax.engine.plan.plan import Method
+from malliax.engine.request.problem import Problem
+from malliax.paths.binding import named_numbers
+from malliax.paths.payoffs import Exceeds
+from malliax.results.concern import Concern
+from malliax.results.delta import SampleMean
+from malliax.results.estimate import Estimate
+from malliax.results.moments import Moments
+
+
+def mean_estimate(problem: Problem, payoff: Moments, weights: Moments | None) -> Estimate:
+    """The estimate of E[h(F)], from the moments of the weighted payoff and of the weights."""
+    concerns = review_mean(problem, payoff[None], weights)
+    name = problem.sampler.name
+    if problem.points:
+        name = f"{name}, on quasi-random paths" if weights else "quasi-Monte Carlo"
+    return to_estimate(problem, SampleMean.of(payoff[None]), (), Method("", name), concerns)
+
+
+def to_estimate(
+    problem: Problem,
+    mean: SampleMean,
+    parameter_shape: tuple[int, ...],
+    method: Method,
+    concerns: Sequence[Concern],
+    estimator: str = "Auto()",
+) -> Estimate:
+    """Lay out moments of shape (P, H) as the payoff's shape followed by the parameter's."""
+
+    def arrange(table: NDArray[Any]) -> NDArray[Any]:
+        return np.array(table.T).reshape(problem.payoff_shape + parameter_shape)[()]
+
+    moments = mean.moments
+    flagged = np.zeros(moments.mean.shape, bool)
+    for concern in concerns:
+        flagged |= concern.entries
+    payoff, measure = problem.setup.payoff, problem.measure
+    levels = np.asarray(payoff.levels) if isinstance(payoff, Exceeds) else None
+    return Estimate(
+        value=arrange(moments.mean),
+        variance=arrange(moments.variance),
+        paths=moments.count,
+        method=method.detail,
+        seed=problem.seed,
+        warnings=tuple(dict.fromkeys(concern.message(estimator) for concern in concerns)),
+        flagged=arrange(flagged),
+        nonfinite=arrange(moments.nonfinite.astype(int)),
+        _levels=np.asarray(measure.p) if measure else levels,
+        _symbol="p" if measure else "u",
+        unbiased=method.unbiased,
+        params=named_numbers(problem.setup.model, problem.setup.params),
+        args=method.args or {},
+        _bias=arrange(np.broadcast_to(mean.bias, moments.mean.shape)),
+        _design_effect=arrange(moments.design_effect),
+        _headline=method.headline,
+        _spread=arrange(np.broadcast_to(mean.bulk_spread, moments.mean.shape)),
+    )
+
+
+def announce(estimates: Mapping[str, Estimate]) -> None:
+    """Raise a Python warning for each of the estimates' own."""
+    for subject, estimate in estimates.items():
+        for message in estimate.warnings:
+            warn(f"{subject} is not reliable. {message}", ReliabilityWarning)

@@ -1,0 +1,54 @@
+"""Reaching a precision in stages, each of which is planned and checked for its own size.
+
+The first stage is brief: it takes the first valid method, and compiles little. If its paths show
+that the target needs more than it was planned for, the next stage is planned for those. The cap
+changes nothing unless it would end a stage, and no run is flagged before better methods are tried.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from malliax.engine.request.problem import Problem
+from malliax.engine.request.request import Request
+from malliax.engine.run.loop import Budget
+from malliax.results.estimate import Estimate
+from malliax.results.precision import Precision, Result
+
+# A stage is planned for this many times the paths that it is expected to need, so that it is
+# usually the last.
+_HEADROOM = 2.0
+# Without a cap from the user, a doubt gets this many paths. Most that outlast them are there to
+# stay, as that about a derivative which is 0 on every path is.
+_PATIENCE = 200_000
+
+
+def in_stages(
+    attempt: Callable[[Problem, Budget], Result], problem: Problem, request: Request, order: int
+) -> Result:
+    """Return what `attempt` gives, a derivative of this order, to the precision asked for."""
+    budget = Budget(problem.paths, request.progress, request.executor)
+    if not request.has_target:
+        return attempt(problem, budget)
+    cap = request.cap(problem.facts.candidates)
+    precision = Precision(
+        request.target_stderr,
+        request.rtol,
+        problem.setup.theta,
+        problem.result_shape,
+        request.paths or _PATIENCE,
+    )
+    precision.check_shapes(order)
+    while True:
+        is_last = problem.paths >= cap and not problem.is_brief
+        budget = replace(budget, paths=min(problem.paths, cap), precision=precision)
+        result = attempt(problem, replace(budget, is_last=is_last))
+        if is_last or (growth := precision.growth(result)) <= 1:
+            return precision.with_misses_flagged(result, cap)
+        last = result if isinstance(result, Estimate) else next(iter(result.values()))
+        needed = growth * last.paths
+        if problem.paths >= cap:
+            problem = problem.staged(problem.paths, may_be_brief=False)
+        else:
+            wanted = max(_HEADROOM * min(needed, cap), 2 * problem.paths)
+            problem = problem.staged(1 << math.ceil(math.log2(wanted)), needed <= cap)
