@@ -1,4 +1,4 @@
-"""Several estimators on the same work."""
+"""`compare`, which runs several estimators of the same derivatives and tabulates their errors."""
 
 import time
 import zlib
@@ -116,11 +116,14 @@ def compare(
 
 
 def _number(label: object) -> int:
-    """A positive number that depends on the label alone, and not on its place."""
+    """Return a positive number that depends on the label alone, so that the order of the estimators
+    changes no result.
+    """
     return 1 + zlib.crc32(str(label).encode())
 
 
 def _timed(tasks: Mapping[str, Callable[[], Entry]]) -> tuple[dict[str, Entry], dict[str, float]]:
+    """Run each task, and return the results and the seconds that each took."""
     runs, seconds = {}, {}
     for label, task in tasks.items():
         start = time.perf_counter()
@@ -132,6 +135,7 @@ def _timed(tasks: Mapping[str, Callable[[], Entry]]) -> tuple[dict[str, Entry], 
 def _on_common_paths(
     problem: Problem, estimators: Mapping[str, Estimator], budget: Budget
 ) -> tuple[dict[str, Entry], dict[str, float]]:
+    """Run the estimators of a mean, on the same paths wherever their plans allow that."""
     # A short first round raises any refusal early, and keeps compilation out of the timings.
     plans = {label: plan_for(x, problem) for label, x in estimators.items()}
     if problem.setup.streaming and any(
@@ -163,6 +167,10 @@ def _on_common_paths(
 def _on_own_paths(
     problem: Problem, estimators: Mapping[str, Estimator], budget: Budget
 ) -> tuple[dict[str, Entry], dict[str, float]]:
+    """Run the estimators of a quantile, a shortfall or a ratio, each on paths of its own. A first,
+    untimed round keeps compilation out of the timings.
+    """
+
     def entry(label: str) -> Entry:
         own = replace(problem, seed=child_seed(problem.seed, _number(label)))
         return Entry(derivatives(estimators[label], own, budget), None)
@@ -183,7 +191,7 @@ def check_estimators(estimators: object) -> None:
 
 
 def exact_values(problem: Problem, exact: Array | Mapping[str, Array] | None) -> dict[str, Floats]:
-    """The argument `exact`, checked, by parameter and in each estimate's shape."""
+    """Check the argument `exact`, and return it by parameter, in the shape of each estimate."""
     if exact is None:
         return {}
     if not isinstance(exact, Mapping):

@@ -1,4 +1,6 @@
-"""How the actual and the claimed errors of several estimators fall with the paths."""
+"""`convergence`, which shows how the actual and the claimed errors of estimators fall with the
+paths.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""One call that tests an estimator on a model by independent routes."""
+"""`cross_check`, which tests an estimator on a model against two independent estimators."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -19,7 +19,9 @@ from malliax.results.moments import Moments
 
 
 def mean_estimate(problem: Problem, payoff: Moments, weights: Moments | None) -> Estimate:
-    """The estimate of E[h(F)], from the moments of the weighted payoff and of the weights."""
+    """Return the judged estimate of E[h(F)], from the moments of the weighted payoff and of the
+    weights.
+    """
     concerns = review_mean(problem, payoff[None], weights)
     name = problem.sampler.name
     if problem.points:
@@ -35,7 +37,11 @@ def to_estimate(
     concerns: Sequence[Concern],
     estimator: str = "Auto()",
 ) -> Estimate:
-    """Lay out moments of shape (P, H) as the payoff's shape followed by the parameter's."""
+    """Return a mean of shape (P, H) as an `Estimate`, with the payoff's shape and then the
+    parameter's.
+
+    `estimator` is the call that made the estimate, which the warnings must not give as a remedy.
+    """
 
     def arrange(table: NDArray[Any]) -> NDArray[Any]:
         return np.array(table.T).reshape(problem.payoff_shape + parameter_shape)[()]
@@ -68,7 +74,7 @@ def to_estimate(
 
 
 def announce(estimates: Mapping[str, Estimate]) -> None:
-    """Raise a Python warning for each of the estimates' own."""
+    """Raise a `ReliabilityWarning` for each warning of each estimate, whose key names it."""
     for subject, estimate in estimates.items():
         for message in estimate.warnings:
             warn(f"{subject} is not reliable. {message}", ReliabilityWarning)

@@ -1,4 +1,4 @@
-"""E[h(F)], and ratios of two such means."""
+"""`expectation` and `expectation_ratio`, which estimate values and no derivatives."""
 
 from concurrent.futures import Executor
 
@@ -31,6 +31,7 @@ def _payoffs(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
 
 
 def _value(problem: Problem, budget: Budget) -> Estimate:
+    """Estimate the problem's mean, ratio or risk measure within one stage's budget."""
     if problem.is_ratio:
         return ratio_value(problem, budget)
     if problem.measure:

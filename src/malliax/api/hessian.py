@@ -1,4 +1,9 @@
-"""∂²E[h(F)]/∂a∂b."""
+"""`hessian`, which estimates ∂²E[h(F)]/∂a∂b.
+
+A second derivative is planned as the first derivative of a larger payoff, whose outputs are the
+first derivatives. This module cuts the result of that plan into one `Estimate` for each pair of
+names.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -112,6 +117,7 @@ def hessian(
 
 
 def _second_derivatives(given: Problem, budget: Budget) -> Hessian:
+    """Estimate every pair's second derivative within one stage's budget, and flag any kink."""
     problem = with_quasi_random(Survey(with_rare_sources(with_sampler(given))))
     finished = run_plan(plan_second(problem), budget, lambda x: _by_pairs(problem, x.result))
     result = _by_pairs(problem, _with_kinks_of_slopes(finished))
@@ -131,13 +137,14 @@ def _second_derivatives(given: Problem, budget: Budget) -> Hessian:
 
 
 def _by_pairs(problem: Problem, rows: Sensitivities) -> Hessian:
+    """Return the derivatives of the gradient, which are given by parameter, as a `Hessian`."""
     assert rows.baseline is not None
     estimates = {(a, b): _block(problem, rows, a, b) for a in problem.names for b in problem.names}
     return Hessian(estimates, rows.baseline._part(lambda x: x[0]))
 
 
 def _with_kinks_of_slopes(finished: FinishedRun) -> Sensitivities:
-    """The run's result, with both slopes named where a first derivative has a kink."""
+    """Return the run's result, flagged with both slopes wherever a first derivative has a kink."""
     plan = finished.plan
     factory = partial(SlopeDifferences.of, terms=first_order_plan(plan).terms)
     errors = standard_errors(plan.problem, finished.result)
@@ -150,7 +157,9 @@ def _with_kinks_of_slopes(finished: FinishedRun) -> Sensitivities:
 
 
 def _block(problem: Problem, rows: Sensitivities, a: str, b: str) -> Estimate:
-    """From the derivative in b of that in a, or the other way round if that is the better."""
+    """Return the estimate of ∂²/∂a∂b. The run has one for each order of differentiation, and the
+    one with fewer flags and less variance is taken.
+    """
     shapes = {name: problem.setup.params[name].shape for name in (a, b)}
 
     def take(inner: str, swapped: bool, table: NDArray[Any]) -> NDArray[Any]:

@@ -1,4 +1,9 @@
-"""Flagging a derivative at a kink of the mean, with the slope to each side."""
+"""Flagging a derivative at a kink of the mean, with the slope to each side.
+
+The mean has a kink where paths sit exactly on a kink of F with positive probability, as when a
+count equals a capacity. `estimators.ties` measures the two slopes, and this module puts them in
+words.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -26,7 +31,7 @@ _KINK = Concern(
 
 
 class KinkWarning(NamedTuple):
-    """The kinks in one parameter."""
+    """The warning about the kinks in one parameter, with the entries that it concerns."""
 
     name: str
     #: Shape (entries of what is differentiated, components of the parameter).
@@ -34,7 +39,9 @@ class KinkWarning(NamedTuple):
     message: str
 
     def applied(self, estimate: Estimate, entries: Bools) -> Estimate:
-        """The estimate with this warning, in place of any that are only symptoms of the kink."""
+        """Return the estimate with this warning, in place of any that are only symptoms of the
+        kink.
+        """
         entries = entries.reshape(np.shape(estimate.value))
         others = estimate.warnings if np.any(estimate.flagged & ~entries) else ()
         flagged = (estimate.flagged | entries)[()]
@@ -46,7 +53,11 @@ class KinkWarning(NamedTuple):
 def with_kinks_flagged(
     finished: FinishedRun, linear: Linear = np.asarray, result: Sensitivities | None = None
 ) -> Sensitivities:
-    """The run's result, or a `result` that is `linear` in the run's derivatives."""
+    """Return the result of a run, flagged wherever its one-sided slopes differ.
+
+    For a function of the run's derivatives, such as those of a ratio, pass that function's
+    `result`, and as `linear` the map from the run's samples to the samples of the result.
+    """
     plan, result = finished.plan, finished.result if result is None else result
     suspected = shows_kink(plan, finished.summary)
     kinks = find_kinks(plan, standard_errors(plan.problem, result), linear, suspected)
@@ -54,7 +65,9 @@ def with_kinks_flagged(
 
 
 def standard_errors(problem: Problem, result: Sensitivities) -> Floats:
-    """For each component of θ and each entry. They are infinite where the result has none."""
+    """Return the standard errors with the shape (P, H). They are infinite for a parameter that the
+    result lacks.
+    """
     assert result.baseline is not None
     errors = np.full((problem.dimension, np.size(result.baseline.value)), np.inf)
     for name, estimate in result.items():
@@ -63,12 +76,15 @@ def standard_errors(problem: Problem, result: Sensitivities) -> Floats:
 
 
 def with_warnings(result: Sensitivities, warnings: Iterable[KinkWarning]) -> Sensitivities:
+    """Return the result with each of these warnings on the estimate of its parameter."""
     flagged = {x.name: x.applied(result[x.name], x.entries) for x in warnings}
     return Sensitivities({**result, **flagged}, result.baseline)
 
 
 def kink_warnings(problem: Problem, kinks: Sequence[Kink], subject: str) -> Iterator[KinkWarning]:
-    """One for each parameter with a kink. It gives the slopes of the widest gap."""
+    """Yield a warning for each parameter that has a kink. The warning gives the two slopes that lie
+    furthest apart.
+    """
     for name in problem.names:
         rows, shape = problem.rows([name]), problem.setup.params[name].shape
         if not (own := [x for x in kinks if rows[x.component]]):
@@ -93,4 +109,5 @@ def kink_warnings(problem: Problem, kinks: Sequence[Kink], subject: str) -> Iter
 
 
 def _gaps(kink: Kink) -> Floats:
+    """Return the distance between the two slopes of each entry, or −1 where they do not differ."""
     return np.where(kink.differ, np.nan_to_num(np.ptp(kink.slopes, axis=0)), -1.0)

@@ -1,8 +1,9 @@
-"""Holding several estimators against each other, with error bars that allow for common paths.
+"""Testing several estimators against each other, with error bars that allow for common paths.
 
-A second pass over those paths gives the variance of each estimator's samples less its rival's, and
-that of their squared deviations less the reference's, each over its own variance. The latter is
-the variance of the logarithm of a ratio of variances, by the delta method.
+A second pass over the common paths gives two variances. One is that of each estimator's samples
+less its rival's, which gives the z-score of their gap. The other is that of its squared deviations
+less the reference's, each divided by its own variance. By the delta method, that is the variance of
+the logarithm of the ratio of their variances.
 """
 
 from collections.abc import Collection, Mapping
@@ -25,7 +26,7 @@ _DISAGREES = "It lies {z:.3g} standard errors from {rival}, so one of the two is
 
 
 class Entry(NamedTuple):
-    """One estimator's result, and its job if that ran on the common paths."""
+    """One estimator's result, with its job if the job ran on the common paths."""
 
     result: Sensitivities
     job: Job | None
@@ -43,6 +44,9 @@ class _Pairs:
 
 
 def _differences(pairs: _Pairs, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
+    """Return each path's gaps between rivals, and between the standardised squares of each
+    estimator and the reference.
+    """
     xp = array_module(batch)
     # A path that is not stored keeps only what its own estimator needs, so each runs it again.
     remade = (
@@ -64,6 +68,7 @@ def _table(result: Sensitivities, field: str) -> Floats:
 
 
 def _by_name(result: Sensitivities, table: Floats) -> dict[str, Floats]:
+    """Return a table of shape (P, H) as an array for each parameter, which undoes `_table`."""
     ends = np.cumsum([np.size(x.value) // table.shape[1] for x in result.values()])
     parts = zip(result.items(), np.split(table, ends[:-1]), strict=True)
     return {name: part.T.reshape(np.shape(x.value)) for (name, x), part in parts}

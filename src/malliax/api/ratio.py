@@ -1,18 +1,12 @@
-"""A ratio of two means, R = A / B, and its derivatives, by the delta method.
+"""A ratio of two means, R = A / B, and its derivatives.
 
 Both sides are one payoff (a, b), so they share their paths, their estimators and any importance
 sampling. The first side is replaced by a − R₀ b, for a pilot's guess R₀, which lowers the ratio by
-R₀ and leaves its derivatives alone. The sampler and the methods are so chosen for the ratio's own
-noise, and the run is judged on it: a − R₀ b may be rare where neither a nor b is.
+R₀ and leaves its derivatives alone. The sampler and the methods are thereby chosen for the ratio's
+own noise, and the run is judged on that noise: a − R₀ b may be rare where neither a nor b is.
 
-With a′ and b′ the samples of the sides' derivatives, ∂R = (A′ − R B′) / B. To first order, each
-estimate errs as the mean over the paths of its influence function:
-
-    for R     (a − R b) / B
-    for ∂R    (a′ − R b′ − ∂R b − (B′ / B) (a − R b)) / B
-
-The variances of these come from the means of the samples' products. The approximation needs B to be
-known well, and leaves a bias of order 1 / paths, far below the error bar.
+With A′ and B′ the derivatives of the two means, ∂R = (A′ − R B′) / B. The delta method gives R and
+∂R their error bars, from the means of the samples' products. It needs B to be known well.
 """
 
 import operator
@@ -148,10 +142,12 @@ def _value(
 
 
 def _either(flags: Bools) -> Bools:
+    """Return, for each ratio, whether its numerator or its denominator is flagged."""
     return np.logical_or.reduce(_halves(flags))
 
 
 def _shaped(problem: Problem) -> Problem:
+    """Return the problem with the shape of the ratio in place of that of its two sides."""
     return replace(problem, payoff_shape=problem.result_shape)
 
 
@@ -161,7 +157,7 @@ def _sides(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
 
 
 def ratio_value(problem: Problem, budget: Budget) -> Estimate:
-    """Estimate R."""
+    """Estimate R within one stage's budget."""
     problem = with_quasi_random(Survey(with_sampler(linearised(problem))))
     job = Job(BatchStatistics.of(problem.setup, _sides), problem.source(Stream.MAIN))
 
@@ -227,6 +223,8 @@ def _slopes(finished: FinishedRun) -> Sensitivities:
 
 
 def _with_kinks_flagged(finished: FinishedRun) -> Sensitivities:
+    """Return the derivatives of the ratio, flagged wherever its one-sided slopes differ."""
+
     def per_path(samples: Floats) -> Floats:
         return quotient(finished.summary.payoff.mean, samples.swapaxes(1, 2))[1].swapaxes(1, 2)
 
@@ -234,5 +232,5 @@ def _with_kinks_flagged(finished: FinishedRun) -> Sensitivities:
 
 
 def ratio_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
-    """Estimate ∂R."""
+    """Estimate ∂R within one stage's budget."""
     return _with_kinks_flagged(run_ratio(plan_for(estimator, linearised(problem)), budget))

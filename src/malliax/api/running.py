@@ -1,11 +1,4 @@
-"""From a plan to estimates, shared by the entry points.
-
-Reaching a precision in stages, each of which is planned and checked for its own size.
-
-The first stage is brief: it takes the first valid method, and compiles little. If its paths show
-that the target needs more than it was planned for, the next stage is planned for those. The cap
-changes nothing unless it would end a stage, and no run is flagged before better methods are tried.
-"""
+"""Running a plan on fresh paths, judging the run, and planning again if a method fails in it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,18 +20,22 @@ from malliax.results.moments import Moments
 
 
 class FinishedRun(NamedTuple):
+    """A plan, the judged estimates of its run, and the moments from which those were made."""
+
     plan: Plan
     result: Sensitivities
     summary: Columns[Moments]
 
     @property
     def flags(self) -> int:
-        """How many entries are flagged."""
+        """The number of flagged entries."""
         return sum(estimate.flagged.sum() for estimate in self.result.values())
 
 
 def warm_up(job: Job, budget: Budget) -> None:
-    """Compile all that a run would, at each of its usual widths."""
+    """Compile every program that a run of the job would compile, so that a timing can leave that
+    out.
+    """
     source = job.source.grouped(budget.paths)
     paths = source.block_size if source.narrower else 2
     run(replace(job, source=source), Budget(paths, False, budget.executor))
@@ -54,9 +51,13 @@ def run_plan(
     asked: Callable[[FinishedRun], Sensitivities | Hessian] = _own_result,
     job_of: Callable[[Plan], Job] = attrgetter("job"),
 ) -> FinishedRun:
-    """Run the plan, and then any that it offers in place of candidates that fail in the run.
+    """Run a plan through the batch loop, with any retries, and return the judged run.
 
-    The budget's precision is that of the result which `asked` makes of a run.
+    Args:
+        plan: The plan to run first.
+        budget: The paths and the precision at which the run stops.
+        asked: Makes of a run the result to which the precision applies, such as a ratio.
+        job_of: Gives the job that runs a plan, if it must keep more than the plan's columns.
     """
 
     def summarise(plan: Plan) -> Columns[Moments]:
@@ -66,9 +67,9 @@ def run_plan(
 
 
 def with_retries(plan: Plan, summarise: Callable[[Plan], Columns[Moments]]) -> FinishedRun:
-    """Run a plan by `summarise` and judge it, and plan again for as long as a candidate is blamed.
+    """Run a plan by `summarise`, judge it, and plan again for as long as a candidate is blamed.
 
-    The last run is returned if it has fewer flagged entries than the first, and otherwise the first.
+    The last run is returned if it has fewer flagged entries than the first. Otherwise the first is.
     """
     first = None
     while True:
@@ -82,6 +83,9 @@ def with_retries(plan: Plan, summarise: Callable[[Plan], Columns[Moments]]) -> F
 def _growth(
     plan: Plan, budget: Budget, asked: Callable[[FinishedRun], Any], summary: Columns[Moments]
 ) -> float:
+    """Return the factor by which the paths of a run in progress must grow. At most 1
+    stops the run.
+    """
     assert budget.precision is not None
     finished, failures = _judged(plan, summary)
     # No number of paths mends a method that has failed on one of them.
@@ -95,6 +99,9 @@ def _growth(
 
 
 def _judged(plan: Plan, summary: Columns[Moments]) -> tuple[FinishedRun, Failures]:
+    """Return a run's estimates with their concerns, and for each parameter the
+    candidates to blame.
+    """
     measured = 0 * summary.values.m2 if summary.bias is None else summary.bias.mean[:, 0]
     problem, bias = plan.problem, np.abs(np.nan_to_num(measured))
     estimates, blamed = {}, {}

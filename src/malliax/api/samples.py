@@ -1,6 +1,6 @@
-"""The samples themselves, for histograms and plots of paths.
+"""The entry points that return every path's numbers: F, the events, or the terms of a derivative.
 
-Each path's sample of a derivative, and the terms that it is made of.
+They serve histograms, plots of paths and checks by hand. Their memory grows with the paths.
 """
 
 from dataclasses import replace
@@ -42,6 +42,7 @@ from malliax.results.moments import Moments
 
 
 def _problem(model: Model, params: UserParams, paths: int, seed: int | Array) -> Problem:
+    """Return a checked problem for F itself, on stored paths."""
     paths = arguments.whole_number("paths", paths, least=1)
     request = Request(model, params, jnp.asarray, paths=max(paths, 2), seed=as_integer(seed))
     return replace(admit(request).stored, paths=paths)
@@ -183,6 +184,8 @@ def sample_terms(
 
 @Compiled
 def _parts(setup: Setup, terms: tuple[Term, ...], batch: Batch) -> dict[str, Array]:
+    """Return the named parts of each path's sample, added up over the plan's terms."""
+
     def of_path(path: Path) -> dict[str, Array]:
         total: dict[str, Array] = {}
         for term in terms:

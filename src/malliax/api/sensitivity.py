@@ -1,4 +1,4 @@
-"""∂θE[h(F)]."""
+"""`sensitivity`, the main entry point, which estimates ∂E[h(F)]/∂θ."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -24,7 +24,9 @@ from malliax.results.estimate import Sensitivities
 
 
 def derivatives(estimator: Estimator, problem: Problem, budget: Budget) -> Sensitivities:
-    """The derivatives of a mean, a ratio or a risk measure, without their Python warnings."""
+    """Estimate the derivatives of a mean, a ratio or a risk measure, and raise no
+    Python warning.
+    """
     if problem.is_ratio:
         return ratio_sensitivity(problem, estimator, budget)
     if problem.measure:

@@ -26,7 +26,11 @@ _PATIENCE = 200_000
 def in_stages(
     attempt: Callable[[Problem, Budget], Result], problem: Problem, request: Request, order: int
 ) -> Result:
-    """Return what `attempt` gives, a derivative of this order, to the precision asked for."""
+    """Call `attempt` on ever larger stages until its result has the precision that was asked for.
+
+    `order` is the order of the derivative that `attempt` estimates, which is 0 for a value. A
+    request without a target has a single stage.
+    """
     budget = Budget(problem.paths, request.progress, request.executor)
     if not request.has_target:
         return attempt(problem, budget)

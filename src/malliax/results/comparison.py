@@ -1,7 +1,4 @@
-"""Several estimators' results on the same work, side by side.
-
-The outcome of a cross-check.
-"""
+"""The results of `compare` and `cross_check`, which set several estimators side by side."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple

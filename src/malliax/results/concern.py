@@ -25,14 +25,18 @@ class Concern:
     entries: Bools | bool = True
 
     def about(self, entries: Bools | bool = True, **figures: object) -> "Concern":
-        """For these entries, with the blanks in its text filled."""
+        """Return the concern about these entries, with the blanks in its text filled from
+        `figures`.
+        """
         if not figures:
             return replace(self, entries=entries)
         remedies = tuple(remedy.format(**figures) for remedy in self.remedies)
         return replace(self, cause=self.cause.format(**figures), remedies=remedies, entries=entries)
 
     def message(self, estimator: str = "") -> str:
-        """The warning for a user of `estimator`, who is not advised to use it."""
+        """Return the text of the warning. A user of `estimator` is not advised to use that
+        estimator.
+        """
         if not self.remedies:
             return self.cause
         *others, last = [x for x in self.remedies if x != f"use {estimator}"]
@@ -41,7 +45,7 @@ class Concern:
 
 
 def either(*concerns: Concern | None) -> Concern | None:
-    """The first of the concerns that is not None, about the entries of all of them."""
+    """Return the first of the concerns that is not None, about the entries of all of them."""
     found = [concern for concern in concerns if concern is not None]
     entries = functools.reduce(operator.or_, (concern.entries for concern in found), False)
     return replace(found[0], entries=entries) if found else None

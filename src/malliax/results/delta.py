@@ -115,7 +115,7 @@ def delta_method(
 
 
 def _slope(function: Callable[..., Any], values: Sequence[Floats], k: int) -> Floats:
-    """Return the derivative in argument k by a complex step, which is exact and compiles nothing."""
+    """Return the derivative in argument k. A complex step is exact and compiles nothing."""
     step = np.finfo(float).eps * np.where(values[k] == 0, 1.0, np.abs(values[k]))
     moved = [x + 1j * step if j == k else x for j, x in enumerate(values)]
     return np.imag(function(*moved)) / step

@@ -119,7 +119,7 @@ class Estimate(Tabular):
         ]
 
     def _origin(self) -> Record:
-        """All that it takes to make the estimate again, besides the model and the question."""
+        """Return all that it takes to make the estimate again, besides the model and the payoff."""
         named = {"params": self.params, "args": self.args}
         return {
             "method": self.method,
@@ -141,13 +141,15 @@ class Estimate(Tabular):
         return np.where(self.variance == 0, 0.0, self.variance * relative)
 
     def _with_warning(self, warning: str, entries: Bools) -> "Estimate":
-        """With these entries flagged too, if there are any."""
+        """Return the estimate with these entries flagged too, if there are any."""
         flagged = (self.flagged | entries)[()]
         added = (warning,) if np.any(entries) else ()
         return replace(self, warnings=(*self.warnings, *added), flagged=flagged)
 
     def _part(self, take: Callable[[NDArray[Any]], NDArray[Any]]) -> "Estimate":
-        """Some of its entries, which keep the warnings if any of them is flagged."""
+        """Return the entries that `take` selects. They keep the warnings if any of them
+        is flagged.
+        """
         names = "value", "variance", "flagged", "nonfinite", "_bias", "_design_effect", "_spread"
         shape = np.shape(self.value)
         arrays: dict[str, Any] = {x: take(np.broadcast_to(getattr(self, x), shape)) for x in names}
@@ -205,7 +207,7 @@ class Sensitivities(Tabular, Mapping[str, Estimate]):
 
     @property
     def reliable(self) -> bool:
-        """Whether every parameter's estimate is."""
+        """Whether every parameter's estimate is reliable."""
         return all(estimate.reliable for estimate in self.values())
 
     def to_records(self) -> list[Record]:
@@ -220,7 +222,7 @@ class Sensitivities(Tabular, Mapping[str, Estimate]):
 
 
 def owned_notes(estimates: Mapping[str, Estimate]) -> list[str]:
-    """Each note once, after the labels of the estimates that have it."""
+    """Return each note once, after the labels of the estimates that have it."""
     owners: dict[str, list[str]] = {}
     for name, estimate in estimates.items():
         for note in estimate._notes():

@@ -1,4 +1,4 @@
-"""Second derivatives, by pairs of names."""
+"""The result of `hessian`, which holds second derivatives by pairs of names."""
 
 from collections.abc import Iterator, Mapping
 
@@ -41,7 +41,7 @@ class Hessian(Tabular, Mapping[tuple[str, str], Estimate]):
 
     @property
     def reliable(self) -> bool:
-        """Whether every pair's estimate is."""
+        """Whether every pair's estimate is reliable."""
         return all(estimate.reliable for estimate in self.values())
 
     @property

@@ -22,10 +22,11 @@ REPLICATES = 64
 
 
 class Replicates(NamedTuple):
-    """For each replicate on a last axis: its number of samples, and their centred sums.
+    """The number of samples of each replicate, and their centred sums, with replicates on the last
+    axis.
 
     Attributes:
-        least: The least variance of the mean, for what the replicates cannot show.
+        least: A floor on the variance of the mean, for what the replicates cannot show.
     """
 
     sizes: Floats
@@ -35,7 +36,9 @@ class Replicates(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, samples: Floats, mean: Floats, replicate: Ints) -> "Replicates":
-        """From samples of shape (rows, N), and the number of each one's replicate."""
+        """Return the replicates of samples of shape (rows, N), given the number of each sample's
+        replicate.
+        """
         columns = np.arange(len(replicate) + 1)
         members = sparse.csc_array(
             (np.ones(len(replicate)), replicate, columns), (REPLICATES, len(replicate))
@@ -44,15 +47,15 @@ class Replicates(NamedTuple):
 
     @classmethod
     def with_variance(cls, variance: Floats) -> "Replicates":
-        """A stand-in, for a mean whose variance has been worked out."""
+        """Return a stand-in for the replicates of a mean whose variance is already known."""
         return cls(np.ones(1), np.zeros((*variance.shape, 1)), variance)
 
     @property
     @np.errstate(all="ignore")
     def variance(self) -> Floats:
-        """That of the mean of all their samples.
+        """The variance of the mean of all the samples.
 
-        It is widened by the variance of Student's law, as it is itself uncertain.
+        It is widened by the variance of Student's law, since few replicates estimate it.
         """
         count = self.sizes.sum()
         effective = count**2 / np.sum(self.sizes**2)
@@ -60,7 +63,9 @@ class Replicates(NamedTuple):
         return np.maximum(spread, self.least)
 
     def arranged(self, function: Callable[[Floats], Floats]) -> "Replicates":
-        """With `function`, which acts on the leading axes, applied to each entry's arrays."""
+        """Return the replicates with `function`, which acts on the leading axes, applied to their
+        arrays.
+        """
         return Replicates(self.sizes, function(self.sums), function(self.least))
 
 
@@ -85,7 +90,7 @@ class Moments:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, samples: Floats) -> "Moments":
-        """The moments along the last axis."""
+        """Return the moments of the samples along their last axis."""
         # Shifting by a sample first makes a constant column's variance exactly 0.
         origin = samples[..., 0]
         centred = np.subtract(samples, origin[..., None], dtype=float, order="C")
@@ -104,7 +109,7 @@ class Moments:
 
     @np.errstate(all="ignore")
     def merge(self, other: "Moments") -> "Moments":
-        """The moments of both sets of samples, by recentring each on the common mean."""
+        """Return the moments of both sets of samples, by recentring each set on the common mean."""
         count = self.count + other.count
         gap = other.mean - self.mean
         first = self._about(-gap * other.count / count)
@@ -120,7 +125,7 @@ class Moments:
         return Moments(count, mean, m2, m3, m4, self.nonfinite + other.nonfinite, replicates)
 
     def _about(self, offset: Floats) -> tuple[Floats, Floats, Floats]:
-        """The sums of powers about the point `offset` below the mean."""
+        """Return the sums of powers about the point that lies `offset` below the mean."""
         square = self.count * offset * offset
         return (
             self.m2 + square,
@@ -134,7 +139,7 @@ class Moments:
         return Moments(self.count, mean, m2, m3, m4, nonfinite, replicates)
 
     def with_floor(self, m2: Floats | float) -> "Moments":
-        """With an error bar that rests on at least this sum of squares."""
+        """Return the moments with an error bar that rests on at least this sum of squares."""
         replicates = self.replicates
         if replicates:
             replicates = replicates._replace(least=np.maximum(replicates.least, m2 / self.count**2))
@@ -142,10 +147,12 @@ class Moments:
 
     @np.errstate(all="ignore")
     def with_least_effect(self, design_effect: float) -> "Moments":
-        """With an error bar for its replicates that allows for what they may all have missed.
+        """Return the moments with a floor under the error bar, for what every replicate may have
+        missed.
 
-        That is this share of the variance, or two more paths like the largest: a skewed sample is
-        too small, and has too small a spread, just when it lacks those.
+        The floor is the share `design_effect` of the variance, or else two more paths like the
+        largest. A skewed sample has too small a mean, and too small a spread, just when it lacks
+        such paths.
         """
         return self.with_floor(np.fmax(design_effect * self.m2, 4 * self.m4 / self.m2))
 

@@ -43,7 +43,9 @@ class Plotted(Protocol):
 
 
 def _as_written(text: str) -> dict[str, Any]:
-    """The properties of a label that let it hold mathematics, if it parses as that."""
+    """Return the properties of a label that show it as mathematics if it parses as that, and
+    otherwise as it is.
+    """
     from matplotlib import mathtext
 
     is_mathematics = bool(_MATHEMATICS.search(text))
@@ -59,7 +61,7 @@ def set_y_label(axes: "Axes", text: str) -> None:
 
 
 def style(number: int, **changes: Any) -> dict[str, Any]:
-    """The look of one series."""
+    """Return the colour, the dashes and the marker of the series with this number."""
     dashes, marker = _DASHES[number % len(_DASHES)], _MARKERS[number % len(_MARKERS)]
     return {"color": f"C{number}", "linestyle": dashes, "marker": marker, "markersize": 4} | changes
 
@@ -67,7 +69,9 @@ def style(number: int, **changes: Any) -> dict[str, Any]:
 def panels(
     ax: "Axes | Sequence[Axes] | None", rows: int, columns: int, counts: Sequence[int]
 ) -> tuple["Figure", list["Axes"]]:
-    """The user's axes, whose number must be among `counts`, or the largest number of new ones."""
+    """Return a figure with the user's axes, whose number must be among `counts`, or with the
+    largest such number of new axes.
+    """
     from matplotlib import pyplot
 
     if ax is None:
@@ -81,7 +85,7 @@ def panels(
 
 
 def add_legend(axes: "Axes", entries: Sequence[tuple["Artist | Container", str]]) -> None:
-    """A legend of these artists, each with its text as it is."""
+    """Add a legend of these artists, each with its text as it is written."""
     legend = axes.legend(
         [artist for artist, _ in entries], ["entry"] * len(entries), fontsize="small"
     )
@@ -94,7 +98,9 @@ def derivative_label(estimate: Plotted, name: str) -> str:
 
 
 def abscissa(estimate: Plotted) -> tuple[Floats, str]:
-    """A place for each entry: its threshold, if it has one of its own."""
+    """Return a place for each entry, which is its threshold if it has one, and the label of that
+    axis.
+    """
     levels, size = estimate._levels, np.size(estimate.value)
     if levels is not None and levels.size == size and np.isfinite(levels).all():
         return levels.ravel(), _AXES[estimate._symbol]
@@ -104,7 +110,7 @@ def abscissa(estimate: Plotted) -> tuple[Floats, str]:
 def plot_estimates(
     estimates: Mapping[str, Plotted], level: float, ax: "Axes | Sequence[Axes] | None"
 ) -> "Figure":
-    """One panel for each estimate, under its label."""
+    """Draw one panel for each estimate, with the estimate's key as its label."""
     columns = min(len(estimates), 3)
     figure, every = panels(ax, -(-len(estimates) // columns), columns, [len(estimates)])
     for axes, (label, estimate) in zip(every, estimates.items(), strict=True):

@@ -59,7 +59,7 @@ _LEAST_TAIL = 0.03
 
 
 def _lasting_bias(part: Estimate) -> Floats | float:
-    """The bias that more runs of the same size, or at the same step, would leave as it is."""
+    """Return the bias that more runs of the same size, or at the same step, would not shrink."""
     if part._symbol != "p" or part._levels is None or isinstance(part.seed, tuple):
         return part._bias
     # That of an order statistic is about its standard error over the root of the tail's count.
@@ -68,6 +68,9 @@ def _lasting_bias(part: Estimate) -> Floats | float:
 
 
 def _pool(parts: list[Estimate]) -> Estimate:
+    """Check that the estimates are of one quantity on independent paths, and return their pooled
+    estimate.
+    """
     first = parts[0]
     seeds = tuple(s for p in parts for s in (p.seed if isinstance(p.seed, tuple) else (p.seed,)))
     if len(set(seeds)) < len(seeds):

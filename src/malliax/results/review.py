@@ -1,13 +1,12 @@
-"""Whether enough paths stand behind an error bar.
+"""Tests on the moments of a run, which say whether its estimate and its error bar can be trusted.
 
-The measure is the effective count (Σd²)² / Σd⁴ of the centred samples d, which is the number of
-paths over the kurtosis. It is k if k rare hits carry the variance, and near 1 if one outlier does.
+The identity check is a z-test on terms whose mean is 0 if, and only if, a method is valid. Examples
+are the score, and the difference between a Malliavin weight and pathwise autodiff on a smooth
+payoff. The test is skipped where few samples carry a term's variance.
 
-The identity check: a z-test on terms whose mean is 0 if, and only if, a method is valid.
-
-Examples are the score, and the difference between a Malliavin weight and pathwise autodiff on a
-smooth payoff. The test assumes that many samples carry each term's variance, and is skipped where
-few do.
+The other tests ask whether enough paths stand behind an error bar. Their measure is the effective
+count (Σd²)² / Σd⁴ of the centred samples d, which is the number of paths over the kurtosis. It is k
+if k rare hits carry the variance, and near 1 if one outlier does.
 """
 
 from collections.abc import Iterator
@@ -23,7 +22,7 @@ from malliax.results.moments import Moments
 
 
 class Thresholds(NamedTuple):
-    """The limits of the tests on moments, here and in `review`."""
+    """The limits of the tests on moments."""
 
     #: Standard errors by which a zero-mean term may miss 0. Chance does so 7 times in a million,
     #: which keeps false alarms rare even over many parameters and terms.
@@ -42,7 +41,9 @@ THRESHOLDS = Thresholds()
 
 
 def distance_from_zero(mean: Array, m2: Array, m4: Array, count: int, hits: float) -> Array:
-    """|z| from sums of centred powers, or 0 where fewer than `hits` samples carry the variance."""
+    """Return |z| from sums of centred powers, or 0 where fewer than `hits` samples carry the
+    variance. The sums may be traced.
+    """
     xp = array_module(mean)
     supported = (m2 * m2 >= hits * m4) & (mean != 0)
     return xp.where(supported, xp.nan_to_num(count * xp.abs(mean) / xp.sqrt(m2), posinf=xp.inf), 0)
@@ -50,7 +51,9 @@ def distance_from_zero(mean: Array, m2: Array, m4: Array, count: int, hits: floa
 
 @np.errstate(all="ignore")
 def identity_z(moments: Moments) -> Floats:
-    """How many standard errors each mean lies from 0, where that can be judged."""
+    """Return how many standard errors each mean lies from 0, or 0 where too few samples
+    can tell.
+    """
     sums = moments.mean, moments.m2, moments.m4
     z = distance_from_zero(*sums, moments.count, THRESHOLDS.fewest_hits)
     # The variance of a few replicates is doubled, so that chance passes the limit no more often.
@@ -58,7 +61,7 @@ def identity_z(moments: Moments) -> Floats:
 
 
 def in_words(z: float) -> str:
-    """A z-score as a warning shows it."""
+    """Return a z-score as a warning shows it."""
     return f"{z:.1f}" if z < 1000 else "over 1,000"
 
 
@@ -111,10 +114,10 @@ class Samples(NamedTuple):
 
 
 def is_heavy_tailed(moments: Moments) -> Bools:
-    """Whether the effective count is too small for a law with a finite variance.
+    """Return whether the effective count is too small for a law with a finite variance.
 
-    With a finite variance that count grows without limit, and without one it does not. So the
-    demand grows slowly with the paths.
+    With a finite variance the count grows without limit as the paths do, and without one it does
+    not. So the count that is demanded grows slowly with the paths.
     """
     divisor, least, most = THRESHOLDS.light_tail
     needed = np.clip(moments.count**0.25 / divisor, least, most)
@@ -122,13 +125,17 @@ def is_heavy_tailed(moments: Moments) -> Bools:
 
 
 def review_finiteness(values: Moments) -> Iterator[Concern]:
-    """For the entries that have a NaN or an infinite sample, or whose variance overflows."""
+    """Yield a concern about the entries that have a NaN or an infinite sample, or whose variance
+    overflows.
+    """
     if (broken := (values.nonfinite > 0) | ~np.isfinite(values.variance)).any():
         yield _NONFINITE.about(broken, count=values.nonfinite.max(), paths=values.count)
 
 
 def review_tails(samples: Samples) -> Iterator[Concern]:
-    """For paths of equal weight: whether an event is too rare, or a tail too heavy."""
+    """Yield a concern where an event is too rare, or a tail too heavy, for paths of
+    equal weight.
+    """
     values, payoff, finite = samples.values, samples.payoff, samples.finite
     hits = np.broadcast_to(payoff.effective_count, finite.shape)
     # A method that needs no hits, such as projection, still needs many paths to carry its variance.
@@ -145,6 +152,8 @@ def review_tails(samples: Samples) -> Iterator[Concern]:
 
 
 def review_zeros(values: Moments, entries: Bools, meaning: Concern | None) -> Iterator[Concern]:
-    """For those `entries` whose samples were all 0. A method may give that its own `meaning`."""
+    """Yield a concern about those `entries` whose samples were all 0. A method may give that case
+    its own `meaning`.
+    """
     if (zero := (values.m2 == 0) & (values.mean == 0) & entries).any():
         yield (meaning or _ALL_EQUAL).about(zero)

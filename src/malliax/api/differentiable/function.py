@@ -1,4 +1,6 @@
-"""E[h(F)] as a JAX function, whose derivative is the Monte Carlo estimate."""
+"""`differentiable`, which makes E[h(F)] a JAX function whose derivative is the Monte Carlo
+estimate.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -109,6 +111,7 @@ def differentiable(
 
 
 def _key_data(key: int | Array) -> jax.Array:
+    """Return two 32-bit words that stand for an int or a JAX key, whether or not it is traced."""
     if not isinstance(key, jax.Array):
         number = as_integer(key)
         # `jit` makes an array of any int that fits, and the paths must not depend on that.
@@ -120,7 +123,9 @@ def _key_data(key: int | Array) -> jax.Array:
 
 
 def _with_derivative(programs: Programs) -> Callable[[Params, jax.Array], jax.Array]:
-    """The programs' value, with their derivatives as its rule for forward and reverse mode."""
+    """Return the programs' value as a function, with their derivatives as its rule for forward and
+    reverse mode.
+    """
 
     @jax.custom_jvp
     def estimate(params: Params, key_data: jax.Array) -> jax.Array:

@@ -1,11 +1,9 @@
-"""A tuned plan as a compiled function of the parameters and a key, which watches its own run.
+"""A tuned plan as a compiled function of the parameters and a key, which checks its own run.
 
 The plan's coefficients come from other paths, so its mean is unbiased wherever its methods are
-valid. Whether they are is asked again at each call, from the same moments as on the host. The
-limits are wider than there, since an optimiser makes thousands of calls and one NaN ends it, and
-nothing is asked of the error bar, since none is returned.
-
-What can go wrong with a call away from the tuning point, and what each fault spoils.
+valid. Each call tests that validity again, from the same moments as the host uses, and reports what
+fails as `Faults`. The limits are wider than the host's, since an optimiser makes thousands of calls
+and one NaN ends it. Nothing is asked of the error bar, since none is returned.
 """
 
 import functools
@@ -40,7 +38,9 @@ Entry = TypeVar("Entry")
 
 
 class Faults(NamedTuple, Generic[Entry]):
-    """One entry for each fault. A later one is often only a symptom of an earlier one."""
+    """One entry for each way in which a call can fail. A later fault is often a symptom of an
+    earlier one.
+    """
 
     overflow: Entry
     out_of_range: Entry
@@ -54,7 +54,7 @@ class Faults(NamedTuple, Generic[Entry]):
 
     @property
     def of_value(self) -> tuple[Entry, ...]:
-        """Those that spoil the value as well as the derivatives."""
+        """The faults that spoil the value as well as the derivatives."""
         return self[:5]
 
 
@@ -102,7 +102,9 @@ class Outputs(NamedTuple):
     faults: Faults[jax.Array]
 
     def without_spoilt(self) -> "Outputs":
-        """With NaN where a fault spoils a result, for a caller who cannot be told otherwise."""
+        """Return the outputs with NaN wherever a fault spoils them, since a traced caller can be
+        told in no other way.
+        """
         value = jnp.where(jnp.array(self.faults.of_value).any(), jnp.nan, self.value)
         is_spoilt = jnp.array(self.faults).any()
         derivatives = {k: jnp.where(is_spoilt, jnp.nan, x) for k, x in self.derivatives.items()}
@@ -114,7 +116,9 @@ Program: TypeAlias = Callable[[Params, jax.Array], Outputs]
 
 
 def program_of(tuned: Tuned) -> Program:
-    """It computes in float64 whatever the caller's setting, and returns the caller's float type."""
+    """Return the compiled program of a tuned plan. It computes in float64 whatever the caller's
+    setting, and returns the caller's float type.
+    """
     problem = tuned.problem
 
     @functools.cache
@@ -138,11 +142,14 @@ def program_of(tuned: Tuned) -> Program:
 
 
 def _widened(params: Params) -> Params:
-    """A caller's float32 parameters keep their ties with the model's data."""
+    """Return float32 parameters as their shortest decimals, so that they stay equal to the model's
+    data where they were.
+    """
     return {name: shortest_decimal(x) if is_narrow(x) else x for name, x in params.items()}
 
 
 def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Array) -> Outputs:
+    """Trace one call: the run at `params` on the paths of this key, and every check of it."""
     problem, plan = tuned.problem, _moved(tuned.plan, _widened(params))
     key, ceiling = jax.random.wrap_key_data(key_data, impl="threefry2x32"), plan.ceiling()
     drawn = plan.setup.expected_candidates if ceiling is None else ceiling
@@ -172,7 +179,7 @@ def _estimate(tuned: Tuned, dtype: DTypeLike, params: Params, key_data: jax.Arra
 
 
 def _moved(plan: Plan, params: Params) -> Plan:
-    """The plan at traced parameters."""
+    """Return the plan at other parameters, which are traced."""
     setup = jax.tree.map(jnp.asarray, plan.setup).at(params)
     terms = jax.tree.map(jnp.asarray, plan.terms)
     return replace(plan, problem=replace(plan.problem, setup=setup), terms=terms)
@@ -209,9 +216,9 @@ def _run(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
 
 
 def _with_enough_hits(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
-    """One run. If it is short and has few hits, those of further runs are added to them.
+    """Make one run. If it is short and has few hits, add the hits of further runs to its count.
 
-    Their samples are not used, since stopping at a number of hits would bias the mean.
+    The samples of those runs are not used, since stopping at a number of hits would bias the mean.
     """
     if tuned.hits.runs == 1:
         return _run(tuned, plan, paths)
@@ -237,7 +244,9 @@ def _with_enough_hits(tuned: Tuned, plan: Plan, paths: TracedPaths) -> _Run:
 
 
 def _fails_a_check(summary: Columns[Moments]) -> jax.Array:
-    """Whether a path or an identity fails, a difference is biased, or only a slope is NaN."""
+    """Return whether a path or an identity fails, a difference is biased, or a derivative is NaN
+    where the value is not.
+    """
     values, bias = summary.values, summary.bias
     failed = [
         refuted_terms(summary, TUNING.identity_z, TUNING.identity_hits).any(),
@@ -258,6 +267,8 @@ def _finds_jump(tuned: Tuned, plan: Plan, paths: TracedPaths) -> jax.Array:
 
 
 def _other_paths(plan: Plan, paths: TracedPaths, count: int) -> Batch:
-    """Plain and ordered ones, which are independent of the run's, so that they cannot bias it."""
+    """Return plain paths in time order. They are independent of the run's, so nothing fitted on
+    them biases it.
+    """
     source = replace(paths.source, ordered=True, sampler=PLAIN)
     return make_batch(plan.setup, replace(paths, source=source, paths=count).draws(_OTHER_BATCH))

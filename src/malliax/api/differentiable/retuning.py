@@ -1,9 +1,9 @@
-"""The programs of one function: the first, and those that its calls have needed since.
+"""Choosing which tuned program serves a call, and tuning another if none can.
 
-The host's own judgement of a concrete call that lies far from every point judged so far.
-
-It makes the checks that no compiled program can: the refusals of the other entry points, and the
-searches for rare parts of the payoff and for rare sources of events.
+A program checks its own run. A concrete call that lies far from every point seen so far is also
+checked on the host, by `PlanValidity`. The host makes the checks that no compiled program can: the
+refusals of the other entry points, and the searches for rare parts of the payoff and for rare
+sources of events.
 """
 
 from collections.abc import Callable
@@ -59,15 +59,17 @@ class PlanValidity:
         self._verdicts.append((self.tuned.problem.setup.params, ""))
 
     def fault(self, params: Params) -> str:
-        """The plan's fault at these concrete values, or nothing. Raises if they are refused."""
+        """Return the plan's fault at these concrete values in words, or an empty string. Raises if
+        an entry point would refuse the values.
+        """
         distance, verdict = min((_distance(params, x), verdict) for x, verdict in self._verdicts)
         if distance > TUNING.near:
-            verdict = outside_trace(partial(self._judge, params))
+            verdict = outside_trace(partial(self._check, params))
             self._verdicts.append((params, verdict))
         return verdict
 
     @in_float64
-    def _judge(self, params: Params) -> str:
+    def _check(self, params: Params) -> str:
         problem, planned = self.admit(params), self.tuned.plan.problem
         if _misses_a_part(problem, planned):
             return MESSAGES.unseen_part
@@ -79,7 +81,9 @@ class PlanValidity:
 
 
 def _misses_a_part(problem: Problem, planned: Problem) -> bool:
-    """Whether the paths of a plan for the `planned` problem would miss a rare part of this one."""
+    """Return whether the paths of a plan for the `planned` problem would miss a rare part of
+    `problem`.
+    """
     # Each call's count of hits judges a probability or a quantile, and a doubt of the tuning has
     # been announced.
     if isinstance(problem.setup.payoff, Exceeds) or planned.concerns:
@@ -97,7 +101,9 @@ def _misses_a_part(problem: Problem, planned: Problem) -> bool:
 
 
 def _distance(first: Params, second: Params) -> float:
-    """The largest relative change of a parameter. One that may cross 0 has a size of at least 1."""
+    """Return the largest relative change of a parameter. One that may cross 0 has a size of at
+    least 1.
+    """
     changes = [0.0]
     for name in first:
         pair = np.array([np.ravel(first[name]), np.ravel(second[name])], float)
@@ -115,29 +121,29 @@ _HIDDEN = (
 
 
 class _Served(NamedTuple):
-    """A program, and the host's judge of its plan."""
+    """A program, with the host's check of where its plan is valid."""
 
     program: Program
-    judge: PlanValidity
+    validity: PlanValidity
     #: A fault that its watch reports wrongly, even at the tuning point.
     overruled: str = ""
     #: Why its rehearsal doubted a derivative, if it was tuned for a value alone.
     doubt: str = ""
 
     def fault(self, outputs: Outputs, point: Params, with_derivatives: bool) -> str:
-        """The first fault that spoils what was asked for, in words, or nothing."""
+        """Return the first fault that spoils what was asked for, in words, or an empty string."""
         if with_derivatives and self.doubt:
             return self.doubt
         relevant = MESSAGES if with_derivatives else MESSAGES.of_value
         for words, occurs in zip(relevant, outputs.faults, strict=False):
             if occurs and words != self.overruled:
                 return words
-        return verdict if (verdict := self.judge.fault(point)) in relevant else ""
+        return verdict if (verdict := self.validity.fault(point)) in relevant else ""
 
 
 @dataclass
 class Programs:
-    """Runs the first program that passes its watch and its judge, or else tunes a new one.
+    """Runs the first program that passes its own checks and the host's, or else tunes a new one.
 
     The oldest is tried first, so that a call repeats its result while its program is kept. A
     traced call cannot return to the host, and has the first program and its watch alone.
@@ -153,7 +159,7 @@ class Programs:
 
     @property
     def _first(self) -> Tuned:
-        return self._served[0].judge.tuned
+        return self._served[0].validity.tuned
 
     def start(self, params: Params, rehearse: bool = True) -> None:
         """Make the first program, in place of any others, and pass on its tuning's warnings."""
@@ -198,7 +204,7 @@ class Programs:
         return outputs
 
     def _check_range(self, point: Params) -> None:
-        """Raise if the other entry points would. If not, only the program's own range is left."""
+        """Raise if the other entry points would refuse these parameters."""
         try:
             outside_trace(partial(self.admit, point))
         except ValueError as error:
@@ -211,7 +217,7 @@ class Programs:
         return _Served(program_of(tuned), PlanValidity(self.admit, tuned))
 
     def _start_in_call(self, params: Params) -> None:
-        """With 1 in place of any value that is traced."""
+        """Make the first program during a call, with 1 in place of any value that is traced."""
         hidden = [name for name, x in params.items() if arguments.is_traced(x)]
         if hidden:
             warn(_HIDDEN.format(names=", ".join(map(repr, hidden))), UserWarning)
@@ -219,7 +225,9 @@ class Programs:
         self.start(typical, rehearse=not hidden)
 
     def _retuned(self, params: Params, fault: str, with_derivatives: bool) -> _Served:
-        """A program for these values, if its rehearsal puts what is asked for beyond doubt."""
+        """Return a program tuned at these values. Raises if its rehearsal doubts what
+        is asked for.
+        """
         try:
             tuned = self._tuned(params, rehearse=True)
         except ValueError as error:

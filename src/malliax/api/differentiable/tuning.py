@@ -76,7 +76,9 @@ def tune(problem: Problem, estimator: Estimator, max_events: int | None, rehears
 
 
 def _watches_events(problem: Problem) -> bool:
-    """Whether each call must look at stored paths, for a jump or for an atom that moves."""
+    """Return whether each call must store its paths, to search them for a jump or for an atom that
+    moves.
+    """
     if not (streaming := problem.setup.streaming):
         return False
     effects, hidden = structure(problem).parameters, hidden_dependence(problem)
@@ -86,9 +88,11 @@ def _watches_events(problem: Problem) -> bool:
 
 
 def _valid_plan(estimator: Estimator, problem: Problem) -> Plan:
-    """A plan that holds at the neighbours too, or else one that leaves them to each call's watch.
+    """Return a plan that is valid at the neighbouring parameters too, or else one that is valid
+    here.
 
-    The second serves an estimator that the user has named, and a fee that stays at 0.
+    The second kind leaves the neighbours to each call's checks. It serves an estimator that the
+    user has named, and a parameter that stays at a special value, such as a fee of 0.
     """
     plan = plan_for_reuse(estimator, problem, refit=True)
     if plan.concerns:
@@ -100,6 +104,7 @@ def _valid_plan(estimator: Estimator, problem: Problem) -> Plan:
 
 
 def _room(problem: Problem, source: Source) -> int:
+    """Return the number of event slots that a path gets in every call."""
     mean = source.mean
     if affecting(problem.with_setup(wrt=tuple(problem.setup.params)), "arrivals"):
         # A rate of 0 says nothing of the counts to come.

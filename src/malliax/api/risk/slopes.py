@@ -57,7 +57,9 @@ _THIN_DENSITY = Concern(
 
 
 def slope_problem(problem: Problem, estimator: Estimator, levels: Floats) -> Problem:
-    """The mean whose derivatives give the measure's. The last axis of `levels` follows its p."""
+    """Return the problem of the mean whose derivatives give those of the risk measure: P(F > u) or
+    E[(F − u)⁺]. The last axis of `levels` follows the measure's levels p.
+    """
     problem = problem if isinstance(estimator, Auto) else replace(problem, sampler=PLAIN)
     if isinstance(problem.measure, Shortfall):
         return with_payoff(problem, Excess(beside(levels)[..., 1]), 0.0)
@@ -133,7 +135,7 @@ class _Slopes(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The second run."""
+    """The run that takes the derivatives to both sides of the quantile."""
 
     slopes: dict[str, _Slopes]
     finished: FinishedRun
@@ -141,7 +143,9 @@ class _Run(NamedTuple):
     density: Floats | None = None
 
     def per_path(self, above: Floats, speeds: Floats, wanted: Bools, samples: Floats) -> Floats:
-        """Samples of the measure's derivatives from those of the run, or 0 where not `wanted`."""
+        """Return samples of the measure's derivatives from the run's samples, or 0 where not
+        `wanted`.
+        """
         samples = samples.reshape(len(samples), *speeds.shape[1:], -1)
         own, speeds = samples[: len(speeds)], speeds[..., None]
         if self.density is not None:
@@ -156,6 +160,8 @@ class _Run(NamedTuple):
 def _at_both_sides(
     problem: Problem, estimator: Estimator, sides: Floats, speeds: Floats, budget: Budget
 ) -> _Run:
+    """Estimate the measure's derivatives as if its quantile lay at each of the two `sides`."""
+
     def run(method: Estimator, index: int, shifted: tuple[str, ...] | None) -> FinishedRun:
         asked = slope_problem(replace(problem, seed=child_seed(problem.seed, index)), method, sides)
         asked = asked if shifted is None else with_shift(asked, shifted)
@@ -184,7 +190,9 @@ def _at_both_sides(
 
 
 def _atom_speeds(problem: Problem, found: Quantiles) -> tuple[Floats, Floats]:
-    """The speeds and the kinks of any atoms at the `sides`, with the shape of `_Slopes`."""
+    """Return the speeds and the kinks of any atoms at the two sides, with the shape (P,
+    2, levels).
+    """
     matters: Bools = np.outer(rows_affecting(problem, "value"), found.on_atom | found.near_atom)
     shape = problem.dimension, *found.sides.shape
     if not matters.any():
@@ -219,6 +227,7 @@ def _between_sides(sides: SampleMean, on_atom: Bools, speeds: Floats) -> SampleM
 
 @np.errstate(all="ignore")
 def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
+    """Estimate the measure and its derivatives, from two runs of exactly the budget's paths."""
     problem = replace(problem, paths=budget.paths)
     found, baseline, is_atom, doubts = locate(problem, budget)
     speeds, kinks = _atom_speeds(problem, found)
@@ -247,6 +256,7 @@ def _derivatives(problem: Problem, estimator: Estimator, budget: Budget) -> Sens
 
 
 def risk_sensitivity(problem: Problem, estimator: Estimator, budget: Budget) -> Sensitivities:
+    """Estimate the derivatives of a quantile or a shortfall within one stage's budget."""
     problem = with_tail_sampler(problem)
     if not isinstance(estimator, Auto):
         problem = replace(problem, quasi_random=bool(problem.quasi_random))

@@ -57,7 +57,7 @@ class Found(NamedTuple):
 
 
 def _quantiles(problem: Problem, values: Array, weights: Array) -> tuple[Array, Array]:
-    """The sample quantiles, and which lie on an atom."""
+    """Return the weighted sample quantiles, and whether each lies on an atom."""
     above = tail_probabilities(problem)
     levels = sample_quantile(values, weights, np.minimum(above, 1 - above), above <= 0.5)
     return levels, count_ties(values, levels) >= TUNING.fewest_ties
@@ -68,13 +68,14 @@ class TracedMeasure:
     """A risk measure, with the mean whose derivatives give its own."""
 
     problem: Problem
-    #: That mean, at or near the quantiles of the tuning point.
+    #: The problem of that mean, at or near the quantiles of the tuning point.
     slopes: Problem
     #: Whether it is a quantile of an F without a density, which can only be served on an atom.
     is_discrete: bool = False
 
     @classmethod
     def of(cls, problem: Problem, estimator: Estimator) -> "TracedMeasure":
+        """Survey F at the tuning point, and choose the levels at which the plan will be tuned."""
         is_shortfall = isinstance(problem.measure, Shortfall)
         if not is_shortfall and not finds_density(estimator):
             raise ValueError(
@@ -101,7 +102,9 @@ class TracedMeasure:
         return cls(problem, with_shift(slope_problem(sampled, estimator, levels), problem.names))
 
     def aimed(self, plan: Plan, paths: TracedPaths) -> tuple[Plan, Found]:
-        """The plan with its levels at the quantiles of these paths, and those quantiles."""
+        """Return the plan with its levels moved to the quantiles of these paths, and those
+        quantiles.
+        """
 
         def seen(draws: Draw) -> tuple[Array, Numeric]:
             values = make_batch(plan.setup, draws).values[0]
@@ -128,7 +131,9 @@ class TracedMeasure:
         return replace(plan, problem=aimed, terms=terms), Found(found, on_atom, atoms)
 
     def _atoms(self, plan: Plan, paths: TracedPaths, levels: Array, on_atom: Array) -> Atoms:
-        """A further pass over the paths, which a call makes only if it meets an atom."""
+        """Measure the atoms at `levels`, in a further pass that a call makes only if it
+        meets one.
+        """
         setup = replace(plan.setup, wrt=self.problem.names)
         each, table = jnp.zeros(len(levels)), jnp.zeros((self.problem.dimension, len(levels)))
         nothing = Atoms(each, each, table, table, each)
@@ -142,7 +147,7 @@ class TracedMeasure:
         return jax.lax.cond(on_atom.any(), means, lambda: nothing)
 
     def read(self, plan: Plan, means: Columns[Array], found: Found) -> tuple[Array, Array, Array]:
-        """The measure, its derivatives, and whether those are not to be trusted."""
+        """Return the risk measure, its derivatives, and whether the derivatives are in doubt."""
         (levels, on_atom, atoms), above = found, tail_probabilities(self.problem)
         if isinstance(self.problem.measure, Shortfall):
             slopes = shortfall_slope(means.values, atoms.beyond, atoms.speeds, above)

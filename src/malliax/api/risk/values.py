@@ -1,4 +1,8 @@
-"""The run that finds quantiles, and shortfalls with them."""
+"""The run that estimates a quantile or a shortfall, without storing the paths.
+
+It estimates P(F > u) on a grid of levels u that brackets the quantile, and reads the quantile off
+that curve. A shortfall adds the mean excess over the nearest level of the grid.
+"""
 
 import math
 from collections.abc import Callable
@@ -59,24 +63,27 @@ _NEAR_ATOM = Concern(
 
 
 class Located(NamedTuple):
-    """The first run's result."""
+    """The quantiles that a run has found, and the estimate of the risk measure."""
 
     quantiles: Quantiles
-    #: Of the measure itself.
+    #: The estimate of the quantile or the shortfall.
     estimate: Estimate
     #: Which entries are an atom's value, and so move only with the atom.
     is_atom: Bools
-    #: What also spoils a derivative.
+    #: The concerns that spoil a derivative as well.
     concerns: list[Concern]
 
 
 def _tails(excess: Setup | None, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
+    """Return each path's indicators of the tails, its excesses if `excess` is given, and its
+    weight.
+    """
     beyond = None if excess is None else payoffs_of(excess, batch)
     return (payoffs_of(setup, batch), beyond, batch.weights), batch.out_of_bounds
 
 
 def locate(problem: Problem, budget: Budget) -> Located:
-    """Estimate the problem's measure, with the whole budget."""
+    """Estimate the problem's risk measure from a run of exactly the budget's paths."""
     problem = with_quasi_random(Survey(replace(problem, paths=budget.paths)))
     above, levels = tail_probabilities(problem), bracket(problem)
     is_shortfall = isinstance(problem.measure, Shortfall)
@@ -132,7 +139,10 @@ def locate(problem: Problem, budget: Budget) -> Located:
 
 
 def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:
-    """The bracket depends on the paths, so a larger run starts afresh."""
+    """Call `attempt` with more and more paths, until its result has the budget's precision.
+
+    A run cannot simply be continued, since the grid of levels depends on its number of paths.
+    """
     if budget.precision is None:
         return attempt(budget)
     paths = min(TUNING.first_look, budget.paths)
@@ -147,5 +157,6 @@ def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:
 
 
 def risk_value(problem: Problem, budget: Budget) -> Estimate:
+    """Estimate a quantile or a shortfall within one stage's budget."""
     problem = with_tail_sampler(problem)
     return until_target(lambda x: locate(problem, x).estimate, budget)

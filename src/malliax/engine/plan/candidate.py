@@ -76,7 +76,9 @@ class Outlook(NamedTuple):
 
 
 class Candidate:
-    """A way to sample one share. It is a pytree, so changing its numbers compiles nothing."""
+    """A method that samples one share of a derivative. It is a pytree, so changing its numbers
+    compiles nothing.
+    """
 
     share: ClassVar[Share]
     #: A few words, for printing.
@@ -91,57 +93,77 @@ class Candidate:
     needs_hits: ClassVar[bool] = True
     #: Whether its checks apply it to the test payoffs, which must then span the range of F.
     checks_on_basis: ClassVar[bool] = False
-    #: How many samples of 0 its error bar must allow for, though a run may meet none.
+    #: A floor on the variance: the error bar assumes that this many samples of 0 went unobserved.
     rare_zeros: ClassVar[float] = 0.0
     #: Whether another method may do better where its samples are too heavy-tailed for a run.
     has_fallback: ClassVar[bool] = True
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[Sequence[Self]]:
-        """What the model allows, in groups whose members share one compiled program."""
+        """Yield the candidates of this kind that the model allows, in groups that share one
+        compiled program.
+        """
         raise NotImplementedError
 
     @classmethod
     def outlook(cls, survey: Survey) -> Outlook:
-        """What to expect of it, which decides whether it is tried beside a valid method."""
+        """Return the cost and the variance to expect, which decide whether this kind is tried
+        beside a valid method.
+        """
         return Outlook(compiling=0.3, variance=0.1)
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        """One path's sample. `basis` holds smooth test payoffs for controls and checks."""
+        """Return one path's sample. `basis` holds smooth test payoffs for the controls and the
+        checks.
+        """
         raise NotImplementedError
 
     def parts(self, path: Path) -> dict[str, Array]:
-        """The named terms of its sample that `sample_terms` shows. Those of a plan are added."""
+        """Return the named terms of the sample that `sample_terms` shows. A plan adds up those of
+        its candidates.
+        """
         return {}
 
     def cost(self, survey: Survey) -> float:
-        """A sample's cost in plain paths. It is no timing, so the seed alone decides a result."""
+        """Return the cost of a sample, in plain paths. It is no timing, so that the seed alone
+        decides a result.
+        """
         return 0.0
 
     def describe(self, survey: Survey, rows: Bools) -> str:
-        """What it does for the components of θ in `rows`."""
+        """Return in words what the candidate does for the components of θ in `rows`."""
         return self.name
 
     def objection(self, survey: Survey) -> Concern | None:
-        """Why it is invalid for this model, with the components of θ as `entries`."""
+        """Return why the candidate is invalid for this model, with the components of θ as the
+        concern's `entries`, or None.
+        """
         return None
 
     def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
-        """For which components of θ its pilot samples pass their checks, but may mislead."""
+        """Return the components of θ for which the pilot's samples may mislead, though they pass
+        their checks.
+        """
         return np.zeros(len(estimates), bool)
 
     def review(self, values: Moments, bias: Moments | None) -> Iterator[Concern]:
-        """Its own reasons to doubt a run, from the moments of the estimate and of `Sample.bias`."""
+        """Yield the candidate's own reasons to doubt a run, from the moments of the estimate and of
+        `Sample.bias`.
+        """
         return iter(())
 
     def refitted(self, setup: Setup, batch: Batch) -> Self:
-        """For other parameters, which may be traced. `batch` has a few plain paths made there."""
+        """Return the candidate fitted at other parameters, which may be traced. `batch` has a few
+        plain paths made there.
+        """
         return self
 
     def needs_order(self, setup: Setup) -> bool:
-        """Whether it needs the events in time order, though F does not."""
+        """Return whether the candidate needs the events in time order, even if F does not."""
         return False
 
     def ceiling(self, setup: Setup) -> Numeric | None:
-        """The mean count to draw and then thin, if it remakes the path at other rates."""
+        """Return the mean count of events to draw and then thin, if the candidate remakes the path
+        at other rates.
+        """
         return None

@@ -1,4 +1,17 @@
-"""Judging a finished run: what to doubt, and which candidates are to blame."""
+"""Judging a finished run: what to doubt, and which candidates are to blame.
+
+Every warning about a run is decided here, from the run's moments alone. `judge` asks these
+questions of a derivative, in order:
+
+    1. Did the plan already know that its method is invalid?
+    2. Is any sample not finite?
+    3. Did a method fail on a path, or miss one of its identities?
+    4. Can the sampler reach all that matters, and do enough paths carry the variance?
+    5. Was every sample 0, though the traced program does not show that it must be?
+
+`review_mean` asks the second and the fourth of a value. Ratios and risk measures pass their own
+samples to these two functions.
+"""
 
 import functools
 from collections.abc import Iterable
@@ -34,13 +47,17 @@ class Judgement(NamedTuple):
 
 
 def needs_hits(plan: Plan, rows: Bools | slice) -> Bools:
-    """Which entries rest on the paths that fall on each side of a threshold."""
+    """Return which entries learn of a threshold only from the paths that fall on each
+    side of it.
+    """
     terms = [term for term in plan.terms if term.candidate.needs_hits]
     return np.any([(term.used[:, None] & (term.weight != 0))[rows] for term in terms], axis=0)
 
 
 def certain_entries(plan: Plan, summary: Columns[Moments]) -> Bools:
-    """The derivatives of the outputs that are the same on every path, which need no hits."""
+    """Return which derivatives belong to outputs that are the same on every path, and so need no
+    hits.
+    """
     constant, values = constant_outputs(plan.problem, summary.payoff.m2 == 0), summary.values
     # Beside θ such an output may be random, which differences could fail to see.
     differenced = np.any([x.used for x in plan.terms if not x.candidate.unbiased], axis=0)
@@ -49,7 +66,9 @@ def certain_entries(plan: Plan, summary: Columns[Moments]) -> Bools:
 
 
 def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
-    """The run's verdict on the derivative in one parameter."""
+    """Return the concerns about the derivative in one parameter, and the candidates to blame for
+    them.
+    """
     rows = plan.problem.rows([name])
     values, payoff = plan.values(summary)[rows], summary.payoff
     finiteness = list(review_finiteness(values))
@@ -96,7 +115,9 @@ def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
 def review_mean(
     problem: Problem, payoff: Moments, weights: Moments | None, outputs: Ints | slice = slice(None)
 ) -> list[Concern]:
-    """Reasons to doubt an estimate of E[h(F)], from the moments of these `outputs` of h."""
+    """Return the reasons to doubt an estimate of E[h(F)], from the moments of these
+    `outputs` of h.
+    """
     samples = _samples(problem, payoff, weights, outputs)
     certain = constant_outputs(problem, payoff.m2 == 0).value[outputs]
     reviewed = problem.sampler.review(samples)
@@ -107,10 +128,11 @@ def review_mean(
 def _beside_unreached(
     problem: Problem, outputs: Ints | slice, symptoms: Iterable[Concern], certain: Bools
 ) -> tuple[list[Concern], list[Concern]]:
-    """The problem's own concerns for these outputs, and the symptoms of the others.
+    """Return the problem's own concerns about these outputs, and the symptoms that remain beside
+    them.
 
-    Where paths cannot reach what matters, a symptom's advice to use more of them would mislead.
-    Nothing is said of the entries that are `certain`.
+    Where paths cannot reach what matters, a symptom's advice to use more paths would mislead, so it
+    is dropped. Nothing is said of the entries that are `certain`.
     """
     own = [x.about(np.resize(x.entries, problem.outputs)[outputs]) for x in problem.concerns]
     spared = np.logical_not(np.any(np.array([x.entries for x in own]), axis=0))
@@ -127,6 +149,7 @@ def _beside_unreached(
 def _samples(
     problem: Problem, payoff: Moments, weights: Moments | None, outputs: Ints | slice
 ) -> Samples:
+    """Return the moments of a payoff in the form that a sampler reviews."""
     if (baseline := problem.setup.payoff_baseline) is not None:
         payoff = replace(payoff, mean=payoff.mean - np.asarray(baseline)[outputs])
     return Samples(payoff, payoff, weights, isinstance(problem.setup.payoff, Exceeds))

@@ -75,14 +75,18 @@ class Trial:
     cluster: int = 1
 
     def regressors(self, component: int, outputs: Ints | slice = slice(None)) -> Regressors:
-        """Its estimates and controls for one component of θ, and these outputs of the payoff."""
+        """Return the trial's estimates and controls for one component of θ, and these outputs of
+        the payoff.
+        """
         estimates, controls = self.sample.estimate[component, outputs], self.sample.controls
         own = estimates[:0] if controls is None else controls[component % len(controls)]
         return Regressors(self.term.candidate.share, np.asarray(estimates), np.asarray(own))
 
 
 class Pilot:
-    """Every candidate sees the same paths, so that their samples can be blended."""
+    """A set of paths on which every candidate is tried, so that the candidates' samples can be
+    blended.
+    """
 
     def __init__(self, problem: Problem, ordered: bool = False, paths: int = 0) -> None:
         wanted = np.clip(problem.paths // TUNING.run_paths_per_path, *TUNING.paths)
@@ -101,7 +105,9 @@ class Pilot:
         self.survey = Survey(problem, min(self.paths, surveyed))
 
     def for_problem(self, problem: Problem) -> "Pilot":
-        """For a variant of its problem. With the same sampler, F need not be surveyed again."""
+        """Return a pilot for a variant of the problem. With the same sampler, F is not surveyed
+        again.
+        """
         pilot = Pilot(problem)
         if problem.sampler is self.problem.sampler:
             pilot.survey = replace(pilot.survey, known=self.survey.seen)
@@ -124,7 +130,7 @@ class Pilot:
     def observe(
         self, function: Callable[[Batch], PyTree], ceiling: Numeric | None = None
     ) -> PyTree:
-        """`function` on the pilot's paths, stacked on the last axis."""
+        """Return `function` of each batch of the pilot's paths, joined on the last axis."""
         source = self.problem.source(Stream.PILOT, self._ordered, ceiling)
         if (
             ceiling is not None
@@ -135,7 +141,7 @@ class Pilot:
         return concatenate_paths(results)
 
     def sample(self, term: Term) -> tuple[Sample, Floats]:
-        """The term's samples and those of the payoff, with paths on the last axis."""
+        """Return the term's samples and the payoff's, with paths on the last axis."""
         setup = self.problem.setup
 
         def outputs(batch: Batch) -> PyTree:
@@ -172,7 +178,9 @@ class Pilot:
         )
 
     def run_group(self, group: Sequence[Candidate], used: Bools) -> list[Trial]:
-        """Trials of those candidates of a group to which there is no objection."""
+        """Return the trials of a group's candidates, for the components of θ to which they have no
+        objection.
+        """
         trials = []
         for candidate in group:
             objection = candidate.objection(self.survey)

@@ -1,9 +1,8 @@
 """A plan: the terms whose sum is one sample of the derivative, and the moments that a run keeps.
 
 A term is w·Y + β·Z, for a candidate's sample Y and its control variates Z. The weights w of one
-share add up to 1 and each Z has mean 0, so the sum is unbiased if the candidates are.
-
-Building a `Plan` from chosen terms, with the description that `Estimate.method` shows.
+share add up to 1 and each Z has mean 0, so the sum is unbiased if the candidates are. `assemble`
+builds a `Plan` from chosen terms, with the description that `Estimate.method` shows.
 """
 
 import functools
@@ -56,7 +55,9 @@ class Term:
 
 
 def sample_of(term: Term, path: Path) -> Sample:
-    """The term's sample on one path, which is 0 for the components that it does not serve."""
+    """Return the term's sample on one path, which is 0 for the components of θ that the term does
+    not serve.
+    """
 
     def used(x: Array) -> Array:
         return jnp.where(term.used.reshape(-1, *(1,) * (x.ndim - 1)), x, 0)
@@ -75,7 +76,9 @@ def sample_of(term: Term, path: Path) -> Sample:
 
 @Compiled
 def apply_term(setup: Setup, term: Term, batch: Batch) -> tuple[Sample, Array]:
-    """The term's weighted samples on a batch, and those of E[h(F)], with paths on the last axis."""
+    """Return the term's weighted samples on a batch, and the samples of E[h(F)], with paths on the
+    last axis.
+    """
 
     def one(path: Path) -> tuple[Sample, Array]:
         sample = sample_of(term, path)
@@ -107,7 +110,9 @@ class Columns(NamedTuple, Generic[Column]):
 def _columns(
     terms: tuple[Term, ...], setup: Setup, batch: Batch
 ) -> tuple[Columns[Array], Array | None]:
-    """A batch's columns, and whether each path left the model's range."""
+    """Return a batch's columns, and for each path a code that says whether it left the model's
+    range.
+    """
     xp, results = array_module(batch), [apply_term(setup, term, batch) for term in terms]
     samples, payoff = [x for x, _ in results], results[0][1] if terms else payoffs_of(setup, batch)
 
@@ -140,7 +145,9 @@ class Method(NamedTuple):
     args: Mapping[str, Array | float] | None = None
 
     def for_problem(self, problem: Problem) -> "Method":
-        """With the problem's sampler named too, unless that is the plain one."""
+        """Return the description with the problem's sampler named too, unless the sampler is the
+        plain one.
+        """
         headline, detail = map(problem.describe, (self.headline, self.detail))
         return self._replace(headline=headline, detail=detail)
 
@@ -180,7 +187,9 @@ class Plan:
     fallback: Fallback | None = None
 
     def retry(self, blamed: Failures, summary: Columns[Moments] | None) -> "Plan | None":
-        """Another plan without the `blamed` candidates, if there are any and it has a fallback."""
+        """Return another plan without the `blamed` candidates, or None if none is blamed or the
+        plan has no fallback.
+        """
         return self.fallback.plan(self, blamed, summary) if blamed and self.fallback else None
 
     @property
@@ -188,13 +197,15 @@ class Plan:
         return self.problem.setup
 
     def ceiling(self) -> Numeric | None:
-        """The mean count to draw, if a term thins the draws to other rates."""
+        """Return the mean count of events to draw, if a term thins the draws to other rates."""
         wanted = [x for term in self.terms if (x := term.candidate.ceiling(self.setup)) is not None]
         return functools.reduce(jnp.maximum, wanted) if wanted else None
 
     @property
     def has_plain_paths(self) -> bool:
-        """Whether it can run on independent paths from the model's own law, as `sample` draws."""
+        """Whether the plan can run on independent paths from the model's own law, such as `sample`
+        gives.
+        """
         problem = self.problem
         return not (problem.sampler.is_weighted or problem.points) and self.ceiling() is None
 
@@ -206,7 +217,9 @@ class Plan:
 
     @property
     def statistics(self) -> BatchStatistics:
-        """What the main run computes on them: its `Columns`."""
+        """The function that the main run applies to each batch, which gives the plan's
+        `Columns`.
+        """
         # Another seed may blend other terms, which then compiles nothing if each is a program.
         whole = BatchStatistics.of(self.setup, _columns, self.terms)
         return replace(whole, fuses=len(self.terms) <= 1)
@@ -216,7 +229,9 @@ class Plan:
         return Job(self.statistics, self.source)
 
     def values(self, summary: Columns[Moments]) -> Moments:
-        """The samples' moments, with the variance that the error bar uses."""
+        """Return the moments of the samples, with the floor under the variance that the error bar
+        uses.
+        """
         return summary.values.with_floor(self.floor)
 
 
@@ -226,14 +241,14 @@ _HEADLINE_LENGTH = 40
 
 
 def needs(problem: Problem, share: Share) -> Bools:
-    """Which components of θ have this share in their derivative."""
+    """Return which components of θ have this share in their derivative."""
     return rows_affecting(problem, *(share.effects or Share.WHOLE.effects))
 
 
 def plain_term(
     survey: Survey, candidate: Candidate, used: Bools, basis: Basis | None = None
 ) -> Term:
-    """The candidate's own sample, with no control variates."""
+    """Return a term that is the candidate's own sample, with no control variates."""
     problem = survey.problem
     if basis is None:
         values = survey.values if candidate.checks_on_basis else np.zeros((problem.value_size, 1))
@@ -249,7 +264,7 @@ def assemble(
     floor: Floats | float = 0.0,
     prefix: str = "",
 ) -> Plan:
-    """The plan that sums these terms. `prefix` starts the description of each method."""
+    """Return the plan that sums these terms. `prefix` starts the description of each method."""
     problem = survey.problem
     terms = [term for term in terms if term.used.any()]
     methods = {}
@@ -263,7 +278,7 @@ def assemble(
 
 
 def _describe(survey: Survey, name: str, terms: Sequence[Term]) -> tuple[str, str]:
-    """A headline and a full description of what these terms do for one parameter."""
+    """Return a headline and a full description of what these terms do for one parameter."""
     if not terms:
         return _UNUSED, _UNUSED
     problem, shares = survey.problem, []

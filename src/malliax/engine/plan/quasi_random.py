@@ -1,4 +1,6 @@
-"""Whether a run takes quasi-random paths, and what their coordinates are given to."""
+"""Deciding whether a run takes quasi-random paths, and which random numbers of a path the points
+supply.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -33,7 +35,9 @@ TUNING = LayoutTuning()
 
 
 def with_quasi_random(survey: Survey, by_default: bool = True) -> Problem:
-    """The survey's problem, with quasi-random paths if it asks for them or they pay by default."""
+    """Return the survey's problem with quasi-random paths, if the user asks for them or they are
+    likely to pay.
+    """
     problem, process = survey.problem, survey.problem.setup.process
     pays = (
         by_default

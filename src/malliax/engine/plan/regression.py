@@ -39,7 +39,7 @@ class Regressors(NamedTuple):
     controls: Floats  # (K, paths)
 
     def summed(self, size: int) -> "Regressors":
-        """With the sum over each run of `size` paths as one sample."""
+        """Return the regressors with the sum over each run of `size` paths as one sample."""
         runs = self.estimates.shape[-1] // size
         estimates, controls = (
             x[:, : runs * size].reshape(len(x), runs, size).sum(axis=-1)
@@ -77,10 +77,11 @@ class Regression:
         self._between = controls[:, None] @ estimates.mT
 
     def _gram(self, chosen: Sequence[int]) -> tuple[Floats, Floats, Ints]:
-        """Gram matrices (folds, H, D, D) of the target followed by the regressors.
+        """Return the Gram matrices (folds, H, D, D) of the target followed by the regressors.
 
-        The target adds up the first chosen candidate of each share. Also returns the weights that
-        make the target and the differences from the candidates, and the controls that take part.
+        The target adds up the first chosen candidate of each share. The second result holds the
+        weights that make the target and the differences from the candidates, and the third lists
+        the controls that take part.
         """
         identity, shares = np.eye(len(self._shares)), self._shares
         base = {shares[j]: j for j in reversed(chosen)}
@@ -96,7 +97,9 @@ class Regression:
         return np.block([[own, cross.mT], [cross, shared]]), mixing, columns
 
     def variance(self, chosen: Sequence[int]) -> Floats:
-        """Each output's held-out variance, times the paths, with a middling ridge."""
+        """Return each output's held-out variance, times the paths, for a blend of the `chosen`
+        candidates.
+        """
         gram = self._gram(chosen)[0]
         ridge = TUNING.comparison_ridge
         paths = np.minimum(_held_out(gram, gram, ridge), gram[..., 0, 0].sum(axis=0))
@@ -106,7 +109,7 @@ class Regression:
         return np.minimum(clusters, TUNING.resolved_effect * paths)
 
     def fit(self) -> list[Fit]:
-        """The coefficients of every candidate, each output with its own best penalty."""
+        """Return the coefficients of every candidate, with the best penalty for each output."""
         candidates = range(len(self._shares))
         gram, mixing, _ = self._gram(candidates)
         total = gram.sum(axis=0)
@@ -124,7 +127,9 @@ class Regression:
 
 @np.errstate(all="ignore")
 def _folded(rows: Floats) -> Floats:
-    """Centred and cut into folds along a new first axis. A constant or non-finite row becomes 0."""
+    """Return the rows centred, and cut into folds along a new first axis. A constant or non-finite
+    row becomes 0.
+    """
     size = rows.shape[-1] // TUNING.folds
     mean = rows.mean(axis=-1)
     rows = rows[..., : size * TUNING.folds] - mean[..., None]
@@ -134,7 +139,9 @@ def _folded(rows: Floats) -> Floats:
 
 
 def _solve(gram: Floats, ridge: float) -> Floats:
-    """Weights (1, β) that minimise the variance of target + β·regressors, with a penalty."""
+    """Return the weights (1, β) that minimise the variance of target + β·regressors, with a ridge
+    penalty.
+    """
     variances = np.diagonal(gram, axis1=-2, axis2=-1)[..., 1:]
     scale = 1 / np.sqrt(np.where(variances > 0, variances, np.inf))
     system = gram[..., 1:, 1:] * scale[..., None] * scale[..., None, :]
@@ -144,6 +151,8 @@ def _solve(gram: Floats, ridge: float) -> Floats:
 
 
 def _held_out(gram: Floats, judged: Floats, ridge: float) -> Floats:
-    """The variance in each fold of `judged`, with coefficients from the other folds of `gram`."""
+    """Return the variance summed over the folds of `judged`, each with coefficients from the other
+    folds of `gram`.
+    """
     weights = _solve(gram.sum(axis=0) - gram, ridge)
     return (weights[..., None, :] @ judged @ weights[..., None])[..., 0, 0].sum(axis=0)

@@ -1,13 +1,11 @@
-"""Trying candidates in turn, for as long as another could repay its compilation.
+"""Trying candidates in turn, choosing among their trials, and blending the chosen ones.
 
-A share without a sound method always gets the next candidate. After that, one is tried only if
-the time that it may save in the run, by its own `Outlook`, exceeds the time to compile it. In a
+A share without a sound method always gets the next candidate. After that, a candidate is tried only
+if the time that it may save in the run, by its own `Outlook`, exceeds the time to compile it. In a
 brief run it never does.
 
-Choosing among the trials by forward selection, and blending the chosen ones.
-
-Valid candidates for one share have the same mean, so their differences are control variates. The
-aim is the least variance × cost, which is the time to a given error.
+Valid candidates for one share have the same mean, so their differences are control variates.
+Forward selection adds trials while they lower variance × cost, which is the time to a given error.
 """
 
 from collections.abc import Hashable, Sequence
@@ -50,7 +48,9 @@ TUNING = SelectionTuning()
 
 
 def _eligible(trials: Sequence[Trial], component: int, share: Share) -> list[Trial]:
-    """The valid trials of this share, less the doubtful and heavy-tailed ones if any are left."""
+    """Return the valid trials of this share, without the doubtful and heavy-tailed ones unless no
+    other is left.
+    """
     valid = [t for t in trials if t.term.candidate.share == share and t.valid[component]]
     sound = [t for t in valid if not t.doubtful[component]]
     lightest = np.nanmax([0.0, *(t.effective_count[component] for t in sound)])
@@ -61,7 +61,7 @@ def _eligible(trials: Sequence[Trial], component: int, share: Share) -> list[Tri
 
 
 def has_sound(trials: Sequence[Trial], component: int, share: Share) -> bool:
-    """Whether this share has a valid trial that is beyond doubt."""
+    """Return whether this share has a valid trial that is beyond doubt."""
     return any(not trial.doubtful[component] for trial in _eligible(trials, component, share))
 
 
@@ -74,7 +74,9 @@ class Choice(NamedTuple):
 
 
 def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> Choice | None:
-    """One trial for each share, and then any that lower variance × cost. None if one has none."""
+    """Choose one trial for each share, and then any that lower variance × cost. Returns None if a
+    share has no valid trial.
+    """
     groups = [_eligible(trials, component, share) for share in shares]
     if not all(groups):
         return None
@@ -117,9 +119,10 @@ def choose(trials: Sequence[Trial], component: int, shares: Sequence[Share]) -> 
 
 
 def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
-    """Terms with fitted coefficients, from the trials chosen for each component of θ.
+    """Return terms with fitted coefficients, from the trials chosen for each component of θ.
 
-    Also the variance that the best of them have without control variates.
+    The second result is the least variance that those trials have without control variates, which
+    gives the plan its `floor`.
     """
     terms = {
         trial: replace(
@@ -145,7 +148,7 @@ def blend(choices: Sequence[Sequence[Trial]]) -> tuple[list[Term], Floats]:
 
 @np.errstate(all="ignore")
 def _floor(chosen: Sequence[Trial], regressors: Sequence[Regressors]) -> Floats:
-    """The least variance that a trial has without controls, summed over the shares."""
+    """Return the least variance that a trial has without controls, summed over the shares."""
     least: dict[Hashable, Floats] = {}
     for trial, (share, estimates, _) in zip(chosen, regressors, strict=True):
         plain = (
@@ -156,7 +159,9 @@ def _floor(chosen: Sequence[Trial], regressors: Sequence[Regressors]) -> Floats:
 
 
 def repays(problem: Problem, outlook: Outlook, gain: float) -> bool:
-    """Whether a method that cuts the variance by this factor saves the time that it compiles."""
+    """Return whether a method that cuts the variance by the factor `gain` saves the time that it
+    takes to compile.
+    """
     seconds = max(problem.paths, TUNING.fewest_paths) * problem.steps * TUNING.seconds_a_slot
     return not problem.is_brief and seconds * (min(gain, outlook.most_gain) - 1) > outlook.compiling
 
@@ -167,9 +172,9 @@ def select_estimators(
     visible: Bools,
     banned: Failures,
 ) -> list[Choice | None]:
-    """The best choice for each `visible` component of θ, or None where there is none.
+    """Return the best choice for each `visible` component of θ, or None where there is none.
 
-    `banned` names, for some parameters, candidates that they may not use.
+    `banned` names, for some parameters, the candidates that those parameters may not use.
     """
     problem = pilot.problem
     needed = {share: visible & needs(problem, share) for share in Share}

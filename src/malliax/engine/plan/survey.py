@@ -64,7 +64,7 @@ class Survey:
 
     @cached_property
     def seen(self) -> tuple[Floats, Floats | None]:
-        """F and the weights, if the paths have any."""
+        """The values of F on the survey's paths, and the paths' weights or None."""
         source = self.problem.source(Stream.CHECKS)
         return self.known or self.problem.observe(
             lambda batch: (batch.values, batch.weights), self.paths, source
@@ -77,7 +77,7 @@ class Survey:
 
     @property
     def weights(self) -> Floats:
-        """The weights of those paths."""
+        """The weights of the survey's paths, which are 1 for plain paths."""
         values, weights = self.seen
         return np.ones(values.shape[1]) if weights is None else weights
 
@@ -131,12 +131,14 @@ class Survey:
 
     @property
     def active_laws(self) -> tuple[Group, ...]:
-        """Those of `active_coordinates` that are draws from a law."""
+        """The active coordinates that are draws from a law, such as the marks."""
         return tuple(group for group in self.active_coordinates if group != TIMES)
 
     @cached_property
     def has_gradient(self) -> bool:
-        """False for a functional with a `while_loop`, which only forward mode can follow."""
+        """Whether reverse mode can differentiate F in its coordinates. A `while_loop` allows only
+        forward mode.
+        """
         groups, setup = self.active_coordinates, self.problem.setup.model_only()
         return bool(groups) and _has_gradient(setup, groups, self.problem.width)
 
@@ -181,7 +183,9 @@ class _Groups:
 
 @Compiled
 def _influence(setup: Setup, moved: _Groups, batch: Batch) -> tuple[Array, Array]:
-    """Each event's time, and its share of the size of F's gradient."""
+    """Return each event's time as a share of the horizon, and its share of the size of F's
+    gradient.
+    """
     components = spread_indices(len(batch.values), TUNING.influence_components)
 
     def one(path: Path) -> tuple[Array, Array]:
