@@ -4,6 +4,7 @@ Each parameter has its own run of coupled pairs. The generator is inlined, the s
 registers, and the choice of a kind has no branches.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -38,8 +39,10 @@ def _tandem(k: Any, x: int, y: int) -> Any:
     return k[0], k[1] * (x > 0), k[2] * (y > 0)
 
 
-def _differences(name: str, rates: Any, payoff: Any) -> Callable[[int, int], Any]:
-    network, payoff = NETWORKS[name], _inlined(payoff)
+@functools.cache
+def differences(name: str, parallel: bool = True) -> Callable[[int, int], Any]:
+    """Return the baseline of one network, as a function of the paths and a seed."""
+    network, rates, payoff = NETWORKS[name], _MODELS[name][0], _inlined(_MODELS[name][1])
     changes, horizon = np.array(network.changes), network.horizon
     kinds, (x0, y0) = len(changes), network.initial
 
@@ -63,7 +66,7 @@ def _differences(name: str, rates: Any, payoff: Any) -> Callable[[int, int], Any
                 u, v = u + second * changes[k, 0], v + second * changes[k, 1]
                 start += max(a[k], b[k])
 
-    @numba.njit(parallel=True)
+    @numba.njit(parallel=parallel)
     def moments(up: Any, down: Any, paths: int, seeds: Any) -> Any:
         sums = np.zeros((_BLOCKS, 2))
         for block in numba.prange(_BLOCKS):
@@ -86,9 +89,9 @@ def _differences(name: str, rates: Any, payoff: Any) -> Callable[[int, int], Any
     return gradient
 
 
-BASELINES = {
-    "gene": _differences("gene", _gene, lambda x, y: y),
-    "toggle": _differences("toggle", _toggle, lambda x, y: x),
-    "epidemic": _differences("epidemic", _epidemic, lambda x, y: x < 35),
-    "tandem": _differences("tandem", _tandem, lambda x, y: x + y > 8),
+_MODELS = {
+    "gene": (_gene, lambda x, y: y),
+    "toggle": (_toggle, lambda x, y: x),
+    "epidemic": (_epidemic, lambda x, y: x < 35),
+    "tandem": (_tandem, lambda x, y: x + y > 8),
 }

@@ -23,21 +23,25 @@ class Network(NamedTuple):
     gradient: tuple[float, ...]
     paths: int
 
-    def model(self) -> mx.Model:
+    @property
+    def payoff(self) -> Any:
+        return (lambda x: x) if self.level is None else mx.exceeds(self.level)
+
+    def model(self, units: Any = 1.0) -> mx.Model:
+        """Return the model whose parameters are the rates, measured in these `units`."""
+
         def process(params: Any) -> mx.JumpProcess:
             def rates(state: Any, time: Any) -> Any:
-                return jnp.stack(self.rates(params["theta"], state))
+                return jnp.stack(self.rates(units * params["theta"], state))
 
             return mx.JumpProcess(rates, self.changes, self.initial, self.horizon)
 
         return mx.Model(process, lambda params, events: self.value(events.state_at(events.horizon)))
 
     def sensitivity(self, paths: int, seed: int = 0) -> mx.Estimate:
-        payoff = (lambda x: x) if self.level is None else mx.exceeds(self.level)
         params = {"theta": list(self.theta)}
-        return mx.sensitivity(self.model(), params, payoff, paths=paths, seed=seed, progress=False)[
-            "theta"
-        ]
+        work = self.model(), params, self.payoff
+        return mx.sensitivity(*work, paths=paths, seed=seed, progress=False)["theta"]
 
 
 NETWORKS = {

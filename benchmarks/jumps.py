@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks import table1_job as job
-from benchmarks.jump_baselines import BASELINES
+from benchmarks.jump_baselines import differences
 from benchmarks.jump_models import NETWORKS
+from benchmarks.sweep import ratios_of
 
 # A run lasts long enough to average over the machine's changes of speed.
 ROUNDS, COVERAGE_RUNS, COVERAGE_PATHS, SCALING_PATHS = 1, 100, 10_000, 100_000
@@ -19,7 +20,7 @@ def _ours(name: str) -> tuple[Any, Any]:
 
 
 def _theirs(name: str) -> tuple[Any, Any]:
-    return BASELINES[name](NETWORKS[name].paths, job.fresh_seed())
+    return differences(name)(NETWORKS[name].paths, job.fresh_seed())
 
 
 def _peak_megabytes(name: str) -> float:
@@ -67,7 +68,13 @@ def coverage() -> None:
         print(f"Coverage of 95% intervals, {name}: {share:.1%} (target 93–97%)", flush=True)
 
 
+def sweep() -> None:
+    ratios = list(ratios_of(["epidemic", "tandem", "toggle"]).values())
+    print(f"Median {np.median(ratios):.2f}, worst {max(ratios):.2f} (targets 1.5, 2.5)")
+
+
 def main() -> None:
+    sweep()
     race()
     scaling()
 

@@ -1,7 +1,7 @@
 """The wait from a new process for six answers at 1%, against differences written in Numba."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 import malliax as mx
+from benchmarks import jump_baselines
 from benchmarks import table1_job as job
+from benchmarks.jump_models import NETWORKS
 from benchmarks.race_baselines import PATHS, differences
 from benchmarks.race_models import ENTRANTS
 
@@ -44,8 +46,28 @@ def _by_hand(name: str) -> tuple[Side, float]:
     return Side([compiling + seconds[0], *seconds[1:]], []), target
 
 
-def _ours(name: str, target: float) -> Side:
+def _network_by_hand(name: str) -> tuple[Side, float]:
+    """As `_by_hand`, for the derivatives of a jump process in the logarithms of its rates."""
+    estimate, theta = jump_baselines.differences(name, parallel=False), NETWORKS[name].theta
+    compiling, _ = _seconds(partial(estimate, 64, 0))
+    value, stderr = estimate(SIZING_PATHS // 10, job.fresh_seed()) * theta
+    target = SHARE * np.abs(value).max()
+    # Each rate could be given only the paths that it needs.
+    paths = int(SIZING_PATHS // 10 * np.mean((stderr / target) ** 2))
+    seconds = [_seconds(partial(estimate, paths, job.fresh_seed()))[0] for _ in SCALES]
+    return Side([compiling + seconds[0], *seconds[1:]], []), target
+
+
+def _work(name: str, scale: float) -> tuple[mx.Model, dict[str, Any], Any]:
+    if name in NETWORKS:
+        network = NETWORKS[name]
+        factors = np.full(len(network.theta), scale)
+        return network.model(np.array(network.theta)), {"theta": factors}, network.payoff
     model, theta, level, _ = ENTRANTS[name]
+    return model, {"theta": theta * scale}, mx.exceeds(level)
+
+
+def _ours(name: str, target: float) -> Side:
     events: list[str] = []
 
     def listen(event: str, duration_secs: float, **kwargs: str | int) -> None:
@@ -55,21 +77,24 @@ def _ours(name: str, target: float) -> Side:
     rows = []
     for scale in SCALES:
         events.clear()
-        work = model, {"theta": theta * scale}, mx.exceeds(level)
+        work = _work(name, scale)
         seconds, found = _seconds(partial(mx.sensitivity, *work, target_stderr=target))
         rows.append((seconds, sum("backend_compile" in x for x in events), found.reliable))
     each, programs, reliable = map(list, zip(*rows, strict=True))
     return Side(each, programs, all(reliable))
 
 
-def main() -> None:
+def ratios_of(names: Iterable[str]) -> dict[str, float]:
+    """Print a row for each model, and return our time over Numba's."""
     print("Processor seconds with compilation, on fresh seeds; pairs are ours, then Numba's")
     print(
         f"{'model':17} {'first answer':>12} {'later answer':>12} {'programs':>8}  our time/theirs"
     )
     ratios = {}
-    for name in sorted(ENTRANTS, key=HELD_OUT.__contains__):
-        theirs, target = job.in_new_process(_by_hand, name)
+    for name in names:
+        theirs, target = job.in_new_process(
+            _network_by_hand if name in NETWORKS else _by_hand, name
+        )
         ours = job.in_new_process(_ours, name, target)
         ratios[name] = sum(ours.seconds) / sum(theirs.seconds)
         print(
@@ -79,6 +104,11 @@ def main() -> None:
             "" if ours.is_sound else "flagged",
             flush=True,
         )
+    return ratios
+
+
+def main() -> None:
+    ratios = ratios_of(sorted(ENTRANTS, key=HELD_OUT.__contains__))
     for label, is_held in (("tuned on", False), ("held out", True)):
         own = [x for name, x in ratios.items() if (name in HELD_OUT) == is_held]
         print(
