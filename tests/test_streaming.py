@@ -1,5 +1,7 @@
 """Paths that are not stored give what stored ones do, at the size of real networks too."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +51,7 @@ def highest(state, event):
         (lambda p, e: e.sum((e.kinds == 1) * jnp.exp(-e.times) * e.states[:, 0]), True),
         (lambda p, e: e.fold(highest, (0, 0))[1] + e.integral(lambda x, t: x[0] * t), True),
         (lambda p, e: e.states.max(), False),
+        (lambda p, e: replace(e, mask=e.mask & (e.kinds == 0)).count, False),
         (lambda p, e: e.sum(jnp.cumsum(e.kinds)), False),
         (lambda p, e: e.sum(e.times > e.count), False),
         (lambda p, e: e.state_at(e.sum(e.times) / 1000), False),

@@ -9,7 +9,7 @@ the result of another, which `can_stream` proves from the traced program.
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -45,11 +45,13 @@ class Reading(NamedTuple):
 class _Intercepted(Events):
     """Events whose readings are noted, and answered in turn from `answers` if there are any."""
 
-    noted: list[Reading] | None = None
-    answers: Iterator[PyTree] | None = None
+    # `dataclasses.replace` does not pass these on, so a changed copy is not taken for the path.
+    noted: list[Reading] | None = field(default=None, init=False)
+    answers: Iterator[PyTree] | None = field(default=None, init=False)
 
     def _answer(self, reading: Reading, own: Callable[[Events], PyTree]) -> PyTree:
-        assert self.noted is not None
+        if self.noted is None:
+            raise TypeError("A changed copy of the events can only be read from a stored path.")
         self.noted.append(reading)
         if self.answers is not None:
             return next(self.answers)
@@ -81,7 +83,9 @@ class _Intercepted(Events):
 
 def _intercepted(events: Events, answers: Sequence[PyTree] | None) -> _Intercepted:
     own = {x.name: getattr(events, x.name) for x in fields(Events)}
-    return _Intercepted(**own, noted=[], answers=None if answers is None else iter(answers))
+    stand_in = _Intercepted(**own)
+    vars(stand_in).update(noted=[], answers=None if answers is None else iter(answers))
+    return stand_in
 
 
 def readings_of(functional: OfPath, step: Events) -> list[Reading]:
