@@ -9,7 +9,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -284,25 +284,11 @@ class Process(HoldsFunctions, ABC):
         """
         return self.kind_count * jnp.exp(self.log_density(extended) - self.log_density(events))
 
-    # The members below describe a process to its users. The library itself asks none of them.
-
-    is_poisson: ClassVar[bool] = False
-    is_homogeneous: ClassVar[bool] = False
-
-    @property
-    def settings(self) -> list[Numeric]:
-        """The numbers that the law of the times depends on, besides `mean_intensity`."""
-        return [self.horizon]
-
-    def times_on(self, clock: Array, mask: Array) -> tuple[Array, Array]:
-        """The inverse of the compensator, for a process that is simulated by a time change."""
-        raise NotImplementedError
-
 
 class PoissonProcess(Process):
     """A process whose events ignore each other, so that `mean_intensity` says all about it."""
 
-    has_independent_events = is_poisson = True
+    has_independent_events = True
 
     def log_density(self, events: Events) -> Array:
         return events.sum(jnp.log(self.mean_intensity(events.times)))

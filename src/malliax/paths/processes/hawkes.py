@@ -88,10 +88,6 @@ class Hawkes(Process):
     def is_valid(self) -> Numeric:
         return (self.horizon > 0) & (self.rate > 0) & (self.excitation >= 0) & (self.decay > 0)
 
-    @property
-    def settings(self) -> list[Numeric]:
-        return [self.horizon, self.excitation, self.decay]
-
     def mean_intensity(self, times: Array) -> Array:
         """The rate of the events without a parent. `log_density` accounts for the rest."""
         return jnp.full(jnp.shape(times), self.rate, float)
@@ -115,7 +111,7 @@ class Hawkes(Process):
         if draw.half is not None:
             level = draw.thinning_levels()
             end, mask = end / 2, mask & (level >= 0) & (level < 0.5)
-        times, needed = self.times_on(end * draw.time_fractions(), mask)
+        times, needed = self._inverse_compensator(end * draw.time_fractions(), mask)
         kept = mask & (times <= candidates.horizon)
         events = replace(candidates, times=jnp.where(kept, times, candidates.horizon), mask=kept)
         # A weighted sampler may make such paths common, but their weight is as small as their
@@ -126,7 +122,7 @@ class Hawkes(Process):
     def thinning_ceiling(self, fractions: Floats) -> None:
         return None
 
-    def times_on(self, clock: Array, mask: Array) -> tuple[Array, Array]:
+    def _inverse_compensator(self, clock: Array, mask: Array) -> tuple[Array, Array]:
         """The times at which the compensator reaches each tick of the `clock`.
 
         Also the compensator at the horizon if the ticks ran out before it, and else 0.

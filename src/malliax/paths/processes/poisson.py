@@ -31,7 +31,7 @@ class Poisson(PoissonProcess):
         2.0
     """
 
-    is_homogeneous = has_steady_rate = True
+    has_steady_rate = True
 
     def __init__(self, rate: Numeric, horizon: Numeric, marks: GivenMarks = None) -> None:
         if is_law(rate):

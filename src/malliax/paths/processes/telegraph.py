@@ -57,10 +57,6 @@ class TelegraphPoisson(Process):
     def is_valid(self) -> Numeric:
         return jnp.array([super().is_valid, jnp.abs(self.depth) <= 1, self.switch_rate > 0]).all()
 
-    @property
-    def settings(self) -> list[Numeric]:
-        return [self.horizon, self.depth, self.switch_rate]
-
     def mean_intensity(self, times: Array) -> Array:
         return jnp.full(jnp.shape(times), self.rate, float)
 
