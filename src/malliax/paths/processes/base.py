@@ -65,8 +65,7 @@ class Process(HoldsFunctions, ABC):
     is_clocked = False
     #: Whether it does as well without the candidates' count and times.
     makes_own_times = False
-    #: Whether it has one kind of event, and a `steady_rate`.
-    has_steady_rate = False
+    _trial: PyTree = None
 
     def __init__(self, horizon: Numeric, marks: GivenMarks) -> None:
         if isinstance(horizon, float) and horizon == np.inf:
@@ -149,7 +148,9 @@ class Process(HoldsFunctions, ABC):
 
     def with_trial(self, trial: PyTree) -> Self:
         """A copy that takes this outcome of `trial`, and so runs none."""
-        return self
+        twin = copy.copy(self)
+        twin._trial = trial
+        return twin
 
     def trial_counts(self) -> list[float]:
         """The events in each trial of a state's jumps, or NaN where a rate left its range."""
@@ -203,15 +204,6 @@ class Process(HoldsFunctions, ABC):
     def constant_rate(self) -> Numeric | None:
         """The rate, if the count is Poisson and the times are uniform given the count."""
         return None
-
-    def steady_rate(self, events: Events) -> Numeric:
-        """The rate on this path, if it `has_steady_rate`, which may be random but never moves."""
-        return self.bound
-
-    @property
-    def usual_rate(self) -> Numeric:
-        """The mean of the `steady_rate`."""
-        return self.bound
 
     def expected_events(self) -> float:
         """The mean count of a path. Raises a `ValueError` if paths cannot be simulated."""

@@ -45,8 +45,6 @@ class MixedPoisson(UnboundedProcess):
         2.0 3.0
     """
 
-    has_steady_rate = True
-
     def __init__(self, rate: Law, horizon: Numeric, marks: GivenMarks = None) -> None:
         self.rate = as_law("rate", rate)
         if self.rate.shape():
@@ -72,11 +70,8 @@ class MixedPoisson(UnboundedProcess):
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
         return at_steady_rate(candidates, RATE.of(candidates)[None], draw)
 
-    def steady_rate(self, events: Events) -> Numeric:
-        return RATE.of(events)
-
     @property
-    def usual_rate(self) -> Numeric:
+    def mean_rate(self) -> Numeric:
         return (self._trial or self.trial()).events.sum() / self.horizon
 
     def log_density(self, events: Events) -> Array:

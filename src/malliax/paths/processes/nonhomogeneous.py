@@ -4,7 +4,6 @@ It is thinned from a constant, if interval arithmetic shows that a grid has seen
 intensity. If not, it is thinned from an `Envelope`, which costs more to compile.
 """
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -18,8 +17,14 @@ from malliax._core.arrays import array_module
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, Floats, Numeric
 from malliax.paths.events import Events
-from malliax.paths.processes.base import GRID, PoissonProcess, check_intensities, thinned
-from malliax.paths.processes.draw import Draw
+from malliax.paths.processes.base import (
+    GRID,
+    GivenMarks,
+    PoissonProcess,
+    check_intensities,
+    thinned,
+)
+from malliax.paths.processes.draw import MOST_SLOTS, Draw
 from malliax.paths.processes.envelope import (
     TUNING,
     Cells,
@@ -27,7 +32,6 @@ from malliax.paths.processes.envelope import (
     has_narrow_feature,
     may_gain_pole,
 )
-from malliax.paths.processes.envelope import TUNING as CELLS
 from malliax.paths.processes.intervals import (
     Intervals,
     antithetic_integrals,
@@ -82,7 +86,7 @@ class NonHomogeneousPoisson(PoissonProcess):
         self,
         intensity: Callable[[Array], Numeric],
         horizon: Numeric,
-        marks: object = None,
+        marks: GivenMarks = None,
         *,
         bound: Numeric | None = None,
     ) -> None:
@@ -173,7 +177,7 @@ class NonHomogeneousPoisson(PoissonProcess):
 
     # What the host reads from a trial.
 
-    def trial(self, most_steps: Numeric = np.inf) -> _Trial:
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> _Trial:
         grid = Cells.between(GRID, self._at_fraction)
         trial = _Trial(grid, np.array(self._bound is None and may_gain_pole(self._intensity)))
         if not self.splits:
@@ -184,9 +188,7 @@ class NonHomogeneousPoisson(PoissonProcess):
         )
 
     def with_trial(self, trial: _Trial) -> Self:
-        twin = copy.copy(self)
-        twin._trial = jax.tree.map(np.asarray, trial)
-        return twin
+        return super().with_trial(jax.tree.map(np.asarray, trial))
 
     @in_float64
     def _outcome(self) -> _Trial:
@@ -199,13 +201,13 @@ class NonHomogeneousPoisson(PoissonProcess):
         if adapted is None or envelope is None:
             is_wasteful = grid.values.max() > TUNING.most_waste * grid.areas.sum() > 0
             is_doubtful = has_narrow_feature(grid, grid.values, suspected=True)
-            return CELLS.splits[0] * bool(is_wasteful | is_doubtful | needs_cells)
+            return TUNING.splits[0] * bool(is_wasteful | is_doubtful | needs_cells)
         if not envelope.is_stepped:
             return self.splits if needs_cells else 0
         # If most of the horizon has no bound, more cells would find none either.
-        unbounded = adapted.widths @ (adapted.is_unbounded & (adapted.widths > CELLS.finest))
+        unbounded = adapted.widths @ (adapted.is_unbounded & (adapted.widths > TUNING.finest))
         if envelope.area > 2 * adapted.areas.sum() or 0 < unbounded < 0.5:
-            return next((x for x in CELLS.splits if x > self.splits), self.splits)
+            return next((x for x in TUNING.splits if x > self.splits), self.splits)
         return self.splits
 
     @np.errstate(all="ignore")
@@ -250,7 +252,7 @@ class NonHomogeneousPoisson(PoissonProcess):
         """Refuse a pole with too many of the events in the cells that floats cannot resolve."""
         is_cut = _about_poles(cells)
         poles, totals = cells.edges[:-1][is_cut], np.append(0.0, np.cumsum(cells.areas))
-        reach = LIMITS.widths * np.maximum(cells.widths[is_cut], CELLS.finest * poles)
+        reach = LIMITS.widths * np.maximum(cells.widths[is_cut], TUNING.finest * poles)
         before, after = np.interp([poles - reach, poles + reach], cells.edges, totals)
         if not np.all(after - before <= LIMITS.unresolved * totals[-1]):
             raise ValueError(
@@ -264,4 +266,4 @@ class NonHomogeneousPoisson(PoissonProcess):
 
 def _about_poles(cells: Cells) -> Array:
     """The cells that have no bound, though they are as narrow as any can be."""
-    return cells.is_unbounded & (cells.widths <= CELLS.finest)
+    return cells.is_unbounded & (cells.widths <= TUNING.finest)

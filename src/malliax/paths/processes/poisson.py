@@ -31,8 +31,6 @@ class Poisson(PoissonProcess):
         2.0
     """
 
-    has_steady_rate = True
-
     def __init__(self, rate: Numeric, horizon: Numeric, marks: GivenMarks = None) -> None:
         if is_law(rate):
             raise TypeError(

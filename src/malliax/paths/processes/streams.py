@@ -29,13 +29,14 @@ from malliax.laws.composition import widened
 from malliax.laws.density import type_of_draws
 from malliax.laws.joint import Joint
 from malliax.laws.quantiles import uniforms_in
-from malliax.paths.coordinates import CHOICE, MARKS, Group, placed
+from malliax.paths.coordinates import CHOICE, MARKS, RATE, Group, placed
 from malliax.paths.events import Events, UnlikeMarks, close_gaps, select, taken
 from malliax.paths.processes.base import Origin, Process, compacted
 from malliax.paths.processes.draw import MOST_SLOTS, Draw, Purpose
 from malliax.paths.processes.faults import worst
 from malliax.paths.processes.intervals import Intervals
-from malliax.paths.processes.mixed import at_steady_rate
+from malliax.paths.processes.mixed import MixedPoisson, at_steady_rate
+from malliax.paths.processes.poisson import Poisson
 
 # The part of a coupled draw that all streams share evenly, so that a rate can rise from 0.
 _EVEN_SHARE = 0.2
@@ -77,7 +78,9 @@ class Streams(Process):
         self.needs_trial = any(x.needs_trial for x in each)
         self.rates_can_vanish = any(x.rates_can_vanish for x in each)
         self.is_clocked = any(x.is_clocked for x in each)
-        self.makes_own_times = self.needs_trial and all(x.has_steady_rate for x in each)
+        # Streams whose rates are constant on each path, and not all known, are `_superposed`.
+        are_steady = all(isinstance(x, Poisson | MixedPoisson) for x in each)
+        self.makes_own_times = self.needs_trial and are_steady
         self.splits = max((x.splits for x in each if x.splits is not None), default=None)
 
     @property
@@ -138,8 +141,10 @@ class Streams(Process):
         if not self.makes_own_times:
             return self._bounds().sum()
         # Independent rates are seldom all at their highest.
-        usual = jnp.array([x.usual_rate for x in self._each])
-        return usual.sum() + jnp.linalg.norm(self._bounds() - usual)
+        means = jnp.array(
+            [x.mean_rate if isinstance(x, MixedPoisson) else x.bound for x in self._each]
+        )
+        return means.sum() + jnp.linalg.norm(self._bounds() - means)
 
     def bound_beside(self, origin: Self) -> Numeric:
         """The shares stay those of the origin, so that no candidate changes its stream."""
@@ -218,7 +223,10 @@ class Streams(Process):
         They make one Poisson process at the total rate, whose events then choose their streams.
         """
         rates = jnp.array(
-            [x.steady_rate(self._own_draws(k, candidates)) for k, x in enumerate(self._each)]
+            [
+                RATE.of(self._own_draws(k, candidates)) if RATE in x.laws else x.bound
+                for k, x in enumerate(self._each)
+            ]
         )
         events, fault = at_steady_rate(candidates, rates, draw)
         # The rarest streams take one end of the uniform numbers, which a sampler can reach.

@@ -5,9 +5,8 @@ of the compensator, which `Draw.gaps` continues into the padding. So `bound` onl
 and comes from a trial. A path that still runs out of slots reports that, and is continued in more.
 """
 
-import copy
 from abc import abstractmethod
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,11 +59,6 @@ class UnboundedProcess(Process):
     def sizing_trial(self) -> TrialRun:
         """The trial, less any search for faults that a traced program need not repeat."""
         return self.trial()
-
-    def with_trial(self, trial: TrialRun) -> Self:
-        twin = copy.copy(self)
-        twin._trial = trial
-        return twin
 
     @property
     @in_float64
