@@ -12,6 +12,7 @@ import numpy as np
 from malliax._core.precision import in_float64
 from malliax._core.requirements import require
 from malliax._core.types import Array, Floats, Numeric
+from malliax.models._system import check_length
 from malliax.models.numerics.scalar_law import ScalarLaw
 
 
@@ -29,8 +30,6 @@ class EquilibriumTuning(NamedTuple):
 
 
 TUNING = EquilibriumTuning()
-#: Why a path at equilibrium would be too long, and the remedy.
-OVERLAP = "So many pulses overlap at equilibrium: lower rate or raise decay"
 
 
 @in_float64
@@ -69,7 +68,7 @@ def old_pulses(shape: Callable[[Array], Array], pulses: ScalarLaw, levels: Float
     return (pulses.limited_mean(caps) / caps) @ np.gradient(TUNING.ages)[is_old]
 
 
-def check_memory(ratio: Numeric) -> None:
+def check_equilibrium(ratio: Numeric, rate: float, length: float) -> None:
     """Refuse a decay that is too small a `ratio` of the system's own."""
     require(
         ratio,
@@ -77,3 +76,4 @@ def check_memory(ratio: Numeric) -> None:
         "params['decay'] is below a third of the system's, so its model is too short to reach "
         "equilibrium. Build the system with the smaller decay.",
     )
+    check_length(rate, length, "So many pulses overlap at equilibrium: lower rate or raise decay")

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
 from malliax._core import arguments
-from malliax._core.types import Floats, Law
+from malliax._core.types import Array, Floats, Law
 from malliax.laws import given
 from malliax.models.numerics.components import bounds, components, draws
 from malliax.models.numerics.scalar_law import ScalarLaw
@@ -81,6 +81,11 @@ def mixing_matrix(mixing: Any, law: Law) -> Floats | None:
     return matrix
 
 
+def mixed(mixing: Floats | None, draw: Array) -> Array:
+    """Return `mixing @ draw` for a scalar or vector draw, or the draw if `mixing` is None."""
+    return draw if mixing is None else (mixing * draw).sum(axis=1)
+
+
 def levels(name: str, value: ArrayLike) -> Floats:
     """Return any real numbers, infinite or not, as an array."""
     return arguments.real_array(name, value, allow_infinite=True)
@@ -90,6 +95,14 @@ def non_negative_array(name: str, value: ArrayLike, *, allow_infinite: bool = Tr
     array = arguments.real_array(name, value, allow_infinite=allow_infinite)
     if np.any(array < 0):
         raise ValueError(f"{name} must be zero or positive; got {array}.")
+    return array
+
+
+def pgf_argument(name: str, value: ArrayLike) -> Floats:
+    """Return numbers in [−1, 1], where a probability generating function converges."""
+    array = arguments.real_array(name, value)
+    if np.any(np.abs(array) > 1):
+        raise ValueError(f"{name} must lie in [-1, 1]; got {array}.")
     return array
 
 

@@ -14,6 +14,9 @@ from malliax.engine.run.source import TUNING as BATCHES
 from malliax.models.numerics.derivative import derivative
 from malliax.paths.model import Model
 
+#: The most events in a path that stands for an endless horizon. More are too slow to simulate.
+MOST_EVENTS = 1e6
+
 
 def check_length(rate: Numeric, length: Numeric, remedy: str) -> None:
     """Refuse paths that are too long, where the system and not the user has chosen their length."""

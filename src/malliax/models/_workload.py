@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from malliax._core.arrays import array_module
 from malliax._core.requirements import require
 from malliax._core.types import Array, Numeric, Params
+from malliax.models._inputs import rounded
 from malliax.paths.events import Events
 
 
@@ -49,6 +50,14 @@ def settling_time(rate: float, mean: float, square: float, speed: float) -> floa
     xp = array_module(slack, square)
     relaxing = 2 * rate * square / xp.where(slack > 0, slack, 1.0) ** 2 + square / (mean * speed)
     return xp.where(slack > 0, 12 * relaxing, math.inf)[()]
+
+
+def check_stable(load: float, remedy: str) -> None:
+    """Raise a `ValueError` that ends with `remedy` if a queue's load is 1 or more."""
+    if rounded(load) >= 1:
+        raise ValueError(
+            f"The queue is unstable, with a load of {load:.4g}, and has no equilibrium. {remedy}."
+        )
 
 
 def check_settles(settling: Callable[[Params], float], params: Params) -> None:

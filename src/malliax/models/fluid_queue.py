@@ -9,7 +9,7 @@ from malliax._core.types import Array, Params
 from malliax.laws.given import GivenLaw
 from malliax.models import _inputs
 from malliax.models._system import System, check_length
-from malliax.models._workload import check_settles, settling_time, work_after
+from malliax.models._workload import check_settles, check_stable, settling_time, work_after
 from malliax.paths.events import Events
 from malliax.paths.model import Model
 from malliax.paths.processes.poisson import Poisson
@@ -48,11 +48,7 @@ class FluidQueue(System):
             raise ValueError(
                 f"peak must exceed drain={self.drain}, or nothing queues; got {self.peak}."
             )
-        if _inputs.rounded(self.load) >= 1:
-            raise ValueError(
-                f"The queue is unstable, with a load of {self.load:.4g}, and has no equilibrium. "
-                "Raise drain or off_mean, or lower peak."
-            )
+        check_stable(self.load, "Raise drain or off_mean, or lower peak")
 
     def _on_moment(self, power: int) -> float:
         return _inputs.finite_moment("on", _inputs.numerical(self.on), power)

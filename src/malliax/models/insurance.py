@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,23 +10,16 @@ from malliax._core.arrays import array_module
 from malliax._core.types import Array, Params
 from malliax.laws.given import GivenLaw
 from malliax.models import _inputs
-from malliax.models._system import System
+from malliax.models._system import MOST_EVENTS, System
 from malliax.models._workload import check_settles, greatest_excess, settling_time
 from malliax.models.numerics.first_passage import passage_probability
 from malliax.paths.events import Events
 from malliax.paths.model import Model
 from malliax.paths.processes.poisson import Poisson
 
-
-class RuinTuning(NamedTuple):
-    #: The share of the ruin probability that an endless horizon's model may leave out. It takes
-    #: about 10⁸ ruined paths to see.
-    left_out: float = 1e-4
-    #: A longer path is too slow to simulate.
-    most_events: float = 1e6
-
-
-TUNING = RuinTuning()
+#: The share of the ruin probability that an endless horizon's model may leave out. It takes about
+#: 10⁸ ruined paths to see.
+_LEFT_OUT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +80,12 @@ class InsuranceReserve(System):
             raise ValueError(
                 "Ruin is certain, as premium does not cover the mean claims. Give a horizon."
             )
-        lengths = min(
-            self._settling_time({}), 2 * TUNING.most_events / self.rate
-        ) * 1.5 ** np.arange(40)
+        shortest = min(self._settling_time({}), 2 * MOST_EVENTS / self.rate)
+        lengths = shortest * 1.5 ** np.arange(40)
         # One huge claim can bring ruin long after that.
         later = self.rate / gain * claims.mean_excess(self.reserve + gain * np.append(0.0, lengths))
-        enough = later[1:] <= TUNING.left_out * max(later[0], self.ruin_probability)
-        if not enough.any() or self.rate * lengths[enough.argmax()] > TUNING.most_events:
+        enough = later[1:] <= _LEFT_OUT * max(later[0], self.ruin_probability)
+        if not enough.any() or self.rate * lengths[enough.argmax()] > MOST_EVENTS:
             raise ValueError(
                 "Ruin may come too late to simulate, as claims has a heavy tail or premium barely "
                 "covers it. Give a horizon."

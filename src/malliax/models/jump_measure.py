@@ -39,6 +39,7 @@ from malliax.models.numerics.stratified import (
 )
 from malliax.models.spikes import Spikes, find_spikes
 from malliax.paths.coordinates import MARKS
+from malliax.paths.processes.base import GRID
 from malliax.paths.setup import Setup
 
 
@@ -153,7 +154,7 @@ class JumpMeasure:
     @in_float64
     def _time_strata(self) -> Strata:
         horizon, marks = self._horizon, np.unique(self._some_marks, axis=0)
-        even = np.linspace(0.0, horizon, 4097)
+        even = horizon * GRID
         lines = self._switches("time", even, marks)
         switches, counts = np.unique(np.concatenate(lines), return_counts=True)
         for line in lines if len(lines) > 1 else ():

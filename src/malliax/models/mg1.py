@@ -13,6 +13,7 @@ from malliax.models import _inputs
 from malliax.models._system import System, check_length
 from malliax.models._workload import (
     check_settles,
+    check_stable,
     clearing_time,
     greatest_excess,
     settling_time,
@@ -69,11 +70,8 @@ class MG1(System):
         return self.rate * self._duration.mean
 
     def _idle_share(self) -> float:
-        if _inputs.rounded(self.load) >= 1:
-            raise ValueError(
-                f"The queue is unstable, with a load of {self.load:.4g}, and has no equilibrium. "
-                "Lower rate or raise speed, or give a horizon and use transient_tail."
-            )
+        remedy = "Lower rate or raise speed, or give a horizon and use transient_tail"
+        check_stable(self.load, remedy)
         return 1 - self.load
 
     @property

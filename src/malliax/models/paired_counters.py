@@ -14,8 +14,8 @@ from malliax._core.types import Array, Floats, Params, Payoff
 from malliax.api.samples import sample
 from malliax.laws.given import GivenLaw
 from malliax.models import _inputs
-from malliax.models._equilibrium import OVERLAP, check_memory, memory_of
-from malliax.models._system import System, check_length
+from malliax.models._equilibrium import check_equilibrium, memory_of
+from malliax.models._system import System
 from malliax.models.numerics.accuracy import refine
 from malliax.models.numerics.euler import euler_rule, upper_half
 from malliax.models.paired_law import BivariateGamma, PairedLaw, PulsePair
@@ -87,13 +87,12 @@ class PairedCounters(System):
 
         def kernel(params: Params, time: Array, mark: Array) -> Array:
             decay = params.get("decay", self.decay)
-            pulse = mark if self.mixing is None else (self.mixing * mark).sum(axis=1)
+            pulse = _inputs.mixed(self.mixing, mark)
             pulse = pulse * params.get("pulse_mean", self.pulse_mean) / own_means
             return pulse * jnp.exp(-decay * (length - time))
 
         def process(params: Params) -> Poisson:
-            check_memory(params.get("decay", self.decay) / self.decay.min())
-            check_length(self.rate, length, OVERLAP)
+            check_equilibrium(params.get("decay", self.decay) / self.decay.min(), self.rate, length)
             return Poisson(params.get("rate", self.rate), length, self.pulses)
 
         return Model(process, Additive(kernel))

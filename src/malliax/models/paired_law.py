@@ -31,6 +31,9 @@ from malliax.models.shot_noise_law import ShotNoiseLaw
 #: From shapes (n, S1) and (n, S2) to E[exp(−s1 X − s2 Y)] − 1, with shape (n, S1, S2).
 GridTransform: TypeAlias = Callable[[Complexes, Complexes], Complexes]
 
+#: The ages times the columns of the grid that are evaluated at once, which keeps them in cache.
+_NUMBERS_AT_ONCE = 1 << 12
+
 
 def _exp_less_one(s: Complexes, x: Floats) -> Complexes:
     return np.expm1(-s[..., None] * x)
@@ -130,10 +133,6 @@ def joint_moments(law: Law) -> Callable[[int, int], float]:
         return float(terms.sum())
 
     return moment
-
-
-# The ages times the columns of the grid that are evaluated at once, which keeps them in cache.
-_NUMBERS_AT_ONCE = 1 << 12
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from malliax._core.types import Array, Floats, Law, Params
 from malliax.engine.run.widths import safe_count
 from malliax.laws.given import GivenLaw
 from malliax.models import _inputs
-from malliax.models._system import System
+from malliax.models._system import MOST_EVENTS, System
 from malliax.models.numerics.maximum import maximum_law
 from malliax.models.numerics.piecewise import Piecewise, geometric_edges
 from malliax.models.numerics.scalar_law import ScalarLaw
@@ -29,8 +29,6 @@ from malliax.paths.processes.poisson import Poisson
 class QueueTuning(NamedTuple):
     #: The expected number of customers who came before the model's start and are still present.
     forgotten: float = 1e-7
-    #: A longer path is too slow to simulate.
-    most_events: float = 1e6
     #: A memory of this many mean services is blamed on the tail, as a light one takes some tens.
     long_memory: float = 1e3
     #: The arrivals whose integrals share one quadrature, each of which adds panels to all.
@@ -92,7 +90,7 @@ class ParallelQueues(System):
         return _inputs.finite_moment("service", self._longest)
 
     def _duration(self, mark: Array) -> Array:
-        return jnp.max(mark if self.mixing is None else (self.mixing * mark).sum(axis=1))
+        return jnp.max(_inputs.mixed(self.mixing, mark))
 
     @cached_property
     def model(self) -> Model:
@@ -100,7 +98,7 @@ class ParallelQueues(System):
         ages = self.mean_dead_time * np.geomspace(1, 1e12, 400)
         left = self.rate * self._longest.mean_excess(ages)
         memory = ages[np.argmax(left < TUNING.forgotten)] if left[-1] < TUNING.forgotten else np.inf
-        if self.rate * memory > TUNING.most_events:
+        if self.rate * memory > MOST_EVENTS:
             cause = (
                 "service has too heavy a tail to reach equilibrium"
                 if memory > TUNING.long_memory * self.mean_dead_time
@@ -179,9 +177,7 @@ class ParallelQueues(System):
 
     def busy_period_pgf(self, z: ArrayLike) -> Floats:
         """g(z), equation (15): the generating function of a busy period's number of arrivals."""
-        z = arguments.real_array("z", z)
-        if np.any(np.abs(z) > 1):
-            raise ValueError(f"z must lie in [-1, 1]; got {z}.")
+        z = _inputs.pgf_argument("z", z)
         inner = np.where(z < 1, z, 0.0).ravel()
 
         def integrand(t: Floats) -> Floats:

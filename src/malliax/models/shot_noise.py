@@ -16,8 +16,8 @@ from malliax._core.types import Array, Floats, Params
 from malliax.api.samples import sample_events
 from malliax.laws.given import GivenLaw
 from malliax.models import _inputs
-from malliax.models._equilibrium import OVERLAP, check_memory, memory_of, old_pulses
-from malliax.models._system import System, check_length
+from malliax.models._equilibrium import check_equilibrium, memory_of, old_pulses
+from malliax.models._system import System
 from malliax.models.additive_law import DEFAULT_TOLERANCE, AdditiveLaw
 from malliax.models.numerics.accuracy import check_accuracy
 from malliax.models.numerics.scalar_law import ScalarLaw
@@ -102,8 +102,7 @@ class ShotNoise(System):
 
         def process(params: Params) -> Poisson:
             if self._is_stationary:
-                check_memory(params.get("decay", self.decay) / self.decay)
-                check_length(self.rate, length, OVERLAP)
+                check_equilibrium(params.get("decay", self.decay) / self.decay, self.rate, length)
             return Poisson(params.get("rate", self.rate), length, marks)
 
         return Model(process, functional)

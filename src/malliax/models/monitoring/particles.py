@@ -28,9 +28,13 @@ from malliax.paths.events import Events
 from malliax.paths.model import Model
 from malliax.paths.processes.poisson import Poisson
 
+#: A simulated path has room for this many mean cycles; a geometric tail leaves about e⁻³⁰.
+_MEAN_CYCLES = 30
+#: Each scan is a component of the latent variable, and more would not fit a batch in memory.
+_MOST_SCANS = 100_000
 #: Periods are searched this far below the system's shortest time, and above its longest.
-REACH = 1e25
-# The grid's periods are then 10% apart, which separates the minima of a cost with kinks.
+_REACH = 1e25
+#: The grid's periods are then 10% apart, which separates the minima of a cost with kinks.
 _POINTS_A_DECADE = 24
 _AT_BOUNDARY = (
     "The search for the best period ended at its boundary, {period:.3g}, where the cost is still "
@@ -65,7 +69,7 @@ class OptimalPeriod:
         return f"Monitor every {self.period:.6g}, at a cost of {self.cost:.6g} a unit of time."
 
 
-def minimise(
+def _cheapest_period(
     cost: Callable[[Floats], Floats], shortest: float, longest: float, limits: tuple[float, float]
 ) -> OptimalPeriod:
     """A global search on a grid, since the cost need not be convex, and then a local one.
@@ -90,12 +94,6 @@ def minimise(
         options={"xatol": 1e-10},
     )
     return OptimalPeriod(float(periods[best] * np.exp(found.x)), float(found.fun))
-
-
-# A simulated path has room for this many mean cycles; a geometric tail leaves about e⁻³⁰.
-_MEAN_CYCLES = 30
-# Each scan is a component of the latent variable, and more would not fit a batch in memory.
-_MOST_SCANS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,10 +196,8 @@ class MonitoredParticles(System):
     def transform(self, omega: ArrayLike, z: ArrayLike) -> Floats:
         """E[exp(−omega τ) z^N(τ)], equation (8), for omega ≥ 0 and `|z| ≤ 1`."""
         omega, z = np.broadcast_arrays(
-            _inputs.non_negative_array("omega", omega), arguments.real_array("z", z)
+            _inputs.non_negative_array("omega", omega), _inputs.pgf_argument("z", z)
         )
-        if np.any(np.abs(z) > 1):
-            raise ValueError(f"z must lie in [-1, 1]; got {z}.")
 
         rates, sizes = np.minimum(omega.ravel(), 1e200 / self._period.typical), z.ravel()
 
@@ -260,7 +256,7 @@ class MonitoredParticles(System):
 
     def _per_scan(self, longest: float) -> Callable[[Floats], Floats]:
         """The means, given Δ up to `longest`, of what one scan adds to each part of a `Cycle`."""
-        shortest = min(self._shortest_time, longest) / REACH
+        shortest = min(self._shortest_time, longest) / _REACH
         edges = np.concatenate(
             [
                 [0.0],
@@ -320,8 +316,8 @@ class MonitoredParticles(System):
         for name, price in given.items():
             arguments.non_negative(name, price)
         prices = np.array(Cycle(scan, idle, 0.0, loss, particle, 0.0, service))
-        lifetime, shortest = _inputs.numerical(self.lifetime), self._shortest_time / REACH
-        longest = REACH * max(1 / self.rate, lifetime.typical)
+        lifetime, shortest = _inputs.numerical(self.lifetime), self._shortest_time / _REACH
+        longest = _REACH * max(1 / self.rate, lifetime.typical)
         parts = self._per_scan(longest)
 
         def cost(period: Floats) -> Floats:
@@ -332,4 +328,4 @@ class MonitoredParticles(System):
         never = idle + self.rate * (loss + (particle and particle * lifetime.mean))
         nearly, always = cost(shortest * np.array([1e3, 1.0]))
         always = np.inf if scan else 0.0 if always < 0.5 * nearly else always
-        return minimise(cost, shortest, longest, (always, never))
+        return _cheapest_period(cost, shortest, longest, (always, never))
