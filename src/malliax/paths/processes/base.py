@@ -81,6 +81,9 @@ class Process(HoldsFunctions, ABC):
         elif marks is not None:
             self.marks = as_law("marks", marks)
 
+    # 1. The law of the times. A subclass defines the first three, and the fourth if its intensity
+    # is random. All the later sections have defaults that follow from these.
+
     @property
     @abstractmethod
     def bound(self) -> Numeric:
@@ -97,10 +100,63 @@ class Process(HoldsFunctions, ABC):
         Any hidden state must be averaged out, unless it is among the `laws`.
         """
 
+    def intensity_at(self, times: Array, key: Array) -> Array:
+        """The intensity along one path at the candidates' times, which are in order."""
+        return self.mean_intensity(times)
+
+    @property
+    def is_valid(self) -> Numeric:
+        """Whether traced arguments, which the constructor could not check, are in range."""
+        return (self.horizon > 0) & (self.bound >= 0)
+
+    # 2. Simulation. Override these if the process is not simulated by thinning.
+
+    def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
+        """The path that the candidates give, and its `Fault` (None if it cannot have one).
+
+        If the draw is shared, each event stays in its candidate's slot.
+        """
+        intensity = self.intensity_at(candidates.times, draw.key(Purpose.INTENSITY))
+        return thinned(candidates, intensity, self.bound, draw)
+
+    def events_beside(
+        self, origin: Origin, candidates: Events, draw: Draw
+    ) -> tuple[Events, Array | None]:
+        """Like `events_from`, but coupled to the origin's path, if the same draw is not enough."""
+        return self.events_from(candidates, draw)
+
+    def bound_beside(self, origin: Self) -> Numeric:
+        """The rate of candidates that `events_beside` needs."""
+        return self.bound
+
+    def thinning_ceiling(self, fractions: Floats) -> Floats | None:
+        """The highest level at which a candidate may be kept, at these fractions of the horizon.
+
+        None if the process does not thin its candidates.
+        """
+        return np.ones(len(fractions))
+
+    def count(self, events: Events, draw: Draw) -> Array:
+        """`events.count`, which a process that keeps every candidate can read off the draw."""
+        return events.count
+
+    def expected_events(self) -> float:
+        """The mean count of a path. Raises a `ValueError` if paths cannot be simulated."""
+        times = float(self.horizon) * GRID
+        intensities = np.asarray(self.mean_intensity(times))
+        check_intensities(times, intensities, float(self.bound))
+        return float(intensities.mean() * times[-1])
+
+    # 3. Coordinates other than the times. Override these to add kinds of event or hidden draws.
+
     @property
     def kind_count(self) -> int:
         """How many kinds of event it has."""
         return 1
+
+    def mean_intensities(self, times: Array) -> Array:
+        """`mean_intensity` by kind of event, on a last axis."""
+        return self.mean_intensity(times)[..., None]
 
     @property
     def laws(self) -> dict[Group, Law]:
@@ -139,107 +195,13 @@ class Process(HoldsFunctions, ABC):
         # No event lies at an end, where a law may well be degenerate.
         return self.marks.requirements(self.horizon * GRID[1:-1])
 
-    def trial(self, most_steps: Numeric = MOST_SLOTS) -> PyTree:
-        """What a compiled program shows of the size of its paths, if it `needs_trial`.
-
-        The trial gives up on paths with more than `most_steps` steps.
-        """
-        return None
-
-    def with_trial(self, trial: PyTree) -> Self:
-        """A copy that takes this outcome of `trial`, and so runs none."""
-        twin = copy.copy(self)
-        twin._trial = trial
-        return twin
-
-    def trial_counts(self) -> list[float]:
-        """The events in each trial of a state's jumps, or NaN where a rate left its range."""
-        return []
-
-    def needed_splits(self) -> int:
-        """The `splits` that its trial calls for."""
-        return 0
-
-    def with_splits(self, splits: int) -> Self:
-        """A copy that has at least these `splits`, if it has any."""
-        twin = copy.copy(self)
-        twin.splits = None if self.splits is None else max(splits, self.splits)
-        return twin
-
-    def has_narrow_peak(self, unsampled: bool = False) -> bool:
-        """Whether its trial has found a peak or a dip that the `GRID` misses, and no pole.
-
-        If `unsampled`, only one that `spread_times` does not follow counts.
-        """
-        return False
-
-    def mean_counts(self) -> Floats:
-        """The mean count of each kind in its trial, or nothing if it has no trial of its own."""
-        return np.zeros(0)
-
-    def mean_intensities(self, times: Array) -> Array:
-        """`mean_intensity` by kind of event, on a last axis."""
-        return self.mean_intensity(times)[..., None]
-
-    def intervals(self, events: Events, offset: Array) -> Intervals:
-        """The state and the compensators between ordered events.
-
-        Events of kinds beyond its own belong to other streams, and only end an interval. `offset`
-        is a uniform number for any quadrature. By default the events stand for their own
-        compensator, which is unbiased in the sense needed, and leaves no martingale to fit.
-        """
-        own = events.mask & (events.kinds == 0)
-        return Intervals(running_totals(events), [1.0 * own])
-
-    def intensity_at(self, times: Array, key: Array) -> Array:
-        """The intensity along one path at the candidates' times, which are in order."""
-        return self.mean_intensity(times)
-
-    @property
-    def is_valid(self) -> Numeric:
-        """Whether traced arguments, which the constructor could not check, are in range."""
-        return (self.horizon > 0) & (self.bound >= 0)
+    # 4. What the estimators derive from the likelihood. Override these where a closed form is
+    # cheaper or less noisy.
 
     @property
     def constant_rate(self) -> Numeric | None:
         """The rate, if the count is Poisson and the times are uniform given the count."""
         return None
-
-    def expected_events(self) -> float:
-        """The mean count of a path. Raises a `ValueError` if paths cannot be simulated."""
-        times = float(self.horizon) * GRID
-        intensities = np.asarray(self.mean_intensity(times))
-        check_intensities(times, intensities, float(self.bound))
-        return float(intensities.mean() * times[-1])
-
-    def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
-        """The path that the candidates give, and its `Fault` (None if it cannot have one).
-
-        If the draw is shared, each event stays in its candidate's slot.
-        """
-        intensity = self.intensity_at(candidates.times, draw.key(Purpose.INTENSITY))
-        return thinned(candidates, intensity, self.bound, draw)
-
-    def events_beside(
-        self, origin: Origin, candidates: Events, draw: Draw
-    ) -> tuple[Events, Array | None]:
-        """Like `events_from`, but coupled to the origin's path, if the same draw is not enough."""
-        return self.events_from(candidates, draw)
-
-    def bound_beside(self, origin: Self) -> Numeric:
-        """The rate of candidates that `events_beside` needs."""
-        return self.bound
-
-    def count(self, events: Events, draw: Draw) -> Array:
-        """`events.count`, which a process that keeps every candidate can read off the draw."""
-        return events.count
-
-    def thinning_ceiling(self, fractions: Floats) -> Floats | None:
-        """The highest level at which a candidate may be kept, at these fractions of the horizon.
-
-        None if the process does not thin its candidates.
-        """
-        return np.ones(len(fractions))
 
     def log_likelihood(self, events: Events, offset: Array) -> Array:
         """An unbiased estimate of the times' log-likelihood, given a uniform number `offset`.
@@ -275,6 +237,57 @@ class Process(HoldsFunctions, ABC):
         `extended` has that event too, with a kind that was chosen uniformly.
         """
         return self.kind_count * jnp.exp(self.log_density(extended) - self.log_density(events))
+
+    def intervals(self, events: Events, offset: Array) -> Intervals:
+        """The state and the compensators between ordered events.
+
+        Events of kinds beyond its own belong to other streams, and only end an interval. `offset`
+        is a uniform number for any quadrature. By default the events stand for their own
+        compensator, which is unbiased in the sense needed, and leaves no martingale to fit.
+        """
+        own = events.mask & (events.kinds == 0)
+        return Intervals(running_totals(events), [1.0 * own])
+
+    # 5. The trial: a computation with fixed random numbers that finds `bound` before a run, for a
+    # process that `needs_trial`. `realise.sizer` compiles and runs it.
+
+    def trial(self, most_steps: Numeric = MOST_SLOTS) -> PyTree:
+        """What a compiled program shows of the size of its paths, if it `needs_trial`.
+
+        The trial gives up on paths with more than `most_steps` steps.
+        """
+        return None
+
+    def with_trial(self, trial: PyTree) -> Self:
+        """A copy that takes this outcome of `trial`, and so runs none."""
+        twin = copy.copy(self)
+        twin._trial = trial
+        return twin
+
+    def mean_counts(self) -> Floats:
+        """The mean count of each kind in its trial, or nothing if it has no trial of its own."""
+        return np.zeros(0)
+
+    def trial_counts(self) -> list[float]:
+        """The events in each trial of a state's jumps, or NaN where a rate left its range."""
+        return []
+
+    def needed_splits(self) -> int:
+        """The `splits` that its trial calls for."""
+        return 0
+
+    def with_splits(self, splits: int) -> Self:
+        """A copy that has at least these `splits`, if it has any."""
+        twin = copy.copy(self)
+        twin.splits = None if self.splits is None else max(splits, self.splits)
+        return twin
+
+    def has_narrow_peak(self, unsampled: bool = False) -> bool:
+        """Whether its trial has found a peak or a dip that the `GRID` misses, and no pole.
+
+        If `unsampled`, only one that `spread_times` does not follow counts.
+        """
+        return False
 
 
 class PoissonProcess(Process):
