@@ -60,7 +60,8 @@ def old_pulses(shape: Callable[[Array], Array], pulses: ScalarLaw, levels: Float
     Times λ / α, it is about the relative change that those pulses make to F near that level. If the
     shape changes sign, F has no finer detail near 0, so a level counts as at least a typical pulse.
     """
-    heights, is_old = _heights(shape), TUNING.ages > memory_of(shape)
+    heights = _heights(shape)
+    is_old = TUNING.ages > memory_of(shape)
     least = pulses.typical * np.abs(heights).max() * (heights.min() < 0 < heights.max())
     is_old &= heights != 0
     caps = np.divide.outer(np.maximum(np.abs(levels), least), np.abs(heights[is_old]))

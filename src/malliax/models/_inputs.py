@@ -72,7 +72,8 @@ def mixing_matrix(mixing: Any, law: Law) -> Floats | None:
     """Return `mixing` as a checked matrix that acts on draws of `law`."""
     if mixing is None:
         return None
-    matrix, columns = arguments.real_array("mixing", mixing), int(np.prod(law.shape()))
+    matrix = arguments.real_array("mixing", mixing)
+    columns = int(np.prod(law.shape()))
     if matrix.shape[1:] != (columns,) or np.any(matrix < 0) or not matrix.any(axis=1).all():
         raise ValueError(
             f"mixing must be a matrix of non-negative numbers, with {columns} column(s), one for "
@@ -115,7 +116,8 @@ def counts(name: str, value: ArrayLike, least: int) -> Floats:
 
 def with_limit(function: Callable[[Floats], ArrayLike], x: Floats, limit: float) -> Floats:
     """`function` of the finite entries of x, as a vector, and `limit` at the infinite ones."""
-    found, finite = np.full(x.shape, limit), np.isfinite(x)
+    found = np.full(x.shape, limit)
+    finite = np.isfinite(x)
     if finite.any():
         found[finite] = function(x[finite])
     return found[()]

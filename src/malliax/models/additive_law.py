@@ -75,7 +75,8 @@ class AdditiveLaw:
                 "model must have a scalar Additive functional, a Poisson process with one law of "
                 "marks and no latent variable to have an AdditiveLaw. Use expectation for others."
             )
-        self._measure, self._events = JumpMeasure(problem.setup), problem.facts.expected_events
+        self._measure = JumpMeasure(problem.setup)
+        self._events = problem.facts.expected_events
         self._measures: dict[int, ScalarLaw] = {}
 
     def _settled(self, what: str, result: Callable[[ScalarLaw], Floats]) -> Floats:

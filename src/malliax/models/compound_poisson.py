@@ -73,7 +73,8 @@ class CompoundPoisson(System):
 
     def moment(self, order: int) -> float:
         """E[F^order]."""
-        order, moments = arguments.whole_number("order", order, least=0), [1.0]
+        order = arguments.whole_number("order", order, least=0)
+        moments = [1.0]
         if order and np.isinf(highest := self.cumulant(order)):
             return highest
         cumulants = [self.cumulant(k + 1) for k in range(order)]

@@ -66,14 +66,17 @@ class FluidQueue(System):
     @property
     def mean_content(self) -> float:
         """E[Q], by the fluid Pollaczek–Khinchine formula."""
-        excess, cycle = self.peak - self.input_rate, self._on_moment(1) + self.off_mean
+        excess = self.peak - self.input_rate
+        cycle = self._on_moment(1) + self.off_mean
         residual = self._on_moment(2) / (2 * cycle)
         return excess * residual * (excess / (self.drain - self.input_rate) - 1)
 
     @property
     def mean_content_seen_by_fluid(self) -> float:
         """E_A[Q], the mean over arriving fluid. Little's law says that E[Q] = ρ E_A[Q]."""
-        rise, mean, square = self.peak - self.drain, self._on_moment(1), self._on_moment(2)
+        rise = self.peak - self.drain
+        mean = self._on_moment(1)
+        square = self._on_moment(2)
         at_start = rise**2 * square / (2 * (self.drain * self.off_mean - rise * mean))
         return at_start + rise * square / (2 * mean)
 

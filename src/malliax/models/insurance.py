@@ -111,5 +111,6 @@ class InsuranceReserve(System):
     @property
     def ruin_probability(self) -> float:
         """P(F > 0), to 1e-6. Without a horizon it is the tail of a queue's waiting time."""
-        claims, horizon = _inputs.numerical(self.claims), self.horizon or np.inf
+        claims = _inputs.numerical(self.claims)
+        horizon = self.horizon or np.inf
         return passage_probability(claims, self.rate, self.premium, self.reserve, horizon)

@@ -102,9 +102,11 @@ class JumpMeasure:
 
     @in_float64
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._horizon = setup.model_only(), float(setup.process.horizon)
+        self._setup = setup.model_only()
+        self._horizon = float(setup.process.horizon)
         self._law: Law = setup.laws.get(MARKS, dist.Delta(1.0))
-        self._parts, self._uniforms = independent_parts(self._law), accurate_uniforms(self._law)
+        self._parts = independent_parts(self._law)
+        self._uniforms = accurate_uniforms(self._law)
         self._some_marks = draws(self._law, len(TUNING.lines))
         if self._uniforms:
             tails = np.outer(signed_tails(TUNING.lines), np.ones(self._uniforms))
@@ -153,7 +155,8 @@ class JumpMeasure:
     @cached_property
     @in_float64
     def _time_strata(self) -> Strata:
-        horizon, marks = self._horizon, np.unique(self._some_marks, axis=0)
+        horizon = self._horizon
+        marks = np.unique(self._some_marks, axis=0)
         even = horizon * GRID
         lines = self._switches("time", even, marks)
         switches, counts = np.unique(np.concatenate(lines), return_counts=True)
@@ -168,7 +171,8 @@ class JumpMeasure:
         switches = np.concatenate([switches, *(horizon * self._spike_edges(x) for x in groups)])
         ends = horizon * np.append(TUNING.offsets, 1 - TUNING.offsets)
         grid = np.unique(np.clip([*even, *switches, *ends], 0, horizon))
-        middles, widths = (grid[1:] + grid[:-1]) / 2, np.diff(grid)
+        middles = (grid[1:] + grid[:-1]) / 2
+        widths = np.diff(grid)
         found = [
             self._evaluate(middles, np.repeat(x[None], len(middles), 0)) for x in self._some_marks
         ]
@@ -195,7 +199,8 @@ class JumpMeasure:
         if not self._law.shape() and (part := self._parts[0]).has_density:
             # Evenly spaced numbers give a point in every stratum.
             points = law_strata(part, np.zeros(0))((np.arange(1024) + 0.5) / 1024)[0]
-            grid, times = np.union1d(points, part.breaks[[0, -1]]), self._time_strata.middles
+            grid = np.union1d(points, part.breaks[[0, -1]])
+            times = self._time_strata.middles
             times = times[len(times) // 8 :: len(times) // 4]
             lines = self._switches("mark", grid, times)
             breaks = np.append(breaks, np.concatenate(lines)[: TUNING.most_switches])
@@ -230,10 +235,12 @@ class JumpMeasure:
         component stays put where it is bounded. Both results have the shape (rays, radii).
         """
         sample = draws(self._law).reshape(-1, self._some_marks[0].size)
-        start, spread = self._some_marks[3].ravel(), sample.std(axis=0)
+        start = self._some_marks[3].ravel()
+        spread = sample.std(axis=0)
         spread += spread == 0
         directions = np.vstack([np.diag(spread), sample[:16] - start])
-        directions, (lower, upper) = np.vstack([directions, -directions]), bounds(self._law)
+        directions = np.vstack([directions, -directions])
+        lower, upper = bounds(self._law)
         directions *= np.isinf(np.where(directions > 0, upper.ravel(), lower.ravel()))
         steps = directions[:, None] * TUNING.radii[:, None]
         marks = (start + steps).reshape(-1, *self._law.shape()).astype(self._some_marks.dtype)

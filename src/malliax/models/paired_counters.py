@@ -83,7 +83,8 @@ class PairedCounters(System):
     @cached_property
     def model(self) -> Model:
         """A parameter that is left out of `params` keeps this system's value."""
-        length, own_means = memory_of(None) / self.decay.min(), self._given.means
+        length = memory_of(None) / self.decay.min()
+        own_means = self._given.means
 
         def kernel(params: Params, time: Array, mark: Array) -> Array:
             decay = params.get("decay", self.decay)

@@ -82,7 +82,9 @@ def density_rule(
 
     They end at `reach` times the largest of some thousand draws.
     """
-    typical, (lower, upper), axes = draws(law), bounds(law), []
+    typical = draws(law)
+    lower, upper = bounds(law)
+    axes = []
     for k, s in enumerate((s1, s2)):
         low = max(lower[k], 1e-4 * typical[:, k].min())
         high = min(upper[k], reach * typical[:, k].max())
@@ -117,7 +119,8 @@ def of_density(rule: tuple[Floats, Floats, Floats]) -> GridTransform:
 
 def joint_moments(law: Law) -> Callable[[int, int], float]:
     """E[X^j Y^k], for a law with a joint density."""
-    maps, base = getattr(law, "transforms", ()), getattr(law, "base_dist", None)
+    maps = getattr(law, "transforms", ())
+    base = getattr(law, "base_dist", None)
     if [type(x) for x in maps] == [ExpTransform] and isinstance(base, dist.MultivariateNormal):
         centre, root = (np.asarray(x, float) for x in (base.loc, base.scale_tril))
         return lambda *powers: float(np.exp(powers @ centre + np.sum((powers @ root) ** 2) / 2))
@@ -197,7 +200,8 @@ class PairedLaw:
     scale: Floats
 
     def log_transform(self, s1: Complexes, s2: Complexes) -> Complexes:
-        s1, s2 = s1 * self.scale[0], s2 * self.scale[1]
+        s1 = s1 * self.scale[0]
+        s2 = s2 * self.scale[1]
         of_pulses = self.pulses.transform(s1, s2)
 
         def missing(ages: Floats, t1: Complexes, t2: Complexes) -> Complexes:
@@ -229,7 +233,8 @@ class BivariateGamma:
     def log_transform(self, s1: Complexes, s2: Complexes) -> Complexes:
         # With a = s₁/μ₁ and b = s₂/μ₂ the exponent is (a log(1 + a) − b log(1 + b)) / (a − b). As
         # a multiple of log(1 + z) / z it has no cancellation where a = b.
-        a, b = s1[:, None] / self.rates[0], s2 / self.rates[1]
+        a = s1[:, None] / self.rates[0]
+        b = s2 / self.rates[1]
         z = (a - b) / (1 + b)
         near = np.abs(z) < 1e-3
         series = 1 - z * (1 / 2 - z * (1 / 3 - z * (1 / 4 - z / 5)))

@@ -71,8 +71,10 @@ class ShotNoiseLaw:
 
     def _limited(self, cap: ArrayLike, power: int) -> Floats:
         """∫ min(y, cap)^power over the Lévy density."""
-        pulses, cap = self.pulses, np.clip(cap, 1e-300, self.pulses.breaks[-1])
-        below, beyond = pulses.limited_mean(cap, power), pulses.log_excess(cap)
+        pulses = self.pulses
+        cap = np.clip(cap, 1e-300, self.pulses.breaks[-1])
+        below = pulses.limited_mean(cap, power)
+        beyond = pulses.log_excess(cap)
         if self.fading < 600:
             with np.errstate(over="ignore"):
                 before = cap * np.exp(self.fading)

@@ -63,6 +63,7 @@ def find_spikes(context: PyTree, function: Callable[[PyTree, Array], Array]) -> 
         if not is_loose(cells := cells_with(splits)):
             break
     highest = np.max(cells.upper, initial=0.0, where=np.isfinite(cells.upper))
-    edges, inside = np.asarray(cells.edges), np.asarray(unlike_the_grid(cells, grid.values))
+    edges = np.asarray(cells.edges)
+    inside = np.asarray(unlike_the_grid(cells, grid.values))
     top = float(edges[np.argmax(inside * cells.at_edges.upper)])
     return Spikes(edges, inside, top, cells.slack.sum() / highest if is_loose(cells) else 0.0)

@@ -104,7 +104,8 @@ class TelegraphCounter(System):
 
     def signal_density(self, z: ArrayLike) -> Floats:
         """The density of Z between its two atoms. It integrates to 1 − `signal_atom`."""
-        share, switches = _inputs.levels("z", z) / self.horizon, self.switch_rate * self.horizon
+        share = _inputs.levels("z", z) / self.horizon
+        switches = self.switch_rate * self.horizon
         square = np.minimum(np.abs(share), 1.0) ** 2
         root = np.sqrt(np.maximum(1 - square, 1e-200))
         bessels = special.i0e(switches * root) + special.i1e(switches * root) / root
@@ -124,7 +125,8 @@ class TelegraphCounter(System):
 
     def _log_pgf(self, log_z: Complexes) -> Complexes:
         """log E[z^F], from the two eigenvalues of the signal's generator with z on events."""
-        mean, switches = self.rate * self.horizon * np.expm1(log_z), self.switch_rate * self.horizon
+        mean = self.rate * self.horizon * np.expm1(log_z)
+        switches = self.switch_rate * self.horizon
         swing = self.depth * mean
         root = np.sqrt(switches**2 + swing**2)
         faded = -np.expm1(-2 * root) / 2
@@ -137,10 +139,12 @@ class TelegraphCounter(System):
         return _inputs.with_limit(invert, _inputs.counts("n", n, 0), 0.0)
 
     def _wait_density(self, start: Floats, x: ArrayLike) -> Floats:
-        x, swing = _inputs.levels("x", x), self.rate * self.depth
+        x = _inputs.levels("x", x)
+        swing = self.rate * self.depth
         modes = np.linalg.eigh(self._generator - np.diag(self._intensities))[1]
         # In closed form, since the slow rate is lost in the rounding of a fast signal's.
-        nu, root = self.switch_rate, np.hypot(self.switch_rate, swing)
+        nu = self.switch_rate
+        root = np.hypot(self.switch_rate, swing)
         fast = self.rate + nu + root
         rates = np.array([fast, (2 * nu * self.rate + self._intensities.prod()) / fast])
         weights = (start @ modes) * (self._intensities @ modes)

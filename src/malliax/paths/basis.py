@@ -55,7 +55,8 @@ def fit_basis(values: Floats, steps: int) -> Basis:
     The basis's shape depends on M and `steps` alone.
     """
     chosen = spread_indices(values.shape[1], TUNING.most_components)
-    values, components = values[:, chosen], len(chosen)
+    values = values[:, chosen]
+    components = len(chosen)
     count = steps if components == 1 else max(min(steps, 3), steps // components)
     rows = [{m: step} for m in range(components) for step in _steps(values[:, m], count)]
     if components == 2 and steps > TUNING.steps_in_products:

@@ -38,7 +38,8 @@ class BoundModel(Model):
 
 def _wrapped_laws(model: Model, wrap: Callable[[Any], Any]) -> tuple[Any, Any]:
     """The process and the latent law, each wrapped if it is a function of the parameters."""
-    process, latent = model.process, model.latent
+    process = model.process
+    latent = model.latent
     return (
         process if isinstance(process, Process) else wrap(process),
         latent if latent is None or hasattr(latent, "log_prob") else wrap(latent),

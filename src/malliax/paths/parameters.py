@@ -105,7 +105,8 @@ def flatten(params: UserParams) -> tuple[dict[str, Array], ParameterLayout]:
             continue
         if name in flat:
             raise ValueError(f"params has two entries named {name!r}: rename one.")
-        label, traced = f"params[{name!r}]", arguments.is_traced(value)
+        label = f"params[{name!r}]"
+        traced = arguments.is_traced(value)
         flat[name] = jax.numpy.asarray(value) if traced else arguments.real_array(label, value)
         leaves.append((name, None))
     is_flat = is_named and root.build is dict and [*root.entries] == [*flat]

@@ -88,7 +88,9 @@ class Path:
     def __init__(
         self, setup: Setup, draw: Draw, events: Events, value: Array | None = None
     ) -> None:
-        self.setup, self._draw, process = setup, draw, setup.process
+        self.setup = setup
+        self._draw = draw
+        process = setup.process
         # The setup under which the draw was made, whose path all others are coupled to.
         self._origin = setup
         # A batch does not store what all its paths share.
@@ -178,7 +180,9 @@ class Path:
 
     def nearest_times(self, count: int, from_end: bool) -> jax.Array:
         """Those of the `count` events nearest to an end, in order from there, if it has so many."""
-        events, draw, sign = self.events, self._draw, 1 if from_end else -1
+        events = self.events
+        draw = self._draw
+        sign = 1 if from_end else -1
         if draw.ordered:
             ranks = jnp.arange(count)
             return jnp.asarray(events.times)[self.count - 1 - ranks if from_end else ranks]

@@ -168,7 +168,8 @@ class Setup:
 
     def shifted(self, offset: Array) -> Self:
         """At θ plus a flat vector with one entry for each of its components."""
-        moved, start = {}, 0
+        moved = {}
+        start = 0
         for name, value in self.theta.items():
             moved[name] = value + offset[start : start + value.size].reshape(value.shape)
             start += value.size

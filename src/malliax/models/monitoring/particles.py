@@ -199,10 +199,12 @@ class MonitoredParticles(System):
             _inputs.non_negative_array("omega", omega), _inputs.pgf_argument("z", z)
         )
 
-        rates, sizes = np.minimum(omega.ravel(), 1e200 / self._period.typical), z.ravel()
+        rates = np.minimum(omega.ravel(), 1e200 / self._period.typical)
+        sizes = z.ravel()
 
         def terms(t: Floats, present: Floats) -> Floats:
-            waited, present = np.outer(t, rates), present[:, None]
+            waited = np.outer(t, rates)
+            present = present[:, None]
             # Written so that nothing cancels where a scan hardly ever finds anything.
             found = np.sign(sizes) * np.exp(present * (np.maximum(sizes, 0) - 1) - waited)
             return np.stack(
@@ -233,7 +235,8 @@ class MonitoredParticles(System):
 
         misses = self._period.weighted(lambda x: np.exp(-self._present(x)), self._kinks)
         last = self._period.weighted(finds, np.append(self._kinks, self._times_near(n or 1)))
-        what, probability = "The detection time's distribution function", self.detection_probability
+        what = "The detection time's distribution function"
+        probability = self.detection_probability
         law = geometric_sum(what, misses.limited_mean, probability, last, self._period.span)
         return law.cdf(_inputs.levels("t", t))
 
@@ -316,7 +319,8 @@ class MonitoredParticles(System):
         for name, price in given.items():
             arguments.non_negative(name, price)
         prices = np.array(Cycle(scan, idle, 0.0, loss, particle, 0.0, service))
-        lifetime, shortest = _inputs.numerical(self.lifetime), self._shortest_time / _REACH
+        lifetime = _inputs.numerical(self.lifetime)
+        shortest = self._shortest_time / _REACH
         longest = _REACH * max(1 / self.rate, lifetime.typical)
         parts = self._per_scan(longest)
 

@@ -239,7 +239,8 @@ def read_cycle(events: Events, epochs: Array, regime: Regime) -> Array:
     scan = jnp.where(events.mask & (ends > epochs[next_scan]), next_scan, len(epochs) - 1).min()
     time = epochs[scan]
     arrived = events.mask & (events.times <= time)
-    detected, leaves = arrived & (ends > time), jnp.where(arrived, jnp.minimum(ends, time), 0.0)
+    detected = arrived & (ends > time)
+    leaves = jnp.where(arrived, jnp.minimum(ends, time), 0.0)
     covered = jnp.maximum(events.times, jnp.append(0.0, jax.lax.cummax(leaves)[:-1]))
     cycle = Cycle(
         scans=scan + 1,

@@ -148,7 +148,8 @@ class Draw:
     def variates(self, group: Group, law: Law, by_slot: bool = False) -> Array:
         """The path's draws from the group's law. With `by_slot` none depends on the width."""
         sampler = sample_each if by_slot else sample
-        key, shape = self.key(Purpose[group.field.strip("_").upper()]), group.draws(self.width)
+        key = self.key(Purpose[group.field.strip("_").upper()])
+        shape = group.draws(self.width)
         if group not in self.tails:
             return sampler(law, key, shape)
         supplied = from_tails(law, self.tails[group])

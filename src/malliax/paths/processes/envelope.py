@@ -122,7 +122,8 @@ class Cells(NamedTuple):
         return self.widths * xp.where(self.upper < np.inf, self.upper - self.lower, 0.0)
 
     def _is_coarse(self) -> Array:
-        (least, most), spread = self.at_edges, self.upper - self.lower
+        least, most = self.at_edges
+        spread = self.upper - self.lower
         size = most + self.areas.sum()
         hides_more = spread - (most - least) > TUNING.overshoot * size
         return (hides_more | (spread > TUNING.variation * size)) & (self.widths > TUNING.finest)
@@ -231,11 +232,13 @@ def unlike_the_grid(cells: Cells, on_grid: Array, suspected: bool = False) -> Ar
 
     That is read from the values at their edges, or if `suspected`, from their bounds.
     """
-    xp, size = array_module(cells, on_grid), len(on_grid) - 1
+    xp = array_module(cells, on_grid)
+    size = len(on_grid) - 1
     seen = xp.pad(xp.where(xp.isfinite(on_grid), on_grid, 0.0), 1, mode="reflect")
     medians = xp.clip(seen[1:-1], xp.minimum(seen[:-2], seen[2:]), xp.maximum(seen[:-2], seen[2:]))
     place = xp.minimum(size * cells.edges[:-1], size - 1).astype(int)
-    left, right = medians[place], medians[place + 1]
+    left = medians[place]
+    right = medians[place + 1]
     least, most = xp.minimum(left, right), xp.maximum(left, right)
     margin = (TUNING.headroom - 1) * (most + medians.mean())
     lower, upper = (cells.lower, cells.upper) if suspected else (cells.values[:-1],) * 2

@@ -107,10 +107,12 @@ class Hawkes(Process):
         return mean
 
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array]:
-        end, mask = draw.mean, candidates.mask
+        end = draw.mean
+        mask = candidates.mask
         if draw.half is not None:
             level = draw.thinning_levels()
-            end, mask = end / 2, mask & (level >= 0) & (level < 0.5)
+            end = end / 2
+            mask = mask & (level >= 0) & (level < 0.5)
         times, needed = self._inverse_compensator(end * draw.time_fractions(), mask)
         kept = mask & (times <= candidates.horizon)
         events = replace(candidates, times=jnp.where(kept, times, candidates.horizon), mask=kept)
@@ -129,7 +131,8 @@ class Hawkes(Process):
         """
 
         def step(state: Carry, slot: tuple[Array, Array]) -> tuple[Carry, Array]:
-            (time, level, used), (tick, is_real) = state, slot
+            time, level, used = state
+            tick, is_real = slot
             is_real &= time <= self.horizon
             gap = self._wait(level, jnp.where(is_real, tick - used, 0.0))
             after = time + gap, level * jnp.exp(-self.decay * gap) + self.excitation, tick
@@ -167,7 +170,8 @@ class Hawkes(Process):
             return level * (1 - slot[0]) + self.excitation * slot[1], level
 
         starts, ends = bounds_of(events)
-        faded, own = -jnp.expm1(self.decay * (starts - ends)), events.mask & (events.kinds == 0)
+        faded = -jnp.expm1(self.decay * (starts - ends))
+        own = events.mask & (events.kinds == 0)
         levels = jax.lax.scan(step, jnp.zeros(()), (faded, own))[1]
         compensators = self.rate * (ends - starts) + levels * faded / self.decay
         return Intervals([levels, *running_totals(events)], [compensators])

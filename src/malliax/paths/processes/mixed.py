@@ -75,21 +75,25 @@ class MixedPoisson(UnboundedProcess):
         return (self._trial or self.trial()).events.sum() / self.horizon
 
     def log_density(self, events: Events) -> Array:
-        rate, count = RATE.of(events), events.count
+        rate = RATE.of(events)
+        count = events.count
         return count * jnp.log(jnp.where(count > 0, rate, 1.0)) - (rate - 1) * self.horizon
 
     def likelihood_terms(self, events: Events) -> list[Numeric]:
         return [self.horizon, RATE.of(events)]
 
     def intervals(self, events: Events, offset: Array) -> Intervals:
-        rate, (starts, ends) = RATE.of(events), bounds_of(events)
+        rate = RATE.of(events)
+        starts, ends = bounds_of(events)
         states = [jnp.full(len(ends), rate), *running_totals(events)]
         return Intervals(states, [rate * (ends - starts)])
 
 
 def at_steady_rate(candidates: Events, rates: Array, draw: Draw) -> tuple[Events, Array | None]:
     """Return the events of a Poisson process at the sum of these rates, and the path's fault."""
-    rate, horizon, (gaps, usable) = rates.sum(), candidates.horizon, draw.gaps()
+    rate = rates.sum()
+    horizon = candidates.horizon
+    gaps, usable = draw.gaps()
     ticks = jnp.cumsum(gaps)
     kept = usable & (ticks < rate * horizon)
     events = replace(candidates, times=jnp.where(kept, ticks / rate, horizon), mask=kept)

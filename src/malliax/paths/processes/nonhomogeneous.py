@@ -219,7 +219,8 @@ class NonHomogeneousPoisson(PoissonProcess):
 
     @np.errstate(all="ignore")
     def expected_events(self) -> float:
-        (grid, _, adapted, envelope), horizon = self._outcome(), float(self.horizon)
+        grid, _, adapted, envelope = self._outcome()
+        horizon = float(self.horizon)
         self._check_values(adapted or grid)
         if adapted is None or envelope is None:
             if not self._grid_suffices(grid):
@@ -251,7 +252,8 @@ class NonHomogeneousPoisson(PoissonProcess):
     def _check_poles(self, cells: Cells) -> None:
         """Refuse a pole with too many of the events in the cells that floats cannot resolve."""
         is_cut = _about_poles(cells)
-        poles, totals = cells.edges[:-1][is_cut], np.append(0.0, np.cumsum(cells.areas))
+        poles = cells.edges[:-1][is_cut]
+        totals = np.append(0.0, np.cumsum(cells.areas))
         reach = LIMITS.widths * np.maximum(cells.widths[is_cut], TUNING.finest * poles)
         before, after = np.interp([poles - reach, poles + reach], cells.edges, totals)
         if not np.all(after - before <= LIMITS.unresolved * totals[-1]):

@@ -71,7 +71,8 @@ class Streams(Process):
         horizons = {name: x.horizon for name, x in streams.items()}
         if not is_traced(horizons) and len(set(horizons.values())) > 1:
             raise ValueError(f"streams must all have the same horizon; got {horizons}.")
-        self.streams, each = dict(streams), list(streams.values())
+        self.streams = dict(streams)
+        each = list(streams.values())
         super().__init__(each[0].horizon, None)
         self.has_independent_events = all(x.has_independent_events for x in each)
         self.truncation_probability = sum(x.truncation_probability for x in each)
@@ -104,10 +105,12 @@ class Streams(Process):
 
     def _own_draws(self, number: int, events: Events) -> Events:
         """With one stream's own components of each group that has a law."""
-        own, found = self._each[number].laws, {MARKS: jnp.ones(len(events.mask))}
+        own = self._each[number].laws
+        found = {MARKS: jnp.ones(len(events.mask))}
         for group, law in own.items():
             sizes = [math.prod(x.laws[group].shape()) if group in x.laws else 0 for x in self._each]
-            x, start = jnp.asarray(group.of(events)), sum(sizes[:number])
+            x = jnp.asarray(group.of(events))
+            start = sum(sizes[:number])
             if sum(sizes) > sizes[number]:
                 x = x[..., start : start + sizes[number]].reshape(x.shape[:-1] + law.shape())
                 x = x.astype(type_of_draws(law))
@@ -131,7 +134,8 @@ class Streams(Process):
         return jnp.array([x.bound for x in self._each], float)
 
     def _shares(self, coupled: bool) -> Array:
-        bounds, even = self._bounds(), 1 / len(self.streams)
+        bounds = self._bounds()
+        even = 1 / len(self.streams)
         own = jnp.where(bounds.sum() > 0, bounds / bounds.sum(), even)
         return own + _EVEN_SHARE * (even - own) if coupled else own
 
@@ -175,7 +179,8 @@ class Streams(Process):
     def _with_supplied_marks(self, candidates: Events, streams: Array, draw: Draw) -> Events:
         if MARKS not in draw.tails or not self._shared_uniforms():
             return candidates
-        columns, tails = [], draw.tails[MARKS]
+        columns = []
+        tails = draw.tails[MARKS]
         for number, process in enumerate(self._each):
             if (law := process.laws.get(MARKS)) is not None:
                 own = replace(draw, tails={MARKS: tails[:, : uniforms_in(law)]})
@@ -193,7 +198,8 @@ class Streams(Process):
         assert isinstance(origin.process, Streams)
         if self.makes_own_times:
             return self._superposed(candidates, draw)
-        shares, common = origin.process._shares(draw.coupled), replace(draw, half=None)
+        shares = origin.process._shares(draw.coupled)
+        common = replace(draw, half=None)
         streams = common.variates(CHOICE, dist.CategoricalProbs(shares))
         candidates = self._with_supplied_marks(candidates, streams, common)
         seeds = jax.random.bits(common.key(Purpose.STREAMS), (len(shares), 2), jnp.uint32)
@@ -304,7 +310,8 @@ class Streams(Process):
         return [x.trial(most_steps) for x in self._each]
 
     def with_trial(self, trial: PyTree) -> Self:
-        twin, pairs = copy.copy(self), zip(self.streams.items(), trial, strict=True)
+        twin = copy.copy(self)
+        pairs = zip(self.streams.items(), trial, strict=True)
         twin.streams = {name: x.with_trial(own) for (name, x), own in pairs}
         return twin
 

@@ -68,7 +68,8 @@ class TelegraphPoisson(Process):
 
     def log_density(self, events: Events) -> Array:
         """The forward filter of the hidden chain. Its state is the conditional mean of B."""
-        swing, nu = self.rate * self.depth, self.switch_rate
+        swing = self.rate * self.depth
+        nu = self.switch_rate
         root = jnp.sqrt(nu**2 + swing**2)
 
         def wait(signal: Array, gap: Array) -> tuple[Array, Array]:
@@ -80,7 +81,8 @@ class TelegraphPoisson(Process):
             return _over_positive(signed_mass, mass), jnp.log(mass) + (root - nu) * gap
 
         def step(state: Carry, slot: tuple[Array, Array]) -> tuple[Carry, Array]:
-            (signal, previous), (time, is_event) = state, slot
+            signal, previous = state
+            time, is_event = slot
             time = jnp.where(is_event, time, previous)
             signal, log_silence = wait(signal, time - previous)
             lift = 1 + self.depth * signal
