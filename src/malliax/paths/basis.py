@@ -1,7 +1,7 @@
-"""Smooth test payoffs φ that span the range of F.
+"""Smooth test payoffs φ that span the range of F, fitted to a pilot.
 
-Two valid estimators agree in mean on every φ. Their differences on this basis are therefore both
-control variates and checks.
+Two valid estimators of a derivative agree in mean on every φ. Their differences on this basis have
+mean 0, so they serve both as control variates and as checks of an estimator's assumptions.
 """
 
 import itertools
@@ -32,10 +32,11 @@ TUNING = BasisTuning()
 
 @pytree
 class Basis:
-    """Steps that rise smoothly from 0 at `start` to 1 at `start + 1 / steepness`.
+    """Cubic steps that rise from 0 at `start` to 1 at `start + 1 / steepness`.
 
-    Both arrays have a row for each step, which is the product over F's `components`. The steps
-    are exactly flat beyond their ends, where weights tend to be wild.
+    Both arrays have the shape (payoffs, len(components)). Each payoff is a product of steps in
+    those `components` of F, in which a steepness of 0 stands for the factor 1. The steps are
+    exactly flat beyond their ends, where weights tend to have heavy tails.
     """
 
     start: Array
@@ -50,9 +51,9 @@ class Basis:
 
 
 def fit_basis(values: Floats, steps: int) -> Basis:
-    """About `steps` steps at the quantiles of `values`, which has shape (paths, M).
+    """Place about `steps` steps at the quantiles of the pilot's `values` of F, of shape (paths, M).
 
-    The basis's shape depends on M and `steps` alone.
+    The shape of the basis depends on M and `steps` alone, so another pilot compiles nothing new.
     """
     chosen = spread_indices(values.shape[1], TUNING.most_components)
     values = values[:, chosen]
@@ -69,6 +70,7 @@ def fit_basis(values: Floats, steps: int) -> Basis:
 
 
 def _steps(values: Floats, count: int) -> list[tuple[float, float]]:
+    """Return the start and the steepness of `count` overlapping steps for one component of F."""
     distinct = np.unique(values[np.isfinite(values)])
     if len(distinct) < 2:
         distinct = np.array([0.0, 1.0])

@@ -1,7 +1,8 @@
-"""A model and a payoff that take flat parameters, from those that take the user's own form.
+"""Adapts a user's model and payoff to flat parameters.
 
-Inside the library θ is a flat dict of arrays. The user's functions are wrapped here, once, so that
-each rebuilds the user's form from it. Partial applications keep them fit to send to a worker.
+Inside the library the parameters are a flat dict of arrays. The user's functions are wrapped here,
+once a call, so that each rebuilds the user's own form from that dict. The wrappers are partial
+applications, which can be pickled for a worker.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,10 @@ from malliax.paths.processes.base import Process
 
 
 def _call(function: Callable[..., Any], layout: ParameterLayout, flat: Params, *rest: Any) -> Any:
+    """Call a user's function with the parameters in the user's form.
+
+    If the call fails, the error names any setting that may have been meant as a number.
+    """
     try:
         return function(layout(flat), *rest)
     except (TypeError, ValueError) as error:
@@ -30,14 +35,14 @@ def _call(function: Callable[..., Any], layout: ParameterLayout, flat: Params, *
 
 @dataclass(frozen=True, kw_only=True)
 class BoundModel(Model):
-    """A model of flat parameters, which remembers the one that it was made from."""
+    """A model of flat parameters, with the user's `given` model and its parameters' `layout`."""
 
     given: Model
     layout: ParameterLayout
 
 
 def _wrapped_laws(model: Model, wrap: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """The process and the latent law, each wrapped if it is a function of the parameters."""
+    """Return the process and the latent law, each wrapped if it is a function of parameters."""
     process = model.process
     latent = model.latent
     return (
@@ -60,14 +65,14 @@ def bound_model(model: Model, layout: ParameterLayout) -> Model:
 
 
 def bound_payoff(payoff: Any, layout: ParameterLayout) -> Callable[[Params, Array], Array]:
-    """Return either kind of payoff as a function of (flat parameters, F)."""
+    """Return a payoff of F or of (params, F) as a function of (flat parameters, F)."""
     if takes_params("payoff", payoff):
         return partial(_call, payoff, layout)
     return with_params("payoff", payoff)
 
 
 def as_given(model: Model, flat: Params) -> tuple[Model, Any]:
-    """The model and the parameters in the user's own form."""
+    """Undo `bound_model`: return the model and the parameters in the form that the user gave."""
     return (model.given, model.layout(flat)) if isinstance(model, BoundModel) else (model, flat)
 
 
@@ -91,6 +96,6 @@ def _shifted(functional: Callable[..., Any], flat: Params, events: Any) -> Array
 
 
 def shifted_model(model: Model) -> Model:
-    """Return the model of F + `SHIFT`, which is one more of its flat parameters."""
+    """Return the model of F + s, where s is one more flat parameter, with the name `SHIFT`."""
     process, latent = _wrapped_laws(model, lambda function: partial(_unshifted, function))
     return Model(process, partial(_shifted, model.functional), latent=latent)

@@ -25,19 +25,19 @@ class Group(NamedTuple):
     label: str
 
     def of(self, events: Events) -> Array:
-        """The group's coordinates on this path."""
+        """Return the group's coordinates on this path."""
         return getattr(events, self.field)
 
     def draws(self, width: int) -> tuple[int, ...]:
-        """The shape of its independent draws, on a path with `width` slots."""
+        """Return the batch shape of the group's independent draws, on a path with `width` slots."""
         return (width,) if self.per_event else ()
 
     def masked(self, events: Events, x: Array, padding: Numeric = 0.0) -> Array:
-        """`x`, which has a row for each draw, with `padding` in the slots that hold no event."""
+        """Return `x`, which has a row for each draw, with `padding` in the empty slots."""
         return select(events.mask, x, padding) if self.per_event else x
 
     def total(self, events: Events, x: Array) -> Array:
-        """The sum of all entries of `x` that belong to real draws."""
+        """Sum the entries of `x`, which has a row for each draw, over the real draws."""
         return jnp.sum(self.masked(events, x))
 
 
@@ -56,20 +56,21 @@ Coordinates: TypeAlias = dict[Group, Array]
 
 
 def coordinates_of(events: Events, groups: Iterable[Group]) -> Coordinates:
+    """Return the path's coordinates in each of these groups."""
     return {group: group.of(events) for group in groups}
 
 
 def placed(events: Events, coordinates: Mapping[Group, Array]) -> Events:
-    """The path with these groups at new coordinates."""
+    """Return the path with these groups at new coordinates."""
     fields: PyTree = {group.field: x for group, x in coordinates.items()}
     return replace(events, **fields)
 
 
 def displaced(events: Events, steps: Mapping[Group, Array], size: Numeric = 1.0) -> Events:
-    """The path with `size` times `steps` added to its coordinates."""
+    """Return the path with `size` times `steps` added to its coordinates."""
     return placed(events, {group: group.of(events) + size * x for group, x in steps.items()})
 
 
 def masked(coordinates: Mapping[Group, Array], events: Events) -> Coordinates:
-    """The same arrays, with zeros in the slots that hold no event."""
+    """Return the arrays with zeros in the slots that hold no event."""
     return {group: group.masked(events, x) for group, x in coordinates.items()}

@@ -88,6 +88,7 @@ class Model(HoldsFunctions):
 
 
 def process_at(model: Model, params: Params) -> Process:
+    """Return the model's process at these flat parameters."""
     if isinstance(model.process, Process):
         return model.process
     # A NumPy table could not be indexed by the traced time that an intensity gets.
@@ -98,7 +99,7 @@ def process_at(model: Model, params: Params) -> Process:
 
 
 def laws_at(model: Model, params: Params) -> dict[Group, Law]:
-    """The law of each group of coordinates that has one. The times belong to the process."""
+    """Return the law of each group of coordinates at these parameters, apart from the times."""
     latent = model.latent
     if latent is not None and not isinstance(latent, Law):
         latent = as_law("latent(params)", latent(params))

@@ -1,8 +1,9 @@
-"""Parameters in the form that a user keeps them, and as flat numbers named by dotted path.
+"""Converts between parameters in the user's form and a flat dict of arrays named by dotted path.
 
-JAX does the flattening. It knows neither a plain dataclass nor a Series, and would sort a dict's
-keys, so those three are wrapped as a `_Record`. An array or a list of numbers is one parameter, and
-any other leaf is a setting that is held still.
+A call flattens its parameters once, and `binding` rebuilds the user's form for the user's
+functions. JAX does the flattening. It knows neither a plain dataclass nor a Series, and would sort
+a dict's keys, so those three are wrapped as a `_Record`. An array or a list of numbers is one
+parameter, and any other leaf is a *setting*, which is held still.
 """
 
 import copy
@@ -59,7 +60,10 @@ jax.tree_util.register_pytree_with_keys(
 
 @dataclass(frozen=True, eq=False)
 class ParameterLayout:
-    """Puts flat parameters back into the user's form."""
+    """The structure and the settings of the user's parameters.
+
+    Calling a layout on flat parameters rebuilds the user's form.
+    """
 
     structure: PyTreeDef
     #: The dotted path of each leaf, and its value if it is a setting.
@@ -73,7 +77,7 @@ class ParameterLayout:
         return self.structure.unflatten(x.value if x else flat[name] for name, x in self.leaves)
 
     def holds_the_same(self, other: "ParameterLayout") -> bool:
-        """Whether both have the same settings, and so can share a compiled program."""
+        """Whether two layouts have the same settings, and so can share a compiled program."""
         ours, theirs = ({name: x.value for name, x in y.leaves if x} for y in (self, other))
         return ours.keys() == theirs.keys() and all(
             x is theirs[k] or np.array_equal(x, theirs[k]) for k, x in ours.items()
@@ -81,7 +85,10 @@ class ParameterLayout:
 
 
 def flatten(params: UserParams) -> tuple[dict[str, Array], ParameterLayout]:
-    """Return the numbers, as finite float64 arrays unless they are traced, and their layout."""
+    """Return the numeric parameters by dotted path, and their layout.
+
+    Each is a finite float64 array, unless it is traced.
+    """
     root = _wrapped(params)
     is_named = isinstance(root, _Record) and all(isinstance(key, str) for key in root.entries)
     if not is_named and not _is_named_tuple(root):
@@ -130,7 +137,7 @@ def _is_numeric(value: object) -> bool:
 
 
 def _unread(name: str, value: object) -> str:
-    """Say so if a setting may have been meant as a number: text such as "1,000", or a duration."""
+    """Return a message if a setting looks like a number ("1,000", a duration), and else ""."""
     if isinstance(value, list | tuple):
         return next(filter(None, (_unread(name, x) for x in value)), "")
     is_array = hasattr(value, "__array__") and not isinstance(value, type)
@@ -146,7 +153,10 @@ def _is_named_tuple(value: object) -> bool:
 
 
 def _is_leaf(value: object) -> bool:
-    """JAX enters only named tuples and sequences of mixed things. A law, say, stays whole."""
+    """Whether flattening stops at this value.
+
+    It enters only named tuples and sequences that hold more than numbers, so a law stays whole.
+    """
     return not _is_named_tuple(value) and (
         not isinstance(value, list | tuple) or _is_numeric(value)
     )
@@ -194,7 +204,7 @@ def _with_fields(original: Any, fields: dict[str, Any]) -> Any:
 
 
 def chosen_names(wrt: Any, flat: Params, doubts: str = "") -> tuple[str, ...]:
-    """The names in `wrt`, where that of a group stands for all the numbers in it.
+    """Return the flat names that `wrt` selects: all for None, and all those under a prefix.
 
     `doubts` are those of the `ParameterLayout`, which may explain why a name is missing.
     """

@@ -1,13 +1,9 @@
 """One sampled path, with what every estimator needs from it.
 
-An estimator sees events, coordinates and densities. It does not see how the path's random numbers
-were supplied, nor which process made events of them.
+An estimator's `sample` gets a `Path` inside the compiled program. It sees events, coordinates and
+densities, but not how the random numbers were supplied, nor which process made events of them.
 
-Many sums over a path's events in one pass.
-
-A weight needs F and several of its derivatives, all sums of terms that share subexpressions. One
-reduction with many results computes those once and stores no term, which is several times faster
-on a CPU than a reduction for each.
+In the shapes here, M is the number of F's components and P that of θ's.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -43,7 +39,12 @@ TUNING = SumTuning()
 
 
 def sum_over_events(term: Callable[[Array, Array], Tree], events: Events) -> Tree:
-    """Σ `term(time, mark)` over the real events, for a pytree of arrays."""
+    """Return Σ `term(time, mark)` over the real events, where each term is a pytree of arrays.
+
+    A weight needs F and several of its derivatives, whose terms share subexpressions. One reduction
+    with many results computes those once and stores no term, which is several times faster on a CPU
+    than a reduction for each.
+    """
     shapes: list[tuple[int, ...]] = []
     structure = []
 
@@ -67,7 +68,7 @@ def sum_over_events(term: Callable[[Array, Array], Tree], events: Events) -> Tre
 
 
 def _largest_to_split(sizes: Sequence[int]) -> int:
-    """The largest size such that all the arrays up to it fit in one reduction, or else 1."""
+    """Return the largest size such that the arrays up to it fit in one fused reduction, or 1."""
     for largest in range(TUNING.largest_split, 1, -1):
         if sum(size for size in sizes if size <= largest) <= MOST_FUSED:
             return largest
@@ -75,14 +76,16 @@ def _largest_to_split(sizes: Sequence[int]) -> int:
 
 
 class Path:
-    """One path of a batch, under `setup`.
+    """One path of a batch, with the `setup` under which it is read.
 
-    On a separable path, anything linear in F is a sum over one-event paths, which `total` and
-    `with_event` exploit; no other code needs to know.
+    On a separable path, anything that is linear in F is a sum over paths of one event. `total` and
+    `with_event` exploit that, so no other code needs to know.
 
     Attributes:
-        value: F, with shape (M,). Code that finds it on the way may set it, to save a pass.
+        events: The path's coordinates.
+        value: F, with shape (M,). Code that computes F on the way may set it, to save a pass.
         count: The number of events.
+        separable: Whether the setup is separable and the events were drawn in no order.
     """
 
     def __init__(
@@ -105,47 +108,51 @@ class Path:
         self.value = value
 
     def at(self, setup: Setup, events: Events) -> "Path":
-        """Other events under another setup, with the same auxiliary random numbers."""
+        """Return a path of other events and setup, with the same auxiliary random numbers."""
         path = Path(setup, self._draw, events)
         path._origin = self._origin
         return path
 
     def resimulated(self, setup: Setup, half: Array | None = None) -> tuple[Events, Array]:
-        """The events that the same random numbers give under another setup.
+        """Return the events that this path's random numbers give under another setup, and a code.
 
-        Also a code that is not 0 if that setup is out of range or the path has a fault. A `half`
-        of 0 or 1 uses only that half of the candidates, and the halves give independent paths.
+        The code is not 0 if that setup is out of range or the new path has a fault. A `half` of 0
+        or 1 uses only that half of the candidates, and the two halves give independent paths.
         """
         events, fault = setup.realise(replace(self._draw, half=half), self._origin)
         return events, jnp.maximum(~setup.is_valid, False if fault is None else fault)
 
     def reseeded(self) -> "Path":
-        """The same path, with auxiliary random numbers that are independent of these."""
+        """Return the same events with new, independent auxiliary random numbers."""
         return Path(self.setup, replace(self._draw, seed=self._draw.seed[::-1]), self.events)
 
     def probe_key(self) -> Array:
-        """Auxiliary randomness for a search or a trace estimate, independent of the events."""
+        """Return a key for a random search or a trace estimate, independent of the events."""
         return self._draw.key(Purpose.PROBE)
 
     def user_key(self) -> Array:
-        """The same for a user's code, from JAX's usual generator."""
+        """Return a key of JAX's default kind for a user's code, independent of the events."""
         return self._draw.user_key()
 
     def new_event(self) -> tuple[Array, Array]:
-        """A uniform fraction of the horizon and a mark, independent of the path."""
+        """Draw an independent event to add: a uniform fraction of the horizon, and a mark."""
         time_key, mark_key = jax.random.split(self._draw.key(Purpose.NEW_EVENT))
         law = self.setup.laws.get(MARKS)
         return jax.random.uniform(time_key), jnp.ones(()) if law is None else sample(law, mark_key)
 
     def new_kind(self) -> Array | int:
-        """The kind of that event, which is uniform."""
+        """Draw the kind of the `new_event`, uniformly among all kinds."""
         if (count := self.setup.process.kind_count) == 1:
             return 0
         key = jax.random.fold_in(self._draw.key(Purpose.NEW_EVENT), 1)
         return jax.random.randint(key, (), 0, count, jnp.int32)
 
     def total(self, linear: Callable[[Events], Tree]) -> Tree:
-        """`linear(events)`, for a function that is linear in F and in the log-likelihood."""
+        """Evaluate `linear` on the path's events.
+
+        The function must be linear in F and in the log-likelihood, since on a separable path it is
+        summed event by event.
+        """
         if not self.separable:
             return linear(self.events)
         empty = self._on_empty(linear)
@@ -160,10 +167,11 @@ class Path:
         mark: Array,
         kind: Array | None = None,
     ) -> tuple[Tree, Events, Array | int]:
-        """`linear` after adding an event, given its value `known` before.
+        """Evaluate `linear` after adding an event, given its value `known` on the path as it is.
 
-        The event has the `new_kind` by default. Also returns events that hold the new one, and
-        its slot among them.
+        `linear` is as for `total`, and the event's `kind` is `new_kind` by default. Returns the new
+        value, events that hold the new event, and that event's slot. On a separable path those
+        events hold nothing else.
         """
         if not self.separable:
             own = self.new_kind() if kind is None else kind
@@ -173,13 +181,16 @@ class Path:
         return jax.tree.map(jnp.add, known, added), single_event(self.events, time, mark), 0
 
     def without_event(self, slot: Array) -> Events:
-        """The events, less the one in this slot."""
+        """Return the path's events without the one in this slot."""
         mask = self.events.mask & (jnp.arange(len(self.events.mask)) != slot)
         rest = replace(self.events, mask=mask)
         return close_gaps(rest) if self._draw.ordered else rest
 
     def nearest_times(self, count: int, from_end: bool) -> jax.Array:
-        """Those of the `count` events nearest to an end, in order from there, if it has so many."""
+        """Return the times of the first `count` events, or `from_end`, of the last, reversed.
+
+        Entries beyond the path's own number of events mean nothing.
+        """
         events = self.events
         draw = self._draw
         sign = 1 if from_end else -1
@@ -193,7 +204,7 @@ class Path:
         return sign * jax.lax.top_k(closeness, min(count, len(closeness)))[0]
 
     def jet(self, events: Events) -> Array:
-        """F above ∂θF on these events, with shape (1 + P, M)."""
+        """Return F on these events in row 0 and ∂θF in the other rows, with shape (1 + P, M)."""
         setup = self.setup
         value, derivative = value_and_derivative(
             lambda theta: setup.value(theta, events), setup.theta, setup.reverse
@@ -202,17 +213,17 @@ class Path:
 
     @cached_property
     def d_param(self) -> Array:
-        """∂θF, with shape (P, M). It may be set, like `value`."""
+        """∂θF on this path, with shape (P, M). Code that has computed it may set it."""
         return self.total(self.jet)[1:]
 
     @property
     def score(self) -> Array:
-        """∂θ of the path's log-likelihood, with shape (P,)."""
+        """The score ∂θ `Setup.log_likelihood` of this path, with shape (P,)."""
         offset = jax.random.uniform(self._draw.key(Purpose.GRID))
         return self.score_of(lambda theta: self.setup.log_likelihood(theta, self.events, offset))
 
     def intervals(self, theta: Theta) -> Intervals:
-        """The process's state and compensators between the events, once they are carried to θ."""
+        """Return the states and compensators between the events, once they are carried to θ."""
         # Any quadrature is independent of the score's, so that their product is unbiased.
         offset = jax.random.uniform(jax.random.fold_in(self._draw.key(Purpose.GRID), 1))
         setup = self.setup
@@ -220,11 +231,14 @@ class Path:
 
     @cached_property
     def compensators(self) -> tuple[list[Array], list[Array]]:
-        """Those of `intervals` for each kind, and their derivatives, with shape (P, width)."""
+        """The compensator of each interval, and its derivative in θ.
+
+        Both are lists by kind of event, of arrays with the shapes (width,) and (P, width).
+        """
         return value_and_derivative(lambda x: self.intervals(x).compensators, self.setup.theta)
 
     def score_of(self, log_likelihood: Callable[[Theta], Array]) -> Array:
-        """∂θ of a part of that log-likelihood."""
+        """Return ∂θ of a part of the log-likelihood, of shape (P,), with rounding errors as 0."""
         setup = self.setup
         score = value_and_derivative(log_likelihood, setup.theta, setup.reverse)[1]
         # A reparametrised mark has a score of 0, which rounding would turn into a one-sided error.
@@ -233,7 +247,7 @@ class Path:
         return score - jax.lax.stop_gradient(jnp.where(is_rounding, score, 0.0))
 
     def _on_empty(self, linear: Callable[[Events], Tree]) -> Tree | None:
-        """The constant that a plain functional may add to its sum."""
+        """Return `linear` on a path without events, or None for `Additive`, which is 0 there."""
         if isinstance(self.setup.model.functional, Additive):
             return None
         middle = jnp.asarray(self.events.horizon / 2)
@@ -243,19 +257,23 @@ class Path:
     def _increment(
         self, linear: Callable[[Events], Tree], empty: Tree | None, time: Array, mark: Array
     ) -> Tree:
+        """Return what one event adds to `linear`, where `empty` is the result of `_on_empty`."""
         alone = linear(single_event(self.events, time, mark))
         return alone if empty is None else jax.tree.map(jnp.subtract, alone, empty)
 
 
 def leaves_range(codes: Array) -> Array:
-    """Whether each code from `resimulated` is that of a fault which more room would not mend."""
+    """Whether each code from `Path.resimulated` is a fault that more slots would not mend."""
     return (codes != 0) & ~is_out_of_room(codes)
 
 
 def gradients(
     setup: Setup, events: Events, groups: tuple[Group, ...], components: Iterable[int] | None = None
 ) -> list[Coordinates]:
-    """The gradient in these groups of coordinates of each component of F, or of those given."""
+    """Return the gradient of each component of F in these groups of coordinates.
+
+    `components` selects some of F's components. The gradients are 0 in the padding.
+    """
     point, pull_back = jax.vjp(
         lambda moved: setup.evaluate(placed(events, moved)), coordinates_of(events, groups)
     )
@@ -267,6 +285,6 @@ def gradients(
 def along(
     function: Callable[[Events], Tree], events: Events, velocity: Mapping[Group, Array]
 ) -> tuple[Tree, Tree]:
-    """`function(events)`, and its rate of change when the coordinates move at `velocity`."""
+    """Return `function(events)` and its derivative as the coordinates move at `velocity`."""
     start = coordinates_of(events, velocity)
     return jax.jvp(lambda moved: function(placed(events, moved)), (start,), (dict(velocity),))

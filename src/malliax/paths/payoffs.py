@@ -16,7 +16,10 @@ from malliax._core.types import Array, Floats, Payoff
 
 
 class AtLevels:
-    """A payoff for each of some levels. It is a pytree, so new levels compile nothing."""
+    """A payoff with an output for each of its `levels`, on axes in front of F's.
+
+    Subclasses are pytrees whose levels are data, so a call with new levels compiles nothing.
+    """
 
     levels: Array
 
@@ -30,7 +33,7 @@ class AtLevels:
 
 @pytree
 class Exceeds(AtLevels):
-    """1(F > level)."""
+    """The indicator payoff 1(F > level)."""
 
     levels: Array
 
@@ -78,7 +81,7 @@ def exceeds(u: ArrayLike) -> Payoff:
 
 @dataclass(frozen=True, eq=False)
 class RiskMeasure:
-    """Something other than a mean of F, which stands where a payoff does."""
+    """The base of `Quantile` and `Shortfall`: a function of F's law at the probabilities `p`."""
 
     p: Floats
 
@@ -161,7 +164,7 @@ class Ratio(HoldsFunctions):
         takes_params("denominator", self.denominator)
 
     def _sides(self, params: Any, value: Array) -> Array:
-        """The payoff whose two rows are the numerator and the denominator."""
+        """Return the numerator and the denominator as the two rows of one payoff."""
         sides = [with_params(name, x)(params, value) for name, x in vars(self).items()]
         try:
             return jnp.stack(jnp.broadcast_arrays(*map(jnp.asarray, sides)))
@@ -177,7 +180,10 @@ Target: TypeAlias = Payoff | RiskMeasure | Ratio
 
 
 def takes_params(name: str, payoff: Any) -> bool:
-    """Whether it is a function of (params, F). One that can be called with F alone is not."""
+    """Whether `payoff` needs the arguments (params, F), and cannot be called with F alone.
+
+    Raises a `TypeError` that calls the argument `name` if it takes neither.
+    """
     if isinstance(payoff, RiskMeasure | Ratio):
         raise TypeError(
             f"{name} cannot be a {type(payoff).__name__} here, as it is no function of F. Use it "
@@ -193,5 +199,5 @@ def takes_params(name: str, payoff: Any) -> bool:
 
 
 def with_params(name: str, payoff: Any) -> Callable[[Any, Array], Array]:
-    """Either kind of payoff as a function of (params, F)."""
+    """Return a payoff of F or of (params, F) as a function of (params, F)."""
     return payoff if takes_params(name, payoff) else lambda _, value: payoff(value)

@@ -1,4 +1,8 @@
-"""From a draw to the events of a model: the one place where paths are made."""
+"""From a draw to the events of a model: the one place where stored paths are made.
+
+Before a run, `sized_process` runs any trial that the process needs, so that a sampler knows how
+many candidates to draw. Inside the compiled program, `realise` turns each draw into a path.
+"""
 
 import functools
 from collections.abc import Callable
@@ -38,7 +42,7 @@ def _run_trial(model: Frozen[Model], params: Params, most_steps: Array) -> list[
 
 
 def _keyed_trial(model: Model, shapes: PyTree) -> tuple[Frozen[Model], PyTree]:
-    """The model, keyed by its trial's program, and the structure of that trial."""
+    """Return the model, keyed by its trial's program, and the structure of the trial's outcome."""
     frozen, program = freeze("model", model, partial(_trace_trial, model, dict(shapes)))
     return frozen, jax.tree.structure(program.results)
 
@@ -51,7 +55,10 @@ def _keyed_trial_once(model: Frozen[Model], shapes: PyTree) -> tuple[Frozen[Mode
 def sizer(
     model: Model | Frozen[Model], most_steps: float = MOST_SLOTS
 ) -> Callable[[Params], Process]:
-    """`sized_process` as a function of the parameters, which traces the trial only once."""
+    """Make the function `params -> sized_process(model, params)`, which traces the trial only once.
+
+    The trial gives up on paths with more than `most_steps` steps.
+    """
     keyed: PyTree = _keyed_trial_once if isinstance(model, Frozen) else _keyed_trial
     keyed = functools.cache(partial(keyed, model))
 
@@ -69,25 +76,31 @@ def sizer(
 
 
 def sized_process(model: Model | Frozen[Model], params: Params) -> Process:
-    """The process with its trial, if it needs one, from a program that serves all parameters."""
+    """Return the process at `params`, with the outcome of its trial if it needs one.
+
+    One compiled trial serves all parameters. For traced parameters none is run here.
+    """
     return sizer(model)(params)
 
 
 def expected_candidates(model: Model, params: Params, origin: Params | None = None) -> Numeric:
-    """The mean count that a draw needs, if its path is coupled to that at the `origin`."""
+    """Return the mean number of candidates that a draw needs.
+
+    With the parameters `origin`, it is for a path that is coupled to the path there.
+    """
     process = sized_process(model, params)
     bound = process.bound if origin is None else process.bound_beside(sized_process(model, origin))
     return bound * process.horizon
 
 
 def drawn_laws(model: Model, params: Params) -> dict[Group, Law]:
-    """The laws of all that a sampler may supply: the coordinates, and any choices among kinds."""
+    """Return the laws of all that a sampler may supply: the coordinates and any choice of kind."""
     own = sized_process(model, params).drawn_laws
     return laws_at(model, params) | {group: widened(law) for group, law in own.items()}
 
 
 def candidates_of(model: Model, params: Params, draw: Draw) -> Origin:
-    """The process, and the draw's candidates with their draws from each of the model's laws."""
+    """Return the process, and the candidates with their draws from each of the model's laws."""
     process = process_at(model, params)
     horizon = jnp.asarray(process.horizon, float)
     mask = jnp.arange(draw.width, dtype=jnp.int32) < draw.count
@@ -100,9 +113,10 @@ def candidates_of(model: Model, params: Params, draw: Draw) -> Origin:
 def realise(
     model: Model, params: Params, draw: Draw, origin: Params | None = None
 ) -> tuple[Events, Array | None]:
-    """The events that `draw` gives at `params`, and the path's `Fault`, if it can have one.
+    """Return the events that `draw` gives at `params`, and the path's `Fault` code or None.
 
-    With an `origin`, the path is coupled as closely as it can be to that at those parameters.
+    With the parameters `origin`, the path is coupled as closely as the process allows to the path
+    there.
     """
     process, candidates = candidates_of(model, params, draw)
     if origin is None:
@@ -111,11 +125,11 @@ def realise(
 
 
 def is_out_of_room(faults: Array | None) -> Array:
-    """Whether each is a fault that more slots might mend."""
+    """Return whether each `Fault` code is one that more slots might mend."""
     return np.array(False) if faults is None else faults == int(Fault.NO_ROOM)
 
 
 def refuse_out_of_bounds(faults: Array | None) -> None:
-    """Raise if any path has a fault. Traced ones are left to the caller."""
+    """Raise a `ValueError` if any path has a fault. Traced codes are left to the caller."""
     if faults is not None and not is_traced(faults):
         refuse(faults)

@@ -1,9 +1,14 @@
 """A model at one point of its parameter space, and how its paths follow a change of parameter.
 
 A derivative of E[h(F)] is split by a change of variables. When θ changes, the event times stretch
-with the horizon, and marks are carried along with the location and scale of their law: this is the
-reparametrisation trick. What that does to F is differentiated path by path (`Setup.value`), and
-what is left of θ in the density is the score (`Setup.log_likelihood`).
+with the horizon, and marks are *carried* along with the location and scale of their law: this is
+the reparametrisation trick. What that does to F is differentiated path by path (`Setup.value`), and
+what is left of θ in the density gives the score (`Setup.log_likelihood`). For a smooth payoff h
+of F alone,
+
+    ∂θ E[h(F)] = E[∇h(F) · ∂θ value + h(F) ∂θ log_likelihood].
+
+The estimators differ in how they estimate each of these two terms.
 """
 
 from collections.abc import Callable, Mapping
@@ -42,9 +47,9 @@ Theta: TypeAlias = dict[str, Array]
 def value_and_derivative(
     function: Callable[[Theta], PyTree], theta: Theta, reverse: bool = False
 ) -> tuple[PyTree, PyTree]:
-    """`function(theta)`, and its derivative with θ's components on a new first axis.
+    """Return `function(theta)`, and its derivative with θ's components on a new first axis.
 
-    In forward mode the value may be a pytree.
+    The value may be a pytree in forward mode, and must be one array in `reverse` mode.
     """
     if reverse:
         slopes, value = jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(theta)
@@ -68,10 +73,12 @@ class Setup:
 
     Attributes:
         payoff: An `AtLevels`, a frozen function of (params, F), or None in `model_only`.
+        params: All the flat parameters.
         wrt: The names of the parameters that make up θ.
+        value_shape: The shape of F as the functional returns it.
         separable: Whether both F and the log-likelihood are sums over events that need no order.
-        held: Parameters that leave the marks where they are, and so act through the score alone.
-        held_groups: Groups that every parameter leaves where they are.
+        held: Parameters that carry no draws along, and so act on the laws through the score alone.
+        held_groups: Groups whose draws no parameter carries along.
         misdeclared: Groups whose law has a density or a support that does not describe its draws.
         reverse: Whether to differentiate in reverse mode, whose cost does not grow with θ. It is
             not the rule, since it turns an infinite slope in the padding into NaN.
@@ -106,15 +113,17 @@ class Setup:
 
     @property
     def theta(self) -> Theta:
+        """The parameters that are differentiated."""
         return {name: self.params[name] for name in self.wrt}
 
     @property
     def flat_theta(self) -> Array:
+        """All components of θ in the order of `wrt`, with shape (P,)."""
         xp = array_module(self.params)
         return xp.concatenate([xp.asarray(self.params[name]).ravel() for name in self.wrt])
 
     def flattened(self, by_name: Mapping[str, Array] | None) -> jax.Array:
-        """Return these arrays as one entry for each component of θ, with 0 for a missing name."""
+        """Return arrays by parameter as one vector like `flat_theta`, with 0 for a missing name."""
         each = ((by_name or {}).get(name, 0 * x) for name, x in self.theta.items())
         return jnp.concatenate([jnp.ravel(x) for x in each])
 
@@ -124,12 +133,12 @@ class Setup:
 
     @property
     def laws(self) -> dict[Group, Law]:
-        """The groups of coordinates that are independent draws from a law, with that law."""
+        """The law of each group of coordinates that consists of independent draws."""
         return laws_at(self.model, self.params)
 
     @property
     def drawn_laws(self) -> dict[Group, Law]:
-        """The `laws`, and those of any other draws that a sampler may supply."""
+        """The `laws`, and the law of any other draws that a sampler may supply."""
         return drawn_laws(self.model, self.params)
 
     @property
@@ -143,31 +152,36 @@ class Setup:
 
     @property
     def movable_laws(self) -> dict[Group, Law]:
-        """Those of `laws` that have a continuous component, with a density that can be trusted."""
+        """The `laws` whose draws an estimator may perturb.
+
+        The process must allow it, and the law must have a continuous component with a density that
+        can be trusted.
+        """
         can_move = () if self.streaming else filter(self.process.can_move, self.laws)
         laws = ((x, self.laws[x]) for x in can_move)
         return {x: law for x, law in laws if support(law).movable and x not in self.misdeclared}
 
     @property
     def expected_candidates(self) -> Numeric:
+        """The mean number of candidates in a draw, which is 0 if the paths are not stored."""
         return 0.0 if self.streaming else expected_candidates(self.model, self.params)
 
     @property
     def is_valid(self) -> Array:
-        """Whether parameters that may be traced lie in the range of the process and the laws."""
+        """Whether the parameters, traced or not, lie in the range of the process and the laws."""
         timed = map(jnp.all, self.process.mark_requirements().values())
         return jnp.array([self.process.is_valid, *map(is_valid, self.laws.values()), *timed]).all()
 
     def candidates_beside(self, origin: "Setup") -> Numeric:
-        """`expected_candidates`, for a path that is coupled to the origin's."""
+        """Return `expected_candidates` for a path that is coupled to the origin's."""
         return expected_candidates(self.model, self.params, origin.centre or origin.params)
 
     def at(self, theta: Params) -> Self:
-        """With these parameters changed."""
+        """Return the setup with these parameters changed, and the others as they are."""
         return replace(self, params={**self.params, **theta})
 
     def shifted(self, offset: Array) -> Self:
-        """At θ plus a flat vector with one entry for each of its components."""
+        """Return the setup at θ + `offset`, where `offset` is laid out like `flat_theta`."""
         moved = {}
         start = 0
         for name, value in self.theta.items():
@@ -176,12 +190,12 @@ class Setup:
         return self.at(moved)
 
     def model_only(self) -> "Setup":
-        """Without the payoff and `wrt`, so that requests which differ in them share a program."""
+        """Clear the payoff and `wrt`, so that calls which differ in them share a program."""
         own = Setup(self.frozen_model, None, self.params, (), self.value_shape, self.separable)
         return replace(own, streaming=self.streaming)
 
     def stored(self) -> Self:
-        """With paths that are stored."""
+        """Return the setup with streaming turned off, so that its paths are stored."""
         return replace(self, streaming=None)
 
     def without_payoff(self) -> Self:
@@ -193,30 +207,30 @@ class Setup:
         return replace(self, wrt=(), held=(), misdeclared=(), reverse=False)
 
     def repeated(self, copies: int) -> Self:
-        """With the payoff repeated, as second derivatives need."""
+        """Return the setup whose `pay` repeats the payoff, as second derivatives need."""
         baseline = self.payoff_baseline
         tiled = None if baseline is None else np.tile(baseline, copies)
         return replace(self, copies=copies, payoff_baseline=tiled)
 
     def single(self) -> Self:
-        """As it was before it was `repeated`."""
+        """Undo `repeated`."""
         baseline = self.payoff_baseline
         first = None if baseline is None else baseline.reshape(self.copies, -1)[0]
         return replace(self, copies=1, payoff_baseline=first)
 
     def realise(self, draw: Draw, origin: "Setup | None" = None) -> tuple[Events, Array | None]:
-        """The events that the draw gives, coupled to the origin's, and any code of a fault."""
+        """Return the draw's events, coupled to any origin's path, and their `Fault` or None."""
         leading = None if origin is None else origin.params
         if self.streaming:
             return streamed(self.model, self.params, self.streaming, draw, leading)
         return realise(self.model, self.params, draw, leading)
 
     def example_events(self, width: int = 16, count: int = 5) -> Events:
-        """Stored events for tracing, to be called inside the traced function."""
+        """Return a stored path for tracing. Call this inside the function that is traced."""
         return realise(self.model, self.params, Draw.fixed(count, width))[0]
 
     def evaluate(self, events: Events) -> Array:
-        """F as a flat vector."""
+        """Return F on these events at the setup's own parameters, flattened to shape (M,)."""
         params = {name: jnp.asarray(x) for name, x in self.params.items()}
         seen = (
             summarised(self.process, events) if events._summary else self.process.observed(events)
@@ -225,13 +239,13 @@ class Setup:
         return jnp.ravel(to_float64(jnp.asarray(value)))
 
     def empty_value(self) -> Array:
-        """F on one fixed path without events, which is where F has an atom if it has any."""
+        """Return F on one fixed path without events. That is the usual place of an atom of F."""
         events = self.example_events(width=8, count=0)
         times = jnp.full(8, events.horizon)
         return self.evaluate(replace(events, times=times, mask=np.zeros(8, bool)))
 
     def payoff_at(self, value: Array) -> Array:
-        """h(F) at these parameters, in the shapes that the user knows."""
+        """Return h(F) at the setup's parameters, with F and the result in the user's shapes."""
         assert self.payoff is not None
         if isinstance(self.payoff, AtLevels):
             return jnp.asarray(self.payoff(value))
@@ -242,12 +256,15 @@ class Setup:
         return jnp.stack([numerator - self.ratio_guess * denominator, denominator])
 
     def pay(self, value: Array) -> Array:
-        """h(F) less its baseline, as a flat vector, and NaN where F is."""
+        """Return h(F) less its baseline, for a flat F: a flat vector that is NaN if F has a NaN."""
         paid = jnp.ravel(to_float64(self.payoff_at(value.reshape(self.value_shape))))
         return self.as_paid(paid, value.reshape(-1))
 
     def as_paid(self, payoffs: Array, value: Array) -> Array:
-        """What `pay` makes of h(F) and F. Both are flat, and may have paths on a first axis."""
+        """Finish `pay` for given payoffs: repeat them, subtract the baseline and pass on NaN.
+
+        Both arguments are flat on their last axis, and may have paths on a first axis.
+        """
         xp = array_module(payoffs, value, self.payoff_baseline)
         paid = payoffs if self.copies == 1 else xp.tile(payoffs, self.copies)
         paid = paid if self.payoff_baseline is None else paid - self.payoff_baseline
@@ -255,11 +272,14 @@ class Setup:
         return xp.where(xp.isnan(value).any(axis=-1, keepdims=True), np.nan, paid)
 
     def value(self, theta: Theta, events: Events) -> Array:
-        """F at θ, on the events carried there."""
+        """Return F at θ, on the events that are `carried` there, with shape (M,)."""
         return self.at(theta).evaluate(self.carried(theta, events))
 
     def carried(self, theta: Theta, events: Events) -> Events:
-        """The events moved to θ."""
+        """Move the events to θ by the change of variables that the module describes.
+
+        The times stretch with the horizon, and each draw follows its law's location and scale.
+        """
         targets = self._target_laws(theta)
         # A law with constant parameters is left out, so that its draws are not rounded.
         moved = {
@@ -270,14 +290,15 @@ class Setup:
         return placed(self._stretched(theta, events)[0], moved)
 
     def log_density(self, events: Events) -> Array:
-        """The log density of all the path's coordinates, up to a constant."""
+        """Return the joint log density of all the path's coordinates, up to a constant."""
         each = (x.total(events, log_prob(law, x.of(events))) for x, law in self.laws.items())
         return sum(each, self.process.log_density(events))
 
     def log_likelihood(self, theta: Theta, events: Events, offset: Array) -> Array:
-        """The path's log-likelihood at θ, once `carried` has taken its share.
+        """Return the log density at θ of the `carried` events, with the Jacobian of that map.
 
-        `offset` is the uniform number that `Process.log_likelihood` needs.
+        Only its derivative in θ, the score, has a meaning. `offset` is the uniform number that
+        `Process.log_likelihood` needs.
         """
         stretch = self._stretched(theta, events)[1]
         if events._summary:
@@ -296,9 +317,9 @@ class Setup:
     def draw_log_likelihood(
         self, group: Group, theta: Theta, x: Array, kinds: Numeric = 0
     ) -> Array:
-        """The part of `log_likelihood` that belongs to each of the group's draws `x`.
+        """Return the term of `log_likelihood` for each of the group's draws `x`.
 
-        A slot holds a mark for every stream, of which only that of its own `kinds` counts.
+        A slot holds a mark for every stream, of which only the one for its entry of `kinds` counts.
         """
         laws = self.laws[group], self._target_laws(theta)[group], self.at(theta).laws[group]
 
@@ -320,20 +341,20 @@ class Setup:
         return sum(each, jnp.zeros(()))
 
     def event_rates(self, theta: Theta, fractions: Array) -> Array:
-        """The expected events per unit fraction of the horizon at θ, by kind on a last axis."""
+        """Return the mean rate at θ per unit fraction of the horizon, by kind on a last axis."""
         process = self.at(theta).process
         return process.horizon * process.mean_intensities(jnp.asarray(process.horizon * fractions))
 
     def event_rate(self, theta: Theta, fractions: Array) -> Array:
-        """Those of all kinds together."""
+        """Return the sum of `event_rates` over the kinds."""
         return self.event_rates(theta, fractions).sum(axis=-1)
 
     def _stretched(self, theta: Theta, events: Events) -> tuple[Events, Numeric]:
-        """The events on θ's horizon, and the factor on their times."""
+        """Return the events on θ's horizon, and the factor by which their times were multiplied."""
         factor = self.at(theta).process.horizon / self.process.horizon
         return replace(events, times=events.times * factor, horizon=events.horizon * factor), factor
 
     def _target_laws(self, theta: Theta) -> dict[Group, Law]:
-        """The laws that the draws are carried to."""
+        """Return the laws that the draws are carried to: those at θ, apart from what is held."""
         moved = self.at({name: x for name, x in theta.items() if name not in self.held}).laws
         return moved | {group: self.laws[group] for group in self.held_groups}

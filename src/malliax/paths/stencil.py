@@ -1,4 +1,7 @@
-"""One path's sample of a derivative, before any payoff is chosen."""
+"""One path's sample of a derivative, as a linear function of a payoff that is not yet chosen.
+
+In the shapes here, M is the number of F's components and P that of θ's.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,14 +23,15 @@ class Stencil(NamedTuple):
     slope: Array  # (P, M)
     weights: Array  # (points, P)
     points: Array  # (points, M)
-    #: True where the stencil misses a dependence on θ.
+    #: True for a component of θ that moves F on this path in a way that the stencil misses.
     stuck: Array  # (P,)
-    #: The sign of v·∇F. Where it changes between paths, a weight usually has a pole.
+    #: The sign of F's derivative along a weight's direction. If it differs between paths, the
+    #: weight usually has a pole.
     orientation: Array  # ()
 
     @classmethod
     def of(cls, parameters: int, components: int, **parts: Array) -> "Stencil":
-        """A stencil for these sizes of θ and F, which is 0 apart from `parts`."""
+        """Return a stencil for P `parameters` and M `components` that is 0 apart from `parts`."""
         zeros = cls(
             centre=jnp.zeros(parameters),
             slope=jnp.zeros((parameters, components)),
@@ -40,11 +44,11 @@ class Stencil(NamedTuple):
 
     @classmethod
     def pathwise(cls, d_param: Array) -> "Stencil":
-        """The chain rule, from ∂θF of shape (P, M)."""
+        """Return the stencil of the pathwise derivative ∂θF · ∇h(F), from ∂θF of shape (P, M)."""
         return cls.of(*d_param.shape, slope=d_param)
 
     def apply(self, function: Callable[[Array], Array], value: Array) -> Array:
-        """The samples for a vector of payoffs where F is `value`, with shape (P, payoffs)."""
+        """Return the samples of the payoff `function` at F = `value`, of shape (P, outputs)."""
         total = self.centre[:, None] * function(value)
         if value.size == 1:
             total += _product(self.slope, jax.jacfwd(function)(value).T)
@@ -58,14 +62,18 @@ class Stencil(NamedTuple):
 
 
 def _product(coefficient: Array, values: Array) -> Array:
-    """A product in which a term that is absent stays 0, even where h is not finite."""
+    """Multiply, with the result 0 where the coefficient is 0, even if the payoff is not finite."""
     return jnp.where(coefficient == 0, 0.0, coefficient * values)
 
 
 def centred(
     function: Callable[[Array], Array], at: Array, amount: Numeric = 1.0
 ) -> Callable[[Array], Array]:
-    """`function` less `amount` times its value `at` one point, which changes no derivative."""
+    """Return the payoff `function` less `amount` times its value at the point `at`.
+
+    A constant changes no derivative of the mean, but it does change the variance of a weight. A
+    constant that is not finite is left out.
+    """
     constant = jax.lax.stop_gradient(function(at))
     constant = jnp.where(jnp.isfinite(constant), amount * constant, 0.0)
     return lambda value: function(value) - constant

@@ -71,14 +71,14 @@ class Draw:
         ordered: Whether the candidates are in time order.
         coupled: Whether `mean` is a ceiling above the model's own, so that even a constant rate
             must be thinned. Thinning one draw to several rates couples their paths.
-        leading: How many slots at the front hold the candidates nearest to an end, in that order,
-            if the others have none. Negative for the later end.
+        leading: In a draw that is not ordered, how many slots at the front hold the earliest
+            candidates, in order. A negative number means the latest ones, from the horizon back.
         fractions: Supplied times, as fractions of the horizon, with shape (width,).
         levels: Supplied thinning levels, with shape (width,).
         tails: Supplied uniform numbers for some laws, as `from_tails` takes them.
         weight: The draw's likelihood under the model over that under the sampler. None means 1.
         strata: Where the sampler placed the draw. Only that sampler reads it.
-        replicate: Which of a quasi-random run's independent sets of paths it belongs to.
+        replicate: The number of the path's independent replicate in a quasi-random run.
         half: 0 or 1 to use only that half of the candidates. The halves are independent paths.
         owned: The slots that the process may use, if it shares the draw with others.
         tiled: Whether the run is long enough to repay compiling `map` for tiles of paths.
@@ -108,7 +108,7 @@ class Draw:
 
     @classmethod
     def fixed(cls, count: int, width: int) -> Self:
-        """Evenly spaced candidates, for tracing."""
+        """Return a draw of `count` evenly spaced candidates, for tracing a model."""
         return cls(
             np.array(count, np.int32),
             np.zeros(2, np.uint32),
@@ -119,7 +119,7 @@ class Draw:
         )
 
     def map(self, function: Callable[..., PyTree], *others: PyTree) -> PyTree:
-        """`function(draw, *others)` for each draw of a batch, with paths on every first axis."""
+        """Apply `function(draw, *others)` to each draw of a batch, over every first axis."""
         if self.streamed:
             return tiled_vmap(function, self, *others, always=True, alone=self.uneven)
         if self.tiled:
@@ -127,26 +127,33 @@ class Draw:
         return jax.vmap(function)(self, *others)
 
     def key(self, purpose: Purpose) -> Array:
-        """A key of the library's own fast generator, which differs between the two halves."""
+        """Return the key of one independent stream, which differs between the two halves."""
         key = jax.random.fold_in(key_from(self.seed), int(purpose))
         return key if self.half is None else jax.random.fold_in(key, self.half)
 
     def user_key(self) -> Array:
-        """A key of JAX's usual kind, for a user's code."""
+        """Return a key of JAX's default generator, for a user's code."""
         data = jax.random.key_data(self.key(Purpose.USER))
         return jax.random.wrap_key_data(data, impl="threefry2x32")
 
     def time_fractions(self) -> Array:
-        """The candidates' times, as fractions of the horizon."""
+        """Return the candidates' times as fractions of the horizon, with shape (width,)."""
         return self._shared_uniforms(Purpose.TIMES) if self.fractions is None else self.fractions
 
     def thinning_levels(self) -> Array:
-        """A uniform level for each candidate. One `half` owns those that come out in [0, ½)."""
+        """Return a uniform level for each candidate, which thinning compares with the intensity.
+
+        In a halved draw the levels are shifted, so that those of this `half` lie in [0, ½).
+        """
         levels = self._shared_uniforms(Purpose.THINNING) if self.levels is None else self.levels
         return levels if self.half is None else levels - self.half / 2
 
     def variates(self, group: Group, law: Law, by_slot: bool = False) -> Array:
-        """The path's draws from the group's law. With `by_slot` none depends on the width."""
+        """Return the path's draws from `law`: from the group's `tails`, or else from the seed.
+
+        With `by_slot`, a slot's draw does not depend on the width, so it stays the same when the
+        draw is widened.
+        """
         sampler = sample_each if by_slot else sample
         key = self.key(Purpose[group.field.strip("_").upper()])
         shape = group.draws(self.width)
@@ -160,10 +167,11 @@ class Draw:
         return jnp.concatenate([supplied, more])
 
     def gaps(self) -> tuple[Array, Array]:
-        """A unit Poisson process, which goes on past the candidates for as long as slots last.
+        """Return a unit Poisson process that goes on past the candidates while slots last.
 
-        Returns each slot's distance from the one before, and the slots that hold a point. The
-        process is known as far as they reach. Any supplied times must be in order.
+        The results are each slot's distance from the one before, and the mask of the slots that
+        hold a point. The process is known up to the sum of those distances. Any supplied times must
+        be in order.
         """
         slots = np.arange(self.width, dtype=np.int32)
         usable = (slots < self.width - SPARE_SLOTS) & (True if self.owned is None else self.owned)
@@ -177,7 +185,7 @@ class Draw:
         ), usable
 
     def widened(self, width: int) -> Self:
-        """A batch with more slots of padding, and the same numbers in those that it had."""
+        """Return the batch with `width` slots, and the same numbers in the slots that it had."""
 
         def padded(x: Array | None) -> Array | None:
             more = (0, 0), (0, width - self.width)
@@ -188,8 +196,9 @@ class Draw:
         )
 
     def weighted(self, x: Numeric) -> Numeric:
-        """A sample, or those of a batch on a last axis, as it counts under the model's own law."""
+        """Multiply a sample, or a batch's on a last axis, by the importance weight."""
         return x if self.weight is None else x * self.weight
 
     def _shared_uniforms(self, purpose: Purpose) -> Array:
+        """Return a uniform number for each slot, which is the same for both halves."""
         return jax.random.uniform(replace(self, half=None).key(purpose), (self.width,))

@@ -1,16 +1,14 @@
 """A piecewise constant envelope of an intensity with narrow peaks or poles, for thinning.
 
 No constant lies above t^(−a), and one above a narrow peak would waste nearly all its candidates. A
-staircase on cells that shrink towards such a place has nearly the intensity's own integral.
-Candidates are drawn from it by inversion. Everything may be traced, so a parameter may create a
-peak or a pole, remove it or move it.
+grid alone also misses a peak between its points. So `Cells` bounds the intensity on each cell by
+interval arithmetic, and splits the cells whose bounds are loose. `Envelope` is the staircase of the
+upper bounds, which has nearly the intensity's own integral, and from which candidates are drawn by
+inversion.
 
-Times here are fractions of the horizon.
-
-Cells of the unit interval, with true bounds on a function that is not negative in each.
-
-A grid alone misses a peak between its points. Interval arithmetic does not, and so it shows which
-cells to split. Everything may be traced, and nothing has a derivative.
+Times here are fractions of the horizon, and functions are not negative. Everything may be traced,
+so a parameter may create, move or remove a peak or a pole. The cells are held constant under
+differentiation.
 """
 
 from collections.abc import Callable
@@ -59,7 +57,10 @@ TUNING = EnvelopeTuning()
 
 
 class Cells(NamedTuple):
-    """Cells between ascending `edges`, of which some may have no width."""
+    """A function's values at n + 1 ascending `edges`, and its bounds on the n cells between them.
+
+    Some cells may have no width, since the arrays keep one size while cells are split.
+    """
 
     edges: Array
     #: The function at the edges.
@@ -70,12 +71,15 @@ class Cells(NamedTuple):
 
     @classmethod
     def between(cls, edges: Array, function: Callable[[Array], Numeric]) -> Self:
-        """The cells between these edges, for a function of one number."""
+        """Evaluate and bound a function of one number on the cells between these edges."""
         return cls(edges, *_reader(function, margin=0.0)(edges))
 
     @classmethod
     def adapted_to(cls, function: Callable[[Array], Numeric], splits: int) -> Self:
-        """Cells that resolve the function, as far as adding `splits` of them in each round can."""
+        """Split cells until they resolve the function, for at most `TUNING.rounds` rounds.
+
+        Each round adds `splits` edges.
+        """
         # Another program may round the function's argument otherwise.
         read = _reader(function, margin=TUNING.finest / 4)
 
@@ -100,6 +104,7 @@ class Cells(NamedTuple):
 
     @property
     def is_unbounded(self) -> Array:
+        """The mask of the cells that have a width and no finite upper bound."""
         return (self.upper == np.inf) & (self.widths > 0)
 
     @property
@@ -111,17 +116,18 @@ class Cells(NamedTuple):
 
     @property
     def areas(self) -> Array:
-        """The integral over each cell, by the trapezoid rule."""
+        """The function's integral over each cell, by the trapezoid rule."""
         least, most = self.at_edges
         return self.widths * (least + most) / 2
 
     @property
     def slack(self) -> Array:
-        """The area between each cell's bounds, or 0 if it has none."""
+        """The area between each cell's bounds, or 0 where the upper bound is infinite."""
         xp = array_module(self)
         return self.widths * xp.where(self.upper < np.inf, self.upper - self.lower, 0.0)
 
     def _is_coarse(self) -> Array:
+        """Return the mask of the cells whose bounds are so loose that they need splitting."""
         least, most = self.at_edges
         spread = self.upper - self.lower
         size = most + self.areas.sum()
@@ -132,7 +138,11 @@ class Cells(NamedTuple):
         return ~self._is_coarse().any() & (self.slack.sum() <= TUNING.slack * self.areas.sum())
 
     def _split_edges(self, splits: int) -> Array:
-        """The edges with `splits` more among them, in place of as many spare ones at the end."""
+        """Return the edges with `splits` new ones, which replace as many spare ones at the end.
+
+        Equal parts of the new edges go to the coarse cells, to the unbounded ones, and to all by
+        their slack.
+        """
         is_coarse = self._is_coarse()
         # Parts in proportion to the root of the slack leave the least of it.
         claims = jnp.stack([is_coarse, is_coarse & self.is_unbounded, jnp.sqrt(self.slack)])
@@ -145,7 +155,10 @@ class Cells(NamedTuple):
 def _reader(
     function: Callable[[Array], Numeric], margin: float
 ) -> Callable[[Array], tuple[Array, Array, Array]]:
-    """Gives the function's values at some edges, and its bounds a relative `margin` beyond them."""
+    """Make the map from edges to the function's values there and its bounds between them.
+
+    Each cell is first widened by the relative `margin`.
+    """
     program = trace(lambda x: jnp.asarray(function(x), float), np.zeros(()))
     constants = [jax.lax.stop_gradient(x) for x in program.constants.values()]
 
@@ -161,7 +174,10 @@ def _reader(
 
 
 class Envelope(NamedTuple):
-    """Steps between `edges`. Unless it `is_stepped`, they all have one height."""
+    """A step function above an intensity, with one of `heights` on each cell between `edges`.
+
+    If `is_stepped` is false, all heights are equal, and the envelope is a constant bound.
+    """
 
     edges: Array
     heights: Array
@@ -169,7 +185,11 @@ class Envelope(NamedTuple):
 
     @classmethod
     def over(cls, cells: Cells, on_grid: Array, bound: Numeric | None) -> Self:
-        """From the intensity's cells and its values on an even grid, under any given `bound`."""
+        """Build the envelope from the intensity's cells, its grid values and any given `bound`.
+
+        It is a constant unless that would be too low or wasteful, or the intensity has a narrow
+        feature.
+        """
         level = TUNING.headroom * on_grid.max() if bound is None else bound
         # No event is drawn in the finest cells about a pole.
         unbounded = jnp.where(cells.widths > TUNING.finest, cells.at_edges.upper, 0.0)
@@ -191,7 +211,11 @@ class Envelope(NamedTuple):
         return self.edges[1:] - self.edges[:-1]
 
     def for_quadrature(self) -> Self:
-        """Raised on its narrow cells, where an intensity's derivative may have its integral."""
+        """Return the envelope with extra mass on every cell, as a proposal for integrals over time.
+
+        The derivative of an intensity may have most of its integral on narrow cells with few
+        events.
+        """
         is_resolved = (self._widths > TUNING.least_width) & self.is_stepped
         each = TUNING.even_share * self.area / jnp.maximum(is_resolved.sum(), 1)
         # The peak of a parameter's effect has to be found even if there are no events at all.
@@ -199,7 +223,7 @@ class Envelope(NamedTuple):
         return self._replace(heights=self.heights + jnp.where(is_resolved, each / self._widths, 0))
 
     def quantiles(self, chances: Array) -> tuple[Array, Array]:
-        """Return the times below which these shares of its area lie, and its density there."""
+        """Return the quantiles of the normalised envelope at `chances`, and its density there."""
 
         def inverted() -> tuple[Array, Array]:
             areas = self._areas()
@@ -212,25 +236,27 @@ class Envelope(NamedTuple):
         return jax.lax.cond(self.is_stepped, inverted, lambda: (chances, jnp.ones_like(chances)))
 
     def chances(self, times: Array) -> Array:
-        """The shares of its area that lie below these times."""
+        """Return the distribution function of the normalised envelope at `times`."""
         areas = self._areas()
         return jnp.where(self.is_stepped, jnp.interp(times, self.edges, areas / areas[-1]), times)
 
     def _areas(self) -> Array:
-        """The integral up to each edge."""
+        """Return the envelope's integral up to each edge."""
         return jnp.append(0.0, jnp.cumsum(self.heights * self._widths))
 
 
 def has_narrow_feature(cells: Cells, on_grid: Array, suspected: bool = False) -> Array:
-    """Whether the cells that are `unlike_the_grid` make up a narrow feature."""
+    """Whether the total width of the cells `unlike_the_grid` lies within `TUNING.narrow`."""
     share = unlike_the_grid(cells, on_grid, suspected) @ cells.widths
     return (TUNING.narrow[0] < share) & (share < TUNING.narrow[1])
 
 
 def unlike_the_grid(cells: Cells, on_grid: Array, suspected: bool = False) -> Array:
-    """Which cells lie in a peak or a dip that an even grid hits once at most.
+    """Return the mask of the cells in a peak or a dip that an even grid hits at most once.
 
-    That is read from the values at their edges, or if `suspected`, from their bounds.
+    Each cell is compared with a running median of three of the values `on_grid`. The comparison
+    uses the value at the cell's left edge, or the cell's bounds if a `suspected` feature is to
+    count.
     """
     xp = array_module(cells, on_grid)
     size = len(on_grid) - 1
@@ -246,7 +272,10 @@ def unlike_the_grid(cells: Cells, on_grid: Array, suspected: bool = False) -> Ar
 
 
 def may_gain_pole(intensity: Callable[[Array], Numeric]) -> bool:
-    """Whether its program takes a variable power of a function of time, or a logarithm of one."""
+    """Whether the intensity takes a variable power or a logarithm of a function of time.
+
+    A change of parameter may then give it a pole that it lacks at present.
+    """
     program = trace(intensity, 0.0)
     timed = set(program.inputs)
     for operation in program.operations:

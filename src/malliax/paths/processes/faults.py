@@ -1,4 +1,8 @@
-"""What can go wrong while a path is made, as codes that a compiled program can return."""
+"""The errors of a simulation, as codes that a compiled program can return.
+
+A compiled program cannot raise, so each path carries a `Fault` code, and `refuse` turns the worst
+code of a batch into an exception on the host.
+"""
 
 import enum
 import functools
@@ -11,7 +15,10 @@ from malliax.paths.processes.draw import MOST_SLOTS, OutOfRoom
 
 
 class Fault(enum.IntEnum):
-    """0 is none, and a plain flag is the first. Of several, the last is reported."""
+    """What went wrong on a path. 0 means nothing, and the flag True counts as `INTENSITY`.
+
+    Of several faults, the one with the highest code is reported.
+    """
 
     INTENSITY = 1
     NO_ROOM = 2
@@ -22,6 +29,7 @@ class Fault(enum.IntEnum):
     TOO_LONG = 6
 
     def where(self, happened: Numeric) -> Array:
+        """Return this code where `happened` is true, and 0 elsewhere."""
         return jnp.where(happened, np.int8(self), np.int8(0))
 
 
@@ -57,12 +65,12 @@ _MESSAGES = {
 
 
 def worst(*faults: Array | None) -> Array | None:
-    """The fault to report among these, of which None stands for one that cannot happen."""
+    """Return the highest of these codes. None stands for a fault that cannot happen."""
     possible = [x for x in faults if x is not None]
     return functools.reduce(jnp.maximum, possible) if possible else None
 
 
 def refuse(faults: Array | int) -> None:
-    """Raise a `ValueError` if there is any. It is an `OutOfRoom` if more slots might mend it."""
+    """Raise a `ValueError` for the worst fault: an `OutOfRoom` if more slots might mend it."""
     if code := int(np.max(np.asarray(faults))):
         raise (OutOfRoom if code == Fault.NO_ROOM else ValueError)(_MESSAGES[Fault(code)])

@@ -1,8 +1,10 @@
 """The self-exciting (Hawkes) process with an exponential kernel.
 
 It is simulated by a random time change: the candidates are a unit Poisson process on the clock of
-the compensator Λ(t) = ∫ λ, and event i lies where Λ reaches the i-th of them. The draw must cover
-the clock up to Λ(horizon), which is random, so `bound` comes from a Chernoff bound on it.
+the compensator Λ(t) = ∫ λ, and event i lies where Λ reaches the i-th candidate. The draw must cover
+that clock up to Λ(horizon), which is random, so `bound` comes from a Chernoff bound on it.
+
+In this module a *level* is the excited part of the intensity, λ(t) − rate.
 """
 
 from dataclasses import replace
@@ -25,11 +27,11 @@ from malliax.paths.processes.intervals import Intervals, bounds_of, running_tota
 
 
 class HawkesTuning(NamedTuple):
-    #: A path outgrows its room with a chance below exp(−this) ≈ 1e-14, which no run will meet.
+    #: A path outgrows its draw with a chance below exp(−this) ≈ 1e-14, which no run will meet.
     log_overflow: float = 32.0
     #: Chernoff's bound holds at any exponent, and the best of this grid is taken.
     exponents: Floats = np.geomspace(1e-7, 30.0, 128)
-    #: The steps that solve its differential equation, short at the start where that is stiff.
+    #: The steps that solve the bound's differential equation, short at the start where it is stiff.
     time_steps: Floats = np.diff(np.linspace(0.0, 1.0, 257) ** 2)
     #: Newton's method converges quadratically, so after a relative step this small it is exact.
     newton_tolerance: float = 1e-7
@@ -53,7 +55,7 @@ class Hawkes(Process):
         marks: As for `Poisson`.
 
     Raises:
-        ValueError: `rate` or `excitation` is negative, or `decay` or `horizon` is not positive.
+        ValueError: `excitation` is negative, or `rate`, `decay` or `horizon` is not positive.
 
     Example:
         >>> bursts = mx.Hawkes(rate=1.0, excitation=1.0, decay=2.0, horizon=2.0)
@@ -125,9 +127,10 @@ class Hawkes(Process):
         return None
 
     def _inverse_compensator(self, clock: Array, mask: Array) -> tuple[Array, Array]:
-        """The times at which the compensator reaches each tick of the `clock`.
+        """Return the times at which the compensator reaches the ticks of `clock` in `mask`.
 
-        Also the compensator at the horizon if the ticks ran out before it, and else 0.
+        The second result is the compensator at the horizon if the ticks ran out before then, and
+        else 0.
         """
 
         def step(state: Carry, slot: tuple[Array, Array]) -> tuple[Carry, Array]:
@@ -145,7 +148,10 @@ class Hawkes(Process):
         return times, jnp.where(last > self.horizon, 0.0, used + rest)
 
     def _wait(self, level: Array, amount: Array) -> Array:
-        """The time in which the compensator grows by `amount`. Newton's steps rise to it."""
+        """Return the time in which the compensator grows by `amount`, from this `level`.
+
+        The compensator is concave between events, so Newton's method converges from a lower bound.
+        """
         stored = level / self.decay
 
         def excess(gap: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -156,6 +162,8 @@ class Hawkes(Process):
         return newton(excess, first, rtol=TUNING.newton_tolerance).place
 
     def log_density(self, events: Events) -> Array:
+        """Return Σᵢ log λ(tᵢ), less the integral of the excited part of the intensity."""
+
         def step(level: jax.Array, gap: jax.Array) -> tuple[jax.Array, jax.Array]:
             level *= jnp.exp(-self.decay * gap)
             return level + self.excitation, level
@@ -179,7 +187,12 @@ class Hawkes(Process):
 
 @Compiled
 def _greatest_compensator(rate: Array, excitation: Array, decay: Array) -> Array:
-    """Chernoff's bound for a horizon of 1, from the equation for E[exp(a · compensator)]."""
+    """Return a value that Λ(1) exceeds with a chance below exp(−`log_overflow`).
+
+    By the branching structure, log E[exp(a Λ(1))] = rate · (a + ∫ (exp(y) − 1) dt), where y(0) = 0
+    and y′ = excitation · (exp(y) − 1 + a) − decay · y. Chernoff's bound is minimised over a grid of
+    a.
+    """
 
     def step(state: Carry, length: Array) -> tuple[Carry, None]:
         y, total = state

@@ -1,7 +1,8 @@
-"""A path as the intervals between its events, on each of which the past is fixed.
+"""A path as the intervals between its events, with the compensator of each.
 
-Slot i stands for the interval that ends with event i. The first slot of padding stands for the one
-that ends at the horizon, and later slots for empty ones.
+A count minus its compensator is a martingale, from which control variates and state-dependent
+proposals are built. Slot i stands for the interval that ends with event i. The first slot of
+padding stands for the interval that ends at the horizon, and later slots for empty intervals.
 """
 
 from collections.abc import Callable
@@ -13,21 +14,24 @@ import numpy as np
 from malliax._core.types import Array, Numeric
 from malliax.paths.events import Events
 
-# Multiples of it spread most evenly over the unit interval.
+#: Multiples of the golden ratio, modulo 1, spread most evenly over the unit interval.
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class Intervals(NamedTuple):
-    """Lists of arrays with an entry for each slot. XLA would not fuse through a stack of them."""
+    """The state and the compensators on each interval, as lists of arrays of shape (width,).
+
+    They are lists because XLA would not fuse operations through a stack.
+    """
 
     #: A few numbers that sum up the past at the start of each interval.
     states: list[Array]
-    #: The integral of each kind's intensity over it, or an unbiased estimate of that.
+    #: The integral of each kind's intensity over each interval, or an unbiased estimate of it.
     compensators: list[Array]
 
 
 def bounds_of(events: Events) -> tuple[Array, Array]:
-    """Where each interval starts and ends."""
+    """Return the start and the end of each interval, for events that are in order."""
     ends = jnp.where(events.mask, events.times, events.horizon)
     return jnp.append(0.0, ends[:-1]), ends
 
@@ -35,17 +39,19 @@ def bounds_of(events: Events) -> tuple[Array, Array]:
 def integrals(
     intensities: Callable[[Array], list[Array]], events: Events, offset: Numeric
 ) -> list[Array]:
-    """An unbiased estimate of the integral over each interval, from a uniform number `offset`.
-
-    `intensities` takes a time in each. Antithetic pairs make it exact for a linear function.
-    """
+    """Return `antithetic_integrals` over the intervals between these events."""
     return antithetic_integrals(intensities, *bounds_of(events), offset)
 
 
 def antithetic_integrals(
     intensities: Callable[[Array], list[Array]], starts: Array, ends: Array, offset: Numeric
 ) -> list[Array]:
-    """The same between any `starts` and `ends`."""
+    """Return an unbiased estimate of each intensity's integral from each of `starts` to its end.
+
+    `intensities` takes one time in each interval. It is read at a uniform point, which comes from
+    the uniform number `offset`, and at that point's mirror image, so the estimate is exact for a
+    linear function.
+    """
     lengths = ends - starts
     places = lengths * ((offset + _GOLDEN * np.arange(len(ends))) % 1)
     pairs = zip(intensities(starts + places), intensities(ends - places), strict=True)
@@ -53,7 +59,10 @@ def antithetic_integrals(
 
 
 def running_totals(events: Events) -> list[Array]:
-    """The count of kind 0 before each slot, and the sum of their marks' first components."""
+    """Return the default state before each slot, from the events of kind 0.
+
+    It consists of their count, and the sum of their marks' first components.
+    """
     marks = events.marks.reshape(len(events.mask), -1)[:, 0]
     own = events.mask & (events.kinds == 0)
     return [jnp.cumsum(jnp.append(0.0, jnp.where(own, x, 0.0)[:-1])) for x in (1.0, marks)]

@@ -27,7 +27,7 @@ from malliax.laws.transport import from_standard, shape_parameters, standard
 
 
 class _Seeds(dist.Distribution):
-    """Two random 32-bit words."""
+    """The law of two uniform 32-bit words, which seed another law's sampler."""
 
     support = dist.constraints.independent(dist.constraints.integer_interval(0, 2**32 - 1), 1)
 
@@ -42,7 +42,7 @@ class _Seeds(dist.Distribution):
 
 
 class TimedMarks:
-    """The marks of the laws `function(time)`."""
+    """Marks whose law at each time is `function(time)`. Calling an instance gives that law."""
 
     def __init__(self, function: Callable[[Array], object], horizon: Numeric) -> None:
         self._function = arguments.function("marks", function, "time")
@@ -53,21 +53,21 @@ class TimedMarks:
 
     @cached_property
     def are_carried(self) -> bool:
-        """Whether time moves nothing but the law's location and scale."""
+        """Whether time moves only the location and the scale of the marks' law."""
         return not read(lambda _, x: [shape_parameters(self(x["t"]))], {}, {"t": 0.0})["t"][0]
 
     @property
     def law(self) -> Law:
-        """That of the path's coordinates."""
+        """The law of the coordinates: the standard form of the marks' law, or that of seeds."""
         return standard(self(self._some_time)) if self.are_carried else _Seeds()
 
     def mark(self, time: Array, draw: Array) -> Array:
-        """The mark at this time for one draw from `law`."""
+        """Return the mark that one draw from `law` gives at this time."""
         if self.are_carried:
             return from_standard(self(time), draw)
         return sample(self(time), key_from(draw.astype(jnp.uint32)))
 
     def requirements(self, times: Floats | Array) -> dict[str, Array]:
-        """Each requirement on the laws' parameters in words, and where it is met."""
+        """Map each requirement on the law's parameters, in words, to where in `times` it holds."""
         # A scale may touch 0 at a round time, such as midyear, where no event ever lies.
         return jax.vmap(lambda time: requirements(self(time)))(times * (1 - 1e-6 / np.e))

@@ -1,7 +1,8 @@
-"""The mixed Poisson process, whose rate is drawn once for each path.
+"""The mixed Poisson process, whose rate Λ is drawn once for each path.
 
-The rate is a coordinate of the path, like a latent variable, and given it the events are Poisson.
-So its law needs no closed form for the count, and a sampler can tilt it.
+Λ is a coordinate of the path, like a latent variable, and given Λ the N event times have the
+log-likelihood N log Λ − Λ · horizon. So the count's law needs no closed form, and an importance
+sampler can tilt Λ.
 """
 
 from dataclasses import replace
@@ -22,7 +23,7 @@ from malliax.paths.processes.faults import Fault, worst
 from malliax.paths.processes.intervals import Intervals, bounds_of, running_totals
 from malliax.paths.processes.unbounded import TrialRun, UnboundedProcess, lacks_room
 
-# Draws of the rate in a trial. Few batches have a rate above the largest of so many.
+#: Draws of the rate in a trial. Few batches have a rate above the largest of so many.
 _TRIAL_DRAWS = 1 << 14
 
 
@@ -59,12 +60,13 @@ class MixedPoisson(UnboundedProcess):
         return group != RATE and super().can_move(group)
 
     def trial(self, most_steps: Numeric = MOST_SLOTS) -> TrialRun:
+        """Size the paths from the largest of many draws of the rate. No path is simulated."""
         rates = sample(widened(self.rate), key_from(np.ones(2, np.uint32)), (_TRIAL_DRAWS,))
         means = rates * self.horizon
         return TrialRun(means.mean()[None], jnp.maximum(means.max(), 1.0), _fault(rates).max())
 
     def mean_intensity(self, times: Array) -> Array:
-        """1, since all depends on the path's own rate, which `log_density` accounts for."""
+        """The constant 1, since `log_density` accounts for the path's own rate."""
         return jnp.ones(jnp.shape(times))
 
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
@@ -72,6 +74,7 @@ class MixedPoisson(UnboundedProcess):
 
     @property
     def mean_rate(self) -> Numeric:
+        """The mean of the rate, as the trial estimates it."""
         return (self._trial or self.trial()).events.sum() / self.horizon
 
     def log_density(self, events: Events) -> Array:
@@ -90,7 +93,10 @@ class MixedPoisson(UnboundedProcess):
 
 
 def at_steady_rate(candidates: Events, rates: Array, draw: Draw) -> tuple[Events, Array | None]:
-    """Return the events of a Poisson process at the sum of these rates, and the path's fault."""
+    """Return the events of a Poisson process at the sum of `rates`, and the path's `Fault` code.
+
+    The events are the draw's unit Poisson process, with time divided by that sum.
+    """
     rate = rates.sum()
     horizon = candidates.horizon
     gaps, usable = draw.gaps()

@@ -1,7 +1,8 @@
 """The Poisson process with an intensity that varies in time.
 
-It is thinned from a constant, if interval arithmetic shows that a grid has seen all of the
-intensity. If not, it is thinned from an `Envelope`, which costs more to compile.
+It is thinned from a constant bound if interval arithmetic shows that a grid has seen all of the
+intensity. Otherwise it is thinned from an `Envelope`, which costs more to compile. The attribute
+`splits` says which: it starts at 0, and the engine raises it to `needed_splits` before a run.
 """
 
 from collections.abc import Callable
@@ -41,9 +42,10 @@ from malliax.paths.processes.intervals import (
 
 
 class PoleLimits(NamedTuple):
-    #: The share of the events that may lie within this many widths of the cell about a pole. No
-    #: event is drawn in that cell itself, and fewer than these are so lost.
+    #: The share of the events that may lie near a pole. No event is drawn in the pole's own cell,
+    #: so a smaller share than this is lost.
     unresolved: float = 1e-5
+    #: "Near" means within this many widths of that cell, where floats still resolve the integral.
     widths: float = 1000.0
 
 
@@ -51,7 +53,7 @@ LIMITS = PoleLimits()
 
 
 class _Trial(NamedTuple):
-    """The intensity on the `GRID`, and with `splits`, on cells that are adapted to it."""
+    """The intensity with its bounds on the `GRID` and, if there are `splits`, on adapted cells."""
 
     grid: Cells
     #: Whether a parameter may give the intensity a pole.
@@ -129,7 +131,7 @@ class NonHomogeneousPoisson(PoissonProcess):
         return TUNING.headroom * self._on_grid().max() if self._bound is None else self._bound
 
     def _grid_suffices(self, grid: Cells) -> Array:
-        """Whether the intensity is sure to stay within the headroom of a constant bound."""
+        """Whether interval arithmetic keeps the intensity within a constant bound's headroom."""
         level = grid.values.max() if self._bound is None else self._bound
         may_exceed = (grid.upper > TUNING.headroom * abs(level)) | grid.is_unbounded
         return ~array_module(grid).any(may_exceed)
@@ -192,10 +194,15 @@ class NonHomogeneousPoisson(PoissonProcess):
 
     @in_float64
     def _outcome(self) -> _Trial:
+        """Return the stored trial, or run one, as NumPy arrays."""
         return self._trial or jax.tree.map(np.asarray, jax.jit(self.trial)())
 
     @np.errstate(all="ignore")
     def needed_splits(self) -> int:
+        """Return 0 if a constant bound is safe and not wasteful, and else one of `TUNING.splits`.
+
+        The next size is asked for while the envelope is loose, or some of its cells have no bound.
+        """
         grid, may_diverge, adapted, envelope = self._outcome()
         needs_cells = may_diverge | ~self._grid_suffices(grid)
         if adapted is None or envelope is None:
@@ -250,7 +257,7 @@ class NonHomogeneousPoisson(PoissonProcess):
         check_intensities(times, np.asarray(cells.values)[is_read], bound)
 
     def _check_poles(self, cells: Cells) -> None:
-        """Refuse a pole with too many of the events in the cells that floats cannot resolve."""
+        """Refuse a pole with too many events so near it that floats cannot resolve their times."""
         is_cut = _about_poles(cells)
         poles = cells.edges[:-1][is_cut]
         totals = np.append(0.0, np.cumsum(cells.areas))
@@ -267,5 +274,5 @@ class NonHomogeneousPoisson(PoissonProcess):
 
 
 def _about_poles(cells: Cells) -> Array:
-    """The cells that have no bound, though they are as narrow as any can be."""
+    """Return the mask of the cells with a pole: unbounded, though too narrow to split."""
     return cells.is_unbounded & (cells.widths <= TUNING.finest)

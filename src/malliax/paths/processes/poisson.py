@@ -1,4 +1,8 @@
-"""The homogeneous Poisson process."""
+"""The homogeneous Poisson process.
+
+The candidates of a draw already are such a process. They are thinned only in a coupled draw, which
+serves several rates.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,11 +1,14 @@
 """Independent processes on one horizon, as one process with several kinds of event.
 
-The streams share one draw: each slot goes to a stream with a chance in proportion to that stream's
-bound, which splits a Poisson process of candidates into independent ones. A slot has a mark from
-every stream's law, of which only its own stream's is seen. The marks so stay independent draws
-from one law, as every method expects. The likelihood is the product of the streams' own.
+The streams share one draw. Each slot goes to a stream with a chance in proportion to that stream's
+bound, which splits a Poisson process of candidates into independent ones. If every rate is constant
+on a path and some are random, the streams are instead superposed: one Poisson process runs at the
+total rate, and each event then chooses its stream. The likelihood is the product of the streams'
+own.
 
-Which part of a process's law of marks belongs to which kinds of event.
+A slot has a mark from every stream's law, of which a functional sees only that of the slot's
+stream. The marks so stay independent draws from one `Joint` law, as every estimator expects.
+`marked_streams` says which component of that law belongs to which kinds of event.
 """
 
 import copy
@@ -38,7 +41,7 @@ from malliax.paths.processes.intervals import Intervals
 from malliax.paths.processes.mixed import MixedPoisson, at_steady_rate
 from malliax.paths.processes.poisson import Poisson
 
-# The part of a coupled draw that all streams share evenly, so that a rate can rise from 0.
+#: The part of a coupled draw that all streams share evenly, so that a rate can rise from 0.
 _EVEN_SHARE = 0.2
 
 
@@ -90,7 +93,7 @@ class Streams(Process):
 
     @cached_property
     def _starts(self) -> list[int]:
-        """A path numbers the kinds of all streams in one row. These are each stream's first."""
+        """The number of each stream's first kind among all kinds, and lastly their count."""
         return [0, *itertools.accumulate(x.kind_count for x in self._each)]
 
     @property
@@ -104,7 +107,7 @@ class Streams(Process):
         return {group: Joint(*x) if len(x) > 1 else x[0] for group, x in laws.items()}
 
     def _own_draws(self, number: int, events: Events) -> Events:
-        """With one stream's own components of each group that has a law."""
+        """Return the events with only stream `number`'s components of each group that has a law."""
         own = self._each[number].laws
         found = {MARKS: jnp.ones(len(events.mask))}
         for group, law in own.items():
@@ -118,7 +121,7 @@ class Streams(Process):
         return placed(events, found)
 
     def _parts(self, events: Events) -> Iterator[tuple[Process, Events]]:
-        """Each stream with its own draws and kinds, in the slots of the merged path."""
+        """Yield each stream and its events, with its own draws and kinds, in the merged slots."""
         for number, process in enumerate(self._each):
             kinds = events.kinds - self._starts[number]
             mask = events.mask & (kinds >= 0) & (kinds < process.kind_count)
@@ -126,7 +129,7 @@ class Streams(Process):
             yield process, replace(self._own_draws(number, events), mask=mask, _kinds=kinds)
 
     def _paths(self, events: Events) -> Iterator[tuple[Process, Events]]:
-        """Those parts with their real events first, if their order matters."""
+        """Yield the `_parts`, with the real events first where the likelihood needs that."""
         for process, part in self._parts(events):
             yield process, part if process.has_independent_events else close_gaps(part)
 
@@ -134,6 +137,7 @@ class Streams(Process):
         return jnp.array([x.bound for x in self._each], float)
 
     def _shares(self, coupled: bool) -> Array:
+        """Return the probability with which a candidate goes to each stream."""
         bounds = self._bounds()
         even = 1 / len(self.streams)
         own = jnp.where(bounds.sum() > 0, bounds / bounds.sum(), even)
@@ -151,7 +155,7 @@ class Streams(Process):
         return means.sum() + jnp.linalg.norm(self._bounds() - means)
 
     def bound_beside(self, origin: Self) -> Numeric:
-        """The shares stay those of the origin, so that no candidate changes its stream."""
+        """Size the draw for the origin's shares, so that no candidate changes its stream."""
         if self.makes_own_times:
             return self.bound
         needed = [x.bound_beside(y) for x, y in zip(self._each, origin._each, strict=True)]
@@ -159,7 +163,11 @@ class Streams(Process):
 
     @property
     def drawn_laws(self) -> dict[Group, Law]:
-        """The streams' marks share a sampler's numbers, so that none is tilted without effect."""
+        """The `laws` and the choice of stream, with shared uniform numbers for all the marks.
+
+        An importance sampler would otherwise tilt marks that no functional sees, which only adds
+        noise.
+        """
         shares = None if self.makes_own_times else self._shares(coupled=False)
         laws = self.laws | {
             CHOICE: dist.Uniform() if shares is None else dist.CategoricalProbs(shares)
@@ -168,15 +176,17 @@ class Streams(Process):
         return laws | {MARKS: dist.Uniform().expand((size,))} if size else laws
 
     def _shared_uniforms(self) -> int:
+        """How many uniform numbers the streams' marks share in a slot, which may be 0."""
         sizes = [uniforms_in(x.laws[MARKS]) for x in self._each if MARKS in x.laws]
         return 0 if len(sizes) < 2 or None in sizes else max(filter(None, sizes), default=0)
 
     def variates(self, group: Group, law: Law, draw: Draw) -> Array:
-        """Shared numbers wait until each slot's stream is known."""
+        """Ignore any uniform numbers that the marks share, until each slot's stream is known."""
         is_shared = group == MARKS and self._shared_uniforms()
         return super().variates(group, law, replace(draw, tails={}) if is_shared else draw)
 
     def _with_supplied_marks(self, candidates: Events, streams: Array, draw: Draw) -> Events:
+        """Give each slot's own stream the mark that the supplied uniform numbers stand for."""
         if MARKS not in draw.tails or not self._shared_uniforms():
             return candidates
         columns = []
@@ -224,9 +234,10 @@ class Streams(Process):
         return compacted(merged, draw), worst(*faults)
 
     def _superposed(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
-        """Return the path of streams whose rates are steady, once any random ones are drawn.
+        """Return the path of streams whose rates are constant, once any random ones are drawn.
 
-        They make one Poisson process at the total rate, whose events then choose their streams.
+        The streams make one Poisson process at the total rate, whose events then choose their
+        streams in proportion to the rates.
         """
         rates = jnp.array(
             [
@@ -335,9 +346,10 @@ class Streams(Process):
 
 
 def _own_path(process: Process, part: Events, merged: Events) -> Events:
-    """One stream's events, in order. They take their padding from the merged path's last slot.
+    """Return one stream's events in order, with padding that copies the merged path's last slot.
 
-    A functional that reads a stream's padding is so found out when the merged path's is changed.
+    The check for a functional that reads padding changes the merged path's, and so reaches each
+    stream's too.
     """
     path = close_gaps(part)
     times = jnp.where(path.mask, path.times, merged.times[-1])
@@ -346,7 +358,7 @@ def _own_path(process: Process, part: Events, merged: Events) -> Events:
 
 
 class MarkedStream(NamedTuple):
-    """The kinds of event, from `first_kind` up to `end_kind`, that share a law of marks."""
+    """The kinds of event in `range(first_kind, end_kind)`, which share a law of marks."""
 
     first_kind: int
     end_kind: int

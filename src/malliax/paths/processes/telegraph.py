@@ -1,4 +1,8 @@
-"""The doubly stochastic Poisson process with a random telegraph intensity."""
+"""The doubly stochastic Poisson process with a random telegraph intensity (Picinbono 2014).
+
+It is simulated by thinning, with the signal drawn only at the candidates' times. Its likelihood is
+that of a Markov-modulated Poisson process with two states.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -67,12 +71,17 @@ class TelegraphPoisson(Process):
         return self.rate * (1 + self.depth * (1 - 2 * (jnp.cumsum(odd) % 2)))
 
     def log_density(self, events: Events) -> Array:
-        """The forward filter of the hidden chain. Its state is the conditional mean of B."""
+        """Run the forward filter of the hidden signal B, whose state is E[B | the events so far].
+
+        Each event contributes the log of the filtered intensity, and each gap the log probability
+        that it is empty, less the part that is due to the mean rate.
+        """
         swing = self.rate * self.depth
         nu = self.switch_rate
         root = jnp.sqrt(nu**2 + swing**2)
 
         def wait(signal: Array, gap: Array) -> tuple[Array, Array]:
+            """Return the filter's state after an empty gap, and the gap's term of the density."""
             # cosh and sinh of root · gap, scaled by exp(−root · gap) so that neither overflows.
             sinh = -jnp.expm1(-2 * root * gap) / 2
             cosh = 1 - sinh
@@ -95,5 +104,5 @@ class TelegraphPoisson(Process):
 
 
 def _over_positive(x: Array, y: Array) -> Array:
-    """x / y for a y that is positive. A plain division would be searched for a pole."""
+    """Return x / y for y > 0, in a form that the analysis of a model does not search for poles."""
     return x * jnp.exp(-jnp.log(y))

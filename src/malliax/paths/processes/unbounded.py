@@ -1,8 +1,9 @@
-"""What processes share whose intensity has no bound that is known beforehand.
+"""The base of the processes whose intensity has no bound that is known beforehand.
 
 They are simulated by a random time change: the candidates are a unit Poisson process on the clock
-of the compensator, which `Draw.gaps` continues into the padding. So `bound` only sizes the paths,
-and comes from a trial. A path that still runs out of slots reports that, and is continued in more.
+of the compensator, which `Draw.gaps` continues into the padding. So `bound` only sets the number of
+slots, and comes from a trial. A path that still runs out of slots reports `Fault.NO_ROOM`, and is
+simulated again from the same random numbers in a wider draw.
 """
 
 from abc import abstractmethod
@@ -24,8 +25,8 @@ class RoomTuning(NamedTuple):
     #: The room is rounded up to one of this many sizes in each doubling, so that every program
     #: finds the same one, whatever its rounding errors.
     sizes: int = 16
-    #: A sampler may go far beyond all that matters. Paths of a smaller weight are not continued,
-    #: and their whole chance is below it.
+    #: An importance sampler may propose very long paths of no consequence. Paths of a smaller
+    #: weight than this are not continued, and their total probability is below it.
     least_weight: float = 1e-14
 
 
@@ -33,12 +34,13 @@ TUNING = RoomTuning()
 
 
 class TrialRun(NamedTuple):
-    """What a few paths with fixed random numbers show."""
+    """The outcome of a trial: statistics of a few paths with fixed random numbers."""
 
     #: The mean count of each kind.
     events: Array
     #: The slots that nearly every path fits in.
     room: Array
+    #: The worst `Fault` code among the paths.
     fault: Array
     #: The highest rate of each kind.
     rates: Array = np.zeros(0)
@@ -47,7 +49,11 @@ class TrialRun(NamedTuple):
 
 
 class UnboundedProcess(Process):
-    """A subclass defines `trial`, and makes its events from `Draw.gaps`."""
+    """A process whose `bound` comes from a trial.
+
+    A subclass defines `trial`, `mean_intensity` and `log_density`, and an `events_from` that makes
+    the events from `Draw.gaps` and reports `lacks_room`.
+    """
 
     truncation_probability = TUNING.least_weight
     is_clocked = needs_trial = rates_can_vanish = makes_own_times = True
@@ -57,7 +63,7 @@ class UnboundedProcess(Process):
     def trial(self, most_steps: Numeric = MOST_SLOTS) -> TrialRun: ...
 
     def sizing_trial(self) -> TrialRun:
-        """The trial, less any search for faults that a traced program need not repeat."""
+        """Run the part of the trial that `bound` needs, without any search for faults."""
         return self.trial()
 
     @property
@@ -85,5 +91,8 @@ class UnboundedProcess(Process):
 
 
 def lacks_room(unfinished: Array, draw: Draw) -> Array:
-    """The fault of a path that may have used up its slots before the horizon."""
+    """Return `Fault.NO_ROOM` for an `unfinished` path, which used up its slots before the horizon.
+
+    A path whose importance weight is negligible is let off.
+    """
     return Fault.NO_ROOM.where(unfinished & (draw.weighted(1.0) > TUNING.least_weight))
