@@ -1,4 +1,8 @@
-"""A program written against release 0.1.0 or 0.2.0 keeps working."""
+"""A program that follows the released user docs keeps working.
+
+`released.json` maps each name that those docs show to its arguments. It has null for a class that
+users get from the library and never construct. A name that no user doc shows is free to change.
+"""
 
 import dataclasses
 import inspect
@@ -44,13 +48,14 @@ def interface():
     return found
 
 
-@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
-def test_every_released_name_and_argument_is_still_there(version):
-    released = json.loads((ROOT / "tests" / "released.json").read_text("utf-8"))[version]
+def test_every_released_name_and_argument_is_still_there():
+    released = json.loads((ROOT / "tests" / "released.json").read_text("utf-8"))
     now = interface()
     assert len(released) > 200
     for name, old in released.items():
         assert name in now
+        if old is None:
+            continue
         # An argument may gain a default, and a new one must have one.
         assert all(any(x == y or x.startswith(f"{y}=") for x in now[name]) for y in old), name
         assert all("=" in x or x in old for x in now[name]), name
