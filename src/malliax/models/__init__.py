@@ -1,4 +1,11 @@
-"""Ready-made systems, each with a `Model` to simulate and exact results to compare with."""
+"""Ready-made systems, each with a `Model` to simulate and exact results to compare with.
+
+A system is a frozen dataclass that subclasses `_system.System`, in a module of its own. Its model
+uses the library as any user's does. Its exact results come from transforms, lattices and quadrature
+in `numerics` and the `*_law` modules, and not from simulated paths, so they can test the
+estimators. "The main paper" is Roumelioti and Zazanis, *Paired Type-II Shot-Noise Counters and
+Infinite Server Queues*.
+"""
 
 from malliax.models.additive_law import AdditiveLaw
 from malliax.models.averages import event_average, time_average

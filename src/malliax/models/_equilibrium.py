@@ -1,6 +1,7 @@
 """Equilibrium for a shot noise, reached by starting so early that older pulses have faded.
 
-Ages are measured as decay · age, which is the argument of a pulse's shape.
+Ages are measured as decay · age, which is the argument of a pulse's shape. A model's *memory* is
+the age at which its path starts.
 """
 
 from collections.abc import Callable
@@ -34,13 +35,16 @@ TUNING = EquilibriumTuning()
 
 @in_float64
 def _heights(shape: Callable[[Array], Array]) -> Floats:
-    """A shape's formula may overflow where the pulse has long faded, which counts as 0."""
+    """Return the shape's values at `TUNING.ages`.
+
+    A formula may give NaN by overflow where the pulse has long faded, and that counts as 0.
+    """
     heights = np.asarray(jax.vmap(shape)(TUNING.ages), float)
     return np.where(np.isnan(heights) & (TUNING.ages > 100 * TUNING.longest_memory), 0.0, heights)
 
 
 def memory_of(shape: Callable[[Array], Array] | None) -> float:
-    """Return the age beyond which a model leaves pulses out. Without a shape it is exponential."""
+    """Return the age beyond which a model leaves pulses out. A shape of None is exponential."""
     if shape is None:
         return TUNING.memory
     areas = np.abs(_heights(shape)) * TUNING.ages * (TUNING.ages < 100 * TUNING.longest_memory)
@@ -70,7 +74,11 @@ def old_pulses(shape: Callable[[Array], Array], pulses: ScalarLaw, levels: Float
 
 
 def check_equilibrium(ratio: Numeric, rate: float, length: float) -> None:
-    """Refuse a decay that is too small a `ratio` of the system's own."""
+    """Refuse a model that cannot reach equilibrium, or whose paths have too many events.
+
+    `ratio` is the decay in `params` over the system's own, for which the path's `length` was
+    chosen.
+    """
     require(
         ratio,
         lambda: ratio >= TUNING.slowest,

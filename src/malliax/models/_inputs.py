@@ -1,4 +1,7 @@
-"""Checks of the laws and arrays that the ready-made models take."""
+"""Checks and conversions of the laws and arrays that the ready-made systems take.
+
+A `name` argument is what an error message calls the value.
+"""
 
 import numbers
 import weakref
@@ -18,7 +21,10 @@ from malliax.models.numerics.scalar_law import ScalarLaw
 
 
 def as_law(name: str, value: Any, *, scalar: bool = True, signed: bool = False) -> Law:
-    """A NumPyro law. Numbers stand for constants."""
+    """Return a checked NumPyro law, where a number or a list of numbers stands for a constant.
+
+    The law may be a vector law unless `scalar`, and may take negative values if `signed`.
+    """
     if isinstance(value, numbers.Real | list | tuple | np.ndarray):
         constant = arguments.real_array(name, value)
         if scalar and constant.ndim:
@@ -39,7 +45,10 @@ _known: weakref.WeakKeyDictionary[Law, list[ScalarLaw] | None] = weakref.WeakKey
 
 
 def independent_parts(law: Law) -> list[ScalarLaw] | None:
-    """`components`, remembered, since a derivative rebuilds its system many times."""
+    """Return the law of each scalar component, or None if the components depend on each other.
+
+    The result is cached, since an exact derivative rebuilds its system many times.
+    """
     if law not in _known:
         # A worker's first use of a law comes while it traces the model.
         with jax.ensure_compile_time_eval():
@@ -64,7 +73,7 @@ def finite_moment(name: str, law: ScalarLaw, power: int = 1) -> float:
 
 
 def rounded(mean: float) -> float:
-    """A mean from quadrature without its last, noisy digits, so that 1 prints as 1."""
+    """Round a result of quadrature to 12 digits, so that a mean of 1 compares and prints as 1."""
     return float(f"{mean:.12g}")
 
 
@@ -88,7 +97,7 @@ def mixed(mixing: Floats | None, draw: Array) -> Array:
 
 
 def levels(name: str, value: ArrayLike) -> Floats:
-    """Return any real numbers, infinite or not, as an array."""
+    """Return real numbers, which may be infinite, as an array."""
     return arguments.real_array(name, value, allow_infinite=True)
 
 
@@ -108,6 +117,7 @@ def pgf_argument(name: str, value: ArrayLike) -> Floats:
 
 
 def counts(name: str, value: ArrayLike, least: int) -> Floats:
+    """Return whole numbers from `least` up, which may be infinite, as an array of floats."""
     array = levels(name, value)
     if np.any((array < least) | (array != array.round())):
         raise ValueError(f"{name} must be whole numbers of at least {least}; got {array}.")
@@ -115,7 +125,7 @@ def counts(name: str, value: ArrayLike, least: int) -> Floats:
 
 
 def with_limit(function: Callable[[Floats], ArrayLike], x: Floats, limit: float) -> Floats:
-    """`function` of the finite entries of x, as a vector, and `limit` at the infinite ones."""
+    """Apply `function` to a vector of the finite entries of `x`, and give `limit` elsewhere."""
     found = np.full(x.shape, limit)
     finite = np.isfinite(x)
     if finite.any():

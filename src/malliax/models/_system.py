@@ -1,4 +1,4 @@
-"""What the ready-made models share."""
+"""The base class of the ready-made systems, with their parameters and exact derivatives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -19,7 +19,10 @@ MOST_EVENTS = 1e6
 
 
 def check_length(rate: Numeric, length: Numeric, remedy: str) -> None:
-    """Refuse paths that are too long, where the system and not the user has chosen their length."""
+    """Refuse paths with too many events, where the system and not the user chose their `length`.
+
+    `remedy` becomes part of the `ValueError`. A traced rate is not checked.
+    """
     events = rate * length
     if not arguments.is_traced(events) and events > BATCHES.most_expected_events:
         raise ValueError(
@@ -29,7 +32,11 @@ def check_length(rate: Numeric, length: Numeric, remedy: str) -> None:
 
 
 class System(ABC):
-    """A frozen dataclass that gives a `Model` to simulate, and exact results to compare with."""
+    """A frozen dataclass that gives a `Model` to simulate, and exact results to compare with.
+
+    A subclass lists its `_parameters`, checks its fields in `__post_init__` and defines `model`.
+    That model must fall back on the system's own value for any parameter that `params` leaves out.
+    """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     #: The fields that are parameters, unless they are None.
@@ -46,11 +53,12 @@ class System(ABC):
         return {name: x for name in self._parameters if (x := getattr(self, name)) is not None}
 
     def exact_derivative(self, result: Callable[[Self], ArrayLike], wrt: str) -> Floats:
-        """The derivative of an exact result, such as `lambda system: system.tail(2.0)`.
+        """Return the derivative of an exact result in the parameter `wrt`.
 
-        It has the result's shape followed by the parameter's, as a sensitivity does. It comes from
-        extrapolated differences, one-sided at an edge of the parameter's range, and warns if it may
-        be off by 0.1% of its largest entry.
+        `result` is a function of the system, such as `lambda system: system.tail(2.0)`. The
+        derivative has the result's shape followed by the parameter's, as a sensitivity does. It
+        comes from extrapolated differences, one-sided at an edge of the parameter's range, and
+        warns if it may be off by 0.1% of its largest entry.
         """
         arguments.function("result", result, "system")
         centre = np.asarray(self.params[arguments.one_of("wrt", wrt, self.params)], float)
@@ -71,11 +79,11 @@ class System(ABC):
         return [params.get(name, own) for name, own in self.params.items()]
 
     def _least_scale(self, name: str) -> float:
-        """For a parameter that may be 0, a change in it that matters."""
+        """Return the scale of `exact_derivative`'s steps in a parameter that is 0 or near it."""
         return 0.0
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only the fields: cached results can be large, and workers do not need them."""
+        """Pickle only the fields. Cached results can be large, and workers do not need them."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _set(self, **fields: Any) -> None:

@@ -1,4 +1,8 @@
-"""Work that arrives in jumps and drains at a constant speed, on one path from an empty start."""
+"""The workload of a queue on one path from an empty start, and the time that it takes to settle.
+
+Work arrives in `jumps`, one for each event slot, and drains at a constant `speed`. The queues, the
+insurance reserve and the monitored particles share these functions, which need ordered events.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,13 +18,13 @@ from malliax.paths.events import Events
 
 
 def work_after(events: Events, jumps: Array, speed: Numeric) -> Array:
-    """The work just after each event: Lindley's recursion, as a running minimum."""
+    """Return the work just after each event, by Lindley's recursion as a running minimum."""
     net = jnp.cumsum(jumps) - speed * events.times
     return net - jax.lax.cummin(net - jumps)
 
 
 def work_before(events: Events, jumps: Array, speed: Numeric, times: Array) -> Array:
-    """The work just before each of `times`."""
+    """Return the work just before each of `times`."""
     earlier = jnp.searchsorted(jnp.where(events.mask, events.times, jnp.inf), times)
     levels = jnp.append(0.0, work_after(events, jumps, speed))
     starts = jnp.append(0.0, events.times)
@@ -28,13 +32,19 @@ def work_before(events: Events, jumps: Array, speed: Numeric, times: Array) -> A
 
 
 def greatest_excess(events: Events, speed: Numeric) -> Array:
-    """The most by which the marks so far exceed `speed` · t, at any t from 0 on."""
+    """Return the maximum over t ≥ 0 of the sum of the marks up to t, less `speed` · t.
+
+    This is an insurer's greatest loss. With time reversed it is also a queue's final workload.
+    """
     excess = jnp.cumsum(events.marks) - speed * events.times
     return jnp.max(jnp.where(events.mask, excess, 0.0), initial=0.0)
 
 
 def clearing_time(work: Array, start: Numeric, events: Events, jumps: Array) -> Array:
-    """How long a unit server takes to empty, from `work` at the time `start`; NaN if unfinished."""
+    """Return how long a server of speed 1 takes to empty, from `work` at the time `start`.
+
+    The result is NaN if the server is still busy at the horizon.
+    """
     later = events.mask & (events.times > start)
     ends = start + work + jnp.append(0.0, jnp.cumsum(jnp.where(later, jumps, 0.0)))
     end = jnp.min(jnp.where(later & (ends[:-1] < events.times), ends[:-1], ends[-1]))
@@ -42,9 +52,10 @@ def clearing_time(work: Array, start: Numeric, events: Events, jumps: Array) -> 
 
 
 def settling_time(rate: float, mean: float, square: float, speed: float) -> float:
-    """12 relaxation times, in each of which a light-tailed queue forgets its start by about e.
+    """Return 12 relaxation times of a queue, or infinity if the queue is unstable.
 
-    `mean` and `square` are the jumps' first two moments. It is infinite for an unstable queue.
+    In each relaxation time, the effect of the start on a queue with light tails falls by a factor
+    of about e. `mean` and `square` are the first two moments of the jumps.
     """
     slack = speed - rate * mean
     xp = array_module(slack, square)
@@ -61,7 +72,10 @@ def check_stable(load: float, remedy: str) -> None:
 
 
 def check_settles(settling: Callable[[Params], float], params: Params) -> None:
-    """Refuse parameters for which the system's own settling time is far too short."""
+    """Refuse `params` that make the queue unstable, or more than double its settling time.
+
+    `settling` maps parameters to their `settling_time`, and `{}` to the system's own.
+    """
 
     def settles() -> bool:
         time = settling(params)

@@ -80,7 +80,11 @@ class AdditiveLaw:
         self._measures: dict[int, ScalarLaw] = {}
 
     def _settled(self, what: str, result: Callable[[ScalarLaw], Floats]) -> Floats:
-        """`result` of ever larger samples of the Lévy measure, whose masses are expected counts."""
+        """Compute `result` on ever larger samples of the Lévy measure, until it settles.
+
+        The masses of each sample are expected counts. `what` names the result in any
+        `AccuracyWarning`.
+        """
 
         def at_size(size: int) -> Floats:
             if size not in self._measures:

@@ -1,4 +1,7 @@
-"""The compound Poisson process."""
+"""The compound Poisson sum, with its transform, its moments and its distribution function.
+
+With λT expected events, log E[exp(−sF)] = λT (E[exp(−s · scale · ξ)] − 1).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -49,7 +52,10 @@ class CompoundPoisson(System):
 
     @cached_property
     def model(self) -> Model:
-        """A parameter that is left out of `params` keeps this system's value."""
+        """The model of F = `scale` · Σ ξ_i.
+
+        A parameter that is left out of `params` keeps this system's value.
+        """
         return Model(
             lambda params: Poisson(params.get("rate", self.rate), self.horizon, self.jumps),
             Additive(lambda params, time, mark: params.get("scale", self.scale) * mark),
@@ -65,14 +71,14 @@ class CompoundPoisson(System):
         return compound_transform(self._jumps, self.rate * self.horizon, rates)
 
     def cumulant(self, order: int) -> float:
-        """λ T E[(scale · ξ)^order]: the mean for order 1, and the variance for order 2."""
+        """F's cumulant λ T E[(scale · ξ)^order]: the mean for order 1, and the variance for 2."""
         order = arguments.whole_number("order", order, least=1)
         if np.isnan(moment := self._jumps.moment(order)):
             raise ValueError(f"jumps has no moment of order {order}: both its tails are too heavy.")
         return self.rate * self.horizon * moment
 
     def moment(self, order: int) -> float:
-        """E[F^order]."""
+        """E[F^order], by the recursion from the cumulants."""
         order = arguments.whole_number("order", order, least=0)
         moments = [1.0]
         if order and np.isinf(highest := self.cumulant(order)):

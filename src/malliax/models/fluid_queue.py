@@ -1,4 +1,8 @@
-"""The fluid queue with an on-off source (Mazumdar's lecture on Palm probabilities)."""
+"""The fluid queue with an on-off source (Mazumdar's lecture on Palm probabilities).
+
+Q is the buffer's content, and A the fluid that has arrived. On a clock that runs only while the
+source is off, each on period is a jump of Q, so Q is the workload of an M/G/1 queue.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -87,6 +91,7 @@ class FluidQueue(System):
 
     @cached_property
     def _window(self) -> float:
+        """The time that is measured, on the clock of the off periods. The warm-up is as long."""
         return self._settling_time({})
 
     def _process(self, params: Params) -> Poisson:
@@ -96,6 +101,7 @@ class FluidQueue(System):
         return Poisson(1 / params.get("off_mean", self.off_mean), 2 * self._window, self.on)
 
     def _integrals(self, params: Params, events: Events) -> Array:
+        """Return (∫ Q dt, ∫ dt, ∫ Q dA, ∫ dA) over the measured window of one path."""
         peak, drain = params.get("peak", self.peak), params.get("drain", self.drain)
         rises = (peak - drain) * events.marks
         after = work_after(events, rises, drain)
@@ -110,12 +116,12 @@ class FluidQueue(System):
 
     @cached_property
     def integrals_model(self) -> Model:
-        """F = (∫ Q dt, ∫ dt, ∫ Q dA, ∫ dA) over the measured time, for `expectation_ratio`."""
+        """The model of F = (∫ Q dt, ∫ dt, ∫ Q dA, ∫ dA) over the measured time, for a `Ratio`."""
         return Model(self._process, self._integrals)
 
     @cached_property
     def model(self) -> Model:
-        """F is ∫ Q dt over the measured time's expected length, so that E[F] = `mean_content`."""
+        """The model of F = ∫ Q dt over the measured time's mean length, so that E[F] = E[Q]."""
 
         def average(params: Params, events: Events) -> Array:
             stretch = 1 + self._on_moment(1) / params.get("off_mean", self.off_mean)

@@ -1,4 +1,8 @@
-"""Ruin of an insurance reserve in the Cramér-Lundberg model."""
+"""Ruin of an insurance reserve in the Cramér–Lundberg model.
+
+The reserve at time t is `reserve` + `premium` · t, less a compound Poisson sum of claims. Ruin is
+its first passage below 0.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -63,7 +67,7 @@ class InsuranceReserve(System):
         return _inputs.numerical(self.claims).typical * (name == "reserve")
 
     def _settling_time(self, params: Params) -> float:
-        """By when ruin through many ordinary claims has come, if it ever does."""
+        """Return the time by which any ruin through many ordinary claims has come."""
         rate, premium, reserve = self._values(params)
         claims = _inputs.numerical(self.claims)
         relaxing = settling_time(rate, claims.mean, claims.moment(2), premium)
@@ -72,6 +76,7 @@ class InsuranceReserve(System):
 
     @cached_property
     def _length(self) -> float:
+        """The length of a simulated path: the horizon, or a time after which ruin is negligible."""
         if self.horizon is not None:
             return self.horizon
         claims = _inputs.numerical(self.claims)
@@ -94,7 +99,10 @@ class InsuranceReserve(System):
 
     @cached_property
     def model(self) -> Model:
-        """A parameter that is left out of `params` keeps this system's value."""
+        """The model of the greatest deficit F, which is positive if ruin occurs.
+
+        A parameter that is left out of `params` keeps this system's value.
+        """
         length = self._length
 
         def deficit(params: Params, events: Events) -> Array:

@@ -1,7 +1,8 @@
-"""The Lévy measure of an additive functional, by stratified quasi-Monte Carlo over time and mark.
+"""The Lévy measure of an additive functional, as weighted points for `AdditiveLaw`.
 
-Two samples can agree and both miss a rare mark or a short window. So the places where the kernel
-switches are found first, by bisection, and its smooth spikes by interval arithmetic. They and the
+The points come from stratified quasi-Monte Carlo over the time and the mark. Two samples can agree
+and both miss a rare mark or a short window of time. So the *switches*, where the kernel is not
+smooth, are found first by bisection, and its smooth spikes by interval arithmetic. They and the
 marks' tails get strata of their own.
 """
 
@@ -63,11 +64,13 @@ TUNING = MeasureTuning()
 
 
 def _size(setup: Setup, time: Array, mark: Array) -> Array:
+    """Return the kernel's value at this time and mark: the size of F's jump."""
     kernel: Any = setup.model.functional
     return jnp.asarray(kernel.kernel(setup.params, time, mark), float)
 
 
 def _jump(setup: Setup, time: Array, mark: Array) -> Array:
+    """Return the size of F's jump and the intensity, stacked."""
     return jnp.stack([_size(setup, time, mark), setup.process.mean_intensity(time)])
 
 
@@ -89,6 +92,7 @@ def _size_in_time(context: tuple[Setup, Array], fraction: Array) -> Array:
 
 
 def _size_in_mark(context: tuple[Setup, Array, Array], place: Array) -> Array:
+    """Return the jump's absolute size at the mark that lies at `place` in [0, 1] along a grid."""
     setup, time, marks = context
     return jnp.abs(_size(setup, time, jnp.interp(place, np.linspace(0, 1, len(marks)), marks)))
 
@@ -117,13 +121,16 @@ class JumpMeasure:
         self.unresolved = 0.0
 
     def _evaluate(self, times: Floats, marks: Floats) -> Floats:
-        """Return two rows: the jumps, and the intensities."""
+        """Return the jumps and the intensities at these pairs of time and mark, as two rows."""
         return in_chunks(partial(_jumps, self._setup), times, marks).T
 
     @cached_property
     @in_float64
     def _program(self) -> tuple[Floats, dict[str, Any]]:
-        """The numbers that the kernel and the intensity hold, and how their inputs reach them."""
+        """The constants in the code of the kernel and the intensity, and how the inputs reach them.
+
+        The constants are likely places of switches, such as a deductible.
+        """
         inputs = {"time": 0.0, "mark": self._some_marks[0]}
         program = trace(lambda x: _jump(self._setup, **x), inputs)
         held = [np.ravel(x) for x in program.numbers() if np.size(x) <= TUNING.most_constants]
@@ -132,7 +139,10 @@ class JumpMeasure:
         return np.unique(numbers[np.isfinite(numbers)])[: 2 * TUNING.most_constants], reaches
 
     def _spike_edges(self, spikes: list[Spikes]) -> Floats:
-        """The edges of the cells that resolve the spikes of some parallel lines."""
+        """Return the edges of the cells that resolve the spikes found along some parallel lines.
+
+        This also updates `unresolved` and, if the spikes move from line to line, `slanted_window`.
+        """
         self.unresolved = max(self.unresolved, *(x.unresolved for x in spikes))
         distinct: list[Spikes] = []
         for found in spikes:
@@ -144,7 +154,11 @@ class JumpMeasure:
 
     @in_float64
     def _switches(self, name: str, grid: Floats, others: Floats) -> list[Floats]:
-        """The places along one input where the jump is not smooth, for each of `others`."""
+        """Return the places on `grid`'s range where the jump is not smooth in the input `name`.
+
+        That input is "time" or "mark". There is an array for each of `others`, the values of the
+        other.
+        """
         if not self._program[1][name][0].sites:
             return [np.zeros(0)]
         function = _along_time if name == "time" else _along_mark
@@ -155,6 +169,7 @@ class JumpMeasure:
     @cached_property
     @in_float64
     def _time_strata(self) -> Strata:
+        """The strata of the time, with edges at the switches, the spikes and near both ends."""
         horizon = self._horizon
         marks = np.unique(self._some_marks, axis=0)
         even = horizon * GRID
@@ -192,7 +207,7 @@ class JumpMeasure:
     @cached_property
     @in_float64
     def _mark_strata(self) -> list[Stratified]:
-        """For each independent component, or else for each uniform number behind a mark."""
+        """The strata of each independent component of a mark, or else of each uniform behind it."""
         if self._parts is None:
             return [probability_strata()] * (self._uniforms or 0)
         breaks = np.append(self._program[0], -self._program[0])
@@ -257,7 +272,10 @@ class JumpMeasure:
 
     @np.errstate(all="ignore")
     def far_growth(self, s: float) -> float:
-        """Estimate E[exp(−s jump) − 1] over the negative jumps that no sample resolves."""
+        """Estimate E[exp(−s jump) − 1] over the negative jumps that are too rare for any sample.
+
+        Such jumps can dominate the transform, or make it infinite.
+        """
         logs, jumps = self._rays
         terms = np.exp(logs - s * jumps) * -np.expm1(s * jumps)
         is_far = logs < np.log(TUNING.resolved[self._parts is None])

@@ -1,4 +1,8 @@
-"""The M/G/1 queue."""
+"""The M/G/1 queue: its workload, its waiting time and its busy period.
+
+S is a customer's service time, which is the work over the speed, W the waiting time and B the
+length of a busy period.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -62,14 +66,16 @@ class MG1(System):
 
     @cached_property
     def _duration(self) -> ScalarLaw:
+        """The law of the service time S."""
         return _inputs.numerical(self.service).scaled(1 / self.speed)
 
     @property
     def load(self) -> float:
-        """ρ = λ E[service time]."""
+        """The load ρ = λ E[S], where S is the service time."""
         return self.rate * self._duration.mean
 
     def _idle_share(self) -> float:
+        """Return 1 − ρ, or raise a `ValueError` if the queue is unstable."""
         remedy = "Lower rate or raise speed, or give a horizon and use transient_tail"
         check_stable(self.load, remedy)
         return 1 - self.load
@@ -92,7 +98,10 @@ class MG1(System):
 
     @cached_property
     def model(self) -> Model:
-        """Time runs backward from the reading. A parameter left out keeps this system's value."""
+        """The model of the workload F, in which time runs backward from the reading.
+
+        A parameter that is left out of `params` keeps this system's value.
+        """
         length = self._length
 
         def process(params: Params) -> Poisson:
@@ -108,11 +117,17 @@ class MG1(System):
         return Model(process, workload)
 
     def workload(self, events: Events, times: Array) -> Array:
-        """The workload just before `times`, on a path whose marks are work: an observable."""
+        """Return the workload just before each of `times`, on a path whose marks are work.
+
+        This is an observable for `time_average` and `event_average`.
+        """
         return work_before(events, events.marks, self.speed, times)
 
     def busy_period_model(self, horizon: float) -> Model:
-        """F is a busy period's length; NaN, which flags a result, if it outlasts `horizon`."""
+        """Return a model whose F is the length of a busy period.
+
+        F is NaN, which flags the result, if the period outlasts `horizon`.
+        """
         arguments.positive("horizon", horizon)
 
         def length(params: Params, events: Events) -> Array:
@@ -123,11 +138,11 @@ class MG1(System):
 
     @property
     def mean_waiting_time(self) -> float:
-        """Pollaczek and Khinchine's λ E[S²] / (2 (1 − ρ))."""
+        """E[W] = λ E[S²] / (2 (1 − ρ)) at equilibrium: the Pollaczek–Khinchine formula."""
         return self.rate * self._duration.moment(2) / (2 * self._idle_share())
 
     def waiting_time_tail(self, x: ArrayLike) -> Floats:
-        """P(W > x) at equilibrium."""
+        """P(W > x) for the waiting time W at equilibrium."""
         self._idle_share()
         return waiting_tail(self._duration, self.rate, _inputs.levels("x", x))
 
@@ -146,9 +161,9 @@ class MG1(System):
 
     @property
     def mean_busy_period(self) -> float:
-        """E[S] / (1 − ρ)."""
+        """The mean length of a busy period, E[S] / (1 − ρ)."""
         return self._duration.mean / self._idle_share()
 
     def busy_period_cdf(self, t: ArrayLike) -> Floats:
-        """P(B ≤ t). For an unstable queue it stays below 1."""
+        """P(B ≤ t) for the length B of a busy period. In an unstable queue its limit is below 1."""
         return busy_period_cdf(self._duration, self.rate, _inputs.levels("t", t))

@@ -1,4 +1,8 @@
-"""Two counters that share their pulses' arrivals (the main paper's section 3)."""
+"""Two counters that share their pulses' arrivals (the main paper's section 3).
+
+Equation numbers are that paper's. `paired_law` gives the joint Laplace transform, which is inverted
+here by Euler summation in two dimensions.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -26,7 +30,8 @@ from malliax.paths.processes.poisson import Poisson
 class InversionTuning(NamedTuple):
     #: The terms of Euler's series that are tried in turn. The cost grows as their square.
     terms: tuple[int, ...] = (8, 16, 32, 64, 128, 256)
-    #: It leaves an aliasing error of 6e-7, and multiplies rounding errors by 3e6 in two dimensions.
+    #: This damping of the inversion integral leaves an aliasing error of 6e-7, and multiplies
+    #: rounding errors by 3e6 in two dimensions.
     damping: float = 15.0
     #: A level this many means up stands for infinity, by Markov's inequality.
     far: float = 1e8
@@ -78,11 +83,15 @@ class PairedCounters(System):
 
     @cached_property
     def _given(self) -> PulsePair:
+        """The pulses as they were given, before they are rescaled to `pulse_mean`."""
         return PulsePair(self.pulses, np.eye(2) if self.mixing is None else self.mixing)
 
     @cached_property
     def model(self) -> Model:
-        """A parameter that is left out of `params` keeps this system's value."""
+        """The model of the two saturations F = (X¹, X²) at equilibrium.
+
+        A parameter that is left out of `params` keeps this system's value.
+        """
         length = memory_of(None) / self.decay.min()
         own_means = self._given.means
 
@@ -105,7 +114,7 @@ class PairedCounters(System):
         return lambda value: (value[0] <= first) & (value[1] <= second)
 
     def sample(self, *, paths: int, seed: int | Array) -> Floats:
-        """Draws of (X¹, X²), with shape (paths, 2). They omit only pulses that faded by e⁻⁴⁰."""
+        """Draw (X¹, X²), with shape (paths, 2). Only pulses that faded by e⁻⁴⁰ are left out."""
         return sample(self.model, self.params, paths=paths, seed=seed)
 
     @cached_property
@@ -127,13 +136,15 @@ class PairedCounters(System):
 
     @cached_property
     def _lowest(self) -> Floats:
+        """Values that the two counters are almost never below."""
         return self._given.lowest(self.rate / self.decay) * self.pulse_mean / self._given.means
 
     def _invert(self, what: str, integrals: int, tolerance: float, *point: float) -> float:
-        """The density, or its integral, at a point.
+        """Invert the transform at `point`: to the density if `integrals` is 0, and the cdf if 1.
 
-        It is measured from the counters' least values, so that a narrow law far from 0 needs no
-        more terms than any other.
+        The point is measured from the counters' least values, so that a narrow law far from 0 needs
+        no more terms than any other. `what` names the result in a warning that it misses
+        `tolerance`.
         """
         x, y = np.minimum(point, TUNING.far * np.maximum(self.mean, self.pulse_mean)) - self._lowest
         if min(x, y) <= 0:
@@ -179,7 +190,7 @@ class PairedCounters(System):
 
     @property
     def covariance(self) -> Floats:
-        """The matrix λ E[ξⁱ ξʲ] / (α_i + α_j)."""
+        """The covariance matrix of (X¹, X²), with the entries λ E[ξⁱ ξʲ] / (α_i + α_j)."""
         scale = self.pulse_mean / self._given.means
         products = self._given.second_moments() * np.outer(scale, scale)
         return self.rate * products / np.add.outer(self.decay, self.decay)

@@ -1,12 +1,13 @@
-"""The logarithm of the joint Laplace transform of paired counters, on a complex grid.
+"""The joint Laplace transform of `PairedCounters`, on a grid of complex arguments.
 
-By Campbell's theorem it is λ ∫ (E[exp(−s₁ ξ¹ e^(−α₁ t) − s₂ ξ² e^(−α₂ t))] − 1) dt over all ages t.
+By Campbell's theorem its logarithm is
 
-The Laplace transform of a random pair that is not negative, on grids of complex arguments.
+    λ ∫ (E[exp(−s₁ ξ¹ e^(−α₁ t) − s₂ ξ² e^(−α₂ t))] − 1) dt,
 
-It is returned less 1, since the exponent of a shot noise is an integral of that, which would
-otherwise cancel at small arguments. The pair is a linear image of independent scalars, or has a
-joint density that a product Gauss rule integrates.
+over all ages t. The integrand is the transform of the pair of pulses less 1, and is computed as
+such, since subtracting 1 afterwards would cancel at small arguments. The pair is a linear image of
+independent scalars, or has a joint density that a product Gauss rule integrates. Equation numbers
+are the main paper's.
 """
 
 from collections.abc import Callable
@@ -40,14 +41,17 @@ def _exp_less_one(s: Complexes, x: Floats) -> Complexes:
 
 
 def _product_less_one(first: Complexes, second: Complexes, product: Complexes) -> Complexes:
-    """(1 + a)(1 + b) − 1, from the means of a, of b and of their product."""
+    """Return E[(1 + a)(1 + b)] − 1 on the grid, from the means of a, of b and of ab."""
     return first[:, :, None] + second[:, None, :] + product
 
 
 def of_linear_image(
     parts: list[ScalarLaw], mixing: Floats, s1: Complexes, s2: Complexes
 ) -> GridTransform:
-    """For (X, Y) = mixing @ independent parts, at `s1` and `s2` times any factors in (0, 1]."""
+    """Return the `GridTransform` of (X, Y) = `mixing` @ the independent `parts`.
+
+    Its quadrature is accurate at `s1` and `s2` times any factors in (0, 1].
+    """
 
     def factor(
         part: ScalarLaw, rule: tuple[Floats, Floats], t1: Complexes, t2: Complexes
@@ -78,9 +82,10 @@ def of_linear_image(
 def density_rule(
     law: Law, s1: Complexes | float = 0.0, s2: Complexes | float = 0.0, reach: float = 1e3
 ) -> tuple[Floats, Floats, Floats]:
-    """Nodes in x and in y, and the matrix of their weights, for a law with a joint density.
+    """Return a product Gauss rule for a joint density: nodes in x and in y, and their weights.
 
-    They end at `reach` times the largest of some thousand draws.
+    The nodes follow the oscillation of the transform at `s1` and `s2`, and end at `reach` times the
+    largest of some thousand draws.
     """
     typical = draws(law)
     lower, upper = bounds(law)
@@ -118,7 +123,7 @@ def of_density(rule: tuple[Floats, Floats, Floats]) -> GridTransform:
 
 
 def joint_moments(law: Law) -> Callable[[int, int], float]:
-    """E[X^j Y^k], for a law with a joint density."""
+    """Return the function (j, k) -> E[X^j Y^k], for a law with a joint density."""
     maps = getattr(law, "transforms", ())
     base = getattr(law, "base_dist", None)
     if [type(x) for x in maps] == [ExpTransform] and isinstance(base, dist.MultivariateNormal):
@@ -155,6 +160,7 @@ class PulsePair:
 
     @property
     def is_exponential(self) -> bool:
+        """Whether the two pulses are independent and exponential."""
         shapes = {x.gamma and x.gamma[0] for x in _inputs.independent_parts(self.law) or ()}
         return self._is_unmixed and shapes == {1}
 
@@ -171,13 +177,14 @@ class PulsePair:
         return np.array([_inputs.rounded(mean) for mean in found])
 
     def second_moments(self) -> Floats:
+        """Return the matrix E[ξⁱ ξʲ]."""
         if parts := _inputs.independent_parts(self.law):
             variances = [_inputs.finite_moment("pulses", p, 2) - p.mean**2 for p in parts]
             return self.mixing * variances @ self.mixing.T + np.outer(self.means, self.means)
         return np.array([[self._joint_moment(2 - j - k, j + k) for k in (0, 1)] for j in (0, 1)])
 
     def lowest(self, loads: Floats) -> Floats:
-        """Values that the two counters are almost never below, at these values of λ / α."""
+        """Return values that the two counters are almost never below, at these values of λ / α."""
         if not (parts := _inputs.independent_parts(self.law)):
             x, y, weights = density_rule(self.law)
             parts = [ScalarLaw(x, weights.sum(axis=1)), ScalarLaw(y, weights.sum(axis=0))]
@@ -185,6 +192,7 @@ class PulsePair:
         return (self.mixing * floors).sum(axis=1)
 
     def transform(self, s1: Complexes, s2: Complexes) -> GridTransform:
+        """Return the pulses' `GridTransform`, for arguments up to `s1` and `s2`."""
         if parts := _inputs.independent_parts(self.law):
             return of_linear_image(parts, self.mixing, s1, s2)
         return of_density(density_rule(self.law, s1, s2))
@@ -192,7 +200,7 @@ class PulsePair:
 
 @dataclass(frozen=True)
 class PairedLaw:
-    """Equation (9), for the `pulses` times `scale`."""
+    """The joint law of the counters by equation (9), for the `pulses` times `scale`."""
 
     rate: float
     decay: Floats
@@ -200,6 +208,7 @@ class PairedLaw:
     scale: Floats
 
     def log_transform(self, s1: Complexes, s2: Complexes) -> Complexes:
+        """Return log E[exp(−s1 X¹ − s2 X²)], with shape (len(s1), len(s2))."""
         s1 = s1 * self.scale[0]
         s2 = s2 * self.scale[1]
         of_pulses = self.pulses.transform(s1, s2)
@@ -225,12 +234,16 @@ class PairedLaw:
 
 @dataclass(frozen=True)
 class BivariateGamma:
-    """Equations (10) and (13): `load` is λ / α, and `rates` are μ₁ and μ₂."""
+    """The closed forms (10) and (13), for independent exponential pulses and one decay rate.
+
+    `load` is λ / α, and `rates` are μ₁ and μ₂, the reciprocals of the pulses' means.
+    """
 
     load: float
     rates: Floats
 
     def log_transform(self, s1: Complexes, s2: Complexes) -> Complexes:
+        """Return log E[exp(−s1 X¹ − s2 X²)], with shape (len(s1), len(s2))."""
         # With a = s₁/μ₁ and b = s₂/μ₂ the exponent is (a log(1 + a) − b log(1 + b)) / (a − b). As
         # a multiple of log(1 + z) / z it has no cancellation where a = b.
         a = s1[:, None] / self.rates[0]

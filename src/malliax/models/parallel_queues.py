@@ -1,4 +1,8 @@
-"""M parallel M/G/∞ queues: the classical type-II counter (the main paper's section 4)."""
+"""M parallel M/G/∞ queues: the classical type-II counter (the main paper's section 4).
+
+Equation numbers are that paper's. The system is empty when an M/G/∞ queue with the service time ζ
+is, where ζ is the longest of an arrival's M services.
+"""
 
 import functools
 from dataclasses import KW_ONLY, dataclass
@@ -40,6 +44,7 @@ TUNING = QueueTuning()
 
 @functools.lru_cache(maxsize=16)
 def _longest_law(law: Law, mixing: tuple | None) -> ScalarLaw:
+    """Return the law of ζ, cached because an exact derivative rebuilds its system many times."""
     return maximum_law(law, None if mixing is None else np.array(mixing))
 
 
@@ -86,15 +91,19 @@ class ParallelQueues(System):
 
     @property
     def mean_dead_time(self) -> float:
-        """E[ζ]."""
+        """E[ζ], the mean of the longest of an arrival's services."""
         return _inputs.finite_moment("service", self._longest)
 
     def _duration(self, mark: Array) -> Array:
+        """Return ζ for one arrival's mark, before `service_scale`."""
         return jnp.max(_inputs.mixed(self.mixing, mark))
 
     @cached_property
     def model(self) -> Model:
-        """Time runs backward in units of the services, which puts both parameters in the rate."""
+        """The model of the number F of arrivals that are still present, at equilibrium.
+
+        Time runs backward in units of `service_scale`, which puts both parameters in the rate.
+        """
         ages = self.mean_dead_time * np.geomspace(1, 1e12, 400)
         left = self.rate * self._longest.mean_excess(ages)
         memory = ages[np.argmax(left < TUNING.forgotten)] if left[-1] < TUNING.forgotten else np.inf
@@ -120,6 +129,7 @@ class ParallelQueues(System):
         return present == 0
 
     def _finds_empty(self, params: Params, events: Events) -> tuple[Array, Array]:
+        """Return whether each arrival finds every queue empty, and when its last service ends."""
         scale = params.get("service_scale", self.service_scale)
         ends = jnp.asarray(events.times + scale * jax.vmap(self._duration)(events.marks))
         return events.times >= jnp.append(0.0, jax.lax.cummax(ends)[:-1]), ends
@@ -128,7 +138,10 @@ class ParallelQueues(System):
         return Model(lambda p: Poisson(p.get("rate", self.rate), horizon, self.service), functional)
 
     def counts_model(self, horizon: float) -> Model:
-        """From an empty start: F counts (registered, lost, present, departed) at `horizon`."""
+        """Return a model of four counts of arrivals at `horizon`, from an empty start.
+
+        F is (registered, lost, present, departed).
+        """
 
         def counts(params: Params, events: Events) -> Array:
             registered, ends = self._finds_empty(params, events)
@@ -138,7 +151,7 @@ class ParallelQueues(System):
         return self._from_empty(float(arguments.positive("horizon", horizon)), counts)
 
     def arrivals_model(self, arrivals: int) -> Model:
-        """From an empty start: F says which of the first `arrivals` arrivals are registered."""
+        """Return a model of which of the first `arrivals` after an empty start are registered."""
         arrivals = arguments.whole_number("arrivals", arrivals, least=1)
 
         def registered(params: Params, events: Events) -> Array:
@@ -149,7 +162,7 @@ class ParallelQueues(System):
 
     @property
     def registration_probability(self) -> float:
-        """The limit of p_i, exp(−λ E[ζ]): equation (16), corrected."""
+        """The long-run share of arrivals that register, exp(−λ E[ζ]): equation (16), corrected."""
         return float(np.exp(-self.rate * self._longest.mean))
 
     def empty_probability(self, i: ArrayLike) -> Floats:
@@ -190,7 +203,7 @@ class ParallelQueues(System):
         return np.where(z < 1, 1 - 1 / total, self._busy_period_ends() if 1 in z else 1.0)[()]
 
     def _busy_period_ends(self) -> float:
-        """g(1), the probability that a busy period ends, which an infinite E[ζ] can put below 1."""
+        """Return g(1), the chance that a busy period ends, which is below 1 only if E[ζ] = ∞."""
         longest = self._longest
         if longest.mean < np.inf:
             return 1.0
@@ -222,7 +235,10 @@ class ParallelQueues(System):
         return float(np.exp(self.rate * self._longest.mean))
 
     def number_present(self, t: float | None = None) -> Any:
-        """The Poisson law, frozen from SciPy, at time t after an empty start or at equilibrium."""
+        """The law of the number present at time t after an empty start, or else at equilibrium.
+
+        It is a frozen Poisson law of SciPy's.
+        """
         if t is None or t == np.inf:
             return stats.poisson(self.rate * self.mean_dead_time)
         arguments.non_negative("t", t)
@@ -234,9 +250,9 @@ class ParallelQueues(System):
         return stats.poisson(self.rate * self._longest.mean_gap(t))
 
     def true_rates(self, registered_rate: float) -> tuple[float, ...]:
-        """Both λ, ascending, with λ exp(−λ E[ζ]) = `registered_rate`; none above 1 / (e E[ζ]).
+        """The two rates λ, ascending, that solve λ exp(−λ E[ζ]) = `registered_rate`.
 
-        This system's own `rate` plays no part.
+        There are none if that exceeds 1 / (e E[ζ]). This system's own `rate` plays no part.
         """
         load = float(arguments.positive("registered_rate", registered_rate)) * self.mean_dead_time
         if abs(load * np.e - 1) < 1e-12:

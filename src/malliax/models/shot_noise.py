@@ -1,4 +1,8 @@
-"""The type-II counter with attenuation (the main paper's section 2)."""
+"""The type-II counter with attenuation (the main paper's section 2).
+
+Equation numbers are that paper's. The exact law is a `ShotNoiseLaw` for exponential attenuation,
+and an `AdditiveLaw` for any other shape of pulse.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
@@ -86,16 +90,19 @@ class ShotNoise(System):
         return memory_of(self.shape)
 
     def _pulse_scale(self, params: Params) -> Array | float:
+        """Return the factor on the given pulses that makes their mean `pulse_mean`."""
         if self.pulse_mean is None:
             return 1.0
         own_mean = _inputs.rounded(_inputs.numerical(self.pulses).mean)
         return params.get("pulse_mean", self.pulse_mean) / own_mean
 
     def _pulse(self, params: Params, age: Array, mark: Array) -> Array:
+        """Return what is left at this `age` of a pulse with this `mark`."""
         x = params.get("decay", self.decay) * age
         return self._pulse_scale(params) * mark * (self.shape(x) if self.shape else jnp.exp(-x))
 
     def _model_on(self, length: float, functional: Functional) -> Model:
+        """Return a model of `functional` on the pulses that arrive in a time `length`."""
         law = _inputs.numerical(self.pulses)
         constant = law.atoms.tolist() == [1.0] and not law.has_density
         marks = None if constant else self.pulses
@@ -109,7 +116,10 @@ class ShotNoise(System):
 
     @cached_property
     def model(self) -> Model:
-        """A parameter that is left out of `params` keeps this system's value."""
+        """The model of the saturation F, at the horizon or at equilibrium.
+
+        A parameter that is left out of `params` keeps this system's value.
+        """
         stationary = self._is_stationary
         length = self._memory / self.decay if stationary else self.horizon
         assert length is not None
@@ -127,7 +137,7 @@ class ShotNoise(System):
 
     @in_float64
     def sample_paths(self, times: ArrayLike, *, paths: int, seed: int | Array) -> Floats:
-        """X at `times` on each path, with shape (paths, len(times)), ready to plot."""
+        """Simulate the saturation X at `times`, with shape (paths, len(times))."""
         times = _inputs.non_negative_array("times", times, allow_infinite=False).ravel()
         lead = self._memory / self.decay if self._is_stationary else 0.0
         model = self._model_on(lead + times.max() or 1.0, Additive(lambda *_: 0.0))
@@ -155,9 +165,10 @@ class ShotNoise(System):
         return ShotNoiseLaw(self.rate / self.decay, self._pulses, fading, remainder)
 
     def _check_old_pulses(self, what: str, levels: Floats, weights: Floats) -> None:
-        """With a shape, the law is the model's, which leaves out the pulses beyond its memory.
+        """Warn if the pulses that are older than the model's memory matter to an exact result.
 
-        `weights` are the changes in the result for a relative change in F near the `levels`.
+        With a `shape`, the exact law is the model's, which leaves those pulses out. `weights` are
+        the changes in the result for a relative change in F near the `levels`.
         """
         if self.shape is not None and self._is_stationary:
             errors = weights * self.rate / self.decay * old_pulses(self.shape, self._pulses, levels)
@@ -189,7 +200,10 @@ class ShotNoise(System):
         return self.exact_derivative(lambda counter: counter.tail(u), wrt)
 
     def density(self, x: ArrayLike) -> Floats:
-        """The density of F, from the level-crossing equation (6). A finite horizon adds an atom."""
+        """The density of F, from the level-crossing equation (6).
+
+        With a finite horizon F also has an atom, which this leaves out.
+        """
         if isinstance(self._law, AdditiveLaw):
             raise ValueError(
                 "density needs the exponential shape. Take differences of cdf instead."

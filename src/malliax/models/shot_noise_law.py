@@ -1,4 +1,8 @@
-"""The exact law of a shot noise with exponential attenuation."""
+"""The exact law of a shot noise with exponential attenuation, for `ShotNoise`.
+
+The shot noise is infinitely divisible, so its law follows from its Lévy density: in closed form for
+exponential pulses at equilibrium, and otherwise on a lattice.
+"""
 
 from dataclasses import dataclass
 
@@ -18,16 +22,22 @@ from malliax.models.numerics.compound import (
 from malliax.models.numerics.lattice import LatticeLaw
 from malliax.models.numerics.scalar_law import ScalarLaw
 
-# Pulses that fade by less than this are rounded to their mean fading, as the formulas would cancel.
+#: Pulses that fade by less than this are given their mean fading, as the formulas would cancel.
 _STEADY = 1e-6
 
 
 @dataclass(frozen=True)
 class ShotNoiseLaw:
-    """The law of `remainder` plus the pulses of a time `fading` / α, where `load` is λ / α.
+    """The law of F = `remainder` + Σ ξ_i exp(−α · age_i), over the pulses of a time `fading` / α.
 
     With Ḡ the pulses' tail, its Lévy density is load · (Ḡ(y) − Ḡ(y e^fading)) / y. At equilibrium
     this is the generalised Dickman law for constant pulses, and a Gamma law for exponential ones.
+
+    Attributes:
+        load: λ / α, the rate of the pulses over the rate of attenuation.
+        pulses: The law of ξ.
+        fading: α times the horizon, which is infinite at equilibrium.
+        remainder: What is left of the initial level.
     """
 
     load: float
@@ -45,10 +55,12 @@ class ShotNoiseLaw:
 
     @property
     def _count(self) -> float:
+        """The mean number of pulses."""
         return self.load * self.fading
 
     @property
     def _steady_pulses(self) -> ScalarLaw:
+        """The law of a pulse times its mean attenuation, which serves if `fading` is tiny."""
         return self.pulses.scaled(-np.expm1(-self.fading) / self.fading)
 
     @property
@@ -57,6 +69,7 @@ class ShotNoiseLaw:
         return float(np.exp(-self._count * self.pulses.tail(0.0)))
 
     def transform(self, s: Floats) -> Floats:
+        """E[exp(−sF)], by Campbell's theorem."""
         faded = np.exp(-self.fading)
 
         def at(s: float) -> float:
@@ -70,7 +83,7 @@ class ShotNoiseLaw:
         return with_limit(np.vectorize(at), s, self._atom * (self.remainder == 0))
 
     def _limited(self, cap: ArrayLike, power: int) -> Floats:
-        """∫ min(y, cap)^power over the Lévy density."""
+        """Return the integral of min(y, cap)^power against the Lévy density."""
         pulses = self.pulses
         cap = np.clip(cap, 1e-300, self.pulses.breaks[-1])
         below = pulses.limited_mean(cap, power)
@@ -108,14 +121,17 @@ class ShotNoiseLaw:
         return found
 
     def density(self, x: Floats) -> Floats:
-        """The lattice's probabilities solve the discrete form of the level-crossing equation."""
+        """The density of F's continuous part.
+
+        The lattice's probabilities solve the discrete form of the level-crossing equation.
+        """
         if (gamma := self._gamma) is not None:
             return with_limit(gamma.pdf, x, 0.0)
         return self.lattice.density(x - self.remainder)
 
 
 def _ein(z: Floats) -> Floats:
-    """∫ (1 − e⁻ᵗ) / t from 0 to z."""
+    """The entire exponential integral Ein(z) = ∫ (1 − e⁻ᵗ) / t dt from 0 to z."""
     large, small = np.maximum(z, 1e-3), np.minimum(z, 1e-3)
     series = small * (1 - small / 4 * (1 - small * 2 / 9 * (1 - small * 3 / 16)))
     return np.where(z > 1e-3, special.exp1(large) + np.log(large) + np.euler_gamma, series)

@@ -1,4 +1,8 @@
-"""The smooth spikes of a function on the unit interval, which no sample of points need hit."""
+"""Finds the smooth spikes of a function on [0, 1], which a sample of points could miss.
+
+The search is the interval arithmetic of `envelope.Cells`. `JumpMeasure` gives each spike strata of
+its own.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +19,7 @@ from malliax.paths.processes.envelope import TUNING, Cells, has_narrow_feature, 
 
 
 class Spikes(NamedTuple):
-    """Cells that resolve them. The default stands for none."""
+    """The `edges` of cells that resolve a function's spikes. The default stands for no spike."""
 
     edges: Floats = np.zeros(1)
     #: Which cells lie in a spike, and the place of the highest.
@@ -26,9 +30,11 @@ class Spikes(NamedTuple):
 
     @property
     def width(self) -> float:
+        """The total width of the spikes."""
         return float(np.diff(self.edges) @ self.inside)
 
     def covers(self, place: float) -> bool:
+        """Whether this place lies in a spike."""
         return bool(self.inside[np.searchsorted(self.edges[1:-1], place, "right")])
 
 
@@ -48,7 +54,10 @@ def _cells(context: PyTree, search: _Search) -> Cells:
 
 @np.errstate(all="ignore")
 def find_spikes(context: PyTree, function: Callable[[PyTree, Array], Array]) -> Spikes:
-    """Those of `function(context, x)`, which is not negative. The `context` is a pytree."""
+    """Return the spikes in x of `function(context, x)`, which must not be negative.
+
+    `context` is a pytree, so one compiled search serves all its values.
+    """
 
     def cells_with(splits: int) -> Cells:
         return jax.tree.map(np.asarray, _cells(context, _Search(function, splits)))

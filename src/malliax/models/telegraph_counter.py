@@ -58,12 +58,15 @@ class TelegraphCounter(System):
 
     @cached_property
     def model(self) -> Model:
-        """A parameter that is left out of `params` keeps this system's value."""
+        """The model of the number of events F.
+
+        A parameter that is left out of `params` keeps this system's value.
+        """
         return Model(self._process, lambda params, events: events.count)
 
     @cached_property
     def signal_model(self) -> Model:
-        """F = Z. Its events are the signal's switches."""
+        """The model of F = Z, the signal's integral. Its events are the signal's switches."""
 
         def integral(params: Params, events: Events) -> Array:
             flips = 2.0 * (-1.0) ** jnp.arange(events.times.shape[0])
@@ -78,6 +81,7 @@ class TelegraphCounter(System):
 
     @property
     def _generator(self) -> Floats:
+        """The generator of the signal's Markov chain, on the states +1 and −1."""
         return -self.switch_rate * np.outer(_SIGNS, _SIGNS)
 
     @property
@@ -88,7 +92,10 @@ class TelegraphCounter(System):
         return float(name == "depth")
 
     def _share_moment(self, order: int) -> float:
-        """E[(Z / horizon)^order], from the Laplace transform of an even one in the horizon."""
+        """Return E[(Z / horizon)^order], which is 0 for an odd order.
+
+        The even moments come from inverting their Laplace transform in the horizon.
+        """
         switches = self.switch_rate * self.horizon
         return 0.0 if order % 2 else special.hyp1f1(order // 2, order + 1, -2 * switches)
 
@@ -124,7 +131,7 @@ class TelegraphCounter(System):
         return float(sum(special.stirling2(order, n) * mean_power(n) for n in range(order + 1)))
 
     def _log_pgf(self, log_z: Complexes) -> Complexes:
-        """log E[z^F], from the two eigenvalues of the signal's generator with z on events."""
+        """Return log E[z^F], from the eigenvalues of generator + (z − 1) diag(intensities)."""
         mean = self.rate * self.horizon * np.expm1(log_z)
         switches = self.switch_rate * self.horizon
         swing = self.depth * mean
@@ -139,6 +146,7 @@ class TelegraphCounter(System):
         return _inputs.with_limit(invert, _inputs.counts("n", n, 0), 0.0)
 
     def _wait_density(self, start: Floats, x: ArrayLike) -> Floats:
+        """Return the density at x of the wait for an event, if the signal's law is now `start`."""
         x = _inputs.levels("x", x)
         swing = self.rate * self.depth
         modes = np.linalg.eigh(self._generator - np.diag(self._intensities))[1]

@@ -1,6 +1,9 @@
-"""The monitored particle system and its exact results.
+"""The monitored particle system, its exact results and its best fixed period (section 6.2).
 
-The best fixed monitoring period (the paper's section 6.2).
+Particles form an M/G/∞ queue, which is scanned at intervals Δ. From an empty start, the number
+present at time t is Poisson with the mean Λ(t) = λ E[min(lifetime, t)]. A scan that finds none
+starts the system afresh, so the number K of scans up to the first detection is geometric. τ is the
+time of that detection, and N(τ) the number of particles that it finds.
 """
 
 import math
@@ -72,7 +75,7 @@ class OptimalPeriod:
 def _cheapest_period(
     cost: Callable[[Floats], Floats], shortest: float, longest: float, limits: tuple[float, float]
 ) -> OptimalPeriod:
-    """A global search on a grid, since the cost need not be convex, and then a local one.
+    """Minimise `cost` on a grid of periods, since it need not be convex, and then locally.
 
     `limits` are the costs as the period falls to 0 and as it grows without end. A verdict for
     either needs that limit, and not just the end of the grid, to be the least cost.
@@ -144,7 +147,7 @@ class MonitoredParticles(System):
 
     @cached_property
     def model(self) -> Model:
-        """Its latent variable holds the times between scans."""
+        """The model of one `Cycle`, whose latent variable holds the times between scans."""
         scans = math.ceil(_MEAN_CYCLES / -np.log1p(-min(self.detection_probability, 1 - 1e-14)))
         if scans > _MOST_SCANS:
             raise ValueError("A cycle takes too many scans to simulate: use a longer period.")
@@ -163,7 +166,7 @@ class MonitoredParticles(System):
         )
 
     def _present(self, t: Floats) -> Floats:
-        """Λ(t), equation (1)."""
+        """Return Λ(t), the mean number present at time t after an empty start: equation (1)."""
         return self.rate * _inputs.numerical(self.lifetime).limited_mean(t)
 
     @cached_property
@@ -175,12 +178,12 @@ class MonitoredParticles(System):
     def _expect(
         self, function: Callable[[Floats, Floats], Floats], breaks: ArrayLike = ()
     ) -> Floats:
-        """E[function(Δ, Λ(Δ))]."""
+        """Return E[function(Δ, Λ(Δ))], by a quadrature that also has edges at `breaks`."""
         breaks = np.append(self._kinks, breaks)
         return self._period.expect(lambda t: function(t, self._present(t)), breaks)
 
     def _times_near(self, counts: ArrayLike) -> Floats:
-        """Where Λ passes each of these counts, about which its Poisson probability has a peak."""
+        """Return times at which Λ is near these counts, where their Poisson probabilities peak."""
         edges = np.union1d(self._period.breaks, 0.0)
         times = (edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, 257)).ravel()
         roots = np.unique(np.round(np.sqrt(counts)).reshape(-1, 1) + np.arange(-4, 5))
@@ -190,11 +193,14 @@ class MonitoredParticles(System):
 
     @cached_property
     def detection_probability(self) -> float:
-        """The probability that one scan finds particles. K is geometric with this parameter."""
+        """The probability that one scan finds particles. The number of scans is geometric in it."""
         return float(self._expect(lambda t, present: -np.expm1(-present)))
 
     def transform(self, omega: ArrayLike, z: ArrayLike) -> Floats:
-        """E[exp(−omega τ) z^N(τ)], equation (8), for omega ≥ 0 and `|z| ≤ 1`."""
+        """E[exp(−omega τ) z^N(τ)] for omega ≥ 0 and `|z| ≤ 1`: equation (8).
+
+        τ is the time of the first detection, and N(τ) the number of particles that are found then.
+        """
         omega, z = np.broadcast_arrays(
             _inputs.non_negative_array("omega", omega), _inputs.pgf_argument("z", z)
         )
@@ -215,7 +221,7 @@ class MonitoredParticles(System):
         return (found / ended).reshape(z.shape)[()]
 
     def count_probability(self, n: ArrayLike) -> Floats:
-        """P(N(τ) = n), equation (11)."""
+        """P(N(τ) = n), that the first detection finds n particles: equation (11)."""
 
         def at(counts: Floats) -> Floats:
             return self._expect(
@@ -226,7 +232,7 @@ class MonitoredParticles(System):
         return _inputs.with_limit(at, _inputs.counts("n", n, 1), 0.0) / self.detection_probability
 
     def time_cdf(self, t: ArrayLike, n: int | None = None) -> Floats:
-        """P(τ ≤ t), or the joint law P(τ ≤ t, N(τ) = n)."""
+        """P(τ ≤ t) for the time τ of the first detection, or with `n`, P(τ ≤ t, N(τ) = n)."""
         n = None if n is None else arguments.whole_number("n", n, least=1)
 
         def finds(period: Floats) -> Floats:
@@ -242,7 +248,7 @@ class MonitoredParticles(System):
 
     @property
     def covariance(self) -> float:
-        """Cov(τ, N(τ)), equation (12)."""
+        """Cov(τ, N(τ)), of the time of the first detection and its count: equation (12)."""
         _inputs.finite_moment("period", self._period)
 
         def terms(t: Floats) -> Floats:
@@ -258,7 +264,10 @@ class MonitoredParticles(System):
         return min(1 / self.rate, _inputs.numerical(self.lifetime).typical)
 
     def _per_scan(self, longest: float) -> Callable[[Floats], Floats]:
-        """The means, given Δ up to `longest`, of what one scan adds to each part of a `Cycle`."""
+        """Make the map from Δ ≤ `longest` to the mean of what one scan adds to a `Cycle`.
+
+        The parts of the cycle are on the result's last axis.
+        """
         shortest = min(self._shortest_time, longest) / _REACH
         edges = np.concatenate(
             [

@@ -1,6 +1,8 @@
-"""How a monitored system is cleared once particles are detected (the paper's section 5).
+"""How a monitored system is cleared once particles are detected (section 5).
 
-One cycle of a monitored system, read off a path of arrivals.
+Each `Regime` gives its mean service time for the exact results, and its service time on a simulated
+path. `read_cycle` reads a whole `Cycle` off such a path, whose marks are each particle's lifetime
+and processing time.
 """
 
 from abc import ABC, abstractmethod
@@ -34,15 +36,23 @@ class Regime(ABC):
 
     @abstractmethod
     def psi(self, mean: Floats, rate: float) -> Floats:
-        """Ψ: the mean time to clear a Poisson number of particles, for each `mean` of it."""
+        """Return Ψ, the mean time to clear a Poisson number of particles, for each `mean` of it.
+
+        `rate` is that of new particles, which an exhaustive service must clear too.
+        """
 
     @abstractmethod
     def duration(self, events: Events, detected: Array, start: Array) -> Numeric:
-        """The service that begins at `start` on the `detected` events; NaN if it is unfinished."""
+        """Return the length of the service that begins at `start`, or NaN if it is unfinished.
+
+        `detected` is the mask of the events whose particles the scan has found.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class _Processed(Regime):
+    """A regime in which each particle needs its own processing time."""
+
     processing: GivenLaw
     _: KW_ONLY
     exhaustive: bool = False
@@ -144,6 +154,8 @@ class LevyStructured(Regime):
         arguments.non_negative("drift", self.drift)
 
     def _exponent(self, size: Callable[[Floats], Floats], amounts: Floats) -> Floats:
+        """Return `drift` · a + ∫ (1 − exp(−a · size(x))) density(x) dx for each a of `amounts`."""
+
         def integrand(x: Floats, amounts: Floats) -> Floats:
             density = np.asarray(self.density(x), float) * np.ones_like(x)
             if not np.all(density >= 0):
@@ -196,7 +208,10 @@ class LoadIndependent(Regime):
 def _integrate_for_all(
     integrand: Callable[[Floats, Floats], Floats], edges: Floats, amounts: Floats
 ) -> Floats:
-    """∫ integrand(x, amounts) dx. Panels fitted to a few amounts across their range serve all."""
+    """Return ∫ integrand(x, amounts) dx, with an entry for each amount.
+
+    Panels that are fitted to a few amounts across their range serve all.
+    """
     probes = np.quantile(amounts, np.linspace(0, 1, 48))
     nodes, weights = gauss_rule(Piecewise.fit(lambda x: integrand(x, probes), edges).edges)
     return np.sum([w @ integrand(x, amounts) for x, w in zip(nodes, weights, strict=True)], axis=0)
@@ -232,7 +247,10 @@ class Cycle(NamedTuple):
 
 
 def read_cycle(events: Events, epochs: Array, regime: Regime) -> Array:
-    """The `Cycle` as one array; all NaN if the path or the `epochs` end before a detection."""
+    """Return the path's `Cycle` as one array, for scans at the times `epochs`.
+
+    It is all NaN if the path or the epochs end before a detection.
+    """
     ends = events.times + events.marks[:, 0]
     epochs = jnp.append(epochs, jnp.inf)
     next_scan = jnp.searchsorted(epochs, events.times)
