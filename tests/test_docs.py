@@ -4,6 +4,7 @@ import re
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from matplotlib import pyplot
 from support import ROOT
@@ -12,26 +13,38 @@ import malliax as mx
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.S)
+TABLE = re.compile(r"^(.*\bvalue +stderr\b.*)\n[- ]+\n((?:.* (?:yes|NO)\n)+)", re.M)
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
 
 
-def run_examples(page):
+def run_examples(page, capsys):
+    """Return what each example prints, paired with the output shown under it, which may be ""."""
     namespace = {"__name__": "__main__"}
-    for block in blocks(page, "python"):
-        exec(compile(block, str(page), "exec"), namespace)
+    outputs = []
+    for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
+        exec(compile(code, str(page), "exec"), namespace)
+        outputs.append((capsys.readouterr().out, shown))
     pyplot.close("all")
+    return outputs
+
+
+def estimates_in(text):
+    """Return the values and the standard errors in every printed table of estimates."""
+    rows = []
+    for header, body in TABLE.findall(text):
+        cells = (dict(zip(header.split(), row.split(), strict=True)) for row in body.splitlines())
+        rows += [(float(row["value"]), float(row["stderr"])) for row in cells]
+    return np.reshape(rows, (-1, 2)).T
 
 
 def test_the_readme_shows_its_examples_real_output(capsys):
-    run_examples(PAGES[0])
-    printed, shown = (
-        [float(x) for row in text.splitlines()[2:4] for x in row.split()[1:4]]
-        for text in (capsys.readouterr().out, blocks(PAGES[0], "text")[0])
-    )
-    assert printed == pytest.approx(shown, rel=0.01)
+    [(printed, shown)] = run_examples(PAGES[0], capsys)
+    assert estimates_in(shown).size
+    assert estimates_in(printed) == pytest.approx(estimates_in(shown), rel=0.01)
 
 
 @pytest.mark.slow
@@ -44,8 +57,14 @@ def test_the_readme_shows_its_examples_real_output(capsys):
     ],
 )
 def test_examples_run_without_a_warning(page, capsys):
-    run_examples(page)
-    assert "nan" not in capsys.readouterr().out.split()
+    for printed, shown in run_examples(page, capsys):
+        assert "nan" not in printed.split()
+        if shown:
+            # Another version of JAX may draw other paths, so tables agree only statistically.
+            values, errors = estimates_in(printed)
+            shown_values, shown_errors = estimates_in(shown)
+            assert values.shape == shown_values.shape, printed
+            assert np.all(abs(values - shown_values) <= 5 * np.hypot(errors, shown_errors)), printed
 
 
 def read_notebook(file):
