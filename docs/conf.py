@@ -42,7 +42,9 @@ copybutton_exclude = ".gp, .go"
 
 PUBLIC = {name: module for module in (mx, mx.models) for name in module.__all__ if name != "models"}
 # The methods of the other classes (processes, laws, estimators) are hooks for the library itself.
-WITH_METHODS = re.compile(r"malliax\.(events|results|estimators\.base|models(?!.*regimes))")
+WITH_METHODS = re.compile(
+    r"malliax\.(paths\.events|results|api\.estimators\.base|models(?!.*regimes))"
+)
 
 
 def write_interface_pages(app):

@@ -21,6 +21,7 @@ subtrees:
       - file: docs/gallery/signalling
   - caption: How-to
     entries:
+      - file: docs/processes
       - file: docs/laws-and-data
       - file: docs/jump-processes
       - file: docs/tails

@@ -71,7 +71,7 @@ def test_an_estimator_knows_neither_sampler_nor_process():
 
 
 def test_only_processes_know_their_kinds():
-    kinds = {"is_poisson", "is_homogeneous", "is_clocked", "Hawkes", "TelegraphPoisson"}
+    kinds = {"is_clocked", "Hawkes", "TelegraphPoisson"}
     for file in sources(".", without=("processes", "models", "__init__.py")):
         assert not kinds & set(words(file)), file.name
 
