@@ -15,7 +15,7 @@ from malliax.engine.plan.candidate import Candidate, Sample, Share
 from malliax.engine.plan.pilot import Pilot
 from malliax.engine.plan.survey import Survey
 from malliax.engine.run.batch import Batch
-from malliax.methods.identity_checks import Likeness, discrepancy
+from malliax.methods.identity_checks import PayoffFit, discrepancy
 from malliax.methods.likelihood.checks import missed_by_score
 from malliax.methods.malliavin.candidate import grouped_checks, leaves_step
 from malliax.methods.malliavin.weight import on_atom
@@ -38,12 +38,12 @@ class HandWeight(Candidate):
     weights: Frozen[Model]
     #: As for a `DirectedWeight`.
     centring: Numeric
-    likeness: Likeness
+    payoff_fit: PayoffFit
     is_ordered: bool = static()
     acts_on_law: bool = static()
     label: str = static()
     #: For each component of θ, combinations of the controls that show a fault most sharply.
-    sharpest: Floats  # (P, 2, K)
+    contrasts: Floats  # (P, 2, K)
 
     share = Share.WHOLE
     name = "own weight"
@@ -80,16 +80,18 @@ class HandWeight(Candidate):
 
     def sample(self, path: Path, basis: Basis) -> Sample:
         controls, _ = self.controls(path, basis)
-        sharpest = (self.sharpest * controls[:, None]).sum(axis=2)
+        contrasts = (self.contrasts * controls[:, None]).sum(axis=2)
         paid = centred(path.setup.pay, path.setup.empty_value(), self.centring)
         return Sample(
             self.stencil(path).apply(paid, path.value),
             controls,
-            jnp.hstack([grouped_checks(controls), sharpest, self.controls(path, self.likeness)[0]]),
+            jnp.hstack(
+                [grouped_checks(controls), contrasts, self.controls(path, self.payoff_fit)[0]]
+            ),
             fault=leaves_step(path, path.d_param, 1 / jnp.max(basis.steepness)),
         )
 
-    def aimed(self, pilot: Pilot) -> Self:
+    def with_contrasts(self, pilot: Pilot) -> Self:
         """Return it with checks for a wrong factor, and for the fault that the pilot seems to show.
 
         Each takes the direction of Hotelling's test, in which the controls' noise mostly cancels.
@@ -104,7 +106,7 @@ class HandWeight(Candidate):
         controls, slopes = np.nan_to_num(pilot.observe(on_batch), posinf=0.0, neginf=0.0)
         inverses = [np.linalg.pinv(np.cov(x), _LEAST_VARIANCE, hermitian=True) for x in controls]
         faults = np.stack([slopes.mean(axis=-1), controls.mean(axis=-1)], axis=1)
-        return replace(self, sharpest=faults @ np.array(inverses))
+        return replace(self, contrasts=faults @ np.array(inverses))
 
     def parts(self, path: Path) -> dict[str, Array]:
         return {"weight": self.weight(path)}

@@ -22,8 +22,8 @@ from malliax.paths.path import Path
 from malliax.paths.stencil import Stencil
 
 
-class LikenessTuning(NamedTuple):
-    #: The steps from which a payoff's likeness is made, and the most outputs that get one.
+class PayoffFitTuning(NamedTuple):
+    #: The steps from which a payoff's payoff_fit is made, and the most outputs that get one.
     steps: int = 16
     outputs: int = 4
     #: A coefficient below this share of the largest only fits noise.
@@ -32,7 +32,7 @@ class LikenessTuning(NamedTuple):
     rounding: float = 1e-6
 
 
-TUNING = LikenessTuning()
+TUNING = PayoffFitTuning()
 
 
 def discrepancy(
@@ -49,7 +49,7 @@ def discrepancy(
 
 
 @pytree
-class Likeness:
+class PayoffFit:
     """Smooth fits to some outputs of the user's payoff, which are 0 on the empty path.
 
     They put the check where the estimate is. Besides steps across the range of F, they have ramps
@@ -90,5 +90,5 @@ class Likeness:
 
 
 @Compiled
-def _terms(likeness: Likeness, values: Array) -> Array:
-    return jax.vmap(likeness.terms, -1, -1)(values)
+def _terms(payoff_fit: PayoffFit, values: Array) -> Array:
+    return jax.vmap(payoff_fit.terms, -1, -1)(values)

@@ -17,7 +17,7 @@ from malliax.engine.plan.plan import Method, Plan, plain_term
 from malliax.engine.plan.survey import Survey
 from malliax.engine.request.probes import tracing
 from malliax.engine.request.problem import Problem
-from malliax.methods.identity_checks import Likeness, discrepancy
+from malliax.methods.identity_checks import PayoffFit, discrepancy
 from malliax.methods.likelihood.checks import missed_by_score
 from malliax.paths.basis import Basis
 from malliax.paths.binding import as_given
@@ -29,12 +29,12 @@ from malliax.results.concern import Concern
 
 
 @pytree
-class _Own(Candidate):
+class _UserEstimator(Candidate):
     estimator: Frozen[Any]
     #: The components of θ for which autodiff can check it.
     checked: Bools
     #: None if it is not checked at all.
-    likeness: Likeness | None
+    payoff_fit: PayoffFit | None
     acts_on_law: bool = static()
 
     share = Share.WHOLE
@@ -52,12 +52,12 @@ class _Own(Candidate):
     def sample(self, path: Path, basis: Basis) -> Sample:
         setup = path.setup
         samples = partial(_samples, self.estimator.value, setup, path.events, path.user_key())
-        if (likeness := self.likeness) is None:
+        if (payoff_fit := self.payoff_fit) is None:
             return Sample(samples(setup.payoff_at))
         steps = centred(basis, setup.empty_value())
 
         def tests(value: Array) -> Array:
-            return jnp.append(steps(value), likeness(value))
+            return jnp.append(steps(value), payoff_fit(value))
 
         def on_test(number: int) -> Array:
             def payoff(value: Array) -> Array:
@@ -65,7 +65,7 @@ class _Own(Candidate):
 
             return samples(payoff)[:, 0]
 
-        count = len(basis.start) + len(likeness.coefficients)
+        count = len(basis.start) + len(payoff_fit.coefficients)
         own = jnp.stack([on_test(k) for k in range(count)], axis=1)
         checks, _ = discrepancy(path, own, tests, self.acts_on_law)
         return Sample(samples(setup.payoff_at), checks=jnp.where(self.checked[:, None], checks, 0))
@@ -99,7 +99,7 @@ def plan_for_own(estimator: Any, problem: Problem) -> Plan:
         checked &= np.logical_not(missed.entries)
     is_checked = estimator.takes_any_payoff and checked.any() and _calls_payoff(estimator, problem)
     survey = Survey(problem)
-    own = _Own(frozen, checked, Likeness.of(survey) if is_checked else None, acts_on_law)
+    own = _UserEstimator(frozen, checked, PayoffFit.of(survey) if is_checked else None, acts_on_law)
     term = plain_term(survey, own, np.ones(problem.dimension, bool))
     # Checks on smooth payoffs cannot vouch for what it does with a step.
     methods = dict.fromkeys(problem.names, Method(label, label, unbiased=False))

@@ -18,7 +18,7 @@ from malliax.engine.plan.plan import Plan
 from malliax.engine.request.problem import Problem
 from malliax.engine.request.request import Request
 from malliax.methods.hand_weight import HandWeight
-from malliax.methods.identity_checks import Likeness
+from malliax.methods.identity_checks import PayoffFit
 from malliax.paths.binding import as_given
 from malliax.paths.events import Events
 from malliax.paths.model import Model
@@ -76,13 +76,13 @@ class Weight(Planner):
         weight = HandWeight(
             checked.setup.frozen_model,
             np.float64(self.controls or pilot.survey.has_atom),
-            Likeness.of(pilot.survey),
+            PayoffFit.of(pilot.survey),
             checked.facts.ordered,
             bool(affecting(problem, "arrivals", "shapes")),
             ", ".join(getattr(x, "__name__", type(x).__name__) for x in functions.values()),
             np.zeros((problem.dimension, 2, len(pilot.basis.start))),
         )
-        plan = plan_with(pilot.survey, [weight.aimed(pilot)], self.controls, pilot.basis)
+        plan = plan_with(pilot.survey, [weight.with_contrasts(pilot)], self.controls, pilot.basis)
         unchecked = {
             name: Concern(f"The weight could not be checked. {x.cause}", _WITHOUT_AUTODIFF)
             for name, x in plan.concerns.items()

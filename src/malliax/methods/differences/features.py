@@ -41,7 +41,7 @@ TUNING = FeatureTuning()
 _FRACTIONS = (np.arange(64) + 0.5) / 64
 
 
-def feature_loads(setup: Setup, batch: Batch) -> Array | None:
+def feature_counts(setup: Setup, batch: Batch) -> Array | None:
     """K for each path, or None for one stream with a constant rate and standard laws."""
     process = setup.process
     densities: dict[Group, Callable[[Array], Array]] = {}
@@ -60,7 +60,7 @@ def feature_loads(setup: Setup, batch: Batch) -> Array | None:
 
     has_streams = process.has_independent_events and process.kind_count > 1
 
-    def load(path: Path) -> Array:
+    def count_on(path: Path) -> Array:
         events = path.events
         shares = [
             x.total(events, _narrow_share(y, x.of(events), widths[x])) for x, y in densities.items()
@@ -71,7 +71,7 @@ def feature_loads(setup: Setup, batch: Batch) -> Array | None:
             shares.append(TIMES.total(events, 1.0 * is_weak[events.kinds]))
         return jnp.stack(shares).sum()
 
-    return batch.map(setup, load) if densities or has_streams else None
+    return batch.map(setup, count_on) if densities or has_streams else None
 
 
 def _density(law: Law, x: Array) -> Array:

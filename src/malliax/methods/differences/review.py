@@ -56,7 +56,7 @@ _UNCHECKED = Concern(
 )
 
 
-class _Failures(NamedTuple):
+class _FailedTests(NamedTuple):
     """The size of each term that fails its test, and 0 for one that passes."""
 
     #: These two are in standard errors of the estimate, with shape (P, H).
@@ -67,7 +67,7 @@ class _Failures(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def _failures(values: Moments, terms: Moments) -> _Failures:
+def _failed_tests(values: Moments, terms: Moments) -> _FailedTests:
     error = np.maximum(values.stderr, TUNING.rounding * np.abs(values.mean))[:, None]
     z, size = np.abs(terms.z_score), np.abs(terms.mean) / error
     biased = (z[:, 0] > TUNING.bias_z) & (size[:, 0] > TUNING.tolerated_bias)
@@ -75,7 +75,7 @@ def _failures(values: Moments, terms: Moments) -> _Failures:
     # A narrow step may meet too few jumps to show its own variance, which grows as 1 / step.
     ratios = np.array(TUNING.narrow_steps)[: z.shape[1] - 2, None]
     narrow = np.minimum(z[:, 2:], size[:, 2:] * np.sqrt(ratios / len(TUNING.narrow_steps)))
-    return _Failures(
+    return _FailedTests(
         np.where(biased, size[:, 0], 0.0),
         np.where(kinked, size[:, 1], 0.0),
         np.where(narrow > TUNING.narrow_z, narrow, 0.0),
@@ -84,7 +84,7 @@ def _failures(values: Moments, terms: Moments) -> _Failures:
 
 def review_bias(values: Moments, terms: Moments) -> Iterator[Concern]:
     """Reasons to doubt a run, from the moments of the estimate and of `Sample.bias`."""
-    bias, kink, narrow = _failures(values, terms)
+    bias, kink, narrow = _failed_tests(values, terms)
     if bias.any():
         yield _BIASED.about(bias > 0, size=in_words(bias.max()))
     if kink.any():
@@ -97,7 +97,7 @@ def review_bias(values: Moments, terms: Moments) -> Iterator[Concern]:
 
 def is_kinked(values: Moments, terms: Moments) -> Bools:
     """For which components of θ the slopes to the two sides differ."""
-    return np.asarray(_failures(values, terms).kink.any(axis=1))
+    return np.asarray(_failed_tests(values, terms).kink.any(axis=1))
 
 
 def shrink_factors(values: Moments, terms: Moments) -> Floats:
@@ -105,7 +105,7 @@ def shrink_factors(values: Moments, terms: Moments) -> Floats:
 
     A slightly smaller step would often pass with the same error, since its tests are weaker.
     """
-    _, kink, narrow = _failures(values, terms)
+    _, kink, narrow = _failed_tests(values, terms)
     # A kink's size does not fall with the step, so the error bar must grow to cover it.
     factors = np.minimum(TUNING.shrink, (TUNING.tolerated_kink / np.maximum(kink, 1.0)) ** 2)
     if narrow.any():

@@ -101,7 +101,7 @@ class StepChoice(NamedTuple):
     sparse: bool = False
 
 
-class _Tests(NamedTuple):
+class _StepTests(NamedTuple):
     """The tests on the trials for one component, whose value is `theta`, at a limit of `z`."""
 
     theta: float
@@ -172,7 +172,7 @@ class _Tests(NamedTuple):
         if agrees and _CENTRAL in tried:
             accepted = self.jointly(tried[_CENTRAL], accepted)
         choices = [
-            _scaled(option[0], tried[option], len(trials.steps) - 1)
+            _step_for_run(option[0], tried[option], len(trials.steps) - 1)
             for option, trials in accepted.items()
             if agrees and len(trials.steps)
         ]
@@ -184,7 +184,7 @@ class _Tests(NamedTuple):
         )
 
 
-def _scaled(scheme: Scheme, trials: StepTrials, last: int) -> StepChoice:
+def _step_for_run(scheme: Scheme, trials: StepTrials, last: int) -> StepChoice:
     """The step for the run, from the `last` accepted trial. The next one bounds the bias too."""
     bias = (np.abs(trials.mean) + 2 * trials.noise)[:, BIAS]
     shares = np.nan_to_num(TUNING.bias_share * trials.error / bias, nan=np.inf)
@@ -214,7 +214,7 @@ def _choose(
                 "takes the parameters out of their range, or makes the payoff infinite or NaN. "
                 + ("Leave it out of wrt." if len(options) > 1 else "Use Auto().")
             )
-        choice, wary = (_Tests(survey.theta, z).choose(tried, after_failure) for z in limits)
+        choice, wary = (_StepTests(survey.theta, z).choose(tried, after_failure) for z in limits)
         unclear = not wary.agrees or abs(wary.step) < TUNING.unclear_share * abs(choice.step)
         if not (unclear or (choice.sparse and problem.paths > 2 * paths)):
             break

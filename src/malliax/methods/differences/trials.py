@@ -26,7 +26,7 @@ from malliax.engine.request.probes import OutOfRoom
 from malliax.engine.run.batch import Batch, payoffs_at
 from malliax.methods.differences import review
 from malliax.methods.differences.candidate import ESTIMATE, SPAN, Differences, Scheme
-from malliax.methods.differences.features import feature_loads
+from malliax.methods.differences.features import feature_counts
 from malliax.paths.path import leaves_range
 from malliax.paths.setup import Setup
 
@@ -319,12 +319,12 @@ class StepSurvey:
             return _read_batch(*arguments, points, batch)
 
         ceiling = probe.ceiling_at(problem.setup, points)
-        read, loads = self._pilot.observe(on_batch, ceiling)
+        read, counts = self._pilot.observe(on_batch, ceiling)
         whole = _Readings.of(widest, allowed, read)
-        if loads is None:
+        if counts is None:
             return whole
         # Taking the mean away leaves out the changes that a path's other draws make.
-        features = _Readings.of(widest, allowed, read * (loads[0] - loads[1].mean()))
+        features = _Readings.of(widest, allowed, read * (counts[0] - counts[1].mean()))
         return whole._replace(features=features)
 
     def _allows(self, probe: Differences, point: float) -> bool:
@@ -343,11 +343,11 @@ class StepSurvey:
 def _read_batch(
     setup: Setup, probe: Differences, points: Array, batch: Batch
 ) -> tuple[Array, Array | None]:
-    """The weighted readings, and any `feature_loads` above their weighted values."""
+    """The weighted readings, and any `feature_counts` above their weighted values."""
     read, _, out_of_bounds = batch.map(setup, lambda path: probe.read_at(path, points))
     read = jnp.where(leaves_range(out_of_bounds)[0, :, None], jnp.nan, batch.weighted(read[0]))
-    loads = feature_loads(setup, batch)
-    return read, None if loads is None else jnp.stack([loads, batch.weighted(loads)])
+    counts = feature_counts(setup, batch)
+    return read, None if counts is None else jnp.stack([counts, batch.weighted(counts)])
 
 
 def _mean_square(samples: Floats) -> tuple[Floats, Floats]:

@@ -117,12 +117,10 @@ class DirectedWeight(Candidate):
         broken = broken_direction(survey.problem, self, self._may_jump(survey))
         if broken.all():
             return _BREAKS
-        at_end = fails_at_an_end(survey.problem, self)
-        return (
-            (_BREAKS if broken.any() else _AT_AN_END).about(broken | at_end)
-            if np.any(broken | at_end)
-            else None
-        )
+        failed = broken | fails_at_an_end(survey.problem, self)
+        if not failed.any():
+            return None
+        return (_BREAKS if broken.any() else _AT_AN_END).about(failed)
 
     def _may_jump(self, survey: Survey) -> bool:
         """Whether the direction itself may jump, whatever F does."""

@@ -102,7 +102,7 @@ class _End(NamedTuple):
 
 
 @pytree
-class _Approach:
+class _FieldNearEnd:
     """Moves one coordinate of a path ever closer to an end, and watches V there."""
 
     #: A pytree with a `field` and a `centring`.
@@ -160,5 +160,6 @@ def fails_at_an_end(problem: Problem, owner: PyTree, twice: bool = False) -> Boo
     if not ends:
         return np.zeros(problem.dimension, bool)
     return (
-        probe(problem, _Approach(owner, tuple(ends)), TUNING.paths).sum(axis=-1) > TUNING.tolerated
+        probe(problem, _FieldNearEnd(owner, tuple(ends)), TUNING.paths).sum(axis=-1)
+        > TUNING.tolerated
     )

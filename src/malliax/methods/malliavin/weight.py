@@ -164,7 +164,7 @@ Velocities: TypeAlias = Callable[[Events], list[Coordinates]]
 _MOST_UNROLLED = 4
 
 
-class Terms(NamedTuple):
+class DirectionalTerms(NamedTuple):
     """For K directions, with `jet` being F above ∂θF.
 
     `first[k]` is D_k of the jet, and `second[l, k]` is D_l D_k F.
@@ -174,8 +174,8 @@ class Terms(NamedTuple):
     first: PyTree  # (K, 1 + P, M)
     second: PyTree  # (K, K, M)
 
-    def stacked(self) -> "Terms":
-        return Terms(*map(jnp.asarray, self))
+    def stacked(self) -> "DirectionalTerms":
+        return DirectionalTerms(*map(jnp.asarray, self))
 
 
 def _along_each(
@@ -203,11 +203,13 @@ def first_order(
     return value, jnp.stack(first)
 
 
-def second_order(jet: Callable[[Events], Array], velocities: Velocities, events: Events) -> Terms:
+def second_order(
+    jet: Callable[[Events], Array], velocities: Velocities, events: Events
+) -> DirectionalTerms:
     """The terms with lists for their axes of directions. Stacking them now would block fusion."""
     pairs = _along_each(lambda moved: _slopes(jet, velocities, moved), events, velocities(events))
     value, first = pairs[0][0]
-    return Terms(value, first, [[x[0] for x in change[1]] for _, change in pairs])
+    return DirectionalTerms(value, first, [[x[0] for x in change[1]] for _, change in pairs])
 
 
 def divergence(velocities: Velocities, events: Events, key: Array | None) -> Array:
@@ -237,7 +239,7 @@ def divergence(velocities: Velocities, events: Events, key: Array | None) -> Arr
     return total
 
 
-def weight(terms: Terms, divergences: Array) -> Array:
+def weight(terms: DirectionalTerms, divergences: Array) -> Array:
     """W, with shape (P,). It is 0 where the directions cannot move F."""
     solve = Solver(terms.first[:, 0])
     a = solve(terms.jet[1:])
@@ -254,7 +256,7 @@ def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Sten
     velocities = partial(field.velocities, setup)
     probe_key = None if field.is_local(setup, path.separable) else path.probe_key()
 
-    def linear_terms(events: Events) -> tuple[Terms, Array]:
+    def linear_terms(events: Events) -> tuple[DirectionalTerms, Array]:
         drifts = [along(setup.log_density, events, v)[1] for v in velocities(events)]
         spread = divergence(velocities, events, probe_key) + jnp.stack(drifts)
         return second_order(path.jet, velocities, events), spread
@@ -290,7 +292,7 @@ def on_atom(path: Path, value: Array) -> Array:
 
 
 def _flux(
-    path: Path, field: Field, terms: Terms, time: Array, mark: Array, normal: Coordinates
+    path: Path, field: Field, terms: DirectionalTerms, time: Array, mark: Array, normal: Coordinates
 ) -> tuple[Array, Array]:
     """F with an event added on a face, and the rate at which V carries such events outward."""
     setup = path.setup

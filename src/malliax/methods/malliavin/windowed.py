@@ -26,7 +26,7 @@ from malliax.paths.coordinates import TIMES
 _SHAPES = {"1": (1, 0, 0), "t": (0, 1, 0), "T−t": (1, -1, 0), "t(T−t)": (0, 1, -1)}
 
 
-class _Kind(NamedTuple):
+class _Family(NamedTuple):
     """A family of directions that share one compiled program."""
 
     #: Each a shape, and a window's scale in spreads of the influence, or None for no window.
@@ -36,15 +36,15 @@ class _Kind(NamedTuple):
     cost: float
 
 
-_KINDS = {
-    "time": _Kind(
+_FAMILIES = {
+    "time": _Family(
         [("1", None), ("1", 6), ("1", 2), ("t", None), ("T−t", None), ("T−t", 6), ("t(T−t)", 2)],
         0.5,
         1.0,
     ),
-    "covariance": _Kind([("1", None), ("t(T−t)", None)], 0.7, 3.0),
-    "mark": _Kind([("1", None), ("1", 6), ("1", 2)], 0.5, 1.0),
-    "mark covariance": _Kind([("1", None)], 0.7, 3.0),
+    "covariance": _Family([("1", None), ("t(T−t)", None)], 0.7, 3.0),
+    "mark": _Family([("1", None), ("1", 6), ("1", 2)], 0.5, 1.0),
+    "mark covariance": _Family([("1", None)], 0.7, 3.0),
 }
 # A weight costs as the cube of F's size, and its matrix is ever more often singular. Beyond this
 # many components, differences are quicker.
@@ -91,7 +91,7 @@ class WindowedWeight(DirectedWeight):
         # Centring the payoff at the empty path would undo the subtraction of its baseline.
         centring = np.float64(not survey.is_weighted or survey.has_atom)
         for kind in _kinds(survey):
-            (centre, spread), shapes = survey.influence, _KINDS[kind].profiles
+            (centre, spread), shapes = survey.influence, _FAMILIES[kind].profiles
             faces = mark_faces(problem.setup) if "mark" in kind else TIME_FACES
             # The event on a face has an ordinary mark, which would miss those that a tail rests on.
             if (closed or (survey.is_weighted and has_marks)) and "mark" not in kind:
@@ -120,11 +120,10 @@ class WindowedWeight(DirectedWeight):
         return Marks(window, covariance=self.kind == "mark covariance")
 
     def cost(self, survey: Survey) -> float:
-        _, separable, general = _KINDS[self.kind]
+        family = _FAMILIES[self.kind]
+        own = family.separable_cost if survey.problem.setup.separable else family.cost
         # Watching for jumps takes two more passes that are about as long as the weight's own.
-        return (
-            separable if survey.problem.setup.separable else general
-        ) + 2 * general * self.watched
+        return own + 2 * family.cost * self.watched
 
     def describe(self, survey: Survey, rows: Bools) -> str:
         *coefficients, centre, sharpness = self.profile

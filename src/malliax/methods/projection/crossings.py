@@ -48,7 +48,7 @@ class Crossings(NamedTuple):
     fault: jax.Array  # (P,)
 
 
-class _Point(NamedTuple):
+class _Crossing(NamedTuple):
     """A crossing, with F's slope there, which is 0 if there is none."""
 
     place: jax.Array
@@ -76,7 +76,9 @@ def project(
     least, most = jnp.minimum(first, last), jnp.maximum(first, last)
     tolerance = TUNING.tolerance * law.spread
 
-    def cross(known: _Point, step: tuple[Array, Array]) -> tuple[_Point, tuple[jax.Array, ...]]:
+    def cross(
+        known: _Crossing, step: tuple[Array, Array]
+    ) -> tuple[_Crossing, tuple[jax.Array, ...]]:
         level, inclusive = step
 
         def is_passed(x: Array) -> jax.Array:
@@ -104,7 +106,7 @@ def project(
         is_flat = ~(jnp.abs(root.first_slope) > 0)
         bend = (1 / slope - 1 / known.slope) / rise
         bend = jnp.where(jnp.isfinite(bend) & (growth == 0), bend, 0.0)
-        return _Point(place, level, slope, bend), (
+        return _Crossing(place, level, slope, bend), (
             place,
             slope,
             line.d_param(place),
@@ -112,7 +114,7 @@ def project(
             is_flat,
         )
 
-    rows, nothing = (steps.levels, steps.inclusive), _Point(*jnp.zeros(4))
+    rows, nothing = (steps.levels, steps.inclusive), _Crossing(*jnp.zeros(4))
     if len(steps.levels) == 1:
         found = tuple(x[None] for x in cross(nothing, (rows[0][0], rows[1][0]))[1])
     else:

@@ -54,7 +54,7 @@ class GroupDirection:
 
 
 @pytree
-class Velocity:
+class LawDirection:
     """The direction a of every path's line.
 
     Attributes:
@@ -69,6 +69,25 @@ class Velocity:
     window: Array | None
     is_sharp: bool = static()
     reach: Numeric
+    growth: Numeric
+    may_jump: bool = static()
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return tuple(self.axes)
+
+    def through(self, path: Path) -> "LawLine":
+        return LawLine(path, self)
+
+    def refitted(self, setup: Setup, batch: Batch) -> "LawDirection":
+        return _refitted(self, setup, batch)
+
+    def describe(self, horizon: float) -> str:
+        moved = " and ".join(x.label for x, axis in self.axes.items() if np.any(axis.speed))
+        if self.window is None:
+            return moved
+        centre, sharpness = self.window
+        return f"{moved} near t = {centre * horizon:.4g} ± {horizon / sharpness:.2g}"
 
 
 class _MovingGroup(NamedTuple):
@@ -82,25 +101,25 @@ class _MovingGroup(NamedTuple):
 class LawLine(Line):
     """Shifts the coordinates of draws from laws."""
 
-    def __init__(self, path: Path, velocity: Velocity) -> None:
+    def __init__(self, path: Path, direction: LawDirection) -> None:
         super().__init__(path)
         self._laws, self._groups, bell = path.setup.laws, {}, None
         #: The events that move.
         self._events = events = path.events
-        if velocity.window is not None:
-            centre, sharpness = velocity.window
+        if direction.window is not None:
+            centre, sharpness = direction.window
             squares = jnp.square((events.times / events.horizon - centre) * sharpness)
-            if velocity.is_sharp:
+            if direction.is_sharp:
                 self._events = replace(events, mask=events.mask & (squares < 1))
             else:
                 bell = 1 / (1 + squares)
-        for group, axis in velocity.axes.items():
+        for group, axis in direction.axes.items():
             law, speed = underlying(self._laws[group]), axis.speed
             if group.per_event and bell is not None:
                 speed = speed * bell.reshape(-1, *(1,) * np.ndim(speed))
             start = to_underlying(self._laws[group], group.of(path.events))
             self._groups[group] = _MovingGroup(law, Unconstrained(law, axis.kinds), start, speed)
-        self.law = self._exact_law(bell is None) or self._law_on_grid(velocity)
+        self.law = self._exact_law(bell is None) or self._law_on_grid(direction)
 
     def at(self, s: jax.Array) -> Events:
         moved = {}
@@ -122,7 +141,7 @@ class LawLine(Line):
                 group: ((self._groups[group].start - x.loc) / x.scale, x.scale)
                 for group, x in normal.items()
             }
-            return LineLaw.normal(*self._bell(scores))
+            return LineLaw.normal(*self._normal_fit(scores))
         (group, base), *others = bases.items()
         if others or not is_uniform or self._laws[group].shape():
             return None
@@ -133,7 +152,7 @@ class LawLine(Line):
         total = partial(self._total, group)
         return LineLaw.log_gamma(total(shape), total(rate * self._groups[group].start))
 
-    def _bell(self, scores: dict[Group, tuple[Array, Array]]) -> tuple[jax.Array, jax.Array]:
+    def _normal_fit(self, scores: dict[Group, tuple[Array, Array]]) -> tuple[jax.Array, jax.Array]:
         """The centre and spread of s, for normal coordinates with these scores and deviations."""
         precision, pull = jnp.zeros(2)
         for group, (score, deviation) in scores.items():
@@ -143,17 +162,17 @@ class LawLine(Line):
         precision = jnp.where(precision > 0, precision, 1.0)
         return -pull / precision, precision**-0.5
 
-    def _law_on_grid(self, velocity: Velocity) -> LineLaw:
+    def _law_on_grid(self, direction: LawDirection) -> LineLaw:
         scores, fastest = {}, jnp.zeros(())
-        for group, axis in velocity.axes.items():
+        for group, axis in direction.axes.items():
             law, coordinates, start, speed = self._groups[group]
             z = coordinates.coordinate(start)
             scores[group] = (z - axis.mean) / axis.deviation, axis.deviation
             if (bounded := np.reshape(axis.kinds, law.shape()) > SupportKind.LINE).any():
                 speeds = group.masked(self._events, jnp.abs(speed) * bounded + 0 * start)
                 fastest = jnp.maximum(fastest, speeds.max())
-        centre, spread = self._bell(scores)
-        half = jnp.minimum(velocity.reach * spread, line.TUNING.longest_shift / fastest)
+        centre, spread = self._normal_fit(scores)
+        half = jnp.minimum(direction.reach * spread, line.TUNING.longest_shift / fastest)
         return LineLaw(self._log_density, False, centre, spread, centre - half, centre + half)
 
     def _log_density(self, s: jax.Array) -> jax.Array:
@@ -178,31 +197,6 @@ class DirectionTuning(NamedTuple):
 
 
 TUNING = DirectionTuning()
-
-
-@pytree
-class LawDirection(Velocity):
-    """A `Direction` in the coordinates of draws from laws."""
-
-    growth: Numeric
-    may_jump: bool = static()
-
-    @property
-    def groups(self) -> tuple[Group, ...]:
-        return tuple(self.axes)
-
-    def through(self, path: Path) -> LawLine:
-        return LawLine(path, self)
-
-    def refitted(self, setup: Setup, batch: Batch) -> "LawDirection":
-        return _refitted(self, setup, batch)
-
-    def describe(self, horizon: float) -> str:
-        moved = " and ".join(x.label for x, axis in self.axes.items() if np.any(axis.speed))
-        if self.window is None:
-            return moved
-        centre, sharpness = self.window
-        return f"{moved} near t = {centre * horizon:.4g} ± {horizon / sharpness:.2g}"
 
 
 @pytree

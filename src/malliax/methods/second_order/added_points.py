@@ -47,7 +47,7 @@ def _far_tails(key: Array, size: int) -> tuple[jax.Array, jax.Array]:
     return jnp.where(side < 0.5, -tails, tails), density.prod()
 
 
-class _Point(NamedTuple):
+class _AddedEvent(NamedTuple):
     """A new event, and the derivatives of the intensity there over the density of its draw."""
 
     time: Array
@@ -115,7 +115,9 @@ class TwoAddedPoints(Candidate):
 
     def _one_pair(self, path: Path, number: Array) -> Sample:
         setup, width = path.setup.single(), len(path.events.mask)
-        first, second = (_Point.of(x, self.tail_uniforms, number) for x in (path, path.reseeded()))
+        first, second = (
+            _AddedEvent.of(x, self.tail_uniforms, number) for x in (path, path.reseeded())
+        )
         # A path has room for only one more event.
         events = taken(path.events, np.minimum(np.arange(width + 1), width - 1))
         paths = first.added_to(events), second.added_to(events)
