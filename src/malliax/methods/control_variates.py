@@ -70,7 +70,9 @@ class KnownMeans(Candidate):
         return Outlook(compiling=0.2, variance=0.0, most_gain=2.5)
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        setup, events, count = path.setup, path.events, path.count
+        setup = path.setup
+        events = path.events
+        count = path.count
         root = jnp.sqrt(jnp.maximum(count, 1))
         sums: list[Array] = []
         others: list[Array] = []
@@ -86,7 +88,8 @@ class KnownMeans(Candidate):
                     trend = events.sum(z * events.times) / (root * events.horizon)
                     others += [sums[-1] ** 2 - (count > 0), trend]
         if (rate := setup.process.constant_rate) is not None:
-            mean, x = rate * events.horizon, 2 * events.times / events.horizon - 1
+            mean = rate * events.horizon
+            x = 2 * events.times / events.horizon - 1
             sums.append(events.sum(x) / root)
             others.append(events.sum(3 * x * x - 1) / root)
 

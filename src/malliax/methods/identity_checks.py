@@ -41,7 +41,8 @@ def discrepancy(
     """Return `own` samples for the `tests` less autodiff's, and autodiff's, both as (P, tests)."""
     stencil = Stencil.pathwise(path.d_param)
     stencil = stencil._replace(centre=path.score) if acts_on_law else stencil
-    reference, theta = stencil.apply(tests, path.value), path.setup.flat_theta[:, None]
+    reference = stencil.apply(tests, path.value)
+    theta = path.setup.flat_theta[:, None]
     # Rounding errors may all have one sign, which would make them look like a bias.
     size = jnp.abs(reference) + TUNING.rounding / jnp.maximum(jnp.abs(theta), 1.0)
     gap = own - reference
@@ -65,7 +66,8 @@ class PayoffFit:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, survey: Survey) -> Self:
-        values, basis = survey.values, fit_basis(survey.values.T, TUNING.steps)
+        values = survey.values
+        basis = fit_basis(survey.values.T, TUNING.steps)
         empty = np.nan_to_num(survey.empty_value, posinf=0.0, neginf=0.0)
         widths = 1 / np.asarray(basis.steepness)
         ends = np.where(np.isfinite(widths), [basis.start, basis.start + widths], np.inf)

@@ -50,7 +50,8 @@ class PathwiseSlope(Candidate):
         """True for a payoff so steep that few paths see its slope, though many see it change."""
         if isinstance(survey.problem.setup.payoff, Excess):
             return super().is_doubtful(survey, estimates, payoffs)
-        slopes, hits = Moments.of(estimates), Moments.of(payoffs).effective_count
+        slopes = Moments.of(estimates)
+        hits = Moments.of(payoffs).effective_count
         constant = (slopes.m2 == 0) & (slopes.mean != 0)
         enough = slopes.effective_count >= np.minimum(hits / 4, THRESHOLDS.enough_hits)
         return ~np.all(constant | enough, axis=1)

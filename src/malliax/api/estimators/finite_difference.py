@@ -54,7 +54,8 @@ class FiniteDifference(Planner):
         return problem
 
     def plan(self, problem: Problem) -> Plan:
-        survey, central = Survey(problem), self.scheme == "central"
+        survey = Survey(problem)
+        central = self.scheme == "central"
         factory = partial(Differences.of, independent=not self.common_random_numbers)
         if self.step is None:
             names = problem.component_names[needs(problem, Share.WHOLE)].tolist()

@@ -104,7 +104,8 @@ class Malliavin(Planner):
                 "time. Use Auto()."
             )
         groups = field.coordinates(problem.setup)
-        survey, recipe = Survey(problem), partial(_trace_field, field, problem.setup, self._numbers)
+        survey = Survey(problem)
+        recipe = partial(_trace_field, field, problem.setup, self._numbers)
         weight = GivenWeight(
             freeze("perturbation", field, recipe, problem.width, type(field).__qualname__)[0],
             (mark_faces(problem.setup) if MARKS in groups else ()) + TIME_FACES * (TIMES in groups),

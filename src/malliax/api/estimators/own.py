@@ -89,10 +89,8 @@ def plan_for_own(estimator: Any, problem: Problem) -> Plan:
             "function of F alone. Move it into the functional, or leave it out of wrt."
         )
     recipe = partial(_trace, estimator, problem.setup)
-    frozen, hidden = (
-        freeze("estimator", estimator, recipe, problem.width)[0],
-        hidden_dependence(problem),
-    )
+    frozen = freeze("estimator", estimator, recipe, problem.width)[0]
+    hidden = hidden_dependence(problem)
     checked = ~problem.rows(hidden)
     acts_on_law = bool(affecting(problem, "arrivals", "shapes"))
     if acts_on_law and (missed := missed_by_score(problem)):
@@ -131,11 +129,13 @@ def _trace(estimator: Any, setup: Setup, width: int) -> Any:
 
 def _samples(estimator: Any, setup: Setup, events: Events, key: Array, payoff: Payoff) -> Array:
     payoff_shape = jax.eval_shape(setup.payoff_at, jnp.zeros(setup.value_shape)).shape
-    rows, given = [], as_given(setup.model, jax.tree.map(jnp.asarray, setup.params))
+    rows = []
+    given = as_given(setup.model, jax.tree.map(jnp.asarray, setup.params))
     seen = setup.process.observed(events)
     for name in setup.wrt:
         sample = estimator.sample(*given, payoff, seen, wrt=name, key=key)
-        sample, wanted = jnp.asarray(sample, float), payoff_shape + setup.params[name].shape
+        sample = jnp.asarray(sample, float)
+        wanted = payoff_shape + setup.params[name].shape
         if sample.shape != wanted:
             raise ValueError(
                 f"{type(estimator).__name__}.sample must return the payoff's shape followed by "

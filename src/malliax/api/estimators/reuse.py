@@ -54,7 +54,8 @@ def _refitted(setup: Setup, candidate: Candidate, batch: Batch) -> Candidate:
 
 def failures_nearby(plan: Plan, refit: bool = False) -> Failures:
     """The unbiased candidates that a short run refutes at one of the problem's neighbours."""
-    problem, refuted = plan.problem, np.zeros((len(plan.terms), plan.problem.dimension), bool)
+    problem = plan.problem
+    refuted = np.zeros((len(plan.terms), plan.problem.dimension), bool)
     for params in problem.neighbours:
         moved = replace(plan, problem=problem.at(params))
         if refit and not plan.setup.streaming:

@@ -87,7 +87,8 @@ def too_rare_to_difference(plan: Plan) -> tuple[str, ...]:
 def _unbiased(problem: Problem) -> Plan | None:
     # Sums over events cannot be differentiated again at the speed that they are meant for.
     problem = problem.with_setup(separable=False, reverse=False)
-    pilot, used = Pilot(for_second_order(problem)), needs(problem, Share.WHOLE)
+    pilot = Pilot(for_second_order(problem))
+    used = needs(problem, Share.WHOLE)
     kinds: list[type[Candidate]] = [PathwiseTwice, WeightTwice] * is_smooth(pilot.survey)
     # The score taken twice has the less variance once paths with two events are common.
     kinds.insert(int(problem.facts.expected_events >= 1), TwoAddedPoints)
@@ -115,7 +116,8 @@ def _differences(problem: Problem, limits: Floats | float = math.inf) -> Plan:
         problem, setup=first.setup, sampler=first.problem.sampler, reused_at_other_params=False
     )
     names = problem.component_names[needs(problem, Share.WHOLE)].tolist()
-    problem, factory = for_second_order(problem), partial(SlopeDifferences.of, terms=first.terms)
+    problem = for_second_order(problem)
+    factory = partial(SlopeDifferences.of, terms=first.terms)
     terms, floor, concerns = select_differences(problem, names, limits, factory)
     # A first derivative that is in doubt takes part in every row.
     inherited = {name: concern for concern in first.concerns.values() for name in names}

@@ -101,7 +101,9 @@ def find_kinks(plan: Plan, tolerance: Floats, linear: Linear, suspected: Bools) 
     terms = [x for x in plan.terms if x.candidate.share.effects or x.coefficients.any()]
     unbiased = [x for x in terms if x.candidate.unbiased]
     served = np.any([x.used for x in unbiased] or [problem.rows([])], axis=0)
-    plan, nudges, tied = replace(plan, terms=tuple(unbiased)), np.zeros(len(served)), suspected
+    plan = replace(plan, terms=tuple(unbiased))
+    nudges = np.zeros(len(served))
+    tied = suspected
     if (bent := _reaches_a_kink(problem)).any():
         nudges, found = _seek_ties(plan, bent, served)
         tied = tied | found
@@ -109,7 +111,8 @@ def find_kinks(plan: Plan, tolerance: Floats, linear: Linear, suspected: Bools) 
     forward = [x.used for x in terms if _is_forward(x.candidate)]
     tied = tied & np.isfinite(tolerance).any(axis=1) & ~np.any(forward, axis=0)
     paths = problem.paths // max(int(tied.sum()) // TUNING.shared_by, 1)
-    each, kinks = replace(problem, paths=max(paths, TUNING.sought[1])), []
+    each = replace(problem, paths=max(paths, TUNING.sought[1]))
+    kinks = []
     for component in np.flatnonzero(tied).tolist():
         kink = None
         if served[component]:
@@ -126,7 +129,8 @@ def _is_forward(candidate: Candidate) -> bool:
 
 def _reaches_a_kink(problem: Problem) -> Bools:
     """Which components of θ pass through an operation that is not smooth."""
-    setup, effects = problem.setup, structure(problem).parameters
+    setup = problem.setup
+    effects = structure(problem).parameters
     # A path on one of the library's own levels is an atom, which other checks look for.
     in_payoff = (
         not isinstance(setup.payoff, AtLevels)
@@ -187,8 +191,10 @@ def _seek_ties(plan: Plan, bent: Bools, served: Bools) -> tuple[Floats, Bools]:
     The plan's terms show that for the components that they have `served`. For the others, the
     changes of F and of the payoff do, and the score.
     """
-    problem, terms = plan.problem, list(plan.terms)
-    setup, effects = problem.setup, structure(problem).parameters
+    problem = plan.problem
+    terms = list(plan.terms)
+    setup = problem.setup
+    effects = structure(problem).parameters
     in_law = problem.rows(
         x for x in problem.names if (effects[x].arrivals | effects[x].laws).may_bend
     )
@@ -222,7 +228,8 @@ def _seek_ties(plan: Plan, bent: Bools, served: Bools) -> tuple[Floats, Bools]:
     nudges = TUNING.nudge * np.where(theta == 0, 1.0, np.abs(theta)) * bent
     nudges *= np.random.default_rng(0).uniform(1, 2, len(theta))
     tied, first_change = look(nudges)
-    smaller, change = nudges, first_change
+    smaller = nudges
+    change = first_change
     for _ in range(TUNING.most_shrinkings):
         if change <= TUNING.largest_change:
             break
@@ -230,7 +237,8 @@ def _seek_ties(plan: Plan, bent: Bools, served: Bools) -> tuple[Floats, Bools]:
         found, change = look(smaller)
         # An F that is 0 at θ changes by its whole size at any nudge, until rounding hides that.
         if 0 < change < first_change / 10:
-            nudges, tied = smaller, found
+            nudges = smaller
+            tied = found
     if not tied.any() or bent.sum() == 1:
         return nudges, tied
     # Of three equal components, the one with the middle nudge is never the largest.
@@ -247,7 +255,8 @@ def kink_by_differences(
     factory: Factory = Differences.of,
 ) -> Kink | None:
     """The slopes from one-sided differences, or None if those to either side have no limit."""
-    sides, only = [], np.arange(problem.dimension) == component
+    sides = []
+    only = np.arange(problem.dimension) == component
     for sign in (-1.0, 1.0):
         try:
             found = select_differences(
@@ -290,7 +299,8 @@ def _measure(
             return None
         found = Moments.of(np.stack([left, right, _gaps(left, right)]))
         moments = found if moments is None else moments.merge(found)
-        gap, error = np.abs(moments.mean[2]), moments.stderr[2]
+        gap = np.abs(moments.mean[2])
+        error = moments.stderr[2]
         differ = (gap > limit * error) & (gap > tolerance)
         if not np.any(~differ & (gap + 2 * error > tolerance)):
             break

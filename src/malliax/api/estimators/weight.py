@@ -64,7 +64,8 @@ class Weight(Planner):
         return problem.stored
 
     def plan(self, problem: Problem) -> Plan:
-        functions, model = self._by_name(problem.names), problem.setup.model
+        functions = self._by_name(problem.names)
+        model = problem.setup.model
         # As the functional of a model, W is traced, keyed and checked for its mask as F is.
         weights = Model(model.process, partial(_weights, functions, model), latent=model.latent)
         request = Request(weights, problem.setup.params, jnp.asarray, paths=2, seed=problem.seed)

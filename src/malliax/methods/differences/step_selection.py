@@ -76,7 +76,9 @@ TUNING = StepSizeTuning()
 Factory: TypeAlias = Callable[[Problem, Sequence[int], Sequence[float], Scheme], Differences]
 #: A scheme, and the side of θ that it steps to.
 Option: TypeAlias = tuple[Scheme, float]
-_CENTRAL, _FORWARD, _BACKWARD = (CENTRAL, 1.0), (ONE_SIDED, 1.0), (ONE_SIDED, -1.0)
+_CENTRAL = (CENTRAL, 1.0)
+_FORWARD = (ONE_SIDED, 1.0)
+_BACKWARD = (ONE_SIDED, -1.0)
 
 _NO_AGREEMENT = Concern(
     "Finite differences disagree between steps or sides however small the step: the mean has a "
@@ -148,7 +150,8 @@ class _StepTests(NamedTuple):
         self, central: StepTrials, accepted: Mapping[Option, StepTrials]
     ) -> dict[Option, StepTrials]:
         """What stays accepted once central and one-sided trials are evidence for each other."""
-        found, sides = dict(accepted), (_FORWARD, _BACKWARD)
+        found = dict(accepted)
+        sides = (_FORWARD, _BACKWARD)
         smooth = accepted[_CENTRAL].up_to(min(accepted[side].widths[-1] for side in sides))
         # Where both sides are smooth, the central trials are the sharper evidence.
         for side in sides if len(smooth.steps) else ():
@@ -244,11 +247,13 @@ def select_differences(
         options: The schemes to choose from.
         only: Which of the parameters' components are wanted.
     """
-    floor, concerns = np.zeros((problem.dimension, problem.outputs)), {}
+    floor = np.zeros((problem.dimension, problem.outputs))
+    concerns = {}
     limits = np.resize(limits, problem.dimension)
     steps: dict[Scheme, dict[int, float]] = {}
     for component in np.flatnonzero(problem.rows(names) & only).tolist():
-        probe, limit = factory(problem, [component], [1.0], CENTRAL), limits[component]
+        probe = factory(problem, [component], [1.0], CENTRAL)
+        limit = limits[component]
         choice, survey = _choose(problem, probe, options, math.isfinite(limit))
         step = steps.setdefault(choice.scheme, {})[component] = np.clip(choice.step, -limit, limit)
         floor[component] = survey.floor(choice.scheme, step)

@@ -132,7 +132,9 @@ class _Readings(NamedTuple):
         # A payoff that is not finite at θ itself gets reported by the run.
         if not (finite := np.isfinite(read[-1]).all(axis=0)).all():
             read = read[..., finite] if finite.any() else np.zeros(read.shape)
-        centre, changes, paths = read[-1], read[:-1] - read[-1], read.shape[-1]
+        centre = read[-1]
+        changes = read[:-1] - read[-1]
+        paths = read.shape[-1]
         square, count = _mean_square(changes)
         usable = allowed & np.isfinite(square * count).all(axis=1)
         changes[~usable] = square[~usable] = count[~usable] = 0.0
@@ -157,9 +159,11 @@ class _Readings(NamedTuple):
         inner, outer = (self.square[x].sum(axis=0) for x in (near, far))
         if self.widest * np.abs(_POINTS[far]).max() < abs(theta):
             products = (self.covariance[near, far] + self.mean[near] * self.mean[far]).sum(axis=0)
-            gain, least = (inner + outer - 2 * products) / inner, TUNING.least_gain[0]
+            gain = (inner + outer - 2 * products) / inner
+            least = TUNING.least_gain[0]
         else:
-            gain, least = outer / inner - 1, TUNING.least_gain[1]
+            gain = outer / inner - 1
+            least = TUNING.least_gain[1]
         count = self.changes[near].max(axis=0)
         chance = special.betainc(count, count * np.maximum(gain, 0) + 1, 1 / SPAN)
         return bool(np.any((gain < least) & (chance < TUNING.too_wide_level)))
@@ -170,7 +174,9 @@ class StepSurvey:
 
     def __init__(self, pilot: Pilot, probe: Differences) -> None:
         """`probe` is any difference in that component alone."""
-        problem, self._pilot, self._probe = pilot.problem, pilot, probe
+        problem = pilot.problem
+        self._pilot = pilot
+        self._probe = probe
         self.theta = float(np.asarray(problem.setup.flat_theta)[probe.rows][0])
         self._unit = TUNING.inward * abs(self.theta) or 1.0
         jumps = find_jumps(problem, problem.component_names[probe.rows][0])
@@ -221,7 +227,8 @@ class StepSurvey:
         places = share * scheme.points[:, None] == _POINTS
         if (used := places.any(axis=0))[~readings.usable].any():
             return None
-        step, paths = share * readings.widest, self._pilot.problem.paths
+        step = share * readings.widest
+        paths = self._pilot.problem.paths
         weights, jump_weight = scheme.weights @ places / step, scheme.jump_weight / step
         mean = weights @ readings.mean
         variance = np.einsum("ti,tj,ijh->th", weights, weights, readings.covariance).clip(0.0)
@@ -310,7 +317,8 @@ class StepSurvey:
         return bool(few and last.widest * _OFFSETS[-1] <= fine)
 
     def _read(self, widest: float) -> _Readings:
-        problem, probe = self._pilot.problem, replace(self._probe, steps=np.array([widest]))
+        problem = self._pilot.problem
+        probe = replace(self._probe, steps=np.array([widest]))
         allowed = np.array([self._allows(probe, point) for point in _POINTS])
         points = np.append(_POINTS * allowed, 0.0)
 
@@ -329,7 +337,8 @@ class StepSurvey:
 
     def _allows(self, probe: Differences, point: float) -> bool:
         """Whether the point keeps θ's sign, lies in the model's range, and has few more events."""
-        problem, points = self._pilot.problem, np.array([point])
+        problem = self._pilot.problem
+        points = np.array([point])
         if (self.theta + point * probe.steps[0]) * np.sign(self.theta) < 0:
             return False
         factor, added = TUNING.most_events
@@ -353,7 +362,8 @@ def _read_batch(
 def _mean_square(samples: Floats) -> tuple[Floats, Floats]:
     """The mean square along the last axis, and the effective count of samples that carry it."""
     squares = samples * samples
-    total, fourth = squares.sum(axis=-1), np.einsum("...n,...n->...", squares, squares)
+    total = squares.sum(axis=-1)
+    fourth = np.einsum("...n,...n->...", squares, squares)
     return total / samples.shape[-1], np.where(fourth == 0, 0.0, total * (total / fourth))
 
 

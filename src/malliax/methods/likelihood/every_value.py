@@ -67,7 +67,8 @@ def _mean_effect(
     setup: Setup, theta: Theta, mark: Array, kind: int, fraction: Array, effects: Sequence[Array]
 ) -> Array:
     """A function of θ whose derivative is that of the intensity of this kind times its effect."""
-    tables, law = _tables(setup.at(theta), kind), setup.laws[MARKS]
+    tables = _tables(setup.at(theta), kind)
+    law = setup.laws[MARKS]
     # What no table holds of the mark is sampled, so it brings its score.
     rest = setup.draw_log_likelihood(MARKS, theta, mark, kind)
     rest -= sum(x.log_prob(draws_at(law, x.place, mark)) for x in tables)
@@ -115,7 +116,9 @@ class EveryValue(Candidate):
         return 1.0
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        setup, (chance, mark), paid = path.setup, path.new_event(), path.setup.pay(path.value)
+        setup = path.setup
+        chance, mark = path.new_event()
+        paid = path.setup.pay(path.value)
         host = path.at(replace(setup, separable=self.is_sum), path.events)
         kinds = range(setup.process.kind_count)
         times = [setup.process.spread_times(chance, kind) for kind in kinds]

@@ -47,7 +47,8 @@ def _mark_log_likelihood(path: Path, theta: Theta, mark: Array, kind: Numeric) -
 
 def whole_path_score(path: Path) -> Array:
     """The score of the draws that belong to the whole path, such as a latent variable."""
-    setup, groups = path.setup, [group for group in path.setup.laws if not group.per_event]
+    setup = path.setup
+    groups = [group for group in path.setup.laws if not group.per_event]
 
     def log_likelihood(theta: Theta) -> Array:
         each = (setup.draw_log_likelihood(x, theta, x.of(path.events)) for x in groups)
@@ -69,7 +70,9 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
 
     Nothing is divided by the intensity, so at a rate of 0 this is the one-sided derivative.
     """
-    setup, mark, kind = path.setup, path.new_event()[1], path.new_kind()
+    setup = path.setup
+    mark = path.new_event()[1]
+    kind = path.new_kind()
     fraction, crowding = setup.process.spread_times(fraction, kind)
     density = density * crowding
     rate, growth = value_and_derivative(
@@ -83,10 +86,12 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
 
 def remove_one_point_stencil(path: Path, preference: Array) -> Stencil:
     """One event stands for the sum, and is chosen in proportion to its slot's `preference`."""
-    setup, events = path.setup, path.events
+    setup = path.setup
+    events = path.events
     cumulative = jnp.cumsum(jnp.where(events.mask, preference, 0.0))
     slot = jnp.sum(cumulative < cumulative[-1] * path.new_event()[0])
-    fraction, mark = events.times[slot] / events.horizon, events.marks[slot]
+    fraction = events.times[slot] / events.horizon
+    mark = events.marks[slot]
     kind = jnp.asarray(events.kinds)[slot]
 
     def log_intensity(theta: Theta) -> Array:

@@ -96,8 +96,10 @@ class DirectedWeight(Candidate):
     def sample(self, path: Path, basis: Basis) -> Sample:
         stencil = malliavin_stencil(path, self.field, self.faces)
         pathwise = Stencil.pathwise(path.d_param)
-        value, empty = path.value, path.setup.empty_value()
-        tests, spread = centred(basis, empty), 1 / jnp.max(basis.steepness)
+        value = path.value
+        empty = path.setup.empty_value()
+        tests = centred(basis, empty)
+        spread = 1 / jnp.max(basis.steepness)
         controls = stencil.apply(tests, value) - pathwise.apply(tests, value)
         fault = stencil.stuck | leaves_step(path, stencil.slope, spread)
         if self.watched:
@@ -147,7 +149,8 @@ class GivenWeight(DirectedWeight):
         terms = path.total(
             partial(second_order, path.jet, partial(self.field.velocities, path.setup))
         )
-        terms, stencil = terms.stacked(), malliavin_stencil(path, self.field, self.faces)
+        terms = terms.stacked()
+        stencil = malliavin_stencil(path, self.field, self.faces)
         paid = centred(path.setup.pay, path.setup.empty_value(), self.centring)
         return {
             "d_param": terms.jet[1:],
@@ -172,7 +175,8 @@ class GivenWeight(DirectedWeight):
         return f"{self.name} ({', '.join([self.label, *numbers])})"
 
     def _may_jump(self, survey: Survey) -> bool:
-        setup, field = survey.problem.setup, self.field
+        setup = survey.problem.setup
+        field = self.field
         groups = field.coordinates(setup) if isinstance(field, Direction) else (TIMES,)
         example = jax.eval_shape(partial(setup.example_events, survey.problem.width))
 

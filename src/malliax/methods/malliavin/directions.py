@@ -171,12 +171,15 @@ class Marks(Field):
         return separable or not self.follows_gradient(setup)
 
     def follows_gradient(self, setup: Setup) -> bool:
-        size, laws = _components(setup), setup.laws
+        size = _components(setup)
+        laws = setup.laws
         one_each = all(np.prod(laws[x].shape()) == size for x in self.coordinates(setup))
         return self.covariance or (size > 1 and not one_each)
 
     def velocities(self, setup: Setup, events: Events) -> list[Coordinates]:
-        groups, laws, size = self.coordinates(setup), setup.laws, _components(setup)
+        groups = self.coordinates(setup)
+        laws = setup.laws
+        size = _components(setup)
         if self.follows_gradient(setup):
             slopes = gradients(setup, events, groups)
             pushes = [
@@ -243,10 +246,12 @@ class Direction(Field):
         return False
 
     def velocities(self, setup: Setup, events: Events) -> list[Coordinates]:
-        size, stacks = _components(setup), {}
+        size = _components(setup)
+        stacks = {}
         params = as_given(setup.model, jax.tree.map(jnp.asarray, setup.params))[1]
         for group, function in self._functions().items():
-            shape, velocity = group.of(events).shape, jnp.asarray(function(params, events), float)
+            shape = group.of(events).shape
+            velocity = jnp.asarray(function(params, events), float)
             wanted = shape if size == 1 else (size, *shape)
             if velocity.shape != wanted:
                 raise ValueError(

@@ -119,7 +119,8 @@ class _FieldNearEnd:
         return (outflows[1] > 0.5 * outflows[0]) & ~(stopped & (self.owner.centring > 0))
 
     def _at(self, path: Path, chosen: Array, slot: Array, distance: Array) -> tuple[Array, Array]:
-        setup, events = path.setup, path.events
+        setup = path.setup
+        events = path.events
         places: Coordinates = {}
         for number, (group, component, upper) in enumerate(self.ends):
             x = group.of(events)

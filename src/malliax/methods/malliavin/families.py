@@ -41,7 +41,8 @@ def tuned(problem: Problem, weight: GivenWeight, controls: bool) -> dict[str, Ar
 
     Over several outputs and parameters, the geometric mean of the variances counts.
     """
-    setup, used = problem.setup, needs(problem, Share.VALUE)
+    setup = problem.setup
+    used = needs(problem, Share.VALUE)
     if not used.any():
         return weight.args
     paths = int(np.clip(PILOT.slots_kept // problem.width, *TUNING.paths))

@@ -71,7 +71,8 @@ def malliavin_derivative(functional: Functional, perturbation: Perturbation) -> 
     @in_float64
     def derivative(params: UserParams, events: Events) -> Array:
         flat, layout = flatten(params)
-        params, events = layout(to_float64(flat)), _wide(events)
+        params = layout(to_float64(flat))
+        events = _wide(events)
 
         def value(moved: Events) -> Array:
             return to_float64(jnp.asarray(functional(params, moved)))
@@ -124,7 +125,9 @@ def weight_terms(
     if not isinstance(wrt, str):
         raise TypeError(f"wrt must be one parameter's name; got {wrt!r}.")
     flat, layout = flatten(params)
-    params, events, names = to_float64(flat), _wide(events), chosen_names(wrt, flat)
+    params = to_float64(flat)
+    events = _wide(events)
+    names = chosen_names(wrt, flat)
     if names != (wrt,):
         raise ValueError(f"wrt must be one parameter's name: choose among {list(names)}.")
 
@@ -141,7 +144,9 @@ def weight_terms(
         return [_shift(perturbation, moved)]
 
     terms = second_order(jet, velocities, events).stacked()
-    d_w, d_param, shape = terms.first[0, 0, 0], terms.jet[1:, 0], params[wrt].shape
+    d_w = terms.first[0, 0, 0]
+    d_param = terms.jet[1:, 0]
+    shape = params[wrt].shape
     total = weight(terms, divergence(velocities, events, None))
     return to_host(
         WeightTerms(

@@ -46,7 +46,8 @@ class Solver:
     def __init__(self, slopes: Array) -> None:
         if slopes.shape == (1, 1):
             self.determinant, self.singular = slopes[0, 0], slopes[0, 0] == 0
-            self._scale, self._inverse = slopes[0], jnp.ones((1, 1))
+            self._scale = slopes[0]
+            self._inverse = jnp.ones((1, 1))
             return
         self._scale = jnp.abs(slopes).max(axis=1)
         unit_rows = slopes / jnp.where(self._scale > 0, self._scale, 1.0)[:, None]
@@ -66,13 +67,15 @@ def _invert(matrix: Array) -> tuple[jax.Array, jax.Array]:
     LAPACK would make one call for each path, and keep batches from running side by side.
     """
     size = len(matrix)
-    table, determinant = jnp.hstack([matrix, jnp.eye(size)]), jnp.ones(())
+    table = jnp.hstack([matrix, jnp.eye(size)])
+    determinant = jnp.ones(())
     rows = jnp.arange(size)[:, None]
     for k in range(size):
         best = k + jnp.argmax(jnp.abs(table[k:, k]))
         pivot_row = jnp.where(rows == best, table, 0.0).sum(axis=0)
         # The row that gives way changes its sign, which keeps the determinant's.
-        table, pivot = jnp.where(rows == best, -table[k], table), pivot_row[k]
+        table = jnp.where(rows == best, -table[k], table)
+        pivot = pivot_row[k]
         determinant *= pivot
         unit = pivot_row / jnp.where(pivot == 0, 1.0, pivot)
         table = jnp.where(rows == k, unit, table - table[:, k : k + 1] * unit)
@@ -98,7 +101,8 @@ TIME_FACES = (Face(None, False), Face(None, True))
 
 def end_of(law: Law, upper: bool, inset: Numeric) -> Array:
     """For each component, the point that lies `inset` units inside an end of the support."""
-    bounds, unit = support(law), location_scale(law)[1]
+    bounds = support(law)
+    unit = location_scale(law)[1]
     return bounds.upper - inset * unit if upper else bounds.lower + inset * unit
 
 
@@ -112,7 +116,8 @@ def _exponents(setup: Setup) -> dict[Group, Array]:
         return jnp.log(setup.event_rate({}, jnp.asarray(1 - inset if upper else inset)))
 
     def of_law(law: Law, upper: bool, inset: float) -> Array:
-        end, (origin, unit) = end_of(law, upper, inset), location_scale(law)
+        end = end_of(law, upper, inset)
+        origin, unit = location_scale(law)
         bounded = jnp.isfinite(end) & support(law).free
         # A density that cannot be taken apart is assumed to have the worst kind of end.
         if not has_independent_components(law):
@@ -145,7 +150,8 @@ def mark_faces(setup: Setup) -> tuple[Face, ...]:
 
 def event_on(face: Face, path: Path) -> tuple[Array, Array, Coordinates]:
     """A new event's time and mark on the face, and the outward normal times the face's measure."""
-    horizon, sign = path.events.horizon, 1.0 if face.upper else -1.0
+    horizon = path.events.horizon
+    sign = 1.0 if face.upper else -1.0
     fraction, mark = path.new_event()
     if face.component is None:
         time = jnp.asarray(horizon) * (1 - _INSET if face.upper else _INSET)
@@ -263,8 +269,10 @@ def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Sten
 
     terms, divergences = path.total(linear_terms)
     terms = terms.stacked()
-    solver, d_param = Solver(terms.first[:, 0]), terms.jet[1:]
-    path.value, path.d_param = terms.jet[0], d_param
+    solver = Solver(terms.first[:, 0])
+    d_param = terms.jet[1:]
+    path.value = terms.jet[0]
+    path.d_param = d_param
     stencil = Stencil.of(
         *d_param.shape,
         centre=weight(terms, divergences),

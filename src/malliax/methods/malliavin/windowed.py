@@ -91,11 +91,13 @@ class WindowedWeight(DirectedWeight):
         # Centring the payoff at the empty path would undo the subtraction of its baseline.
         centring = np.float64(not survey.is_weighted or survey.has_atom)
         for kind in _kinds(survey):
-            (centre, spread), shapes = survey.influence, _FAMILIES[kind].profiles
+            centre, spread = survey.influence
+            shapes = _FAMILIES[kind].profiles
             faces = mark_faces(problem.setup) if "mark" in kind else TIME_FACES
             # The event on a face has an ordinary mark, which would miss those that a tail rests on.
             if (closed or (survey.is_weighted and has_marks)) and "mark" not in kind:
-                shapes, faces = [("t(T−t)", scale) for scale in (None, 6, 2)], ()
+                shapes = [("t(T−t)", scale) for scale in (None, 6, 2)]
+                faces = ()
             watched = needs_watching(problem, survey.active_laws if "mark" in kind else (TIMES,))
             sharpness = [(shape, 1 / (scale * spread) if scale else 0) for shape, scale in shapes]
             yield [
@@ -128,10 +130,8 @@ class WindowedWeight(DirectedWeight):
     def describe(self, survey: Survey, rows: Bools) -> str:
         *coefficients, centre, sharpness = self.profile
         shape = next(name for name, known in _SHAPES.items() if known == tuple(coefficients))
-        text, horizon = (
-            f"Malliavin {self.kind} weight w = {shape}",
-            survey.problem.setup.process.horizon,
-        )
+        text = f"Malliavin {self.kind} weight w = {shape}"
+        horizon = survey.problem.setup.process.horizon
         if sharpness:
             text += f" near t = {centre * horizon:.4g} ± {horizon / sharpness:.2g}"
         return text

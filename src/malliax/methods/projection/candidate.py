@@ -52,7 +52,8 @@ class _JumpSearch:
     direction: LineFamily
 
     def __call__(self, path: Path) -> JumpSearchResult:
-        setup, line = path.setup, self.direction.through(path)
+        setup = path.setup
+        line = self.direction.through(path)
         keys = jax.random.split(path.probe_key(), 3)
         end = line.law.ends[jax.random.bernoulli(keys[0]).astype(int)]
         length = jnp.minimum(

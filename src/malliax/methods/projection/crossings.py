@@ -69,8 +69,11 @@ def project(
     Args:
         level_speeds: Of shape (P, L). If given, it is the levels that move with θ, and not F.
     """
-    line, own = direction.through(path), path.value[0]
-    law, ends, growth = line.law, line.law.ends, direction.growth
+    line = direction.through(path)
+    own = path.value[0]
+    law = line.law
+    ends = line.law.ends
+    growth = direction.growth
     first, last = jax.lax.map(line.value, ends)
     sign = jnp.where(last < first, -1.0, 1.0)
     least, most = jnp.minimum(first, last), jnp.maximum(first, last)
@@ -89,7 +92,8 @@ def project(
             backwards = slope * law.spread < -TUNING.rounding * jnp.abs(found)
             return jnp.where(backwards, jnp.nan, sign * (found - level)), slope
 
-        crosses, side = is_passed(most) & ~is_passed(least), jnp.where(inclusive, -sign, sign)
+        crosses = is_passed(most) & ~is_passed(least)
+        side = jnp.where(inclusive, -sign, sign)
         bracket = Safeguard(ends[0], ends[1], law.spread, growth, side, TUNING.relaxation)
         # The tangent at the last level's crossing leads close to this one, and often onto it.
         rise = sign * (level - known.level)
@@ -98,7 +102,8 @@ def project(
         )
         start = jnp.where(known.slope > 0, aim, 0.0)
         root = newton(gap, start, atol=tolerance, safeguard=bracket, has_root=crosses)
-        place, failed = jnp.where(crosses, root.place, 0.0), root.failed
+        place = jnp.where(crosses, root.place, 0.0)
+        failed = root.failed
         if direction.may_jump:
             other = jnp.clip(place + _random_distance(path) * law.spread, *ends)
             failed |= crosses & (is_passed(line.value(other)) != (sign * (other - place) > 0))
@@ -114,7 +119,8 @@ def project(
             is_flat,
         )
 
-    rows, nothing = (steps.levels, steps.inclusive), _Crossing(*jnp.zeros(4))
+    rows = (steps.levels, steps.inclusive)
+    nothing = _Crossing(*jnp.zeros(4))
     if len(steps.levels) == 1:
         found = tuple(x[None] for x in cross(nothing, (rows[0][0], rows[1][0]))[1])
     else:
@@ -146,7 +152,8 @@ def _is_missed(path: Path, is_flat: Array, levels: Array, level_speeds: Array | 
     That needs F to be flat along the line, and to move with θ against the levels. Then either F
     lies on a level, so that the mean jumps, or it has a density through another coordinate.
     """
-    setup, events = path.setup, path.events
+    setup = path.setup
+    events = path.events
     on_level = path.value[0] == levels
 
     def look(size: jax.Array) -> jax.Array:

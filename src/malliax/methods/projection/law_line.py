@@ -103,7 +103,9 @@ class LawLine(Line):
 
     def __init__(self, path: Path, direction: LawDirection) -> None:
         super().__init__(path)
-        self._laws, self._groups, bell = path.setup.laws, {}, None
+        self._laws = path.setup.laws
+        self._groups = {}
+        bell = None
         #: The events that move.
         self._events = events = path.events
         if direction.window is not None:
@@ -114,7 +116,8 @@ class LawLine(Line):
             else:
                 bell = 1 / (1 + squares)
         for group, axis in direction.axes.items():
-            law, speed = underlying(self._laws[group]), axis.speed
+            law = underlying(self._laws[group])
+            speed = axis.speed
             if group.per_event and bell is not None:
                 speed = speed * bell.reshape(-1, *(1,) * np.ndim(speed))
             start = to_underlying(self._laws[group], group.of(path.events))
@@ -163,7 +166,8 @@ class LawLine(Line):
         return -pull / precision, precision**-0.5
 
     def _law_on_grid(self, direction: LawDirection) -> LineLaw:
-        scores, fastest = {}, jnp.zeros(())
+        scores = {}
+        fastest = jnp.zeros(())
         for group, axis in direction.axes.items():
             law, coordinates, start, speed = self._groups[group]
             z = coordinates.coordinate(start)
@@ -223,11 +227,13 @@ def law_directions(survey: Survey) -> list[LawDirection]:
     }
     if not kinds:
         return []
-    axes, heavy = {}, False
+    axes = {}
+    heavy = False
     for group, z in jax.tree.map(
         np.asarray, _coordinates(setup.model_only(), _SupportKinds(tuple(kinds.items())))
     ).items():
-        free, mean = np.reshape(kinds[group], z.shape[1:]) != SupportKind.FIXED, z.mean(axis=0)
+        free = np.reshape(kinds[group], z.shape[1:]) != SupportKind.FIXED
+        mean = z.mean(axis=0)
         squares = np.square(z - mean)
         variance = np.where(free, squares.mean(axis=0), 1.0)
         kurtosis = np.square(squares).mean(axis=0) / variance**2

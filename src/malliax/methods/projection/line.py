@@ -64,23 +64,27 @@ class LineLaw(NamedTuple):
     def log_gamma(cls, shape: jax.Array, total: jax.Array) -> Self:
         """That under which `total` · exp(s) is a Gamma variable of this shape."""
         shape, total = (jnp.where(shape > 0, x, 1.0) for x in (shape, total))
-        offset, spread = jnp.log(total), jnp.sqrt(1 + shape) / shape
-        centre, constant = jnp.log(shape) - offset, special.gammaln(shape)
+        offset = jnp.log(total)
+        spread = jnp.sqrt(1 + shape) / shape
+        centre = jnp.log(shape) - offset
+        constant = special.gammaln(shape)
         reach = TUNING.light_reach * spread
 
         def log_density(s: jax.Array) -> jax.Array:
             return shape * (s + offset) - total * jnp.exp(s) - constant
 
-        low, high = jnp.maximum(-reach, TUNING.least_scale), jnp.log1p(2 * reach)
+        low = jnp.maximum(-reach, TUNING.least_scale)
+        high = jnp.log1p(2 * reach)
         return cls(log_density, True, centre, spread, centre + low, centre + high)
 
     @classmethod
     def logit_beta(cls, first: jax.Array, second: jax.Array, odds: jax.Array) -> Self:
         """That under which `odds` · exp(s) are those of a Beta(`first`, `second`) variable."""
-        offset, spread = jnp.log(odds), jnp.sqrt((1 + first) / first**2 + (1 + second) / second**2)
-        centre, constant = (
-            jnp.log(first / second),
-            special.gammaln(first) + special.gammaln(second) - special.gammaln(first + second),
+        offset = jnp.log(odds)
+        spread = jnp.sqrt((1 + first) / first**2 + (1 + second) / second**2)
+        centre = jnp.log(first / second)
+        constant = (
+            special.gammaln(first) + special.gammaln(second) - special.gammaln(first + second)
         )
         reach = jnp.minimum(TUNING.light_reach * spread, TUNING.longest_shift)
 

@@ -99,7 +99,8 @@ def time_directions(survey: Survey) -> list[TimeDirection]:
         return []
     if effects.arrivals and not (process.has_independent_events and _varies_gently(problem.setup)):
         return []
-    (centre, spread), events = survey.influence, problem.facts.expected_events
+    centre, spread = survey.influence
+    events = problem.facts.expected_events
     within = (round((min(centre, 1 - centre) + x * spread) * events) for x in TUNING.spreads)
     gaps = sorted({max(x, TUNING.fewest_gaps) for x in within})
     rest = centre > 0.5, not effects.arrivals, effects.value.may_jump
@@ -142,7 +143,8 @@ class _TimeLine(Line):
 
 class _FirstGaps(_TimeLine):
     def _uniform_law(self) -> LineLaw:
-        path, direction = self._path, self._direction
+        path = self._path
+        direction = self._direction
         assert direction.gaps is not None
         count = jnp.maximum(path.count, 1)
         gaps = jnp.minimum(count, direction.gaps)
@@ -151,7 +153,8 @@ class _FirstGaps(_TimeLine):
         return LineLaw.logit_beta(1.0 * gaps, count - gaps + 1.0, self._pivot / (1 - self._pivot))
 
     def _moved(self, factor: jax.Array) -> jax.Array:
-        scale, within = 1 / (1 + (factor - 1) * self._pivot), jnp.minimum(self._start, self._pivot)
+        scale = 1 / (1 + (factor - 1) * self._pivot)
+        within = jnp.minimum(self._start, self._pivot)
         return scale * (self._start - within) + (scale * factor) * within
 
 

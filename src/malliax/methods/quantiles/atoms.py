@@ -89,7 +89,9 @@ def atom_samples(setup: Setup, levels: Array, batch: Batch) -> Atoms:
     low, high = beside(levels).T
 
     def one(path: Path) -> Atoms:
-        value, speed, theta = path.value[0], path.d_param[:, 0], setup.flat_theta
+        value = path.value[0]
+        speed = path.d_param[:, 0]
+        theta = setup.flat_theta
         step = TUNING.nudge * jnp.where(theta == 0, 1.0, theta)
         step *= jax.random.rademacher(path.probe_key(), theta.shape)
         change = setup.value(setup.shifted(step).theta, path.events)[0] - value
@@ -110,6 +112,7 @@ def _batch_means(setup: Setup, levels: Array, batch: Batch) -> Atoms:
 def survey_atoms(problem: Problem, levels: Floats, paths: int) -> Atoms:
     """The means over the paths that a `Survey` of this size sees."""
     problem = problem.stored
-    setup, source = replace(problem.setup, payoff=None), problem.source(Stream.CHECKS)
+    setup = replace(problem.setup, payoff=None)
+    source = problem.source(Stream.CHECKS)
     found = problem.observe(lambda batch: _batch_means(setup, levels, batch), paths, source)
     return jax.tree.map(lambda x: x.mean(axis=-1), found)

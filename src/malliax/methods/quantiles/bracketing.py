@@ -33,7 +33,8 @@ def sample_quantile(values: Array, weights: Array, tail: Numeric, is_upper: Nume
 
     On a tie it is the lower of the two values. `tail` and `is_upper` may be arrays.
     """
-    xp, size = array_module(values, weights), len(values)
+    xp = array_module(values, weights)
+    size = len(values)
     order = xp.argsort(values)
     from_top = size - 1 - xp.searchsorted(xp.cumsum(weights[order[::-1]]), tail * size, "right")
     from_bottom = xp.searchsorted(xp.cumsum(weights[order]), tail * size)
@@ -66,14 +67,14 @@ def bracket(problem: Problem) -> Floats:
 
     If F has atoms there, each level is a pair just below and just above it.
     """
-    survey, steps = (
-        Survey(problem, TUNING.paths),
-        np.arange(-TUNING.levels_a_side, TUNING.levels_a_side + 1),
-    )
+    survey = Survey(problem, TUNING.paths)
+    steps = np.arange(-TUNING.levels_a_side, TUNING.levels_a_side + 1)
     known = ~np.isnan(survey.values[0])
     if not known.any():
         return np.zeros((len(tail_probabilities(problem)), len(steps), 1))
-    values, weights, rows = survey.values[0, known], survey.weights[known], []
+    values = survey.values[0, known]
+    weights = survey.weights[known]
+    rows = []
     for above in tail_probabilities(problem):
         side, tail = (1.0, above) if above <= 0.5 else (-1.0, 1 - above)
         middle = sample_quantile(values, weights, tail, side > 0)
@@ -129,14 +130,17 @@ def read_quantiles(levels: Floats, tails: Moments, above: Floats) -> Quantiles:
 def _read(levels: Floats, tails: Moments, above: float) -> tuple[Numeric, ...]:
     """One entry of each field of `Quantiles`."""
     before, after = tails.mean.reshape(levels.shape)[:, [0, -1]].T
-    margin, centres = TUNING.window * tails.stderr.reshape(levels.shape), levels.mean(axis=1)
+    margin = TUNING.window * tails.stderr.reshape(levels.shape)
+    centres = levels.mean(axis=1)
     inside = (after + margin[:, -1] < above) & (above < before - margin[:, 0])
     if inside.any():
         atom = float(f"{centres[inside.argmax()]:.15g}")
         return atom, 0.0, np.full(2, atom), 2 * inside.argmax() + 1, True, False, True
     order = np.argsort(levels.ravel(), kind="stable")
-    x, rising = levels.ravel()[order], -np.maximum.accumulate(tails.mean[order][::-1])[::-1]
-    value, nearest = np.interp(-above, rising, x), order[np.argmin(np.abs(rising + above))]
+    x = levels.ravel()[order]
+    rising = -np.maximum.accumulate(tails.mean[order][::-1])[::-1]
+    value = np.interp(-above, rising, x)
+    nearest = order[np.argmin(np.abs(rising + above))]
     # Beside an atom at an end of F's range, the tail has no noise of its own.
     place = np.searchsorted(rising, -above)
     error = tails.stderr[order][np.clip([place - 1, place], 0, len(x) - 1)].max()

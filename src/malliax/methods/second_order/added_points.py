@@ -58,7 +58,8 @@ class _AddedEvent(NamedTuple):
 
     @classmethod
     def of(cls, path: Path, tail_uniforms: int, number: Array) -> Self:
-        setup, kind = path.setup, path.new_kind()
+        setup = path.setup
+        kind = path.new_kind()
         chance, mark = path.new_event()
         fraction, density = setup.process.spread_times(chance, kind)
         if tail_uniforms:
@@ -114,7 +115,8 @@ class TwoAddedPoints(Candidate):
         return jax.tree.map(lambda x: x.mean(axis=0), samples)
 
     def _one_pair(self, path: Path, number: Array) -> Sample:
-        setup, width = path.setup.single(), len(path.events.mask)
+        setup = path.setup.single()
+        width = len(path.events.mask)
         first, second = (
             _AddedEvent.of(x, self.tail_uniforms, number) for x in (path, path.reseeded())
         )

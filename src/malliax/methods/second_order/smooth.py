@@ -59,10 +59,8 @@ class Curvature(NamedTuple):
             return function(offset, self.value + offset @ self.slope + bent)
 
         zero = jnp.zeros_like(self.first)
-        slopes, bends = (
-            jax.jacfwd(paid)(zero).T,
-            jnp.moveaxis(jax.jacfwd(jax.jacfwd(paid))(zero), 0, -1),
-        )
+        slopes = jax.jacfwd(paid)(zero).T
+        bends = jnp.moveaxis(jax.jacfwd(jax.jacfwd(paid))(zero), 0, -1)
         mixed = self.first[:, None, None] * slopes
         return self.second[..., None] * paid(zero) + mixed + mixed.swapaxes(0, 1) + bends
 
@@ -207,7 +205,8 @@ class WeightTwice(Candidate):
                 yield [cls(replace(weight, centring=np.float64(0))) for weight in group]
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        curvature, size = weighted_curvature(path, self.weight.field), path.setup.flat_theta.size
+        curvature = weighted_curvature(path, self.weight.field)
+        size = path.setup.flat_theta.size
         ours, plain = (
             y.apply(lambda _, x: basis(x)) for y in (curvature, pathwise_curvature(path))
         )
