@@ -1,8 +1,12 @@
-"""Control variates whose means follow from the laws alone.
+"""Control variates whose means follow from the laws alone, for `Auto` to blend with any method.
 
 Given the count, the marks are independent, so centred sums of them have mean 0, and so have their
-products with any function of the count. For a Poisson count N with mean m, Stein's identity
-E[m f(N + 1) − N f(N)] = 0 gives further controls. They serve beside any other method.
+products with any function of the count. The same holds for the times at a constant rate, which are
+uniform. For a Poisson count N with mean m, the Stein–Chen identity E[m f(N + 1) − N f(N)] = 0 gives
+further controls.
+
+The gain is greatest where a sample is nearly a function of such sums, as that of a projection is
+for a jump diffusion. The means hold under the model's own law, so weighted paths get no controls.
 """
 
 from collections.abc import Iterator
@@ -42,7 +46,7 @@ TUNING = ControlTuning()
 
 
 def _standardised(law: Law, x: Array) -> list[Array]:
-    """The components of `x` that have a light family, with mean 0 and variance 1."""
+    """Return those components of the draws `x` whose family is in `_LIGHT`, as z-scores."""
     base, x = unwrapped(underlying(law)), to_underlying(law, x)
     if isinstance(base, Joint):
         return [z for pair in base.split(x) for z in _standardised(*pair)]
@@ -54,7 +58,12 @@ def _standardised(law: Law, x: Array) -> list[Array]:
 
 @pytree
 class KnownMeans(Candidate):
-    """Estimates nothing itself, and offers those controls to a blend."""
+    """A candidate whose estimate is 0, and whose controls have a known mean of 0.
+
+    The controls are Legendre polynomials of the times, the first two moments of the standardised
+    draws, and Stein–Chen terms of the count, with products of the linear sums and bell-shaped
+    functions of the count.
+    """
 
     share = Share.NONE
     name = "controls"

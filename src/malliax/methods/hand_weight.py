@@ -1,4 +1,10 @@
-"""A weight that the user has derived by hand, as a candidate, with the checks that it is right."""
+"""The candidate behind the estimator `Weight`: a weight W that the user has derived by hand.
+
+The user claims that ∂θE[h(F)] = E[h(F) W] for every payoff h. The run tests that claim on smooth
+payoffs, where autodiff gives the same mean, as `identity_checks` describes. The differences between
+the two also serve as control variates. The test assumes that F is continuous in θ, and that the
+score of the law is valid.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,20 +32,22 @@ from malliax.paths.setup import Setup
 from malliax.paths.stencil import Stencil, centred
 from malliax.results.concern import Concern
 
-# A direction in which the controls vary by less than this share of the most is fitted noise.
+#: A direction in which the controls vary by less than this share of the most is fitted noise.
 _LEAST_VARIANCE = 1e-4
 
 
 @pytree
 class HandWeight(Candidate):
-    """The sample h(F) W."""
+    """The sample h(F) W, with the pathwise derivative added where F lies on an atom."""
 
     #: A model whose functional gives W for every component of θ.
     weights: Frozen[Model]
-    #: As for a `DirectedWeight`.
+    #: 1 to subtract the empty path's payoff from h, and 0 to leave h as it is.
     centring: Numeric
     payoff_fit: PayoffFit
+    #: Whether W needs the events in time order.
     is_ordered: bool = static()
+    #: Whether θ changes the law of the path, so that autodiff's sample includes the score.
     acts_on_law: bool = static()
     label: str = static()
     #: For each component of θ, combinations of the controls that show a fault most sharply.
@@ -73,7 +81,7 @@ class HandWeight(Candidate):
         return Stencil.of(*slope.shape, centre=self.weight(path), slope=slope)
 
     def controls(self, path: Path, tests: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Return its `discrepancy` on these test payoffs."""
+        """Return the weight's samples for the `tests` less autodiff's, and autodiff's own."""
         tests = centred(tests, path.setup.empty_value())
         own = self.stencil(path).apply(tests, path.value)
         return discrepancy(path, own, tests, self.acts_on_law)
@@ -92,9 +100,11 @@ class HandWeight(Candidate):
         )
 
     def with_contrasts(self, pilot: Pilot) -> Self:
-        """Return it with checks for a wrong factor, and for the fault that the pilot seems to show.
+        """Return this weight with two contrasts of its controls, fitted on the pilot.
 
-        Each takes the direction of Hotelling's test, in which the controls' noise mostly cancels.
+        One contrast detects a wrong constant factor in W, and the other the error that the pilot
+        seems to show. Each is the direction Σ⁻¹μ of Hotelling's test, for the covariance Σ of the
+        controls and their mean μ under that error, so that their noise mostly cancels.
         """
         setup = pilot.problem.setup
 

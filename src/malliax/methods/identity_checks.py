@@ -1,7 +1,11 @@
-"""Checking a user's own method against autodiff, on smooth payoffs.
+"""Checks of a user's own weight or estimator against autodiff, on smooth payoffs.
 
-For a smooth φ, autodiff gives ∂θE[φ(F)] as the mean of φ′(F) ∂θF plus φ(F) times the score of the
-law. A method that is right for every payoff must agree with that.
+For a smooth φ and an F that is continuous in θ,
+
+    ∂θE[φ(F)] = E[φ′(F) ∂θF + φ(F) ∂θ log p],
+
+where p is the density of the path. A method that is right for every payoff has the same mean. The
+difference on each path goes into `Sample.checks`, whose mean the pilot and the run test against 0.
 """
 
 from collections.abc import Callable
@@ -23,7 +27,7 @@ from malliax.paths.stencil import Stencil
 
 
 class PayoffFitTuning(NamedTuple):
-    #: The steps from which a payoff's payoff_fit is made, and the most outputs that get one.
+    #: The steps from which a payoff's fit is made, and the most outputs that get one.
     steps: int = 16
     outputs: int = 4
     #: A coefficient below this share of the largest only fits noise.
@@ -38,7 +42,13 @@ TUNING = PayoffFitTuning()
 def discrepancy(
     path: Path, own: Array, tests: Callable[[Array], Array], acts_on_law: bool
 ) -> tuple[Array, Array]:
-    """Return `own` samples for the `tests` less autodiff's, and autodiff's, both as (P, tests)."""
+    """Return a method's samples less autodiff's, and autodiff's own, both of shape (P, tests).
+
+    Args:
+        own: The method's samples for the test payoffs, of shape (P, tests).
+        tests: Maps F to a vector of smooth test payoffs.
+        acts_on_law: Whether autodiff's samples include the score of the law.
+    """
     stencil = Stencil.pathwise(path.d_param)
     stencil = stencil._replace(centre=path.score) if acts_on_law else stencil
     reference = stencil.apply(tests, path.value)
@@ -51,13 +61,15 @@ def discrepancy(
 
 @pytree
 class PayoffFit:
-    """Smooth fits to some outputs of the user's payoff, which are 0 on the empty path.
+    """Smooth least-squares fits to a few outputs of the user's payoff, for use as test payoffs.
 
-    They put the check where the estimate is. Besides steps across the range of F, they have ramps
-    through its value on the empty path, where a forgotten term for an end shows.
+    A check on these fits is most sensitive to the errors that would bias the user's own estimate.
+    Each fit is 0 on the empty path. It combines smooth steps across the range of F with a ramp
+    through the empty path's value, where a forgotten boundary term shows.
     """
 
     basis: Basis
+    #: F on the empty path.
     empty: Floats  # (M,)
     #: How far each ramp reaches: to the nearest end of a step.
     reach: Floats  # (components,)
@@ -66,6 +78,7 @@ class PayoffFit:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, survey: Survey) -> Self:
+        """Fit the payoff at the survey's values of F. Each fit's largest coefficient is ±1."""
         values = survey.values
         basis = fit_basis(survey.values.T, TUNING.steps)
         empty = np.nan_to_num(survey.empty_value, posinf=0.0, neginf=0.0)
@@ -83,6 +96,7 @@ class PayoffFit:
         return cls(basis, empty, unfitted.reach, coefficients)
 
     def terms(self, value: Array) -> Array:
+        """Return the steps and then the ramps, at one value of F."""
         offsets = jnp.stack([(value - self.empty)[k] for k in self.basis.components])
         steps = self.basis(value) - self.basis(self.empty)
         return jnp.append(steps, jnp.clip(offsets / self.reach, -1.0, 1.0))

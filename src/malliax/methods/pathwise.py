@@ -2,6 +2,8 @@
 
 F's share of the derivative is E[h′(F) ∂θF]. That assumes that h(F) is continuous in θ on every
 path, with an integrable slope. The error bar also needs enough paths wherever that slope is large.
+
+The source is Glasserman (1991), "Gradient Estimation via Perturbation Analysis".
 """
 
 from collections.abc import Iterator

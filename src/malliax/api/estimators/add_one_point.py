@@ -1,4 +1,4 @@
-"""The add-one-point estimator, for parameters of a Poisson law."""
+"""The estimator `AddOnePoint`, whose formula is in `methods.likelihood.one_point`."""
 
 from dataclasses import dataclass
 

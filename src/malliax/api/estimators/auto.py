@@ -1,4 +1,8 @@
-"""The default estimator: try many on a pilot, drop the invalid ones, and blend the rest."""
+"""The default estimator: try many methods on a pilot, drop the invalid ones, and blend the rest.
+
+`Auto.plan` chooses the sampler, and `_plan` the methods. If the main run refutes a method, the
+plan's fallback, an `_Attempt`, plans again without it.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -66,6 +70,12 @@ class Auto(Planner):
 
 
 def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -> Plan:
+    """Plan unbiased methods for the parameters that have any, and differences for the rest.
+
+    Args:
+        failures: For each parameter, the names of the candidates that earlier runs have refuted.
+        limits: The widest step of a difference in each component of θ.
+    """
     problem = pilot.problem
 
     # 1. Find what can be estimated without bias, and blend the best candidates for it.
@@ -103,6 +113,7 @@ class _Attempt(NamedTuple):
     limits: Floats | float
 
     def plan(self, failed: Plan, blamed: Failures, summary: Columns[Moments] | None) -> Plan | None:
+        """Return a plan without the `blamed` candidates, or None after too many failures."""
         more = {x: self.failures.get(x, ()) + blamed.get(x, ()) for x in self.problem.names}
         exhausted = any(
             len(x) > TUNING.most_failures
@@ -116,7 +127,10 @@ class _Attempt(NamedTuple):
 
 
 def _choose_unbiased(pilot: Pilot, failures: Failures) -> dict[str, list[list[Trial]]]:
-    """The trials for each component of each parameter that has a valid method for all."""
+    """Return the trials to blend, as one list for each component of each parameter.
+
+    A parameter is left out unless all its components have a valid unbiased method.
+    """
     problem = pilot.problem
     # A jump that a run has met may have come from the carried marks, so holding them is tried once.
     jumping = [
@@ -134,5 +148,5 @@ def _choose_unbiased(pilot: Pilot, failures: Failures) -> dict[str, list[list[Tr
 
 
 def or_auto(estimator: Estimator | None) -> Estimator:
-    """An entry point's `estimator` argument, checked, or the default."""
+    """Return an entry point's `estimator` argument, checked, or `Auto()` for None."""
     return Auto() if estimator is None else check_estimator("estimator", estimator)

@@ -1,4 +1,8 @@
-"""The interface of an estimator."""
+"""The interface of an estimator, and `plan_for`, by which a call gets its plan from one.
+
+A user's `Estimator` defines the sample of one path. A built-in one is a `Planner`, which builds the
+whole plan from the candidates in `methods`.
+"""
 
 from dataclasses import replace
 from typing import ClassVar
@@ -58,7 +62,7 @@ class Estimator:
 
 
 class Planner(Estimator):
-    """A built-in estimator, which plans its work instead: it may run pilots and share paths."""
+    """A built-in estimator, which defines `plan` in place of `sample`, and so may run pilots."""
 
     #: Whether it can differentiate P(F > u) in u, as the derivative of a quantile needs.
     finds_density: ClassVar[bool] = True
@@ -66,16 +70,20 @@ class Planner(Estimator):
     chooses_sampler: ClassVar[bool] = False
 
     def on_paths(self, problem: Problem) -> Problem:
-        """Return the problem on stored paths, if this estimator needs those."""
+        """Return the problem on stored paths if this estimator needs those, and else as it is."""
         return for_unbiased_methods(problem)
 
     def plan(self, problem: Problem) -> Plan:
-        """What to compute on each path of this checked request."""
+        """Return the plan, which says what to compute on each path of this checked request."""
         raise NotImplementedError
 
 
 def plan_for(estimator: Estimator, problem: Problem) -> Plan:
-    """The estimator's plan, with a concern for any rare part that its paths would miss."""
+    """Return the estimator's plan for this problem.
+
+    Unless the estimator chooses its own sampler, the problem is first tested for a rare part that
+    plain paths would miss, and takes quasi-random paths only if the user asked for them.
+    """
     problem = estimator.on_paths(problem) if isinstance(estimator, Planner) else problem.stored
     if not (isinstance(estimator, Planner) and estimator.chooses_sampler):
         problem = with_quasi_random(Survey(with_stress_test(problem)), by_default=False)
@@ -85,12 +93,12 @@ def plan_for(estimator: Estimator, problem: Problem) -> Plan:
 
 
 def finds_density(estimator: Estimator) -> bool:
-    """Whether it can differentiate P(F > u) in u."""
+    """Whether the estimator can differentiate P(F > u) in u, as a quantile's derivative needs."""
     return isinstance(estimator, Planner) and estimator.finds_density
 
 
 def check_estimator(name: str, estimator: object) -> Estimator:
-    """The argument `name`, or a `TypeError` if it is no estimator."""
+    """Return the argument called `name`, or raise a `TypeError` if it is no estimator."""
     if not isinstance(estimator, Estimator):
         raise TypeError(
             f"{name} must be an Estimator instance, such as Auto() or Malliavin(parabola); got "

@@ -1,4 +1,7 @@
-"""The methods that `Auto` considers."""
+"""The methods that `Auto` considers.
+
+To add a method, subclass `Candidate` in `methods`, and list the class in `CANDIDATES`.
+"""
 
 from malliax.engine.plan.candidate import Candidate
 from malliax.engine.request.problem import Problem
@@ -32,9 +35,10 @@ CANDIDATES: list[type[Candidate]] = [
 
 
 def candidates_for(problem: Problem) -> list[type[Candidate]]:
-    """In their order. Projections go before weights where they compile sooner or gain more.
+    """Return the classes of candidates in the order in which to try them on this problem.
 
-    That is in a brief run, and with quasi-random paths, which suit a projection's smooth samples.
+    The windowed methods go last in a brief run, where a plain projection compiles sooner, and with
+    quasi-random paths, which suit a projection's smooth samples.
     """
     if not (problem.points or problem.is_brief):
         return CANDIDATES

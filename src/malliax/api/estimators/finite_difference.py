@@ -1,4 +1,7 @@
-"""Finite differences, with a check of their bias."""
+"""The estimator `FiniteDifference`, whose formulas are in `methods.differences`.
+
+It takes plain quotients, where the differences of `Auto` are extrapolated.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -14,7 +17,7 @@ from malliax.engine.request.problem import Problem
 from malliax.methods.differences.candidate import Differences, Scheme
 from malliax.methods.differences.step_selection import select_differences
 
-# Where a given step measures its bias, in steps. The second is for where the first is out of range.
+#: Where a given step measures its bias, in steps. The second serves if the first is out of range.
 _SECOND_STEPS = 3.0, 0.5
 
 
@@ -77,6 +80,7 @@ class FiniteDifference(Planner):
 
 
 def _by_component(step: float | Mapping[str, float], names: list[str]) -> list[float]:
+    """Return a step for each component of θ, whose parameters are `names`."""
     if not isinstance(step, Mapping):
         return [step] * len(names)
     if missing := sorted(set(names) - set(step)):

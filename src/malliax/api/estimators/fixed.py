@@ -1,4 +1,7 @@
-"""Plans for a method that the user has chosen."""
+"""Plans for a method that the user has named, such as `Pathwise()` or `Malliavin(w)`.
+
+Unlike `Auto`, these plans keep a method that fails its checks, and flag the result.
+"""
 
 from collections.abc import Sequence
 
@@ -21,9 +24,13 @@ def plan_with(
     controls: bool = False,
     basis: Basis | None = None,
 ) -> Plan:
-    """The sum of the candidates' samples, each for the parameters that have its share.
+    """Return a plan that adds the candidates' samples, each for the parameters with its share.
 
-    `basis` has the test payoffs for the checks, if it is not to be the usual small one.
+    The payoff's own slope is added if no candidate samples the payoff's share.
+
+    Args:
+        controls: Whether to fit control variates on a pilot.
+        basis: The test payoffs for the checks of a plan without controls; None for a small default.
     """
     problem = survey.problem
     if not any(candidate.share == Share.PAYOFF for candidate in candidates):
@@ -50,7 +57,11 @@ def plan_with(
 
 
 def plan_for_law(problem: Problem, candidate: Candidate, estimator: str) -> Plan:
-    """A plan without reparametrised draws, in which `candidate` samples the change of the law."""
+    """Return a plan without reparametrised draws, in which `candidate` samples the law's share.
+
+    Raises:
+        ValueError: A parameter changes F or moves a support. The message names the `estimator`.
+    """
     problem = problem.with_setup(held=problem.names)
     for names, reason in (
         (affecting(problem, "support"), "moves the support of a law"),

@@ -1,4 +1,4 @@
-"""The score-function estimator, for parameters of the law."""
+"""The estimator `LikelihoodRatio`, whose formula is in `methods.likelihood.score`."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,8 @@
-"""The Malliavin weight in one given direction."""
+"""The estimator `Malliavin`: a weight in the user's direction, and the score for the law's share.
+
+The formulas are in `methods.malliavin`. This module refuses the models that no weight can serve,
+and chooses the boundary terms.
+"""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -122,6 +126,7 @@ class Malliavin(Planner):
 
 
 def _trace_field(field: Field, setup: Setup, args: dict[str, Array], width: int) -> PyTree:
+    """Trace the user's direction on an example path, to check it and to key its program."""
     with tracing("perturbation", setup.params):
         return trace(
             lambda x, y: field.given(y).velocities(x, x.example_events(width)), setup, args

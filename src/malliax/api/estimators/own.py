@@ -1,4 +1,8 @@
-"""A user's own estimator, as a candidate."""
+"""The plan for a user's subclass of `Estimator`, whose `sample` is wrapped as a candidate.
+
+If `sample` calls the payoff that it is given, each path also runs it on smooth test payoffs, and
+`methods.identity_checks` compares those samples with autodiff's.
+"""
 
 from functools import partial
 from typing import Any
@@ -30,10 +34,12 @@ from malliax.results.concern import Concern
 
 @pytree
 class _UserEstimator(Candidate):
+    """The candidate that calls a user's `sample` for the whole derivative."""
+
     estimator: Frozen[Any]
-    #: The components of θ for which autodiff can check it.
+    #: The components of θ for which autodiff can check the estimator.
     checked: Bools
-    #: None if it is not checked at all.
+    #: Further test payoffs, or None if the estimator is not checked at all.
     payoff_fit: PayoffFit | None
     acts_on_law: bool = static()
 
@@ -75,7 +81,11 @@ class _UserEstimator(Candidate):
 
 
 def plan_for_own(estimator: Any, problem: Problem) -> Plan:
-    """One term that calls its `sample`. Parameters that it cannot account for are refused."""
+    """Return a plan with one term, which calls the estimator's `sample`.
+
+    Raises:
+        ValueError: A parameter acts on the payoff, or on the law though `handles_law` is false.
+    """
     label = type(estimator).__name__
     if not estimator.handles_law and (in_law := affecting(problem, "arrivals", "laws")):
         raise ValueError(
@@ -105,6 +115,7 @@ def plan_for_own(estimator: Any, problem: Problem) -> Plan:
 
 
 def _calls_payoff(estimator: Any, problem: Problem) -> bool:
+    """Whether the estimator's `sample` calls its payoff when traced."""
     calls = []
 
     def samples(setup: Setup, key: Array) -> Array:
@@ -119,6 +130,7 @@ def _calls_payoff(estimator: Any, problem: Problem) -> bool:
 
 
 def _trace(estimator: Any, setup: Setup, width: int) -> Any:
+    """Trace the estimator's `sample` on an example path, to check it and to key its program."""
     with tracing(f"{type(estimator).__name__}.sample", setup.params):
         return trace(
             lambda x, key: _samples(estimator, x, x.example_events(width), key, x.payoff_at),
@@ -128,6 +140,7 @@ def _trace(estimator: Any, setup: Setup, width: int) -> Any:
 
 
 def _samples(estimator: Any, setup: Setup, events: Events, key: Array, payoff: Payoff) -> Array:
+    """Call the estimator's `sample` for each parameter, and stack the results as (P, H)."""
     payoff_shape = jax.eval_shape(setup.payoff_at, jnp.zeros(setup.value_shape)).shape
     rows = []
     given = as_given(setup.model, jax.tree.map(jnp.asarray, setup.params))

@@ -1,4 +1,4 @@
-"""Plain autodiff through the payoff."""
+"""The estimator `Pathwise`: `methods.pathwise` for F's share, and the score for the law's."""
 
 from dataclasses import dataclass
 

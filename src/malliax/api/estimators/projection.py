@@ -1,4 +1,4 @@
-"""Projection of each path onto the threshold."""
+"""The estimator `Projection`: `methods.projection` for F's share, and the score for the law's."""
 
 from dataclasses import dataclass
 

@@ -1,8 +1,9 @@
-"""Plans that will also run at other values of the parameters.
+"""Plans that will also run at other values of the parameters, as under `differentiable`.
 
-A plan rests on two kinds of evidence. Searches look at the problem's `neighbours` by themselves.
-What only samples can show, a path on which a method fails or an identity that misses 0, is looked
-for here, by a short run of the finished plan at each neighbour.
+A plan rests on two kinds of evidence. The searches for jumps already cover the problem's
+`neighbours`, which are nearby values of the parameters. A path on which a method fails, or an
+identity whose mean is not 0, shows only in samples. This module looks for those by a short run of
+the finished plan at each neighbour.
 """
 
 from dataclasses import replace
@@ -31,7 +32,7 @@ REFIT_PATHS = 16
 
 
 def plan_for_reuse(estimator: Estimator, problem: Problem, refit: bool) -> Plan:
-    """The estimator's plan, without the candidates that fail at a neighbour if it has others.
+    """Return the estimator's plan, replanned while a candidate fails at a neighbour and it can be.
 
     `refit` says whether the plan will be `refitted` wherever it is used.
     """
@@ -42,7 +43,9 @@ def plan_for_reuse(estimator: Estimator, problem: Problem, refit: bool) -> Plan:
 
 
 def refitted(plan: Plan, batch: Batch) -> Plan:
-    """With each candidate fitted to the plan's present parameters, on a few plain paths there."""
+    """Return the plan with each candidate fitted to its present parameters, on a few
+    plain paths.
+    """
     terms = [replace(x, candidate=_refitted(plan.setup, x.candidate, batch)) for x in plan.terms]
     return replace(plan, terms=tuple(terms))
 
@@ -53,7 +56,7 @@ def _refitted(setup: Setup, candidate: Candidate, batch: Batch) -> Candidate:
 
 
 def failures_nearby(plan: Plan, refit: bool = False) -> Failures:
-    """The unbiased candidates that a short run refutes at one of the problem's neighbours."""
+    """Return, by parameter, the unbiased candidates that a short run at a neighbour refutes."""
     problem = plan.problem
     refuted = np.zeros((len(plan.terms), plan.problem.dimension), bool)
     for params in problem.neighbours:
@@ -84,9 +87,9 @@ def failures_nearby(plan: Plan, refit: bool = False) -> Failures:
 
 @np.errstate(all="ignore")
 def refuted_terms(summary: Columns[Moments], limit: float, hits: float) -> Array:
-    """For each term and component of θ, whether a path fails or an identity misses 0.
+    """Return a (terms, P) mask of where a path fails or an identity's mean is not 0.
 
-    An identity must miss by `limit` standard errors that rest on `hits` paths. The moments may be
+    An identity must miss 0 by `limit` standard errors that rest on `hits` paths. The moments may be
     traced.
     """
     xp, size = array_module(summary.payoff.mean), len(summary.values.mean)

@@ -1,4 +1,9 @@
-"""The plan for second derivatives: unbiased where F is smooth, and differences elsewhere."""
+"""The plan for second derivatives: unbiased where F is smooth, and differences elsewhere.
+
+The user chooses no estimator for these. The candidates of `methods.second_order` are tried in turn,
+and the first that are sound for every parameter are kept. Otherwise `Auto`'s plan for the first
+derivatives is differenced.
+"""
 
 import math
 from dataclasses import replace
@@ -31,7 +36,7 @@ from malliax.results.moments import Moments
 
 
 def for_second_order(problem: Problem) -> Problem:
-    """With the components of θ as a first axis of the payoff."""
+    """Return the problem with the payoff repeated along a new first axis of length P."""
     size = problem.dimension
     return replace(
         problem, setup=problem.setup.repeated(size), payoff_shape=(size, *problem.payoff_shape)
@@ -39,7 +44,7 @@ def for_second_order(problem: Problem) -> Problem:
 
 
 def plan_second(problem: Problem) -> Plan:
-    """A plan for `for_second_order(problem)`."""
+    """Return a plan for the Hessian, whose own problem is `for_second_order(problem)`."""
     problem = with_neighbours(problem, problem.names)
     plan = _unbiased(problem) or _differences(problem)
     # There is no estimator to choose, so no warning may advise the default.
@@ -47,7 +52,7 @@ def plan_second(problem: Problem) -> Plan:
 
 
 class _ByDifferences(NamedTuple):
-    """The one further attempt at second derivatives."""
+    """The fallback of a plan for second derivatives: one further attempt, by differences."""
 
     problem: Problem
 
@@ -57,7 +62,7 @@ class _ByDifferences(NamedTuple):
 
 
 def first_order_plan(plan: Plan) -> Plan:
-    """The first derivatives that a plan for second ones differences. It may have no terms."""
+    """Return the plan of the first derivatives that `plan` differences; empty if there is none."""
     problem = replace(
         plan.problem,
         setup=plan.setup.single(),
@@ -71,7 +76,8 @@ def first_order_plan(plan: Plan) -> Plan:
 
 
 def too_rare_to_difference(plan: Plan) -> tuple[str, ...]:
-    """The rates that are better served in a run of their own, if the others need differences.
+    """Return the rates that are better served in a run of their own, if the others need
+    differences.
 
     Under importance sampling a step may only double or triple a rate. If the rate is tiny, the
     first derivative then changes by far less than its noise.
@@ -85,6 +91,7 @@ def too_rare_to_difference(plan: Plan) -> tuple[str, ...]:
 
 
 def _unbiased(problem: Problem) -> Plan | None:
+    """Return an unbiased plan that holds at the problem's neighbours too, or None."""
     # Sums over events cannot be differentiated again at the speed that they are meant for.
     problem = problem.with_setup(separable=False, reverse=False)
     pilot = Pilot(for_second_order(problem))
@@ -109,6 +116,7 @@ def _unbiased(problem: Problem) -> Plan | None:
 
 
 def _differences(problem: Problem, limits: Floats | float = math.inf) -> Plan:
+    """Return a plan that differences `Auto`'s first derivatives, at steps within `limits`."""
     problem = problem.independent_by_default()
     first = plan_for_reuse(Auto(), replace(problem, quasi_random=False, points=None), refit=False)
     # Only the first derivatives are reused at other values.

@@ -44,6 +44,7 @@ class TieTuning(NamedTuple):
     nudge: float = 1e-9
     #: The nudge shrinks if it changes F by more than this share, as it does in very small units.
     largest_change: float = 1e-5
+    #: One shrinking is enough for an F that is linear in θ. Each costs a pass over the paths.
     most_shrinkings: int = 4
     #: Slopes of a path that differ by less than this share are the same.
     same_slope: float = 1e-5
@@ -70,13 +71,13 @@ Linear: TypeAlias = Callable[[Floats], Floats]
 
 
 class Kink(NamedTuple):
-    """The slopes in one component of θ, for each entry of what is reported."""
+    """The two one-sided slopes in one component of θ, for each entry of the result."""
 
     component: int
-    #: To the left and to the right. A side that is out of the model's range has NaN.
+    #: The slopes to the left and to the right. A side that is out of the model's range has NaN.
     slopes: Floats  # (2, entries)
     stderr: Floats  # (2, entries)
-    #: Where they differ, surely and by enough to matter.
+    #: Where the slopes differ significantly, and by enough to matter.
     differ: Bools  # (entries,)
 
 
@@ -85,16 +86,17 @@ class _Side(NamedTuple):
 
     setup: Setup
     terms: Sequence[Term]
-    #: If not, the setup is that at θ itself.
+    #: Whether this side lies in the model's range. If not, the setup is that at θ itself.
     is_in_range: bool = True
 
 
 def find_kinks(plan: Plan, tolerance: Floats, linear: Linear, suspected: Bools) -> list[Kink]:
-    """The components of θ in which the mean has a kink at θ itself.
+    """Return the components of θ in which the mean has a kink at θ itself, with their slopes.
 
     Args:
         tolerance: The gap between the slopes that does not matter, for each component and entry.
             A component with no finite one is left out.
+        linear: Maps samples of the plan's derivatives to samples of the reported entries.
         suspected: Components whose finite differences have shown signs of a kink.
     """
     problem = plan.problem
@@ -128,7 +130,7 @@ def _is_forward(candidate: Candidate) -> bool:
 
 
 def _reaches_a_kink(problem: Problem) -> Bools:
-    """Which components of θ pass through an operation that is not smooth."""
+    """Return a mask of the components of θ that pass through an operation that is not smooth."""
     setup = problem.setup
     effects = structure(problem).parameters
     # A path on one of the library's own levels is an atom, which other checks look for.
@@ -145,7 +147,7 @@ def _reaches_a_kink(problem: Problem) -> Bools:
 
 
 def _beside(setup: Setup, terms: Sequence[Term], offset: Floats) -> list[_Side]:
-    """The terms at θ − offset and at θ + offset."""
+    """Return the terms at θ − offset and at θ + offset. A side that is out of range stays at θ."""
 
     def shifted(change: Floats) -> _Side:
         moved = setup.shifted(change)
@@ -159,7 +161,9 @@ def _beside(setup: Setup, terms: Sequence[Term], offset: Floats) -> list[_Side]:
 
 
 def _samples(side: _Side, draws: Draw) -> tuple[Floats, Floats, list[PyTree]]:
-    """F, the sum of the terms' samples, and each term's faults and checks."""
+    """Return F, the sum of the terms' samples, and each term's faults and checks, on
+    these draws.
+    """
     batch = make_batch(side.setup, draws)
     samples = [apply_term(*at_width((side.setup, x), draws.width), batch)[0] for x in side.terms]
     total = sum((np.asarray(x.estimate) for x in samples), np.zeros((1, 1, len(draws.count))))
@@ -167,18 +171,18 @@ def _samples(side: _Side, draws: Draw) -> tuple[Floats, Floats, list[PyTree]]:
 
 
 def _a_round(numbers: int, paths: int) -> int:
-    """As many of these paths as may be kept at once, if each gives so many numbers."""
+    """Return how many of `paths` fit in one round, if each path keeps so many `numbers`."""
     most_paths, most_numbers = TUNING.a_round
     return min(paths, most_paths, max(most_numbers // numbers, 256))
 
 
 def _size(samples: Floats) -> Floats:
-    """The root mean square over the paths, of those samples that are finite."""
+    """Return the root mean square over the paths, with samples that are not finite taken as 0."""
     return np.sqrt(np.mean(np.nan_to_num(samples, posinf=0, neginf=0) ** 2, -1, keepdims=True))
 
 
 def _gaps(left: Floats, right: Floats) -> Floats:
-    """What each path's two slopes differ by, or 0 where that is only the nudge's own effect."""
+    """Return each path's right slope less its left, or 0 where the nudge alone explains that."""
     sizes = np.abs(left) + np.abs(right)
     least = TUNING.same_slope * (sizes + _size(sizes))
     return np.where(np.abs(right - left) > least, right - left, 0.0)
@@ -186,10 +190,11 @@ def _gaps(left: Floats, right: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def _seek_ties(plan: Plan, bent: Bools, served: Bools) -> tuple[Floats, Bools]:
-    """A nudge for each component of θ, and whether its slope on some path depends on the side.
+    """Return a nudge for each component of θ, and whether some path's slope depends on the side.
 
-    The plan's terms show that for the components that they have `served`. For the others, the
-    changes of F and of the payoff do, and the score.
+    Only the `bent` components, which reach a kink, are nudged. The plan's terms show a tie for the
+    components that they have `served`. For the others, the changes of F and of the payoff do, and
+    the score.
     """
     problem = plan.problem
     terms = list(plan.terms)
@@ -206,7 +211,7 @@ def _seek_ties(plan: Plan, bent: Bools, served: Bools) -> tuple[Floats, Bools]:
     paths = _a_round(problem.dimension * problem.outputs + problem.value_size, wanted)
 
     def look(offset: Floats) -> tuple[Bools, float]:
-        """The components that may be tied, and the relative change of F."""
+        """Return the components that may be tied, and the relative change of F."""
         sides = _beside(setup, terms, offset)
         centre = [_Side(setup, ())] * bool(np.any(bent & ~served))
         (low, left), (high, right), *middle = collect(
@@ -254,7 +259,7 @@ def kink_by_differences(
     linear: Linear,
     factory: Factory = Differences.of,
 ) -> Kink | None:
-    """The slopes from one-sided differences, or None if those to either side have no limit."""
+    """Return the slopes from one-sided differences, or None if one side's have no limit."""
     sides = []
     only = np.arange(problem.dimension) == component
     for sign in (-1.0, 1.0):
@@ -279,7 +284,10 @@ def _measure(
     linear: Linear,
     sides: Sequence[_Side],
 ) -> Kink | None:
-    """The slopes, once each gap is clear or negligible, or None if a side's method fails."""
+    """Sample both slopes in rounds, until each gap is clear or negligible or the paths run out.
+
+    The result is None if the method of either side fails a check.
+    """
     plan = Plan(problem, tuple(term for side in sides for term in side.terms), {})
     source = problem.source(Stream.PILOT, plan.source.ordered, plan.ceiling())
     limit = -special.ndtri(TUNING.level / 2 / len(tolerance))

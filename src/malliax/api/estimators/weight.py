@@ -1,4 +1,4 @@
-"""A weight that the user has derived by hand."""
+"""The estimator `Weight`, which checks a user's functions and runs them as a `HandWeight`."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -91,6 +91,7 @@ class Weight(Planner):
         return replace(plan, concerns=unchecked)
 
     def _by_name(self, names: tuple[str, ...]) -> dict[str, WeightFunction]:
+        """Return the function for each of the named parameters, or raise if one has none."""
         if not isinstance(self.function, Mapping):
             if len(names) > 1:
                 raise ValueError(
@@ -108,6 +109,7 @@ class Weight(Planner):
 def _weights(
     functions: Mapping[str, WeightFunction], model: Model, flat: Params, events: Events
 ) -> Array:
+    """Evaluate each parameter's function, and return W as one vector of shape (P,)."""
     found = {x: jnp.asarray(f(as_given(model, flat)[1], events)) for x, f in functions.items()}
     for name, weight in found.items():
         if weight.shape != np.shape(flat[name]):

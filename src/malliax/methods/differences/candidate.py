@@ -1,14 +1,4 @@
-"""One path's sample of a finite difference, on common random numbers.
-
-Every point of the scheme reuses the path's random numbers, so a sample is 0 unless the path changes
-within the step δ. Where paths jump in θ its variance is then of order 1/δ, and not 1/δ². If θ is in
-the arrivals, all points are thinned from one set of candidates. A weighted sampler tilts that whole
-set, so its one likelihood ratio serves every point.
-
-Each path also takes a quotient at one much narrower step. That is too noisy to estimate with, but
-it sees a feature of the mean that all the scheme's own points straddle.
-
-Difference quotients, their Richardson extrapolation, and the terms that measure their bias.
+"""Difference quotients with Richardson extrapolation, and one path's sample of them.
 
 Let g(x) = E[h(F)] at θ + x. The central quotient D(δ) = (g(δ) − g(−δ)) / 2δ has an error that is a
 series in δ², and the one-sided D(δ) = (g(δ) − g(0)) / δ has one in δ. With p = 2 or 1 for these,
@@ -19,7 +9,16 @@ Richardson extrapolation cancels the first term:
 The same rule at a wider step measures the bias that is left. Both assume that g is smooth across
 all the points. A central quotient is blind to a kink at θ, where it gives the mean of the two
 slopes, so the even part (g(δ) + g(−δ) − 2 g(0)) / 2δ is extrapolated to δ = 0 as well. That limit
-is half the gap between the slopes.
+is half the gap between the slopes. A `Scheme` holds the weights of these three terms.
+
+`Differences` applies a scheme to a path. Every point reuses the path's random numbers, so a sample
+is 0 unless the path changes within the step δ. Where paths jump in θ its variance is then of order
+1/δ, and not 1/δ² (Glasserman and Yao, 1992). If θ is in the arrivals, all points are thinned from
+one set of candidate events. A weighted sampler tilts that whole set, so its one likelihood ratio
+serves every point.
+
+Each path also takes a quotient at one much narrower step. That is too noisy to estimate with, but
+it sees a feature of the mean that all the scheme's own points straddle.
 """
 
 import math
@@ -56,7 +55,7 @@ SPAN = 4.0
 
 @dataclass(frozen=True)
 class Scheme:
-    """A rule for a step of 1. A negative step turns a one-sided rule backwards."""
+    """A finite-difference rule for a step of 1. A negative step makes a forward rule backward."""
 
     central: bool
     extrapolated: bool
@@ -76,13 +75,17 @@ class Scheme:
 
     @cached_property
     def points(self) -> Floats:
-        """Where it reads the payoff besides at θ, in steps."""
+        """The offsets from θ at which the rule reads the payoff, in steps. 0 is left out."""
         multiples = [1.0, 2.0, SPAN] if self.extrapolated else [1.0, self.second_step]
         return np.outer([1.0, -1.0] if self.central else [1.0], multiples).ravel()
 
     @cached_property
     def weights(self) -> Floats:
-        """The three terms, as weights on the payoff's changes from θ to each of the `points`."""
+        """The weights of the payoff's changes from θ to the `points`, with shape (3, points).
+
+        The rows give the `ESTIMATE`, its `BIAS`, and the `KINK` term, which is 0 for a one-sided
+        rule.
+        """
         points = self.points
         multiples = points[points > 0]
         even = (np.abs(points) == multiples[:, None]) / ((1 + self.central) * np.abs(points))
@@ -101,7 +104,7 @@ class Scheme:
 
     @cached_property
     def jump_weight(self) -> float:
-        """What a jump of 1 within the first step adds to a sample."""
+        """What a jump of 1 in the payoff, within the first step above θ, adds to a sample."""
         return float(self.weights[ESTIMATE, self.points > 0].sum())
 
 
@@ -134,7 +137,7 @@ class Differences(Candidate):
     unbiased = False
     # Its wider points may meet a threshold that no path does at θ itself.
     needs_hits = False
-    #: Whether what it differences is the payoff itself.
+    #: Whether `read` gives the payoff itself, so that a jump of F tells the size of its jumps.
     reads_payoff: ClassVar[bool] = True
     all_zero = Concern(
         "No path's payoff changed within the step. The mean is flat here, or moves in steps as it "
@@ -152,7 +155,10 @@ class Differences(Candidate):
         independent: bool = False,
         **fields: PyTree,
     ) -> Self:
-        """For these components of θ. `fields` are those that a subclass adds."""
+        """Make the differences in these components of θ, with the coupling that the model needs.
+
+        `fields` are those that a subclass adds.
+        """
         chosen = list(components)
         thinned = independent or bool(rows_affecting(problem, "arrivals")[chosen].any())
         resimulated = thinned or bool(rows_affecting(problem, "laws")[chosen].any())
@@ -174,19 +180,20 @@ class Differences(Candidate):
 
     @property
     def rows(self) -> Bools:
-        """The components of θ that it serves."""
+        """A mask of the components of θ that are differenced, with shape (P,)."""
         return np.asarray(self.directions.any(axis=0))
 
     def offsets(self, points: Array) -> Array:
-        """The changes of θ at Q points that are given in steps, with shape (C, Q, P)."""
+        """Return the changes of θ at Q points that are given in steps, with shape (C, Q, P)."""
         return (self.steps[:, None] * points)[..., None] * self.directions[:, None]
 
     def range_error(
         self, setup: Setup, points: Floats, most_steps: float = math.inf
     ) -> ValueError | None:
-        """Why the process or a law cannot be built at one of these points, if so.
+        """Return the error from building the process or a law at one of these points, or None.
 
-        A process that has a trial cannot if a path of that trial has more than `most_steps` steps.
+        A process that is sized by a trial run also fails if a path of that run exceeds `most_steps`
+        steps.
         """
         for offset in np.concatenate(self.offsets(points)) if self.resimulated else ():
             try:
@@ -199,19 +206,25 @@ class Differences(Candidate):
         return self.ceiling_at(setup, self.scheme.points)
 
     def ceiling_at(self, setup: Setup, points: Floats) -> Numeric | None:
-        """The mean number of candidates from which θ and all these points can be thinned."""
+        """Return the mean number of candidate events from which θ and all points can be thinned.
+
+        The result is None if the points do not differ in their arrivals.
+        """
         if not self.thinned:
             return None
         offsets = self.offsets(np.append(points, 0.0))
         return (1 + self.independent) * _most_candidates(replace(setup, payoff=None), offsets)
 
     def read(self, path: Path, setup: Setup, events: Events) -> tuple[Array, PyTree]:
-        """What is differenced at one point, and what else `sample` needs from there."""
+        """Return the quantity to difference at one point, here the payoff, and an extra, here F."""
         value = setup.evaluate(events)
         return setup.pay(value), value
 
     def read_at(self, path: Path, points: Array) -> tuple[Array, PyTree, Array]:
-        """`read` at Q points, on two new axes (C, Q), and whether the model left its range."""
+        """Return both results of `read` at Q points, and whether the model left its range at each.
+
+        All three have the leading axes (C, Q).
+        """
 
         def at(offset: Array, point: Array) -> tuple[Array, PyTree, Array]:
             setup = path.setup.shifted(offset)
@@ -230,7 +243,10 @@ class Differences(Candidate):
         return read, extras, out_of_bounds
 
     def differenced(self, path: Path) -> tuple[Sample, PyTree]:
-        """The sample, and the second result of `read` at each point, with θ itself last."""
+        """Return the sample, and the extra result of `read` at each point, with θ itself last.
+
+        `Sample.bias` holds the `BIAS` term, the `KINK` term, and then a gap for each narrow step.
+        """
         ratios = np.array(TUNING.narrow_steps)
         # All narrow steps on every path would double the cost.
         chosen = jax.random.randint(path.probe_key(), (), 0, len(ratios)) == np.arange(len(ratios))
@@ -257,14 +273,14 @@ class Differences(Candidate):
         return Sample(terms[:, 0], bias=terms[:, 1:], out_of_bounds=jnp.max(out_of_bounds)), extras
 
     def terms_of(self, read: Array) -> Array:
-        """The scheme's terms, of shape (P, 3, H), from readings at its points and lastly at θ."""
+        """Return the scheme's terms, (P, 3, H), from readings at its points and lastly at θ."""
         weights = self.scheme.weights[..., None]
         changes = (read[:, : weights.shape[1]] - read[:, -1:])[:, None]
         # A point that only measures the bias must not make the estimate NaN.
         return self._by_component(jnp.where(weights == 0, 0.0, weights * changes).sum(axis=2))
 
     def _by_component(self, per_step: Array) -> Array:
-        """From a row for each of the C steps, to a row for each component, per unit of θ."""
+        """Divide each of the C rows by its step, and place it in its component's row of P."""
         quotients = (per_step.T / self.steps)[..., jnp.argmax(self.directions, axis=0)]
         return jnp.where(self.directions.any(axis=0), quotients, 0.0).T
 

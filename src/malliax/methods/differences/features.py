@@ -42,7 +42,7 @@ _FRACTIONS = (np.arange(64) + 0.5) / 64
 
 
 def feature_counts(setup: Setup, batch: Batch) -> Array | None:
-    """K for each path, or None for one stream with a constant rate and standard laws."""
+    """Return K for each path, or None if no law, intensity or stream can have a narrow feature."""
     process = setup.process
     densities: dict[Group, Callable[[Array], Array]] = {}
     widths = {}
@@ -79,7 +79,7 @@ def _density(law: Law, x: Array) -> Array:
 
 
 def _narrow_share(density: Callable[[Array], Array], x: Array, width: Array) -> jax.Array:
-    """r(x), which is 0 where the density is monotonic or follows a cubic, within the `width`."""
+    """Return r(x), which is 0 where the density is monotone or cubic at the scale of `width`."""
     far_left, left, own, right, far_right = jnp.nan_to_num(
         jax.vmap(lambda k: density(x + k * width))(np.arange(-2.0, 3.0))
     )

@@ -59,15 +59,16 @@ _UNCHECKED = Concern(
 class _FailedTests(NamedTuple):
     """The size of each term that fails its test, and 0 for one that passes."""
 
-    #: These two are in standard errors of the estimate, with shape (P, H).
+    #: The bias and the kink are in standard errors of the estimate, with shape (P, H).
     bias: Floats
     kink: Floats
-    #: In its own standard errors, with shape (P, narrow steps, H).
+    #: Each narrow step's gap is in its own standard errors, with shape (P, narrow steps, H).
     narrow: Floats
 
 
 @np.errstate(all="ignore")
 def _failed_tests(values: Moments, terms: Moments) -> _FailedTests:
+    """Test the terms of `Sample.bias`, given their moments and those of the estimate."""
     error = np.maximum(values.stderr, TUNING.rounding * np.abs(values.mean))[:, None]
     z, size = np.abs(terms.z_score), np.abs(terms.mean) / error
     biased = (z[:, 0] > TUNING.bias_z) & (size[:, 0] > TUNING.tolerated_bias)
@@ -83,7 +84,7 @@ def _failed_tests(values: Moments, terms: Moments) -> _FailedTests:
 
 
 def review_bias(values: Moments, terms: Moments) -> Iterator[Concern]:
-    """Reasons to doubt a run, from the moments of the estimate and of `Sample.bias`."""
+    """Yield the reasons to doubt a run, from the moments of the estimate and of `Sample.bias`."""
     bias, kink, narrow = _failed_tests(values, terms)
     if bias.any():
         yield _BIASED.about(bias > 0, size=in_words(bias.max()))
@@ -96,12 +97,12 @@ def review_bias(values: Moments, terms: Moments) -> Iterator[Concern]:
 
 
 def is_kinked(values: Moments, terms: Moments) -> Bools:
-    """For which components of θ the slopes to the two sides differ."""
+    """Return, for each component of θ, whether the slopes to the two sides differ."""
     return np.asarray(_failed_tests(values, terms).kink.any(axis=1))
 
 
 def shrink_factors(values: Moments, terms: Moments) -> Floats:
-    """The factor on each component's step that the evidence of a failed run calls for.
+    """Return the factor by which to shrink each component's step after a failed run.
 
     A slightly smaller step would often pass with the same error, since its tests are weaker.
     """

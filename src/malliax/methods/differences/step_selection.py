@@ -93,34 +93,35 @@ _NO_AGREEMENT = Concern(
 
 
 class StepChoice(NamedTuple):
-    """How to difference one component of θ."""
+    """The scheme and the signed step with which to difference one component of θ."""
 
     scheme: Scheme
     step: float
     #: Whether the pilot found any step that can be trusted.
     agrees: bool = True
-    #: Whether it rests on so few changing paths that a larger pilot might choose another.
+    #: Whether the choice rests on so few changing paths that a larger pilot might choose another.
     sparse: bool = False
 
 
 class _StepTests(NamedTuple):
-    """The tests on the trials for one component, whose value is `theta`, at a limit of `z`."""
+    """The z-tests on the trials of one component, whose value is `theta`, at the limit `z`."""
 
     theta: float
     z: float
 
     def fails(self, trials: StepTrials, term: int) -> Bools:
-        """At which steps this term is both significant and large enough to matter."""
+        """Return, for each step, whether this term is significant and large enough to matter."""
         material = TUNING.bias_share * trials.error + trials.rounding
         least = np.maximum(self.z * trials.noise[:, term], material)
         return np.asarray((np.abs(trials.mean[:, term]) > least).any(axis=1))
 
     def contradiction(self, wide: StepTrials, narrow: StepTrials, gain: float = 1.0) -> float:
-        """The narrowest step of `narrow` that is the clearest evidence against a step of `wide`.
+        """Return the width to which the `narrow` trials limit the `wide` ones, or infinity.
 
-        That is about as wide as the feature that it sees. The steps in between may pass their
-        tests for want of paths, and are no better for it. `gain` is the ratio of the schemes'
-        variances at one step.
+        Each wide step that is contradicted has one narrow step that disagrees with it most clearly,
+        and the result is the least of those. That is about as wide as the feature that it sees. The
+        steps in between may pass their tests for want of paths, and are no better for it. `gain` is
+        the ratio of the schemes' variances at one step.
         """
         ratios = (wide.widths[:, None] / narrow.widths)[..., None]
         # A narrow step may meet too few jumps to show its own variance, which grows as 1 / step.
@@ -132,7 +133,7 @@ class _StepTests(NamedTuple):
         return float(clearest[scores.max(axis=1) > self.z].min(initial=np.inf))
 
     def accepted(self, trials: StepTrials) -> StepTrials:
-        """Those of an option's trials that none of its own speaks against."""
+        """Return the steps of one option that lie below every step which its own trials refute."""
         failed = self.fails(trials, BIAS) | self.fails(trials, KINK) | trials.too_wide
         passed = trials.widths[failed].min(initial=np.inf) / 2
         return trials.up_to(min(passed, self.contradiction(trials, trials)))
@@ -149,7 +150,7 @@ class _StepTests(NamedTuple):
     def jointly(
         self, central: StepTrials, accepted: Mapping[Option, StepTrials]
     ) -> dict[Option, StepTrials]:
-        """What stays accepted once central and one-sided trials are evidence for each other."""
+        """Return the steps that stay accepted once central and one-sided trials test each other."""
         found = dict(accepted)
         sides = (_FORWARD, _BACKWARD)
         smooth = accepted[_CENTRAL].up_to(min(accepted[side].widths[-1] for side in sides))
@@ -165,7 +166,7 @@ class _StepTests(NamedTuple):
 
     @np.errstate(all="ignore")
     def choose(self, tried: Mapping[Option, StepTrials], after_failure: bool) -> StepChoice:
-        """The option that allows the widest step."""
+        """Choose the option that allows the widest step, with a preference for the central one."""
         accepted = {option: self.accepted(trials) for option, trials in tried.items()}
         sides = [accepted[side] for side in (_FORWARD, _BACKWARD) if side in tried]
         agrees = self.sides_agree(sides)
@@ -188,7 +189,10 @@ class _StepTests(NamedTuple):
 
 
 def _step_for_run(scheme: Scheme, trials: StepTrials, last: int) -> StepChoice:
-    """The step for the run, from the `last` accepted trial. The next one bounds the bias too."""
+    """Scale the `last` accepted step down until its bias is a small share of the run's error.
+
+    The next wider trial bounds the bias too.
+    """
     bias = (np.abs(trials.mean) + 2 * trials.noise)[:, BIAS]
     shares = np.nan_to_num(TUNING.bias_share * trials.error / bias, nan=np.inf)
     # The bias falls as a power of the step, and the error grows as its root.
@@ -202,7 +206,7 @@ def _step_for_run(scheme: Scheme, trials: StepTrials, last: int) -> StepChoice:
 def _choose(
     problem: Problem, probe: Differences, options: Sequence[Option], after_failure: bool
 ) -> tuple[StepChoice, StepSurvey]:
-    """The choice for the component that `probe` serves, on a larger pilot if one is needed."""
+    """Choose a step for the one component of `probe`, on a larger pilot if the first is unclear."""
     limits = [-special.ndtri(x / 2 / problem.outputs) for x in (TUNING.level, TUNING.unclear_level)]
     first = int(np.clip(problem.paths, *TUNING.paths))
     larger = TUNING.growth * first
@@ -225,8 +229,9 @@ def _choose(
 
 
 class Selection(NamedTuple):
+    """The differences to run, with the `floor` and `concerns` that they bring to a `Plan`."""
+
     terms: list[Term]
-    #: As in a `Plan`.
     floor: Floats
     concerns: dict[str, Concern]
 
@@ -239,13 +244,16 @@ def select_differences(
     options: Sequence[Option] = (_CENTRAL, _FORWARD, _BACKWARD),
     only: Bools | bool = True,
 ) -> Selection:
-    """Finite differences for the named parameters, with a scheme and a step for each component.
+    """Choose finite differences for the named parameters: a scheme and a step for each component.
 
     Args:
         limits: The widest step for each component of θ, which is finite once a run has failed.
         factory: Makes the candidate, and so says what is differenced.
         options: The schemes to choose from.
         only: Which of the parameters' components are wanted.
+
+    Raises:
+        ValueError: Every step leaves the model's range, or makes the payoff infinite or NaN.
     """
     floor = np.zeros((problem.dimension, problem.outputs))
     concerns = {}
@@ -264,7 +272,7 @@ def select_differences(
 
 
 def shows_kink(plan: Plan, summary: Columns[Moments]) -> Bools:
-    """The components of θ whose differences to the two sides disagree, in the pilot or the run."""
+    """Return the components of θ whose one-sided differences disagree, in the pilot or the run."""
     found = plan.problem.rows(x for x, concern in plan.concerns.items() if concern is _NO_AGREEMENT)
     if summary.bias is None:
         return found
@@ -277,7 +285,7 @@ def step_limits(
     failed: Iterable[str],
     limits: Floats | float = math.inf,
 ) -> Floats:
-    """The `limits` for another run, after this one has failed for the named parameters."""
+    """Return narrower `limits` on the steps, after a run has `failed` for these parameters."""
     found = np.resize(limits, plan.problem.dimension)
     for term in plan.terms:
         if isinstance(term.candidate, Differences) and summary and summary.bias is not None:

@@ -79,7 +79,7 @@ _STRIDE = 2.0**TUNING.steps_at_once
 
 
 class StepTrials(NamedTuple):
-    """One scheme at S steps, from the narrowest, for H payoffs.
+    """What a pilot measures of one scheme at S steps, from the narrowest, for H payoffs.
 
     The parts of the payoffs that are due to narrow features of the laws may follow as H more.
     """
@@ -101,6 +101,7 @@ class StepTrials(NamedTuple):
         return np.abs(self.steps)
 
     def up_to(self, width: float) -> "StepTrials":
+        """Return the trials whose steps are no wider than `width`."""
         return jax.tree.map(lambda x: x[self.widths <= width], self)
 
 
@@ -128,7 +129,7 @@ class _Readings(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, widest: float, allowed: Bools, read: Floats) -> "_Readings":
-        """From readings of shape (Q + 1, H, paths), of which the last are at θ."""
+        """Summarise readings of shape (Q + 1, H, paths), of which the last are at θ."""
         # A payoff that is not finite at θ itself gets reported by the run.
         if not (finite := np.isfinite(read[-1]).all(axis=0)).all():
             read = read[..., finite] if finite.any() else np.zeros(read.shape)
@@ -170,10 +171,10 @@ class _Readings(NamedTuple):
 
 
 class StepSurvey:
-    """What a pilot shows of differences in one component of θ."""
+    """A pilot's readings of the payoff about θ in one component, from which trials are made."""
 
     def __init__(self, pilot: Pilot, probe: Differences) -> None:
-        """`probe` is any difference in that component alone."""
+        """`probe` is any difference in that component alone. Its step and scheme are ignored."""
         problem = pilot.problem
         self._pilot = pilot
         self._probe = probe
@@ -185,14 +186,14 @@ class StepSurvey:
         self._jump_scale = TUNING.searched_paths * min(self._jumps.distances.tolist(), default=0.0)
 
     def trials(self, scheme: Scheme, side: float) -> StepTrials | None:
-        """The scheme towards this side of θ, or None if no step has all its points usable."""
+        """Return the scheme's trials to this side of θ, or None if no step has usable points."""
         shares = _OFFSETS[: TUNING.steps_at_once][::-1] * side / SPAN
         each = [self._with_features(x, scheme, y) for x in self._readings[::-1] for y in shares]
         found = [trial for trial in each if trial is not None]
         return jax.tree.map(lambda *x: np.array(x), *found) if found else None
 
     def floor(self, scheme: Scheme, step: float) -> Floats:
-        """The least sum of squared samples that the error bar of a run may rest on."""
+        """Return the least sum of squared samples that a run's error bar may assume, per output."""
         return self._unseen(SPAN * abs(step)) * (scheme.jump_weight / step) ** 2
 
     @cached_property
@@ -200,7 +201,7 @@ class StepSurvey:
         return self._unseen(0.0)
 
     def _unseen(self, reach: float) -> Floats:
-        """The sum of squares of the jumps to allow for, at points that have this `reach`."""
+        """Return the sum of squares of the jumps that a run may miss within `reach` of θ."""
         found = _typical_size(self._jump_effects(reach))
         roughness = np.max([x.roughness for x in self._readings], axis=0)
         # The last readings have the lowest ceiling, and so the evenest weights.
@@ -210,6 +211,7 @@ class StepSurvey:
     def _with_features(
         self, readings: _Readings, scheme: Scheme, share: float
     ) -> StepTrials | None:
+        """Return one `_trial`, with the narrow features' part appended as further outputs."""
         whole = self._trial(readings, scheme, share, self._unseen_nearby)
         if whole is None or readings.features is None:
             return whole
@@ -223,7 +225,10 @@ class StepSurvey:
     def _trial(
         self, readings: _Readings, scheme: Scheme, share: float, jumps: Floats
     ) -> StepTrials | None:
-        """At one step, which is this share of the widest offset. It allows for unseen `jumps`."""
+        """Return the trial at `share` of the widest offset, or None if a point is not usable.
+
+        Its errors allow for unseen jumps whose squares add up to `jumps`.
+        """
         places = share * scheme.points[:, None] == _POINTS
         if (used := places.any(axis=0))[~readings.usable].any():
             return None
@@ -253,7 +258,7 @@ class StepSurvey:
 
     @np.errstate(all="ignore")
     def _jump_effects(self, reach: float) -> Floats:
-        """What the largest jump found within `reach` would do to the payoff of some paths."""
+        """Return the change of the survey's payoffs if F made the largest jump within `reach`."""
         survey, problem = self._pilot.survey, self._pilot.problem
         distances = self._jumps.distances
         nearby = distances <= np.sort(distances)[: TUNING.nearest_jumps].max(initial=reach)
@@ -269,7 +274,7 @@ class StepSurvey:
 
     @cached_property
     def _readings(self) -> list[_Readings]:
-        """From the widest offsets to the narrowest."""
+        """The readings at every scale that is worth trying, from the widest to the narrowest."""
         strides = np.log(max(self._jump_scale / self._unit, 1.0)) / np.log(_STRIDE)
         readings = [self._read(self._unit * _STRIDE ** round(strides))]
         while len(readings) <= TUNING.most_widenings and self._may_widen(readings[0]):
@@ -317,6 +322,7 @@ class StepSurvey:
         return bool(few and last.widest * _OFFSETS[-1] <= fine)
 
     def _read(self, widest: float) -> _Readings:
+        """Run the pilot at those `_POINTS` times `widest` that the model allows."""
         problem = self._pilot.problem
         probe = replace(self._probe, steps=np.array([widest]))
         allowed = np.array([self._allows(probe, point) for point in _POINTS])
@@ -352,7 +358,10 @@ class StepSurvey:
 def _read_batch(
     setup: Setup, probe: Differences, points: Array, batch: Batch
 ) -> tuple[Array, Array | None]:
-    """The weighted readings, and any `feature_counts` above their weighted values."""
+    """Return the weighted readings, and each path's `feature_counts`, plain and then weighted.
+
+    A reading is NaN where the model leaves its range. The counts are None if there are no features.
+    """
     read, _, out_of_bounds = batch.map(setup, lambda path: probe.read_at(path, points))
     read = jnp.where(leaves_range(out_of_bounds)[0, :, None], jnp.nan, batch.weighted(read[0]))
     counts = feature_counts(setup, batch)
@@ -360,7 +369,7 @@ def _read_batch(
 
 
 def _mean_square(samples: Floats) -> tuple[Floats, Floats]:
-    """The mean square along the last axis, and the effective count of samples that carry it."""
+    """Return the mean square on the last axis, and the effective count of samples behind it."""
     squares = samples * samples
     total = squares.sum(axis=-1)
     fourth = np.einsum("...n,...n->...", squares, squares)
@@ -369,6 +378,6 @@ def _mean_square(samples: Floats) -> tuple[Floats, Floats]:
 
 @np.errstate(all="ignore")
 def _typical_size(samples: Floats) -> Floats:
-    """The size of those samples that are not 0, or about the spread if none are."""
+    """Return √(Σx⁴ / Σx²) on the last axis: the typical size of the samples that are not 0."""
     square, count = _mean_square(samples)
     return np.nan_to_num(np.sqrt(square * samples.shape[-1] / count), posinf=0.0)

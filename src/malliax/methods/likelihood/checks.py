@@ -1,7 +1,9 @@
-"""Why a score, an added event or a difference would miss a part of the law's share of a derivative.
+"""Objections to a score, an added event or a difference that would miss part of the law's share.
 
 A score only reweights the paths that occur. It misses a rate or a probability that rises from 0,
-and is hardly better where `validity.sources` finds that a source of events is rare.
+and is hardly better where `engine.facts.sources` finds that a source of events is rare. An added
+event sees a rate of 0, but draws its mark from the law, and so misses a rare mark. The `missed_by`
+functions run while a plan is made, and `creates_events` on each path.
 """
 
 import jax.numpy as jnp
@@ -38,7 +40,10 @@ _BURST = Concern(
 
 
 def creates_events(path: Path) -> Array | None:
-    """For each component of θ, whether it raises a rate that is 0 in a state of this path."""
+    """Return, for each component of θ, whether it raises a rate that is 0 in a state of this path.
+
+    The result is None for a process whose rates cannot vanish.
+    """
     if not path.setup.process.rates_can_vanish:
         return None
     if summary := path.events._summary:
@@ -59,12 +64,13 @@ def _about(concern: Concern, components: Bools) -> Concern | None:
 
 
 def _burst(problem: Problem) -> Concern | None:
+    """Object to the parameters of an intensity with a peak too narrow to be sampled."""
     timed = rows_affecting(problem, "arrivals")
     return _about(_BURST, timed & problem.rows(problem.facts.unsampled_peaks))
 
 
 def missed_by_score(problem: Problem) -> Concern | None:
-    """The components of θ whose effect on the law the events of a run would not show."""
+    """Object to the components of θ whose effect on the law a run's events would not show."""
     found, unmet = rare_sources(problem), unmet_sources(problem)
     # One method serves the whole of a table that has a rare row.
     in_table = problem.rows(problem.component_names[unmet & found.in_table])
@@ -76,7 +82,7 @@ def missed_by_score(problem: Problem) -> Concern | None:
 
 
 def missed_by_added_event(problem: Problem, tries_every_row: bool = False) -> Concern | None:
-    """The components of θ whose effect on the law an added event would not show.
+    """Object to the components of θ whose effect on the law an added event would not show.
 
     The event's mark is drawn from its law, unless the caller `tries_every_row` of its tables.
     """
@@ -86,7 +92,7 @@ def missed_by_added_event(problem: Problem, tries_every_row: bool = False) -> Co
 
 
 def missed_by_differences(problem: Problem, steps: Floats) -> dict[str, Concern]:
-    """The parameters with a rare source that a run would hardly meet even at these steps.
+    """Return a concern for each parameter whose rare events a run would hardly meet at these steps.
 
     `steps` is 0 for a component that takes no differences. On plain paths a threshold is safe,
     since an event that the run does not meet can move a chance by less than the run's noise.

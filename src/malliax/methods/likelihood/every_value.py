@@ -50,14 +50,17 @@ TUNING = EveryValueTuning()
 
 
 def _tables(setup: Setup, kind: int) -> list[FiniteTable]:
-    """The tables in the marks of one kind of event."""
+    """Return the finite tables in the marks of one kind of event."""
     places = [x.place for x in setup.marked_streams if x.first_kind <= kind < x.end_kind]
     every = finite_tables(setup.laws[MARKS])
     return [table for place in places for table in every if table.place[: len(place)] == place]
 
 
 def _trial_marks(setup: Setup, mark: Array, kind: int) -> list[Array]:
-    """For each table of this kind, the mark with each of its values; or else the mark alone."""
+    """Return, for each table of this kind of event, copies of `mark` with each of its values.
+
+    A kind with no table gets `mark` alone.
+    """
     placed = partial(replaced_at, setup.laws[MARKS])
     each = [jax.vmap(partial(placed, x.place, mark))(x.values) for x in _tables(setup, kind)]
     return each or [mark[None]]
@@ -66,7 +69,11 @@ def _trial_marks(setup: Setup, mark: Array, kind: int) -> list[Array]:
 def _mean_effect(
     setup: Setup, theta: Theta, mark: Array, kind: int, fraction: Array, effects: Sequence[Array]
 ) -> Array:
-    """A function of θ whose derivative is that of the intensity of this kind times its effect."""
+    """Return a function of θ whose derivative is one kind's integrand in the perturbation formula.
+
+    `effects` holds the payoff's change for each of the `_trial_marks`, at `fraction` of the
+    horizon.
+    """
     tables = _tables(setup.at(theta), kind)
     law = setup.laws[MARKS]
     # What no table holds of the mark is sampled, so it brings its score.
@@ -91,6 +98,8 @@ def tries_every_row(problem: Problem) -> bool:
 
 @pytree
 class EveryValue(Candidate):
+    """The add-one-point estimator, summed exactly over the kinds of event and tabled marks."""
+
     #: Whether F is a sum over the events, so that a new one costs one term.
     is_sum: bool = static()
 

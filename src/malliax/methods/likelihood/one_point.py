@@ -1,21 +1,17 @@
-"""Samples of the law's share that add a point to the path, or remove one.
+"""Candidates for the law's share that add a point to the path, or remove one.
 
 For a Poisson process with the intensity measure Λ_θ on time × marks, the perturbation formula is
 
     ∂θ E[h] = ∫ E[h(path + an event at x) − h(path)] ∂θΛ(dx).
 
 By Mecke's formula it equals E Σ_i (h(path) − h(path − event i)) ∂θ log Λ(x_i). A latent variable
-adds its score in both.
+adds its score in both. Both need events that are independent of each other. The source is Last and
+Penrose, "Lectures on the Poisson Process".
 
-The add-one-point estimator as a candidate: the mean effect of one more event.
-
-Its variance does not grow with the number of events, as the score's does, and it is valid where
-the intensity is 0. It needs events that are independent of each other.
-
-The remove-one-point estimator as a candidate: the mean effect of one event fewer.
-
-It is to weighted paths what an added point is to plain ones, since the event that it removes comes
-from the sampler, and so has the rare marks that a tail rests on.
+`AddedPoint` samples the integral at a random x. Its variance does not grow with the number of
+events, as the score's does, and it is valid where the intensity is 0. `RemovedPoint` samples the
+sum at a random i. It takes the other's place under importance sampling, since the event that it
+removes comes from the proposal, and so has the rare marks that a tail rests on.
 """
 
 from collections.abc import Iterator
@@ -46,7 +42,7 @@ def _mark_log_likelihood(path: Path, theta: Theta, mark: Array, kind: Numeric) -
 
 
 def whole_path_score(path: Path) -> Array:
-    """The score of the draws that belong to the whole path, such as a latent variable."""
+    """Return the score of the draws that belong to the whole path, such as a latent variable."""
     setup = path.setup
     groups = [group for group in path.setup.laws if not group.per_event]
 
@@ -58,7 +54,7 @@ def whole_path_score(path: Path) -> Array:
 
 
 def _one_point_stencil(path: Path, weight: Array, other_value: Array) -> Stencil:
-    """`weight` · (h(`other_value`) − h(F)), plus h(F) times the score of the whole path's draws."""
+    """Return `weight` · (h(`other_value`) − h(F)), plus h(F) times the `whole_path_score`."""
     centre = whole_path_score(path) - weight
     return Stencil.of(
         len(weight), path.value.size, centre=centre, weights=weight[None], points=other_value[None]
@@ -66,9 +62,10 @@ def _one_point_stencil(path: Path, weight: Array, other_value: Array) -> Stencil
 
 
 def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stencil:
-    """For a new event at `fraction` of the horizon, which was drawn with the given `density`.
+    """Return the sample for a new event at `fraction` of the horizon, drawn with this `density`.
 
-    Nothing is divided by the intensity, so at a rate of 0 this is the one-sided derivative.
+    The event's kind is uniform, and its mark comes from the marks' law. Nothing is divided by the
+    intensity, so at a rate of 0 this is the one-sided derivative.
     """
     setup = path.setup
     mark = path.new_event()[1]
@@ -85,7 +82,7 @@ def add_one_point_stencil(path: Path, fraction: Array, density: Array) -> Stenci
 
 
 def remove_one_point_stencil(path: Path, preference: Array) -> Stencil:
-    """One event stands for the sum, and is chosen in proportion to its slot's `preference`."""
+    """Return the sample for one removed event, chosen in proportion to its slot's `preference`."""
     setup = path.setup
     events = path.events
     cumulative = jnp.cumsum(jnp.where(events.mask, preference, 0.0))
@@ -103,16 +100,22 @@ def remove_one_point_stencil(path: Path, preference: Array) -> Stencil:
     return _one_point_stencil(path, -change, setup.evaluate(path.without_event(slot)))
 
 
-# If θ has many components, each point tells only of the few that act near its time.
+#: The points added to each path if θ has many components, since each point tells only of the few
+#: that act near its time.
 _POINTS_FOR_TABLES = 12
 
 
 @pytree
 class AddedPoint(Candidate):
-    """The point has a Cauchy law, whose `centre` and `scale` are fractions of the horizon.
+    """The add-one-point estimator: the effect on the payoff of one more event.
 
-    Its tails reach the whole horizon, and a large scale makes it uniform.
-    If `controlled`, its differences from the score on the test payoffs are control variates.
+    The event's time has a Cauchy law truncated to the horizon, so that it favours the times that
+    influence F and still reaches all others.
+
+    Attributes:
+        centre: The mode of that law, as a fraction of the horizon.
+        scale: Its scale in the same unit. A large one makes the time uniform.
+        controlled: Whether the differences from the score on the test payoffs serve as controls.
     """
 
     centre: Numeric = np.float64(0.5)
@@ -141,7 +144,7 @@ class AddedPoint(Candidate):
             yield [cls(points=_POINTS_FOR_TABLES)]
 
     def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
-        """A pilot sees each entry of a large table too seldom to prefer this to a score."""
+        """Doubt it for a θ of many components, which a pilot meets too seldom one by one."""
         return np.full(len(estimates), survey.problem.has_many_components)
 
     @classmethod
@@ -182,7 +185,11 @@ class AddedPoint(Candidate):
 
 @pytree
 class RemovedPoint(Candidate):
-    """Prefers events near `centre`, by a Cauchy curve whose `scale` is a share of the horizon."""
+    """The remove-one-point estimator: the effect on the payoff of one event fewer.
+
+    The event is chosen in proportion to a Cauchy bell in time, whose `centre` and `scale` are
+    fractions of the horizon. Like the score, it misses a rate that rises from 0.
+    """
 
     centre: Numeric
     scale: Numeric

@@ -1,14 +1,10 @@
 """The likelihood ratio, or score function, method: ∂θ E[h] = E[h ∂θ log p].
 
-It assumes that the density p is smooth in θ and that its support does not move. The score has mean
-0, so it is also a control variate, which centres h, and a check of those assumptions.
+It assumes that the density p of the path is smooth in θ and that its support does not move. The
+score ∂θ log p has mean 0, so it is also a control variate, which centres h, and a check of those
+assumptions. Its variance grows with the number of events.
 
-A second score for a random rate, which leaves the rate where it is.
-
-The usual score carries the rate along with its law, and so reads θ from the count: its variance
-grows with the events. This one reads θ from the rate's own density: its variance grows as that
-density narrows. F does not see the rate, so both estimate the same share, and a blend beats either.
-For the scale of a Gamma law, the best blend is the score of the negative binomial count.
+The source is Glynn (1990), "Likelihood ratio gradient estimation for stochastic systems".
 """
 
 from collections.abc import Iterator
@@ -29,6 +25,8 @@ from malliax.results.concern import Concern, either
 
 @pytree
 class Score(Candidate):
+    """The sample h(F) ∂θ log p."""
+
     share = Share.LAW
     name = "likelihood ratio"
     failed_check = Concern(
@@ -64,6 +62,14 @@ _MOVED_SUPPORT = Concern("The parameter moves the support of a law.", ())
 
 @pytree
 class HeldRateScore(Score):
+    """A second score for a process with a random rate, which holds the drawn rate fixed.
+
+    The usual score reparametrises the rate, and so reads θ from the count: its variance grows with
+    the events. This one reads θ from the rate's own density: its variance grows as that density
+    narrows. F does not see the rate, so both estimate the same share, and a blend beats either. For
+    the scale of a Gamma law, the best blend is the score of the negative binomial count.
+    """
+
     name = "likelihood ratio of the rate"
 
     @classmethod

@@ -6,6 +6,9 @@ For a smooth payoff φ, the weight's sample and pathwise autodiff have the same 
 
 has mean 0. Over a basis of φ these are control variates, which do the work of centring and
 localisation. If one has a mean far from 0, the weight is not valid for the model.
+
+`DirectedWeight` has the sample and the checks. `GivenWeight` takes its direction from the user of
+`Malliavin`, and `windowed.WindowedWeight` proposes directions to `Auto`.
 """
 
 from dataclasses import replace
@@ -46,13 +49,20 @@ _AT_AN_END = Concern(
 
 
 def grouped_checks(controls: Array) -> Array:
-    """The controls on the last axis, summed over the lower, middle and upper test payoffs."""
+    """Sum the controls on the last axis over the lower, middle and upper test payoffs."""
     size = controls.shape[-1]
     return controls @ np.eye(CHECKS)[np.arange(size) * CHECKS // size]
 
 
 def leaves_step(path: Path, speeds: Array, spread: Array) -> Array:
-    """For each component of θ, whether it moves an atom of F off a step, so that the mean jumps."""
+    """Return, for each component of θ, whether it moves F off a step of the payoff on this path.
+
+    A path lies exactly on a step only if F has an atom there, and the mean then jumps in θ.
+
+    Args:
+        speeds: The derivative of F in θ, of shape (P, M).
+        spread: A typical scale of F.
+    """
 
     def rise(speed: Array, size: float) -> Array:
         nudge = size * (spread + jnp.abs(path.value)) * jnp.sign(speed)
@@ -64,8 +74,9 @@ def leaves_step(path: Path, speeds: Array, spread: Array) -> Array:
 
 
 class DirectedWeight(Candidate):
-    """What the weights in all directions share. A subclass gives the `field`."""
+    """The sample h(F) W with its boundary terms, along the `field` that a subclass gives."""
 
+    #: The ends of the horizon and of the marks' support that get a boundary term.
     faces: tuple[Face, ...]
     #: Whether each path looks for a jump of F or V beside it.
     watched: bool
@@ -91,6 +102,7 @@ class DirectedWeight(Candidate):
 
     @property
     def field(self) -> Field:
+        """The directions in which the path's coordinates move."""
         raise NotImplementedError
 
     def sample(self, path: Path, basis: Basis) -> Sample:
@@ -116,6 +128,7 @@ class DirectedWeight(Candidate):
         return not self.field.is_local(setup, True)
 
     def objection(self, survey: Survey) -> Concern | None:
+        """Object if F or V jumps along the direction, or if the weight fails at an end."""
         broken = broken_direction(survey.problem, self, self._may_jump(survey))
         if broken.all():
             return _BREAKS
@@ -131,13 +144,13 @@ class DirectedWeight(Candidate):
 
 @pytree
 class GivenWeight(DirectedWeight):
-    """The weight in a user's direction."""
+    """The Malliavin weight in the direction that the user gave to `Malliavin`."""
 
     direction: Frozen[Field]
     faces: tuple[Face, ...] = static()
     watched: bool = static()
     label: str = static()
-    #: The numbers that pick it from its family. They are data, so all members share a program.
+    #: The direction's keyword arguments. They are data, so all their values share a program.
     args: dict[str, Array]
     centring: Numeric = 1.0
 
@@ -162,7 +175,7 @@ class GivenWeight(DirectedWeight):
         }
 
     def at_ends(self, setup: Setup) -> EndSpeeds:
-        """What its direction, which must move the times, does at the ends of the horizon."""
+        """Return how the direction, which must move the times, behaves at 0 and at the horizon."""
         return end_speeds(setup, replace(self, faces=()))
 
     def objection(self, survey: Survey) -> Concern | None:

@@ -1,9 +1,11 @@
-"""Directions v in which to move a path's coordinates.
+"""Directions v in which a Malliavin weight moves a path's coordinates.
 
 The weight's field is V = v ∂θF / (v·∇F), so any v will do along which F moves. A good one keeps
 v·∇F away from 0, and vanishes at the ends of the horizon and of each law's support.
 
-The main paper's two perturbations. Any JAX function `w(t, horizon)` can stand in their place.
+`Shift` is the direction of Roumelioti and Zazanis, for a perturbation such as their `parabola` and
+`sine`, or any JAX function `w(t, horizon)`. `Covariance`, `Marks` and `Direction` are the public
+alternatives.
 """
 
 from abc import ABC, abstractmethod
@@ -48,21 +50,25 @@ def sine(t: Array, horizon: Array) -> Array:
 
 
 class Field(ABC):
-    """One velocity for each component of F, as a function of the path."""
+    """The interface of a direction: one velocity for each component of F, at any path."""
 
     @abstractmethod
     def velocities(self, setup: Setup, events: Events) -> list[Coordinates]: ...
 
     @abstractmethod
     def coordinates(self, setup: Setup) -> tuple[Group, ...]:
-        """The groups of coordinates that move."""
+        """Return the groups of coordinates that move."""
 
     def is_local(self, setup: Setup, separable: bool) -> bool:
-        """Whether each event's velocity depends on that event alone."""
+        """Whether each event's velocity depends on that event alone, so that ∇·v is cheap and
+        exact.
+
+        `separable` says whether F is evaluated as a sum over the events.
+        """
         return True
 
     def given(self, args: Mapping[str, Array]) -> Self:
-        """With these keyword arguments passed to each of the user's functions in it."""
+        """Return this field with `args` bound by keyword to each of the user's functions."""
         if not args:
             return self
         functions = {name: partial(x, **args) for name, x in vars(self).items() if callable(x)}
@@ -72,7 +78,7 @@ class Field(ABC):
 
 
 def at_times(w: Perturbation, events: Events) -> Array:
-    """The perturbation at each of the path's times."""
+    """Return the perturbation w at each of the path's times."""
     values = jax.vmap(lambda t: jnp.asarray(w(t, jnp.asarray(events.horizon)), float))(events.times)
     if values.ndim != 1:
         raise ValueError(f"perturbation(t, horizon) must be one number; got {values.shape[1:]}.")
@@ -171,6 +177,7 @@ class Marks(Field):
         return separable or not self.follows_gradient(setup)
 
     def follows_gradient(self, setup: Setup) -> bool:
+        """Whether the velocity is multiplied by F's gradient in the draws."""
         size = _components(setup)
         laws = setup.laws
         one_each = all(np.prod(laws[x].shape()) == size for x in self.coordinates(setup))
@@ -190,6 +197,7 @@ class Marks(Field):
         return [masked(self._tapered(push, setup, events), events) for push in pushes]
 
     def _tapered(self, push: Coordinates, setup: Setup, events: Events) -> Coordinates:
+        """Make a velocity vanish at the ends of each support, and apply the `weight` in time."""
         velocity = {g: taper(setup.laws[g], g.of(events), x) for g, x in push.items()}
         if self.weight is None:
             return velocity
@@ -198,6 +206,7 @@ class Marks(Field):
 
 
 def _push(law: Law, component: int, components: int) -> Array:
+    """Return the constant velocity, in the law's shape, that serves one component of F."""
     if components == 1 and not support(law).simplex:
         return np.ones(law.shape())
     return np.eye(int(np.prod(law.shape())))[component].reshape(law.shape())
@@ -265,7 +274,7 @@ class Direction(Field):
 
 
 def as_field(perturbation: Any, args: Mapping[str, Array]) -> Field:
-    """The direction, before it is `given` its `args`."""
+    """Check the user's perturbation against its `args`, and return it as an unbound `Field`."""
     if isinstance(perturbation, Field):
         perturbation.given(args)
         return perturbation

@@ -1,14 +1,13 @@
-"""How a direction in time behaves at the two ends of the horizon.
+"""Checks, before the run, that a Malliavin weight is valid at the ends of the horizon and supports.
 
-The weight holds the slope w′ of the speed. If w changes as distance^b near an end, where the
-intensity falls as distance^β, then w′² has a finite integral only if b > (1 − β) / 2. Paths so
-seldom come near enough to show that, that no sample can be trusted to.
+Paths come near an end too seldom for any sample to show a failure there, so these checks place
+events at the ends on purpose. Let the density fall as distance^β towards an end.
 
-Whether a weight fails at an end of the horizon or of a law's support.
-
-Let the density fall as distance^β towards an end. If the field V does not vanish there, then β ≤ 0
-lets flux through and −1 < β < 1 gives the weight an infinite variance, except that a boundary
-term serves β = 0 for times and marks.
+- `end_speeds` tests a direction in time. The weight holds the slope w′ of the speed. If w changes
+  as distance^b near the end, then w′² has a finite integral only if b > (1 − β) / 2.
+- `fails_at_an_end` tests the whole field V. If V does not vanish at the end, then β ≤ 0 lets flux
+  through, and −1 < β < 1 gives the weight an infinite variance. The exception is β = 0 for times
+  and marks, which a boundary term serves.
 """
 
 from dataclasses import replace
@@ -58,11 +57,11 @@ _STEEP = Concern(
 
 
 class EndSpeeds(NamedTuple):
-    """What a direction does at the start and at the horizon."""
+    """How a direction in time behaves at the two ends of the horizon."""
 
-    #: Whether it moves an event that lies on each end.
+    #: Whether the direction moves an event that lies at 0, and one at the horizon.
     moves: Bools
-    #: The objection to it, if it has one.
+    #: The objection to a speed that changes too steeply near an end, or None.
     concern: Concern | None
 
 
@@ -82,7 +81,7 @@ def _speeds(setup: Setup, owner: PyTree) -> Array:
 
 @np.errstate(all="ignore")
 def end_speeds(setup: Setup, owner: PyTree) -> EndSpeeds:
-    """Return what `owner.field`, which moves the times, does at the ends."""
+    """Measure the speed of `owner.field`, which must move the times, near both ends."""
     speeds = np.asarray(_speeds(setup.model_only(), owner))
     noise = TUNING.rounding * np.nanmax(np.abs(speeds[2 * len(_NEAR) :]), initial=0.0)
     near = speeds[: 2 * len(_NEAR)].reshape(2, -1)
@@ -96,6 +95,8 @@ def end_speeds(setup: Setup, owner: PyTree) -> EndSpeeds:
 
 
 class _End(NamedTuple):
+    """The lower or upper end of the range of one component of a group of coordinates."""
+
     group: Group
     component: int
     upper: bool
@@ -103,7 +104,11 @@ class _End(NamedTuple):
 
 @pytree
 class _FieldNearEnd:
-    """Moves one coordinate of a path ever closer to an end, and watches V there."""
+    """A probe that moves one coordinate of a path towards one of the `ends`, chosen at random.
+
+    It returns, for each component of θ, whether V's component along that coordinate fails to
+    shrink.
+    """
 
     #: A pytree with a `field` and a `centring`.
     owner: PyTree
@@ -119,6 +124,7 @@ class _FieldNearEnd:
         return (outflows[1] > 0.5 * outflows[0]) & ~(stopped & (self.owner.centring > 0))
 
     def _at(self, path: Path, chosen: Array, slot: Array, distance: Array) -> tuple[Array, Array]:
+        """Return |V| along the coordinate at this `distance`, and |F − F(empty path)|."""
         setup = path.setup
         events = path.events
         places: Coordinates = {}
@@ -146,9 +152,13 @@ class _FieldNearEnd:
 
 
 def fails_at_an_end(problem: Problem, owner: PyTree, twice: bool = False) -> Bools:
-    """For which components of θ a weight along `owner.field` has a flux or an infinite variance.
+    """Return, for each component of θ, whether the weight has a flux or infinite variance at an
+    end.
 
-    A weight that is taken `twice` has no boundary terms, and needs a density that falls faster.
+    Args:
+        owner: A weight, with a `field` and a `centring`.
+        twice: Whether the weight is of second order. It then has no boundary terms, and needs a
+            density whose exponent β is greater by 2.
     """
     ends = []
     for group in owner.field.coordinates(problem.setup):

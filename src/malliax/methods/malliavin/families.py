@@ -1,4 +1,8 @@
-"""Finding the member of a family of perturbations whose weight has the least variance."""
+"""The search behind `Malliavin(tune=True)`, for the `args` whose weight has the least variance.
+
+Every member of the family is tried on the same pilot paths, so the objective is deterministic. The
+run uses other paths, so the search does not bias the estimate.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -37,9 +41,10 @@ TUNING = FamilyTuning()
 
 
 def tuned(problem: Problem, weight: GivenWeight, controls: bool) -> dict[str, Array]:
-    """Return the `args` with the least variance on a pilot, by the search of Nelder and Mead.
+    """Return the `args` with the least variance on a pilot, by the Nelder–Mead simplex method.
 
-    Over several outputs and parameters, the geometric mean of the variances counts.
+    The objective is the geometric mean of the variances over the outputs and the components of θ,
+    after control variates if `controls` is set. Invalid and doubtful weights are penalised.
     """
     setup = problem.setup
     used = needs(problem, Share.VALUE)

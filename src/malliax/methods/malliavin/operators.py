@@ -1,4 +1,8 @@
-"""The main paper's operator D_w, and the terms of its Theorem 2, for one path."""
+"""The public operator D_w of Roumelioti and Zazanis, and the terms of their Theorem 2.
+
+These functions act on one given path, for users who check a derivation by hand. No estimator calls
+them, but they share their derivatives and the formula for W with the estimators, through `weight`.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -161,7 +165,9 @@ def weight_terms(
 
 
 def _wide(events: Events) -> Events:
-    """The path in float64, with its padding off the horizon, where slopes are often infinite."""
+    """Return the path in float64, with its padding off the horizon, where slopes may be
+    infinite.
+    """
     if not isinstance(events, Events):
         raise TypeError(
             f"events must be one path, as an Events; got a {type(events).__name__}. For many "

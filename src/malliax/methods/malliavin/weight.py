@@ -1,18 +1,20 @@
-"""The general Malliavin weight: any direction, any process, with its boundary terms.
+"""The Malliavin weight and its boundary terms, for any direction and any process.
 
-Derivatives along a direction, and the weight that they make.
+Take one direction v_k for each of the K = M components of F, and write D_k for the derivative along
+v_k. The field V = Σ_k a_k v_k satisfies V·∇F = ∂θF if the a_k solve a K × K linear system. With div
+the divergence under the density p of the path, div v = ∇·v + v·∇ log p, the weight is
 
-With one direction v_k for each component of F, the field V = Σ_k a_k v_k solves V·∇F = ∂θF, and
-the weight is minus its divergence: W = −Σ_k (a_k div v_k + D_k a_k). For one direction this is
-equation (25) of the main paper.
+    W = −div V = −Σ_k (a_k div v_k + D_k a_k).
 
-The small linear system that matches directions to the components of F.
+For one direction in time this is equation (25) of Roumelioti and Zazanis. Every derivative in it
+comes from autodiff.
 
-The faces of the region that events live in, through which a direction can push them out.
+A face is an end of the horizon or of the marks' support. Where p V does not vanish on a face,
+integration by parts leaves a boundary term. By the Georgii–Nguyen–Zessin formula that term is the
+mean of h(F) V·n, for the outward normal n, over paths with one more event on the face, times the
+Papangelou intensity there.
 
-Where the density times V does not vanish at an end of the horizon or of the marks' support,
-integration by parts leaves a boundary term. By the Georgii–Nguyen–Zessin formula it is the mean of
-h(F) V·n over paths with one more event on that face, times the intensity there.
+`malliavin_stencil` puts these parts together for one path.
 """
 
 from collections.abc import Callable
@@ -36,12 +38,16 @@ from malliax.paths.path import Path, along
 from malliax.paths.setup import Setup
 from malliax.paths.stencil import Stencil
 
-# A determinant below this share of its natural size is rounding error.
+#: A determinant below this share of its natural size is rounding error.
 _ROUNDING = 1e-13
 
 
 class Solver:
-    """Solves Σ_k a_k D_k F = b for a, given `slopes[k]` = D_k F. Gives 0 if that is singular."""
+    """Solves Σ_k a_k D_k F = b for a, on one path, given `slopes[k]` = D_k F of shape (K, M).
+
+    The solution is exact, with no regularisation. Where the system is `singular` to within
+    rounding, the solution is taken as 0, and the caller must account for that path.
+    """
 
     def __init__(self, slopes: Array) -> None:
         if slopes.shape == (1, 1):
@@ -56,15 +62,16 @@ class Solver:
         self.singular = jnp.abs(self.determinant) <= rounding
 
     def __call__(self, b: Array) -> Array:
-        """From shape (P, M) to (P, K)."""
+        """Return a, of shape (P, K), for right-hand sides of shape (P, M)."""
         a = (b[:, :, None] * self._inverse).sum(axis=1) / self._scale
         return jnp.where(self.singular, 0.0, a)
 
 
 def _invert(matrix: Array) -> tuple[jax.Array, jax.Array]:
-    """The determinant and inverse, by Gauss–Jordan steps that vectorise across paths.
+    """Return the determinant and the inverse, by Gauss–Jordan elimination with partial pivoting.
 
-    LAPACK would make one call for each path, and keep batches from running side by side.
+    These steps vectorise across paths. LAPACK would make one call for each path, and keep batches
+    from running side by side.
     """
     size = len(matrix)
     table = jnp.hstack([matrix, jnp.eye(size)])
@@ -82,8 +89,8 @@ def _invert(matrix: Array) -> tuple[jax.Array, jax.Array]:
     return determinant, table[:, size:]
 
 
-# Faces lie this far inside. A velocity that vanishes at the end can still have a flux there, as
-# the limit of 0/0 on a path that has no other event to move.
+#: Faces lie this far inside. A velocity that vanishes at the end can still have a flux there, as
+#: the limit of 0/0 on a path that has no other event to move.
 _INSET = 1e-11
 #: A density that falls by a smaller power of the distance than this has a finite limit.
 LEVEL_EXPONENT = 1e-3
@@ -100,7 +107,7 @@ TIME_FACES = (Face(None, False), Face(None, True))
 
 
 def end_of(law: Law, upper: bool, inset: Numeric) -> Array:
-    """For each component, the point that lies `inset` units inside an end of the support."""
+    """Return, for each component, the point `inset` scale units inside an end of the support."""
     bounds = support(law)
     unit = location_scale(law)[1]
     return bounds.upper - inset * unit if upper else bounds.lower + inset * unit
@@ -108,6 +115,8 @@ def end_of(law: Law, upper: bool, inset: Numeric) -> Array:
 
 @Compiled
 def _exponents(setup: Setup) -> dict[Group, Array]:
+    """Estimate each β of `exponents` from the log-density at two points very near the end."""
+
     def slope(log_density: Callable[[bool, float], Array], upper: bool) -> Array:
         near, nearer = (log_density(upper, inset) for inset in (1e3 * _INSET, _INSET))
         return jnp.ravel(jnp.nan_to_num((near - nearer) / np.log(1e3), nan=jnp.inf))
@@ -134,14 +143,18 @@ def _exponents(setup: Setup) -> dict[Group, Array]:
 
 
 def exponents(setup: Setup, group: Group) -> Floats:
-    """The β for which a density falls as distance^β, by end and component; huge without an end."""
+    """Return the β for which a group's density falls as distance^β towards each end.
+
+    The shape is (2, components), with the lower end first. A component without that end has a huge
+    β.
+    """
     if group == TIMES and setup.process.constant_rate is not None:
         return np.zeros((2, 1))
     return np.asarray(_exponents(setup.model_only())[group])
 
 
 def mark_faces(setup: Setup) -> tuple[Face, ...]:
-    """The ends of the marks' support where the density has a finite, positive limit."""
+    """Return the ends of the marks' support where the density has a finite, positive limit."""
     if MARKS not in setup.laws:
         return ()
     level = np.abs(exponents(setup, MARKS)) < LEVEL_EXPONENT
@@ -149,7 +162,11 @@ def mark_faces(setup: Setup) -> tuple[Face, ...]:
 
 
 def event_on(face: Face, path: Path) -> tuple[Array, Array, Coordinates]:
-    """A new event's time and mark on the face, and the outward normal times the face's measure."""
+    """Draw a new event on the face.
+
+    Returns:
+        Its time, its mark, and the outward normal times the measure of the face.
+    """
     horizon = path.events.horizon
     sign = 1.0 if face.upper else -1.0
     fraction, mark = path.new_event()
@@ -165,15 +182,16 @@ def event_on(face: Face, path: Path) -> tuple[Array, Array, Coordinates]:
 
 Velocities: TypeAlias = Callable[[Events], list[Coordinates]]
 
-# Up to this many directions are written out, which lets XLA fuse them. More run in a loop, since
-# the second derivatives would make a program that grows as their square.
+#: Up to this many directions are written out, which lets XLA fuse them. More run in a loop, since
+#: the second derivatives would make a program that grows as their square.
 _MOST_UNROLLED = 4
 
 
 class DirectionalTerms(NamedTuple):
-    """For K directions, with `jet` being F above ∂θF.
+    """F, ∂θF and their derivatives along K directions.
 
-    `first[k]` is D_k of the jet, and `second[l, k]` is D_l D_k F.
+    `jet` has F in its first row and ∂θF in the others. `first[k]` is D_k of the jet, and `second[l,
+    k]` is D_l D_k F.
     """
 
     jet: Array  # (1 + P, M)
@@ -181,12 +199,14 @@ class DirectionalTerms(NamedTuple):
     second: PyTree  # (K, K, M)
 
     def stacked(self) -> "DirectionalTerms":
+        """Return these terms with their lists over directions turned into arrays."""
         return DirectionalTerms(*map(jnp.asarray, self))
 
 
 def _along_each(
     function: Callable[[Events], PyTree], events: Events, velocities: list[Coordinates]
 ) -> list[tuple[PyTree, PyTree]]:
+    """Return the function's value and its directional derivative, for each velocity."""
     if len(velocities) <= _MOST_UNROLLED:
         return [along(function, events, velocity) for velocity in velocities]
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *velocities)
@@ -204,7 +224,7 @@ def _slopes(
 def first_order(
     jet: Callable[[Events], Array], velocities: Velocities, events: Events
 ) -> tuple[Array, Array]:
-    """The jet, and its derivative along each direction, with shape (K, 1 + P, M)."""
+    """Return the jet, and its derivative along each direction with shape (K, 1 + P, M)."""
     value, first = _slopes(jet, velocities, events)
     return value, jnp.stack(first)
 
@@ -212,18 +232,22 @@ def first_order(
 def second_order(
     jet: Callable[[Events], Array], velocities: Velocities, events: Events
 ) -> DirectionalTerms:
-    """The terms with lists for their axes of directions. Stacking them now would block fusion."""
+    """Return the jet with its first derivatives, and F's second derivatives, along the directions.
+
+    The axes of directions are lists, since stacking them inside a sum over events would block
+    fusion.
+    """
     pairs = _along_each(lambda moved: _slopes(jet, velocities, moved), events, velocities(events))
     value, first = pairs[0][0]
     return DirectionalTerms(value, first, [[x[0] for x in change[1]] for _, change in pairs])
 
 
 def divergence(velocities: Velocities, events: Events, key: Array | None) -> Array:
-    """The divergence of each direction, at a cost linear in the number of events.
+    """Return the Euclidean divergence ∇·v of each direction, at a cost linear in the events.
 
     If each event's velocity depends on that event alone (`key` is None), one tangent for each
-    component of an event gives the whole diagonal of the Jacobian. Otherwise this is Hutchinson's
-    trace estimator: E[εᵀJε] = tr J for a tangent ε of random signs.
+    component of an event gives the whole diagonal of the Jacobian J. Otherwise this is Hutchinson's
+    unbiased trace estimator: E[εᵀJε] = tr J for a tangent ε of random signs.
     """
     shapes = {group: v.shape for group, v in velocities(events)[0].items()}
 
@@ -246,7 +270,10 @@ def divergence(velocities: Velocities, events: Events, key: Array | None) -> Arr
 
 
 def weight(terms: DirectionalTerms, divergences: Array) -> Array:
-    """W, with shape (P,). It is 0 where the directions cannot move F."""
+    """Return W, of shape (P,), given div v_k for each direction.
+
+    W is 0 where the directions cannot move F.
+    """
     solve = Solver(terms.first[:, 0])
     a = solve(terms.jet[1:])
     total = (a * divergences).sum(axis=-1)
@@ -257,7 +284,12 @@ def weight(terms: DirectionalTerms, divergences: Array) -> Array:
 
 
 def malliavin_stencil(path: Path, field: Field, faces: tuple[Face, ...]) -> Stencil:
-    """∂θE[h(F)] = E[h(F) W] + the flux of h(F) V through each face, for F's own share of θ."""
+    """Return one path's sample of F's share: h(F) W, plus the flux of h(F) V through `faces`.
+
+    Where no direction moves F, the sample is the pathwise derivative. That is right only on an atom
+    of F, so any other such path on which F depends on θ is marked `stuck`. F and ∂θF are stored on
+    the path for other candidates to reuse.
+    """
     setup = path.setup
     velocities = partial(field.velocities, setup)
     probe_key = None if field.is_local(setup, path.separable) else path.probe_key()
@@ -302,7 +334,7 @@ def on_atom(path: Path, value: Array) -> Array:
 def _flux(
     path: Path, field: Field, terms: DirectionalTerms, time: Array, mark: Array, normal: Coordinates
 ) -> tuple[Array, Array]:
-    """F with an event added on a face, and the rate at which V carries such events outward."""
+    """Return F with an event added on a face, and the rate at which V carries such events out."""
     setup = path.setup
     velocities = partial(field.velocities, setup)
     slopes = partial(first_order, path.jet, velocities)

@@ -31,7 +31,8 @@ class _Family(NamedTuple):
 
     #: Each a shape, and a window's scale in spreads of the influence, or None for no window.
     profiles: list[tuple[str, int | None]]
-    #: In plain paths. A direction that follows F's gradient needs a reverse pass.
+    #: A sample's cost in plain paths, if F is a sum over the events and otherwise. A direction that
+    #: follows F's gradient needs a reverse pass.
     separable_cost: float
     cost: float
 
@@ -46,12 +47,13 @@ _FAMILIES = {
     "mark": _Family([("1", None), ("1", 6), ("1", 2)], 0.5, 1.0),
     "mark covariance": _Family([("1", None)], 0.7, 3.0),
 }
-# A weight costs as the cube of F's size, and its matrix is ever more often singular. Beyond this
-# many components, differences are quicker.
+#: A weight costs as the cube of F's size, and its matrix is ever more often singular. Beyond this
+#: many components, differences are quicker.
 _MOST_VALUES = 6
 
 
 def _window(profile: Array, t: Array, horizon: Array) -> Array:
+    """Return the speed w(t): a quadratic in t / T, times a Cauchy bell about the centre."""
     # Cauchy tails, since a window that decays faster than F's memory makes wild weights.
     constant, linear, square, centre, sharpness = profile
     x = t / horizon
@@ -59,6 +61,7 @@ def _window(profile: Array, t: Array, horizon: Array) -> Array:
 
 
 def _kinds(survey: Survey) -> Iterator[str]:
+    """Yield the keys of the `_FAMILIES` whose directions can move this model's F."""
     if survey.problem.value_size > _MOST_VALUES or not survey.problem.setup.process.can_move(TIMES):
         return
     if TIMES in survey.active_coordinates:
@@ -75,7 +78,13 @@ def _kinds(survey: Survey) -> Iterator[str]:
 
 @pytree
 class WindowedWeight(DirectedWeight):
-    """`profile` holds a shape's three coefficients, then its window's centre and sharpness."""
+    """A Malliavin weight whose direction is one member of one of the `_FAMILIES`.
+
+    Attributes:
+        profile: The three coefficients of the speed's polynomial, then the window's centre as a
+            fraction of the horizon, and its sharpness, which is 0 for no window.
+        kind: The key of the family.
+    """
 
     profile: Array
     kind: str = static()
@@ -85,7 +94,10 @@ class WindowedWeight(DirectedWeight):
 
     @classmethod
     def propose(cls, survey: Survey, closed: bool = False) -> Iterator[list[Self]]:
-        """`closed` keeps to directions that vanish at both ends of the horizon."""
+        """Yield one group of weights for each family that suits the model.
+
+        With `closed`, directions in time vanish at both ends of the horizon, and so need no faces.
+        """
         problem = survey.problem
         has_marks = any(group.per_event for group in problem.setup.laws)
         # Centring the payoff at the empty path would undo the subtraction of its baseline.

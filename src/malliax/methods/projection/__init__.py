@@ -6,8 +6,8 @@ s*, and q is the density of s given the line, the sample is
 
     Y = q(s*) ∂θF / |∂ₛF|,  read at s*.
 
-With one coordinate this is smoothed perturbation analysis, and in reliability it is line sampling.
-It needs first derivatives only, so kinks of F do no harm. It assumes that
+With one coordinate this is smoothed perturbation analysis (Gong and Ho, 1987), and in reliability
+it is line sampling. It needs first derivatives only, so kinks of F do no harm. It assumes that
 
 - F is a scalar, and continuous and monotone along each line;
 - a path on which F does not move along its line lies on an atom of F, or does not move with θ;
@@ -15,7 +15,7 @@ It needs first derivatives only, so kinks of F do no harm. It assumes that
 
 Every path of a run is tested against the last two, and at each point evaluated against the first.
 
-`directions` chooses a for a `law_line`, and `time_line` has a like curve along the event times.
+`law_line` chooses a and builds the line, and `time_line` has a like curve along the event times.
 `line` gives q, `crossings` finds s* and tests the assumptions, and `candidate` and `moving_steps`
 make the samples.
 """

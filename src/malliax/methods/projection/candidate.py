@@ -1,12 +1,15 @@
 """Projection as a candidate for F's share of the derivative.
 
-The payoff is split into steps of heights c_k at levels u_k and a continuous part. The sample is
-Σ c_k Y(u_k), with Y that of conditional Monte Carlo, plus the pathwise derivative h′(F) ∂θF.
+The payoff is split into steps of heights c_k at levels u_k, and a continuous part. The sample is
 
-A search for jumps of F along the lines, before the run.
+    Σ_k c_k Y(u_k) + h′(F) ∂θF,
 
-A jump against F's direction can make a line pass a level three times, of which projection finds
-one. The run watches for that near each crossing. This search finds it sooner, and names the cause.
+where Y(u) is the conditional Monte Carlo sample of E[δ(F − u) ∂θF] that `crossings` computes. The
+three candidates differ only in the lines that they propose.
+
+A jump of F against its direction of growth can make a line pass a level three times, of which
+projection finds one. The run watches for that near each crossing. `jumps_along` searches for such
+jumps before the run, and so can name the cause.
 """
 
 from collections.abc import Iterator, Sequence
@@ -47,7 +50,7 @@ _JUMPS = Concern(
 
 @pytree
 class _JumpSearch:
-    """Follows the line to one side, for between an eighth of its spread and eight spreads."""
+    """A probe for a jump of F to one side of a path, within 1/8 to 8 spreads along its line."""
 
     direction: LineFamily
 
@@ -71,7 +74,7 @@ class _JumpSearch:
 
 
 def jumps_along(problem: Problem, direction: LineFamily) -> Concern | None:
-    """The objection to this direction, if F is seen to jump along it."""
+    """Return an objection to this direction if F is seen to jump along it, and else None."""
     if not direction.may_jump:
         return None
     seen = probe(problem, _JumpSearch(direction))
@@ -96,7 +99,10 @@ TUNING = ProjectionTuning()
 
 @pytree
 class Projected(Candidate):
-    """Conditional Monte Carlo along one direction, for every step of the payoff."""
+    """Conditional Monte Carlo along one direction, for every step of the payoff.
+
+    This class proposes lines through the marks and the latent variable.
+    """
 
     direction: LineFamily
     steps: Steps
@@ -116,7 +122,7 @@ class Projected(Candidate):
 
     @classmethod
     def directions(cls, survey: Survey) -> Sequence[LineFamily]:
-        """Some that share one program."""
+        """Return the directions to try on this model. They share one compiled program."""
         return law_directions(survey) if survey.active_laws else []
 
     @classmethod
@@ -148,7 +154,11 @@ class Projected(Candidate):
         return jumps_along(survey.problem, self.direction)
 
     def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
-        """True where F's slope along the line comes near 0. A far threshold alone is no reason."""
+        """Doubt heavy-tailed samples at a threshold that many paths pass.
+
+        Such samples mean that F's slope along the line comes near 0. At a far threshold they are
+        normal.
+        """
         common = Moments.of(payoffs).effective_count > TUNING.common * estimates.shape[-1]
         return np.any(is_heavy_tailed(Moments.of(estimates)) & common, axis=1)
 
@@ -162,7 +172,12 @@ class Projected(Candidate):
 
 @pytree
 class WindowedProjection(Projected):
-    """Moves mostly the marks that influence F, where those lie in a small part of the horizon."""
+    """Projection that moves mostly the marks in the part of the horizon that influences F.
+
+    A line that moves every mark of a long path is pinned by the many marks that F ignores, so s
+    varies little along it, and conditioning removes little variance. The window is a Cauchy bell,
+    or a box where the rate is constant and a box would seldom be empty.
+    """
 
     name = "windowed projection"
 
@@ -192,7 +207,10 @@ class WindowedProjection(Projected):
 
 @pytree
 class TimeProjection(Projected):
-    """Moves the times. With quasi-random paths it is at its best where F feels few events."""
+    """Projection along the event times, which needs no continuous marks.
+
+    It gains most on quasi-random paths, where F depends on few events.
+    """
 
     name = "projection along the times"
 
@@ -207,5 +225,5 @@ class TimeProjection(Projected):
 
 
 def first_projection(survey: Survey) -> Projected | None:
-    """Along the marks and the latent variable, or else along the times."""
+    """Return a projection along the marks and latent variable, else the times, else None."""
     return next((x[0] for kind in (Projected, TimeProjection) for x in kind.propose(survey)), None)

@@ -1,8 +1,12 @@
-"""Moving a path along its line until F passes a level, and reading the derivative there.
+"""The root search of projection: where a path's line crosses each level, and F's slopes there.
 
-Given the line, E[δ(F − u) ∂θF] is the density of the crossing times ∂θF / |∂ₛF| there. If F has an
-atom at u, as max(·, 0) has at 0, it equals u on an interval of the line. The crossing is then the
-end of that interval at which the payoff changes, and both slopes are read just outside it.
+Given the line, E[δ(F − u) ∂θF] is the density of the crossing times ∂θF / |∂ₛF| there. The crossing
+comes from Newton's method inside a bracket, which assumes that F is continuous and monotone along
+the line. A path that contradicts this is marked as a fault.
+
+If F has an atom at u, as max(·, 0) has at 0, it equals u on an interval of the line. The crossing
+is then the end of that interval at which the payoff changes, and both slopes are read just outside
+it.
 """
 
 from collections.abc import Callable
@@ -38,21 +42,22 @@ TUNING = CrossingTuning()
 
 
 class Crossings(NamedTuple):
-    """For L levels."""
+    """One path's crossings of L levels. Its sample Y at each is `density` times `d_param`."""
 
     #: Estimates of F's density at each level.
     density: jax.Array  # (L,)
-    #: ∂θF at each crossing, less the speed of the level.
+    #: ∂θF at each crossing, or minus the level's speed if it is the level that moves.
     d_param: jax.Array  # (P, L)
     #: Whether the path shows that a crossing may be missed or wrong.
     fault: jax.Array  # (P,)
 
 
 class _Crossing(NamedTuple):
-    """A crossing, with F's slope there, which is 0 if there is none."""
+    """The crossing of one level, from which the search for the next level starts."""
 
     place: jax.Array
     level: Array
+    #: |∂ₛF| at the crossing, or 0 if the line does not cross the level.
     slope: jax.Array
     #: The second derivative of the place in the level, from the crossing before.
     bend: jax.Array
@@ -64,7 +69,7 @@ def project(
     steps: Steps,
     level_speeds: Array | None = None,
 ) -> Crossings:
-    """The crossings of the path's line with the level of each step.
+    """Find the crossings of the path's line with the level of each step.
 
     Args:
         level_speeds: Of shape (P, L). If given, it is the levels that move with θ, and not F.
@@ -140,14 +145,14 @@ def project(
 
 
 def _random_distance(path: Path) -> jax.Array:
-    """To either side, and uniform in its logarithm."""
+    """Draw a distance in spreads of the line, with a random sign and a uniform logarithm."""
     u = jax.random.uniform(path.probe_key(), minval=-1.0)
     least, greatest = TUNING.jump_distances
     return jnp.sign(u) * least * (greatest / least) ** jnp.abs(u)
 
 
 def _is_missed(path: Path, is_flat: Array, levels: Array, level_speeds: Array | None) -> jax.Array:
-    """For each component of θ, whether paths like this one pass a level, unseen by their lines.
+    """Return, for each component of θ, whether paths like this pass a level unseen by their lines.
 
     That needs F to be flat along the line, and to move with θ against the levels. Then either F
     lies on a level, so that the mean jumps, or it has a density through another coordinate.
@@ -177,7 +182,7 @@ def _is_missed(path: Path, is_flat: Array, levels: Array, level_speeds: Array | 
 
 
 def _only_if(condition: Array, flags: Callable[[jax.Array], jax.Array], size: int) -> jax.Array:
-    """`flags(1.0)` where the condition holds, and else false.
+    """Return `flags(1.0)` where the condition holds, and else `size` false values.
 
     Under `vmap` a `cond` computes both branches, but a loop is skipped if no path enters it. The
     argument comes from the loop's state, so that the compiler leaves the work inside.

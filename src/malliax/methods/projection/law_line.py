@@ -1,9 +1,11 @@
 """Lines z + s·a in the unconstrained coordinates z of the marks and the latent variable.
 
-Directions along the marks and the latent variable, fitted to the laws and to F's slopes.
+`law_directions` fits the direction a before the run. Each continuous component moves at its
+variance times F's typical slope in it. For a linear F of normal variables that line carries all of
+F's variance, so integrating along it removes the most.
 
-Each continuous component moves at its variance times F's typical slope in it. For a linear F of
-normal variables that line carries all of F's variance, so conditioning on it removes the most.
+`LawLine` is one path's line. The law of s is normal if all the moving draws are, and log-gamma if
+they share one scalar Gamma law and one speed. Otherwise it is normalised on a grid.
 """
 
 from dataclasses import replace
@@ -55,13 +57,14 @@ class GroupDirection:
 
 @pytree
 class LawDirection:
-    """The direction a of every path's line.
+    """The direction a of every path's line, as a `LineFamily`.
 
     Attributes:
+        axes: The speeds of each group of draws that moves.
         window: The centre and sharpness, as fractions of the horizon, of a bell that scales each
             event's speed; None for the same speed at all times.
-        is_sharp: Whether the window is a box of that half-width instead. The line then moves all
-            that it holds alike, which is much cheaper, and nothing outside it.
+        is_sharp: Whether the window is a box of half-width 1 / sharpness instead. The line then
+            moves all that the box holds alike, which is much cheaper, and nothing outside it.
         reach: How many spreads to each side of its centre a line is followed.
     """
 
@@ -91,7 +94,9 @@ class LawDirection:
 
 
 class _MovingGroup(NamedTuple):
-    #: Before any monotone maps.
+    """One path's draws of one group, with their law and their speeds along the line."""
+
+    #: The law of the draws before any monotone transforms.
     law: Law
     coordinates: Unconstrained
     start: Array
@@ -99,7 +104,7 @@ class _MovingGroup(NamedTuple):
 
 
 class LawLine(Line):
-    """Shifts the coordinates of draws from laws."""
+    """The line through one path that shifts the unconstrained coordinates of its draws."""
 
     def __init__(self, path: Path, direction: LawDirection) -> None:
         super().__init__(path)
@@ -132,11 +137,15 @@ class LawLine(Line):
         return placed(self._path.events, moved)
 
     def _total(self, group: Group, x: Numeric) -> jax.Array:
-        """The sum over the real draws of `x`, which broadcasts against them."""
+        """Sum `x`, which broadcasts against the group's draws, over those that move."""
         each = jnp.broadcast_to(x, self._groups[group].start.shape)
         return jnp.asarray(group.total(self._events, each))
 
     def _exact_law(self, is_uniform: bool) -> LineLaw | None:
+        """Return the law of s in closed form, or None if it has none.
+
+        `is_uniform` says whether all the events that move have the same speed.
+        """
         bases = {group: unwrapped(x.law) for group, x in self._groups.items()}
         normal = {group: x for group, x in bases.items() if type(x) is dist.Normal}
         if len(normal) == len(bases):
@@ -156,7 +165,9 @@ class LawLine(Line):
         return LineLaw.log_gamma(total(shape), total(rate * self._groups[group].start))
 
     def _normal_fit(self, scores: dict[Group, tuple[Array, Array]]) -> tuple[jax.Array, jax.Array]:
-        """The centre and spread of s, for normal coordinates with these scores and deviations."""
+        """Return the mean and deviation of s if the coordinates, as (z-score, scale),
+        were normal.
+        """
         precision, pull = jnp.zeros(2)
         for group, (score, deviation) in scores.items():
             speed = self._groups[group].speed / deviation
@@ -166,6 +177,7 @@ class LawLine(Line):
         return -pull / precision, precision**-0.5
 
     def _law_on_grid(self, direction: LawDirection) -> LineLaw:
+        """Return the unnormalised law of s, with its grid placed by a normal approximation."""
         scores = {}
         fastest = jnp.zeros(())
         for group, axis in direction.axes.items():
@@ -180,6 +192,7 @@ class LawLine(Line):
         return LineLaw(self._log_density, False, centre, spread, centre - half, centre + half)
 
     def _log_density(self, s: jax.Array) -> jax.Array:
+        """Return the log-density of the moved draws, with the Jacobian of the move."""
         total = jnp.zeros(())
         for group, (law, coordinates, start, speed) in self._groups.items():
             point, stretch = coordinates.shifted(start, s * speed)
@@ -205,12 +218,16 @@ TUNING = DirectionTuning()
 
 @pytree
 class _SupportKinds:
+    """The static arguments of `_coordinates`: each component's support, and a sample size."""
+
     by_group: tuple[tuple[Group, tuple[SupportKind, ...]], ...] = static()
     size: int = static(default=TUNING.sample_size)
 
 
 @Compiled
 def _coordinates(setup: Setup, kinds: _SupportKinds) -> dict[Group, Array]:
+    """Draw a fixed sample from each law, in unconstrained coordinates."""
+
     def draw(law: Law, own: tuple[SupportKind, ...]) -> Array:
         x = sample(law, key_from(np.ones(2, np.uint32)), (kinds.size,))
         return Unconstrained(underlying(law), own).coordinate(to_underlying(law, x))
@@ -219,7 +236,11 @@ def _coordinates(setup: Setup, kinds: _SupportKinds) -> dict[Group, Array]:
 
 
 def law_directions(survey: Survey) -> list[LawDirection]:
-    """One that moves everything, and if there are both, one each for the marks and latent."""
+    """Return the directions to try, or none if F moves with no continuous draw.
+
+    The first moves every draw. If both the marks and the latent variable move, one direction for
+    each follows.
+    """
     setup = survey.problem.setup
     laws = {group: law for group, law in setup.laws.items() if group in survey.active_coordinates}
     kinds = {
@@ -254,6 +275,9 @@ def law_directions(survey: Survey) -> list[LawDirection]:
 
 
 def _with_speeds(direction: LawDirection, speeds: dict[Group, Floats]) -> LawDirection:
+    """Return the direction with these speeds, scaled to a greatest of 1. Other groups
+    stay still.
+    """
     fastest = max(np.abs(x).max() for x in speeds.values())
     axes = {
         n: replace(x, speed=speeds.get(n, 0 * x.speed) / fastest) for n, x in direction.axes.items()
@@ -264,7 +288,7 @@ def _with_speeds(direction: LawDirection, speeds: dict[Group, Floats]) -> LawDir
 
 @pytree
 class _TypicalSlope:
-    """F's slope along the line, at the path or else a little way off, and the count."""
+    """A probe for F's slope along the line, at the path or a little way off, and the count."""
 
     direction: LawDirection
 
@@ -280,7 +304,7 @@ class _TypicalSlope:
 
 
 def _by_influence(survey: Survey, direction: LawDirection) -> dict[Group, Floats]:
-    """F's typical slope in each coordinate times its variance."""
+    """Return speeds: F's median slope in each coordinate times that coordinate's variance."""
     speeds = {group: np.zeros(np.shape(axis.speed)) for group, axis in direction.axes.items()}
     for group, axis in direction.axes.items():
         for index in map(tuple, np.argwhere(axis.speed)):
@@ -295,7 +319,11 @@ def _by_influence(survey: Survey, direction: LawDirection) -> dict[Group, Floats
 
 
 def _refitted(direction: LawDirection, setup: Setup, batch: Batch) -> LawDirection:
-    """At other parameters, where the laws may lie elsewhere and F's slopes have other signs."""
+    """Return the direction for other parameters, in a form that can be traced.
+
+    The moments of the coordinates are estimated again. Each speed keeps its size, and takes the
+    sign that F's slope has on most paths of the batch.
+    """
     per_slot, least = TUNING.refit_draws
     kinds = tuple((group, axis.kinds) for group, axis in direction.axes.items())
     size = max(per_slot * batch.events.times.shape[1], least)

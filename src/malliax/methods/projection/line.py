@@ -39,20 +39,25 @@ TUNING = LineTuning()
 
 
 class LineLaw(NamedTuple):
-    """The law of s given the line. As places on it, all are the same whichever path was sampled."""
+    """The conditional law of the place s on a line, given the line.
+
+    The sampled path is at s = 0. The `centre`, `low` and `high` mark the same points of the line
+    whichever of its paths was sampled, which the unbiasedness of `density` rests on.
+    """
 
     #: The logarithm of q, up to a constant unless it `is_normalised`.
     log_density: Callable[[jax.Array], jax.Array]
     is_normalised: bool
-    #: They need only be rough.
+    #: A location and a scale of s, which need only be rough.
     centre: jax.Array
     spread: jax.Array
-    #: The range that holds all but a negligible part of it.
+    #: The range that holds all but a negligible part of the law.
     low: jax.Array
     high: jax.Array
 
     @classmethod
     def normal(cls, centre: jax.Array, spread: jax.Array) -> Self:
+        """Return the normal law with this mean and standard deviation."""
         reach = TUNING.light_reach * spread
 
         def log_density(s: jax.Array) -> jax.Array:
@@ -62,7 +67,7 @@ class LineLaw(NamedTuple):
 
     @classmethod
     def log_gamma(cls, shape: jax.Array, total: jax.Array) -> Self:
-        """That under which `total` · exp(s) is a Gamma variable of this shape."""
+        """Return the law under which `total` · exp(s) is Gamma(`shape`, 1)."""
         shape, total = (jnp.where(shape > 0, x, 1.0) for x in (shape, total))
         offset = jnp.log(total)
         spread = jnp.sqrt(1 + shape) / shape
@@ -79,7 +84,7 @@ class LineLaw(NamedTuple):
 
     @classmethod
     def logit_beta(cls, first: jax.Array, second: jax.Array, odds: jax.Array) -> Self:
-        """That under which `odds` · exp(s) are those of a Beta(`first`, `second`) variable."""
+        """Return the law under which `odds` · exp(s) are the odds of Beta(`first`, `second`)."""
         offset = jnp.log(odds)
         spread = jnp.sqrt((1 + first) / first**2 + (1 + second) / second**2)
         centre = jnp.log(first / second)
@@ -96,13 +101,14 @@ class LineLaw(NamedTuple):
 
     @property
     def ends(self) -> jax.Array:
-        """The range of s that is searched, which holds the sampled path."""
+        """The range of s in which to search for a crossing. It includes the sampled path."""
         return jnp.stack([jnp.minimum(self.low, 0.0), jnp.maximum(self.high, 0.0)])
 
     def density(self, places: jax.Array) -> jax.Array:
-        """Estimates of q at `places` that are exactly unbiased.
+        """Return q at `places`, or an unbiased estimate of q if the law is not normalised.
 
-        A poor grid costs variance and nothing else.
+        The estimate divides by a Riemann sum on a grid through the sampled path, and is 0 if that
+        path lies beyond the grid's nodes. A poor grid costs variance and nothing else.
         """
         if self.is_normalised:
             return jnp.exp(jax.vmap(self.log_density)(places))
@@ -117,11 +123,12 @@ class LineLaw(NamedTuple):
         )
 
     def density_from_side(self, places: jax.Array, sides: jax.Array) -> jax.Array:
-        """Like `density`, but only a path just beyond each place, on its side of ±1, counts.
+        """Return an unbiased estimate of q at `places`, for paths drawn by importance sampling.
 
-        Those are the paths that a sampler for a tail makes common. Any kernel that is fixed on the
-        line keeps the estimate unbiased, and this one is about as long as the density takes to
-        fall.
+        The estimate is k(0) p(place) / p(0), for a triangular kernel k just beyond each place, on
+        its side of ±1. Those are the paths that a sampler for a tail makes common. Any kernel that
+        is fixed on the line keeps the estimate unbiased, and this one is about as long as the
+        density takes to fall.
         """
         step = 0.01 * self.spread
         points = jnp.concatenate([jnp.zeros(1), places, places + sides * step])
@@ -133,7 +140,7 @@ class LineLaw(NamedTuple):
 
 
 class Line(ABC):
-    """The paths `at(s)`, of which `at(0)` is the sampled one."""
+    """A curve of paths `at(s)`, of which `at(0)` is the sampled one, with the `law` of s."""
 
     law: LineLaw
 
@@ -142,36 +149,36 @@ class Line(ABC):
 
     @abstractmethod
     def at(self, s: jax.Array) -> Events:
-        """The events at this place."""
+        """Return the events at the place s."""
 
     def value(self, s: jax.Array) -> jax.Array:
-        """F, which is a scalar."""
+        """Return the scalar F at the place s."""
         return jnp.asarray(self._path.setup.evaluate(self.at(s)))[0]
 
     def d_param(self, s: jax.Array) -> jax.Array:
-        """∂θF, with shape (P,)."""
+        """Return ∂θF at the place s, with shape (P,)."""
         return jnp.asarray(self._path.jet(self.at(s)))[1:, 0]
 
 
 class LineFamily(Protocol):
-    """A pytree that gives every path its line."""
+    """The interface of a direction of projection: a pytree that gives every path its line."""
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        """The coordinates that move."""
+        """The groups of coordinates that move along the lines."""
 
     @property
     def growth(self) -> Numeric:
-        """κ, if F is expected to be near linear in exp(κs). It only speeds up the search."""
+        """A κ such that F is nearly linear in exp(κs), or 0. It only speeds up the search."""
 
     @property
     def may_jump(self) -> bool:
-        """Whether the traced program lets F jump along it."""
+        """Whether F's traced program has an operation that could jump along a line."""
 
     def through(self, path: Path) -> Line: ...
 
     def refitted(self, setup: Setup, batch: Batch) -> "LineFamily":
-        """At other parameters, where `batch` has a few plain paths."""
+        """Return the direction for other parameters, at which `batch` has a few plain paths."""
 
     def describe(self, horizon: float) -> str:
-        """What it moves, in words."""
+        """Name what the direction moves, for `Estimate.method`."""

@@ -1,7 +1,8 @@
-"""What a parameter does to the payoff itself, as a discount rate or a strike does.
+"""Candidates for the payoff's share of a derivative, as of a discount rate or a strike.
 
-At a fixed F this is ∂θh, by autodiff. A step of height c whose level moves at the speed u′ adds
-−c u′ f(u), where F's density f comes from projection.
+At a fixed F this share is E[∂θh], by autodiff, if h is continuous in θ. A step of height c whose
+level u moves at the speed u′ adds −c u′ f(u). F's density f comes from projection, under that
+method's assumptions.
 """
 
 from collections.abc import Iterator
@@ -28,6 +29,7 @@ _MOVED_RAMP = Concern(
 
 
 def _slope(path: Path) -> Array:
+    """Return ∂θh at this path's F, with shape (P, H)."""
     setup = path.setup
 
     def pay(theta: Theta) -> Array:
@@ -38,7 +40,7 @@ def _slope(path: Path) -> Array:
 
 @pytree
 class PayoffSlope(Candidate):
-    """∂θh at a fixed F, for a payoff that is continuous in θ."""
+    """The sample ∂θh at a fixed F, for a payoff that is continuous in θ."""
 
     share = Share.PAYOFF
     name = "the payoff's own slope"
@@ -58,10 +60,10 @@ class PayoffSlope(Candidate):
 
 @pytree
 class MovingSteps(Projected):
-    """A step that moves with θ takes away its height times F's density there."""
+    """The sample ∂θh − Σ c u′ f(u), for a payoff with steps whose levels u move with θ."""
 
     #: How fast each step moves with each component of θ.
-    drifts: Array
+    drifts: Array  # (P, L)
 
     share = Share.PAYOFF
 

@@ -51,11 +51,12 @@ TUNING = TimeLineTuning()
 
 @pytree
 class TimeDirection:
-    """A `Direction` along the times.
+    """A `LineFamily` that moves the event times.
 
     Attributes:
-        gaps: k, or None to scale all the distances.
-        most_gaps: The greatest k of the directions that share its program.
+        gaps: k, the number of gaps to scale, or None to scale all the distances.
+        most_gaps: A bound on k among the directions that share one compiled program.
+        from_end: Whether distances are measured back from the horizon, and not from 0.
         is_uniform: Whether the times are uniform given the count.
     """
 
@@ -83,6 +84,7 @@ class TimeDirection:
 
 
 def _varies_gently(setup: Setup) -> bool:
+    """Whether each intensity is positive, and changes slowly enough for a line's grid."""
     factor, parts = TUNING.steepest
     times = setup.process.horizon * (np.arange(256 * parts) + 0.5) / (256 * parts)
     rates = np.asarray(setup.process.mean_intensities(times))
@@ -92,7 +94,7 @@ def _varies_gently(setup: Setup) -> bool:
 
 
 def time_directions(survey: Survey) -> list[TimeDirection]:
-    """Those that suit the model, which share one program."""
+    """Return the directions along the times that suit the model. They share one program."""
     problem, process = survey.problem, survey.problem.setup.process
     effects = structure(problem).coordinates[TIMES]
     if TIMES not in survey.active_coordinates or not effects.value.moves:
@@ -110,6 +112,8 @@ def time_directions(survey: Survey) -> list[TimeDirection]:
 
 
 class _TimeLine(Line):
+    """A line that moves one path's event times, and keeps their count and order."""
+
     def __init__(self, path: Path, direction: TimeDirection) -> None:
         super().__init__(path)
         self._direction = direction
@@ -124,13 +128,14 @@ class _TimeLine(Line):
 
     @abstractmethod
     def _uniform_law(self) -> LineLaw:
-        """That of s, if the times were uniform."""
+        """Return the law that s would have if the times were uniform given the count."""
 
     @abstractmethod
     def _moved(self, factor: jax.Array) -> jax.Array:
-        """The distances where exp(s) is `factor`."""
+        """Return the events' distances at the place where exp(s) is `factor`."""
 
     def _distances(self, times: Array) -> jax.Array:
+        """Return each time's distance from the chosen end, as a fraction of the horizon."""
         horizon = self._path.events.horizon
         return jnp.asarray((horizon - times if self._direction.from_end else times) / horizon)
 
@@ -142,6 +147,8 @@ class _TimeLine(Line):
 
 
 class _FirstGaps(_TimeLine):
+    """The line that adds s to the logit of the k-th distance, which has a Beta law."""
+
     def _uniform_law(self) -> LineLaw:
         path = self._path
         direction = self._direction
@@ -159,6 +166,8 @@ class _FirstGaps(_TimeLine):
 
 
 class _AllDistances(_TimeLine):
+    """The line that multiplies every −log(1 − dᵢ) by exp(s). Their sum has a Gamma law."""
+
     def _uniform_law(self) -> LineLaw:
         self._logs = jnp.clip(-jnp.log1p(-self._start), *TUNING.extremes)
         total = jnp.asarray(self._path.events.sum(self._logs))

@@ -5,6 +5,8 @@ function theorem ∂θq = ∂θS(q) / f(q). The shortfall is the least of u + E[
 is reached at u = q, so its derivative is ∂θE[(F − u)⁺] / (1 − p) there. Both are then derivatives
 of means, which any estimator gives. They assume that F has a positive density at q, or an atom.
 
-`empirical` is the sample quantile, `bracketing` finds q without storing the paths, and `atoms`
-serves a q that lies on an atom.
+The formula for the shortfall is that of Rockafellar and Uryasev (2000).
+
+`bracketing` finds q without storing the paths, and `atoms` serves a q that lies on an atom. The
+entry points in `api.risk` call both.
 """

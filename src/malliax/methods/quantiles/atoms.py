@@ -44,20 +44,22 @@ TUNING = AtomTuning()
 
 
 def beside(levels: Array) -> Array:
-    """The numbers just below and just above each level, on a new last axis."""
+    """Return the numbers just below and just above each level, on a new last axis."""
     xp = array_module(levels)
     gaps = xp.maximum(TUNING.rounding * xp.abs(levels), TUNING.least_gap)
     return xp.stack([levels - gaps, levels + gaps], axis=-1)
 
 
 def count_ties(values: Array, levels: Array) -> Array:
-    """How many of the values equal each level."""
+    """Count the values that equal each level, to within rounding."""
     edges = beside(levels)[..., None]
     return ((edges[..., 0, :] <= values) & (values <= edges[..., 1, :])).sum(axis=-1)
 
 
 class Atoms(NamedTuple):
-    """What the paths on each of L levels show: samples of it, or their means."""
+    """Statistics of the paths whose F equals each of L levels: one path's samples, or
+    their means.
+    """
 
     #: P(F = level) and P(F > level).
     mass: Array  # (L,)
@@ -69,13 +71,16 @@ class Atoms(NamedTuple):
 
     @property
     def speeds(self) -> Array:
-        """a′, with shape (P, L). It is 0 where no path lies on the level."""
+        """The mean speed a′ of each atom, with shape (P, L). It is 0 where no path lies on it."""
         return self.first / (self.mass + (self.mass == 0))
 
     def kinks(self, above: Floats | None) -> Array:
-        """How far the one-sided derivatives may be from that of `speeds`, with shape (P, L).
+        """Return how far the one-sided derivatives may be from the one that `speeds` gives, as (P,
+        L).
 
-        That is for shortfalls over the tails `above`, or with None for quantiles.
+        That is the standard deviation of ∂θF on the atom, or infinity if autodiff fails there.
+        `above` is None for quantiles. For shortfalls it holds 1 − p, and the atom counts by its
+        share of that tail.
         """
         xp = array_module(self)
         variance = self.second / (self.mass + (self.mass == 0)) - self.speeds**2
@@ -85,7 +90,7 @@ class Atoms(NamedTuple):
 
 
 def atom_samples(setup: Setup, levels: Array, batch: Batch) -> Atoms:
-    """With the batch's paths on the last axis."""
+    """Return the weighted samples of `Atoms`, with the batch's paths on the last axis."""
     low, high = beside(levels).T
 
     def one(path: Path) -> Atoms:
@@ -110,7 +115,7 @@ def _batch_means(setup: Setup, levels: Array, batch: Batch) -> Atoms:
 
 
 def survey_atoms(problem: Problem, levels: Floats, paths: int) -> Atoms:
-    """The means over the paths that a `Survey` of this size sees."""
+    """Return the means of `Atoms` over the paths that a `Survey` of this size sees."""
     problem = problem.stored
     setup = replace(problem.setup, payoff=None)
     source = problem.source(Stream.CHECKS)

@@ -1,14 +1,10 @@
-"""Where to look for a quantile, and how to read it off the tail probabilities there.
+"""Estimating a quantile of F from tail probabilities at a few levels, without storing the paths.
 
 A pilot brackets each quantile by a few of its own values. The run then keeps only the moments of
 the tails at those levels, so its memory does not grow. The quantile is read off by interpolation,
-and its error bar is that of the tail probability mapped back to F: Woodruff's interval. It also
-holds the error of the interpolation, which a long run keeps small by first narrowing the bracket.
-
-The quantile of a weighted sample, on the host or in a traced program.
-
-The weights are likelihood ratios, with mean 1. Each tail is summed from its own end, where they are
-small, so that the noise of their total does not enter.
+and its error bar is that of the tail probability mapped back to F: Woodruff's (1952) interval. The
+error bar also holds the error of the interpolation, which a long run keeps small by first narrowing
+the bracket.
 """
 
 from dataclasses import replace
@@ -29,9 +25,11 @@ from malliax.results.moments import Moments
 
 
 def sample_quantile(values: Array, weights: Array, tail: Numeric, is_upper: Numeric) -> Array:
-    """The value with the probability `tail` above it if `is_upper`, and else at or below it.
+    """Return the value with the probability `tail` above it if `is_upper`, else at or below it.
 
-    On a tie it is the lower of the two values. `tail` and `is_upper` may be arrays.
+    The weights are likelihood ratios, with mean 1. Each tail is summed from its own end, where they
+    are small, so that the noise of their total does not enter. On a tie the result is the lower of
+    the two values. `tail` and `is_upper` may be arrays, and all arguments may be traced.
     """
     xp = array_module(values, weights)
     size = len(values)
@@ -57,13 +55,13 @@ TUNING = BracketTuning()
 
 
 def tail_probabilities(problem: Problem) -> Floats:
-    """P(F > q) for each level."""
+    """Return 1 − p for each of the risk measure's probabilities p."""
     assert problem.measure is not None
     return 1 - np.ravel(problem.measure.p)
 
 
 def bracket(problem: Problem) -> Floats:
-    """Ascending levels about each quantile, with shape (quantiles, levels, 1 or 2).
+    """Return ascending levels about each quantile, from a pilot, as (quantiles, levels, 1 or 2).
 
     If F has atoms there, each level is a pair just below and just above it.
     """
@@ -88,7 +86,7 @@ def bracket(problem: Problem) -> Floats:
 
 
 class Quantiles(NamedTuple):
-    """What a run shows of each of L quantiles."""
+    """A run's estimates of L quantiles, each with its error and its place in the bracket."""
 
     value: Floats
     stderr: Floats
@@ -96,19 +94,24 @@ class Quantiles(NamedTuple):
     sides: Floats  # (2, L)
     #: The index of the level that is nearest.
     nearest: Ints
-    #: Whether it lies well inside an atom of F, and whether it is too near one to tell.
+    #: Whether the quantile lies well inside an atom of F, and whether it is too near one to tell.
     on_atom: Bools
     near_atom: Bools
+    #: Whether the levels reach far enough to both sides for the estimate to stand.
     bracketed: Bools
 
 
 def narrowing_paths(paths: int) -> int:
-    """The paths with which a run of this size narrows its bracket, or 0 if that gains little."""
+    """Return the paths with which a run of this size narrows its bracket, or 0 for none."""
     return paths // TUNING.narrowing if paths >= 4 * TUNING.narrowing * TUNING.paths else 0
 
 
 def narrowed(levels: Floats, tails: Moments, above: Floats) -> Floats:
-    """A `bracket` whose levels are one standard error of these `tails` apart, but for atoms."""
+    """Return a finer `bracket`, with levels one standard error of the quantile apart.
+
+    `tails` are the moments of P(F > level) at the old `levels`, and `above` holds 1 − p. A quantile
+    that has an atom in its bracket, or lies outside it, keeps the old levels.
+    """
     found = read_quantiles(levels, tails, above)
     masses = np.ptp(tails.mean.reshape(levels.shape), axis=2)
     is_plain = found.bracketed & (found.stderr > 0) & ~masses.any(axis=1)
@@ -119,7 +122,10 @@ def narrowed(levels: Floats, tails: Moments, above: Floats) -> Floats:
 
 
 def read_quantiles(levels: Floats, tails: Moments, above: Floats) -> Quantiles:
-    """From a `bracket`, and the moments of P(F > level) for its entries in turn."""
+    """Interpolate the quantiles whose upper tails are `above`, within a `bracket`.
+
+    `tails` are the moments of P(F > level), for the flattened `levels`.
+    """
     rows = np.arange(levels.size).reshape(len(above), -1)
     each = [_read(x, tails[row], t) for x, row, t in zip(levels, rows, above, strict=True)]
     found = Quantiles(*(np.stack(x, axis=-1) for x in zip(*each, strict=True)))
@@ -128,7 +134,7 @@ def read_quantiles(levels: Floats, tails: Moments, above: Floats) -> Quantiles:
 
 @np.errstate(all="ignore")
 def _read(levels: Floats, tails: Moments, above: float) -> tuple[Numeric, ...]:
-    """One entry of each field of `Quantiles`."""
+    """Return the fields of `Quantiles` for one quantile."""
     before, after = tails.mean.reshape(levels.shape)[:, [0, -1]].T
     margin = TUNING.window * tails.stderr.reshape(levels.shape)
     centres = levels.mean(axis=1)
@@ -158,7 +164,7 @@ def _read(levels: Floats, tails: Moments, above: float) -> tuple[Numeric, ...]:
 
 
 def _interpolation_error(levels: Floats, rising: Floats, target: float) -> float:
-    """Half a bound on the error of reading the level at which `rising` reaches the target.
+    """Return half a bound on the error of interpolating the level at which `rising` is `target`.
 
     A curve that bends one way lies between its chord and each neighbouring chord's extension. That
     holds at a jump of the density too, where a polynomial would not.
@@ -174,7 +180,10 @@ def _interpolation_error(levels: Floats, rising: Floats, target: float) -> float
 
 
 def with_payoff(problem: Problem, payoff: AtLevels, baseline: Numeric) -> Problem:
-    """A mean in place of the measure. `baseline` broadcasts against the payoff's levels."""
+    """Return the problem for the mean of `payoff`, in place of the risk measure.
+
+    `baseline` is used on weighted paths only, and broadcasts against the payoff's levels.
+    """
     flat = np.broadcast_to(baseline, payoff.levels.shape).ravel() * 1.0
     weighted = problem.sampler.is_weighted
     setup = replace(problem.setup, payoff=payoff, payoff_baseline=flat if weighted else None)
@@ -182,7 +191,10 @@ def with_payoff(problem: Problem, payoff: AtLevels, baseline: Numeric) -> Proble
 
 
 def with_shift(problem: Problem, names: tuple[str, ...]) -> Problem:
-    """The derivatives in `names`, and last in `SHIFT`."""
+    """Return the problem for the derivatives in `names`, and lastly in a shift of F.
+
+    The derivative of P(F > u) in that `SHIFT` gives F's density at u.
+    """
     setup = problem.setup
     assert setup.payoff is not None
     shifted = admit(

@@ -1,10 +1,12 @@
 """Second derivatives in the intensity of a Poisson process, from the effect of two added events.
 
-With Dₓ the change of h(F) when an event is added at x, and Λ the intensity measure,
+With Dₓ the change of h(F) when an event is added at x, and Λ the intensity measure, the
+perturbation formula of `likelihood.one_point`, applied twice, gives
 
     ∂a∂b E[h] = ∫∫ E[Dₓ D_y h] ∂aΛ(dx) ∂bΛ(dy) + ∫ E[Dₓ h] ∂a∂bΛ(dx).
 
-Nothing is divided by the intensity. The score taken twice rests on the paths with two events, and
+It assumes independent events, and parameters that act only on an intensity that is smooth in them.
+Nothing is divided by the intensity. The second-order score rests on the paths with two events, and
 so fails where the rate is small.
 """
 
@@ -31,16 +33,19 @@ from malliax.results.concern import Concern
 from malliax.results.moments import Moments
 from malliax.results.review import THRESHOLDS
 
-# The logarithm of the rarest tail that a new mark reaches, relative to the median.
+#: The logarithm of the rarest tail that a new mark reaches, relative to the median.
 _DEPTH = 30.0
-# Each uniform number of a mark that is drawn towards its tails may double the variance.
+#: Each uniform number of a mark that is drawn towards its tails may double the variance.
 _MOST_UNIFORMS = 4
-# Few pairs of such marks land near a threshold, so each path tries this many.
+#: Few pairs of such marks land near a threshold, so each path tries this many.
 _FAR_PAIRS = 32
 
 
 def _far_tails(key: Array, size: int) -> tuple[jax.Array, jax.Array]:
-    """Signed tails, half of them uniform in their logarithm, and their relative density."""
+    """Draw signed tail probabilities for a mark, and return their density over the uniform one.
+
+    Each is uniform or, with equal chance, uniform in its logarithm.
+    """
     side, choice, place = jax.random.uniform(key, (3, size))
     tails = jnp.where(choice < 0.5, 1 - place, jnp.exp(-_DEPTH * place)) / 2
     density = (1 + 1 / (2 * tails * _DEPTH)) / 2
@@ -58,6 +63,7 @@ class _AddedEvent(NamedTuple):
 
     @classmethod
     def of(cls, path: Path, tail_uniforms: int, number: Array) -> Self:
+        """Draw the event. `number` tells apart the pairs of one path."""
         setup = path.setup
         kind = path.new_kind()
         chance, mark = path.new_event()
@@ -83,7 +89,11 @@ class _AddedEvent(NamedTuple):
 
 @pytree
 class TwoAddedPoints(Candidate):
-    """No sampler supplies the new marks, so on weighted paths it checks that they suffice."""
+    """The sample of both integrals from one pair of added events, or from several for far marks.
+
+    The new marks do not come from the importance sampler. So on weighted paths (`is_checked`), the
+    effect of one added event is checked against the score, which does see the rare marks.
+    """
 
     is_checked: bool = static()
     #: The uniform numbers of a mark if it is drawn towards the tails of its law, and else 0.
@@ -138,6 +148,7 @@ class TwoAddedPoints(Candidate):
         )
 
     def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
+        """Doubt samples that vary but rest on few paths, and those that are all 0."""
         samples = Moments.of(estimates)
         is_seen = samples.effective_count >= THRESHOLDS.enough_hits
         is_constant = samples.m2 == 0

@@ -24,7 +24,7 @@ from malliax.results.concern import Concern
 
 
 class _Diagnostics(NamedTuple):
-    """Those of the first derivatives' samples at one point, over all their terms."""
+    """The faults, checks and bias of the first derivatives at one point, over all their terms."""
 
     fault: Array
     checks: Array
@@ -49,6 +49,7 @@ class SlopeDifferences(Differences):
     )
 
     def read(self, path: Path, setup: Setup, events: Events) -> tuple[Array, _Diagnostics]:
+        """Return the gradient's sample at one point, flattened to P × H, and its diagnostics."""
         path = path.at(setup.single(), events)
         samples = [sample_of(term, path) for term in self.terms]
         estimate = jnp.stack([x.estimate for x in samples]).sum(axis=0)

@@ -1,10 +1,15 @@
-"""Unbiased candidates for the second derivatives of a smooth F.
+"""Unbiased candidates for the second derivatives of a model that is smooth in θ.
 
-Second derivatives of a smooth F, by integrating by parts twice.
+`PathwiseTwice` differentiates h(F) twice by autodiff, with the first- and second-order scores of
+the law. It needs a payoff without kinks wherever θ moves F.
 
-The first derivative in a has the sample h(F) A_a, where A is the weight plus the score. Let D_b be
-the derivative in b while the events move against the field V_b, so that F stays as it is. The
-second derivative then has the sample h(F) (D_b A_a + A_a A_b), as long as no flux passes an end.
+`WeightTwice` integrates by parts twice, and so takes any payoff. The first derivative in a has the
+sample h(F) A_a, where A is the Malliavin weight plus the score. Let D_b be the derivative in b
+while the events move against the field V_b, so that F stays as it is. Then
+
+    ∂a∂b E[h(F)] = E[h(F) (D_b A_a + A_a A_b)],
+
+as long as F is smooth along the direction and no flux passes an end of the horizon or of a support.
 """
 
 from collections.abc import Callable, Iterator
@@ -39,7 +44,11 @@ from malliax.results.concern import Concern
 
 
 class Curvature(NamedTuple):
-    """One path's sample of the second derivatives, before any payoff is chosen."""
+    """One path's sample of the second derivatives, before any payoff is chosen.
+
+    `value` is F. `first` is the factor A of h(F) in a first derivative, and `second` that in a
+    second.
+    """
 
     value: Array  # (M,)
     first: Array  # (P,)
@@ -47,12 +56,12 @@ class Curvature(NamedTuple):
     #: The first and second derivatives of F that no weight stands for.
     slope: Array  # (P, M)
     bend: Array  # (P, P, M)
-    #: As in a `Stencil`.
+    #: Whether the sample misses a dependence on θ, and the sign of v·∇F, as in a `Stencil`.
     stuck: Array  # (P,)
     orientation: Array  # ()
 
     def apply(self, function: Callable[[Array, Array], Array]) -> Array:
-        """For payoffs `function(change of θ, F)`, with shape (P, P, payoffs)."""
+        """Return the samples for payoffs `function(change of θ, F)`, with shape (P, P, payoffs)."""
 
         def paid(offset: jax.Array) -> Array:
             bent = jnp.tensordot(jnp.outer(offset, offset), self.bend, 2) / 2
@@ -66,13 +75,17 @@ class Curvature(NamedTuple):
 
 
 def _moved(path: Path, offset: jax.Array, push: Coordinates) -> Path:
-    """At another θ, with the events pushed and then carried there."""
+    """Return the path at θ + `offset`, its events displaced by `push` and then reparametrised."""
     setup: Setup = path.setup.shifted(offset)
     return path.at(setup, path.setup.carried(setup.theta, displaced(path.events, push)))
 
 
 def _curvature(path: Path, weight: Callable[[Path], Array], flows: Coordinates) -> Curvature:
-    """With F's own derivatives left in full. `flows` has a row for each component of θ."""
+    """Return the sample for the first-order factor `weight`, with F's own derivatives in full.
+
+    `flows` is the field V, with a row for each component of θ. It is empty if the events stay
+    still.
+    """
     zero = jnp.zeros(path.setup.flat_theta.size)
 
     def along(offset: jax.Array) -> Array:
@@ -99,10 +112,12 @@ def _curvature(path: Path, weight: Callable[[Path], Array], flows: Coordinates) 
 
 
 def pathwise_curvature(path: Path) -> Curvature:
+    """Return the sample that has autodiff for F and scores for the law."""
     return _curvature(path, lambda x: x.score, {})
 
 
 def weighted_curvature(path: Path, field: Field) -> Curvature:
+    """Return the sample whose weights along `field` replace F's derivatives, except on an atom."""
     velocities = partial(field.velocities, path.setup)
     jet, first = first_order(path.jet, velocities, path.events)
     solver = Solver(first[:, 0])
@@ -137,7 +152,11 @@ def is_smooth(survey: Survey) -> bool:
 
 
 def vanishing_pairs(problem: Problem) -> Array:
-    """The pairs of components of θ such that the slope of h(F) in one never reads the other."""
+    """Return a (P, P) mask of the entries of the Hessian that are 0 by the program's structure.
+
+    For such a pair, the traced slope of h(F) in one parameter never reads the other, and neither
+    has a score.
+    """
     setup = problem.setup
 
     def paid(theta: Theta) -> Array:
@@ -163,6 +182,8 @@ def _paid(path: Path, curvature: Curvature) -> Array:
 
 @pytree
 class PathwiseTwice(Candidate):
+    """Second-order autodiff, with the scores of both orders as controls and checks."""
+
     share = Share.WHOLE
     name = "pathwise derivatives and scores"
     failed_check = Score.failed_check
@@ -185,7 +206,11 @@ class PathwiseTwice(Candidate):
 
 @pytree
 class WeightTwice(Candidate):
-    """As for a first derivative, its differences from autodiff on smooth steps are its controls."""
+    """The second-order Malliavin weight.
+
+    As for a first derivative, its differences from autodiff on smooth test payoffs are its controls
+    and its checks.
+    """
 
     weight: WindowedWeight
 
