@@ -18,6 +18,9 @@ from support import (
 )
 
 import malliax as mx
+from malliax.api.estimators import candidates
+from malliax.methods.control_variates import KnownMeans
+from malliax.methods.projection.candidate import WindowedProjection
 from malliax.models import AdditiveLaw, ShotNoise
 
 
@@ -146,3 +149,37 @@ def test_an_unused_parameter_has_a_derivative_of_zero():
         estimate = auto(model, {"idle": 1.0}, mx.exceeds(2.0), paths=1000)["idle"]
     assert (estimate.value, estimate.stderr, estimate.reliable) == (0, 0, True)
     assert "does not use" in estimate.method
+
+
+def gain_of(method, monkeypatch, *work):
+    """The factor by which one method cuts `Auto`'s variance, on as many paths."""
+    (best,) = auto(*work).values()
+    others = [kind for kind in candidates.CANDIDATES if kind is not method]
+    monkeypatch.setattr(candidates, "CANDIDATES", others)
+    (plain,) = auto(*work).values()
+    assert best.reliable
+    assert abs(best.value - plain.value) < 4 * np.hypot(best.stderr, plain.stderr)
+    return (plain.stderr / best.stderr) ** 2
+
+
+@pytest.mark.slow
+def test_controls_with_known_means_cut_the_variance_of_a_jump_diffusion(monkeypatch):
+    def log_return(p, events):
+        return -(p["sigma"] ** 2) / 2 + p["sigma"] * events.latent + events.sum(events.marks)
+
+    jumps = mx.Poisson(2.0, 1.0, dist.Normal(-0.1, 0.15))
+    model = mx.Model(jumps, log_return, latent=dist.Normal(0.0, 1.0))
+    assert gain_of(KnownMeans, monkeypatch, model, {"sigma": 0.25}, mx.exceeds(-0.3), 1e6) > 3
+
+
+@pytest.mark.slow
+def test_a_window_cuts_the_variance_where_few_marks_of_a_long_path_matter(monkeypatch):
+    def backlog_midway(p, events):
+        age = events.horizon / 2 - events.times
+        has_arrived = events.mask & (age > 0)
+        work_since = jnp.cumsum(jnp.where(has_arrived, events.marks, 0.0)[::-1])[::-1]
+        return jnp.max(jnp.where(has_arrived, work_since - p["speed"] * age, 0.0))
+
+    model = mx.Model(mx.Poisson(1.0, 300.0, EXPONENTIAL), backlog_midway)
+    work = model, {"speed": 2.0}, mx.exceeds(2.0), 40_000
+    assert gain_of(WindowedProjection, monkeypatch, *work) > 2
