@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parents[1])
 _withheld = contextvars.ContextVar[list[Warning] | None]("withheld", default=None)
 
 
@@ -22,7 +22,7 @@ class ReliabilityWarning(UserWarning):
         >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
         >>> mx.expectation(total.model, {}, mx.exceeds(2.0), paths=1e4, seed=0, target_stderr=1e-6)
         Traceback (most recent call last):
-        malliax._warnings.ReliabilityWarning: ... target_stderr=1e-06 was not reached ...
+        malliax._core.warnings.ReliabilityWarning: ... target_stderr=1e-06 was not reached ...
     """
 
 
