@@ -24,9 +24,10 @@ import jax.numpy as jnp
 import jaxlib.version
 
 from malliax._core.cpu.operations import faster
+from malliax._core.tracing.flow import Environment, Place, forward, run_bodies
 from malliax._core.tracing.hoisting import split
 from malliax._core.tracing.jaxprs import (
-    Body,
+    LOOPS,
     Family,
     Operation,
     Program,
@@ -141,18 +142,18 @@ def tiled_vmap(
     is_native = has_kernels() and all(x.fits_a_kernel for x in every)
     is_small = all(y.size <= largest for x in every for y in x.outputs)
     suits = jax.default_backend() == "cpu" if always else is_native and is_small
-    if not (suits and any(x.family in (Family.SCAN, Family.WHILE) for x in every)):
+    if not (suits and any(x.family in LOOPS for x in every)):
         return jax.vmap(program)(*leaves)
     paths = len(leaves[0])
     tile = _Tile(
         math.gcd(paths, (1 if alone else TUNING.paths) if is_native else TUNING.interpreted_paths)
     )
     count = paths // tile.paths
-    known = tile.extended({x: _Array(y, False) for x, y in program.constants.items()}, shared)
+    known = Environment(program, tile.apply, _shared).after(shared)
 
     def on_tile(inputs: list[Array]) -> list[jax.Array]:
-        found = tile.extended(known | dict(zip(program.inputs, _own(inputs), strict=True)), own)
-        return tile.spread(_look_up(found, program.outputs), program.outputs)
+        found = known.after(own, program.inputs, _own(inputs))
+        return tile.spread(found.read(program.outputs), program.outputs)
 
     # Inside the loop XLA would put off this transpose, and do it again for each derived array.
     tiles = [jnp.moveaxis(x.reshape(count, tile.paths, *x.shape[1:]), 1, -1) for x in leaves]
@@ -162,24 +163,11 @@ def tiled_vmap(
     return jax.tree.unflatten(jax.tree.structure(program.results), outputs)
 
 
-def _look_up(known: dict[Value, _Array], values: Iterable[Value]) -> list[_Array]:
-    return [known[x] if x.literal is None else _Array(x.literal, False) for x in values]
-
-
 @dataclass(frozen=True)
 class _Tile:
     """Runs operations on some paths at once. Unlike `vmap`, it never moves their axis."""
 
     paths: int
-
-    def extended(
-        self, known: dict[Value, _Array], operations: Iterable[Operation]
-    ) -> dict[Value, _Array]:
-        """The `known` arrays, and the outputs of these operations."""
-        for operation in operations:
-            outputs = self._apply(operation, _look_up(known, operation.inputs))
-            known.update(zip(operation.outputs, outputs, strict=True))
-        return known
 
     def spread(self, arrays: Sequence[_Array], like: Sequence[Value]) -> list[jax.Array]:
         """Each array in the shape and the type of its value, for every path."""
@@ -191,24 +179,21 @@ class _Tile:
 
         return list(map(one, arrays, like))
 
-    def _run(self, program: Program, inputs: Sequence[_Array]) -> list[_Array]:
-        known = {x: _Array(y, False) for x, y in program.constants.items()}
-        known.update(zip(program.inputs, inputs, strict=True))
-        return _look_up(self.extended(known, program.operations), program.outputs)
-
-    def _call(self, body: Body, inputs: Sequence[_Array]) -> list[jax.Array]:
-        return self.spread(self._run(body.program, body.arguments(inputs)), body.program.outputs)
-
-    def _apply(self, operation: Operation, inputs: list[_Array]) -> list[_Array]:
+    def apply(self, operation: Operation, inputs: list[_Array], _: Place) -> list[_Array]:
+        """The rule of the forward pass: run one operation for all the tile's paths."""
         if not any(x.has_paths for x in inputs):
             return [_Array(x, False) for x in operation(*(x.data for x in inputs))]
         if operation.family == Family.CALL:
             return self._run(operation.bodies[0].program, inputs)
         if (expansion := operation.as_sum_of_products()) is not None:
             return self._run(expansion, inputs)
-        rules = {Family.SCAN: self._scan, Family.WHILE: self._while_loop}
-        rule = self._accumulate if operation.accumulation else rules.get(operation.family)
-        return _own((rule or self._vectorise)(operation, inputs))
+        if operation.family in LOOPS:
+            return _own(self._loop(operation, inputs))
+        rule = self._accumulate if operation.accumulation else self._vectorise
+        return _own(rule(operation, inputs))
+
+    def _run(self, program: Program, inputs: Sequence[_Array]) -> list[_Array]:
+        return forward(program, inputs, self.apply, _shared)
 
     def _vectorise(self, operation: Operation, inputs: list[_Array]) -> list[jax.Array]:
         if operation.ignores_later_axes:
@@ -250,41 +235,28 @@ class _Tile:
 
         return [functools.reduce(over, sorted(axes, reverse=True), found)]
 
-    def _scan(self, operation: Operation, inputs: list[_Array]) -> list[jax.Array]:
-        structure = operation.structure
-        carry = structure.carry
-        fixed, rows = inputs[: carry.start], inputs[carry.stop :]
+    def _loop(self, operation: Operation, inputs: list[_Array]) -> list[jax.Array]:
+        """Run a scan, or a `while_loop` until every path of the tile is done."""
+        carry = operation.structure.carry
+        inputs[carry] = _own(self.spread(inputs[carry], operation.inputs[carry]))
 
-        def step(state: list[jax.Array], row: list[Array]) -> tuple[list[jax.Array], PyTree]:
-            sliced = [x._replace(data=y) for x, y in zip(rows, row, strict=True)]
-            outputs = self._call(operation.bodies[0], fixed + _own(state) + sliced)
-            return outputs[: len(state)], outputs[len(state) :]
+        def inside(number: int, data: list[Array], _: None) -> tuple[list[jax.Array], None]:
+            body = operation.bodies[number]
+            arrays = [x._replace(data=y) for x, y in zip(inputs, data, strict=True)]
+            outputs = self._run(body.program, body.arguments(arrays))
+            return self.spread(outputs, body.program.outputs), None
 
-        start, data = self.spread(inputs[carry], operation.inputs[carry]), [x.data for x in rows]
-        last, stacked = jax.lax.scan(step, start, data, structure.length, structure.reverse)
-        return [*last, *stacked]
+        return run_bodies(operation, [x.data for x in inputs], inside, None, _where)[0]
 
-    def _while_loop(self, operation: Operation, inputs: list[_Array]) -> list[jax.Array]:
-        """It goes on until every path of the tile is done."""
-        carry, (step, test) = operation.structure.carry, operation.bodies
-        fixed = inputs[: carry.start]
 
-        def tested(state: list[jax.Array]) -> list[jax.Array]:
-            return [*self._call(test, fixed + _own(state)), *state]
-
-        def advance(loop: list[jax.Array]) -> list[jax.Array]:
-            going, *state = loop
-            after = self._call(step, fixed + _own(state))
-            return tested([_where(going, x, y) for x, y in zip(after, state, strict=True)])
-
-        start = tested(self.spread(inputs[carry], operation.inputs[carry]))
-        return jax.lax.while_loop(lambda loop: loop[0].any(), advance, start)[1:]
+def _shared(_: Value, array: Array) -> _Array:
+    return _Array(array, False)
 
 
 def _own(arrays: Iterable[Array]) -> list[_Array]:
     return [_Array(x, True) for x in arrays]
 
 
-def _where(going: jax.Array, after: jax.Array, before: jax.Array) -> jax.Array:
+def _where(going: Array, after: Array, before: Array) -> jax.Array:
     """A loop that the program itself vectorises has a test for each leading entry of its state."""
     return jnp.where(jnp.expand_dims(going, range(going.ndim - 1, after.ndim - 1)), after, before)

@@ -9,87 +9,62 @@ bounds for any function, this assumes nothing of an operation that it does not k
 
 import functools
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._core.tracing.jaxprs import Family, Operation, Program, Value
-from malliax._core.types import Array, PyTree
+from malliax._core.tracing.flow import Place, forward, run_scan
+from malliax._core.tracing.intervals import Interval, hull
+from malliax._core.tracing.jaxprs import CALLS, MOVES, Family, Operation, Program, Value
+from malliax._core.types import Array
 
-_CALLS = Family.CALL, Family.CUSTOM_RULE, Family.REVERSE_RULE
-_MOVES = Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAPE
+Bounds = Interval
+
 _MONOTONE = Family.INEQUALITY, Family.MAX_OR_MIN, Family.CLAMP, Family.EXTREMUM
 _MONOTONE_BUT_FOR_INTEGERS = Family.ADD, Family.MULTIPLY, Family.LOGICAL
 
 
-class Bounds(NamedTuple):
-    lower: Array
-    upper: Array
-
-    @property
-    def varies(self) -> Array:
-        return self.lower != self.upper
-
-    def loosened(self, where: Array | bool) -> "Bounds":
-        """Return these bounds, but with none at all for the entries that `where` selects."""
-        dtype = jnp.result_type(self.lower)
-        ends: PyTree = -np.inf, np.inf
-        if not jnp.issubdtype(dtype, np.inexact):
-            ends = (0, 1) if dtype == np.bool_ else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        pairs = zip(ends, self, strict=True)
-        return Bounds(*(jnp.where(where, np.array(end, dtype), own) for end, own in pairs))
-
-
-def output_bounds(program: Program, inputs: Sequence[Bounds]) -> list[Bounds]:
+def output_bounds(program: Program, inputs: Sequence[Interval]) -> list[Interval]:
     """Return bounds on the program's outputs, for inputs within these."""
-    known = {value: Bounds(x, x) for value, x in program.constants.items()}
-    known.update(zip(program.inputs, inputs, strict=True))
-
-    def look_up(values: list[Value]) -> list[Bounds]:
-        return [known.get(x) or Bounds(*[np.asarray(x.literal, x.dtype)] * 2) for x in values]
-
-    for operation in program.operations:
-        outputs = _through(operation, look_up(operation.inputs))
-        known.update(zip(operation.outputs, outputs, strict=True))
-    return look_up(program.outputs)
+    return forward(program, inputs, _through, _exactly)
 
 
-def _through(operation: Operation, given: list[Bounds]) -> list[Bounds]:
-    family, bodies = operation.family, operation.bodies
-    if family in _CALLS:
+def _exactly(value: Value, array: Array) -> Interval:
+    array = array if value.literal is None else np.asarray(array, value.dtype)
+    return Interval(array, array)
+
+
+def _through(operation: Operation, given: list[Interval], _: Place) -> list[Interval]:
+    family = operation.family
+    bodies = operation.bodies
+    if family in CALLS:
         return output_bounds(bodies[0].program, bodies[0].arguments(given))
     if family == Family.SCAN:
         return _scanned(operation, given)
     if family == Family.SELECT:
-        chosen = Bounds(*(operation(given[0].lower, *x)[0] for x in zip(*given[1:], strict=True)))
-        pairs = zip(_hull(itertools.chain(*given[1:])), chosen, strict=True)
-        return [Bounds(*(jnp.where(given[0].varies, *pair) for pair in pairs))]
-    if family in _MOVES:
+        chosen = Interval(*(operation(given[0].lower, *x)[0] for x in zip(*given[1:], strict=True)))
+        pairs = zip(hull(itertools.chain(*given[1:])), chosen, strict=True)
+        return [Interval(*(jnp.where(given[0].varies, *pair) for pair in pairs))]
+    if family in MOVES:
         at_ends = (operation(*ends) for ends in zip(*given, strict=True))
-        return [_hull(x) for x in zip(*at_ends, strict=True)]
+        return [hull(x) for x in zip(*at_ends, strict=True)]
     if operation.picks_entries:
         return [_picked(operation, given)]
     if _is_monotone(operation):
         corners = [operation(*corner)[0] for corner in itertools.product(*given)]
         # Only 0 × ∞ and ∞ − ∞ are NaN. The first is 0, and the second widens nothing.
         is_product = family == Family.MULTIPLY
-        return [_hull(jnp.where(x != x, 0, x) if is_product else x for x in corners)]
+        return [hull(jnp.where(x != x, 0, x) if is_product else x for x in corners)]
     varies = _varying(operation, given)
     if varies is None:
         # An operation such as a `while_loop` might never end on stand-ins, so it is not run.
         return [
-            Bounds(*[jnp.zeros(x.shape, x.dtype)] * 2).loosened(True) for x in operation.outputs
+            Interval(*[jnp.zeros(x.shape, x.dtype)] * 2).loosened(True) for x in operation.outputs
         ]
     points = (jnp.clip(jnp.ones_like(x.lower), *x) for x in given)
-    return [Bounds(x, x).loosened(varies) for x in operation(*points)]
-
-
-def _hull(points: Iterable[Array]) -> Bounds:
-    every = list(points)
-    return Bounds(functools.reduce(jnp.fmin, every), functools.reduce(jnp.fmax, every))
+    return [Interval(x, x).loosened(varies) for x in operation(*points)]
 
 
 def _is_monotone(operation: Operation) -> bool:
@@ -101,7 +76,7 @@ def _is_monotone(operation: Operation) -> bool:
     return operation.family in _MONOTONE or is_safe
 
 
-def _varying(operation: Operation, given: list[Bounds]) -> Array | None:
+def _varying(operation: Operation, given: list[Interval]) -> Array | None:
     """Which entries of the outputs may vary, or None if nothing is known of the operation."""
     flags = [x.varies for x in given]
     if operation.family in (Family.MULTIPLY, Family.CONTRACT):
@@ -130,7 +105,7 @@ def _varying(operation: Operation, given: list[Bounds]) -> Array | None:
     return jnp.array([x.any() for x in flags], bool).any()
 
 
-def _picked(operation: Operation, given: list[Bounds]) -> Bounds:
+def _picked(operation: Operation, given: list[Interval]) -> Interval:
     """Entries of a table. One whose index varies may be any of them."""
     table, *indices = given
 
@@ -144,17 +119,15 @@ def _picked(operation: Operation, given: list[Bounds]) -> Bounds:
     moves = (places(0) != places(1)) | (operation.inputs[0].dtype == np.bool_)
     own = (operation(x, *(index.lower for index in indices))[0] for x in table)
     widest = jnp.min(table.lower), jnp.max(table.upper)
-    return Bounds(*(jnp.where(moves, *pair) for pair in zip(widest, own, strict=True)))
+    return Interval(*(jnp.where(moves, *pair) for pair in zip(widest, own, strict=True)))
 
 
-def _scanned(operation: Operation, given: list[Bounds]) -> list[Bounds]:
-    (body,), structure = operation.bodies, operation.structure
-    fixed, start = given[: structure.carry.start], given[structure.carry]
+def _scanned(operation: Operation, given: list[Interval]) -> list[Interval]:
+    (body,) = operation.bodies
+    carried = len(given[operation.structure.carry])
 
-    def step(state: list[Bounds], row: list[Bounds]) -> tuple[list[Bounds], list[Bounds]]:
-        outputs = output_bounds(body.program, [*fixed, *state, *row])
-        return [x.loosened(x.varies) for x in outputs[: len(start)]], outputs[len(start) :]
+    def step(inputs: list[Interval]) -> list[Interval]:
+        outputs = output_bounds(body.program, inputs)
+        return [x.loosened(x.varies) for x in outputs[:carried]] + outputs[carried:]
 
-    rows = given[structure.carry.stop :]
-    last, stacked = jax.lax.scan(step, start, rows, structure.length, structure.reverse)
-    return last + stacked
+    return run_scan(operation, given, step)

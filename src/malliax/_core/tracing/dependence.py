@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import jax
 
-from malliax._core.tracing.jaxprs import Family, Operation, Program, trace
-from malliax._core.tracing.ranges import Place as Place
+from malliax._core.tracing.flow import Place, fixed_point, forward
+from malliax._core.tracing.jaxprs import Family, Operation, Program, Value, trace
 from malliax._core.tracing.ranges import Range, clear_places
 from malliax._core.tracing.smoothness import (
     WATCHED,
@@ -153,14 +153,16 @@ def propagate(
     program: Program, inputs: Sequence[Reach], place: Place = (), closure: Reach = _NONE
 ) -> list[Reach]:
     """The reach of each output, from those of the inputs and that of the program's constants."""
-    known = dict.fromkeys(program.constants, closure)
-    for value, reach in zip(program.inputs, inputs, strict=True):
-        known[value] = reach._replace(moves=reach.moves and value.is_float)
-    for number, operation in enumerate(program.operations):
-        incoming, here = [known.get(x, _NONE) for x in operation.inputs], (*place, number)
-        known.update(zip(operation.outputs, _through(operation, incoming, here), strict=True))
-        known.update((x, _opaque(union(incoming), here)) for x in operation.inputs if x.is_mutable)
-    return [known.get(value, _NONE) for value in program.outputs]
+
+    def lift(value: Value, _: object) -> Reach:
+        return closure if value.literal is None else _NONE
+
+    def written(incoming: list[Reach], place: Place) -> Reach:
+        return _opaque(union(incoming), place)
+
+    pairs = zip(program.inputs, inputs, strict=True)
+    start = [reach._replace(moves=reach.moves and value.is_float) for value, reach in pairs]
+    return forward(program, start, _through, lift, place, written)
 
 
 def _opaque(reach: Reach, place: Place) -> Reach:
@@ -177,7 +179,8 @@ def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[
         return propagate(body.program, body.arguments(inputs), (*place, number))
 
     def while_step(inputs: list[Reach]) -> list[Reach]:
-        (test,), pairs = inside(1, inputs), zip(inside(0, inputs), inputs[carry], strict=True)
+        (test,) = inside(1, inputs)
+        pairs = zip(inside(0, inputs), inputs[carry], strict=True)
         return [after | before | test for after, before in pairs]
 
     match operation.family:
@@ -191,30 +194,15 @@ def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[
             options = [inside(k, incoming) for k in range(len(operation.bodies))]
             return [union([incoming[0], *column]) for column in zip(*options, strict=True)]
         case Family.SCAN:
-            return _settled(lambda inputs: inside(0, inputs), incoming, carry)
+            return fixed_point(functools.partial(inside, 0), incoming, carry)[1]
         case Family.WHILE:
-            return _settled(while_step, incoming, carry)
+            return fixed_point(while_step, incoming, carry)[1]
         case Family.CUSTOM_RULE | Family.REVERSE_RULE:
             # The body shows where the value can jump, and the rule may be wrong anywhere.
-            rule, pairs = (
-                _opaque(total, place),
-                zip(inside(0, incoming), operation.outputs, strict=True),
-            )
+            rule = _opaque(total, place)
+            pairs = zip(inside(0, incoming), operation.outputs, strict=True)
             return [reach | rule if value.is_float else reach for reach, value in pairs]
     return [_from_operation(operation, k, incoming, place) for k in range(len(operation.outputs))]
-
-
-def _settled(
-    step: Callable[[list[Reach]], list[Reach]], inputs: list[Reach], carry: slice
-) -> list[Reach]:
-    """A loop's outputs, once feeding its carry back adds nothing."""
-    inputs = list(inputs)
-    while True:
-        outputs = step(inputs)
-        fed = [before | after for before, after in zip(inputs[carry], outputs, strict=False)]
-        if fed == inputs[carry]:
-            return outputs
-        inputs[carry] = fed
 
 
 def _from_operation(

@@ -9,28 +9,23 @@ monotonic on the interval. A NaN stands for a point outside an operation's domai
 over.
 """
 
-import functools
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._core.tracing.jaxprs import Family, Operation, Program, Value
+from malliax._core.tracing.flow import Place, forward, run_scan
+from malliax._core.tracing.intervals import Interval as Interval
+from malliax._core.tracing.intervals import hull
+from malliax._core.tracing.jaxprs import CALLS, Family, Operation, Program
 from malliax._core.types import Array, PyTree
-
-
-class Interval(NamedTuple):
-    lower: Array
-    upper: Array
-
 
 #: A plain array is a value that does not vary.
 _Operand: TypeAlias = Interval | Array
 
-_CALLS = Family.CALL, Family.CUSTOM_RULE, Family.REVERSE_RULE, Family.SMOOTH
 _POWERS = Family.INTEGER_POWER, Family.REAL_POWER
 _TURNING_AT_ZERO = (
     *(*_POWERS, Family.LOG, Family.ANALYTIC),
@@ -42,28 +37,20 @@ _ENTRIES = 4
 
 def enclose(program: Program, inputs: Sequence[_Operand], constants: Sequence[Array]) -> Interval:
     """Bounds on the program's one output, with these `constants` in place of its own."""
-    (output,) = _run(program, inputs, constants)
+    replaced = dict(zip(program.constants, constants or program.constants.values(), strict=True))
+    (output,) = forward(program, inputs, _enclosed, replaced.get)
     return _as_interval(output)
 
 
-def _run(
-    program: Program, inputs: Sequence[_Operand], constants: Sequence[Array] = ()
-) -> list[_Operand]:
-    known: dict[Value, _Operand] = dict(zip(program.inputs, inputs, strict=True))
-    known.update(zip(program.constants, constants or program.constants.values(), strict=True))
-
-    def look_up(values: list[Value]) -> list[PyTree]:
-        return [known.get(value, value.literal) for value in values]
-
-    for operation in program.operations:
-        given = look_up(operation.inputs)
-        outputs = _enclosed(operation, given) if any(map(_varies, given)) else operation(*given)
-        known.update(zip(operation.outputs, outputs, strict=True))
-    return look_up(program.outputs)
+def _run(program: Program, inputs: Sequence[_Operand]) -> list[_Operand]:
+    return forward(program, inputs, _enclosed)
 
 
-def _enclosed(operation: Operation, given: list[PyTree]) -> Sequence[_Operand]:
-    family, bodies = operation.family, operation.bodies
+def _enclosed(operation: Operation, given: list[PyTree], _: Place) -> Sequence[_Operand]:
+    family = operation.family
+    bodies = operation.bodies
+    if not any(map(_varies, given)):
+        return operation(*given)
     if not all(_is_ordered(x.dtype) for x in operation.inputs):
         return _at_the_ends(operation, given)
     # Step by step, a bisection would lose track of its own bracket.
@@ -71,7 +58,7 @@ def _enclosed(operation: Operation, given: list[PyTree]) -> Sequence[_Operand]:
         return _at_the_ends(operation, given)
     if operation.function_name == "_interp" and _is_plain_table(operation, given):
         return [_interpolated(operation, given)]
-    if bodies and family in _CALLS:
+    if bodies and family in (*CALLS, Family.SMOOTH):
         return _run(bodies[0].program, bodies[0].arguments(given))
     if family == Family.BRANCH:
         results = [_run(x.program, x.arguments(given)) for x in bodies]
@@ -109,16 +96,7 @@ def _as_interval(x: _Operand) -> Interval:
 
 def _hull(points: Iterable[Array]) -> Interval:
     every = list(points)
-    if not _is_ordered(every[0].dtype):
-        return Interval(every[0], every[-1])
-    return Interval(functools.reduce(jnp.fmin, every), functools.reduce(jnp.fmax, every))
-
-
-def _widened(bounds: Interval, where: Array, lower: PyTree, upper: PyTree) -> Interval:
-    """The `bounds`, which also take in `lower` and `upper` where that is true."""
-    wider = jnp.fmin(bounds.lower, lower), jnp.fmax(bounds.upper, upper)
-    pairs = zip(wider, bounds, strict=True)
-    return Interval(*(jnp.where(where, new, old).astype(old.dtype) for new, old in pairs))
+    return hull(every) if _is_ordered(every[0].dtype) else Interval(every[0], every[-1])
 
 
 def _at_the_ends(operation: Operation, given: list[PyTree]) -> list[Interval]:
@@ -137,11 +115,11 @@ def _entry_by_entry(operation: Operation, given: list[PyTree]) -> list[Interval]
     left, right = _as_interval(given[0]), _as_interval(given[-1])
     if operation.family == Family.TANGENT:
         has_pole = jnp.floor(left.lower / np.pi + 0.5) != jnp.floor(left.upper / np.pi + 0.5)
-        first = _widened(first, has_pole, -np.inf, np.inf)
+        first = first.widened(has_pole, -np.inf, np.inf)
     elif operation.family == Family.REMAINDER:
         least, most = _hull(jnp.trunc(x / y) for x in left for y in right)
         size = jnp.maximum(jnp.abs(right.lower), jnp.abs(right.upper))
-        first = _widened(first, least != most, -size * (left.lower < 0), size * (left.upper > 0))
+        first = first.widened(least != most, -size * (left.lower < 0), size * (left.upper > 0))
     return [first, *others]
 
 
@@ -172,28 +150,22 @@ def _selected(which: _Operand, cases: Sequence[_Operand]) -> Interval:
     if not _varies(which) or not _is_ordered(bounds.lower.dtype):
         return bounds
     for number, case in enumerate(cases[1:], 1):
-        bounds = _widened(bounds, (first < number) & (number <= last), *_as_interval(case))
+        bounds = bounds.widened((first < number) & (number <= last), *_as_interval(case))
     return bounds
 
 
 def _scanned(operation: Operation, given: list[PyTree]) -> list[Interval]:
-    (body,), structure = operation.bodies, operation.structure
-    fixed, start = given[: structure.carry.start], given[structure.carry]
-
-    def step(state: list[Interval], row: list[_Operand]) -> tuple[list[Interval], list[Interval]]:
-        outputs = list(map(_as_interval, _run(body.program, [*fixed, *state, *row])))
-        return outputs[: len(start)], outputs[len(start) :]
-
-    first, rows = list(map(_as_interval, start)), given[structure.carry.stop :]
-    last, stacked = jax.lax.scan(step, first, rows, structure.length, structure.reverse)
-    return last + stacked
+    (body,) = operation.bodies
+    carry = operation.structure.carry
+    given[carry] = map(_as_interval, given[carry])
+    return run_scan(operation, given, lambda x: list(map(_as_interval, _run(body.program, x))))
 
 
 def _first_true(operation: Operation, flags: Interval) -> Interval:
     """If no flag is sure to hold, then any that may hold can be the first."""
     (bounds,) = _at_the_ends(operation, [flags])
     last = flags.upper.size // bounds.upper.size - 1
-    return _widened(bounds, jnp.any(flags.upper) & ~jnp.any(flags.lower), 0, last)
+    return bounds.widened(jnp.any(flags.upper) & ~jnp.any(flags.lower), 0, last)
 
 
 def _looked_up(operation: Operation, given: list[PyTree]) -> Interval:
@@ -209,7 +181,7 @@ def _looked_up(operation: Operation, given: list[PyTree]) -> Interval:
     spans = jnp.concatenate([jnp.atleast_1d(x.upper - x.lower) for x in indices], axis=-1)
     skips = (spans.max() >= _ENTRIES) | ((spans > 0).sum(axis=-1).max() > 1)
     least, most = _as_interval(table)
-    return _widened(bounds, skips, jnp.min(least), jnp.max(most))
+    return bounds.widened(skips, jnp.min(least), jnp.max(most))
 
 
 def _is_plain_table(operation: Operation, given: list[PyTree]) -> bool:
@@ -225,5 +197,5 @@ def _interpolated(operation: Operation, given: list[PyTree]) -> Interval:
     first, stop = jnp.searchsorted(knots, ends, "right")
     for number in range(_ENTRIES):
         height = heights[first + number]
-        bounds = _widened(bounds, first + number < stop, height, height)
-    return _widened(bounds, stop - first > _ENTRIES, heights.min(), heights.max())
+        bounds = bounds.widened(first + number < stop, height, height)
+    return bounds.widened(stop - first > _ENTRIES, heights.min(), heights.max())

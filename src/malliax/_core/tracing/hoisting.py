@@ -3,13 +3,14 @@
 A loop that calls the function with the same first argument then runs the first part once.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from malliax._core.tracing.jaxprs import Family, Operation, Program, Value, trace
+from malliax._core.tracing.flow import Environment
+from malliax._core.tracing.jaxprs import Family, Operation, Program, trace
 from malliax._core.types import Array, PyTree
 
 
@@ -45,38 +46,26 @@ def hoisted(function: Callable[..., Array], fixed: PyTree, *varying: PyTree) -> 
     """Split a function that gives one array. The other arguments are examples of its own."""
     program = trace(function, fixed, *varying)
     count = len(jax.tree.leaves(fixed))
-    (early, late), dependent = split(program, count), set(program.inputs[:count])
+    early, late = split(program, count)
+    dependent = set(program.inputs[:count])
     for operation in early:
         if dependent.intersection(operation.inputs):
             dependent.update(operation.outputs)
     read = dict.fromkeys([*(x for y in late for x in y.inputs), *program.outputs])
     passed = [x for x in read if x in dependent and x.is_float]
 
-    def prepared(fixed: PyTree) -> dict[Value, Any]:
-        inputs = zip(program.inputs, jax.tree.leaves(fixed), strict=False)
-        return _evaluated(early, {**program.constants, **dict(inputs)})
+    def prepared(fixed: PyTree) -> Environment[Array]:
+        return Environment[Array](program).after(
+            early, program.inputs[:count], jax.tree.leaves(fixed)
+        )
 
     known = prepared(fixed)
 
-    def prepare(fixed: PyTree) -> list[Array]:
-        found = prepared(fixed)
-        return [found[x] for x in passed]
-
     def rest(arrays: list[Array], *varying: PyTree) -> Array:
-        inputs = zip(program.inputs[count:], jax.tree.leaves(varying), strict=True)
-        given = {x: jnp.asarray(y, x.dtype) for x, y in inputs}
-        found = _evaluated(late, known | dict(zip(passed, arrays, strict=True)) | given)
-        return _look_up(found, program.outputs[0])
+        inputs = program.inputs[count:]
+        pairs = zip(jax.tree.leaves(varying), inputs, strict=True)
+        given = [jnp.asarray(x, value.dtype) for x, value in pairs]
+        return known.after(late, passed + inputs, [*arrays, *given]).read(program.outputs)[0]
 
-    return Hoisted(prepare, rest, {y.family for x in late for y in x.walk()})
-
-
-def _evaluated(operations: Iterable[Operation], known: dict[Value, Any]) -> dict[Value, Any]:
-    for operation in operations:
-        outputs = operation(*(_look_up(known, x) for x in operation.inputs))
-        known.update(zip(operation.outputs, outputs, strict=True))
-    return known
-
-
-def _look_up(known: dict[Value, Any], value: Value) -> Any:
-    return known.get(value, value.literal)
+    families = {y.family for x in late for y in x.walk()}
+    return Hoisted(lambda fixed: prepared(fixed).read(passed), rest, families)

@@ -106,6 +106,12 @@ class Family(enum.Enum):
     UNKNOWN = ""
 
 
+#: Operations that only move, repeat or negate entries.
+MOVES = Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAPE
+#: Operations whose values are those of their one body.
+CALLS = Family.CALL, Family.CUSTOM_RULE, Family.REVERSE_RULE
+LOOPS = Family.SCAN, Family.WHILE
+
 _FAMILIES = {name: family for family in Family for name in family.value.split()}
 _ELEMENTWISE = list(Family)[: list(Family).index(Family.REARRANGE)]
 
@@ -609,7 +615,7 @@ def _read(name: str, params: Mapping[str, Any], inputs: Sequence[Value]) -> Anat
             known = _is_jaxs(high) and type(high).__name__ in _KNOWN_EXPANSIONS
             expansion = Body(Program(trace(high.expand, *arguments)._closed), every)
             return Anatomy(Family.CALL if known else family, (expansion,))
-        case _ if family in (Family.CALL, Family.CUSTOM_RULE, Family.REVERSE_RULE):
+        case _ if family in CALLS:
             (only,) = filter(_is_jaxpr, params.values())
             return Anatomy(family, (body(only),))
         case "scatter" if params["update_jaxpr"] and params["update_jaxpr"].eqns:

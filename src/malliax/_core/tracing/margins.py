@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._core.tracing.dependence import Place
-from malliax._core.tracing.interpreter import where_going
-from malliax._core.tracing.jaxprs import Family, Operation, Program, Value, trace
+from malliax._core.tracing.flow import Place, forward, run_bodies
+from malliax._core.tracing.jaxprs import Family, Operation, Program, trace
 from malliax._core.tracing.sites import (
     LIMITS,
     Branches,
@@ -215,26 +214,21 @@ class _Run(NamedTuple):
     def program(
         self, program: Program, inputs: Sequence[_Switched], notes: _Notes, place: Place
     ) -> _State:
-        known = {value: _Switched(x) for value, x in program.constants.items()}
-        known.update(zip(program.inputs, inputs, strict=True))
-
-        def look_up(values: list[Value]) -> list[_Switched]:
-            return [known.get(x) or _Switched(x.literal) for x in values]
-
         notes = dict(notes)
-        for number, operation in enumerate(program.operations):
-            here, given = (*place, number), look_up(operation.inputs)
+
+        def rule(_: Operation, given: list[_Switched], here: Place) -> list[_Switched]:
             if self.steps[here].role == Role.ENTER:
                 inner = {x: note for x, note in notes.items() if x[: len(here)] == here}
                 outputs, inner = self._enter(here, given, inner)
-                notes |= inner
-            elif here in self.sites:
+                notes.update(inner)
+                return outputs
+            if here in self.sites:
                 output, notes[here] = self._site(here, given, notes[here])
-                outputs = [output]
-            else:
-                outputs = _passed_on(self.steps[here], given)
-            known.update(zip(operation.outputs, outputs, strict=True))
-        pairs = zip(look_up(program.outputs), program.outputs, strict=True)
+                return [output]
+            return _passed_on(self.steps[here], given)
+
+        outputs = forward(program, inputs, rule, lambda _, array: _Switched(array), place)
+        pairs = zip(outputs, program.outputs, strict=True)
         return [x._replace(value=jnp.asarray(x.value, y.dtype)) for x, y in pairs], notes
 
     def _site(
@@ -265,51 +259,46 @@ class _Run(NamedTuple):
 
     def _enter(self, place: Place, given: list[_Switched], notes: _Notes) -> _State:
         operation, _, origins, _ = self.steps[place]
-        structure, carry = operation.structure, operation.structure.carry
+        carry = operation.structure.carry
 
-        def inside(run: _Run, number: int, inputs: list[_Switched], notes: _Notes) -> _State:
+        def carried(state: list[_Switched]) -> list[_Switched]:
+            pairs = zip(state, origins[carry], strict=False)
+            return [x.filled() if origin.switched else _Switched(x.value) for x, origin in pairs]
+
+        def inside(number: int, inputs: list[PyTree], notes: _Notes, run: _Run = self) -> _State:
             body = operation.bodies[number]
             return run.program(body.program, body.arguments(inputs), notes, (*place, number))
 
-        def carried(outputs: list[_Switched]) -> list[_Switched]:
-            pairs = zip(outputs, origins[carry], strict=False)
-            return [x.filled() if origin.switched else _Switched(x.value) for x, origin in pairs]
+        def case(number: int, inputs: list[PyTree], notes: _Notes) -> _State:
+            outputs, notes = inside(number, inputs, notes)
+            return [_Switched(x.value) for x in outputs], notes
 
-        fixed, start, rows = given[: carry.start], carried(given[carry]), given[carry.stop :]
+        def scan_step(_: int, inputs: list[PyTree], notes: _Notes) -> _State:
+            run = self if inputs[-1] is None else self._replace(is_event=inputs[-1])
+            outputs, notes = inside(0, inputs, notes, run)
+            return carried(outputs) + outputs[len(origins[carry]) :], notes
 
-        def case(number: int) -> _State:
-            outputs, found = inside(self, number, given, notes)
-            return [_Switched(x.value) for x in outputs], found
-
-        def scan_step(state: _State, row: PyTree) -> tuple[_State, list[_Switched]]:
-            run = self if row[1] is None else self._replace(is_event=row[1])
-            outputs, notes = inside(run, 0, fixed + state[0] + row[0], state[1])
-            return (carried(outputs), notes), outputs[len(start) :]
-
-        def tested(turns: Array, state: _State) -> tuple[Array, Array, _State]:
-            (going,), notes = inside(self, 1, fixed + state[0], state[1])
+        def while_body(number: int, inputs: list[PyTree], counted: PyTree) -> PyTree:
+            turns, notes = counted
+            outputs, notes = inside(number, inputs, notes)
+            if number == 0:
+                return carried(outputs), (turns + 1, notes)
             notes[place] = (jnp.maximum(notes[place][0], turns),)
-            return going.value & (turns < self.most_turns), turns, (state[0], notes)
+            return [outputs[0].value & (turns < self.most_turns)], (turns, notes)
 
-        def while_step(loop: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
-            going, turns, state = loop
-            outputs, notes = inside(self, 0, fixed + state[0], state[1])
-            return tested(turns + 1, (where_going(going, carried(outputs), state[0]), notes))
-
+        given[carry] = carried(given[carry])
         match operation.family:
             case Family.BRANCH:
-                cases = [partial(case, k) for k in range(len(operation.bodies))]
-                return jax.lax.switch(given[0].value, cases)
+                return run_bodies(operation, [given[0].value, *given[1:]], case, notes)
             case Family.SCAN:
-                slots = rows, self.mask if structure.length == len(self.mask) else None
-                last, stacked = jax.lax.scan(
-                    scan_step, (start, notes), slots, structure.length, structure.reverse
-                )
-                return last[0] + stacked, last[1]
+                # A scan over the slots runs over their mask too.
+                mask = self.mask if operation.structure.length == len(self.mask) else None
+                return run_bodies(operation, [*given, mask], scan_step, notes)
             case Family.WHILE:
-                first = tested(jnp.zeros((), int), (start, notes))
-                return jax.lax.while_loop(lambda x: x[0].any(), while_step, first)[2]
-        return inside(self, 0, given, notes)
+                counted = jnp.zeros((), int), notes
+                outputs, (_, notes) = run_bodies(operation, given, while_body, counted)
+                return outputs, notes
+        return inside(0, given, notes)
 
 
 def _passed_on(step: Use, given: list[_Switched]) -> list[_Switched]:

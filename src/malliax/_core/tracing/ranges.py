@@ -9,20 +9,16 @@ import math
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import jax
 import numpy as np
 
-from malliax._core.tracing.jaxprs import Family, Operation, Program, Value
+from malliax._core.tracing.flow import Place, forward
+from malliax._core.tracing.jaxprs import MOVES, Family, Operation, Program, Value
 from malliax._core.types import Array
-
-#: The number of an operation, then that of one of its bodies and of an operation there, and so on.
-Place: TypeAlias = tuple[int, ...]
 
 # It stands for any positive number that is smaller.
 _TINY = sys.float_info.min
-_KEEPING = Family.REARRANGE, Family.BROADCAST, Family.RESHAPE, Family.CONCATENATE, Family.EXTREMUM
 
 
 @dataclass(frozen=True)
@@ -92,37 +88,30 @@ def clear_places(program: Program, inputs: Sequence[Range]) -> set[Place]:
     found: set[Place] = set()
 
     def run(program: Program, inputs: Sequence[Range], place: Place) -> list[Range]:
-        known = {value: Range.of(x) for value, x in program.constants.items()}
-        known.update(zip(program.inputs, inputs, strict=True))
+        return forward(program, inputs, rule, lambda _, array: Range.of(array), place)
 
-        def look_up(value: Value) -> Range:
-            if value.literal is not None:
-                return Range.of(value.literal)
-            return Range(0.0, 1.0) if value.dtype == bool else known.get(value, Range())
-
-        for number, operation in enumerate(program.operations):
-            given, here = list(map(look_up, operation.inputs)), (*place, number)
-            if not all(map(_is_real, operation.inputs + operation.outputs)):
-                continue
-            if _is_clear(operation, given):
-                found.add(here)
-            if operation.is_hypot and not all(0 in x for x in given):
-                found.add(here)
-                known[operation.outputs[0]] = POSITIVE
-                continue
-            carry = operation.structure.carry
-            given[carry] = [Range()] * len(given[carry])
-            inner = [
-                run(body.program, body.arguments(given), (*here, k))
-                for k, body in enumerate(operation.bodies)
-            ]
-            if operation.family in (Family.CALL, Family.BRANCH):
-                known.update(
-                    zip(operation.outputs, map(_hull, zip(*inner, strict=True)), strict=True)
-                )
-            elif len(operation.outputs) == 1:
-                known[operation.outputs[0]] = _output(operation, given)
-        return list(map(look_up, program.outputs))
+    def rule(operation: Operation, inputs: list[Range], place: Place) -> list[Range]:
+        unbounded = [Range()] * len(operation.outputs)
+        if not all(map(_is_real, operation.inputs + operation.outputs)):
+            return unbounded
+        given = [
+            Range(0.0, 1.0) if value.dtype == bool and value.literal is None else x
+            for value, x in zip(operation.inputs, inputs, strict=True)
+        ]
+        if _is_clear(operation, given):
+            found.add(place)
+        if operation.is_hypot and not all(0 in x for x in given):
+            found.add(place)
+            return [POSITIVE, *unbounded[1:]]
+        carry = operation.structure.carry
+        given[carry] = [Range()] * len(given[carry])
+        inner = [
+            run(body.program, body.arguments(given), (*place, k))
+            for k, body in enumerate(operation.bodies)
+        ]
+        if operation.family in (Family.CALL, Family.BRANCH):
+            return [_hull(cases) for cases in zip(*inner, strict=True)]
+        return [_output(operation, given)] if len(operation.outputs) == 1 else unbounded
 
     run(program, inputs, ())
     return found
@@ -172,6 +161,6 @@ def _output(operation: Operation, given: list[Range]) -> Range:
             return first * Range(1.0)
         case Family.CONVERT if operation.outputs[0].is_float or not operation.inputs[0].is_float:
             return first
-        case family if family in _KEEPING:
+        case family if family in (*MOVES, Family.EXTREMUM):
             return last if operation.negates else _hull(given)
     return first if operation.picks_entries else Range()

@@ -8,8 +8,10 @@ margin too.
 """
 
 import enum
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,8 +19,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._core.tracing.dependence import Place, is_numerical_choice
-from malliax._core.tracing.jaxprs import Family, Operation, Program
+from malliax._core.tracing.dependence import is_numerical_choice
+from malliax._core.tracing.flow import Place, fixed_point, forward
+from malliax._core.tracing.jaxprs import LOOPS, MOVES, Family, Operation, Program
 from malliax._core.types import Bools
 
 
@@ -35,8 +38,6 @@ class SiteLimits(NamedTuple):
 
 LIMITS = SiteLimits()
 _TESTS = (Family.INEQUALITY, Family.EQUALITY)
-_MOVERS = (Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAPE)
-_LOOPS = (Family.SCAN, Family.WHILE)
 
 
 class Lineage(NamedTuple):
@@ -53,16 +54,12 @@ class Lineage(NamedTuple):
     #: Whether a constant was then added, as the logarithm of a density's height is.
     normalised: bool = False
 
+    def __or__(self, other: "Lineage") -> "Lineage":
+        return Lineage._make(map(operator.or_, self, other))
+
 
 def _joined(origins: Sequence[Lineage]) -> Lineage:
-    return Lineage(
-        any(x.random for x in origins),
-        any(x.varied for x in origins),
-        any(x.switched for x in origins),
-        frozenset(place for x in origins for place in x.tests),
-        any(x.squared for x in origins),
-        any(x.normalised for x in origins),
-    )
+    return functools.reduce(operator.or_, origins, Lineage())
 
 
 def _unswitched(origin: Lineage) -> Lineage:
@@ -139,7 +136,7 @@ def _role(operation: Operation, origins: list[Lineage]) -> Role:
         return Role.JUNCTION
     if family == Family.SELECT and sum(switched) > 1:
         return Role.JUNCTION if switched[0] and len(inputs) == 3 else _move(operation, switched)
-    if family in _MOVERS or operation.picks_entries:
+    if family in MOVES or operation.picks_entries:
         return _move(operation, switched)
     maps = family in (Family.LOGICAL, Family.CONVERT, Family.MULTIPLY, Family.SELECT, *_TESTS)
     shifts = family in (Family.ADD, Family.DIVIDE) and sum(x.random for x in origins) == 1
@@ -169,18 +166,17 @@ class Roles:
     def _read(
         self, program: Program, given: Sequence[Lineage], place: Place, loops: tuple[Operation, ...]
     ) -> list[Lineage]:
-        known = dict(zip(program.inputs, given, strict=True))
-        for number, operation in enumerate(program.operations):
-            here, origins = (*place, number), [known.get(x, Lineage()) for x in operation.inputs]
+        def rule(operation: Operation, origins: list[Lineage], here: Place) -> list[Lineage]:
             step = Use(operation, _role(operation, origins), origins, loops)
             if _is_entered(operation) and any(x.random for x in origins):
                 step, found = self._enter(step, here)
             else:
                 found = [self._outcome(step, here)] * len(operation.outputs)
             self.steps[here] = step
-            for value, origin in zip(operation.outputs, found, strict=True):
-                known[value] = origin._replace(varied=origin.varied and value.dtype != bool)
-        return [known.get(x, Lineage()) for x in program.outputs]
+            pairs = zip(operation.outputs, found, strict=True)
+            return [x._replace(varied=x.varied and value.dtype != bool) for value, x in pairs]
+
+        return forward(program, given, rule, lambda *_: Lineage(), place)
 
     def _outcome(self, step: Use, place: Place) -> Lineage:
         operation, role, origins, loops = step
@@ -203,27 +199,28 @@ class Roles:
 
     def _enter(self, step: Use, place: Place) -> tuple[Use, list[Lineage]]:
         operation, _, origins, loops = step
-        is_loop, carry = operation.family in _LOOPS, operation.structure.carry
-        loops += (operation,) * is_loop
-        widest = origins[carry]
-        while True:
+        carry = operation.structure.carry
+        loops += (operation,) * (operation.family in LOOPS)
+
+        def carried(inputs: list[Lineage]) -> list[Lineage]:
             # Only indicators stay switched from turn to turn. Other states are not joined.
-            origins = list(origins)
-            origins[carry] = [_unswitched(x) if x.varied else x for x in widest]
+            state = [_unswitched(x) if x.varied else x for x in inputs[carry]]
+            return inputs[: carry.start] + state + inputs[carry.stop :]
+
+        def turn(inputs: list[Lineage]) -> list[Lineage]:
             found = [
-                self._read(body.program, body.arguments(origins), (*place, k), loops)
+                self._read(body.program, body.arguments(carried(inputs)), (*place, k), loops)
                 for k, body in enumerate(operation.bodies)
             ]
-            ending = _unswitched(found[1][0]) if operation.family == Family.WHILE else Lineage()
-            fed = [_joined([*pair, ending]) for pair in zip(widest, found[0], strict=False)]
-            if fed == widest:
-                break
-            widest = fed
-        if operation.family == Family.BRANCH:
-            columns = zip(*found, strict=True)
-            outputs = [_unswitched(_joined([origins[0], *column])) for column in columns]
-        else:
-            outputs = origins[carry] + found[0][len(widest) :]
+            if operation.family == Family.BRANCH:
+                return [_unswitched(_joined([inputs[0], *x])) for x in zip(*found, strict=True)]
+            if operation.family == Family.WHILE:
+                return [x | _unswitched(found[1][0]) for x in found[0]]
+            return found[0]
+
+        widest, outputs = fixed_point(turn, origins, carry)
+        origins = carried(widest)
+        outputs = origins[carry] + outputs[len(origins[carry]) :]
         inner = (
             self.steps[*place, k, number].role
             for k, body in enumerate(operation.bodies)

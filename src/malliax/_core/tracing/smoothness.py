@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._core.tracing.jaxprs import Family, Operation
+from malliax._core.tracing.jaxprs import MOVES, Family, Operation
 
 
 class Kind(enum.Enum):
@@ -32,7 +32,7 @@ WATCHED = (Kind.SWITCH, Kind.GUARD, Kind.POLE, Kind.CAST)
 _BRANCH_CUTS = (Family.LOG, Family.LOG1P, Family.MULTIVALUED, Family.REAL_POWER)
 _LINEAR = (
     *(Family.ADD, Family.SELECT, Family.CONVERT, Family.SUM, Family.CUMULATIVE_SUM),
-    *(Family.REARRANGE, Family.BROADCAST, Family.CONCATENATE, Family.RESHAPE, Family.GATHER),
+    *(*MOVES, Family.GATHER),
 )
 _FAMILIES = {
     Kind.SMOOTH: (

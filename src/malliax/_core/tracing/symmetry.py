@@ -9,7 +9,8 @@ import enum
 import math
 from collections.abc import Sequence
 
-from malliax._core.tracing.jaxprs import Family, Operation, Program, Value
+from malliax._core.tracing.flow import Place, forward
+from malliax._core.tracing.jaxprs import LOOPS, MOVES, Family, Operation, Program, Value
 
 _REDUCTIONS = {Family.SUM, Family.PRODUCT, Family.EXTREMUM}
 # Families that treat every slot alike, provided that the slots' axis comes through whole.
@@ -20,11 +21,7 @@ _SLOTWISE = {
     *(Family.STAIRCASE, Family.INEQUALITY, Family.EQUALITY, Family.LOGICAL, Family.SELECT),
     *(Family.CONVERT, Family.STOP_GRADIENT, Family.REARRANGE, *_REDUCTIONS),
 }
-_LINEAR = {
-    *(Family.ADD, Family.BROADCAST, Family.CONCATENATE, Family.REARRANGE, Family.RESHAPE),
-    Family.SUM,
-}
-_CONTROL_FLOW = (Family.BRANCH, Family.SCAN, Family.WHILE)
+_LINEAR = {*MOVES, Family.ADD, Family.SUM}
 
 
 class Form(enum.IntEnum):
@@ -42,29 +39,26 @@ class Form(enum.IntEnum):
 
 def form_of(program: Program, inputs: Sequence[Form], width: int) -> list[Form]:
     """The form of each output. The program has `width` slots, and no other axis of that size."""
-    known = dict(zip(program.inputs, inputs, strict=True))
 
-    def look_up(value: Value) -> Form:
+    def lift(value: Value, _: object) -> Form:
         # A table with a row for each slot tells the slots apart.
-        constant = Form.ORDERED if width in value.shape else Form.CONSTANT
-        return Form.ORDERED if value.is_mutable else known.get(value, constant)
+        return Form.ORDERED if width in value.shape else Form.CONSTANT
 
-    for operation in program.operations:
-        incoming = [look_up(value) for value in operation.inputs]
-        if operation.bodies and operation.family not in _CONTROL_FLOW:
+    def rule(operation: Operation, incoming: list[Form], _: Place) -> list[Form]:
+        if operation.bodies and operation.family not in (Family.BRANCH, *LOOPS):
             (body,) = operation.bodies
-            forms = form_of(body.program, body.arguments(incoming), width)
-        else:
-            forms = [_result(operation, incoming, width)] * len(operation.outputs)
-        known.update(zip(operation.outputs, forms, strict=True))
-    return [look_up(value) for value in program.outputs]
+            return form_of(body.program, body.arguments(incoming), width)
+        return [_result(operation, incoming, width)] * len(operation.outputs)
+
+    return forward(program, inputs, rule, lift)
 
 
 def _result(operation: Operation, incoming: list[Form], width: int) -> Form:
     family, highest = operation.family, max(incoming, default=Form.CONSTANT)
     before = [value.shape.count(width) for value in operation.inputs]
     after = [value.shape.count(width) for value in operation.outputs]
-    if highest == Form.ORDERED or max(after, default=0) > 1:
+    is_writing = any(value.is_mutable for value in operation.inputs)
+    if highest == Form.ORDERED or is_writing or max(after, default=0) > 1:
         return Form.ORDERED
     if not any(before) and not any(after):
         return highest if highest != Form.SUM or _is_linear(operation, incoming) else Form.SYMMETRIC

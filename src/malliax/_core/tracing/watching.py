@@ -6,19 +6,23 @@ hashed into one 64-bit *signature*, so that a bisection can follow a change of a
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._core.tracing.dependence import Break, Place, Reach, propagate, union
-from malliax._core.tracing.interpreter import interpret
-from malliax._core.tracing.jaxprs import Family, Operation, Program, trace
+from malliax._core.tracing.dependence import Break, Reach, propagate, union
+from malliax._core.tracing.flow import Place, forward, run_bodies
+from malliax._core.tracing.jaxprs import LOOPS, Family, Operation, Program, trace
 from malliax._core.tracing.smoothness import WATCHED, Kind, outcome
 from malliax._core.types import Array, PyTree
 
 # 2⁶⁴ over the golden ratio, the usual multiplier for hashing.
 _ODD = np.uint64(0x9E3779B97F4A7C15)
+
+_Signatures: TypeAlias = dict[Place, jax.Array]
 
 
 class Watched:
@@ -49,7 +53,7 @@ class Watched:
 
     def __call__(self, x: PyTree) -> tuple[list[jax.Array], jax.Array]:
         signatures = {site.place: jnp.uint64(0) for site in self.sites}
-        outputs, signatures = interpret(self._program, jax.tree.leaves(x), signatures, _sign)
+        outputs, signatures = _run(self._program, jax.tree.leaves(x), signatures, ())
         return outputs, jnp.array([signatures[site.place] for site in self.sites], jnp.uint64)
 
 
@@ -71,9 +75,37 @@ def _signature(x: jax.Array) -> jax.Array:
     return jnp.sum(mixed * mixed)
 
 
-def _sign(
-    _: Place, operation: Operation, given: list[jax.Array], signature: jax.Array
-) -> tuple[list[jax.Array], jax.Array]:
-    outputs = operation(*given)
-    seen = _signature(outcome(operation, *jax.lax.stop_gradient((given, outputs))))
-    return outputs, signature * _ODD + seen
+def _run(
+    program: Program, inputs: list[PyTree], signatures: _Signatures, place: Place
+) -> tuple[list[jax.Array], _Signatures]:
+    """Return the program's outputs, and the `signatures` with each site's outcome hashed in."""
+    signatures = dict(signatures)
+
+    def rule(operation: Operation, given: list[PyTree], here: Place) -> list[jax.Array]:
+        if here in signatures:
+            outputs = operation(*given)
+            seen = _signature(outcome(operation, *jax.lax.stop_gradient((given, outputs))))
+            signatures[here] = signatures[here] * _ODD + seen
+            return outputs
+        if not any(site[: len(here)] == here for site in signatures):
+            return operation(*given)
+        inside = partial(_run_body, operation, here)
+        if operation.family in (Family.CALL, Family.BRANCH, *LOOPS):
+            outputs, found = run_bodies(operation, given, inside, dict(signatures))
+        else:
+            # A function with a custom derivative keeps it. Its body may have none.
+            outputs = operation(*given)
+            _, found = inside(0, jax.lax.stop_gradient(given), signatures)
+        signatures.update(found)
+        return outputs
+
+    return forward(program, inputs, rule, place=place), signatures
+
+
+def _run_body(
+    operation: Operation, place: Place, number: int, inputs: list[PyTree], signatures: _Signatures
+) -> tuple[list[jax.Array], _Signatures]:
+    body = operation.bodies[number]
+    outputs, signatures = _run(body.program, body.arguments(inputs), signatures, (*place, number))
+    pairs = zip(outputs, body.program.outputs, strict=True)
+    return [jnp.asarray(x, value.dtype) for x, value in pairs], signatures
