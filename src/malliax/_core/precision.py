@@ -74,7 +74,8 @@ def shortest_decimal(narrow: Any) -> Any:
     binary fraction, such as 1023/1024, is kept. Beyond 1e-17 and 1e27 the last bit may be off.
     """
     xp: Any = jnp if isinstance(narrow, jax.core.Tracer) else np
-    exact, sure_digits = narrow.astype(np.float64), jnp.finfo(narrow.dtype).precision
+    exact = narrow.astype(np.float64)
+    sure_digits = jnp.finfo(narrow.dtype).precision
     exponent = xp.floor(xp.log10(xp.abs(exact)))
     places = xp.where(xp.isfinite(exponent), sure_digits - 1 - exponent, 0).astype(np.int32)
     is_binary = exact.view(np.int64) % 2**41 == 0

@@ -43,7 +43,8 @@ def piecewise_integral(
 
     def advance(carry: Carry) -> Carry:
         index, done, tried, total, mass = carry
-        start, length = jnp.asarray(starts)[index], jnp.asarray(ends - starts)[index]
+        start = jnp.asarray(starts)[index]
+        length = jnp.asarray(ends - starts)[index]
         share = _next_share(done, tried, length, span)
         values = [function(index, start + length * (done + share * x)) for x in _POINTS]
         fine, coarse = (

@@ -84,17 +84,20 @@ def newton(
         (place, _, first_slope, count, _), bounds = state
         bracket = safeguard and safeguard._replace(low=bounds[0], high=bounds[1])
         value, slope = function(place)
-        step, tolerance = -value / slope, atol + rtol * jnp.abs(place)
+        step = -value / slope
+        tolerance = atol + rtol * jnp.abs(place)
         exhausted = count >= TUNING.most_steps
         if bracket is None:
-            after, settled = place + step, (jnp.abs(step) <= tolerance) | (value == 0)
+            after = place + step
+            settled = (jnp.abs(step) <= tolerance) | (value == 0)
         else:
             step = jnp.where(slope > 0, step, jnp.nan)
             tolerance *= jnp.where(count < TUNING.plain_steps, 1.0, bracket.relaxation)
             is_below = jnp.where(value == 0, bracket.side > 0, value < 0)
             low = jnp.where(is_below, place, bracket.low)
             high = jnp.where(is_below, bracket.high, place)
-            bracket, bounds = bracket._replace(low=low, high=high), (low, high)
+            bracket = bracket._replace(low=low, high=high)
+            bounds = (low, high)
             # Inside a narrow bracket either side will do, and only one of them may have a slope.
             settled = (value * bracket.side > 0) | jnp.less(high - low, 2 * tolerance)
             settled &= jnp.abs(step) <= tolerance

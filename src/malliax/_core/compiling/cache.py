@@ -50,8 +50,10 @@ class Cache:
     """A mapping that forgets. Keys include JAX's precision, and threads may share it."""
 
     def __init__(self, tuning: CacheTuning = TUNING) -> None:
-        self.tuning, self._entries = tuning, dict[Hashable, _Entry]()
-        self._clock, self._writing = itertools.count(), threading.RLock()
+        self.tuning = tuning
+        self._entries = dict[Hashable, _Entry]()
+        self._clock = itertools.count()
+        self._writing = threading.RLock()
         self._hits = self._misses = 0
 
     def get(self, key: Hashable) -> Any:

@@ -55,7 +55,8 @@ class CompilerTuning(NamedTuple):
 
 TUNING = CompilerTuning()
 
-_compiling, _alone = threading.RLock(), threading.Lock()
+_compiling = threading.RLock()
+_alone = threading.Lock()
 
 
 class Compiled:
@@ -66,7 +67,8 @@ class Compiled:
     """
 
     def __init__(self, function: Callable[..., PyTree], elementwise: bool = False) -> None:
-        self._function, self._elementwise = function, elementwise
+        self._function = function
+        self._elementwise = elementwise
 
     def __call__(self, *args: PyTree) -> PyTree:
         leaves, tree = jax.tree.flatten(args)

@@ -49,10 +49,12 @@ class Fingerprint:
     """
 
     def __init__(self, program: Program, label: str = "") -> None:
-        self._hash, self._objects = hashlib.sha256(label.encode()), dict[Hashable, int]()
+        self._hash = hashlib.sha256(label.encode())
+        self._objects = dict[Hashable, int]()
         self.calls_python = False
         self._add_program(program, TUNING.derivatives)
-        self.digest, self.objects = self._hash.hexdigest(), tuple(self._objects)
+        self.digest = self._hash.hexdigest()
+        self.objects = tuple(self._objects)
 
     def _write(self, *words: object) -> None:
         self._hash.update(repr(words).encode())

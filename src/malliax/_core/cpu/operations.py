@@ -66,7 +66,8 @@ def fast_log(x: jax.Array, less_one: jax.Array | None = None) -> jax.Array:
     exponent = (bits - _ROOT_HALF) >> 52
     f = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
     f = f if less_one is None else jnp.where(exponent == 0, less_one, f)
-    s, series = f / (2 + f), jnp.zeros(())
+    s = f / (2 + f)
+    series = jnp.zeros(())
     for power in range(21, 1, -2):
         series = (series + 2 / power) * (s * s)
     value = jnp.where(x < np.inf, exponent * np.log(2) + (f - s * (f - series)), x)

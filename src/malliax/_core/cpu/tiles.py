@@ -226,10 +226,8 @@ class _Tile:
                 total = jnp.where(number == first, row, combine(total, row))
                 return total, total if is_cumulative else None
 
-            start, numbers = (
-                jax.lax.index_in_dim(rows, first, axis, keepdims=False),
-                jnp.arange(rows.shape[axis], dtype="uint32"),
-            )
+            start = jax.lax.index_in_dim(rows, first, axis, keepdims=False)
+            numbers = jnp.arange(rows.shape[axis], dtype="uint32")
             total, partials = jax.lax.scan(step, start, numbers, reverse=reverse)
             return total if partials is None else jnp.moveaxis(partials, 0, axis)
 

@@ -212,7 +212,8 @@ def _from_operation(
     # What is constant between the jumps already found cannot add one of its own.
     if not total.moves:
         return total
-    kind, deciding = kind_of(operation, output), union(incoming[deciding_inputs(operation)])
+    kind = kind_of(operation, output)
+    deciding = union(incoming[deciding_inputs(operation)])
     if kind == Kind.SMOOTH and (position := root_input(operation)) is not None:
         radicand = incoming[position]
         kind = Kind.KINK if radicand.moves and radicand.curvature and radicand.random else kind

@@ -125,8 +125,10 @@ def _entry_by_entry(operation: Operation, given: list[PyTree]) -> list[Interval]
 
 def _turning_points(operation: Operation, given: list[PyTree], position: int) -> list[Array]:
     """Where an operation may turn or diverge, within the interval of one input."""
-    (lower, upper), family = given[position], operation.family
-    dtype, exponent = lower.dtype, operation.structure.exponent
+    lower, upper = given[position]
+    family = operation.family
+    dtype = lower.dtype
+    exponent = operation.structure.exponent
     if dtype == np.bool_:
         return []
 
@@ -170,7 +172,8 @@ def _first_true(operation: Operation, flags: Interval) -> Interval:
 
 def _looked_up(operation: Operation, given: list[PyTree]) -> Interval:
     """The entries of the first input at the indices that the others give."""
-    table, indices = given[0], [x for x in given[1:] if _varies(x)]
+    table = given[0]
+    indices = [x for x in given[1:] if _varies(x)]
 
     def entry(table: Array, number: int) -> Array:
         at = (jnp.minimum(x.lower + number, x.upper) if _varies(x) else x for x in given[1:])
@@ -192,7 +195,9 @@ def _is_plain_table(operation: Operation, given: list[PyTree]) -> bool:
 
 def _interpolated(operation: Operation, given: list[PyTree]) -> Interval:
     """The extremes of a broken line lie at the interval's ends, or at the knots within it."""
-    ends, knots, heights = jnp.stack(given[0]), jnp.asarray(given[1]), jnp.asarray(given[2])
+    ends = jnp.stack(given[0])
+    knots = jnp.asarray(given[1])
+    heights = jnp.asarray(given[2])
     bounds = _hull(jax.vmap(lambda x: operation(x, *given[1:])[0])(ends))
     first, stop = jnp.searchsorted(knots, ends, "right")
     for number in range(_ENTRIES):

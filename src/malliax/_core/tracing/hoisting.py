@@ -16,12 +16,15 @@ from malliax._core.types import Array, PyTree
 
 def split(program: Program, first: int = 0) -> tuple[list[Operation], list[Operation]]:
     """Return the needed operations that read no input from the `first` on, and then the others."""
-    needed, operations = set(program.outputs), []
+    needed = set(program.outputs)
+    operations = []
     for operation in reversed(program.operations):
         if needed.intersection(operation.outputs):
             needed.update(operation.inputs)
             operations.append(operation)
-    varying, early, late = set(program.inputs[first:]), [], []
+    varying = set(program.inputs[first:])
+    early = []
+    late = []
     for operation in reversed(operations):
         if varying.intersection(operation.inputs):
             varying.update(operation.outputs)

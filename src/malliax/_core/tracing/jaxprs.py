@@ -278,8 +278,10 @@ class Operation:
     """
 
     def __init__(self, equation: core.JaxprEqn, inputs: list[Value], outputs: list[Value]) -> None:
-        self._equation, self.label = equation, equation.primitive.name
-        self.inputs, self.outputs = inputs, outputs
+        self._equation = equation
+        self.label = equation.primitive.name
+        self.inputs = inputs
+        self.outputs = outputs
 
     @functools.cached_property
     def structure(self) -> Anatomy:
@@ -445,7 +447,8 @@ class Operation:
         """The program of a small contraction without a library's routine, and else None."""
         if self.label != "dot_general" or not self._is_small_contraction:
             return None
-        (summed, paired), (output,) = self._equation.params["dimension_numbers"], self.outputs
+        summed, paired = self._equation.params["dimension_numbers"]
+        (output,) = self.outputs
 
         def contract(*operands: jax.Array) -> list[jax.Array]:
             first, second = (
@@ -498,7 +501,8 @@ class Program:
 
     def __init__(self, jaxpr: core.ClosedJaxpr | core.Jaxpr, results: PyTree = None) -> None:
         closed = jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
-        self._closed, self.results = closed, results
+        self._closed = closed
+        self.results = results
         self._values: dict[core.Var, Value] = {}
         self.inputs = self._look_up(closed.jaxpr.invars)
         self.outputs = self._look_up(closed.jaxpr.outvars)
@@ -548,7 +552,8 @@ class Program:
         def rewritten(jaxpr: Any) -> Any:
             if id(jaxpr) not in done:
                 program = Program(jaxpr)
-                closed, equations = program._closed, list(map(replaced, program.operations))
+                closed = program._closed
+                equations = list(map(replaced, program.operations))
                 result = jaxpr
                 if any(a is not b for a, b in zip(equations, closed.jaxpr.eqns, strict=True)):
                     result = closed.jaxpr.replace(eqns=equations)
@@ -582,7 +587,8 @@ def trace(function: Callable[..., PyTree], *example: PyTree) -> Program:
 
 def _read(name: str, params: Mapping[str, Any], inputs: Sequence[Value]) -> Anatomy:
     """The structure of one operation. It may raise if JAX has changed the parameters."""
-    family, every = _FAMILIES.get(name, Family.UNKNOWN), range(len(inputs))
+    family = _FAMILIES.get(name, Family.UNKNOWN)
+    every = range(len(inputs))
 
     def body(jaxpr: Any, positions: Sequence[int] = every) -> Body:
         return Body(Program(jaxpr), positions)

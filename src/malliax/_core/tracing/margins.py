@@ -110,7 +110,8 @@ def _junction(operation: Operation, given: list[_Switched], output: Array) -> _C
         margin = _all_of(sign * parts[0].margin, operation.accumulation.axes)
     else:
         margin = _both(*(sign * x.margin for x in parts))
-    (on,), (off,) = operation(*(x.on for x in parts)), operation(*(x.off for x in parts))
+    (on,) = operation(*(x.on for x in parts))
+    (off,) = operation(*(x.off for x in parts))
     return _Condition(sign * margin, on, off)
 
 
@@ -143,7 +144,8 @@ def _raised(x: Array, push: Array) -> Array:
 
 def _kink(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
     """The output, the margins and the heights. A side is pushed by the operand that is random."""
-    operation, (up, down) = step.operation, pushes
+    operation = step.operation
+    up, down = pushes
     sign = -1.0 if operation.combine is jax.lax.min else 1.0
     random = [x.random for x in step.origins]
     is_rival = operation.family == Family.MAX_OR_MIN and all(random)
@@ -161,7 +163,8 @@ def _kink(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, 
 
 def _peak(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
     """For exp(x) the margin is −log(−x), whose tail is exponential near a Gaussian peak."""
-    (exponent,), (up, down) = values, pushes
+    (exponent,) = values
+    up, down = pushes
     margin = -jnp.log(jnp.maximum(-jnp.asarray(exponent, float), _TIE))
     pushed = jnp.where(exponent < 0, exponent * jnp.exp(down - up), exponent)
     if step.origins[0].normalised:
@@ -234,7 +237,9 @@ class _Run(NamedTuple):
     def _site(
         self, place: Place, given: list[_Switched], note: tuple[Array, ...]
     ) -> tuple[_Switched, tuple[Array, ...]]:
-        step, site, values = self.steps[place], self.sites[place], [x.value for x in given]
+        step = self.steps[place]
+        site = self.sites[place]
+        values = [x.value for x in given]
         pushes = self.pushes[site.rows.start : site.rows.stop].reshape(site.kept)
         if step.role in (Role.TEST, Role.JUNCTION):
             (truth,) = step.operation(*values)
@@ -303,7 +308,8 @@ class _Run(NamedTuple):
 
 def _passed_on(step: Use, given: list[_Switched]) -> list[_Switched]:
     """The outputs of an operation that has no branches."""
-    operation, values = step.operation, [x.value for x in given]
+    operation = step.operation
+    values = [x.value for x in given]
     outputs = operation(*values)
     if step.role not in (Role.MAP, Role.MOVE):
         return [_Switched(x) for x in outputs]
@@ -311,7 +317,8 @@ def _passed_on(step: Use, given: list[_Switched]) -> list[_Switched]:
         k = [x.switched for x in step.origins].index(True)
         _, values[k], distance = given[k].filled()
         return [_Switched(outputs[0], operation(*values)[0], distance).filled()]
-    moved, distances = moved_inputs(operation), list(values)
+    moved = moved_inputs(operation)
+    distances = list(values)
     _, values[moved], distances[moved] = zip(*(x.filled() for x in given[moved]), strict=True)
     # A negation is among these operations.
     found = zip(outputs, operation(*values), map(jnp.abs, operation(*distances)), strict=True)

@@ -110,7 +110,8 @@ def moved_inputs(operation: Operation) -> slice:
 
 
 def _role(operation: Operation, origins: list[Lineage]) -> Role:
-    family, inputs = operation.family, operation.inputs
+    family = operation.family
+    inputs = operation.inputs
     if not any(x.random for x in origins) or any(x.is_key for x in inputs):
         return Role.NONE
     switched = [x.switched for x in origins]
@@ -298,7 +299,8 @@ class Branches(NamedTuple):
         Where the operations change with the width, as in an `associative_scan`, they are left out.
         """
         found: dict[Place, Site] = {}
-        steps, sites = list(reading.sites.items()), self.sites
+        steps = list(reading.sites.items())
+        sites = self.sites
         for _ in ("from the start", "from the end"):
             pairs = zip(steps, sites, strict=False)
             same = list(itertools.takewhile(lambda x: x[1].describes(x[0][1]), pairs))

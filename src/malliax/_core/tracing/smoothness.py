@@ -77,7 +77,9 @@ def is_linear(operation: Operation, moving: Sequence[bool]) -> bool:
 
 def kind_of(operation: Operation, output: int) -> Kind:
     """How one output depends on the operation's continuous inputs."""
-    family, source, result = operation.family, operation.inputs[0], operation.outputs[output]
+    family = operation.family
+    source = operation.inputs[0]
+    result = operation.outputs[output]
     if family in _BRANCH_CUTS and jnp.issubdtype(result.dtype, jnp.complexfloating):
         return Kind.GUARD
     if family == Family.CONVERT:
@@ -106,7 +108,8 @@ def outcome(
     operation: Operation, inputs: Sequence[jax.Array], outputs: Sequence[jax.Array]
 ) -> jax.Array:
     """An array that is constant between the places where the operation jumps or bends."""
-    family, x = operation.family, inputs[deciding_inputs(operation)][0]
+    family = operation.family
+    x = inputs[deciding_inputs(operation)][0]
     if jnp.iscomplexobj(x) or family == Family.ANGLE:
         real, imaginary = (inputs[1], x) if family == Family.ANGLE else (x.real, x.imag)
         return jnp.where(real < 0, 1 + (imaginary < 0), 0)

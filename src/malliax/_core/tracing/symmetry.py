@@ -54,7 +54,8 @@ def form_of(program: Program, inputs: Sequence[Form], width: int) -> list[Form]:
 
 
 def _result(operation: Operation, incoming: list[Form], width: int) -> Form:
-    family, highest = operation.family, max(incoming, default=Form.CONSTANT)
+    family = operation.family
+    highest = max(incoming, default=Form.CONSTANT)
     before = [value.shape.count(width) for value in operation.inputs]
     after = [value.shape.count(width) for value in operation.outputs]
     is_writing = any(value.is_mutable for value in operation.inputs)
