@@ -1,9 +1,11 @@
-"""Checks of arguments, with errors that name the argument and the remedy.
+"""Checks of a user's arguments, with errors that name the argument and the remedy.
 
-The one reader of a user's numbers, from lists, arrays, columns and frames of any library.
+Each check takes the argument's `name` and its value, and returns the value in the form that the
+library uses. A traced number passes, since its value cannot be read.
 
-NumPy would drop a mask, and read a duration or a date as a count of some hidden unit. Here each of
-those is refused by name. A frame is known by its `columns`, so no library of frames is imported.
+`read_numbers` is the one reader of numbers from lists, arrays, columns and frames of any library.
+NumPy would drop a mask, and read a duration or a date as a count of some hidden unit, so each of
+those is refused by name. A frame is known by its `columns`, and no library of frames is imported.
 """
 
 import datetime
@@ -33,7 +35,8 @@ _TEXT = "text or categories, such as {!r}. Convert them to numbers, or map each 
 def read_numbers(name: str, data: Any) -> NDArray[Any]:
     """Return `data` as booleans, int64 or float64, with NaN for an entry that is missing.
 
-    A frame gives a matrix with a row for each of its own. `name` is the argument that errors blame.
+    A frame gives a matrix with the frame's rows and columns. `name` is the argument that errors
+    blame.
     """
     if labels := _column_labels(data):
         if len(set(labels)) < len(labels):
@@ -59,7 +62,7 @@ def read_numbers(name: str, data: Any) -> NDArray[Any]:
 
 
 def holds_numbers(data: Any) -> bool:
-    """Whether it is a number, or an array, a column or a frame with a number in it."""
+    """Return whether `data` is a number, a frame, or an array or a column with a number in it."""
     if isinstance(data, numbers.Number) or _column_labels(data) or is_missing(data):
         return data is not None
     kind = getattr(getattr(data, "dtype", None), "kind", "O")
@@ -69,12 +72,12 @@ def holds_numbers(data: Any) -> bool:
 
 
 def is_missing(entry: Any) -> bool:
-    """Whether it is None, or what pandas or a masked array has in place of a number."""
+    """Return whether the entry is None, or the missing value of pandas or of a masked array."""
     return entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType"
 
 
 def what_it_holds(entry: Any) -> str | None:
-    """Return, with a remedy, what an entry is if it is text, a date or a duration."""
+    """Describe text, a date or a duration for an error message, with a remedy. Else return None."""
     if isinstance(entry, datetime.timedelta | np.timedelta64):
         return _DURATIONS
     if isinstance(entry, datetime.date | datetime.time | np.datetime64):
@@ -104,7 +107,7 @@ def _column_labels(data: Any) -> list[Any]:
 
 
 def _holds(data: Any, test: Callable[[Any], bool]) -> bool:
-    """Whether an array passes the test, or one in any nest of lists does."""
+    """Return whether `data`, or any item in a nest of lists and tuples, passes the test."""
     if isinstance(data, list | tuple):
         return any(_holds(x, test) for x in data if type(x) not in (int, float))
     return test(data)
@@ -119,7 +122,9 @@ def is_traced(tree: Any) -> bool:
 
 
 def data_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
-    """`value` as booleans, integers or floats, none of them missing. A traced value passes."""
+    """Return `value` as booleans, integers or floats, none of them missing. A traced
+    value passes.
+    """
     if is_traced(value):
         return jax.numpy.asarray(value)
     array = read_numbers(name, value)
@@ -135,12 +140,12 @@ def data_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
 
 
 def real_array(name: str, value: Any, *, allow_infinite: bool = False) -> Floats:
-    """A concrete `value` as float64, without passing through JAX's default precision."""
+    """Return a concrete `value` as float64, without passing through JAX's default precision."""
     return np.array(data_array(name, value, allow_infinite=allow_infinite), np.float64)
 
 
 def number(name: str, value: Any) -> Array:
-    """One finite number. A traced value passes: it was checked while it was concrete."""
+    """Return one finite number. A traced value passes: it was checked while it was concrete."""
     checked = value if is_traced(value) else real_array(name, value)
     if np.ndim(checked) != 0:
         raise ValueError(f"{name} must be one number; got an array of shape {np.shape(checked)}.")
@@ -163,7 +168,7 @@ def non_negative(name: str, value: Any) -> Array:
 
 
 def whole_number(name: str, value: Any, *, least: int) -> int:
-    """An integer of at least `least`. A float such as 1e6 counts."""
+    """Return an integer of at least `least`. A whole float such as 1e6 is accepted."""
     is_whole = isinstance(value, numbers.Real) and float(value).is_integer()
     if isinstance(value, bool) or not is_whole:
         raise TypeError(f"{name} must be a whole number of at least {least}; got {value!r}.")
@@ -181,7 +186,10 @@ def one_of(name: str, value: Any, choices: Any) -> Any:
 def function(
     name: str, value: Any, *arguments: str, remedy: str = "", keywords: Iterable[str] = ()
 ) -> Any:
-    """Something that can be called with these positional arguments, and these `keywords`."""
+    """Return `value` if it can be called with these positional `arguments` and these `keywords`.
+
+    The arguments are given by their names, which the error message shows before the `remedy`.
+    """
     try:
         inspect.signature(value).bind(*arguments, **dict.fromkeys(keywords))
     except ValueError:

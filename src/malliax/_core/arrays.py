@@ -1,4 +1,4 @@
-"""Code that serves both the host's loop and a traced one."""
+"""Small array functions that work on both NumPy arrays on the host and traced arrays."""
 
 from types import ModuleType
 
@@ -8,23 +8,25 @@ import numpy as np
 from malliax._core.arguments import is_traced
 from malliax._core.types import Array, Ints
 
+#: The longest vector that is ranked by pairwise comparisons, whose number grows as its square.
 _MOST_COMPARED = 64
 
 
 def array_module(*arrays: object) -> ModuleType:
-    """`jax.numpy` if any of the arrays is traced, and else NumPy, which compiles nothing."""
+    """Return `jax.numpy` if any of the arrays is traced, and else NumPy, which compiles nothing."""
     return jnp if is_traced(arrays) else np
 
 
 def spread_indices(size: int, most: int) -> Ints:
-    """Up to `most` indices below `size`, evenly spread from the first to the last."""
+    """Return up to `most` indices below `size`, evenly spread from the first to the last."""
     return np.unique(np.linspace(0, size - 1, most).round().astype(int))
 
 
 def ascending_ranks(x: Array) -> Array:
-    """Return each entry's place in a stable sort, for a vector.
+    """Return the position of each entry of a vector in its stable sort.
 
-    A short traced one is ranked by comparisons, since a sort keeps a loop out of a native kernel.
+    A short traced vector is ranked by pairwise comparisons, since a sort would keep the enclosing
+    loop out of a native kernel.
     """
     xp = array_module(x)
     if xp is np or len(x) > _MOST_COMPARED:

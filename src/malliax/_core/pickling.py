@@ -6,7 +6,7 @@ import cloudpickle
 
 
 class HoldsFunctions:
-    """Plain `pickle` would refuse its functions, so its state goes through cloudpickle."""
+    """A base class whose state goes through cloudpickle, since `pickle` refuses local functions."""
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))

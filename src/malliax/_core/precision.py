@@ -1,4 +1,9 @@
-"""Float64 arithmetic that leaves JAX's global setting alone."""
+"""Float64 arithmetic that leaves JAX's global setting alone.
+
+Each entry point runs `in_float64`, whatever the caller's precision. A user's 32-bit numbers are
+widened to their shortest decimals, so that data and thresholds that were equal in float32 stay
+equal.
+"""
 
 import functools
 from collections.abc import Callable
@@ -29,19 +34,19 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 
 def is_globally_float64() -> bool:
-    """Whether 64-bit types are on for every thread, such as those on which XLA runs callbacks."""
+    """Return whether 64-bit types are on for every thread, including those of XLA's callbacks."""
     # The setting that a new thread sees is the global one.
     with ThreadPoolExecutor(1) as pool:
         return bool(pool.submit(jnp.result_type, float).result() == np.float64)
 
 
 def to_float64(tree: Any) -> Any:
-    """Every leaf as a float64 JAX array."""
+    """Return the tree with every leaf as a float64 JAX array."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.float64), tree)
 
 
 def is_narrow(array: Any) -> bool:
-    """Whether it is an array of floats or integers with fewer than 64 bits, or without a sign."""
+    """Return whether an array holds unsigned integers, or floats or integers of under 64 bits."""
     dtype = getattr(array, "dtype", None)
     if not isinstance(dtype, np.dtype) or not isinstance(array, jax.Array | np.ndarray | np.number):
         return False
@@ -93,11 +98,12 @@ def shortest_decimal(narrow: Any) -> Any:
 
 @np.errstate(all="ignore")
 def as_first_written(wide: Any) -> Any:
-    """Return a NumPy array with each float64 that was once a float32 read as a float32 is.
+    """Return a NumPy array in which each float64 that was once a float32 is its shortest decimal.
 
-    `float(column.max())` must stay tied with its column. Such a number has 17 to 24 binary digits,
-    as one in 10⁹ of all other floats has. Shorter ones may be a converter's counts, and are kept,
-    as whole numbers are.
+    `float(column.max())` must stay tied with its float32 column. Such a number is recognised by
+    having 17 to 24 significant bits, as only one in 10⁹ of other floats has. Whole numbers are
+    kept, and so are shorter fractions, which may be exact readings of an analogue-to-digital
+    converter.
     """
     if wide.dtype != np.float64:
         return wide
@@ -111,7 +117,9 @@ def is_floating(array: Any) -> bool:
 
 
 def to_host(tree: Any) -> Any:
-    """Concrete leaves as NumPy values, which stay float64 in the caller's later arithmetic."""
+    """Return concrete leaves as NumPy values, which stay float64 in the caller's later
+    arithmetic.
+    """
     return jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)[()], tree
     )

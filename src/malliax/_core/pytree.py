@@ -9,10 +9,11 @@ Class = TypeVar("Class")
 
 
 def static(**options: Any) -> Any:
-    """A field that is part of the compiled program rather than one of its inputs."""
+    """Declare a field that is part of the compiled program rather than one of its inputs."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[Class]) -> type[Class]:
+    """Make the class a frozen dataclass, compared by identity, and register it as a pytree."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

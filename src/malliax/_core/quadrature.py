@@ -1,8 +1,9 @@
 """The integral of a function over adjoining intervals, by an adaptive Lobatto–Kronrod rule.
 
-The function may differ from one interval to the next, and may jump inside one. Pieces are taken
-from left to right. Each is halved until the rules with 4 and 7 points agree on it, and the next
-piece is tried at twice its length. Both rules read the ends of a piece, so they miss no step in it.
+It serves for integrals along a path, inside a traced program. The function may differ from one
+interval to the next, and may jump inside one. Pieces are taken from left to right. Each is halved
+until the 4-point Lobatto rule and its 7-point Kronrod extension agree on it, and the next piece is
+tried at twice its length. Both rules read the ends of a piece, so they miss no step in it.
 """
 
 from collections.abc import Callable
@@ -36,9 +37,11 @@ _LOBATTO = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 def piecewise_integral(
     function: Callable[[Array, Array], Array], starts: Array, ends: Array, span: Numeric
 ) -> jax.Array:
-    """Return Σᵢ ∫ `function(i, t)` dt from `starts[i]` to `ends[i]`, all within the `span`.
+    """Return Σᵢ ∫ `function(i, t)` dt, each integral from `starts[i]` to `ends[i]`.
 
-    The result has derivatives in forward mode.
+    `span` is the length of a range that holds all the intervals, and sets the limits on a piece's
+    length. The result has derivatives in forward mode, with the pieces held at their shares of each
+    interval.
     """
 
     def advance(carry: Carry) -> Carry:
@@ -68,6 +71,9 @@ _is_below = numerical_choice(jnp.less)
 
 @numerical_choice
 def _next_share(done: Array, tried: Array, length: Array, span: Array) -> Array:
+    """Return the next piece's length as a share of its interval, of which the share
+    `done` is past.
+    """
     longest = jnp.where(length > 0, TUNING.pieces[0] * span / length, 1.0)
     return jnp.minimum(jnp.minimum(tried, 1 - done), longest)
 
@@ -76,7 +82,12 @@ def _next_share(done: Array, tried: Array, length: Array, span: Array) -> Array:
 def _verdict(
     fine: Array, coarse: Array, done: Array, share: Array, length: Array, span: Array, mass: Array
 ) -> tuple[Array, ...]:
-    """Return whether the piece counts, is tiny and ends its interval, and the state after it."""
+    """Judge one piece by its two estimates.
+
+    Returns whether the piece is added, whether it has the least length and whether it ends its
+    interval. Then follow the new share done, the next share to try, and the absolute integral so
+    far.
+    """
     is_rough = jnp.any(jnp.abs(fine - coarse) > TUNING.tolerance * (mass + jnp.abs(fine)))
     is_tiny = ~(share * length > TUNING.pieces[1] * span)
     is_taken = ~is_rough | is_tiny

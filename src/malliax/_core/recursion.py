@@ -1,4 +1,8 @@
-"""A user's recursion `state -> state`, with the fixed types that a compiled loop needs."""
+"""A user's recursion `state -> state`, with the fixed types that a compiled loop needs.
+
+`Events.fold` and the jump processes use it, so that a user may write a state with plain numbers and
+lists.
+"""
 
 from collections.abc import Callable
 
@@ -10,7 +14,9 @@ from malliax._core.types import Numeric, PyTree
 
 
 def as_state(value: PyTree) -> PyTree:
-    """With each list of numbers as one array, of 64 bits. Tuples and dicts keep their form."""
+    """Return the value as 64-bit arrays, one for each list. Tuples and dicts keep their
+    structure.
+    """
 
     def is_vector(x: PyTree) -> bool:
         return isinstance(x, list) and len({jnp.shape(y) for y in jax.tree.leaves(x)}) <= 1
@@ -19,7 +25,11 @@ def as_state(value: PyTree) -> PyTree:
 
 
 def promoted(name: str, advance: Callable[[PyTree], PyTree], initial: PyTree) -> PyTree:
-    """`initial` in the types that `advance` leads to, so that a sum of floats may start at 0."""
+    """Return `initial` in the dtypes that `advance` leads to, so that a sum of floats may start at
+    0.
+
+    Raises a `ValueError` that blames `name` if `advance` changes the state's structure or shapes.
+    """
     while True:
         after = jax.eval_shape(lambda x: as_state(advance(x)), initial)
         before, shapes = (jax.tree.map(jnp.shape, x) for x in (initial, after))
@@ -37,7 +47,7 @@ def promoted(name: str, advance: Callable[[PyTree], PyTree], initial: PyTree) ->
 
 
 def updated(happens: Numeric, after: PyTree, before: PyTree) -> PyTree:
-    """`after` if the event `happens`, and else `before`, in the types of the latter."""
+    """Return `after` if the event `happens`, and else `before`, in the dtypes of `before`."""
     return jax.tree.map(
         lambda x, y: jnp.where(happens, x, y).astype(y.dtype), as_state(after), before
     )

@@ -19,7 +19,11 @@ _collected = contextvars.ContextVar[list[Array] | None]("requirements", default=
 
 
 def require(params: PyTree, condition: Callable[[], ArrayLike], message: str) -> None:
-    """Raise a `ValueError` with the message, unless the condition on `params` holds throughout."""
+    """Raise a `ValueError` with the message, unless every entry of `condition()` is true.
+
+    If `params` is traced, nothing is raised, and an enclosing `meets_requirements` collects the
+    condition.
+    """
     if not is_traced(params):
         if not np.all(condition()):
             raise ValueError(message)
@@ -30,7 +34,7 @@ def require(params: PyTree, condition: Callable[[], ArrayLike], message: str) ->
 
 
 def meets_requirements(build: Callable[[], object]) -> jax.Array:
-    """Whether all that `build` would `require` of concrete parameters holds for traced ones."""
+    """Call `build`, and return whether all that it `require`s of traced parameters holds."""
     collected: list[Array] = []
     token = _collected.set(collected)
     try:

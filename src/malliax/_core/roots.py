@@ -48,7 +48,7 @@ class Safeguard(NamedTuple):
 
 
 class Root(NamedTuple):
-    """Where the search ended."""
+    """The result of `newton`. `place` is the root, unless the search `failed`."""
 
     place: jax.Array
     #: f′ at the last point evaluated, which is within the tolerance of `place`.
@@ -120,7 +120,10 @@ _State = tuple[Root, tuple[Numeric, ...]]
 
 
 def predicted(place: jax.Array, step: jax.Array, atol: jax.Array, bracket: Safeguard) -> jax.Array:
-    """Where to start a search, given Newton's `step` from a `place` that is known already."""
+    """Return a start for a search, given Newton's `step` from a `place` where f is known already.
+
+    The start is `place` itself if the step leads too far.
+    """
     step -= bracket.side * atol / 2
     aim = _next_place(place, step, atol, jnp.array(0), bracket)
     return jnp.where(jnp.abs(aim - place) < TUNING.first_stride * bracket.scale, aim, place)
@@ -129,7 +132,11 @@ def predicted(place: jax.Array, step: jax.Array, atol: jax.Array, bracket: Safeg
 def _next_place(
     place: jax.Array, step: jax.Array, tolerance: jax.Array, count: jax.Array, bracket: Safeguard
 ) -> jax.Array:
-    """Just beside Newton's point if it can be trusted, and else towards the bracket's middle."""
+    """Return the next point at which to evaluate f.
+
+    It lies just beside Newton's point if that can be trusted, and else towards the bracket's
+    middle.
+    """
     low, high, scale, growth, side, _ = bracket
     step = jnp.where(growth > 0, jnp.log1p(growth * step) / growth, step)
     room = jnp.where(side > 0, high - (place + step), place + step - low)

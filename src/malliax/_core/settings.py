@@ -37,13 +37,13 @@ _debugging = contextvars.ContextVar("debugging", default=False)
 
 
 def is_debugging() -> bool:
-    """Whether the library's caller has set `jax_disable_jit`."""
+    """Return whether the library's caller has set `jax_disable_jit`."""
     return _debugging.get() or bool(getattr(jax.config, "jax_disable_jit"))  # noqa: B009
 
 
 @contextlib.contextmanager
 def standard_settings() -> Iterator[None]:
-    """JAX's default settings and no mesh, with the caller's precision and default device."""
+    """Enter JAX's default settings with no mesh, keeping the precision and the default device."""
     with contextlib.ExitStack() as stack:
         stack.callback(_debugging.reset, _debugging.set(is_debugging()))
         for setting, value in _STANDARD.items():

@@ -49,6 +49,7 @@ def withheld_warnings() -> Iterator[list[Warning]]:
 
 
 def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning at the user's line that called the library, unless warnings are withheld."""
     if (withheld := _withheld.get()) is not None:
         withheld.append(category(message))
         return

@@ -47,7 +47,11 @@ class _Entry:
 
 
 class Cache:
-    """A mapping that forgets. Keys include JAX's precision, and threads may share it."""
+    """A least-recently-used mapping that threads may share.
+
+    Each key is extended by JAX's `tracing_state`, so that a program for one precision or device is
+    never used for another.
+    """
 
     def __init__(self, tuning: CacheTuning = TUNING) -> None:
         self.tuning = tuning
@@ -57,7 +61,7 @@ class Cache:
         self._hits = self._misses = 0
 
     def get(self, key: Hashable) -> Any:
-        """The value, or None."""
+        """Return the value under the key, or None if there is none."""
         if (entry := self._entries.get((key, tracing_state()))) is None:
             self._misses += 1
             return None
@@ -66,7 +70,7 @@ class Cache:
         return entry.value
 
     def put(self, key: Hashable, value: Result, size: int = 0) -> Result:
-        """Keep `value`, which holds about `size` bytes. The newest entry stays, however large."""
+        """Keep and return `value`, of about `size` bytes. The newest entry stays, however large."""
         with self._writing:
             entries = self._entries
             entries[key, tracing_state()] = _Entry(value, size, next(self._clock))
@@ -89,7 +93,7 @@ backend.register_backend_cache(CACHE, "malliax's programs")
 
 
 def cached(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep the results of `function`, which are small and never None, in `CACHE`."""
+    """Memoise `function` in `CACHE`. Its results must be small, and never None."""
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -101,7 +105,10 @@ def cached(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
 
 def cached_by_shapes(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Like `cached`, for a function that reads only the shapes of the arrays of a pytree."""
+    """Memoise a function by the structure, shapes and dtypes of its first argument, a pytree.
+
+    The function receives a `ShapeDtypeStruct` in place of each array.
+    """
 
     @cached
     def of_shapes(tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], *args: Hashable) -> Result:

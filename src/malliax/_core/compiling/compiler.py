@@ -1,9 +1,12 @@
-"""Compiling a function so that XLA runs it fast on a CPU. Elsewhere it is merely correct.
+"""Compiling the library's programs: `Compiled` stands wherever `jax.jit` would.
 
-Programs that close over an array which the caller made on a mesh with explicit axes.
+A function is traced once for each shape of its arguments. On a CPU its slow operations are then
+replaced and its kernels marked, as `_core.cpu` describes. On other backends it is compiled as it
+is.
 
-Such an array has the mesh in its type, and so has all that is computed from it. JAX lowers that
-only on the same mesh, where every device computes the whole result.
+A program may close over an array that the caller made on a mesh with explicit axes. Such an array
+has the mesh in its type, and so has all that is computed from it. JAX lowers that program only on
+the same mesh, where every device computes the whole result.
 """
 
 import contextlib
@@ -27,7 +30,7 @@ from malliax._core.types import Array, PyTree
 
 
 def mesh_of(program: Program) -> Mesh | None:
-    """The mesh on which the program must run, if there is one."""
+    """Return the mesh with explicit axes on which one of the program's constants lies, if any."""
     if jax.device_count() == 1:
         return None
     inner = [body for operation in program.walk() for body in operation.programs]
@@ -39,7 +42,7 @@ def mesh_of(program: Program) -> Mesh | None:
 
 
 def on_mesh(mesh: Mesh | None) -> contextlib.AbstractContextManager[None]:
-    """`jax.set_mesh`, or nothing if there is no mesh."""
+    """Return `jax.set_mesh(mesh)`, or a context that does nothing if there is no mesh."""
     return contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh)
 
 
@@ -83,7 +86,7 @@ class Compiled:
         return run(*leaves)
 
     def _compile(self, tree: PyTree, leaves: list[Array]) -> tuple[Callable[..., PyTree], int]:
-        """The compiled function of the leaves, and about how many bytes it holds."""
+        """Return the compiled function of the leaves, and about how many bytes it holds."""
         # No input is weakly typed, so that one program is right for both kinds.
         blanks = [jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype) for x in leaves]
         program = with_decimal_ties(trace(lambda *x: self._function(*tree.unflatten(x)), *blanks))
@@ -117,11 +120,13 @@ class Compiled:
 
 
 def _through_host(program: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For a program on a mesh, among others that are not."""
+    """Pass the inputs and outputs of a program on a mesh through the host, for programs off it."""
     return lambda *inputs: jax.device_get(program(*jax.device_get(inputs)))
 
 
 def _one_at_a_time(program: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Serialise the calls of all programs with operations that could deadlock if run at once."""
+
     def run(*inputs: Array) -> PyTree:
         jax.block_until_ready(inputs)
         with _alone:

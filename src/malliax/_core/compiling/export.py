@@ -1,8 +1,9 @@
 """A program that keeps its own precision inside a caller's transformations.
 
-JAX lowers a whole program under the caller's precision, which would narrow parts of a float64 one.
-So it is lowered beforehand and sealed by `jax.export`. That cannot hold a callback, so a program
-with one is left open, and needs a caller in float64.
+`differentiable` returns a function that users put under their own `jit`. JAX lowers a whole program
+under the caller's precision, which would narrow parts of a float64 one. So the library's part is
+lowered beforehand and sealed by `jax.export`. An export cannot hold a callback, so a program with
+one stays unsealed, and needs a caller in float64.
 """
 
 from collections.abc import Callable
@@ -24,13 +25,15 @@ _CALLBACK = (
 
 
 def refuse_callbacks_in_float32(calls_python: bool) -> None:
-    """Raise if a program that `calls_python` could not be `exported`."""
+    """Raise a `ValueError` if a program has a callback and 64-bit types are not on globally."""
     if calls_python and not is_globally_float64():
         raise ValueError(_CALLBACK)
 
 
 def exported(function: Callable[..., PyTree], *shapes: PyTree) -> Callable[..., PyTree]:
-    """`function`, traced now for these shapes, out of reach of a caller's float32 setting."""
+    """Return `function`, traced now for these shapes and unaffected by a caller's
+    float32 setting.
+    """
     jitted = jax.jit(function)
     # JAX keeps this trace, and the export finds it.
     program = trace(jitted, *shapes)

@@ -1,11 +1,13 @@
 """Users' functions as compile-time constants, compared by what they compute.
 
-A key for what a traced program computes.
+At the start of a call, `freeze` traces each of the user's functions and wraps it in a `Frozen`.
+That is a static node of a pytree, and so part of the key of every compiled program that uses it.
 
-It covers the type of every value, every constant, every parameter of every operation, and the
-programs of custom derivatives. What can be written down goes into a digest that is the same in
-every process. What cannot, such as a callback, is kept as an object and compared in this process.
-So an unknown kind of parameter may cost a compilation, but never makes two programs one.
+The key is a `Fingerprint` of the traced program. It covers the type of every value, every constant,
+every parameter of every operation, and the programs of custom derivatives. What can be written down
+goes into a digest that is the same in every process. What cannot, such as a callback, is kept as an
+object and compared in this process alone. So an unknown kind of parameter may cost a compilation,
+but never gives two programs one key.
 """
 
 import dataclasses
@@ -40,11 +42,11 @@ _PRINTABLE = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.d
 
 
 class Fingerprint:
-    """The key of a program, under a `label` that says what else its user depends on.
+    """The key of a program. `label` holds anything else that the key must depend on.
 
     Attributes:
-        digest: The part that any process can compare.
-        objects: The part that only this process can.
+        digest: The part of the key that any process can compare.
+        objects: The part that only this process can compare.
         calls_python: Whether the program has a callback.
     """
 
@@ -157,9 +159,10 @@ def _hashable(thing: object) -> Hashable:
 
 
 def _by_contents(thing: object, depth: int) -> Hashable:
-    """A key for a callback, under which a lambda that is made afresh at each trace stays the same.
+    """Return a key for a callback that stays the same if its lambda is made afresh at each trace.
 
-    A callback reads its globals when it runs, so its code and its closure say all about it.
+    A callback reads its globals when it runs, so its code and its closure determine it. Closures
+    and containers are opened to the given `depth`.
     """
     contents: object
     if isinstance(thing, types.FunctionType):
@@ -199,10 +202,10 @@ _DIFFERS = (
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Frozen(Generic[Wrapped]):
-    """An object that is equal to any other with the same traced program.
+    """A wrapper that is equal to any other whose value has the same traced program.
 
-    Identity would not do. A function whose global variable has changed must compile again, and
-    a fresh copy of a lambda, or one unpickled on a worker, must not.
+    Comparison by identity would not do. A function whose global variable has changed must compile
+    again. A fresh copy of a lambda, or one unpickled on a worker, must not.
     """
 
     value: Wrapped = field(compare=False)
@@ -225,7 +228,7 @@ class Frozen(Generic[Wrapped]):
         return self.identity is not None
 
     def is_current(self) -> bool:
-        """Whether the value still computes what it did, or a closure or a global has changed."""
+        """Return whether the value still computes what it did. A closure or a global may change."""
 
         def again() -> Frozen[Wrapped]:
             return freeze(self.name, self.value, self.recipe, self.width, self.label)[0]
@@ -235,7 +238,9 @@ class Frozen(Generic[Wrapped]):
         return now == self or (now.digest == self.digest and now != again())
 
     def at(self, width: int) -> "Frozen[Wrapped]":
-        """Keyed by its program at another width, since two functions may differ only there."""
+        """Return the value keyed by its program at another width, where two functions
+        may differ.
+        """
         if self.width in (width, None):
             return self
         if width not in self._by_width:
@@ -249,9 +254,16 @@ class Frozen(Generic[Wrapped]):
 def freeze(
     name: str, value: Wrapped, recipe: Recipe, width: int | None = None, label: str = ""
 ) -> tuple[Frozen[Wrapped], Program]:
-    """The keyed value and its program.
+    """Return the keyed value and its program.
 
-    `width` is None for a value that never sees the events, and `label` adds to the key.
+    Args:
+        name: What error messages call the value, such as "payoff".
+        recipe: Traces the value for a given number of slots.
+        width: That number, or None for a value that never sees the events.
+        label: Anything else that the key must depend on.
+
+    Raises:
+        ValueError: If two traces differ, as they do when a function draws its own random numbers.
     """
     program = _well_typed(recipe, width or 0)
     found = Fingerprint(program, name + label)
@@ -265,10 +277,11 @@ def freeze(
 
 
 def _well_typed(recipe: Recipe, width: int) -> Program:
-    """The program, even if the caller has used one of its NumPy tables in float32.
+    """Return the recipe's program, even if the caller has used one of its NumPy tables in float32.
 
     JAX reuses its conversion of an array, whatever the precision, while any traced program holds
-    it. That gives operations with mixed types, which only dropping those programs can mend.
+    it. That gives operations with mixed types. JAX has no public way to drop one conversion, so all
+    its caches are cleared, but only after such a type error.
     """
     try:
         program = recipe(width)
@@ -283,6 +296,7 @@ def _well_typed(recipe: Recipe, width: int) -> Program:
 
 
 def _thaw(digest: str, name: str, *arguments: Any) -> Frozen[Any]:
+    """Unpickle a `Frozen` by tracing it again, and refuse one that differs from the caller's."""
     frozen: Frozen[Any] = freeze(name, *arguments)[0]
     if frozen.digest != digest:
         raise ValueError(_DIFFERS.format(name=name))
@@ -294,6 +308,7 @@ def _is_frozen(node: Any) -> bool:
 
 
 def at_width(tree: Tree, width: int) -> Tree:
+    """Return the tree with each `Frozen` keyed by its program for paths of this width."""
     return jax.tree.map(lambda x: x.at(width) if _is_frozen(x) else x, tree, is_leaf=_is_frozen)
 
 

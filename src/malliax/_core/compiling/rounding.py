@@ -19,9 +19,9 @@ _COMPARISONS = {x: getattr(jax.lax, x) for x in ("eq", "ne", "ge", "gt", "le", "
 
 
 def with_decimal_ties(program: Program) -> Program:
-    """Return the program with narrow floats widened as data are, if it closes over any.
+    """Return the program with its narrow floats widened as data are, if it closes over any.
 
-    The program must have been differentiated already, since rounding has no slope.
+    Any derivatives must have been taken already, since rounding has the derivative 0.
     """
     operations = list(program.walk())
     calls = (x.bodies[0].program for x in operations if x.family == Family.CALL)
@@ -32,6 +32,7 @@ def with_decimal_ties(program: Program) -> Program:
 
 
 def _widening(operation: Operation) -> Callable[..., jax.Array] | None:
+    """Replace a conversion from a narrower float to float64 by `shortest_decimal`."""
     if operation.family != Family.CONVERT or operation.outputs[0].dtype != np.float64:
         return None
     given = operation.inputs[0].dtype
@@ -39,7 +40,11 @@ def _widening(operation: Operation) -> Callable[..., jax.Array] | None:
 
 
 def _tied(operation: Operation) -> Callable[..., jax.Array] | None:
-    """Mend a comparison with one of NumPy's 32-bit scalars, which JAX widens as it traces."""
+    """Replace a comparison with a literal that may be a float32 scalar, widened by JAX in tracing.
+
+    The replacement treats the scalar's shortest decimal as equal to it. Differences and quotients
+    count as comparisons.
+    """
     if operation.label not in _COMPARISONS:
         return None
     scalars = (x.literal for x in operation.inputs if x.dtype == np.float64 and not x.shape)

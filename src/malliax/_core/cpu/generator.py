@@ -52,14 +52,14 @@ _SPLITMIX = random.define_prng_impl(
 
 
 def key_from(words: ArrayLike) -> Array:
-    """A key from two random 32-bit words. It needs 64-bit types to be on."""
+    """Return a SplitMix64 key made of two random 32-bit words. 64-bit types must be on."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl=_SPLITMIX)
 
 
 def uniforms_at(key: ArrayLike, number: ArrayLike, count: int) -> list[Array]:
-    """Return the `number`-th group of `count` uniform numbers in [0, 1) from such a key.
+    """Return the `number`-th group of `count` uniform numbers in [0, 1) from a SplitMix64 key.
 
-    A loop gets them sooner this way than from a key for each of its turns.
+    The counter is set directly, which in a loop is faster than deriving a key for each iteration.
     """
     first = _state(jax.random.key_data(key)) + _STRIDE * (_Word(count) * jnp.asarray(number, _Word))
     words = (_scrambled(first + _Word((k + 1) * int(_STRIDE) % 2**64)) for k in range(count))

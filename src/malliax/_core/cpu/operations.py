@@ -1,8 +1,8 @@
 """Replacements for the operations that XLA runs slowly on a CPU.
 
-They are put in after differentiation, so they need no derivatives of their own.
-
-Many sums in one loop, which shares their subexpressions and stores no term.
+`Compiled` applies `faster` to each program after all derivatives have been taken, so the
+replacements need no derivatives of their own. The streamed paths and the sums of a batch also call
+some functions here directly.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +25,8 @@ MOST_FUSED = 128
 def fused_sums(terms: Sequence[Array]) -> list[jax.Array]:
     """Sum float arrays of one shape along their last axis, many of them in each loop.
 
-    They are summed one by one where XLA would not vectorise such a loop.
+    One loop shares the terms' common subexpressions, and stores no term. The arrays are summed one
+    by one on releases of XLA that would not vectorise such a loop.
     """
     if not has_older_emitters():
         return [jnp.sum(x, axis=-1) for x in terms]
@@ -56,11 +57,12 @@ _ROOT_HALF = np.float64(np.sqrt(0.5)).view(np.int64)
 
 
 def fast_log(x: jax.Array, less_one: jax.Array | None = None) -> jax.Array:
-    """Within 2 units in the last place. XLA calls the C library, one number at a time.
+    """Return log x for float64, within 2 units in the last place, by vectorisable operations.
 
-    With x = 2ᵉ (1 + f) and 1 + f between √½ and √2, log(1 + f) = 2 artanh s for s = f / (2 + f).
-    The series' leading term 2s is written as f − sf, whose larger part has no rounding error.
-    `less_one` is x − 1, if that is known more exactly than x is.
+    XLA's own logarithm calls the C library, one number at a time. With x = 2ᵉ (1 + f) and 1 + f
+    between √½ and √2, log(1 + f) = 2 artanh s for s = f / (2 + f). The series' leading term 2s is
+    written as f − sf, whose larger part has no rounding error. `less_one` is x − 1, if that is
+    known more exactly than x is.
     """
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
@@ -80,7 +82,7 @@ def _log1p(x: jax.Array) -> jax.Array:
 
 
 def _power(x: jax.Array, y: jax.Array) -> jax.Array:
-    """As exp(y log x), which loses a digit. The exponents 0, 1 and 2 are exact."""
+    """Return xʸ as exp(y log x), which loses a digit. The exponents 0, 1 and 2 are exact."""
     x, y = jnp.broadcast_arrays(x, y.astype(x.dtype))
     size = jnp.exp(y * fast_log(jnp.abs(x)))
     is_whole, is_even = jnp.floor(y) == y, 2 * jnp.floor(y / 2) == y
@@ -89,7 +91,10 @@ def _power(x: jax.Array, y: jax.Array) -> jax.Array:
 
 
 def with_fast_powers(function: Callable[..., PyTree], logs: bool = False) -> Callable[..., PyTree]:
-    """Return the function with vectorised powers, and `logs` too. It must not be differentiated."""
+    """Return the function with vectorised real powers, and with `logs` vectorised logarithms too.
+
+    The result must not be differentiated.
+    """
 
     def replacement(operation: Operation) -> Callable[..., jax.Array] | None:
         if operation.family == Family.LOG and logs:
@@ -101,7 +106,7 @@ def with_fast_powers(function: Callable[..., PyTree], logs: bool = False) -> Cal
 
 
 def computed_once(x: PyTree) -> PyTree:
-    """Return `x`, which XLA then keeps in memory.
+    """Return `x` unchanged, in a form that XLA computes once and keeps in memory.
 
     XLA repeats cheap operations in each loop that reads their result, however many they are, but it
     repeats no division.
@@ -134,7 +139,10 @@ def _cumsum(x: jax.Array, *, axis: int, reverse: bool) -> jax.Array:
 
 
 def _short_axis(operation: Operation) -> int | None:
-    """The axis on which a sum over the last one has a few rows, such as one for each parameter."""
+    """For a long sum over the last axis, return another axis with only a few rows, if any.
+
+    Such rows, one for each parameter for example, tend to share most of their work.
+    """
     *outer, terms = operation.inputs[0].shape or (0,)
     is_last = operation.accumulation and operation.accumulation.axes == (len(outer),)
     if not (is_last and terms >= TUNING.fewest_terms and has_older_emitters()):
@@ -145,16 +153,18 @@ def _short_axis(operation: Operation) -> int | None:
 
 
 def _sum_rows(x: jax.Array, *, axis: int) -> jax.Array:
-    """In one loop. XLA would compute what the rows share again for each of them."""
+    """Sum all the rows along `axis` in one loop. XLA would recompute for each row what
+    they share.
+    """
     rows = [jax.lax.index_in_dim(x, k, axis, keepdims=False) for k in range(x.shape[axis])]
     return jnp.stack(fused_sums(rows), axis)
 
 
 def _gamma(keys: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
-    """Marsaglia and Tsang's rejection method on the whole array at once, where JAX would loop.
+    """Draw Gamma variates by Marsaglia and Tsang's rejection method, on the whole array at once.
 
-    With d = shape − ⅓ and a normal z, it proposes d (1 + z / √(9d))³. A shape a below 1 uses
-    Gamma(a) = Gamma(a + 1) · U^(1/a).
+    JAX would loop over the entries. With d = shape − ⅓ and a normal z, the proposal is d (1 + z /
+    √(9d))³. A shape a below 1 uses Gamma(a) = Gamma(a + 1) · U^(1/a).
     """
     boosted = jnp.where(shape < 1, shape + 1, shape)
     d = boosted - 1 / 3
@@ -181,10 +191,11 @@ def _gamma(keys: jax.Array, shape: jax.Array, *, in_logs: bool) -> jax.Array:
 def faster(
     program: Program, elementwise: bool, fewest_entries: int = TUNING.fewest_entries
 ) -> Program:
-    """The program with its slow float64 operations replaced.
+    """Return the program with its slow float64 operations replaced.
 
-    The logarithms gain only in an `elementwise` program, where XLA vectorises operations on bits.
-    They must stay out of a functional, where a last digit can put an atom across a threshold.
+    Most replacements apply only to arrays with at least `fewest_entries`. The logarithms gain only
+    in an `elementwise` program, where XLA vectorises operations on bits. They must stay out of a
+    functional, where a last digit can put an atom across a threshold.
     """
 
     def replacement(operation: Operation) -> Callable[..., jax.Array] | None:

@@ -13,20 +13,24 @@ _CPU_OPTIONS = {
         "tree_reduction_rewriter,dot-library-rewriter,library-rewriter,cpu-parallel-task-assigner"
     ),
 }
-# XLA splits a program into 32 modules to compile them side by side, at a fixed cost for each.
+#: By default XLA splits a program into 32 modules to compile them side by side, at a fixed cost for
+#: each. A small program compiles sooner in fewer.
 _OPERATIONS_A_MODULE = 600
 
 
 def has_older_emitters() -> bool:
-    """Whether XLA still has the emitters that vectorise a reduction with many results.
+    """Return whether XLA still has the emitters that vectorise a reduction with many results.
 
-    They also compile three times as fast. The newer ones are better at operations on bits.
+    They also compile three times as fast as the newer emitters, which are better at operations on
+    bits.
     """
     return jax.default_backend() == "cpu" and jaxlib.version.__version_info__ < (0, 11)
 
 
 def compiler_options(operations: int, elementwise: bool) -> dict[str, Any]:
-    """Return the options for a program of this size. An `elementwise` one has no sums."""
+    """Return XLA's options for a program with this many operations, and no sums if
+    `elementwise`.
+    """
     if jax.default_backend() != "cpu":
         return {}
     modules = {"xla_cpu_parallel_codegen_split_count": 1 + operations // _OPERATIONS_A_MODULE}

@@ -6,10 +6,9 @@ Here all the work is done for one tile before the next is read. A tile's arrays 
 processor's cache, and they keep the paths on their last axis, so that each step of a recursion or
 of a sum runs as vector instructions. The results are those of `vmap`, up to rounding.
 
-Compiling a function, with all its loops, into one native kernel.
-
-On a CPU, XLA does that by itself only for a loop with a very small body. It runs any other through
-an interpreter, which costs more for each operation than a tile's arithmetic does.
+The loop over the tiles is compiled, with all its inner loops, into one native *kernel*. On a CPU,
+XLA does that by itself only for a loop with a very small body. It runs any other loop through an
+interpreter, which costs more for each operation than a tile's arithmetic does.
 """
 
 import functools
@@ -43,15 +42,17 @@ _TESTED_RELEASES = (0, 8, 0), (0, 12, 1)
 
 
 def has_kernels() -> bool:
-    """Whether this backend, in this release of jaxlib, is known to compile such kernels."""
+    """Return whether this backend, in this release of jaxlib, is known to compile kernels."""
     first, last = _TESTED_RELEASES
     return jax.default_backend() == "cpu" and first <= jaxlib.version.__version_info__ <= last
 
 
 def in_one_kernel(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Call it, if `has_kernels`. Each of its operations must fit a kernel, and it returns no key.
+    """Return `function(*arguments)`, from a call that `with_kernels` will make into one kernel.
 
-    The call is only named here. `with_kernels` finds it once all derivatives have been taken.
+    The call is only named here, since the mark must wait until all derivatives have been taken.
+    `has_kernels` must hold, each operation must fit a kernel, and the function must return no
+    random key.
     """
 
     def one_kernel(*arguments: PyTree) -> PyTree:
@@ -61,7 +62,7 @@ def in_one_kernel(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree
 
 
 def with_kernels(program: Program, elementwise: bool) -> Program:
-    """The program with each call from `in_one_kernel` marked for XLA, and made `faster`."""
+    """Return the program with each call from `in_one_kernel` made `faster` and marked for XLA."""
 
     def replacement(operation: Operation) -> Callable[..., PyTree] | None:
         if operation.function_name != "one_kernel":
@@ -74,9 +75,10 @@ def with_kernels(program: Program, elementwise: bool) -> Program:
 
 
 def _as_kernel(body: Program, *inputs: Array) -> list[jax.Array]:
-    """XLA aborts the process if a kernel has an input that it does not read.
+    """Run `body` as one kernel that reads all its inputs.
 
-    Its own simplifications can leave an input so. Therefore the kernel also counts the inputs whose
+    XLA aborts the process if a kernel has an input that it does not read, and its own
+    simplifications can leave an input unread. Therefore the kernel also counts the inputs whose
     first entry is 0, and the results depend on a test of that count which never holds. A barrier
     keeps XLA from copying an input that is a constant into the kernel.
     """
@@ -127,11 +129,15 @@ def tiled_vmap(
     always: bool = False,
     alone: bool = False,
 ) -> PyTree:
-    """`jax.vmap(function)(*arguments)`, by tiles if that is possible and likely to be faster.
+    """Return `jax.vmap(function)(*arguments)`, by tiles if that is possible and likely to be
+    faster.
 
-    `size` is that of a path's own arrays, if the function makes them from smaller arguments. With
-    `always`, a loop on a CPU goes by tiles even if they cannot be compiled as one kernel. With
-    `alone`, a kernel takes one path at a time, so that none waits for a longer one.
+    Only a function with a loop goes by tiles.
+
+    Args:
+        size: The entries of a path's own arrays, if the function makes them from smaller arguments.
+        always: Use tiles on a CPU even if they are large, or cannot be compiled as one kernel.
+        alone: Give a kernel one path at a time, so that no path waits for a longer one.
     """
     leaves, tree = jax.tree.flatten(arguments)
     blanks = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves]
@@ -165,12 +171,14 @@ def tiled_vmap(
 
 @dataclass(frozen=True)
 class _Tile:
-    """Runs operations on some paths at once. Unlike `vmap`, it never moves their axis."""
+    """An evaluator for this many paths at once. Unlike `vmap`, it keeps their axis last."""
 
     paths: int
 
     def spread(self, arrays: Sequence[_Array], like: Sequence[Value]) -> list[jax.Array]:
-        """Each array in the shape and the type of its value, for every path."""
+        """Give each array the shape and dtype of its value in `like`, and a last axis for the
+        paths.
+        """
 
         def one(array: _Array, value: Value) -> jax.Array:
             data = array.data if value.is_key else jnp.asarray(array.data, value.dtype)
@@ -211,7 +219,7 @@ class _Tile:
         return jax.vmap(operation, axes, -1)(*(x.data for x in inputs))
 
     def _accumulate(self, operation: Operation, inputs: list[_Array]) -> list[jax.Array]:
-        """A loop over the rows, since XLA would reduce one path after the other."""
+        """Reduce by a loop over the rows, since XLA would reduce one path after the other."""
         assert operation.accumulation
         combine, axes, is_cumulative, reverse = operation.accumulation
         found = jnp.asarray(inputs[0].data)
@@ -256,5 +264,8 @@ def _own(arrays: Iterable[Array]) -> list[_Array]:
 
 
 def _where(going: Array, after: Array, before: Array) -> jax.Array:
-    """A loop that the program itself vectorises has a test for each leading entry of its state."""
+    """Select each path's next state in a `while_loop`.
+
+    A loop that the program itself vectorises also has a test for each leading entry of its state.
+    """
     return jnp.where(jnp.expand_dims(going, range(going.ndim - 1, after.ndim - 1)), after, before)

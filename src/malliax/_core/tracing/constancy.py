@@ -1,10 +1,13 @@
 """Proving that some entries of a traced function's outputs do not depend on the path.
 
-Every array has a lower and an upper bound for each entry, and an entry whose bounds agree is
-constant. A few operations keep the bounds of a varying entry, which is enough to show that no event
-lies before the time 0. Any other operation makes it unbounded. So does a sum or a loop, since a
-path may have more events than the traced one has slots. Unlike `enclosure`, which must give useful
-bounds for any function, this assumes nothing of an operation that it does not know.
+A run whose samples are all equal cannot tell a constant from a rare event, so it asks here. Every
+array has a lower and an upper bound for each entry, and an entry whose bounds agree is constant. A
+few monotonic operations keep the bounds of a varying entry, which is enough to show that no event
+lies before the time 0. Any other operation makes that entry unbounded. So does a sum or a loop,
+since a path may have more events than the traced one has slots.
+
+`enclosure` must give useful bounds for any function, and so guesses at an operation that it does
+not know. This module gives a proof, and assumes nothing of one.
 """
 
 import functools
@@ -27,7 +30,7 @@ _MONOTONE_BUT_FOR_INTEGERS = Family.ADD, Family.MULTIPLY, Family.LOGICAL
 
 
 def output_bounds(program: Program, inputs: Sequence[Interval]) -> list[Interval]:
-    """Return bounds on the program's outputs, for inputs within these."""
+    """Return bounds on the program's outputs that hold for all inputs within the given bounds."""
     return forward(program, inputs, _through, _exactly)
 
 
@@ -37,6 +40,7 @@ def _exactly(value: Value, array: Array) -> Interval:
 
 
 def _through(operation: Operation, given: list[Interval], _: Place) -> list[Interval]:
+    """The rule of the forward pass: bounds on an operation's outputs."""
     family = operation.family
     bodies = operation.bodies
     if family in CALLS:
@@ -68,7 +72,9 @@ def _through(operation: Operation, given: list[Interval], _: Place) -> list[Inte
 
 
 def _is_monotone(operation: Operation) -> bool:
-    """Whether it is so in each input, without wrapping round."""
+    """Return whether the operation is monotonic in each input. Integer arithmetic may
+    wrap round.
+    """
     kinds = {np.dtype(x.dtype).kind for x in (*operation.inputs, *operation.outputs)}
     if operation.family == Family.CONVERT:
         return operation.inputs[0].dtype == np.bool_ or kinds == {"f"}
@@ -77,7 +83,7 @@ def _is_monotone(operation: Operation) -> bool:
 
 
 def _varying(operation: Operation, given: list[Interval]) -> Array | None:
-    """Which entries of the outputs may vary, or None if nothing is known of the operation."""
+    """Return which entries of the outputs may vary, or None if the operation must not be run."""
     flags = [x.varies for x in given]
     if operation.family in (Family.MULTIPLY, Family.CONTRACT):
         first, second = ((x.lower != 0) | x.varies for x in given)
@@ -106,11 +112,11 @@ def _varying(operation: Operation, given: list[Interval]) -> Array | None:
 
 
 def _picked(operation: Operation, given: list[Interval]) -> Interval:
-    """Entries of a table. One whose index varies may be any of them."""
+    """Bound entries of a table. An entry whose index varies gets the whole table's bounds."""
     table, *indices = given
 
     def places(index: int) -> Array:
-        """The numbers of the entries that are picked if every varying index is this one."""
+        """Return the flat positions that are picked if every varying index equals `index`."""
         numbers = jnp.arange(jnp.size(table.lower)).reshape(jnp.shape(table.lower))
         tried = (jnp.where(x.varies, index, x.lower) for x in indices)
         return operation(numbers.astype(operation.inputs[0].dtype), *tried)[0]
@@ -123,6 +129,7 @@ def _picked(operation: Operation, given: list[Interval]) -> Interval:
 
 
 def _scanned(operation: Operation, given: list[Interval]) -> list[Interval]:
+    """Bound a scan. An entry of the state that varies after any step becomes unbounded."""
     (body,) = operation.bodies
     carried = len(given[operation.structure.carry])
 

@@ -1,8 +1,10 @@
 """How a traced program's outputs can depend on its inputs, read from its operations.
 
-This is a forward data-flow analysis. Each value carries a `Reach`: whether it moves with the input,
-and the operations on the way that are not smooth. A loop is iterated to its fixed point, and the
-branches of a condition are joined, so the result is an upper bound.
+The library asks this before it samples, to learn which parameters act where and whether a
+functional or a payoff can jump. It is a forward data-flow analysis. Each value carries a `Reach`:
+whether it moves with the input, and the operations on the way that are not smooth. A loop is
+iterated to its fixed point, and the branches of a condition are joined, so the result is an upper
+bound.
 """
 
 import enum
@@ -29,14 +31,14 @@ from malliax._core.types import PyTree
 
 
 class Break(NamedTuple):
-    """An operation that is not smooth. `place` leads to it through the nested programs."""
+    """An operation that is not smooth, with its address in the nested programs."""
 
     place: Place
     kind: Kind
 
 
 class Bending(enum.Flag):
-    """The ways in which a value may bend in an input. An affine one has neither."""
+    """The curvatures that a value may have in an input. An affine value has neither."""
 
     CONVEX = enum.auto()
     CONCAVE = enum.auto()
@@ -46,16 +48,20 @@ _AFFINE, _ANY = Bending(0), Bending.CONVEX | Bending.CONCAVE
 
 
 class Reach(NamedTuple):
-    """How one value depends on an input. It is an upper bound: `where(x > 0, x, 0)` may jump."""
+    """How one value depends on one input. It is true if the value moves or may jump with the input.
 
-    #: Whether it moves with the input between the jumps.
+    It is an upper bound: `where(x > 0, x, 0)` is continuous, but is read as a possible jump.
+    """
+
+    #: Whether the value moves with the input between its jumps.
     moves: bool = False
+    #: The operations between the input and the value that are not smooth.
     sites: frozenset[Break] = frozenset()
-    #: Whether it differs from path to path, whatever the input does.
+    #: Whether the value differs from path to path, whatever the input does.
     random: bool = False
-    #: Unless it is affine in the input, it can touch a level and turn back.
+    #: A value that is not affine in the input can touch a level and turn back.
     curvature: Bending = _AFFINE
-    #: Whether it passes through a sigmoid, which is smooth but may be nearly a step.
+    #: Whether the input passes through a sigmoid, which is smooth but may be nearly a step.
     saturates: bool = False
 
     def __bool__(self) -> bool:
@@ -79,15 +85,18 @@ class Reach(NamedTuple):
 
     @property
     def may_be_steep(self) -> bool:
-        """Whether it may have a ramp, as a clip, a ratio or a sigmoid can make.
+        """Whether the value may have a jump or a narrow ramp, as a clip, a ratio or a sigmoid
+        makes.
 
-        A convex or a concave value has none, since its slope never turns back.
+        A convex or a concave value has no ramp, since its slope is monotonic.
         """
         return self.may_jump or self.saturates or (bool(self.sites) and self.curvature == _ANY)
 
     @property
     def may_bend(self) -> bool:
-        """Whether it may have a kink or a jump. A division is smooth wherever it is finite."""
+        """Whether the value may have a kink or a jump. A division is smooth wherever it
+        is finite.
+        """
         return any(site.kind != Kind.POLE for site in self.sites)
 
 
@@ -97,7 +106,8 @@ _NONE = Reach()
 def numerical_choice(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Mark a function that only tunes a numerical method, as a quadrature's choice of steps does.
 
-    Its results have no derivative, and the analyses take its comparisons for no jumps or branches.
+    The function's results have no derivative, and the analyses do not count its comparisons as
+    jumps or branches.
     """
 
     def a_numerical_choice(*arguments: PyTree) -> PyTree:
@@ -111,6 +121,7 @@ def is_numerical_choice(operation: Operation) -> bool:
 
 
 def union(reaches: Sequence[Reach]) -> Reach:
+    """Return the reach of a value that may depend on the input in any of these ways."""
     return functools.reduce(operator.or_, reaches, _NONE)
 
 
@@ -120,10 +131,14 @@ def read(
     random: Mapping[str, PyTree],
     ranges: Mapping[str, PyTree] | None = None,
 ) -> dict[str, list[Reach]]:
-    """How each named input reaches each output of `function(fixed, random)`.
+    """Return how each named input reaches each output of `function(fixed, random)`.
 
-    The inputs in `random` are those that differ from path to path. No name is in both.
-    For some names, `ranges` has a `Range` in place of each of the input's arrays.
+    Args:
+        function: Returns a sequence. Each item is one output, and may be a pytree.
+        fixed: Examples of the inputs that are the same on every path, by name.
+        random: Examples of the inputs that differ from path to path. No name is in both.
+        ranges: For some names, the input with a `Range` in place of each array. Kinks that the
+            ranges keep out of reach are dropped.
     """
     program = trace(function, fixed, random)
     names = [path[1].key for path, _ in jax.tree.flatten_with_path((fixed, random))[0]]
@@ -152,7 +167,11 @@ def read(
 def propagate(
     program: Program, inputs: Sequence[Reach], place: Place = (), closure: Reach = _NONE
 ) -> list[Reach]:
-    """The reach of each output, from those of the inputs and that of the program's constants."""
+    """Return the reach of each output, given those of the inputs.
+
+    `closure` is the reach of the program's constants, and `place` is the program's own if it is a
+    body.
+    """
 
     def lift(value: Value, _: object) -> Reach:
         return closure if value.literal is None else _NONE
@@ -166,10 +185,12 @@ def propagate(
 
 
 def _opaque(reach: Reach, place: Place) -> Reach:
+    """Add a site of which nothing is known, if the value moves at all."""
     return reach | Reach(sites=frozenset({Break(place, Kind.OPAQUE)})) if reach.moves else reach
 
 
 def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[Reach]:
+    """The rule of the forward pass: the reaches of an operation's outputs."""
     if not (total := union(incoming)):
         return [total] * len(operation.outputs)
     carry = operation.structure.carry
@@ -208,6 +229,7 @@ def _through(operation: Operation, incoming: list[Reach], place: Place) -> list[
 def _from_operation(
     operation: Operation, output: int, incoming: list[Reach], place: Place
 ) -> Reach:
+    """Return the reach of one output of an operation whose bodies, if any, are not entered."""
     total = union(incoming)
     # What is constant between the jumps already found cannot add one of its own.
     if not total.moves:
@@ -228,7 +250,10 @@ def _from_operation(
 
 
 def _curvature(operation: Operation, incoming: list[Reach]) -> Bending:
-    """Sums and maxima keep a value convex, and a factor of unknown sign does not."""
+    """Return the curvatures that the output may have.
+
+    Sums and maxima keep a value convex, and a factor of unknown sign does not.
+    """
     *others, last = (x.curvature for x in incoming)
     if operation.negates and last not in (_AFFINE, _ANY):
         last = ~last

@@ -1,12 +1,12 @@
 """Interval arithmetic: bounds on a traced function, however narrow its peaks are.
 
-Each operation is run at the ends of its inputs' intervals, and at any points between them where it
-may turn or diverge. The least and the greatest of the results enclose its range. The bounds are
-loose where an input reaches a value by two routes, and tighten as the interval shrinks.
+Thinning needs an upper bound on an intensity, and a grid of values can miss a peak. Here each
+operation is run at the ends of its inputs' intervals, and at any points between them where it may
+turn or diverge. The least and the greatest of the results enclose its range. The bounds are loose
+where an input reaches a value by two routes, and tighten as the interval shrinks.
 
-An operation that is not known to turn, such as a callback or a `while_loop`, is taken to be
-monotonic on the interval. A NaN stands for a point outside an operation's domain, and is passed
-over.
+An operation that is not known to turn, such as a callback or a `while_loop`, is assumed to be
+monotonic on the interval. A NaN stands for a point outside an operation's domain, and is ignored.
 """
 
 import itertools
@@ -31,12 +31,13 @@ _TURNING_AT_ZERO = (
     *(*_POWERS, Family.LOG, Family.ANALYTIC),
     *(Family.BENT_AT_ZERO, Family.KINKED, Family.CONVERT),
 )
-# The entries of a table that are read one by one. A longer run is bounded by the whole table.
+#: The entries of a table that are read one by one. Each adds operations to the program, so a longer
+#: run is bounded by the whole table.
 _ENTRIES = 4
 
 
 def enclose(program: Program, inputs: Sequence[_Operand], constants: Sequence[Array]) -> Interval:
-    """Bounds on the program's one output, with these `constants` in place of its own."""
+    """Return bounds on the program's one output. Any `constants` replace the program's own."""
     replaced = dict(zip(program.constants, constants or program.constants.values(), strict=True))
     (output,) = forward(program, inputs, _enclosed, replaced.get)
     return _as_interval(output)
@@ -47,6 +48,7 @@ def _run(program: Program, inputs: Sequence[_Operand]) -> list[_Operand]:
 
 
 def _enclosed(operation: Operation, given: list[PyTree], _: Place) -> Sequence[_Operand]:
+    """The rule of the forward pass: bounds on an operation's outputs."""
     family = operation.family
     bodies = operation.bodies
     if not any(map(_varies, given)):
@@ -95,17 +97,21 @@ def _as_interval(x: _Operand) -> Interval:
 
 
 def _hull(points: Iterable[Array]) -> Interval:
+    """Return the `hull` of the points, or the first and the last if they are keys or complex."""
     every = list(points)
     return hull(every) if _is_ordered(every[0].dtype) else Interval(every[0], every[-1])
 
 
 def _at_the_ends(operation: Operation, given: list[PyTree]) -> list[Interval]:
-    """For an operation that rises with all its inputs, or falls with all."""
+    """Bound an operation that rises with all its inputs, or falls with all of them."""
     results = [operation(*ends) for ends in zip(*map(_as_interval, given), strict=True)]
     return [_hull(x) for x in zip(*results, strict=True)]
 
 
 def _entry_by_entry(operation: Operation, given: list[PyTree]) -> list[Interval]:
+    """Bound an elementwise operation, at all combinations of its inputs' ends and
+    turning points.
+    """
     points = [
         [*x, *_turning_points(operation, given, k)] if _varies(x) else [x]
         for k, x in enumerate(given)
@@ -124,7 +130,7 @@ def _entry_by_entry(operation: Operation, given: list[PyTree]) -> list[Interval]
 
 
 def _turning_points(operation: Operation, given: list[PyTree], position: int) -> list[Array]:
-    """Where an operation may turn or diverge, within the interval of one input."""
+    """Return where an operation may turn or diverge, within the interval of one input."""
     lower, upper = given[position]
     family = operation.family
     dtype = lower.dtype
@@ -146,6 +152,7 @@ def _turning_points(operation: Operation, given: list[PyTree], position: int) ->
 
 
 def _selected(which: _Operand, cases: Sequence[_Operand]) -> Interval:
+    """Return the hull of the cases that the index `which` may select."""
     first, last = _as_interval(which)
     ends = list(zip(*map(_as_interval, cases), strict=True))
     bounds = Interval(*(jax.lax.select_n(first, *x) for x in ends))
@@ -164,14 +171,14 @@ def _scanned(operation: Operation, given: list[PyTree]) -> list[Interval]:
 
 
 def _first_true(operation: Operation, flags: Interval) -> Interval:
-    """If no flag is sure to hold, then any that may hold can be the first."""
+    """Bound the `argmax` of booleans. If one may hold and none must, every index is possible."""
     (bounds,) = _at_the_ends(operation, [flags])
     last = flags.upper.size // bounds.upper.size - 1
     return bounds.widened(jnp.any(flags.upper) & ~jnp.any(flags.lower), 0, last)
 
 
 def _looked_up(operation: Operation, given: list[PyTree]) -> Interval:
-    """The entries of the first input at the indices that the others give."""
+    """Bound the entries of the first input, at the varying indices that the other inputs give."""
     table = given[0]
     indices = [x for x in given[1:] if _varies(x)]
 
@@ -188,13 +195,13 @@ def _looked_up(operation: Operation, given: list[PyTree]) -> Interval:
 
 
 def _is_plain_table(operation: Operation, given: list[PyTree]) -> bool:
-    """Whether `jnp.interp` has fixed knots and no period."""
+    """Return whether a call of `jnp.interp` has fixed knots and no period."""
     is_periodic = any(x.family == Family.REMAINDER for x in operation.walk())
     return len(given) >= 3 and not is_periodic and not any(map(_varies, given[1:]))
 
 
 def _interpolated(operation: Operation, given: list[PyTree]) -> Interval:
-    """The extremes of a broken line lie at the interval's ends, or at the knots within it."""
+    """Bound `jnp.interp`, whose extremes lie at the interval's ends or at the knots within it."""
     ends = jnp.stack(given[0])
     knots = jnp.asarray(given[1])
     heights = jnp.asarray(given[2])

@@ -14,7 +14,7 @@ from malliax._core.types import PyTree
 
 
 def without_reverse_rules(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`function(*args)`, with each `custom_vjp` in it replaced by its body."""
+    """Return `function(*args)`, computed with each `custom_vjp` replaced by its body."""
     return trace(lambda: function(*args)).substituted(_body)()
 
 

@@ -1,6 +1,8 @@
-"""Splitting a function into the part that reads only its first argument, and the rest.
+"""Loop-invariant code motion: splitting off the part of a function that reads one argument alone.
 
-A loop that calls the function with the same first argument then runs the first part once.
+A loop that calls the function with the same first argument then runs that part only once. A
+streamed path uses this for what its rates compute from the parameters, and `cpu.tiles` for what all
+paths share.
 """
 
 from collections.abc import Callable
@@ -15,7 +17,11 @@ from malliax._core.types import Array, PyTree
 
 
 def split(program: Program, first: int = 0) -> tuple[list[Operation], list[Operation]]:
-    """Return the needed operations that read no input from the `first` on, and then the others."""
+    """Return the invariant operations and the varying ones, each in the program's order.
+
+    An operation varies if it depends on an input whose position is `first` or later. Operations
+    that no output needs are dropped.
+    """
     needed = set(program.outputs)
     operations = []
     for operation in reversed(program.operations):
@@ -35,18 +41,20 @@ def split(program: Program, first: int = 0) -> tuple[list[Operation], list[Opera
 
 
 class Hoisted(NamedTuple):
-    """Two functions such that `rest(prepare(fixed), *varying)` is the whole."""
+    """Two functions such that `rest(prepare(fixed), *varying)` equals `function(fixed,
+    *varying)`.
+    """
 
     #: Gives the arrays of floats that depend on `fixed` and that the rest reads.
     prepare: Callable[[PyTree], list[Array]]
-    #: It holds any other arrays at their values for the example.
+    #: Integers and booleans that depend on `fixed` keep here the values that the example gave them.
     rest: Callable[..., Array]
-    #: Those of the operations in the rest.
+    #: The families of the operations that `rest` runs.
     families: set[Family]
 
 
 def hoisted(function: Callable[..., Array], fixed: PyTree, *varying: PyTree) -> Hoisted:
-    """Split a function that gives one array. The other arguments are examples of its own."""
+    """Split a function that returns one array. `fixed` and `varying` are example arguments."""
     program = trace(function, fixed, *varying)
     count = len(jax.tree.leaves(fixed))
     early, late = split(program, count)

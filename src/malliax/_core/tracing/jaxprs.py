@@ -1,12 +1,12 @@
-"""All that the library knows of JAX's traced programs (jaxprs) and of XLA's options.
+"""All that the library knows of JAX's traced programs (jaxprs).
 
 The names and parameters of JAX's primitives, and the way in which they hold other programs, change
 from release to release. This module reads them into a vocabulary that does not: a `Program` is a
-list of `Operation`s on `Value`s, and each operation belongs to a `Family`. Other modules use only
-that.
+list of `Operation`s on `Value`s, and each operation belongs to a `Family`. The analyses in this
+package, the keys of compiled programs and the rewrites for CPUs use only that vocabulary.
 
-Whatever cannot be read, because its name is new or its parameters have changed, belongs to
-`Family.UNKNOWN`. It still runs, and every analysis assumes the worst of it.
+An operation that cannot be read, because its name is new or its parameters have changed, belongs to
+`Family.UNKNOWN`. It still runs, and an analysis must assume the worst of it.
 """
 
 import enum
@@ -32,7 +32,7 @@ Item = TypeVar("Item")
 class Family(enum.Enum):
     """Operations that the analyses treat alike. Each value lists the names of JAX's primitives."""
 
-    # Entry by entry: all those before REARRANGE.
+    # The elementwise families, which must all come before REARRANGE.
     ADD = "add add_any sub"
     MULTIPLY = "mul"
     DIVIDE = "div"
@@ -183,7 +183,7 @@ _BLOCKING = re.compile(
 _OUTSIDE_KERNELS = re.compile(rf"{_BLOCKING.pattern}|sort|top_k|scatter|conv_|rng_|dynamic_update")
 # Operations of no family that it does have. A `reduce` with many results is faster outside.
 _INSIDE_KERNELS = re.compile(r"iota|bitcast_\w+|shift_\w+|random_\w+|nextafter|empty")
-# A larger contraction is much faster in a library's routine.
+#: A contraction with more products than this is much faster in a library's routine.
 _MOST_PRODUCTS = 4096
 _COMBINERS: dict[str, Callable[[Array, Array], jax.Array]] = {
     "sum": jax.lax.add,
@@ -196,10 +196,11 @@ _COMBINERS: dict[str, Callable[[Array, Array], jax.Array]] = {
 
 
 class Value:
-    """An array of a program. It is equal only to itself.
+    """One array of a program, without its data. Values are compared by identity.
 
     Attributes:
-        literal: The number, if it is written into the operation that uses it, and else None.
+        is_weak: Whether its dtype is weak, as that of a Python scalar is.
+        literal: The number itself if it is written into the operation that uses it, and else None.
         is_mutable: Whether it is a reference, which the operations that take it may write to.
     """
 
@@ -216,7 +217,7 @@ class Value:
 
     @property
     def is_float(self) -> bool:
-        """Whether it is real or complex, and so can have a derivative."""
+        """Whether the value is real or complex floating point, and so can have a derivative."""
         return bool(jax.dtypes.issubdtype(self.dtype, np.inexact))
 
     @property
@@ -225,21 +226,28 @@ class Value:
 
     @property
     def blank(self) -> jax.ShapeDtypeStruct:
+        """The shape and dtype, as an example argument for tracing."""
         return jax.ShapeDtypeStruct(self.shape, self.dtype, weak_type=self.is_weak)
 
 
 class Body(NamedTuple):
-    """A program that an operation runs, and the positions of the inputs that it passes on."""
+    """A program that an operation runs, such as a loop's step or one case of a `cond`.
+
+    `positions` says which of the operation's inputs the program takes.
+    """
 
     program: "Program"
     positions: Sequence[int]
 
     def arguments(self, inputs: Sequence[Item]) -> list[Item]:
+        """Select the body's inputs from a sequence with one item for each input of the
+        operation.
+        """
         return [inputs[k] for k in self.positions]
 
 
 class Anatomy(NamedTuple):
-    """What an operation is. Each field after `bodies` concerns the families that it names."""
+    """An operation's family, bodies and parameters. Most fields concern only a few families."""
 
     family: Family
     bodies: tuple[Body, ...] = ()
@@ -262,7 +270,7 @@ class Anatomy(NamedTuple):
 
 
 class Accumulation(NamedTuple):
-    """A sum, a maximum or the like over some axes, which may keep its partial results."""
+    """A reduction by `combine` over some axes, or a cumulative one along a single axis."""
 
     combine: Callable[[Array, Array], jax.Array]
     axes: tuple[int, ...]
@@ -271,10 +279,10 @@ class Accumulation(NamedTuple):
 
 
 class Operation:
-    """One step of a program.
+    """One equation of a program. Calling it with arrays evaluates it.
 
     Attributes:
-        label: JAX's name for it, for keys and messages alone.
+        label: The name of JAX's primitive. Analyses should use `family` and the properties.
     """
 
     def __init__(self, equation: core.JaxprEqn, inputs: list[Value], outputs: list[Value]) -> None:
@@ -293,7 +301,10 @@ class Operation:
             return Anatomy(Family.UNKNOWN)
 
     def _fits(self, found: Anatomy) -> bool:
-        """Whether the bodies take and give what the operation does, and nothing is written to."""
+        """Return whether the structure that was read agrees with the operation's own dtypes.
+
+        An operation that takes a mutable reference never does, since it may have side effects.
+        """
         inner = [(x.arguments(self.inputs), x.program.inputs) for x in found.bodies]
         inner += [(self.outputs, x.program.outputs) for x in found.bodies[:1]]
         inner.append((self.inputs[found.carry], self.outputs[: len(self.inputs[found.carry])]))
@@ -310,9 +321,11 @@ class Operation:
 
     @functools.cached_property
     def settings(self) -> dict[str, object]:
-        """Every parameter, with a `Program` in place of each jaxpr. It is for keys alone.
+        """Every parameter of the primitive, with a `Program` in place of each jaxpr, for a cache
+        key.
 
-        The code of a rule is left out if it is JAX's own, or if `derivative` covers it.
+        The Python code of a custom derivative is left out if it is JAX's own, or if `derivative`
+        covers it.
         """
         given = {
             k: x for k, x in self._equation.params.items() if (self.label, k) not in _REDUNDANT
@@ -328,7 +341,10 @@ class Operation:
         return {key: _with_jaxprs(value, Program) for key, value in given.items()}
 
     def derivative(self) -> "Program | None":
-        """The program of a custom forward derivative, if there is one. Its author's may raise."""
+        """Return the program of the operation's custom forward derivative, if it has one.
+
+        Tracing runs the user's rule, and so may raise anything.
+        """
         if self.family != Family.CUSTOM_RULE or self.label not in _DIFFERENTIATED_BY_CODE:
             return None
         first = self._equation.params.get("num_consts", 0)
@@ -350,23 +366,32 @@ class Operation:
 
     @property
     def ignores_later_axes(self) -> bool:
-        """Whether it joins or parts arrays, and would do so as well if all had one more axis."""
+        """Whether the operation joins or splits arrays, and works unchanged with one more last
+        axis.
+        """
         # A literal is written into the operation, and cannot be given another axis.
         is_free = all(x.literal is None for x in self.inputs)
         return is_free and self.label in ("concatenate", "split", "squeeze", "stack", "unstack")
 
     @property
     def combine(self) -> Callable[[Array, Array], jax.Array] | None:
-        """The function of `jax.lax` that it is or reduces by, if that is a maximum or the like."""
+        """The binary function of `jax.lax` that the operation applies or reduces by, if any.
+
+        It is one of `max`, `min`, `bitwise_and` and `bitwise_or`, or `add` or `mul` for a
+        reduction.
+        """
         return _COMBINERS.get(self.label.removeprefix("reduce_"))
 
     @property
     def picks_entries(self) -> bool:
-        """Whether it gives entries of its first input, at the places that any others name."""
+        """Whether the output consists of entries of the first input, indexed by any
+        other inputs.
+        """
         return self.label in ("dynamic_slice", "gather", "rev")
 
     @property
     def accumulation(self) -> Accumulation | None:
+        """The details of a sum, product, extremum, `any` or `all` over axes, and else None."""
         match (
             re.fullmatch(rf"(?:reduce_|cum)({'|'.join(_COMBINERS)})", self.label),
             self._equation.params,
@@ -379,7 +404,7 @@ class Operation:
 
     @property
     def is_sigmoid(self) -> bool:
-        """Whether it rises smoothly from one level to another, as a distribution function does."""
+        """Whether the operation passes smoothly between two levels, as `tanh` and `erf` do."""
         return self.label in _SIGMOIDS
 
     @property
@@ -388,45 +413,49 @@ class Operation:
 
     @property
     def is_square(self) -> bool:
-        """Whether it is an even power, or multiplies a value by itself."""
+        """Whether the operation is an even power, or multiplies a value by itself."""
         if self.family in (Family.MULTIPLY, Family.CONTRACT):
             return self.inputs[0] is self.inputs[1]
         return (self.structure.exponent or 1) % 2 == 0
 
     @property
     def bends(self) -> tuple[int, tuple[float, ...]] | None:
-        """For a root or a distance: the position of an input, and where that is not smooth."""
+        """For a root or an absolute value: an input's position, and the points of lost
+        smoothness.
+        """
         return _BENDS.get(self.label) if self.family != Family.UNKNOWN else None
 
     @property
     def is_hypot(self) -> bool:
-        """Whether it is JAX's √(x² + y²), whose body compares the sides to avoid an overflow."""
+        """Whether this is JAX's √(x² + y²), whose body compares the sides to avoid an overflow."""
         origins = [_origin(body.program._closed.jaxpr) for body in self.bodies]
         return any(name == "hypot" and file for name, file in origins)
 
     @property
     def limits(self) -> tuple[float, float] | None:
-        """Any bounds on its real results that hold whatever its inputs are."""
+        """Bounds on the real results that hold for all inputs, if any are known."""
         return _LIMITS.get(self.label)
 
     @property
     def negates(self) -> bool:
-        """Whether it changes the sign of its last input."""
+        """Whether the operation changes the sign of its last input."""
         return self.label in ("neg", "sub")
 
     @property
     def quarter_period(self) -> float | None:
-        """For a sine or a cosine, a number at whose multiples all its extremes lie."""
+        """A quarter of the period of a sine or a cosine, whose extremes lie at multiples of it."""
         return {"sin": math.pi / 2, "cos": math.pi / 2, "sinpi": 0.5, "cospi": 0.5}.get(self.label)
 
     @property
     def blocks(self) -> bool:
-        """Whether it waits on XLA's own threads, so that several at once can deadlock."""
+        """Whether the operation waits on XLA's own threads, so that concurrent calls
+        can deadlock.
+        """
         return bool(_BLOCKING.search(self.label))
 
     @property
     def fits_a_kernel(self) -> bool:
-        """Whether a call that is `marked_as_kernel` may hold it, vectorised over some paths."""
+        """Whether XLA can emit the operation, vectorised, in a call that is `marked_as_kernel`."""
         if self.label == "dot_general":
             return self._is_small_contraction
         is_known = self.family != Family.UNKNOWN or _INSIDE_KERNELS.fullmatch(self.label)
@@ -434,7 +463,7 @@ class Operation:
 
     @property
     def function_name(self) -> str | None:
-        """That of the jitted function, if it is a call of one."""
+        """The name of the jitted function that the operation calls, if it is such a call."""
         return self._equation.params.get("name") if self.family == Family.CALL else None
 
     @property
@@ -444,7 +473,7 @@ class Operation:
         return terms * self.outputs[0].size <= _MOST_PRODUCTS
 
     def as_sum_of_products(self) -> "Program | None":
-        """The program of a small contraction without a library's routine, and else None."""
+        """Return a small contraction as elementwise products and a sum, and else None."""
         if self.label != "dot_general" or not self._is_small_contraction:
             return None
         summed, paired = self._equation.params["dimension_numbers"]
@@ -464,14 +493,14 @@ class Operation:
         return trace(contract, *(x.blank for x in self.inputs))
 
     def walk(self) -> Iterator["Operation"]:
-        """Itself and every operation inside it, even where its structure is unknown."""
+        """Yield this operation and all those nested in it, even where the structure is unknown."""
         yield self
         for program in self.programs:
             yield from program.walk()
 
     @property
     def programs(self) -> list["Program"]:
-        """Every program that it holds."""
+        """Every program among the parameters, including any that `bodies` leaves out."""
         if self.label == "call_hi_primitive":
             return [body.program for body in self.bodies]
         return [Program(x) for x in jax.tree.leaves(self._equation.params) if _is_jaxpr(x)]
@@ -492,11 +521,11 @@ Substitution: TypeAlias = Callable[[Operation], Callable[..., PyTree] | None]
 
 
 class Program:
-    """A traced function of flat arrays.
+    """A traced function of flat arrays. Calling it evaluates it.
 
     Attributes:
-        constants: The arrays that it closes over. Numbers may be `Value.literal` instead.
-        results: The shapes of the outputs, nested as the function returned them, after `trace`.
+        constants: The arrays that the function closes over. A scalar may be a literal instead.
+        results: The outputs' shapes, nested as the function returned them. It is None for a body.
     """
 
     def __init__(self, jaxpr: core.ClosedJaxpr | core.Jaxpr, results: PyTree = None) -> None:
@@ -529,15 +558,16 @@ class Program:
             yield from operation.walk()
 
     def has(self, *families: Family) -> bool:
+        """Return whether an operation at any depth belongs to one of the families."""
         return any(operation.family in families for operation in self.walk())
 
     def numbers(self) -> list[Array]:
-        """Its constants, and the literals of all its operations."""
+        """Return the program's constants, and the literals of its operations at every depth."""
         literals = [x.literal for y in self.walk() for x in y.inputs if x.literal is not None]
         return [*literals, *self.constants.values()]
 
     def __call__(self, *inputs: Array, constants: Sequence[Array] | None = None) -> PyTree:
-        """The outputs, nested as `results` are. `constants` replace its own."""
+        """Return the outputs, nested as `results` is. Any `constants` replace the program's own."""
         closed = self._closed
         outputs = jax.core.eval_jaxpr(closed.jaxpr, constants or closed.consts, *inputs)
         if self.results is None:
@@ -545,7 +575,10 @@ class Program:
         return jax.tree.unflatten(jax.tree.structure(self.results), outputs)
 
     def substituted(self, substitution: Substitution, repeat: bool = True) -> "Program":
-        """With operations replaced at every depth, and if `repeat`, in the replacements too."""
+        """Return the program with operations replaced at every depth.
+
+        With `repeat`, the substitution also applies inside the replacements.
+        """
         # A jitted function is traced once and then shared. It must stay so, to be lowered once.
         done: dict[int, tuple[object, object]] = {}
 
@@ -576,7 +609,7 @@ class Program:
 
 
 def trace(function: Callable[..., PyTree], *example: PyTree) -> Program:
-    """The program of `function` for arguments like these. Its inputs are their leaves."""
+    """Return the program of `function` for arguments like these. Its inputs are their leaves."""
     # The fresh lambda defeats JAX's own cache of traces, which goes by identity.
     closed, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     # JAX reuses its conversion of a NumPy array, whatever the precision, while a program holds it.
@@ -586,7 +619,7 @@ def trace(function: Callable[..., PyTree], *example: PyTree) -> Program:
 
 
 def _read(name: str, params: Mapping[str, Any], inputs: Sequence[Value]) -> Anatomy:
-    """The structure of one operation. It may raise if JAX has changed the parameters."""
+    """Return the structure of one primitive. This may raise if JAX has changed its parameters."""
     family = _FAMILIES.get(name, Family.UNKNOWN)
     every = range(len(inputs))
 
@@ -643,10 +676,11 @@ def _read(name: str, params: Mapping[str, Any], inputs: Sequence[Value]) -> Anat
 
 
 def _known_function(params: Mapping[str, Any], body: Program) -> Family | None:
-    """The family of a function with a custom derivative, if it is a listed one with its own rule.
+    """Return the family of a `custom_jvp` function that is listed and has JAX's own rule.
 
-    A user's `custom_jvp(jax.nn.relu)` has the name and the file of the function that it wraps. It
-    is told by its rule's file, or, since `defjvps` hides that, by the real one inside it.
+    A user's `custom_jvp(jax.nn.relu)` has the name and the file of the function that it wraps. The
+    file of its rule gives it away. Where `defjvps` hides that file, the call of the real function
+    in its body does.
     """
     name, file = _origin(params["call_jaxpr"].jaxpr)
     for family, files in _KNOWN_FUNCTIONS.items():
@@ -685,7 +719,7 @@ def _with_jaxprs(setting: Any, change: Callable[[Any], object]) -> object:
 
 
 def _call_in_place_of(operation: Operation, function: Callable[..., PyTree]) -> core.JaxprEqn:
-    """One equation that runs `function`, or the operation's own if JAX makes no such one."""
+    """Return one equation that calls `function`, or the operation's own if the arities differ."""
     equation = operation._equation
     match jax.make_jaxpr(jax.jit(function))(*(x.blank for x in operation.inputs)).eqns:
         case [call] if (len(call.invars), len(call.outvars)) == (
@@ -709,6 +743,6 @@ def tracing_state() -> tuple[object, ...]:
 
 
 def marked_as_kernel(call_results: PyTree) -> PyTree:
-    """Tell XLA to compile the jitted call that gave these into one native function."""
+    """Tell XLA to compile the jitted call that gave these results into one native function."""
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
     return xla_metadata.set_xla_metadata(call_results, **marks)

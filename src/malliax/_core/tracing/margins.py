@@ -1,9 +1,13 @@
 """How near a run of a function comes to each of its branches, and what taking one would do.
 
-A branch's *margin* is positive where it is taken, and is maximised over the events and the turns of
-a loop. For a comparison or a kink it is the difference of the operands. For conditions that must
-all hold it is the sum of the margins of those that fail, so that each one that comes nearer counts.
-Search-based testing calls it the branch distance. `sites` says where the branches are.
+The checks for rare branches and the fitting of importance proposals both read these margins.
+`sites` says where the branches are.
+
+A branch's *margin* is positive where the branch is taken, and is maximised over the events and the
+iterations of a loop. For a comparison or a kink it is the difference of the operands. For
+conditions that must all hold it is the sum of the margins of those that fail, so that each one that
+comes nearer counts. Search-based testing calls it the branch distance. A *push* is added to a
+margin, to force a branch on a path that would not take it.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,7 +48,7 @@ class Outcome(NamedTuple):
 
 
 class _Switched(NamedTuple):
-    """A value, and if conditions choose it, the other that it could take and the distance."""
+    """A value and, if conditions choose it, its other possible value and the distance to that."""
 
     value: PyTree
     #: Both are None for a value that is not switched.
@@ -52,7 +56,9 @@ class _Switched(NamedTuple):
     distance: PyTree = None
 
     def filled(self) -> "_Switched":
-        """With all three, of one shape and of strong types, as a loop must carry them."""
+        """Return all three fields as strongly typed arrays of one shape, as a loop must
+        carry them.
+        """
         value = jnp.asarray(self.value, jnp.result_type(self.value))
         other, distance = (value, jnp.inf) if self.other is None else self[1:]
         return _Switched(
@@ -61,7 +67,10 @@ class _Switched(NamedTuple):
 
 
 class _Condition(NamedTuple):
-    """A switched value, as a condition that holds where it has the larger of its two sizes."""
+    """A switched value, read as a condition that holds where it takes its larger magnitude.
+
+    The value is `on` where the margin is positive, and `off` elsewhere.
+    """
 
     margin: Array
     on: PyTree
@@ -82,6 +91,10 @@ def _oriented(value: Array, other: Array, distance: Array) -> tuple[Array, Array
 
 @partial(jax.jit, static_argnums=1)
 def _all_of(margins: Array, axes: tuple[int, ...]) -> Array:
+    """Return the margin of a conjunction along the `axes`.
+
+    It is the sum of the negative margins, or the least margin if none is negative.
+    """
     shortfall = jnp.minimum(margins, 0.0).sum(axes)
     return jnp.where(shortfall < 0, shortfall, margins.min(axes, initial=jnp.inf))
 
@@ -101,6 +114,7 @@ def _signed_gap(first: Array, second: Array, holds: Array) -> Array:
 
 
 def _junction(operation: Operation, given: list[_Switched], output: Array) -> _Condition:
+    """Return the condition that an `and`, an `or`, a product or a `where` makes of its inputs."""
     parts = [_Condition.of(x) for x in given]
     if operation.family == Family.SELECT:
         return _larger_case(parts[0].margin, parts[1:], [x.value for x in given[1:]])
@@ -117,7 +131,9 @@ def _junction(operation: Operation, given: list[_Switched], output: Array) -> _C
 
 @jax.jit
 def _larger_case(chooser: Array, cases: list[_Condition], values: list[Array]) -> _Condition:
-    """For a `where`: that it chooses the case which can be larger, and that this case is so."""
+    """Return the condition that a `where` selects the case with the larger `on`, and that case is
+    on.
+    """
     first, second = _both(-chooser, cases[0].margin), _both(chooser, cases[1].margin)
     lead = jnp.abs(1.0 * cases[1].on) - jnp.abs(1.0 * cases[0].on)
     is_second = (lead > 0) | ((lead == 0) & (second > first))
@@ -128,7 +144,7 @@ def _larger_case(chooser: Array, cases: list[_Condition], values: list[Array]) -
 
 @jax.jit
 def _pushed(output: Array, condition: _Condition, pushes: Array) -> tuple[_Switched, Array]:
-    """The output once either side's margin is raised, and the margins of both sides."""
+    """Return a condition's output after the `pushes` of its two sides, and both sides' margins."""
     push = pushes[0] - pushes[1]
     margin = jnp.broadcast_to(condition.margin + push, output.shape)
     on, off = (jnp.asarray(x, output.dtype) for x in condition[1:])
@@ -138,12 +154,16 @@ def _pushed(output: Array, condition: _Condition, pushes: Array) -> tuple[_Switc
 
 
 def _raised(x: Array, push: Array) -> Array:
+    """Return x + push. For integers the push is rounded away from 0."""
     is_whole = jnp.issubdtype(x.dtype, jnp.integer)
     return x + (jnp.sign(push) * jnp.ceil(jnp.abs(push)) if is_whole else push).astype(x.dtype)
 
 
 def _kink(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
-    """The output, the margins and the heights. A side is pushed by the operand that is random."""
+    """Return the output, the margins and the heights of a kink or a sigmoid.
+
+    A push moves the operand that is random.
+    """
     operation = step.operation
     up, down = pushes
     sign = -1.0 if operation.combine is jax.lax.min else 1.0
@@ -162,7 +182,10 @@ def _kink(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, 
 
 
 def _peak(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
-    """For exp(x) the margin is −log(−x), whose tail is exponential near a Gaussian peak."""
+    """Return the output, the margins and the heights of exp(x), where x holds a random square.
+
+    The margin is −log(−x), whose tail is exponential near a Gaussian peak.
+    """
     (exponent,) = values
     up, down = pushes
     margin = -jnp.log(jnp.maximum(-jnp.asarray(exponent, float), _TIE))
@@ -175,6 +198,7 @@ def _peak(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, 
 
 
 def _extremum(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Array, Array]:
+    """Return the output of a `max` or a `min` over axes, and each entry's margin and height."""
     operation = step.operation
     assert operation.accumulation is not None
     sign = -1.0 if operation.combine is jax.lax.min else 1.0
@@ -188,7 +212,11 @@ def _extremum(step: Use, values: list[Array], pushes: Array) -> tuple[Array, Arr
 def _greatest(
     sides: Array, mask: Array, counts: Array, shape: tuple[int, ...], kept: tuple[int, ...]
 ) -> Array:
-    """Over the merged axes, without the padding. Gaps between events are one fewer than slots."""
+    """Return the flattened maximum of `sides` over the axes that `kept` merges.
+
+    NaNs and padding are left out. An axis runs over the events if its size in `shape` is
+    `LIMITS.width`, and over the gaps between them if it is one less.
+    """
     counts &= ~jnp.isnan(sides)
     for axis, size in enumerate(shape):
         if size in (LIMITS.width, LIMITS.width - 1):
@@ -204,7 +232,7 @@ _State: TypeAlias = tuple[list[_Switched], _Notes]
 
 
 class _Run(NamedTuple):
-    """An interpreter that follows switched values, and pushes branches by `pushes`."""
+    """An evaluator that follows switched values, notes the margins and applies the `pushes`."""
 
     steps: dict[Place, Use]
     sites: dict[Place, Site]
@@ -237,6 +265,7 @@ class _Run(NamedTuple):
     def _site(
         self, place: Place, given: list[_Switched], note: tuple[Array, ...]
     ) -> tuple[_Switched, tuple[Array, ...]]:
+        """Run one site. Return its output, and its note updated with this visit's margins."""
         step = self.steps[place]
         site = self.sites[place]
         values = [x.value for x in given]
@@ -263,6 +292,7 @@ class _Run(NamedTuple):
         return output, (jnp.maximum(note[0], found[0]), jnp.maximum(note[1], found[-1]))
 
     def _enter(self, place: Place, given: list[_Switched], notes: _Notes) -> _State:
+        """Run a call, a branch or a loop whose bodies have roles."""
         operation, _, origins, _ = self.steps[place]
         carry = operation.structure.carry
 
@@ -307,7 +337,7 @@ class _Run(NamedTuple):
 
 
 def _passed_on(step: Use, given: list[_Switched]) -> list[_Switched]:
-    """The outputs of an operation that has no branches."""
+    """Run an operation that has no branches, and pass on any switched value among its inputs."""
     operation = step.operation
     values = [x.value for x in given]
     outputs = operation(*values)
@@ -326,7 +356,11 @@ def _passed_on(step: Use, given: list[_Switched]) -> list[_Switched]:
 
 
 def _as_select(operation: Operation) -> Callable[..., PyTree] | None:
-    """A `cond` as a `where`, whose cases can be read on every path, if all are safe to run."""
+    """Replace a `cond` by a `where`, so that every case is read on every path.
+
+    A `cond` stays if a case holds a `while_loop`, a callback or an unknown operation, which may not
+    be safe to run.
+    """
     if operation.family != Family.BRANCH or any(
         x.program.has(Family.WHILE, Family.CALLBACK, Family.UNKNOWN) for x in operation.bodies
     ):
@@ -348,7 +382,10 @@ def _read(
 
 
 def layout_of(function: Callable[[PyTree], PyTree], x: PyTree, origins: list[Lineage]) -> Branches:
-    """For `function(x)`, where x has `LIMITS.width` slots and its leaves have these origins."""
+    """Return the branches of `function(x)`.
+
+    `x` has `LIMITS.width` slots, and `origins` has the lineage of each of its leaves.
+    """
     return Branches.of(_read(function, x, origins)[1])
 
 
@@ -361,10 +398,14 @@ def run_with_margins(
     pushes: Array,
     most_turns: Array,
 ) -> Outcome:
-    """`function(x)`, with each branch's margins raised by its entry of `pushes`.
+    """Run `function(x)` on one path, with each branch's margins raised by its push.
 
-    Slots off the `mask` are left out of the margins. A push could keep a `while_loop` from ending,
-    so each is cut short after `most_turns`.
+    Args:
+        origins: The lineage of each leaf of `x`.
+        layout: The function's S branches, from `layout_of`.
+        mask: Which slots hold events. The others are left out of the margins.
+        pushes: Of shape (S,). Zeros leave the function as it is.
+        most_turns: The limit on each `while_loop`, which a push could keep from ending.
     """
     program, reading = _read(function, x, origins)
     sites = layout.placed(reading)

@@ -1,8 +1,9 @@
-"""Which roots and distances of a traced program plainly stay clear of their kinks.
+"""Which roots and absolute values of a traced program provably stay clear of their kinks.
 
-√(1 + x²) is smooth, and √(2 − 2 cos x) is not. The two are told apart by interval arithmetic, with
-one range for all the entries of each value. Nothing is run. A value that a loop carries, or that an
-unlisted operation gives, has no bounds.
+√(1 + x²) is smooth, and √(2 − 2 cos x) is not. `dependence` tells the two apart by interval
+arithmetic, with one range for all the entries of each value. Unlike the arrays of `intervals`, a
+`Range` is two Python floats, so nothing is run or compiled and the program's inputs may be
+abstract. A value that a loop carries, or that an unlisted operation gives, has no bounds.
 """
 
 import math
@@ -17,26 +18,27 @@ from malliax._core.tracing.flow import Place, forward
 from malliax._core.tracing.jaxprs import MOVES, Family, Operation, Program, Value
 from malliax._core.types import Array
 
-# It stands for any positive number that is smaller.
+# The least normal float stands for any smaller positive number, so that underflow loses no sign.
 _TINY = sys.float_info.min
 
 
 @dataclass(frozen=True)
 class Range:
-    """Bounds on every entry of a value."""
+    """One closed interval that holds every entry of a value. By default it is the whole line."""
 
     low: float = -math.inf
     high: float = math.inf
 
     @classmethod
     def of(cls, x: Array) -> "Range":
-        """That of a known array, which may be traced."""
+        """Return the range of an array, which is unbounded if the array is traced or not real."""
         if isinstance(x, jax.core.Tracer) or not _is_real(x) or not np.size(x):
             return cls()
         return cls.around([np.min(np.asarray(x)), np.max(np.asarray(x))])
 
     @classmethod
     def around(cls, points: Iterable[float]) -> "Range":
+        """Return the least range that holds the points, or an unbounded one if any is NaN."""
         found = list(map(float, points))
         return cls() if any(map(math.isnan, found)) else cls(min(found), max(found))
 
@@ -61,12 +63,14 @@ class Range:
 
     @property
     def sign(self) -> "Range":
-        """The range of all numbers with its sign, if it has one."""
+        """The positive or the negative half-line if this range lies in one, and else the whole
+        line.
+        """
         return POSITIVE if self.low > 0 else -POSITIVE if self.high < 0 else Range()
 
     @property
     def size(self) -> "Range":
-        """That of the absolute value."""
+        """The range of the absolute value."""
         return Range(max(self.low, -self.high, 0.0), max(-self.low, self.high))
 
     @np.errstate(all="ignore")
@@ -84,7 +88,7 @@ POSITIVE = Range(_TINY)
 
 
 def clear_places(program: Program, inputs: Sequence[Range]) -> set[Place]:
-    """The roots and distances whose inputs cannot reach their kinks."""
+    """Return the places of the roots and absolute values whose inputs cannot reach a kink."""
     found: set[Place] = set()
 
     def run(program: Program, inputs: Sequence[Range], place: Place) -> list[Range]:
@@ -134,6 +138,7 @@ def _hull(ranges: Iterable[Range]) -> Range:
 
 
 def _output(operation: Operation, given: list[Range]) -> Range:
+    """Return the range of an operation's only output."""
     if limits := operation.limits:
         return Range(*limits)
     if not given:

@@ -1,10 +1,13 @@
 """Where a traced function of a path branches, read from its operations.
 
+A costly branch that no sampled path takes would leave a wrong estimate with a small error bar. This
+module lists the branches, and `margins` measures how near each path comes to them.
+
 A *branch* is one side of a comparison, of a kink, of a sigmoid or of a Gaussian peak, one entry of
 a small array whose largest or least is taken, or one side of a *junction*: conditions that are
-joined by `and`, `or`, a product or nested `where`s. A value is *switched* if conditions choose it.
-`margins` follows each switched value with the distance to its other value, so that a junction has a
-margin too.
+joined by `and`, `or`, a product or nested `where`s. A *site* is an operation that has branches. A
+value is *switched* if conditions choose it, as they do an indicator. `margins` follows each
+switched value with the distance to its other value, so that a junction has a margin too.
 """
 
 import enum
@@ -41,11 +44,13 @@ _TESTS = (Family.INEQUALITY, Family.EQUALITY)
 
 
 class Lineage(NamedTuple):
-    """How a value depends on the path."""
+    """How a value depends on the path. `|` joins two lineages."""
 
+    #: Whether the value depends on the path at all.
     random: bool = False
-    #: Whether it does so otherwise than through conditions, as an indicator does not.
+    #: Whether it depends on the path other than through conditions. An indicator does not.
     varied: bool = False
+    #: Whether conditions choose it from two values.
     switched: bool = False
     #: The comparisons and junctions that switch it.
     tests: frozenset[Place] = frozenset()
@@ -67,10 +72,10 @@ def _unswitched(origin: Lineage) -> Lineage:
 
 
 class Role(enum.Enum):
-    """What is done at an operation besides running it."""
+    """What `margins` does at an operation besides running it."""
 
     NONE = enum.auto()
-    #: Its bodies have other roles.
+    #: Operations in its bodies have roles, so they are interpreted too.
     ENTER = enum.auto()
     #: It passes on a switched value: by a function of each entry, or by moving entries about.
     MAP = enum.auto()
@@ -84,9 +89,11 @@ class Role(enum.Enum):
 
 
 class Use(NamedTuple):
+    """One operation of a program, with its role and its context."""
+
     operation: Operation
     role: Role
-    #: Of its inputs, and for a loop as they are after any number of turns.
+    #: The lineage of each input. For a loop it covers any number of iterations.
     origins: list[Lineage]
     #: The enclosing loops.
     loops: tuple[Operation, ...]
@@ -97,13 +104,13 @@ class Use(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the entries that have branches."""
+        """The shape of the array whose entries have branches."""
         operation = self.operation
         return (operation.inputs if self.role == Role.EXTREMUM else operation.outputs)[0].shape
 
 
 def moved_inputs(operation: Operation) -> slice:
-    """Those whose entries an operation with the role `MOVE` passes on."""
+    """Return the inputs whose entries an operation with the role `MOVE` passes on."""
     if operation.family == Family.SELECT:
         return slice(1, None)
     return slice(1) if operation.picks_entries else slice(None)
@@ -155,7 +162,9 @@ class Roles:
     """The role of each operation of a program whose inputs have these origins.
 
     Attributes:
-        forks: The conditions that choose between two random numbers, once on a path.
+        steps: Every operation that was visited, by its place.
+        sites: Those of the `steps` that have branches.
+        forks: The conditions that choose between two random scalars, outside any loop.
     """
 
     def __init__(self, program: Program, origins: Sequence[Lineage]) -> None:
@@ -180,6 +189,9 @@ class Roles:
         return forward(program, given, rule, lambda *_: Lineage(), place)
 
     def _outcome(self, step: Use, place: Place) -> Lineage:
+        """Return the lineage of the outputs of an operation that is not entered, and
+        note any fork.
+        """
         operation, role, origins, loops = step
         total = _joined(origins)
         is_choice = operation.family == Family.SELECT and all(x.varied for x in origins[1:])
@@ -199,6 +211,7 @@ class Roles:
         )
 
     def _enter(self, step: Use, place: Place) -> tuple[Use, list[Lineage]]:
+        """Read an operation's bodies. Return its final use and the lineages of its outputs."""
         operation, _, origins, loops = step
         carry = operation.structure.carry
         loops += (operation,) * (operation.family in LOOPS)
@@ -233,16 +246,17 @@ class Roles:
 
 
 def _is_entered(operation: Operation) -> bool:
+    """Return whether the branches in an operation's bodies are the model's, and not numerical."""
     if operation.family != Family.ANALYTIC:
         return bool(operation.bodies) and not is_numerical_choice(operation)
     return any(len(x.program.operations) <= LIMITS.special_function for x in operation.bodies)
 
 
 class Site(NamedTuple):
-    """The branches of one operation, as they are for paths of every width."""
+    """The branches of one operation, in a form that holds for paths of every width."""
 
     label: str
-    #: On a path with `LIMITS.width` slots.
+    #: The shape of its entries, on a path with `LIMITS.width` slots.
     shape: tuple[int, ...]
     #: The shape of its margins: its sides, and then its entries, with 1 for an axis that is merged.
     kept: tuple[int, ...]
@@ -252,7 +266,7 @@ class Site(NamedTuple):
     rows: range
 
     def describes(self, step: Use) -> bool:
-        """Whether this step, of the program for some other width, is the same site."""
+        """Return whether a step of the program for another width is this same site."""
         pairs = zip(self.shape, step.shape, strict=False)
         is_alike = self.label == step.operation.label and len(self.shape) == len(step.shape)
         return is_alike and all(a == b or a >= LIMITS.width - 1 for a, b in pairs)
@@ -262,15 +276,15 @@ class Branches(NamedTuple):
     """The S branches of a function, numbered alike for paths of every width."""
 
     sites: list[Site]
-    #: Which are an operand of a maximum or a minimum whose other operands are random too.
+    #: The *rivals*: operands of a maximum or a minimum whose other operands are random too.
     is_rival: Bools  # (S,)
-    #: Which choose between two random numbers, once on a path.
-    is_fork: Bools
-    in_loop: Bools
+    #: The *forks*: conditions that choose between two random scalars, outside any loop.
+    is_fork: Bools  # (S,)
+    in_loop: Bools  # (S,)
 
     @classmethod
     def of(cls, reading: Roles) -> "Branches":
-        """From the program for a path with `LIMITS.width` slots."""
+        """Number the branches of a program that was traced with `LIMITS.width` slots."""
         most = min(LIMITS.entries, LIMITS.all_entries // max(len(reading.sites), 1))
         sites: list[Site] = []
         flags: list[tuple[bool, bool, bool]] = []
@@ -294,9 +308,10 @@ class Branches(NamedTuple):
         return len(self.is_rival)
 
     def placed(self, reading: Roles) -> dict[Place, Site]:
-        """The sites that have branches, by their places in the program for any width.
+        """Return the sites that have branches, by their places in the program for any width.
 
-        Where the operations change with the width, as in an `associative_scan`, they are left out.
+        Sites are matched from both ends of the program. Those in a part that changes with the
+        width, as an `associative_scan` does, are left out.
         """
         found: dict[Place, Site] = {}
         steps = list(reading.sites.items())

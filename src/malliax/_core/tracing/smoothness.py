@@ -1,4 +1,8 @@
-"""How each family of operations can break a function's smoothness. An unlisted one is suspect."""
+"""How each family of operations can break a function's smoothness.
+
+`dependence` uses this table to find a function's possible kinks and jumps, and `watching` to tell
+on which side of each an input lies. A family that is not listed is `Kind.OPAQUE`.
+"""
 
 import enum
 from collections.abc import Sequence
@@ -11,6 +15,8 @@ from malliax._core.tracing.jaxprs import MOVES, Family, Operation
 
 
 class Kind(enum.Enum):
+    """The way in which an operation may fail to be smooth."""
+
     SMOOTH = enum.auto()
     #: Continuous, but its slope can jump.
     KINK = enum.auto()
@@ -51,14 +57,18 @@ _KINDS = {family: kind for kind, families in _FAMILIES.items() for family in fam
 
 
 def is_inverse_power(operation: Operation) -> bool:
-    """Whether it is singular at 0 with no change of sign to watch, as in x (x²)^−½."""
+    """Return whether the operation is a negative real power.
+
+    Such a power can make a jump with no change of sign to watch, as in x (x²)^−½.
+    """
     return operation.family == Family.REAL_POWER and (operation.structure.exponent or 0) < 0
 
 
 def root_input(operation: Operation) -> int | None:
-    """The position of the input in which its slope is infinite at an end of its domain, if any.
+    """Return the position of the input in which a root or the like has an infinite slope, if any.
 
-    Such an operation has a kink where that input touches the end and turns back, as √(x²) does.
+    The slope is infinite at an end of the domain. The result has a kink where the input touches
+    that end and turns back, as √(x²) does.
     """
     exponent = operation.structure.exponent
     if operation.bends is None or (exponent is not None and not 0 < exponent < 1):
@@ -67,7 +77,7 @@ def root_input(operation: Operation) -> int | None:
 
 
 def is_linear(operation: Operation, moving: Sequence[bool]) -> bool:
-    """Whether it is affine in those of its inputs that are `moving`."""
+    """Return whether the operation is jointly affine in the inputs that are `moving`."""
     if operation.family in (Family.MULTIPLY, Family.CONTRACT):
         return not all(moving)
     if operation.family == Family.DIVIDE:
@@ -76,7 +86,7 @@ def is_linear(operation: Operation, moving: Sequence[bool]) -> bool:
 
 
 def kind_of(operation: Operation, output: int) -> Kind:
-    """How one output depends on the operation's continuous inputs."""
+    """Return how the output with this index depends on the operation's continuous inputs."""
     family = operation.family
     source = operation.inputs[0]
     result = operation.outputs[output]
@@ -98,7 +108,7 @@ def kind_of(operation: Operation, output: int) -> Kind:
 
 
 def deciding_inputs(operation: Operation) -> slice:
-    """The inputs on which it depends whether the operation jumps."""
+    """Return the inputs that decide where the operation jumps, such as a divisor or sort keys."""
     if operation.family == Family.SORT:
         return slice(operation.structure.keys)
     return slice(1, 2) if operation.family == Family.DIVIDE else slice(None)
@@ -107,7 +117,7 @@ def deciding_inputs(operation: Operation) -> slice:
 def outcome(
     operation: Operation, inputs: Sequence[jax.Array], outputs: Sequence[jax.Array]
 ) -> jax.Array:
-    """An array that is constant between the places where the operation jumps or bends."""
+    """Return an array that is constant between the points where the operation jumps or bends."""
     family = operation.family
     x = inputs[deciding_inputs(operation)][0]
     if jnp.iscomplexobj(x) or family == Family.ANGLE:

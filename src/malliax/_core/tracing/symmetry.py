@@ -2,7 +2,8 @@
 
 A symmetric functional needs no sorted times, and a sum can be differentiated event by event. The
 program is traced with a number of slots that no other axis has, so that the events' axis can be
-followed by its size, and a `Form` is passed through each operation. The result is an upper bound.
+followed by its size, and a `Form` is passed through each operation. The result is an upper bound: a
+symmetric functional may be read as ordered.
 """
 
 import enum
@@ -25,7 +26,7 @@ _LINEAR = {*MOVES, Family.ADD, Family.SUM}
 
 
 class Form(enum.IntEnum):
-    """How a value depends on the events."""
+    """How a value depends on the events, from the most special form to the most general."""
 
     CONSTANT = 0
     #: Each slot's entry depends on that slot alone.
@@ -38,7 +39,10 @@ class Form(enum.IntEnum):
 
 
 def form_of(program: Program, inputs: Sequence[Form], width: int) -> list[Form]:
-    """The form of each output. The program has `width` slots, and no other axis of that size."""
+    """Return the form of each output, given those of the inputs.
+
+    The program must have `width` slots, and no other axis of that size.
+    """
 
     def lift(value: Value, _: object) -> Form:
         # A table with a row for each slot tells the slots apart.
@@ -54,6 +58,7 @@ def form_of(program: Program, inputs: Sequence[Form], width: int) -> list[Form]:
 
 
 def _result(operation: Operation, incoming: list[Form], width: int) -> Form:
+    """Return the form of all the outputs of an operation that is not entered."""
     family = operation.family
     highest = max(incoming, default=Form.CONSTANT)
     before = [value.shape.count(width) for value in operation.inputs]
@@ -73,7 +78,10 @@ def _result(operation: Operation, incoming: list[Form], width: int) -> Form:
 
 
 def _keeps_slots(operation: Operation, before: list[int], width: int) -> bool:
-    """Whether each slot of the output comes from the same slot of the inputs, by the same rule."""
+    """Return whether each slot of the output comes from that slot of the inputs, by one rule.
+
+    `before` counts the axes of size `width` in each input.
+    """
     match operation.family:
         case Family.RESHAPE if before[0]:
             shapes = operation.inputs[0].shape, operation.outputs[0].shape
@@ -88,6 +96,7 @@ def _keeps_slots(operation: Operation, before: list[int], width: int) -> bool:
 
 
 def _is_linear(operation: Operation, incoming: list[Form]) -> bool:
+    """Return whether the operation maps sums over the events to such a sum."""
     match operation.family:
         case Family.CONVERT:
             return operation.outputs[0].is_float and operation.outputs[0].dtype.itemsize == 8

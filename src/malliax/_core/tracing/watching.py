@@ -1,8 +1,9 @@
-"""Running a function while noting which way each of its switches goes.
+"""Running a function while recording which way each of its switches goes.
 
-Two inputs with the same outcome at every site lie on the same smooth piece of the function, as far
-as the traced program shows. Each site's outcomes, over all entries and all turns of a loop, are
-hashed into one 64-bit *signature*, so that a bisection can follow a change of any of them.
+The search for jumps uses this to locate a discontinuity exactly. Two inputs with the same outcome
+at every site lie on the same smooth piece of the function, as far as the traced program shows. Each
+site's outcomes, over all entries and all iterations of a loop, are hashed into one 64-bit
+*signature*, so that a bisection can follow a change of any of them.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,13 +29,13 @@ _Signatures: TypeAlias = dict[Place, jax.Array]
 class Watched:
     """`function(x)`, with a signature for each site that changes whenever its outcome does.
 
-    `function` returns a sequence of arrays, and may close over the path. With `bends`, the places
-    where a distance from a point is taken are sites too.
+    `function` returns a sequence of arrays, and may close over the path. With `bends`, each
+    absolute value, integer power, maximum and minimum outside loops and branches is a site too.
 
     Attributes:
         sites: The operations at which `x` can make an output jump.
         reaches: How `x` reaches each output.
-        shapes: The shape and type of each output.
+        shapes: The shape and dtype of each output.
     """
 
     def __init__(
@@ -52,13 +53,18 @@ class Watched:
             self.sites += _bends(program)
 
     def __call__(self, x: PyTree) -> tuple[list[jax.Array], jax.Array]:
+        """Return the outputs, and a vector with one signature for each of the `sites`."""
         signatures = {site.place: jnp.uint64(0) for site in self.sites}
         outputs, signatures = _run(self._program, jax.tree.leaves(x), signatures, ())
         return outputs, jnp.array([signatures[site.place] for site in self.sites], jnp.uint64)
 
 
 def _bends(program: Program, place: Place = ()) -> list[Break]:
-    """Where a distance from a point is taken. A narrow window around it shows in no comparison."""
+    """Return the operations that may measure a distance from a point, as |x − a| and (x − a)² do.
+
+    Both sides of a narrow window |x − a| < ε fail the comparison, but they differ in the sign of x
+    − a.
+    """
     found = []
     for number, operation in enumerate(program.operations):
         if operation.family in (Family.BENT_AT_ZERO, Family.INTEGER_POWER, Family.MAX_OR_MIN):
@@ -69,6 +75,7 @@ def _bends(program: Program, place: Place = ()) -> list[Break]:
 
 
 def _signature(x: jax.Array) -> jax.Array:
+    """Hash an array into one word that depends on the position of each entry."""
     bits = jax.lax.bitcast_convert_type(jnp.ravel(x).astype(float) + 0.5, jnp.uint64)
     mixed = (bits ^ (bits >> 32)) * _ODD + jnp.arange(bits.size, dtype=jnp.uint64)
     mixed = (mixed * _ODD) ^ (mixed * _ODD >> 29)
