@@ -11,9 +11,10 @@ import numpy as np
 from scipy import special
 
 from malliax._core.types import Floats
-from malliax.importance.elite import Elite, effective_size
+from malliax.importance.elite import Elite
 from malliax.importance.proposal import Component
 from malliax.importance.tables import mark_factors
+from malliax.importance.weights import effective_size, weighted_quantile
 
 
 class BurstTuning(NamedTuple):
@@ -50,8 +51,7 @@ def lull_length(elite: Elite, counts: Floats) -> int:
     ends = missing.argmax(axis=1)
     lengths = ends + 1 - starts[np.arange(len(ends)), ends]
     events, length = (
-        np.quantile(x, TUNING.shorter, weights=elite.weights, method="inverted_cdf")
-        for x in (missing.max(axis=1), lengths)
+        weighted_quantile(x, elite.weights, TUNING.shorter) for x in (missing.max(axis=1), lengths)
     )
     return int(length) if events > TUNING.missing_events else 0
 

@@ -9,7 +9,6 @@ it does not.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +16,11 @@ import numpy as np
 from malliax._core.types import Bools, Floats, Ints
 from malliax.engine.facts.sources import rarest_source
 from malliax.engine.request.problem import Problem
-from malliax.engine.run.seeds import Stream
-from malliax.importance.elite import Elite, effective_size
+from malliax.importance.elite import Elite
 from malliax.importance.mixture import Mixture
 from malliax.importance.observations import Observations, Observer
 from malliax.importance.sampler import ImportanceSampler
+from malliax.importance.weights import effective_size, effective_sizes, truncated
 from malliax.results.review import THRESHOLDS
 
 
@@ -121,13 +120,16 @@ class Climb:
 
         Returns the weights of the paths beyond the new level, if the climb goes on.
         """
-        worth, beyond = self.goal.worth(seen), None
-        targets, chances = worth * seen.weights, (worth > 0) @ seen.weights / len(seen.weights)
+        worth = self.goal.worth(seen)
+        targets = worth * seen.weights
+        chances = seen.mean(worth > 0)
+        sizes = effective_sizes(targets)
+        beyond = None
         if self.is_climbing and self.goal.score is not None:
             beyond = self._raise_level(self.goal.score(seen), seen.weights, share)
-            met = np.array([effective_size(x) for x in targets]) > TUNING.well_seen / 16
+            met = sizes > TUNING.well_seen / 16
             self.reached |= (chances > 0.99 * self.chance) | (self.level >= self.goal.levels) & met
-        self._is_met |= any(effective_size(x) > THRESHOLDS.fewest_hits for x in targets)
+        self._is_met |= any(sizes > THRESHOLDS.fewest_hits)
         self.targets = targets[self.reached & (chances > self._rarest)]
         return beyond * seen.weights if beyond is not None and self.is_climbing else None
 
@@ -184,8 +186,7 @@ def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
             sampler = mixture.stress_sampler()
         else:
             sampler = mixture.sampler(TUNING.own_share, TUNING.outlier_shares[0], stalls=stalls)
-        source = replace(problem.source(Stream.SAMPLER), sampler=sampler, part=number)
-        seen = observer.observe(source, problem.affordable(scale * TUNING.paths))
+        seen = observer.iteration(sampler, number, scale * TUNING.paths)
         before = [x.stalls for x in climbs]
         beyond = {k: x for k, y in enumerate(climbs) if (x := y.update(seen, share)) is not None}
         beyond = beyond if number < TUNING.most_iterations - 1 else {}
@@ -226,10 +227,10 @@ def neglected(seen: Observations) -> Bools:
 
 
 def _truncated(weights: Floats) -> Floats:
-    """Normalised, with the few largest cut down."""
-    if not len(positive := np.sort(weights[weights > 0])):
+    """The `truncated` weights, scaled to a sum of 1 unless all are 0."""
+    if not np.any(weights > 0):
         return weights
-    cut = np.minimum(weights / positive[-min(len(positive) // 2 + 1, TUNING.truncated)], 1.0)
+    cut = truncated(weights, TUNING.truncated)
     return cut / cut.sum()
 
 

@@ -16,12 +16,7 @@ import numpy as np
 from malliax._core.types import Bools, Floats, Ints, PyTree
 from malliax.importance.cells import CELLS, Grid, Uniforms
 from malliax.importance.proposal import CellIndices, Component
-
-
-def effective_size(weights: Floats) -> float:
-    """The effective sample size (Σw)² / Σw²."""
-    scaled = weights / max(weights.max(initial=0.0), 1e-300)
-    return float(scaled.sum() ** 2 / max((scaled * scaled).sum(), 1e-300))
+from malliax.importance.weights import effective_size, systematic_copies
 
 
 class Elite(NamedTuple):
@@ -49,7 +44,7 @@ class Elite(NamedTuple):
     ) -> Self:
         """The paths that have any weight, thinned by systematic sampling to at most `most`."""
         chances = np.minimum(most * weights / weights.sum(), 1.0)
-        kept = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0.0) > 0
+        kept = systematic_copies(chances) > 0
         parts, first = [], 0
         ends = np.cumsum([len(cells.times) for cells in batches])
         for cells, rows in zip(batches, np.split(kept, ends[:-1]), strict=True):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from malliax.engine.facts.structure import structure
 from malliax.engine.request.problem import Problem
 from malliax.engine.run.batch import Batch, make_batch, payoffs_at, values_at
 from malliax.engine.run.loop import concatenate_paths, map_batches
+from malliax.engine.run.sampler import Sampler
+from malliax.engine.run.seeds import Stream
 from malliax.engine.run.source import Source
 from malliax.importance.proposal import CellIndices
 from malliax.paths.payoffs import Exceeds
@@ -92,6 +94,10 @@ class Observations:
     #: Where a weighted sampler placed the paths, a batch at a time, as their widths may differ.
     cells: list[CellIndices]
 
+    def mean(self, samples: Floats | Bools) -> Floats:
+        """The means under the model's own law of `samples` with paths on their last axis."""
+        return samples @ self.weights / len(self.weights)
+
     @cached_property
     def payoffs(self) -> Floats:
         return paid(self.observer.problem.setup, self.values)
@@ -100,6 +106,11 @@ class Observations:
     def margins(self) -> Floats:
         assert self.branches is not None
         return np.asarray(self.branches.margins)
+
+    @property
+    def branch_chances(self) -> Floats:
+        """The share of the paths' weight that takes each branch."""
+        return (self.margins > 0) @ self.weights / self.weights.sum()
 
     @property
     def heights(self) -> Floats:
@@ -140,6 +151,11 @@ class Observer(NamedTuple):
             paths + -paths % source.batch_size,
         )
         return self.gathered(source, batches)
+
+    def iteration(self, sampler: Sampler, number: int, paths: int) -> Observations:
+        """The paths of one iteration of a fit. Each `number` has its own random stream."""
+        source = replace(self.problem.source(Stream.SAMPLER), sampler=sampler, part=number)
+        return self.observe(source, self.problem.affordable(paths))
 
     def look(self, batch: Batch) -> PyTree:
         """What `gathered` needs of one batch."""

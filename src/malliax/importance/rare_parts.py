@@ -26,6 +26,7 @@ from malliax.importance.cross_entropy import Goal
 from malliax.importance.forcing import Tails, Trials
 from malliax.importance.mixture import Mixture
 from malliax.importance.observations import Observations, Observer
+from malliax.importance.weights import weighted_quantile
 
 
 class StressTuning(NamedTuple):
@@ -71,10 +72,6 @@ def _rows(seen: Observations, outputs: Ints) -> Floats:
     return np.vstack([x[outputs] for x in (seen.payoffs, *seen.slopes)])
 
 
-def _quantiles(rows: Floats, weights: Floats, levels: Floats | float) -> Floats:
-    return np.quantile(rows, levels, axis=1, weights=weights, method="inverted_cdf")
-
-
 class Bulk(NamedTuple):
     """What a run would see of each row, if it stopped after each of L numbers of paths."""
 
@@ -91,10 +88,10 @@ class Bulk(NamedTuple):
         first = min(LOOP.first_look, problem.paths) if problem.may_stop_early else problem.paths
         paths = np.geomspace(first, problem.paths, 1 + int(np.log(problem.paths / first)))
         rows = np.nan_to_num(rows, posinf=0.0, neginf=0.0)
-        centre = _quantiles(rows, weights, 0.5)
+        centre = weighted_quantile(rows, weights, 0.5)
         deviations = np.abs(rows - centre[:, None])
         levels = 1 - np.minimum(TUNING.hits / paths, TUNING.commonest)
-        reach = TUNING.beyond * _quantiles(deviations, weights, levels)
+        reach = TUNING.beyond * weighted_quantile(deviations, weights, levels)
         seen_part = np.where(deviations <= reach[..., None], deviations, 0.0)
         stderr = np.sqrt(seen_part**2 @ weights / weights.sum() / paths[:, None])
         size = np.resize((np.abs(centre) + reach[0])[: len(outputs)], len(rows))
@@ -115,8 +112,7 @@ class Bulk(NamedTuple):
 
     def unseen(self, seen: Observations) -> Floats:
         """The unseen part of each row in standard errors, as these paths estimate it."""
-        each = self.excess(_rows(seen, self.outputs)) @ seen.weights / len(seen.weights)
-        return each.max(axis=0)
+        return seen.mean(self.excess(_rows(seen, self.outputs))).max(axis=0)
 
 
 class RareParts(NamedTuple):
@@ -168,8 +164,9 @@ def _suspects(sizes: Floats) -> Ints:
 
 def _chances(seen: Observations, tails: Tails) -> Floats:
     """That of each branch: as met, as its margins' tail says, or as an operand's own tail does."""
-    taken = (seen.margins > 0) @ seen.weights / seen.weights.sum()
-    chances, layout = np.maximum(taken, tails.beyond(0.0)), branches_of(seen.observer.problem.setup)
+    taken = seen.branch_chances
+    chances = np.maximum(taken, tails.beyond(0.0))
+    layout = branches_of(seen.observer.problem.setup)
     # An operand that is seldom the largest leaves no trace in the tails of what follows.
     hidden = np.flatnonzero(layout.is_rival & ~layout.in_loop & (taken < TUNING.hidden))
     if not len(hidden) or np.all((taken > TUNING.rare) | layout.is_rival):
@@ -218,7 +215,7 @@ def _branch_goals(seen: Observations, bulk: Bulk) -> tuple[list[Goal], float]:
         return [], 0.0
     tails = Tails.of(seen.margins, seen.weights)
     chances = _chances(seen, tails)
-    is_rare = (seen.margins > 0) @ seen.weights < TUNING.rare * seen.weights.sum()
+    is_rare = seen.branch_chances < TUNING.rare
     if not len(rare := np.flatnonzero(is_rare & (chances > TUNING.rarest))):
         return [], 0.0
     sizes = np.zeros(len(chances))

@@ -12,8 +12,8 @@ import numpy as np
 from malliax._core.arrays import spread_indices
 from malliax._core.types import Bools, Floats, Ints
 from malliax.importance.cross_entropy import Goal
-from malliax.importance.elite import effective_size
 from malliax.importance.observations import Observations, paid
+from malliax.importance.weights import effective_sizes
 from malliax.paths.payoffs import Exceeds
 from malliax.paths.setup import Setup
 from malliax.results.review import THRESHOLDS
@@ -147,7 +147,7 @@ def derivative_goals(seen: Observations) -> list[Goal]:
         typical = np.argsort(-seen.weights * among, kind="stable")[: among.sum() or None]
         usual = usual_payoffs(seen.payoffs[:, typical])
         hits = (seen.payoffs != usual[:, None]) * among * seen.weights
-        return usual, np.array([effective_size(x) for x in hits])
+        return usual, effective_sizes(hits)
 
     for nudge, moved in seen.moved.items():
         if moved.all():

@@ -25,7 +25,6 @@ from malliax.engine.run.seeds import Stream
 from malliax.importance import cross_entropy
 from malliax.importance.cells import LIMITS, Grid
 from malliax.importance.cross_entropy import Goal, Search, can_search, search
-from malliax.importance.elite import effective_size
 from malliax.importance.mixture import Mixture
 from malliax.importance.observations import Observer, nudges, paid
 from malliax.importance.proposal import CellIndices
@@ -38,6 +37,7 @@ from malliax.importance.rare_payoffs import (
 )
 from malliax.importance.state_fitting import best_sampler
 from malliax.importance.ways import other_ways
+from malliax.importance.weights import effective_sizes
 from malliax.laws.quantiles import uniforms_in
 from malliax.results.concern import Concern
 from malliax.results.review import THRESHOLDS
@@ -247,7 +247,7 @@ def _search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search
         return found._replace(has_lost_a_way=has_lost_a_way)
     for goal in goals if found.sampler and ways.missed else ():
         first, second = (goal.worth(x.seen) * x.seen.weights for x in (found, wider))
-        is_known = np.array([effective_size(x) for x in first]) > THRESHOLDS.enough_hits
+        is_known = effective_sizes(first) > THRESHOLDS.enough_hits
         has_lost_a_way |= any(is_known & (second.mean(1) < TUNING.kept * first.mean(1)))
     return wider._replace(has_lost_a_way=has_lost_a_way)
 

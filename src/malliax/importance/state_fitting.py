@@ -10,7 +10,6 @@ each part gets its own tilt, and blind tilts, which raise one rate each, look fo
 """
 
 import itertools
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -25,11 +24,16 @@ from malliax.engine.request.problem import Problem
 from malliax.engine.run.batch import Batch, make_batch
 from malliax.engine.run.loop import map_batches
 from malliax.engine.run.sampler import Sampler
-from malliax.engine.run.seeds import Stream
 from malliax.engine.run.source import Source
 from malliax.importance.cross_entropy import Search
-from malliax.importance.elite import effective_size
 from malliax.importance.state_tilts import StateTilt, StateTiltSampler
+from malliax.importance.weights import (
+    effective_size,
+    effective_sizes,
+    systematic_copies,
+    truncated,
+    weighted_quantile,
+)
 from malliax.paths.path import Path
 from malliax.paths.processes.draw import Draw
 from malliax.paths.processes.intervals import bounds_of
@@ -123,16 +127,15 @@ def _rarest_level(peaks: Floats, weights: Floats, elite: Floats) -> tuple[int, f
 
     `peaks` has each path's greatest value along each direction, whose number is returned too.
     """
-    levels = np.quantile(peaks, TUNING.short, axis=1, weights=elite, method="inverted_cdf")
+    levels = weighted_quantile(peaks, elite, TUNING.short)
     number = int(np.argmin((peaks >= levels[:, None]) @ weights))
     return number, levels[number]
 
 
 def _elite(weights: Floats) -> Floats:
     """The weights, with the largest cut down, thinned by systematic sampling to equal steps."""
-    positive = np.sort(weights[weights > 0])
-    cut = np.minimum(weights / positive[-min(len(positive) // 2 + 1, TUNING.truncated)], 1.0)
-    copies = np.diff(np.floor(TUNING.elite * np.cumsum(cut) / cut.sum() + 0.5), prepend=0.0)
+    cut = truncated(weights, TUNING.truncated)
+    copies = systematic_copies(TUNING.elite * cut / cut.sum())
     return copies * min(effective_size(cut) / TUNING.elite, 1.0)
 
 
@@ -244,18 +247,18 @@ def best_sampler(found: Search) -> Sampler:
     was_good = False
     turns = -(-setup.process.kind_count // TUNING.blind[0])
     for number in range(TUNING.iterations):
-        source = replace(problem.source(Stream.SAMPLER), sampler=tried, part=100 + number)
-        seen = observer.observe(source, problem.affordable(TUNING.paths))
+        # These numbers lie beyond those of the search, whose paths must not be drawn again.
+        seen = observer.iteration(tried, 100 + number, TUNING.paths)
         targets = np.vstack([goal.worth(seen) for goal in goals]) * seen.weights
-        sizes = np.array([effective_size(x) for x in targets])
+        sizes = effective_sizes(targets)
         if number == 0:
             first_sizes = sizes
         is_good = np.all(sizes[first_sizes > 0] > TUNING.well_seen[0])
         if not sizes.any() or (is_good and number == 0):
             return sampler
-        intervals = _intervals(problem, source, len(seen.weights))
+        intervals = _intervals(problem, seen.source, len(seen.weights))
         ways = _ways(intervals, seen.weights, targets)
-        is_good &= min(map(effective_size, ways)) > TUNING.well_seen[1]
+        is_good &= effective_sizes(ways).min() > TUNING.well_seen[1]
         # One good iteration may be luck, and only the next is fitted to a large elite.
         if (is_good and was_good and number > turns) or number == TUNING.iterations - 1:
             break

@@ -19,8 +19,9 @@ from scipy import special
 
 from malliax._core.types import Bools, Floats, Ints
 from malliax.importance.cells import CELLS, Grid
-from malliax.importance.elite import Elite, effective_size
+from malliax.importance.elite import Elite
 from malliax.importance.proposal import Component, areas
+from malliax.importance.weights import effective_size
 
 
 class UpdateTuning(NamedTuple):

@@ -16,9 +16,9 @@ import numpy as np
 from malliax._core.types import Bools, Floats, Ints
 from malliax.engine.facts.branches import branches_of
 from malliax.importance.cross_entropy import Goal, Search, neglected
-from malliax.importance.elite import effective_size
 from malliax.importance.forcing import Tails, Trials
 from malliax.importance.observations import Observations
+from malliax.importance.weights import effective_sizes, weighted_quantile
 from malliax.results.review import THRESHOLDS
 
 
@@ -71,13 +71,11 @@ def other_ways(found: Search) -> Ways:
     for climb in climbs:
         ways = _ways_to(climb.goal, seen)[: -(-TUNING.most // len(climbs))]
         worth = climb.goal.worth(seen)
-        least = np.min((worth > 0) @ seen.weights) / len(seen.weights) * climb.reached.all()
+        least = seen.mean(worth > 0).min() * climb.reached.all()
         rarest = max(climb.goal.rarest, least * TUNING.negligible / np.sqrt(problem.paths))
         goal = climb.goal._replace(rarest=rarest)
         targets = (worth * seen.weights * ~neglected(seen))[climb.reached]
-        is_sound = (
-            climb.reached.all() and min(map(effective_size, targets)) > THRESHOLDS.enough_hits
-        )
+        is_sound = climb.reached.all() and effective_sizes(targets).min() > THRESHOLDS.enough_hits
         for way in ways:
             is_taken = is_sound and np.all(
                 (targets > 0) @ (1 * (way.depths(seen) > 0)) >= THRESHOLDS.fewest_hits
@@ -103,7 +101,7 @@ def _ways_to(goal: Goal, seen: Observations) -> list[_Way]:
     layout, heights = branches_of(seen.observer.problem.setup), seen.heights
     scores, is_met = goal.score(seen), goal.worth(seen).any(axis=0)
     level = min(scores[is_met].min(initial=np.inf), TUNING.near * goal.levels.min())
-    is_rare = (seen.margins > 0) @ seen.weights < TUNING.rare * seen.weights.sum()
+    is_rare = seen.branch_chances < TUNING.rare
     is_new = (heights != scores).any(axis=1) & (heights != heights[:, :1]).any(axis=1)
     branches = np.flatnonzero((layout.is_rival | layout.is_fork | is_rare) & is_new)
     if not len(branches) or not np.isfinite(level):
@@ -135,8 +133,7 @@ def _starts(trials: Trials, goal: Goal, level: float, is_rival: Bools, scales: F
     needed = np.where(rival, trials.heights + low, 0.0)
 
     def start(paths: Ints) -> float:
-        weights = trials.plain.weights[paths]
-        return np.quantile(needed[paths], TUNING.early, weights=weights, method="inverted_cdf")
+        return float(weighted_quantile(needed[paths], trials.plain.weights[paths], TUNING.early))
 
     each = (np.flatnonzero(leads & (trials.which == k)) for k in range(len(scales)))
     return np.array([start(x) if len(x) else np.inf for x in each])
