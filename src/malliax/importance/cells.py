@@ -101,11 +101,20 @@ class Uniforms(NamedTuple):
     latent: Grid
 
     @classmethod
-    def of(cls, setup: Setup) -> Self:
-        laws, offered = setup.drawn_laws, suppliable_uniforms(setup)
+    def of(cls, setup: Setup, by_value: bool) -> Self:
+        """The numbers of every law that can supply them, within the `LIMITS`.
+
+        With `by_value`, a number that chooses among a few values gets a cell for each. Such cells
+        fit only the parameters of `setup`, since the chances of the values may move with them.
+        """
+        laws = setup.drawn_laws
+        offered = suppliable_uniforms(setup)
         sizes = {group: size for group, size in offered.items() if size <= LIMITS.of(group)}
-        marks, latent = (
-            Grid.of([x for y in sizes if y.per_event == per_event for x in choice_chances(laws[y])])
-            for per_event in (True, False)
-        )
-        return cls(sizes, marks, latent)
+
+        def grid(per_event: bool) -> Grid:
+            groups = (x for x in sizes if x.per_event == per_event)
+            return Grid.of(
+                [x if by_value else None for y in groups for x in choice_chances(laws[y])]
+            )
+
+        return cls(sizes, grid(per_event=True), grid(per_event=False))

@@ -70,8 +70,9 @@ def _goals(elite: Elite) -> list[Bools]:
 class Mixture:
     """Makes the samplers of a search, and refits their components to each iteration's elite."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._mean, self.uniforms = problem.facts.candidates, Uniforms.of(problem.setup)
+    def __init__(self, problem: Problem, by_value: bool = True) -> None:
+        self.uniforms = Uniforms.of(problem.setup, by_value)
+        self._mean = problem.facts.candidates
         grid = (np.arange(TUNING.grid) + 0.5) / TUNING.grid
         ceiling = problem.setup.process.thinning_ceiling(grid)
         effects = structure(problem).parameters if ceiling is not None and problem.names else {}

@@ -17,11 +17,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from malliax._core.arrays import spread_indices
-from malliax._core.types import Floats, Ints
+from malliax._core.arrays import array_module, spread_indices
+from malliax._core.types import Array, Floats, Ints
 from malliax.engine.facts.branches import branches_of
+from malliax.engine.request.problem import Problem
 from malliax.engine.run.loop import TUNING as LOOP
 from malliax.engine.run.seeds import Stream
+from malliax.engine.run.source import Source
 from malliax.importance.cross_entropy import Goal
 from malliax.importance.forcing import Tails, Trials
 from malliax.importance.mixture import Mixture
@@ -72,6 +74,24 @@ def _rows(seen: Observations, outputs: Ints) -> Floats:
     return np.vstack([x[outputs] for x in (seen.payoffs, *seen.slopes)])
 
 
+def beyond_reach(rows: Array, centre: Array, reach: Array) -> Array:
+    """(|Y − centre| − reach)⁺ on each path, for `rows` of Y with shape (rows, N).
+
+    `centre` has the shape (rows,), and `reach` the shape (..., rows). Any of them may be traced.
+    """
+    xp = array_module(rows, centre, reach)
+    return xp.maximum(xp.abs(rows - centre[:, None]) - reach[..., None], 0.0)
+
+
+def variance_within(deviations: Array, weights: Array, reach: Array) -> Array:
+    """The variance that a run sees if it meets no deviation beyond `reach`.
+
+    `deviations` has the shape (rows, N), and `reach` the shape (..., rows). They may be traced.
+    """
+    xp = array_module(deviations, weights, reach)
+    return xp.where(deviations <= reach[..., None], deviations, 0.0) ** 2 @ weights / weights.sum()
+
+
 class Bulk(NamedTuple):
     """What a run would see of each row, if it stopped after each of L numbers of paths."""
 
@@ -92,8 +112,7 @@ class Bulk(NamedTuple):
         deviations = np.abs(rows - centre[:, None])
         levels = 1 - np.minimum(TUNING.hits / paths, TUNING.commonest)
         reach = TUNING.beyond * weighted_quantile(deviations, weights, levels)
-        seen_part = np.where(deviations <= reach[..., None], deviations, 0.0)
-        stderr = np.sqrt(seen_part**2 @ weights / weights.sum() / paths[:, None])
+        stderr = np.sqrt(variance_within(deviations, weights, reach) / paths[:, None])
         size = np.resize((np.abs(centre) + reach[0])[: len(outputs)], len(rows))
         rounding = np.where(np.arange(len(rows)) < len(outputs), *TUNING.rounding) * size
         return cls(outputs, centre, reach, np.maximum(stderr, rounding + 1e-300))
@@ -102,8 +121,8 @@ class Bulk(NamedTuple):
     def excess(self, rows: Floats) -> Floats:
         """How far each path lies beyond the reach, in standard errors, with shape (L, rows, N)."""
         own = slice(len(rows))
-        beyond = np.abs(rows - self.centre[own, None]) - self.reach[:, own, None]
-        sizes = np.minimum(np.maximum(beyond, 0.0) / self.stderr[:, own, None], 1e200)
+        beyond = beyond_reach(rows, self.centre[own], self.reach[:, own])
+        sizes = np.minimum(beyond / self.stderr[:, own, None], 1e200)
         return np.where(np.isfinite(rows), sizes, 0.0)
 
     def effect(self, payoffs: Floats) -> Floats:
@@ -131,17 +150,18 @@ class RareParts(NamedTuple):
         return bool(self.bulk.unseen(seen).max() > TUNING.suspect / TUNING.hazard)
 
 
+def stress_source(problem: Problem, by_value: bool = True) -> Source:
+    """The draws of a stress test. `by_value` is as in `Uniforms.of`."""
+    size = np.clip(1 << (TUNING.slots // problem.width).bit_length() >> 1, *TUNING.batch)
+    sampler = Mixture(problem, by_value).stress_sampler()
+    return replace(problem.source(Stream.SAMPLER), sampler=sampler, largest_batch=int(size))
+
+
 def stress_test(observer: Observer, outputs: Ints) -> RareParts:
     """Look for rare parts of these `outputs` of the payoff."""
     problem = observer.problem
     chosen = spread_indices(len(outputs), TUNING.most_outputs)
-    source = replace(
-        problem.source(Stream.SAMPLER),
-        sampler=Mixture(problem).stress_sampler(),
-        largest_batch=int(
-            np.clip(1 << (TUNING.slots // problem.width).bit_length() >> 1, *TUNING.batch)
-        ),
-    )
+    source = stress_source(problem)
     paths = np.clip(
         problem.paths // TUNING.run_paths_per_path, source.largest_batch, TUNING.most_paths
     )

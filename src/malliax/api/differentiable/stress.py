@@ -12,18 +12,14 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import xlogy
 
 from malliax._core.types import Array
 from malliax.api.differentiable.hits import TUNING as HITS
 from malliax.engine.request.problem import Problem
 from malliax.engine.run.batch import make_batch, payoffs_at
-from malliax.engine.run.sampler import Sampler
-from malliax.engine.run.seeds import Stream
-from malliax.importance.cells import Grid
-from malliax.importance.mixture import Mixture
 from malliax.importance.rare_parts import TUNING as STRESS
+from malliax.importance.rare_parts import beyond_reach, stress_source, variance_within
 from malliax.importance.rarity import may_have_rare_part
 from malliax.paths.payoffs import Exceeds
 from malliax.paths.processes.draw import Draw
@@ -63,9 +59,8 @@ class StressWatch:
         if not may_have_rare_part(problem):
             return cls(problem, None)
         problem = problem.stored
-        size = int(np.clip(1 << (STRESS.slots // problem.width).bit_length() >> 1, *STRESS.batch))
-        source = problem.source(Stream.SAMPLER)
-        source = replace(source, sampler=_stress_sampler(problem), largest_batch=size)
+        # The chances of a law's values may move with the parameters.
+        source = stress_source(problem, by_value=False)
         draws, _ = next(source.block(0, source.batch_size))
         return cls(problem, jax.device_get(replace(draws, strata=None, tiled=False)))
 
@@ -89,18 +84,9 @@ class StressWatch:
                 jnp.where(has_bulk, x, y)
                 for x, y in zip(own, (centre, largest, variance), strict=True)
             )
-        beyond = jnp.abs(payoffs - centre[:, None]) - STRESS.beyond * largest[:, None]
+        beyond = beyond_reach(payoffs, centre, STRESS.beyond * largest)
         noise = jnp.sqrt(variance / run.count) + STRESS.rounding[0] * jnp.abs(centre)
-        return jnp.maximum(beyond, 0.0) @ weights > TUNING.harmful * noise
-
-
-def _stress_sampler(problem: Problem) -> Sampler:
-    """That of the stress test, but with no cell for each value of a law, since its chances move."""
-    mixture = Mixture(problem)
-    _, *grids = mixture.uniforms
-    marks, latent = (Grid.of([None] * len(grid.by_value)) for grid in grids)
-    mixture.uniforms = mixture.uniforms._replace(marks=marks, latent=latent)
-    return mixture.stress_sampler()
+        return jnp.dot(beyond, weights) > TUNING.harmful * noise
 
 
 def _weighted_payoffs(setup: Setup, draws: Draw) -> tuple[Array, Array]:
@@ -127,5 +113,4 @@ def _bulk(payoffs: Array, weights: Array, chance: float) -> tuple[Array, Array, 
 
     # A bisection, since XLA sorts slowly.
     level = jax.lax.fori_loop(0, TUNING.halvings, lowered, deviations.max(axis=1))
-    seen = jnp.where(deviations <= STRESS.beyond * level[:, None], deviations, 0.0)
-    return centre, level, seen**2 @ weights / weights.sum()
+    return centre, level, variance_within(deviations, weights, STRESS.beyond * level)
