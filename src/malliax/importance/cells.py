@@ -24,7 +24,7 @@ from malliax.paths.setup import Setup
 _DEPTHS = 2.0 ** -np.append(np.arange(1, 17), np.arange(18, 50, 2))
 CELLS = 2 * len(_DEPTHS)
 # The mass of a cell that is left over. It is not 0, so that factors on it are defined.
-_EMPTY = 1e-40
+EMPTY_MASS = 1e-40
 
 
 class Grid(NamedTuple):
@@ -63,7 +63,7 @@ class Grid(NamedTuple):
 
     def met(self, draws: float, rarest: float) -> Bools:
         """Which cells a path with so many `draws` meets with more than the chance `rarest`."""
-        return (draws * self.masses > rarest) & (self.masses > _EMPTY)
+        return (draws * self.masses > rarest) & (self.masses > EMPTY_MASS)
 
 
 def _outward_masses(chances: Floats) -> Floats | None:
@@ -74,7 +74,7 @@ def _outward_masses(chances: Floats) -> Floats | None:
         masses = np.diff(np.minimum(np.cumsum(inward / inward.sum()), 0.5), prepend=0.0)
         if len(masses := masses[masses > 0][::-1]) > CELLS // 2:
             return None
-        halves.append(np.pad(masses, (0, CELLS // 2 - len(masses)), constant_values=_EMPTY))
+        halves.append(np.pad(masses, (0, CELLS // 2 - len(masses)), constant_values=EMPTY_MASS))
     return np.array(halves)
 
 

@@ -46,8 +46,6 @@ class SearchTuning(NamedTuple):
     #: the stride: in a longer one, a way to the event could be overtaken unseen.
     elite_share: float = 0.06
     stride: float = 300.0
-    #: A step to fewer paths would teach nothing, unless they are all there is to go on.
-    fewest_passed: int = 30
     #: An elite whose effective size is below this share of its paths came from a poor proposal.
     even: float = 0.25
     #: The effective paths, over the refinements, that give each table its accuracy.
@@ -64,7 +62,8 @@ class SearchTuning(NamedTuple):
     own_share: float = 0.1
     bulk_share: float = 0.4
     #: The share of the outliers: in the search, which must find every way, and in the run.
-    outlier_shares: tuple[float, float] = (0.2, 0.1)
+    search_outlier_share: float = 0.2
+    run_outlier_share: float = 0.1
     #: The run's outliers leave out the depths that hold less than this share of any goal.
     negligible: float = 1e-3
 
@@ -138,19 +137,20 @@ class Climb:
         heights, shrinking = scores[order], np.cumsum(weights[order]) / (len(order) * self.chance)
         # A level lies between distinct values, so that an atom of the score is passed as a whole.
         options = np.flatnonzero((heights[:-1] > heights[1:]) & (heights[:-1] > self.level))
+        # A step to fewer paths would teach nothing, unless they are all there is to go on.
         if self.stalls < 2 and self.chance < 0.5:
-            options = options[options >= TUNING.fewest_passed]
+            options = options[options >= THRESHOLDS.enough_hits]
         enough = options > TUNING.elite_share * share * len(order)
         # Many light outliers may pass a level whose chance lies in a few heavy paths.
         effective = np.cumsum(weights[order]) ** 2 / np.cumsum(weights[order] ** 2)
-        is_known = (effective >= TUNING.fewest_passed) | (shrinking > TUNING.elite_share)
+        is_known = (effective >= THRESHOLDS.enough_hits) | (shrinking > TUNING.elite_share)
         sound = options[enough & (is_known & (TUNING.stride * shrinking > 1))[options]]
         shrink = 1.0
         if len(options):
             cut = sound[0] if len(sound) else options[-1]
             self.level, shrink = heights[cut], shrinking[cut]
             self.chance *= shrink
-        self.is_at_limit = self.level == heights[0] == heights[TUNING.fewest_passed]
+        self.is_at_limit = self.level == heights[0] == heights[THRESHOLDS.enough_hits]
         self.stalls = 0 if shrink < 0.05 else self.stalls + (not shrink < 0.9)
         return (scores >= self.level) & (scores > -np.inf)
 
@@ -185,7 +185,7 @@ def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
         if number == 0 and any(goal.score is None for goal in goals):
             sampler = mixture.stress_sampler()
         else:
-            sampler = mixture.sampler(TUNING.own_share, TUNING.outlier_shares[0], stalls=stalls)
+            sampler = mixture.sampler(TUNING.own_share, TUNING.search_outlier_share, stalls=stalls)
         seen = observer.iteration(sampler, number, scale * TUNING.paths)
         before = [x.stalls for x in climbs]
         beyond = {k: x for k, y in enumerate(climbs) if (x := y.update(seen, share)) is not None}
@@ -218,7 +218,7 @@ def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
     depth = min(_depth(target, seen.weights) for _, target in served)
     # The run's outliers must reach a rare stream that a parameter moves.
     depth = min(depth, rarest_source(problem))
-    return Search(mixture.sampler(own_share, TUNING.outlier_shares[1], depth), seen, climbs)
+    return Search(mixture.sampler(own_share, TUNING.run_outlier_share, depth), seen, climbs)
 
 
 def neglected(seen: Observations) -> Bools:

@@ -14,6 +14,7 @@ from malliax.importance.elite import Elite, cluster_elite
 from malliax.importance.proposal import Component, Proposal, areas, candidate_factors
 from malliax.importance.sampler import ImportanceSampler
 from malliax.importance.tables import TIME_CELLS, fit_component, held_out_gain, recut
+from malliax.results.review import THRESHOLDS
 
 
 class MixtureTuning(NamedTuple):
@@ -35,8 +36,6 @@ class MixtureTuning(NamedTuple):
     #: the tables by this much in log-likelihood.
     burst_trials: int = 3
     burst_margin: float = 0.4
-    #: The elite's paths that a goal needs for that trial.
-    fewest_paths: int = 30
 
 
 TUNING = MixtureTuning()
@@ -64,7 +63,7 @@ def _in_burst_cells(elite: Elite) -> Elite:
 def _goals(elite: Elite) -> list[Bools]:
     """The paths of each goal that has enough of them to judge a fit by."""
     labels, sizes = np.unique(elite.labels, return_counts=True)
-    return [elite.labels == x for x in labels[sizes >= TUNING.fewest_paths]]
+    return [elite.labels == x for x in labels[sizes >= THRESHOLDS.enough_hits]]
 
 
 class Mixture:

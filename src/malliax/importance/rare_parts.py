@@ -24,11 +24,13 @@ from malliax.engine.request.problem import Problem
 from malliax.engine.run.loop import TUNING as LOOP
 from malliax.engine.run.seeds import Stream
 from malliax.engine.run.source import Source
+from malliax.importance.cross_entropy import TUNING as SEARCH
 from malliax.importance.cross_entropy import Goal
 from malliax.importance.forcing import Tails, Trials
 from malliax.importance.mixture import Mixture
 from malliax.importance.observations import Observations, Observer
 from malliax.importance.weights import weighted_quantile
+from malliax.results.review import THRESHOLDS
 
 
 class StressTuning(NamedTuple):
@@ -42,8 +44,8 @@ class StressTuning(NamedTuple):
     most_paths: int = 16384
     #: Outputs of the payoff that are judged. Neighbours in a large array are alike.
     most_outputs: int = 128
-    #: A run sees a deviation well if it meets it this often, and the level is at most this chance.
-    hits: float = 30.0
+    #: A run sees a deviation well if it has `THRESHOLDS.enough_hits` of it. In a short run that
+    #: would be a deviation of the bulk, so its chance is taken to be at most this.
     commonest: float = 0.05
     #: Only what lies this many times beyond it counts, which leaves nothing of a light tail.
     beyond: float = 3.0
@@ -52,9 +54,8 @@ class StressTuning(NamedTuple):
     suspect: float = 0.15
     #: A relative error bar below this is rounding error: of the payoff, and of a slope.
     rounding: tuple[float, float] = (1e-12, 1e-6)
-    #: A branch is judged if its chance lies between these.
+    #: A branch with a smaller chance is judged by forcing it, as the test's paths seldom take it.
     rare: float = 0.005
-    rarest: float = 1e-30
     #: An operand that is a maximum's largest with less than this chance has its own tail judged.
     hidden: float = 0.1
     #: The effect, in standard errors, that a branch is credited with if it cannot be measured.
@@ -110,7 +111,7 @@ class Bulk(NamedTuple):
         rows = np.nan_to_num(rows, posinf=0.0, neginf=0.0)
         centre = weighted_quantile(rows, weights, 0.5)
         deviations = np.abs(rows - centre[:, None])
-        levels = 1 - np.minimum(TUNING.hits / paths, TUNING.commonest)
+        levels = 1 - np.minimum(THRESHOLDS.enough_hits / paths, TUNING.commonest)
         reach = TUNING.beyond * weighted_quantile(deviations, weights, levels)
         stderr = np.sqrt(variance_within(deviations, weights, reach) / paths[:, None])
         size = np.resize((np.abs(centre) + reach[0])[: len(outputs)], len(rows))
@@ -193,7 +194,7 @@ def _chances(seen: Observations, tails: Tails) -> Floats:
         return chances
     trials = Trials(seen, hidden)
     own = Tails(*(x[trials.which] for x in Tails.of(seen.heights[hidden], seen.weights)))
-    depths = np.linspace(0.0, -np.log(TUNING.rarest), len(trials.which))
+    depths = np.linspace(0.0, -np.log(SEARCH.rarest), len(trials.which))
     heights = own.anchor + own.scale * depths
     forced, _ = trials.pushed(np.maximum(heights - trials.heights, 0.0))
     led_to = (forced.margins > 0) & (trials.plain.margins <= 0) & (trials.plain.weights > 1)
@@ -236,7 +237,7 @@ def _branch_goals(seen: Observations, bulk: Bulk) -> tuple[list[Goal], float]:
     tails = Tails.of(seen.margins, seen.weights)
     chances = _chances(seen, tails)
     is_rare = seen.branch_chances < TUNING.rare
-    if not len(rare := np.flatnonzero(is_rare & (chances > TUNING.rarest))):
+    if not len(rare := np.flatnonzero(is_rare & (chances > SEARCH.rarest))):
         return [], 0.0
     sizes = np.zeros(len(chances))
     sizes[rare] = TUNING.hazard * _effects(seen, bulk, rare, tails.scale[rare])

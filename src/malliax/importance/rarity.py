@@ -22,8 +22,8 @@ from malliax.engine.request.streaming import is_polynomial
 from malliax.engine.run.batch import first_batch
 from malliax.engine.run.sampler import PLAIN, Sampler
 from malliax.engine.run.seeds import Stream
-from malliax.importance import cross_entropy
 from malliax.importance.cells import LIMITS, Grid
+from malliax.importance.cross_entropy import TUNING as SEARCH
 from malliax.importance.cross_entropy import Goal, Search, can_search, search
 from malliax.importance.mixture import Mixture
 from malliax.importance.observations import Observer, nudges, paid
@@ -136,7 +136,7 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
             return problem
         problem, values = replace(problem.with_setup(payoff_baseline=None), sampler=PLAIN), None
     is_glance = values is not None and bool(problem.setup.streaming)
-    values = Survey(problem, cross_entropy.TUNING.paths).values if values is None else values
+    values = Survey(problem, SEARCH.paths).values if values is None else values
     payoffs = paid(problem.setup, values)
     if values.shape[1] < TUNING.fewest_paths or not np.isfinite(payoffs).all():
         return problem
@@ -226,7 +226,7 @@ def _derivative_goals(problem: Problem) -> list[Goal]:
         moved = observer.observe(source, TUNING.first_look).moved
         if all(x.mean() > 0.5 for x in moved.values()):
             return []
-    paths = problem.affordable(cross_entropy.TUNING.paths)
+    paths = problem.affordable(SEARCH.paths)
     return derivative_goals(observer.observe(source, paths))
 
 

@@ -25,6 +25,7 @@ from malliax.engine.run.batch import Batch, make_batch
 from malliax.engine.run.loop import map_batches
 from malliax.engine.run.sampler import Sampler
 from malliax.engine.run.source import Source
+from malliax.importance.cross_entropy import TUNING as SEARCH
 from malliax.importance.cross_entropy import Search
 from malliax.importance.state_tilts import StateTilt, StateTiltSampler
 from malliax.importance.weights import (
@@ -43,8 +44,7 @@ from malliax.results.review import THRESHOLDS
 
 
 class StateFitTuning(NamedTuple):
-    #: The paths of an iteration, and the most iterations.
-    paths: int = 4096
+    #: The most iterations. The search has met the goals already, so no levels are left to climb.
     iterations: int = 10
     #: A sampler is good enough if it gives these effective sizes to each goal, and to each way.
     well_seen: tuple[float, float] = (200.0, 15.0)
@@ -61,8 +61,9 @@ class StateFitTuning(NamedTuple):
     components: int = 6
     #: Two ways are one if the Bhattacharyya coefficient of their weights is above this.
     same_way: float = 0.98
-    #: Blind tilts in each iteration, the factor on their rate, and their share of the paths.
-    blind: tuple[int, float, float] = (4, 8.0, 0.1)
+    #: Blind tilts in each iteration, which take the kinds in turn, and the factor on their rate.
+    #: That factor also bounds the growth of a path's slots.
+    blind: tuple[int, float] = (4, 8.0)
     #: The precision of each coefficient's normal prior, beside that of the effective paths.
     ridge: float = 0.3
 
@@ -203,7 +204,8 @@ def _fitted(seen: _Intervals, weights: Floats, ways: Floats) -> StateTilt:
 
 def _with_defences(fitted: StateTilt, own_share: float, turn: int) -> StateTilt:
     """With the model's own law and this turn's blind tilts in front, and padded to a fixed size."""
-    count, factor, share = TUNING.blind
+    count, factor = TUNING.blind
+    share = SEARCH.run_outlier_share
     kinds = fitted.coefficients.shape[2]
     rows = 1 + count, TUNING.components - len(fitted.shares)
     tilt = fitted._replace(
@@ -248,7 +250,7 @@ def best_sampler(found: Search) -> Sampler:
     turns = -(-setup.process.kind_count // TUNING.blind[0])
     for number in range(TUNING.iterations):
         # These numbers lie beyond those of the search, whose paths must not be drawn again.
-        seen = observer.iteration(tried, 100 + number, TUNING.paths)
+        seen = observer.iteration(tried, 100 + number, SEARCH.paths)
         targets = np.vstack([goal.worth(seen) for goal in goals]) * seen.weights
         sizes = effective_sizes(targets)
         if number == 0:

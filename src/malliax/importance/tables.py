@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from malliax._core.types import Bools, Floats, Ints
-from malliax.importance.cells import CELLS, Grid
+from malliax.importance.cells import CELLS, EMPTY_MASS, Grid
 from malliax.importance.elite import Elite
 from malliax.importance.proposal import Component, areas
 from malliax.importance.weights import effective_size
@@ -123,7 +123,7 @@ def _latent_factors(grid: Grid, elite: Elite, size: float) -> Floats:
         return grid.masses
     # The numbers are fitted as one table, so that those without evidence follow the others.
     spare = (1 << (numbers - 1).bit_length()) - numbers
-    own = np.pad(grid.masses, ((0, spare), (0, 0)), constant_values=1e-40)
+    own = np.pad(grid.masses, ((0, spare), (0, 0)), constant_values=EMPTY_MASS)
     cells = (np.arange(numbers) * CELLS + elite.latent).ravel()
     factors = _shrunk(own, cells, np.repeat(elite.weights, numbers), size)[:numbers]
     return grid.normalised(

@@ -23,6 +23,7 @@ from malliax.engine.run.batch import Batch, BatchStatistics, payoffs_at
 from malliax.engine.run.job import Job
 from malliax.engine.run.loop import Budget, run
 from malliax.engine.run.seeds import Stream
+from malliax.importance.cross_entropy import TUNING as SEARCH
 from malliax.paths.coordinates import coordinates_of, placed
 from malliax.paths.setup import Setup
 from malliax.results.moments import Moments
@@ -30,9 +31,6 @@ from malliax.results.review import THRESHOLDS
 
 
 class HitTuning(NamedTuple):
-    #: A call with fewer paths looks at more before it fails, since a small batch of a stochastic
-    #: optimiser may miss a common event. Planning calls an event rare on as many.
-    fewest_paths: int = 4096
     #: The most paths on which the hits are counted at the tuning point.
     most_paths: int = 16384
     #: The hits must also have fallen by this factor, which chance alone does not bring about.
@@ -83,8 +81,11 @@ class HitWatch:
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
-        problem, fewest = plan.problem, THRESHOLDS.fewest_hits
-        runs = math.ceil(TUNING.fewest_paths / problem.paths)
+        problem = plan.problem
+        fewest = THRESHOLDS.fewest_hits
+        # A small batch of a stochastic optimiser may miss a common event. So a short call looks at
+        # as many paths before it fails as planning does before it calls an event rare.
+        runs = math.ceil(SEARCH.paths / problem.paths)
         paths = problem.affordable(min(runs * problem.paths, TUNING.most_paths))
         job = Job(with_hits(plan), replace(plan.source, stream=Stream.CHECKS))
         seen = effective_hits(run(job, Budget(paths, progress=False))[1])

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax.scipy.special import xlogy
 
 from malliax._core.types import Array
-from malliax.api.differentiable.hits import TUNING as HITS
 from malliax.engine.request.problem import Problem
 from malliax.engine.run.batch import make_batch, payoffs_at
+from malliax.importance.cross_entropy import TUNING as SEARCH
 from malliax.importance.rare_parts import TUNING as STRESS
 from malliax.importance.rare_parts import beyond_reach, stress_source, variance_within
 from malliax.importance.rarity import may_have_rare_part
@@ -79,7 +79,7 @@ class StressWatch:
         if not self.problem.sampler.is_weighted:
             # The draws alone decide, so that a call with one lucky hit is judged as the others.
             has_bulk = weights.sum() > TUNING.least_weight
-            own = _bulk(payoffs, weights, TUNING.hits / max(run.count, HITS.fewest_paths))
+            own = _bulk(payoffs, weights, TUNING.hits / max(run.count, SEARCH.paths))
             centre, largest, variance = (
                 jnp.where(has_bulk, x, y)
                 for x, y in zip(own, (centre, largest, variance), strict=True)

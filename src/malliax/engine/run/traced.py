@@ -16,13 +16,11 @@ import jax.numpy as jnp
 from malliax._core.cpu.tiles import TUNING as TILE
 from malliax._core.types import Numeric, PyTree
 from malliax.engine.run.job import Statistics, batch_sums
+from malliax.engine.run.source import TUNING as BATCHES
 from malliax.engine.run.source import Source
 from malliax.paths.processes.draw import SPARE_SLOTS, Draw
 from malliax.paths.realise import is_out_of_room
 from malliax.results.moments import Moments
-
-# Event slots in a batch. It is smaller than the host's, as one program holds all its stages.
-_BATCH_SLOTS = 1 << 17
 
 
 class TracedRun(NamedTuple):
@@ -61,7 +59,8 @@ class TracedPaths:
     def _batch_size(self) -> int:
         if self.source.streamed:
             return min(self.paths + -self.paths % TILE.interpreted_paths, self.source.batch_size)
-        batches = math.ceil(self.paths / max(_BATCH_SLOTS // (self.room + SPARE_SLOTS), 1))
+        # Even a long run takes the batches of a short one, as one program holds all their stages.
+        batches = math.ceil(self.paths / max(BATCHES.numbers[0] // (self.room + SPARE_SLOTS), 1))
         return math.ceil(self.paths / batches)
 
     def draws(self, index: jax.Array | int) -> Draw:
