@@ -7,8 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from malliax._core.types import Bools, Floats
-from malliax.importance.cells import Grid
-from malliax.importance.proposal import Component
+from malliax.importance.proposal import Component, Grid
 
 
 class DefenceTuning(NamedTuple):

@@ -14,8 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from malliax._core.types import Bools, Floats, Ints, PyTree
-from malliax.importance.cells import CELLS, Grid, Uniforms
-from malliax.importance.proposal import CellIndices, Component
+from malliax.importance.proposal import CELLS, CellIndices, Component, Grid, Uniforms
 from malliax.importance.weights import effective_size, systematic_copies
 
 

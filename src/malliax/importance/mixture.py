@@ -8,10 +8,9 @@ from malliax._core.types import Bools, Floats
 from malliax.engine.facts.structure import structure
 from malliax.engine.request.problem import Problem
 from malliax.importance.bursts import BURST_CELLS, fit_bursts, gain_of_one_pattern, lull_length
-from malliax.importance.cells import Uniforms
 from malliax.importance.defensive import Outliers, exponential_tilt, halfway, outlying_events
 from malliax.importance.elite import Elite, cluster_elite
-from malliax.importance.proposal import Component, Proposal, areas, candidate_factors
+from malliax.importance.proposal import Component, Proposal, Uniforms, areas, candidate_factors
 from malliax.importance.sampler import ImportanceSampler
 from malliax.importance.tables import TIME_CELLS, fit_component, held_out_gain, recut
 from malliax.results.review import THRESHOLDS

@@ -15,19 +15,117 @@ the marks and the latent variable come from Walker's alias tables.
 import functools
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
-from malliax._core.compiling.compiler import Compiled
 from malliax._core.pytree import pytree
 from malliax._core.types import Array, Bools, Floats
-from malliax.importance.cells import CELLS, Grid, Uniforms
+from malliax.engine.facts.audit import suppliable_uniforms
+from malliax.laws.choices import choice_chances
 from malliax.laws.empirical import alias_table
-from malliax.paths.processes.draw import Draw, Purpose
+from malliax.paths.coordinates import Group
+from malliax.paths.setup import Setup
+
+# Towards each end a cell has half the mass of the one before, and from the 16th on a quarter.
+_DEPTHS = 2.0 ** -np.append(np.arange(1, 17), np.arange(18, 50, 2))
+CELLS = 2 * len(_DEPTHS)
+# The mass of a cell that is left over. It is not 0, so that factors on it are defined.
+EMPTY_MASS = 1e-40
+
+
+class Grid(NamedTuple):
+    """The cells of N uniform numbers, from the lowest to the highest, with shape (N, CELLS)."""
+
+    #: The size of the tail beyond each cell, and of the cell itself.
+    beyond: Floats
+    masses: Floats
+    #: Which numbers have a cell for each value.
+    by_value: Bools  # (N,)
+
+    @classmethod
+    def of(cls, chances: Sequence[Floats | None]) -> Self:
+        """From the chances of each number's values, in their order, or None if they are many."""
+        own = [None if x is None else _outward_masses(x) for x in chances]
+        geometric = np.tile(-np.diff(_DEPTHS, append=0.0), (2, 1))
+        halves = np.reshape([geometric if x is None else x for x in own], (-1, *geometric.shape))
+        inward = halves[..., ::-1]
+        beyond = np.cumsum(np.pad(inward, ((0, 0), (0, 0), (1, 0))), axis=-1)[..., :-1]
+        beyond, masses = (np.hstack([x[:, 0], x[:, 1, ::-1]]) for x in (beyond, inward))
+        return cls(beyond, masses, np.array([x is not None for x in own], bool))
+
+    @property
+    def scores(self) -> Floats:
+        """The normal score of each cell's middle."""
+        signs = np.repeat([1.0, -1.0], CELLS // 2)
+        return signs * special.ndtri(self.beyond + self.masses / 2)
+
+    def means(self, factors: Floats) -> Floats:
+        """Those of tables of factors, with shape (N, ..., CELLS), under the model's own law."""
+        return np.einsum("n...c,nc->n...", factors, self.masses)
+
+    def normalised(self, factors: Floats) -> Floats:
+        """The tables scaled to a mean of 1."""
+        return factors / self.means(factors)[..., None]
+
+    def met(self, draws: float, rarest: float) -> Bools:
+        """Which cells a path with so many `draws` meets with more than the chance `rarest`."""
+        return (draws * self.masses > rarest) & (self.masses > EMPTY_MASS)
+
+
+def _outward_masses(chances: Floats) -> Floats | None:
+    """The values' masses below the median and above it, from there outward. None if too many."""
+    halves = []
+    for inward in (chances[chances > 0], chances[chances > 0][::-1]):
+        # Each half is summed from its own end, which keeps the accuracy of a tiny chance.
+        masses = np.diff(np.minimum(np.cumsum(inward / inward.sum()), 0.5), prepend=0.0)
+        if len(masses := masses[masses > 0][::-1]) > CELLS // 2:
+            return None
+        halves.append(np.pad(masses, (0, CELLS // 2 - len(masses)), constant_values=EMPTY_MASS))
+    return np.array(halves)
+
+
+class UniformLimits(NamedTuple):
+    #: Uniform numbers in a mark, each of which costs a look-up for every event and component.
+    per_event: int = 24
+    #: Those in the latent variable, which cost one for every path.
+    per_path: int = 512
+
+    def of(self, group: Group) -> int:
+        return self.per_event if group.per_event else self.per_path
+
+
+LIMITS = UniformLimits()
+
+
+class Uniforms(NamedTuple):
+    """The uniform numbers that a proposal supplies."""
+
+    #: How many make one draw of each group. Any other group keeps its law's own sampler.
+    sizes: dict[Group, int]
+    #: For the D numbers of each event, and the E numbers of the whole path.
+    marks: Grid
+    latent: Grid
+
+    @classmethod
+    def of(cls, setup: Setup, by_value: bool) -> Self:
+        """The numbers of every law that can supply them, within the `LIMITS`.
+
+        With `by_value`, a number that chooses among a few values gets a cell for each. Such cells
+        fit only the parameters of `setup`, since the chances of the values may move with them.
+        """
+        laws = setup.drawn_laws
+        offered = suppliable_uniforms(setup)
+        sizes = {group: size for group, size in offered.items() if size <= LIMITS.of(group)}
+
+        def grid(per_event: bool) -> Grid:
+            groups = (x for x in sizes if x.per_event == per_event)
+            return Grid.of(
+                [x if by_value else None for y in groups for x in choice_chances(laws[y])]
+            )
+
+        return cls(sizes, grid(per_event=True), grid(per_event=False))
 
 
 class Component(NamedTuple):
@@ -180,133 +278,3 @@ class CellIndices(NamedTuple):
     latent: Array  # (paths, E)
     #: The fitted components' part in the proposal's density there.
     fitted_share: Array | None = None  # (paths,)
-
-
-class Proposed(NamedTuple):
-    """The uniform numbers of a batch of draws from a proposal."""
-
-    cells: CellIndices
-    #: Thinning levels, or None to leave them as they are.
-    levels: Array | None  # (paths, width)
-    #: Signed tails, as `from_tails` takes them.
-    per_event: Array  # (paths, width, D)
-    per_path: Array  # (paths, E)
-    #: Each draw's likelihood under the model, over that under the proposal.
-    weights: Array  # (paths,)
-
-
-def _at(table: Array, index: Array) -> jax.Array:
-    flat = jnp.ravel(table)
-    return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _uniform(draw: Draw, stream: int, shape: tuple[int, ...]) -> jax.Array:
-    return jax.random.uniform(jax.random.fold_in(draw.key(Purpose.SAMPLER), stream), shape)
-
-
-def _times(proposal: Proposal, draw: Draw, component: Array) -> tuple[Array, Array, Array | None]:
-    """Each candidate's time, cell and thinning level."""
-    ends, paces = (jnp.asarray(x)[component] for x in (proposal.ends, proposal.paces))
-    wanted = draw.time_fractions() * ends[-1]
-    # A pass over the few cells is quicker than looking them up, as it is vectorised.
-    cell, fractions = jnp.zeros(draw.width, jnp.int32), wanted * paces[0]
-    for k in range(1, len(ends)):
-        later = wanted >= ends[k - 1]
-        cell += later
-        inside = proposal.edges[k] + (wanted - ends[k - 1]) * paces[k]
-        fractions = jnp.where(later, inside, fractions)
-    touched, levels = jnp.arange(draw.width) < draw.count, None
-    if proposal.region is not None:
-        size, rate = len(proposal.region), _at(proposal.rates, component * len(ends) + cell)
-        top = _at(proposal.region, jnp.minimum((fractions * size).astype(jnp.int32), size - 1))
-        # The region is stretched by the rate, and what is pushed past a level of 1 is thinned out.
-        raised = _uniform(draw, 0, (draw.width,)) / _at(paces, cell)
-        touched &= raised < rate * top
-        levels = jnp.where(touched, raised / rate, raised + top * (1 - rate))
-        levels = jnp.where(levels < 1, levels, jnp.inf)
-    cell = jnp.where(touched, cell, len(ends)).astype(jnp.int8)
-    return jnp.minimum(fractions, 1.0), cell, levels
-
-
-def _cells(proposal: Proposal, draw: Draw, component: Array, times: Array) -> list[Array]:
-    """Those of the marks and of the latent variable."""
-    size = len(proposal.edges)
-    marks, latent = (
-        component * x.shape[1] + jnp.arange(x.shape[1], dtype=jnp.int32) for x in proposal.aliases
-    )
-    if proposal.background is not None:
-        share = _at(proposal.background[0], component * size + times)
-        times = jnp.where(_uniform(draw, 5, times.shape) < share, size - 1, times)
-    found: list[Array] = []
-    for k, rows in enumerate((marks * size + times[:, None], latent)):
-        scaled = CELLS * _uniform(draw, 1 + k, rows.shape)
-        own = scaled.astype(jnp.int32)
-        entry = _at(proposal.aliases[k], rows * CELLS + own) if rows.size else scaled
-        alias = entry.astype(jnp.int32)
-        found.append(jnp.where(scaled - own < entry - alias, own, alias).astype(jnp.int8))
-    return found
-
-
-@partial(Compiled, elementwise=True)
-def _all_times(
-    proposal: Proposal, draws: Draw, components: Array
-) -> tuple[Array, Array, Array | None]:
-    return jax.vmap(partial(_times, proposal))(draws, components)
-
-
-@partial(Compiled, elementwise=True)
-def _all_cells(proposal: Proposal, draws: Draw, components: Array, times: Array) -> list[Array]:
-    return jax.vmap(partial(_cells, proposal))(draws, components, times)
-
-
-@partial(Compiled, elementwise=True)
-def _all_tails(grids: tuple[Grid, Grid], draws: Draw, cells: CellIndices) -> list[Array]:
-    def tails(draw: Draw, k: int, own: Array) -> Array:
-        index = CELLS * np.arange(own.shape[-1], dtype=np.int32) + own
-        if not own.size:
-            return 1.0 * index
-        places = 1 - _uniform(draw, 3 + k, own.shape)
-        sizes = _at(grids[k].beyond, index) + places * _at(grids[k].masses, index)
-        return jnp.where(own < CELLS // 2, -sizes, sizes)
-
-    def one(draw: Draw, *own: Array) -> list[Array]:
-        return [tails(draw, k, x) for k, x in enumerate(own)]
-
-    return jax.vmap(one)(draws, cells.marks, cells.latent)
-
-
-@Compiled
-def _weights(proposal: Proposal, mean: Array, cells: CellIndices) -> tuple[Array, Array]:
-    """The paths' weights, and their `Cells.fitted_share`."""
-    times, shares = cells.times.astype(jnp.int32), jnp.asarray(proposal.shares)
-    marks = list(jnp.moveaxis(cells.marks, -1, 0)) or [jnp.zeros((), jnp.int8)]
-
-    def add(number: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        tables, latent, surplus = (
-            jnp.asarray(x)[number] for x in (*proposal.logs, proposal.surplus)
-        )
-        pairs = zip(tables, marks, strict=True)
-        each = sum((_at(x, times * x.shape[1] + own) for x, own in pairs), jnp.zeros(()))
-        if proposal.background is not None:
-            each = jnp.log(jnp.exp(each) + _at(jnp.asarray(proposal.background[1])[number], times))
-        logs = each.sum(axis=-1) - mean * surplus
-        if len(latent):
-            logs += _at(latent, CELLS * np.arange(len(latent)) + cells.latent).sum(axis=-1)
-        term = shares[number] * jnp.exp(logs)
-        return totals[0] + term, totals[1] + jnp.asarray(proposal.is_fitted)[number] * term
-
-    own = jnp.full(len(times), shares[0])
-    total, fitted = jax.lax.fori_loop(1, jnp.sum(shares > 0), add, (own, 0 * own))
-    return 1 / total, fitted / total
-
-
-def propose(proposal: Proposal, draws: Draw, components: Array) -> Proposed:
-    """The uniform numbers for plain draws whose counts have the means of their `components`.
-
-    Each step is its own program, since XLA would repeat it in every loop that reads it.
-    """
-    fractions, times, levels = _all_times(proposal, draws, components)
-    cells = CellIndices(fractions, times, *_all_cells(proposal, draws, components, times))
-    marks, latent = _all_tails(proposal.grids, draws, cells)
-    weights, fitted_share = _weights(proposal, draws.mean, cells)
-    return Proposed(cells._replace(fitted_share=fitted_share), levels, marks, latent, weights)

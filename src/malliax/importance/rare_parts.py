@@ -26,9 +26,8 @@ from malliax.engine.run.seeds import Stream
 from malliax.engine.run.source import Source
 from malliax.importance.cross_entropy import TUNING as SEARCH
 from malliax.importance.cross_entropy import Goal
-from malliax.importance.forcing import Tails, Trials
 from malliax.importance.mixture import Mixture
-from malliax.importance.observations import Observations, Observer
+from malliax.importance.observations import BranchTrials, ExponentialTails, Observations, Observer
 from malliax.importance.weights import weighted_quantile
 from malliax.results.review import THRESHOLDS
 
@@ -183,7 +182,7 @@ def _suspects(sizes: Floats) -> Ints:
     return order[sizes[order] > TUNING.suspect]
 
 
-def _chances(seen: Observations, tails: Tails) -> Floats:
+def _chances(seen: Observations, tails: ExponentialTails) -> Floats:
     """That of each branch: as met, as its margins' tail says, or as an operand's own tail does."""
     taken = seen.branch_chances
     chances = np.maximum(taken, tails.beyond(0.0))
@@ -192,8 +191,10 @@ def _chances(seen: Observations, tails: Tails) -> Floats:
     hidden = np.flatnonzero(layout.is_rival & ~layout.in_loop & (taken < TUNING.hidden))
     if not len(hidden) or np.all((taken > TUNING.rare) | layout.is_rival):
         return chances
-    trials = Trials(seen, hidden)
-    own = Tails(*(x[trials.which] for x in Tails.of(seen.heights[hidden], seen.weights)))
+    trials = BranchTrials(seen, hidden)
+    own = ExponentialTails(
+        *(x[trials.which] for x in ExponentialTails.of(seen.heights[hidden], seen.weights))
+    )
     depths = np.linspace(0.0, -np.log(SEARCH.rarest), len(trials.which))
     heights = own.anchor + own.scale * depths
     forced, _ = trials.pushed(np.maximum(heights - trials.heights, 0.0))
@@ -210,7 +211,7 @@ def _typical(effects: Floats, weights: Floats) -> float:
 
 def _effects(seen: Observations, bulk: Bulk, branches: Ints, depths: Floats) -> Floats:
     """What taking each branch to its depth does to a path's payoff, in standard errors."""
-    trials, met = Trials(seen, branches), bulk.effect(seen.payoffs)
+    trials, met = BranchTrials(seen, branches), bulk.effect(seen.payoffs)
     pushes = depths[trials.which] - trials.margins
     forced, ended = trials.pushed(np.maximum(pushes, 0.0))
     assert forced.branches is not None
@@ -234,7 +235,7 @@ def _branch_goals(seen: Observations, bulk: Bulk) -> tuple[list[Goal], float]:
     """For the branches that may matter, and the largest part of the mean that one has."""
     if seen.branches is None:
         return [], 0.0
-    tails = Tails.of(seen.margins, seen.weights)
+    tails = ExponentialTails.of(seen.margins, seen.weights)
     chances = _chances(seen, tails)
     is_rare = seen.branch_chances < TUNING.rare
     if not len(rare := np.flatnonzero(is_rare & (chances > SEARCH.rarest))):

@@ -41,7 +41,7 @@ class RayTuning(NamedTuple):
 TUNING = RayTuning()
 
 
-def centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
+def _centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
     """The median of each component of F, and a positive scale."""
     values = np.where(np.isfinite(values), values, 0.0)
     centre = np.median(values, axis=1)
@@ -70,7 +70,7 @@ def unbounded_outputs(setup: Setup, values: Floats, payoffs: Floats) -> Bools:
     """Which outputs can lie far beyond these `payoffs`, which they take at these `values` of F."""
     if isinstance(setup.payoff, Exceeds):
         return np.zeros(len(payoffs), bool)
-    (origin, spread), directions = centre_and_spread(values), _directions(len(values))
+    (origin, spread), directions = _centre_and_spread(values), _directions(len(values))
     radii = np.geomspace(1.0, TUNING.reach[1], TUNING.points[0])
     steps = np.resize(directions, (len(radii), len(origin))) * spread * radii[:, None]
     middle = usual_payoffs(payoffs)[:, None]
@@ -107,7 +107,7 @@ def payoff_goals(
 
     With a `nudge`, only the paths that it moves count.
     """
-    (origin, spread), directions = centre_and_spread(values), _directions(len(values))
+    (origin, spread), directions = _centre_and_spread(values), _directions(len(values))
     found = np.stack([_distances(setup, origin, spread * x, usual)[outputs] for x in directions])
     distances = np.stack([_nearest_rays(directions, x) for x in found.T], axis=1)
     used = np.isfinite(distances).any(axis=1)

@@ -22,12 +22,11 @@ from malliax.engine.request.streaming import is_polynomial
 from malliax.engine.run.batch import first_batch
 from malliax.engine.run.sampler import PLAIN, Sampler
 from malliax.engine.run.seeds import Stream
-from malliax.importance.cells import LIMITS, Grid
 from malliax.importance.cross_entropy import TUNING as SEARCH
 from malliax.importance.cross_entropy import Goal, Search, can_search, search
 from malliax.importance.mixture import Mixture
 from malliax.importance.observations import Observer, nudges, paid
-from malliax.importance.proposal import CellIndices
+from malliax.importance.proposal import LIMITS, CellIndices, Grid
 from malliax.importance.rare_parts import RareParts, stress_test
 from malliax.importance.rare_payoffs import (
     derivative_goals,
@@ -35,7 +34,7 @@ from malliax.importance.rare_payoffs import (
     unbounded_outputs,
     usual_payoffs,
 )
-from malliax.importance.state_fitting import best_sampler
+from malliax.importance.state_tilts import best_sampler
 from malliax.importance.ways import other_ways
 from malliax.importance.weights import effective_sizes
 from malliax.laws.quantiles import uniforms_in
@@ -87,7 +86,7 @@ _ENDLESS = Concern(
 )
 
 
-def review_reach(found: Search, rare: Bools | bool, unbounded: Bools | bool) -> Iterator[Concern]:
+def _review_reach(found: Search, rare: Bools | bool, unbounded: Bools | bool) -> Iterator[Concern]:
     """For the outputs that rest on `rare` paths, of which some are `unbounded`."""
     problem, sampler = found.seen.observer.problem, found.sampler
     assert sampler is not None
@@ -164,7 +163,7 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
         return _with_plain_paths(problem, parts, found)
     # A catastrophe among the plain values would spoil their mean.
     middle = np.clip(payoffs.T, *np.quantile(payoffs, [0.01, 0.99], axis=1)).mean(axis=0)
-    concerns = *review_reach(found, uncommon | unbounded, unbounded), *_unreached(parts, found)
+    concerns = *_review_reach(found, uncommon | unbounded, unbounded), *_unreached(parts, found)
     problem = problem.with_setup(payoff_baseline=np.where(uncommon, usual, middle))
     return replace(problem, sampler=best_sampler(found), concerns=concerns)
 
@@ -177,7 +176,7 @@ def with_goals(problem: Problem, goals: Sequence[Goal], has_bulk: bool, unbounde
     ):
         return problem
     return replace(
-        problem, sampler=best_sampler(found), concerns=(*review_reach(found, True, unbounded),)
+        problem, sampler=best_sampler(found), concerns=(*_review_reach(found, True, unbounded),)
     )
 
 

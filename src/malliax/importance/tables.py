@@ -18,9 +18,8 @@ import numpy as np
 from scipy import special
 
 from malliax._core.types import Bools, Floats, Ints
-from malliax.importance.cells import CELLS, EMPTY_MASS, Grid
 from malliax.importance.elite import Elite
-from malliax.importance.proposal import Component, areas
+from malliax.importance.proposal import CELLS, EMPTY_MASS, Component, Grid, areas
 from malliax.importance.weights import effective_size
 
 

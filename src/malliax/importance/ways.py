@@ -16,8 +16,7 @@ import numpy as np
 from malliax._core.types import Bools, Floats, Ints
 from malliax.engine.facts.branches import branches_of
 from malliax.importance.cross_entropy import Goal, Search, neglected
-from malliax.importance.forcing import Tails, Trials
-from malliax.importance.observations import Observations
+from malliax.importance.observations import BranchTrials, ExponentialTails, Observations
 from malliax.importance.weights import effective_sizes, weighted_quantile
 from malliax.results.review import THRESHOLDS
 
@@ -106,8 +105,10 @@ def _ways_to(goal: Goal, seen: Observations) -> list[_Way]:
     branches = np.flatnonzero((layout.is_rival | layout.is_fork | is_rare) & is_new)
     if not len(branches) or not np.isfinite(level):
         return []
-    tails = Tails.of(heights[branches], seen.weights)
-    starts = _starts(Trials(seen, branches), goal, level, layout.is_rival[branches], tails.scale)
+    tails = ExponentialTails.of(heights[branches], seen.weights)
+    starts = _starts(
+        BranchTrials(seen, branches), goal, level, layout.is_rival[branches], tails.scale
+    )
     starts[layout.is_fork[branches]] = 0.0
     ways = map(_Way, branches.tolist(), starts, tails.beyond(starts))
     # An `any` has the margins of its comparison.
@@ -115,7 +116,9 @@ def _ways_to(goal: Goal, seen: Observations) -> list[_Way]:
     return sorted(unlike.values(), key=lambda x: -x.chance)
 
 
-def _starts(trials: Trials, goal: Goal, level: float, is_rival: Bools, scales: Floats) -> Floats:
+def _starts(
+    trials: BranchTrials, goal: Goal, level: float, is_rival: Bools, scales: Floats
+) -> Floats:
     """The height from which each branch takes paths to this `level` of the score, or else ∞."""
 
     def arrives(pushes: Floats) -> Bools:
