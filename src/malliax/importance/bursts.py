@@ -45,7 +45,8 @@ def lull_length(elite: Elite, counts: Floats) -> int:
     """The cells of a lull that these paths have, somewhere, or 0 if they have none."""
     is_busy = np.zeros((len(elite.weights), BURST_CELLS), bool)
     is_busy[elite.paths, elite.times] = True
-    cells, due = np.arange(BURST_CELLS), np.append(0.0, np.cumsum(counts))
+    cells = np.arange(BURST_CELLS)
+    due = np.append(0.0, np.cumsum(counts))
     starts = np.maximum.accumulate(np.where(is_busy, cells + 1, 0), axis=1)
     missing = due[1:] - due[starts]
     ends = missing.argmax(axis=1)
@@ -56,14 +57,16 @@ def lull_length(elite: Elite, counts: Floats) -> int:
     return int(length) if events > TUNING.missing_events else 0
 
 
-def _of_length(
+def _fit_pattern(
     elite: Elite, counts: Floats, own: Component, length: int, is_lull: bool = False
 ) -> Bursts:
     # A lull serves only the paths that are empty all through it, so its places must lie close.
     starts = np.arange(0, BURST_CELLS - length + 1, 1 if is_lull else max(length // 2, 1))
     offsets = np.arange(BURST_CELLS) - starts[:, None]
-    covers, paths = 1.0 * ((offsets >= 0) & (offsets < length)), len(elite.weights)
-    slots, exposure = elite.paths * BURST_CELLS + elite.times, covers @ counts
+    covers = 1.0 * ((offsets >= 0) & (offsets < length))
+    paths = len(elite.weights)
+    slots = elite.paths * BURST_CELLS + elite.times
+    exposure = covers @ counts
     grid = own.uniforms.marks
     push = min(2 / np.sqrt(exposure.mean()), 0.7)
     rate, marks = 1 + push, grid.normalised(np.exp(push * grid.scores))
@@ -81,13 +84,14 @@ def _of_length(
             break
         places = elite.weights[:, None] * np.exp(logs - total[:, None])
         shares = (places.sum(axis=0) + 1 / len(starts)) / 2
-        inside, expected = (places @ covers).ravel()[slots], places.sum(axis=0) @ exposure
+        inside = (places @ covers).ravel()[slots]
+        expected = places.sum(axis=0) @ exposure
         rate = max(inside.sum(), 1e-3 * expected) / expected
         if len(marks) and not is_lull:
-            size, times = effective_size(elite.weights), 0 * elite.times
-            factors = mark_factors(grid, np.array([expected]), times, elite.marks, inside, size)[
-                :, 0
-            ]
+            size = effective_size(elite.weights)
+            times = 0 * elite.times
+            tables = mark_factors(grid, np.array([expected]), times, elite.marks, inside, size)
+            factors = tables[:, 0]
             rate, marks = grid.means(factors).max(), grid.normalised(factors)
     components = [
         own._replace(rates=np.where(x, rate, 1.0), marks=np.where(x[:, None], marks[:, None], 1.0))
@@ -98,16 +102,16 @@ def _of_length(
 
 def gain_of_one_pattern(elite: Elite, counts: Floats, own: Component) -> float:
     """That of one pattern for the whole horizon, which suits a single large event as well."""
-    return _of_length(elite, counts, own, BURST_CELLS).gain
+    return _fit_pattern(elite, counts, own, BURST_CELLS).gain
 
 
 def fit_bursts(elite: Elite, counts: Floats, own: Component) -> Bursts:
     """A lull, or bursts of the length that fits best and of the next best if there is room."""
     best, *others = sorted(
-        (_of_length(elite, counts, own, x) for x in TUNING.lengths), key=lambda x: -x.gain
+        (_fit_pattern(elite, counts, own, x) for x in TUNING.lengths), key=lambda x: -x.gain
     )
     if length := lull_length(elite, counts):
-        lull = _of_length(elite, counts, own, length, is_lull=True)
+        lull = _fit_pattern(elite, counts, own, length, is_lull=True)
         if lull.gain > best.gain:
             return lull
     components = best.components

@@ -96,8 +96,11 @@ class Climb:
     """
 
     def __init__(self, goal: Goal, rarest: float) -> None:
-        self.goal, self._rarest = goal, max(rarest, goal.rarest)
-        self.level, self.chance, self.stalls = -np.inf, 0.5, 0
+        self.goal = goal
+        self._rarest = max(rarest, goal.rarest)
+        self.level = -np.inf
+        self.chance = 0.5
+        self.stalls = 0
         self.is_at_limit = self._is_met = False
         self.reached = np.full(len(goal.levels), goal.score is None)
         self.targets: Floats = np.zeros((0, 0))
@@ -134,7 +137,8 @@ class Climb:
 
     def _raise_level(self, scores: Floats, weights: Floats, share: float) -> Bools:
         order = np.argsort(-np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf))
-        heights, shrinking = scores[order], np.cumsum(weights[order]) / (len(order) * self.chance)
+        heights = scores[order]
+        shrinking = np.cumsum(weights[order]) / (len(order) * self.chance)
         # A level lies between distinct values, so that an atom of the score is passed as a whole.
         options = np.flatnonzero((heights[:-1] > heights[1:]) & (heights[:-1] > self.level))
         # A step to fewer paths would teach nothing, unless they are all there is to go on.
@@ -148,7 +152,8 @@ class Climb:
         shrink = 1.0
         if len(options):
             cut = sound[0] if len(sound) else options[-1]
-            self.level, shrink = heights[cut], shrinking[cut]
+            self.level = heights[cut]
+            shrink = shrinking[cut]
             self.chance *= shrink
         self.is_at_limit = self.level == heights[0] == heights[THRESHOLDS.enough_hits]
         self.stalls = 0 if shrink < 0.05 else self.stalls + (not shrink < 0.9)
@@ -175,12 +180,16 @@ def can_search(problem: Problem) -> bool:
 
 def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
     """Fit a sampler to the goals. The run `has_bulk` if some of what it estimates is not rare."""
-    problem, mixture = observer.problem, Mixture(observer.problem)
+    problem = observer.problem
+    mixture = Mixture(observer.problem)
     # A process that may run out of candidates cannot show a chance near that of doing so.
     rarest = max(TUNING.rarest, 100 * problem.setup.process.truncation_probability)
     climbs = [Climb(goal, rarest) for goal in goals]
     scale = min(-(-len(goals) // TUNING.goals_per_share), TUNING.most_shares)
-    refinements, effective, stalls, share = 0, 0.0, 0, 1.0
+    refinements = 0
+    effective = 0.0
+    stalls = 0
+    share = 1.0
     for number in range(TUNING.most_iterations):
         if number == 0 and any(goal.score is None for goal in goals):
             sampler = mixture.stress_sampler()
@@ -204,7 +213,8 @@ def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
         weights, labels = _elite_weights(halves, neglected(seen) & (number > 0))
         if weights.any():
             share = 1 / (len(halves) * max(len(beyond), 1))
-            cells, most = len(sampler.proposal.edges) - 1, scale * TUNING.most_elite
+            cells = len(sampler.proposal.edges) - 1
+            most = scale * TUNING.most_elite
             needed = max(TUNING.even * np.count_nonzero(weights), TUNING.well_seen / 4)
             is_uneven = effective_size(weights) < needed and len(halves) == 1
             elite = Elite.of(seen.cells, cells, weights, labels, most)
@@ -245,7 +255,8 @@ def _elite_weights(halves: list[list[tuple[int, Floats]]], strays: Bools) -> tup
         for goal, weights in half:
             total[goal] += _truncated(weights) / len(half)
             missed += strays * weights / (len(half) * weights.sum() or 1.0)
-    weights, labels = total.sum(axis=0), total.argmax(axis=0)
+    weights = total.sum(axis=0)
+    labels = total.argmax(axis=0)
     if missed.sum() < TUNING.neglected_share or np.count_nonzero(missed) < 3:
         return weights, labels
     share = max(weights @ strays, TUNING.neglected * weights.sum())

@@ -68,7 +68,8 @@ class Outliers(NamedTuple):
 
         So one huge claim is tried alone, though they try it among many.
         """
-        (_, grid, latent_grid), total = own.uniforms, counts.sum()
+        _, grid, latent_grid = own.uniforms
+        total = counts.sum()
         busy = counts > 1e-6 * total
         rates = np.where(busy, 1 / (busy.sum() * np.where(busy, counts, 1.0)), 1e-9)
         # Each number of an added vector mark is outlying by its own chance, so pairs occur too.
@@ -104,7 +105,8 @@ def halfway(component: Component) -> Component:
 
     Beside an outlier it finds a way that needs two things at once, each short of the event alone.
     """
-    (_, grid, latent_grid), marks = component.uniforms, np.sqrt(component.marginals)
+    _, grid, latent_grid = component.uniforms
+    marks = np.sqrt(component.marginals)
     return component._replace(
         rates=np.sqrt(component.rates) * grid.means(marks).prod(axis=0),
         background=0 * component.background,
@@ -120,7 +122,8 @@ def exponential_tilt(
 
     `signs` gives the two directions, and `within` is 1 in the cells of time that are tilted.
     """
-    (more, larger), (_, grid, latent_grid) = signs, own.uniforms
+    more, larger = signs
+    _, grid, latent_grid = own.uniforms
     size = strength / math.sqrt((1 + len(own.marks)) * (counts @ within))
     push = min(size, TUNING.strongest[0]) * within
     lift = min(strength / np.sqrt(2 * max(len(own.latent), 1)), TUNING.strongest[1])

@@ -44,7 +44,8 @@ class Elite(NamedTuple):
         """The paths that have any weight, thinned by systematic sampling to at most `most`."""
         chances = np.minimum(most * weights / weights.sum(), 1.0)
         kept = systematic_copies(chances) > 0
-        parts, first = [], 0
+        parts = []
+        first = 0
         ends = np.cumsum([len(cells.times) for cells in batches])
         for cells, rows in zip(batches, np.split(kept, ends[:-1]), strict=True):
             fractions, times, marks, latent = (x[rows] for x in cells[:4])
@@ -60,7 +61,8 @@ class Elite(NamedTuple):
 
     def part(self, rows: Bools) -> "Elite":
         """These of its paths."""
-        own, weights = rows[self.paths], self.weights[rows]
+        own = rows[self.paths]
+        weights = self.weights[rows]
         events: list[PyTree] = [x[own] for x in self[4:]]
         renumbered = (np.cumsum(rows) - 1)[self.paths[own]]
         return Elite(
@@ -82,7 +84,8 @@ class Elite(NamedTuple):
 
     def factors(self, component: Component) -> tuple[Floats, Floats]:
         """The two parts of the component's factor at each event: the background, and the rest."""
-        rates, share = component.rates[self.times], component.background[self.times]
+        rates = component.rates[self.times]
+        share = component.background[self.times]
         each = [x[self.times, y] for x, y in zip(component.marks, self.marks.T, strict=True)]
         return rates * share, rates * (1 - share) * np.prod(each, axis=0)
 
@@ -91,7 +94,8 @@ class Elite(NamedTuple):
 
         `counts` are the model's mean numbers of events in the cells of time.
         """
-        rates, latent = component.rates, component.latent
+        rates = component.rates
+        latent = component.latent
         each = np.log(sum(self.factors(component)) + 1e-300)
         of_latent = np.log(latent)[np.arange(len(latent)), self.latent].sum(axis=1)
         return np.bincount(self.paths, each, len(self.weights)) + of_latent - (rates - 1) @ counts
@@ -119,7 +123,8 @@ class _Features:
 
     def __init__(self, elite: Elite, classes: Ints, scores: Floats, latent: Floats) -> None:
         present, classes = np.unique(classes, return_inverse=True)
-        paths, size = len(elite.weights), max(len(present), 1)
+        paths = len(elite.weights)
+        size = max(len(present), 1)
         index = elite.paths * size + classes
 
         def total(x: Floats | None) -> Floats:
@@ -146,7 +151,8 @@ class _Features:
         table = self._standardised(rows, weights)
         variances, axes = np.linalg.eigh((table.T * weights) @ table)
         noise = TUNING.margin * (1 + np.sqrt(len(variances) / effective_size(weights))) ** 2
-        places, border = table @ axes[:, -1], 0.0
+        places = table @ axes[:, -1]
+        border = 0.0
         for _ in range(TUNING.steps):
             sides = places > border, places <= border
             if min(effective_size(weights[x]) for x in sides) < TUNING.fewest_paths:

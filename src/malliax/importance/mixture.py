@@ -39,7 +39,7 @@ class MixtureTuning(NamedTuple):
 
 TUNING = MixtureTuning()
 #: Components, each with its share.
-_Shared: TypeAlias = list[tuple[float, Component]]
+_Components: TypeAlias = list[tuple[float, Component]]
 _DIRECTIONS = (1, 1), (1, -1), (-1, 1), (-1, -1)
 # F often feels only one end of the horizon, and more often the later one.
 _STRESS_EDGES = np.concatenate(
@@ -79,7 +79,7 @@ class Mixture:
             ceiling = np.ones_like(grid)
         self._region = None if ceiling is None else np.clip(ceiling, 1e-9, 1.0)
         self._edges = np.linspace(0.0, 1.0, TIME_CELLS + 1)
-        self._fitted: _Shared = []
+        self._fitted: _Components = []
         self._elite: Elite | None = None
         self._burst_trials = 0
 
@@ -90,7 +90,8 @@ class Mixture:
 
         A search that has had `stalls` iterations without progress gets blind tilts too.
         """
-        (own, counts), fitted = self._own_law(self._edges), self._fitted
+        own, counts = self._own_law(self._edges)
+        fitted = self._fitted
         outliers = Outliers.of(own, counts, rarest, fitted)
         defensive = [outliers.beside(own), *(outliers.beside(halfway(x)) for _, x in fitted[:1])]
         if stalls:
@@ -109,7 +110,8 @@ class Mixture:
 
     def stress_sampler(self) -> ImportanceSampler:
         """Paths that are unusual in every simple way. It starts the mixture afresh."""
-        self._edges, self._fitted = _STRESS_EDGES, []
+        self._edges = _STRESS_EDGES
+        self._fitted = []
         own, counts = self._own_law(self._edges)
         # Each tilt is of the whole horizon, or of its last 1/16 or 1/256.
         aims = [(0.0, x) for x in _DIRECTIONS] + [(15 / 16, (1, 1)), (255 / 256, (1, 1))]
@@ -139,23 +141,26 @@ class Mixture:
         if in_bursts:
             self._fit_with_bursts(elite, self._prefer_bursts(elite))
             return
-        self._fitted, counts = self._tables(elite), self._own_law(self._edges)[1]
+        self._fitted = self._tables(elite)
+        counts = self._own_law(self._edges)[1]
         excess = np.mean([np.abs(x.rates - 1) for _, x in self._fitted], axis=0) * counts
         # Tables that have found one place in time, or one huge event, need no bursts.
         is_spread = excess.sum() ** 2 > 0.25 * counts.sum() * (excess**2 / counts).sum()
         is_single = sum(share * outlying_events(x, counts) for share, x in self._fitted) > 0.8
         if self._burst_trials >= TUNING.burst_trials:
             return
-        even, even_counts = _in_burst_cells(elite), self._own_law(_BURST_EDGES)[1]
+        even = _in_burst_cells(elite)
+        even_counts = self._own_law(_BURST_EDGES)[1]
         if (is_uneven and is_spread and not is_single) or any(
             lull_length(even.part(x), even_counts) for x in _goals(elite)
         ):
             self._burst_trials += 1
             if (bursting := self._prefer_bursts(elite)).any():
-                self._elite, self._edges = even, _BURST_EDGES
+                self._elite = even
+                self._edges = _BURST_EDGES
                 self._fit_with_bursts(even, bursting)
 
-    def _tables(self, elite: Elite) -> _Shared:
+    def _tables(self, elite: Elite) -> _Components:
         """One for each cluster of these paths, from the largest."""
         most = TUNING.clusters[elite.marks.shape[1] > 1] + len(np.unique(elite.labels)) - 1
         labels = cluster_elite(elite, self.uniforms, len(self._edges) - 1, most)
@@ -180,7 +185,7 @@ class Mixture:
     def _fit_with_bursts(self, elite: Elite, bursting: Bools) -> None:
         """Bursts for these paths, and tables for the others."""
         own, counts = self._own_law(_BURST_EDGES)
-        kinds: list[tuple[float, _Shared]] = []
+        kinds: list[tuple[float, _Components]] = []
         if not bursting.all():
             kinds.append((elite.weights[~bursting].sum(), self._tables(elite.part(~bursting))))
         if bursting.any():
@@ -197,7 +202,7 @@ class Mixture:
         counts = np.maximum(self._mean * areas(edges, self._region), 1e-300)
         return Component.own_law(len(counts), self.uniforms), counts
 
-    def _mixed(self, defensive: _Shared, fitted: _Shared) -> ImportanceSampler:
+    def _mixed(self, defensive: _Components, fitted: _Components) -> ImportanceSampler:
         components = defensive + fitted
         size = next(x for x in (*TUNING.sizes, len(components)) if x >= len(components))
         padding = [(0.0, components[0][1])] * (size - len(components))

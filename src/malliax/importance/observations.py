@@ -166,7 +166,8 @@ class Observer(NamedTuple):
 
     def look(self, batch: Batch) -> PyTree:
         """What `gathered` needs of one batch."""
-        setup, draws = self.problem.setup, batch.draws
+        setup = self.problem.setup
+        draws = batch.draws
         weights = np.ones(len(draws.count)) if batch.weights is None else batch.weights
         branches = run_branches(setup, batch) if self.watches_branches else None
         found = weights, batch.values, [values_at(x.setup, draws) for x in self.nudges], branches
@@ -192,7 +193,8 @@ class ExponentialTails(NamedTuple):
     @np.errstate(all="ignore")
     def of(cls, rows: Floats, weights: Floats) -> Self:
         """From weighted paths. An entry of −∞ is no part of its row's law."""
-        shares, order = weights / weights.sum(), np.argsort(-rows, axis=1)
+        shares = weights / weights.sum()
+        order = np.argsort(-rows, axis=1)
         beyond = np.cumsum(shares[order], axis=1)
 
         def passed_by(chances: Floats) -> Floats:
@@ -250,7 +252,8 @@ class BranchTrials:
             (run_branches(self._setup, self._batch, *x, self._most_turns), size)
             for x in zip(self._forced.reshape(-1, size), pushes.reshape(-1, size), strict=True)
         )
-        values, plain = found.result[0], self.plain
+        values = found.result[0]
+        plain = self.plain
         nudged = [x + (values - plain.values) for x in plain.nudged_values]
         forced = replace(plain, values=values, nudged_values=nudged, branches=found)
         return forced, found.turns < self._most_turns

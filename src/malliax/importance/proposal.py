@@ -210,7 +210,8 @@ class Proposal:
         rates, share, marks, latent = map(np.stack, zip(*(x[:4] for x in components), strict=True))
         _, grid, latent_grid = components[0].uniforms
         if not (has_background := marks.shape[1] > 1):
-            share, marks = 0 * share, np.stack([x.marginals for x in components])
+            share = 0 * share
+            marks = np.stack([x.marginals for x in components])
         factors = marks.copy() if marks.shape[1] else np.ones((len(rates), 1, len(edges) - 1, 1))
         factors[:, 0] *= (rates * (1 - share))[..., None]
         marks, factors = (

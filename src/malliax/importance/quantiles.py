@@ -33,7 +33,8 @@ TUNING = QuantileSamplerTuning()
 
 def with_tail_sampler(problem: Problem) -> Problem:
     """With a sampler for the levels that lie far in a tail, or for a rare part of a shortfall."""
-    above, is_shortfall = tail_probabilities(problem), isinstance(problem.measure, Shortfall)
+    above = tail_probabilities(problem)
+    is_shortfall = isinstance(problem.measure, Shortfall)
     thin = np.minimum(above, 1 - above) < TUNING.thin_tail
     thin = above < TUNING.thin_shortfall_tail if is_shortfall else thin
     if thin.any():
@@ -52,7 +53,8 @@ def _goal(side: float, tails: Floats, is_shortfall: bool) -> Goal:
 
     @np.errstate(all="ignore")
     def worth(seen: Observations) -> Floats:
-        values, weights = seen.values[0], seen.weights
+        values = seen.values[0]
+        weights = seen.weights
         levels = sample_quantile(values, weights, TUNING.widening * tails, side > 0)
         beyond = side * (values - np.asarray(levels)[:, None])
         excess = np.nan_to_num(np.maximum(beyond, 0.0), posinf=0.0)

@@ -104,7 +104,9 @@ class Bulk(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, seen: Observations, outputs: Ints) -> Self:
-        problem, rows, weights = seen.observer.problem, _rows(seen, outputs), seen.weights
+        problem = seen.observer.problem
+        rows = _rows(seen, outputs)
+        weights = seen.weights
         first = min(LOOP.first_look, problem.paths) if problem.may_stop_early else problem.paths
         paths = np.geomspace(first, problem.paths, 1 + int(np.log(problem.paths / first)))
         rows = np.nan_to_num(rows, posinf=0.0, neginf=0.0)
@@ -211,7 +213,8 @@ def _typical(effects: Floats, weights: Floats) -> float:
 
 def _effects(seen: Observations, bulk: Bulk, branches: Ints, depths: Floats) -> Floats:
     """What taking each branch to its depth does to a path's payoff, in standard errors."""
-    trials, met = BranchTrials(seen, branches), bulk.effect(seen.payoffs)
+    trials = BranchTrials(seen, branches)
+    met = bulk.effect(seen.payoffs)
     pushes = depths[trials.which] - trials.margins
     forced, ended = trials.pushed(np.maximum(pushes, 0.0))
     assert forced.branches is not None

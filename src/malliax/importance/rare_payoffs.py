@@ -70,7 +70,8 @@ def unbounded_outputs(setup: Setup, values: Floats, payoffs: Floats) -> Bools:
     """Which outputs can lie far beyond these `payoffs`, which they take at these `values` of F."""
     if isinstance(setup.payoff, Exceeds):
         return np.zeros(len(payoffs), bool)
-    (origin, spread), directions = _centre_and_spread(values), _directions(len(values))
+    origin, spread = _centre_and_spread(values)
+    directions = _directions(len(values))
     radii = np.geomspace(1.0, TUNING.reach[1], TUNING.points[0])
     steps = np.resize(directions, (len(radii), len(origin))) * spread * radii[:, None]
     middle = usual_payoffs(payoffs)[:, None]
@@ -91,7 +92,8 @@ def _distances(setup: Setup, start: Floats, step: Floats, usual: Floats) -> Floa
 
 def _nearest_rays(directions: Floats, distances: Floats) -> Floats:
     """One output's `distances` on the rays that lead to it on different sides, and else ∞."""
-    left, kept = distances.copy(), np.full(len(distances), np.inf)
+    left = distances.copy()
+    kept = np.full(len(distances), np.inf)
     while np.isfinite(left[ray := int(left.argmin())]):
         if np.isfinite(kept).sum() >= TUNING.ways[0] and left[ray] > TUNING.ways[1] * kept.min():
             break
@@ -107,11 +109,13 @@ def payoff_goals(
 
     With a `nudge`, only the paths that it moves count.
     """
-    (origin, spread), directions = _centre_and_spread(values), _directions(len(values))
+    origin, spread = _centre_and_spread(values)
+    directions = _directions(len(values))
     found = np.stack([_distances(setup, origin, spread * x, usual)[outputs] for x in directions])
     distances = np.stack([_nearest_rays(directions, x) for x in found.T], axis=1)
     used = np.isfinite(distances).any(axis=1)
-    rays, distances = directions[used] / spread, distances[used]
+    rays = directions[used] / spread
+    distances = distances[used]
 
     def progress(seen: Observations) -> Floats:
         covered = rays @ (seen.values - origin[:, None])
@@ -119,7 +123,8 @@ def payoff_goals(
 
     def goal(own: Ints) -> Goal:
         served = np.flatnonzero(np.isfinite(distances[own]).any(axis=0))
-        nearest, rows = distances[own].min(axis=1, keepdims=True), outputs[served]
+        nearest = distances[own].min(axis=1, keepdims=True)
+        rows = outputs[served]
 
         def worth(seen: Observations) -> Floats:
             sizes = np.nan_to_num(np.abs(seen.payoffs[rows] - usual[rows, None]), posinf=0.0)
@@ -140,7 +145,8 @@ def payoff_goals(
 @np.errstate(all="ignore")
 def derivative_goals(seen: Observations) -> list[Goal]:
     """For each nudge whose effect on the payoff these paths show far less well than the payoff."""
-    setup, goals = seen.observer.problem.setup, []
+    setup = seen.observer.problem.setup
+    goals = []
 
     def support(among: Bools) -> tuple[Floats, Floats]:
         # The heaviest paths are those of the model's own law.
@@ -152,7 +158,8 @@ def derivative_goals(seen: Observations) -> list[Goal]:
     for nudge, moved in seen.moved.items():
         if moved.all():
             continue
-        (usual, own), overall = support(moved), support(np.ones_like(moved))[1]
+        usual, own = support(moved)
+        overall = support(np.ones_like(moved))[1]
         fewest = THRESHOLDS.enough_hits if seen.cells[0] else THRESHOLDS.fewest_hits
         if len(outputs := np.flatnonzero((own < fewest) & (overall > 4 * own))):
             bulk = (seen.weights > 0.5) & (moved | ~np.any(moved & (seen.weights > 0.5)))

@@ -88,7 +88,8 @@ _ENDLESS = Concern(
 
 def _review_reach(found: Search, rare: Bools | bool, unbounded: Bools | bool) -> Iterator[Concern]:
     """For the outputs that rest on `rare` paths, of which some are `unbounded`."""
-    problem, sampler = found.seen.observer.problem, found.sampler
+    problem = found.seen.observer.problem
+    sampler = found.sampler
     assert sampler is not None
     if found.has_lost_a_way:
         yield _LOST_WAY.about(rare)
@@ -133,11 +134,12 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
     if problem.sampler.is_weighted:
         if not _derivative_goals(problem):
             return problem
-        problem, values = replace(problem.with_setup(payoff_baseline=None), sampler=PLAIN), None
+        problem = replace(problem.with_setup(payoff_baseline=None), sampler=PLAIN)
+        values = None
     is_glance = values is not None and bool(problem.setup.streaming)
     values = Survey(problem, SEARCH.paths).values if values is None else values
     payoffs = paid(problem.setup, values)
-    if values.shape[1] < TUNING.fewest_paths or not np.isfinite(payoffs).all():
+    if not _can_judge(payoffs):
         return problem
     usual = usual_payoffs(payoffs)
     hits = np.sum(payoffs != usual[:, None], axis=1)
@@ -184,7 +186,7 @@ def with_stress_test(problem: Problem) -> Problem:
     """For an estimator that keeps plain paths: with a concern if they would miss a rare part."""
     values = Survey(problem).values
     payoffs = paid(problem.setup, values)
-    if values.shape[1] < TUNING.fewest_paths or not np.isfinite(payoffs).all():
+    if not _can_judge(payoffs):
         return problem
     # A payoff that hardly changes at all is flagged by the run itself.
     varies = np.mean(payoffs != usual_payoffs(payoffs)[:, None], axis=1) > SURVEY.uncommon / 4
@@ -199,6 +201,11 @@ def may_have_rare_part(problem: Problem) -> bool:
     """False for a polynomial in the counts of events that are all common, whose tail is light."""
     is_common = problem.facts.rarest_kind > TUNING.common_kind
     return not (problem.setup.streaming and is_common and is_polynomial(problem.setup))
+
+
+def _can_judge(payoffs: Floats) -> bool:
+    """Whether plain payoffs, with shape (H, N), are finite and enough to say what is rare."""
+    return payoffs.shape[1] >= TUNING.fewest_paths and bool(np.isfinite(payoffs).all())
 
 
 def _stress_test(problem: Problem, outputs: Bools) -> RareParts | None:
@@ -218,7 +225,8 @@ def _observer(problem: Problem, parts: RareParts | None) -> Observer:
 
 def _derivative_goals(problem: Problem) -> list[Goal]:
     """For the parameters whose effect the problem's own sampler would seldom show."""
-    observer, source = Observer(problem, nudges(problem)), problem.source(Stream.CHECKS)
+    observer = Observer(problem, nudges(problem))
+    source = problem.source(Stream.CHECKS)
     if not observer.nudges or not can_search(problem):
         return []
     if not problem.sampler.is_weighted:
@@ -260,7 +268,8 @@ def _unreached(parts: RareParts | None, found: Search | None) -> Iterator[Concer
 
 def _with_plain_paths(problem: Problem, parts: RareParts | None, found: Search | None) -> Problem:
     """With concerns for the rare parts that plain paths will miss, and with probes for jumps."""
-    concerns, sizes = list(_unreached(parts, found)), np.zeros(problem.outputs)
+    concerns = list(_unreached(parts, found))
+    sizes = np.zeros(problem.outputs)
     if parts:
         unseen = parts.bulk.unseen(found.seen if found and found.sampler else parts.seen)
         sizes[parts.bulk.outputs] = unseen.reshape(-1, len(parts.bulk.outputs)).max(axis=0)

@@ -127,7 +127,8 @@ class ImportanceSampler(WeightedSampler):
         )
 
     def _components(self, selectors: Array) -> Array:
-        shares, xp = self.proposal.shares, array_module(selectors)
+        shares = self.proposal.shares
+        xp = array_module(selectors)
         ends = np.cumsum(shares)[: np.count_nonzero(shares) - 1]
         return xp.searchsorted(ends, selectors, "right").astype(np.int32)
 
@@ -159,15 +160,18 @@ def _times(proposal: Proposal, draw: Draw, component: Array) -> tuple[Array, Arr
     ends, paces = (jnp.asarray(x)[component] for x in (proposal.ends, proposal.paces))
     wanted = draw.time_fractions() * ends[-1]
     # A pass over the few cells is quicker than looking them up, as it is vectorised.
-    cell, fractions = jnp.zeros(draw.width, jnp.int32), wanted * paces[0]
+    cell = jnp.zeros(draw.width, jnp.int32)
+    fractions = wanted * paces[0]
     for k in range(1, len(ends)):
         later = wanted >= ends[k - 1]
         cell += later
         inside = proposal.edges[k] + (wanted - ends[k - 1]) * paces[k]
         fractions = jnp.where(later, inside, fractions)
-    touched, levels = jnp.arange(draw.width) < draw.count, None
+    touched = jnp.arange(draw.width) < draw.count
+    levels = None
     if proposal.region is not None:
-        size, rate = len(proposal.region), _at(proposal.rates, component * len(ends) + cell)
+        size = len(proposal.region)
+        rate = _at(proposal.rates, component * len(ends) + cell)
         top = _at(proposal.region, jnp.minimum((fractions * size).astype(jnp.int32), size - 1))
         # The region is stretched by the rate, and what is pushed past a level of 1 is thinned out.
         raised = _uniform(draw, 0, (draw.width,)) / _at(paces, cell)
@@ -228,7 +232,8 @@ def _all_tails(grids: tuple[Grid, Grid], draws: Draw, cells: CellIndices) -> lis
 @Compiled
 def _weights(proposal: Proposal, mean: Array, cells: CellIndices) -> tuple[Array, Array]:
     """The paths' weights, and their `Cells.fitted_share`."""
-    times, shares = cells.times.astype(jnp.int32), jnp.asarray(proposal.shares)
+    times = cells.times.astype(jnp.int32)
+    shares = jnp.asarray(proposal.shares)
     marks = list(jnp.moveaxis(cells.marks, -1, 0)) or [jnp.zeros((), jnp.int8)]
 
     def add(number: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -100,7 +100,8 @@ class StateTilt(NamedTuple):
 
     def features(self, states: Array, fractions: Array) -> Array:
         """Return φ, on a last axis in place of that of the states' components."""
-        xp, knots = array_module(states, fractions), TUNING.knots
+        xp = array_module(states, fractions)
+        knots = TUNING.knots
         places = (states - self.lowest) / xp.maximum(self.highest - self.lowest, 1e-300)
         places = xp.clip(places, 0.0, 1.0)[..., None]
         hats = xp.maximum(1 - xp.abs(places - knots) / knots[1], 0.0)
@@ -111,7 +112,8 @@ class StateTilt(NamedTuple):
 
     def time_profiles(self) -> tuple[Floats, Floats]:
         """Return the coefficients of the constant 1, and of the highest power of the time."""
-        numbers, knots = np.arange(self.coefficients.shape[-1]), len(TUNING.knots)
+        numbers = np.arange(self.coefficients.shape[-1])
+        knots = len(TUNING.knots)
         highest_power = knots * len(self.lowest) + len(TUNING.powers) - 1
         return (numbers < knots).astype(float), (numbers == highest_power).astype(float)
 
@@ -119,17 +121,20 @@ class StateTilt(NamedTuple):
 def _tilted(setup: Setup, tilt: StateTilt, draw: Draw, component: Array) -> Draw:
     process = setup.process
     assert isinstance(process, JumpProcess)
-    dynamics, horizon = process.dynamics, process.horizon
+    dynamics = process.dynamics
+    horizon = process.horizon
 
     def advance(carry: Carry, uniforms: Array) -> tuple[Carry, tuple[Array, Array]]:
         position, counts, passed, log_ratios = carry
-        flat, time = flattened(position.state), position.time
+        flat = flattened(position.state)
+        time = position.time
         passed |= jnp.sum(tilt.directions * jnp.append(flat, counts), axis=1) >= tilt.levels
         before, after = jnp.sum(tilt.coefficients * tilt.features(flat, time / horizon), axis=-1)
         logs = jnp.where(passed[:, None], after, before).clip(-TUNING.strongest, TUNING.strongest)
         rates = dynamics.rates(position.state, 0.0)
         tilted = rates * jnp.exp(logs)
-        own, total = jnp.cumsum(tilted[component]), rates.sum()
+        own = jnp.cumsum(tilted[component])
+        total = rates.sum()
         waits = -jnp.log1p(-uniforms[:2])
         fires = waits[0] < own[-1] * (horizon - time)
         spent = jnp.where(fires, waits[0] / own[-1], horizon - time)
@@ -212,7 +217,8 @@ class _Intervals(NamedTuple):
 @Compiled
 def _intervals_of(setup: Setup, batch: Batch) -> list[Array]:
     def one(path: Path) -> list[Array]:
-        events, (states, compensators) = path.events, path.intervals({})
+        events = path.events
+        states, compensators = path.intervals({})
         fired = events.mask[:, None] & (events.kinds[:, None] == np.arange(len(compensators)))
         starts = bounds_of(events)[0] / events.horizon
         return [jnp.stack(states, axis=1), starts, jnp.stack(compensators, axis=1), fired]
@@ -266,7 +272,8 @@ def _regression(features: Floats, events: Floats, exposures: Floats) -> Floats:
     """The coefficients of the log factor on one kind's rate, from its weighted counts."""
 
     def loss(coefficients: Floats) -> tuple[float, Floats]:
-        logs, prior = features @ coefficients, TUNING.ridge * coefficients
+        logs = features @ coefficients
+        prior = TUNING.ridge * coefficients
         expected = exposures * np.exp(np.minimum(logs, 50.0))
         value = expected.sum() - events @ logs + prior @ coefficients / 2
         return value, (expected - events) @ features + prior
@@ -297,7 +304,8 @@ def _fitted(seen: _Intervals, weights: Floats, ways: Floats) -> StateTilt:
     """The tilts that imitate these paths, weighted by each of the `ways`, with equal shares."""
     groups = np.array_split(ways, min(len(ways), TUNING.components))
     elites = np.array([np.mean([_elite(x) for x in group], axis=0) for group in groups])
-    records, kinds = seen.records, seen.events.shape[-1]
+    records = seen.records
+    kinds = seen.events.shape[-1]
     directions = _directions(seen.states.shape[-1], kinds)
     peaks = np.array([(records @ x).max(axis=1) for x in directions])
     numbers, levels = zip(*(_rarest_level(peaks, weights, x) for x in elites), strict=True)
@@ -339,7 +347,8 @@ def _with_defences(fitted: StateTilt, own_share: float, turn: int) -> StateTilt:
     tilt.shares[: 1 + count] = own_share, *[share / count] * count
     # A blind tilt gives a burst of its kind at the start, long enough to cross the range of states
     # that was seen, and another towards the horizon.
-    blind, raised = 1 + np.arange(count), (turn * count + np.arange(count)) % kinds
+    blind = 1 + np.arange(count)
+    raised = (turn * count + np.arange(count)) % kinds
     tilt.directions[blind, len(tilt.lowest) + raised] = 1.0
     tilt.levels[blind] = 2 * np.max(tilt.highest - tilt.lowest)
     for stage, profile in enumerate(tilt.time_profiles()):
@@ -363,11 +372,14 @@ def best_sampler(found: Search) -> Sampler:
     """The search's own sampler, or a tilt by the state if that serves its goals better."""
     assert found.sampler is not None
     sampler: Sampler = found.sampler
-    observer, own_share = found.seen.observer, float(found.sampler.proposal.shares[0])
-    problem, goals = observer.problem, [climb.goal for climb in found.climbs]
+    observer = found.seen.observer
+    own_share = float(found.sampler.proposal.shares[0])
+    problem = observer.problem
+    goals = [climb.goal for climb in found.climbs]
     if not _can_tilt_by_state(problem):
         return sampler
-    setup, tried = problem.setup.model_only(), sampler
+    setup = problem.setup.model_only()
+    tried = sampler
     was_good = False
     turns = -(-setup.process.kind_count // TUNING.blind[0])
     for number in range(TUNING.iterations):

@@ -71,7 +71,8 @@ def _shrunk(own: Floats, cells: Ints, weights: Floats, size: float) -> Floats:
 
     The table's sides are powers of 2, and the draws come from paths of this effective `size`.
     """
-    (rows, columns), fitted = own.shape, own.copy()
+    rows, columns = own.shape
+    fitted = own.copy()
     sums = np.array([np.bincount(cells, x, own.size) for x in (weights, weights**2)], float)
     for height in _block_sizes(rows):
         bands = sums.reshape(2, -1, height, columns).sum(axis=-2)
@@ -91,7 +92,8 @@ def _shrunk(own: Floats, cells: Ints, weights: Floats, size: float) -> Floats:
 
 def _widened(factors: Floats, own: Floats) -> Floats:
     """With mass beside and beyond the raised cells, of which the elite shows too few."""
-    excess, halving = np.maximum(factors - 1, 0.0), 2.0 ** np.arange(CELLS // 2)
+    excess = np.maximum(factors - 1, 0.0)
+    halving = 2.0 ** np.arange(CELLS // 2)
     for half in (excess[..., x] for x in _HALVES):
         half[..., :-1] = np.maximum(half[..., :-1], TUNING.inward * half[..., 1:])
         half[...] = np.maximum.accumulate(half * halving, axis=-1) / halving
@@ -132,7 +134,8 @@ def _latent_factors(grid: Grid, elite: Elite, size: float) -> Floats:
 
 def fit_component(elite: Elite, own: Component, counts: Floats) -> Component:
     """The component for these paths. `counts` are the model's mean events in the cells of time."""
-    size, counts = effective_size(elite.weights), np.maximum(counts, 1e-12 * counts.sum())
+    size = effective_size(elite.weights)
+    counts = np.maximum(counts, 1e-12 * counts.sum())
     weights = elite.weights[elite.paths]
     own = own._replace(latent=_latent_factors(own.uniforms.latent, elite, size))
     if not len(own.marks):
@@ -158,7 +161,8 @@ def fit_component(elite: Elite, own: Component, counts: Floats) -> Component:
 
 def _with_backgrounds(independent: Component) -> Iterator[Component]:
     """Components with the same marginals, and more or less dependence within a vector mark."""
-    rates, factors = independent.rates, independent.rates[:, None] * independent.marks
+    rates = independent.rates
+    factors = independent.rates[:, None] * independent.marks
     # A thinned cell in a far tail holds too few events to limit the background.
     most = factors.min(
         axis=(0, 2), where=independent.uniforms.marks.masses[:, None] > 0.01, initial=1.0
@@ -185,11 +189,13 @@ def recut(
     elite: Elite, grid: Grid, edges: Floats, mean: float, region: Floats | None
 ) -> tuple[Elite, Floats]:
     """The elite in new cells of time, and their edges, for paths with `mean` candidates."""
-    each, total = TUNING.parts, TUNING.parts * TIME_CELLS
+    each = TUNING.parts
+    total = TUNING.parts * TIME_CELLS
     parts = np.interp(np.arange(total + 1) / each, np.arange(len(edges)), edges)
     within = (elite.fractions - edges[elite.times]) / np.diff(edges)[elite.times]
     part = each * elite.times + np.clip((each * within).astype(int), 0, each - 1)
-    size, per_path = len(TUNING.sizes) + 1, effective_size(elite.weights)
+    size = len(TUNING.sizes) + 1
+    per_path = effective_size(elite.weights)
     weights = elite.weights[elite.paths] * per_path
     sizes = list(np.digitize(elite.mark_scores(grid), TUNING.sizes)) or [0 * part]
     counts = np.hstack(
@@ -210,7 +216,8 @@ def recut(
         expected = (exposure[stop] - exposure[start]) * (mean + 10)
         return np.asarray((expected < TUNING.fewest_events) & (held < TUNING.elite_events))
 
-    cuts, places = np.array([0, total]), np.arange(1, total)
+    cuts = np.array([0, total])
+    places = np.arange(1, total)
     while len(cuts) <= TIME_CELLS:
         after = np.searchsorted(cuts, places, "right")
         start, stop = cuts[after - 1], cuts[after]

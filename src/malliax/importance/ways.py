@@ -36,7 +36,7 @@ class WayTuning(NamedTuple):
     #: relative standard error is below the inverse of that root.
     negligible: float = 0.1
     #: Ways, from the nearest, each of which gets its own component.
-    most: int = 48
+    most_ways: int = 48
 
 
 TUNING = WayTuning()
@@ -60,7 +60,8 @@ class _Way(NamedTuple):
 
 def other_ways(found: Search) -> Ways:
     """The ways to the goals of this search."""
-    seen, goals = found.seen, Ways([], [])
+    seen = found.seen
+    goals = Ways([], [])
     climbs = [x for x in found.climbs if x.goal.score is not None]
     problem = seen.observer.problem
     if not climbs or not branches_of(problem.setup).size:
@@ -68,7 +69,7 @@ def other_ways(found: Search) -> Ways:
     if seen.branches is None:
         seen = seen.observer._replace(watches_branches=True).observe(seen.source, len(seen.weights))
     for climb in climbs:
-        ways = _ways_to(climb.goal, seen)[: -(-TUNING.most // len(climbs))]
+        ways = _ways_to(climb.goal, seen)[: -(-TUNING.most_ways // len(climbs))]
         worth = climb.goal.worth(seen)
         least = seen.mean(worth > 0).min() * climb.reached.all()
         rarest = max(climb.goal.rarest, least * TUNING.negligible / np.sqrt(problem.paths))
@@ -97,8 +98,10 @@ def _outside(ways: list[_Way], seen: Observations) -> Floats:
 def _ways_to(goal: Goal, seen: Observations) -> list[_Way]:
     """From the likeliest."""
     assert goal.score is not None
-    layout, heights = branches_of(seen.observer.problem.setup), seen.heights
-    scores, is_met = goal.score(seen), goal.worth(seen).any(axis=0)
+    layout = branches_of(seen.observer.problem.setup)
+    heights = seen.heights
+    scores = goal.score(seen)
+    is_met = goal.worth(seen).any(axis=0)
     level = min(scores[is_met].min(initial=np.inf), TUNING.near * goal.levels.min())
     is_rare = seen.branch_chances < TUNING.rare
     is_new = (heights != scores).any(axis=1) & (heights != heights[:, :1]).any(axis=1)
@@ -126,7 +129,8 @@ def _starts(
         forced, ended = trials.pushed(pushes)
         return (goal.score(forced) >= level) & ended
 
-    rival, scale = is_rival[trials.which], scales[trials.which]
+    rival = is_rival[trials.which]
+    scale = scales[trials.which]
     low, high = (x * scale for x in TUNING.pushes)
     leads = arrives(np.where(rival, high, np.maximum(scale - trials.margins, 0.0)))
     leads &= ~arrives(0 * scale)

@@ -48,7 +48,8 @@ def with_hits(plan: Plan) -> BatchStatistics:
 def _columns_and_hits(
     statistics: BatchStatistics, setup: Setup, batch: Batch
 ) -> tuple[PyTree, Array | None]:
-    (columns, out_of_bounds), xp = statistics.read(setup, batch), array_module(batch)
+    columns, out_of_bounds = statistics.read(setup, batch)
+    xp = array_module(batch)
     baseline = 0.0 if setup.payoff_baseline is None else setup.payoff_baseline[:, None]
     hits = xp.concatenate([(columns.payoff != baseline)[None], columns.values != 0])
     return (columns, batch.weighted(1.0 * hits), payoffs_at(setup, batch.values)), out_of_bounds
@@ -57,7 +58,8 @@ def _columns_and_hits(
 @np.errstate(all="ignore")
 def effective_hits(weights: Moments) -> Array:
     """From the moments of the hits' weights."""
-    count, square = weights.count, weights.mean**2
+    count = weights.count
+    square = weights.mean**2
     hits = count * square / (weights.m2 / count + square)
     return array_module(square).where(square > 0, hits, 0.0)
 

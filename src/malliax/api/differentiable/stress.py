@@ -92,7 +92,8 @@ class StressWatch:
 def _weighted_payoffs(setup: Setup, draws: Draw) -> tuple[Array, Array]:
     """The draws' payoffs at the setup's parameters, and weights whose sum is about 1."""
     # XLA would spend long on folding so many constants.
-    draws, mean = jax.lax.optimization_barrier(draws), setup.expected_candidates
+    draws = jax.lax.optimization_barrier(draws)
+    mean = setup.expected_candidates
     batch = make_batch(setup, replace(draws, mean=jnp.full(draws.mean.shape, mean)))
     payoffs = payoffs_at(setup, batch.values)
     weights = draws.weighted(jnp.exp(xlogy(draws.count, mean / draws.mean) + draws.mean - mean))

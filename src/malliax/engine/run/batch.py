@@ -127,7 +127,8 @@ def payoffs_of(setup: Setup, batch: Batch) -> Array:
 
 def unbiased_payoffs(setup: Setup, paid: Array, weights: Array | None) -> Array:
     """Samples whose mean is E[h(F)], from what `Setup.pay` gives on paths with these weights."""
-    xp, baseline = array_module(paid, weights), setup.payoff_baseline
+    xp = array_module(paid, weights)
+    baseline = setup.payoff_baseline
     paid = paid if weights is None else xp.asarray(paid) * xp.asarray(weights)
     return paid if baseline is None else xp.asarray(paid) + xp.asarray(baseline)[:, None]
 
@@ -162,7 +163,8 @@ def _realised(setup: Setup, draws: Draw) -> tuple[Events, Array | None]:
     return replace(events, **shared), out_of_bounds
 
 
-_stored_events, _streamed_events = Compiled(_realised, elementwise=True), Compiled(_realised)
+_stored_events = Compiled(_realised, elementwise=True)
+_streamed_events = Compiled(_realised)
 
 
 @Compiled

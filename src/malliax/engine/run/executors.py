@@ -33,11 +33,11 @@ Result = TypeVar("Result")
 Pending: TypeAlias = collections.deque[tuple[Future, tuple]]
 
 
-class ShippingTuning(NamedTuple):
+class WorkerTuning(NamedTuple):
     #: A thread mostly waits for XLA, so two for each core keep it busy.
-    per_core: int = 2
+    threads_per_core: int = 2
     #: Each thread holds a batch, and Python's own share of the work does not run in parallel.
-    most: int = 16
+    most_threads: int = 16
     #: Bounds the memory when a single path is larger than the usual batch.
     slots_at_once: int = 5_000_000
     #: A pilot runs many programs, and the allocator keeps their freed buffers apart for each
@@ -54,13 +54,17 @@ class ShippingTuning(NamedTuple):
     kept_jobs: int = 8
 
 
-TUNING = ShippingTuning()
+TUNING = WorkerTuning()
 
 
 def local_threads(width: int) -> int:
     """How many batches of paths with `width` slots to run side by side."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(TUNING.per_core * (cores or 1), TUNING.most, max(TUNING.slots_at_once // width, 2))
+    return min(
+        TUNING.threads_per_core * (cores or 1),
+        TUNING.most_threads,
+        max(TUNING.slots_at_once // width, 2),
+    )
 
 
 def in_threads(
@@ -77,15 +81,15 @@ def in_threads(
 def local_results(
     task: Callable[..., Result], arguments: Iterable[tuple], threads: int
 ) -> Iterator[Iterator[Result]]:
-    """The `ordered_results` of `task`, in float64 on so many threads of this process."""
+    """The `_ordered_results` of `task`, in float64 on so many threads of this process."""
     with ThreadPoolExecutor(threads, "malliax") as pool:
         submit = partial(pool.submit, for_other_threads(in_float64(task)))
-        with ordered_results(submit, arguments, 2 * threads) as results:
+        with _ordered_results(submit, arguments, 2 * threads) as results:
             yield results
 
 
 @contextlib.contextmanager
-def ordered_results(
+def _ordered_results(
     submit: Callable[..., Future],
     arguments: Iterable[tuple],
     in_flight: int,
@@ -120,9 +124,9 @@ def ordered_results(
 def remote_results(
     job: Job, ranges: Iterable[tuple[int, int]], executor: Executor
 ) -> contextlib.AbstractContextManager[Iterator[PackedMoments]]:
-    """The `ordered_results` of `job.summarise` on these ranges of paths, from the executor."""
+    """The `_ordered_results` of `job.summarise` on these ranges of paths, from the executor."""
     sender = _Sender(job, executor)
-    return ordered_results(sender.submit, ranges, TUNING.in_flight, sender.resubmit)
+    return _ordered_results(sender.submit, ranges, TUNING.in_flight, sender.resubmit)
 
 
 class _Sender:

@@ -26,7 +26,8 @@ from malliax.engine.run.widths import with_room
 from malliax.paths.processes.draw import Draw
 from malliax.results.precision import Precision
 
-# A run that ends sooner than this shows no bar.
+Result = TypeVar("Result")
+#: A run that ends sooner than this shows no bar.
 _QUIET_SECONDS = 1.0
 
 
@@ -47,9 +48,6 @@ def progress_bar(total: int, progress: bool | None) -> Any:
         delay=0 if progress else _QUIET_SECONDS,
         disable=not (_someone_watches() if progress is None else progress),
     )
-
-
-Result = TypeVar("Result")
 
 
 class LoopTuning(NamedTuple):
@@ -91,15 +89,18 @@ def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | Non
     job = replace(
         job, source=job.source.grouped(job.source.run_paths if budget.precision else budget.paths)
     )
-    summary, size = None, job.source.block_size
+    summary = None
+    size = job.source.block_size
     if budget.executor is not None:
         size = max(size, TUNING.remote_batches * job.source.batch_size)
     growth_needed = growth_needed if budget.precision else None
-    done, goal = 0, min(budget.paths, TUNING.first_look) if growth_needed else budget.paths
+    done = 0
+    goal = min(budget.paths, TUNING.first_look) if growth_needed else budget.paths
     threads = local_threads(job.source.width)
     with progress_bar(goal, budget.progress) as bar:
         while done < goal:
-            bar.total, tasks = goal, index_ranges(done, goal, size)
+            bar.total = goal
+            tasks = index_ranges(done, goal, size)
             part = replace(job, source=job.source.spanning(done, goal))
             with (
                 local_results(part.summarise, tasks, threads)
@@ -110,7 +111,8 @@ def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | Non
                     summary = result if summary is None else summary.merge(result)
                     bar.update(result.moments.count)
             assert summary is not None
-            done, record = goal, job.unpacked(summary)
+            done = goal
+            record = job.unpacked(summary)
             if growth_needed and (growth := growth_needed(record)) > 1:
                 goal = math.ceil(done * min(TUNING.overshoot * growth, TUNING.most_growth))
                 if goal > budget.paths:

@@ -45,8 +45,10 @@ from malliax.paths.coordinates import Group
 from malliax.paths.processes.draw import Draw, Purpose
 from malliax.results.moments import REPLICATES
 
-#: The most points of a replicate, and the most coordinates of a point.
-POINTS, COORDINATES = 1 << 15, 80
+#: The most points of a replicate, which bounds the table of points at 10 MB.
+POINTS = 1 << 15
+#: The coordinates of a point: enough for the time and a scalar mark of each leading candidate.
+COORDINATES = 80
 _Word = np.uint32
 _loading = threading.Lock()
 
@@ -156,7 +158,8 @@ class QuasiRandom:
     def points(self, sequence: np.random.SeedSequence, start: int, stop: int) -> Points:
         """For these paths. A replicate's scrambling depends on its number and `sequence` alone."""
         replicate, index = np.divmod(np.arange(start, stop) - self.origin, self.size)
-        first, keys = int(replicate[0]), np.zeros((2 * REPLICATES, COORDINATES, 2), np.uint32)
+        first = int(replicate[0])
+        keys = np.zeros((2 * REPLICATES, COORDINATES, 2), np.uint32)
         # A counter-based generator can start at any replicate.
         words = np.random.Philox(sequence, [COORDINATES // 4 * first, self.origin, 0, 0])
         rows = int(replicate[-1]) - first + 1
@@ -170,12 +173,12 @@ class QuasiRandom:
     def counts(self, points: Points, means: Floats | float) -> Ints:
         return poisson_quantiles(points.coordinate(0), means)
 
-    def unled(self, counts: Ints, width: int) -> Ints:
+    def unplaced(self, counts: Ints, width: int) -> Ints:
         """How many of the candidates have plain random times."""
         return np.maximum(counts - self.layout.has_times * self.layout.leading(width), 0)
 
     def supply(self, draws: Draw, points: Points) -> Draw:
-        """These plain draws with the points' coordinates. Any `fractions` are of the `unled`."""
+        """These plain draws with the points' coordinates. Any `fractions` are of the `unplaced`."""
         shape = _Shape(self.layout, self.layout.leading(draws.width))
         numbers = _numbers(shape, _words(), points.keys, points.place, points.row)
         # Each step is its own program, since XLA would repeat it in every loop that reads it.
@@ -236,7 +239,9 @@ def _placed(
     shape: _Shape, draws: Draw, numbers: Array, distances: Array | None
 ) -> tuple[Array | None, dict[Group, Array]]:
     """The `fractions` and the `tails` of the draws."""
-    layout, leading, slots = shape.layout, shape.leading, jnp.arange(draws.width, dtype=jnp.int32)
+    layout = shape.layout
+    leading = shape.leading
+    slots = jnp.arange(draws.width, dtype=jnp.int32)
     is_reversed = layout.from_end and draws.ordered
 
     def one(draw: Draw, numbers: Array, distances: Array | None) -> tuple[Array | None, dict]:
@@ -249,18 +254,23 @@ def _placed(
             is_led = jnp.expand_dims((rank >= 0) & (rank < leading), range(1, own.ndim))
             return jnp.where(is_led, jnp.asarray(own)[jnp.clip(rank, 0, leading - 1)], others)
 
-        fractions, tails = draw.fractions, {}
+        fractions = draw.fractions
+        tails = {}
         if distances is not None:
-            last, others = distances[-1], (1 - distances[-1]) * draw.time_fractions()
+            last = distances[-1]
+            others = (1 - distances[-1]) * draw.time_fractions()
             both = (1 - distances, others) if layout.from_end else (distances, last + others)
             fractions = led(*both)
             fractions = jnp.where(slots < draw.count, fractions, 1.0) if draw.ordered else fractions
-        each, whole = _per_event(shape, numbers)[:, layout.has_times :], numbers[1:]
+        each = _per_event(shape, numbers)[:, layout.has_times :]
+        whole = numbers[1:]
         for number, (group, size) in enumerate(layout.sizes):
             if group.per_event:
-                uniforms, each = each[:, :size], each[:, size:]
+                uniforms = each[:, :size]
+                each = each[:, size:]
             else:
-                uniforms, whole = jnp.asarray(whole[:size]), whole[size:]
+                uniforms = jnp.asarray(whole[:size])
+                whole = whole[size:]
             # A law draws for itself in the slots after those that are supplied.
             if group.per_event and is_reversed:
                 key = jax.random.fold_in(draw.key(Purpose.QUASI_RANDOM), number)

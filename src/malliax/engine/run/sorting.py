@@ -15,7 +15,7 @@ def ascending_counts(mean: float, size: int, generator: np.random.Generator) -> 
     return np.repeat(values, generator.multinomial(size, masses))
 
 
-def ascending_order(counts: Ints) -> Ints:
+def order_by_count(counts: Ints) -> Ints:
     """The order that sorts the counts. NumPy sorts short integers by their digits."""
     offsets = counts - counts.min()
     return np.argsort(offsets.astype(np.min_scalar_type(offsets.max())), kind="stable")
@@ -25,7 +25,8 @@ def poisson_quantiles(uniforms: Floats, means: Floats | float) -> Ints:
     """Poisson counts by inversion. Of the `means`, one or one for each, few may differ."""
     counts = np.empty(len(uniforms), np.int32)
     for mean in np.unique(means):
-        (values, masses), own = _poisson_table(mean), means == mean if np.ndim(means) else ...
+        values, masses = _poisson_table(mean)
+        own = means == mean if np.ndim(means) else ...
         counts[own] = values[np.searchsorted(np.cumsum(masses)[:-1], uniforms[own])]
     return counts
 
@@ -41,7 +42,9 @@ def _poisson_table(mean: float) -> tuple[Ints, Floats]:
 
 def ascending_uniforms(counts: Ints, width: int, generator: np.random.Generator) -> Floats:
     """For each count, a row with that many sorted uniform numbers, padded with ones."""
-    uniforms, least, most = _aligned(len(counts), width), int(counts.min()), int(counts.max())
+    uniforms = _aligned(len(counts), width)
+    least = int(counts.min())
+    most = int(counts.max())
     if 2 * most > width:
         generator.random(out=uniforms)
     else:

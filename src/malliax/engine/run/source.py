@@ -15,7 +15,7 @@ from malliax._core.types import Floats, Ints
 from malliax.engine.run.quasi_random import Points, QuasiRandom
 from malliax.engine.run.sampler import PLAIN, Sampler
 from malliax.engine.run.seeds import Stream
-from malliax.engine.run.sorting import ascending_counts, ascending_order, ascending_uniforms
+from malliax.engine.run.sorting import ascending_counts, ascending_uniforms, order_by_count
 from malliax.engine.run.widths import coarse_width, narrower_widths, usual_width, width_for
 from malliax.paths.processes.draw import SPARE_SLOTS, Draw
 
@@ -135,7 +135,8 @@ class Source:
 
     def block(self, start: int, stop: int) -> Iterator[tuple[Draw, int]]:
         """Full batches for the paths from `start` up to `stop`, each with how many of it count."""
-        size, points = stop - start, None
+        size = stop - start
+        points = None
         generator = np.random.Generator(np.random.SFC64(self._sequence(start)))
         selectors: Floats = np.zeros(size)
         order: Ints = np.arange(size)
@@ -145,7 +146,7 @@ class Source:
                 self.quasi_random.selectors(points) if self.sampler.is_weighted else selectors
             )
             counts = self.quasi_random.counts(points, self._means(selectors))
-            order = ascending_order(counts) if self.narrower else order
+            order = order_by_count(counts) if self.narrower else order
         elif self.narrower:
             counts = ascending_counts(self.mean, size, generator)
         else:
@@ -169,13 +170,11 @@ class Source:
 
     def _plain(self, counts: Ints, generator: np.random.Generator, points: Points | None) -> Draw:
         """A batch of draws from the model's own law, given their counts."""
-        size, width, quasi_random = (
-            len(counts),
-            self._width_for(int(counts.max())),
-            self.quasi_random,
-        )
+        size = len(counts)
+        width = self._width_for(int(counts.max()))
+        quasi_random = self.quasi_random
         seeds = generator.bit_generator.random_raw(size).view(np.uint32).reshape(size, 2)
-        plain = quasi_random.unled(counts, width) if quasi_random else counts
+        plain = quasi_random.unplaced(counts, width) if quasi_random else counts
         needed = self.ordered and self._supplies_times
         fractions = ascending_uniforms(plain, width, generator) if needed else None
         means = np.full(size, self.mean)

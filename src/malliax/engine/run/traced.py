@@ -65,9 +65,12 @@ class TracedPaths:
 
     def draws(self, index: jax.Array | int) -> Draw:
         """One batch. The times are the arrivals of a Poisson process, so they are in order."""
-        size, width, source = self._batch_size, self.room + SPARE_SLOTS, self.source
+        size = self._batch_size
+        width = self.room + SPARE_SLOTS
+        source = self.source
         keys = jax.random.split(jax.random.fold_in(self.key, index), 3)
-        selectors, means = jax.random.uniform(keys[2], (size,)), jnp.full(size, self.mean)
+        selectors = jax.random.uniform(keys[2], (size,))
+        means = jnp.full(size, self.mean)
         gaps = jax.random.exponential(keys[0], (size, width), jnp.float64)
         arrivals = jnp.cumsum(gaps, 1) / (means * source.sampler.count_factors(selectors))[:, None]
         counts = jnp.sum((arrivals >= 0) & (arrivals < 1), axis=1, dtype=jnp.int32)
@@ -81,7 +84,8 @@ class TracedPaths:
         size = self._batch_size
 
         def batch(index: jax.Array) -> PyTree:
-            draws, used = self.draws(index), jnp.minimum(self.paths - index * size, size)
+            draws = self.draws(index)
+            used = jnp.minimum(self.paths - index * size, size)
             sums = batch_sums(statistics, draws, None, used)
             faults = jnp.asarray(0 if sums.out_of_bounds is None else sums.out_of_bounds)
             is_long = is_out_of_room(faults)

@@ -19,8 +19,9 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from malliax._core.types import Floats, Ints
 from malliax.paths.processes.draw import MOST_SLOTS, SPARE_SLOTS, Draw, OutOfRoom
+
+Result = TypeVar("Result")
 
 
 class WidthTuning(NamedTuple):
@@ -56,25 +57,15 @@ def coarse_width(count: int, usual: int) -> int:
     return round(usual * (1.5 if 1 < ratio <= 1.5 else 2 ** math.ceil(max(math.log2(ratio), 0))))
 
 
-def _fine_widths(counts: Floats) -> Floats:
-    """Slots for each of these counts, rounded up only to a multiple of four."""
-    return 4 * np.ceil((counts + SPARE_SLOTS) / 4)
-
-
-def _extra_widths(slots: int) -> int:
-    """How many widths beside the usual one repay their compilation, in a run of so many slots."""
-    return sum(slots > least for least in TUNING.slots_for_extra_widths)
-
-
 def narrower_widths(mean: float, paths: int, batches: int) -> tuple[int, ...]:
     """The extra widths that repay their compilation, if `batches` batches are sorted by count."""
     usual = usual_width(mean)
-    extra = _extra_widths(paths * usual)
+    extra = sum(paths * usual > least for least in TUNING.slots_for_extra_widths)
     if not extra:
         return ()
     # The largest count in each batch but the last, with a margin for its noise.
     largest = stats.poisson.ppf(np.arange(1, batches) / batches + 0.01, mean)
-    needed = _fine_widths(largest)
+    needed = 4 * np.ceil((largest + SPARE_SLOTS) / 4)
 
     def slots(widths: tuple[float, ...]) -> float:
         return np.array([*widths, usual])[np.searchsorted(widths, needed)].sum() + usual
@@ -87,9 +78,6 @@ def narrower_widths(mean: float, paths: int, batches: int) -> tuple[int, ...]:
 def safe_count(mean: float) -> int:
     """A count that a Poisson variable exceeds with a probability below 1e-16."""
     return math.ceil(mean + 9 * math.sqrt(mean) + 16)
-
-
-Result = TypeVar("Result")
 
 
 def with_room(
@@ -105,13 +93,10 @@ def with_room(
     except OutOfRoom:
         if draws.width >= MOST_SLOTS:
             raise
-    size, found = max(len(draws.count) // factor, 1), []
+    size = max(len(draws.count) // factor, 1)
+    found = []
     for first in range(0, used, size):
-        part = paths_of(draws, slice(first, first + size))
+        part = jax.tree.map(lambda x, k=first: np.asarray(x)[k : k + size], draws)
         wider = part.widened(min(factor * draws.width, MOST_SLOTS))
         found += with_room(function, wider, min(size, used - first), 2 * factor)
     return found
-
-
-def paths_of(draws: Draw, chosen: Ints | slice) -> Draw:
-    return jax.tree.map(lambda x: np.asarray(x)[chosen], draws)
