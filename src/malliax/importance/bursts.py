@@ -1,8 +1,13 @@
 """Components for a burst that may come at any time, as when a buffer overflows on a long horizon.
 
-A table for each place would have too few paths to learn from, so all places share one pattern. It
-is fitted by expectation–maximisation, with the place as the hidden variable. A lull, in which no
-events come, is a pattern too.
+A table for each place in time would have too few paths to learn from. So all places share one
+pattern: a factor on the rate and a table for the marks, which apply within a window. The pattern is
+fitted by expectation–maximisation, with the window's place as the hidden variable, and each place
+becomes one component. A *lull*, a window in which no events come, is a pattern too.
+
+`Mixture.refit` tries these components where tables do poorly. Throughout, the elite is in
+`BURST_CELLS` even cells of time, `counts` are the model's mean numbers of events in those, and
+`own` is the model's law on them.
 """
 
 from typing import NamedTuple
@@ -26,7 +31,7 @@ class BurstTuning(NamedTuple):
     steps: int = 4
     #: A lull is the longest run of empty cells that all but this share of the paths have.
     shorter: float = 0.2
-    #: It counts if the model expects this many events in it, as few plain paths then have one.
+    #: A lull counts if the model expects this many events in it, as few plain paths then have one.
     missing_events: float = 6.0
 
 
@@ -35,14 +40,16 @@ BURST_CELLS = TUNING.cells
 
 
 class Bursts(NamedTuple):
-    #: The elite's mean log-likelihood under them, less that under the model.
+    """The components of a fitted pattern, and how well they fit."""
+
+    #: The elite's mean log-likelihood under the components, less that under the model.
     gain: float
-    #: Each with its share.
+    #: Each component with its share.
     components: list[tuple[float, Component]]
 
 
 def lull_length(elite: Elite, counts: Floats) -> int:
-    """The cells of a lull that these paths have, somewhere, or 0 if they have none."""
+    """The length in cells of a lull that most of the elite's paths have somewhere, or else 0."""
     is_busy = np.zeros((len(elite.weights), BURST_CELLS), bool)
     is_busy[elite.paths, elite.times] = True
     cells = np.arange(BURST_CELLS)
@@ -60,6 +67,7 @@ def lull_length(elite: Elite, counts: Floats) -> int:
 def _fit_pattern(
     elite: Elite, counts: Floats, own: Component, length: int, is_lull: bool = False
 ) -> Bursts:
+    """Fit one pattern for windows of `length` cells, and the share of each place."""
     # A lull serves only the paths that are empty all through it, so its places must lie close.
     starts = np.arange(0, BURST_CELLS - length + 1, 1 if is_lull else max(length // 2, 1))
     offsets = np.arange(BURST_CELLS) - starts[:, None]
@@ -101,12 +109,15 @@ def _fit_pattern(
 
 
 def gain_of_one_pattern(elite: Elite, counts: Floats, own: Component) -> float:
-    """That of one pattern for the whole horizon, which suits a single large event as well."""
+    """The gain of a pattern that spans the whole horizon, which bursts must beat.
+
+    Such a pattern suits a single large event as well as a burst does.
+    """
     return _fit_pattern(elite, counts, own, BURST_CELLS).gain
 
 
 def fit_bursts(elite: Elite, counts: Floats, own: Component) -> Bursts:
-    """A lull, or bursts of the length that fits best and of the next best if there is room."""
+    """Fit a lull, or else bursts of the best length and, if there is room, of the next best."""
     best, *others = sorted(
         (_fit_pattern(elite, counts, own, x) for x in TUNING.lengths), key=lambda x: -x.gain
     )

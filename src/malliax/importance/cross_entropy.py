@@ -1,11 +1,18 @@
-"""The multilevel cross-entropy method: iterations that climb towards the sets to be sampled.
+"""The multilevel cross-entropy method, which fits a proposal to the sets that a run must meet.
 
-The best proposal for E[Y] is proportional to |Y| times the model's law. Each iteration draws paths
-from the current mixture, and refits it by weighted maximum likelihood to an *elite*. While a goal
-is out of reach, that is the paths whose score passes a level, which rises from one iteration to
-the next. Once it is reached, they are weighted by their |Y|, for a few more iterations. The method
-assumes that a high score leads towards the goal, and the defensive components limit the harm where
-it does not.
+The best proposal for E[Y] is proportional to |Y| times the model's law P. Each iteration draws
+paths from the current mixture Q, and refits Q to an *elite* by maximising
+
+    Σᵢ vᵢ · (dP/dQ)(xᵢ) · log q(xᵢ).
+
+While a goal is out of reach, vᵢ is 1 on the paths whose score passes a level and 0 elsewhere. That
+level rises from one iteration to the next, and the sequence of levels is a `Climb`. Once the goal
+is reached, vᵢ is the path's worth |Y|, for a few more iterations that are called refinements.
+
+The method assumes that a high score leads towards the goal. The defensive components limit the harm
+where it does not, and `ways` looks for what was missed. `rarity` supplies the goals.
+
+See Rubinstein and Kroese, The Cross-Entropy Method (2004).
 """
 
 from collections.abc import Callable, Sequence
@@ -28,17 +35,19 @@ class SearchTuning(NamedTuple):
     #: Paths in an iteration, and the most of them in its elite, which bounds the time of a fit.
     paths: int = 4096
     most_elite: int = 1200
-    #: Both grow by as much again for each so many goals, and by this factor at the most.
+    #: Those two sizes grow by as much again for each `goals_per_share` goals, since every goal
+    #: needs its own elite, and by the factor `most_shares` at the most.
     goals_per_share: int = 4
     most_shares: int = 8
     #: A smaller iteration, of very long paths, could not fit a table.
     fewest_paths: int = 512
-    #: Iterations in all, which at the stride below go far past the rarest chance; those in a row
-    #: without progress; and those after every goal is reached.
+    #: Iterations in all, which at the stride below go far past the rarest chance; those without
+    #: progress before a goal is given up; and those after every goal is reached.
     most_iterations: int = 24
     most_stalls: int = 4
     most_refinements: int = 5
-    #: No goal is followed below this chance.
+    #: No goal or branch is followed below this chance, which bounds the search for an impossible
+    #: event.
     rarest: float = 1e-30
     #: A climb that stalls at a chance below this has most likely met an edge of a law's support.
     impossible: float = 1e-10
@@ -72,11 +81,14 @@ TUNING = SearchTuning()
 
 
 class Goal(NamedTuple):
-    """G sets of paths to sample, which one score leads to."""
+    """G sets of paths to sample, such as those above several thresholds, with one score.
+
+    The score is a function of the observed paths that grows as a path comes nearer to the sets.
+    """
 
     #: How much each path matters to each set, with shape (G, N). It is 0 outside the set.
     worth: Callable[[Observations], Floats]
-    #: With shape (N,). None if the stress sampler is known to meet the sets.
+    #: The score, with shape (N,). None if the stress sampler is known to meet the sets.
     score: Callable[[Observations], Floats] | None
     #: The score at which each set begins, or infinity if that is not known.
     levels: Floats  # (G,)
@@ -85,14 +97,16 @@ class Goal(NamedTuple):
 
 
 class Climb:
-    """How far the search has come towards one goal.
+    """The state of the search for one goal: the level that its score has reached.
 
     Attributes:
-        level, chance: The score that the elite has passed, and the probability of doing so.
+        level, chance: The score that the elite has passed, and the probability of passing it.
+        stalls: The iterations that hardly lowered the chance, since the last that lowered it much.
         is_at_limit: Whether the level has risen to an atom that no path passes, such as the value
             of the empty path, where the score's range most likely ends.
         reached: Which of the goal's sets the paths meet well enough to fit a proposal to.
-        targets: Worth × weight on the last paths, for each set that is served.
+        targets: Worth × weight on the last paths, with a row for each set that is reached and is
+            not too rare to matter.
     """
 
     def __init__(self, goal: Goal, rarest: float) -> None:
@@ -107,20 +121,22 @@ class Climb:
 
     @property
     def is_climbing(self) -> bool:
+        """Whether a set is still out of reach, and the search has not given it up."""
         is_lost = self.stalls > TUNING.most_stalls or self.chance < self._rarest
         return not (is_lost or self.reached.all())
 
     @property
     def has_stalled(self) -> bool:
-        """Whether it ended with no set met by more than a few paths, though they could matter."""
+        """Whether no set was met by more than a few paths, at a chance that could matter."""
         is_open = not (self._is_met or self.is_at_limit)
         return is_open and self.chance > max(self.goal.rarest, TUNING.impossible)
 
     @np.errstate(all="ignore")
     def update(self, seen: Observations, share: float) -> Floats | None:
-        """Take in an iteration, of whose paths this `share` came for the goal.
+        """Raise the level with an iteration's paths, of which this `share` was drawn for the goal.
 
-        Returns the weights of the paths beyond the new level, if the climb goes on.
+        Returns the paths' weights, with 0 for those below the new level, or None if the climb is
+        over.
         """
         worth = self.goal.worth(seen)
         targets = worth * seen.weights
@@ -136,6 +152,11 @@ class Climb:
         return beyond * seen.weights if beyond is not None and self.is_climbing else None
 
     def _raise_level(self, scores: Floats, weights: Floats, share: float) -> Bools:
+        """Choose the next level, and return which paths pass it.
+
+        It is the highest level that leaves a large enough elite, whose chance is estimated well and
+        lies within the stride of the last one. If none does, it is the lowest above the last level.
+        """
         order = np.argsort(-np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf))
         heights = scores[order]
         shrinking = np.cumsum(weights[order]) / (len(order) * self.chance)
@@ -161,25 +182,31 @@ class Climb:
 
 
 class Search(NamedTuple):
-    """The outcome of a search."""
+    """The outcome of a search: the fitted sampler, and the evidence for judging it."""
 
-    #: For the goals that were reached, or None if none was.
+    #: The sampler for the goals that were reached, or None if none was.
     sampler: ImportanceSampler | None
     #: The paths of the last iteration.
     seen: Observations
+    #: One for each goal, in their order.
     climbs: list[Climb]
     #: Whether a way to a goal is known that the sampler may not serve.
     has_lost_a_way: bool = False
 
 
 def can_search(problem: Problem) -> bool:
-    """Whether paths are random, and short enough for an iteration to be affordable."""
+    """Whether the paths are random, and short enough for an iteration to be affordable."""
     has_draws = problem.facts.candidates > 0 or any(not x.per_event for x in problem.setup.laws)
     return has_draws and problem.affordable(TUNING.paths) >= TUNING.fewest_paths
 
 
 def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
-    """Fit a sampler to the goals. The run `has_bulk` if some of what it estimates is not rare."""
+    """Fit one sampler to all the goals.
+
+    `has_bulk` says that the run also estimates something that is not rare, so that the model's own
+    law gets a larger share. The iterations end when every goal is reached or given up, and the
+    refinements have seen enough effective paths.
+    """
     problem = observer.problem
     mixture = Mixture(observer.problem)
     # A process that may run out of candidates cannot show a chance near that of doing so.
@@ -232,7 +259,7 @@ def search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
 
 
 def neglected(seen: Observations) -> Bools:
-    """The paths that the defensive components drew, and the fitted ones hardly would."""
+    """Which paths the defensive components drew, and the fitted ones hardly would."""
     return np.hstack([np.asarray(x.fitted_share) for x in seen.cells]) < TUNING.neglected
 
 
@@ -245,9 +272,12 @@ def _truncated(weights: Floats) -> Floats:
 
 
 def _elite_weights(halves: list[list[tuple[int, Floats]]], strays: Bools) -> tuple[Floats, Ints]:
-    """The paths' weights in the elite, from those for each numbered goal, and their labels.
+    """Each path's weight in the elite, and its label.
 
-    A path's label is the goal that it serves most, or −1 if it shows a way that has been missed.
+    `halves` has a list for the goals that are climbing and one for those that are reached, if there
+    are any. Each holds pairs of a goal's number and the paths' weights for it, and counts equally.
+    A path's label is the goal that it serves most. If the `strays`, which are the neglected paths,
+    hold much of the goals, they get the label −1 and so a component of their own.
     """
     total = np.zeros((1 + max(k for half in halves for k, _ in half), len(strays)))
     missed = np.zeros(len(strays))
@@ -264,7 +294,7 @@ def _elite_weights(halves: list[list[tuple[int, Floats]]], strays: Bools) -> tup
 
 
 def _depth(target: Floats, weights: Floats) -> float:
-    """The chance of the rarest outliers that could still matter to this target."""
+    """The chance of the rarest outliers that could still matter to the `target`, worth × weight."""
     order = np.argsort(weights)
     lightest = order[np.searchsorted(np.cumsum(target[order]), TUNING.negligible * target.sum())]
     chance = (target > 0) @ weights / len(weights)

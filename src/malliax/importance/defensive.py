@@ -1,4 +1,14 @@
-"""Defensive components: they are not fitted, and so find ways that the fitted ones have missed."""
+"""The defensive components of a proposal, which are not fitted to the elite.
+
+A fitted component concentrates on the ways to an event that the elite has shown. These components
+keep other ways within reach, so that a search can find them and a run gives them moderate weights.
+`Outliers` adds about one very rare draw to a path, which is how a heavy tail reaches a level.
+`exponential_tilt` shifts all draws a little, which is how a light tail does. `Mixture` sets their
+shares.
+
+Throughout, `own` is the model's law as a `Component`, and `counts` are its mean numbers of events
+in the cells of time.
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,6 +37,7 @@ TUNING = DefenceTuning()
 
 
 def _is_outlying(grid: Grid, draws: float) -> Bools:
+    """Which cells a path with so many `draws` seldom meets."""
     return ~grid.met(draws, TUNING.outlying)
 
 
@@ -38,7 +49,7 @@ def outlying_events(component: Component, counts: Floats) -> float:
 
 
 def _even_over_cells(grid: Grid, draws: float, rarest: float) -> Floats:
-    """Factors that make all cells equally likely, down to those that a path meets by `rarest`."""
+    """Factors that make all cells equally likely, down to those with the chance `rarest` a path."""
     wanted = grid.met(draws, min(rarest, 0.01 * draws))
     # A value that most paths have is no outlier, unless there is no other.
     wanted = wanted * np.where(grid.by_value[:, None] & grid.met(draws, 0.1), 1e-3, 1.0)
@@ -53,7 +64,7 @@ class Outliers(NamedTuple):
 
     marks: Floats  # (D, T, CELLS)
     latent: Floats  # (E, CELLS)
-    #: For the added events, if marks have no numbers.
+    #: The added rate of events, for a model whose marks have no uniform numbers.
     rates: Floats  # (T,)
 
     @classmethod
@@ -64,9 +75,10 @@ class Outliers(NamedTuple):
         rarest: float,
         fitted: Sequence[tuple[float, Component]],
     ) -> Self:
-        """From any depth down to the chance `rarest`, and from where `fitted` components have any.
+        """Make outliers of every depth down to the chance `rarest`.
 
-        So one huge claim is tried alone, though they try it among many.
+        They also come from the outlying cells that the `fitted` components raise. So one huge claim
+        is tried alone, though those components try it only among many.
         """
         _, grid, latent_grid = own.uniforms
         total = counts.sum()
@@ -90,7 +102,7 @@ class Outliers(NamedTuple):
         return cls(marks, latent, rates)
 
     def beside(self, base: Component) -> Component:
-        """A path from `base`, with the outliers added."""
+        """The component that draws a path from `base` and adds the outliers to it."""
         base = base._replace(latent=base.uniforms.latent.normalised(base.latent + self.latent))
         if not len(self.marks):
             return base._replace(rates=base.rates + self.rates)
@@ -103,7 +115,8 @@ class Outliers(NamedTuple):
 def halfway(component: Component) -> Component:
     """The geometric mean of the component and the model's own law.
 
-    Beside an outlier it finds a way that needs two things at once, each short of the event alone.
+    With outliers added, it finds a way that needs two things at once, neither of which is enough
+    alone.
     """
     _, grid, latent_grid = component.uniforms
     marks = np.sqrt(component.marginals)
@@ -118,9 +131,10 @@ def halfway(component: Component) -> Component:
 def exponential_tilt(
     own: Component, counts: Floats, strength: float, signs: tuple[int, int], within: Floats
 ) -> Component:
-    """More or fewer events, with larger or smaller draws, by `strength` standard deviations.
+    """A component that moves the count and the draws by about `strength` standard deviations.
 
-    `signs` gives the two directions, and `within` is 1 in the cells of time that are tilted.
+    `signs` is +1 for more events or −1 for fewer, and then the same for larger or smaller draws.
+    `within` is 1 in the cells of time that are tilted, and 0 in the others.
     """
     more, larger = signs
     _, grid, latent_grid = own.uniforms

@@ -1,11 +1,12 @@
-"""The elite of the cross-entropy method: the weighted paths that the next proposal imitates.
+"""The elite of the cross-entropy method: the weighted paths that the next proposal is fitted to.
 
-Sorting the elite by the way in which its paths reach a rare event.
+An `Elite` keeps only the cells in which its paths fell, since a component's likelihood depends on
+nothing else. `cluster_elite` divides it by the way in which its paths reach a rare event, because
+one component that averages two ways, such as an early burst and a late one, suits neither.
 
-One component that averages two ways, such as an early burst and a late one, suits neither. The
-paths of one way vary no more than Poisson counts do. So a principal component of their features
-whose variance is beyond what noise gives, the Marchenko–Pastur edge, is a sign of two ways, and the
-paths are divided along it by 2-means. The clearest division is made first.
+The paths of one way vary no more than Poisson counts do. So with p standardised features on n
+effective paths, a principal component whose variance is beyond the Marchenko–Pastur edge (1 +
+√(p/n))² is a sign of two ways, and the paths are divided along it by 2-means.
 """
 
 from collections.abc import Sequence
@@ -19,17 +20,19 @@ from malliax.importance.weights import effective_size, systematic_copies
 
 
 class Elite(NamedTuple):
-    """Paths, by the cells that they fell in. The last four arrays have a row for each event."""
+    """Weighted paths, given by their cells. The last four arrays have a row for each event."""
 
-    #: They add up to 1.
+    #: The weights add up to 1.
     weights: Floats  # (paths,)
     #: Paths with different labels are known to serve different goals.
     labels: Ints  # (paths,)
     latent: Ints  # (paths, E)
     #: The path that each event belongs to.
     paths: Ints
+    #: The cell of time of each event.
     times: Ints
     marks: Ints  # (events, D)
+    #: The time of each event, as a fraction of the horizon.
     fractions: Floats
 
     @classmethod
@@ -41,7 +44,10 @@ class Elite(NamedTuple):
         labels: Ints,
         most: int,
     ) -> Self:
-        """The paths that have any weight, thinned by systematic sampling to at most `most`."""
+        """Gather the paths that have any weight, thinned by systematic sampling to at most `most`.
+
+        `weights` and `labels` have an entry for each path of the `batches`, end to end.
+        """
         chances = np.minimum(most * weights / weights.sum(), 1.0)
         kept = systematic_copies(chances) > 0
         parts = []
@@ -60,7 +66,7 @@ class Elite(NamedTuple):
         )
 
     def part(self, rows: Bools) -> "Elite":
-        """These of its paths."""
+        """The elite of the chosen paths alone, with their weights normalised again."""
         own = rows[self.paths]
         weights = self.weights[rows]
         events: list[PyTree] = [x[own] for x in self[4:]]
@@ -70,7 +76,7 @@ class Elite(NamedTuple):
         )
 
     def pooled(self, other: "Elite") -> "Elite":
-        """Both sets of paths, each counting as much as its effective size."""
+        """The union of two elites, each of which counts as much as its effective size."""
         first, second = (
             x._replace(weights=x.weights * effective_size(x.weights)) for x in (self, other)
         )
@@ -83,7 +89,7 @@ class Elite(NamedTuple):
         return np.take_along_axis(grid.scores, self.marks.T, axis=1)
 
     def factors(self, component: Component) -> tuple[Floats, Floats]:
-        """The two parts of the component's factor at each event: the background, and the rest."""
+        """The component's factor at each event, as two terms: the background, and the rest."""
         rates = component.rates[self.times]
         share = component.background[self.times]
         each = [x[self.times, y] for x, y in zip(component.marks, self.marks.T, strict=True)]
@@ -104,7 +110,8 @@ class Elite(NamedTuple):
 class ClusterTuning(NamedTuple):
     #: Stretches of time, or of a continuous number, that give features. More would raise the noise.
     stretches: int = 8
-    #: Uniform numbers of the latent variable, and of a mark, that give features, for that reason.
+    #: The uniform numbers of the latent variable, and of a mark, that give features. More would
+    #: raise the noise too.
     most_latent: int = 8
     most_marks: int = 3
     #: The effective paths on each side of a division. Fewer could not fit a table.
@@ -119,7 +126,12 @@ TUNING = ClusterTuning()
 
 
 class _Features:
-    """Each path's count of each class of events, and its sums of these marks' normal scores."""
+    """The features by which an elite's paths are clustered, for one division of events into
+    classes.
+
+    They are each path's count of each class, its sums of the normal scores of those events' marks,
+    and the normal scores of its latent variable.
+    """
 
     def __init__(self, elite: Elite, classes: Ints, scores: Floats, latent: Floats) -> None:
         present, classes = np.unique(classes, return_inverse=True)
@@ -135,6 +147,7 @@ class _Features:
         self._latent = latent
 
     def _standardised(self, rows: Ints, weights: Floats) -> Floats:
+        """The centred features of these paths, scaled to a variance of about 1 within one way."""
         counts = self._counts[rows]
         means = weights @ counts + 0.05
         columns = [counts / np.sqrt(means), self._latent[rows]]
@@ -146,7 +159,11 @@ class _Features:
         return table - weights @ table
 
     def division(self, rows: Ints, weights: Floats) -> tuple[float, Ints]:
-        """How clearly these paths fall into two groups, and which are in the second."""
+        """Divide the paths with the numbers `rows` along their first principal component.
+
+        Returns that component's variance over the edge of the noise, and the numbers of the paths
+        on one side. The ratio is 0 if a side would have too few paths.
+        """
         weights = weights[rows] / weights[rows].sum()
         table = self._standardised(rows, weights)
         variances, axes = np.linalg.eigh((table.T * weights) @ table)
@@ -162,7 +179,11 @@ class _Features:
 
 
 def cluster_elite(elite: Elite, uniforms: Uniforms, time_cells: int, most: int) -> Ints:
-    """Labels 0, 1, … that refine the elite's own, until there are `most` of them."""
+    """Each path's cluster, numbered from 0, in a refinement of the elite's own labels.
+
+    The clearest division is made first, until none stands out from the noise or there are `most`
+    clusters.
+    """
     scores = elite.mark_scores(uniforms.marks)[: TUNING.most_marks]
     latent = np.take_along_axis(uniforms.latent.scores.T, elite.latent, 0)[:, : TUNING.most_latent]
     views = [_Features(elite, elite.times * TUNING.stretches // time_cells, scores, latent)]

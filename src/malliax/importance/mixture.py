@@ -1,4 +1,13 @@
-"""The state of the cross-entropy method: the components that it has fitted so far."""
+"""The state of the cross-entropy method: the components that it has fitted so far.
+
+`cross_entropy.search` alternates between `Mixture.sampler`, which puts the fitted components beside
+the defensive ones, and `Mixture.refit`, which fits them to the next elite. A refit cuts the horizon
+into cells, clusters the elite and fits a table to each cluster. If bursts fit some goal better, the
+mixture changes to their even cells of time and keeps those.
+
+A `Mixture` that was never fitted is defensive alone, and serves the stress test, rare sources and
+the probes for jumps.
+"""
 
 from typing import NamedTuple, TypeAlias
 
@@ -29,7 +38,7 @@ class MixtureTuning(NamedTuple):
     grid: int = 2048
     #: Standard deviations by which a stalled search first tilts blindly, and their growth.
     blind_tilt: tuple[float, float] = (3.0, 1.3)
-    #: Those of the stress test, which then reaches a chance of about 1e-9 in these directions.
+    #: Standard deviations of the stress test's tilts, which then reach a chance of about 1e-9.
     stress_tilt: float = 4.5
     #: Bursts are slow to fit, so they are tried this often, and slow to weigh, so they must beat
     #: the tables by this much in log-likelihood.
@@ -40,6 +49,7 @@ class MixtureTuning(NamedTuple):
 TUNING = MixtureTuning()
 #: Components, each with its share.
 _Components: TypeAlias = list[tuple[float, Component]]
+#: More or fewer events, with larger or smaller draws.
 _DIRECTIONS = (1, 1), (1, -1), (-1, 1), (-1, -1)
 # F often feels only one end of the horizon, and more often the later one.
 _STRESS_EDGES = np.concatenate(
@@ -55,18 +65,23 @@ _BURST_EDGES = np.linspace(0.0, 1.0, BURST_CELLS + 1)
 
 
 def _in_burst_cells(elite: Elite) -> Elite:
+    """The elite with its events placed in the even cells of time that bursts use."""
     cells = np.minimum(elite.fractions * BURST_CELLS, BURST_CELLS - 1)
     return elite._replace(times=cells.astype(int))
 
 
 def _goals(elite: Elite) -> list[Bools]:
-    """The paths of each goal that has enough of them to judge a fit by."""
+    """A mask of the paths of each goal that has enough of them to judge a fit by."""
     labels, sizes = np.unique(elite.labels, return_counts=True)
     return [elite.labels == x for x in labels[sizes >= THRESHOLDS.enough_hits]]
 
 
 class Mixture:
-    """Makes the samplers of a search, and refits their components to each iteration's elite."""
+    """Makes the samplers of a search, and refits their components to each iteration's elite.
+
+    Attributes:
+        uniforms: The numbers that its samplers supply, from `Uniforms.of` with `by_value`.
+    """
 
     def __init__(self, problem: Problem, by_value: bool = True) -> None:
         self.uniforms = Uniforms.of(problem.setup, by_value)
@@ -86,9 +101,11 @@ class Mixture:
     def sampler(
         self, own_share: float, outlier_share: float, rarest: float = 0.0, stalls: int = 0
     ) -> ImportanceSampler:
-        """The fitted components beside the model's own law and outliers down to `rarest`.
+        """The sampler that mixes the fitted components with the model's own law and with outliers.
 
-        A search that has had `stalls` iterations without progress gets blind tilts too.
+        The fitted components get what the two shares leave, and the outliers go down to the chance
+        `rarest`. If the search has had `stalls` iterations without progress, exponential tilts in
+        all four directions are added, whose strength grows with that number.
         """
         own, counts = self._own_law(self._edges)
         fitted = self._fitted
@@ -109,7 +126,11 @@ class Mixture:
         )
 
     def stress_sampler(self) -> ImportanceSampler:
-        """Paths that are unusual in every simple way. It starts the mixture afresh."""
+        """The sampler of a stress test, whose paths are unusual in every simple way.
+
+        It has outliers of every depth, and exponential tilts. The call discards any fitted
+        components and resets the cells of time, so that a search can go on from these paths.
+        """
         self._edges = _STRESS_EDGES
         self._fitted = []
         own, counts = self._own_law(self._edges)
@@ -125,10 +146,11 @@ class Mixture:
         return self._mixed([(0.25, own), (0.45, outliers)], [(0.3 / len(tilts), x) for x in tilts])
 
     def refit(self, elite: Elite, pooling: bool, is_uneven: bool) -> None:
-        """Fit the components to paths from the last sampler.
+        """Fit the components to an elite of paths from the last sampler.
 
-        `pooling` keeps the last elite and the cells of time too, as their goal was the same. If
-        the elite's weights were uneven, or its paths have a lull, bursts are tried too.
+        `pooling` keeps the last elite and its cells of time too, which is right once the levels
+        have stopped rising. If the elite's weights were uneven, or its paths have a lull, bursts
+        are tried as well as tables.
         """
         in_bursts = len(self._edges) > TIME_CELLS + 1
         if pooling and self._elite is not None:
@@ -161,7 +183,7 @@ class Mixture:
                 self._fit_with_bursts(even, bursting)
 
     def _tables(self, elite: Elite) -> _Components:
-        """One for each cluster of these paths, from the largest."""
+        """A fitted component for each cluster of the elite, from the largest share down."""
         most = TUNING.clusters[elite.marks.shape[1] > 1] + len(np.unique(elite.labels)) - 1
         labels = cluster_elite(elite, self.uniforms, len(self._edges) - 1, most)
         law = self._own_law(self._edges)
@@ -171,7 +193,7 @@ class Mixture:
         return sorted(zip(shares, components, strict=True), key=lambda x: -x[0])
 
     def _prefer_bursts(self, elite: Elite) -> Bools:
-        """The paths of those goals that bursts fit better than a table does."""
+        """Which paths belong to goals that bursts fit better than a table does."""
         own, counts = self._own_law(_BURST_EDGES)
         bursting = np.zeros(len(elite.weights), bool)
         for rows in _goals(elite):
@@ -183,7 +205,7 @@ class Mixture:
         return bursting
 
     def _fit_with_bursts(self, elite: Elite, bursting: Bools) -> None:
-        """Bursts for these paths, and tables for the others."""
+        """Fit bursts to the `bursting` paths, and tables to the others."""
         own, counts = self._own_law(_BURST_EDGES)
         kinds: list[tuple[float, _Components]] = []
         if not bursting.all():
@@ -203,6 +225,9 @@ class Mixture:
         return Component.own_law(len(counts), self.uniforms), counts
 
     def _mixed(self, defensive: _Components, fitted: _Components) -> ImportanceSampler:
+        """The sampler of these components, padded with empty ones to a size that shares
+        programs.
+        """
         components = defensive + fitted
         size = next(x for x in (*TUNING.sizes, len(components)) if x >= len(components))
         padding = [(0.0, components[0][1])] * (size - len(components))
@@ -213,7 +238,7 @@ class Mixture:
         return ImportanceSampler(proposal, self.uniforms.sizes)
 
     def _limited(self, rates: Floats) -> Floats:
-        """With any rise scaled down to what `most_growth` allows."""
+        """The factors on the rate, with any rise scaled down to what `most_growth` allows."""
         growth = float(candidate_factors(rates, self._edges, self._region) @ np.diff(self._edges))
         allowed = TUNING.most_growth[0] - 1 + TUNING.most_growth[1] / max(self._mean, 1e-300)
         return np.minimum(rates, 1 + np.abs(rates - 1) * min(allowed / max(growth - 1, 1e-9), 1.0))

@@ -1,4 +1,14 @@
-"""What a search sees of its paths: F, the payoff, their response to θ, and the branches taken."""
+"""What a search or a stress test evaluates on its paths.
+
+`Observations` hold the paths' weights, F and the payoff. An `Observer` may ask for two more things.
+A *nudge* is a tiny change of θ, whose finite difference shows on which paths a parameter acts. A
+*branch* is one side of a comparison, a kink or a maximum in the traced program of F or the payoff,
+and a path takes it if its *margin* is positive.
+
+A branch that no path takes can still be judged. `ExponentialTails` extrapolates its chance from the
+margins, and `BranchTrials` forces paths to take it, which shows its effect. `rare_parts` and `ways`
+use both.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -34,7 +44,7 @@ class ObservationTuning(NamedTuple):
     rounding: float = 1e-14
     #: With more entries of θ than this, several are changed together, as each change costs a pass.
     most_nudges: int = 32
-    #: The least number of paths on which each branch is tried.
+    #: The least number of paths on which each branch is forced, for a steady median of its effect.
     trials: int = 64
     #: A forced `while_loop` may make this many times the turns of any other, and this many more.
     turns: tuple[int, int] = (4, 1000)
@@ -47,7 +57,11 @@ TUNING = ObservationTuning()
 
 
 def paid(setup: Setup, values: Floats) -> Floats:
-    """h at any number of values of F, with paths on the last axis of both."""
+    """The payoff less its baseline, with shape (H, N), at values of F with shape (M, N).
+
+    The values are evaluated in chunks of one size, so that no N needs a new program. The indicators
+    of `Exceeds` are computed in NumPy, and have no baseline taken off.
+    """
     if isinstance(setup.payoff, Exceeds):
         above = values > np.reshape(setup.payoff.levels, (-1, 1, 1))
         return above.reshape(-1, values.shape[1]).astype(float)
@@ -60,12 +74,15 @@ class Nudge(NamedTuple):
     """The setup with one or more entries of θ changed a little."""
 
     setup: Setup
-    #: False if they act on the payoff alone.
+    #: False if those entries act on the payoff alone.
     moves_values: bool
 
 
 def nudges(problem: Problem) -> tuple[Nudge, ...]:
-    """For each entry of the parameters in which F or the payoff has a slope."""
+    """A nudge for each entry of θ in which F or the payoff has a slope.
+
+    Neighbouring entries share a nudge if there are more than `most_nudges`.
+    """
     effects = structure(problem).parameters if problem.names else {}
     names = [name for name, x in effects.items() if x.value.moves or x.payoff.moves]
 
@@ -88,7 +105,7 @@ def nudges(problem: Problem) -> tuple[Nudge, ...]:
 
 @dataclass(frozen=True)
 class Observations:
-    """N paths, on the last axis of each array."""
+    """What an observer found on N paths, which lie on the last axis of each array."""
 
     observer: "Observer"
     source: Source
@@ -107,10 +124,12 @@ class Observations:
 
     @cached_property
     def payoffs(self) -> Floats:
+        """The payoff as `paid` gives it, with shape (H, N)."""
         return paid(self.observer.problem.setup, self.values)
 
     @property
     def margins(self) -> Floats:
+        """Each branch's margin, with shape (branches, N). It is positive where that is taken."""
         assert self.branches is not None
         return np.asarray(self.branches.margins)
 
@@ -121,20 +140,21 @@ class Observations:
 
     @property
     def heights(self) -> Floats:
+        """As `margins`, but an operand of a maximum has its own value, negated in a minimum."""
         assert self.branches is not None
         return np.asarray(self.branches.heights)
 
     @cached_property
     @np.errstate(all="ignore")
     def slopes(self) -> list[Floats]:
-        """For each nudge, the payoff's slope in the logarithm of the parameter."""
+        """For each nudge, the payoff's slope in the logarithm of the parameter, (H, N)."""
         pairs = zip(self.observer.nudges, self.nudged_values, strict=True)
         return [(self.payoffs - paid(x.setup, values)) / TUNING.nudge for x, values in pairs]
 
     @cached_property
     @np.errstate(all="ignore")
     def moved(self) -> dict[int, Bools]:
-        """For the number of each nudge that can change F, the paths on which it does."""
+        """For the number of each nudge that can change F, a mask of the paths on which it does."""
         rounding = TUNING.rounding * np.abs(self.values)
         return {
             k: np.any(np.abs(x - self.values) > rounding, axis=0)
@@ -144,14 +164,14 @@ class Observations:
 
 
 class Observer(NamedTuple):
-    """Says what to observe of a problem's paths."""
+    """Draws a problem's paths, and evaluates F, its `nudges` and perhaps its branches on them."""
 
     problem: Problem
     nudges: tuple[Nudge, ...] = ()
     watches_branches: bool = False
 
     def observe(self, source: Source, paths: int) -> Observations:
-        """At least `paths` paths from this source, in whole batches."""
+        """Observe at least `paths` paths from the source, in whole batches."""
         batches = map_batches(
             lambda draws: self.look(make_batch(self.problem.setup, draws)),
             source,
@@ -165,7 +185,7 @@ class Observer(NamedTuple):
         return self.observe(source, self.problem.affordable(paths))
 
     def look(self, batch: Batch) -> PyTree:
-        """What `gathered` needs of one batch."""
+        """Evaluate one batch, and return the NumPy arrays that `gathered` takes."""
         setup = self.problem.setup
         draws = batch.draws
         weights = np.ones(len(draws.count)) if batch.weights is None else batch.weights
@@ -174,17 +194,22 @@ class Observer(NamedTuple):
         return jax.tree.map(np.asarray, (found, draws.strata))
 
     def gathered(self, source: Source, looks: Sequence[tuple[PyTree, int]]) -> Observations:
-        """From a `look` at each batch, with the number of its paths that count."""
+        """Join the `look` at each batch, which comes with the number of its paths that count."""
         weights, values, nudged, branches = concatenate_paths((x, n) for (x, _), n in looks)
         cells = [x for (_, x), _ in looks]
         return Observations(self, source, weights, values, nudged, branches, cells)
 
 
 class ExponentialTails(NamedTuple):
-    """The upper tails of some rows of numbers, taken to be exponential beyond an anchor."""
+    """The upper tail of each of some rows of numbers, taken to be exponential beyond an anchor:
+
+        P(X > x) = chance · exp(−(x − anchor) / scale).
+
+    This is a rough guide to which branches deserve a search, and enters no estimate.
+    """
 
     anchor: Floats
-    #: That of passing the anchor, which is 0 for a row with no tail.
+    #: The chance of passing the anchor, which is 0 for a row with no tail.
     chance: Floats
     #: The distance over which the chance falls by the factor e. It is positive.
     scale: Floats
@@ -192,7 +217,10 @@ class ExponentialTails(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, rows: Floats, weights: Floats) -> Self:
-        """From weighted paths. An entry of −∞ is no part of its row's law."""
+        """Fit the tails through two weighted quantiles of each of the `rows`, of shape (rows, N).
+
+        An entry of −∞ is no part of its row's law.
+        """
         shares = weights / weights.sum()
         order = np.argsort(-rows, axis=1)
         beyond = np.cumsum(shares[order], axis=1)
@@ -213,18 +241,21 @@ class ExponentialTails(NamedTuple):
 
     @np.errstate(all="ignore")
     def beyond(self, levels: Floats | float) -> Floats:
-        """The chance of passing these levels, or that of the anchor if they are nearer."""
+        """The chance of passing each row's level, or of passing its anchor if that is higher."""
         fall = np.exp(np.minimum((self.anchor - levels) / self.scale, 0.0))
         return np.nan_to_num(self.chance * fall)
 
 
 class BranchTrials:
-    """Paths like the `seen` ones, each of which is set aside for one of these `branches`.
+    """Experiments that force the `branches` with these numbers to be taken.
+
+    The first batch of the `seen` paths is used as often as it takes to try each branch on enough
+    paths, and each use of a path is assigned to one branch.
 
     Attributes:
-        which: Each path's branch, by its place among them.
-        plain: The paths as they are.
-        margins, heights: Those of each path's own branch.
+        which: The index in `branches` of each path's own branch.
+        plain: The paths with nothing forced.
+        margins, heights: The margin and the height of each path's own branch, with nothing forced.
     """
 
     def __init__(self, seen: Observations, branches: Ints) -> None:
@@ -245,7 +276,10 @@ class BranchTrials:
 
     @np.errstate(all="ignore")
     def pushed(self, pushes: Floats) -> tuple[Observations, Bools]:
-        """The paths with their own branches raised by so much, and those whose loops ended."""
+        """Evaluate the paths with the margin of each one's own branch raised by its push.
+
+        Returns the observations, and a mask of the paths on which no `while_loop` was cut short.
+        """
         size = len(self._batch.draws.count)
         pushes = np.nan_to_num(pushes, posinf=0.0, neginf=0.0)
         found = concatenate_paths(

@@ -1,15 +1,20 @@
 """The proposal of importance sampling: a mixture of Poisson processes on the uniform numbers.
 
-A path's candidates are a Poisson process on time × thinning level × the uniform numbers behind the
-marks. A component multiplies its intensity Λ by a factor r that is constant on cells, which gives
-the likelihood ratio exp(−∫(r − 1) dΛ) Π r(xᵢ). It also redistributes the uniform numbers behind the
-latent variable. A path comes from one component, and is weighted against the whole mixture. No
-model enters, so the weight holds for every process and at any parameters.
+A path's candidate events are a Poisson process on time × thinning level × the uniform numbers
+behind the marks. Component k multiplies its intensity Λ by a factor r that is constant on cells,
+and the density of the latent variable's uniform numbers v by a factor s. Its likelihood ratio is
 
-Drawing a batch's uniform numbers from a proposal, and computing the paths' weights.
+    Lₖ = exp(−∫ (r − 1) dΛ) · Π r(xᵢ) · Π s(vⱼ).
 
-Times are moved by the inverse of the tilted compensator, which keeps them in order. The cells of
-the marks and the latent variable come from Walker's alias tables.
+A path comes from component k with the chance πₖ, and has the weight 1 / Σ πₖ Lₖ. The first
+component is the model's own law, so no weight exceeds 1 / π₀. The weight is a function of the
+uniform numbers and of the mean count alone, so it holds for every process and at any parameters.
+
+By default the cells of a uniform number shrink geometrically towards both ends, so that one table
+resolves the bulk of a law and its tails down to a chance of 2⁻⁴⁸. A number that chooses among a few
+values, such as a class or a mixture's component, gets a cell for each value instead, however rare.
+
+This module holds the data. `mixture` builds a `Proposal`, and `sampler` draws from one.
 """
 
 import functools
@@ -36,9 +41,9 @@ EMPTY_MASS = 1e-40
 
 
 class Grid(NamedTuple):
-    """The cells of N uniform numbers, from the lowest to the highest, with shape (N, CELLS)."""
+    """The cells of n uniform numbers, from the lowest to the highest, with shape (n, CELLS)."""
 
-    #: The size of the tail beyond each cell, and of the cell itself.
+    #: The mass between each cell and the nearer end of (0, 1), and that of the cell itself.
     beyond: Floats
     masses: Floats
     #: Which numbers have a cell for each value.
@@ -46,7 +51,10 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, chances: Sequence[Floats | None]) -> Self:
-        """From the chances of each number's values, in their order, or None if they are many."""
+        """Make the cells from the chances of each number's values, in their order.
+
+        A number whose entry is None, or whose values do not fit, gets the geometric cells.
+        """
         own = [None if x is None else _outward_masses(x) for x in chances]
         geometric = np.tile(-np.diff(_DEPTHS, append=0.0), (2, 1))
         halves = np.reshape([geometric if x is None else x for x in own], (-1, *geometric.shape))
@@ -57,25 +65,28 @@ class Grid(NamedTuple):
 
     @property
     def scores(self) -> Floats:
-        """The normal score of each cell's middle."""
+        """The standard normal quantile at the middle of each cell, with shape (n, CELLS)."""
         signs = np.repeat([1.0, -1.0], CELLS // 2)
         return signs * special.ndtri(self.beyond + self.masses / 2)
 
     def means(self, factors: Floats) -> Floats:
-        """Those of tables of factors, with shape (N, ..., CELLS), under the model's own law."""
+        """The mean of each table of factors (n, ..., CELLS) under the model's own law."""
         return np.einsum("n...c,nc->n...", factors, self.masses)
 
     def normalised(self, factors: Floats) -> Floats:
-        """The tables scaled to a mean of 1."""
+        """The tables of factors scaled to a mean of 1, which makes each a density."""
         return factors / self.means(factors)[..., None]
 
     def met(self, draws: float, rarest: float) -> Bools:
-        """Which cells a path with so many `draws` meets with more than the chance `rarest`."""
+        """Which cells a path with so many `draws` meets more than `rarest` times on average."""
         return (draws * self.masses > rarest) & (self.masses > EMPTY_MASS)
 
 
 def _outward_masses(chances: Floats) -> Floats | None:
-    """The values' masses below the median and above it, from there outward. None if too many."""
+    """The masses of a discrete law's values below and above its median, from there outward.
+
+    The result has the shape (2, CELLS // 2), and is None if a half has more values than cells.
+    """
     halves = []
     for inward in (chances[chances > 0], chances[chances > 0][::-1]):
         # Each half is summed from its own end, which keeps the accuracy of a tiny chance.
@@ -89,10 +100,11 @@ def _outward_masses(chances: Floats) -> Floats | None:
 class UniformLimits(NamedTuple):
     #: Uniform numbers in a mark, each of which costs a look-up for every event and component.
     per_event: int = 24
-    #: Those in the latent variable, which cost one for every path.
+    #: Uniform numbers in the latent variable, each of which costs a look-up only once a path.
     per_path: int = 512
 
     def of(self, group: Group) -> int:
+        """The most uniform numbers that one draw of the group may take."""
         return self.per_event if group.per_event else self.per_path
 
 
@@ -100,11 +112,11 @@ LIMITS = UniformLimits()
 
 
 class Uniforms(NamedTuple):
-    """The uniform numbers that a proposal supplies."""
+    """The uniform numbers that a proposal supplies for a model's laws, with their cells."""
 
-    #: How many make one draw of each group. Any other group keeps its law's own sampler.
+    #: How many numbers make one draw of each group. Any other group keeps its law's sampler.
     sizes: dict[Group, int]
-    #: For the D numbers of each event, and the E numbers of the whole path.
+    #: The cells of the D numbers of each event, and of the E numbers of the whole path.
     marks: Grid
     latent: Grid
 
@@ -129,7 +141,7 @@ class Uniforms(NamedTuple):
 
 
 class Component(NamedTuple):
-    """One law of the mixture, by its factors on the model's own.
+    """One law of the mixture, given by its factors on the model's own law.
 
     In the cell of time t, an event whose mark has the uniform numbers u₁ … u_D gets the factor
 
@@ -137,26 +149,30 @@ class Component(NamedTuple):
 
     Without a background the numbers are tilted independently. With one, ordinary events go on and
     further ones are added, which may be unusual in several numbers at once: a large claim in one
-    line of business, say.
+    line of business, say. Each table of `marks` and of `latent` has the mean 1.
     """
 
     rates: Floats  # (T,)
     background: Floats  # (T,)
     marks: Floats  # (D, T, CELLS)
-    #: For each of the latent variable's E uniform numbers.
+    #: The factors on each of the latent variable's E uniform numbers.
     latent: Floats  # (E, CELLS)
     uniforms: Uniforms
 
     @classmethod
     def own_law(cls, times: int, uniforms: Uniforms) -> Self:
-        """The model's own, on so many cells of time."""
+        """The component whose factors are all 1, on `times` cells of time."""
         marks = np.ones((len(uniforms.marks.masses), times, CELLS))
         return cls(
             np.ones(times), np.zeros(times), marks, np.ones_like(uniforms.latent.masses), uniforms
         )
 
     def superposed(self, ordinary: Floats, added: Floats) -> Self:
-        """With the model's events at the rates `ordinary`, and those with the factors `added`."""
+        """The superposition of two streams of events, with this component's latent variable.
+
+        One has the model's own marks and the factors `ordinary` (T,) on the rate. The other has the
+        factors `added` (D, T, CELLS), whose means give its rate.
+        """
         grid = self.uniforms.marks
         rates = ordinary + grid.means(added).max(axis=0)
         return self._replace(rates=rates, background=ordinary / rates, marks=grid.normalised(added))
@@ -169,7 +185,7 @@ class Component(NamedTuple):
 
 @pytree
 class Proposal:
-    """A mixture of components, with all that sampling looks up. Build it with `of`.
+    """A mixture of K components, with all that sampling looks up. Build it with `of`.
 
     The first component is the model's own law, and any with a share of 0 come last. The tables of
     the marks have a last row of time, full of ones, for the slots that keep their own law.
@@ -178,7 +194,7 @@ class Proposal:
     shares: Floats  # (K,)
     #: Which components were fitted. The others are defensive.
     is_fitted: Bools  # (K,)
-    #: Of the cells of time, as fractions of the horizon.
+    #: The edges of the cells of time, as fractions of the horizon.
     edges: Floats  # (T + 1,)
     rates: Floats  # (K, T)
     #: The thinning levels that the tables apply to are those below this, on an even grid of times.
@@ -207,6 +223,7 @@ class Proposal:
         components: Sequence[Component],
         region: Floats | None,
     ) -> Self:
+        """Stack the components, and compute their compensators, alias tables and logarithms."""
         rates, share, marks, latent = map(np.stack, zip(*(x[:4] for x in components), strict=True))
         _, grid, latent_grid = components[0].uniforms
         if not (has_background := marks.shape[1] > 1):
@@ -238,16 +255,18 @@ class Proposal:
 
 
 def areas(edges: Floats, region: Floats | None) -> Floats:
-    """The share of all candidates that lie in the region, in each cell of time."""
+    """The share of all candidates that lie in the `region`, for each cell between the `edges`."""
     grid = np.ones(1) if region is None else region
     below = np.append(0.0, np.cumsum(grid)) / len(grid)
     return np.diff(np.interp(edges, np.linspace(0, 1, len(below)), below))
 
 
 def candidate_factors(rates: Floats, edges: Floats, region: Floats | None) -> Floats:
-    """The factors on the rate of candidates that give these factors on the rate of events.
+    """The factors on the rate of candidates that give the factors `rates` on that of events.
 
-    A thinned draw needs room for the region at its highest, and lowers a rate by its levels alone.
+    They are the same for a process without thinning, which has no `region`. A thinned process needs
+    more candidates only for the greatest height of the region in each cell of time, and lowers a
+    rate by its thinning levels alone.
     """
     if region is None:
         return rates
@@ -257,6 +276,7 @@ def candidate_factors(rates: Floats, edges: Floats, region: Floats | None) -> Fl
 
 
 def _aliases(masses: Floats) -> Floats:
+    """A packed alias table for each row of masses on the last axis."""
     rows = [_packed_alias_table(row.tobytes()) for row in masses.reshape(-1, CELLS)]
     return np.array(rows, float).reshape(masses.shape)
 
@@ -264,13 +284,14 @@ def _aliases(masses: Floats) -> Floats:
 # Most rows recur, within a proposal and from one to the next.
 @functools.lru_cache(maxsize=1024)
 def _packed_alias_table(row: bytes) -> Floats:
+    """Walker's alias table, with each cell's alias and its own share as one number's two parts."""
     whole = np.arange(CELLS)
     shares, others = alias_table(np.frombuffer(row)) or (np.ones(CELLS), whole)
     return np.where(shares < 1, others + np.minimum(shares, 1 - 1e-13), whole)
 
 
 class CellIndices(NamedTuple):
-    """Where the candidates and the latent variable of each path fell."""
+    """The cells in which the candidates and the latent variable of a batch of paths fell."""
 
     fractions: Array  # (paths, width)
     #: Each slot's cell of time, or the number of cells if no table touches it.

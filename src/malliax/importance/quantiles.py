@@ -1,8 +1,8 @@
 """Importance sampling for a quantile or a shortfall that lies far in a tail.
 
-The level is not known beforehand. So each iteration of the search takes the paths beyond its own
-weighted sample quantile for the goal: by their chance for a quantile, and by their excess too for
-a shortfall.
+The threshold is not known beforehand. So each iteration of the search takes the paths beyond its
+own weighted sample quantile for the goal, with F itself for the score. They are worth their
+indicator for a quantile, and their excess over the threshold too for a shortfall.
 """
 
 from dataclasses import replace
@@ -32,7 +32,10 @@ TUNING = QuantileSamplerTuning()
 
 
 def with_tail_sampler(problem: Problem) -> Problem:
-    """With a sampler for the levels that lie far in a tail, or for a rare part of a shortfall."""
+    """Return the problem with a sampler for those levels of its measure that lie far in a tail.
+
+    A shortfall with no such level is tested for a rare part, as the mean of (F − q)⁺ would be.
+    """
     above = tail_probabilities(problem)
     is_shortfall = isinstance(problem.measure, Shortfall)
     thin = np.minimum(above, 1 - above) < TUNING.thin_tail
@@ -49,7 +52,7 @@ def with_tail_sampler(problem: Problem) -> Problem:
 
 
 def _goal(side: float, tails: Floats, is_shortfall: bool) -> Goal:
-    """For the tails with these chances, at F's upper (1) or lower (−1) end."""
+    """The goal for the tails with the chances `tails`, at F's upper (1) or lower (−1) `side`."""
 
     @np.errstate(all="ignore")
     def worth(seen: Observations) -> Floats:

@@ -3,13 +3,15 @@
 A run of n paths says nothing of a set whose chance is below 1/n, such as a catastrophe beside
 ordinary losses or a fine on a rare breach. So a few weighted paths are drawn on purpose from the
 far tails and rare values of every law. For the payoff, and for its slope in each parameter, they
-give the deviation d from the median that the run will still see often, and so the unseen part
+give the deviation d from the median that the run will still see often. The *reach* is 3d, and the
+unseen part is
 
-    U = E[(|Y − median| − 3d)⁺].
+    U = E[(|Y − median| − reach)⁺].
 
 A part matters if U is not small beside the run's standard error. A branch of the traced program
 that these paths seldom take is judged too: its chance is extrapolated from its margins, and its
-effect is measured by forcing it. What matters becomes a goal of the cross-entropy search.
+effect is measured by forcing it. What matters becomes a goal of the cross-entropy search, which
+`rarity` starts. `api.differentiable.stress` repeats the test of U inside a compiled call.
 """
 
 from dataclasses import replace
@@ -46,7 +48,7 @@ class StressTuning(NamedTuple):
     #: A run sees a deviation well if it has `THRESHOLDS.enough_hits` of it. In a short run that
     #: would be a deviation of the bulk, so its chance is taken to be at most this.
     commonest: float = 0.05
-    #: Only what lies this many times beyond it counts, which leaves nothing of a light tail.
+    #: The reach is this many times that deviation, which leaves nothing of a light tail.
     beyond: float = 3.0
     #: The unseen part, in standard errors, that calls for a search. The test's own estimate is
     #: rough, so this is well below what would spoil an error bar.
@@ -70,7 +72,7 @@ TUNING = StressTuning()
 
 
 def _rows(seen: Observations, outputs: Ints) -> Floats:
-    """These outputs of the payoff, and then their slopes for each nudge."""
+    """The quantities Y that are judged: these outputs, and then their slopes for each nudge."""
     return np.vstack([x[outputs] for x in (seen.payoffs, *seen.slopes)])
 
 
@@ -93,7 +95,10 @@ def variance_within(deviations: Array, weights: Array, reach: Array) -> Array:
 
 
 class Bulk(NamedTuple):
-    """What a run would see of each row, if it stopped after each of L numbers of paths."""
+    """The median, the reach and the predicted standard error of each of the `_rows`.
+
+    The last two are given at L lengths of the run, since one with a target may stop early.
+    """
 
     outputs: Ints
     centre: Floats  # (rows,)
@@ -104,6 +109,7 @@ class Bulk(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, seen: Observations, outputs: Ints) -> Self:
+        """Estimate the bulk of these `outputs` from the weighted paths of a stress test."""
         problem = seen.observer.problem
         rows = _rows(seen, outputs)
         weights = seen.weights
@@ -121,34 +127,37 @@ class Bulk(NamedTuple):
 
     @np.errstate(all="ignore")
     def excess(self, rows: Floats) -> Floats:
-        """How far each path lies beyond the reach, in standard errors, with shape (L, rows, N)."""
+        """How far each path lies beyond the reach, in standard errors, with shape (L, rows, N).
+
+        `rows` may be the first rows alone, which are the payoff's.
+        """
         own = slice(len(rows))
         beyond = beyond_reach(rows, self.centre[own], self.reach[:, own])
         sizes = np.minimum(beyond / self.stderr[:, own, None], 1e200)
         return np.where(np.isfinite(rows), sizes, 0.0)
 
     def effect(self, payoffs: Floats) -> Floats:
-        """Each path's largest `excess` of any output."""
+        """Each path's largest `excess` over the outputs and the lengths, from `payoffs` (H, N)."""
         return self.excess(payoffs[self.outputs]).max(axis=(0, 1))
 
     def unseen(self, seen: Observations) -> Floats:
-        """The unseen part of each row in standard errors, as these paths estimate it."""
+        """Each row's unseen part U in standard errors, at the length where that is largest."""
         return seen.mean(self.excess(_rows(seen, self.outputs))).max(axis=0)
 
 
 class RareParts(NamedTuple):
-    """What the stress test found."""
+    """What the stress test found: its paths, the bulk of the payoff, and goals for a search."""
 
     seen: Observations
     bulk: Bulk
-    #: For the parts that its paths met, and for the branches that they hardly did.
+    #: The goals for parts that the test's paths met, and for branches that they hardly did.
     met: list[Goal]
     branches: list[Goal]
     #: The largest part of either kind, in standard errors.
     size: float
 
     def matter_on(self, seen: Observations) -> bool:
-        """Whether these paths, from a search, confirm that a part is not negligible."""
+        """Whether the paths of a search confirm that some part is not negligible."""
         return bool(self.bulk.unseen(seen).max() > TUNING.suspect / TUNING.hazard)
 
 
@@ -160,7 +169,7 @@ def stress_source(problem: Problem, by_value: bool = True) -> Source:
 
 
 def stress_test(observer: Observer, outputs: Ints) -> RareParts:
-    """Look for rare parts of these `outputs` of the payoff."""
+    """Look for rare parts of the outputs of the payoff with the numbers `outputs`."""
     problem = observer.problem
     chosen = spread_indices(len(outputs), TUNING.most_outputs)
     source = stress_source(problem)
@@ -180,12 +189,18 @@ def stress_test(observer: Observer, outputs: Ints) -> RareParts:
 
 
 def _suspects(sizes: Floats) -> Ints:
+    """The indices of the `sizes` that call for a search, from the largest."""
     order = np.argsort(-sizes)
     return order[sizes[order] > TUNING.suspect]
 
 
 def _chances(seen: Observations, tails: ExponentialTails) -> Floats:
-    """That of each branch: as met, as its margins' tail says, or as an operand's own tail does."""
+    """A generous estimate of each branch's chance.
+
+    It is the largest of three: the weighted share of the paths that take the branch, the
+    extrapolated tail of its margins, and the chance that a seldom-largest operand of a maximum
+    rises far enough to lead to it.
+    """
     taken = seen.branch_chances
     chances = np.maximum(taken, tails.beyond(0.0))
     layout = branches_of(seen.observer.problem.setup)
@@ -205,14 +220,14 @@ def _chances(seen: Observations, tails: ExponentialTails) -> Floats:
 
 
 def _typical(effects: Floats, weights: Floats) -> float:
-    """The median, or the mean if most paths feel nothing, and NaN if there is no path."""
+    """The larger of the median and the weighted mean of the effects, or NaN if there are none."""
     if not len(effects):
         return np.nan
     return float(max(np.median(effects), np.average(effects, weights=weights)))
 
 
 def _effects(seen: Observations, bulk: Bulk, branches: Ints, depths: Floats) -> Floats:
-    """What taking each branch to its depth does to a path's payoff, in standard errors."""
+    """The typical effect of each branch, in standard errors, if its margin reaches its depth."""
     trials = BranchTrials(seen, branches)
     met = bulk.effect(seen.payoffs)
     pushes = depths[trials.which] - trials.margins
@@ -235,7 +250,7 @@ def _effects(seen: Observations, bulk: Bulk, branches: Ints, depths: Floats) -> 
 
 @np.errstate(all="ignore")
 def _branch_goals(seen: Observations, bulk: Bulk) -> tuple[list[Goal], float]:
-    """For the branches that may matter, and the largest part of the mean that one has."""
+    """The goals for the rare branches that may matter, and their largest chance × effect."""
     if seen.branches is None:
         return [], 0.0
     tails = ExponentialTails.of(seen.margins, seen.weights)

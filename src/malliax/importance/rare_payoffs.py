@@ -1,8 +1,13 @@
 """Goals for a payoff, or a derivative, that changes on too few paths.
 
-The payoff is followed along rays in the space of F, out from the middle of the sampled values, to
-where it first leaves its usual value. The distance covered along such a ray is the score of a goal.
-For a parameter that moves F on some paths only, the goal counts only those paths.
+The payoff is evaluated along rays in the space of F, out from the median of the sampled values, to
+where it first leaves its usual value. The distance that a path's F has covered along such a ray is
+the score of a goal, and the size of the payoff's change is its worth. This needs no paths, and
+assumes only that some ray meets the set on which the payoff changes. For a parameter that moves F
+on some paths only, the goal counts only those paths.
+
+`rarity` calls these functions. Throughout, `values` are those of F with shape (M, N), and `payoffs`
+have the shape (H, N).
 """
 
 from typing import NamedTuple
@@ -42,7 +47,7 @@ TUNING = RayTuning()
 
 
 def _centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
-    """The median of each component of F, and a positive scale."""
+    """The median of each component of F, and its mean deviation from that, made positive."""
     values = np.where(np.isfinite(values), values, 0.0)
     centre = np.median(values, axis=1)
     spread = np.abs(values - centre[:, None]).mean(axis=1)
@@ -50,12 +55,13 @@ def _centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
 
 
 def usual_payoffs(payoffs: Floats) -> Floats:
-    """The value that nearly all paths share, if there is one: the median of any few of them."""
+    """Each output's median on a few paths, which is its usual value if nearly all share one."""
     few = np.sort(payoffs[:, :9], axis=1)
     return few[:, few.shape[1] // 2]
 
 
 def _directions(size: int) -> Floats:
+    """Unit vectors for the rays of an F of this `size`: along axes, the diagonal, and at random."""
     axes = np.eye(size)[spread_indices(size, TUNING.most_axes)]
     if size == 1:
         return np.vstack([axes, -axes])
@@ -67,7 +73,7 @@ def _directions(size: int) -> Floats:
 
 @np.errstate(all="ignore")
 def unbounded_outputs(setup: Setup, values: Floats, payoffs: Floats) -> Bools:
-    """Which outputs can lie far beyond these `payoffs`, which they take at these `values` of F."""
+    """Which outputs lie far beyond their sampled `payoffs` somewhere along the rays."""
     if isinstance(setup.payoff, Exceeds):
         return np.zeros(len(payoffs), bool)
     origin, spread = _centre_and_spread(values)
@@ -80,7 +86,7 @@ def unbounded_outputs(setup: Setup, values: Floats, payoffs: Floats) -> Bools:
 
 
 def _distances(setup: Setup, start: Floats, step: Floats, usual: Floats) -> Floats:
-    """How many steps from the start each output first leaves its usual value."""
+    """How many steps from the `start` each output first leaves its `usual` value, or else ∞."""
     count = np.clip(TUNING.numbers // len(start), *TUNING.points[::-1])
     radii = np.geomspace(*TUNING.reach, count)
     points = start[:, None] + step[:, None] * radii
@@ -91,7 +97,10 @@ def _distances(setup: Setup, start: Floats, step: Floats, usual: Floats) -> Floa
 
 
 def _nearest_rays(directions: Floats, distances: Floats) -> Floats:
-    """One output's `distances` on the rays that lead to it on different sides, and else ∞."""
+    """One output's `distances` along the rays that are kept for it, and ∞ along the others.
+
+    The rays are taken from the nearest, and each rules out all at an acute angle to it.
+    """
     left = distances.copy()
     kept = np.full(len(distances), np.inf)
     while np.isfinite(left[ray := int(left.argmin())]):
@@ -105,9 +114,10 @@ def _nearest_rays(directions: Floats, distances: Floats) -> Floats:
 def payoff_goals(
     setup: Setup, values: Floats, usual: Floats, outputs: Ints, nudge: int | None = None
 ) -> list[Goal]:
-    """For the places nearest to these `values` of F where these `outputs` are not `usual`.
+    """The goals for the places nearest to the `values` where the `outputs` are not `usual`.
 
-    With a `nudge`, only the paths that it moves count.
+    Each ray that is kept gives one goal, or shares one if there are many. With the number of a
+    `nudge`, only the paths on which it moves F count.
     """
     origin, spread = _centre_and_spread(values)
     directions = _directions(len(values))
@@ -144,7 +154,7 @@ def payoff_goals(
 
 @np.errstate(all="ignore")
 def derivative_goals(seen: Observations) -> list[Goal]:
-    """For each nudge whose effect on the payoff these paths show far less well than the payoff."""
+    """The goals for each nudge whose effect these paths show far less well than the payoff."""
     setup = seen.observer.problem.setup
     goals = []
 

@@ -1,8 +1,9 @@
 """A sampler for rare sources of events that no estimator can add to a path by itself.
 
-An event of a Poisson process can be added at will. That of a jump process changes all that follows,
-and a rare value of a latent variable changes the whole path. Such sources are the outliers of a
-defensive mixture, under which the score meets them often, and needs nothing to be fitted.
+A parameter may move the rate of events, or the chance of a value, that a run hardly meets. An event
+of a Poisson process can be added at will. That of a jump process changes all that follows, and a
+rare value of a latent variable changes the whole path. Such sources are the outliers of a defensive
+mixture, under which the likelihood-ratio estimator meets them often. Nothing is fitted.
 """
 
 from dataclasses import replace
@@ -22,7 +23,10 @@ _SHARES = 0.5, 0.4
 
 
 def with_rare_sources(problem: Problem) -> Problem:
-    """The problem with such a sampler, if it needs one."""
+    """Return the problem with a defensive mixture, if that meets a source which plain paths miss.
+
+    A problem that has a weighted sampler already is returned as it is.
+    """
     if problem.sampler.is_weighted or not np.isfinite(rarest := rarest_source(problem)):
         return problem
     needed = np.ones(problem.dimension, bool)

@@ -1,6 +1,10 @@
 """Choosing a problem's sampler: importance sampling if plain paths would miss what matters.
 
-What a fitted sampler cannot reach: a way, a law that it does not tilt, or too far a tail.
+This is the package's entry point. `with_sampler` collects the goals, runs the search, and returns
+the problem with the fitted sampler, or with plain paths if none is needed or found. Either way the
+problem carries a concern for each part of the result that its run may miss. `with_stress_test`
+gives those concerns alone, for an estimator that the user has named, and `with_goals` fits a
+sampler to a caller's own goals.
 """
 
 from collections.abc import Iterator, Sequence
@@ -87,7 +91,12 @@ _ENDLESS = Concern(
 
 
 def _review_reach(found: Search, rare: Bools | bool, unbounded: Bools | bool) -> Iterator[Concern]:
-    """For the outputs that rest on `rare` paths, of which some are `unbounded`."""
+    """Yield a concern for each thing that the fitted sampler cannot reach.
+
+    That is a way which the search lost, a law which F depends on and no proposal tilts, or a tail
+    so heavy that the farthest cells carry much of a goal. `rare` marks the outputs that rest on
+    rare paths, and `unbounded` those that such a tail could affect.
+    """
     problem = found.seen.observer.problem
     sampler = found.sampler
     assert sampler is not None
@@ -107,6 +116,8 @@ def _review_reach(found: Search, rare: Bools | bool, unbounded: Bools | bool) ->
 
 
 def _has_farthest_draw(cells: CellIndices, grids: tuple[Grid, Grid]) -> Bools:
+    """Which paths of a batch have a uniform number in the farthest cells of a continuous law."""
+
     def is_far(grid: Grid, own: Array) -> Bools:
         table = (grid.masses < TUNING.farthest) & ~grid.by_value[:, None]
         return table[np.arange(len(table)), own].reshape(len(own), own[0].size).any(axis=1)
@@ -127,9 +138,15 @@ _UNREACHED_BRANCH = Concern(
 
 
 def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
-    """The problem with the sampler that it needs, judged from these plain `values` of F.
+    """Return the problem with the sampler that it needs, and with concerns for what that misses.
 
-    One that has a weighted sampler already keeps it, unless that misses a derivative.
+    `values` are those of F on plain paths, with shape (M, N), and are drawn here if they are not
+    given. Goals come from the outputs that change on too few of these paths, from the stress test
+    of the unbounded outputs, or else from the derivatives. With a fitted sampler the payoff also
+    gets a baseline, its usual value, so that the noise of the weights multiplies only the
+    deviations from it.
+
+    A problem that has a weighted sampler already keeps it, unless that misses a derivative.
     """
     if problem.sampler.is_weighted:
         if not _derivative_goals(problem):
@@ -171,7 +188,10 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
 
 
 def with_goals(problem: Problem, goals: Sequence[Goal], has_bulk: bool, unbounded: bool) -> Problem:
-    """With a sampler for a caller's own goals, whose worth may be `unbounded`, if one is found."""
+    """Return the problem with a sampler fitted to the `goals`, or unchanged if none is found.
+
+    `has_bulk` is as in `search`, and `unbounded` says that the goals' worth may have a heavy tail.
+    """
     if (
         not can_search(problem)
         or not (found := _search(Observer(problem.stored), goals, has_bulk)).sampler
@@ -183,7 +203,10 @@ def with_goals(problem: Problem, goals: Sequence[Goal], has_bulk: bool, unbounde
 
 
 def with_stress_test(problem: Problem) -> Problem:
-    """For an estimator that keeps plain paths: with a concern if they would miss a rare part."""
+    """Return the problem with plain paths, and with a concern if they would miss a rare part.
+
+    A search still runs if the stress test finds a goal, but only to measure that part.
+    """
     values = Survey(problem).values
     payoffs = paid(problem.setup, values)
     if not _can_judge(payoffs):
@@ -198,7 +221,11 @@ def with_stress_test(problem: Problem) -> Problem:
 
 
 def may_have_rare_part(problem: Problem) -> bool:
-    """False for a polynomial in the counts of events that are all common, whose tail is light."""
+    """Whether the payoff needs a stress test.
+
+    A streamed polynomial in the counts of events that are all common does not, as its tail is
+    light.
+    """
     is_common = problem.facts.rarest_kind > TUNING.common_kind
     return not (problem.setup.streaming and is_common and is_polynomial(problem.setup))
 
@@ -209,7 +236,7 @@ def _can_judge(payoffs: Floats) -> bool:
 
 
 def _stress_test(problem: Problem, outputs: Bools) -> RareParts | None:
-    """The test of these outputs, if any can have a rare part."""
+    """Run the stress test on the marked `outputs`. Returns None if none can have a rare part."""
     is_random = problem.facts.candidates > 0 or problem.setup.laws
     if not (outputs.any() and is_random and may_have_rare_part(problem)):
         return None
@@ -219,12 +246,12 @@ def _stress_test(problem: Problem, outputs: Bools) -> RareParts | None:
 
 
 def _observer(problem: Problem, parts: RareParts | None) -> Observer:
-    """The observer that a search needs, for goals that include those of these `parts`."""
+    """The observer for a search, which watches the branches if one of the `parts` is a branch."""
     return Observer(problem.stored, nudges(problem.stored), bool(parts and parts.branches))
 
 
 def _derivative_goals(problem: Problem) -> list[Goal]:
-    """For the parameters whose effect the problem's own sampler would seldom show."""
+    """The goals for parameters whose effect the problem's present sampler would seldom show."""
     observer = Observer(problem, nudges(problem))
     source = problem.source(Stream.CHECKS)
     if not observer.nudges or not can_search(problem):
@@ -238,7 +265,12 @@ def _derivative_goals(problem: Problem) -> list[Goal]:
 
 
 def _search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search:
-    """A search for the goals, and then for any way or derivative that its paths do not show."""
+    """Search for the goals, and again if the paths show that a way or a derivative is missed.
+
+    The second search has the further goals too, and is kept if it reaches any of them. The outcome
+    `has_lost_a_way` if a missed way stalls, or if the second search finds much less of an original
+    goal than the first did.
+    """
     found = search(observer, goals, has_bulk)
     if found.sampler:
         setup = observer.problem.setup
@@ -260,14 +292,18 @@ def _search(observer: Observer, goals: Sequence[Goal], has_bulk: bool) -> Search
 
 
 def _unreached(parts: RareParts | None, found: Search | None) -> Iterator[Concern]:
-    """For a branch at which the search stalled while it still mattered."""
+    """Yield a concern if the search for a branch stalled while that could still matter."""
     climbs = found.climbs[len(parts.met) :][: len(parts.branches)] if parts and found else []
     if any(x.has_stalled for x in climbs):
         yield _UNREACHED_BRANCH
 
 
 def _with_plain_paths(problem: Problem, parts: RareParts | None, found: Search | None) -> Problem:
-    """With concerns for the rare parts that plain paths will miss, and with probes for jumps."""
+    """Return the problem for a run on plain paths, with concerns for the rare parts it will miss.
+
+    The problem also gets the size of the unseen part, and a sampler for the probes of the search
+    for jumps, which is built only when asked for.
+    """
     concerns = list(_unreached(parts, found))
     sizes = np.zeros(problem.outputs)
     if parts:
@@ -281,7 +317,10 @@ def _with_plain_paths(problem: Problem, parts: RareParts | None, found: Search |
 
 
 def _probe_sampler(problem: Problem) -> Sampler:
-    """A jump of F may need a rare value of a discrete law, which plain probes would not draw."""
+    """A sampler for the search for jumps, which draws the rare values of the discrete laws often.
+
+    A jump of F may need such a value, which the run meets and plain probes would not.
+    """
     mixture = Mixture(problem.stored)
     draws = zip(mixture.uniforms[1:], (problem.facts.expected_events, 1.0), strict=True)
     rarest = TUNING.probed / problem.paths

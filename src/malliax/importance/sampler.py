@@ -1,6 +1,13 @@
-"""The importance sampler: paths from a `Proposal`, each weighted by its likelihood ratio.
+"""Drawing weighted paths from a `Proposal`, and judging a run that was made with weights.
 
-Reasons to doubt an estimate from importance sampling that show in the moments of its run.
+`ImportanceSampler` is the `Sampler` that a search hands to the engine. A path first picks its
+component, which sets the mean of its count. Its times are then moved by the inverse of the tilted
+compensator, which keeps them in order. The cells of its marks and latent variable come from
+Walker's alias tables, and each number is uniform within its cell. The weight is that of the whole
+mixture, as `proposal` gives it.
+
+`review_weighted` is the last step of a call with importance sampling. It reads only the run's
+moments, and takes the place of the plain review of tails.
 """
 
 from collections.abc import Iterator
@@ -24,17 +31,17 @@ from malliax.results.moments import Moments
 from malliax.results.review import THRESHOLDS, Samples, identity_z, in_words
 
 
-class WeightedReview(NamedTuple):
+class WeightedReviewTuning(NamedTuple):
     #: A mean this many standard errors from 0 is sharp, so that one large weight, which hardly
     #: moves it, only widens the error bar.
     sharp: float = 20.0
-    #: A payoff's mean that is nearer to 0 than this, with a kurtosis above the next, has been
-    #: sampled hardly better than by plain paths.
+    #: A payoff whose mean is within `blurred` standard errors of 0, and whose kurtosis is above
+    #: `kurtosis`, has been sampled hardly better than by plain paths.
     blurred: float = 7.0
     kurtosis: float = 1000.0
 
 
-TUNING = WeightedReview()
+TUNING = WeightedReviewTuning()
 
 _POOR_PROPOSAL = Concern(
     "The samples are heavy-tailed, as importance sampling found no proposal that suits them: about "
@@ -53,6 +60,11 @@ _LOST_WEIGHT = Concern(
 
 
 def review_weighted(samples: Samples) -> Iterator[Concern]:
+    """Yield the reasons to doubt a finished run of weighted paths.
+
+    There are three: the mean of the weights is not 1, the payoff never changed, or so few paths
+    carry the variance that the error bar may not hold.
+    """
     values = samples.values
     payoff = samples.payoff
     weights = samples.weights
@@ -90,11 +102,11 @@ class WeightedSampler(Sampler):
 
 @dataclass(frozen=True, eq=False)
 class ImportanceSampler(WeightedSampler):
-    """Each path comes from one component of the proposal, and is weighted against all of them.
+    """Draws each path from one component of the proposal, and weights it against all of them.
 
     Attributes:
-        sizes: How many uniform numbers it supplies for a draw of each group. Any other group keeps
-            its law's own sampler.
+        sizes: How many uniform numbers the sampler supplies for a draw of each group. Any other
+            group keeps its law's own sampler.
     """
 
     proposal: Proposal
@@ -127,6 +139,7 @@ class ImportanceSampler(WeightedSampler):
         )
 
     def _components(self, selectors: Array) -> Array:
+        """The number of each path's component, by inversion of its uniform selector."""
         shares = self.proposal.shares
         xp = array_module(selectors)
         ends = np.cumsum(shares)[: np.count_nonzero(shares) - 1]
@@ -147,16 +160,21 @@ class _Proposed(NamedTuple):
 
 
 def _at(table: Array, index: Array) -> jax.Array:
+    """The entries of the flattened table at an `index` that is known to be in bounds."""
     flat = jnp.ravel(table)
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _uniform(draw: Draw, stream: int, shape: tuple[int, ...]) -> jax.Array:
+    """Uniform numbers for one path. Each use within the sampler has its own `stream`."""
     return jax.random.uniform(jax.random.fold_in(draw.key(Purpose.SAMPLER), stream), shape)
 
 
 def _times(proposal: Proposal, draw: Draw, component: Array) -> tuple[Array, Array, Array | None]:
-    """Each candidate's time, cell and thinning level."""
+    """One path's candidates: their times as fractions, their cells of time and thinning levels.
+
+    The cell is T for a slot that no table touches. The levels are None without thinning.
+    """
     ends, paces = (jnp.asarray(x)[component] for x in (proposal.ends, proposal.paces))
     wanted = draw.time_fractions() * ends[-1]
     # A pass over the few cells is quicker than looking them up, as it is vectorised.
@@ -183,7 +201,7 @@ def _times(proposal: Proposal, draw: Draw, component: Array) -> tuple[Array, Arr
 
 
 def _cells(proposal: Proposal, draw: Draw, component: Array, times: Array) -> list[Array]:
-    """Those of the marks and of the latent variable."""
+    """The cells of one path's marks, with shape (width, D), and of its latent variable, (E,)."""
     size = len(proposal.edges)
     marks, latent = (
         component * x.shape[1] + jnp.arange(x.shape[1], dtype=jnp.int32) for x in proposal.aliases
@@ -215,6 +233,8 @@ def _all_cells(proposal: Proposal, draws: Draw, components: Array, times: Array)
 
 @partial(Compiled, elementwise=True)
 def _all_tails(grids: tuple[Grid, Grid], draws: Draw, cells: CellIndices) -> list[Array]:
+    """A uniform place in each cell of the marks and of the latent variable, as signed tails."""
+
     def tails(draw: Draw, k: int, own: Array) -> Array:
         index = CELLS * np.arange(own.shape[-1], dtype=np.int32) + own
         if not own.size:
@@ -231,7 +251,10 @@ def _all_tails(grids: tuple[Grid, Grid], draws: Draw, cells: CellIndices) -> lis
 
 @Compiled
 def _weights(proposal: Proposal, mean: Array, cells: CellIndices) -> tuple[Array, Array]:
-    """The paths' weights, and their `Cells.fitted_share`."""
+    """Each path's weight 1 / Σ πₖ Lₖ, and the fitted components' share of that sum.
+
+    `mean` is the model's own mean number of candidates.
+    """
     times = cells.times.astype(jnp.int32)
     shares = jnp.asarray(proposal.shares)
     marks = list(jnp.moveaxis(cells.marks, -1, 0)) or [jnp.zeros((), jnp.int8)]
@@ -256,7 +279,7 @@ def _weights(proposal: Proposal, mean: Array, cells: CellIndices) -> tuple[Array
 
 
 def _propose(proposal: Proposal, draws: Draw, components: Array) -> _Proposed:
-    """The uniform numbers for plain draws whose counts have the means of their `components`.
+    """Draw the uniform numbers for plain draws whose counts have the means of their `components`.
 
     Each step is its own program, since XLA would repeat it in every loop that reads it.
     """

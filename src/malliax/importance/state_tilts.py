@@ -1,17 +1,27 @@
-"""A proposal for a jump process, whose factors on the rates depend on the state.
+"""A proposal for a jump process whose factors on the rates depend on the state, and its fit.
 
 An overflow or an extinction may come at any time, from wherever the state happens to be, so factors
 that depend on the time alone suit it poorly. Here a component multiplies the rate λₖ of each kind
-by rₖ = exp(βₖ · φ), where the features φ are those of the state and the time at the last event.
-Its likelihood ratio is Π rₖ over the events, times exp(−Σₖ ∫ (rₖ − 1) λₖ dt).
+of event by rₖ = exp(βₖ · φ), where the features φ are those of the state and the time at the last
+event. Its likelihood ratio is
 
-Once the event has happened, any further tilt only adds noise. So each component changes to a second
-set of coefficients when the path first passes a level, in a linear function of its *record*: the
-state, and the number of events of each kind so far.
+    Π rₖ over the events · exp(−Σₖ ∫ (rₖ − 1) λₖ dt).
+
+Once the rare event has happened, any further tilt only adds noise. So each component changes to a
+second set of coefficients when the path first passes a level, in a linear function of its *record*:
+the state, and the number of events of each kind so far.
 
 The sampler simulates the tilted chain, and supplies the gaps and the uniform numbers from which the
 model's own process makes that very path. So the weight is a ratio of densities of those numbers,
-and holds at other parameters too. `state_fitting` finds the coefficients β.
+and holds at other parameters too. This needs a Markov chain whose rates do not read the time, with
+no marks and no latent variable.
+
+`best_sampler` fits β by the cross-entropy method, after a search whose tables meet the goals only
+unevenly. That search gives the first elite. The likelihood of a tilt on weighted paths is that of a
+Poisson regression of each kind's events on the features, with the compensators as exposures. A goal
+may be reached in several ways, as when either of two queues overflows, and one tilt would settle on
+one of them. So the paths are divided by the component of the state that goes furthest, and each
+part gets its own tilt. *Blind* tilts, which raise one rate each, look for further ways.
 """
 
 import itertools
@@ -63,7 +73,8 @@ class StateTuning(NamedTuple):
     iterations: int = 10
     #: A sampler is good enough if it gives these effective sizes to each goal, and to each way.
     well_seen: tuple[float, float] = (200.0, 15.0)
-    #: The paths that a tilt is fitted to, and how many of the largest weights are made equal.
+    #: The paths that a tilt is fitted to, which bounds the time of its regressions, and how many of
+    #: the largest weights are made equal, so that one path cannot dominate.
     elite: int = 250
     truncated: int = 20
     #: The most numbers in the records of one path, which bounds the memory of a fit.
@@ -87,10 +98,10 @@ TUNING = StateTuning()
 
 
 class StateTilt(NamedTuple):
-    """A mixture of C tilted chains. The first has no tilt."""
+    """A mixture of C tilted chains with K kinds of event. In a sampler, the first has no tilt."""
 
     shares: Floats  # (C,)
-    #: Before the level is passed, and after.
+    #: The coefficients β before the level is passed, and after.
     coefficients: Floats  # (2, C, K, features)
     directions: Floats  # (C, components of the state + K)
     levels: Floats  # (C,)
@@ -99,7 +110,11 @@ class StateTilt(NamedTuple):
     highest: Floats
 
     def features(self, states: Array, fractions: Array) -> Array:
-        """Return φ, on a last axis in place of that of the states' components."""
+        """Return φ, on a last axis in place of that of the states' components.
+
+        It holds a linear spline in each component of the state, powers of the time as a fraction of
+        the horizon, and the product of each component with each power.
+        """
         xp = array_module(states, fractions)
         knots = TUNING.knots
         places = (states - self.lowest) / xp.maximum(self.highest - self.lowest, 1e-300)
@@ -119,6 +134,7 @@ class StateTilt(NamedTuple):
 
 
 def _tilted(setup: Setup, tilt: StateTilt, draw: Draw, component: Array) -> Draw:
+    """Simulate one path of a tilted chain, and return the draw that makes it, with its weight."""
     process = setup.process
     assert isinstance(process, JumpProcess)
     dynamics = process.dynamics
@@ -176,11 +192,11 @@ def _all_tilted(setup: Setup, tilt: StateTilt, draws: Draw, selectors: Array) ->
 
 @dataclass(frozen=True, eq=False)
 class StateTiltSampler(WeightedSampler):
-    """Each path comes from one chain of the tilt, and is weighted against all of them.
+    """Draws each path from one chain of the tilt, and weights it against all of them.
 
     Attributes:
         setup: The model, at the parameters for which the tilt was fitted.
-        growth: The factor by which its paths need more slots than the model's own.
+        growth: The factor by which the paths need more slots than the model's own.
     """
 
     setup: Setup
@@ -199,10 +215,10 @@ class StateTiltSampler(WeightedSampler):
 
 
 class _Intervals(NamedTuple):
-    """The intervals between events, on a second axis after that of the paths."""
+    """The intervals between the events of some paths, on a second axis after that of the paths."""
 
     states: Floats
-    #: Their starts, as fractions of the horizon.
+    #: The start of each interval, as a fraction of the horizon.
     fractions: Floats
     #: For each kind: its compensator, and whether an event of that kind ends the interval.
     exposures: Floats
@@ -227,6 +243,7 @@ def _intervals_of(setup: Setup, batch: Batch) -> list[Array]:
 
 
 def _intervals(problem: Problem, source: Source, paths: int) -> _Intervals:
+    """Make the source's first `paths` paths again, and gather their intervals at one width."""
     model = problem.setup.model_only()
 
     def on_batch(draws: Draw) -> PyTree:
@@ -252,9 +269,11 @@ def _directions(states: int, kinds: int) -> Floats:
 
 
 def _rarest_level(peaks: Floats, weights: Floats, elite: Floats) -> tuple[int, float]:
-    """Of the levels that nearly all the elite pass, the one that the model passes least often.
+    """Choose the direction and the level at which a tilt changes its coefficients.
 
-    `peaks` has each path's greatest value along each direction, whose number is returned too.
+    `peaks` has each path's greatest value along each direction, with shape (directions, N). Of the
+    levels that nearly all of the `elite`'s weight passes, the one that the model passes least often
+    is returned, after the number of its direction.
     """
     levels = weighted_quantile(peaks, elite, TUNING.short)
     number = int(np.argmin((peaks >= levels[:, None]) @ weights))
@@ -262,14 +281,17 @@ def _rarest_level(peaks: Floats, weights: Floats, elite: Floats) -> tuple[int, f
 
 
 def _elite(weights: Floats) -> Floats:
-    """The weights, with the largest cut down, thinned by systematic sampling to equal steps."""
+    """The paths' weights in a fit: truncated, resampled, and scaled to their effective size."""
     cut = truncated(weights, TUNING.truncated)
     copies = systematic_copies(TUNING.elite * cut / cut.sum())
     return copies * min(effective_size(cut) / TUNING.elite, 1.0)
 
 
 def _regression(features: Floats, events: Floats, exposures: Floats) -> Floats:
-    """The coefficients of the log factor on one kind's rate, from its weighted counts."""
+    """The coefficients of the log factor on one kind's rate, by Poisson regression with a ridge.
+
+    Each row of `features` is an interval, with its weighted count of `events` and its exposure.
+    """
 
     def loss(coefficients: Floats) -> tuple[float, Floats]:
         logs = features @ coefficients
@@ -287,7 +309,10 @@ def _regression(features: Floats, events: Floats, exposures: Floats) -> Floats:
 
 
 def _ways(seen: _Intervals, weights: Floats, targets: Floats) -> Floats:
-    """The rows of `targets`, divided by the component of the state that strays furthest."""
+    """Split each row of `targets` by the component of the state that strays furthest on a path.
+
+    `targets` holds worth × weight with shape (sets, N), and the result has a row for each way.
+    """
     peaks = np.hstack([seen.states.max(axis=1), -seen.states.min(axis=1)])
     peaks -= np.average(peaks, axis=0, weights=weights)
     spreads = np.sqrt(np.average(peaks**2, axis=0, weights=weights))
@@ -301,7 +326,9 @@ def _ways(seen: _Intervals, weights: Floats, targets: Floats) -> Floats:
 
 
 def _fitted(seen: _Intervals, weights: Floats, ways: Floats) -> StateTilt:
-    """The tilts that imitate these paths, weighted by each of the `ways`, with equal shares."""
+    """Fit a tilt to the paths of each of the `ways`, or of each group of them, with
+    equal shares.
+    """
     groups = np.array_split(ways, min(len(ways), TUNING.components))
     elites = np.array([np.mean([_elite(x) for x in group], axis=0) for group in groups])
     records = seen.records
@@ -333,7 +360,10 @@ def _fitted(seen: _Intervals, weights: Floats, ways: Floats) -> StateTilt:
 
 
 def _with_defences(fitted: StateTilt, own_share: float, turn: int) -> StateTilt:
-    """With the model's own law and this turn's blind tilts in front, and padded to a fixed size."""
+    """Put the model's own law and blind tilts in front of the fitted ones, and pad to a fixed size.
+
+    `turn` is the number of the iteration, which chooses the kinds that the blind tilts raise.
+    """
     count, factor = TUNING.blind
     share = SEARCH.run_outlier_share
     kinds = fitted.coefficients.shape[2]
@@ -369,7 +399,11 @@ def _can_tilt_by_state(problem: Problem) -> bool:
 
 
 def best_sampler(found: Search) -> Sampler:
-    """The search's own sampler, or a tilt by the state if that serves its goals better."""
+    """Return the search's own sampler, or a tilt by the state if that serves the goals better.
+
+    A tilt is fitted only if some goal has too few effective paths. The two are compared by the mean
+    of log(1 + effective size) over the goals' sets.
+    """
     assert found.sampler is not None
     sampler: Sampler = found.sampler
     observer = found.seen.observer

@@ -1,14 +1,18 @@
-"""The cross-entropy update of a component's tables, shrunk so that it does not fit noise.
+"""The cross-entropy update of one component's tables, shrunk so that it does not fit noise.
 
-The plain update of a cell is the elite's weighted mean count there, over the model's own. Most
-cells hold too few events for that. So blocks of cells are corrected from the coarsest to the
-finest, each by a positive-part shrinkage estimate, and a cell without evidence inherits the factor
-of its surroundings.
+The plain update of a cell's factor is the elite's weighted mean count there, over the model's own.
+Most cells hold too few events for that. So blocks of cells are corrected from the coarsest to the
+finest, each by a positive-part shrinkage estimate: a block whose count is off by g, with the
+variance v, moves by
 
-Cutting the horizon into the cells of a table, finely where the elite's events change most.
+    g · (1 − c · v / g²)⁺,
 
-It is binary segmentation: each cut is the one that most raises the Poisson likelihood of the
-elite's events, counted by the size of their marks.
+where c is `TUNING.evidence`. A cell without evidence thus inherits the factor of its surroundings.
+
+`recut` chooses the cells of time beforehand, finely where the elite's events change most.
+`Mixture.refit` calls it once in an iteration that raises a level, and `fit_component` once for each
+cluster of the elite. Throughout, `counts` are the model's mean numbers of events in the cells of
+time.
 """
 
 from collections.abc import Iterator
@@ -52,24 +56,26 @@ class UpdateTuning(NamedTuple):
     evenness: float = 128.0
     #: The fewest events that a cell should expect. A shorter one would resolve nothing.
     fewest_events: float = 0.02
-    #: One is allowed if it holds this many events of an elite path, as a narrow window does.
+    #: A shorter cell is allowed if an elite path has this many events in it, as in a narrow window.
     elite_events: float = 0.25
 
 
 TUNING = UpdateTuning()
-# Both run from the centre outward.
+# The upper and the lower half of the cells, each from the centre outward.
 _HALVES = slice(CELLS // 2, None), slice(CELLS // 2 - 1, None, -1)
 
 
 def _block_sizes(size: int) -> list[int]:
+    """The powers of 2 from `size` down to 1."""
     return [1 << k for k in reversed(range(size.bit_length()))]
 
 
 @np.errstate(all="ignore")
 def _shrunk(own: Floats, cells: Ints, weights: Floats, size: float) -> Floats:
-    """Factors on the masses `own` that follow these weighted draws where there is evidence.
+    """The factors on a table of mean counts `own`, fitted to weighted draws by shrinkage.
 
-    The table's sides are powers of 2, and the draws come from paths of this effective `size`.
+    The table's sides are powers of 2. `cells` holds each draw's index in the flattened table, and
+    `size` is the effective number of paths that the draws come from.
     """
     rows, columns = own.shape
     fitted = own.copy()
@@ -91,7 +97,7 @@ def _shrunk(own: Floats, cells: Ints, weights: Floats, size: float) -> Floats:
 
 
 def _widened(factors: Floats, own: Floats) -> Floats:
-    """With mass beside and beyond the raised cells, of which the elite shows too few."""
+    """The factors with mass added beside and beyond the raised cells, where the elite is sparse."""
     excess = np.maximum(factors - 1, 0.0)
     halving = 2.0 ** np.arange(CELLS // 2)
     for half in (excess[..., x] for x in _HALVES):
@@ -110,7 +116,11 @@ def _widened(factors: Floats, own: Floats) -> Floats:
 def mark_factors(
     grid: Grid, counts: Floats, times: Ints, marks: Ints, weights: Floats, size: float
 ) -> Floats:
-    """The factors, of shape (D, T, CELLS), that fit events in these cells, with these weights."""
+    """The factors, with shape (D, T, CELLS), that fit some weighted events.
+
+    `times` (events,) and `marks` (events, D) are the events' cells, and `size` is the effective
+    number of their paths. The factors are not normalised, so their means are those on the rate.
+    """
     tables = []
     for masses, by_value, cells in zip(grid.masses, grid.by_value, marks.T, strict=True):
         own = np.outer(counts, masses)
@@ -120,6 +130,7 @@ def mark_factors(
 
 
 def _latent_factors(grid: Grid, elite: Elite, size: float) -> Floats:
+    """The normalised factors on the latent variable's numbers, with shape (E, CELLS)."""
     if not (numbers := len(grid.masses)):
         return grid.masses
     # The numbers are fitted as one table, so that those without evidence follow the others.
@@ -133,7 +144,11 @@ def _latent_factors(grid: Grid, elite: Elite, size: float) -> Floats:
 
 
 def fit_component(elite: Elite, own: Component, counts: Floats) -> Component:
-    """The component for these paths. `counts` are the model's mean events in the cells of time."""
+    """Fit one component to the elite, starting from the model's `own` law.
+
+    For a vector mark, the product of the marginal tables competes with a superposition on ordinary
+    events, which is fitted by expectation–maximisation.
+    """
     size = effective_size(elite.weights)
     counts = np.maximum(counts, 1e-12 * counts.sum())
     weights = elite.weights[elite.paths]
@@ -160,7 +175,7 @@ def fit_component(elite: Elite, own: Component, counts: Floats) -> Component:
 
 
 def _with_backgrounds(independent: Component) -> Iterator[Component]:
-    """Components with the same marginals, and more or less dependence within a vector mark."""
+    """Yield components with about the same marginals, and more or less dependence in a mark."""
     rates = independent.rates
     factors = independent.rates[:, None] * independent.marks
     # A thinned cell in a far tail holds too few events to limit the background.
@@ -174,7 +189,10 @@ def _with_backgrounds(independent: Component) -> Iterator[Component]:
 
 
 def held_out_gain(elite: Elite, own: Component, counts: Floats) -> float:
-    """The elite's mean log-likelihood ratio, each half under a component fitted to the other."""
+    """The elite's mean log-likelihood ratio under a table, by twofold cross-validation.
+
+    Each half of the paths is judged under the component that was fitted to the other half.
+    """
     odd = np.arange(len(elite.weights)) % 2 == 1
     first, second = (
         elite.log_ratios(fit_component(elite.part(x), own, counts), counts) for x in (odd, ~odd)
@@ -188,7 +206,12 @@ TIME_CELLS = TUNING.cells
 def recut(
     elite: Elite, grid: Grid, edges: Floats, mean: float, region: Floats | None
 ) -> tuple[Elite, Floats]:
-    """The elite in new cells of time, and their edges, for paths with `mean` candidates."""
+    """Choose new cells of time by binary segmentation. Returns the elite in them, and their edges.
+
+    Each cut is the one that most raises the Poisson likelihood of the elite's events, counted by
+    the size of their marks. `edges` are the present cells, `mean` is the model's mean number of
+    candidates, and `region` is as in a `Proposal`.
+    """
     each = TUNING.parts
     total = TUNING.parts * TIME_CELLS
     parts = np.interp(np.arange(total + 1) / each, np.arange(len(edges)), edges)

@@ -1,10 +1,14 @@
 """Goals for the ways to a rare set that a search has not taken.
 
-A search follows its score uphill, and so climbs the side of a maximum, of an `or` or of a `where`
-that is steepest at first, which need not be the likeliest in the end. A *way* is the part of a goal
-on which one branch is taken. An operand of a maximum is a way if raising it leads to the goal, and
-its way begins at the height that this needs. A rare branch is one if forcing it does so. Both
-sides of a choice between two random numbers are ways.
+A search follows its score, and so takes the side of a maximum, of an `or` or of a `where` that
+raises the score fastest at first, which need not be the likeliest in the end. A *way* is the part
+of a goal on which one branch is taken. Three kinds of branch are ways:
+
+- An operand of a maximum, if raising it leads to the goal. The way begins at the height needed.
+- A rare branch, if forcing it leads to the goal.
+- Each side of a choice between two random numbers.
+
+`rarity` calls `other_ways` after a search, and searches again if a way was missed.
 """
 
 from collections.abc import Callable
@@ -43,23 +47,28 @@ TUNING = WayTuning()
 
 
 class Ways(NamedTuple):
-    #: Those that the search's paths hardly take, and the others, which a new search must keep.
+    """A goal for each way to the goals of a search."""
+
+    #: The ways that the search's paths hardly take, and the others, which a new search must keep.
     missed: list[Goal]
     taken: list[Goal]
 
 
 class _Way(NamedTuple):
+    """The paths on which the height of the branch with this number passes `start`."""
+
     branch: int
     #: The height of the branch at which the way begins, and a guess at the chance of that.
     start: float
     chance: float
 
     def depths(self, seen: Observations) -> Floats:
+        """How far each path is past the start. It is positive on the paths that take the way."""
         return seen.heights[self.branch] - self.start
 
 
 def other_ways(found: Search) -> Ways:
-    """The ways to the goals of this search."""
+    """Find the ways to the search's goals, and sort them by whether its paths take them."""
     seen = found.seen
     goals = Ways([], [])
     climbs = [x for x in found.climbs if x.goal.score is not None]
@@ -90,13 +99,13 @@ def other_ways(found: Search) -> Ways:
 
 
 def _outside(ways: list[_Way], seen: Observations) -> Floats:
-    """Positive on the paths that take none of these ways, and else −∞."""
+    """Depths that are 1 on the paths which take none of the `ways`, and −∞ on the others."""
     return np.where(np.any([x.depths(seen) > 0 for x in ways], axis=0), -np.inf, 1.0)
 
 
 @np.errstate(all="ignore")
 def _ways_to(goal: Goal, seen: Observations) -> list[_Way]:
-    """From the likeliest."""
+    """The ways to one goal, from the likeliest, found by forcing branches on the `seen` paths."""
     assert goal.score is not None
     layout = branches_of(seen.observer.problem.setup)
     heights = seen.heights
@@ -122,7 +131,11 @@ def _ways_to(goal: Goal, seen: Observations) -> list[_Way]:
 def _starts(
     trials: BranchTrials, goal: Goal, level: float, is_rival: Bools, scales: Floats
 ) -> Floats:
-    """The height from which each branch takes paths to this `level` of the score, or else ∞."""
+    """The height from which each branch takes paths to this `level` of the score, or else ∞.
+
+    For an operand of a maximum, marked by `is_rival`, each path's push is found by bisection, and
+    the start is a low quantile of the heights. Any other branch is only forced, and starts at 0.
+    """
 
     def arrives(pushes: Floats) -> Bools:
         assert goal.score is not None
@@ -147,9 +160,10 @@ def _starts(
 
 
 def _within(goal: Goal, depths: Callable[[Observations], Floats]) -> Goal:
-    """The part of the goal where `depths` are positive.
+    """The goal restricted to the paths whose `depths` are positive.
 
-    The score is the depth until it is so, and then the goal's own, lifted above every such depth.
+    Its score is the depth while that is not positive. After that it is the goal's own score, mapped
+    above every such depth, so that a search first enters the way and then follows the goal.
     """
 
     def lifted(scores: Floats) -> Floats:

@@ -17,9 +17,9 @@ def effective_sizes(rows: Floats) -> Floats:
 
 
 def weighted_quantile(values: Floats, weights: Floats, levels: Floats | float) -> Floats:
-    """The least values below or at which these shares of the weight lie, along the last axis.
+    """The inverse of the weighted empirical distribution function of the last axis of `values`.
 
-    The axis of the `levels`, if they have one, comes first in the result.
+    If `levels` is an array, its axis comes first in the result.
     """
     return np.quantile(values, levels, axis=-1, weights=weights, method="inverted_cdf")
 
