@@ -1,9 +1,12 @@
-"""Whether a call has moved so far into a tail that too few paths carry its results.
+"""The check that a call of `differentiable` has not moved so far into a tail that it misses it.
 
-A *hit* of the value, or of one derivative, is a path whose sample of it is not 0. With weights w,
-the effective number of hits is Kish's (Σw)² / Σw² over those paths. A result that had many at the
-tuning point and now has few is a rare event for which the plan's sampler was not made, whichever
-sampler that is. Unlike the kurtosis, this count does not fall for a tail that is merely heavy.
+A *hit* of the value is a path whose payoff differs from its baseline, and a hit of a derivative is
+a path whose sample of it is not 0. With weights w, the effective number of hits is Kish's (Σw)² /
+Σw² over those paths. A result that had many at the tuning point and now has few is a rare event for
+which the plan's sampler was not made, whichever sampler that is. Unlike the kurtosis, this count
+does not fall for a tail that is merely heavy.
+
+In array shapes, P counts the components of θ and H the outputs of the payoff.
 """
 
 import math
@@ -31,7 +34,7 @@ from malliax.results.review import THRESHOLDS
 
 
 class HitTuning(NamedTuple):
-    #: The most paths on which the hits are counted at the tuning point.
+    #: The most paths on which the hits are counted at the tuning point, which bounds its time.
     most_paths: int = 16384
     #: The hits must also have fallen by this factor, which chance alone does not bring about.
     fall: float = 8.0
@@ -41,7 +44,11 @@ TUNING = HitTuning()
 
 
 def with_hits(plan: Plan) -> BatchStatistics:
-    """The plan's columns, the weight of each hit with shape (1 + P, H), and unweighted payoffs."""
+    """The plan's statistics, extended to a triple.
+
+    It holds the plan's columns, the weight of each hit with shape (1 + P, H) on each path, and the
+    payoffs without their weights.
+    """
     return BatchStatistics.of(plan.setup, _columns_and_hits, plan.statistics)
 
 
@@ -57,7 +64,7 @@ def _columns_and_hits(
 
 @np.errstate(all="ignore")
 def effective_hits(weights: Moments) -> Array:
-    """From the moments of the hits' weights."""
+    """The effective number of hits, from the moments of weights that are 0 on the other paths."""
     count = weights.count
     square = weights.mean**2
     hits = count * square / (weights.m2 / count + square)
@@ -70,8 +77,8 @@ class HitWatch:
 
     Attributes:
         needed: Shape (1 + P, H). It is 0 for a result that had too few at the tuning point, where
-            the full diagnostics have spoken of it already.
-        runs: How many runs of the call's size may be made to find them.
+            the full diagnostics have judged it already.
+        runs: How many runs of the call's size may be made to find the hits.
         tuned: The parameters at the tuning point.
         has_gate: Whether the parameters pass a switch or a kink that is the same on every path.
     """
@@ -83,6 +90,7 @@ class HitWatch:
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
+        """Count the hits at the tuning point, on paths that are independent of any call's."""
         problem = plan.problem
         fewest = THRESHOLDS.fewest_hits
         # A small batch of a stochastic optimiser may miss a common event. So a short call looks at
@@ -96,9 +104,9 @@ class HitWatch:
         return cls(needed, runs, problem.setup.params, _has_gate(problem.setup))
 
     def is_lost(self, hits: Array, params: Params) -> jax.Array:
-        """Which results have too few `hits`.
+        """Which results have too few `hits` at these parameters.
 
-        No hit at all can also be the truth. Any result may vanish with a weight that has become
+        No hit at all can also be the truth. Any result may vanish with a parameter that has become
         0, and a derivative vanishes behind a gate, as that of min(a, b) in the larger one does.
         """
         zeroed = [jnp.any((params[name] == 0) & (x != 0)) for name, x in self.tuned.items()]
@@ -108,6 +116,8 @@ class HitWatch:
 
 
 def _has_gate(setup: Setup) -> bool:
+    """Whether the parameters reach a switch or a kink that no random coordinate reaches."""
+
     def outputs(fixed: PyTree, random: PyTree) -> list[PyTree]:
         moved = setup.at(fixed["params"])
         seen = observables(moved, placed(random["rest"], random["coordinates"]))

@@ -1,10 +1,14 @@
-"""Whether a call misses a rare part of the payoff beside a common one, or a heavy tail.
+"""The check that a call of `differentiable` misses no rare part of the payoff, nor a heavy tail.
 
-This is the stress test of `rare_parts` inside a compiled program. Its weighted draws are made once,
-at the tuning point. A draw's weight holds at any parameters, but for the mean of its count. So each
-call only makes their paths again, and estimates the part of the mean that its own paths do not see:
+This is the stress test of `importance.rare_parts` inside a compiled program. Its weighted draws are
+made once, at the tuning point. A draw's weight holds at any parameters, once it is corrected for
+the change in the mean of its count. So each call only makes their paths again, and estimates the
+part of the mean that its own paths do not see:
 
     U = E[(|Y − centre| − reach)⁺].
+
+The host's test centres on the median and sorts the deviations. This one centres on the mean and
+bisects, since XLA sorts slowly, and it judges the payoff alone, without slopes or branches.
 """
 
 from dataclasses import dataclass, replace
@@ -45,13 +49,14 @@ TUNING = StressWatchTuning()
 
 @dataclass(frozen=True)
 class StressWatch:
-    """A batch of stress draws for a plan's problem. A probability or a quantile needs none."""
+    """The stress draws for a plan's problem. `draws` is None if the payoff needs no test."""
 
     problem: Problem
     draws: Draw | None
 
     @classmethod
     def of(cls, problem: Problem, is_quantile: bool) -> Self:
+        """Draw one batch at the tuning point. A probability or a quantile needs none."""
         is_bounded = is_quantile or isinstance(problem.setup.payoff, Exceeds)
         # A part that was unseen at the tuning point has been announced there.
         if is_bounded or problem.concerns or problem.facts.candidates == 0:
@@ -65,7 +70,7 @@ class StressWatch:
         return cls(problem, jax.device_get(replace(draws, strata=None, tiled=False)))
 
     def unseen(self, setup: Setup, run: Moments, unweighted: Moments) -> Array:
-        """Which outputs have a harmful unseen part.
+        """Which outputs have a harmful unseen part at the parameters of `setup`.
 
         `run` holds the moments of a call's payoffs, and `unweighted` those without their weights.
         """
@@ -90,7 +95,11 @@ class StressWatch:
 
 
 def _weighted_payoffs(setup: Setup, draws: Draw) -> tuple[Array, Array]:
-    """The draws' payoffs at the setup's parameters, and weights whose sum is about 1."""
+    """The draws' payoffs at the setup's parameters, (H, N), and weights whose sum is about 1.
+
+    Each weight takes the ratio of the Poisson probabilities of its count, at the present mean and
+    at the tuned one. A path with a fault or a payoff that is not finite gets the weight 0.
+    """
     # XLA would spend long on folding so many constants.
     draws = jax.lax.optimization_barrier(draws)
     mean = setup.expected_candidates
@@ -104,7 +113,7 @@ def _weighted_payoffs(setup: Setup, draws: Draw) -> tuple[Array, Array]:
 
 
 def _bulk(payoffs: Array, weights: Array, chance: float) -> tuple[Array, Array, Array]:
-    """Each output's mean, the deviation that has this chance, and the variance within its reach."""
+    """Each output's mean, the deviation exceeded with this `chance`, and the variance in reach."""
     centre = payoffs @ weights / weights.sum()
     deviations = jnp.abs(payoffs - centre[:, None])
 

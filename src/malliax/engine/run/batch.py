@@ -1,4 +1,10 @@
-"""Many paths, made once and then read by every method that is applied to them."""
+"""A batch of paths, made once from its draws and then read by every method that is applied to it.
+
+`make_batch` runs two compiled programs, one for the events and one for F. Neither takes the payoff
+or the choice of derivatives, so all the pilots, searches and runs of one model share them.
+`BatchStatistics` turns a function of a batch into the statistics that a `Job` runs. In array
+shapes, M counts the components of F and H the outputs of the payoff.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,7 +32,9 @@ from malliax.paths.setup import Setup
 
 
 class Batch(NamedTuple):
-    """Draws and events with paths on the first axis, and results with paths on the last."""
+    """Paths with their values of F. Draws and events have paths on the first axis, F on
+    the last.
+    """
 
     draws: Draw
     events: Events
@@ -41,7 +49,7 @@ class Batch(NamedTuple):
         return self.draws.weight
 
     def map(self, setup: Setup, function: Callable[[Path], PyTree]) -> PyTree:
-        """`function` of each path, stacked on a last axis."""
+        """Apply `function` to each path, and stack its results on a last axis."""
 
         def one(draw: Draw, events: Events, value: Array) -> PyTree:
             return function(Path(setup, draw, events, value))
@@ -50,18 +58,22 @@ class Batch(NamedTuple):
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
 
     def part(self, start: int, stop: int) -> "Batch":
-        """The paths from `start` up to `stop`."""
+        """The batch of the paths from `start` up to `stop`."""
         rest = jax.tree.map(lambda x: x[start:stop], self._replace(values=self.values.T))
         return rest._replace(values=rest.values.T)
 
     def weighted(self, samples: PyTree) -> PyTree:
-        """Samples with paths on the last axis, as they count under the model's own law."""
+        """Multiply samples, which have paths on the last axis, by the paths' weights."""
         weights = self.weights
         return samples if weights is None else jax.tree.map(lambda x: x * weights, samples)
 
 
 def make_batch(setup: Setup, draws: Draw, made: tuple[Events, Array | None] | None = None) -> Batch:
-    """The paths of these draws. Under a transformation the caller must read `out_of_bounds`."""
+    """Make the events and F of these draws. `made` gives the events and faults, if they exist.
+
+    A path that breaks its process's bound raises an error. Under a JAX transformation it cannot,
+    and the caller must read `out_of_bounds`.
+    """
     model = at_width(setup.model_only(), draws.width)
     events, out_of_bounds = made or _events(model, draws)
     refuse_out_of_bounds(out_of_bounds)
@@ -69,13 +81,16 @@ def make_batch(setup: Setup, draws: Draw, made: tuple[Events, Array | None] | No
 
 
 def first_batch(setup: Setup, source: Source, paths: int | None = None) -> Batch:
-    """The paths of the source's first batch, or of its first part if they need more room."""
+    """Make the source's first batch, or the first part of it if its paths need more slots.
+
+    With `paths`, only so many are distinct, and the rest fill up the batch.
+    """
     draws, used = next(source.block(0, min(paths or source.batch_size, source.batch_size)))
     return with_room(lambda x, _: make_batch(setup, x), draws, used)[0][0]
 
 
 def in_time_order(setup: Setup, batch: Batch) -> Batch:
-    """The same paths with their events sorted, for a method that does not simulate them again."""
+    """The batch with each path's events sorted, for a reader that does not simulate them again."""
     if batch.draws.ordered:
         return batch
     events = sorted_by_time(jax.device_get(batch.events), float(setup.process.horizon))
@@ -83,7 +98,10 @@ def in_time_order(setup: Setup, batch: Batch) -> Batch:
 
 
 def values_at(setup: Setup, draws: Draw) -> Array:
-    """F on these draws, for a look beside the given parameters, where a bound may be broken."""
+    """F on these draws, with shape (M, paths), without a check of the process's bound.
+
+    It serves parameters just beside the given ones, where a bound that holds tightly may be broken.
+    """
     model = at_width(setup.model_only(), draws.width)
     return values_of(model, draws, _events(model, draws)[0])
 
@@ -92,12 +110,14 @@ def values_at(setup: Setup, draws: Draw) -> Array:
 class BatchStatistics:
     """The `Statistics` of a `Job`, from a function `read(setup, batch)`.
 
-    That function gives a record of arrays, and flags for the paths that are out of bounds.
+    That function returns a record of arrays with paths on the last axis, and the codes of the
+    paths' faults as in `Batch.out_of_bounds`.
     """
 
     setup: Setup
     read: Callable[[Setup, Batch], tuple[PyTree, Array | None]]
-    #: Whether a path has any law to draw from, or is simulated step by step.
+    #: Whether a path has any law to draw from, or is simulated step by step. Its events are then
+    #: made by a program of their own.
     is_costly: bool = static()
     fuses: bool = static(default=True)
 
@@ -105,7 +125,7 @@ class BatchStatistics:
     def of(
         cls, setup: Setup, read: Callable[..., tuple[PyTree, Array | None]], *arguments: PyTree
     ) -> Self:
-        """From a function that takes these `arguments` before the setup and the batch."""
+        """Make the statistics from `read(*arguments, setup, batch)`. The arguments are pytrees."""
         return cls(
             setup,
             jax.tree_util.Partial(read, *arguments),
@@ -126,7 +146,10 @@ def payoffs_of(setup: Setup, batch: Batch) -> Array:
 
 
 def unbiased_payoffs(setup: Setup, paid: Array, weights: Array | None) -> Array:
-    """Samples whose mean is E[h(F)], from what `Setup.pay` gives on paths with these weights."""
+    """Samples whose mean is E[h(F)]: b + w · (h(F) − b), for the baseline b and the weights w.
+
+    `paid` is h(F) − b, as `Setup.pay` gives it, with shape (H, paths).
+    """
     xp = array_module(paid, weights)
     baseline = setup.payoff_baseline
     paid = paid if weights is None else xp.asarray(paid) * xp.asarray(weights)
@@ -134,7 +157,7 @@ def unbiased_payoffs(setup: Setup, paid: Array, weights: Array | None) -> Array:
 
 
 def payoffs_at(setup: Setup, values: Array) -> Array:
-    """`Setup.pay` at these values of F, which have the shape (M, paths)."""
+    """`Setup.pay` with shape (H, paths), at values of F with shape (M, paths)."""
     if isinstance(setup.payoff, AtLevels) and not is_traced((setup, values)):
         values = np.asarray(values)
         return setup.as_paid(setup.payoff(values).reshape(-1, values.shape[1]).T, values.T).T
@@ -152,6 +175,7 @@ def _observed(setup: Setup, batch: Batch) -> Events:
 
 
 def _events(setup: Setup, draws: Draw) -> tuple[Events, Array | None]:
+    """The events of each draw, and the codes of the paths' faults."""
     # The loop of a path that is not stored runs parts of F, whose logarithms must stay exact.
     return (_streamed_events if setup.streaming else _stored_events)(setup, draws)
 

@@ -1,10 +1,11 @@
-"""Sending a job to the workers of any executor, and no more often than they need it.
+"""Running tasks side by side, on local threads or a user's executor, with results in order.
+
+Results are always taken in the order of the tasks, so that the rounding of a run does not depend on
+which worker is quickest. Only a bounded number of tasks is in flight, so memory stays flat.
 
 An executor cannot address one worker, nor broadcast. So a task names a large job by its digest, and
 a worker that lacks the job answers None. A few such tasks are then sent again with the job itself,
 which their workers keep, and the others again without it.
-
-Running batches side by side, and taking their results in order.
 """
 
 import collections
@@ -70,7 +71,10 @@ def local_threads(width: int) -> int:
 def in_threads(
     task: Callable[..., Result], arguments: Iterable[tuple], source: Source
 ) -> list[Result]:
-    """`task` on each tuple of `arguments`, in float64, for batches like those of `source`."""
+    """Return `task(*x)` for each tuple x of `arguments`, computed in float64 on local threads.
+
+    Each task is taken to hold one batch of `source`, whose size limits the number of threads.
+    """
     fitting = TUNING.pilot_slots_at_once // (source.batch_size * source.width)
     threads = min(local_threads(source.width), max(fitting, 1))
     with local_results(task, arguments, threads) as results:
@@ -81,7 +85,7 @@ def in_threads(
 def local_results(
     task: Callable[..., Result], arguments: Iterable[tuple], threads: int
 ) -> Iterator[Iterator[Result]]:
-    """The `_ordered_results` of `task`, in float64 on so many threads of this process."""
+    """Give an iterator of `task(*x)` for each of the `arguments`, in float64 on local threads."""
     with ThreadPoolExecutor(threads, "malliax") as pool:
         submit = partial(pool.submit, for_other_threads(in_float64(task)))
         with _ordered_results(submit, arguments, 2 * threads) as results:
@@ -95,10 +99,11 @@ def _ordered_results(
     in_flight: int,
     resubmit: Callable[[Pending], None] = lambda pending: None,
 ) -> Iterator[Iterator]:
-    """Results in the order of `arguments`, with few tasks in flight so that memory stays flat.
+    """Give an iterator of the results of `submit(*x)`, in the order of the `arguments`.
 
-    `resubmit` may replace tasks before the oldest one's result is taken. Leaving the block, by
-    Ctrl-C or an error, cancels the tasks that have not started.
+    At most `in_flight` tasks are pending. `resubmit` may replace some before the oldest one's
+    result is taken. Leaving the block, by Ctrl-C or an error, cancels the tasks that have not
+    started.
     """
     pending: Pending = collections.deque()
 
@@ -124,7 +129,7 @@ def _ordered_results(
 def remote_results(
     job: Job, ranges: Iterable[tuple[int, int]], executor: Executor
 ) -> contextlib.AbstractContextManager[Iterator[PackedMoments]]:
-    """The `_ordered_results` of `job.summarise` on these ranges of paths, from the executor."""
+    """Give an iterator of `job.summarise` on each of the `ranges` of paths, from the executor."""
     sender = _Sender(job, executor)
     return _ordered_results(sender.submit, ranges, TUNING.in_flight, sender.resubmit)
 
@@ -140,12 +145,14 @@ class _Sender:
 
     @cached_property
     def payload(self) -> bytes:
+        """The pickled job."""
         # Host arrays, since a JAX array is unpickled in the receiver's default precision.
         statistics = jax.tree.map(np.asarray, self._job.statistics)
         return in_float64(cloudpickle.dumps)(replace(self._job, statistics=statistics))
 
     @cached_property
     def digest(self) -> bytes:
+        """The name under which a worker keeps the job."""
         return hashlib.sha256(self.payload).digest()
 
     def submit(self, start: int, stop: int, with_job: bool = False) -> Future[PackedMoments | None]:
@@ -173,7 +180,11 @@ _unpickling = threading.Lock()
 
 
 class _Task:
-    """A task in the caller's process. Pickling makes a `_Shipped` of it, lambdas and all."""
+    """A task as the caller's process holds it.
+
+    An executor of threads calls it as it is. Pickling turns it into a `_Shipped`, whose job
+    cloudpickle has packed, so that a model may hold lambdas.
+    """
 
     def __init__(self, sender: _Sender, with_job: bool) -> None:
         self.sender = sender
@@ -191,7 +202,13 @@ class _Task:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Shipped:
-    """A task on a worker."""
+    """A task as a worker receives it. It returns None if the worker lacks the job.
+
+    Attributes:
+        payload: The pickled job, or None if the worker is expected to have it.
+        origin: The mark of the sending process, by which a forked worker is recognised.
+        number: Makes the task differ from every other.
+    """
 
     digest: bytes
     payload: bytes | None

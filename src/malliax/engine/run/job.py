@@ -1,4 +1,10 @@
-"""The unit of work of a long run: the moments of some statistics over a range of paths."""
+"""The unit of work of a run: the moments of some statistics over a range of paths.
+
+A `Job` pairs the statistics with a `Source` of draws. `Job.summarise` draws each block of its
+range, reduces each batch to the mean and the sums of centred powers, and merges those. The samples
+are then dropped. `loop` hands the ranges to threads or workers, and `traced` reuses `batch_sums`
+inside its own program.
+"""
 
 import functools
 import math
@@ -25,20 +31,21 @@ from malliax.results.moments import Moments, Replicates
 
 
 class Statistics(Protocol):
-    """A pytree that maps a batch of draws to outputs, in two stages that are never one program."""
+    """A pytree that maps a batch of draws to samples, in two stages that are compiled apart."""
 
     @property
     def fuses(self) -> bool:
         """Whether the second stage may be compiled as a whole, and not only part by part."""
 
-    def begin(self, draws: Draw) -> PyTree: ...
+    def begin(self, draws: Draw) -> PyTree:
+        """Do the first stage, such as making the events. `finish` gets its result as `begun`."""
 
     def finish(self, draws: Draw, begun: PyTree) -> tuple[PyTree, Array | None]:
-        """A record of arrays with paths on the last axis, and flags for paths out of bounds."""
+        """Return a record of arrays with paths on the last axis, and the paths' fault codes."""
 
 
 def index_ranges(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
-    """The range from `start` up to `stop`, cut at the multiples of `size`."""
+    """Yield the pieces of the range from `start` up to `stop`, cut at the multiples of `size`."""
     for edge in range(start // size * size, stop, size):
         yield max(edge, start), min(edge + size, stop)
 
@@ -52,6 +59,7 @@ class PackedMoments:
     layout: PyTree
 
     def merge(self, other: "PackedMoments") -> "PackedMoments":
+        """The moments over the paths of both, which must be disjoint."""
         return PackedMoments(self.moments.merge(other.moments), self.layout)
 
     def unpacked(self) -> PyTree:
@@ -61,7 +69,11 @@ class PackedMoments:
 
 @pytree
 class BatchSums:
-    """The fields of `Moments` after `count`, for every entry of a record with these `shapes`."""
+    """The moments of one batch as one array, which a compiled program can return.
+
+    `sums` has a row for each field of `Moments` after `count`, and a column for each entry of the
+    statistics. `record` is their tree structure, and `shapes` are those of its leaves on one path.
+    """
 
     sums: Array
     out_of_bounds: Array | None
@@ -71,7 +83,10 @@ class BatchSums:
     shapes: tuple[tuple[int, ...], ...] = static()
 
     def summary(self, count: int, replicate: Array | None = None) -> PackedMoments:
-        """For a batch of which `count` paths were used. Without replicates both may be traced."""
+        """Return the moments of the `count` paths that were used, or raise for a path's fault.
+
+        `replicate` numbers each path's quasi-random replicate. Without it the sums may be traced.
+        """
         refuse_out_of_bounds(self.out_of_bounds)
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         places = np.split(np.arange(ends[-1]), ends[:-1])
@@ -86,7 +101,10 @@ class BatchSums:
 def batch_sums(
     statistics: Statistics, draws: Draw, begun: PyTree, used: int | jax.Array
 ) -> BatchSums:
-    """The moments of the statistics over the first `used` paths of a batch."""
+    """Reduce the statistics of the first `used` paths of a batch to their moments.
+
+    `begun` is what `statistics.begin` returned. The sums are made in NumPy unless `used` is traced.
+    """
     outputs, out_of_bounds = statistics.finish(draws, begun)
     leaves, record = jax.tree.flatten(outputs)
     xp = array_module(used)
@@ -100,7 +118,7 @@ def batch_sums(
 
 
 def _traced_sums(rows: Array, used: Array) -> Array:
-    """`Moments.of` the columns that are `used`, inside a compiled program."""
+    """`Moments.of` the columns that are `used`, as an array, inside a compiled program."""
     origin = rows[:, jnp.argmax(used), None]
     broken = jnp.where(used & ~jnp.isfinite(rows), 1.0, 0.0)
     total, nonfinite = fused_sums([jnp.where(used, rows - origin, 0.0), broken])
@@ -118,7 +136,9 @@ _fused = Compiled(batch_sums)
 
 @dataclass(frozen=True)
 class Job:
-    """Statistics, and the draws to compute them on. It can be pickled for a worker."""
+    """Statistics, and the source of the draws to compute them on. It can be pickled for
+    a worker.
+    """
 
     statistics: Statistics
     source: Source
@@ -130,7 +150,10 @@ class Job:
         return functools.reduce(PackedMoments.merge, (y for x in blocks for y in self._block(*x)))
 
     def unpacked(self, summary: PackedMoments) -> PyTree:
-        """The record of the summary of all the paths so far."""
+        """The statistics' record of `Moments`, from the summary of all the paths so far.
+
+        A quasi-random run's variance is kept above the floor that `QuasiRandom.least_effect` sets.
+        """
         if quasi_random := self.source.quasi_random:
             moments = summary.moments.with_least_effect(quasi_random.least_effect)
             summary = replace(summary, moments=moments)

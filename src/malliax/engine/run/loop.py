@@ -1,9 +1,8 @@
 """The batch loop on the host, for every estimator, model and executor.
 
-`run` keeps only moments, so its memory does not grow with the paths. `map_batches` and `collect`
-keep what each path gives, for pilots and searches.
-
-The progress bar.
+`run` makes the estimate. It keeps only moments, so its memory does not grow with the paths, and it
+can stop at a target precision. `map_batches` and `collect` keep what each path gives, for pilots
+and searches.
 """
 
 import importlib.util
@@ -32,6 +31,7 @@ _QUIET_SECONDS = 1.0
 
 
 def _someone_watches() -> bool:
+    """Whether the output goes to a terminal or a notebook."""
     in_notebook = "ipykernel" in sys.modules and hasattr(sys.stderr, "pub_thread")
     return in_notebook or all(s is not None and s.isatty() for s in (sys.stdout, sys.stderr))
 
@@ -76,15 +76,17 @@ class Budget:
     is_last: bool = True
 
     def whole(self) -> Self:
-        """For a run of all its paths."""
+        """The budget without its target precision, for a run that must use all its paths."""
         return replace(self, precision=None)
 
 
 def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | None = None) -> PyTree:
-    """The job's outputs as `Moments`. They depend on the seed, and not on the executor.
+    """Run the job, and return its record with `Moments` in place of each array.
 
-    If the budget has a precision, `growth_needed(moments)` is the factor by which the paths must
-    still grow to reach it.
+    The paths depend on the seed, and not on the executor. If the budget has a precision,
+    `growth_needed(record)` must give the factor by which the paths have still to grow to reach it.
+    The run then goes in stages, each of which aims a little past that number, and stops once the
+    factor is at most 1 or the budget is spent.
     """
     job = replace(
         job, source=job.source.grouped(job.source.run_paths if budget.precision else budget.paths)
@@ -123,7 +125,10 @@ def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | Non
 def map_batches(
     function: Callable[[Draw], Result], source: Source, paths: int
 ) -> list[tuple[Result, int]]:
-    """`function` of each batch that holds the first `paths` paths, and how many of it count."""
+    """Apply `function` to each batch of draws that holds the first `paths` paths, on threads.
+
+    Returns pairs of its result and the number of leading paths of that batch which count.
+    """
 
     source = source.spanning(0, paths)
 
@@ -136,13 +141,13 @@ def map_batches(
 
 
 def concatenate_paths(batches: Iterable[tuple[PyTree, int]]) -> PyTree:
-    """Records of arrays, each cut to its paths that count, end to end along their last axis."""
+    """Join the pairs of `map_batches` along the last axis, keeping only the paths that count."""
     parts = [jax.tree.map(lambda x, n=n: np.asarray(x)[..., :n], part) for part, n in batches]
     return jax.tree.map(_end_to_end, *parts)
 
 
 def _end_to_end(*arrays: NDArray[Any]) -> NDArray[Any]:
-    """Batches may differ in width, so an array with a row for each slot is padded with zeros."""
+    """Concatenate along the last axis. Other axes are padded with zeros, as widths may differ."""
     if len({x.shape[:-1] for x in arrays}) > 1:
         rows = np.max([x.shape[:-1] for x in arrays], axis=0)
         arrays = tuple(np.pad(x, [(0, n) for n in (*rows - x.shape[:-1], 0)]) for x in arrays)
@@ -150,7 +155,7 @@ def _end_to_end(*arrays: NDArray[Any]) -> NDArray[Any]:
 
 
 def collect(function: Callable[[Draw], PyTree], source: Source, paths: int) -> PyTree:
-    """`function`'s outputs for each of `paths` paths, along their last axis."""
+    """Apply `function` to batches of draws, and join its arrays for the first `paths` paths."""
     # Waiting for each result frees its batch before the next one is made.
     return concatenate_paths(
         map_batches(lambda draws: jax.block_until_ready(function(draws)), source, paths)

@@ -1,8 +1,9 @@
 """Randomised quasi-Monte Carlo: a path's leading uniform numbers from scrambled Sobol points.
 
-The first coordinate of a point gives the number N of candidates, by inversion. The next ones give
-the latent variable, and then in turn the time and the mark of each candidate, counted from the end
-of the horizon that F feels most. Given N, the k-th distance from that end is
+The first coordinate of a point gives the number N of candidate events, by inversion. The next ones
+give the latent variable, and then in turn the time and the mark of each *leading* candidate,
+counted from the end of the horizon that F depends on most. Given N, the k-th distance from that end
+is
 
     a_k = 1 − exp(−Σ_{j ≤ k} E_j / (N − j + 1)),
 
@@ -13,14 +14,13 @@ numbers. Every path therefore has the model's own law, whatever the model.
 A run is made of replicates, which are independent scramblings of the same points. Its error bar
 comes from the spread of their means, and assumes that there are enough of them to be near normal.
 
-Sobol points under Owen's nested uniform scrambling.
+The points are SciPy's, under Owen's nested scrambling: every binary digit of a coordinate is
+flipped by a random function of the digits before it. That keeps the points evenly spread, makes
+each of them uniform on the unit cube, and gives a replicate's mean a nearly normal law, which a
+random digital shift does not. With the digits in reverse order, additions and multiplications are
+such functions, as they carry upward only. This is the hash-based scrambling of Laine and Karras.
 
-The points are SciPy's. Each replicate scrambles them afresh, so that every binary digit of a
-coordinate is flipped by a random function of the digits before it. That keeps the points evenly
-spread, makes each of them uniform on the unit cube, and gives a replicate's mean a nearly normal
-law, which a random digital shift does not. With the digits in reverse order, additions and
-multiplications are such functions, as they carry upward only. This is the hash-based scrambling of
-Laine and Karras. It runs on the host and inside compiled programs alike.
+`engine.plan.quasi_random` chooses the layout of the points, and a `Source` applies it.
 """
 
 import functools
@@ -62,7 +62,7 @@ def _reversed(x: Array) -> Array:
 
 @functools.cache
 def sobol_words() -> NDArray[np.uint32]:
-    """The points, with shape (`POINTS`, `COORDINATES`), as `scrambled` takes them."""
+    """The Sobol points as bit-reversed words, with shape (`POINTS`, `COORDINATES`)."""
     # SciPy loads its direction numbers at the first use, and two threads at once corrupt them.
     with _loading:
         points = qmc.Sobol(COORDINATES, scramble=False, bits=32).random(POINTS)
@@ -70,7 +70,10 @@ def sobol_words() -> NDArray[np.uint32]:
 
 
 def scrambled(words: Array, keys: Array) -> Array:
-    """Uniform numbers, from `sobol_words` and two random words for each on a last axis."""
+    """Scramble some of the `sobol_words` into uniform numbers in (0, 1), in NumPy or traced.
+
+    `keys` has a last axis of two random words, and otherwise broadcasts against `words`.
+    """
     first, second = keys[..., 0], keys[..., 1]
     x = (words + first) * (second | _Word(1))
     x = (x ^ x * _Word(0x9E3779B2)) + second
@@ -91,17 +94,17 @@ TUNING = QuasiRandomTuning()
 
 
 def replicate_size(paths: int) -> int:
-    """The points of each replicate of a run. Only a power of 2 is evenly spread."""
+    """The points in each replicate of a run: a power of 2, as only that many are evenly spread."""
     return min(1 << max((paths // TUNING.fewest_replicates).bit_length() - 1, 0), POINTS)
 
 
 @pytree
 class PointLayout:
-    """What the coordinates of a point are given to, after the count.
+    """Which of a path's random numbers take a point's coordinates, besides the count.
 
     Attributes:
         sizes: The groups whose draws take coordinates, each with its uniform numbers a draw.
-        has_times: Whether the times take any.
+        has_times: Whether the times take coordinates.
         from_end: Whether candidates are counted back from the horizon.
     """
 
@@ -110,7 +113,7 @@ class PointLayout:
     from_end: bool = static()
 
     def numbers(self, per_event: bool) -> int:
-        """The coordinates of each leading candidate, or else those of the path as a whole."""
+        """How many coordinates each leading candidate takes, or else the path as a whole."""
         own = sum(size for group, size in self.sizes if group.per_event == per_event)
         return own + (self.has_times if per_event else 1)
 
@@ -121,9 +124,9 @@ class PointLayout:
 
 
 class Points(NamedTuple):
-    """Which point each of some paths takes."""
+    """The Sobol point and the scrambling that each of some paths takes."""
 
-    #: Its place in the sequence, and the row of `keys` that scrambles it.
+    #: Each point's place in the Sobol sequence, and the row of `keys` that scrambles it.
     place: Ints
     row: Ints
     keys: Array  # (rows, COORDINATES, 2)
@@ -131,19 +134,21 @@ class Points(NamedTuple):
     first: int
 
     def part(self, paths: Ints) -> Self:
+        """The points of the paths with these indices."""
         return self._replace(place=self.place[paths], row=self.row[paths])
 
     def coordinate(self, number: int) -> Floats:
+        """One scrambled coordinate of each path's point, computed on the host."""
         words = _column(number)[self.place]
         return np.asarray(scrambled(words, np.take(self.keys[:, number], self.row, axis=0)))
 
 
 @dataclass(frozen=True)
 class QuasiRandom:
-    """The replicates of `size` points each, into which the paths from `origin` on are cut.
+    """The cutting of the paths from `origin` on into replicates of `size` points each.
 
     Attributes:
-        least_effect: The least share of the variance of independent paths that the error bar keeps.
+        least_effect: A floor on the reported variance, as a share of that of independent paths.
     """
 
     layout: PointLayout
@@ -152,11 +157,15 @@ class QuasiRandom:
     size: int = 1
 
     def spanning(self, start: int, stop: int) -> Self:
-        """For the paths from `start` up to `stop`."""
+        """The replicates for a run, or a stage of one, of the paths from `start` up to `stop`."""
         return replace(self, origin=start, size=replicate_size(stop - start))
 
     def points(self, sequence: np.random.SeedSequence, start: int, stop: int) -> Points:
-        """For these paths. A replicate's scrambling depends on its number and `sequence` alone."""
+        """The points of the paths from `start` up to `stop`.
+
+        A replicate's scrambling depends only on its number, the origin and the seed's `sequence`,
+        so the blocks of one replicate may be drawn on different workers.
+        """
         replicate, index = np.divmod(np.arange(start, stop) - self.origin, self.size)
         first = int(replicate[0])
         keys = np.zeros((2 * REPLICATES, COORDINATES, 2), np.uint32)
@@ -171,14 +180,18 @@ class QuasiRandom:
         return points.coordinate(COORDINATES - 1)
 
     def counts(self, points: Points, means: Floats | float) -> Ints:
+        """Each path's Poisson number of candidates, from its first coordinate."""
         return poisson_quantiles(points.coordinate(0), means)
 
     def unplaced(self, counts: Ints, width: int) -> Ints:
-        """How many of the candidates have plain random times."""
+        """How many of each path's candidates have plain random times."""
         return np.maximum(counts - self.layout.has_times * self.layout.leading(width), 0)
 
     def supply(self, draws: Draw, points: Points) -> Draw:
-        """These plain draws with the points' coordinates. Any `fractions` are of the `unplaced`."""
+        """Put the points' coordinates into a batch of plain draws.
+
+        If the draws have `fractions`, those must be the sorted times of the `unplaced` candidates.
+        """
         shape = _Shape(self.layout, self.layout.leading(draws.width))
         numbers = _numbers(shape, _words(), points.keys, points.place, points.row)
         # Each step is its own program, since XLA would repeat it in every loop that reads it.
@@ -193,6 +206,8 @@ class QuasiRandom:
 
 @pytree
 class _Shape:
+    """The static arguments of the programs below: a layout, and its leading candidates."""
+
     layout: PointLayout
     leading: int = static()
 
@@ -216,7 +231,7 @@ def _numbers(shape: _Shape, words: Array, keys: Array, index: Array, row: Array)
 
 
 def _per_event(shape: _Shape, numbers: Array) -> jax.Array:
-    """Of the coordinates on a last axis, those of each leading candidate."""
+    """Rearrange the last axis of coordinates to (leading candidates, coordinates of each)."""
     own = jnp.asarray(numbers)[..., shape.layout.numbers(False) :]
     return own.reshape(*own.shape[:-1], shape.leading, -1)
 
@@ -238,7 +253,7 @@ def _distances(shape: _Shape, numbers: Array, counts: Array) -> Array:
 def _placed(
     shape: _Shape, draws: Draw, numbers: Array, distances: Array | None
 ) -> tuple[Array | None, dict[Group, Array]]:
-    """The `fractions` and the `tails` of the draws."""
+    """The `fractions` and the `tails` of the draws, with the leading candidates in their slots."""
     layout = shape.layout
     leading = shape.leading
     slots = jnp.arange(draws.width, dtype=jnp.int32)

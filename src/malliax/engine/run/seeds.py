@@ -1,4 +1,8 @@
-"""Seeds, and the independent streams that one seed gives."""
+"""Seeds, and the independent random streams that one seed gives.
+
+A call has one integer seed. A `Source` derives the numbers of each block from that seed, a `Stream`
+and the block's place, by NumPy's `SeedSequence`.
+"""
 
 import enum
 import numbers
@@ -9,7 +13,7 @@ import numpy as np
 
 
 class Stream(enum.IntEnum):
-    """Tuning and checks never see the paths of the estimate, which keeps it unbiased."""
+    """The uses of a seed. Tuning and checks never see the main paths, so they cause no bias."""
 
     MAIN = 0
     PILOT = 1
@@ -20,7 +24,7 @@ class Stream(enum.IntEnum):
 
 
 def as_integer(seed: object) -> int:
-    """An int as it is; a JAX key as the integer that its data spell."""
+    """Check a user's seed, and return it as an int. A JAX key gives the integer of its bytes."""
     if isinstance(seed, jax.core.Tracer):
         raise TypeError("seed is traced. Use differentiable(...) inside jit, grad or vmap.")
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):

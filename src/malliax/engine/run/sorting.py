@@ -1,4 +1,7 @@
-"""Sorted random numbers on the host, where they are many times cheaper than in XLA on a CPU."""
+"""Poisson counts and sorted uniform numbers for a `Source`, made in NumPy.
+
+Sorting is many times cheaper on the host than in XLA on a CPU.
+"""
 
 import functools
 import math
@@ -10,19 +13,23 @@ from malliax._core.types import Floats, Ints
 
 
 def ascending_counts(mean: float, size: int, generator: np.random.Generator) -> Ints:
-    """Sorted Poisson counts, drawn as a histogram, which is far quicker than one by one."""
+    """Draw `size` Poisson counts in ascending order, as a histogram, which is far quicker."""
     values, masses = _poisson_table(mean)
     return np.repeat(values, generator.multinomial(size, masses))
 
 
 def order_by_count(counts: Ints) -> Ints:
-    """The order that sorts the counts. NumPy sorts short integers by their digits."""
+    """The indices that sort the counts, by the radix sort that NumPy uses on short integers."""
     offsets = counts - counts.min()
     return np.argsort(offsets.astype(np.min_scalar_type(offsets.max())), kind="stable")
 
 
 def poisson_quantiles(uniforms: Floats, means: Floats | float) -> Ints:
-    """Poisson counts by inversion. Of the `means`, one or one for each, few may differ."""
+    """Poisson counts by inversion of the `uniforms`.
+
+    `means` is one number or one for each count. Each distinct mean needs a table, so few may
+    differ.
+    """
     counts = np.empty(len(uniforms), np.int32)
     for mean in np.unique(means):
         values, masses = _poisson_table(mean)
@@ -33,6 +40,7 @@ def poisson_quantiles(uniforms: Floats, means: Floats | float) -> Ints:
 
 @functools.lru_cache(maxsize=64)
 def _poisson_table(mean: float) -> tuple[Ints, Floats]:
+    """The values that a Poisson count can take in practice, and their probabilities."""
     # What lies beyond has a chance far below the resolution of a random number.
     reach = 12 * math.sqrt(mean) + 40
     values = np.arange(max(math.floor(mean - reach), 0), math.ceil(mean + reach), dtype=np.int32)
@@ -66,7 +74,7 @@ def ascending_uniforms(counts: Ints, width: int, generator: np.random.Generator)
 
 
 def _aligned(rows: int, columns: int) -> Floats:
-    """An array that starts on a 64-byte boundary, where JAX reads it in place."""
+    """An empty array that starts on a 64-byte boundary, where JAX reads it in place."""
     memory = np.empty(rows * columns + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + rows * columns].reshape(rows, columns)

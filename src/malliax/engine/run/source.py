@@ -1,6 +1,8 @@
-"""An endless sequence of draws, in batches that are keyed by their place in it.
+"""An endless sequence of draws, which is cut into blocks and those into batches.
 
-Each block of paths has its own random stream, so a seed gives the same paths on any executor.
+A *batch* is the paths that a compiled program takes at once, and its size is fixed for a source. A
+*block* is a few batches whose counts are drawn together, before their arrays are sized. Each block
+has its own random stream, keyed by its first path, so a seed gives the same paths on any executor.
 """
 
 import functools
@@ -45,19 +47,20 @@ TUNING = BatchTuning()
 
 @dataclass(frozen=True)
 class Source:
-    """Draws with a Poisson number of candidates, whose mean under the model's own law is `mean`.
+    """Draws with a Poisson number of candidate events, whose mean under the model is `mean`.
 
     Attributes:
         ordered: Whether the candidates must be in time order.
-        own_times: Whether the process makes its own times. It then gets none, unless they are
-            tilted or forced.
-        streamed, uneven: As in a `Draw`, which is then only a seed.
         stream, part: Which of the seed's independent sequences this is.
         columns: The numbers that a path puts out, which limit the size of a batch.
-        run_paths: Those of the run that it serves, which sets the size of a batch too.
+        run_paths: The paths of the run that the source serves. A long run gets larger batches.
         coupled: Whether `mean` is a ceiling above the model's own.
+        own_times: Whether the process makes its own times. It then gets none, unless they are
+            quasi-random, tilted or forced.
+        streamed, uneven: As in a `Draw`. A streamed draw is only a seed.
         quasi_random: What supplies the leading uniform numbers, which `sampler` then transforms.
             None for independent paths.
+        largest_batch: The most paths in a batch.
         narrower: Further widths, for batches of paths with few events.
         forced_counts: Counts that every fourth path has in turn. Such draws serve a search for
             faults, and would bias an estimate.
@@ -89,7 +92,7 @@ class Source:
 
     @functools.cached_property
     def width(self) -> int:
-        """The slots of nearly every batch."""
+        """The event slots of a path in nearly every batch."""
         return usual_width(self.mean)
 
     @property
@@ -103,6 +106,7 @@ class Source:
 
     @functools.cached_property
     def batch_size(self) -> int:
+        """The paths in a batch: a power of 2 whose arrays stay within the tuned sizes."""
         per_path = max(self.width, self.columns)
         fitting = max(TUNING.numbers[self._is_long_run] // per_path, 1)
         if self.streamed:
@@ -120,7 +124,7 @@ class Source:
         return self.batch_size * (TUNING.sorted_batches if self.narrower else TUNING.batches)
 
     def grouped(self, paths: int) -> Self:
-        """For a run of this size, in which the paths' order does not matter.
+        """The source for a run of `paths` paths whose order does not matter.
 
         A long run sorts each block by count, so that most of its batches need little padding.
         """
@@ -129,12 +133,17 @@ class Source:
         return replace(self, narrower=narrower_widths(self.mean, paths, TUNING.sorted_batches))
 
     def spanning(self, start: int, stop: int) -> Self:
-        """For drawing all the paths from `start` up to `stop`, which sets any replicates' size."""
+        """The source with its quasi-random replicates sized for the paths from `start`
+        to `stop`.
+        """
         quasi_random = self.quasi_random and self.quasi_random.spanning(start, stop)
         return replace(self, quasi_random=quasi_random)
 
     def block(self, start: int, stop: int) -> Iterator[tuple[Draw, int]]:
-        """Full batches for the paths from `start` up to `stop`, each with how many of it count."""
+        """Yield the batches of the paths from `start` up to `stop`, which lie in one block.
+
+        Every batch is full, and comes with the number of its leading paths that count.
+        """
         size = stop - start
         points = None
         generator = np.random.Generator(np.random.SFC64(self._sequence(start)))
@@ -166,6 +175,7 @@ class Source:
         return np.random.SeedSequence(self.seed, spawn_key=(self.stream, self.part, *place))
 
     def _means(self, selectors: Floats) -> Floats:
+        """The mean count of each path under the sampler."""
         return self.mean * np.asarray(self.sampler.count_factors(selectors))
 
     def _plain(self, counts: Ints, generator: np.random.Generator, points: Points | None) -> Draw:
@@ -193,6 +203,7 @@ class Source:
         return quasi_random.supply(draws, points) if quasi_random and points else draws
 
     def _width_for(self, count: int) -> int:
+        """The slots for a batch whose longest path has `count` candidates."""
         if self.sampler.is_weighted:
             # Each such sampler has its own counts, so only coarse widths let them share programs.
             return coarse_width(count, self.width)

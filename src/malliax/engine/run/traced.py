@@ -1,8 +1,9 @@
 """The batch loop as a pure JAX program, for use under a caller's transformations.
 
-It cannot draw the counts first and then size its arrays, as the host does. So every path gets the
-same room, and the caller is told if one outgrew it. The sampler, the statistics, their moments and
-the merging of those are the host's own.
+`differentiable` runs its plan with this loop. A traced program cannot draw the counts first and
+then size its arrays, as the host does. So every path gets the same number of slots, and the caller
+is told if one outgrew them. The sampler, the statistics, their moments and the merging of those are
+the same code as on the host.
 """
 
 import math
@@ -24,6 +25,8 @@ from malliax.results.moments import Moments
 
 
 class TracedRun(NamedTuple):
+    """The moments of a traced run, and the faults that the host's loop would have acted on."""
+
     #: The statistics' record, with `Moments` in place of each array.
     summary: PyTree
     #: Whether a path had more events than there was room for.
@@ -33,7 +36,7 @@ class TracedRun(NamedTuple):
 
 
 class _OfDraws(NamedTuple):
-    """A plain function as `Statistics`."""
+    """`Statistics` that are a plain function of the draws, and report no faults."""
 
     function: Callable[[Draw], PyTree]
     fuses: bool = True
@@ -47,7 +50,13 @@ class _OfDraws(NamedTuple):
 
 @dataclass(frozen=True)
 class TracedPaths:
-    """`paths` draws of the kind that `source` gives, with `mean` candidates and `room` for more."""
+    """The draws of a traced run, as a function of a JAX key.
+
+    Attributes:
+        source: Gives the kind of draws and their sampler. Its seed is not used.
+        mean: The mean number of candidates under the model, which may be traced.
+        room: The most candidates that a path can hold.
+    """
 
     key: jax.Array
     source: Source
@@ -64,7 +73,7 @@ class TracedPaths:
         return math.ceil(self.paths / batches)
 
     def draws(self, index: jax.Array | int) -> Draw:
-        """One batch. The times are the arrivals of a Poisson process, so they are in order."""
+        """Draw the batch with this `index`. Its times are cumulative exponential gaps."""
         size = self._batch_size
         width = self.room + SPARE_SLOTS
         source = self.source
@@ -80,7 +89,7 @@ class TracedPaths:
         return source.sampler.transform(replace(draws, streamed=source.streamed), selectors)
 
     def run(self, statistics: Statistics) -> TracedRun:
-        """The moments of the statistics over all the paths."""
+        """Compute the moments of the statistics over all the paths, a batch at a time."""
         size = self._batch_size
 
         def batch(index: jax.Array) -> PyTree:
@@ -104,11 +113,11 @@ class TracedPaths:
         return TracedRun(summary.unpacked(), overflow.any(), out_of_bounds.any())
 
     def means(self, function: Callable[[Draw], PyTree]) -> PyTree:
-        """The means of `function`'s outputs on the same paths. Only `run` reports their faults."""
+        """The means of `function`'s outputs on the paths of `run`, which alone reports faults."""
         return jax.tree.map(lambda moments: moments.mean, self.run(_OfDraws(function)).summary)
 
     def first(self, function: Callable[[Draw], PyTree], paths: int) -> PyTree:
-        """`function`'s outputs, one number a path, on the first `paths` of the same paths."""
+        """`function`'s outputs, one number a path, on the first `paths` of the paths of `run`."""
         found = jax.lax.map(lambda index: function(self.draws(index)), self._indices(paths))
         return jax.tree.map(lambda x: x.ravel()[:paths], found)
 

@@ -1,13 +1,12 @@
-"""How many event slots a batch of paths gets.
+"""The *width* of a batch: how many event slots each of its paths gets.
 
-Compiled programs need fixed shapes, so paths are padded. The counts are drawn first and the
-arrays are sized to fit them, which means that no event is ever cut off. Each distinct width costs
-a compilation, and each slot of padding costs time on every path.
+Compiled programs need fixed shapes, so paths are padded. Each distinct width costs a compilation,
+and each slot of padding costs time on every path. The counts are drawn first and the arrays are
+sized to fit them, so no event is ever cut off.
 
-Continuing paths that have outgrown their slots, so that no event is cut off.
-
-A draw with more slots has the same random numbers in those that it had, so a path that is made
-again is the same path, and nothing is selected by its length.
+A process whose count is not known beforehand may still outgrow its slots, and `with_room` then
+makes its paths again with more. A wider draw has the same random numbers in the slots that it had,
+so the path is the same one, and nothing is selected by its length.
 """
 
 import itertools
@@ -58,7 +57,11 @@ def coarse_width(count: int, usual: int) -> int:
 
 
 def narrower_widths(mean: float, paths: int, batches: int) -> tuple[int, ...]:
-    """The extra widths that repay their compilation, if `batches` batches are sorted by count."""
+    """The widths below the usual one that repay their compilation in a run of `paths` paths.
+
+    They minimise the slots of a block of `batches` batches whose paths are sorted by count. A short
+    run gets none.
+    """
     usual = usual_width(mean)
     extra = sum(paths * usual > least for least in TUNING.slots_for_extra_widths)
     if not extra:
@@ -83,10 +86,11 @@ def safe_count(mean: float) -> int:
 def with_room(
     function: Callable[[Draw, int], Result], draws: Draw, used: int, factor: int = 2
 ) -> list[tuple[Result, int]]:
-    """`function(draws, used)` for a batch of which `used` paths count, or for wider parts of it.
+    """Call `function(draws, used)`, and again on wider parts of the batch if it runs out of slots.
 
-    Each part has as many slots in all as the batch, which bounds the memory. Each width is
-    compiled, so the `factor` grows, and an explosion soon meets the limit.
+    `used` is the number of leading paths that count. Returns a pair of the result and that number
+    for each part. A part has as many slots in all as the batch, which bounds the memory. Each width
+    is compiled, so the `factor` of widening grows, and an explosion soon meets the limit.
     """
     try:
         return [(function(draws, used), used)]
