@@ -188,7 +188,7 @@ def payoff_has_ramp(problem: Problem, reach: Reach, values: Floats) -> bool:
         return False
     generator, spread = np.random.default_rng(0), values.std(axis=0)
     columns = max(problem.outputs, problem.value_size)
-    size = max(EVIDENCE.payoff_segments // (1 + columns // 64), 256)
+    size = max(TUNING.payoff_segments // (1 + columns // 64), 256)
     starts = np.resize(values, (size, len(spread)))
     directions = spread * generator.choice([-1.0, 1.0], starts.shape)
     found = _search_payoff(replace(problem.setup, wrt=()), starts, directions)
