@@ -7,7 +7,6 @@ slopes at the two ends cannot explain is followed by bisection, and reported if 
 """
 
 from collections.abc import Collection
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +15,8 @@ from malliax._core.pytree import pytree
 from malliax._core.tracing.smoothness import Kind
 from malliax._core.types import Array, Bools, Floats
 from malliax.engine.facts.jumps.bisection import find_rise
-from malliax.engine.facts.jumps.parameter_jumps import find_jumps
-from malliax.engine.facts.jumps.payoff_jumps import parameter_step
+from malliax.engine.facts.jumps.parameter_jumps import find_jumps, parameter_step
+from malliax.engine.facts.jumps.tolerances import TOLERANCES
 from malliax.engine.facts.structure import structure
 from malliax.engine.plan.candidate import Candidate, Sample, Share
 from malliax.engine.plan.plan import Term, plain_term
@@ -26,20 +25,8 @@ from malliax.paths.basis import Basis
 from malliax.paths.path import Path
 from malliax.results.concern import Concern
 
-
-class ContinuityTuning(NamedTuple):
-    #: The relative change of θ. A jump that biases a run lies within it on several of its paths.
-    change: float = 0.2
-    #: A change within this many more times the end slopes passes. Smaller jumps matter only if they
-    #: are common, and then the search has found them. A wide margin keeps bisections rare.
-    margin: float = 3.0
-    #: After these, a ramp that no run resolves counts as a jump too.
-    halvings: int = 20
-    #: A jump below this share of F's standard deviation may be rounding error.
-    least: float = 1e-6
-
-
-TUNING = ContinuityTuning()
+#: The relative change of θ. A jump that biases a run lies within it on several of its paths.
+_CHANGE = 0.2
 
 
 @pytree
@@ -61,15 +48,16 @@ class ContinuityWatch(Candidate):
 
     def sample(self, path: Path, basis: Basis) -> Sample:
         setup = path.setup
-        step = TUNING.change * parameter_step(setup, self.rows, path.probe_key())
+        step = _CHANGE * parameter_step(setup, self.rows, path.probe_key())
 
         def curve(s: Array) -> Array:
             there = setup.shifted(s * step)
             return jnp.append(setup.value(there.theta, path.events), there.pay(path.value))
 
-        least = jnp.append(TUNING.least * self.scale, jnp.zeros_like(setup.pay(path.value)))
-        jumps = find_rise(curve, TUNING.halvings, TUNING.margin, least).is_jump.any()
-        return Sample(jnp.zeros((len(self.rows), 1)), fault=self.rows & jumps)
+        noise = TOLERANCES.rise_rounding * self.scale
+        least = jnp.append(noise, jnp.zeros_like(setup.pay(path.value)))
+        rise = find_rise(curve, TOLERANCES.blind_halvings, TOLERANCES.run_margin, least)
+        return Sample(jnp.zeros((len(self.rows), 1)), fault=self.rows & rise.jumps.any())
 
 
 def continuity_terms(survey: Survey, names: Collection[str]) -> list[Term]:

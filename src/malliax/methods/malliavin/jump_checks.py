@@ -8,7 +8,6 @@ search is made before the run, and a quick one, for large jumps on rare paths, o
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,8 @@ import numpy as np
 
 from malliax._core.pytree import pytree, static
 from malliax._core.types import Array, Bools, Numeric, PyTree
-from malliax.engine.facts.jumps.bisection import find_rise, has_break
+from malliax.engine.facts.jumps.bisection import find_break, find_rise
+from malliax.engine.facts.jumps.tolerances import TOLERANCES
 from malliax.engine.facts.probing import probe
 from malliax.engine.facts.structure import structure
 from malliax.engine.request.problem import Problem
@@ -30,38 +30,27 @@ from malliax.paths.coordinates import TIMES, Coordinates, Group, displaced
 from malliax.paths.events import Events, taken
 from malliax.paths.path import Path
 
-
-class JumpTuning(NamedTuple):
-    #: The run's segments, as a share of the search's. Short ones are seldom bisected without need.
-    run_length: float = 0.25
-    #: A change within this many more times the end slopes passes in the run.
-    margin: float = 3.0
-    #: After these, a ramp too steep for the weight to resolve counts as a jump too.
-    halvings: int = 16
-    #: Changes below this share of F's spread, or of a speed, are rounding error.
-    rounding: float = 1e-7
-
-
-TUNING = JumpTuning()
+#: The run's segments, as a share of the search's. Short ones are seldom bisected without need.
+_RUN_LENGTH = 0.25
 
 
 def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Array:
     """How far the events can go at `velocity` while they stay inside and in order."""
-    events, steps = path.events, []
+    events = path.events
+    steps = []
     lower: Numeric
     upper: Numeric
     for group, v in velocity.items():
         x = group.of(events)
         if group == TIMES:
-            lower, upper, unit = 0.0, events.horizon, events.horizon / 10
+            lower, upper = 0.0, events.horizon
+            unit = events.horizon / 10
             if not ordered_moves:
                 midpoints = (x[1:] + x[:-1]) / 2
                 lower, upper = jnp.append(0.0, midpoints), jnp.append(midpoints, upper)
         else:
-            bounds, unit = (
-                support(path.setup.laws[group]),
-                location_scale(path.setup.laws[group])[1],
-            )
+            bounds = support(path.setup.laws[group])
+            unit = location_scale(path.setup.laws[group])[1]
             lower, upper = bounds.lower, bounds.upper
         room = jnp.minimum(0.9 * jnp.where(v > 0, upper - x, x - lower), 2 * unit)
         steps.append(jnp.where(v == 0, jnp.inf, room / jnp.abs(v)).min())
@@ -105,7 +94,8 @@ def _segment(
 
 def _direction_breaks(path: Path, field: Field) -> Array:
     """For each component of θ, whether F, a density or V breaks as the events move along v."""
-    setup, segment = path.setup, _segment(path, field)
+    setup = path.setup
+    segment = _segment(path, field)
     laws = {x: law for x, law in setup.laws.items() if x in field.coordinates(setup)}
 
     def curve(s: Array) -> Array:
@@ -114,8 +104,12 @@ def _direction_breaks(path: Path, field: Field) -> Array:
         densities = [x.total(moved, log_prob(law, x.of(moved))) for x, law in laws.items()]
         return jnp.append(seen, jnp.stack([intensity, *densities]))
 
-    broken, size = has_break(curve), setup.flat_theta.size
-    return broken[:size] | broken[size:].any()
+    return _by_component(find_break(curve).jumps, setup.flat_theta.size)
+
+
+def _by_component(jumps: Array, size: int) -> Array:
+    """The first `size` values each belong to one component of θ. The others count against all."""
+    return jumps[:size] | jumps[size:].any()
 
 
 def jumps_nearby(path: Path, field: Field, spread: Array) -> Array:
@@ -123,15 +117,19 @@ def jumps_nearby(path: Path, field: Field, spread: Array) -> Array:
 
     `spread` is the scale of F. It costs two evaluations unless there is something to bisect.
     """
-    noise, theta = TUNING.rounding * spread, path.setup.flat_theta
+    theta = path.setup.flat_theta
+    noise = TOLERANCES.field_rounding * spread
     segment = _segment(path, field, noise)
     least = noise / jnp.append(
         jnp.where(theta == 0, 1.0, jnp.abs(theta)), jnp.ones(len(path.value))
     )
     rise = find_rise(
-        lambda s: segment(TUNING.run_length * s)[1], TUNING.halvings, TUNING.margin, least
+        lambda s: segment(_RUN_LENGTH * s)[1],
+        TOLERANCES.quick_halvings,
+        TOLERANCES.run_margin,
+        least,
     )
-    return rise.is_jump[: theta.size] | rise.is_jump[theta.size :].any()
+    return _by_component(rise.jumps, theta.size)
 
 
 def needs_watching(problem: Problem, groups: tuple[Group, ...]) -> bool:
@@ -154,12 +152,10 @@ def _breaks_at_ties(path: Path, field: Field) -> Array:
         speeds = [v[TIMES][order] for v in field.velocities(setup, paired)]
         return setup.evaluate(paired), jnp.stack(speeds)
 
-    before, after = (
-        observed(tied, slots),
-        observed(taken(tied, partner), partner),
-    )
+    before = observed(tied, slots)
+    after = observed(taken(tied, partner), partner)
     changes = [
-        jnp.abs(a - b).max() > TUNING.rounding * jnp.abs(a).max()
+        jnp.abs(a - b).max() > TOLERANCES.field_rounding * jnp.abs(a).max()
         for a, b in zip(before, after, strict=True)
     ]
     return changes[0] | changes[1]
@@ -173,14 +169,16 @@ class _DirectionSearch:
     ties: bool = static()
 
     def __call__(self, path: Path) -> Array:
-        field, broken = self.owner.field, jnp.zeros(path.setup.flat_theta.size, bool)
+        field = self.owner.field
+        broken = jnp.zeros(path.setup.flat_theta.size, bool)
         broken |= _direction_breaks(path, field) if self.along else False
         return broken | _breaks_at_ties(path, field) if self.ties else broken
 
 
 def broken_direction(problem: Problem, owner: PyTree, rough_field: bool) -> Bools:
     """For which components of θ a weight along `owner.field` is invalid."""
-    setup, effects = problem.setup, structure(problem).coordinates
+    setup = problem.setup
+    effects = structure(problem).coordinates
     field: Field = owner.field
     moved = field.coordinates(setup)
     along = rough_field or any(

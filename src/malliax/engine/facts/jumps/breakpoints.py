@@ -15,8 +15,8 @@ from malliax._core.compiling.compiler import Compiled
 from malliax._core.pytree import pytree, static
 from malliax._core.tracing.watching import Watched
 from malliax._core.types import Array, Bools, Floats, PyTree
-from malliax.engine.facts.jumps.bisection import TUNING as BISECTION
-from malliax.engine.facts.jumps.bisection import Flip, find_flip
+from malliax.engine.facts.jumps.bisection import find_flip
+from malliax.engine.facts.jumps.tolerances import TOLERANCES
 
 
 class BreakpointTuning(NamedTuple):
@@ -48,16 +48,20 @@ class _Function:
 
 
 @Compiled
-def _flips(context: PyTree, function: _Function, lefts: Array, rights: Array) -> Flip:
+def _flips(context: PyTree, function: _Function, lefts: Array, rights: Array) -> PyTree:
+    """For each segment, whether a site flips on it, and the fields of `Breakpoints` there."""
     watched = Watched(lambda x: [jnp.ravel(function.value(context, x))], lefts[0], bends=True)
+    # A site that never flips is added, since the function may have none.
+    sites = len(watched.sites) + 1
 
-    def one(left: Array, right: Array) -> Flip:
+    def one(left: Array, right: Array) -> PyTree:
         def curve(s: Array) -> tuple[Array, Array]:
             (value,), signatures = watched(left * (1 - s) + s * right)
             return value, jnp.append(signatures, jnp.uint64(0))
 
-        flip = find_flip(curve, jnp.zeros(len(watched.sites) + 1))
-        return flip._replace(sides=left * (1 - flip.sides) + flip.sides * right)
+        flip = find_flip(curve, jnp.zeros(sites), precise=np.ones(sites, bool))
+        sides = left * (1 - flip.sides) + flip.sides * right
+        return flip.flipped.any(), sides, flip.values, flip.jumps
 
     return jax.vmap(one, out_axes=-1)(lefts, rights)
 
@@ -69,18 +73,18 @@ def find_breakpoints(
 
     The `context` is a pytree, such as a `Setup`.
     """
-    segments, found = np.stack([grid[:-1], grid[1:]]), []
+    segments = np.stack([grid[:-1], grid[1:]])
+    found = []
     for _ in range(TUNING.passes):
         count = segments.shape[1]
         chunks = np.resize(segments.T, (-(-count // TUNING.chunk), TUNING.chunk, 2))
         parts = [_flips(context, _Function(function), *chunk.T) for chunk in chunks]
-        flip: PyTree = jax.tree.map(lambda *x, n=count: np.concatenate(x, axis=-1)[..., :n], *parts)
-        keep = flip.flipped.any(axis=0)
-        flip = jax.tree.map(lambda x, keep=keep: x[..., keep], flip)
-        found.append((flip.sides, flip.values, flip.jump > BISECTION.fine_rounding * flip.size))
+        flipped, *fields = (np.concatenate(x, -1)[..., :count] for x in zip(*parts, strict=True))
+        sides, values, jumps = (x[..., flipped] for x in fields)
+        found.append((sides, values, jumps))
         # What is left of a segment on either side may hide more.
-        lefts, rights = segments[:, keep]
-        segments = np.hstack([[lefts, flip.sides[0]], [flip.sides[1], rights]])
+        lefts, rights = segments[:, flipped]
+        segments = np.hstack([[lefts, sides[0]], [sides[1], rights]])
         if not 0 < segments.shape[1] <= TUNING.most_segments:
             break
     sides, values, jumps = (np.concatenate(x, axis=-1) for x in zip(*found, strict=True))
@@ -94,13 +98,14 @@ def _first_of_each(sides: Floats, values: Floats) -> Bools:
 
     A side may be rounded across its breakpoint, which the next pass then finds again.
     """
-    order, new = np.argsort(sides[0], kind="stable"), np.ones(sides.shape[1], bool)
+    order = np.argsort(sides[0], kind="stable")
+    new = np.ones(sides.shape[1], bool)
     for lag in range(1, TUNING.passes):
         first, second = order[:-lag], order[lag:]
         gaps = sides[0, second] - sides[1, first]
         is_near = gaps <= 4 * np.spacing(np.abs(sides[0, second]))
         height = np.abs(values[1][:, first] - values[0][:, first])
         changes = np.abs(values[..., second] - values[..., first])
-        is_alike = changes <= 1e-9 * (height + np.abs(values[..., first]))
+        is_alike = changes <= TOLERANCES.same_value * (height + np.abs(values[..., first]))
         new[second] &= ~(is_near & is_alike.all(axis=(0, 1)))
     return new

@@ -6,7 +6,6 @@ change measured. A search that never flips a site has shown nothing, so the segm
 it does.
 """
 
-import enum
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,8 +15,9 @@ import numpy as np
 
 from malliax._core.tracing.smoothness import WATCHED, Kind
 from malliax._core.tracing.watching import Watched
-from malliax._core.types import Array, Floats, Numeric, PyTree
-from malliax.engine.facts.jumps.bisection import find_flip, has_break
+from malliax._core.types import Array, Bools, Floats, Numeric, PyTree
+from malliax.engine.facts.jumps.bisection import find_break, find_flip
+from malliax.engine.facts.jumps.tolerances import TOLERANCES
 
 
 class EvidenceTuning(NamedTuple):
@@ -31,36 +31,17 @@ class EvidenceTuning(NamedTuple):
     longest: float = 1e9
     #: Rounds of widening, each about a thousand times as wide as the last. This bounds the time.
     most_rounds: int = 8
-    #: The payoff alone is cheap, so a round of this many segments costs less than a batch of paths.
-    payoff_segments: int = 1024
     #: An opaque function is probed no further than this many times the size of its input, or 1,
     #: since it may be undefined far from where it is used.
     opaque_reach: float = 10.0
-    #: A jump below this share of the value is rounding error, in float64 and in float32.
-    rounding: tuple[float, float] = (1e-11, 1e-5)
     #: Jumps that it takes to tell a few fixed places from a continuum that reaches the start.
     jumps_to_locate: int = 8
-    #: A jump nearer than this, in units of the input's size, is at the start itself.
-    at_start: float = 1e-9
-    #: Jumps are at one place if their distances differ by less than this share of the nearest.
-    same_place: float = 1e-6
-    #: Poles keep clear of the start if the nearest is beyond this share of their median distance.
-    pole_gap: float = 0.2
     #: Bisection finds the first flip, so only this share of the segments begin at the start. The
     #: others begin further on, past any harmless flip.
     from_start: float = 0.25
 
 
 TUNING = EvidenceTuning()
-
-
-class Continuity(enum.Enum):
-    """What the searches have shown of one output."""
-
-    CONTINUOUS = enum.auto()
-    JUMPS = enum.auto()
-    #: Some switch never flipped.
-    UNKNOWN = enum.auto()
 
 
 class JumpSearchResult(NamedTuple):
@@ -86,11 +67,11 @@ def search_segment(
     point: Callable[[Array], PyTree],
     length: Array,
     key: Array,
-    halvings: int | None = None,
+    quick: bool = False,
 ) -> JumpSearchResult:
     """Look for a jump of each output of `function(point(distance))`, up to `length`.
 
-    A few `halvings` make a quick search, which places a flip less closely and ignores small jumps.
+    A `quick` search places a flip less closely and ignores small jumps.
     """
 
     def flat(x: PyTree) -> list[Array]:
@@ -117,35 +98,34 @@ def search_segment(
     nothing = jnp.zeros(len(sizes), bool)
     opaque = [reach.has(Kind.OPAQUE) for reach in watched.reaches]
     seen = JumpSearchResult(
-        jnp.zeros(0, bool),
-        length,
-        length,
-        nothing,
-        nothing,
-        np.array(any(opaque)),
-        np.array(kinds, int),
-        jnp.zeros(sizes[0]),
+        flipped=jnp.zeros(0, bool),
+        length=length,
+        distance=length,
+        jumps=nothing,
+        breaks=nothing,
+        opaque=np.array(any(opaque)),
+        kinds=np.array(kinds, int),
+        heights=jnp.zeros(sizes[0]),
     )
     if any(opaque):
-        broken = has_break(lambda s: jnp.concatenate(flat(point(s * length))))
+        broken = find_break(lambda s: jnp.concatenate(flat(point(s * length)))).jumps
         seen = seen._replace(breaks=by_output(broken) & np.array(opaque))
     if not watched.sites:
         return seen
-    flip = find_flip(curve, jax.random.uniform(key, (len(watched.sites),)), halvings)
-    casts, poles = (np.array([x.kind == y for x in watched.sites]) for y in (Kind.CAST, Kind.POLE))
+    priority = jax.random.uniform(key, (len(watched.sites),))
     # Rounding to float32 moves F by less than any estimate resolves, and leaves its slope alone.
-    tolerance = jnp.where(jnp.any(flip.flipped & ~casts) & (halvings is None), *TUNING.rounding)
-    jumps = flip.jump > tolerance * flip.size
+    precise = np.array([x.kind != Kind.CAST and not quick for x in watched.sites])
+    halvings = TOLERANCES.quick_halvings if quick else TOLERANCES.flip_halvings
+    flip = find_flip(curve, priority, precise, halvings)
     # A harmless flip at the very start comes from a tie, and says nothing of other flips.
-    tied = (start + flip.sides[0] == 0) & ~jumps.any()
+    tied = (start + flip.sides[0] == 0) & ~flip.jumps.any()
     usable = flip.flipped.any() & ~jnp.isnan(flip.values).any() & ~tied
+    at_pole = jnp.any(flip.flipped & np.array([x.kind == Kind.POLE for x in watched.sites]))
     return seen._replace(
         flipped=flip.flipped & usable,
         distance=start + flip.sides[0] * (length - start),
-        jumps=by_output(jumps) & usable,
-        heights=jnp.where(jumps & usable & ~jnp.any(flip.flipped & poles), flip.jump, 0.0)[
-            : sizes[0]
-        ],
+        jumps=by_output(flip.jumps) & usable,
+        heights=jnp.where(flip.jumps & usable & ~at_pole, flip.height, 0.0)[: sizes[0]],
     )
 
 
@@ -162,7 +142,7 @@ class SegmentLengths(NamedTuple):
         return self.shortest * (self.longest / self.shortest) ** jax.random.uniform(key)
 
 
-def widening_segments(size: float) -> Iterator[SegmentLengths]:
+def _widening_segments(size: float) -> Iterator[SegmentLengths]:
     """Ever wider segments, for an input of this `size`."""
     yield SegmentLengths(*TUNING.first_lengths, False)
     widest = TUNING.longest / np.clip(size, 1e-290, 1.0)
@@ -172,11 +152,22 @@ def widening_segments(size: float) -> Iterator[SegmentLengths]:
         yield from (SegmentLengths(edges[k], edges[k + 1], crosses_zero) for k in range(count))
 
 
-class Evidence(NamedTuple):
-    """The verdict on each output, and the rounds of searching that it rests on."""
+class Verdict(NamedTuple):
+    """What all the searches in one input have shown of G outputs, and the J jumps that they met."""
 
-    outcomes: list[Continuity]
-    rounds: list[JumpSearchResult]
+    #: Whether the output jumps. Jumps that keep clear of a parameter's value do not count here.
+    jumps: Bools  # (G,)
+    #: Whether a switch that reaches the output never flipped, so that nothing was shown of it.
+    untested: Bools  # (G,)
+    #: How far each jump lies from the start, in units of the input's size.
+    distances: Floats  # (J,)
+    #: The size of each jump in the M components of the first output.
+    heights: Floats  # (M, J)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether every output was shown not to jump."""
+        return not np.any(self.jumps | self.untested)
 
 
 def gather_evidence(
@@ -184,7 +175,7 @@ def gather_evidence(
     size: float,
     strict: Sequence[bool],
     local: bool,
-) -> Evidence:
+) -> Verdict:
     """Decide whether each output is continuous, from as many rounds of `search` as it takes.
 
     Args:
@@ -194,9 +185,10 @@ def gather_evidence(
     """
     seen: list[JumpSearchResult] = []
     reach = TUNING.opaque_reach / min(size, 1.0)
-    for number, lengths in enumerate(widening_segments(size)):
+    for number, lengths in enumerate(_widening_segments(size)):
         if seen:
-            kinds, flips = seen[0].kinds[..., 0], sum(x.flipped.sum(axis=-1) for x in seen)
+            kinds = seen[0].kinds[..., 0]
+            flips = sum(x.flipped.sum(axis=-1) for x in seen)
             wanted = (kinds >= 0).any(axis=0)
             if lengths.crosses_zero:
                 wanted = (kinds[np.array(strict)] == WATCHED.index(Kind.SWITCH)).any(axis=0)
@@ -206,36 +198,34 @@ def gather_evidence(
         found = search(number, lengths)
         in_reach = (found.length < reach) & (not lengths.crosses_zero)
         seen.append(found._replace(breaks=found.breaks & in_reach))
-        outcomes = _outcomes(seen, strict, local)
-        if Continuity.JUMPS in outcomes:
-            outcomes = [x if x == Continuity.JUMPS else Continuity.CONTINUOUS for x in outcomes]
+        verdict = _verdict(seen, strict, local)
+        if verdict.jumps.any():
             break
-    return Evidence(outcomes, seen)
+    return verdict
 
 
-def _outcomes(
-    seen: list[JumpSearchResult], strict: Sequence[bool], local: bool
-) -> list[Continuity]:
+def _verdict(seen: list[JumpSearchResult], strict: Sequence[bool], local: bool) -> Verdict:
     every = JumpSearchResult(*(np.concatenate(x, axis=-1) for x in zip(*seen, strict=True)))
-    outcomes = []
+    jumps = np.array(every.breaks.any(axis=-1))
+    untested = np.zeros_like(jumps)
     for output, kinds in enumerate(every.kinds[..., 0]):
-        jumps, unseen = every.breaks[output].any(), False
         for site in np.flatnonzero(kinds >= 0):
-            kind, flipped = WATCHED[kinds[site]], every.flipped[site]
+            kind = WATCHED[kinds[site]]
+            flipped = every.flipped[site]
             distances = np.asarray(every.distance[flipped & every.jumps[output]])
-            jumps |= len(distances) > 0 and not (local and _is_elsewhere(distances, kind))
-            unseen |= kind == Kind.SWITCH and strict[output] and not flipped.any()
-        outcomes.append(
-            Continuity.JUMPS if jumps else Continuity.UNKNOWN if unseen else Continuity.CONTINUOUS
-        )
-    return outcomes
+            jumps[output] |= len(distances) > 0 and not (local and _is_elsewhere(distances, kind))
+            untested[output] |= kind == Kind.SWITCH and strict[output] and not flipped.any()
+    met = every.jumps.any(axis=0)
+    return Verdict(
+        jumps, untested, np.asarray(every.distance[met]), np.asarray(every.heights[:, met])
+    )
 
 
 def _is_elsewhere(distances: Floats, kind: Kind) -> bool:
     """Whether the jumps keep clear of the start: all at a few fixed places, or poles past a gap."""
     nearest = distances.min()
-    if len(distances) < TUNING.jumps_to_locate or nearest < TUNING.at_start:
+    if len(distances) < TUNING.jumps_to_locate or nearest < TOLERANCES.at_start:
         return False
     if kind == Kind.POLE:
-        return bool(nearest > TUNING.pole_gap * np.median(distances))
-    return bool(np.mean(np.diff(np.sort(distances)) < TUNING.same_place * nearest) > 0.5)
+        return bool(nearest > TOLERANCES.pole_gap * np.median(distances))
+    return bool(np.mean(np.diff(np.sort(distances)) < TOLERANCES.same_place * nearest) > 0.5)

@@ -7,26 +7,27 @@ paths follows a random segment from θ, and any flip on it is found by bisection
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from malliax._core.compiling.cache import cached_by_shapes
 from malliax._core.pytree import pytree, static
-from malliax._core.tracing.dependence import read
-from malliax._core.types import Array, Floats, PyTree
+from malliax._core.tracing.dependence import Reach, read
+from malliax._core.types import Array, Bools, PyTree
+from malliax.engine.facts.jumps.bisection import Bracket
 from malliax.engine.facts.jumps.evidence import (
     TUNING,
-    Continuity,
-    Evidence,
     JumpSearchResult,
     SegmentLengths,
+    Verdict,
     gather_evidence,
     search_segment,
 )
-from malliax.engine.facts.jumps.payoff_jumps import has_ramp_in
+from malliax.engine.facts.jumps.ramps import TUNING as RAMPS
+from malliax.engine.facts.jumps.ramps import find_ramp, misses_ramp
 from malliax.engine.facts.probing import probe, search_size
 from malliax.engine.facts.structure import Effects, observables, structure
 from malliax.engine.request.problem import Problem
@@ -74,7 +75,7 @@ def _without_padding(setup: Setup, events: Events) -> Events:
     return placed(events, {g: g.masked(events, x, x[last][None]) for g, x in slots.items()})
 
 
-def _segment(
+def _ray(
     start: Theta, lengths: SegmentLengths, keys: Array
 ) -> tuple[Callable[[Array], Theta], Array]:
     """A random ray from these parameters, as a function of the distance, and how far to go."""
@@ -98,15 +99,17 @@ class ModelSearch:
     lengths: SegmentLengths
     names: tuple[str, ...] = static()
     #: As for `search_segment`.
-    halvings: int | None = static(default=None)
+    quick: bool = static(default=False)
 
     #: As for `gather_evidence`. A density's own checks of its support need never flip.
     strict = True, True, False
 
     def __call__(self, path: Path) -> JumpSearchResult:
-        setup, start = path.setup, {name: path.setup.params[name] for name in self.names}
-        events, keys = _without_padding(setup, path.events), jax.random.split(path.probe_key(), 5)
-        ray, length = _segment(start, self.lengths, keys)
+        setup = path.setup
+        start = {name: setup.params[name] for name in self.names}
+        events = _without_padding(setup, path.events)
+        keys = jax.random.split(path.probe_key(), 5)
+        ray, length = _ray(start, self.lengths, keys)
         # A part of the horizon where the intensity is 0 has no events to show its edge.
         slots = len(events.times)
         anywhere = (jnp.arange(slots) + jax.random.uniform(keys[3], (slots,))) / slots
@@ -118,14 +121,15 @@ class ModelSearch:
             return theta, {name: getattr(moved, name) for name in carried_fields}
 
         def outputs(at: tuple[Theta, dict[str, PyTree]]) -> list[PyTree]:
-            there, moved = setup.at(at[0]), replace(events, **at[1])
+            there = setup.at(at[0])
+            moved = replace(events, **at[1])
             seen = observables(there, moved)
             arrivals = there.process.likelihood_terms(
                 replace(moved, times=anywhere * moved.horizon)
             )
             return [seen.value, (arrivals, seen.laws), masked(seen.densities, events)]
 
-        return search_segment(outputs, point, length, keys[4], self.halvings)
+        return search_segment(outputs, point, length, keys[4], self.quick)
 
 
 def _carried_by(setup: Setup, start: Theta, events: Events) -> list[str]:
@@ -146,21 +150,22 @@ class PayoffSearch:
 
     lengths: SegmentLengths
     names: tuple[str, ...] = static()
-    halvings: int | None = static(default=None)
+    quick: bool = static(default=False)
 
     strict = (True,)
 
     def __call__(self, path: Path) -> JumpSearchResult:
-        setup, keys = path.setup, jax.random.split(path.probe_key(), 4)
-        ray, length = _segment({x: setup.params[x] for x in self.names}, self.lengths, keys)
+        setup = path.setup
+        keys = jax.random.split(path.probe_key(), 4)
+        ray, length = _ray({x: setup.params[x] for x in self.names}, self.lengths, keys)
 
         def pay(theta: Theta) -> list[Array]:
             return [setup.at(theta).pay(path.value)]
 
-        return search_segment(pay, ray, length, keys[3], self.halvings)
+        return search_segment(pay, ray, length, keys[3], self.quick)
 
 
-def _evidence(problem: Problem, kind: type[ModelSearch | PayoffSearch], name: str) -> Evidence:
+def _verdict(problem: Problem, kind: type[ModelSearch | PayoffSearch], name: str) -> Verdict:
     """The searches from one parameter's value. Several methods ask, and they are made only once."""
 
     def search(number: int, lengths: SegmentLengths) -> JumpSearchResult:
@@ -199,33 +204,26 @@ def _hidden_in(problem: Problem, name: str) -> Concern | None:
         return _MISDECLARED
     if not may_jump_in(effects):
         return None
-    in_value, *in_law = _evidence(problem, ModelSearch, name).outcomes
-    if Continuity.JUMPS in in_law:
+    verdict = _verdict(problem, ModelSearch, name)
+    in_value, *in_law = verdict.jumps
+    if any(in_law):
         return _HIDDEN_IN_LAW
-    if in_value == Continuity.JUMPS:
+    if in_value:
         return _HIDDEN_IN_F
-    return _NEVER_FLIPPED if Continuity.UNKNOWN in (in_value, *in_law) else None
+    return _NEVER_FLIPPED if verdict.untested.any() else None
 
 
-class Jumps(NamedTuple):
-    """The J jumps that the searches from a parameter's value have met."""
-
-    #: How far each lies, in units of the parameter's size, or of 1 where that is 0.
-    distances: Floats  # (J,)
-    #: What each does to F, which is 0 for a jump of a law or of the payoff.
-    heights: Floats  # (M, J)
-
-
-def find_jumps(problem: Problem, name: str) -> Jumps:
-    """Where the model or the payoff jumps in this parameter, which tells differences its scale."""
+def find_jumps(problem: Problem, name: str) -> Verdict:
+    """The verdict on the model and the payoff together, in this parameter."""
     effects = structure(problem).parameters[name]
-    in_model = _evidence(problem, ModelSearch, name).rounds if may_jump_in(effects) else []
-    in_payoff = _evidence(problem, PayoffSearch, name).rounds if effects.payoff.may_jump else []
-    distances = np.concatenate([[], *(x.distance[x.jumps.any(0)] for x in in_model + in_payoff)])
-    heights = np.hstack(
-        [np.zeros((problem.value_size, 0)), *(x.heights[:, x.jumps.any(0)] for x in in_model)]
-    )
-    return Jumps(distances, np.pad(heights, ((0, 0), (0, len(distances) - heights.shape[1]))))
+    size = problem.value_size
+    found = [Verdict(np.zeros(0, bool), np.zeros(0, bool), np.zeros(0), np.zeros((size, 0)))]
+    if may_jump_in(effects):
+        found.append(_verdict(problem, ModelSearch, name))
+    if effects.payoff.may_jump:
+        in_payoff = _verdict(problem, PayoffSearch, name)
+        found.append(in_payoff._replace(heights=np.zeros((size, len(in_payoff.distances)))))
+    return Verdict(*(np.concatenate(x, axis=-1) for x in zip(*found, strict=True)))
 
 
 def moved_steps(problem: Problem) -> Concern | None:
@@ -234,7 +232,78 @@ def moved_steps(problem: Problem) -> Concern | None:
     names = [
         name
         for name in problem.names
-        if effects[name].payoff.may_jump
-        and _evidence(problem, PayoffSearch, name).outcomes != [Continuity.CONTINUOUS]
+        if effects[name].payoff.may_jump and not _verdict(problem, PayoffSearch, name).is_continuous
     ]
     return _MOVED_STEP.about(problem.rows(names)) if names else None
+
+
+def parameter_step(setup: Setup, rows: Bools, key: Array) -> Array:
+    """A change of these components of θ by their own size, with random signs."""
+    theta = setup.flat_theta
+    return rows * jnp.where(theta == 0, 1.0, theta) * jax.random.rademacher(key, theta.shape)
+
+
+@pytree
+class _RampSearch:
+    """Searches F, the payoff at a fixed F, or the payoff of F, in some components of θ."""
+
+    rows: Bools
+    moves_value: bool = static()
+    pays: bool = static()
+
+    def __call__(self, path: Path) -> Bracket:
+        setup = path.setup
+        keys = jax.random.split(path.probe_key())
+        step = parameter_step(setup, self.rows, keys[0])
+
+        def curve(s: Array) -> Array:
+            there = setup.shifted(s * step)
+            value = setup.value(there.theta, path.events) if self.moves_value else path.value
+            return there.pay(value) if self.pays else value
+
+        return find_ramp(curve, keys[1], RAMPS.in_parameter)
+
+
+def has_ramp_in(problem: Problem, name: str, in_payoff: bool = False) -> bool:
+    """Whether F, or the payoff at a fixed F, has a ramp in this parameter that a run would miss."""
+    effects = structure(problem).parameters[name]
+    reach = effects.payoff if in_payoff else effects.value
+    search = _RampSearch(problem.rows([name]), moves_value=not in_payoff, pays=in_payoff)
+    return _finds_ramp(problem, search, reach)
+
+
+def has_joint_ramp(problem: Problem, in_value: Reach) -> bool:
+    """Whether the kinks of F make a ramp with the payoff, though neither may have one alone.
+
+    A call spread whose legs are two components of F does. `in_value` is how F reaches the payoff.
+    """
+    if problem.value_size == 1 and not (in_value.sites or in_value.curvature):
+        return False
+    kinked = (x for x, effects in structure(problem).parameters.items() if effects.value.may_bend)
+    return any(
+        _finds_ramp(
+            problem,
+            _RampSearch(problem.rows([name]), moves_value=True, pays=True),
+            _joint_reach(problem.setup, name, problem.width),
+        )
+        for name in kinked
+    )
+
+
+@cached_by_shapes
+def _joint_reach(setup: Setup, name: str, width: int) -> Reach:
+    def paid(fixed: PyTree, random: PyTree) -> list[Array]:
+        rest = fixed["setup"]
+        theta = {name: fixed["θ"]}
+        return [rest.at(theta).pay(rest.value(theta, random["events"]))]
+
+    events = jax.eval_shape(lambda x: x.example_events(width), setup)
+    return read(paid, {"θ": setup.params[name], "setup": setup}, {"events": events})["θ"][0]
+
+
+def _finds_ramp(problem: Problem, search: _RampSearch, reach: Reach) -> bool:
+    if not reach.may_be_steep:
+        return False
+    # A ramp that few paths can reach is a small part beside the error bar of a short run.
+    paths = min(2 * search_size(problem), max(problem.paths, search_size(problem)) // 2)
+    return misses_ramp(probe(problem, search, paths), reach, problem)

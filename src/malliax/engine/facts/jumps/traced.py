@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from malliax._core.tracing.smoothness import WATCHED, Kind
 from malliax._core.types import Floats
-from malliax.engine.facts.jumps.evidence import JumpSearchResult, SegmentLengths, search_segment
+from malliax.engine.facts.jumps.evidence import JumpSearchResult, SegmentLengths
 from malliax.engine.facts.jumps.parameter_jumps import (
     ModelSearch,
     PayoffSearch,
@@ -22,7 +22,8 @@ from malliax.engine.facts.jumps.parameter_jumps import (
     may_jump_in,
     moved_steps,
 )
-from malliax.engine.facts.jumps.payoff_jumps import payoff_has_step, payoff_reach
+from malliax.engine.facts.jumps.payoff_jumps import payoff_has_step, payoff_reach, search_line
+from malliax.engine.facts.jumps.tolerances import TOLERANCES
 from malliax.engine.facts.structure import payoff_reads_params, structure
 from malliax.engine.request.problem import Problem
 from malliax.engine.run.batch import Batch
@@ -34,8 +35,6 @@ class JumpWatchTuning(NamedTuple):
     #: In units of each parameter's size. Longer segments would fail a call for a region that it
     #: has not entered.
     lengths: tuple[float, float] = (0.02, 0.1)
-    #: These place a flip to about a millionth of the parameter, at a third of a full search's cost.
-    halvings: int = 16
     #: A segment costs some thirty paths, so one is followed for this many paths of the call.
     paths_per_segment: int = 64
     #: The least and the most segments. The least finds a jump that most paths have nearby.
@@ -66,7 +65,8 @@ class JumpWatch:
     @classmethod
     def of(cls, problem: Problem, names: Sequence[str], values: Floats) -> Self:
         """For a plan that follows these parameters by autodiff. `values` are samples of F."""
-        effects, hidden = structure(problem).parameters, hidden_dependence(problem)
+        effects = structure(problem).parameters
+        hidden = hidden_dependence(problem)
         stepped = problem.component_names[x.entries] if (x := moved_steps(problem)) else ()
         least, most = TUNING.segments
         return cls(
@@ -86,7 +86,7 @@ class JumpWatch:
         """Whether one of those switches jumps on these ordered paths."""
         lengths = SegmentLengths(*TUNING.lengths, False)
         searches = [
-            kind(lengths, names, TUNING.halvings)
+            kind(lengths, names, quick=True)
             for kind, names in ((ModelSearch, self.in_model), (PayoffSearch, self.in_payoff))
             if names
         ]
@@ -99,15 +99,9 @@ class JumpWatch:
 
 def _search_value(path: Path, spread: jax.Array) -> JumpSearchResult:
     """Moves F by about its own spread, at fixed parameters."""
-    first, second = jax.random.split(path.probe_key())
-    direction = 2 * spread * jax.random.normal(first, spread.shape)
-    return search_segment(
-        lambda value: [path.setup.pay(value)],
-        lambda distance: path.value + distance * direction,
-        jnp.ones(()),
-        second,
-        TUNING.halvings,
-    )
+    direction_key, search_key = jax.random.split(path.probe_key())
+    direction = 2 * spread * jax.random.normal(direction_key, spread.shape)
+    return search_line(path.setup, path.value, direction, jnp.ones(()), search_key, quick=True)
 
 
 def _jumps(seen: JumpSearchResult) -> jax.Array:
@@ -118,6 +112,7 @@ def _jumps(seen: JumpSearchResult) -> jax.Array:
 
 def _is_continuum(seen: JumpSearchResult) -> jax.Array:
     """Whether the jumps lie at a distance that varies with the path, and so reach the start."""
-    jumps, resolution = _jumps(seen), 2 * TUNING.lengths[1] * 0.5**TUNING.halvings
+    jumps = _jumps(seen)
+    resolution = 2 * TUNING.lengths[1] * 0.5**TOLERANCES.quick_halvings
     coincide = jumps & (jnp.abs(seen.distance[:, None] - seen.distance) < resolution)
     return jnp.sum(jumps & (coincide.sum(axis=1) == 1)) >= TUNING.lone_jumps
