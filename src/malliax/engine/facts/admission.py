@@ -20,7 +20,8 @@ from malliax._core.types import Array, UserParams
 from malliax._core.warnings import warn
 from malliax.engine.facts.audit import misdeclared
 from malliax.engine.facts.jumps.parameter_jumps import hidden_dependence
-from malliax.engine.facts.probing import TUNING, probe
+from malliax.engine.facts.probing import TUNING as PROBES
+from malliax.engine.facts.probing import probe
 from malliax.engine.facts.structure import affecting
 from malliax.engine.request.probes import as_real_array, tracing
 from malliax.engine.request.problem import LIMITS, Problem, check_model
@@ -36,7 +37,7 @@ from malliax.paths.payoffs import Ratio, RiskMeasure
 
 
 @pytree
-class _Finite:
+class _HasFiniteDerivatives:
     """Whether a path's derivatives are finite wherever F is."""
 
     def __call__(self, path: Path) -> Array:
@@ -44,7 +45,7 @@ class _Finite:
         return sound | ~jnp.isfinite(path.value).all()
 
 
-def with_best_mode(problem: Problem) -> Problem:
+def _with_best_mode(problem: Problem) -> Problem:
     """In reverse mode if θ is large and that mode gives finite derivatives on many paths."""
     if problem.dimension <= LIMITS.forward_components * problem.value_size:
         return problem
@@ -53,15 +54,18 @@ def with_best_mode(problem: Problem) -> Problem:
     try:
         # The score of a path that is not stored is in reverse mode anyway.
         is_score = problem.setup.streaming and not affecting(problem, "value", "laws")
-        return reverse if is_score or probe(reverse, _Finite(), TUNING.paths[0]).all() else problem
+        works = is_score or probe(reverse, _HasFiniteDerivatives(), PROBES.paths[0]).all()
+        return reverse if works else problem
     except (ValueError, NotImplementedError):
         # A while_loop or a callback has no reverse mode.
         return problem
 
 
-def run_eagerly(request: Request) -> None:
+def _run_eagerly(request: Request) -> None:
     """Call the functional and the payoff on the first, shortest and longest path of a batch."""
-    model, params, payoff = request.model, request.params, request.payoff
+    model = request.model
+    params = request.params
+    payoff = request.payoff
     check_model(model, payoff)
     paths = _concrete_paths(model, params, request.seed)
     flat, layout = flatten(params)
@@ -99,11 +103,11 @@ _UNUSED = (
 def admit(request: Request) -> Problem:
     """Check a request against its model, and choose how to differentiate it."""
     if is_debugging():
-        run_eagerly(request)
+        _run_eagerly(request)
     problem = Problem.checked(request)
     if not problem.names:
         return problem
-    return with_best_mode(problem.with_setup(misdeclared=misdeclared(problem.setup)))
+    return _with_best_mode(problem.with_setup(misdeclared=misdeclared(problem.setup)))
 
 
 def for_unbiased_methods(problem: Problem) -> Problem:

@@ -68,10 +68,12 @@ def _densities(setup: Setup, points: dict[Group, Array]) -> dict[Group, Array]:
 
 def misdeclared(setup: Setup) -> tuple[Group, ...]:
     """The groups of coordinates whose law does not describe its draws."""
-    laws, setup = _audited(setup), setup.model_only()
+    laws = _audited(setup)
+    setup = setup.model_only()
     if not laws:
         return ()
-    points, wrong = {}, set()
+    points = {}
+    wrong = set()
     drawn = jax.tree.map(np.asarray, _draws(setup))
     for group, (draws, lower, upper) in drawn.items():
         kinds = support(laws[group])
@@ -83,7 +85,7 @@ def misdeclared(setup: Setup) -> tuple[Group, ...]:
         if any(isinstance(part, Empirical) for part in parts(laws[group])):
             continue
         inner = np.where(kinds.free, (draws[1:] + draws[:-1]) / 2, draws[1:])
-        outer = [_beyond(draws, end, side) for end, side in ((lower, 0), (upper, -1))]
+        outer = [_points_beyond(draws, end, side) for end, side in ((lower, 0), (upper, -1))]
         outer = [np.where(kinds.free, x, draws[0]) for x in outer]
         points[group] = np.concatenate([outer[0], inner, outer[1]])
     for group, density in _densities(setup, points).items() if points else ():
@@ -98,7 +100,7 @@ def misdeclared(setup: Setup) -> tuple[Group, ...]:
     return tuple(sorted(wrong))
 
 
-def _beyond(draws: Floats, end: Floats, side: int) -> Floats:
+def _points_beyond(draws: Floats, end: Floats, side: int) -> Floats:
     """Points from the outermost draw towards an end of the declared support."""
     extreme = draws[side]
     span = np.minimum(np.abs(end - extreme) * (1 - 1e-9), 1e3 * (draws[-1] - draws[0]))

@@ -20,7 +20,7 @@ from malliax.paths.payoffs import Exceeds
 from malliax.paths.setup import Setup
 
 
-def _without_spares(setup: Setup) -> Setup:
+def _for_branches(setup: Setup) -> Setup:
     # The branches of a threshold say no more than F does.
     is_spare = isinstance(setup.payoff, Exceeds)
     return setup.model_only() if is_spare else setup.without_derivatives()
@@ -61,12 +61,13 @@ def _layout(blank: Setup) -> Branches:
 
 def branches_of(setup: Setup) -> Branches:
     """The branches of F and the payoff. Reading them compiles nothing."""
-    return _layout(_without_spares(setup))
+    return _layout(_for_branches(setup))
 
 
 @Compiled
 def _run(setup: Setup, batch: Batch, forced: Ints, pushes: Floats, most_turns: Array) -> Outcome:
-    layout, function = _layout(setup), partial(_value_and_payoff, setup)
+    layout = _layout(setup)
+    function = partial(_value_and_payoff, setup)
 
     def one(events: Events, branch: Array, push: Array) -> Outcome:
         each = jnp.where(jnp.arange(layout.size) == branch, push, 0.0)
@@ -88,6 +89,7 @@ def run_branches(
 
     On each path the branch with the number `forced` has its margins raised by its push.
     """
-    alone, size = at_width(_without_spares(setup), batch.draws.width), len(batch.draws.count)
+    alone = at_width(_for_branches(setup), batch.draws.width)
+    size = len(batch.draws.count)
     given = np.full(size, forced, np.int64), np.full(size, pushes, float), np.int64(most_turns)
     return jax.tree.map(np.asarray, _run(alone, batch, *given))

@@ -22,7 +22,8 @@ from malliax.paths.coordinates import TIMES, Group, placed
 from malliax.paths.events import Events
 from malliax.paths.setup import Setup, Theta
 
-# How far θ may move, as a share of its size, with an output that is flat staying constant.
+#: An output is flat if it stays constant while θ moves by this share of its size. Any interval
+#: proves a derivative of 0, and a narrow one keeps the bounds tight.
 _NEARBY = 1e-6
 
 

@@ -33,7 +33,8 @@ TUNING = NeighbourTuning()
 
 def with_neighbours(problem: Problem, names: Iterable[str]) -> Problem:
     """The problem for a plan that must hold when these parameters change."""
-    generator, params = np.random.default_rng(0), problem.setup.params
+    generator = np.random.default_rng(0)
+    params = problem.setup.params
     changes = {
         name: generator.uniform(*TUNING.relative_change, params[name].shape) for name in names
     }

@@ -50,7 +50,8 @@ def probe(
     `search` must be a pytree, so that new numbers in it compile nothing. Each `part` has its own
     paths. Each of the problem's `neighbours` adds half as many.
     """
-    problem, paths = problem.stored, paths or search_size(problem)
+    paths = paths or search_size(problem)
+    problem = problem.stored
     found = [_probe(problem, search, paths, part)]
     found += [_probe(problem.at(x), search, -(-paths // 2), part) for x in problem.neighbours]
     return jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *found)

@@ -105,11 +105,13 @@ def _chances(law: Law) -> tuple[Array, Array]:
 
 
 def _means(setup: Setup, batch: Batch | None, theta: Theta) -> _Means:
-    moved, kinds = setup.at(theta), setup.process.kind_count
+    moved = setup.at(theta)
+    kinds = setup.process.kind_count
     is_steady = setup.process.makes_own_times and setup.process.splits is None
     grid = TUNING.grid[:1] if is_steady else TUNING.grid
     on_grid = setup.event_rates(theta, grid) / len(grid)
-    on_paths, counts = jnp.zeros(0), on_grid.sum(axis=0)
+    on_paths = jnp.zeros(0)
+    counts = on_grid.sum(axis=0)
     if batch is not None:
         each = batch.map(setup, lambda path: jnp.stack(path.intervals(theta).compensators))
         on_paths = each / each.shape[-1]

@@ -89,12 +89,12 @@ def observables(setup: Setup, events: Events) -> Observables:
     return Observables(
         setup.evaluate(events),
         setup.process.likelihood_terms(events),
-        [_numbers(law) for law in laws.values()],
+        [_law_parameters(law) for law in laws.values()],
         {group: log_prob(laws[group], group.of(events)) for group in doubtful},
     )
 
 
-def _numbers(law: Law) -> list[Array]:
+def _law_parameters(law: Law) -> list[Array]:
     # A user's class need not list its parameters as leaves.
     own = [x for part in parts(law) for x in vars(part).values() if isinstance(x, jax.Array)]
     return [*jax.tree.leaves(law), *own]
@@ -129,16 +129,18 @@ def _read(blank: Setup, width: int, signs: tuple[tuple[str, Range], ...]) -> Str
     carriable = [*(group.field for group in coordinates), "horizon"]
 
     def outputs(fixed: PyTree, random: PyTree) -> list[PyTree]:
-        setup, theta = fixed["setup"], {name: fixed[f"θ {name}"] for name in blank.wrt}
+        setup = fixed["setup"]
+        theta = {name: fixed[f"θ {name}"] for name in blank.wrt}
         events = replace(random["rest"], horizon=fixed["horizon"])
         events = placed(events, {group: random[group.field] for group in coordinates})
-        moved, carried = setup.at(theta), setup.carried(theta, events)
+        moved = setup.at(theta)
+        carried = setup.carried(theta, events)
         laws = moved.laws
         return [
             *observables(moved, events),
             [shape_parameters(law) for law in laws.values()],
             [(support(law).lower, support(law).upper) for law in laws.values()],
-            [_numbers(laws[group]) for group in setup.misdeclared],
+            [_law_parameters(laws[group]) for group in setup.misdeclared],
             [moved.pay(random["F"])] if setup.payoff else [],
             *(getattr(carried, name) for name in carriable),
         ]
@@ -150,12 +152,14 @@ def _read(blank: Setup, width: int, signs: tuple[tuple[str, Range], ...]) -> Str
     ranges: PyTree = {f"θ {name}": sign for name, sign in signs}
     ranges["setup"] = replace(jax.tree.map(lambda _: Range(), blank), params=dict(signs))
     ranges |= dict.fromkeys(("horizon", TIMES.field, *_positive_draws(blank)), POSITIVE)
-    found, size = read(outputs, fixed, random, ranges), len(Effects._fields)
+    found = read(outputs, fixed, random, ranges)
+    size = len(Effects._fields)
     of_path = {name: Effects(*found[name][:size]) for name in carriable}
 
     def of_parameter(name: str) -> Effects:
         # The library's own carrying is smooth, so it only passes on what the coordinates do.
-        own, carries = Effects(*found[f"θ {name}"][:size]), found[f"θ {name}"][size:]
+        own = Effects(*found[f"θ {name}"][:size])
+        carries = found[f"θ {name}"][size:]
         moved = [x for x, carried in zip(of_path.values(), carries, strict=True) if carried]
         return own._replace(
             value=union([own.value, *(x.value for x in moved)]),

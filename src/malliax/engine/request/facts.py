@@ -66,7 +66,7 @@ class Facts(NamedTuple):
         return usual_width(self.candidates)
 
 
-# What stands in for a parameter of 0, which may be the size of a peak.
+#: Stands in for a parameter of 0, which may be the height of a peak and so hide that peak.
 _SMALL = 0.01
 
 

@@ -31,7 +31,7 @@ _CALLBACK = (
 _RANDOM = {Family.RANDOM, Family.RANDOM_GAMMA}
 
 
-def _blank(params: Params) -> dict[str, jax.ShapeDtypeStruct]:
+def _shapes_of(params: Params) -> dict[str, jax.ShapeDtypeStruct]:
     return {name: jax.ShapeDtypeStruct(np.shape(x), float) for name, x in params.items()}
 
 
@@ -46,7 +46,8 @@ def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
     def everything(params: Params, draw: Draw) -> PyTree:
         with tracing("process", params):
             events = realise(model, params, draw)[0]
-            process, laws = process_at(model, params), laws_at(model, params)
+            process = process_at(model, params)
+            laws = laws_at(model, params)
             facts = process.defining_terms(events)
             for group, law in laws.items():
                 # A standard law is what its sampler says, and its classes are in the name.
@@ -65,14 +66,17 @@ def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
 
 def freeze_model(model: Model, params: Params, width: int) -> tuple[Frozen[Model], tuple[int, ...]]:
     """The keyed model, and the shape of F."""
-    laws, process = laws_at(model, params).items(), process_at(model, params)
+    laws = laws_at(model, params).items()
+    process = process_at(model, params)
     kinds = [type(process), *(type(x) for _, law in laws for x in parts(law))]
     label = " ".join([*(kind.__qualname__ for kind in kinds), *(x.field for x, _ in laws)])
     # The splits change a trial, whose program is not among those that key the model.
     label += " additive" * isinstance(model.functional, Additive) + f" {process.splits}"
 
     def keyed(model: Model) -> tuple[Frozen[Model], Program]:
-        return freeze("model", model, partial(_trace_model, model, _blank(params)), width, label)
+        return freeze(
+            "model", model, partial(_trace_model, model, _shapes_of(params)), width, label
+        )
 
     frozen, program = keyed(model)
     if program.has(Family.REVERSE_RULE):
@@ -100,7 +104,7 @@ def freeze_payoff(
     """The keyed payoff, for an F of this `shape`, and the shape of its own value."""
 
     def keyed(payoff: Payoff) -> tuple[Frozen[Payoff], Program]:
-        return freeze("payoff", payoff, partial(_trace_payoff, payoff, _blank(params), shape))
+        return freeze("payoff", payoff, partial(_trace_payoff, payoff, _shapes_of(params), shape))
 
     frozen, program = keyed(payoff)
     if program.has(Family.REVERSE_RULE):
@@ -111,12 +115,13 @@ def freeze_payoff(
 
 def functional_form(model: Frozen[Model], params: Params) -> Form:
     """Whether F is a sum over the events, ignores their order, or needs it."""
-    return _form(model, tuple(_blank(params).items()))
+    return _form(model, tuple(_shapes_of(params).items()))
 
 
 @cached
 def _form(frozen: Frozen[Model], shapes: tuple[tuple[str, jax.ShapeDtypeStruct], ...]) -> Form:
-    model, params = frozen.value, dict(shapes)
+    model = frozen.value
+    params = dict(shapes)
     assert frozen.width is not None
     # A number of slots that no other axis of the program is likely to have.
     width = 4 * frozen.width + 1009

@@ -59,7 +59,8 @@ def check_padding(setup: Setup, source: Source) -> None:
     if isinstance(setup.model.functional, Additive):
         return
     # The shortest paths have the most padding, and the empty one has nothing else.
-    (level, few_events), extra = TUNING.shortest, TUNING.extra_slots
+    level, few_events = TUNING.shortest
+    extra = TUNING.extra_slots
     fewest = int(special.pdtrik(level, source.mean)) if source.mean > few_events else 0
     batch = first_batch(setup, replace(source, forced_counts=(fewest,)))
     events, few = jax.tree.map(lambda x: np.asarray(x)[: TUNING.paths], (batch.events, batch.draws))
@@ -97,7 +98,8 @@ def check_gates(setup: Setup, batch: Batch) -> None:
     drawn = {"marks": events.marks, "times": None if batch.draws.ordered else events.times}
     # Each path takes those of the path before it, in the same slots.
     others = {name: np.roll(x, 1, axis=0) for name, x in drawn.items() if x is not None}
-    model, expected = at_width(setup.model_only(), batch.draws.width), np.asarray(batch.values)
+    model = at_width(setup.model_only(), batch.draws.width)
+    expected = np.asarray(batch.values)
     found = np.asarray(values_of(model, batch.draws, _refilled(events, others)))
     if _differs(expected, np.where(np.isfinite(found), found, expected)).any():
         raise ValueError(_READS_PADDING)
@@ -123,7 +125,8 @@ def _paddings(
     setup: Setup, events: Events, drawn: Array | None, ordered: bool
 ) -> Iterator[dict[str, Array]]:
     """Contents for every slot: low, high, either, in between, and lastly with marks as `drawn`."""
-    generator, shape = np.random.default_rng(0), events.mask.shape
+    generator = np.random.default_rng(0)
+    shape = events.mask.shape
     ways: list[_Levels] = [
         np.zeros,
         np.ones,
@@ -150,7 +153,8 @@ def _paddings(
 
 def _times(setup: Setup, events: Events, levels: Floats, ordered: bool) -> Floats:
     """Times at these levels of their range, which on an ordered path starts at its last event."""
-    levels, horizon = np.clip(levels, TUNING.inset, 1 - TUNING.inset), float(setup.process.horizon)
+    levels = np.clip(levels, TUNING.inset, 1 - TUNING.inset)
+    horizon = float(setup.process.horizon)
     if not ordered:
         return horizon * levels
     last = np.where(events.mask, events.times, 0.0).max(axis=1, keepdims=True)
@@ -164,7 +168,8 @@ def _extreme_marks(law: Law, drawn: Array) -> tuple[Floats, Floats]:
     A heavier tail is followed further, to a probability of 1e-12 or less. Going further still
     would refuse a functional that masks by subtracting a large number.
     """
-    bounds, median = support(law), np.median(drawn, axis=0)
+    bounds = support(law)
+    median = np.median(drawn, axis=0)
 
     def towards(end: Floats, side: int) -> Floats:
         common, furthest = np.quantile(side * (drawn - median), [0.99, 1.0], axis=0)

@@ -117,7 +117,7 @@ def check_range(
     return process, process.expected_events()
 
 
-# A relative change that alters one in a million trials of the longest paths by chance.
+#: A relative change so slight that it alters only one in a million of the longest trials by chance.
 _SLIGHT = 1e-14
 
 _WHOLE = (

@@ -117,13 +117,14 @@ class Problem:
     @classmethod
     def checked(cls, request: Request) -> Self:
         """Probe the request's model and payoff."""
-        model, payoff, wrt = request.model, request.payoff, request.wrt
-        check_model(model, payoff)
-        (params, layout), seed = flatten(request.params), as_integer(request.seed)
-        model = bound_model(model, layout)
+        payoff = request.payoff
+        check_model(request.model, payoff)
+        params, layout = flatten(request.params)
+        seed = as_integer(request.seed)
+        model = bound_model(request.model, layout)
         if arguments.is_traced(params):
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
-        names = () if wrt is False else chosen_names(wrt, params, layout.doubts)
+        names = () if request.wrt is False else chosen_names(request.wrt, params, layout.doubts)
         keys: dict[tuple[int, int], tuple[Frozen[Model], tuple[int, ...]]] = {}
 
         def frozen(model: Model, width: int) -> tuple[Frozen[Model], tuple[int, ...]]:
@@ -146,10 +147,12 @@ class Problem:
                 f"functional returns {size:,} numbers, and the limit is {LIMITS.most_values:,}. "
                 "Reduce them in the functional to those that the payoff needs."
             )
-        measure, is_ratio = None, isinstance(payoff, Ratio)
+        measure = None
+        is_ratio = isinstance(payoff, Ratio)
         payoff = payoff._sides if isinstance(payoff, Ratio) else payoff
         if isinstance(payoff, RiskMeasure):
-            measure, payoff = payoff, Exceeds(np.zeros(payoff.p.shape))
+            measure = payoff
+            payoff = Exceeds(np.zeros(payoff.p.shape))
             if size != 1:
                 raise ValueError(
                     f"{type(measure).__name__} needs a scalar F, and this one has the shape "
@@ -179,9 +182,15 @@ class Problem:
             has_narrow_peak=process.has_narrow_peak(),
             unsampled_peaks=unsampled,
         )
-        problem = cls(setup, payoff_shape, facts, request.paths or 0, seed)
-        problem = replace(
-            problem, quasi_random=request.quasi_random, measure=measure, is_ratio=is_ratio
+        problem = cls(
+            setup,
+            payoff_shape,
+            facts,
+            request.paths or 0,
+            seed,
+            quasi_random=request.quasi_random,
+            measure=measure,
+            is_ratio=is_ratio,
         )
         if request.has_target:
             problem = problem.staged(int(np.clip(problem._brief_paths, *LIMITS.first_stage)))

@@ -58,7 +58,7 @@ def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Arr
     return jnp.where(jnp.isfinite(step), step, 0.0)
 
 
-def _segment(
+def _curve_along(
     path: Path, field: Field, noise: Numeric = 0.0
 ) -> Callable[[Array], tuple[Events, Array]]:
     """From a place in [0, 1] along v to the events there, and F below a random projection of V.
@@ -66,7 +66,8 @@ def _segment(
     V may jump where F leaves its value on the empty path, since payoffs are centred there. So it is
     multiplied by F's distance from that value, less the `noise` of rounding.
     """
-    setup, events = path.setup, path.events
+    setup = path.setup
+    events = path.events
     velocities = partial(field.velocities, setup)
     keys = jax.random.split(path.probe_key(), 3)
     options = velocities(events)
@@ -95,7 +96,7 @@ def _segment(
 def _direction_breaks(path: Path, field: Field) -> Array:
     """For each component of θ, whether F, a density or V breaks as the events move along v."""
     setup = path.setup
-    segment = _segment(path, field)
+    segment = _curve_along(path, field)
     laws = {x: law for x, law in setup.laws.items() if x in field.coordinates(setup)}
 
     def curve(s: Array) -> Array:
@@ -119,7 +120,7 @@ def jumps_nearby(path: Path, field: Field, spread: Array) -> Array:
     """
     theta = path.setup.flat_theta
     noise = TOLERANCES.field_rounding * spread
-    segment = _segment(path, field, noise)
+    segment = _curve_along(path, field, noise)
     least = noise / jnp.append(
         jnp.where(theta == 0, 1.0, jnp.abs(theta)), jnp.ones(len(path.value))
     )
@@ -143,7 +144,8 @@ def _breaks_at_ties(path: Path, field: Field) -> Array:
 
     A direction that lets events overtake each other needs both to stay as they are.
     """
-    setup, events = path.setup, path.events
+    setup = path.setup
+    events = path.events
     slots = jnp.arange(events.times.shape[0])
     partner = jnp.where((slots | 1) < events.count, slots ^ 1, slots)
     tied = replace(events, times=events.times[jnp.minimum(slots, partner)])

@@ -101,7 +101,8 @@ def _first_of_each(sides: Floats, values: Floats) -> Bools:
     order = np.argsort(sides[0], kind="stable")
     new = np.ones(sides.shape[1], bool)
     for lag in range(1, TUNING.passes):
-        first, second = order[:-lag], order[lag:]
+        first = order[:-lag]
+        second = order[lag:]
         gaps = sides[0, second] - sides[1, first]
         is_near = gaps <= 4 * np.spacing(np.abs(sides[0, second]))
         height = np.abs(values[1][:, first] - values[0][:, first])

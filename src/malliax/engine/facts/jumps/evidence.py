@@ -213,7 +213,9 @@ def _verdict(seen: list[JumpSearchResult], strict: Sequence[bool], local: bool) 
             kind = WATCHED[kinds[site]]
             flipped = every.flipped[site]
             distances = np.asarray(every.distance[flipped & every.jumps[output]])
-            jumps[output] |= len(distances) > 0 and not (local and _is_elsewhere(distances, kind))
+            jumps[output] |= len(distances) > 0 and not (
+                local and _keeps_clear_of_start(distances, kind)
+            )
             untested[output] |= kind == Kind.SWITCH and strict[output] and not flipped.any()
     met = every.jumps.any(axis=0)
     return Verdict(
@@ -221,7 +223,7 @@ def _verdict(seen: list[JumpSearchResult], strict: Sequence[bool], local: bool) 
     )
 
 
-def _is_elsewhere(distances: Floats, kind: Kind) -> bool:
+def _keeps_clear_of_start(distances: Floats, kind: Kind) -> bool:
     """Whether the jumps keep clear of the start: all at a few fixed places, or poles past a gap."""
     nearest = distances.min()
     if len(distances) < TUNING.jumps_to_locate or nearest < TOLERANCES.at_start:

@@ -68,7 +68,7 @@ _MOVED_STEP = Concern(
 )
 
 
-def _without_padding(setup: Setup, events: Events) -> Events:
+def _padded_with_last(setup: Setup, events: Events) -> Events:
     """The padding as copies of the last event, so that a switch flips there only when it does."""
     last = jnp.maximum(events.count - 1, 0)
     slots = coordinates_of(events, (group for group in setup.groups if group.per_event))
@@ -107,7 +107,7 @@ class ModelSearch:
     def __call__(self, path: Path) -> JumpSearchResult:
         setup = path.setup
         start = {name: setup.params[name] for name in self.names}
-        events = _without_padding(setup, path.events)
+        events = _padded_with_last(setup, path.events)
         keys = jax.random.split(path.probe_key(), 5)
         ray, length = _ray(start, self.lengths, keys)
         # A part of the horizon where the intensity is 0 has no events to show its edge.

@@ -80,7 +80,8 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
     # A test for equality flips only at a point of the grid, so the commonest values are on it.
     atoms = values[np.argsort(-counts)[: min(np.sum(counts > 1), TUNING.most_steps)]]
     quantiles = np.quantile(values, np.linspace(0, 1, TUNING.inner_cells + 1 - len(atoms)))
-    bulk, width = np.union1d(quantiles, atoms), np.ptp(values) or abs(values[0]) or 1.0
+    bulk = np.union1d(quantiles, atoms)
+    width = np.ptp(values) or abs(values[0]) or 1.0
     for reach in TUNING.reaches:
         beyond = width * np.geomspace(1e-3, reach, TUNING.outer_cells)
         grid = np.concatenate([bulk[0] - beyond[::-1], bulk, bulk[-1] + beyond])
@@ -98,13 +99,15 @@ def _as_steps(setup: Setup, found: Breakpoints, atoms: Floats, within: Floats) -
     chosen = chosen[np.argsort(found.sides[:, chosen].mean(axis=0))]
     levels = np.array([_exact_level(low, high, atoms) for low, high in found.sides.T[chosen]])
     at_level = np.asarray(payoffs_at(setup, np.resize(levels, (1, TUNING.most_steps))))
-    at_level, (below, above) = at_level[:, : len(levels)], found.values[..., chosen]
+    at_level = at_level[:, : len(levels)]
+    below, above = found.values[..., chosen]
     heights = np.where(found.jumps[:, chosen], above - below, 0.0)
     on_reaching = np.abs(at_level - above) < np.abs(at_level - below)
     both = np.hstack([heights * on_reaching, heights * ~on_reaching]).T
     if not np.all(np.abs(both) < 1e100):
         return None
-    used, inclusive = both.any(axis=1), np.repeat([True, False], len(levels))
+    used = both.any(axis=1)
+    inclusive = np.repeat([True, False], len(levels))
     return Steps(np.tile(levels, 2)[used], inclusive[used], both[used], within)
 
 

@@ -93,7 +93,9 @@ class JumpWatch:
         found = [_is_continuum(batch.map(setup, search)) for search in searches]
         if self.in_value:
             spread = jnp.nanstd(batch.values, axis=1)
-            found.append(_jumps(batch.map(setup, lambda x: _search_value(x, spread))).any())
+            found.append(
+                _jumps_off_poles(batch.map(setup, lambda x: _search_value(x, spread))).any()
+            )
         return jnp.array(found).any()
 
 
@@ -104,7 +106,7 @@ def _search_value(path: Path, spread: jax.Array) -> JumpSearchResult:
     return search_line(path.setup, path.value, direction, jnp.ones(()), search_key, quick=True)
 
 
-def _jumps(seen: JumpSearchResult) -> jax.Array:
+def _jumps_off_poles(seen: JumpSearchResult) -> jax.Array:
     """Which segments jump. A pole is left to the samples, which it makes wild if it is near."""
     is_pole = (seen.kinds == WATCHED.index(Kind.POLE)).any(axis=0)
     return jnp.any(seen.jumps | seen.breaks, axis=0) & ~jnp.any(seen.flipped & is_pole, axis=0)
@@ -112,7 +114,7 @@ def _jumps(seen: JumpSearchResult) -> jax.Array:
 
 def _is_continuum(seen: JumpSearchResult) -> jax.Array:
     """Whether the jumps lie at a distance that varies with the path, and so reach the start."""
-    jumps = _jumps(seen)
+    jumps = _jumps_off_poles(seen)
     resolution = 2 * TUNING.lengths[1] * 0.5**TOLERANCES.quick_halvings
     coincide = jumps & (jnp.abs(seen.distance[:, None] - seen.distance) < resolution)
     return jnp.sum(jumps & (coincide.sum(axis=1) == 1)) >= TUNING.lone_jumps
