@@ -1,9 +1,9 @@
 """A test, on every path of the run, that the model does not jump in θ.
 
-Every unbiased method assumes that it does not. A search has cleared each comparison that θ reaches,
-but on a thousand paths, and a large jump on a rarer kind of path would still bias the estimate. So
-where there is such a comparison, each path of the run also moves θ a little. A change that the
-slopes at the two ends cannot explain is followed by bisection, and reported if it is a jump.
+Every unbiased method assumes that it does not. The search before the run has cleared each switch
+that θ reaches, but on a few thousand paths, and a large jump on a rarer kind of path would still
+bias the estimate. So where there is such a switch, each path of the run is searched too. The curve
+is F, and the payoff at a fixed F, as θ moves a little. `engine.facts.jumps` explains the search.
 """
 
 from collections.abc import Collection
@@ -31,7 +31,9 @@ _CHANGE = 0.2
 
 @pytree
 class ContinuityWatch(Candidate):
-    """Adds nothing to the estimate, and has a fault on a path where F or the payoff jumps."""
+    """A candidate whose sample is 0, and which has a fault on a path where F or the
+    payoff jumps.
+    """
 
     #: The components of θ that move.
     rows: Bools
@@ -61,7 +63,9 @@ class ContinuityWatch(Candidate):
 
 
 def continuity_terms(survey: Survey, names: Collection[str]) -> list[Term]:
-    """The term that watches those of these parameters that reach a comparison, if any do."""
+    """Return the term that watches those of the parameters `names` that reach a switch,
+    if any do.
+    """
     problem = survey.problem
     effects = structure(problem).parameters
     # A jump that the search has found is accounted for, or lies at another value of θ.

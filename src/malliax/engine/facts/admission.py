@@ -1,11 +1,11 @@
-"""A request as a `Problem`, with the checks that its derivatives need.
+"""The way from a `Request` to the `Problem` that the planner gets. Entry points start with `admit`.
 
-Whether reverse mode can follow the model, so that many parameters cost little more than one.
+`Problem.checked` refuses a faulty model. Admission adds what derivatives need: an audit of
+unfamiliar laws, and the choice between forward and reverse mode.
 
-Running the user's functions on concrete paths, for a caller who has set `jax_disable_jit`.
-
-Thousands of paths cannot run one operation at a time, and the checks read traced programs. So the
-request is compiled as always, but first a print or a breakpoint gets a few real paths to look at.
+Under `jax_disable_jit` the request is compiled as always, since thousands of paths cannot run one
+operation at a time, and the checks read traced programs. But first the user's functions run eagerly
+on a few real paths, so that a print or a breakpoint has something to look at.
 """
 
 from dataclasses import replace
@@ -38,7 +38,9 @@ from malliax.paths.payoffs import Ratio, RiskMeasure
 
 @pytree
 class _HasFiniteDerivatives:
-    """Whether a path's derivatives are finite wherever F is."""
+    """Tests whether ∂θF and the score are finite on a path. A path on which F is not
+    finite passes.
+    """
 
     def __call__(self, path: Path) -> Array:
         sound = jnp.isfinite(path.d_param).all() & jnp.isfinite(path.score).all()
@@ -46,7 +48,7 @@ class _HasFiniteDerivatives:
 
 
 def _with_best_mode(problem: Problem) -> Problem:
-    """In reverse mode if θ is large and that mode gives finite derivatives on many paths."""
+    """Switch the problem to reverse mode if θ is large and that mode gives finite derivatives."""
     if problem.dimension <= LIMITS.forward_components * problem.value_size:
         return problem
     # Event by event, each term would have a whole gradient of its own.
@@ -82,7 +84,9 @@ def _run_eagerly(request: Request) -> None:
 
 
 def _concrete_paths(model: Model, params: UserParams, seed: object) -> list[Events]:
-    """They are made without the user's functional, which may be one that JAX cannot trace."""
+    """Draw the first, shortest and longest path without the user's functional, which
+    may not trace.
+    """
     counting = replace(model, functional=lambda params, events: events.count)
     problem = Problem.checked(Request(counting, params, jnp.asarray, paths=2, seed=seed)).stored
     setup = problem.setup.model_only()
@@ -111,7 +115,9 @@ def admit(request: Request) -> Problem:
 
 
 def for_unbiased_methods(problem: Problem) -> Problem:
-    """Return the problem on stored paths, if an unbiased method may need those for a parameter."""
+    """Return the problem on stored paths if an unbiased method may need them, and else
+    unchanged.
+    """
     if not (streaming := problem.setup.streaming):
         return problem
     unscored = set(problem.names) - set(streaming.scored)

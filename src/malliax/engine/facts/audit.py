@@ -1,8 +1,11 @@
 """A goodness-of-fit test of an unfamiliar law's density and support against its own draws.
 
 Scores and weights trust `log_prob`, and a user's class or a mixture with an atom may not match its
-sampler. If the density is right, the mass between two neighbouring draws is exponential with mean
-1/n. Those masses are averaged over cells, and the mass beyond the extreme draws is integrated.
+sampler. If the density is right, the mass between two neighbours among n sorted draws is nearly
+exponential with mean 1/n. Those masses are averaged over cells, and the mass beyond the extreme
+draws is integrated. For a discrete law, the count of each value is compared with its mass.
+
+Admission runs the test. A parameter in a law that fails it gets neither a score nor a weight.
 """
 
 from typing import NamedTuple
@@ -42,6 +45,7 @@ TUNING = AuditTuning()
 
 
 def _audited(setup: Setup) -> dict[Group, Law]:
+    """Return the laws to test, by their group of coordinates."""
     # A vector law that cannot be taken apart is left to the checks of the score and the weights.
     return {
         group: law
@@ -67,7 +71,9 @@ def _densities(setup: Setup, points: dict[Group, Array]) -> dict[Group, Array]:
 
 
 def misdeclared(setup: Setup) -> tuple[Group, ...]:
-    """The groups of coordinates whose law does not describe its draws."""
+    """Return the groups of coordinates whose declared density or support does not describe their
+    draws.
+    """
     laws = _audited(setup)
     setup = setup.model_only()
     if not laws:
@@ -101,7 +107,9 @@ def misdeclared(setup: Setup) -> tuple[Group, ...]:
 
 
 def _points_beyond(draws: Floats, end: Floats, side: int) -> Floats:
-    """Points from the outermost draw towards an end of the declared support."""
+    """Return points from the outermost sorted draw, at index `side`, towards that `end` of the
+    support.
+    """
     extreme = draws[side]
     span = np.minimum(np.abs(end - extreme) * (1 - 1e-9), 1e3 * (draws[-1] - draws[0]))
     return extreme + (1 if side else -1) * np.multiply.outer(
@@ -111,6 +119,11 @@ def _points_beyond(draws: Floats, end: Floats, side: int) -> Floats:
 
 @np.errstate(all="ignore")
 def _density_fits(draws: Floats, points: Floats, density: Floats) -> bool:
+    """Whether a density fits the sorted `draws` of one continuous component.
+
+    The `points` at which it was evaluated are those below the draws, their midpoints, and those
+    above.
+    """
     gaps = np.diff(draws)
     # The mass between neighbouring draws is exponential, with mean 1 / draws.
     masses = np.nan_to_num(TUNING.draws * gaps * density[TUNING.beyond : -TUNING.beyond], nan=0.0)
@@ -128,13 +141,18 @@ def _density_fits(draws: Floats, points: Floats, density: Floats) -> bool:
 
 
 def _masses_fit(draws: Floats, masses: Floats) -> bool:
+    """Whether each value of one discrete component was drawn about as often as its mass says."""
     _, first, counts = np.unique(draws[1:], return_index=True, return_counts=True)
     expected = TUNING.draws * masses[TUNING.beyond : -TUNING.beyond][first]
     return bool(np.all(np.abs(counts - expected) < TUNING.limit * (np.sqrt(expected) + 1)))
 
 
 def suppliable_uniforms(setup: Setup) -> dict[Group, int]:
-    """For each group whose draws a sampler may supply, the uniform numbers that make one."""
+    """Return how many uniform numbers make one draw, for each group whose draws a sampler may
+    supply.
+
+    Quasi-random and importance samplers supply draws through the law's quantile function.
+    """
     # A quantile function that is made from a wrong density would change the law.
     wrong = setup.misdeclared if setup.wrt else misdeclared(setup)
     wrong += _mistabulated(setup)
@@ -143,7 +161,7 @@ def suppliable_uniforms(setup: Setup) -> dict[Group, int]:
 
 
 def _mistabulated(setup: Setup) -> tuple[Group, ...]:
-    """The groups for which a table of quantiles misses its accuracy."""
+    """Return the groups for which a table of quantiles misses its accuracy."""
     if all(is_tested(x) for law in setup.laws.values() for x in tabulated_laws(law)):
         return ()
     errors = _table_errors(setup.model_only()).items()

@@ -1,4 +1,9 @@
-"""The branches of h(F) on a batch of paths: how near each comes, and the effect of forcing one."""
+"""The branches of h(F) on a batch of paths: how near each comes to being taken, and its effect.
+
+A branch is a comparison or a kink in the traced functional or payoff, and its *margin* is positive
+where it is taken. Importance sampling uses both to find a part of the result that plain paths would
+seldom reach. `_core.tracing.margins` does the tracing.
+"""
 
 from functools import partial
 
@@ -21,20 +26,26 @@ from malliax.paths.setup import Setup
 
 
 def _for_branches(setup: Setup) -> Setup:
+    """Drop what has no bearing on the branches, so that more calls share a compiled program."""
     # The branches of a threshold say no more than F does.
     is_spare = isinstance(setup.payoff, Exceeds)
     return setup.model_only() if is_spare else setup.without_derivatives()
 
 
 def _value_and_payoff(setup: Setup, observed: Events) -> tuple[Array, Array | None]:
-    """From the path as the functional sees it, since the branches that make it so are not F's."""
+    """Return F and the payoff from the events as the functional sees them.
+
+    Starting there leaves out the branches that the library takes in making those events.
+    """
     value = setup.model.functional(jax.tree.map(jnp.asarray, setup.params), observed)
     value = jnp.ravel(to_float64(jnp.asarray(value)))
     return value, None if setup.payoff is None else setup.pay(value)
 
 
 def _origins(setup: Setup, observed: Events) -> list[Lineage]:
-    """Those of the leaves of a path, and of the paths of its streams."""
+    """Return the lineage of each leaf of a path, which says whether it is random and whether
+    discrete.
+    """
     discrete = {x.field for x, law in setup.laws.items() if np.any(support(law).atomic)}
 
     def origin(keys: tuple[PyTree, ...], leaf: Array) -> Lineage:
@@ -60,7 +71,7 @@ def _layout(blank: Setup) -> Branches:
 
 
 def branches_of(setup: Setup) -> Branches:
-    """The branches of F and the payoff. Reading them compiles nothing."""
+    """Return the branches of F and the payoff. Reading them compiles nothing."""
     return _layout(_for_branches(setup))
 
 
@@ -85,9 +96,13 @@ def run_branches(
     pushes: Floats | float = 0.0,
     most_turns: int = np.iinfo(np.int64).max,
 ) -> Outcome:
-    """F, the payoff and the margins, with paths on the last axis, for a setup that has branches.
+    """Compute F, the payoff and the margins, with paths on the last axis. The setup must have
+    branches.
 
-    On each path the branch with the number `forced` has its margins raised by its push.
+    Args:
+        forced: For each path, the number of a branch whose margins are raised, or −1 for none.
+        pushes: For each path, the amount by which they are raised.
+        most_turns: The most turns of a `while_loop`, which a forced branch may keep from ending.
     """
     alone = at_width(_for_branches(setup), batch.draws.width)
     size = len(batch.draws.count)

@@ -1,7 +1,8 @@
 """The outputs of the payoff that are the same on every path, as a time course is at the time 0.
 
-A run cannot tell such an output from one that changes on paths too rare for the run. The traced
-program can, so it is asked whenever the samples of an output are all equal.
+A run cannot tell such an output from one that changes on paths too rare for the run. Interval
+bounds on the traced program can prove it constant, so they are tried whenever the samples of an
+output are all equal. A proved constant has a standard error of 0 and needs no flag.
 """
 
 from dataclasses import replace
@@ -28,9 +29,9 @@ _NEARBY = 1e-6
 
 
 class Constants(NamedTuple):
-    """For each output of the payoff."""
+    """What has been proved of each of the H outputs of the payoff."""
 
-    #: Whether it is the same on every path.
+    #: Whether the output is the same on every path.
     value: Bools
     #: Whether it is also the same at all θ nearby, so that its derivatives are 0.
     flat: Bools
@@ -38,6 +39,11 @@ class Constants(NamedTuple):
 
 @Compiled
 def _is_constant(setup: Setup, slots: Array, nearby: Array) -> Array:
+    """Mark the outputs that are constant over all paths, while θ moves by the share `nearby`.
+
+    Only the length of `slots` is used. It is the number of event slots.
+    """
+
     def paid(theta: Theta, events: Events) -> Array:
         moved = setup.at(theta)
         value = moved.evaluate(replace(events, horizon=jnp.asarray(moved.process.horizon, float)))
@@ -65,7 +71,9 @@ def _is_constant(setup: Setup, slots: Array, nearby: Array) -> Array:
 
 
 def constant_outputs(problem: Problem, all_equal: Bools) -> Constants:
-    """The outputs that are proved constant. No proof is tried unless samples were `all_equal`."""
+    """Return the outputs that are proved constant. No proof is tried unless some were
+    `all_equal`.
+    """
     if not np.any(all_equal):
         return Constants(*np.zeros((2, problem.outputs), bool))
     if constant_outputs not in problem.memo:

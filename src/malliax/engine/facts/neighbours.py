@@ -32,7 +32,7 @@ TUNING = NeighbourTuning()
 
 
 def with_neighbours(problem: Problem, names: Iterable[str]) -> Problem:
-    """The problem for a plan that must hold when these parameters change."""
+    """Return the problem with its two neighbours, for a plan that must hold as `names` change."""
     generator = np.random.default_rng(0)
     params = problem.setup.params
     changes = {
@@ -48,6 +48,7 @@ def with_neighbours(problem: Problem, names: Iterable[str]) -> Problem:
 
 
 def _neighbour(problem: Problem, changes: dict[str, Floats]) -> Params:
+    """Apply these relative `changes` to the parameters, as nearly as the model's range allows."""
     params = problem.setup.params
     options = {name: list(_options(np.asarray(params[name]), x)) for name, x in changes.items()}
     if _is_allowed(problem, preferred := {name: x[0] for name, x in options.items()}):
@@ -61,7 +62,9 @@ def _neighbour(problem: Problem, changes: dict[str, Floats]) -> Params:
 
 
 def _options(value: Floats, change: Floats) -> Iterator[Floats]:
-    """Changed values, from the most wanted. The others serve a value at an edge of its range."""
+    """Yield changed values, the preferred one first. The others serve a value at an edge of its
+    range.
+    """
     for signed in (change, -change):
         for scale in TUNING.scales_for_zero if np.any(value == 0) else (1.0,):
             moved = np.asarray(value + signed * np.where(value == 0, scale, value))
@@ -73,6 +76,7 @@ def _options(value: Floats, change: Floats) -> Iterator[Floats]:
 
 
 def _is_allowed(problem: Problem, params: Params) -> bool:
+    """Whether these parameters are in the model's range, and make its paths not much longer."""
     try:
         return (
             problem.at(params).facts.candidates

@@ -1,4 +1,8 @@
-"""Paths for searches: ordinary ones, and on purpose some with no, one and two events."""
+"""The paths on which a model is examined before the run, as by the search for jumps.
+
+They come from a random stream of their own, so what they decide leaves the estimate unbiased. Paths
+with no, one and two events are put among them on purpose, wherever a run may meet such paths.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -38,17 +42,22 @@ TUNING = ProbeTuning()
 
 
 def search_size(problem: Problem) -> int:
-    """How many paths a search for jumps looks at."""
+    """Return the number of paths for a search, which grows with the size of the problem's run."""
     return int(np.clip(problem.paths // TUNING.run_paths_per_probe, *TUNING.paths))
 
 
 def probe(
     problem: Problem, search: Callable[[Path], PyTree], paths: int = 0, part: int = 0
 ) -> PyTree:
-    """`search` on each of about `paths` ordered paths, stacked on the last axis.
+    """Apply `search` to each of about `paths` ordered paths, and stack the results on the last
+    axis.
 
-    `search` must be a pytree, so that new numbers in it compile nothing. Each `part` has its own
-    paths. Each of the problem's `neighbours` adds half as many.
+    Each of the problem's `neighbours` adds half as many paths, at its own parameters.
+
+    Args:
+        search: A callable pytree, so that new numbers in it compile nothing.
+        paths: The number of paths, or 0 for `search_size`.
+        part: Selects the paths. Each part has others.
     """
     paths = paths or search_size(problem)
     problem = problem.stored

@@ -6,6 +6,9 @@ variance is the Fisher information I = Σ m r². A source is *rare* for a compon
 far above I that only a few paths of a pilot could hold it. The score then misses the source's share
 of the derivative, ∂θm times the effect of one such event, however well it sees the common sources.
 A source with m = 0 is the limiting case, at the edge of the parameter's range.
+
+The code calls m a source's *mean* and ∂θm its *growth*. The likelihood ratio objects to a component
+with rare sources that paths do not meet, and importance sampling aims at those sources.
 """
 
 from collections.abc import Callable, Sequence
@@ -45,6 +48,8 @@ class SourceTuning(NamedTuple):
     grid: Array = (np.arange(4096) + 0.5) / 4096
     #: The paths along which an intensity that depends on the state is read.
     paths: int = 64
+    #: The same for paths that are not stored, which each give only one state.
+    streamed_paths: int = 1024
     #: The paths of the smallest pilot, which must meet a source `THRESHOLDS.enough_hits` times.
     pilot_paths: int = 6144
     #: Rare sources whose Σ|∂θm| is below this many standard deviations of the score are ignored.
@@ -52,8 +57,6 @@ class SourceTuning(NamedTuple):
     negligible: float = 1e-9
     #: The share of that sum which paths must show in order to count as meeting the rare sources.
     shown: float = 0.6
-    #: The same for paths that are not stored, which each give one state.
-    streamed_paths: int = 1024
     #: Numbers that are examined at once, over some components of θ, which bounds the memory.
     at_once: int = 1 << 19
 
@@ -63,7 +66,9 @@ _LEAST_FREQUENCY = THRESHOLDS.enough_hits / TUNING.pilot_paths
 
 
 class RareSources(NamedTuple):
-    """What is rare for each component of θ. The arrays are traced until they are returned."""
+    """The rare sources of θ. Each field has one entry for each component, as a traced or a NumPy
+    array.
+    """
 
     #: The Fisher information of a path.
     information: Any
@@ -82,7 +87,16 @@ class RareSources(NamedTuple):
 
 
 class _Means(NamedTuple):
-    """How often a path meets each source, and how often one added event does."""
+    """A flat array of means m for each class of sources.
+
+    Attributes:
+        on_grid: Each kind of event, in each cell of a grid of times.
+        on_paths: Each kind of event between the events of a few paths, if rates can vanish.
+        rows: The rows of the finite tables of marks.
+        other_values: The marks' other discrete values, and the shapes of their laws.
+        added_rows, added_values: The same two, for the one event that an estimator adds to a path.
+        of_whole_path: The discrete values of draws that belong to the whole path.
+    """
 
     on_grid: Array
     on_paths: Array
@@ -98,13 +112,18 @@ def _joined(arrays: Sequence[Array]) -> Array:
 
 
 def _chances(law: Law) -> tuple[Array, Array]:
-    """The masses of the law's tables, and its other probabilities."""
+    """Return the masses of the law's finite tables, and its other probabilities, as two flat
+    arrays.
+    """
     tables = finite_tables(law)
     others = [x for x in parts(law) if not any(x is table.law for table in tables)]
     return _joined([x.masses for x in tables]), _joined([probabilities(x) for x in others])
 
 
 def _means(setup: Setup, batch: Batch | None, theta: Theta) -> _Means:
+    """Return the mean of every source at `theta`. The `batch` holds the paths for `on_paths`, if
+    any.
+    """
     moved = setup.at(theta)
     kinds = setup.process.kind_count
     is_steady = setup.process.makes_own_times and setup.process.splits is None
@@ -135,17 +154,21 @@ def _means(setup: Setup, batch: Batch | None, theta: Theta) -> _Means:
 
 
 def _information(mean: Array, growth: Array) -> Array:
+    """Return the Fisher information Σ (∂θm)² / m of these sources."""
     return jnp.sum(jnp.where(mean > 0, growth * (growth / mean), 0.0))
 
 
 def _rare_growth(mean: Array, growth: Array, information: Array) -> Array:
-    """|∂θm| at the sources that are rare beside this Fisher information, and 0 at the others."""
+    """Return |∂θm| at the sources that are rare beside this Fisher information, and 0 at the
+    others.
+    """
     spread = jnp.sqrt(information)
     size = jnp.where(jnp.abs(growth) * _LEAST_FREQUENCY**0.5 > spread * mean, jnp.abs(growth), 0.0)
     return jnp.where((size.sum() > TUNING.negligible * spread) | (mean == 0), size, 0.0)
 
 
 def _summary(means: _Means, growths: _Means) -> RareSources:
+    """Find the rare sources of one component of θ, from the means and their derivatives in it."""
     informations = _Means(*map(_information, means, growths))
     of_times = jnp.where(informations.on_paths > 0, informations.on_paths, informations.on_grid)
     total = of_times + informations.rows + informations.other_values + informations.of_whole_path
@@ -170,7 +193,10 @@ def _summary(means: _Means, growths: _Means) -> RareSources:
 def _by_component(
     theta: Theta, function: Callable[[Theta], _Means], summary: Callable[[_Means, _Means], Tree]
 ) -> Tree:
-    """A summary of the function and its derivative in each component of θ, a few at a time."""
+    """Stack `summary(means, growths)` over the components of θ, with `function` giving the means.
+
+    Only a few components are differentiated at a time, which bounds the memory.
+    """
 
     def one(name: str, k: Array) -> Tree:
         x = jnp.asarray(theta[name])
@@ -205,7 +231,7 @@ def _has_several_sources(problem: Problem) -> bool:
 
 
 def rare_sources(problem: Problem) -> RareSources:
-    """The rare sources of each component of θ, under the model's own law."""
+    """Return the rare sources of each component of θ, under the model's own law."""
     if rare_sources not in problem.memo:
         plain = problem.without_control()
         setup = plain.setup.without_payoff()
@@ -222,7 +248,9 @@ def rare_sources(problem: Problem) -> RareSources:
 
 
 def rarest_source(problem: Problem) -> float:
-    """A chance below that of every rare source which can occur, or infinity if there is none."""
+    """Return a chance below that of every rare source which can occur, or infinity if there is
+    none.
+    """
     if not problem.names:
         return np.inf
     found = rare_sources(problem)
@@ -231,7 +259,7 @@ def rarest_source(problem: Problem) -> float:
 
 
 def _first_paths(problem: Problem) -> Batch:
-    """A few plain paths, cut from a batch whose programs are compiled already."""
+    """Return a few plain paths, cut from a batch whose programs are compiled already."""
     paths = TUNING.streamed_paths if problem.setup.streaming else TUNING.paths
     source = replace(problem, sampler=PLAIN).source(Stream.CHECKS)
     batch = first_batch(problem.setup, source, paths if source.streamed else None)
@@ -247,7 +275,7 @@ def _scores(setup: Setup, batch: Batch) -> Array:
 
 
 def unmet_sources(problem: Problem) -> Bools:
-    """The components of θ with rare sources that the problem's own sampler does not meet."""
+    """Mark the components of θ with rare sources that the problem's own sampler does not meet."""
     if unmet_sources not in problem.memo:
         found = rare_sources(problem)
         unmet = found.growth > 0
@@ -260,7 +288,11 @@ def unmet_sources(problem: Problem) -> Bools:
 
 
 def _shows_sources(problem: Problem, found: RareSources) -> Bools:
-    """Whether paths with a score as large as a rare source's account for those sources' growth."""
+    """Mark the components of θ whose rare sources show in a pilot of the problem's sampler.
+
+    They show if enough paths have a score as large as a rare source's, and if the weighted mean of
+    those scores accounts for most of the sources' growth.
+    """
     least = np.sqrt(found.information / _LEAST_FREQUENCY) / 2
     statistics = BatchStatistics.of(problem.setup.without_payoff(), _large_scores, least)
     job = Job(replace(statistics, fuses=False), problem.source(Stream.CHECKS))
@@ -271,6 +303,9 @@ def _shows_sources(problem: Problem, found: RareSources) -> Bools:
 
 
 def _large_scores(least: Array, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
+    """Return which paths have an absolute score above `least`, and the weighted scores of those
+    paths.
+    """
     scores = abs(array_module(batch).asarray(_scores(setup, batch)))
     holds = scores > least[:, None]
     shown = array_module(batch).where(holds, batch.weighted(scores), 0.0)

@@ -1,7 +1,8 @@
 """What each parameter, and each group of coordinates, can affect: read from the traced program.
 
-This is a static dependence analysis, so it gives upper bounds. It says which shares a derivative
-has, and where a search for jumps is needed at all.
+This is a static dependence analysis, which samples nothing and gives upper bounds. It tells the
+planner which shares a derivative has, such as one through F or one through the intensity, and it
+tells where a search for jumps is needed at all.
 """
 
 import math
@@ -48,7 +49,7 @@ class Structure(NamedTuple):
 
 
 def structure(problem: Problem) -> Structure:
-    """The problem's dependence analysis, which is cached by its programs and shapes."""
+    """Return the problem's dependence analysis, which is cached by its programs and shapes."""
     setup = problem.setup.stored()
     # New levels must not cause a new reading, and they cannot depend on a parameter.
     setup = replace(setup, payoff=None) if isinstance(setup.payoff, AtLevels) else setup
@@ -58,13 +59,13 @@ def structure(problem: Problem) -> Structure:
 
 
 def affecting(problem: Problem, *effects: Effect) -> tuple[str, ...]:
-    """The parameters that have any of these effects."""
+    """Return the differentiated parameters that have any of these effects."""
     found = structure(problem).parameters
     return tuple(n for n in problem.names if any(getattr(found[n], e) for e in effects))
 
 
 def rows_affecting(problem: Problem, *effects: Effect) -> Bools:
-    """Which components of θ have any of these effects."""
+    """Mark the components of θ that have any of these effects."""
     return problem.rows(affecting(problem, *effects))
 
 
@@ -74,7 +75,7 @@ def payoff_reads_params(problem: Problem) -> bool:
 
 
 class Observables(NamedTuple):
-    """The numbers through which a model can jump, in the order of the first `Effects`."""
+    """The numbers through which a model can jump. They match the first four fields of `Effects`."""
 
     value: Array
     arrivals: list[Numeric]
@@ -83,7 +84,9 @@ class Observables(NamedTuple):
 
 
 def observables(setup: Setup, events: Events) -> Observables:
-    """Their values on one path. A standard law's density is known to be smooth."""
+    """Evaluate the `Observables` on one path. A standard law's density is smooth, and
+    is left out.
+    """
     laws = setup.laws
     doubtful = [x for x, law in laws.items() if not is_standard(law) and x not in setup.misdeclared]
     return Observables(
@@ -101,12 +104,15 @@ def _law_parameters(law: Law) -> list[Array]:
 
 
 def _without_poles(reach: Reach) -> Reach:
-    """An intensity that passed through a pole would leave its range, which every run refuses."""
+    """Drop the sites of an intensity's `reach`, if all of them are poles.
+
+    An intensity that passed through a pole would leave its range, which every run refuses.
+    """
     return reach if reach.may_bend else reach._replace(sites=frozenset())
 
 
 def _positive_draws(blank: Setup) -> list[str]:
-    """The fields of the events whose draws are positive, whatever the parameters are."""
+    """Return the fields of the events whose draws are positive, whatever the parameters are."""
     fields = []
 
     def note(setup: Setup) -> None:
@@ -121,7 +127,11 @@ def _positive_draws(blank: Setup) -> list[str]:
 
 @cached_by_shapes
 def _read(blank: Setup, width: int, signs: tuple[tuple[str, Range], ...]) -> Structure:
-    """The `signs` of the parameters tell which roots stay clear of 0."""
+    """Analyse the model on paths of `width` slots.
+
+    The setup `blank` has shapes in place of numbers. The `signs` of the parameters tell which roots
+    stay clear of 0.
+    """
     example, coordinates = jax.eval_shape(
         lambda x: (events := x.example_events(width), {y: y.of(events) for y in x.groups}), blank
     )

@@ -1,9 +1,9 @@
-"""What has been learnt of a model at some parameters, before any method is chosen.
+"""The sizes of a model's paths at some parameters, and the resolution that its intensity needs.
 
-Giving a model's intensity the cells that its narrow peaks need.
-
-A compiled program cannot see the values of its parameters, so the number of cells is settled here,
-on the host, and becomes part of the model.
+A compiled program has fixed shapes, and cannot see the values of its parameters. So these numbers
+are settled on the host, from the process's trial. `Facts` sizes the batches. `resolved` gives an
+intensity the finer cells, or `splits`, that its narrow peaks need, and makes them part of the
+model.
 """
 
 import contextlib
@@ -33,8 +33,9 @@ class Facts(NamedTuple):
     rarest_kind: float
     #: Whether the model needs its events in time order.
     ordered: bool = True
-    #: The kinds of event, and the process's `makes_own_times`.
+    #: The number of kinds of event.
     kinds: int = 1
+    #: The process's `makes_own_times`.
     own_times: bool = False
     #: The numbers that are read from a path that is not stored.
     summary_size: int = 0
@@ -62,7 +63,7 @@ class Facts(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The event slots of nearly every batch."""
+        """The number of event slots that suffices for nearly every batch."""
         return usual_width(self.candidates)
 
 
@@ -71,9 +72,12 @@ _SMALL = 0.01
 
 
 class Resolved(NamedTuple):
+    """A model whose intensity has enough cells for its narrow peaks."""
+
     model: Model
-    #: Its `sizer`, and what that gives at the request's parameters.
+    #: Gives the process with its trial, at any parameters.
     sized: Callable[[Params], Process]
+    #: That process at the request's parameters.
     process: Process
     #: The parameters that may act on a narrow peak which the process's quadrature does not follow.
     unsampled: tuple[str, ...] = ()
@@ -82,9 +86,10 @@ class Resolved(NamedTuple):
 def resolved(
     model: Model, params: Params, keyed: Callable[[Model], Model | Frozen[Model]] = lambda x: x
 ) -> Resolved:
-    """The model with the `splits` that it needs at these parameters, and beside any that are 0.
+    """Return the model with the `splits` that it needs at these parameters, and beside any that are
+    0.
 
-    `keyed` may key a model, whose trial is then not traced again.
+    `keyed` may freeze a model, whose trial is then not traced again.
     """
 
     @cache
@@ -109,7 +114,7 @@ def resolved(
     zeros = tuple(name for name, x in params.items() if np.any(x == 0))
     if found.process.splits is None or not zeros:
         return found
-    # The parameters may not be free to move so.
+    # The model may not allow the zeros to move.
     with contextlib.suppress(ValueError):
         beside = settled({name: np.where(x == 0, _SMALL, x) for name, x in params.items()}).process
         if beside.splits and beside.has_narrow_peak():

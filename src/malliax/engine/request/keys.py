@@ -1,4 +1,9 @@
-"""Tracing the model and the payoff, which keys their programs and shows what form F has."""
+"""Tracing the user's model and payoff, to key their compiled programs and to learn the form of F.
+
+Two functions with the same traced program share everything that was compiled for either, so a new
+lambda or a sweep over parameters compiles nothing. Tracing is also where a function is refused if
+it draws its own random numbers, or calls back to Python in a way that loses precision.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -43,6 +48,10 @@ def _value(model: Model, params: Params, events: Events) -> Array:
 
 
 def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
+    """Trace everything that defines the model: its events, F, the intensity and any
+    unfamiliar law.
+    """
+
     def everything(params: Params, draw: Draw) -> PyTree:
         with tracing("process", params):
             events = realise(model, params, draw)[0]
@@ -65,7 +74,7 @@ def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
 
 
 def freeze_model(model: Model, params: Params, width: int) -> tuple[Frozen[Model], tuple[int, ...]]:
-    """The keyed model, and the shape of F."""
+    """Return the model keyed by its program on `width` event slots, and the shape of F."""
     laws = laws_at(model, params).items()
     process = process_at(model, params)
     kinds = [type(process), *(type(x) for _, law in laws for x in parts(law))]
@@ -85,6 +94,9 @@ def freeze_model(model: Model, params: Params, width: int) -> tuple[Frozen[Model
 
 
 def _in_forward_mode(model: Model) -> Model:
+    """Return the model with a functional that forward mode can follow, despite a `custom_vjp` in
+    it.
+    """
     functional = model.functional
     if isinstance(functional, Additive):
         return replace(
@@ -101,7 +113,9 @@ def _trace_payoff(payoff: Payoff, params: PyTree, shape: tuple[int, ...], _: int
 def freeze_payoff(
     payoff: Payoff, params: Params, shape: tuple[int, ...]
 ) -> tuple[Frozen[Payoff], tuple[int, ...]]:
-    """The keyed payoff, for an F of this `shape`, and the shape of its own value."""
+    """Return the payoff keyed by its program for an F of this `shape`, and the shape of
+    its value.
+    """
 
     def keyed(payoff: Payoff) -> tuple[Frozen[Payoff], Program]:
         return freeze("payoff", payoff, partial(_trace_payoff, payoff, _shapes_of(params), shape))
@@ -114,7 +128,9 @@ def freeze_payoff(
 
 
 def functional_form(model: Frozen[Model], params: Params) -> Form:
-    """Whether F is a sum over the events, ignores their order, or needs it."""
+    """Tell from its program whether F is a sum over the events, ignores their order, or
+    needs it.
+    """
     return _form(model, tuple(_shapes_of(params).items()))
 
 

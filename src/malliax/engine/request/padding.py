@@ -1,8 +1,12 @@
-"""Refusing a functional that reads the padding, as it does if the mask was forgotten.
+"""The test that F ignores the unused event slots, which it reads if the user forgot the mask.
 
-A few paths are widened, and their padding is refilled in several ways: with other paths' draws,
-and with values from each end of what a slot may hold. F must not change. A narrow gate shows on few
-paths, so a whole batch is refilled too, and so is one of importance sampling, which aims at a gate.
+Paths have a fixed number of slots, and those beyond a path's events are *padding*. A functional
+that reads them gives a wrong mean with an ordinary error bar, so it is refused.
+
+A few paths are widened, and their padding is refilled in several ways: with other paths' draws, and
+with values from each end of what a slot may hold. F must not change. A narrow condition on a slot,
+or *gate*, shows on few paths. So a whole batch is refilled too, and so is a batch of importance
+sampling, which aims at such a gate.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,6 +31,7 @@ from malliax.paths.setup import Setup
 class PaddingTuning(NamedTuple):
     #: With extreme values in it, the padding shows on nearly every path, so a few will do.
     paths: int = 64
+    #: Slots added to those paths, so that even a full one has padding.
     extra_slots: int = 8
     #: The shortest path tried is at this quantile of the count, which a long run would meet. It is
     #: the empty one if there are fewer expected events than the second number.
@@ -106,13 +111,15 @@ def check_gates(setup: Setup, batch: Batch) -> None:
 
 
 def _differs(expected: Floats, found: Floats) -> Bools:
-    """For each path, whether F differs by more than rounding."""
+    """Mark the paths on which two (M, paths) arrays of F differ by more than rounding."""
     size = np.abs(np.where(np.isfinite(expected), expected, 0.0)).max(axis=1, keepdims=True)
     is_close = np.isclose(expected, found, TUNING.rounding, TUNING.rounding * size, equal_nan=True)
     return np.asarray(~is_close.all(axis=0))
 
 
 def _refilled(events: Events, padding: dict[str, Array]) -> Events:
+    """Return the events with the padding of the named fields taken from these arrays."""
+
     def refilled(old: Array, new: Array) -> Array:
         mask = np.expand_dims(events.mask, tuple(range(2, old.ndim)))
         return np.where(mask, old, new).astype(old.dtype)
@@ -124,7 +131,9 @@ def _refilled(events: Events, padding: dict[str, Array]) -> Events:
 def _paddings(
     setup: Setup, events: Events, drawn: Array | None, ordered: bool
 ) -> Iterator[dict[str, Array]]:
-    """Contents for every slot: low, high, either, in between, and lastly with marks as `drawn`."""
+    """Yield contents for the slots: low, high, either, in between, and lastly marks from those
+    `drawn`.
+    """
     generator = np.random.default_rng(0)
     shape = events.mask.shape
     ways: list[_Levels] = [
@@ -152,7 +161,9 @@ def _paddings(
 
 
 def _times(setup: Setup, events: Events, levels: Floats, ordered: bool) -> Floats:
-    """Times at these levels of their range, which on an ordered path starts at its last event."""
+    """Return times at these levels of their range, which on an ordered path starts at its last
+    event.
+    """
     levels = np.clip(levels, TUNING.inset, 1 - TUNING.inset)
     horizon = float(setup.process.horizon)
     if not ordered:
@@ -163,10 +174,10 @@ def _times(setup: Setup, events: Events, levels: Floats, ordered: bool) -> Float
 
 @np.errstate(all="ignore")
 def _extreme_marks(law: Law, drawn: Array) -> tuple[Floats, Floats]:
-    """The ends of each component's support, or values far out in a tail that has none.
+    """Return the ends of each component's support, or values far out in a tail that has no end.
 
-    A heavier tail is followed further, to a probability of 1e-12 or less. Going further still
-    would refuse a functional that masks by subtracting a large number.
+    A heavier tail is followed further, to a probability of 1e-12 or less. Going further still would
+    refuse a functional that masks by subtracting a large number.
     """
     bounds = support(law)
     median = np.median(drawn, axis=0)
@@ -182,7 +193,9 @@ def _extreme_marks(law: Law, drawn: Array) -> tuple[Floats, Floats]:
 
 
 def _of_unlike_counts(events: Events, chosen: Bools) -> list[int]:
-    """A few of the chosen paths, from the shortest."""
+    """Return a few of the `chosen` paths, with different numbers of events and the
+    shortest first.
+    """
     paths = np.flatnonzero(chosen)
     first_of_each = np.unique(events.count[paths], return_index=True)[1]
     return list(paths[first_of_each][: TUNING.unpadded_paths])

@@ -1,9 +1,9 @@
-"""Trying the user's functions before any sampling, to turn their faults into clear errors.
+"""Trying the user's functions and parameters before the run, to turn their faults into clear
+errors.
 
-Refusing a derivative in a parameter that only has meaning as a whole number.
-
-A capacity or an initial count of a jump process is one. Its trial has fixed random numbers, so a
-change far below any chance of mattering leaves the trial's paths as they are, unless a rate jumps.
+`tracing` explains JAX's errors in terms of the user's function. `check_range` refuses parameters at
+which the process or a law is not valid. `refuse_whole_numbers` refuses a derivative in a parameter
+that has meaning only as an integer.
 """
 
 import contextlib
@@ -37,7 +37,9 @@ _NEEDS_INTEGER = re.compile(
 
 @contextlib.contextmanager
 def tracing(name: str, params: Params) -> Iterator[None]:
-    """Explain the ways in which a function `name` commonly fails under JAX."""
+    """Re-raise the common errors of tracing the user's function `name`, with their cause and
+    remedy.
+    """
     try:
         yield
     except jax.errors.TracerArrayConversionError as error:
@@ -79,7 +81,7 @@ def tracing(name: str, params: Params) -> Iterator[None]:
 
 
 def as_real_array(name: str, value: object) -> Array:
-    """What the user's function `name` returned, or a `TypeError` if that is no real array."""
+    """Convert what the user's function `name` returned to a real array, or raise a `TypeError`."""
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
@@ -101,9 +103,14 @@ def check_range(
     process: Process | None = None,
     most_steps: float = MOST_SLOTS,
 ) -> tuple[Process, float]:
-    """Refuse parameters outside the range of the process or a law.
+    """Raise a `ValueError` for parameters outside the range of the process or of a law.
 
-    Returns the `sized_process`, which may be given, and its expected events.
+    Args:
+        process: The process with its trial at `params`, if the caller has it already.
+        most_steps: The trial gives up on paths with more steps than this.
+
+    Returns:
+        That process, and its expected number of events.
     """
     laws = laws_at(model.value if isinstance(model, Frozen) else model, params)
     checks = [(group.label, requirements(law)) for group, law in laws.items()]
@@ -129,7 +136,11 @@ _WHOLE = (
 def refuse_whole_numbers(
     sized: Callable[[Params], Process], process: Process, params: Params, names: Iterable[str]
 ) -> None:
-    """Raise a `ValueError` for the first such parameter among `names`.
+    """Raise a `ValueError` if a parameter among `names` has meaning only as a whole number.
+
+    A capacity or an initial count of a jump process is such a parameter. The trial of the process
+    has fixed random numbers, so a change far below any chance of mattering leaves the trial's paths
+    as they are, unless a rate jumps.
 
     `sized` gives the process with its trial at any parameters, and `process` is that at `params`.
     """

@@ -1,4 +1,9 @@
-"""One validated request, from which estimators plan their work."""
+"""The checked request, which the planner and every method take.
+
+`Problem.checked` traces and tests the user's functions once. A `Problem` never changes: a later
+stage that learns something, such as a sampler or the size of the run, makes a changed copy. Shapes
+are written with P for the size of θ, M for that of F and H for that of the payoff.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -76,7 +81,9 @@ def check_model(model: Model, payoff: Target) -> None:
 
 @dataclass(frozen=True)
 class Problem:
-    """A checked request: the `setup` that programs take, and what only the host needs."""
+    """A checked request. Compiled programs take its `setup`, and only the host reads the other
+    fields.
+    """
 
     setup: Setup
     payoff_shape: tuple[int, ...]
@@ -88,25 +95,25 @@ class Problem:
     reused_at_other_params: bool = False
     #: Generic values of the parameters nearby, at which such a plan's assumptions are checked too.
     neighbours: tuple[Params, ...] = ()
-    #: What supplies the random numbers and the weights of all its paths, the pilot's too.
+    #: Supplies the random numbers and the weights of all paths, the pilot's too.
     sampler: Sampler = PLAIN
     #: Whether the user wants quasi-random paths, or None to use them where they pay.
     quasi_random: bool | None = False
-    #: What supplies them, once it is settled that the run has them.
+    #: The quasi-random points, once it is settled that the run uses them.
     points: QuasiRandom | None = None
     #: The part of the result that plain paths would miss, in their standard errors.
     unseen: float = 0.0
-    #: Makes another for the searches for jumps, which need rare paths and no weights.
+    #: Makes a sampler for the searches for jumps, which need rare paths and no weights.
     probe_sampler: Callable[[], Sampler] | None = None
-    #: What its paths cannot show, whatever the estimator. The entries are the payoff's outputs.
+    #: What the paths cannot show, whatever the estimator. The entries are the payoff's outputs.
     concerns: tuple[Concern, ...] = ()
     #: Whether the run may stop short of `paths`, at a target for its standard error.
     may_stop_early: bool = False
     #: Whether any valid method would meet that target before a second one had compiled.
     is_brief: bool = False
-    #: What is asked for, if it is no mean. The payoff then only has its shape.
+    #: The risk measure that is asked for in place of a mean. The payoff then only gives its shape.
     measure: RiskMeasure | None = None
-    #: Whether what is asked for is the ratio of the means of the payoff's two rows.
+    #: Whether the call asks for the ratio of the means of the payoff's two rows.
     is_ratio: bool = False
 
     def __post_init__(self) -> None:
@@ -116,7 +123,11 @@ class Problem:
 
     @classmethod
     def checked(cls, request: Request) -> Self:
-        """Probe the request's model and payoff."""
+        """Trace and test the request's model and payoff, and raise an error for any fault in them.
+
+        This settles the width of the paths, the shapes of F and the payoff, and whether paths are
+        stored.
+        """
         payoff = request.payoff
         check_model(request.model, payoff)
         params, layout = flatten(request.params)
@@ -223,13 +234,15 @@ class Problem:
         return 1 << (int(slots / self.steps + 1).bit_length() - 1)
 
     def staged(self, paths: int, may_be_brief: bool = True) -> Self:
-        """For a stage of so many paths in a run with a target."""
+        """Return the problem for one stage of `paths` paths, in a run that stops at a target
+        precision.
+        """
         is_brief = may_be_brief and paths <= self._brief_paths
         return replace(self, paths=paths, may_stop_early=True, is_brief=is_brief)
 
     @property
     def width(self) -> int:
-        """The event slots of nearly every batch."""
+        """The number of event slots that suffices for nearly every batch."""
         return STREAMED_WIDTH if self.setup.streaming else self.facts.width
 
     @property
@@ -244,7 +257,7 @@ class Problem:
 
     @property
     def result_shape(self) -> tuple[int, ...]:
-        """The shape of what is asked for."""
+        """The shape of the estimated value: that of the payoff, less the two sides of a ratio."""
         return self.payoff_shape[1:] if self.is_ratio else self.payoff_shape
 
     @property
@@ -265,11 +278,13 @@ class Problem:
 
     @cached_property
     def memo(self) -> dict[object, Any]:
-        """For the results of costly searches. A changed copy of the problem starts afresh."""
+        """A cache for the results of costly searches. A changed copy of the problem
+        starts afresh.
+        """
         return {}
 
     def rows(self, names: Iterable[str]) -> Bools:
-        """Which components of θ belong to these parameters."""
+        """Mark the components of θ that belong to the parameters `names`."""
         return np.isin(self.component_names, list(names))
 
     @property
@@ -278,20 +293,24 @@ class Problem:
         return self.dimension > LIMITS.many_components
 
     def describe(self, method: str) -> str:
-        """The name of a method that ran on its paths."""
+        """Return the name of a `method` as a result shows it, with the problem's way of
+        sampling.
+        """
         named = self.sampler.describe(method)
         return f"{named}, on quasi-random paths" if named and self.points else named
 
     def independent_by_default(self) -> Self:
-        """Without quasi-random paths, unless the user has asked for them."""
+        """Return the problem without quasi-random paths, unless the user has asked for them."""
         return self if self.quasi_random or not self.points else replace(self, points=None)
 
     def with_setup(self, **changes: PyTree) -> Self:
-        """With these fields of its setup changed."""
+        """Return the problem with these fields of its setup changed."""
         return replace(self, setup=replace(self.setup, **changes))
 
     def at(self, params: Params) -> Self:
-        """With these parameters changed. Raises a `ValueError` if they are out of range."""
+        """Return the problem at these parameters, or raise a `ValueError` if they are
+        out of range.
+        """
         setup = self.setup.at(params)
         facts = self.facts.at(setup.frozen_model, setup.params)
         return replace(self, setup=setup, facts=facts, neighbours=())
@@ -299,9 +318,11 @@ class Problem:
     def source(
         self, stream: Stream, ordered: bool = False, ceiling: Numeric | None = None
     ) -> Source:
-        """Draws for this model: in time order if it needs that, or if `ordered` asks.
+        """Return the source of draws on one random `stream`.
 
-        With a `ceiling` they have that many candidates on average, to be thinned to any rate.
+        The events are in time order if the model needs that, or if `ordered` asks. With a
+        `ceiling`, paths have that many candidate events on average, to be thinned to any lower
+        rate.
         """
         columns = 2 * max(self.dimension, 1) * self.outputs
         if self.setup.streaming:
@@ -336,11 +357,15 @@ class Problem:
         return self.facts.width * max(rows, 1)
 
     def affordable(self, paths: int) -> int:
-        """`paths` for a pilot, or fewer if they are long."""
+        """Reduce a number of `paths` for a pilot to what its time and memory allow on
+        long paths.
+        """
         return min(paths, max(LIMITS.pilot_slots // self._numbers_a_path, self.paths // 4, 8))
 
     def observe(self, function: Callable[[Batch], PyTree], paths: int, source: Source) -> PyTree:
-        """`function` on `paths` paths, or fewer if they are long, stacked on the last axis."""
+        """Apply `function` to batches of an `affordable` number of paths, and stack it on the last
+        axis.
+        """
         return collect(
             lambda x: function(make_batch(self.setup, x)), source, self.affordable(paths)
         )

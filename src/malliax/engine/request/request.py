@@ -1,4 +1,7 @@
-"""What the user asked for, as given to an entry point."""
+"""The record of what the user asked for, with which every call starts.
+
+An entry point builds a `Request` from its arguments, and `admit` checks it against the model.
+"""
 
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
@@ -77,6 +80,6 @@ class Request:
         return self.target_stderr is not None or self.rtol is not None
 
     def cap(self, events: float) -> int:
-        """Return the most paths to run, if each has so many events."""
+        """Return the most paths that the call may run, given the number of `events` on a path."""
         default = min(DEFAULTS.most_paths, DEFAULTS.most_events / max(events, 1.0))
         return self.paths or int(default)

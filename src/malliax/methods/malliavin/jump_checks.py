@@ -1,8 +1,10 @@
-"""Whether F, a density or the field V jumps as the events move along a direction.
+"""Whether F, a density or the field V jumps as the events move along a weight's direction.
 
-Integration by parts needs all three to be continuous. Paths are moved a short way along the
-direction and searched by bisection, and pairs of events are made to overtake each other. A closer
-search is made before the run, and a quick one, for large jumps on rare paths, on each of its paths.
+Integration by parts needs all three to be continuous, or it leaves a term at each jump that the
+weight omits. The curves here move a path a short way along the directions v, of which V is the
+combination that solves V·∇F = ∂θF. `broken_direction` makes a close search before the run, and also
+makes pairs of events overtake each other. `jumps_nearby` makes a quick search on each path of the
+run, for large jumps on rare paths. `engine.facts.jumps` explains the search.
 """
 
 from collections.abc import Callable
@@ -35,7 +37,10 @@ _RUN_LENGTH = 0.25
 
 
 def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Array:
-    """How far the events can go at `velocity` while they stay inside and in order."""
+    """Return how far the events can go at `velocity` while they stay inside their supports.
+
+    Times are also kept from overtaking each other, unless `ordered_moves`.
+    """
     events = path.events
     steps = []
     lower: Numeric
@@ -61,10 +66,12 @@ def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Arr
 def _curve_along(
     path: Path, field: Field, noise: Numeric = 0.0
 ) -> Callable[[Array], tuple[Events, Array]]:
-    """From a place in [0, 1] along v to the events there, and F below a random projection of V.
+    """Return the curve that moves the path along a random mixture of the field's directions.
 
-    V may jump where F leaves its value on the empty path, since payoffs are centred there. So it is
-    multiplied by F's distance from that value, less the `noise` of rounding.
+    At a place in [0, 1] it gives the moved events, and P + M values: a random projection of V for
+    each component of θ, and then F. V may jump where F leaves its value on the empty path, since
+    payoffs are centred there. So V is multiplied by F's distance from that value, less the `noise`
+    of rounding.
     """
     setup = path.setup
     events = path.events
@@ -109,7 +116,9 @@ def _direction_breaks(path: Path, field: Field) -> Array:
 
 
 def _by_component(jumps: Array, size: int) -> Array:
-    """The first `size` values each belong to one component of θ. The others count against all."""
+    """Reduce flags to one for each of `size` components of θ. Flags past the first `size` count for
+    all.
+    """
     return jumps[:size] | jumps[size:].any()
 
 
@@ -165,6 +174,8 @@ def _breaks_at_ties(path: Path, field: Field) -> Array:
 
 @pytree
 class _DirectionSearch:
+    """Searches one path `along` the direction, at `ties` of its events, or both."""
+
     #: A pytree whose `field` is the direction.
     owner: PyTree
     along: bool = static()
@@ -178,7 +189,12 @@ class _DirectionSearch:
 
 
 def broken_direction(problem: Problem, owner: PyTree, rough_field: bool) -> Bools:
-    """For which components of θ a weight along `owner.field` is invalid."""
+    """Mark the components of θ for which a jump makes a weight along `owner.field` invalid.
+
+    Args:
+        owner: A pytree with a `field`, such as the weight's candidate.
+        rough_field: Whether the field itself may jump, so that even a smooth model is searched.
+    """
     setup = problem.setup
     effects = structure(problem).coordinates
     field: Field = owner.field

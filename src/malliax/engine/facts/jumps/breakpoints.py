@@ -1,7 +1,8 @@
-"""The places where a function of one number switches, however close together they lie.
+"""The places where a function of one number switches or bends, however close together they lie.
 
-Each cell of a grid is bisected down to a flip of the traced program's comparisons, and what is
-left of the cell on either side is then searched again.
+Each cell of a grid is bisected down to a flip of one of the traced program's sites, and what is
+left of the cell on either side is then searched again. `steps` locates a payoff's steps in this
+way, and the ready-made models use it to split an integral.
 """
 
 from collections.abc import Callable
@@ -32,7 +33,9 @@ TUNING = BreakpointTuning()
 
 
 class Breakpoints(NamedTuple):
-    """K places, each by the points just below and just above it."""
+    """The K breakpoints of a function with H values, each given by the points just below and above
+    it.
+    """
 
     sides: Floats  # (2, K)
     values: Floats  # (2, H, K)
@@ -69,9 +72,9 @@ def _flips(context: PyTree, function: _Function, lefts: Array, rights: Array) ->
 def find_breakpoints(
     context: PyTree, function: Callable[[PyTree, Array], Array], grid: Floats
 ) -> Breakpoints:
-    """The breakpoints of `function(context, x)` between the ends of the ascending `grid`.
+    """Find the breakpoints of `function(context, x)` between the ends of the ascending `grid`.
 
-    The `context` is a pytree, such as a `Setup`.
+    The `context` is a pytree, such as a `Setup`, so that new numbers in it compile nothing.
     """
     segments = np.stack([grid[:-1], grid[1:]])
     found = []
@@ -94,7 +97,7 @@ def find_breakpoints(
 
 @np.errstate(all="ignore")
 def _first_of_each(sides: Floats, values: Floats) -> Bools:
-    """Which places repeat no other.
+    """Mark the breakpoints that repeat no other in both place and values.
 
     A side may be rounded across its breakpoint, which the next pass then finds again.
     """

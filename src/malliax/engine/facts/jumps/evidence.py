@@ -1,9 +1,8 @@
-"""Gathering evidence that a function does not jump: seeing each of its switches flip harmlessly.
+"""From single segments to a verdict on whether a function jumps.
 
-A *site* is an operation of the traced program that can make its result jump, such as a comparison.
-`where(x > a, x − a, 0)` has one and is continuous, so each site must be seen to flip, and the
-change measured. A search that never flips a site has shown nothing, so the segments widen until
-it does.
+`search_segment` is traced, and bisects one segment. `gather_evidence` runs on the host, and asks
+for rounds of such segments. A site is cleared only once it has been seen to flip without a jump, so
+the segments widen until it does.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -45,14 +44,19 @@ TUNING = EvidenceTuning()
 
 
 class JumpSearchResult(NamedTuple):
-    """What one segment showed of G outputs, which have S sites."""
+    """What one segment shows of G outputs, which have S sites between them.
 
+    The results of many segments are stacked on a last axis.
+    """
+
+    #: The sites that flip at the place found.
     flipped: Array  # (S,)
     length: Array  # ()
-    #: How far along the flip lies.
+    #: How far along the segment the flip lies.
     distance: Array  # ()
+    #: Whether each output jumps at the flip.
     jumps: Array  # (G,)
-    #: Whether autodiff misses a change that no switch accounts for.
+    #: Whether autodiff misses a change in an output that passes through an opaque operation.
     breaks: Array  # (G,)
     #: Whether any output has an operation of which nothing is known.
     opaque: Array  # ()
@@ -69,9 +73,15 @@ def search_segment(
     key: Array,
     quick: bool = False,
 ) -> JumpSearchResult:
-    """Look for a jump of each output of `function(point(distance))`, up to `length`.
+    """Search `function(point(distance))` for a jump, at distances from 0 to `length`.
 
-    A `quick` search places a flip less closely and ignores small jumps.
+    One randomly chosen site among those that flip is followed. Outputs that pass through an opaque
+    operation are searched for a break as well.
+
+    Args:
+        function: Returns G outputs, each a pytree of arrays. Only its sites are watched.
+        point: Gives the input of `function` at a distance. It is taken to be smooth.
+        quick: Whether to halve fewer times, which places a flip roughly and ignores small jumps.
     """
 
     def flat(x: PyTree) -> list[Array]:
@@ -130,7 +140,7 @@ def search_segment(
 
 
 class SegmentLengths(NamedTuple):
-    """Segments whose lengths lie between two multiples of the input's size."""
+    """The range of the lengths in one round of segments, in units of the input's size."""
 
     shortest: Numeric
     longest: Numeric
@@ -138,12 +148,15 @@ class SegmentLengths(NamedTuple):
     crosses_zero: Numeric
 
     def draw(self, key: Array) -> Array:
-        """One length, uniform in its logarithm."""
+        """Draw one length from the log-uniform law on this range."""
         return self.shortest * (self.longest / self.shortest) ** jax.random.uniform(key)
 
 
 def _widening_segments(size: float) -> Iterator[SegmentLengths]:
-    """Ever wider segments, for an input of this `size`."""
+    """Yield the lengths of each round, for an input of this `size`.
+
+    The rounds widen while the input keeps its sign, and then widen again across 0.
+    """
     yield SegmentLengths(*TUNING.first_lengths, False)
     widest = TUNING.longest / np.clip(size, 1e-290, 1.0)
     count = int(np.clip(np.log10(widest) // 3, 3, TUNING.most_rounds))
@@ -178,10 +191,13 @@ def gather_evidence(
 ) -> Verdict:
     """Decide whether each output is continuous, from as many rounds of `search` as it takes.
 
+    The rounds end at the first output that jumps, so the verdict says nothing of the others then.
+
     Args:
         search: Gives the results of a numbered round, with segments on the last axis.
+        size: The size of the input, which is the unit of the lengths.
         strict: For each output, whether a switch that never flips counts against it.
-        local: Whether the segments all start at one point, and only a jump there matters.
+        local: Whether the segments all start at one point, and only a jump at that point matters.
     """
     seen: list[JumpSearchResult] = []
     reach = TUNING.opaque_reach / min(size, 1.0)
@@ -224,7 +240,11 @@ def _verdict(seen: list[JumpSearchResult], strict: Sequence[bool], local: bool) 
 
 
 def _keeps_clear_of_start(distances: Floats, kind: Kind) -> bool:
-    """Whether the jumps keep clear of the start: all at a few fixed places, or poles past a gap."""
+    """Whether jumps at these `distances` leave the expectation differentiable at the start.
+
+    They do if they lie at a few fixed places, or are poles beyond a gap. Places that vary from path
+    to path form a continuum, which is taken to reach the start.
+    """
     nearest = distances.min()
     if len(distances) < TUNING.jumps_to_locate or nearest < TOLERANCES.at_start:
         return False

@@ -1,8 +1,8 @@
-"""Whether F, the law or the payoff jumps in a parameter, which autodiff cannot see.
+"""Whether F, the law or the payoff jumps in a parameter, or has a steep ramp in it.
 
-Every unbiased method here differentiates a path in θ, and so assumes that the path is continuous
-in θ. Where the traced program has a comparison, a floor or the like that θ reaches, each of many
-paths follows a random segment from θ, and any flip on it is found by bisection and measured.
+Every unbiased method differentiates a path in θ, and so assumes that the path is continuous in θ.
+The curves here start at θ, on each of many paths, with the path's draws carried along as θ moves.
+The planner asks `hidden_dependence` and `moved_steps` before it offers any such method.
 """
 
 from collections.abc import Callable
@@ -69,7 +69,9 @@ _MOVED_STEP = Concern(
 
 
 def _padded_with_last(setup: Setup, events: Events) -> Events:
-    """The padding as copies of the last event, so that a switch flips there only when it does."""
+    """Fill the padding with copies of the last event, so that a site flips there only with that
+    event.
+    """
     last = jnp.maximum(events.count - 1, 0)
     slots = coordinates_of(events, (group for group in setup.groups if group.per_event))
     return placed(events, {g: g.masked(events, x, x[last][None]) for g, x in slots.items()})
@@ -78,7 +80,11 @@ def _padded_with_last(setup: Setup, events: Events) -> Events:
 def _ray(
     start: Theta, lengths: SegmentLengths, keys: Array
 ) -> tuple[Callable[[Array], Theta], Array]:
-    """A random ray from these parameters, as a function of the distance, and how far to go."""
+    """Draw a ray from the parameters `start`, as a function of the distance, and a length to follow
+    it.
+
+    Distances are in units of each entry's size, or of 1 where the entry is 0.
+    """
     centre, unravel = ravel_pytree(start)
     signs = jax.random.rademacher(keys[0], centre.shape)
     direction = signs * jnp.where(centre == 0, 1.0, jnp.abs(centre))
@@ -94,14 +100,18 @@ def _ray(
 
 @pytree
 class ModelSearch:
-    """Looks for jumps of F, of the law's numbers, and of its densities, in some parameters."""
+    """Searches one path for jumps as the parameters `names` move.
+
+    The three outputs are F, the intensity's terms with the laws' parameters, and the laws'
+    densities.
+    """
 
     lengths: SegmentLengths
     names: tuple[str, ...] = static()
-    #: As for `search_segment`.
+    #: Whether the search is the quick one of `search_segment`.
     quick: bool = static(default=False)
 
-    #: As for `gather_evidence`. A density's own checks of its support need never flip.
+    #: The outputs whose switches must flip. A density's own checks of its support need not.
     strict = True, True, False
 
     def __call__(self, path: Path) -> JumpSearchResult:
@@ -133,7 +143,7 @@ class ModelSearch:
 
 
 def _carried_by(setup: Setup, start: Theta, events: Events) -> list[str]:
-    """The attributes of the events that these parameters carry along."""
+    """Return the fields of the events that change when the parameters `start` do."""
     fields = "horizon", *(group.field for group in setup.groups)
 
     def carried(fixed: dict[str, Theta], _: object) -> list[Array]:
@@ -146,7 +156,9 @@ def _carried_by(setup: Setup, start: Theta, events: Events) -> list[str]:
 
 @pytree
 class PayoffSearch:
-    """Looks for jumps of the payoff in some parameters, at a fixed F."""
+    """Searches the payoff for jumps as the parameters `names` move, with F fixed at one path's
+    value.
+    """
 
     lengths: SegmentLengths
     names: tuple[str, ...] = static()
@@ -166,7 +178,9 @@ class PayoffSearch:
 
 
 def _verdict(problem: Problem, kind: type[ModelSearch | PayoffSearch], name: str) -> Verdict:
-    """The searches from one parameter's value. Several methods ask, and they are made only once."""
+    """Search from the value of one parameter. The verdict is kept, since several methods ask for
+    it.
+    """
 
     def search(number: int, lengths: SegmentLengths) -> JumpSearchResult:
         # One batch settles the common case of a plain jump.
@@ -184,7 +198,9 @@ def _verdict(problem: Problem, kind: type[ModelSearch | PayoffSearch], name: str
 
 
 def hidden_dependence(problem: Problem) -> dict[str, Concern]:
-    """The parameters whose effect on F or the law autodiff may miss, each with the reason."""
+    """Return the parameters whose effect on F or the law autodiff may miss, each with
+    the reason.
+    """
     found = {
         name: _hidden_in(problem, name) or (_STEEP if has_ramp_in(problem, name) else None)
         for name in problem.names
@@ -193,7 +209,9 @@ def hidden_dependence(problem: Problem) -> dict[str, Concern]:
 
 
 def may_jump_in(effects: Effects) -> bool:
-    """Whether a parameter with these effects reaches a switch of F or of the law."""
+    """Whether a parameter with these effects reaches a site of F or of the law, and so needs a
+    search.
+    """
     suspects = [effects.value, effects.arrivals, effects.laws]
     return any(x.may_jump for x in suspects) or bool(effects.laws and effects.densities.may_jump)
 
@@ -214,7 +232,11 @@ def _hidden_in(problem: Problem, name: str) -> Concern | None:
 
 
 def find_jumps(problem: Problem, name: str) -> Verdict:
-    """The verdict on the model and the payoff together, in this parameter."""
+    """Return the verdicts on the model and on the payoff in one parameter, joined into one.
+
+    The distances of the jumps tell finite differences their scale. The heights are those in F, and
+    so are 0 for a jump of a law or of the payoff.
+    """
     effects = structure(problem).parameters[name]
     size = problem.value_size
     found = [Verdict(np.zeros(0, bool), np.zeros(0, bool), np.zeros(0), np.zeros((size, 0)))]
@@ -227,7 +249,9 @@ def find_jumps(problem: Problem, name: str) -> Verdict:
 
 
 def moved_steps(problem: Problem) -> Concern | None:
-    """The components of θ in which the payoff may jump, at a fixed F."""
+    """Return a concern about the components of θ in which the payoff may jump at a
+    fixed F, if any.
+    """
     effects = structure(problem).parameters
     names = [
         name
@@ -238,14 +262,19 @@ def moved_steps(problem: Problem) -> Concern | None:
 
 
 def parameter_step(setup: Setup, rows: Bools, key: Array) -> Array:
-    """A change of these components of θ by their own size, with random signs."""
+    """Draw a flat change of θ that moves each of the `rows` up or down by its own size, or by 1 at
+    0.
+    """
     theta = setup.flat_theta
     return rows * jnp.where(theta == 0, 1.0, theta) * jax.random.rademacher(key, theta.shape)
 
 
 @pytree
 class _RampSearch:
-    """Searches F, the payoff at a fixed F, or the payoff of F, in some components of θ."""
+    """Searches one path for a ramp, as the components `rows` of θ move.
+
+    The curve is F if only `moves_value`, the payoff at a fixed F if only `pays`, and h(F) if both.
+    """
 
     rows: Bools
     moves_value: bool = static()
@@ -265,7 +294,9 @@ class _RampSearch:
 
 
 def has_ramp_in(problem: Problem, name: str, in_payoff: bool = False) -> bool:
-    """Whether F, or the payoff at a fixed F, has a ramp in this parameter that a run would miss."""
+    """Whether F, or with `in_payoff` the payoff at a fixed F, has a ramp in `name` that a run would
+    miss.
+    """
     effects = structure(problem).parameters[name]
     reach = effects.payoff if in_payoff else effects.value
     search = _RampSearch(problem.rows([name]), moves_value=not in_payoff, pays=in_payoff)
@@ -273,9 +304,11 @@ def has_ramp_in(problem: Problem, name: str, in_payoff: bool = False) -> bool:
 
 
 def has_joint_ramp(problem: Problem, in_value: Reach) -> bool:
-    """Whether the kinks of F make a ramp with the payoff, though neither may have one alone.
+    """Whether the kinks of F make a ramp together with the payoff, though neither may have one
+    alone.
 
-    A call spread whose legs are two components of F does. `in_value` is how F reaches the payoff.
+    An example is a call spread whose legs are two components of F. `in_value` is how F reaches the
+    payoff.
     """
     if problem.value_size == 1 and not (in_value.sites or in_value.curvature):
         return False
@@ -292,6 +325,8 @@ def has_joint_ramp(problem: Problem, in_value: Reach) -> bool:
 
 @cached_by_shapes
 def _joint_reach(setup: Setup, name: str, width: int) -> Reach:
+    """Return how the parameter `name` reaches h(F), through F and directly."""
+
     def paid(fixed: PyTree, random: PyTree) -> list[Array]:
         rest = fixed["setup"]
         theta = {name: fixed["θ"]}

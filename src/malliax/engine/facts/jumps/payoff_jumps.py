@@ -43,7 +43,7 @@ TUNING = PayoffSearchTuning()
 
 
 def payoff_reach(setup: Setup) -> Reach:
-    """The operations through which F reaches the payoff."""
+    """Return how F reaches the payoff in the traced program, with the sites on the way."""
     value = np.zeros(setup.value_shape)
     return read(lambda _, x: [setup.payoff_at(x["F"])], {}, {"F": value})["F"][0]
 
@@ -87,7 +87,12 @@ def _search_for_jumps(
 
 
 def payoff_has_ramp(problem: Problem, reach: Reach, values: Floats) -> bool:
-    """Whether the payoff has one in F, near the sampled `values`. F has this `reach` to it."""
+    """Whether the payoff has a ramp in F that a run would miss.
+
+    Args:
+        reach: How F reaches the payoff, from `payoff_reach`.
+        values: Samples of F, of shape (M, paths), at which the lines start.
+    """
     values = values.T[np.isfinite(values).all(axis=0)]
     if not reach.may_be_steep or not len(values):
         return False
@@ -102,9 +107,9 @@ def payoff_has_ramp(problem: Problem, reach: Reach, values: Floats) -> bool:
 
 
 def payoff_has_step(problem: Problem, values: Floats) -> bool:
-    """Whether the payoff may jump among the sampled `values` of F, or beyond them.
+    """Whether the payoff may jump in F, among the (M, paths) sampled `values` or beyond them.
 
-    A ramp that few paths land on counts as a jump.
+    A ramp that few paths land on counts as a jump, and so does a switch that never flips.
     """
     setup = replace(problem.setup, wrt=())
     if isinstance(setup.payoff, Exceeds):

@@ -63,7 +63,13 @@ def find_ramp(curve: Curve, key: Array, lengths: tuple[float, float]) -> Bracket
 
 @np.errstate(all="ignore")
 def misses_ramp(rises: Bracket, reach: Reach, problem: Problem) -> bool:
-    """Whether a part of the mean slope that matters rests on too few of a run's paths."""
+    """Whether ramps that too few of a run's paths land on hold a part of the mean slope that
+    matters.
+
+    Args:
+        rises: The results of `find_ramp`, with segments on the last axis.
+        reach: How the input of the curves reaches their values.
+    """
     paths = problem.paths
     counted = min(paths, LOOP.first_look if problem.may_stop_early else TUNING.most_paths)
     # Where the program cannot jump, what looks like a jump is a ramp beyond all resolution.

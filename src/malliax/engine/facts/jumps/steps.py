@@ -1,7 +1,8 @@
-"""Where the payoff of a scalar F has its steps, which projection needs.
+"""The levels and heights of the steps of a payoff of a scalar F, which projection needs.
 
-They are found by bisection, on a grid over and beyond the sampled values of F. F may have an atom
-on a step, so it matters whether the payoff changes at F > u or at F ≥ u. F == u has one of each.
+The steps are the payoff's breakpoints at which it jumps, on a grid over and beyond the sampled
+values of F. F may have an atom on a step, so it matters whether the payoff changes at F > u or at F
+≥ u. A test F == u has one step of each kind.
 """
 
 from dataclasses import replace
@@ -43,7 +44,11 @@ TUNING = StepTuning()
 
 
 class Steps(NamedTuple):
-    """The payoff is a continuous part plus Σ `heights` · 1(F > `levels`), while F is `within`."""
+    """The L steps of a payoff with H outputs.
+
+    While F is `within` its two bounds, the payoff is a continuous part plus Σ `heights` · 1(F >
+    `levels`).
+    """
 
     levels: Array  # (L,)
     #: Which steps are at F ≥ level instead.
@@ -55,7 +60,7 @@ class Steps(NamedTuple):
     sides: Floats | None = None  # (L,)
 
     def excludes(self, value: Array) -> Array:
-        """Whether F lies where no steps were looked for."""
+        """Whether this value of F lies outside the range in which steps were looked for."""
         return jnp.any((value < self.within[0]) | (value > self.within[1]))
 
 
@@ -64,7 +69,12 @@ def _pay(setup: Setup, value: Array) -> Array:
 
 
 def find_steps(problem: Problem, values: Floats) -> Steps | None:
-    """From sampled `values` of F. None if the steps are too many, hidden or beside a steep ramp."""
+    """Locate the payoff's steps, on a grid made from the sampled `values` of F.
+
+    Returns None if there is no step, or if the steps cannot be relied on: they are too many, lie
+    behind an opaque operation or beside a steep ramp, or may move when the plan runs at other
+    parameters.
+    """
     setup = replace(problem.setup, wrt=())
     if isinstance(setup.payoff, Exceeds):
         levels = np.ravel(setup.payoff.levels)
@@ -92,7 +102,9 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
 
 
 def _as_steps(setup: Setup, found: Breakpoints, atoms: Floats, within: Floats) -> Steps | None:
-    """Each jump at its exact level, split into the changes on reaching it and on leaving it."""
+    """Place each jump at its exact level, and split it into the changes on reaching and on leaving
+    it.
+    """
     chosen = np.flatnonzero(found.jumps.any(axis=0))
     if not len(chosen):
         return None
@@ -112,14 +124,20 @@ def _as_steps(setup: Setup, found: Breakpoints, atoms: Floats, within: Floats) -
 
 
 def _exact_level(low: float, high: float, atoms: Floats) -> float:
-    """An atom of F in this narrow bracket, or else the shortest decimal, as a user would write."""
+    """Return an atom of F in this narrow bracket, or else the shortest decimal, as a user would
+    write.
+    """
     slack = 4 * np.spacing(max(abs(low), abs(high)))
     decimals = (float(f"{(low + high) / 2:.{digits}e}") for digits in range(17))
     return next(x for x in (*atoms, 0.0, *decimals) if low - slack <= x <= high + slack)
 
 
 def step_drifts(problem: Problem, values: Floats, steps: Steps) -> Floats | None:
-    """How fast each step moves with each component of θ. None if steps merge or part."""
+    """Return the derivative of each step's level in each component of θ, of shape (P, L).
+
+    It is a central difference of the levels that `find_steps` gives. The result is None if steps
+    merge, part or move unevenly.
+    """
     theta = np.asarray(problem.setup.flat_theta)
     drifts = np.zeros((problem.dimension, len(steps.levels)))
     scale = np.abs(steps.levels) + np.nanstd(values)

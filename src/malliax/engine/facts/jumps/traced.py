@@ -1,8 +1,10 @@
-"""The searches for jumps, repeated briefly inside a traced call at that call's parameters.
+"""The search for jumps, repeated briefly inside a call of `differentiable` at that call's
+parameters.
 
 A model can be continuous in a whole region of its parameters and jump outside it, as when a fee
 applies only above a limit. Planning cannot see that from inside the region. So wherever a plan
 relies on a switch that was seen to flip harmlessly, each call follows a few short segments again.
+Everything that a call does here is traced, so there is one round and no widening.
 """
 
 from collections.abc import Sequence
@@ -32,8 +34,8 @@ from malliax.paths.setup import Setup
 
 
 class JumpWatchTuning(NamedTuple):
-    #: In units of each parameter's size. Longer segments would fail a call for a region that it
-    #: has not entered.
+    #: The range of the segments' lengths, in units of each parameter's size. Longer segments would
+    #: fail a call for a region that it has not entered.
     lengths: tuple[float, float] = (0.02, 0.1)
     #: A segment costs some thirty paths, so one is followed for this many paths of the call.
     paths_per_segment: int = 64
@@ -48,11 +50,11 @@ TUNING = JumpWatchTuning()
 
 @dataclass(frozen=True)
 class JumpWatch:
-    """The switches that a plan takes to be harmless. It is false if there are none.
+    """The switches that a plan takes to be harmless. The watch is false if there are none.
 
     Attributes:
         in_model: The parameters that reach a switch of F or of a law.
-        in_payoff: Those that reach a switch of the payoff.
+        in_payoff: The parameters that reach a switch of the payoff.
         in_value: Whether F reaches a switch of a payoff that changes with the parameters.
         paths: How many paths to search.
     """
@@ -64,7 +66,9 @@ class JumpWatch:
 
     @classmethod
     def of(cls, problem: Problem, names: Sequence[str], values: Floats) -> Self:
-        """For a plan that follows these parameters by autodiff. `values` are samples of F."""
+        """Make the watch for a plan that follows the parameters `names` by autodiff, given samples
+        of F.
+        """
         effects = structure(problem).parameters
         hidden = hidden_dependence(problem)
         stepped = problem.component_names[x.entries] if (x := moved_steps(problem)) else ()
@@ -83,7 +87,9 @@ class JumpWatch:
         return bool(self.in_model or self.in_payoff or self.in_value)
 
     def finds_jump(self, setup: Setup, batch: Batch) -> jax.Array:
-        """Whether one of those switches jumps on these ordered paths."""
+        """Whether a watched switch jumps at the parameters of `setup`, on a batch of
+        ordered paths.
+        """
         lengths = SegmentLengths(*TUNING.lengths, False)
         searches = [
             kind(lengths, names, quick=True)
@@ -100,14 +106,16 @@ class JumpWatch:
 
 
 def _search_value(path: Path, spread: jax.Array) -> JumpSearchResult:
-    """Moves F by about its own spread, at fixed parameters."""
+    """Search the payoff at fixed parameters, as F moves from one path's value by about its
+    `spread`.
+    """
     direction_key, search_key = jax.random.split(path.probe_key())
     direction = 2 * spread * jax.random.normal(direction_key, spread.shape)
     return search_line(path.setup, path.value, direction, jnp.ones(()), search_key, quick=True)
 
 
 def _jumps_off_poles(seen: JumpSearchResult) -> jax.Array:
-    """Which segments jump. A pole is left to the samples, which it makes wild if it is near."""
+    """Mark the segments that jump. A pole is left out, since the samples show it if it is near."""
     is_pole = (seen.kinds == WATCHED.index(Kind.POLE)).any(axis=0)
     return jnp.any(seen.jumps | seen.breaks, axis=0) & ~jnp.any(seen.flipped & is_pole, axis=0)
 
