@@ -36,10 +36,10 @@ from malliax.paths.path import Path
 _RUN_LENGTH = 0.25
 
 
-def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Array:
+def _longest_step(path: Path, velocity: Coordinates, may_overtake: bool) -> Array:
     """Return how far the events can go at `velocity` while they stay inside their supports.
 
-    Times are also kept from overtaking each other, unless `ordered_moves`.
+    Times also stay in order, unless they `may_overtake` each other.
     """
     events = path.events
     steps = []
@@ -50,7 +50,7 @@ def _longest_step(path: Path, velocity: Coordinates, ordered_moves: bool) -> Arr
         if group == TIMES:
             lower, upper = 0.0, events.horizon
             unit = events.horizon / 10
-            if not ordered_moves:
+            if not may_overtake:
                 midpoints = (x[1:] + x[:-1]) / 2
                 lower, upper = jnp.append(0.0, midpoints), jnp.append(midpoints, upper)
         else:
