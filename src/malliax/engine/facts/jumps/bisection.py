@@ -46,7 +46,7 @@ class _Point(NamedTuple):
 class _Search(NamedTuple):
     """The state of a bisection. The steps −2 and −1 evaluate the ends, and the halvings follow."""
 
-    step: Numeric
+    step: Array
     left: _Point
     right: _Point
     #: The point at 0.
@@ -118,7 +118,8 @@ def _bisect(
         return search._replace(step=step + 1, left=left, right=right, memory=memory)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(point, jnp.zeros(())))
-    start = _Search(-2, blank, blank, blank, blank.value, blank.value, first_memory(blank.value))
+    zeros = blank.value
+    start = _Search(jnp.asarray(-2), blank, blank, blank, zeros, zeros, first_memory(zeros))
     return jax.lax.while_loop(lambda x: (x.step < 0) | unfinished(x), halve, start)
 
 
