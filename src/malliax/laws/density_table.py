@@ -15,7 +15,8 @@ from scipy import special
 
 from malliax._core.types import Bools, Floats
 from malliax.laws.host import HostLaw, quietly
-from malliax.laws.transforms import QuantileMap, Unbounding, spline_inverse, spline_slope
+from malliax.laws.spline import QuantileSpline, segment_inverse, segment_slope
+from malliax.laws.transforms import QuantileMap, Unbounding
 
 
 class DensityTuning(NamedTuple):
@@ -84,12 +85,13 @@ def quantile_map(law: HostLaw) -> QuantileMap:
     first, last = inside[0], inside[-1] + 1
     knots = np.stack([cells.odds, y[::4]])[:, first : last + 1]
     slopes = np.where(is_rough, 1.0, cells.slopes)[:, first:last]
+    # A straight segment is added at each end, so that the tails continue with the end slopes.
     steps = np.diff(knots)[:, [0, -1]] * [[1.0, 1.0], [slopes[0, 0], slopes[1, -1]]]
     steps /= np.maximum(steps[0], 1e-300)
     knots = np.column_stack([knots[:, 0] - steps[:, 0], knots, knots[:, -1] + steps[:, 1]])
     slopes = np.pad(slopes, ((0, 0), (1, 1)), constant_values=1.0)
     is_smooth = not np.any(is_rough & (np.abs(cells.depths) < TUNING.far))
-    return QuantileMap(knots, slopes, interval, law, is_smooth)
+    return QuantileMap(QuantileSpline(knots[0], knots[1], slopes), interval, law, is_smooth)
 
 
 def _first_nodes(interval: Unbounding, quartiles: Floats) -> Floats:
@@ -135,8 +137,8 @@ def _fitted(y: Floats, logs: Floats) -> _Cells:
     # The log of dy/dz, at each node as the density has it, and then as the spline has it.
     wanted = by_cell(np.log(below) + np.log(above / mass) - logs) - np.log(widths / rises)[:, None]
     slopes = np.exp(wanted[:, [0, -1]].T)
-    t = spline_inverse(np, _NODES[1:-1, None], *slopes)
-    errors = np.abs(np.log(spline_slope(t, *slopes)) - wanted[:, 1:-1].T)
+    t = segment_inverse(np, _NODES[1:-1, None], *slopes)
+    errors = np.abs(np.log(segment_slope(t, *slopes)) - wanted[:, 1:-1].T)
     errors += np.abs(odds[:-1:4] + rises * t - by_cell(odds)[:, 1:-1].T)
     errors = np.nan_to_num(errors.max(axis=0), nan=1.0).clip(max=1.0)
     depths = np.clip(0.0, odds[:-1:4], odds[4::4])

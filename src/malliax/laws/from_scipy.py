@@ -297,8 +297,8 @@ def _tabulated(
         made = TabulatedCounts(host)
         points = made.histogram.points
     else:
-        made = dist.TransformedDistribution(dist.Logistic(), spline := quantile_map(host))
+        made = dist.TransformedDistribution(dist.Logistic(), table_map := quantile_map(host))
         with np.errstate(over="ignore"):
-            points = np.asarray(spline.interval.point(np, spline.knots[1]))
+            points = np.asarray(table_map.interval.point(np, table_map.spline.coordinates))
     _TABLES.appendleft(_Table(key, made, points, points if is_known else host.log_density(points)))
     return made

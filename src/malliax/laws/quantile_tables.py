@@ -21,6 +21,7 @@ from malliax._core.arguments import is_traced
 from malliax._core.arrays import array_module
 from malliax._core.types import Array, Law, Numeric
 from malliax.laws.density import component_log_prob
+from malliax.laws.spline import QuantileSpline
 from malliax.laws.support import support
 from malliax.laws.transport import location_scale
 
@@ -105,7 +106,7 @@ def tabulated_quantile(law: Law, tails: Array) -> jax.Array:
 
 def tabulated_coordinate(law: Law, tails: Array) -> jax.Array:
     """Return a continuous law's quantiles on its `_Line`, where they cannot underflow."""
-    return _over_batch(_read_coordinates, "(n),()->()", [_Line(law).table()], log_odds(tails))
+    return _Line(law).coordinates_at(log_odds(tails))
 
 
 def is_tested(law: Law) -> bool:
@@ -121,8 +122,9 @@ def table_error(law: Law) -> jax.Array:
     """
     if law.is_discrete:
         return jnp.abs(_mass_table(law)[1].sum(axis=0) - 1).max()
-    line, wanted = _Line(law), _column((_ODDS[1:] + _ODDS[:-1]) / 2, law)
-    logs = line.log_masses(_over_batch(_read_coordinates, "(n),()->()", [line.table()], wanted))
+    line = _Line(law)
+    wanted = _column((_ODDS[1:] + _ODDS[:-1]) / 2, law)
+    logs = line.log_masses(line.coordinates_at(wanted))
     weights = jnp.maximum(jax.nn.sigmoid(wanted) * jax.nn.sigmoid(-wanted), 0.01)
     # The outermost nodes rest on a guess at what lies beyond them.
     gaps = jnp.where(jnp.abs(wanted) < TUNING.reach - 10, _odds_of(logs) - wanted, 0.0)
@@ -244,7 +246,16 @@ class _Line:
         logs += jnp.log(widths / 2)
         return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
 
-    def table(self) -> jax.Array:
+    def coordinates_at(self, odds: Array) -> jax.Array:
+        """Return z at log-odds of shape (..., *batch_shape), which are clipped to the table's."""
+
+        def read(nodes: Array, odds: Array) -> jax.Array:
+            return QuantileSpline.through_midpoints(_ODDS, nodes).coordinate_at(odds)
+
+        odds = jnp.clip(odds, -TUNING.reach, TUNING.reach)
+        return _over_batch(read, "(n),()->()", [self._nodes()], odds)
+
+    def _nodes(self) -> jax.Array:
         """Return z at `_ODDS`, by a fixed-point iteration.
 
         Each pass integrates the density between the nodes, and moves the nodes to where the
@@ -269,13 +280,3 @@ def _odds_of(log_masses: Array) -> jax.Array:
     before = jnp.cumsum(jnp.concatenate([outside * masses[:1], masses]), axis=0)
     after = jnp.cumsum(jnp.concatenate([outside * masses[-1:], masses[::-1]]), axis=0)[::-1]
     return jnp.log(before) - jnp.log(after)
-
-
-def _read_coordinates(table: Array, odds: Array) -> jax.Array:
-    """Interpolate three nodes by a ratio of linear functions, which never overshoots them."""
-    cells = len(_ODDS) // 2
-    place = jnp.clip((odds / TUNING.reach + 1) / 2 * cells, 0, cells - 1e-3)
-    cell = place.astype(jnp.int32)
-    left, middle, right = (table[2 * cell + k] for k in range(3))
-    near, far = (place - cell) * (middle - left), (cell + 1 - place) * (right - middle)
-    return left + (right - left) * (near / jnp.where(near + far > 0, near + far, 1.0))

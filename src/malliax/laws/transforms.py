@@ -14,6 +14,7 @@ from numpyro.distributions.transforms import Transform
 
 from malliax._core.types import Array, Numeric
 from malliax.laws.host import HostLaw
+from malliax.laws.spline import QuantileSpline
 
 
 class InverseBoxCox(Transform):
@@ -82,62 +83,37 @@ class Unbounding(NamedTuple):
         return xp.asarray(above - below), xp.asarray(above + below - width)
 
 
-def spline_slope(t: Array, first: Array, last: Array) -> Array:
-    """Return the slope at t of the segment from (0, 0) to (1, 1) with these slopes at its ends."""
-    u = t * (1 - t)
-    return (last * t**2 + 2 * u + first * (1 - t) ** 2) / (1 + (first + last - 2) * u) ** 2
-
-
-def spline_inverse(xp: ModuleType, r: Array, first: Array, last: Array) -> Array:
-    """Return the t in [0, 1] at which that segment has the height r."""
-    linear = first - r * (first + last - 2)
-    return 2 * r / (linear + xp.sqrt(linear**2 + 4 * (1 - linear) * r))
-
-
 class QuantileMap(Transform):
     """From the log-odds of a probability to the quantile of `law`, by a rational quadratic spline.
 
-    The spline gives the coordinate on `interval`. It rises whatever its slopes are and has an
-    inverse in closed form, so the density that it implies is exactly that of its draws.
+    The spline has an inverse in closed form, so the density that the map implies is exactly that
+    of its draws.
 
     Attributes:
-        knots: Shape (2, n + 1): the log-odds and the coordinates. The end segments extrapolate.
-        slopes: Shape (2, n): those at both ends of each segment, over that of its chord.
+        spline: Gives the quantile's coordinate on `interval`.
         is_smooth: Whether the density has no jump, gap or pole inside the support.
     """
 
     domain = codomain = constraints.real
 
     def __init__(
-        self, knots: Array, slopes: Array, interval: Unbounding, law: HostLaw, is_smooth: bool
+        self, spline: QuantileSpline, interval: Unbounding, law: HostLaw, is_smooth: bool
     ) -> None:
-        self.knots, self.slopes = knots, slopes
-        self.interval, self.law, self.is_smooth = interval, law, is_smooth
-
-    def _segment(self, row: int, x: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the start, size and slopes of the segment that has x in a row, and x's share."""
-        knots = jnp.asarray(self.knots)
-        k = jnp.searchsorted(knots[row, 1:-1], x, "right")
-        start, size = knots[:, k], knots[:, k + 1] - knots[:, k]
-        return start, size, jnp.asarray(self.slopes)[:, k], (x - start[row]) / size[row]
+        self.spline = spline
+        self.interval = interval
+        self.law = law
+        self.is_smooth = is_smooth
 
     def __call__(self, x: Any) -> Array:
-        start, size, (first, last), share = self._segment(0, x)
-        t, bend = jnp.clip(share, 0, 1), first + last - 2
-        height = share + t * (1 - t) * (first - 1 - bend * t) / (1 + bend * t * (1 - t))
-        return self.interval.point(jnp, start[1] + size[1] * height)
+        return self.interval.point(jnp, self.spline.coordinate_at(x))
 
     def _inverse(self, y: Any) -> Array:
-        start, size, slopes, share = self._segment(1, self.interval.coordinate(jnp, y)[0])
-        r = jnp.clip(share, 0, 1)
-        return start[0] + size[0] * (spline_inverse(jnp, r, *slopes) + share - r)
+        return self.spline.odds_at(self.interval.coordinate(jnp, y)[0])
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
         coordinate, stretch = self.interval.coordinate(jnp, y)
-        _, size, slopes, share = self._segment(1, coordinate)
-        slope = spline_slope(spline_inverse(jnp, jnp.clip(share, 0, 1), *slopes), *slopes)
-        return stretch + jnp.log(slope * size[1] / size[0])
+        return stretch + jnp.log(self.spline.slope_at(coordinate))
 
     def tree_flatten(self) -> Any:
         fixed = {"interval": self.interval, "law": self.law, "is_smooth": self.is_smooth}
-        return (self.knots, self.slopes), (("knots", "slopes"), fixed)
+        return (self.spline,), (("spline",), fixed)
