@@ -7,6 +7,11 @@ import numpy as np
 from malliax._core.types import Floats
 from malliax._core.warnings import AccuracyWarning, warn
 
+#: The accuracy that the ready-made systems state for most of their exact results.
+STATED_ACCURACY = 1e-6
+#: The error of a quadrature or a series that is warned of. One result rests on several of them.
+QUADRATURE_ACCURACY = STATED_ACCURACY / 10
+
 
 def check_accuracy(what: str, error: float | Floats, tolerance: float, cause: str) -> None:
     """Warn that `what` has missed its `tolerance`, unless the `error` is known to be within it."""

@@ -35,7 +35,7 @@ from malliax.laws.quantile_tables import is_tested, table_error
 from malliax.laws.quantiles import from_tails, tabulated_laws, uniforms_in
 from malliax.laws.support import support
 from malliax.laws.transforms import QuantileMap
-from malliax.models.numerics.accuracy import check_accuracy
+from malliax.models.numerics.accuracy import QUADRATURE_ACCURACY, check_accuracy
 from malliax.models.numerics.piecewise import Piecewise
 from malliax.models.numerics.scalar_law import ScalarLaw
 from malliax.models.numerics.tails import LogFunction, tail_sum
@@ -48,8 +48,8 @@ class ComponentTuning(NamedTuple):
     most_atoms: int = 1 << 22
     #: Masses below this change no probability. Means that they do change come from `tail_sum`.
     least_mass: float = 1e-30
-    #: A total mass that is off 1 by the first is warned of, and by the second refused.
-    mass_errors: tuple[float, float] = (1e-7, 1e-3)
+    #: A law whose total mass is this far from 1 has lost a whole part, and is refused.
+    refused: float = 1e-3
 
 
 TUNING = ComponentTuning()
@@ -167,13 +167,13 @@ def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
     log_density, lower, upper = _untabulated(law) or (log_density, lower, upper)
     found = build(log_density, lower, upper, draws(law).T[index[::-1]])
     name, missing = type(law).__name__, 1 - found.mass
-    if abs(missing) > TUNING.mass_errors[1]:
+    if abs(missing) > TUNING.refused:
         raise ValueError(
             f"The law {name} has a density whose integral is {found.mass:.4g}, or spreads over too "
             "many whole numbers. Give it as a mixture or as Empirical, or simulate instead."
         )
     cause = "its density is too singular, or its tail too long, to cover"
-    check_accuracy(f"The integral of the law {name}", abs(missing), TUNING.mass_errors[0], cause)
+    check_accuracy(f"The integral of the law {name}", abs(missing), QUADRATURE_ACCURACY, cause)
     if isinstance(law, dist.Gamma | dist.Exponential):
         gamma = float(entry(getattr(law, "concentration", 1.0))), float(entry(law.rate))
         return replace(found, gamma=gamma)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, special, stats
 
 from malliax._core.types import Complexes, Floats
-from malliax.models.numerics.accuracy import check_accuracy
+from malliax.models.numerics.accuracy import STATED_ACCURACY, check_accuracy
 from malliax.models.numerics.lattice import Circle, LatticeLaw, lattice_tails
 from malliax.models.numerics.scalar_law import ScalarLaw
 
@@ -161,7 +161,9 @@ def _listed(law: ScalarLaw, count: float) -> ScalarLaw | None:
     return ScalarLaw.from_atoms(sums, masses)
 
 
-def compound_cdf(law: ScalarLaw, count: float, u: Floats, tolerance: float = 1e-6) -> Floats:
+def compound_cdf(
+    law: ScalarLaw, count: float, u: Floats, tolerance: float = STATED_ACCURACY
+) -> Floats:
     """P(the sum of a Poisson number of draws, `count` on average, is at most u)."""
     if (listed := _listed(law, count)) is not None:
         # A sum that equals a level must not pass it by rounding.

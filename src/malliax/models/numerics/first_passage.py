@@ -8,7 +8,7 @@ Passage times of a compound Poisson process with a drift, by the ballot theorem 
 The cost grows with the number of jumps times the size of the lattice.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,11 +17,37 @@ import numpy as np
 from scipy import fft, stats
 
 from malliax._core.types import Complexes, Floats
-from malliax.models.numerics.accuracy import check_accuracy, refine
+from malliax.models.numerics.accuracy import STATED_ACCURACY, check_accuracy, refine
 from malliax.models.numerics.compound import LevyMeasure, geometric_sum
 from malliax.models.numerics.euler import euler_rule, rows_summed, upper_half
 from malliax.models.numerics.lattice import LatticeLaw
 from malliax.models.numerics.scalar_law import ScalarLaw
+
+
+class PassageTuning(NamedTuple):
+    #: With more jumps than this, the atom of no jump is below rounding and the result is smooth.
+    few_jumps: float = 40.0
+    #: The jumps times the points of a lattice that take some seconds.
+    most_work: float = 6e7
+    #: The lengths of the lattices that are tried in turn, up to about that work.
+    sizes: tuple[int, ...] = tuple((1 << np.arange(10, 19)).tolist())
+    #: The terms of Euler's series that are tried in turn. The cost grows as their square.
+    terms: tuple[int, ...] = tuple((1 << np.arange(4, 13)).tolist())
+    #: It leaves an aliasing error of 3e-8, and multiplies rounding errors by 6,000.
+    damping: float = 17.5
+    #: Two successive results must agree this many times more closely than the stated accuracy.
+    margin: float = 10.0
+
+
+TUNING = PassageTuning()
+_PASSAGE = "The passage probability"
+_BUSY = "The busy period's distribution function"
+_SHARP = "the law of the jumps has a sharp feature at the scale of the level or of the horizon"
+_RIPPLES = "the jumps lie on or near a lattice, and are too many to add up one by one"
+
+
+def _refined(what: str, compute: Callable[[int], Floats | float], sizes: list[int]) -> Floats:
+    return refine(what, compute, sizes, STATED_ACCURACY, _SHARP, TUNING.margin)
 
 
 def _convolutions(masses: Floats, mean: float) -> Iterator[tuple[int, Floats]]:
@@ -35,7 +61,7 @@ def _convolutions(masses: Floats, mean: float) -> Iterator[tuple[int, Floats]]:
             return
 
 
-def passage_on_lattice(
+def _passage_on_lattice(
     jumps: ScalarLaw, rate: float, drift: float, level: float, horizon: float, step: float
 ) -> float:
     """Seal's formula (1974), with the jumps rounded to multiples of `step`."""
@@ -60,7 +86,7 @@ def passage_on_lattice(
     return float(1 - ends_below + meets @ stays)
 
 
-def busy_periods_on_lattice(
+def _busy_periods_on_lattice(
     service: ScalarLaw, rate: float, step: float, _: int, length: int
 ) -> Floats:
     """By Takács, n services that sum to u are a busy period with probability P(N_u = n − 1) / n."""
@@ -68,26 +94,6 @@ def busy_periods_on_lattice(
     for n, masses in _convolutions(service.on_lattice(step, length - 1), means[-1]):
         total += masses * stats.poisson.pmf(n - 1, means) / n if n else 0.0
     return total
-
-
-class PassageTuning(NamedTuple):
-    #: The absolute accuracy that the systems state for a probability.
-    tolerance: float = 1e-6
-    #: With more jumps than this, the atom of no jump is below rounding and the result is smooth.
-    few_jumps: float = 40.0
-    #: The jumps times the points of a lattice that take some seconds.
-    most_work: float = 6e7
-    #: The lengths of the lattices that are tried in turn, up to about that work.
-    sizes: tuple[int, ...] = tuple((1 << np.arange(10, 19)).tolist())
-    #: The terms of Euler's series that are tried in turn. The cost grows as their square.
-    terms: tuple[int, ...] = tuple((1 << np.arange(4, 13)).tolist())
-    #: It leaves an aliasing error of 3e-8, and multiplies rounding errors by 6,000.
-    damping: float = 17.5
-
-
-TUNING = PassageTuning()
-_SHARP = "the law of the jumps has a sharp feature at the scale of the level or of the horizon"
-_RIPPLES = "the jumps lie on or near a lattice, and are too many to add up one by one"
 
 
 class _LaplaceExponent:
@@ -132,7 +138,7 @@ def _ripple(jumps: ScalarLaw, count: float) -> float:
     return jumps.span(64 * jumps.typical) or (moving.ripple if moving else 0.0)
 
 
-def _terms(sharpness: float | Floats) -> list[int]:
+def _term_counts(sharpness: float | Floats) -> list[int]:
     """Return the numbers of terms that can resolve a feature `sharpness` times below the range."""
     return [x for x in TUNING.terms if x >= min(2 * sharpness, TUNING.terms[-2])]
 
@@ -173,8 +179,8 @@ def _passage_by_transform(jumps: ScalarLaw, rate: float, level: float, horizon: 
 
     # Against the drift, the passage time is as sharp as the level is many spreads.
     climb = (rate * jumps.limited_mean(level) - 1) * horizon
-    terms = _terms((level < 4 * climb) * (level + horizon) / _spread(jumps, rate, horizon))
-    found = refine("The passage probability", with_terms, terms, TUNING.tolerance, _SHARP, 10.0)
+    terms = _term_counts((level < 4 * climb) * (level + horizon) / _spread(jumps, rate, horizon))
+    found = _refined(_PASSAGE, with_terms, terms)
     return found * [1.0, 1e3]
 
 
@@ -187,7 +193,7 @@ def passage_probability(
     if horizon == np.inf:
         return float(waiting_tail(jumps.scaled(1 / drift), rate, np.array(level / drift)))
     top, count = level + drift * horizon, rate * horizon * float(jumps.tail(0.0))
-    on_lattice = partial(passage_on_lattice, jumps, rate, drift, level, horizon)
+    on_lattice = partial(_passage_on_lattice, jumps, rate, drift, level, horizon)
     span = jumps.span(2 * top)
     if span and (rate * horizon + 30) * top / span < TUNING.most_work / 8:
         return float(np.clip(on_lattice(span), 0.0, 1.0))
@@ -195,21 +201,14 @@ def passage_probability(
         found, slope = _passage_by_transform(jumps.scaled(1 / drift), rate, level / drift, horizon)
         error = abs(slope) * _ripple(jumps, rate * horizon) / (8 * drift * horizon)
         work = rate * horizon * (top / span if span else 64 * top / jumps.typical)
-        if error < TUNING.tolerance or work > 5 * TUNING.most_work:
-            check_accuracy("The passage probability", error, TUNING.tolerance, _RIPPLES)
+        if error < STATED_ACCURACY or work > 5 * TUNING.most_work:
+            check_accuracy(_PASSAGE, error, STATED_ACCURACY, _RIPPLES)
             return float(np.clip(found, 0.0, 1.0))
         if span:
             return float(np.clip(on_lattice(span), 0.0, 1.0))
     # The level may be far more than the drift ever adds, which a lattice must still resolve.
     sizes = [x for x in TUNING.sizes if x * drift * horizon > 16 * top or x >= TUNING.sizes[-2]]
-    found = refine(
-        "The passage probability",
-        lambda n: on_lattice(top / n),
-        sizes,
-        TUNING.tolerance,
-        _SHARP,
-        10.0,
-    )
+    found = _refined(_PASSAGE, lambda n: on_lattice(top / n), sizes)
     return float(np.clip(found, 0.0, 1.0))
 
 
@@ -237,16 +236,14 @@ def _busy_by_transform(service: ScalarLaw, rate: float, t: float) -> Floats:
         return np.array([1 - weights @ longer, 1e-3 * t * weights @ (1 - q * longer)]).real
 
     # One huge service ends its busy period at a sharp time.
-    has_huge = service.tail(t / 100) > TUNING.tolerance and not service.has_density
-    terms = _terms(has_huge * t / _spread(service, rate, t))
-    return refine(
-        "The busy period's distribution function", with_terms, terms, TUNING.tolerance, _SHARP, 10.0
-    ) * [1.0, 1e3]
+    has_huge = service.tail(t / 100) > STATED_ACCURACY and not service.has_density
+    terms = _term_counts(has_huge * t / _spread(service, rate, t))
+    return _refined(_BUSY, with_terms, terms) * [1.0, 1e3]
 
 
 def busy_period_cdf(service: ScalarLaw, rate: float, t: Floats) -> Floats:
     """P(B ≤ t), which stays below 1 for an unstable queue."""
-    what, moving = "The busy period's distribution function", float(service.tail(0.0))
+    moving = float(service.tail(0.0))
     found, pending = np.zeros(t.shape), np.ones(t.shape, bool)
     for index in map(tuple, np.argwhere((rate * moving * t > TUNING.few_jumps) & np.isfinite(t))):
         time, span = float(t[index]), service.span(2 * float(t[index]))
@@ -255,13 +252,13 @@ def busy_period_cdf(service: ScalarLaw, rate: float, t: Floats) -> Floats:
             continue
         found[index], slope = _busy_by_transform(service, rate, time)
         error = abs(slope) * _ripple(service, rate * time) / (2 * time)
-        if error < TUNING.tolerance or work > 5 * TUNING.most_work:
-            check_accuracy(what, error, TUNING.tolerance, _RIPPLES)
+        if error < STATED_ACCURACY or work > 5 * TUNING.most_work:
+            check_accuracy(_BUSY, error, STATED_ACCURACY, _RIPPLES)
             pending[index] = False
     total = 1.0
     if np.any(t == np.inf) and rate * service.mean > 1:
         total -= _LaplaceExponent(service, rate, np.ones(1) * rate).root(np.zeros(1))[0] / rate
-    probabilities = partial(busy_periods_on_lattice, service, rate)
-    law = LatticeLaw(what, probabilities, 1 - moving, service.span, total=total)
+    probabilities = partial(_busy_periods_on_lattice, service, rate)
+    law = LatticeLaw(_BUSY, probabilities, 1 - moving, service.span, total=total)
     found[pending] = law.cdf(t[pending])
     return np.clip(found, 0.0, 1.0)[()]

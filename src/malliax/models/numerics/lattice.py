@@ -16,7 +16,7 @@ import numpy as np
 from scipy import fft
 
 from malliax._core.types import Bools, Complexes, Floats
-from malliax.models.numerics.accuracy import refine
+from malliax.models.numerics.accuracy import STATED_ACCURACY, refine
 
 
 class LatticeTuning(NamedTuple):
@@ -135,7 +135,7 @@ class LatticeLaw:
             span = self.span(reach + (2 * TUNING.margin if self.lowest else 2) * span)
         return span if span and reach / span < TUNING.longest_exact else None
 
-    def cdf(self, levels: Floats, tolerance: float = 1e-6) -> Floats:
+    def cdf(self, levels: Floats, tolerance: float = STATED_ACCURACY) -> Floats:
         """P(X ≤ u). On its own lattice it is exact up to rounding."""
         cdf = np.where(levels == np.inf, self.total, np.where(levels == 0, self.atom, 0.0))
         for band, reach in self._bands(levels):

@@ -16,7 +16,7 @@ from scipy.stats import qmc
 from malliax._core.precision import in_float64
 from malliax._core.types import Floats, Law
 from malliax.laws.quantiles import signed_tails
-from malliax.models.numerics.accuracy import check_accuracy
+from malliax.models.numerics.accuracy import STATED_ACCURACY, check_accuracy
 from malliax.models.numerics.components import (
     accurate_uniforms,
     bounds,
@@ -36,8 +36,6 @@ class MaximumTuning(NamedTuple):
     points: int = 1 << 21
     #: The relative error of a sample's mean that is warned of. Sobol points reach it.
     sample_tolerance: float = 1e-5
-    #: An error in the mass or the mean beyond this shows that the faces' rule does not fit.
-    face_tolerance: float = 1e-6
     #: Panels across a face of one dimension and of two, graded towards both ends.
     face_edges: tuple[tuple[float, ...], ...] = (
         (0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1),
@@ -58,7 +56,7 @@ def maximum_law(law: Law, mixing: Floats | None) -> ScalarLaw:
         return exact
     if parts is None and mixing is None and law.shape()[0] in (2, 3):
         found = _of_density(law)
-        if abs(found.mass - 1) < TUNING.face_tolerance:
+        if abs(found.mass - 1) < STATED_ACCURACY:
             return found
     return _of_sample(law, parts, mixing)
 
@@ -129,9 +127,9 @@ def _of_density(law: Law) -> ScalarLaw:
     x, weights = map(np.ravel, gauss_rule(found.density.edges))
     again = np.exp(log_density(np.union1d(edges**2, edges[-2:]), x)) @ (weights * x)
     outer = found.mean_excess(ends[1] / 10) * (ends[1] < upper.max())
-    if abs(found.mass - 1) < TUNING.face_tolerance:
+    if abs(found.mass - 1) < STATED_ACCURACY:
         error = (abs(again - found.mean) + outer) / found.mean
-        check_accuracy(_WHAT, error, TUNING.face_tolerance, HEAVY_TAIL)
+        check_accuracy(_WHAT, error, STATED_ACCURACY, HEAVY_TAIL)
     return found
 
 

@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
 from malliax._core.types import Floats
-from malliax.models.numerics.accuracy import check_accuracy
+from malliax.models.numerics.accuracy import QUADRATURE_ACCURACY, check_accuracy
 
 _ORDER = 16
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
@@ -30,8 +30,6 @@ _AT_PROBES = legendre.legvander(_PROBES, _ORDER - 1) @ _TO_SERIES
 class PiecewiseTuning(NamedTuple):
     #: A panel's share of the error, relative to ∫|f|. Rounding leaves little room below it.
     tolerance: float = 1e-12
-    #: The total of those errors that is warned of: a tenth of the accuracy of most exact results.
-    acceptable: float = 1e-7
     #: Halving stops here, so that an integrand that is rough everywhere ends in a warning.
     most_panels: int = 20_000
     #: The points that are evaluated together, whose 16 coefficients each fit a processor's cache.
@@ -95,7 +93,7 @@ class Piecewise:
             middle = (left + half[:, 0])[split]
             left, right = np.append(left[split], middle), np.append(middle, right[split])
         cause = "its integrand is too rough or too singular"
-        check_accuracy("A quadrature", missed, TUNING.acceptable, cause)
+        check_accuracy("A quadrature", missed, QUADRATURE_ACCURACY, cause)
         order = np.argsort(lefts := np.concatenate(starts))
         return cls(np.append(lefts[order], edges[-1]), np.concatenate(kept)[order])
 

@@ -16,10 +16,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from malliax._core.types import Complexes, Floats
-from malliax.models.numerics.accuracy import check_accuracy
 from malliax.models.numerics.lattice import common_span, lattice_tails
 from malliax.models.numerics.piecewise import Piecewise, gauss_rule, geometric_edges
-from malliax.models.numerics.tails import HEAVY_TAIL, LogFunction, tail_integral
+from malliax.models.numerics.tails import LogFunction, check_tail, tail_integral
 
 
 class ScalarLawTuning(NamedTuple):
@@ -299,8 +298,7 @@ class ScalarLaw:
         # What grows more slowly than this is nothing beside the mean, so far out.
         shares = [self.left_out(_log_power(x, outer)) if 0.5 < x < np.inf else 0.0 for x in powers]
         errors = np.abs(values * (np.array(shares) - self.mean_left_out / outer) / total)
-        error = errors[powers > 0.5].max(initial=0.0)
-        check_accuracy("A mean over a law's tail, relatively,", error, 1e-7, HEAVY_TAIL)
+        check_tail(errors[powers > 0.5].max(initial=0.0))
         return total + values * shares
 
     def rule(self, s: Complexes) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from malliax._core.types import Floats
-from malliax.models.numerics.accuracy import check_accuracy
+from malliax.models.numerics.accuracy import QUADRATURE_ACCURACY, check_accuracy
 from malliax.models.numerics.piecewise import Piecewise, geometric_edges
 
 #: The logarithm of a function that is not negative, at a vector of points.
@@ -27,8 +27,6 @@ class TailTuning(NamedTuple):
     reach: float = 1e120
     #: The most terms of a series on each side of its centre, which take about a second.
     most_terms: int = 1 << 22
-    #: The relative error that is warned of: a tenth of the accuracy of most exact results.
-    tolerance: float = 1e-7
     #: A power this near to 1 is 1, up to the rounding of the logarithms from which it is read.
     least_decline: float = 1e-11
     #: A power that moves by more than this between its readings may yet cross 1 further out.
@@ -77,9 +75,13 @@ def _far_end(distances: Floats, log_law: Floats, log_g: Floats) -> tuple[float, 
     return distances[count - 1], float(rest), float(error)
 
 
+def check_tail(error: float) -> None:
+    """Warn if the relative error of a mean over a law's tail is too large."""
+    check_accuracy("A mean over a law's tail, relatively,", error, QUADRATURE_ACCURACY, HEAVY_TAIL)
+
+
 def _checked(total: float, error: float) -> float:
-    relative = error / total if 0 < total < np.inf else error
-    check_accuracy("A mean over a law's tail, relatively,", relative, TUNING.tolerance, HEAVY_TAIL)
+    check_tail(error / total if 0 < total < np.inf else error)
     return total
 
 
