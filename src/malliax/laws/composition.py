@@ -25,12 +25,19 @@ from malliax.laws.transforms import InverseBoxCox, QuantileMap
 
 MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
 _MONOTONE = (
-    *(transforms.AffineTransform, transforms.ExpTransform, transforms.IdentityTransform),
-    *(transforms.SigmoidTransform, transforms.SoftplusTransform, InverseBoxCox, QuantileMap),
+    transforms.AffineTransform,
+    transforms.ExpTransform,
+    transforms.IdentityTransform,
+    transforms.SigmoidTransform,
+    transforms.SoftplusTransform,
+    InverseBoxCox,
+    QuantileMap,
 )
 _POSITIVE = (
-    *(transforms.ExpTransform, transforms.PowerTransform),
-    *(transforms.SigmoidTransform, transforms.SoftplusTransform),
+    transforms.ExpTransform,
+    transforms.PowerTransform,
+    transforms.SigmoidTransform,
+    transforms.SoftplusTransform,
 )
 # Families that put a share of their mass on a point beside a density.
 _WITH_ATOMS = ("ZeroInflated", "Hurdle", "Censored")
@@ -47,12 +54,12 @@ def _with_wide_fields(law: Law) -> Law:
 
     def needs_it(leaf: object) -> bool:
         # A user's class may index its own table of integers by a traced value.
-        return is_narrow(leaf) and (is_floating(leaf) or _is_known(law))
+        return is_narrow(leaf) and (is_floating(leaf) or _is_built_in(law))
 
     def is_law(node: object) -> bool:
         return isinstance(node, Law)
 
-    names = vars(law) if _is_known(law) else law.gather_pytree_data_fields()
+    names = vars(law) if _is_built_in(law) else law.gather_pytree_data_fields()
     fields = {
         name: jax.tree.map(lambda x: widen(x) if needs_it(x) else x, value, is_leaf=is_law)
         for name, value in vars(law).items()
@@ -84,7 +91,7 @@ def components_of(mixture: dist.MixtureSameFamily | dist.MixtureGeneral) -> list
     return list(mixture.component_distributions)
 
 
-def _is_known(law: Law) -> bool:
+def _is_built_in(law: Law) -> bool:
     """Whether its class is NumPyro's or the library's, and not a user's."""
     return type(law).__module__.startswith(("numpyro.", "malliax."))
 
@@ -108,7 +115,7 @@ def is_mapped(law: Law) -> TypeGuard[dist.TransformedDistribution]:
     """
     if isinstance(law, Empirical):
         return law.smooth
-    if not isinstance(law, dist.TransformedDistribution) or not _is_known(law):
+    if not isinstance(law, dist.TransformedDistribution) or not _is_built_in(law):
         return False
     base = unwrapped(law.base_dist)
     positive = getattr(base.support, "lower_bound", None)
@@ -127,7 +134,7 @@ def is_mapped(law: Law) -> TypeGuard[dist.TransformedDistribution]:
 def is_standard(law: Law) -> bool:
     """Whether its support and density are known to be right, and the density to be smooth."""
     return all(
-        _is_known(part)
+        _is_built_in(part)
         and not isinstance(part, (*MIXTURES, dist.MaskedDistribution, Empirical))
         and not any(
             isinstance(x, QuantileMap) and not x.is_smooth for x in vars(part).get("transforms", ())

@@ -68,8 +68,8 @@ def binomial(key: jax.Array, trials: Numeric, chance: Numeric, shape: tuple[int,
     width = 1.15 + 2.53 * spread
     height = (2.83 + 5.1 / width) * spread * jnp.exp(log_mass(jnp.floor(mean + p)))
     envelope = _Envelope(mean + 0.5, width, 0.0248 * width - 0.0873 + 0.01 * p, height)
-    none = jnp.where(is_large, 1.0, jnp.exp(trials * jnp.log1p(-p)))
-    found = _by_inversion(key, shape, none, lambda k: (trials + 1 - k) / k * p / (1 - p))
+    mass_of_zero = jnp.where(is_large, 1.0, jnp.exp(trials * jnp.log1p(-p)))
+    found = _by_inversion(key, shape, mass_of_zero, lambda k: (trials + 1 - k) / k * p / (1 - p))
     found = _by_rejection(key, found, is_large, envelope, log_mass)
     return jnp.where(chance > 0.5, trials.astype(int) - found, found)
 
@@ -85,7 +85,7 @@ def _log_poisson(mean: Array, count: Array) -> jax.Array:
 
 
 def _by_inversion(
-    key: jax.Array, shape: tuple[int, ...], none: Array, ratio: Callable[[Array], Array]
+    key: jax.Array, shape: tuple[int, ...], mass_of_zero: Array, ratio: Callable[[Array], Array]
 ) -> jax.Array:
     """Take off the masses in turn, from that of 0. `ratio(k)` is that of k over that of k − 1."""
 
@@ -99,7 +99,7 @@ def _by_inversion(
         return k + 1, mass * ratio(k), jnp.where(is_above, left - mass, -np.inf), count + is_above
 
     uniforms = jax.random.uniform(jax.random.fold_in(key, 0), shape)
-    start = jnp.ones(()), none, uniforms, jnp.zeros(shape, int)
+    start = jnp.ones(()), mass_of_zero, uniforms, jnp.zeros(shape, int)
     return jax.lax.while_loop(goes_on, step, start)[3]
 
 

@@ -42,7 +42,7 @@ class DensityTuning(NamedTuple):
 
 TUNING = DensityTuning()
 # The log density that stands for none at all.
-_NONE = -700.0
+_LEAST_LOG_DENSITY = -700.0
 _NODES = np.linspace(0.0, 1.0, 5)
 _GAUSS, _WEIGHTS = special.roots_sh_legendre(4)
 # From values at the nodes to their polynomial at the Gauss points of each quarter.
@@ -74,7 +74,7 @@ def quantile_map(law: HostLaw) -> QuantileMap:
 
     def log_density(y: Floats) -> Floats:
         x = np.asarray(interval.point(np, y))
-        return np.maximum(law.log_density(x) + interval.coordinate(np, x)[1], _NONE)
+        return np.maximum(law.log_density(x) + interval.coordinate(np, x)[1], _LEAST_LOG_DENSITY)
 
     y = _first_nodes(interval, quartiles)
     y, cells = _refined(y, log_density)

@@ -63,7 +63,7 @@ class Empirical(dist.Distribution):
     pytree_aux_fields = ("smooth",)
 
     def __init__(self, values: Any, weights: Any = None, *, smooth: bool = False) -> None:
-        rows, weights = _table(values, weights)
+        rows, weights = _checked_sample(values, weights)
         is_traced = arguments.is_traced(weights)
         if smooth and (is_traced or rows.ndim > 1):
             raise ValueError(
@@ -73,22 +73,22 @@ class Empirical(dist.Distribution):
         if is_traced:
             # A weight of 0 has a derivative too, so its value stays.
             points, places = _distinct(rows)
-            self._hold(points, jnp.zeros(len(points)).at[places].add(weights), False)
+            self._set_table(points, jnp.zeros(len(points)).at[places].add(weights), False)
             return
         points, places = _distinct(rows[weights > 0])
         masses = np.bincount(places, weights[weights > 0] / weights.max())
         if smooth and len(masses) < 2:
             raise ValueError("smooth=True needs two or more distinct values: leave it out.")
-        self._hold(points, masses[1:] + masses[:-1] if smooth else masses, bool(smooth))
+        self._set_table(points, masses[1:] + masses[:-1] if smooth else masses, bool(smooth))
 
     @classmethod
     def histogram(cls, edges: Floats, masses: Floats) -> Self:
         """Return the law that spreads each of the masses evenly between two of the edges."""
         (first, last), law = np.flatnonzero(masses)[[0, -1]], cls.__new__(cls)
-        law._hold(edges[first : last + 2], masses[first : last + 1], True)
+        law._set_table(edges[first : last + 2], masses[first : last + 1], True)
         return law
 
-    def _hold(self, points: Floats, masses: Array, smooth: bool) -> None:
+    def _set_table(self, points: Floats, masses: Array, smooth: bool) -> None:
         #: The distinct values, ascending. Rows are in lexicographic order.
         self.points, self.smooth = points, smooth
         #: The probability of each point, or if smooth, of each gap between two.
@@ -204,7 +204,7 @@ def _distinct(rows: Floats) -> tuple[Floats, Array]:
     return points, places.ravel()
 
 
-def _table(values: Any, weights: Any) -> tuple[Floats, Array]:
+def _checked_sample(values: Any, weights: Any) -> tuple[Floats, Array]:
     """Return the values, as a column or a matrix, and a weight for each."""
     indexed = [x.index for x in (values, weights) if hasattr(getattr(x, "index", 0), "equals")]
     if len(indexed) == 2 and not indexed[0].equals(indexed[1]):

@@ -69,14 +69,16 @@ class InverseGaussian(dist.Distribution):
         return self.mean**3 / self.concentration
 
 
-def _is(x: Numeric, value: float) -> bool:
+def _equals(x: Numeric, value: float) -> bool:
     """Whether `x` is concrete and equal to `value` throughout."""
     return not is_traced(x) and bool(np.all(np.abs(x) < 1e-300 if value == 0 else x == value))
 
 
-def moved(law: Law, loc: Array | float, scale: Array | float = 1.0) -> Law:
+def _affine(law: Law, loc: Array | float, scale: Array | float = 1.0) -> Law:
     """Return the law of loc + scale · X."""
-    return law if _is(loc, 0) and _is(scale, 1) else _image(law, AffineTransform(loc, scale))
+    return (
+        law if _equals(loc, 0) and _equals(scale, 1) else _image(law, AffineTransform(loc, scale))
+    )
 
 
 def _image(law: Law, *maps: Transform) -> Law:
@@ -86,15 +88,17 @@ def _image(law: Law, *maps: Transform) -> Law:
 
 
 def _generalised_pareto(c: Array, scale: Array) -> Law:
-    return moved(_image(dist.Exponential(1.0), InverseBoxCox(c)), 0.0, scale)
+    return _affine(_image(dist.Exponential(1.0), InverseBoxCox(c)), 0.0, scale)
 
 
 def _burr(c: Array, d: Array, scale: Array) -> Law:
-    return moved(_image(dist.Exponential(d), InverseBoxCox(1.0), PowerTransform(1 / c)), 0.0, scale)
+    return _affine(
+        _image(dist.Exponential(d), InverseBoxCox(1.0), PowerTransform(1 / c)), 0.0, scale
+    )
 
 
 def _truncated_normal(a: Array, b: Array, scale: Array) -> Law:
-    low, high = (None if _is(x, end) else x * scale for x, end in ((a, -np.inf), (b, np.inf)))
+    low, high = (None if _equals(x, end) else x * scale for x, end in ((a, -np.inf), (b, np.inf)))
     return dist.TruncatedNormal(0.0, scale, low=low, high=high)
 
 
@@ -106,16 +110,16 @@ def _inverse_gaussian(mu: Array, scale: Array) -> Law:
 
 
 # Each takes SciPy's shape parameters, and the scale if the family is continuous.
-FAMILIES: dict[str, Callable[..., Law]] = {
-    "beta": lambda a, b, scale: moved(dist.Beta(a, b), 0.0, scale),
+_FAMILIES: dict[str, Callable[..., Law]] = {
+    "beta": lambda a, b, scale: _affine(dist.Beta(a, b), 0.0, scale),
     "burr12": _burr,
     "cauchy": lambda scale: dist.Cauchy(0.0, scale),
     "chi2": lambda df, scale: dist.Gamma(df / 2, 0.5 / scale),
     "erlang": lambda a, scale: dist.Gamma(a, 1 / scale),
     "expon": lambda scale: dist.Exponential(1 / scale),
-    "fisk": lambda c, scale: moved(_image(dist.Logistic(0.0, 1 / c), ExpTransform()), 0.0, scale),
+    "fisk": lambda c, scale: _affine(_image(dist.Logistic(0.0, 1 / c), ExpTransform()), 0.0, scale),
     "gamma": lambda a, scale: dist.Gamma(a, 1 / scale),
-    "genextreme": lambda c, scale: moved(_image(dist.Gumbel(), InverseBoxCox(-c)), 0.0, scale),
+    "genextreme": lambda c, scale: _affine(_image(dist.Gumbel(), InverseBoxCox(-c)), 0.0, scale),
     "genpareto": _generalised_pareto,
     "gumbel_r": lambda scale: dist.Gumbel(0.0, scale),
     "halfnorm": lambda scale: dist.HalfNormal(scale),
@@ -124,7 +128,7 @@ FAMILIES: dict[str, Callable[..., Law]] = {
     "laplace": lambda scale: dist.Laplace(0.0, scale),
     "logistic": lambda scale: dist.Logistic(0.0, scale),
     "lognorm": lambda s, scale: dist.LogNormal(array_module(scale).log(scale), s),
-    "lomax": lambda c, scale: moved(dist.Pareto(scale, c), -scale),
+    "lomax": lambda c, scale: _affine(dist.Pareto(scale, c), -scale),
     "norm": lambda scale: dist.Normal(0.0, scale),
     "pareto": lambda b, scale: dist.Pareto(scale, b),
     "t": lambda df, scale: dist.StudentT(df, 0.0, scale),
@@ -133,13 +137,13 @@ FAMILIES: dict[str, Callable[..., Law]] = {
     "weibull_min": lambda c, scale: dist.Weibull(scale, c),
     "bernoulli": lambda p: dist.Bernoulli(p),
     "binom": lambda n, p: dist.Binomial(n if is_traced(n) else n.astype(int), p),
-    "geom": lambda p: moved(dist.Geometric(p), 1.0),
+    "geom": lambda p: _affine(dist.Geometric(p), 1.0),
     "nbinom": lambda n, p: dist.GammaPoisson(n, p / (1 - p)),
     "poisson": lambda mu: dist.Poisson(mu),
 }
 
 
-def _factor(matrix: Array) -> jax.Array:
+def _cholesky(matrix: Array) -> jax.Array:
     try:
         return jax.numpy.asarray(np.linalg.cholesky(matrix))
     except np.linalg.LinAlgError:
@@ -150,14 +154,14 @@ def _factor(matrix: Array) -> jax.Array:
 
 
 #: By the name of the frozen law's class, from its own attributes.
-VECTOR_FAMILIES: dict[str, Callable[[Any], Law]] = {
+_VECTOR_FAMILIES: dict[str, Callable[[Any], Law]] = {
     "dirichlet_frozen": lambda x: dist.Dirichlet(np.asarray(x.alpha, float)),
     "multinomial_frozen": lambda x: dist.Multinomial(int(x.n), np.asarray(x.p, float)),
     "multivariate_normal_frozen": lambda x: dist.MultivariateNormal(
-        x.mean, scale_tril=_factor(x.cov)
+        x.mean, scale_tril=_cholesky(x.cov)
     ),
     "multivariate_t_frozen": lambda x: dist.MultivariateStudentT(
-        float(x.df), x.loc, _factor(x.shape)
+        float(x.df), x.loc, _cholesky(x.shape)
     ),
 }
 
@@ -186,8 +190,8 @@ def _translated(name: str, value: Any) -> Law:
         return _of_family(name, value.dist, value.args, value.kwds)
     if hasattr(value, "numargs"):
         return _of_family(name, value, (), {})
-    if kind in VECTOR_FAMILIES:
-        return VECTOR_FAMILIES[kind](value)
+    if kind in _VECTOR_FAMILIES:
+        return _VECTOR_FAMILIES[kind](value)
     if not hasattr(value, "icdf"):
         raise TypeError(
             f"{name} is SciPy's {kind}, which has no counterpart here. Use a NumPyro distribution, "
@@ -226,14 +230,14 @@ def _of_family(name: str, family: Any, args: tuple[Any, ...], keywords: dict[str
         shown = ", ".join(f"{x}={value}" for x, value in values.items())
         raise ValueError(f"{name} is {title} with parameters out of range: {shown}.")
     loc = values.pop("loc")
-    if is_scipys and family.name in FAMILIES:
-        return moved(FAMILIES[family.name](*values.values()), loc)
+    if is_scipys and family.name in _FAMILIES:
+        return _affine(_FAMILIES[family.name](*values.values()), loc)
     scale, shapes = values.pop("scale", 1.0), tuple(values.values())
     if is_traced(shapes):
         raise TypeError(
             f"{name} is {title} with a shape that depends on params. Only its loc and scale may: "
             "give the shape as a plain number, or as Fixed(value) in params. The families whose "
-            f"shapes may depend on params are {', '.join(sorted(FAMILIES))}."
+            f"shapes may depend on params are {', '.join(sorted(_FAMILIES))}."
         )
     if hasattr(family, "xk"):
         law: Law = Empirical(family.xk, family.pk)
@@ -248,7 +252,7 @@ def _of_family(name: str, family: Any, args: tuple[Any, ...], keywords: dict[str
         law = _tabulated(
             f"{name}, {title},", frozen, not hasattr(family, "pdf"), frozen.ppf, key, is_scipys
         )
-    return moved(law, loc, scale)
+    return _affine(law, loc, scale)
 
 
 class _Frozen(NamedTuple):
@@ -265,7 +269,7 @@ def _with_shapes(method: Any, shapes: tuple[Array, ...], *x: Floats) -> Floats:
     return method(*x, *shapes)
 
 
-class _Table(NamedTuple):
+class _CachedTable(NamedTuple):
     key: object
     law: Law
     #: Where the density was read, and what it was, by which a user's own law is known again.
@@ -274,7 +278,7 @@ class _Table(NamedTuple):
 
 
 # A model makes its laws anew whenever it is traced, and a table can take seconds.
-_TABLES: collections.deque[_Table] = collections.deque(maxlen=64)
+_TABLES: collections.deque[_CachedTable] = collections.deque(maxlen=64)
 
 
 def _tabulated(
@@ -300,5 +304,7 @@ def _tabulated(
         made = dist.TransformedDistribution(dist.Logistic(), table_map := quantile_map(host))
         with np.errstate(over="ignore"):
             points = np.asarray(table_map.interval.point(np, table_map.spline.coordinates))
-    _TABLES.appendleft(_Table(key, made, points, points if is_known else host.log_density(points)))
+    _TABLES.appendleft(
+        _CachedTable(key, made, points, points if is_known else host.log_density(points))
+    )
     return made

@@ -101,12 +101,13 @@ def tabulated_quantile(law: Law, tails: Array) -> jax.Array:
     """Return the quantiles of a batch of scalar laws, at tails of shape (..., *batch_shape)."""
     if law.is_discrete:
         return _over_batch(_read_masses, "(m),(n),(n),()->()", _mass_table(law), tails)
-    return _Line(law).point(tabulated_coordinate(law, tails))
+    table = _ContinuousTable(law)
+    return table.point(table.coordinates_at(log_odds(tails)))
 
 
 def tabulated_coordinate(law: Law, tails: Array) -> jax.Array:
-    """Return a continuous law's quantiles on its `_Line`, where they cannot underflow."""
-    return _Line(law).coordinates_at(log_odds(tails))
+    """Return a continuous law's quantiles on its `_ContinuousTable`, where they cannot underflow."""
+    return _ContinuousTable(law).coordinates_at(log_odds(tails))
 
 
 def is_tested(law: Law) -> bool:
@@ -122,9 +123,9 @@ def table_error(law: Law) -> jax.Array:
     """
     if law.is_discrete:
         return jnp.abs(_mass_table(law)[1].sum(axis=0) - 1).max()
-    line = _Line(law)
-    wanted = _column((_ODDS[1:] + _ODDS[:-1]) / 2, law)
-    logs = line.log_masses(line.coordinates_at(wanted))
+    table = _ContinuousTable(law)
+    wanted = _for_each_law((_ODDS[1:] + _ODDS[:-1]) / 2, law)
+    logs = table.log_masses(table.coordinates_at(wanted))
     weights = jnp.maximum(jax.nn.sigmoid(wanted) * jax.nn.sigmoid(-wanted), 0.01)
     # The outermost nodes rest on a guess at what lies beyond them.
     gaps = jnp.where(jnp.abs(wanted) < TUNING.reach - 10, _odds_of(logs) - wanted, 0.0)
@@ -140,7 +141,7 @@ def _over_batch(
     )
 
 
-def _column(values: Array, law: Law) -> jax.Array:
+def _for_each_law(values: Array, law: Law) -> jax.Array:
     return jnp.broadcast_to(
         values.reshape(-1, *(1,) * len(law.shape())), (len(values), *law.shape())
     )
@@ -152,7 +153,7 @@ def _mass_table(law: Law) -> list[Array]:
     Cells widen away from the mean and from each end, where a pole may lie. A cell's mass is the
     sum of the parabola through the masses at its edges and its middle, as in Simpson's rule.
     """
-    bounds, outward = support(law), _column(np.cumsum(np.append(0.0, _WIDTHS)), law)
+    bounds, outward = support(law), _for_each_law(np.cumsum(np.append(0.0, _WIDTHS)), law)
     try:
         mean = jnp.nan_to_num(law.mean, nan=0.0, posinf=0.0)
     except NotImplementedError:
@@ -187,7 +188,7 @@ def _read_masses(edges: Array, masses: Array, tilts: Array, tail: Array) -> jax.
     return (jnp.clip(jnp.floor(place * width), 0, width - 1) + edges[cell]).astype(int)
 
 
-class _Line:
+class _ContinuousTable:
     """A coordinate z on the whole line for a continuous law: a logit, a logarithm or an asinh.
 
     A density that goes as a power towards an end is exponential in z. It is continued so where
@@ -268,7 +269,7 @@ class _Line:
             return moved.reshape(z.shape), None
 
         # The first nodes are dense near z = 0, and reach far enough for the strongest of poles.
-        first = _column(1e-3 * np.sinh(np.linspace(-36.0, 36.0, len(_ODDS))), self._law)
+        first = _for_each_law(1e-3 * np.sinh(np.linspace(-36.0, 36.0, len(_ODDS))), self._law)
         return jax.lax.scan(refine, first, np.array(TUNING.passes))[0]
 
 

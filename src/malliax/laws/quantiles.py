@@ -42,19 +42,19 @@ from malliax.laws.truncated import Truncated
 def uniforms_in(law: Law) -> int | None:
     """Return how many uniform numbers `from_tails` needs for a draw, or None if it has no way."""
     try:
-        return _whole(law).uniforms
+        return _of_batch(law).uniforms
     except NotImplementedError:
         return None
 
 
 def from_tails(law: Law, tails: Array) -> jax.Array:
     """Map signed tails of shape (..., `uniforms_in(law)`) to draws of shape (..., *law.shape())."""
-    return _whole(law).draw(jnp.asarray(tails))
+    return _of_batch(law).draw(jnp.asarray(tails))
 
 
 def tabulated_laws(law: Law) -> tuple[Law, ...]:
     """Return the laws whose tables `from_tails` reads for this one."""
-    return _whole(law).tabulated if uniforms_in(law) else ()
+    return _of_batch(law).tabulated if uniforms_in(law) else ()
 
 
 def signed_tails(probabilities: Floats) -> Floats:
@@ -71,7 +71,7 @@ class _Representation(NamedTuple):
     tabulated: tuple[Law, ...] = ()
 
 
-def _whole(law: Law) -> _Representation:
+def _of_batch(law: Law) -> _Representation:
     """Return the representation of a whole batch, from those of its laws if they have any."""
     try:
         return _repeated(_representation(law), law.batch_shape)
@@ -186,7 +186,7 @@ def _mixture(law: Any) -> _Representation:
 
 
 def _joint(law: Joint) -> _Representation:
-    each = [_whole(x) for x in law.components]
+    each = [_of_batch(x) for x in law.components]
     ends = np.cumsum([x.uniforms for x in each])
 
     def draw(tails: jax.Array) -> jax.Array:

@@ -22,24 +22,24 @@ from malliax.laws.joint import Joint
 from malliax.laws.support import support
 
 
-class _Family(NamedTuple):
+class _LocationScale(NamedTuple):
     origin: Numeric
     unit: Numeric
     #: The parameters that the origin and the unit do not account for.
     shape: tuple[Array, ...] = ()
 
 
-_FAMILIES: dict[type, Callable[[Any], _Family]] = {
-    dist.Delta: lambda law: _Family(law.v, 1.0),
-    dist.Exponential: lambda law: _Family(0.0, 1 / law.rate),
-    dist.Gamma: lambda law: _Family(0.0, law.concentration / law.rate, (law.concentration,)),
-    dist.StudentT: lambda law: _Family(law.loc, law.scale, (law.df,)),
-    dist.Uniform: lambda law: _Family(law.low, law.high - law.low),
-    dist.Weibull: lambda law: _Family(0.0, law.scale, (law.concentration,)),
-    **dict.fromkeys((dist.HalfCauchy, dist.HalfNormal), lambda law: _Family(0.0, law.scale)),
+_FAMILIES: dict[type, Callable[[Any], _LocationScale]] = {
+    dist.Delta: lambda law: _LocationScale(law.v, 1.0),
+    dist.Exponential: lambda law: _LocationScale(0.0, 1 / law.rate),
+    dist.Gamma: lambda law: _LocationScale(0.0, law.concentration / law.rate, (law.concentration,)),
+    dist.StudentT: lambda law: _LocationScale(law.loc, law.scale, (law.df,)),
+    dist.Uniform: lambda law: _LocationScale(law.low, law.high - law.low),
+    dist.Weibull: lambda law: _LocationScale(0.0, law.scale, (law.concentration,)),
+    **dict.fromkeys((dist.HalfCauchy, dist.HalfNormal), lambda law: _LocationScale(0.0, law.scale)),
     **dict.fromkeys(
         (dist.Cauchy, dist.Gumbel, dist.Laplace, dist.Logistic, dist.Normal),
-        lambda law: _Family(law.loc, law.scale),
+        lambda law: _LocationScale(law.loc, law.scale),
     ),
 }
 # The other families are standard at their default arguments.
@@ -49,7 +49,7 @@ _STANDARD: dict[type, Callable[..., Law]] = {
 }
 
 
-def _finite(x: Numeric, otherwise: float) -> Array:
+def _finite_or(x: Numeric, otherwise: float) -> Array:
     return jnp.where(jnp.isfinite(x), x, otherwise)
 
 
@@ -78,7 +78,9 @@ def location_scale(law: Law) -> tuple[jax.Array, jax.Array]:
         bounds = support(law)
         mean, spread = _moment(law, "mean"), jnp.sqrt(_moment(law, "variance"))
         below, above = jnp.isfinite(bounds.lower), jnp.isfinite(bounds.upper)
-        origin = jnp.where(below, bounds.lower, jnp.where(above, bounds.upper, _finite(mean, 0.0)))
+        origin = jnp.where(
+            below, bounds.lower, jnp.where(above, bounds.upper, _finite_or(mean, 0.0))
+        )
         unit = jnp.where(
             below,
             jnp.where(above, bounds.upper, mean) - bounds.lower,
@@ -86,7 +88,7 @@ def location_scale(law: Law) -> tuple[jax.Array, jax.Array]:
         )
         origin, unit = (
             jnp.where(bounds.free, origin, 0.0),
-            jnp.where(bounds.free, _finite(unit, 1.0), 1.0),
+            jnp.where(bounds.free, _finite_or(unit, 1.0), 1.0),
         )
     return jnp.broadcast_to(origin, law.shape()) * 1.0, jnp.broadcast_to(unit, law.shape()) * 1.0
 
@@ -105,17 +107,17 @@ def shape_parameters(law: Law) -> list[Array]:
     return [*jax.tree.leaves(base), *numbers]
 
 
-def is_carried(law: Law) -> bool:
+def _is_carried(law: Law) -> bool:
     """Whether `carry` can move its draws at all."""
     base = unwrapped(law)
     if isinstance(base, Joint):
-        return any(map(is_carried, base.components))
+        return any(map(_is_carried, base.components))
     return is_mapped(base) or type(base) in _FAMILIES or bool(np.any(support(law).free))
 
 
 def carry(law: Law, new: Law, x: Array) -> Array:
     """The draws `x` of `law`, moved to where they would lie under `new`."""
-    if not is_floating(x) or not is_carried(law):
+    if not is_floating(x) or not _is_carried(law):
         return x
     base, new_base = unwrapped(law), unwrapped(new)
     if isinstance(base, Joint) and isinstance(new_base, Joint):
@@ -169,7 +171,7 @@ def carried_log_prob(law: Law, new: Law, x: Array) -> Array:
     else:
         stretch = (
             jnp.log(location_scale(new)[1] / location_scale(law)[1]).sum()
-            if is_carried(law)
+            if _is_carried(law)
             else 0.0
         )
         return log_prob(new, carry(law, new, x)) + stretch
@@ -183,6 +185,6 @@ def taper(law: Law, x: Array, push: Array) -> Array:
         # Tangent to every plane of constant sum, so its divergence is that within the simplex.
         return x * (push - (x * push).sum(-1, keepdims=True) / x.sum(-1, keepdims=True))
     unit = location_scale(law)[1]
-    below = jnp.where(jnp.isfinite(bounds.lower), (x - _finite(bounds.lower, 0.0)) / unit, 1.0)
-    above = jnp.where(jnp.isfinite(bounds.upper), (_finite(bounds.upper, 0.0) - x) / unit, 1.0)
+    below = jnp.where(jnp.isfinite(bounds.lower), (x - _finite_or(bounds.lower, 0.0)) / unit, 1.0)
+    above = jnp.where(jnp.isfinite(bounds.upper), (_finite_or(bounds.upper, 0.0) - x) / unit, 1.0)
     return jnp.where(bounds.free, push * unit * below * above, 0.0)

@@ -20,7 +20,7 @@ from malliax._core.types import Array, Law
 _LOG_HALF = -np.log(2)
 
 
-def _normal_quantile(log_tail: Array) -> jax.Array:
+def _normal_quantile_of_log(log_tail: Array) -> jax.Array:
     """Where the tail itself would underflow, solve its asymptotic series for the square."""
     twice = square = -2 * jnp.minimum(log_tail, -600.0)
     for _ in range(4):
@@ -42,7 +42,7 @@ class _Symmetric(NamedTuple):
 
 
 _BASES: dict[type, _Symmetric] = {
-    dist.Normal: _Symmetric(lambda z: special.log_ndtr(z, 6), _normal_quantile),
+    dist.Normal: _Symmetric(lambda z: special.log_ndtr(z, 6), _normal_quantile_of_log),
     dist.Laplace: _Symmetric(_laplace_log_cdf, lambda x: x - _LOG_HALF),
     dist.Logistic: _Symmetric(jax.nn.log_sigmoid, lambda x: x - jnp.log1p(-jnp.exp(x))),
 }
