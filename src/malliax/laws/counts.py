@@ -43,7 +43,8 @@ def poisson(key: jax.Array, mean: Numeric, shape: tuple[int, ...]) -> jax.Array:
     """Return counts of this shape, against which the mean broadcasts."""
     mean = jax.lax.stop_gradient(jnp.asarray(mean, float))
     is_large = mean >= _LEAST_MEAN
-    small, large = jnp.where(is_large, 0.0, mean), jnp.maximum(mean, _LEAST_MEAN)
+    small = jnp.where(is_large, 0.0, mean)
+    large = jnp.maximum(mean, _LEAST_MEAN)
     width = 0.931 + 2.53 * jnp.sqrt(large)
     envelope = _Envelope(
         large + 0.43, width, 0.02483 * width - 0.059, 1.1239 + 1.1328 / (width - 3.4)

@@ -82,7 +82,8 @@ def quantile_map(law: HostLaw) -> QuantileMap:
     # A straight segment makes a jump of the density a true one, which the estimators can find.
     is_rough = ~(cells.errors < 1e-3)
     inside = np.flatnonzero(np.abs(cells.depths) < TUNING.reach)
-    first, last = inside[0], inside[-1] + 1
+    first = inside[0]
+    last = inside[-1] + 1
     knots = np.stack([cells.odds, y[::4]])[:, first : last + 1]
     slopes = np.where(is_rough, 1.0, cells.slopes)[:, first:last]
     # A straight segment is added at each end, so that the tails continue with the end slopes.
@@ -107,7 +108,8 @@ def _first_nodes(interval: Unbounding, quartiles: Floats) -> Floats:
 
 def _refined(y: Floats, log_density: Callable[[Floats], Floats]) -> tuple[Floats, _Cells]:
     """Halve the cells that fail, in the bulk and in each far tail, until none does or too many."""
-    logs, noisy = log_density(y), np.zeros(3, bool)
+    logs = log_density(y)
+    noisy = np.zeros(3, bool)
     while True:
         cells = _fitted(y, logs)
         zones = np.digitize(cells.depths, [-TUNING.far, TUNING.far])
@@ -117,7 +119,8 @@ def _refined(y: Floats, log_density: Callable[[Floats], Floats]) -> tuple[Floats
         if not len(at := np.flatnonzero(np.repeat(cells.fails & is_wide & ~noisy[zones], 4))):
             return y, cells
         new = (y[at] + y[at + 1]) / 2
-        y, logs = np.insert(y, at + 1, new), np.insert(logs, at + 1, log_density(new))
+        y = np.insert(y, at + 1, new)
+        logs = np.insert(logs, at + 1, log_density(new))
 
 
 def _fitted(y: Floats, logs: Floats) -> _Cells:
@@ -125,14 +128,16 @@ def _fitted(y: Floats, logs: Floats) -> _Cells:
         return np.lib.stride_tricks.sliding_window_view(x, 5)[::4]
 
     # The log density is nearly straight in a tail, so it is what the polynomial interpolates.
-    widths, own = np.diff(y[::4]), by_cell(logs)
+    widths = np.diff(y[::4])
+    own = by_cell(logs)
     heights = np.exp(np.minimum(own @ _INTERPOLATION, own.max(axis=1, keepdims=True) + 0.5))
     masses = (heights.reshape(-1, 4, 4) @ _WEIGHTS * widths[:, None] / 4).ravel()
     decay = (logs[[4, -5]] - logs[[0, -1]]) / widths[[0, -1]]
     outside = np.exp(logs[[0, -1]]) / np.maximum(decay, 1e-3)
     below = np.cumsum(np.append(outside[0], masses))
     above = np.cumsum(np.append(outside[1], masses[::-1]))[::-1]
-    mass, odds = below[-1] + outside[1], np.log(below) - np.log(above)
+    mass = below[-1] + outside[1]
+    odds = np.log(below) - np.log(above)
     rises = np.diff(odds[::4])
     # The log of dy/dz, at each node as the density has it, and then as the spline has it.
     wanted = by_cell(np.log(below) + np.log(above / mass) - logs) - np.log(widths / rises)[:, None]

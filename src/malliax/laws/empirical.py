@@ -25,9 +25,11 @@ def alias_table(masses: Floats) -> tuple[Floats, Ints] | None:
     shares = masses * len(masses)
     if np.ptp(shares) < 1e-12:
         return None
-    light, heavy = np.flatnonzero(shares < 1), np.flatnonzero(shares >= 1)
+    light = np.flatnonzero(shares < 1)
+    heavy = np.flatnonzero(shares >= 1)
     # The light cells' deficits, laid end to end, are met by the heavy cells' surpluses in turn.
-    deficits, surpluses = np.append(0.0, np.cumsum(1 - shares[light])), np.cumsum(shares[heavy] - 1)
+    deficits = np.append(0.0, np.cumsum(1 - shares[light]))
+    surpluses = np.cumsum(shares[heavy] - 1)
     aliases = np.empty(len(shares), np.int32)
     aliases[light] = heavy[
         np.minimum(np.searchsorted(surpluses, deficits[:-1], "right"), len(heavy) - 1)
@@ -84,13 +86,15 @@ class Empirical(dist.Distribution):
     @classmethod
     def histogram(cls, edges: Floats, masses: Floats) -> Self:
         """Return the law that spreads each of the masses evenly between two of the edges."""
-        (first, last), law = np.flatnonzero(masses)[[0, -1]], cls.__new__(cls)
+        first, last = np.flatnonzero(masses)[[0, -1]]
+        law = cls.__new__(cls)
         law._set_table(edges[first : last + 2], masses[first : last + 1], True)
         return law
 
     def _set_table(self, points: Floats, masses: Array, smooth: bool) -> None:
         #: The distinct values, ascending. Rows are in lexicographic order.
-        self.points, self.smooth = points, smooth
+        self.points = points
+        self.smooth = smooth
         #: The probability of each point, or if smooth, of each gap between two.
         self.masses = masses / abs(masses.sum())
         self._alias_table = alias_table(self.masses) if isinstance(self.masses, np.ndarray) else ()
@@ -130,13 +134,15 @@ class Empirical(dist.Distribution):
         return start + place * (_at(self.points, cell + 1) - start) if self.smooth else start
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> jax.Array:
-        value, last = jnp.asarray(value), max(len(self.points) - 2, 0)
+        value = jnp.asarray(value)
+        last = max(len(self.points) - 2, 0)
         if self.event_shape:
             cell = _row_number(self.points, value)
             known = jnp.all(self.at(cell) == value, axis=-1)
             return jnp.where(known, jnp.log(_at(self.masses, cell)), -jnp.inf)
         cell = jnp.clip(jnp.searchsorted(self.points, value, "right") - 1, 0, last)
-        start, end = _at(self.points, cell), _at(self.points, cell + 1)
+        start = _at(self.points, cell)
+        end = _at(self.points, cell + 1)
         if self.smooth:
             inside = (start <= value) & (value <= end)
             return jnp.where(inside, jnp.log(_at(self.masses, cell) / (end - start)), -jnp.inf)

@@ -45,15 +45,14 @@ class InverseGaussian(dist.Distribution):
     support = dist.constraints.positive
 
     def __init__(self, centre: Array, concentration: Array) -> None:
-        self.centre, self.concentration = centre, concentration
+        self.centre = centre
+        self.concentration = concentration
         super().__init__(jnp.broadcast_shapes(jnp.shape(centre), jnp.shape(concentration)))
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         assert key is not None
-        ratio, shape = (
-            jnp.asarray(self.centre / self.concentration),
-            sample_shape + self.batch_shape,
-        )
+        ratio = jnp.asarray(self.centre / self.concentration)
+        shape = sample_shape + self.batch_shape
         return jax.random.wald(key, ratio, shape) * self.concentration
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> jax.Array:
@@ -232,7 +231,8 @@ def _of_family(name: str, family: Any, args: tuple[Any, ...], keywords: dict[str
     loc = values.pop("loc")
     if is_scipys and family.name in _FAMILIES:
         return _affine(_FAMILIES[family.name](*values.values()), loc)
-    scale, shapes = values.pop("scale", 1.0), tuple(values.values())
+    scale = values.pop("scale", 1.0)
+    shapes = tuple(values.values())
     if is_traced(shapes):
         raise TypeError(
             f"{name} is {title} with a shape that depends on params. Only its loc and scale may: "

@@ -39,12 +39,14 @@ class TabulatedCounts(dist.Distribution):
 
     def __init__(self, law: HostLaw) -> None:
         median = _median(law)
-        (low, below), (high, above) = _side(law, median, -1), _side(law, median - 1, 1)
+        low, below = _side(law, median, -1)
+        high, above = _side(law, median - 1, 1)
         masses = np.concatenate([below[::-1], above])
         if not abs(masses.sum() - 1) < TUNING.refused:
             law.refuse(f"its masses on the whole numbers up to 2⁵² add up to {masses.sum():.7g}")
         edges = np.concatenate([low[::-1], [median], high + 1])
-        self.histogram, self.law = Empirical.histogram(edges, masses), law
+        self.histogram = Empirical.histogram(edges, masses)
+        self.law = law
         super().__init__(validate_args=False)
 
     @property
@@ -79,7 +81,8 @@ def _side(law: HostLaw, start: float, sign: int) -> tuple[Floats, Floats]:
         places = last - (width - 1) * np.array([[0.5], [0.0], [1.0]])[: 3 if width > 1 else 1]
         middle, *sides = np.exp(law.log_density(start + sign * places))
         found = width * (middle + sum((x - middle) * (width + 1) / (width - 1) / 6 for x in sides))
-        ends, masses = np.append(ends, last), np.append(masses, found.clip(0))
+        ends = np.append(ends, last)
+        masses = np.append(masses, found.clip(0))
         if found.sum() < TUNING.least_mass:
             break
     return start + sign * ends[1:], masses

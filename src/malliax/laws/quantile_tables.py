@@ -106,7 +106,7 @@ def tabulated_quantile(law: Law, tails: Array) -> jax.Array:
 
 
 def tabulated_coordinate(law: Law, tails: Array) -> jax.Array:
-    """Return a continuous law's quantiles on its `_ContinuousTable`, where they cannot underflow."""
+    """Return a continuous law's quantiles as coordinates z, which cannot underflow."""
     return _ContinuousTable(law).coordinates_at(log_odds(tails))
 
 
@@ -153,7 +153,8 @@ def _mass_table(law: Law) -> list[Array]:
     Cells widen away from the mean and from each end, where a pole may lie. A cell's mass is the
     sum of the parabola through the masses at its edges and its middle, as in Simpson's rule.
     """
-    bounds, outward = support(law), _for_each_law(np.cumsum(np.append(0.0, _WIDTHS)), law)
+    bounds = support(law)
+    outward = _for_each_law(np.cumsum(np.append(0.0, _WIDTHS)), law)
     try:
         mean = jnp.nan_to_num(law.mean, nan=0.0, posinf=0.0)
     except NotImplementedError:
@@ -173,7 +174,8 @@ def _mass_table(law: Law) -> list[Array]:
     half = jnp.floor(width / 2)
     points = jnp.minimum(jnp.concatenate([edges, edges[:-1] + half]), bounds.upper)
     heights = jnp.nan_to_num(jnp.exp(component_log_prob(law, points)))
-    first, rise = heights[: len(width)], jnp.diff(heights[: len(edges)], axis=0)
+    first = heights[: len(width)]
+    rise = jnp.diff(heights[: len(edges)], axis=0)
     bulge = heights[len(edges) :] - first - rise * half / jnp.maximum(width, 1)
     bulge *= width * (width**2 - 1) / (6 * jnp.maximum(half * (width - half), 1))
     masses = jnp.maximum(width * first + rise * jnp.maximum(width - 1, 0) / 2 + bulge, 0.0)
@@ -183,7 +185,8 @@ def _mass_table(law: Law) -> list[Array]:
 def _read_masses(edges: Array, masses: Array, tilts: Array, tail: Array) -> jax.Array:
     """Across a cell the mass runs linearly from 1 − tilt to 1 + tilt times its mean."""
     cell, share = pick_cell(masses, tail)
-    width, start = edges[cell + 1] - edges[cell], 1 - tilts[cell]
+    width = edges[cell + 1] - edges[cell]
+    start = 1 - tilts[cell]
     place = 2 * share / (start + jnp.sqrt(jnp.abs(start**2 + 4 * tilts[cell] * share)) + 1e-300)
     return (jnp.clip(jnp.floor(place * width), 0, width - 1) + edges[cell]).astype(int)
 
@@ -196,14 +199,19 @@ class _ContinuousTable:
     """
 
     def __init__(self, law: Law) -> None:
-        self._law, bounds = law, support(law)
+        self._law = law
+        bounds = support(law)
         self._origin, self._unit = location_scale(law)
-        self._below, self._above = jnp.isfinite(bounds.lower), jnp.isfinite(bounds.upper)
-        self._lower, self._upper = bounds.lower, bounds.upper
+        self._below = jnp.isfinite(bounds.lower)
+        self._above = jnp.isfinite(bounds.upper)
+        self._lower = bounds.lower
+        self._upper = bounds.upper
 
     def point(self, z: Array) -> jax.Array:
         """Return the point at z, which like a sampler's own draw never lies on an end."""
-        below, above, floats = self._below, self._above, np.finfo(float)
+        below = self._below
+        above = self._above
+        floats = np.finfo(float)
         rising = jnp.exp(jnp.clip(z, -700, 700))
         free = jnp.where(below, rising, jnp.where(above, -1 / rising, (rising - 1 / rising) / 2))
         x = self._origin + self._unit * jnp.where(below & above, 1 / (1 + 1 / rising), free)

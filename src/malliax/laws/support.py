@@ -44,7 +44,8 @@ class Support(NamedTuple):
 
 def support(law: Law) -> Support:
     """Return the support, with fields of the law's shape. The bounds may be traced."""
-    base, shape = unwrapped(law), law.shape()
+    base = unwrapped(law)
+    shape = law.shape()
 
     def bound(x: ArrayLike) -> Array:
         return array_module(x).broadcast_to(array_module(x).asarray(x, float), shape)

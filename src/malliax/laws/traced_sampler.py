@@ -43,7 +43,8 @@ def traced_sampler(law: Law) -> tuple[int, Callable[[jax.Array], jax.Array]]:
         def supply(key: _Variable, drawn: Value) -> jax.Array:
             if key.origin in sizes:
                 raise NotImplementedError
-            first, size = sum(sizes.values()), sizes.setdefault(key.origin, drawn.size)
+            first = sum(sizes.values())
+            size = sizes.setdefault(key.origin, drawn.size)
             return (jnp.zeros(size) if tails is None else tails[first:][:size]).reshape(drawn.shape)
 
         return jnp.asarray(_run(program, [_Variable(None, origin="key")], supply)[0].data)
@@ -65,7 +66,8 @@ def _run(
         return known.get(value) or _Variable(value.literal, origin=repr(value.literal))
 
     for operation in program.operations:
-        given, results = [*map(read, operation.inputs)], operation.outputs
+        given = [*map(read, operation.inputs)]
+        results = operation.outputs
         data = [x.data for x in given if x.data is not None]
         if len(data) == len(given):
             outputs = [_Variable(x, any(y.is_random for y in given)) for x in operation(*data)]

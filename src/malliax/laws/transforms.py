@@ -29,7 +29,8 @@ class InverseBoxCox(Transform):
         """`function`(c x) / c, by its series u + `second` u² + `third` u³ where that cancels."""
         u = self.c * jnp.where((self.c == 0) & jnp.isinf(x), 0.0, x)
         near = jnp.abs(u) < 1e-5
-        small, c = jnp.where(near, u, 0.0), jnp.where(near, 1.0, self.c)
+        small = jnp.where(near, u, 0.0)
+        c = jnp.where(near, 1.0, self.c)
         return jnp.where(near, x * (1 + small * (second + third * small)), function(u) / c)
 
     def __call__(self, x: Any) -> jax.Array:

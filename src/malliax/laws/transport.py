@@ -76,7 +76,8 @@ def location_scale(law: Law) -> tuple[jax.Array, jax.Array]:
         origin, unit, _ = _FAMILIES[type(base)](base)
     else:
         bounds = support(law)
-        mean, spread = _moment(law, "mean"), jnp.sqrt(_moment(law, "variance"))
+        mean = _moment(law, "mean")
+        spread = jnp.sqrt(_moment(law, "variance"))
         below, above = jnp.isfinite(bounds.lower), jnp.isfinite(bounds.upper)
         origin = jnp.where(
             below, bounds.lower, jnp.where(above, bounds.upper, _finite_or(mean, 0.0))
@@ -86,10 +87,8 @@ def location_scale(law: Law) -> tuple[jax.Array, jax.Array]:
             jnp.where(above, bounds.upper, mean) - bounds.lower,
             jnp.where(above, bounds.upper - mean, spread),
         )
-        origin, unit = (
-            jnp.where(bounds.free, origin, 0.0),
-            jnp.where(bounds.free, _finite_or(unit, 1.0), 1.0),
-        )
+        origin = jnp.where(bounds.free, origin, 0.0)
+        unit = jnp.where(bounds.free, _finite_or(unit, 1.0), 1.0)
     return jnp.broadcast_to(origin, law.shape()) * 1.0, jnp.broadcast_to(unit, law.shape()) * 1.0
 
 

@@ -64,7 +64,9 @@ class Truncated(dist.Distribution):
     pytree_data_fields = ("base_dist", "low", "high")
 
     def __init__(self, base_dist: Any, low: Any, high: Any) -> None:
-        self.base_dist, self.low, self.high = base_dist, low, high
+        self.base_dist = base_dist
+        self.low = low
+        self.high = high
         shape = np.broadcast_shapes(base_dist.batch_shape, np.shape(low), np.shape(high))
         super().__init__(shape, validate_args=False)
 
@@ -84,7 +86,8 @@ class Truncated(dist.Distribution):
         return [(way, (jnp.asarray(x) - base.loc) / base.scale) for way, x in ends if x is not None]
 
     def _kept(self) -> _Kept:
-        log_cdf, ((way, first), *others) = _BASES[type(self.base_dist)].log_cdf, self._ends()
+        log_cdf = _BASES[type(self.base_dist)].log_cdf
+        (way, first), *others = self._ends()
         if not others:
             return _Kept(-way, log_cdf(-way * first), -np.inf)
         ends = jnp.stack(jnp.broadcast_arrays(first, others[0][1]))
@@ -94,8 +97,10 @@ class Truncated(dist.Distribution):
 
     def quantile(self, tail: Array) -> jax.Array:
         """Return the quantile that a signed tail stands for, as in `quantiles`."""
-        base, kept = self.base_dist, self._kept()
-        tail, width = kept.sign * tail, -jnp.expm1(kept.log_cut)
+        base = self.base_dist
+        kept = self._kept()
+        tail = kept.sign * tail
+        width = -jnp.expm1(kept.log_cut)
         share = jnp.exp(kept.log_cut) - tail * width
         logs = kept.log_below + jnp.where(tail > 0, jnp.log1p(-tail * width), jnp.log(abs(share)))
         is_lower = logs < _LOG_HALF
@@ -127,10 +132,13 @@ class Truncated(dist.Distribution):
         """The mean and the mean square in standard units, of a normal base."""
         if not isinstance(self.base_dist, dist.Normal):
             raise NotImplementedError
-        log_mass, first, second = self._log_mass(), jnp.zeros(()), jnp.ones(())
+        log_mass = self._log_mass()
+        first = jnp.zeros(())
+        second = jnp.ones(())
         for way, z in self._ends():
             density = way * jnp.exp(-z * z / 2 - log_mass) / np.sqrt(2 * np.pi)
-            first, second = first + density, second + z * density
+            first = first + density
+            second = second + z * density
         return first, second
 
     @property

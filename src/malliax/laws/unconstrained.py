@@ -78,7 +78,8 @@ class Unconstrained:
     """The coordinates of a law whose components have these `kinds`."""
 
     def __init__(self, law: Law, kinds: tuple[SupportKind, ...]) -> None:
-        bounds, self._kinds = support(law), np.reshape(kinds, law.shape())
+        bounds = support(law)
+        self._kinds = np.reshape(kinds, law.shape())
         self._lower = jnp.where(
             np.isin(self._kinds, (SupportKind.ABOVE, SupportKind.BETWEEN)), bounds.lower, 0.0
         )
@@ -102,7 +103,9 @@ class Unconstrained:
 
     def shifted(self, x: Array, shift: Array) -> tuple[Array, Array]:
         """The point whose coordinate is larger by `shift`, and the log of the factor on dx/dz."""
-        above, below, factor = x - self._lower, self._upper - x, jnp.exp(shift)
+        above = x - self._lower
+        below = self._upper - x
+        factor = jnp.exp(shift)
         total = above * factor + below
         between = self._lower + (above + below) * above * factor / total
         point = self._by_kind(

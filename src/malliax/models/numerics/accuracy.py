@@ -39,7 +39,8 @@ def refine(
     Agreement shows the accuracy only if the first size already sees every feature, which the
     caller must ensure. `cause` says why they might not agree, perhaps from their last differences.
     """
-    previous, changes = None, np.array(np.inf)
+    previous = None
+    changes = np.array(np.inf)
     for size in sizes:
         current = np.asarray(compute(size))
         if previous is not None:

@@ -82,7 +82,8 @@ def _draws(law: Law, seed: jax.Array) -> Array:
 @in_float64
 def draws(law: Law, count: int = TUNING.chunk, seed: int = 0) -> Floats:
     """Return `count` random draws, which are the same at every call."""
-    law, chunks = widened(law), -(-count // TUNING.chunk)
+    law = widened(law)
+    chunks = -(-count // TUNING.chunk)
     return np.concatenate([_draws(law, seed * chunks + k) for k in range(chunks)])[:count]
 
 
@@ -111,7 +112,8 @@ def components(law: Law) -> list[ScalarLaw] | None:
     """Return the law of each component, or None if they depend on each other."""
     if not has_independent_components(law):
         return None
-    base, shape = unwrapped(widened(law)), law.shape()
+    base = unwrapped(widened(law))
+    shape = law.shape()
     if isinstance(base, Joint):
         return [x for component in base.components for x in components(component) or ()]
     if base.shape() == ():
@@ -156,7 +158,8 @@ def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
         parts = [ScalarLaw.constant(0.0), _scalar(law.base_dist, index)]
         return ScalarLaw.mixture(parts, np.array([entry(law.gate), 1 - entry(law.gate)]))
     if isinstance(law, dist.TransformedDistribution) and support(law).atomic.all():
-        base, image = _scalar(law.base_dist, index), partial(at_index, _mapped)
+        base = _scalar(law.base_dist, index)
+        image = partial(at_index, _mapped)
         return replace(
             ScalarLaw.from_atoms(image(base.atoms), base.masses),
             untruncated=base.untruncated and (lambda g: base.mean_of(lambda n: g(image(n)))),
@@ -166,7 +169,8 @@ def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
     log_density: LogFunction = partial(at_index, _log_densities)
     log_density, lower, upper = _untabulated(law) or (log_density, lower, upper)
     found = build(log_density, lower, upper, draws(law).T[index[::-1]])
-    name, missing = type(law).__name__, 1 - found.mass
+    name = type(law).__name__
+    missing = 1 - found.mass
     if abs(missing) > TUNING.refused:
         raise ValueError(
             f"The law {name} has a density whose integral is {found.mass:.4g}, or spreads over too "
@@ -199,7 +203,9 @@ def _untabulated(law: Law) -> tuple[LogFunction, float, float] | None:
 
 def _from_masses(log_mass: LogFunction, lower: float, upper: float, typical: Floats) -> ScalarLaw:
     """List the whole numbers from the range of the `typical` draws outward, until none is left."""
-    least, most, centre = typical.min(), typical.max(), np.floor(np.median(typical))
+    least = typical.min()
+    most = typical.max()
+    centre = np.floor(np.median(typical))
     reach = 8.0 * (most - least + 8)
     while True:
         first = max(lower, least - min(reach, TUNING.most_atoms))

@@ -74,7 +74,8 @@ class LevyMeasure:
         """Chernoff's upper bound on the sum, and a size that almost no jump reaches."""
         beyond = np.diff(self.limited(self._caps, 1)) / np.diff(self._caps)
         reach = self._caps[1:][np.argmax(np.append(beyond[:-1] < 1e-9, True))]
-        tails, s = self.tails(reach / 4096, 4096), np.geomspace(1e-9, 0.1, 200)
+        tails = self.tails(reach / 4096, 4096)
+        s = np.geomspace(1e-9, 0.1, 200)
         logs = np.expm1(s) * (np.exp(np.outer(s, np.arange(4096))) @ np.maximum(tails, 0.0))
         return float(np.min((logs + TUNING.log_outside) / s) * reach / 4096), reach
 
@@ -86,8 +87,10 @@ class LevyMeasure:
         Jumps near the multiples of one size leave such a part, however many they are. It shows as a
         peak of the characteristic function away from 0.
         """
-        step, k = self.typical / 512, np.arange(1 << 15)
-        tails, angles = self.tails(step, len(k)), 2 * np.pi * fft.rfftfreq(1 << 19)[: 1 << 15]
+        step = self.typical / 512
+        k = np.arange(1 << 15)
+        tails = self.tails(step, len(k))
+        angles = 2 * np.pi * fft.rfftfreq(1 << 19)[: 1 << 15]
         added = tails @ (2 * k + 1) - self.limited(step * len(k), 2) / step**2
         logs = (np.expm1(-1j * angles) * fft.rfft(tails, 1 << 19)[: len(angles)]).real
         logs += added * (1 - np.cos(angles))
@@ -101,10 +104,12 @@ class LevyMeasure:
 
         If `corrected`, the second and third cumulants that rounding adds are subtracted.
         """
-        tails, k = self.tails(step, circle.length), np.arange(circle.length, dtype=float)
+        tails = self.tails(step, circle.length)
+        k = np.arange(circle.length, dtype=float)
         found = circle.exponent(tails, sign)
         if corrected and step < 1e90 * self.typical:
-            cap, curve = step * circle.length, 4 * np.sinh(circle.log_z / 2) ** 2
+            cap = step * circle.length
+            curve = 4 * np.sinh(circle.log_z / 2) ** 2
             second = tails @ (2 * k + 1) - self.limited(cap, 2) / step**2
             third = tails @ (3 * k * (k + 1) + 1) - self.limited(cap, 3) / step**3
             # Large jumps bring more rounding error into these two than there is to correct.
@@ -127,7 +132,8 @@ def sum_of_jumps(
     lowest, shortest = up.lower_bound if up else (0.0, 0.0)
     if down:
         most, reach = down.upper_bound
-        lowest, shortest = lowest - most, shortest + reach + most - down.lower_bound[0]
+        lowest = lowest - most
+        shortest = shortest + reach + most - down.lower_bound[0]
     numerous = [jumps for jumps, _ in sides if jumps.lower_bound[0] > 0]
 
     def probabilities(step: float, first: int, length: int) -> Floats:
@@ -177,7 +183,8 @@ def compound_cdf(
             check_accuracy(
                 _WHAT, count * side.mean_left_out / side.breaks[-1], tolerance, _TOO_LONG
             )
-    up, down = LevyMeasure.of(law, count), LevyMeasure.of(law.scaled(-1.0), count)
+    up = LevyMeasure.of(law, count)
+    down = LevyMeasure.of(law.scaled(-1.0), count)
     moving = law.mass - law.masses[law.atoms == 0].sum()
     return sum_of_jumps(up, down, np.exp(-count * moving), law.span).cdf(u, tolerance)
 

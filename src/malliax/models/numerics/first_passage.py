@@ -53,7 +53,8 @@ def _refined(what: str, compute: Callable[[int], Floats | float], sizes: list[in
 def _convolutions(masses: Floats, mean: float) -> Iterator[tuple[int, Floats]]:
     """(n, the n-fold convolution cut to the same length), while Poisson(mean) can reach n − 1."""
     size = fft.next_fast_len(2 * len(masses), True)
-    transform, power = fft.rfft(masses, size), np.eye(1, len(masses))[0]
+    transform = fft.rfft(masses, size)
+    power = np.eye(1, len(masses))[0]
     for n in range(int(stats.poisson.isf(1e-15, mean)) + 3):
         yield n, power
         power = fft.irfft(fft.rfft(power, size) * transform, size)[: len(masses)]
@@ -72,7 +73,9 @@ def _passage_on_lattice(
     meetings = np.flatnonzero(values[: last + 1] > level + 1e-9 * step)
     times = np.minimum((values[meetings] - level) / drift, horizon)
     room = np.maximum(drift * (horizon - times), 1e-9 * step)
-    ends_below, meets, stays = 0.0, np.zeros(len(times)), np.zeros(len(times))
+    ends_below = 0.0
+    meets = np.zeros(len(times))
+    stays = np.zeros(len(times))
     for n, masses in _convolutions(jumps.on_lattice(step, last), rate * horizon):
         ends_below += stats.poisson.pmf(n, rate * horizon) * masses.sum()
         meets += stats.poisson.pmf(n, rate * times) * masses[meetings]
@@ -90,7 +93,8 @@ def _busy_periods_on_lattice(
     service: ScalarLaw, rate: float, step: float, _: int, length: int
 ) -> Floats:
     """By Takács, n services that sum to u are a busy period with probability P(N_u = n − 1) / n."""
-    means, total = rate * step * np.arange(length), np.zeros(length)
+    means = rate * step * np.arange(length)
+    total = np.zeros(length)
     for n, masses in _convolutions(service.on_lattice(step, length - 1), means[-1]):
         total += masses * stats.poisson.pmf(n - 1, means) / n if n else 0.0
     return total
@@ -102,7 +106,8 @@ class _LaplaceExponent:
     def __init__(self, jumps: ScalarLaw, rate: float, arguments: Complexes) -> None:
         nodes, weights = jumps.rule(arguments)
         kept = weights * np.maximum(nodes / jumps.typical, 1.0) > 1e-19
-        self._nodes, self._rates = nodes[kept], rate * weights[kept]
+        self._nodes = nodes[kept]
+        self._rates = rate * weights[kept]
 
     def parts(self, s: Complexes) -> tuple[Complexes, Complexes]:
         """s − κ(s), and κ′(s)."""
@@ -192,7 +197,8 @@ def passage_probability(
         return 0.0
     if horizon == np.inf:
         return float(waiting_tail(jumps.scaled(1 / drift), rate, np.array(level / drift)))
-    top, count = level + drift * horizon, rate * horizon * float(jumps.tail(0.0))
+    top = level + drift * horizon
+    count = rate * horizon * float(jumps.tail(0.0))
     on_lattice = partial(_passage_on_lattice, jumps, rate, drift, level, horizon)
     span = jumps.span(2 * top)
     if span and (rate * horizon + 30) * top / span < TUNING.most_work / 8:
@@ -244,9 +250,11 @@ def _busy_by_transform(service: ScalarLaw, rate: float, t: float) -> Floats:
 def busy_period_cdf(service: ScalarLaw, rate: float, t: Floats) -> Floats:
     """P(B ≤ t), which stays below 1 for an unstable queue."""
     moving = float(service.tail(0.0))
-    found, pending = np.zeros(t.shape), np.ones(t.shape, bool)
+    found = np.zeros(t.shape)
+    pending = np.ones(t.shape, bool)
     for index in map(tuple, np.argwhere((rate * moving * t > TUNING.few_jumps) & np.isfinite(t))):
-        time, span = float(t[index]), service.span(2 * float(t[index]))
+        time = float(t[index])
+        span = service.span(2 * float(t[index]))
         work = rate * time * time / (span or service.typical / 64)
         if span and work < TUNING.most_work / 8:
             continue

@@ -41,7 +41,8 @@ _UNRESOLVED = "the law has detail far finer than its whole range, as a very heav
 
 def common_span(values: Floats) -> float | None:
     """The largest step of which all values are multiples, if there are not too many of them."""
-    sizes, parts = np.unique(np.abs(values[values != 0])), 1
+    sizes = np.unique(np.abs(values[values != 0]))
+    parts = 1
     if not len(sizes):
         return None
     while parts * sizes[-1] < 1e8 * sizes[0]:
@@ -60,7 +61,8 @@ class Circle:
     """Points z just inside the unit circle, from which `length` coefficients can be recovered."""
 
     def __init__(self, length: int) -> None:
-        self.length, self._size = length, fft.next_fast_len(4 * length, True)
+        self.length = length
+        self._size = fft.next_fast_len(4 * length, True)
         self._damping = np.exp(-TUNING.damping * np.arange(length) / length)
         self.log_z = -TUNING.damping / length - 2j * np.pi * fft.rfftfreq(self._size)
 
@@ -155,7 +157,8 @@ class LatticeLaw:
             first, masses = self._masses(step, reach)
             if has_zero := 0 <= -first < len(masses):
                 masses[-first] -= self.atom
-            knots, cumulative = np.arange(len(masses)) + 0.5, np.cumsum(masses)
+            knots = np.arange(len(masses)) + 0.5
+            cumulative = np.cumsum(masses)
             # Rounding smears an atom evenly about its place, where every size agrees on half of it.
             # The rise across u, times the size, settles only if there is none.
             at, left, right = (

@@ -74,7 +74,8 @@ def _of_independent(parts: list[ScalarLaw]) -> ScalarLaw:
         )
 
     atoms = np.unique(np.concatenate([part.atoms for part in parts]))
-    masses, before = np.zeros(len(atoms)), np.nextafter(atoms, -np.inf)
+    masses = np.zeros(len(atoms))
+    before = np.nextafter(atoms, -np.inf)
     # Summed by the first component that is largest, so that no tiny mass is lost to cancellation.
     for k, part in enumerate(parts):
         others = below(before, parts[:k]) * below(atoms, parts[k + 1 :])
@@ -102,7 +103,8 @@ def _of_atoms(parts: list[ScalarLaw], mixing: Floats) -> ScalarLaw | None:
 
 
 def _of_density(law: Law) -> ScalarLaw:
-    size, (lower, upper) = law.shape()[0], bounds(law)
+    size = law.shape()[0]
+    lower, upper = bounds(law)
     typical = draws(law).max(axis=1)
 
     @np.errstate(divide="ignore")
@@ -136,7 +138,9 @@ def _of_density(law: Law) -> ScalarLaw:
 @in_float64
 def _of_sample(law: Law, parts: list[ScalarLaw] | None, mixing: Floats | None) -> ScalarLaw:
     """From Sobol points if the components are independent, and else from random ones."""
-    uniforms, maxima, reached = parts and accurate_uniforms(law), [], []
+    uniforms = parts and accurate_uniforms(law)
+    maxima = []
+    reached = []
     for seed in range(4):
         if uniforms:
             sobol = qmc.Sobol(uniforms, seed=seed, bits=52).random(TUNING.points)

@@ -74,13 +74,16 @@ class Piecewise:
         edges = np.unique(edges)
         left, right = edges[:-1], edges[1:]
         starts: list[Floats] = []
-        kept, settled, missed = [], 0.0, 0.0
+        kept = []
+        settled = 0.0
+        missed = 0.0
         while len(left):
             half = (right - left)[:, None] / 2
             points = left[:, None] + half * (1 + np.append(_NODES, _PROBES))
             found = np.asarray(function(points.ravel()))
             flat = found.reshape(*points.shape, -1)
-            values, probes = flat[:, :_ORDER], np.nan_to_num(flat[:, _ORDER:], posinf=0.0)
+            values = flat[:, :_ORDER]
+            probes = np.nan_to_num(flat[:, _ORDER:], posinf=0.0)
             sizes = half * (_WEIGHTS @ np.abs(values))
             errors = np.abs(_TO_SERIES[-2:] @ values).sum(axis=1)
             errors += (1 + _NODES[0]) * np.abs(_AT_PROBES @ values - probes).sum(axis=1)
@@ -89,9 +92,11 @@ class Piecewise:
             split &= sum(map(len, starts)) + 2 * len(left) < TUNING.most_panels
             starts.append(left[~split])
             kept.append(values[~split].reshape(-1, _ORDER, *found.shape[1:]))
-            settled, missed = settled + sizes[~split].sum(axis=0), missed + errors[~split].sum()
+            settled = settled + sizes[~split].sum(axis=0)
+            missed = missed + errors[~split].sum()
             middle = (left + half[:, 0])[split]
-            left, right = np.append(left[split], middle), np.append(middle, right[split])
+            left = np.append(left[split], middle)
+            right = np.append(middle, right[split])
         cause = "its integrand is too rough or too singular"
         check_accuracy("A quadrature", missed, QUADRATURE_ACCURACY, cause)
         order = np.argsort(lefts := np.concatenate(starts))
@@ -119,10 +124,12 @@ class Piecewise:
         """
         flat = np.asarray(x, float).ravel()
         place = np.searchsorted(self.edges, flat, "right") - (flat == self.edges[-1])
-        found, inside = offsets[place], np.flatnonzero((place > 0) & (place < len(self.edges)))
+        found = offsets[place]
+        inside = np.flatnonzero((place > 0) & (place < len(self.edges)))
         for start in range(0, len(inside) * series.any(), TUNING.points_at_once):
             rows = inside[start : start + TUNING.points_at_once]
-            left, right = self.edges[place[rows] - 1], self.edges[place[rows]]
+            left = self.edges[place[rows] - 1]
+            right = self.edges[place[rows]]
             local = 2 * (flat[rows] - left) / (right - left) - 1
             found[rows] += legendre.legval(local, series[:, place[rows] - 1], tensor=False)
         return found.reshape(np.shape(x))

@@ -93,7 +93,8 @@ class ScalarLaw:
 
         shares = np.abs(fitted.panel_integrals)
         kept = np.flatnonzero((shares >= TUNING.least_share * shares.sum(axis=0)).any(axis=1))
-        first, stop = kept[0], kept[-1] + 1
+        first = kept[0]
+        stop = kept[-1] + 1
         density = Piecewise(fitted.edges[first : stop + 1], fitted.values[first:stop, :, 0])
         return cls(density=density, untruncated=lambda log_g: side(log_g, 1) + side(log_g, -1))
 
@@ -119,7 +120,8 @@ class ScalarLaw:
     def scaled(self, factor: float) -> "ScalarLaw":
         """The law of the variable times a factor that is not 0."""
         order = slice(None, None, 1 if factor > 0 else -1)
-        edges, values = self.density.edges[order], self.density.values[order, order]
+        edges = self.density.edges[order]
+        values = self.density.values[order, order]
         return ScalarLaw(
             self.atoms[order] * factor,
             self.masses[order],
@@ -131,7 +133,8 @@ class ScalarLaw:
     @property
     def positive_part(self) -> "ScalarLaw":
         """Without its mass at and below 0."""
-        edges, kept = self.density.edges, self.atoms > 0
+        edges = self.density.edges
+        kept = self.atoms > 0
         first = np.searchsorted(edges, 0.0)
         density = Piecewise(edges[first:], self.density.values[first:])
         return ScalarLaw(
@@ -181,7 +184,8 @@ class ScalarLaw:
                 return np.nan_to_num(values, neginf=0.0)
 
             terms = self.masses * weight(self.atoms)
-            below, above = np.cumsum(terms), np.cumsum(terms[::-1])[::-1]
+            below = np.cumsum(terms)
+            above = np.cumsum(terms[::-1])[::-1]
             return np.append(0.0, below), np.append(above, 0.0), self.density.times(weight)
 
         return partials
@@ -248,7 +252,8 @@ class ScalarLaw:
         """About the median size of the values that are not 0."""
         edges = self.density.edges
         sizes = np.abs(np.append(self.atoms, (edges[1:] + edges[:-1]) / 2))
-        masses, order = np.append(self.masses, self.density.panel_integrals), np.argsort(sizes)
+        masses = np.append(self.masses, self.density.panel_integrals)
+        order = np.argsort(sizes)
         cumulative = np.cumsum((masses * (sizes > 0))[order])
         return float(sizes[order[np.searchsorted(cumulative, cumulative[-1] / 2)]]) or 1.0
 
@@ -289,7 +294,8 @@ class ScalarLaw:
         Beyond the truncation each is continued as the power of x that it has shortly before it.
         That is exact for a function that has become linear, and is warned of if it matters else.
         """
-        total, top = self.expect(function, breaks), self.breaks[-1]
+        total = self.expect(function, breaks)
+        top = self.breaks[-1]
         if top <= self.typical:
             return total
         inner, outer = points = top * (self.typical / top) ** np.array([0.2, 0.1])
@@ -307,7 +313,8 @@ class ScalarLaw:
         if self.has_density:
             edges = self.density.edges
             x, sizes = gauss_rule(np.union1d(edges, oscillation_edges(s, edges[0], edges[-1])))
-            nodes, weights = np.append(nodes, x), np.append(weights, sizes * self.density(x))
+            nodes = np.append(nodes, x)
+            weights = np.append(weights, sizes * self.density(x))
         if max(len(self.atoms), len(self.density.edges)) > TUNING.most_breaks:
             nodes, weights = _condensed(nodes, weights)
         return nodes, weights / weights.sum()

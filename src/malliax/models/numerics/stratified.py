@@ -110,7 +110,8 @@ def _by_mass(law: ScalarLaw, breaks: Floats) -> Stratified:
     stratified. A point is spread evenly over its gap, and weighted by the density there.
     """
     edges = np.unique([*law.atoms, *law.breaks, *np.clip(breaks, law.breaks[0], law.breaks[-1])])
-    knots, above = np.repeat(edges, 2), np.repeat(law.tail(edges), 2)
+    knots = np.repeat(edges, 2)
+    above = np.repeat(law.tail(edges), 2)
     above[2 * np.searchsorted(edges, law.atoms)] += law.masses
     below = np.maximum.accumulate(1 - above / above[0])
     strata = probability_strata(*np.clip(1 - law.tail(breaks), 0, 1))

@@ -129,10 +129,13 @@ def tail_sum(log_mass: LogFunction, log_g: LogFunction, first: float, last: floa
 
     `first` should be near the law's centre, and `last` may be infinite.
     """
-    direction, room = np.sign(last - first), abs(last - first)
+    direction = np.sign(last - first)
+    room = abs(last - first)
     distances = np.minimum(2.0 ** np.arange(TUNING.most_terms.bit_length()), room)
     log_law, logs = (f(first + direction * distances) for f in (log_mass, log_g))
-    end, rest, error = room, 0.0, 0.0
+    end = room
+    rest = 0.0
+    error = 0.0
     if room > TUNING.most_terms:
         end, rest, error = _far_end(distances, log_law, logs)
     if rest == np.inf:
