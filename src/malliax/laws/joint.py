@@ -61,17 +61,19 @@ class Joint(dist.Distribution):
         pairs = zip(self.components, jax.random.split(key, len(self.components)), strict=True)
         return self.join(law.sample(k, sample_shape) for law, k in pairs).astype(float)
 
-    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> jax.Array:
-        """Return the sum of the components' log densities, in which a constant counts as 0."""
-        draws = jnp.asarray(value)
+    def component_log_prob(self, value: Array) -> jax.Array:
+        """Return the log density of each component. That of a constant counts as 0."""
 
         def one(law: Law, x: Array) -> jax.Array:
             if isinstance(law, dist.Delta):
-                return jnp.zeros(draws.shape[:-1])
+                return jnp.zeros(value.shape[:-1])
             logs = jnp.asarray(law.log_prob(x.astype(int) if law.is_discrete else x))
             return logs.sum(axis=-1) if law.batch_shape else logs
 
-        return jnp.stack([one(*pair) for pair in self.split(draws)], axis=-1).sum(axis=-1)
+        return jnp.stack([one(*pair) for pair in self.split(value)], axis=-1)
+
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> jax.Array:
+        return self.component_log_prob(jnp.asarray(value)).sum(axis=-1)
 
     @property
     def mean(self) -> jax.Array:
