@@ -1,4 +1,9 @@
-"""Which of the uniform numbers behind a law choose among a few values, and with what chances."""
+"""The uniform numbers behind a law that choose among a few values.
+
+Inverse transform sampling spends one uniform number on a Bernoulli variable, a category or the
+component of a mixture. Importance sampling asks here which numbers those are, and with what
+probabilities they choose, so that it can reweight each value by itself.
+"""
 
 import math
 
@@ -10,14 +15,16 @@ from malliax.laws.composition import MIXTURES, is_inflated
 from malliax.laws.joint import Joint
 from malliax.laws.quantiles import uniforms_in
 
-# A longer list of values would be slow to make, and too long for any use that it has.
+#: A longer list of values would be slow to make, and too long to reweight value by value.
 _MOST_VALUES = 256
 
 
 def choice_chances(law: Law) -> list[Floats | None]:
-    """For each number that `from_tails` takes, the chances of its values in order, or None.
+    """Return one entry for each uniform number that `from_tails` takes for the law.
 
-    The law's parameters must be concrete.
+    An entry holds the probabilities of the values that the number chooses among, in ascending order
+    of the values. It is None if the number makes no such choice. The law's parameters must be
+    concrete.
     """
     size = uniforms_in(law) or 0
     found = _chances(law) if size else []
@@ -25,6 +32,7 @@ def choice_chances(law: Law) -> list[Floats | None]:
 
 
 def _chances(law: Law) -> list[Floats | None]:
+    """Return the entries of `choice_chances`, or a list of the wrong length if none is known."""
     if isinstance(law, dist.Independent):
         return choice_chances(law.base_dist)
     if isinstance(law, dist.ExpandedDistribution):

@@ -1,9 +1,9 @@
-"""What a law is made of, and how far its declared support and density can be trusted.
+"""The structure of a law: its parts, the ranges of its parameters, and what can be trusted.
 
-NumPyro composes laws by wrapping, mixing and mapping others. Its support is wrong for some of those
-compositions, and a user's own class may declare anything, so the library takes a law apart itself.
-
-Whether a law's parameters, and those of the laws inside it, are in their ranges.
+NumPyro composes laws by wrapping, mixing and mapping others. The support that it declares is wrong
+for some of those compositions, and a user's own class may declare anything. So the other modules of
+this package take a law apart with the predicates here, and the checks before a run use
+`is_standard` to decide whether a law needs an audit.
 """
 
 from collections.abc import Iterator
@@ -24,6 +24,7 @@ from malliax.laws.nesting import with_fields, with_parts
 from malliax.laws.transforms import InverseBoxCox, QuantileMap
 
 MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
+# Maps that are monotone on the whole line. A power is monotone only for a positive argument.
 _MONOTONE = (
     transforms.AffineTransform,
     transforms.ExpTransform,
@@ -33,6 +34,7 @@ _MONOTONE = (
     InverseBoxCox,
     QuantileMap,
 )
+# Maps whose values are positive.
 _POSITIVE = (
     transforms.ExpTransform,
     transforms.PowerTransform,
@@ -44,7 +46,7 @@ _WITH_ATOMS = ("ZeroInflated", "Hurdle", "Censored")
 
 
 def widened(law: Law) -> Law:
-    """The law with 64-bit parameters: one built outside the library may hold narrower arrays."""
+    """Return the law with 64-bit parameters. A law built by the user may hold narrower ones."""
     return with_parts(law, _with_wide_fields)
 
 
@@ -69,14 +71,14 @@ def _with_wide_fields(law: Law) -> Law:
 
 
 def unwrapped(law: Law) -> Law:
-    """The law under any wrappers that only change its shape."""
+    """Return the law inside any `Independent` or `expand` wrappers, which only change shapes."""
     while isinstance(law, dist.Independent | dist.ExpandedDistribution):
         law = law.base_dist
     return law
 
 
 def parts(law: Law) -> Iterator[Law]:
-    """The law and every law inside it."""
+    """Yield the law and every law inside it, at any depth."""
     yield law
     for _, value in sorted(vars(law).items()):
         for inner in value if isinstance(value, list | tuple) else [value]:
@@ -85,33 +87,36 @@ def parts(law: Law) -> Iterator[Law]:
 
 
 def components_of(mixture: dist.MixtureSameFamily | dist.MixtureGeneral) -> list[Law]:
-    """A mixture's components; for one family, a single law with them on its last batch axis."""
+    """Return a mixture's components.
+
+    A `MixtureSameFamily` gives a single law, which has the components on its last batch axis.
+    """
     if isinstance(mixture, dist.MixtureSameFamily):
         return [mixture.component_distribution]
     return list(mixture.component_distributions)
 
 
 def _is_built_in(law: Law) -> bool:
-    """Whether its class is NumPyro's or the library's, and not a user's."""
+    """Whether the law's class is NumPyro's or this library's, and not a user's."""
     return type(law).__module__.startswith(("numpyro.", "malliax."))
 
 
 def has_extra_atoms(law: Law) -> bool:
-    """Whether its family puts a share of the mass on a point, beside what its base gives."""
+    """Whether the law's family adds a point mass to its base law, as censoring does."""
     return any(word in kind.__name__ for kind in type(law).__mro__ for word in _WITH_ATOMS)
 
 
 def is_inflated(law: Law) -> TypeGuard[dist.discrete.ZeroInflatedProbs]:
-    """Whether it is 0 with the probability `gate`, and otherwise a draw of its `base_dist`."""
+    """Whether the law is 0 with the probability `gate`, and else a draw of its `base_dist`."""
     # A hurdle law leaves out its base's own zeros, of which a continuous base has none.
     names = " ".join(kind.__name__ for kind in type(law).__mro__)
     return "ZeroInflated" in names or ("Hurdle" in names and not law.is_discrete)
 
 
 def is_mapped(law: Law) -> TypeGuard[dist.TransformedDistribution]:
-    """Whether it is the image of its `base_dist` under maps that are monotone in each component.
+    """Whether the law is the image of its `base_dist` under maps that are monotone componentwise.
 
-    A smooth `Empirical` counts, and has the same two attributes as a transformed law.
+    A smooth `Empirical` counts, since it has the `base_dist` and `transforms` of a transformed law.
     """
     if isinstance(law, Empirical):
         return law.smooth
@@ -132,7 +137,11 @@ def is_mapped(law: Law) -> TypeGuard[dist.TransformedDistribution]:
 
 
 def is_standard(law: Law) -> bool:
-    """Whether its support and density are known to be right, and the density to be smooth."""
+    """Whether the law's support and density are known to be right, and the density to be smooth.
+
+    That fails for a user's own class, a mixture, a masked or empirical law, a density with an added
+    atom, a rough table, and an image under maps that are not known to be monotone.
+    """
     return all(
         _is_built_in(part)
         and not isinstance(part, (*MIXTURES, dist.MaskedDistribution, Empirical))
@@ -148,7 +157,7 @@ def is_standard(law: Law) -> bool:
 
 
 def _is_named(law: Law) -> bool:
-    """Whether it is a family such as `LogNormal`, whose declared support can be trusted."""
+    """Whether a transformed law is a family such as `LogNormal`, whose support is declared."""
     return type(law) not in (dist.TransformedDistribution, dist.FoldedDistribution)
 
 
@@ -170,9 +179,10 @@ def _constrained(law: Law) -> Iterator[tuple[str, Array, constraints.Constraint]
 
 
 def requirements(law: Law) -> dict[str, Array]:
-    """Each requirement in words, and whether it is met.
+    """Return the requirements on the parameters of the law and its parts, and whether each is met.
 
-    NumPyro checks none that is traced or that ties two parameters together.
+    The keys are sentences for error messages, and the values may be traced. NumPyro itself checks
+    no parameter that is traced, and no requirement that ties two parameters together.
     """
     found: dict[str, Array] = {}
     for part in parts(law):
@@ -192,12 +202,16 @@ def requirements(law: Law) -> dict[str, Array]:
 
 
 def is_valid(law: Law) -> Array:
-    """Whether every one of the `requirements` is met. It may be traced."""
+    """Return whether the law meets all its `requirements`, as a scalar that may be traced."""
     return jnp.array(list(requirements(law).values()), bool).all()
 
 
 def probabilities(law: Law) -> Array:
-    """The law's own probabilities that can reach 0 within its range, and their complements."""
+    """Return the law's own parameters that can switch an outcome off by reaching 0, as a vector.
+
+    These are its probabilities and their complements, a Poisson rate, and traced empirical masses.
+    Laws inside the law are not searched.
+    """
     found: list[ArrayLike] = [jnp.zeros(0)]
     if isinstance(law, dist.Poisson):
         found.append(law.rate)

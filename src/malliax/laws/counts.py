@@ -1,8 +1,10 @@
-"""Poisson and binomial counts that are exact in float64, whatever their size.
+"""Samplers of Poisson and binomial counts that are exact in float64, whatever the mean.
 
-JAX's Poisson sampler computes in float32, and NumPyro's binomial one has a small error in its test
-of acceptance. Here a small mean is served by inversion, and a larger one by the transformed
-rejection of Hörmann (1993). Masses are written as deviances, which do not cancel at large counts.
+JAX's Poisson sampler computes in float32, and NumPyro's binomial one has a small error in its
+acceptance test. So `density.sample` replaces both, and the samplers built on them, with those here.
+A small mean is served by inversion with a sequential search, and a larger one by the transformed
+rejection of Hörmann (1993). Log masses are written as deviances, which do not cancel at large
+counts.
 """
 
 import math
@@ -18,29 +20,32 @@ from malliax._core.arguments import is_traced
 from malliax._core.types import Array, Law, Numeric
 from malliax.laws.nesting import with_fields
 
-# The envelopes hold from this mean on.
+#: The envelopes hold from this mean on.
 _LEAST_MEAN = 10.0
-# A smaller mean gives a count beyond this with a chance far below the spacing of uniform numbers.
+#: A smaller mean gives a count beyond this with a chance far below the spacing of uniform numbers.
 _MOST_STEPS = 64
-# Up to this many trials are drawn one by one, from uniform numbers that a sampler can supply.
+#: Up to this many trials are drawn one by one, from uniform numbers that a sampler can supply.
 _FEW_TRIALS = 512
 # This is log k! − k log k + k from k = 1, until Stirling's series has 13 digits.
 _STIRLING = np.array([math.lgamma(k + 1) - k * math.log(k) + k for k in range(1, 25)])
 
 
 class _Envelope(NamedTuple):
-    """A uniform u on (−½, ½) proposes ⌊(2 `tail` / (½ − |u|) + `width`) u + `centre`⌋."""
+    """The proposal of transformed rejection.
+
+    A uniform u on (−½, ½) proposes the count ⌊(2 `tail` / (½ − |u|) + `width`) u + `centre`⌋.
+    """
 
     centre: Array
     width: Array
     tail: Array
-    #: Over the slope of that map, this bounds the masses.
+    #: This height, divided by the slope of that map, bounds the masses.
     height: Array
 
 
 @partial(jax.jit, static_argnums=2)
 def poisson(key: jax.Array, mean: Numeric, shape: tuple[int, ...]) -> jax.Array:
-    """Return counts of this shape, against which the mean broadcasts."""
+    """Return Poisson counts of this shape, against which the mean broadcasts."""
     mean = jax.lax.stop_gradient(jnp.asarray(mean, float))
     is_large = mean >= _LEAST_MEAN
     small = jnp.where(is_large, 0.0, mean)
@@ -55,7 +60,7 @@ def poisson(key: jax.Array, mean: Numeric, shape: tuple[int, ...]) -> jax.Array:
 
 @partial(jax.jit, static_argnums=3)
 def binomial(key: jax.Array, trials: Numeric, chance: Numeric, shape: tuple[int, ...]) -> jax.Array:
-    """Return counts of this shape, against which the parameters broadcast."""
+    """Return binomial counts of this shape, against which the parameters broadcast."""
     trials = jax.lax.stop_gradient(jnp.asarray(trials, float))
     p = jax.lax.stop_gradient(jnp.minimum(chance, 1.0 - chance))
     mean = trials * p
@@ -76,7 +81,7 @@ def binomial(key: jax.Array, trials: Numeric, chance: Numeric, shape: tuple[int,
 
 
 def _log_poisson(mean: Array, count: Array) -> jax.Array:
-    """Return the log mass, which is −∞ at a negative count."""
+    """Return the Poisson log mass of `count`, which is −∞ for a negative count."""
     k = jnp.maximum(count, 1.0)
     deviance = k * jnp.log1p((k - mean) / mean) - (k - mean)
     series = jnp.log(2 * np.pi * k) / 2 + (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
@@ -88,7 +93,10 @@ def _log_poisson(mean: Array, count: Array) -> jax.Array:
 def _by_inversion(
     key: jax.Array, shape: tuple[int, ...], mass_of_zero: Array, ratio: Callable[[Array], Array]
 ) -> jax.Array:
-    """Take off the masses in turn, from that of 0. `ratio(k)` is that of k over that of k − 1."""
+    """Draw counts by subtracting the masses of 0, 1, … from a uniform number until it is used up.
+
+    `ratio(k)` is the mass of k divided by the mass of k − 1.
+    """
 
     def goes_on(state: tuple[Any, ...]) -> jax.Array:
         k, mass, left, _ = state
@@ -111,7 +119,10 @@ def _by_rejection(
     envelope: _Envelope,
     log_mass: Callable[[Array], Array],
 ) -> jax.Array:
-    """Return new counts where they are wanted, and elsewhere the `others`."""
+    """Draw counts by transformed rejection where `is_wanted`, and return `others` elsewhere.
+
+    The loop repeats until every entry has accepted a proposal. A pending entry holds −1.
+    """
     centre, width, tail, height = envelope
 
     def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -146,7 +157,10 @@ def _beta_negative_binomial(law: Any, key: jax.Array, shape: tuple[int, ...]) ->
 
 
 def _multinomial(law: Any, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Each count is binomial given those before it. NumPyro would store every single trial."""
+    """Draw each count as a binomial one, given the counts before it.
+
+    NumPyro's sampler stores every single trial, so it is kept only for a few trials.
+    """
     trials = law.total_count
     if not is_traced(trials) and np.max(trials) <= _FEW_TRIALS:
         return law.sample(key, shape[: len(shape) - len(law.batch_shape)])
@@ -179,7 +193,7 @@ _SAMPLERS: dict[str, Callable[[Any, jax.Array, tuple[int, ...]], jax.Array]] = {
 
 
 def with_exact_sampler(law: Law) -> Law:
-    """Return a copy that draws from here, if the law is one of NumPyro's counts. Else return it."""
+    """Return a copy of a NumPyro count law that uses a sampler here, or any other law as is."""
     own = type(law).sample
     if not own.__module__.startswith("numpyro.") or own.__qualname__ not in _SAMPLERS:
         return law

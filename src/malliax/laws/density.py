@@ -1,7 +1,8 @@
-"""Sampling from a law, and its density, in float64.
+"""The draws and the log density of a law, in float64.
 
-The density is NumPyro's, mended where that is wrong for the library's purpose: at a point mass,
-outside a mixture component's support, and for the image of a discrete law.
+The library draws from and evaluates laws through these functions. The density is NumPyro's,
+corrected where that would give a wrong score: at a point mass, outside the support of a mixture's
+component, for the image of a discrete law, and at a Beta law's pole at 1.
 """
 
 import math
@@ -43,9 +44,10 @@ def sample(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
 
 
 def sample_each(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
-    """Like `sample`, with a key for each draw, so that more draws begin with the same ones.
+    """Draw as `sample` does, but from one key for each draw, derived from the draw's index.
 
-    A rejection sampler or a user's own need not do that by itself.
+    A longer array then begins with the same draws as a shorter one. A rejection sampler, or a
+    user's own, need not have that property by itself.
     """
     keys = jax.vmap(partial(jax.random.fold_in, key))(np.arange(math.prod(shape)))
     draws = jax.vmap(partial(sample, law))(keys)
@@ -53,25 +55,29 @@ def sample_each(law: Law, key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
 
 
 def type_of_draws(law: Law) -> DTypeLike:
+    """Return the dtype of the draws that `sample` gives for the law."""
     return (
         jax.eval_shape(partial(sample, law), jax.random.key(0)).dtype if law.is_discrete else float
     )
 
 
 def mapped(law: dist.TransformedDistribution, x: Array) -> jax.Array:
-    """The draws of a mapped law that the draws `x` of its base give."""
+    """Apply a transformed law's maps to draws `x` of its base law."""
     return reduce(lambda y, transform: jnp.asarray(transform(y)), law.transforms, jnp.asarray(x))
 
 
 def unmapped(law: dist.TransformedDistribution, x: Array) -> Array:
-    """The draws of a mapped law's base that gave `x`."""
+    """Invert `mapped`. The draws of a discrete base law are rounded back to integers."""
     for transform in reversed(law.transforms):
         x = jnp.asarray(transform.inv(x))
     return jnp.round(x).astype(int) if unwrapped(law.base_dist).is_discrete else x
 
 
 def component_log_prob(law: Law, x: Array) -> jax.Array:
-    """The log density of each component of `x`, for a law with independent components."""
+    """Return the log density of each component of `x`, in the shape of `x`.
+
+    The law must have independent components. A point mass has the log density 0.
+    """
     base = unwrapped(law)
     if isinstance(base, dist.Delta):
         return jnp.zeros(np.shape(x))
@@ -96,10 +102,11 @@ def component_log_prob(law: Law, x: Array) -> jax.Array:
 
 
 def _rounded_pole(law: dist.Beta, x: Array) -> jax.Array:
-    """Zero, with the score that is lost as draws within 1.5 ε of 1 are rounded to 1 − ε.
+    """Return zeros whose derivative is the score that is lost when a draw is rounded to 1 − ε.
 
-    A pole can put several percent of the mass there. Such a draw is censored, so its score is that
-    of the whole mass, which is the density times ε 1.5ᵇ / b.
+    A pole of a Beta(a, b) law can put several percent of the mass within 1.5 ε of 1. A draw from
+    there is censored, so its score is that of the whole mass, which is the density times ε 1.5ᵇ /
+    b.
     """
     share = law.concentration0 * np.log(1.5) - jnp.log(law.concentration0)
     is_rounded = x > 1 - 1.75 * np.finfo(float).eps
@@ -107,7 +114,10 @@ def _rounded_pole(law: dist.Beta, x: Array) -> jax.Array:
 
 
 def _log_prob_anywhere(law: Law, x: Array) -> Array:
-    """−∞ outside the support, where NumPyro may give a number, NaN or a warning."""
+    """Return `component_log_prob`, with −∞ outside the support.
+
+    NumPyro may give a finite number, NaN or a warning there.
+    """
     bounds = support(law)
     inside = (bounds.lower <= x) & (x <= bounds.upper)
     inner = jnp.clip(1.0, *(jnp.clip(end, -1e300, 1e300) for end in (bounds.lower, bounds.upper)))
@@ -115,13 +125,13 @@ def _log_prob_anywhere(law: Law, x: Array) -> Array:
 
 
 def _log_sum(logs: Array, weights: ArrayLike) -> jax.Array:
-    """Like `logsumexp`, but with a right derivative in a weight that is 0."""
+    """Return log Σ weights · exp(logs) over the last axis, differentiable at a weight of 0."""
     top = jax.lax.stop_gradient(jnp.clip(logs.max(axis=-1), -1e300, 1e300))
     return top + jnp.log(jnp.sum(weights * jnp.exp(logs - top[..., None]), axis=-1))
 
 
 def log_factors(law: Law, x: Array) -> jax.Array:
-    """The log density of each component if they are independent, and else that of each draw."""
+    """Return the log density of each component if those are independent, else of each draw."""
     if has_independent_components(law):
         return component_log_prob(law, x)
     if isinstance(law, Joint):
@@ -130,6 +140,6 @@ def log_factors(law: Law, x: Array) -> jax.Array:
 
 
 def log_prob(law: Law, x: Array) -> jax.Array:
-    """The log density of each draw in `x`, whose trailing axes have the law's shape."""
+    """Return the log density of each draw in `x`, whose trailing axes have the law's shape."""
     draws = np.shape(x)[: np.ndim(x) - len(law.shape())]
     return jnp.reshape(log_factors(law, x), (*draws, -1)).sum(axis=-1)

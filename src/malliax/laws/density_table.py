@@ -1,10 +1,13 @@
-"""A continuous law as a table of its quantiles, made from its density: numerical inversion.
+"""The table of quantiles of a continuous law that only the host can evaluate.
 
-The law is written as X = Q(Z), where Z = log(F(X) / (1 − F(X))) is logistic, and Q is a spline.
-The density is integrated inward from both ends, so that a small tail keeps its relative accuracy,
-which 1 − cdf would lose. A cell is halved until the density that the spline implies matches the
-law's own. Beyond the table each tail goes on as a power. The law's `cdf` serves as an independent
-check, which shows a narrow peak that the cells have missed.
+`from_scipy` replaces such a law by X = Q(Z), where Z = log(F(X) / (1 − F(X))) is standard logistic
+and Q is a `QuantileMap`. JAX can then sample and differentiate the law like any transformed one.
+
+The density is integrated inward from both ends, so that a small tail keeps the relative accuracy
+that 1 − cdf would lose. Each cell has five nodes and becomes one segment of the spline. A cell is
+halved until the density that the spline implies matches the law's own. Beyond the table, the
+coordinate continues linearly in Z, which gives a power tail. The law's `cdf` serves as an
+independent check, which reveals a narrow peak that the cells have missed.
 """
 
 from collections.abc import Callable
@@ -20,9 +23,11 @@ from malliax.laws.transforms import QuantileMap, Unbounding
 
 
 class DensityTuning(NamedTuple):
+    """The accuracy and the extent of a table that is built on the host."""
+
     #: The relative error of the density, and so of each tail. No run of paths could see it.
     accuracy: float = 1e-6
-    #: The largest log-odds to which that holds, for tails of 1e-100.
+    #: The accuracy holds up to these log-odds, which stand for tails of 1e-100.
     reach: float = 230.0
     #: A cell with less than this share of its tail may err by more, in proportion. That ends the
     #: halving at a kink or a jump.
@@ -41,7 +46,7 @@ class DensityTuning(NamedTuple):
 
 
 TUNING = DensityTuning()
-# The log density that stands for none at all.
+# Stands for a density of 0, since polynomials cannot interpolate −∞.
 _LEAST_LOG_DENSITY = -700.0
 _NODES = np.linspace(0.0, 1.0, 5)
 _GAUSS, _WEIGHTS = special.roots_sh_legendre(4)
@@ -52,27 +57,39 @@ _INTERPOLATION = np.linalg.solve(
 
 
 class _Cells(NamedTuple):
-    """The spline through the ends of n cells, and how well it fits each."""
+    """The spline through the ends of n cells, and how well it fits the density in each.
+
+    Attributes:
+        mass: The integral of the density, which should be 1.
+        odds: Shape (n + 1,): the log-odds at the ends of the cells.
+        slopes: Shape (2, n), as in `QuantileSpline`.
+        errors: Each cell's error in the log density and the log-odds, at its worst inner node.
+        depths: Each cell's log-odds at its end nearer the median.
+        fails: Whether each cell misses the accuracy, and so should be halved.
+    """
 
     mass: float
-    odds: Floats  # (n + 1,)
-    slopes: Floats  # (2, n)
-    #: In the log density, at the worst of the inner nodes.
+    odds: Floats
+    slopes: Floats
     errors: Floats
-    #: Each cell's log-odds at its end nearer the median, and whether it misses the accuracy.
     depths: Floats
     fails: Bools
 
 
 @np.errstate(all="ignore")
 def quantile_map(law: HostLaw) -> QuantileMap:
-    """Return Q. Raises a `ValueError` if the law's density does not give its `cdf`."""
+    """Return the map from log-odds to the law's quantiles.
+
+    Raises:
+        ValueError: The quartiles coincide, or the density does not integrate to the law's `cdf`.
+    """
     quartiles = quietly(law.quantile, np.array([0.25, 0.5, 0.75]))
     if not quartiles[0] < quartiles[2]:
         law.refuse(f"its quartiles are {quartiles}")
     interval = Unbounding(law.lower, law.upper, quartiles[1], quartiles[2] - quartiles[0])
 
     def log_density(y: Floats) -> Floats:
+        """Return the log density of the coordinate y."""
         x = np.asarray(interval.point(np, y))
         return np.maximum(law.log_density(x) + interval.coordinate(np, x)[1], _LEAST_LOG_DENSITY)
 
@@ -96,7 +113,7 @@ def quantile_map(law: HostLaw) -> QuantileMap:
 
 
 def _first_nodes(interval: Unbounding, quartiles: Floats) -> Floats:
-    """Return 4n + 1 coordinates, of cells that widen from the median to both limits."""
+    """Return the 4n + 1 nodes of the first cells, which widen away from the median."""
     low, middle, high = interval.coordinate(np, quartiles)[0]
     ends = np.array(interval[:2])
     near = interval.coordinate(np, ends + np.abs(ends) * TUNING.nearest * [1, -1])[0]
@@ -107,7 +124,11 @@ def _first_nodes(interval: Unbounding, quartiles: Floats) -> Floats:
 
 
 def _refined(y: Floats, log_density: Callable[[Floats], Floats]) -> tuple[Floats, _Cells]:
-    """Halve the cells that fail, in the bulk and in each far tail, until none does or too many."""
+    """Halve the cells that fail until none does, and return the final nodes and their fit.
+
+    The bulk and the two far tails are separate zones. Halving stops in a zone where too many cells
+    fail at once, since the density is then noisy there.
+    """
     logs = log_density(y)
     noisy = np.zeros(3, bool)
     while True:
@@ -124,6 +145,8 @@ def _refined(y: Floats, log_density: Callable[[Floats], Floats]) -> tuple[Floats
 
 
 def _fitted(y: Floats, logs: Floats) -> _Cells:
+    """Fit a segment to each cell, from the log densities `logs` at the 4n + 1 nodes `y`."""
+
     def by_cell(x: Floats) -> Floats:
         return np.lib.stride_tricks.sliding_window_view(x, 5)[::4]
 
@@ -154,6 +177,7 @@ def _fitted(y: Floats, logs: Floats) -> _Cells:
 
 
 def _check(law: HostLaw, interval: Unbounding, edges: Floats, cells: _Cells) -> None:
+    """Refuse the law unless the table has the mass 1 and agrees with the `cdf` in the bulk."""
     if not abs(cells.mass - 1) < TUNING.refused:
         law.refuse(f"its density has the integral {cells.mass:.6g}")
     at = np.searchsorted(cells.odds[:-1], np.linspace(-6, 6, 9))

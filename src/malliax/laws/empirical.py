@@ -1,6 +1,8 @@
-"""The empirical law of a sample, drawn by the alias method.
+"""The empirical law of a weighted sample.
 
-Walker's alias method: drawing from a table of masses in constant time.
+Draws take constant time by Walker's alias method, and the sample is held as pytree data, so it is
+an input of a compiled program and not a constant in it. Weights that depend on traced parameters
+have no alias table, and are searched by their cumulative sums instead.
 """
 
 from typing import Any, NamedTuple, Self
@@ -17,10 +19,10 @@ from malliax._core.types import Array, Floats, Ints, Numeric
 
 
 def alias_table(masses: Floats) -> tuple[Floats, Ints] | None:
-    """Walker's table, with which a draw takes two look-ups however many cells there are.
+    """Return the shares and aliases of Walker's method, or None if the masses are equal.
 
-    Cell k keeps its own share of a uniform slot, and gives the rest to its alias. Equal masses
-    need no table.
+    A draw picks a cell k uniformly, keeps it with the probability `shares[k]`, and otherwise takes
+    `aliases[k]`. That costs two look-ups however many cells there are. The masses must sum to 1.
     """
     shares = masses * len(masses)
     if np.ptp(shares) < 1e-12:
@@ -97,6 +99,7 @@ class Empirical(dist.Distribution):
         self.smooth = smooth
         #: The probability of each point, or if smooth, of each gap between two.
         self.masses = masses / abs(masses.sum())
+        #: None for equal masses, and () for traced ones.
         self._alias_table = alias_table(self.masses) if isinstance(self.masses, np.ndarray) else ()
         super().__init__(event_shape=points.shape[1:], validate_args=False)
 
@@ -112,7 +115,7 @@ class Empirical(dist.Distribution):
 
     @property
     def has_traced_masses(self) -> bool:
-        """Whether its weights came from traced parameters."""
+        """Whether the weights were computed from traced parameters."""
         return self._alias_table == ()
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
@@ -129,7 +132,10 @@ class Empirical(dist.Distribution):
         return self.at(cell, place)
 
     def at(self, cell: Array, place: Numeric = 0.0) -> jax.Array:
-        """Return the draw from a cell of `masses`, which if smooth lies this share across it."""
+        """Return the value of a cell of `masses`.
+
+        A smooth law's cell is an interval, and `place` is the share of the way across it.
+        """
         start = _at(self.points, cell)
         return start + place * (_at(self.points, cell + 1) - start) if self.smooth else start
 
@@ -169,11 +175,12 @@ class Empirical(dist.Distribution):
 
     @property
     def base_dist(self) -> dist.Uniform:
-        """A smooth law is the image of this one under its `transforms`."""
+        """The uniform law, of which a smooth law is the image under its `transforms`."""
         return dist.Uniform(0.0, 1.0)
 
     @property
     def transforms(self) -> list["_Interpolation"]:
+        """A smooth law's quantile function, as the only map of a transformed law."""
         xp = array_module(self.masses)
         return [_Interpolation(xp.append(0.0, xp.cumsum(self.masses)), self.points)]
 
@@ -206,12 +213,13 @@ def _row_number(rows: Array, value: jax.Array) -> jax.Array:
 
 
 def _distinct(rows: Floats) -> tuple[Floats, Array]:
+    """Return the distinct rows in ascending order, and the index among them of each given row."""
     points, places = np.unique(rows, return_inverse=True, axis=0 if rows.ndim > 1 else None)
     return points, places.ravel()
 
 
 def _checked_sample(values: Any, weights: Any) -> tuple[Floats, Array]:
-    """Return the values, as a column or a matrix, and a weight for each."""
+    """Validate a user's sample. Return its values, as a vector or a matrix, and weights."""
     indexed = [x.index for x in (values, weights) if hasattr(getattr(x, "index", 0), "equals")]
     if len(indexed) == 2 and not indexed[0].equals(indexed[1]):
         raise ValueError("weights must have the index of values: use weights.loc[values.index].")

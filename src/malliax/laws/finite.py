@@ -1,4 +1,10 @@
-"""The parts of a law that are tables of values, with masses that parameters may move."""
+"""The parts of a law that take finitely many values, with masses that parameters may move.
+
+For such a part, a derivative in the masses can be summed over every value, which also reaches
+values too rare to be drawn. `methods.likelihood.every_value` does that, and uses the functions here
+to find each part and to replace its value within a draw. A `place` lists the indices of the
+components that lead to a part through nested `Joint` laws.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +17,7 @@ from malliax.laws.joint import Joint
 
 
 class FiniteTable(NamedTuple):
-    """A table inside a law, which is independent of the rest of the law."""
+    """A categorical or empirical part of a law, which is independent of the other parts."""
 
     law: Law
     values: Array
@@ -25,7 +31,7 @@ class FiniteTable(NamedTuple):
 
 
 def finite_tables(law: Law) -> list[FiniteTable]:
-    """Return every table in the law. An `Empirical` counts only if its weights are traced."""
+    """Return every finite part of the law. An `Empirical` counts only if its weights are traced."""
     if isinstance(law, Joint):
         return [
             table._replace(place=(number, *table.place))

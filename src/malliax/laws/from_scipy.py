@@ -1,12 +1,9 @@
-"""The laws of `scipy.stats`, in its old interface or its new one, as NumPyro laws.
+"""Translation of the laws of `scipy.stats`, in its old interface or its new one, to NumPyro.
 
-SciPy's own sampler and density cannot be traced. A family with an exact counterpart is translated
-by its name, and then all its arguments may be traced. Any other is tabulated, with `loc` and
-`scale` left outside the table, so that those two may still be.
-
-The families of `scipy.stats` that have an exact counterpart, whose arguments may be traced.
-
-The inverse Gaussian law, which NumPyro lacks.
+JAX cannot trace SciPy's samplers and densities, so `given.as_law` sends such a law here. A family
+with an exact counterpart is translated by its name, and all its arguments may then be traced. Any
+other scalar law is tabulated by `density_table` or `mass_table`. Its `loc` and `scale` stay outside
+the table, so those two may still be traced.
 """
 
 import collections
@@ -39,7 +36,10 @@ from malliax.laws.transforms import InverseBoxCox
 
 
 class InverseGaussian(dist.Distribution):
-    """With mean `centre` and variance `centre`³ / `concentration`."""
+    """The inverse Gaussian law, which NumPyro lacks.
+
+    Its mean is `centre`, and its variance is `centre`³ / `concentration`.
+    """
 
     arg_constraints = dict.fromkeys(("centre", "concentration"), dist.constraints.positive)
     support = dist.constraints.positive
@@ -81,6 +81,7 @@ def _affine(law: Law, loc: Array | float, scale: Array | float = 1.0) -> Law:
 
 
 def _image(law: Law, *maps: Transform) -> Law:
+    """Return the law of X after these maps, with the batch shape that their parameters need."""
     # A transform's own parameters do not add to the batch shape that NumPyro gives its image.
     shape = np.broadcast_shapes(law.shape(), *map(np.shape, jax.tree.leaves(maps)))
     return dist.TransformedDistribution(law.expand(shape) if shape else law, list(maps))
@@ -108,7 +109,8 @@ def _inverse_gaussian(mu: Array, scale: Array) -> Law:
     return InverseGaussian(mu * scale, scale)
 
 
-# Each takes SciPy's shape parameters, and the scale if the family is continuous.
+#: The families with an exact counterpart. Each takes SciPy's shape parameters, and then the scale
+#: if the family is continuous.
 _FAMILIES: dict[str, Callable[..., Law]] = {
     "beta": lambda a, b, scale: _affine(dist.Beta(a, b), 0.0, scale),
     "burr12": _burr,
@@ -152,7 +154,7 @@ def _cholesky(matrix: Array) -> jax.Array:
         ) from None
 
 
-#: By the name of the frozen law's class, from its own attributes.
+#: The vector families, by the name of the frozen law's class. Each takes the frozen law.
 _VECTOR_FAMILIES: dict[str, Callable[[Any], Law]] = {
     "dirichlet_frozen": lambda x: dist.Dirichlet(np.asarray(x.alpha, float)),
     "multinomial_frozen": lambda x: dist.Multinomial(int(x.n), np.asarray(x.p, float)),
@@ -166,14 +168,19 @@ _VECTOR_FAMILIES: dict[str, Callable[[Any], Law]] = {
 
 
 def is_scipy_law(value: Any) -> bool:
-    """Whether it comes from `scipy.stats`, or is a `partial` of a family there."""
+    """Whether the value comes from `scipy.stats`, or is a `partial` of a family there."""
     value = value.func if isinstance(value, functools.partial) else value
     return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
 
 
 @in_float64
 def from_scipy(name: str, value: Any) -> Law:
-    """Translate a law. `name` is the argument that errors blame."""
+    """Return the NumPyro law that equals a law of SciPy's. Errors call the argument `name`.
+
+    Raises:
+        TypeError: The law has no counterpart, lacks arguments, or needs a table for traced shapes.
+        ValueError: The law's arguments are out of range, or it cannot be tabulated.
+    """
     law = _translated(name, value)
     if is_traced(law):
         return law
@@ -214,7 +221,7 @@ def _argument(name: str, value: Any) -> Array:
 
 
 def _of_family(name: str, family: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Law:
-    """A law of the old interface, from its family and the arguments that freeze it."""
+    """Translate a law of the old interface, from its family and the arguments that freeze it."""
     is_scipys = getattr(sys.modules["scipy.stats"], family.name, None).__class__ is type(family)
     title = f"scipy.stats.{family.name}" if is_scipys else type(family).__name__
     names = [*(family.shapes or "").replace(",", " ").split(), "loc"]
@@ -256,7 +263,10 @@ def _of_family(name: str, family: Any, args: tuple[Any, ...], keywords: dict[str
 
 
 class _Frozen(NamedTuple):
-    """In place of SciPy's own frozen law, which is slow to make and loses a subclass's state."""
+    """A family with its shape parameters bound to every method.
+
+    SciPy's own frozen law is slow to make, and loses the state of a user's subclass.
+    """
 
     family: Any
     shapes: tuple[Array, ...]
@@ -270,9 +280,11 @@ def _with_shapes(method: Any, shapes: tuple[Array, ...], *x: Floats) -> Floats:
 
 
 class _CachedTable(NamedTuple):
+    """A tabulated law, with what identifies the SciPy law that it was made from."""
+
     key: object
     law: Law
-    #: Where the density was read, and what it was, by which a user's own law is known again.
+    #: The table's points and the log density at each, by which a user's own law is recognised.
     points: Floats
     logs: Floats
 
@@ -284,7 +296,15 @@ _TABLES: collections.deque[_CachedTable] = collections.deque(maxlen=64)
 def _tabulated(
     label: str, law: Any, is_discrete: bool, quantile: Any, key: object, is_known: bool = False
 ) -> Law:
-    """Return the table of a scalar law. If it `is_known`, its `key` alone identifies it."""
+    """Return a scalar law of SciPy's as a table, from the cache if it is there.
+
+    Args:
+        label: The law's name in error messages.
+        quantile: The law's quantile function, whose name differs between the two interfaces.
+        key: Identifies the law's family and shape parameters.
+        is_known: Whether `key` alone identifies the law. If not, as for a user's subclass, a cached
+            table serves only if the law still has the same density at the table's points.
+    """
     lower, upper = law.support()
     if np.ndim(lower) or np.ndim(upper):
         raise ValueError(f"{label} has arrays for arguments. Use Joint, with one law for each.")

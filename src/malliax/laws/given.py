@@ -1,4 +1,8 @@
-"""Whatever a user gives for a law, as a NumPyro distribution."""
+"""The entry of a law into a call: from whatever the user gave to a NumPyro distribution.
+
+Processes and models pass each law through `as_law`, so no later stage meets a SciPy law or a plain
+number. The NumPyro families that would lose digits are replaced by equal laws here too.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeGuard
@@ -18,17 +22,21 @@ GivenLaw: TypeAlias = Law | Any
 
 
 def is_law(value: object) -> bool:
-    """Whether it is one of NumPyro's laws or of SciPy's."""
+    """Whether the value is a law of NumPyro's or of SciPy's."""
     return isinstance(value, Law) or is_scipy_law(value)
 
 
 def makes_laws(value: object) -> TypeGuard[Callable[..., Any]]:
-    """Whether it is a function that returns a law. NumPyro's and SciPy's laws can be called too."""
+    """Whether the value is a function that should return a law, and not a callable law."""
     return callable(value) and not is_law(value)
 
 
 def as_law(name: str, value: GivenLaw) -> Law:
-    """Return `value` as a NumPyro law. `name` is the argument that errors blame."""
+    """Return `value` as a NumPyro law. A number becomes a point mass.
+
+    Raises:
+        TypeError: The value is an array, or no law at all. The message calls the argument `name`.
+    """
     if isinstance(value, dist.Distribution):
         return with_parts(value, _mended)
     if is_scipy_law(value):

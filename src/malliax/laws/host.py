@@ -1,4 +1,9 @@
-"""A scalar law that only the host can evaluate, such as one of SciPy's."""
+"""A scalar law that only the host can evaluate, such as one of SciPy's.
+
+`from_scipy` wraps the law's functions in a `HostLaw`, from which `density_table` or `mass_table`
+builds a table that JAX can read. The table keeps the `HostLaw`, so that the exact results of the
+ready-made systems can follow the tail beyond the table's end.
+"""
 
 import contextlib
 import warnings
@@ -16,11 +21,12 @@ _IGNORED = [("ignore", None, kind, None, 0) for kind in (RuntimeWarning, Integra
 
 @dataclass(frozen=True, eq=False)
 class HostLaw:
-    """The functions from which a table is made and checked.
+    """The NumPy functions from which a law's table is made and checked.
 
     Attributes:
-        label: What messages call it.
-        log_prob: The log of its density, or if it is discrete, of its masses on the whole numbers.
+        label: The law's name in error messages.
+        lower: The lower end of the support, which may be infinite, as `upper` may.
+        log_prob: The log density, or for a discrete law the log masses of whole numbers.
     """
 
     label: str
@@ -32,7 +38,10 @@ class HostLaw:
     quantile: Callable[[Floats], Floats]
 
     def log_density(self, x: Floats) -> Floats:
-        """Return `log_prob`, with −∞ where it fails, as many formulas do in a far tail."""
+        """Return `log_prob`, with −∞ where it fails, as many formulas do in a far tail.
+
+        If `log_prob` raises an error, the array is bisected until the failing points are isolated.
+        """
         try:
             logs = quietly(self.log_prob, x)
         except (ArithmeticError, RuntimeError):
@@ -41,6 +50,7 @@ class HostLaw:
         return np.where(logs < np.inf, logs, -np.inf).reshape(np.shape(x))
 
     def refuse(self, reason: str) -> NoReturn:
+        """Raise the `ValueError` that says why the law cannot be tabulated."""
         raise ValueError(
             f"{self.label} cannot be tabulated: {reason}. Use a NumPyro distribution, or "
             "Empirical with a large sample of it."

@@ -1,4 +1,8 @@
-"""Vector laws made of independent laws of different families."""
+"""The public law of a vector whose components are independent and of different families.
+
+Most functions of this package treat a `Joint` by recursion: they `split` a draw among the
+components, and `join` the components' results.
+"""
 
 import math
 from collections.abc import Iterable
@@ -62,7 +66,7 @@ class Joint(dist.Distribution):
         return self.join(law.sample(k, sample_shape) for law, k in pairs).astype(float)
 
     def component_log_prob(self, value: Array) -> jax.Array:
-        """Return the log density of each component. That of a constant counts as 0."""
+        """Return each component's log density, on a last axis. A constant's counts as 0."""
 
         def one(law: Law, x: Array) -> jax.Array:
             if isinstance(law, dist.Delta):

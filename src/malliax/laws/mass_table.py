@@ -1,8 +1,9 @@
-"""A law on the whole numbers as a table of its masses, made from their formula.
+"""The table of masses of a law on the whole numbers that only the host can evaluate.
 
-Each number near the median has a cell to itself. Further out a cell holds a run of numbers, whose
-mass comes from Simpson's rule and is spread evenly. So a tail that falls as a power, and could
-never be listed, keeps its relative accuracy.
+`from_scipy` replaces such a law by a `TabulatedCounts`. Each number near the median has a cell to
+itself. Further out, a cell holds a run of numbers, whose mass comes from Simpson's rule and is
+spread evenly. So a power tail, which could never be listed, keeps its relative accuracy. The cells
+are held as an `Empirical` histogram, which supplies the sampler and the quantiles.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from malliax.laws.host import HostLaw, quietly
 
 
 class MassTuning(NamedTuple):
+    """The resolution and the extent of a table of masses."""
+
     #: A run is this many times shorter than its distance from the median. The error of a tail
     #: falls as the square of it.
     resolution: int = 4096
@@ -32,7 +35,11 @@ TUNING = MassTuning()
 
 
 class TabulatedCounts(dist.Distribution):
-    """The whole part of a draw from `histogram`, whose bins are the cells of `law`."""
+    """A discrete `HostLaw`, as the floor of a draw from a histogram of its cells.
+
+    Raises:
+        ValueError: The law's median is too large, or its masses do not add up to 1.
+    """
 
     pytree_data_fields = ("histogram",)
     pytree_aux_fields = ("law",)
@@ -55,6 +62,7 @@ class TabulatedCounts(dist.Distribution):
         return dist.constraints.integer_interval(points[0], points[-1] - 1)
 
     def whole_part(self, x: jax.Array) -> jax.Array:
+        """Return the count that a draw `x` of the histogram stands for."""
         return jnp.minimum(jnp.floor(x), self.histogram.points[-1] - 1).astype(int)
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
@@ -71,7 +79,10 @@ def _median(law: HostLaw) -> float:
 
 
 def _side(law: HostLaw, start: float, sign: int) -> tuple[Floats, Floats]:
-    """Return the outermost number and the mass of each cell beyond `start`, going outward."""
+    """Return the outermost number and the mass of each cell beyond `start`, going outward.
+
+    `sign` is 1 for the cells above `start`, and −1 for those below it.
+    """
     room = min(law.upper - start if sign > 0 else start - law.lower, 2.0**51)
     ends, masses = np.zeros(1), np.zeros(0)
     while (reached := ends[-1]) < room:

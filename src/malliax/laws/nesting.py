@@ -1,4 +1,8 @@
-"""Replacing the laws inside a law, such as its base or its components."""
+"""Functional updates of a law and of the laws inside it, such as its base or its components.
+
+A user's law is never changed in place. These functions copy only the laws that change, which is how
+samplers are replaced and parameters widened at any depth.
+"""
 
 import copy
 from collections.abc import Callable

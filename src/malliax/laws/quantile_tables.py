@@ -1,11 +1,13 @@
-"""Numerical inversion of a scalar law's distribution function, from its density alone.
+"""Numerical inversion of a scalar law's distribution function in JAX, from its density alone.
 
-For a continuous law a table holds the quantiles at evenly spaced log-odds, log(F(x) / (1 − F(x))),
-so that it has the same relative accuracy in both tails as in the bulk. For a discrete law it holds
-the masses of runs of whole numbers. Both are built in JAX, so the law's parameters may be traced.
-A table can miss a narrow peak far from the rest of the mass, or a density that is rough, so
-`table_error` measures it against the law. Mixtures are taken apart before they come here.
-Probabilities are signed tails, as in `quantiles`.
+`quantiles` comes here for a law without a closed-form quantile function, after taking mixtures
+apart. The tables have fixed sizes, so the law's parameters may be traced, and a batch of laws gets
+a table for each. Probabilities are signed tails, as `quantiles` defines them.
+
+A continuous law's table is a `QuantileSpline` with evenly spaced log-odds. A discrete law's table
+holds the masses of runs of whole numbers. A table can miss a narrow peak far from the rest of the
+mass, or a rough density. So before a run relies on a table, `table_error` measures it against the
+law, unless the law's family `is_tested`.
 """
 
 from collections.abc import Callable
@@ -72,7 +74,7 @@ def upper_tail(tail: Array) -> jax.Array:
 
 
 def log_odds(tail: Array) -> jax.Array:
-    """Return log(p / (1 − p)), where p is the probability below that quantile."""
+    """Return log(p / (1 − p)), for the probability p below the quantile of a signed tail."""
     return jnp.sign(tail) * jnp.log(1 / jnp.abs(tail) - 1)
 
 
@@ -82,7 +84,12 @@ def normal_quantile(tail: Array) -> jax.Array:
 
 
 def pick_cell(masses: Array, tail: Array) -> tuple[Array, Array]:
-    """Return the cell that holds each quantile, and the share of the cell's mass below it."""
+    """Invert a vector of masses at signed tails.
+
+    Returns the index of the cell that holds each quantile, and the share of that cell's mass which
+    lies below the quantile. The masses are summed from the top, so a small upper tail keeps its
+    digits.
+    """
     size = len(masses)
     if isinstance(masses, np.ndarray) and np.ptp(masses) == 0:
         scaled = upper_tail(tail) * size
@@ -117,9 +124,11 @@ def is_tested(law: Law) -> bool:
 
 
 def table_error(law: Law) -> jax.Array:
-    """Return the largest error of a batch's tables, as `TUNING.accuracy` counts it. NaN is bad.
+    """Return the largest error of a batch's tables, to be compared with `TUNING.accuracy`.
 
-    A continuous law's table is read between its nodes, and the density integrated up to there.
+    For a discrete law the error is that of the total mass. A continuous law's table is also read
+    between its nodes, and the density is integrated up to those points. The result may be NaN,
+    which must count as a failure.
     """
     if law.is_discrete:
         return jnp.abs(_mass_table(law)[1].sum(axis=0) - 1).max()
@@ -136,22 +145,25 @@ def table_error(law: Law) -> jax.Array:
 def _over_batch(
     read: Callable[..., Array], signature: str, tables: list[Array], tails: Array
 ) -> jax.Array:
+    """Call `read` for each law of a batch. The tables have the shape (n, *batch_shape)."""
     return jnp.vectorize(read, signature=signature)(
         *(jnp.moveaxis(x, 0, -1) for x in tables), tails
     )
 
 
 def _for_each_law(values: Array, law: Law) -> jax.Array:
+    """Broadcast a vector of n values to the shape (n, *law.shape())."""
     return jnp.broadcast_to(
         values.reshape(-1, *(1,) * len(law.shape())), (len(values), *law.shape())
     )
 
 
 def _mass_table(law: Law) -> list[Array]:
-    """Return the edges of cells of whole numbers, their masses, and the tilt of the mass in each.
+    """Return the edges of cells of whole numbers, the cells' masses, and their tilts.
 
-    Cells widen away from the mean and from each end, where a pole may lie. A cell's mass is the
-    sum of the parabola through the masses at its edges and its middle, as in Simpson's rule.
+    Cells widen away from the mean and from each end, where a pole may lie. A cell's mass is the sum
+    of the parabola through the masses at its edges and its middle, as in Simpson's rule. Across a
+    cell the mass is taken to run linearly from 1 − tilt to 1 + tilt times its mean.
     """
     bounds = support(law)
     outward = _for_each_law(np.cumsum(np.append(0.0, _WIDTHS)), law)
@@ -183,7 +195,7 @@ def _mass_table(law: Law) -> list[Array]:
 
 
 def _read_masses(edges: Array, masses: Array, tilts: Array, tail: Array) -> jax.Array:
-    """Across a cell the mass runs linearly from 1 − tilt to 1 + tilt times its mean."""
+    """Return the whole number at a signed tail, from one law's `_mass_table`."""
     cell, share = pick_cell(masses, tail)
     width = edges[cell + 1] - edges[cell]
     start = 1 - tilts[cell]
@@ -192,10 +204,15 @@ def _read_masses(edges: Array, masses: Array, tilts: Array, tail: Array) -> jax.
 
 
 class _ContinuousTable:
-    """A coordinate z on the whole line for a continuous law: a logit, a logarithm or an asinh.
+    """The quantiles of a batch of continuous laws, in an unbounded coordinate z.
 
-    A density that goes as a power towards an end is exponential in z. It is continued so where
-    floats cannot tell a draw from that end, since a pole may hold much of the mass there.
+    After the law's origin and unit are taken out, z is a logit on an interval, a logarithm on a
+    half line, and an asinh on the whole line. The ends may be traced, so the choice is made by
+    `where`.
+
+    A density that behaves as a power towards an end is exponential in z. It is continued as that
+    exponential where floats cannot tell a draw from the end, since a pole may hold much of the mass
+    there.
     """
 
     def __init__(self, law: Law) -> None:
@@ -222,7 +239,7 @@ class _ContinuousTable:
         return jnp.clip(x, first, last)
 
     def _log_density(self, z: Array) -> jax.Array:
-        """That of z itself, with the points on a first axis."""
+        """Return the log density of the coordinate, at `z` of shape (n, *batch_shape)."""
         # Gaps that are powers of 2 are not rounded, so the slope between two of them is exact.
         least, most = (
             side
@@ -248,7 +265,11 @@ class _ContinuousTable:
         return logs[4:] + beyond / np.log(2)
 
     def log_masses(self, z: Array) -> jax.Array:
-        """Return the logs of the two terms of Gauss's rule, on a first axis, for each cell."""
+        """Integrate the density between the nodes `z` by the two-point Gauss rule.
+
+        Returns the logs of the rule's two terms for each cell, in the shape (2, cells,
+        *batch_shape).
+        """
         widths = jnp.diff(z, axis=0)
         nodes = [z[:-1] + widths * (1 + side / np.sqrt(3)) / 2 for side in (-1, 1)]
         logs = self._log_density(jnp.concatenate(nodes)).reshape(2, *widths.shape)
@@ -265,7 +286,7 @@ class _ContinuousTable:
         return _over_batch(read, "(n),()->()", [self._nodes()], odds)
 
     def _nodes(self) -> jax.Array:
-        """Return z at `_ODDS`, by a fixed-point iteration.
+        """Return z at each of the log-odds `_ODDS`, by a fixed-point iteration.
 
         Each pass integrates the density between the nodes, and moves the nodes to where the
         log-odds that it finds take the wanted values.

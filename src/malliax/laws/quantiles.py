@@ -1,5 +1,7 @@
 """Inverse transform sampling: a law's draws as a function of independent uniform numbers.
 
+Quasi-random and importance sampling supply the uniform numbers, and `from_tails` makes the draws.
+
 A scalar law is drawn as X = F⁻¹(U), in closed form where there is one and otherwise from a table
 (see `quantile_tables`). A vector law is drawn through its stochastic representation in independent
 scalars, such as a radius and a direction for Student's law. A mixture spends one number on the
@@ -40,7 +42,7 @@ from malliax.laws.truncated import Truncated
 
 
 def uniforms_in(law: Law) -> int | None:
-    """Return how many uniform numbers `from_tails` needs for a draw, or None if it has no way."""
+    """Return how many uniform numbers `from_tails` needs for a draw, or None if unsupported."""
     try:
         return _of_batch(law).uniforms
     except NotImplementedError:
@@ -53,7 +55,7 @@ def from_tails(law: Law, tails: Array) -> jax.Array:
 
 
 def tabulated_laws(law: Law) -> tuple[Law, ...]:
-    """Return the laws whose tables `from_tails` reads for this one."""
+    """Return the parts of the law that `from_tails` inverts by `quantile_tables`."""
     return _of_batch(law).tabulated if uniforms_in(law) else ()
 
 
@@ -63,16 +65,17 @@ def signed_tails(probabilities: Floats) -> Floats:
 
 
 class _Representation(NamedTuple):
-    """How to draw the law at one index of its batch."""
+    """A stochastic representation: how to draw one law of a batch from signed tails."""
 
     uniforms: int
     #: Maps tails of shape (..., *batch_shape, uniforms) to draws (..., *batch_shape, *event_shape).
     draw: Callable[[jax.Array], jax.Array]
+    #: The laws whose tables `draw` reads, which may need a check of their accuracy.
     tabulated: tuple[Law, ...] = ()
 
 
 def _of_batch(law: Law) -> _Representation:
-    """Return the representation of a whole batch, from those of its laws if they have any."""
+    """Return the representation of a whole batch of laws, or else that of its own sampler."""
     try:
         return _repeated(_representation(law), law.batch_shape)
     except NotImplementedError:
@@ -80,7 +83,11 @@ def _of_batch(law: Law) -> _Representation:
 
 
 def _representation(law: Any) -> _Representation:
-    """Raises NotImplementedError for a law that has none. Each family has its own attributes."""
+    """Return the representation of each law of a batch.
+
+    Raises:
+        NotImplementedError: The law has none.
+    """
     if isinstance(law, dist.ExpandedDistribution | dist.MaskedDistribution):
         return _representation(law.base_dist)
     if isinstance(law, dist.Independent):
@@ -103,7 +110,7 @@ def _representation(law: Any) -> _Representation:
 
 
 def _repeated(one: _Representation, shape: tuple[int, ...]) -> _Representation:
-    """Independent draws that fill an array of this shape."""
+    """Return the representation of an array of this shape of independent draws."""
     return _Representation(
         math.prod(shape) * one.uniforms,
         lambda tails: one.draw(tails.reshape(*tails.shape[:-1], *shape, one.uniforms)),
@@ -112,6 +119,7 @@ def _repeated(one: _Representation, shape: tuple[int, ...]) -> _Representation:
 
 
 def _exponential(tail: jax.Array) -> jax.Array:
+    """Return the standard exponential quantile at a signed tail."""
     rest = upper_tail(tail)
     # The second term restores what rounding has taken from a small lower tail.
     return -jnp.log(rest) + jnp.where(tail > 0, 0.0, rest - 1 - tail)
@@ -131,6 +139,7 @@ def _category(probabilities: Array, tail: jax.Array) -> jax.Array:
     return jnp.vectorize(pick_cell, signature="(k),()->(),()")(probabilities, tail)[0].astype(int)
 
 
+#: Quantile functions, each of a law and of signed tails.
 _CLOSED_FORMS: dict[type, Callable[[Any, jax.Array], jax.Array]] = {
     **dict.fromkeys(
         (dist.BernoulliLogits, dist.BernoulliProbs),
@@ -162,6 +171,7 @@ _CLOSED_FORMS: dict[type, Callable[[Any, jax.Array], jax.Array]] = {
 
 
 def _mixture(law: Any) -> _Representation:
+    """Represent a mixture by one number that picks a component, and others that all share."""
     inflated = is_inflated(law)
     laws = [dist.Delta(0.0), law.base_dist] if inflated else components_of(law)
     options = [_representation(x) for x in laws]
@@ -202,6 +212,7 @@ def _transformed(law: dist.TransformedDistribution) -> _Representation:
 
 
 def _gaussian_copula(law: dist.GaussianCopula) -> _Representation:
+    """Represent a copula by correlated normals, whose tails are passed to the marginal law."""
     marginal = _representation(law.marginal_dist)
     if marginal.uniforms != 1:
         raise NotImplementedError
@@ -214,10 +225,11 @@ def _gaussian_copula(law: dist.GaussianCopula) -> _Representation:
 
 
 def _student(law: dist.MultivariateStudentT) -> _Representation:
-    """The first number alone sets the radius, so its upper tail always gives a huge draw.
+    """Represent a multivariate Student law by a radius and a uniform direction.
 
-    The squared radius is ν (1 / B − 1) for B ~ Beta(ν / 2, d / 2), and the direction is uniform.
-    The usual Z √(ν / χ²) is huge only if Z is large too, which importance sampling finds less well.
+    The squared radius is ν (1 / B − 1) for B ~ Beta(ν / 2, d / 2). The first number alone sets it,
+    so that number's upper tail always gives a huge draw. The usual Z √(ν / χ²) is huge only if Z is
+    large too, which importance sampling finds less well.
     """
 
     def draw(tails: jax.Array) -> jax.Array:
@@ -229,6 +241,7 @@ def _student(law: dist.MultivariateStudentT) -> _Representation:
     return _Representation(law.event_shape[0] + 1, draw)
 
 
+#: Families that are built from other laws, or from several uniform numbers.
 _CONSTRUCTIONS: dict[type[Law], Callable[[Any], _Representation]] = {
     Empirical: lambda law: _Representation(1, lambda x: law.at(*pick_cell(law.masses, x[..., 0]))),
     Joint: _joint,

@@ -24,10 +24,14 @@ _RIGHTLY_DECLARED = dist.LogNormal, dist.InverseGamma, dist.LogUniform, dist.Par
 
 
 class Support(NamedTuple):
-    """Bounds of each component, infinite where there is none.
+    """The support of each component of a law. The arrays have the law's shape.
 
-    `free` marks the components that have a density on an interval, and so can move by themselves,
-    and `atomic` those that have nothing but atoms. On a simplex they can only move together.
+    Attributes:
+        lower: The lower bounds, which are −∞ where there is none. They may be traced.
+        upper: The upper bounds, likewise.
+        free: The components that have a density on an interval, and so can move by themselves.
+        atomic: The components that have nothing but atoms.
+        simplex: Whether the draws lie on a simplex, where the components can only move together.
     """
 
     lower: Array
@@ -43,7 +47,7 @@ class Support(NamedTuple):
 
 
 def support(law: Law) -> Support:
-    """Return the support, with fields of the law's shape. The bounds may be traced."""
+    """Return the law's true support, derived from its parts where NumPyro's may be wrong."""
     base = unwrapped(law)
     shape = law.shape()
 

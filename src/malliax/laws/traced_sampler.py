@@ -1,4 +1,4 @@
-"""Any law's own sampler as a function of uniform numbers.
+"""A law's own sampler as a function of uniform numbers: the last resort of `quantiles`.
 
 A sampler is a deterministic function of the random bits that it asks for. So its program is traced,
 and run again with each request answered from the given signed tails (see `quantiles`). Normal and
@@ -25,7 +25,13 @@ from malliax.laws.quantile_tables import normal_quantile, tabulated_coordinate, 
 
 
 class _Variable(NamedTuple):
-    """A variable of the sampler. A key has no data: its `origin` says how it was derived."""
+    """A variable of the sampler's program.
+
+    Attributes:
+        data: Its value, or None for a random key.
+        is_random: Whether the value depends on a supplied tail.
+        origin: How a key was derived, by which a second use of the same key is recognised.
+    """
 
     data: Array | None
     is_random: bool = False
@@ -33,9 +39,12 @@ class _Variable(NamedTuple):
 
 
 def traced_sampler(law: Law) -> tuple[int, Callable[[jax.Array], jax.Array]]:
-    """Return how many tails a draw of the whole law takes, and the map from them to the draw.
+    """Return how many signed tails a draw of the whole law takes, and the map to the draw.
 
-    The map takes any leading axes. Raises NotImplementedError if the sampler has no such form.
+    The map takes tails of shape (..., count), and returns draws of shape (..., *law.shape()).
+
+    Raises:
+        NotImplementedError: The sampler draws inside a loop or a branch, or uses a key twice.
     """
     program = trace(lambda key: sample(law, key), jax.eval_shape(jax.random.key, 0))
 
@@ -93,7 +102,7 @@ def _run(
 def _variate(
     operation: Operation, given: list[_Variable]
 ) -> Callable[[jax.Array], jax.Array] | None:
-    """Return the map from tails to what an operation on a key draws, if it has one."""
+    """Return the map from tails to the variates that an operation draws, or None if unknown."""
     dtype = operation.outputs[0].dtype
     if operation.family == Family.RANDOM and len(given) == len(operation.outputs) == 1:
         return lambda tails: _digits(tails) >> (64 - 8 * dtype.itemsize)

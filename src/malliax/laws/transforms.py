@@ -1,6 +1,7 @@
-"""Increasing maps that NumPyro lacks.
+"""Increasing maps that NumPyro lacks, with which `from_scipy` builds laws from simple ones.
 
-The image of a simple law under them is sampled, moved and tilted in the simple law's coordinates.
+`composition.is_mapped` knows that these maps are monotone. So the image of a simple law under them
+is sampled, reparametrised and tilted in the simple law's coordinates.
 """
 
 from types import ModuleType
@@ -18,7 +19,11 @@ from malliax.laws.spline import QuantileSpline
 
 
 class InverseBoxCox(Transform):
-    """(exp(c x) − 1) / c, and x at c = 0, which gives the laws of extreme values their shape."""
+    """The map x ↦ (exp(c x) − 1) / c, which is the identity at c = 0.
+
+    It takes the exponential law to the generalised Pareto law, and Gumbel's law to the generalised
+    extreme value law. It is differentiable in c at 0 too.
+    """
 
     domain = codomain = constraints.real
 
@@ -26,7 +31,10 @@ class InverseBoxCox(Transform):
         self.c = c
 
     def _over_c(self, function: Any, x: Array, second: float, third: float) -> jax.Array:
-        """`function`(c x) / c, by its series u + `second` u² + `third` u³ where that cancels."""
+        """Return `function`(u) / c for u = c x.
+
+        Near u = 0 the function is replaced by its series, u + `second` u² + `third` u³.
+        """
         u = self.c * jnp.where((self.c == 0) & jnp.isinf(x), 0.0, x)
         near = jnp.abs(u) < 1e-5
         small = jnp.where(near, u, 0.0)
@@ -48,9 +56,11 @@ class InverseBoxCox(Transform):
 
 
 class Unbounding(NamedTuple):
-    """A coordinate y on the whole line for an interval: a logarithm, a logit or an asinh.
+    """An unbounded coordinate y for an interval with concrete ends.
 
-    In it a density that falls or grows as a power towards an end is exponential.
+    The coordinate is a logit on a bounded interval, a logarithm on a half line, and an asinh on the
+    whole line. A density that behaves as a power towards an end is exponential in y. The methods
+    take the array module `xp`, since a table is built in NumPy and read in JAX.
     """
 
     lower: float
@@ -85,14 +95,15 @@ class Unbounding(NamedTuple):
 
 
 class QuantileMap(Transform):
-    """From the log-odds of a probability to the quantile of `law`, by a rational quadratic spline.
+    """The map from the log-odds of a probability to the quantile of a tabulated law.
 
-    The spline has an inverse in closed form, so the density that the map implies is exactly that
-    of its draws.
+    The spline has an inverse in closed form, so the density that the map implies is exactly that of
+    its draws.
 
     Attributes:
         spline: Gives the quantile's coordinate on `interval`.
-        is_smooth: Whether the density has no jump, gap or pole inside the support.
+        law: The law from which the table was made.
+        is_smooth: Whether the density has no jump, gap or pole, outside its far tails.
     """
 
     domain = codomain = constraints.real

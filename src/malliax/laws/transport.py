@@ -1,9 +1,15 @@
 """Reparametrisation: moving a draw along with its law when the law's parameters change.
 
-A draw is written as x = origin + unit · z, where z has a support that no parameter moves. Holding z
-fixed carries x to the new law, which gives the pathwise part of a derivative. For a location or a
-scale that is all of it. For a shape parameter the law of z changes too, and the score of
-`carried_log_prob` gives the rest.
+A draw is written as x = origin(θ) + unit(θ) · z, where no parameter moves the support of z. Holding
+z fixed carries x to the law at another θ, which gives the pathwise part of a derivative. For a
+location or a scale that is the whole derivative. For a shape parameter the law of z changes too,
+and its score gives the rest:
+
+    d/dθ E[g(X)] = E[g′(X) ∂θx + g(X) ∂θ log p_θ(z)].
+
+`carry` gives the first term when differentiated, and `carried_log_prob` the second. No boundary
+term arises, since the support of z is fixed. A law with monotone maps is carried in the coordinates
+of its base law.
 """
 
 from collections.abc import Callable
@@ -23,6 +29,8 @@ from malliax.laws.support import support
 
 
 class _LocationScale(NamedTuple):
+    """A family's parameters, split into an origin, a unit and the remaining shapes."""
+
     origin: Numeric
     unit: Numeric
     #: The parameters that the origin and the unit do not account for.
@@ -54,6 +62,7 @@ def _finite_or(x: Numeric, otherwise: float) -> Array:
 
 
 def _moment(law: Law, name: str) -> Numeric:
+    """Return the law's `mean` or `variance`, or NaN if NumPyro cannot compute it."""
     try:
         return jnp.asarray(getattr(law, name), float)
     except (NotImplementedError, jax.errors.TracerArrayConversionError):
@@ -62,10 +71,11 @@ def _moment(law: Law, name: str) -> Numeric:
 
 
 def location_scale(law: Law) -> tuple[jax.Array, jax.Array]:
-    """An origin and a unit for each component, such that (x − origin) / unit has a fixed support.
+    """Return an origin and a unit for each component, in the law's shape.
 
-    For location and scale parameters that ratio's whole law is fixed, so holding it constant
-    reparametrises the draw. For other parameters a score makes up the rest.
+    The support of (x − origin) / unit does not depend on the law's parameters. For a location-scale
+    family its whole law does not. A family that is not listed takes its origin and unit from the
+    ends of its support, and from its mean and variance where an end is infinite.
     """
     base = unwrapped(law)
     origin: Numeric
@@ -93,7 +103,7 @@ def location_scale(law: Law) -> tuple[jax.Array, jax.Array]:
 
 
 def shape_parameters(law: Law) -> list[Array]:
-    """The law's parameters that `carry` does not account for, and so leaves to the score."""
+    """Return the law's parameters that `carry` may not account for, and leaves to the score."""
     base = unwrapped(law)
     if isinstance(base, Joint):
         return [x for component in base.components for x in shape_parameters(component)]
@@ -107,7 +117,7 @@ def shape_parameters(law: Law) -> list[Array]:
 
 
 def _is_carried(law: Law) -> bool:
-    """Whether `carry` can move its draws at all."""
+    """Whether `carry` can move any component of the law's draws."""
     base = unwrapped(law)
     if isinstance(base, Joint):
         return any(map(_is_carried, base.components))
@@ -115,7 +125,7 @@ def _is_carried(law: Law) -> bool:
 
 
 def carry(law: Law, new: Law, x: Array) -> Array:
-    """The draws `x` of `law`, moved to where they would lie under `new`."""
+    """Move draws `x` of `law` to where they lie under `new`, the same law at other parameters."""
     if not is_floating(x) or not _is_carried(law):
         return x
     base, new_base = unwrapped(law), unwrapped(new)
@@ -130,7 +140,10 @@ def carry(law: Law, new: Law, x: Array) -> Array:
 
 
 def standard(law: Law) -> Law:
-    """The law without its monotone maps, and with the origin 0 and the unit 1 if it has those."""
+    """Return the law without its monotone maps, and with the origin 0 and the unit 1.
+
+    A family that is not listed as one of location and scale is returned as it is.
+    """
     base = unwrapped(law)
     if isinstance(base, Joint):
         inner: Law = Joint(*map(standard, base.components))
@@ -144,7 +157,7 @@ def standard(law: Law) -> Law:
 
 
 def from_standard(law: Law, z: Array) -> Array:
-    """The draws of `law` that the draws `z` of `standard(law)` stand for."""
+    """Map draws `z` of `standard(law)` to draws of `law`."""
     base = unwrapped(law)
     if isinstance(base, Joint):
         return base.join(from_standard(*pair) for pair in base.split(z))
@@ -157,7 +170,11 @@ def from_standard(law: Law, z: Array) -> Array:
 
 
 def carried_log_prob(law: Law, new: Law, x: Array) -> Array:
-    """The log density at `x`, up to a constant, of the draws of `new` carried back to `law`."""
+    """Return the log density at `x` of a draw of `new` that is carried back to `law`.
+
+    The result is right up to a term that does not depend on `new`. Its derivative in the parameters
+    of `new` is the score that `carry` leaves over. It has one entry for each draw.
+    """
     base, new_base = unwrapped(law), unwrapped(new)
     draws = np.shape(x)[: np.ndim(x) - len(law.shape())]
     if not shape_parameters(law):
@@ -178,7 +195,11 @@ def carried_log_prob(law: Law, new: Law, x: Array) -> Array:
 
 
 def taper(law: Law, x: Array, push: Array) -> Array:
-    """Damp the velocity `push` at `x` so that it vanishes at the ends of the support."""
+    """Damp the velocity `push` at `x` so that it vanishes at the ends of the support.
+
+    Integration by parts along the damped velocity then has no boundary term. A component that
+    cannot move gets the velocity 0.
+    """
     bounds = support(law)
     if bounds.simplex:
         # Tangent to every plane of constant sum, so its divergence is that within the simplex.

@@ -1,6 +1,7 @@
-"""Truncated laws with light tails, computed in logarithms so that the cut may lie anywhere.
+"""Truncated normal, Laplace and logistic laws, computed in logarithms for a cut at any depth.
 
-NumPyro's own divide by the mass that is kept, which underflows or cancels far from the centre.
+NumPyro's truncated laws divide by the mass that is kept, which underflows or cancels far from the
+centre. So `given.as_law` replaces them with `Truncated`.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,11 @@ _LOG_HALF = -np.log(2)
 
 
 def _normal_quantile_of_log(log_tail: Array) -> jax.Array:
-    """Where the tail itself would underflow, solve its asymptotic series for the square."""
+    """Return the standard normal quantile with the log probability `log_tail` below it.
+
+    Where the probability would underflow, the asymptotic series of the tail is solved for the
+    square of the quantile, by fixed-point iteration.
+    """
     twice = square = -2 * jnp.minimum(log_tail, -600.0)
     for _ in range(4):
         square = twice - jnp.log(2 * np.pi * square) - (2 - (5 - 74 / 3 / square) / square) / square
@@ -37,7 +42,7 @@ class _Symmetric(NamedTuple):
     """A symmetric law in its standard form."""
 
     log_cdf: Callable[[Array], jax.Array]
-    #: Its inverse, below the median.
+    #: The inverse of `log_cdf`, below the median.
     quantile: Callable[[Array], Array]
 
 
@@ -49,9 +54,9 @@ _BASES: dict[type, _Symmetric] = {
 
 
 class _Kept(NamedTuple):
-    """The part that is kept, once it is reflected to lie mostly below the centre."""
+    """The interval that is kept, after a reflection that puts it mostly below the centre."""
 
-    #: −1 if it is reflected, and else 1.
+    #: −1 if the interval is reflected, and else 1.
     sign: Array | float
     #: The logs of the base's mass below the upper end, and of the share of that which is cut off.
     log_below: Array
@@ -59,7 +64,7 @@ class _Kept(NamedTuple):
 
 
 class Truncated(dist.Distribution):
-    """`base_dist` given that it lies between `low` and `high`, of which one may be None."""
+    """The law `base_dist` conditioned to lie between `low` and `high`. One end may be None."""
 
     pytree_data_fields = ("base_dist", "low", "high")
 
@@ -80,7 +85,7 @@ class Truncated(dist.Distribution):
         return constraints.interval(self.low, self.high)
 
     def _ends(self) -> list[tuple[float, jax.Array]]:
-        """Each end in standard units, after the sign of the way from there into the support."""
+        """Return (direction, end) for each end in standard units. The direction points inward."""
         ends = ((1.0, self.low), (-1.0, self.high))
         base = self.base_dist
         return [(way, (jnp.asarray(x) - base.loc) / base.scale) for way, x in ends if x is not None]
@@ -129,7 +134,7 @@ class Truncated(dist.Distribution):
         return jnp.exp(below._log_mass() - self._log_mass())
 
     def _moments(self) -> tuple[Array, Array]:
-        """The mean and the mean square in standard units, of a normal base."""
+        """Return the mean and the mean square in standard units. The base must be normal."""
         if not isinstance(self.base_dist, dist.Normal):
             raise NotImplementedError
         log_mass = self._log_mass()
@@ -159,7 +164,7 @@ _TRUNCATIONS = (
 
 
 def with_exact_truncation(law: Any) -> Law:
-    """Return the `Truncated` law in place of one of NumPyro's with a light tail. Else return it."""
+    """Return a `Truncated` for a NumPyro truncation that it covers, or any other law as is."""
     if type(law) not in _TRUNCATIONS or type(law.base_dist) not in _BASES:
         return law
     low, high = (

@@ -18,7 +18,7 @@ from malliax.laws.density import mapped, unmapped
 from malliax.laws.joint import Joint
 from malliax.laws.support import support
 
-# The square of this is still a float.
+#: Values are clipped to this size, whose square is still a float.
 _LARGEST = 1e150
 
 
@@ -37,7 +37,7 @@ def _has_continuous_base(law: Law) -> TypeGuard[dist.TransformedDistribution]:
 
 
 def underlying(law: Law) -> Law:
-    """The law before its monotone maps, such as the normal law under a lognormal one."""
+    """Return the law before its monotone maps, such as the normal law under a lognormal one."""
     base = unwrapped(law)
     if isinstance(base, Joint):
         return Joint(*map(underlying, base.components))
@@ -75,7 +75,10 @@ def support_kinds(law: Law) -> tuple[SupportKind, ...]:
 
 
 class Unconstrained:
-    """The coordinates of a law whose components have these `kinds`."""
+    """The coordinates z of a law's components, as `SupportKind` defines them.
+
+    The `kinds` are static, so the law's parameters and the ends of its support may be traced.
+    """
 
     def __init__(self, law: Law, kinds: tuple[SupportKind, ...]) -> None:
         bounds = support(law)
@@ -96,13 +99,13 @@ class Unconstrained:
         return chosen
 
     def coordinate(self, x: Array) -> Array:
-        """Return z to 7 digits, which is quicker. A draw that was rounded onto an end is finite."""
+        """Return z in float32's accuracy, for speed. It is finite even for a draw on an end."""
         gaps = (jnp.clip(gap, 1e-37, 1e37) for gap in (x - self._lower, self._upper - x))
         above, below = (jnp.log(gap.astype(jnp.float32)).astype(float) for gap in gaps)
         return self._by_kind(jnp.zeros_like(x), x, above, -below, above - below)
 
     def shifted(self, x: Array, shift: Array) -> tuple[Array, Array]:
-        """The point whose coordinate is larger by `shift`, and the log of the factor on dx/dz."""
+        """Return the point at z + `shift`, and the log of dx/dz there over dx/dz at `x`."""
         above = x - self._lower
         below = self._upper - x
         factor = jnp.exp(shift)

@@ -1,4 +1,8 @@
-"""Refining a computation until it settles, and saying so if it does not."""
+"""The accuracy of exact results, and the warning when a computation misses it.
+
+Every routine of this package reports its error estimate to `check_accuracy`, directly or through
+`refine`. So an exact result is either as accurate as its docstring says, or comes with a warning.
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -32,12 +36,17 @@ def refine(
     margin: float = 1.0,
     costly: float = np.inf,
 ) -> Floats:
-    """`compute` at growing sizes, until two in a row agree to `tolerance` / `margin`.
+    """Call `compute` at growing sizes until two results in a row agree, and return the last.
 
-    From the size `costly` on the margin is given up.
+    Agreement shows the accuracy only if the first size already resolves every feature, which the
+    caller must ensure.
 
-    Agreement shows the accuracy only if the first size already sees every feature, which the
-    caller must ensure. `cause` says why they might not agree, perhaps from their last differences.
+    Args:
+        what: The name of the result, for the warning.
+        tolerance: The largest absolute difference that passes without a warning.
+        cause: Why the results might not agree, or a function of their last differences to say so.
+        margin: Refinement goes on until the difference is this many times below `tolerance`.
+        costly: The size from which `margin` is given up.
     """
     previous = None
     changes = np.array(np.inf)

@@ -1,7 +1,8 @@
-"""From a NumPyro law to the `ScalarLaw` of each of its components.
+"""The bridge from a NumPyro law to the host: the `ScalarLaw` of each of its components.
 
 Mixtures, zero-inflated laws and maps of discrete laws are taken apart first, so that no rare piece
-of one is missed. What remains is read through its log density, by quadrature or as a series.
+of a law is missed. What remains is read through its log density, by quadrature or as a series. The
+other functions evaluate a law on NumPy arrays of any length, through programs that compile once.
 """
 
 import copy
@@ -42,6 +43,8 @@ from malliax.models.numerics.tails import LogFunction, tail_sum
 
 
 class ComponentTuning(NamedTuple):
+    """The sizes and thresholds with which a law is read on the host."""
+
     #: Rows in one call of a compiled function, and the draws that locate a law's bulk.
     chunk: int = 8192
     #: The most whole numbers that a discrete law lists, which take 32 MB an array.
@@ -96,7 +99,7 @@ def accurate_uniforms(law: Law) -> int | None:
 
 @in_float64
 def quantile_draws(law: Law, tails: Floats) -> Floats:
-    """Return `from_tails` of each row, on the host."""
+    """Return the draw that `from_tails` gives for each row of signed tails, on the host."""
     return in_chunks(partial(_from_tails, widened(law)), tails)
 
 
@@ -109,7 +112,7 @@ def bounds(law: Law) -> tuple[Floats, Floats]:
 
 @in_float64
 def components(law: Law) -> list[ScalarLaw] | None:
-    """Return the law of each component, or None if they depend on each other."""
+    """Return the law of each component, or None unless they are known to be independent."""
     if not has_independent_components(law):
         return None
     base = unwrapped(widened(law))
@@ -190,7 +193,10 @@ def _scalar(law: Law, index: tuple[int, ...] = ()) -> ScalarLaw:
 
 
 def _untabulated(law: Law) -> tuple[LogFunction, float, float] | None:
-    """Return the log density and the ends of the law behind a table, which has no whole tail."""
+    """Return the log density and the ends of the SciPy law behind a table, or None for any other.
+
+    A table ends somewhere in the tail, whereas a moment may depend on all of it.
+    """
     if isinstance(law, TabulatedCounts):
         return law.law.log_density, law.law.lower, law.law.upper
     table, *moves = vars(law).get("transforms") or [None]
@@ -202,7 +208,11 @@ def _untabulated(law: Law) -> tuple[LogFunction, float, float] | None:
 
 
 def _from_masses(log_mass: LogFunction, lower: float, upper: float, typical: Floats) -> ScalarLaw:
-    """List the whole numbers from the range of the `typical` draws outward, until none is left."""
+    """Return a discrete law as a list of atoms.
+
+    The list grows outward from the range of the `typical` draws until it holds all the mass, or
+    until it has `TUNING.most_atoms` entries.
+    """
     least = typical.min()
     most = typical.max()
     centre = np.floor(np.median(typical))

@@ -1,8 +1,9 @@
 """The law of a compound Poisson sum, for any number of jumps and in any unit.
 
-The jumps are rounded to a lattice, where the sum has the generating function exp ∫ (z^y − 1) ν(dy),
-and that is inverted by FFT. Many jumps make a sum that is narrow beside its size, so the lattice
-covers only a window about it, and the variance and skewness that the rounding adds are taken off.
+The jumps are rounded to a lattice, where the sum has the generating function exp ∫ (z^y − 1) ν(dy)
+for the Lévy measure ν, and `lattice` inverts that by FFT. Many jumps make a sum that is narrow
+beside its size. The lattice then covers only a window about the sum, and the second and third
+cumulants that the rounding adds are subtracted. Compound geometric sums use the same lattice.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,8 @@ from malliax.models.numerics.scalar_law import ScalarLaw
 
 
 class CompoundTuning(NamedTuple):
+    """The window of a sum's lattice, and the limits on listing its values instead."""
+
     #: The sum leaves its window with a probability below exp(−this) ≈ 1e-13, which is rounding.
     log_outside: float = 30.0
     #: Sums are listed one by one for a law with at most this many values. More are too slow.
@@ -36,14 +39,19 @@ _TOO_LONG = "the jumps have too long a tail to follow as far as this level"
 
 @dataclass(frozen=True)
 class LevyMeasure:
-    """A measure ν of positive jumps. `limited(c, power)` is ∫ min(y, c)^power ν(dy)."""
+    """The Lévy measure ν of a sum of positive jumps: the mean number of jumps of each size.
+
+    Attributes:
+        limited: Maps (c, power) to ∫ min(y, c)^power ν(dy).
+        typical: The size of a typical jump, which sets the scale of every search.
+    """
 
     limited: Callable[[ArrayLike, int], Floats]
     typical: float
 
     @classmethod
     def of(cls, law: ScalarLaw, count: float) -> "LevyMeasure | None":
-        """The positive ones among `count` draws of the law, if there are any."""
+        """Return the measure of the positive ones among `count` draws, or None if it is 0."""
         part = law.positive_part
         if not part.mass > 0:
             return None
@@ -59,10 +67,11 @@ class LevyMeasure:
 
     @cached_property
     def lower_bound(self) -> tuple[float, float]:
-        """A value that the sum is almost surely above, and the range in which that holds.
+        """A value that the sum exceeds but for a negligible probability, and the range it needs.
 
-        It comes from capping the jumps, whose sum then has a lower tail thinner than a normal one.
-        The range is the cap plus that tail's length, which a lattice must cover.
+        The bound comes from capping the jumps, whose sum then has a sub-Gaussian lower tail. The
+        range is the cap plus that tail's length, which a lattice must cover. Both are 0 if no bound
+        is positive.
         """
         spreads = np.sqrt(2 * TUNING.log_outside * self.limited(self._caps, 2))
         floors = self.limited(self._caps, 1) - spreads
@@ -124,9 +133,9 @@ def sum_of_jumps(
     atom: float,
     span: Callable[[float], float | None] = lambda _: None,
 ) -> LatticeLaw:
-    """Return the law of the jumps `up` less those `down`.
+    """Return the law of the sum of the jumps `up` minus the sum of the jumps `down`.
 
-    `atom` is the probability of no jump at all, and `span` is as for `LatticeLaw`.
+    `atom` is the probability of no jump at all, and `span` is as in `LatticeLaw`.
     """
     sides = [(jumps, sign) for jumps, sign in ((up, 1), (down, -1)) if jumps]
     lowest, shortest = up.lower_bound if up else (0.0, 0.0)
@@ -152,7 +161,10 @@ def sum_of_jumps(
 
 
 def _listed(law: ScalarLaw, count: float) -> ScalarLaw | None:
-    """Each value has its own Poisson count, so a few values have sums that can be listed."""
+    """Return the law of the sum by listing its values, or None if they are too many.
+
+    Each value of a discrete jump occurs an independent Poisson number of times.
+    """
     if law.has_density or len(law.atoms) > TUNING.most_values:
         return None
     sums, masses = np.zeros(1), np.ones(1)
@@ -170,7 +182,7 @@ def _listed(law: ScalarLaw, count: float) -> ScalarLaw | None:
 def compound_cdf(
     law: ScalarLaw, count: float, u: Floats, tolerance: float = STATED_ACCURACY
 ) -> Floats:
-    """P(the sum of a Poisson number of draws, `count` on average, is at most u)."""
+    """Return P(S ≤ u) for the sum S of a Poisson number of draws, `count` on average."""
     if (listed := _listed(law, count)) is not None:
         # A sum that equals a level must not pass it by rounding.
         slack = 1e-13 * (
@@ -191,7 +203,10 @@ def compound_cdf(
 
 @np.errstate(all="ignore")
 def compound_transform(law: ScalarLaw, count: float, s: Floats) -> Floats:
-    """E[exp(−s · the sum)] for s ≥ 0, which negative draws can make infinite."""
+    """Return E[exp(−s S)] = exp(−`count` · E[1 − exp(−s X)]) for a compound Poisson sum S.
+
+    The argument s must not be negative. Negative draws X can make the result infinite.
+    """
     finite = np.minimum(s, 1e200 / law.typical)
     return np.exp(-count * np.vectorize(law.laplace_exponent, [float])(finite))[()]
 
@@ -203,11 +218,16 @@ def geometric_sum(
     last: ScalarLaw,
     span: Callable[[float], float | None] = lambda _: None,
 ) -> LatticeLaw:
-    """Return the law of a sum of steps, each of which is the last with probability `ending`.
+    """Return the law of a sum of steps, each of which is the last with the probability `ending`.
+
+    The sum has the generating function L(z) / (1 − R(z)), where L and R are those of a step on the
+    events that it is, and is not, the last.
 
     Args:
+        what: The name of the result, for warnings.
         repeated: Maps c to E[min(step, c); the steps go on].
         last: The law of a step on the event that it is the last, or on a part of that event.
+        span: As in `LatticeLaw`.
     """
 
     def probabilities(step: float, _: int, length: int) -> Floats:

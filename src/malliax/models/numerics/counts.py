@@ -12,7 +12,7 @@ from scipy import fft, optimize
 
 from malliax._core.types import Floats
 
-# A probability this far below the peak of a tilted law has lost too many digits.
+#: A probability this far below the peak of a tilted law has lost too many digits.
 _LEAST_SHARE = 1e-6
 
 

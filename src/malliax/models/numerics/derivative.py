@@ -18,6 +18,8 @@ from malliax.models.numerics.accuracy import check_accuracy
 
 
 class DerivativeTuning(NamedTuple):
+    """The steps of the differences, and the error at which they stop shrinking."""
+
     #: The relative error that is warned of. Results good to 1e-6 leave about this.
     tolerance: float = 1e-3
     #: The steps go on shrinking until the error is this many times smaller, as it is an estimate.
@@ -37,10 +39,13 @@ _ROUGH = "the result has a kink or a jump at this value, or changes by less than
 
 
 def derivative(function: Callable[[float], ArrayLike], x: float, scale: float) -> Floats:
-    """Extrapolated differences, to 0.1% of the largest entry.
+    """Return the derivative of `function` at x, to 0.1% of its largest entry.
 
-    The steps start at a share of `scale`, and shrink until the function is nearly straight within
-    them. Where it refuses a point, they go to the other side.
+    The steps start at a share of `scale`, and shrink until the function is nearly linear within
+    them. Where the function raises a `ValueError` or is not finite, one-sided differences are used.
+
+    Raises:
+        ValueError: The function is not finite at x, or is refused on both sides of x.
     """
     centre = np.asarray(function(x), float)
     caught: dict[float, list[Warning]] = {}
@@ -49,6 +54,7 @@ def derivative(function: Callable[[float], ArrayLike], x: float, scale: float) -
 
     @functools.cache
     def change(offset: float) -> Floats | None:
+        """Return f(x + offset) − f(x), or None where the function is refused or not finite."""
         # A warning from a point that is not used in the end would be a false alarm.
         with withheld_warnings() as caught[offset], np.errstate(all="ignore"):
             try:
@@ -58,7 +64,7 @@ def derivative(function: Callable[[float], ArrayLike], x: float, scale: float) -
         return found if np.isfinite(found).all() else None
 
     def attempt(step: float) -> tuple[float, Floats, list[float]] | None:
-        """The relative error, the derivative, and the offsets behind them."""
+        """Return the relative error, the derivative and the offsets of the first usable rule."""
         for rule in _RULES:
             offsets = [k * step / 2**halvings for halvings in range(3) for k in rule]
             if any(change(offset) is None for offset in offsets):

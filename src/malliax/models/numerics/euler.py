@@ -1,7 +1,9 @@
-"""Laplace inversion by Euler summation (Abate and Whitt 1995), in one dimension and in two.
+"""Laplace inversion by Euler summation (Abate and Whitt 1995).
 
 The trapezoidal rule on the Bromwich line gives an alternating series, whose last partial sums are
-averaged with binomial weights. The function must be smooth near the point.
+averaged with binomial weights. The function must be smooth near the point at which it is wanted. A
+transform in two variables is inverted by the product of two rules, which `rows_summed` applies in
+bounded memory.
 """
 
 from collections.abc import Callable
@@ -13,16 +15,17 @@ from scipy import stats
 
 from malliax._core.types import Complexes
 
-# The partial sums that are averaged, each of which about halves the error of truncation.
+#: The partial sums that are averaged, each of which about halves the error of truncation.
 _AVERAGED = 12
-# The entries of a table that are held at once: 16 MB of complex numbers.
+#: The entries of a table that are held at once: 16 MB of complex numbers.
 _NUMBERS_AT_ONCE = 1 << 20
 
 
 def euler_rule(x: float, terms: int, damping: float) -> tuple[Complexes, Complexes]:
-    """Points s and weights such that f(x) is the weighted sum of its transform there.
+    """Return points s and weights such that f(x) is the weighted sum of f's transform at s.
 
-    The rule errs by exp(−`damping`) f(3x), and multiplies rounding errors by exp(`damping` / 2).
+    The series has `terms` terms on each side before the averaging. The rule errs by about
+    exp(−`damping`) f(3x), and multiplies rounding errors by exp(`damping` / 2).
     """
     k = np.arange(-terms - _AVERAGED, terms + _AVERAGED + 1)
     weights = (-1.0) ** k * stats.binom.sf(np.abs(k) - terms - 1, _AVERAGED, 0.5)
@@ -30,12 +33,15 @@ def euler_rule(x: float, terms: int, damping: float) -> tuple[Complexes, Complex
 
 
 def upper_half(points: Complexes, weights: Complexes) -> tuple[Complexes, Complexes]:
-    """For a real function, whose transform at the other points is the conjugate."""
+    """Halve an `euler_rule` for a real function, whose transform has conjugate symmetry.
+
+    The function's value is then the real part of the weighted sum.
+    """
     middle = len(points) // 2
     return points[middle:], np.append(1.0, np.full(middle, 2.0)) * weights[middle:]
 
 
 def rows_summed(table: Callable[[slice], Complexes], rows: int, weights: Complexes) -> NDArray[Any]:
-    """The table times `weights`, from a few of its rows at a time."""
+    """Return a matrix times `weights`, where `table` computes a slice of its rows at a time."""
     size = _NUMBERS_AT_ONCE // len(weights) + 1
     return np.concatenate([table(slice(k, k + size)) @ weights for k in range(0, rows, size)])

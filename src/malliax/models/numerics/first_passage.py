@@ -1,11 +1,12 @@
-"""When a compound Poisson process with a drift first passes a level, upward or downward.
+"""First passage of a compound Poisson process with a drift, upward or downward.
 
-With few jumps the ballot theorem is applied on a lattice. With many, the result is smooth in time,
-and its Laplace transform is inverted at a cost that hardly depends on their number.
+Upward passage of a level is the ruin of an insurer, or a long wait in a queue. Downward passage to
+0 ends a queue's busy period. The jumps must not be negative.
 
-Passage times of a compound Poisson process with a drift, by the ballot theorem on a lattice.
-
-The cost grows with the number of jumps times the size of the lattice.
+With few jumps, the ballot theorem is applied on a lattice, at a cost of the number of jumps times
+the size of the lattice. With many, the result is smooth in time, and its Laplace transform is
+inverted by `euler`, at a cost that hardly depends on their number. Jumps on or near a lattice leave
+a ripple that the inversion cannot see, so its size is estimated and counted as error.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,6 +26,8 @@ from malliax.models.numerics.scalar_law import ScalarLaw
 
 
 class PassageTuning(NamedTuple):
+    """The choice between the lattice and the transform, and the sizes that each tries."""
+
     #: With more jumps than this, the atom of no jump is below rounding and the result is smooth.
     few_jumps: float = 40.0
     #: The jumps times the points of a lattice that take some seconds.
@@ -33,7 +36,7 @@ class PassageTuning(NamedTuple):
     sizes: tuple[int, ...] = tuple((1 << np.arange(10, 19)).tolist())
     #: The terms of Euler's series that are tried in turn. The cost grows as their square.
     terms: tuple[int, ...] = tuple((1 << np.arange(4, 13)).tolist())
-    #: It leaves an aliasing error of 3e-8, and multiplies rounding errors by 6,000.
+    #: This damping leaves an aliasing error of 3e-8, and multiplies rounding errors by 6,000.
     damping: float = 17.5
     #: Two successive results must agree this many times more closely than the stated accuracy.
     margin: float = 10.0
@@ -51,7 +54,10 @@ def _refined(what: str, compute: Callable[[int], Floats | float], sizes: list[in
 
 
 def _convolutions(masses: Floats, mean: float) -> Iterator[tuple[int, Floats]]:
-    """(n, the n-fold convolution cut to the same length), while Poisson(mean) can reach n − 1."""
+    """Yield n and the n-fold convolution of `masses`, cut to the same length, from n = 0 on.
+
+    The sequence ends once a Poisson count of this `mean` cannot reach n − 1, or no mass is left.
+    """
     size = fft.next_fast_len(2 * len(masses), True)
     transform = fft.rfft(masses, size)
     power = np.eye(1, len(masses))[0]
@@ -65,7 +71,11 @@ def _convolutions(masses: Floats, mean: float) -> Iterator[tuple[int, Floats]]:
 def _passage_on_lattice(
     jumps: ScalarLaw, rate: float, drift: float, level: float, horizon: float, step: float
 ) -> float:
-    """Seal's formula (1974), with the jumps rounded to multiples of `step`."""
+    """Return `passage_probability` by Seal's formula (1974), on multiples of `step`.
+
+    A path passes the line level + drift · t if it ends above the line, or if it meets the line a
+    last time and stays below from then on.
+    """
     top = level + drift * horizon
     last = int(top / step + 1e-9)
     values = step * np.arange(last + 2)
@@ -92,7 +102,11 @@ def _passage_on_lattice(
 def _busy_periods_on_lattice(
     service: ScalarLaw, rate: float, step: float, _: int, length: int
 ) -> Floats:
-    """By Takács, n services that sum to u are a busy period with probability P(N_u = n − 1) / n."""
+    """Return the probabilities that a busy period lasts 0, `step`, 2 · `step`, and so on.
+
+    By Takács's formula, n services that sum to u form a busy period with the probability P(N_u = n
+    − 1) / n, where N_u counts the arrivals in the time u.
+    """
     means = rate * step * np.arange(length)
     total = np.zeros(length)
     for n, masses in _convolutions(service.on_lattice(step, length - 1), means[-1]):
@@ -101,7 +115,10 @@ def _busy_periods_on_lattice(
 
 
 class _LaplaceExponent:
-    """κ(s) = s − rate · E[1 − exp(−s jump)], for a drift of 1, at arguments like `arguments`."""
+    """The Laplace exponent κ(s) = s − rate · E[1 − exp(−s jump)] of time minus the jumps.
+
+    The mean is taken by a quadrature rule that is fitted to values of s like the `arguments`.
+    """
 
     def __init__(self, jumps: ScalarLaw, rate: float, arguments: Complexes) -> None:
         nodes, weights = jumps.rule(arguments)
@@ -110,7 +127,7 @@ class _LaplaceExponent:
         self._rates = rate * weights[kept]
 
     def parts(self, s: Complexes) -> tuple[Complexes, Complexes]:
-        """s − κ(s), and κ′(s)."""
+        """Return s − κ(s) and κ′(s)."""
         sums = np.stack([self._rates, self._rates * self._nodes], axis=1)
         found = rows_summed(lambda rows: np.expm1(-np.outer(s[rows], self._nodes)), len(s), sums)
         return -found[:, 0], 1 - sums[:, 1].sum() - found[:, 1]
@@ -144,7 +161,7 @@ def _ripple(jumps: ScalarLaw, count: float) -> float:
 
 
 def _term_counts(sharpness: float | Floats) -> list[int]:
-    """Return the numbers of terms that can resolve a feature `sharpness` times below the range."""
+    """Return the lengths of Euler's series that resolve 1 / `sharpness` of the range."""
     return [x for x in TUNING.terms if x >= min(2 * sharpness, TUNING.terms[-2])]
 
 
@@ -160,7 +177,11 @@ def _spread(jumps: ScalarLaw, rate: float, time: float) -> float:
 
 
 def _passage_by_transform(jumps: ScalarLaw, rate: float, level: float, horizon: float) -> Floats:
-    """For a drift of 1: the probability, and its derivative in the horizon times the horizon."""
+    """Return `passage_probability` for a drift of 1, and its derivative in log(horizon).
+
+    The double Laplace transform in the horizon and the level is inverted. The derivative is scaled
+    down during the refinement, since it needs only three digits.
+    """
 
     def with_terms(terms: int) -> Floats:
         q, q_weights = upper_half(*euler_rule(horizon, terms, TUNING.damping))
@@ -192,7 +213,10 @@ def _passage_by_transform(jumps: ScalarLaw, rate: float, level: float, horizon: 
 def passage_probability(
     jumps: ScalarLaw, rate: float, drift: float, level: float, horizon: float
 ) -> float:
-    """P(S_t − drift · t > level for some t ≤ horizon), where S adds up `jumps`."""
+    """Return P(S_t − drift · t > level for some t ≤ horizon), for a compound Poisson process S.
+
+    S has jumps of the law `jumps` at this `rate`. The level and the horizon may be infinite.
+    """
     if level == np.inf:
         return 0.0
     if horizon == np.inf:
@@ -219,7 +243,11 @@ def passage_probability(
 
 
 def waiting_tail(work: ScalarLaw, rate: float, x: Floats) -> Floats:
-    """P(the work ever exceeds time + x), by Pollaczek and Khinchine's sum of ladder heights."""
+    """Return P(S_t − t > x for some t), the tail of an M/G/1 queue's stationary waiting time.
+
+    By Pollaczek and Khinchine's formula, the maximum is a geometric sum of ladder heights, which
+    have the density P(work > y) / E[work]. For an unstable queue the result is 1 at every finite x.
+    """
     idle = 1 - rate * work.mean
     if not idle > 1e-12:
         return np.where(x == np.inf, 0.0, 1.0)[()]
@@ -233,7 +261,10 @@ def waiting_tail(work: ScalarLaw, rate: float, x: Floats) -> Floats:
 
 
 def _busy_by_transform(service: ScalarLaw, rate: float, t: float) -> Floats:
-    """P(B ≤ t), and its derivative times t. The transform of B is that of a service at Φ(q)."""
+    """Return P(B ≤ t) for the busy period B, and its derivative in log t.
+
+    The Laplace transform of B at q is that of a service time at the root Φ(q).
+    """
 
     def with_terms(terms: int) -> Floats:
         q, weights = upper_half(*euler_rule(t, terms, TUNING.damping))
@@ -248,7 +279,7 @@ def _busy_by_transform(service: ScalarLaw, rate: float, t: float) -> Floats:
 
 
 def busy_period_cdf(service: ScalarLaw, rate: float, t: Floats) -> Floats:
-    """P(B ≤ t), which stays below 1 for an unstable queue."""
+    """Return P(B ≤ t) for an M/G/1 queue's busy period B, which may be infinite if unstable."""
     moving = float(service.tail(0.0))
     found = np.zeros(t.shape)
     pending = np.ones(t.shape, bool)

@@ -20,6 +20,8 @@ from malliax.models.numerics.accuracy import STATED_ACCURACY, refine
 
 
 class LatticeTuning(NamedTuple):
+    """The lengths of the lattices, and the damping of the FFT."""
+
     #: The lengths that are tried in turn. The last takes some seconds.
     sizes: tuple[int, ...] = tuple((1 << np.arange(12, 22)).tolist())
     #: From this length on, the stated accuracy is enough, without a margin for derivatives.
@@ -40,7 +42,7 @@ _UNRESOLVED = "the law has detail far finer than its whole range, as a very heav
 
 
 def common_span(values: Floats) -> float | None:
-    """The largest step of which all values are multiples, if there are not too many of them."""
+    """Return the largest step that divides all the values, or None if it would be too fine."""
     sizes = np.unique(np.abs(values[values != 0]))
     parts = 1
     if not len(sizes):
@@ -67,12 +69,15 @@ class Circle:
         self.log_z = -TUNING.damping / length - 2j * np.pi * fft.rfftfreq(self._size)
 
     def series(self, coefficients: Floats, sign: int = 1) -> Complexes:
-        """Σ coefficients[k] z^(sign · k)."""
+        """Return Σ coefficients[k] z^(sign · k) at each point z."""
         found = fft.rfft(coefficients * self._damping**sign, self._size)
         return found if sign > 0 else found.conj()
 
     def exponent(self, tails: Floats, sign: int = 1) -> Complexes:
-        """Σ masses[k] (z^(sign · k) − 1), from the masses beyond each k, which cancels nothing."""
+        """Return Σ masses[k] (z^(sign · k) − 1) at each point z.
+
+        `tails[k]` is the mass beyond k. Summing by parts over those avoids cancellation near z = 1.
+        """
         return np.expm1(sign * self.log_z) * self.series(tails, sign)
 
     def coefficients(self, values: Complexes) -> Floats:
@@ -81,22 +86,26 @@ class Circle:
 
 
 def lattice_tails(limited_mean: Callable[[Floats], Floats], step: float, length: int) -> Floats:
-    """The masses beyond 0, step, …, once each value is shared between its neighbours."""
+    """Return the masses beyond 0, step, 2 · step, …, after rounding a law to that lattice.
+
+    Each value is shared between its two neighbours so that the mean is kept. `limited_mean` maps c
+    to E[min(X, c)].
+    """
     return np.diff(limited_mean(np.arange(length + 1.0) * step)) / step
 
 
 @dataclass(frozen=True)
 class LatticeLaw:
-    """A law that can be rounded to any lattice.
+    """The law of a variable X that can be rounded to a lattice of any step.
 
     Attributes:
         what: The name of the result, for warnings.
-        probabilities: Maps (step, first, length) to those of first · step and the points after it.
+        probabilities: Maps (step, first, length) to `length` masses, from that at first · step.
         atom: P(X = 0).
-        span: Maps a range to a step on which the law lives within it, if there is one.
-        lowest: A value that X is almost never below.
-        shortest: The least range above that on which `probabilities` holds.
-        coarsest: The largest step that could not miss a feature.
+        span: Maps a range to the step of a lattice that carries the law within it, or to None.
+        lowest: A value that X is below only with a negligible probability.
+        shortest: The least range above `lowest` for which `probabilities` is valid.
+        coarsest: The largest step that could not miss a feature of the law.
         total: P(X < ∞).
     """
 
@@ -110,7 +119,7 @@ class LatticeLaw:
     total: float = 1.0
 
     def _bands(self, levels: Floats) -> Iterator[tuple[Bools, float]]:
-        """Groups of the levels, each with the range that its lattice needs."""
+        """Yield masks of levels of a similar size, each with the range that its lattice needs."""
         pending = np.isfinite(levels) & (levels > self.lowest)
         while pending.any():
             reach = levels[pending].max() - self.lowest
@@ -131,14 +140,14 @@ class LatticeLaw:
         return [x for x in TUNING.sizes if x * self.coarsest > reach or x >= TUNING.sizes[-3]]
 
     def _exact_span(self, reach: float) -> float | None:
-        """A step that carries every value that the lattice has room for, margins and all."""
+        """Return a step on which the law lives over the range and its margins, or None."""
         span = self.span(reach * (1 + 1e-9))
         if span:
             span = self.span(reach + (2 * TUNING.margin if self.lowest else 2) * span)
         return span if span and reach / span < TUNING.longest_exact else None
 
     def cdf(self, levels: Floats, tolerance: float = STATED_ACCURACY) -> Floats:
-        """P(X ≤ u). On its own lattice it is exact up to rounding."""
+        """Return P(X ≤ level) to `tolerance`, or up to rounding if X lives on a lattice."""
         cdf = np.where(levels == np.inf, self.total, np.where(levels == 0, self.atom, 0.0))
         for band, reach in self._bands(levels):
             if span := self._exact_span(reach):

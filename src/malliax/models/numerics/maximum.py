@@ -1,8 +1,9 @@
-"""The law of the largest component of a random vector that is not negative.
+"""The law of the largest component of a non-negative random vector.
 
-For independent components its distribution function is the product of theirs. For a joint density
-in two or three dimensions, its density at u is the joint one integrated over the far faces of
-[0, u]^M. Anything else is sampled, with a warning that gives the error if that is too large.
+Parallel queues need it for the longest of a job's service times. For independent components, its
+distribution function is the product of theirs. For a joint density in M = 2 or 3 dimensions, its
+density at u is the joint density integrated over the far faces of the cube [0, u]^M. Any other law
+is sampled, with a warning that gives the error if that is too large.
 """
 
 import math
@@ -32,6 +33,8 @@ from malliax.models.numerics.tails import HEAVY_TAIL
 
 
 class MaximumTuning(NamedTuple):
+    """The sizes of the samples, and the quadrature over the faces of a cube."""
+
     #: The points in each of four samples, which take a few seconds.
     points: int = 1 << 21
     #: The relative error of a sample's mean that is warned of. Sobol points reach it.
@@ -48,7 +51,7 @@ _WHAT = "The mean of the longest service time, relatively,"
 
 
 def maximum_law(law: Law, mixing: Floats | None) -> ScalarLaw:
-    """The law of max(mixing @ X), or of max(X)."""
+    """Return the law of max(mixing @ X) for a draw X of `law`, or of max(X) without `mixing`."""
     parts = components(law)
     if parts is not None and (mixing is None or len(parts) == 1):
         return _of_independent(parts).scaled(1.0 if mixing is None else mixing.max())
@@ -62,6 +65,7 @@ def maximum_law(law: Law, mixing: Floats | None) -> ScalarLaw:
 
 
 def _of_independent(parts: list[ScalarLaw]) -> ScalarLaw:
+    """Return the law of the largest of independent variables."""
     if len(parts) == 1:
         return parts[0]
 
@@ -91,7 +95,7 @@ def _of_independent(parts: list[ScalarLaw]) -> ScalarLaw:
 
 
 def _of_atoms(parts: list[ScalarLaw], mixing: Floats) -> ScalarLaw | None:
-    """By listing every combination, if they are few."""
+    """Return the law for discrete components by listing all combinations, or None if too many."""
     is_listed = not any(x.has_density or x.mean_left_out for x in parts)
     if not is_listed or math.prod(len(x.atoms) for x in parts) > TUNING.points:
         return None
@@ -103,6 +107,7 @@ def _of_atoms(parts: list[ScalarLaw], mixing: Floats) -> ScalarLaw | None:
 
 
 def _of_density(law: Law) -> ScalarLaw:
+    """Return the law for a joint density. The caller must check that its mass is 1."""
     size = law.shape()[0]
     lower, upper = bounds(law)
     typical = draws(law).max(axis=1)
@@ -137,7 +142,11 @@ def _of_density(law: Law) -> ScalarLaw:
 
 @in_float64
 def _of_sample(law: Law, parts: list[ScalarLaw] | None, mixing: Floats | None) -> ScalarLaw:
-    """From Sobol points if the components are independent, and else from random ones."""
+    """Return the empirical law of four samples, whose spread estimates the error of the mean.
+
+    The samples are scrambled Sobol points if the components are independent and can be inverted
+    accurately, and random draws otherwise.
+    """
     uniforms = parts and accurate_uniforms(law)
     maxima = []
     reached = []

@@ -28,6 +28,8 @@ _AT_PROBES = legendre.legvander(_PROBES, _ORDER - 1) @ _TO_SERIES
 
 
 class PiecewiseTuning(NamedTuple):
+    """The accuracy of a fit, and the limits on its work."""
+
     #: A panel's share of the error, relative to ∫|f|. Rounding leaves little room below it.
     tolerance: float = 1e-12
     #: Halving stops here, so that an integrand that is rough everywhere ends in a warning.
@@ -52,7 +54,13 @@ def geometric_edges(scale: float, first: float, last: float) -> Floats:
 
 @dataclass(frozen=True)
 class Piecewise:
-    """A function by its `values` at each panel's Gauss nodes. It is 0 outside the `edges`."""
+    """A piecewise polynomial, which is 0 outside its edges.
+
+    Attributes:
+        edges: Shape (panels + 1,), ascending.
+        values: Shape (panels, 16, ...): the function at each panel's Gauss nodes. Calling the
+            function, `below` and `above` need scalar values.
+    """
 
     edges: Floats
     values: Floats
@@ -112,7 +120,7 @@ class Piecewise:
 
     @cached_property
     def _series(self) -> tuple[Floats, Floats, Floats]:
-        """Of the function, and of its integrals from each panel's left and right ends."""
+        """The Legendre series of the function, and of its integrals from each end of a panel."""
         own = _TO_SERIES @ self.values.T
         left, right = (legendre.legint(own, lbnd=x) * np.diff(self.edges) / 2 for x in (-1, 1))
         return own, left, right
@@ -135,19 +143,19 @@ class Piecewise:
         return found.reshape(np.shape(x))
 
     def __call__(self, x: ArrayLike) -> Floats:
-        """The function, which must be scalar, like that of `below` and `above`."""
+        """Return the function's value at each x."""
         return self._evaluate(self._series[0], np.zeros(len(self.edges) + 1), x)
 
     def below(self, x: ArrayLike) -> Floats:
-        """The integral up to x."""
+        """Return the integral from −∞ to each x."""
         offsets = np.append([0.0, 0.0], np.cumsum(self.panel_integrals))
         return self._evaluate(self._series[1], offsets, x)
 
     def above(self, x: ArrayLike) -> Floats:
-        """The integral from x on, summed from the right so that a small tail keeps its digits."""
+        """Return the integral from each x to ∞, summed from the right to keep a tail's digits."""
         offsets = np.append(np.cumsum(self.panel_integrals[::-1])[::-1], [0.0, 0.0])
         return self._evaluate(-self._series[2], offsets, x)
 
     def times(self, function: Callable[[Floats], Floats]) -> "Piecewise":
-        """The product with a function that is smooth on every panel."""
+        """Return the product with a function that is smooth on every panel."""
         return Piecewise(self.edges, self.values * function(gauss_rule(self.edges)[0]))

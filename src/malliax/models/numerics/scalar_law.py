@@ -22,6 +22,8 @@ from malliax.models.numerics.tails import LogFunction, check_tail, tail_integral
 
 
 class ScalarLawTuning(NamedTuple):
+    """The range over which a density is fitted, and what counts as rounding."""
+
     #: A density's panels reach this far, in units of its spread, and as near to an end as the
     #: inverse. The second moment's integrand is then still a float.
     reach: float = 1e100
@@ -118,7 +120,7 @@ class ScalarLaw:
         return replace(found, untruncated=lambda g: sum(w * part.mean_of(g) for part, w in pairs))
 
     def scaled(self, factor: float) -> "ScalarLaw":
-        """The law of the variable times a factor that is not 0."""
+        """Return the law of `factor` · X. The factor must not be 0."""
         order = slice(None, None, 1 if factor > 0 else -1)
         edges = self.density.edges[order]
         values = self.density.values[order, order]
@@ -132,7 +134,7 @@ class ScalarLaw:
 
     @property
     def positive_part(self) -> "ScalarLaw":
-        """Without its mass at and below 0."""
+        """The measure that is left without the mass at and below 0."""
         edges = self.density.edges
         kept = self.atoms > 0
         first = np.searchsorted(edges, 0.0)
@@ -166,7 +168,7 @@ class ScalarLaw:
         return np.union1d(atoms, self.density.edges) if self.has_density else np.unique(atoms)
 
     def span(self, top: float) -> float | None:
-        """The step of a lattice that carries all the law within ±`top`, if there is one."""
+        """Return the step of a lattice that carries all the law within ±`top`, or None."""
         if self.has_density and self.density.above(-top) > self.density.above(top):
             return None
         near = self.atoms[np.abs(self.atoms) <= top]
@@ -174,7 +176,11 @@ class ScalarLaw:
 
     @cached_property
     def _partials(self) -> Callable[[int], tuple[Floats, Floats, Piecewise]]:
-        """For a power of x, or log x at −1: the atoms' sums from each end, and the density."""
+        """A cached function that gives the terms of partial moments.
+
+        It maps a power to the atoms' cumulative sums from below and from above, and the density,
+        all weighted by x^power. The power −1 stands for the weight log(x / `typical`).
+        """
 
         @functools.cache
         @np.errstate(all="ignore")
@@ -191,12 +197,12 @@ class ScalarLaw:
         return partials
 
     def _below(self, x: ArrayLike, power: int) -> Floats:
-        """E[X^power; X ≤ x]."""
+        """Return E[X^power; X ≤ x], over the truncated law."""
         atomic, _, density = self._partials(power)
         return atomic[np.searchsorted(self.atoms, x, "right")] + density.below(x)
 
     def _above(self, x: ArrayLike, power: int) -> Floats:
-        """E[X^power; X > x], over the truncated law."""
+        """Return E[X^power; X > x], over the truncated law."""
         _, atomic, density = self._partials(power)
         return atomic[np.searchsorted(self.atoms, x, "right")] + density.above(x)
 
@@ -258,30 +264,33 @@ class ScalarLaw:
         return float(sizes[order[np.searchsorted(cumulative, cumulative[-1] / 2)]]) or 1.0
 
     def tail(self, x: ArrayLike) -> Floats:
-        """P(X > x)."""
+        """Return P(X > x)."""
         return np.maximum(self._above(x, 0), 0.0)
 
     def limited_mean(self, x: ArrayLike, power: int = 1) -> Floats:
-        """E[min(X, x)^power] for X ≥ 0. With the power 1 it is the integral of the tail up to x."""
+        """Return E[min(X, x)^power] for X ≥ 0. The power 1 gives the tail's integral up to x."""
         x = np.minimum(x, self.breaks[-1])
         return np.maximum(self._below(x, power) + x**power * self.tail(x), 0.0)
 
     def mean_gap(self, x: Floats | float) -> Floats:
-        """E[(x − X)⁺], without the cancellation of x − `limited_mean`."""
+        """Return E[(x − X)⁺], without the cancellation of x − `limited_mean`."""
         return np.maximum(x * self._below(x, 0) - self._below(x, 1), 0.0)
 
     def mean_excess(self, x: Floats | float) -> Floats:
-        """E[(X − x)⁺]."""
+        """Return E[(X − x)⁺], including the part beyond the truncation."""
         return np.maximum(self._above(x, 1) - x * self.tail(x), 0.0) + self.mean_left_out
 
     @np.errstate(all="ignore")
     def log_excess(self, x: ArrayLike) -> Floats:
-        """E[log(X / x); X > x], for x > 0."""
+        """Return E[log(X / x); X > x], for x > 0."""
         x = np.minimum(x, self.breaks[-1])
         return self._above(x, -1) - np.log(x / self.typical) * self.tail(x)
 
     def expect(self, function: Callable[[Floats], Floats], breaks: ArrayLike = ()) -> Floats:
-        """E[function(X)], where `function` maps n points to (n, ...) and has kinks at `breaks`."""
+        """Return E[function(X)] over the truncated law, which is enough for a bounded function.
+
+        `function` maps n points to an array of shape (n, ...), and is smooth except at `breaks`.
+        """
         total = self._times(function, breaks).integral if self.has_density else np.zeros(())
         return (
             total + np.tensordot(self.masses, function(self.atoms), 1) if len(self.atoms) else total
@@ -289,10 +298,11 @@ class ScalarLaw:
 
     @np.errstate(all="ignore")
     def expect_growing(self, function: Callable[[Floats], Floats], breaks: ArrayLike) -> Floats:
-        """Like `expect`, for X ≥ 0 with a finite mean, and a vector of functions that may grow.
+        """Return E[function(X)] for a vector of functions that may grow, and X ≥ 0 of finite mean.
 
-        Beyond the truncation each is continued as the power of x that it has shortly before it.
-        That is exact for a function that has become linear, and is warned of if it matters else.
+        Beyond the truncation, each function is continued as the power of x that it follows shortly
+        before. That is exact for a function that has become linear. Otherwise a warning is given if
+        the continuation matters.
         """
         total = self.expect(function, breaks)
         top = self.breaks[-1]
@@ -308,7 +318,7 @@ class ScalarLaw:
         return total + values * shares
 
     def rule(self, s: Complexes) -> tuple[Floats, Floats]:
-        """Nodes and weights that integrate exp(−s d x) for every s given and every d in (0, 1]."""
+        """Return nodes and weights for E[exp(−s d X)], for each given s and any d in (0, 1]."""
         nodes, weights = self.atoms, self.masses
         if self.has_density:
             edges = self.density.edges
@@ -320,7 +330,7 @@ class ScalarLaw:
         return nodes, weights / weights.sum()
 
     def on_lattice(self, step: float, last: int) -> Floats:
-        """Masses at 0, step, …, last · step, sharing each value between its neighbours."""
+        """Return the masses at 0, step, …, last · step, after rounding as in `lattice_tails`."""
         return -np.diff(lattice_tails(self.limited_mean, step, last + 1), prepend=self.mass)
 
 
@@ -330,7 +340,7 @@ def _log_power(power: float, unit: float) -> LogFunction:
 
 
 def _condensed(nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Two nodes for each narrow band of a large sample, with the band's mean and variance."""
+    """Replace each narrow band of a large rule by two nodes with the band's mean and variance."""
     nodes, weights = nodes[weights > 0], weights[weights > 0]
     sizes = np.log(np.maximum(nodes, 1e-6 * np.median(nodes[nodes > 0])))
     bands = np.unique(np.floor(sizes / 0.01), return_inverse=True)[1]
@@ -341,7 +351,7 @@ def _condensed(nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def oscillation_edges(s: Complexes, lower: float, upper: float) -> Floats:
-    """Edges, evenly spaced in log x, that follow the oscillation of exp(−s x) before it fades."""
+    """Return edges, even in log x, that resolve the oscillation of exp(−s x) until it fades."""
     turns = np.max(np.abs(np.imag(s)) / np.maximum(np.real(s), 1e-300))
     start = max(lower, 1 / max(np.abs(s).max(), 1e-300))
     if turns == 0 or start >= upper:

@@ -21,6 +21,8 @@ Stratified: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 
 
 class StrataTuning(NamedTuple):
+    """The numbers of panels, and their grading in the tails."""
+
     #: With this many panels, the bulk has enough left after each tail has taken its 45.
     fewest_panels: int = 256
     #: With more panels than this, each would get too few points of the smallest sample.
@@ -39,13 +41,21 @@ _TO_CUBIC = np.array([np.pad(legendre.leg2poly(x), (0, 4))[:4] for x in np.eye(4
 
 @dataclass(frozen=True)
 class Strata:
-    """Panels, which have no width for an atom, with the mass of each as a cubic on [−1, 1]."""
+    """Panels of one coordinate, each of which takes an equal share of the uniform numbers.
+
+    Attributes:
+        middles: The centre of each panel.
+        half_widths: Half the width of each panel, which is 0 for an atom.
+        cubics: Shape (4, panels): the coefficients of a cubic in the place on [−1, 1] within each
+            panel. The cubic follows the density, and its mean is the panel's mass.
+    """
 
     middles: Floats
     half_widths: Floats
-    cubics: Floats  # (4, panels)
+    cubics: Floats
 
     def __call__(self, uniforms: Floats) -> tuple[Floats, Floats]:
+        """Map uniform numbers to points, and to weights whose mean is the total mass."""
         scaled = uniforms * len(self.middles)
         panel = scaled.astype(int)
         place = 2 * (scaled - panel) - 1
@@ -69,7 +79,7 @@ def _cut(lefts: Floats, rights: Floats, pieces: Ints) -> tuple[Floats, Floats]:
 
 
 def length_strata(edges: Floats, importance: Floats) -> Strata:
-    """Stratify the length on these edges, with more points where a panel's `importance` is more."""
+    """Stratify Lebesgue measure, cutting each panel in proportion to its `importance`."""
     middles, halves = _cut(edges[:-1], edges[1:], _allocation(importance))
     return Strata(middles, halves, np.outer([2.0, 0, 0, 0], halves))
 
@@ -104,9 +114,9 @@ def law_strata(law: ScalarLaw, breaks: Floats) -> Stratified:
 
 
 def _by_mass(law: ScalarLaw, breaks: Floats) -> Stratified:
-    """For a law with too many atoms or panels to give each its own points, as a large sample has.
+    """Stratify a law with too many atoms or panels to give each its own points, such as a sample.
 
-    Its atoms and the gaps between its edges are laid end to end by their mass, and that is
+    The atoms and the gaps between the edges are laid end to end by their mass, and that interval is
     stratified. A point is spread evenly over its gap, and weighted by the density there.
     """
     edges = np.unique([*law.atoms, *law.breaks, *np.clip(breaks, law.breaks[0], law.breaks[-1])])

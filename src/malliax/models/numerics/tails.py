@@ -23,6 +23,8 @@ LogFunction: TypeAlias = Callable[[Floats], Floats]
 
 
 class TailTuning(NamedTuple):
+    """How far a tail is followed, and when its continuation as a power is trusted."""
+
     #: How far a density is followed, in units of its spread. The square of this is still a float.
     reach: float = 1e120
     #: The most terms of a series on each side of its centre, which take about a second.
@@ -81,6 +83,7 @@ def check_tail(error: float) -> None:
 
 
 def _checked(total: float, error: float) -> float:
+    """Return `total`, after a warning if its absolute `error` is too large beside it."""
     check_tail(error / total if 0 < total < np.inf else error)
     return total
 
