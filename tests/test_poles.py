@@ -9,7 +9,7 @@ from support import assert_right, auto, central, identity, long
 
 import malliax as mx
 from malliax._core.precision import in_float64
-from malliax.engine.request.facts import resolved
+from malliax.engine.request.sizes import resolved
 
 
 def count(params, events):

@@ -116,8 +116,8 @@ def check_two_devices():
             check(8001 + size)
     with jax.default_device(second), ThreadPoolExecutor(1) as pool:
         check(8003, executor=pool)
-        source = mx.sampling.source.Source(1.0, False, 0, 0)
-        made = mx.sampling.workers.in_threads(lambda: jnp.ones(2).devices(), [()], source)
+        source = mx.engine.run.source.Source(1.0, False, 0, 0)
+        made = mx.engine.run.executors.in_threads(lambda: jnp.ones(2).devices(), [()], source)
     assert made == [{second}]
 
 

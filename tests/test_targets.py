@@ -109,7 +109,7 @@ def test_better_methods_are_tried_before_the_cap_is_blamed():
 
 @pytest.mark.slow
 def test_a_long_run_is_planned_again_with_better_methods(monkeypatch):
-    limits = problem.LIMITS._replace(brief_slots=1e6, first_stage=(8192, 8192))
+    limits = problem.LIMITS._replace(brief_slots=(1e6, 1e6), first_stage=(8192, 8192))
     monkeypatch.setattr(problem, "LIMITS", limits)
     work = SCALED, ONE, mx.exceeds(3.0)
     short, long = (mx.sensitivity(*work, rtol=x, seed=0)["x"] for x in (0.02, 0.001))

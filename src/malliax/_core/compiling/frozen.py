@@ -23,8 +23,7 @@ import jax
 import numpy as np
 
 from malliax._core.compiling.cache import CACHE
-from malliax._core.tracing.jaxprs import Family, Operation, Program, Value
-from malliax._core.tracing.jaxprs import trace as trace
+from malliax._core.tracing.jaxprs import Family, Operation, Program, Value, trace
 from malliax._core.types import PyTree
 
 

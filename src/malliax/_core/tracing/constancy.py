@@ -23,8 +23,6 @@ from malliax._core.tracing.intervals import Interval, hull
 from malliax._core.tracing.jaxprs import CALLS, MOVES, Family, Operation, Program, Value
 from malliax._core.types import Array
 
-Bounds = Interval
-
 _MONOTONE = Family.INEQUALITY, Family.MAX_OR_MIN, Family.CLAMP, Family.EXTREMUM
 _MONOTONE_BUT_FOR_INTEGERS = Family.ADD, Family.MULTIPLY, Family.LOGICAL
 

@@ -18,8 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._core.tracing.flow import Place, forward, run_scan
-from malliax._core.tracing.intervals import Interval as Interval
-from malliax._core.tracing.intervals import hull
+from malliax._core.tracing.intervals import Interval, hull
 from malliax._core.tracing.jaxprs import CALLS, Family, Operation, Program
 from malliax._core.types import Array, PyTree
 

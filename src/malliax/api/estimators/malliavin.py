@@ -14,13 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from malliax._core import arguments
-from malliax._core.compiling.frozen import freeze, trace
+from malliax._core.compiling.frozen import freeze
+from malliax._core.tracing.jaxprs import trace
 from malliax._core.types import Array, PyTree
 from malliax.api.estimators.base import Planner
 from malliax.api.estimators.fixed import plan_with
 from malliax.engine.plan.plan import Plan
 from malliax.engine.plan.survey import Survey
-from malliax.engine.request.probes import tracing
+from malliax.engine.request.checks import tracing
 from malliax.engine.request.problem import Problem
 from malliax.engine.run.widths import usual_width
 from malliax.methods.likelihood.score import Score

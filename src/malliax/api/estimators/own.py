@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._core.compiling.frozen import Frozen, freeze, trace
+from malliax._core.compiling.frozen import Frozen, freeze
 from malliax._core.pytree import pytree, static
+from malliax._core.tracing.jaxprs import trace
 from malliax._core.types import Array, Bools, Payoff
 from malliax.engine.facts.jumps.parameter_jumps import hidden_dependence
 from malliax.engine.facts.structure import affecting
 from malliax.engine.plan.candidate import Candidate, Sample, Share
 from malliax.engine.plan.plan import Method, Plan, plain_term
 from malliax.engine.plan.survey import Survey
-from malliax.engine.request.probes import tracing
+from malliax.engine.request.checks import tracing
 from malliax.engine.request.problem import Problem
 from malliax.methods.identity_checks import PayoffFit, discrepancy
 from malliax.methods.likelihood.checks import missed_by_score

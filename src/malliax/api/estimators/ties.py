@@ -23,7 +23,7 @@ from malliax.engine.facts.structure import structure
 from malliax.engine.plan.candidate import Candidate
 from malliax.engine.plan.plan import Plan, Term, apply_term, plain_term
 from malliax.engine.plan.survey import Survey
-from malliax.engine.request.probes import check_range
+from malliax.engine.request.checks import check_range
 from malliax.engine.request.problem import Problem
 from malliax.engine.run.batch import make_batch
 from malliax.engine.run.loop import collect

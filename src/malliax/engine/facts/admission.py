@@ -23,7 +23,7 @@ from malliax.engine.facts.jumps.parameter_jumps import hidden_dependence
 from malliax.engine.facts.probing import TUNING as PROBES
 from malliax.engine.facts.probing import probe
 from malliax.engine.facts.structure import affecting
-from malliax.engine.request.probes import as_real_array, tracing
+from malliax.engine.request.checks import as_real_array, tracing
 from malliax.engine.request.problem import LIMITS, Problem, check_model
 from malliax.engine.request.request import Request
 from malliax.engine.run.batch import first_batch, observed_events

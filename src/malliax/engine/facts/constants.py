@@ -14,7 +14,8 @@ import numpy as np
 
 from malliax._core.compiling.compiler import Compiled
 from malliax._core.compiling.frozen import at_width
-from malliax._core.tracing.constancy import Bounds, output_bounds
+from malliax._core.tracing.constancy import output_bounds
+from malliax._core.tracing.intervals import Interval
 from malliax._core.tracing.jaxprs import trace
 from malliax._core.types import Array, Bools, PyTree
 from malliax.engine.request.problem import Problem
@@ -62,11 +63,11 @@ def _is_constant(setup: Setup, slots: Array, nearby: Array) -> Array:
     def end(side: int) -> list[Array]:
         shift = (2 * side - 1) * nearby
         theta = {k: x + shift * jnp.where(x == 0, 1.0, jnp.abs(x)) for k, x in setup.theta.items()}
-        events = jax.tree.map(lambda x: Bounds(x, x).loosened(True)[side], example)
+        events = jax.tree.map(lambda x: Interval(x, x).loosened(True)[side], example)
         filled = {x: jnp.full_like(x.of(example), own[side]) for x, own in ranges.items()}
         return jax.tree.leaves((theta, placed(events, filled)))
 
-    inputs = list(map(Bounds, end(0), end(1)))
+    inputs = list(map(Interval, end(0), end(1)))
     return ~output_bounds(trace(paid, setup.theta, example), inputs)[0].varies
 
 

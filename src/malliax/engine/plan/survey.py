@@ -16,7 +16,8 @@ from malliax._core.compiling.cache import cached_by_shapes
 from malliax._core.compiling.compiler import Compiled
 from malliax._core.pytree import pytree, static
 from malliax._core.types import Array, Floats
-from malliax.engine.facts.jumps.payoff_jumps import has_joint_ramp, payoff_has_step, payoff_reach
+from malliax.engine.facts.jumps.parameter_jumps import has_joint_ramp
+from malliax.engine.facts.jumps.payoff_jumps import payoff_has_step, payoff_reach
 from malliax.engine.facts.jumps.steps import Steps, find_steps
 from malliax.engine.facts.structure import structure
 from malliax.engine.request.problem import Problem

@@ -18,7 +18,7 @@ from malliax._core.tracing.forward_mode import without_reverse_rules
 from malliax._core.tracing.jaxprs import Family, Program, trace
 from malliax._core.tracing.symmetry import Form, form_of
 from malliax._core.types import Array, Params, Payoff, PyTree
-from malliax.engine.request.probes import as_real_array, tracing
+from malliax.engine.request.checks import as_real_array, tracing
 from malliax.laws.composition import is_standard, parts
 from malliax.laws.density import log_prob
 from malliax.laws.empirical import Empirical

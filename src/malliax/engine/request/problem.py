@@ -18,11 +18,11 @@ from malliax._core import arguments
 from malliax._core.compiling.frozen import Frozen, at_width
 from malliax._core.tracing.symmetry import Form
 from malliax._core.types import Bools, Numeric, Params, PyTree
-from malliax.engine.request.facts import Facts, resolved
+from malliax.engine.request.checks import refuse_whole_numbers, tracing
 from malliax.engine.request.keys import freeze_model, freeze_payoff, functional_form
 from malliax.engine.request.padding import check_padding
-from malliax.engine.request.probes import refuse_whole_numbers, tracing
 from malliax.engine.request.request import Request
+from malliax.engine.request.sizes import Facts, resolved
 from malliax.engine.request.streaming import STREAMED_WIDTH, streaming_for
 from malliax.engine.run.batch import Batch, make_batch
 from malliax.engine.run.loop import collect

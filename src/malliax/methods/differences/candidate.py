@@ -37,7 +37,7 @@ from malliax._core.types import Array, Bools, Floats, Numeric, PyTree
 from malliax.engine.facts.structure import rows_affecting
 from malliax.engine.plan.candidate import Candidate, Sample, Share
 from malliax.engine.plan.survey import Survey
-from malliax.engine.request.probes import check_range
+from malliax.engine.request.checks import check_range
 from malliax.engine.request.problem import Problem
 from malliax.methods.differences.review import TUNING, review_bias
 from malliax.paths.basis import Basis

@@ -22,12 +22,12 @@ from malliax._core.compiling.frozen import at_width
 from malliax._core.types import Array, Bools, Floats
 from malliax.engine.facts.jumps.parameter_jumps import find_jumps
 from malliax.engine.plan.pilot import Pilot
-from malliax.engine.request.probes import OutOfRoom
 from malliax.engine.run.batch import Batch, payoffs_at
 from malliax.methods.differences import review
 from malliax.methods.differences.candidate import ESTIMATE, SPAN, Differences, Scheme
 from malliax.methods.differences.features import feature_counts
 from malliax.paths.path import leaves_range
+from malliax.paths.processes.draw import OutOfRoom
 from malliax.paths.setup import Setup
 
 

@@ -10,8 +10,7 @@ from typing import Self
 
 from malliax._core.pytree import pytree
 from malliax._core.types import Array
-from malliax.engine.facts.jumps.parameter_jumps import moved_steps
-from malliax.engine.facts.jumps.payoff_jumps import has_ramp_in
+from malliax.engine.facts.jumps.parameter_jumps import has_ramp_in, moved_steps
 from malliax.engine.facts.jumps.steps import step_drifts
 from malliax.engine.plan.candidate import Candidate, Outlook, Sample, Share
 from malliax.engine.plan.survey import Survey

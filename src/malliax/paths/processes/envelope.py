@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from malliax._core.arrays import array_module
-from malliax._core.tracing.enclosure import Interval, enclose
+from malliax._core.tracing.enclosure import enclose
+from malliax._core.tracing.intervals import Interval
 from malliax._core.tracing.jaxprs import Family, Operation, trace
 from malliax._core.types import Array, Floats, Numeric
 

@@ -22,8 +22,6 @@ from malliax.engine.facts.jumps.evidence import (
     gather_evidence,
     search_segment,
 )
-from malliax.engine.facts.jumps.parameter_jumps import has_joint_ramp as has_joint_ramp
-from malliax.engine.facts.jumps.parameter_jumps import has_ramp_in as has_ramp_in
 from malliax.engine.facts.jumps.ramps import TUNING as RAMPS
 from malliax.engine.facts.jumps.ramps import find_ramp, misses_ramp
 from malliax.engine.request.problem import Problem

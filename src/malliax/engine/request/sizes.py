@@ -16,7 +16,7 @@ import numpy as np
 
 from malliax._core.compiling.frozen import Frozen
 from malliax._core.types import Params
-from malliax.engine.request.probes import check_range
+from malliax.engine.request.checks import check_range
 from malliax.engine.run.widths import usual_width
 from malliax.paths.model import Model, process_at
 from malliax.paths.processes.base import Process

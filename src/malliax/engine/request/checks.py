@@ -21,7 +21,6 @@ from malliax.laws.composition import requirements
 from malliax.paths.model import Model, laws_at
 from malliax.paths.processes.base import Process
 from malliax.paths.processes.draw import MOST_SLOTS
-from malliax.paths.processes.draw import OutOfRoom as OutOfRoom
 from malliax.paths.realise import sizer
 
 _HOLD = "To hold a setting in params still, such as an integer, wrap it as Fixed(value)."
