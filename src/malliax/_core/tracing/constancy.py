@@ -41,6 +41,8 @@ def _through(operation: Operation, given: list[Interval], _: Place) -> list[Inte
     """The rule of the forward pass: bounds on an operation's outputs."""
     family = operation.family
     bodies = operation.bodies
+    if any(x.is_key for x in (*operation.inputs, *operation.outputs)):
+        return _unknown(operation)
     if family in CALLS:
         return output_bounds(bodies[0].program, bodies[0].arguments(given))
     if family == Family.SCAN:
@@ -62,11 +64,15 @@ def _through(operation: Operation, given: list[Interval], _: Place) -> list[Inte
     varies = _varying(operation, given)
     if varies is None:
         # An operation such as a `while_loop` might never end on stand-ins, so it is not run.
-        return [
-            Interval(*[jnp.zeros(x.shape, x.dtype)] * 2).loosened(True) for x in operation.outputs
-        ]
+        return _unknown(operation)
     points = (jnp.clip(jnp.ones_like(x.lower), *x) for x in given)
     return [Interval(x, x).loosened(varies) for x in operation(*points)]
+
+
+def _unknown(operation: Operation) -> list[Interval]:
+    """Return bounds that say nothing of the outputs. A random key, which has no order, gets 0."""
+    zeros = (jnp.zeros(x.shape, int if x.is_key else x.dtype) for x in operation.outputs)
+    return [Interval(x, x).loosened(True) for x in zeros]
 
 
 def _is_monotone(operation: Operation) -> bool:
