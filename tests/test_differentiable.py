@@ -85,3 +85,10 @@ def test_an_invalid_estimator_is_refused_when_the_function_is_built():
         mx.differentiable(
             shot_noise(5.0), mx.exceeds(2.0), estimator=mx.Pathwise(), paths=100, params=DECAY
         )
+
+
+def test_a_fixed_number_stays_a_setting():
+    model = mx.Model(lambda p: mx.Poisson(p["rate"], 1.0), lambda p, e: jnp.full(p["n"], e.count))
+    params = {"rate": 2.0, "n": mx.Fixed(3)}
+    mean = mx.differentiable(model, jnp.sum, paths=20_000, params=params)
+    assert abs(mean(params, 0) - 6) < 4 * 3 * np.sqrt(2 / 20_000)

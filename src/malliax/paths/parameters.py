@@ -76,6 +76,17 @@ class ParameterLayout:
     def __call__(self, flat: Params) -> UserParams:
         return self.structure.unflatten(x.value if x else flat[name] for name, x in self.leaves)
 
+    def as_given(self, flat: Params) -> UserParams:
+        """Return the user's form with its numeric settings still `Fixed`, to be flattened again."""
+
+        def leaf(name: str, setting: Fixed | None) -> Any:
+            if setting is None:
+                return flat[name]
+            is_flag = isinstance(setting.value, bool | np.bool_)
+            return setting if _is_numeric(setting.value) and not is_flag else setting.value
+
+        return self.structure.unflatten(leaf(*x) for x in self.leaves)
+
     def holds_the_same(self, other: "ParameterLayout") -> bool:
         """Whether two layouts have the same settings, and so can share a compiled program."""
         ours, theirs = ({name: x.value for name, x in y.leaves if x} for y in (self, other))

@@ -83,7 +83,8 @@ def differentiable(
 
     @in_float64
     def admit_at(layout: ParameterLayout, flat: Params) -> Problem:
-        return admit(Request(model, layout(flat), payoff, wrt=wrt, paths=paths, seed=seed))
+        given = layout.as_given(flat)
+        return admit(Request(model, given, payoff, wrt=wrt, paths=paths, seed=seed))
 
     def tune_for(problem: Problem, rehearse: bool) -> Tuned:
         return tune(problem, estimator, max_events, rehearse)
