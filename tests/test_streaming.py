@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import pytest
 from master_equation import gradient
 from scipy import linalg, stats
-from support import assert_right, central, compilations, identity, long
+from support import assert_right, central, compilations, flagged, identity, long
 
 import malliax as mx
 from malliax._core.precision import in_float64
@@ -167,3 +167,38 @@ def test_estimators_share_paths_that_are_not_stored():
     for result in found.values():
         assert_right(result["birth"], stats.poisson.pmf(5, mean_at(5.0)) * mean_at(5.0, 1.0))
     assert len({float(x.baseline) for x in found.values()}) == 1
+
+
+def units(p):
+    changes = np.vstack([np.eye(5, dtype=int), -np.eye(5, dtype=int)])
+    return mx.JumpProcess(lambda x, t: jnp.append(0.2 * (1 - x), 5.0 * x), changes, [0] * 5, 2.0)
+
+
+@pytest.mark.slow
+def test_a_rare_product_of_states_is_not_overlooked():
+    """Plain paths give 1.6, and the outages bring the mean to 33."""
+
+    def cost(x, time):
+        return x.sum() + 1e7 * x[0] * x[1] * x[2] * x[3] * x[4]
+
+    model = mx.Model(units, lambda p, e: e.integral(cost))
+    with flagged("several ways"):
+        mx.expectation(model, {}, identity, paths=20_000, seed=0)
+
+
+@pytest.mark.slow
+def test_a_rare_row_of_a_table_of_states():
+    costs = np.append(np.arange(12.0), 1e5)
+    generator = np.diag([0.4] * 12, 1) + np.diag([1.0] * 12, -1)
+    chances = linalg.expm(10 * (generator - np.diag(generator.sum(axis=1))))[0]
+    queue = mx.JumpProcess(lambda n, t: [0.4 * (n < 12), 1.0 * (n > 0)], [1, -1], 0, 10.0)
+    model = mx.Model(queue, lambda p, e: jnp.asarray(costs)[e.state_at(10.0)])
+    assert_right(mx.expectation(model, {}, identity, paths=20_000, seed=0), chances @ costs)
+
+
+@pytest.mark.slow
+def test_a_rare_initial_state():
+    yule = mx.JumpProcess(lambda n, t: [1.0 * n], [1], dist.Bernoulli(1e-5), 1.0)
+    model = mx.Model(yule, lambda p, e: e.state_at(e.horizon))
+    found = mx.expectation(model, {}, mx.exceeds(3.5), paths=20_000, seed=0)
+    assert_right(found, 1e-5 * (1 - np.exp(-1)) ** 3)

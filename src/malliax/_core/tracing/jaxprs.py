@@ -300,6 +300,11 @@ class Operation:
             # Another release of JAX may have changed anything here.
             return Anatomy(Family.UNKNOWN)
 
+    @property
+    def identity(self) -> int:
+        """A number that is the same for each `Operation` which stands for this equation."""
+        return id(self._equation)
+
     def _fits(self, found: Anatomy) -> bool:
         """Return whether the structure that was read agrees with the operation's own dtypes.
 

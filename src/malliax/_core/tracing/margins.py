@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._core.arrays import spread_indices
 from malliax._core.tracing.flow import Place, forward, run_bodies
 from malliax._core.tracing.jaxprs import Family, Operation, Program, trace
 from malliax._core.tracing.sites import (
@@ -373,11 +374,35 @@ def _as_select(operation: Operation) -> Callable[..., PyTree] | None:
     return select
 
 
+def _is_lookup(step: Use) -> bool:
+    """Return whether the operation reads a fixed table of one axis at a random index."""
+    is_pick = step.operation.picks_entries and len(step.origins) == 2
+    if not is_pick or len(step.operation.inputs[0].shape) != 1:
+        return False
+    return step.origins[1].random and not step.origins[0].random
+
+
+def _tested_lookup(operation: Operation, table: Array, index: Array) -> list[Array]:
+    """Read the table after comparing the index with its rows, which makes each row a branch."""
+    rows = spread_indices(len(table), LIMITS.entries).astype(index.dtype)
+    moves = jnp.where(index[..., None] == rows, rows - index[..., None], 0)
+    return operation(table, index + moves.sum(axis=-1, dtype=index.dtype))
+
+
 def _read(
     function: Callable[[PyTree], PyTree], x: PyTree, origins: list[Lineage]
 ) -> tuple[Program, Roles]:
     program = trace(function, x)
     program = program.substituted(_as_select) if program.has(Family.BRANCH) else program
+    reading = Roles(program, origins)
+    lookups = {x.operation.identity for x in reading.steps.values() if _is_lookup(x)}
+    if not lookups:
+        return program, reading
+
+    def with_tests(operation: Operation) -> Callable[..., PyTree] | None:
+        return partial(_tested_lookup, operation) if operation.identity in lookups else None
+
+    program = program.substituted(with_tests, repeat=False)
     return program, Roles(program, origins)
 
 

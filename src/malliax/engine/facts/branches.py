@@ -24,6 +24,10 @@ from malliax.paths.events import Events
 from malliax.paths.payoffs import Exceeds
 from malliax.paths.setup import Setup
 
+# The fields of a `History` that hold states. A product of states, as of units that are down, is a
+# junction like that of discrete draws.
+_STATES = {"states", "after_events", "last"}
+
 
 def _for_branches(setup: Setup) -> Setup:
     """Drop what has no bearing on the branches, so that more calls share a compiled program."""
@@ -52,7 +56,8 @@ def _origins(setup: Setup, observed: Events) -> list[Lineage]:
         field = getattr(keys[-1], "name", None)
         if field == "horizon":
             return Lineage()
-        return Lineage(True, leaf.dtype != bool, switched=field in discrete)
+        is_discrete = field in discrete or bool(_STATES & {getattr(x, "name", None) for x in keys})
+        return Lineage(True, leaf.dtype != bool, switched=is_discrete)
 
     return [origin(*x) for x in jax.tree.leaves_with_path(observed)]
 

@@ -10,6 +10,8 @@ from malliax._core.compiling.cache import cached_by_shapes
 from malliax._core.tracing.dependence import read
 from malliax._core.tracing.hoisting import split
 from malliax._core.tracing.jaxprs import Family, trace
+from malliax._core.tracing.margins import layout_of
+from malliax._core.tracing.sites import Lineage
 from malliax._core.types import Array, PyTree
 from malliax.engine.run.widths import usual_width
 from malliax.paths.coordinates import MARKS
@@ -89,13 +91,21 @@ def _is_polynomial(blank: Setup) -> bool:
         step = first_step(setup.model, setup.params, Draw.fixed(1, STREAMED_WIDTH))
         functional = partial(setup.model.functional, setup.params)
 
-        def outputs(times: Array, history: History, readings: list[PyTree]) -> PyTree:
+        def outputs(given: tuple[Array, History | None, list[PyTree]]) -> PyTree:
+            times, history, readings = given
             value = jnp.asarray(functional(answering(step, readings)), float)
             moved = replace(step, times=times, _history=history)
             return setup.payoff_at(value), advanced(functional, readings, moved)
 
-        program = trace(outputs, step.times, step._history, own_answers(functional, step))
-        found.extend(y.family in _POLYNOMIAL for x in split(program)[1] for y in x.walk())
+        given = step.times, step._history, own_answers(functional, step)
+        operations = split(trace(outputs, given))[1]
+        found.extend(y.family in _POLYNOMIAL for x in operations for y in x.walk())
+        # A product of states, or a table of them, is a branch that may be rarely taken.
+        origins = [
+            Lineage(random=True, varied=True, switched=x.dtype.kind == "i")
+            for x in map(jnp.asarray, jax.tree.leaves(given))
+        ]
+        found.append(not layout_of(outputs, given, origins).size)
 
     jax.eval_shape(decide, blank)
     return all(found)
