@@ -16,6 +16,7 @@ subtrees:
       - file: docs/gallery/reinsurance
       - file: docs/gallery/barrier-option
       - file: docs/gallery/call-centre
+      - file: docs/gallery/steady-queue
       - file: docs/gallery/gene-expression
       - file: docs/gallery/epidemic
       - file: docs/gallery/signalling
@@ -24,6 +25,7 @@ subtrees:
       - file: docs/processes
       - file: docs/laws-and-data
       - file: docs/jump-processes
+      - file: docs/long-run
       - file: docs/tails
       - file: docs/ratios
       - file: docs/second-derivatives

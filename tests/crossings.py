@@ -89,6 +89,13 @@ PROCESSES = {
         ),
         lambda rate, end: np.exp(2 * np.expm1(rate * (2 * end - 0.5) / 4 * (ROOTS - 1))),
     ),
+    # A gap is two of a Poisson process's, so the count is half of that process's, rounded down.
+    "renewal": (
+        lambda rate, marks: mx.Renewal(dist.Gamma(2.0, 2 * rate), HORIZON, marks),
+        lambda rate, end: (
+            ROOTS[:, None] ** (np.arange(99) // 2) @ stats.poisson(2 * rate * end).pmf(range(99))
+        ),
+    ),
     # Births with immigration, whose count is negative binomial.
     "jumps": (
         lambda rate, marks: mx.JumpProcess(lambda n, t: [rate, 0.2 * n], [1, 1], 0, HORIZON, marks),

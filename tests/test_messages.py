@@ -20,7 +20,7 @@ def test_a_law_as_a_rate(rate):
 
 
 def test_an_endless_horizon():
-    with pytest.raises(ValueError, match=r"horizon must be finite.*long run"):
+    with pytest.raises(ValueError, match=r"horizon must be finite.*LongRun"):
         mx.JumpProcess(lambda n, t: [1.0, 1.0 * n], [1, -1], 0, np.inf)
 
 

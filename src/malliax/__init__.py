@@ -25,6 +25,7 @@ from malliax.laws.joint import Joint
 from malliax.methods.malliavin.directions import Covariance, Direction, Marks, parabola, sine
 from malliax.methods.malliavin.operators import WeightTerms, malliavin_derivative, weight_terms
 from malliax.paths.events import Events
+from malliax.paths.long_run import LongRun
 from malliax.paths.model import Additive, Model
 from malliax.paths.parameters import Fixed
 from malliax.paths.payoffs import Quantile, Ratio, Shortfall, exceeds
@@ -33,6 +34,7 @@ from malliax.paths.processes.jump.process import JumpProcess
 from malliax.paths.processes.mixed import MixedPoisson
 from malliax.paths.processes.nonhomogeneous import NonHomogeneousPoisson
 from malliax.paths.processes.poisson import Poisson
+from malliax.paths.processes.renewal import Renewal
 from malliax.paths.processes.streams import Streams
 from malliax.paths.processes.telegraph import TelegraphPoisson
 from malliax.results.comparison import Comparison, Verdict
@@ -61,6 +63,7 @@ __all__ = [
     "Joint",
     "JumpProcess",
     "LikelihoodRatio",
+    "LongRun",
     "Malliavin",
     "Marks",
     "MixedPoisson",
@@ -72,6 +75,7 @@ __all__ = [
     "Quantile",
     "Ratio",
     "ReliabilityWarning",
+    "Renewal",
     "Sensitivities",
     "Shortfall",
     "Streams",

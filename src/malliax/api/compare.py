@@ -16,6 +16,7 @@ from malliax.api.estimates import announce
 from malliax.api.estimators.base import Estimator, Planner, check_estimator, plan_for
 from malliax.api.estimators.weight import Weight
 from malliax.api.kinks import with_kinks_flagged
+from malliax.api.long_run.horizons import in_the_limit, searched
 from malliax.api.pairing import Entry, paired
 from malliax.api.running import run_plan, warm_up
 from malliax.api.sensitivity import derivatives
@@ -26,9 +27,11 @@ from malliax.engine.request.request import Request
 from malliax.engine.run.job import Job
 from malliax.engine.run.loop import Budget
 from malliax.engine.run.seeds import Stream, child_seed
-from malliax.paths.model import Model
+from malliax.paths.long_run import NeedsHorizon
+from malliax.paths.model import Model, at_horizon
 from malliax.paths.payoffs import Target
 from malliax.results.comparison import Comparison
+from malliax.results.estimate import Sensitivities
 
 
 @in_float64
@@ -63,7 +66,7 @@ def compare(
         reference: The label of the estimator by whose variance the others' are divided.
         paths: The number of paths for each estimator.
         seed: An int or a JAX key. The default is a fresh seed, which the result records.
-        progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
+        progress: Whether to show a bar. By default, for large runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
         quasi_random: Whether to use scrambled Sobol points. By default only `Auto()` may.
 
@@ -95,7 +98,11 @@ def compare(
     check_estimators(estimators)
     if reference is not None and reference not in estimators:
         raise ValueError(f"reference must be one of {list(estimators)}; got {reference!r}.")
-    shared = admit(request)
+    try:
+        shared, search = admit(request, takes_limit=True), None
+    except NeedsHorizon as pending:
+        search = searched(request, pending.long_run)
+        shared = admit(replace(request, model=at_horizon(model, search.last_horizon)))
     budget = Budget(shared.paths, progress, executor)
     warn_of_unused(shared)
     truth, is_mean = exact_values(shared, exact), not (shared.measure or shared.is_ratio)
@@ -104,8 +111,16 @@ def compare(
             "reference needs a payoff, since a Quantile, a Shortfall or a Ratio has no sample for "
             "each path. Leave it out, and use the column of variances."
         )
-    race = _on_common_paths if is_mean else _on_own_paths
-    runs, seconds = race(shared, estimators, budget)
+
+    def on_own_paths(estimator: Estimator, seed: int) -> Sensitivities:
+        if search is None:
+            return derivatives(estimator, replace(shared, seed=seed), budget)
+        return in_the_limit(partial(derivatives, estimator), replace(request, seed=seed), 1, search)
+
+    if is_mean and search is None:
+        runs, seconds = _on_common_paths(shared, estimators, budget)
+    else:
+        runs, seconds = _on_own_paths(on_own_paths, estimators, shared.seed)
     trusted = {
         k for k, x in estimators.items() if isinstance(x, Planner) and not isinstance(x, Weight)
     }
@@ -165,15 +180,17 @@ def _on_common_paths(
 
 
 def _on_own_paths(
-    problem: Problem, estimators: Mapping[str, Estimator], budget: Budget
+    estimate: Callable[[Estimator, int], Sensitivities],
+    estimators: Mapping[str, Estimator],
+    seed: int,
 ) -> tuple[dict[str, Entry], dict[str, float]]:
-    """Run the estimators of a quantile, a shortfall or a ratio, each on paths of its own. A first,
-    untimed round keeps compilation out of the timings.
+    """Run each estimator on a seed of its own, for a result that has no sample for each path.
+
+    A first, untimed round keeps compilation out of the timings.
     """
 
     def entry(label: str) -> Entry:
-        own = replace(problem, seed=child_seed(problem.seed, _number(label)))
-        return Entry(derivatives(estimators[label], own, budget), None)
+        return Entry(estimate(estimators[label], child_seed(seed, _number(label))), None)
 
     tasks = {label: partial(entry, label) for label in estimators}
     _timed(tasks)

@@ -3,52 +3,14 @@
 from concurrent.futures import Executor
 
 from malliax._core.precision import in_float64
-from malliax._core.types import Array, Payoff, PyTree, UserParams
-from malliax.api.estimates import announce, mean_estimate
-from malliax.api.ratio import ratio_value
-from malliax.api.risk.values import risk_value
-from malliax.api.stages import in_stages
-from malliax.engine.facts.admission import admit
-from malliax.engine.facts.constants import constant_outputs
-from malliax.engine.plan.judgement import growth_for_hits
-from malliax.engine.plan.quasi_random import with_quasi_random
-from malliax.engine.plan.survey import Survey
-from malliax.engine.request.problem import Problem
+from malliax._core.types import Array, Payoff, UserParams
+from malliax.api.estimates import announce
+from malliax.api.long_run.horizons import answer
+from malliax.api.values import value_of
 from malliax.engine.request.request import Request
-from malliax.engine.run.batch import Batch, BatchStatistics, payoffs_of
-from malliax.engine.run.job import Job
-from malliax.engine.run.loop import Budget, run
-from malliax.engine.run.seeds import Stream
-from malliax.importance.rarity import with_sampler
 from malliax.paths.model import Model
 from malliax.paths.payoffs import Ratio, Target
-from malliax.paths.setup import Setup
 from malliax.results.estimate import Estimate
-
-
-def _payoffs(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
-    return (payoffs_of(setup, batch), batch.weights), batch.out_of_bounds
-
-
-def _value(problem: Problem, budget: Budget) -> Estimate:
-    """Estimate the problem's mean, ratio or risk measure within one stage's budget."""
-    if problem.is_ratio:
-        return ratio_value(problem, budget)
-    if problem.measure:
-        return risk_value(problem, budget)
-    problem = with_quasi_random(Survey(with_sampler(problem)))
-    job = Job(BatchStatistics.of(problem.setup, _payoffs), problem.source(Stream.MAIN))
-
-    def growth(summary: PyTree) -> float:
-        assert budget.precision is not None
-        payoff = summary[0]
-        certain = constant_outputs(problem, payoff.m2 == 0).value
-        return max(
-            budget.precision.growth(mean_estimate(problem, *summary)),
-            growth_for_hits(payoff, payoff, True, certain),
-        )
-
-    return mean_estimate(problem, *run(job, budget, growth))
 
 
 @in_float64
@@ -78,9 +40,9 @@ def expectation(
         rtol: Stop once each standard error is at most this share of its result.
         target_stderr: Stop once each standard error is at most this number, or its entry of this
             array. An entry that meets either target is done.
-        progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
+        progress: Whether to show a bar. By default, for large runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
-        quasi_random: Whether to use scrambled Sobol points. By default, in long runs where
+        quasi_random: Whether to use scrambled Sobol points. By default, in large runs where
             they pay.
 
     Returns:
@@ -106,9 +68,8 @@ def expectation(
         progress=progress,
         executor=executor,
     )
-    problem = admit(request)
-    estimate = in_stages(_value, problem, request, order=0)
-    announce({"The ratio" if problem.is_ratio else "The expectation": estimate})
+    estimate = answer(value_of, request, order=0)
+    announce({"The ratio" if isinstance(payoff, Ratio) else "The expectation": estimate})
     return estimate
 
 

@@ -19,9 +19,8 @@ from malliax.api.estimates import announce
 from malliax.api.estimators.second import first_order_plan, plan_second, too_rare_to_difference
 from malliax.api.estimators.ties import find_kinks, kink_by_differences
 from malliax.api.kinks import kink_warnings, standard_errors, with_warnings
+from malliax.api.long_run.horizons import answer
 from malliax.api.running import FinishedRun, run_plan
-from malliax.api.stages import in_stages
-from malliax.engine.facts.admission import admit, warn_of_unused
 from malliax.engine.plan.quasi_random import with_quasi_random
 from malliax.engine.plan.survey import Survey
 from malliax.engine.request.problem import Problem
@@ -72,9 +71,9 @@ def hessian(
         rtol: Stop once each standard error is at most this share of its result.
         target_stderr: Stop once each standard error is at most this number, or its entry of this
             array. An entry that meets either target is done.
-        progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
+        progress: Whether to show a bar. By default, for large runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
-        quasi_random: Whether to use scrambled Sobol points. By default, in long runs where
+        quasi_random: Whether to use scrambled Sobol points. By default, in large runs where
             they pay.
 
     Returns:
@@ -102,14 +101,7 @@ def hessian(
         executor=executor,
     )
     takes_params("payoff", payoff)
-    problem = admit(request).stored
-    if problem.dimension > MOST_COMPONENTS:
-        raise ValueError(
-            f"wrt has {problem.dimension} components, and hessian takes at most "
-            f"{MOST_COMPONENTS}. Name fewer, or let a few parameters drive the others."
-        )
-    warn_of_unused(problem)
-    result = in_stages(_second_derivatives, problem, request, order=2)
+    result = answer(_second_derivatives, request, order=2)
     announce(
         {f"The second derivative in {a!r} and {b!r}": x for (a, b), x in result._distinct.items()}
     )
@@ -118,6 +110,12 @@ def hessian(
 
 def _second_derivatives(given: Problem, budget: Budget) -> Hessian:
     """Estimate every pair's second derivative within one stage's budget, and flag any kink."""
+    if given.dimension > MOST_COMPONENTS:
+        raise ValueError(
+            f"wrt has {given.dimension} components, and hessian takes at most "
+            f"{MOST_COMPONENTS}. Name fewer, or let a few parameters drive the others."
+        )
+    given = given.stored
     problem = with_quasi_random(Survey(with_rare_sources(with_sampler(given))))
     finished = run_plan(plan_second(problem), budget, lambda x: _by_pairs(problem, x.result))
     result = _by_pairs(problem, _with_kinks_of_slopes(finished))

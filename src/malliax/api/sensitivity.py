@@ -10,11 +10,10 @@ from malliax.api.estimates import announce
 from malliax.api.estimators.auto import or_auto
 from malliax.api.estimators.base import Estimator, plan_for
 from malliax.api.kinks import with_kinks_flagged
+from malliax.api.long_run.horizons import answer
 from malliax.api.ratio import ratio_sensitivity
 from malliax.api.risk.slopes import risk_sensitivity
 from malliax.api.running import run_plan
-from malliax.api.stages import in_stages
-from malliax.engine.facts.admission import admit, warn_of_unused
 from malliax.engine.request.problem import Problem
 from malliax.engine.request.request import Request
 from malliax.engine.run.loop import Budget
@@ -72,7 +71,7 @@ def sensitivity(
             result near 0 is judged against a floor, about a tenth of the value over θ.
         target_stderr: Stop once each standard error is at most this number, or its entry of this
             array. An entry that meets either target is done.
-        progress: Whether to show a bar. By default, for long runs in a terminal or a notebook.
+        progress: Whether to show a bar. By default, for large runs in a terminal or a notebook.
         executor: Any `concurrent.futures.Executor`. The default is this process's threads.
         quasi_random: Whether to take a path's leading random numbers from scrambled Sobol points.
             The error bar then comes from independent scramblings. By default `Auto()` does so in
@@ -103,9 +102,6 @@ def sensitivity(
         progress=progress,
         executor=executor,
     )
-    estimator = or_auto(estimator)
-    problem = admit(request)
-    warn_of_unused(problem)
-    result = in_stages(partial(derivatives, estimator), problem, request, order=1)
+    result = answer(partial(derivatives, or_auto(estimator)), request, order=1)
     announce({f"The sensitivity to {name!r}": estimate for name, estimate in result.items()})
     return result

@@ -8,12 +8,12 @@ changes nothing unless it would end a stage, and no run is flagged before better
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 from malliax.engine.request.problem import Problem
 from malliax.engine.request.request import Request
 from malliax.engine.run.loop import Budget
-from malliax.results.estimate import Estimate
-from malliax.results.precision import Precision, Result
+from malliax.results.precision import Precision, Result, estimates_of
 
 # A stage is planned for this many times the paths that it is expected to need, so that it is
 # usually the last.
@@ -23,33 +23,43 @@ _HEADROOM = 2.0
 _PATIENCE = 200_000
 
 
-def in_stages(
-    attempt: Callable[[Problem, Budget], Result], problem: Problem, request: Request, order: int
-) -> Result:
-    """Call `attempt` on ever larger stages until its result has the precision that was asked for.
+#: Estimates what a problem asks for, within a budget.
+Attempt: TypeAlias = Callable[[Problem, Budget], Result]
 
-    `order` is the order of the derivative that `attempt` estimates, which is 0 for a value. A
-    request without a target has a single stage.
-    """
-    budget = Budget(problem.paths, request.progress, request.executor)
-    if not request.has_target:
-        return attempt(problem, budget)
-    cap = request.cap(problem.facts.candidates)
-    precision = Precision(
+
+def precision_of(problem: Problem, request: Request) -> Precision:
+    """Return the targets of a request that has any."""
+    return Precision(
         request.target_stderr,
         request.rtol,
         problem.setup.theta,
         problem.result_shape,
         request.paths or _PATIENCE,
     )
+
+
+def in_stages(
+    attempt: Attempt[Result], problem: Problem, request: Request, order: int, share: float = 1.0
+) -> Result:
+    """Call `attempt` on ever larger stages until its result has the precision that was asked for.
+
+    `order` is the order of the derivative that `attempt` estimates, which is 0 for a value. A
+    request without a target has a single stage. A result that is only one term of the answer aims
+    at a `share` of the allowed error, and leaves it to the caller to flag a miss.
+    """
+    budget = Budget(problem.paths, request.progress, request.executor)
+    if not request.has_target:
+        return attempt(problem, budget)
+    cap = request.cap(problem.facts.candidates)
+    precision = replace(precision_of(problem, request), share=share)
     precision.check_shapes(order)
     while True:
         is_last = problem.paths >= cap and not problem.is_brief
         budget = replace(budget, paths=min(problem.paths, cap), precision=precision)
         result = attempt(problem, replace(budget, is_last=is_last))
         if is_last or (growth := precision.growth(result)) <= 1:
-            return precision.with_misses_flagged(result, cap)
-        last = result if isinstance(result, Estimate) else next(iter(result.values()))
+            return precision.with_misses_flagged(result, cap) if share == 1 else result
+        last = next(iter(estimates_of(result).values()))
         needed = growth * last.paths
         if problem.paths >= cap:
             problem = problem.staged(problem.paths, may_be_brief=False)

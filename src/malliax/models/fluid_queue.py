@@ -15,6 +15,7 @@ from malliax.models import _inputs
 from malliax.models._system import System, check_length
 from malliax.models._workload import check_settles, check_stable, settling_time, work_after
 from malliax.paths.events import Events
+from malliax.paths.long_run import LongRun
 from malliax.paths.model import Model
 from malliax.paths.processes.poisson import Poisson
 
@@ -24,7 +25,7 @@ class FluidQueue(System):
     """A buffer that is fed by an on-off source, with the parameters `peak`, `drain` and `off_mean`.
 
     The queue must be stable. The models count time only while the source is off, so that on periods
-    are Poisson events. They measure over 12 relaxation times, after as many of warm-up.
+    are Poisson events. They measure the second half of each path, in the `LongRun`.
 
     Attributes:
         peak: The rate of inflow while the source is on.
@@ -91,28 +92,32 @@ class FluidQueue(System):
 
     @cached_property
     def _window(self) -> float:
-        """The time that is measured, on the clock of the off periods. The warm-up is as long."""
+        """Twelve relaxation times on the clock of the off periods, to which integrals refer."""
         return self._settling_time({})
 
     def _process(self, params: Params) -> Poisson:
         check_settles(self._settling_time, params)
         cause = f"A load of {self.load:.6g} settles so slowly: lower it"
         check_length(1 / self.off_mean, 2 * self._window, cause)
-        return Poisson(1 / params.get("off_mean", self.off_mean), 2 * self._window, self.on)
+        horizon = LongRun(_guess=2 * self._window)
+        return Poisson(1 / params.get("off_mean", self.off_mean), horizon, self.on)
 
     def _integrals(self, params: Params, events: Events) -> Array:
-        """Return (∫ Q dt, ∫ dt, ∫ Q dA, ∫ dA) over the measured window of one path."""
+        """Return (∫ Q dt, ∫ dt, ∫ Q dA, ∫ dA) over the second half of a path, scaled to
+        `_window`.
+        """
         peak, drain = params.get("peak", self.peak), params.get("drain", self.drain)
         rises = (peak - drain) * events.marks
         after = work_after(events, rises, drain)
         while_on = events.marks * (after - rises / 2)
         # Draining undoes the jumps of Q², which at equilibrium gives the area under it.
         while_off = (after**2 - (after - rises) ** 2) / (2 * drain)
-        measured = events.mask & (events.times > self._window)
+        measured = events.mask & (events.times > events.horizon / 2)
         parts = jnp.stack(
             [while_on + while_off, events.marks, peak * while_on, peak * events.marks]
         )
-        return jnp.where(measured, parts, 0.0).sum(axis=1) + jnp.array([0, self._window, 0, 0])
+        totals = jnp.where(measured, parts, 0.0).sum(axis=1) * 2 * self._window / events.horizon
+        return totals + jnp.array([0, self._window, 0, 0])
 
     @cached_property
     def integrals_model(self) -> Model:

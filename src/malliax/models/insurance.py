@@ -18,6 +18,7 @@ from malliax.models._system import MOST_EVENTS, System
 from malliax.models._workload import check_settles, greatest_excess, settling_time
 from malliax.models.numerics.first_passage import passage_probability
 from malliax.paths.events import Events
+from malliax.paths.long_run import LongRun
 from malliax.paths.model import Model
 from malliax.paths.processes.poisson import Poisson
 
@@ -38,8 +39,8 @@ class InsuranceReserve(System):
         claims: The law of a claim, or a number.
         premium: The income in a unit of time.
         reserve: The capital at time 0.
-        horizon: Without one, or with an infinite one, ruin may come at any time. The model then
-            runs until less than 1e-4 of its probability is left.
+        horizon: Without one, or with an infinite one, ruin may come at any time. Results are then
+            those of the `LongRun`.
 
     Example:
         >>> insurer = mx.models.InsuranceReserve(1.0, dist.Exponential(1.0), 2.0, reserve=2.0)
@@ -112,7 +113,8 @@ class InsuranceReserve(System):
         def process(params: Params) -> Poisson:
             if self.horizon is None:
                 check_settles(self._settling_time, params)
-            return Poisson(params.get("rate", self.rate), length, self.claims)
+            horizon = self.horizon or LongRun(_guess=length)
+            return Poisson(params.get("rate", self.rate), horizon, self.claims)
 
         return Model(process, deficit)
 

@@ -26,6 +26,7 @@ from malliax.models._workload import (
 from malliax.models.numerics.first_passage import busy_period_cdf, passage_probability, waiting_tail
 from malliax.models.numerics.scalar_law import ScalarLaw
 from malliax.paths.events import Events
+from malliax.paths.long_run import LongRun
 from malliax.paths.model import Model
 from malliax.paths.processes.poisson import Poisson
 
@@ -42,8 +43,7 @@ class MG1(System):
         service: The law of a customer's work, or a number.
         speed: The work done in a unit of time.
         horizon: When F is read, after an empty start. Without one the queue must be stable, and
-            the model runs for 12 relaxation times, which is equilibrium if the service's tail is
-            light. `transient_tail` shows what is left of the start.
+            results are those of the `LongRun`.
 
     Example:
         >>> queue = mx.models.MG1(rate=0.5, service=dist.Exponential(1.0))
@@ -93,7 +93,7 @@ class MG1(System):
         rate, speed = self._values(params)
         return settling_time(rate, *moments, speed)
 
-    def _process(self, params: Params, length: float) -> Poisson:
+    def _process(self, params: Params, length: float | LongRun) -> Poisson:
         return Poisson(params.get("rate", self.rate), length, self.service)
 
     @cached_property
@@ -109,7 +109,7 @@ class MG1(System):
                 check_settles(self._settling_time, params)
                 remedy = f"A load of {self.load:.6g} settles so slowly: lower it, or give a horizon"
                 check_length(self.rate, length, remedy)
-            return self._process(params, length)
+            return self._process(params, self.horizon or LongRun(_guess=length))
 
         def workload(params: Params, events: Events) -> Array:
             return greatest_excess(events, params.get("speed", self.speed))
@@ -151,7 +151,7 @@ class MG1(System):
         return self.waiting_time_tail(_inputs.levels("x", x) / self.speed)
 
     def transient_tail(self, x: ArrayLike) -> Floats:
-        """P(F > x) for the model as it is simulated, stable or not."""
+        """P(F > x) at the `horizon`, stable or not, or else after 12 relaxation times."""
         work = _inputs.numerical(self.service)
 
         def tail(level: float) -> float:

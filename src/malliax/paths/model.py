@@ -1,8 +1,9 @@
 """A process together with the quantity F that is computed from each of its paths."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from typing import TypeAlias
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from malliax.laws.composition import widened
 from malliax.laws.given import as_law, makes_laws
 from malliax.paths.coordinates import LATENT, Group
 from malliax.paths.events import Events
+from malliax.paths.long_run import NeedsHorizon, PendingProcess, with_horizon
 from malliax.paths.processes.base import Process
 
 Functional: TypeAlias = Callable[[UserParams, Events], Numeric]
@@ -93,6 +95,8 @@ def process_at(model: Model, params: Params) -> Process:
         return model.process
     # A NumPy table could not be indexed by the traced time that an intensity gets.
     process = model.process({k: jnp.asarray(x) if np.ndim(x) else x for k, x in params.items()})
+    if isinstance(process, PendingProcess):
+        raise NeedsHorizon(process.long_run)
     if not isinstance(process, Process):
         raise TypeError(f"process(params) must return a process, such as Poisson; got {process!r}.")
     return process
@@ -105,3 +109,13 @@ def laws_at(model: Model, params: Params) -> dict[Group, Law]:
         latent = as_law("latent(params)", latent(params))
     laws = {**process_at(model, params).laws, LATENT: latent}
     return {group: widened(law) for group, law in laws.items() if law is not None}
+
+
+def _with_horizon(process: Callable[[UserParams], Any], horizon: float, params: UserParams) -> Any:
+    return with_horizon(process(params), horizon)
+
+
+def at_horizon(model: Model, horizon: float) -> Model:
+    """Return the model with this horizon in place of its `LongRun`."""
+    assert callable(model.process)
+    return replace(model, process=partial(_with_horizon, model.process, horizon))

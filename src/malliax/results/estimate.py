@@ -39,6 +39,7 @@ class Estimate(Tabular):
             for an `Estimator` of your own, whose bias the library cannot know.
         params: The values of the parameters, by their dotted names.
         args: The numbers of the perturbation, as given to `Malliavin` or as it has tuned them.
+        horizon: The longest horizon that was simulated for a `LongRun`, and otherwise None.
         version: The release of malliax that made it. Another may draw other paths from the seed.
         jax_version: That of JAX.
 
@@ -60,6 +61,7 @@ class Estimate(Tabular):
     unbiased: bool = field(default=True, kw_only=True)
     params: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     args: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    horizon: float | None = field(default=None, kw_only=True)
     version: str = field(default=__version__, kw_only=True)
     jax_version: str = field(default=jax.__version__, kw_only=True)
     # The size of the measured bias.
@@ -125,6 +127,7 @@ class Estimate(Tabular):
             "method": self.method,
             "paths": self.paths,
             "seed": self.seed,
+            **({} if self.horizon is None else {"horizon": self.horizon}),
             **{
                 f"{k}.{name}": np.asarray(x).tolist() for k in named for name, x in named[k].items()
             },

@@ -29,6 +29,11 @@ _MISSED = (
 )
 
 
+def estimates_of(result: Result) -> Mapping[Any, Estimate]:
+    """Return a result's estimates by their keys. That of a lone `Estimate` is the empty tuple."""
+    return {(): result} if isinstance(result, Estimate) else result
+
+
 @dataclass(frozen=True)
 class Precision:
     """The targets of a call. An entry that meets either of them is done."""
@@ -40,6 +45,8 @@ class Precision:
     payoff_shape: tuple[int, ...]
     #: The paths up to which a warning that asks for more of them is granted them.
     patience: int
+    #: The share of each target that this result may use up.
+    share: float = 1.0
 
     def check_shapes(self, order: int) -> None:
         """Refuse a `target_stderr` that does not fit the derivatives of this order."""
@@ -78,15 +85,25 @@ class Precision:
         assert result.baseline is not None
         return type(result)(estimates, result.baseline)
 
-    def _growths(self, result: Result) -> Iterator[tuple[Any, Estimate, Floats]]:
-        """Yield each key of the result, its estimate, and the growth that each entry needs."""
-        parts: Mapping[Any, Estimate] = {(): result} if isinstance(result, Estimate) else result
+    @np.errstate(all="ignore")
+    def allowed(self, result: Result) -> dict[Any, Floats]:
+        """Return the largest standard error that meets a target, for each key of the result."""
         baseline = result if isinstance(result, Estimate) else result.baseline
         assert baseline is not None
-        for key, estimate in parts.items():
+        errors = {}
+        for key, estimate in estimates_of(result).items():
+            sizes = self._sizes(estimate, baseline, (key,) if isinstance(key, str) else key)
+            errors[key] = self.share * np.fmax(
+                self._absolute(sizes.shape), (self.rtol or 0) * sizes
+            )
+        return errors
+
+    def _growths(self, result: Result) -> Iterator[tuple[Any, Estimate, Floats]]:
+        """Yield each key of the result, its estimate, and the growth that each entry needs."""
+        parts = estimates_of(result)
+        for key, allowed in self.allowed(result).items():
+            estimate = parts[key]
             with np.errstate(all="ignore"):
-                sizes = self._sizes(estimate, baseline, (key,) if isinstance(key, str) else key)
-                allowed = np.fmax(self._absolute(sizes.shape), (self.rtol or 0.0) * sizes)
                 # More paths leave a bias as it is, until a later plan takes a smaller step.
                 room = np.maximum(allowed**2 - estimate._bias**2, allowed**2 / 4)
                 growth = (estimate.stderr**2 - estimate._bias**2) / room

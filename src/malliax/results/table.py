@@ -52,7 +52,16 @@ def as_html(records: Sequence[Record]) -> str:
 class Tabular(ABC):
     """A result that prints as a table with notes under it."""
 
-    _unprinted: ClassVar = {"method", "paths", "seed", "params", "args", "version", "jax_version"}
+    _unprinted: ClassVar = {
+        "method",
+        "paths",
+        "seed",
+        "horizon",
+        "params",
+        "args",
+        "version",
+        "jax_version",
+    }
 
     @abstractmethod
     def to_records(self) -> list[Record]:

@@ -44,7 +44,7 @@ def fused_sums(terms: Sequence[Array]) -> list[jax.Array]:
 class ReplacementTuning(NamedTuple):
     #: A smaller array does not repay the longer compilation.
     fewest_entries: int = 1 << 14
-    #: Running sums compile to many operations, which only the larger batches of a long run repay.
+    #: Running sums compile to many operations, which only the larger batches of a large run repay.
     running_sum_factor: int = 9
     #: Sums of at least this many terms are taken side by side, along an axis up to this long.
     fewest_terms: int = 32

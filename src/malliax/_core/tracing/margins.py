@@ -382,7 +382,7 @@ def _is_lookup(step: Use) -> bool:
     return step.origins[1].random and not step.origins[0].random
 
 
-def _tested_lookup(operation: Operation, table: Array, index: Array) -> list[Array]:
+def _tested_lookup(operation: Operation, table: Array, index: Array) -> list[jax.Array]:
     """Read the table after comparing the index with its rows, which makes each row a branch."""
     rows = spread_indices(len(table), LIMITS.entries).astype(index.dtype)
     moves = jnp.where(index[..., None] == rows, rows - index[..., None], 0)

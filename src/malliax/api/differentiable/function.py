@@ -17,7 +17,7 @@ from malliax.api.differentiable.retuning import Programs
 from malliax.api.differentiable.tuning import Tuned, tune
 from malliax.api.estimators.auto import or_auto
 from malliax.api.estimators.base import Estimator
-from malliax.engine.facts.admission import admit
+from malliax.api.long_run.horizons import admit_at_one_horizon
 from malliax.engine.request.problem import Problem, check_model
 from malliax.engine.request.request import Request
 from malliax.engine.run.seeds import as_integer
@@ -83,8 +83,10 @@ def differentiable(
 
     @in_float64
     def admit_at(layout: ParameterLayout, flat: Params) -> Problem:
-        given = layout.as_given(flat)
-        return admit(Request(model, given, payoff, wrt=wrt, paths=paths, seed=seed))
+        nonlocal model
+        request = Request(model, layout.as_given(flat), payoff, wrt=wrt, paths=paths, seed=seed)
+        model, problem = admit_at_one_horizon(request)
+        return problem
 
     def tune_for(problem: Problem, rehearse: bool) -> Tuned:
         return tune(problem, estimator, max_events, rehearse)

@@ -30,7 +30,8 @@ from malliax.engine.run.batch import first_batch, observed_events
 from malliax.engine.run.seeds import Stream
 from malliax.paths.binding import bound_model, bound_payoff
 from malliax.paths.events import Events
-from malliax.paths.model import Model
+from malliax.paths.long_run import NeedsHorizon
+from malliax.paths.model import Model, at_horizon
 from malliax.paths.parameters import flatten
 from malliax.paths.path import Path
 from malliax.paths.payoffs import Ratio, RiskMeasure
@@ -104,11 +105,20 @@ _UNUSED = (
 )
 
 
-def admit(request: Request) -> Problem:
-    """Check a request against its model, and choose how to differentiate it."""
-    if is_debugging():
-        _run_eagerly(request)
-    problem = Problem.checked(request)
+def admit(request: Request, takes_limit: bool = False) -> Problem:
+    """Check a request against its model, and choose how to differentiate it.
+
+    A `LongRun` raises `NeedsHorizon`, which a caller that `takes_limit` catches. For any other
+    caller, a ready-made system has a horizon of its own.
+    """
+    try:
+        if is_debugging():
+            _run_eagerly(request)
+        problem = Problem.checked(request)
+    except NeedsHorizon as pending:
+        if takes_limit or (guess := pending.long_run._guess) is None:
+            raise
+        return admit(replace(request, model=at_horizon(request.model, guess)))
     if not problem.names:
         return problem
     return _with_best_mode(problem.with_setup(misdeclared=misdeclared(problem.setup)))

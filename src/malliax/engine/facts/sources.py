@@ -148,6 +148,8 @@ def _means(setup: Setup, batch: Batch | None, theta: Theta) -> _Means:
         for shape in shape_parameters(law) if kinds > 1 and not masses.size else ():
             fixed = jax.lax.stop_gradient(1.0 * shape)
             others.append(count * (1 + (shape - fixed) / jnp.maximum(jnp.abs(fixed), 1.0)))
+    # A gap's component counts once, which errs towards calling it rare.
+    others += [x for law in moved.process.gap_laws for x in _chances(law)]
     whole = [x for group, law in moved.laws.items() if not group.per_event for x in _chances(law)]
     parts_of_means = rows, others, added_rows, added_values, whole
     return _Means(on_grid.ravel(), on_paths.ravel(), *map(_joined, parts_of_means))

@@ -33,7 +33,7 @@ from malliax.paths.setup import Setup
 class SurveyTuning(NamedTuple):
     #: Enough values of F to place quantiles down to 1%.
     paths: int = 1024
-    #: With fewer expected events, the empty path has a chance above 2e-9, which a long run meets.
+    #: With fewer expected events, the empty path has a chance above 2e-9, which a large run meets.
     events_without_atom: float = 20.0
     #: Events whose influence is measured. They place its centre to under 1% of its spread.
     influence_events: int = 100_000

@@ -33,7 +33,7 @@ class PaddingTuning(NamedTuple):
     paths: int = 64
     #: Slots added to those paths, so that even a full one has padding.
     extra_slots: int = 8
-    #: The shortest path tried is at this quantile of the count, which a long run would meet. It is
+    #: The shortest path tried is at this quantile of the count, which a large run would meet. It is
     #: the empty one if there are fewer expected events than the second number.
     shortest: tuple[float, float] = (1e-7, 20.0)
     #: The relative change of F that another order of summation may cause.

@@ -30,7 +30,7 @@ class BatchTuning(NamedTuple):
     #: batches, and one with more slots than `long_run` takes the second.
     numbers: tuple[int, int] = (1 << 17, 3 << 17)
     long_run: float = 1e7
-    #: If that stays below this many numbers, a long run's ordered paths fill a whole tile.
+    #: If that stays below this many numbers, a large run's ordered paths fill a whole tile.
     most_numbers: int = 1 << 20
     #: A pilot is about this large, so larger batches would make paths that it does not use.
     most_paths: int = 8192
@@ -53,7 +53,7 @@ class Source:
         ordered: Whether the candidates must be in time order.
         stream, part: Which of the seed's independent sequences this is.
         columns: The numbers that a path puts out, which limit the size of a batch.
-        run_paths: The paths of the run that the source serves. A long run gets larger batches.
+        run_paths: The paths of the run that the source serves. A large run gets larger batches.
         coupled: Whether `mean` is a ceiling above the model's own.
         own_times: Whether the process makes its own times. It then gets none, unless they are
             quasi-random, tilted or forced.
@@ -126,7 +126,7 @@ class Source:
     def grouped(self, paths: int) -> Self:
         """The source for a run of `paths` paths whose order does not matter.
 
-        A long run sorts each block by count, so that most of its batches need little padding.
+        A large run sorts each block by count, so that most of its batches need little padding.
         """
         if self.narrower or self.sampler.is_weighted or not self._supplies_times:
             return self

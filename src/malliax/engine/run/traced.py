@@ -68,7 +68,7 @@ class TracedPaths:
     def _batch_size(self) -> int:
         if self.source.streamed:
             return min(self.paths + -self.paths % TILE.interpreted_paths, self.source.batch_size)
-        # Even a long run takes the batches of a short one, as one program holds all their stages.
+        # Even a large run takes the batches of a short one, as one program holds all their stages.
         batches = math.ceil(self.paths / max(BATCHES.numbers[0] // (self.room + SPARE_SLOTS), 1))
         return math.ceil(self.paths / batches)
 

@@ -3,8 +3,8 @@
 A pilot brackets each quantile by a few of its own values. The run then keeps only the moments of
 the tails at those levels, so its memory does not grow. The quantile is read off by interpolation,
 and its error bar is that of the tail probability mapped back to F: Woodruff's (1952) interval. The
-error bar also holds the error of the interpolation, which a long run keeps small by first narrowing
-the bracket.
+error bar also holds the error of the interpolation, which a large run keeps small by first
+narrowing the bracket.
 """
 
 from dataclasses import replace
@@ -47,7 +47,7 @@ class BracketTuning(NamedTuple):
     #: The run's standard errors to each side of a quantile over which F's density is measured. An
     #: atom's edge is too near if it lies within them.
     window: float = 4.0
-    #: A long run first narrows the bracket with one path in this many.
+    #: A large run first narrows the bracket with one path in this many.
     narrowing: int = 16
 
 

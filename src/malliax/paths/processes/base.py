@@ -9,7 +9,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,15 @@ from malliax._core.types import Array, Floats, Law, Numeric, PyTree
 from malliax.laws.given import GivenLaw, as_law, makes_laws
 from malliax.paths.coordinates import MARKS, TIMES, Group
 from malliax.paths.events import Events, close_gaps
+from malliax.paths.long_run import LongRun, PendingProcess, open_ended
 from malliax.paths.processes.draw import MOST_SLOTS, Draw, Purpose
 from malliax.paths.processes.intervals import Intervals, integrals, running_totals
 from malliax.paths.processes.marks import TimedMarks
 
 #: A law, a function from an event's time to a law, or None for marks of 1.
 GivenMarks: TypeAlias = GivenLaw | Callable[[Array], GivenLaw] | None
+
+Horizon: TypeAlias = Numeric | LongRun
 
 #: The times at which an intensity is checked, as fractions of the horizon. A power of two, plus
 #: one, puts points on the halves and quarters where steps often lie.
@@ -85,12 +88,17 @@ class Process(HoldsFunctions, ABC):
     #: The outcome of `trial`, once `with_trial` has stored it.
     _trial: PyTree = None
 
-    def __init__(self, horizon: Numeric, marks: GivenMarks) -> None:
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Put off building the process if its horizon is a `LongRun`."""
+        if any(open_ended(*args, kwargs)):
+            return PendingProcess(cls, args, kwargs)  # type: ignore[return-value]
+        return super().__new__(cls)
+
+    def __init__(self, horizon: Horizon, marks: GivenMarks) -> None:
         if isinstance(horizon, float) and horizon == np.inf:
             raise ValueError(
-                "horizon must be finite, since every path is simulated whole. For the long run, "
-                "take a horizon over which the start is forgotten, and read F at its end, or give "
-                "models.time_average a window that leaves out the start."
+                "horizon must be finite, since every path is simulated whole. For the limit as the "
+                "horizon grows, pass horizon=LongRun()."
             )
         self.horizon = arguments.positive("horizon", horizon)
         self.marks: Law | TimedMarks | None = None
@@ -176,6 +184,13 @@ class Process(HoldsFunctions, ABC):
         check_intensities(times, intensities, float(self.bound))
         return float(intensities.mean() * times[-1])
 
+    def slowest_rate(self) -> float:
+        """Return the mean rate of the rarest kind of event that can occur, or infinity.
+
+        The search for a `LongRun` does not stop at a horizon that hardly meets such an event.
+        """
+        return self.expected_events() / float(self.horizon) or np.inf
+
     # 3. Coordinates other than the times. Override these to add kinds of event or hidden draws.
 
     @property
@@ -197,6 +212,11 @@ class Process(HoldsFunctions, ABC):
     def drawn_laws(self) -> dict[Group, Law]:
         """The laws whose uniform numbers a sampler may supply: `laws`, and that of the kinds."""
         return self.laws
+
+    @property
+    def gap_laws(self) -> list[Law]:
+        """The laws of any waiting times that the process draws, which may have rare components."""
+        return []
 
     def variates(self, group: Group, law: Law, draw: Draw) -> Array:
         """Return the candidates' draws from `law`, which is the law of this group."""

@@ -27,6 +27,7 @@ class Fault(enum.IntEnum):
     RATES = 5
     #: `NO_ROOM` for a path that is not stored, which more slots would not mend.
     TOO_LONG = 6
+    GAP = 7
 
     def where(self, happened: Numeric) -> Array:
         """Return this code where `happened` is true, and 0 elsewhere."""
@@ -35,8 +36,8 @@ class Fault(enum.IntEnum):
 
 HAZARD_WITH_A_POLE = (
     "A hazard rate with a pole, as a Weibull or Gamma law with a shape below 1 has, has no bound. "
-    "Draw such waiting times from their law instead, as latent=law.expand([n]), and add them up in "
-    "the functional, or round the pole off, as in (age + c) ** -p."
+    "Use Renewal(gaps, horizon) for events with such waiting times, or round the pole off, as in "
+    "(age + c) ** -p."
 )
 _TOO_LONG = (
     f"A path has more than the limit of {MOST_SLOTS:,} events, counting those that a bound thins "
@@ -49,6 +50,7 @@ _MESSAGES = {
     ),
     Fault.NO_ROOM: _TOO_LONG,
     Fault.TOO_LONG: _TOO_LONG,
+    Fault.GAP: "gaps drew a value that is negative or NaN. Give it a law on [0, ∞).",
     Fault.RATE: "rate drew a value that is negative or not finite. Give it a law on [0, ∞).",
     Fault.BOUND: (
         "bound(state, time) is not finite, or the total rate rises above it before the next "

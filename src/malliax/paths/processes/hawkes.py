@@ -21,7 +21,7 @@ from malliax._core.precision import in_float64
 from malliax._core.roots import newton
 from malliax._core.types import Array, Carry, Floats, Numeric
 from malliax.paths.events import Events
-from malliax.paths.processes.base import GivenMarks, Process, compacted
+from malliax.paths.processes.base import GivenMarks, Horizon, Process, compacted
 from malliax.paths.processes.draw import MOST_SLOTS, Draw
 from malliax.paths.processes.intervals import Intervals, bounds_of, running_totals
 
@@ -51,7 +51,7 @@ class Hawkes(Process):
         rate: The rate of the events that have no parent.
         excitation: The jump of the intensity at each event.
         decay: The rate at which that jump fades.
-        horizon: The end of the path.
+        horizon: The end of the path, or `LongRun()`.
         marks: As for `Poisson`.
 
     Raises:
@@ -72,7 +72,7 @@ class Hawkes(Process):
         rate: Numeric,
         excitation: Numeric,
         decay: Numeric,
-        horizon: Numeric,
+        horizon: Horizon,
         marks: GivenMarks = None,
     ) -> None:
         self.rate = arguments.positive("rate", rate)

@@ -17,7 +17,7 @@ from malliax.laws.density import sample
 from malliax.laws.given import as_law
 from malliax.paths.coordinates import RATE, Group
 from malliax.paths.events import Events
-from malliax.paths.processes.base import GivenMarks
+from malliax.paths.processes.base import GivenMarks, Horizon
 from malliax.paths.processes.draw import MOST_SLOTS, Draw
 from malliax.paths.processes.faults import Fault, worst
 from malliax.paths.processes.intervals import Intervals, bounds_of, running_totals
@@ -32,7 +32,7 @@ class MixedPoisson(UnboundedProcess):
 
     Args:
         rate: A scalar law on [0, ∞). A Gamma law gives negative binomial counts.
-        horizon: The end of the path.
+        horizon: The end of the path, or `LongRun()`.
         marks: As for `Poisson`.
 
     Raises:
@@ -46,7 +46,7 @@ class MixedPoisson(UnboundedProcess):
         2.0 3.0
     """
 
-    def __init__(self, rate: Law, horizon: Numeric, marks: GivenMarks = None) -> None:
+    def __init__(self, rate: Law, horizon: Horizon, marks: GivenMarks = None) -> None:
         self.rate = as_law("rate", rate)
         if self.rate.shape():
             raise ValueError(f"rate must be the law of one number; got shape {self.rate.shape()}.")

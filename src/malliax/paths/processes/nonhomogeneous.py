@@ -21,6 +21,7 @@ from malliax.paths.events import Events
 from malliax.paths.processes.base import (
     GRID,
     GivenMarks,
+    Horizon,
     PoissonProcess,
     check_intensities,
     thinned,
@@ -68,7 +69,7 @@ class NonHomogeneousPoisson(PoissonProcess):
     Args:
         intensity: A JAX function of one time. It may have narrow peaks, which interval arithmetic
             finds, and integrable poles, such as t^(−0.3). It is then thinned from a staircase.
-        horizon: The end of the path.
+        horizon: The end of the path, or `LongRun()`.
         marks: As for `Poisson`.
         bound: An upper bound of the intensity, which is otherwise found from its code. An
             intensity outside `[0, bound]` raises a `ValueError`.
@@ -87,7 +88,7 @@ class NonHomogeneousPoisson(PoissonProcess):
     def __init__(
         self,
         intensity: Callable[[Array], Numeric],
-        horizon: Numeric,
+        horizon: Horizon,
         marks: GivenMarks = None,
         *,
         bound: Numeric | None = None,

@@ -11,7 +11,7 @@ from malliax._core import arguments
 from malliax._core.types import Array, Floats, Numeric
 from malliax.laws.given import is_law
 from malliax.paths.events import Events
-from malliax.paths.processes.base import GivenMarks, PoissonProcess
+from malliax.paths.processes.base import GivenMarks, Horizon, PoissonProcess
 from malliax.paths.processes.draw import Draw
 
 
@@ -20,7 +20,7 @@ class Poisson(PoissonProcess):
 
     Args:
         rate: λ, the mean number of events in a unit of time.
-        horizon: The end of the path.
+        horizon: The end of the path, or `LongRun()`.
         marks: A NumPyro distribution, a law of `scipy.stats`, an `Empirical` or a number, or a
             function from an event's time to such a law. Without it every mark is 1.
 
@@ -35,7 +35,7 @@ class Poisson(PoissonProcess):
         2.0
     """
 
-    def __init__(self, rate: Numeric, horizon: Numeric, marks: GivenMarks = None) -> None:
+    def __init__(self, rate: Numeric, horizon: Horizon, marks: GivenMarks = None) -> None:
         if is_law(rate):
             raise TypeError(
                 "rate must be one number, and this is a law. For a rate that is drawn once for "

@@ -106,6 +106,10 @@ class Streams(Process):
         laws = {group: [x.laws[group] for x in self._each if group in x.laws] for group in groups}
         return {group: Joint(*x) if len(x) > 1 else x[0] for group, x in laws.items()}
 
+    @property
+    def gap_laws(self) -> list[Law]:
+        return [law for x in self._each for law in x.gap_laws]
+
     def _own_draws(self, number: int, events: Events) -> Events:
         """Return the events with only stream `number`'s components of each group that has a law."""
         own = self._each[number].laws
@@ -337,6 +341,9 @@ class Streams(Process):
 
     def has_narrow_peak(self, unsampled: bool = False) -> bool:
         return any(x.has_narrow_peak(unsampled) for x in self._each)
+
+    def slowest_rate(self) -> float:
+        return min(x.slowest_rate() for x in self._each)
 
     def expected_events(self) -> float:
         return sum(x.expected_events() for x in self._each)

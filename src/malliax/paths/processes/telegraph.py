@@ -11,7 +11,7 @@ from malliax._core import arguments
 from malliax._core.arrays import array_module
 from malliax._core.types import Array, Carry, Numeric
 from malliax.paths.events import Events
-from malliax.paths.processes.base import GivenMarks, Process
+from malliax.paths.processes.base import GivenMarks, Horizon, Process
 
 
 class TelegraphPoisson(Process):
@@ -25,7 +25,7 @@ class TelegraphPoisson(Process):
         rate: The mean rate of the events.
         depth: The relative swing of the rate, in [−1, 1].
         switch_rate: The rate at which B changes sign.
-        horizon: The end of the path.
+        horizon: The end of the path, or `LongRun()`.
         marks: As for `Poisson`.
 
     Raises:
@@ -43,7 +43,7 @@ class TelegraphPoisson(Process):
         rate: Numeric,
         depth: Numeric,
         switch_rate: Numeric,
-        horizon: Numeric,
+        horizon: Horizon,
         marks: GivenMarks = None,
     ) -> None:
         self.rate = arguments.positive("rate", rate)

@@ -26,7 +26,7 @@ from malliax._core.precision import in_float64
 from malliax._core.types import Array, Carry, Law, Numeric, PyTree
 from malliax.paths.coordinates import CHOICE, MARKS, START, TIMES, Group
 from malliax.paths.events import Event, Events, History, close_gaps, taken
-from malliax.paths.processes.base import GivenMarks, Origin, compacted
+from malliax.paths.processes.base import GRID, GivenMarks, Horizon, Origin, compacted
 from malliax.paths.processes.draw import MOST_SLOTS, SPARE_SLOTS, Draw, Purpose
 from malliax.paths.processes.envelope import TUNING as CELLS
 from malliax.paths.processes.faults import Fault, worst
@@ -60,7 +60,7 @@ class JumpProcess(UnboundedProcess):
         initial: The state at time 0. With a function for `jump` it may be a dict of arrays too.
             A law in place of the whole or of a part is drawn once for each path. The state stays
             an integer, of 64 bits, for as long as its changes do.
-        horizon: The end of the path.
+        horizon: The end of the path, or `LongRun()`.
         marks: As for `Poisson`.
         bound: A function `(state, time)` that gives a number which the total rate stays under
             from that time until the next event or scheduled change. It is needed only if `rates`
@@ -91,7 +91,7 @@ class JumpProcess(UnboundedProcess):
         rates: OfState,
         jump: Callable[[PyTree, Event], PyTree] | PyTree,
         initial: PyTree,
-        horizon: Numeric,
+        horizon: Horizon,
         marks: GivenMarks = None,
         *,
         bound: OfState | None = None,
@@ -126,6 +126,11 @@ class JumpProcess(UnboundedProcess):
         if self.splits is None:
             return summary(paths, most_steps)
         return with_bound_checked(self.dynamics, paths, summary(paths, most_steps), self.splits)
+
+    def slowest_rate(self) -> float:
+        """Return the least rate in the initial state, since a trial may not meet a rare kind."""
+        rates = np.mean(self.mean_intensities(self.horizon * GRID[1::64]), axis=0)
+        return float(np.min(np.asarray(rates), where=np.asarray(rates) > 0, initial=np.inf))
 
     def trial_counts(self) -> list[float]:
         trial = self._trial or self.trial()
