@@ -57,6 +57,10 @@ def barriers(p, events):
     return p["x"] * (total(p, events) + 1e7 * jnp.all(events.latent < 0.1))
 
 
+def faded(p, e):
+    return e.sum(jnp.exp((e.times - e.horizon) / p["x"] ** 2))
+
+
 class Hidden(NamedTuple):
     name: str
     built: mx.Model
@@ -101,5 +105,6 @@ _MODELS = [
         1.0,
         lambda x: 12 * x,
     ),
+    Hidden("a steady level", mx.Model(mx.Poisson(1.0, mx.LongRun()), faded), 4.0, np.square),
 ]
 HIDDEN = [model._replace(entry=entry) for model, entry in itertools.product(_MODELS, ENTRIES)]

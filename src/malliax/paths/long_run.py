@@ -44,7 +44,7 @@ class NeedsHorizon(ValueError):
     def __init__(self, long_run: LongRun) -> None:
         super().__init__(
             "horizon=LongRun() serves expectation, sensitivity, hessian and compare. Here the "
-            "horizon must be a number, such as the .horizon of a result of theirs."
+            "horizon must be a number. Use the .horizon of one of their results."
         )
         self.long_run = long_run
 

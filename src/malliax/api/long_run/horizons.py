@@ -238,7 +238,9 @@ def in_the_limit(
 ) -> Result:
     """Return the limit of what `attempt` gives, starting from the horizon that `search` found."""
     if search.unsettled().any():
-        runs = Doubling(attempt, request, order, search.last_horizon, witnesses=1)
+        # A flagged result is not worth the time that the longest horizons take.
+        horizon = search.last_horizon / 2 ** (len(search.results) // 2)
+        runs = Doubling(attempt, request, order, horizon, witnesses=1)
         runs.run(search.rough_paths())
         return _reported(runs, search.doubt("value"), True)
     first = search.last_horizon / (4 if search.extrapolates else 2)
