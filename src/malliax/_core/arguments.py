@@ -122,9 +122,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def data_array(name: str, value: Any, *, allow_infinite: bool = False) -> Array:
-    """Return `value` as booleans, integers or floats, none of them missing. A traced
-    value passes.
-    """
+    """Return `value` as booleans, integers or floats, with none missing. A tracer passes."""
     if is_traced(value):
         return jax.numpy.asarray(value)
     array = read_numbers(name, value)

@@ -117,9 +117,7 @@ def is_floating(array: Any) -> bool:
 
 
 def to_host(tree: Any) -> Any:
-    """Return concrete leaves as NumPy values, which stay float64 in the caller's later
-    arithmetic.
-    """
+    """Return concrete leaves as NumPy values, which stay float64 in the caller's arithmetic."""
     return jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)[()], tree
     )

@@ -71,9 +71,7 @@ _is_below = numerical_choice(jnp.less)
 
 @numerical_choice
 def _next_share(done: Array, tried: Array, length: Array, span: Array) -> Array:
-    """Return the next piece's length as a share of its interval, of which the share
-    `done` is past.
-    """
+    """Return the next piece's length as a share of its interval, once `done` is covered."""
     longest = jnp.where(length > 0, TUNING.pieces[0] * span / length, 1.0)
     return jnp.minimum(jnp.minimum(tried, 1 - done), longest)
 

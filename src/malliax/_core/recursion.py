@@ -14,9 +14,7 @@ from malliax._core.types import Numeric, PyTree
 
 
 def as_state(value: PyTree) -> PyTree:
-    """Return the value as 64-bit arrays, one for each list. Tuples and dicts keep their
-    structure.
-    """
+    """Return the value as 64-bit arrays, one for each list. Tuples and dicts keep their form."""
 
     def is_vector(x: PyTree) -> bool:
         return isinstance(x, list) and len({jnp.shape(y) for y in jax.tree.leaves(x)}) <= 1
@@ -25,8 +23,7 @@ def as_state(value: PyTree) -> PyTree:
 
 
 def promoted(name: str, advance: Callable[[PyTree], PyTree], initial: PyTree) -> PyTree:
-    """Return `initial` in the dtypes that `advance` leads to, so that a sum of floats may start at
-    0.
+    """Return `initial` in the dtypes that `advance` leads to, so that a float sum may start at 0.
 
     Raises a `ValueError` that blames `name` if `advance` changes the state's structure or shapes.
     """

@@ -131,9 +131,7 @@ def compare(
 
 
 def _number(label: object) -> int:
-    """Return a positive number that depends on the label alone, so that the order of the estimators
-    changes no result.
-    """
+    """Return a positive number from the label alone, so the estimators' order cannot matter."""
     return 1 + zlib.crc32(str(label).encode())
 
 

@@ -1,6 +1,4 @@
-"""`convergence`, which shows how the actual and the claimed errors of estimators fall with the
-paths.
-"""
+"""`convergence`, which shows how the actual and claimed errors fall with the number of paths."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

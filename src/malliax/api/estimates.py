@@ -19,9 +19,7 @@ from malliax.results.moments import Moments
 
 
 def mean_estimate(problem: Problem, payoff: Moments, weights: Moments | None) -> Estimate:
-    """Return the judged estimate of E[h(F)], from the moments of the weighted payoff and of the
-    weights.
-    """
+    """Return the judged E[h(F)], from the weighted payoff's and weights' moments."""
     concerns = review_mean(problem, payoff[None], weights)
     name = problem.sampler.name
     if problem.points:
@@ -37,8 +35,7 @@ def to_estimate(
     concerns: Sequence[Concern],
     estimator: str = "Auto()",
 ) -> Estimate:
-    """Return a mean of shape (P, H) as an `Estimate`, with the payoff's shape and then the
-    parameter's.
+    """Return a mean of shape (P, H) as an `Estimate`, with the payoff's axes first.
 
     `estimator` is the call that made the estimate, which the warnings must not give as a remedy.
     """

@@ -39,9 +39,7 @@ class KinkWarning(NamedTuple):
     message: str
 
     def applied(self, estimate: Estimate, entries: Bools) -> Estimate:
-        """Return the estimate with this warning, in place of any that are only symptoms of the
-        kink.
-        """
+        """Return the estimate with this warning, in place of any mere symptoms of the kink."""
         entries = entries.reshape(np.shape(estimate.value))
         others = estimate.warnings if np.any(estimate.flagged & ~entries) else ()
         flagged = (estimate.flagged | entries)[()]
@@ -65,9 +63,7 @@ def with_kinks_flagged(
 
 
 def standard_errors(problem: Problem, result: Sensitivities) -> Floats:
-    """Return the standard errors with the shape (P, H). They are infinite for a parameter that the
-    result lacks.
-    """
+    """Return the standard errors as (P, H), infinite for a parameter that the result lacks."""
     assert result.baseline is not None
     errors = np.full((problem.dimension, np.size(result.baseline.value)), np.inf)
     for name, estimate in result.items():
@@ -82,9 +78,7 @@ def with_warnings(result: Sensitivities, warnings: Iterable[KinkWarning]) -> Sen
 
 
 def kink_warnings(problem: Problem, kinks: Sequence[Kink], subject: str) -> Iterator[KinkWarning]:
-    """Yield a warning for each parameter that has a kink. The warning gives the two slopes that lie
-    furthest apart.
-    """
+    """Yield a warning for each parameter with a kink, giving the two slopes furthest apart."""
     for name in problem.names:
         rows, shape = problem.rows([name]), problem.setup.params[name].shape
         if not (own := [x for x in kinks if rows[x.component]]):

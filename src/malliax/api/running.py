@@ -33,9 +33,7 @@ class FinishedRun(NamedTuple):
 
 
 def warm_up(job: Job, budget: Budget) -> None:
-    """Compile every program that a run of the job would compile, so that a timing can leave that
-    out.
-    """
+    """Compile every program that a run of the job needs, so that a timing can leave that out."""
     source = job.source.grouped(budget.paths)
     paths = source.block_size if source.narrower else 2
     run(replace(job, source=source), Budget(paths, False, budget.executor))
@@ -83,9 +81,7 @@ def with_retries(plan: Plan, summarise: Callable[[Plan], Columns[Moments]]) -> F
 def _growth(
     plan: Plan, budget: Budget, asked: Callable[[FinishedRun], Any], summary: Columns[Moments]
 ) -> float:
-    """Return the factor by which the paths of a run in progress must grow. At most 1
-    stops the run.
-    """
+    """Return the factor by which a run's paths must still grow. At most 1 stops the run."""
     assert budget.precision is not None
     finished, failures = _judged(plan, summary)
     # No number of paths mends a method that has failed on one of them.
@@ -99,9 +95,7 @@ def _growth(
 
 
 def _judged(plan: Plan, summary: Columns[Moments]) -> tuple[FinishedRun, Failures]:
-    """Return a run's estimates with their concerns, and for each parameter the
-    candidates to blame.
-    """
+    """Return a run's judged estimates, and for each parameter the candidates to blame."""
     measured = 0 * summary.values.m2 if summary.bias is None else summary.bias.mean[:, 0]
     problem, bias = plan.problem, np.abs(np.nan_to_num(measured))
     estimates, blamed = {}, {}

@@ -23,9 +23,7 @@ from malliax.results.estimate import Sensitivities
 
 
 def derivatives(estimator: Estimator, problem: Problem, budget: Budget) -> Sensitivities:
-    """Estimate the derivatives of a mean, a ratio or a risk measure, and raise no
-    Python warning.
-    """
+    """Estimate the derivatives of a mean, a ratio or a risk measure, with no Python warning."""
     if problem.is_ratio:
         return ratio_sensitivity(problem, estimator, budget)
     if problem.measure:

@@ -126,8 +126,7 @@ TUNING = ClusterTuning()
 
 
 class _Features:
-    """The features by which an elite's paths are clustered, for one division of events into
-    classes.
+    """The features that cluster an elite's paths, for one division of events into classes.
 
     They are each path's count of each class, its sums of the normal scores of those events' marks,
     and the normal scores of its latent variable.

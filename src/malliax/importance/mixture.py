@@ -225,9 +225,7 @@ class Mixture:
         return Component.own_law(len(counts), self.uniforms), counts
 
     def _mixed(self, defensive: _Components, fitted: _Components) -> ImportanceSampler:
-        """The sampler of these components, padded with empty ones to a size that shares
-        programs.
-        """
+        """The sampler of these components, padded with empty ones so as to share programs."""
         components = defensive + fitted
         size = next(x for x in (*TUNING.sizes, len(components)) if x >= len(components))
         padding = [(0.0, components[0][1])] * (size - len(components))

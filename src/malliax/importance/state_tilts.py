@@ -326,9 +326,7 @@ def _ways(seen: _Intervals, weights: Floats, targets: Floats) -> Floats:
 
 
 def _fitted(seen: _Intervals, weights: Floats, ways: Floats) -> StateTilt:
-    """Fit a tilt to the paths of each of the `ways`, or of each group of them, with
-    equal shares.
-    """
+    """Fit a tilt to each of the `ways`, or each group of them, in equal shares."""
     groups = np.array_split(ways, min(len(ways), TUNING.components))
     elites = np.array([np.mean([_elite(x) for x in group], axis=0) for group in groups])
     records = seen.records

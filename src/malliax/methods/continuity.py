@@ -31,9 +31,7 @@ _CHANGE = 0.2
 
 @pytree
 class ContinuityWatch(Candidate):
-    """A candidate whose sample is 0, and which has a fault on a path where F or the
-    payoff jumps.
-    """
+    """A candidate whose sample is 0, with a fault on each path where F or the payoff jumps."""
 
     #: The components of θ that move.
     rows: Bools
@@ -63,9 +61,7 @@ class ContinuityWatch(Candidate):
 
 
 def continuity_terms(survey: Survey, names: Collection[str]) -> list[Term]:
-    """Return the term that watches those of the parameters `names` that reach a switch,
-    if any do.
-    """
+    """Return the term that watches any of the parameters `names` that reach a switch."""
     problem = survey.problem
     effects = structure(problem).parameters
     # A jump that the search has found is accounted for, or lies at another value of θ.

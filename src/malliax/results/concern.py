@@ -25,18 +25,14 @@ class Concern:
     entries: Bools | bool = True
 
     def about(self, entries: Bools | bool = True, **figures: object) -> "Concern":
-        """Return the concern about these entries, with the blanks in its text filled from
-        `figures`.
-        """
+        """Return the concern about these entries, with its blanks filled from `figures`."""
         if not figures:
             return replace(self, entries=entries)
         remedies = tuple(remedy.format(**figures) for remedy in self.remedies)
         return replace(self, cause=self.cause.format(**figures), remedies=remedies, entries=entries)
 
     def message(self, estimator: str = "") -> str:
-        """Return the text of the warning. A user of `estimator` is not advised to use that
-        estimator.
-        """
+        """Return the text of the warning, without any advice to use `estimator` itself."""
         if not self.remedies:
             return self.cause
         *others, last = [x for x in self.remedies if x != f"use {estimator}"]

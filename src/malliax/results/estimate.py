@@ -150,9 +150,7 @@ class Estimate(Tabular):
         return replace(self, warnings=(*self.warnings, *added), flagged=flagged)
 
     def _part(self, take: Callable[[NDArray[Any]], NDArray[Any]]) -> "Estimate":
-        """Return the entries that `take` selects. They keep the warnings if any of them
-        is flagged.
-        """
+        """Return the entries that `take` selects, with the warnings if any is flagged."""
         names = "value", "variance", "flagged", "nonfinite", "_bias", "_design_effect", "_spread"
         shape = np.shape(self.value)
         arrays: dict[str, Any] = {x: take(np.broadcast_to(getattr(self, x), shape)) for x in names}

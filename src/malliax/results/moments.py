@@ -22,8 +22,7 @@ REPLICATES = 64
 
 
 class Replicates(NamedTuple):
-    """The number of samples of each replicate, and their centred sums, with replicates on the last
-    axis.
+    """Each replicate's number of samples and centred sums, with replicates on the last axis.
 
     Attributes:
         least: A floor on the variance of the mean, for what the replicates cannot show.
@@ -36,9 +35,7 @@ class Replicates(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, samples: Floats, mean: Floats, replicate: Ints) -> "Replicates":
-        """Return the replicates of samples of shape (rows, N), given the number of each sample's
-        replicate.
-        """
+        """Return the replicates of samples of shape (rows, N), given each sample's replicate."""
         columns = np.arange(len(replicate) + 1)
         members = sparse.csc_array(
             (np.ones(len(replicate)), replicate, columns), (REPLICATES, len(replicate))
@@ -63,9 +60,7 @@ class Replicates(NamedTuple):
         return np.maximum(spread, self.least)
 
     def arranged(self, function: Callable[[Floats], Floats]) -> "Replicates":
-        """Return the replicates with `function`, which acts on the leading axes, applied to their
-        arrays.
-        """
+        """Apply `function`, which acts on the leading axes, to the replicates' arrays."""
         return Replicates(self.sizes, function(self.sums), function(self.least))
 
 
@@ -147,8 +142,7 @@ class Moments:
 
     @np.errstate(all="ignore")
     def with_least_effect(self, design_effect: float) -> "Moments":
-        """Return the moments with a floor under the error bar, for what every replicate may have
-        missed.
+        """Return the moments with a floor under the error bar, for what all replicates may miss.
 
         The floor is the share `design_effect` of the variance, or else two more paths like the
         largest. A skewed sample has too small a mean, and too small a spread, just when it lacks

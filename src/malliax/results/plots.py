@@ -98,9 +98,7 @@ def derivative_label(estimate: Plotted, name: str) -> str:
 
 
 def abscissa(estimate: Plotted) -> tuple[Floats, str]:
-    """Return a place for each entry, which is its threshold if it has one, and the label of that
-    axis.
-    """
+    """Return each entry's place, which is its threshold if it has one, and the axis label."""
     levels, size = estimate._levels, np.size(estimate.value)
     if levels is not None and levels.size == size and np.isfinite(levels).all():
         return levels.ravel(), _AXES[estimate._symbol]

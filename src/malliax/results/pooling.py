@@ -68,9 +68,7 @@ def _lasting_bias(part: Estimate) -> Floats | float:
 
 
 def _pool(parts: list[Estimate]) -> Estimate:
-    """Check that the estimates are of one quantity on independent paths, and return their pooled
-    estimate.
-    """
+    """Pool the estimates, after checking that they are of one quantity on independent paths."""
     first = parts[0]
     seeds = tuple(s for p in parts for s in (p.seed if isinstance(p.seed, tuple) else (p.seed,)))
     if len(set(seeds)) < len(seeds):

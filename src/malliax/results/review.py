@@ -51,9 +51,7 @@ def distance_from_zero(mean: Array, m2: Array, m4: Array, count: int, hits: floa
 
 @np.errstate(all="ignore")
 def identity_z(moments: Moments) -> Floats:
-    """Return how many standard errors each mean lies from 0, or 0 where too few samples
-    can tell.
-    """
+    """Return how many standard errors each mean lies from 0, or 0 with too few samples."""
     sums = moments.mean, moments.m2, moments.m4
     z = distance_from_zero(*sums, moments.count, THRESHOLDS.fewest_hits)
     # The variance of a few replicates is doubled, so that chance passes the limit no more often.
@@ -125,17 +123,13 @@ def is_heavy_tailed(moments: Moments) -> Bools:
 
 
 def review_finiteness(values: Moments) -> Iterator[Concern]:
-    """Yield a concern about the entries that have a NaN or an infinite sample, or whose variance
-    overflows.
-    """
+    """Yield a concern about entries with a non-finite sample, or whose variance overflows."""
     if (broken := (values.nonfinite > 0) | ~np.isfinite(values.variance)).any():
         yield _NONFINITE.about(broken, count=values.nonfinite.max(), paths=values.count)
 
 
 def review_tails(samples: Samples) -> Iterator[Concern]:
-    """Yield a concern where an event is too rare, or a tail too heavy, for paths of
-    equal weight.
-    """
+    """Yield a concern where an event is too rare, or a tail too heavy, for unweighted paths."""
     values, payoff, finite = samples.values, samples.payoff, samples.finite
     hits = np.broadcast_to(payoff.effective_count, finite.shape)
     # A method that needs no hits, such as projection, still needs many paths to carry its variance.
@@ -152,8 +146,9 @@ def review_tails(samples: Samples) -> Iterator[Concern]:
 
 
 def review_zeros(values: Moments, entries: Bools, meaning: Concern | None) -> Iterator[Concern]:
-    """Yield a concern about those `entries` whose samples were all 0. A method may give that case
-    its own `meaning`.
+    """Yield a concern about those `entries` whose samples were all 0.
+
+    A method may give that case its own `meaning`.
     """
     if (zero := (values.m2 == 0) & (values.mean == 0) & entries).any():
         yield (meaning or _ALL_EQUAL).about(zero)

@@ -31,9 +31,7 @@ def refuse_callbacks_in_float32(calls_python: bool) -> None:
 
 
 def exported(function: Callable[..., PyTree], *shapes: PyTree) -> Callable[..., PyTree]:
-    """Return `function`, traced now for these shapes and unaffected by a caller's
-    float32 setting.
-    """
+    """Return `function`, traced now for these shapes whatever the caller's float32 setting."""
     jitted = jax.jit(function)
     # JAX keeps this trace, and the export finds it.
     program = trace(jitted, *shapes)

@@ -237,9 +237,7 @@ class Frozen(Generic[Wrapped]):
         return now == self or (now.digest == self.digest and now != again())
 
     def at(self, width: int) -> "Frozen[Wrapped]":
-        """Return the value keyed by its program at another width, where two functions
-        may differ.
-        """
+        """Key the value by its program at another width, where two functions may differ."""
         if self.width in (width, None):
             return self
         if width not in self._by_width:

@@ -153,9 +153,7 @@ def _short_axis(operation: Operation) -> int | None:
 
 
 def _sum_rows(x: jax.Array, *, axis: int) -> jax.Array:
-    """Sum all the rows along `axis` in one loop. XLA would recompute for each row what
-    they share.
-    """
+    """Sum all the rows along `axis` in one loop, lest XLA recompute what they share."""
     rows = [jax.lax.index_in_dim(x, k, axis, keepdims=False) for k in range(x.shape[axis])]
     return jnp.stack(fused_sums(rows), axis)
 

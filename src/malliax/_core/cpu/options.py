@@ -28,9 +28,7 @@ def has_older_emitters() -> bool:
 
 
 def compiler_options(operations: int, elementwise: bool) -> dict[str, Any]:
-    """Return XLA's options for a program with this many operations, and no sums if
-    `elementwise`.
-    """
+    """Return XLA's options for a program of so many operations, and no sums if `elementwise`."""
     if jax.default_backend() != "cpu":
         return {}
     modules = {"xla_cpu_parallel_codegen_split_count": 1 + operations // _OPERATIONS_A_MODULE}

@@ -129,8 +129,7 @@ def tiled_vmap(
     always: bool = False,
     alone: bool = False,
 ) -> PyTree:
-    """Return `jax.vmap(function)(*arguments)`, by tiles if that is possible and likely to be
-    faster.
+    """Return `jax.vmap(function)(*arguments)`, by tiles where that is possible and likely to pay.
 
     Only a function with a loop goes by tiles.
 
@@ -176,9 +175,7 @@ class _Tile:
     paths: int
 
     def spread(self, arrays: Sequence[_Array], like: Sequence[Value]) -> list[jax.Array]:
-        """Give each array the shape and dtype of its value in `like`, and a last axis for the
-        paths.
-        """
+        """Give each array the shape and dtype of its value in `like`, and a last axis of paths."""
 
         def one(array: _Array, value: Value) -> jax.Array:
             data = array.data if value.is_key else jnp.asarray(array.data, value.dtype)

@@ -76,9 +76,7 @@ def _unknown(operation: Operation) -> list[Interval]:
 
 
 def _is_monotone(operation: Operation) -> bool:
-    """Return whether the operation is monotonic in each input. Integer arithmetic may
-    wrap round.
-    """
+    """Whether the operation is monotonic in each input. Integer arithmetic may wrap round."""
     kinds = {np.dtype(x.dtype).kind for x in (*operation.inputs, *operation.outputs)}
     if operation.family == Family.CONVERT:
         return operation.inputs[0].dtype == np.bool_ or kinds == {"f"}

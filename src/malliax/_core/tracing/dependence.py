@@ -85,8 +85,7 @@ class Reach(NamedTuple):
 
     @property
     def may_be_steep(self) -> bool:
-        """Whether the value may have a jump or a narrow ramp, as a clip, a ratio or a sigmoid
-        makes.
+        """Whether the value may have a jump or a narrow ramp, as from a clip, ratio or sigmoid.
 
         A convex or a concave value has no ramp, since its slope is monotonic.
         """
@@ -94,9 +93,7 @@ class Reach(NamedTuple):
 
     @property
     def may_bend(self) -> bool:
-        """Whether the value may have a kink or a jump. A division is smooth wherever it
-        is finite.
-        """
+        """Whether the value may have a kink or a jump. A division is smooth where it is finite."""
         return any(site.kind != Kind.POLE for site in self.sites)
 
 

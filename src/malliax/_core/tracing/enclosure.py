@@ -108,9 +108,7 @@ def _at_the_ends(operation: Operation, given: list[PyTree]) -> list[Interval]:
 
 
 def _entry_by_entry(operation: Operation, given: list[PyTree]) -> list[Interval]:
-    """Bound an elementwise operation, at all combinations of its inputs' ends and
-    turning points.
-    """
+    """Bound an elementwise operation by combining its inputs' ends and turning points."""
     points = [
         [*x, *_turning_points(operation, given, k)] if _varies(x) else [x]
         for k, x in enumerate(given)

@@ -41,9 +41,7 @@ def split(program: Program, first: int = 0) -> tuple[list[Operation], list[Opera
 
 
 class Hoisted(NamedTuple):
-    """Two functions such that `rest(prepare(fixed), *varying)` equals `function(fixed,
-    *varying)`.
-    """
+    """Split so that `rest(prepare(fixed), *varying)` equals `function(fixed, *varying)`."""
 
     #: Gives the arrays of floats that depend on `fixed` and that the rest reads.
     prepare: Callable[[PyTree], list[Array]]

@@ -240,9 +240,7 @@ class Body(NamedTuple):
     positions: Sequence[int]
 
     def arguments(self, inputs: Sequence[Item]) -> list[Item]:
-        """Select the body's inputs from a sequence with one item for each input of the
-        operation.
-        """
+        """Select the body's inputs from a sequence that matches the operation's inputs."""
         return [inputs[k] for k in self.positions]
 
 
@@ -326,8 +324,7 @@ class Operation:
 
     @functools.cached_property
     def settings(self) -> dict[str, object]:
-        """Every parameter of the primitive, with a `Program` in place of each jaxpr, for a cache
-        key.
+        """The primitive's parameters, with a `Program` in place of each jaxpr, for a cache key.
 
         The Python code of a custom derivative is left out if it is JAX's own, or if `derivative`
         covers it.
@@ -371,9 +368,7 @@ class Operation:
 
     @property
     def ignores_later_axes(self) -> bool:
-        """Whether the operation joins or splits arrays, and works unchanged with one more last
-        axis.
-        """
+        """Whether the operation joins or splits arrays, and works as is with a new last axis."""
         # A literal is written into the operation, and cannot be given another axis.
         is_free = all(x.literal is None for x in self.inputs)
         return is_free and self.label in ("concatenate", "split", "squeeze", "stack", "unstack")
@@ -389,9 +384,7 @@ class Operation:
 
     @property
     def picks_entries(self) -> bool:
-        """Whether the output consists of entries of the first input, indexed by any
-        other inputs.
-        """
+        """Whether the output holds entries of the first input, indexed by any other inputs."""
         return self.label in ("dynamic_slice", "gather", "rev")
 
     @property
@@ -425,9 +418,7 @@ class Operation:
 
     @property
     def bends(self) -> tuple[int, tuple[float, ...]] | None:
-        """For a root or an absolute value: an input's position, and the points of lost
-        smoothness.
-        """
+        """For a root or an absolute value: an input's position, and its non-smooth points."""
         return _BENDS.get(self.label) if self.family != Family.UNKNOWN else None
 
     @property
@@ -453,9 +444,7 @@ class Operation:
 
     @property
     def blocks(self) -> bool:
-        """Whether the operation waits on XLA's own threads, so that concurrent calls
-        can deadlock.
-        """
+        """Whether the operation waits on XLA's own threads, so concurrent calls can deadlock."""
         return bool(_BLOCKING.search(self.label))
 
     @property

@@ -57,9 +57,7 @@ class _Switched(NamedTuple):
     distance: PyTree = None
 
     def filled(self) -> "_Switched":
-        """Return all three fields as strongly typed arrays of one shape, as a loop must
-        carry them.
-        """
+        """Return all three fields as strongly typed arrays of one shape, for a loop's carry."""
         value = jnp.asarray(self.value, jnp.result_type(self.value))
         other, distance = (value, jnp.inf) if self.other is None else self[1:]
         return _Switched(
@@ -132,9 +130,7 @@ def _junction(operation: Operation, given: list[_Switched], output: Array) -> _C
 
 @jax.jit
 def _larger_case(chooser: Array, cases: list[_Condition], values: list[Array]) -> _Condition:
-    """Return the condition that a `where` selects the case with the larger `on`, and that case is
-    on.
-    """
+    """Return the condition that a `where` picks its case of larger `on`, and that case is on."""
     first, second = _both(-chooser, cases[0].margin), _both(chooser, cases[1].margin)
     lead = jnp.abs(1.0 * cases[1].on) - jnp.abs(1.0 * cases[0].on)
     is_second = (lead > 0) | ((lead == 0) & (second > first))

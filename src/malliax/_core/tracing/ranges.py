@@ -63,9 +63,7 @@ class Range:
 
     @property
     def sign(self) -> "Range":
-        """The positive or the negative half-line if this range lies in one, and else the whole
-        line.
-        """
+        """The positive or negative half-line that holds this range, or else the whole line."""
         return POSITIVE if self.low > 0 else -POSITIVE if self.high < 0 else Range()
 
     @property

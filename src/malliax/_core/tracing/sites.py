@@ -189,9 +189,7 @@ class Roles:
         return forward(program, given, rule, lambda *_: Lineage(), place)
 
     def _outcome(self, step: Use, place: Place) -> Lineage:
-        """Return the lineage of the outputs of an operation that is not entered, and
-        note any fork.
-        """
+        """Return the outputs' lineage for an operation that is not entered. Note any fork."""
         operation, role, origins, loops = step
         total = _joined(origins)
         is_choice = operation.family == Family.SELECT and all(x.varied for x in origins[1:])

@@ -1,6 +1,4 @@
-"""`differentiable`, which makes E[h(F)] a JAX function whose derivative is the Monte Carlo
-estimate.
-"""
+"""`differentiable`: E[h(F)] as a JAX function whose derivative is estimated by Monte Carlo."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -126,9 +124,7 @@ def _key_data(key: int | Array) -> jax.Array:
 
 
 def _with_derivative(programs: Programs) -> Callable[[Params, jax.Array], jax.Array]:
-    """Return the programs' value as a function, with their derivatives as its rule for forward and
-    reverse mode.
-    """
+    """Return the programs' value as a function, with their derivatives as its autodiff rule."""
 
     @jax.custom_jvp
     def estimate(params: Params, key_data: jax.Array) -> jax.Array:

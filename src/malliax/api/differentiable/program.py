@@ -38,9 +38,7 @@ Entry = TypeVar("Entry")
 
 
 class Faults(NamedTuple, Generic[Entry]):
-    """One entry for each way in which a call can fail. A later fault is often a symptom of an
-    earlier one.
-    """
+    """The ways in which a call can fail. A later fault is often a symptom of an earlier."""
 
     overflow: Entry
     out_of_range: Entry
@@ -267,8 +265,6 @@ def _finds_jump(tuned: Tuned, plan: Plan, paths: TracedPaths) -> jax.Array:
 
 
 def _other_paths(plan: Plan, paths: TracedPaths, count: int) -> Batch:
-    """Return plain paths in time order. They are independent of the run's, so nothing fitted on
-    them biases it.
-    """
+    """Return plain paths in time order, independent of the run's so that a fit adds no bias."""
     source = replace(paths.source, ordered=True, sampler=PLAIN)
     return make_batch(plan.setup, replace(paths, source=source, paths=count).draws(_OTHER_BATCH))

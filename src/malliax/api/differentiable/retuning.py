@@ -81,9 +81,7 @@ class PlanValidity:
 
 
 def _misses_a_part(problem: Problem, planned: Problem) -> bool:
-    """Return whether the paths of a plan for the `planned` problem would miss a rare part of
-    `problem`.
-    """
+    """Whether paths planned for the problem `planned` would miss a rare part of `problem`."""
     # Each call's count of hits judges a probability or a quantile, and a doubt of the tuning has
     # been announced.
     if isinstance(problem.setup.payoff, Exceeds) or planned.concerns:
@@ -101,8 +99,9 @@ def _misses_a_part(problem: Problem, planned: Problem) -> bool:
 
 
 def _distance(first: Params, second: Params) -> float:
-    """Return the largest relative change of a parameter. One that may cross 0 has a size of at
-    least 1.
+    """Return the largest relative change of a parameter.
+
+    A parameter that may cross 0 has a size of at least 1.
     """
     changes = [0.0]
     for name in first:
@@ -225,9 +224,7 @@ class Programs:
         self.start(typical, rehearse=not hidden)
 
     def _retuned(self, params: Params, fault: str, with_derivatives: bool) -> _Served:
-        """Return a program tuned at these values. Raises if its rehearsal doubts what
-        is asked for.
-        """
+        """Return a program tuned at these values, or raise if its rehearsal doubts the request."""
         try:
             tuned = self._tuned(params, rehearse=True)
         except ValueError as error:

@@ -76,9 +76,7 @@ def tune(problem: Problem, estimator: Estimator, max_events: int | None, rehears
 
 
 def _watches_events(problem: Problem) -> bool:
-    """Return whether each call must store its paths, to search them for a jump or for an atom that
-    moves.
-    """
+    """Whether each call must store its paths, to search them for a jump or a moving atom."""
     if not (streaming := problem.setup.streaming):
         return False
     effects, hidden = structure(problem).parameters, hidden_dependence(problem)
@@ -88,8 +86,7 @@ def _watches_events(problem: Problem) -> bool:
 
 
 def _valid_plan(estimator: Estimator, problem: Problem) -> Plan:
-    """Return a plan that is valid at the neighbouring parameters too, or else one that is valid
-    here.
+    """Return a plan valid at the neighbouring parameters too, or else one that is valid here.
 
     The second kind leaves the neighbours to each call's checks. It serves an estimator that the
     user has named, and a parameter that stays at a special value, such as a fee of 0.

@@ -43,9 +43,7 @@ def plan_for_reuse(estimator: Estimator, problem: Problem, refit: bool) -> Plan:
 
 
 def refitted(plan: Plan, batch: Batch) -> Plan:
-    """Return the plan with each candidate fitted to its present parameters, on a few
-    plain paths.
-    """
+    """Refit each of the plan's candidates to its present parameters, on a few plain paths."""
     terms = [replace(x, candidate=_refitted(plan.setup, x.candidate, batch)) for x in plan.terms]
     return replace(plan, terms=tuple(terms))
 

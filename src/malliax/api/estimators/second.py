@@ -76,8 +76,7 @@ def first_order_plan(plan: Plan) -> Plan:
 
 
 def too_rare_to_difference(plan: Plan) -> tuple[str, ...]:
-    """Return the rates that are better served in a run of their own, if the others need
-    differences.
+    """Return the rates that do better in a run of their own, if the others need differences.
 
     Under importance sampling a step may only double or triple a rate. If the rate is tiny, the
     first derivative then changes by far less than its noise.

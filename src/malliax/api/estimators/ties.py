@@ -161,9 +161,7 @@ def _beside(setup: Setup, terms: Sequence[Term], offset: Floats) -> list[_Side]:
 
 
 def _samples(side: _Side, draws: Draw) -> tuple[Floats, Floats, list[PyTree]]:
-    """Return F, the sum of the terms' samples, and each term's faults and checks, on
-    these draws.
-    """
+    """Return F, the terms' summed samples, and each term's faults and checks on the draws."""
     batch = make_batch(side.setup, draws)
     samples = [apply_term(*at_width((side.setup, x), draws.width), batch)[0] for x in side.terms]
     total = sum((np.asarray(x.estimate) for x in samples), np.zeros((1, 1, len(draws.count))))

@@ -143,9 +143,7 @@ class _Run(NamedTuple):
     density: Floats | None = None
 
     def per_path(self, above: Floats, speeds: Floats, wanted: Bools, samples: Floats) -> Floats:
-        """Return samples of the measure's derivatives from the run's samples, or 0 where not
-        `wanted`.
-        """
+        """Turn the run's samples into the measure's derivatives, or 0 where not `wanted`."""
         samples = samples.reshape(len(samples), *speeds.shape[1:], -1)
         own, speeds = samples[: len(speeds)], speeds[..., None]
         if self.density is not None:
@@ -190,9 +188,7 @@ def _at_both_sides(
 
 
 def _atom_speeds(problem: Problem, found: Quantiles) -> tuple[Floats, Floats]:
-    """Return the speeds and the kinks of any atoms at the two sides, with the shape (P,
-    2, levels).
-    """
+    """Return the speeds and the kinks of any atoms at the two sides, as (P, 2, levels)."""
     matters: Bools = np.outer(rows_affecting(problem, "value"), found.on_atom | found.near_atom)
     shape = problem.dimension, *found.sides.shape
     if not matters.any():

@@ -102,9 +102,7 @@ class TracedMeasure:
         return cls(problem, with_shift(slope_problem(sampled, estimator, levels), problem.names))
 
     def aimed(self, plan: Plan, paths: TracedPaths) -> tuple[Plan, Found]:
-        """Return the plan with its levels moved to the quantiles of these paths, and those
-        quantiles.
-        """
+        """Return the plan with its levels at these paths' quantiles, and those quantiles."""
 
         def seen(draws: Draw) -> tuple[Array, Numeric]:
             values = make_batch(plan.setup, draws).values[0]
@@ -131,9 +129,7 @@ class TracedMeasure:
         return replace(plan, problem=aimed, terms=terms), Found(found, on_atom, atoms)
 
     def _atoms(self, plan: Plan, paths: TracedPaths, levels: Array, on_atom: Array) -> Atoms:
-        """Measure the atoms at `levels`, in a further pass that a call makes only if it
-        meets one.
-        """
+        """Measure the atoms at `levels`, in a further pass made only if the call meets one."""
         setup = replace(plan.setup, wrt=self.problem.names)
         each, table = jnp.zeros(len(levels)), jnp.zeros((self.problem.dimension, len(levels)))
         nothing = Atoms(each, each, table, table, each)

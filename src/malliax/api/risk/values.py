@@ -75,9 +75,7 @@ class Located(NamedTuple):
 
 
 def _tails(excess: Setup | None, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
-    """Return each path's indicators of the tails, its excesses if `excess` is given, and its
-    weight.
-    """
+    """Return each path's tail indicators, its excesses if `excess` is given, and its weight."""
     beyond = None if excess is None else payoffs_of(excess, batch)
     return (payoffs_of(setup, batch), beyond, batch.weights), batch.out_of_bounds
 

@@ -39,9 +39,7 @@ from malliax.paths.payoffs import Ratio, RiskMeasure
 
 @pytree
 class _HasFiniteDerivatives:
-    """Tests whether ∂θF and the score are finite on a path. A path on which F is not
-    finite passes.
-    """
+    """Tests whether ∂θF and the score are finite on a path. A path with a non-finite F passes."""
 
     def __call__(self, path: Path) -> Array:
         sound = jnp.isfinite(path.d_param).all() & jnp.isfinite(path.score).all()
@@ -85,9 +83,7 @@ def _run_eagerly(request: Request) -> None:
 
 
 def _concrete_paths(model: Model, params: UserParams, seed: object) -> list[Events]:
-    """Draw the first, shortest and longest path without the user's functional, which
-    may not trace.
-    """
+    """Draw the first, shortest and longest path without the functional, which may not trace."""
     counting = replace(model, functional=lambda params, events: events.count)
     problem = Problem.checked(Request(counting, params, jnp.asarray, paths=2, seed=seed)).stored
     setup = problem.setup.model_only()
@@ -125,9 +121,7 @@ def admit(request: Request, takes_limit: bool = False) -> Problem:
 
 
 def for_unbiased_methods(problem: Problem) -> Problem:
-    """Return the problem on stored paths if an unbiased method may need them, and else
-    unchanged.
-    """
+    """Return the problem on stored paths if an unbiased method may need them, or else as is."""
     if not (streaming := problem.setup.streaming):
         return problem
     unscored = set(problem.names) - set(streaming.scored)

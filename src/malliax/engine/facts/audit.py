@@ -71,9 +71,7 @@ def _densities(setup: Setup, points: dict[Group, Array]) -> dict[Group, Array]:
 
 
 def misdeclared(setup: Setup) -> tuple[Group, ...]:
-    """Return the groups of coordinates whose declared density or support does not describe their
-    draws.
-    """
+    """Return the coordinate groups whose declared density or support misdescribes their draws."""
     laws = _audited(setup)
     setup = setup.model_only()
     if not laws:
@@ -107,9 +105,7 @@ def misdeclared(setup: Setup) -> tuple[Group, ...]:
 
 
 def _points_beyond(draws: Floats, end: Floats, side: int) -> Floats:
-    """Return points from the outermost sorted draw, at index `side`, towards that `end` of the
-    support.
-    """
+    """Return points from the outermost sorted draw, at `side`, towards the support's `end`."""
     extreme = draws[side]
     span = np.minimum(np.abs(end - extreme) * (1 - 1e-9), 1e3 * (draws[-1] - draws[0]))
     return extreme + (1 if side else -1) * np.multiply.outer(
@@ -148,8 +144,7 @@ def _masses_fit(draws: Floats, masses: Floats) -> bool:
 
 
 def suppliable_uniforms(setup: Setup) -> dict[Group, int]:
-    """Return how many uniform numbers make one draw, for each group whose draws a sampler may
-    supply.
+    """Return how many uniform numbers make one draw, for each group that a sampler may supply.
 
     Quasi-random and importance samplers supply draws through the law's quantile function.
     """

@@ -47,9 +47,7 @@ def _value_and_payoff(setup: Setup, observed: Events) -> tuple[Array, Array | No
 
 
 def _origins(setup: Setup, observed: Events) -> list[Lineage]:
-    """Return the lineage of each leaf of a path, which says whether it is random and whether
-    discrete.
-    """
+    """Return the lineage of each leaf of a path: whether it is random, and whether discrete."""
     discrete = {x.field for x, law in setup.laws.items() if np.any(support(law).atomic)}
 
     def origin(keys: tuple[PyTree, ...], leaf: Array) -> Lineage:
@@ -101,8 +99,7 @@ def run_branches(
     pushes: Floats | float = 0.0,
     most_turns: int = np.iinfo(np.int64).max,
 ) -> Outcome:
-    """Compute F, the payoff and the margins, with paths on the last axis. The setup must have
-    branches.
+    """Compute F, the payoff and the margins, with paths last. The setup must have branches.
 
     Args:
         forced: For each path, the number of a branch whose margins are raised, or −1 for none.

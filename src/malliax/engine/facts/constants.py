@@ -72,9 +72,7 @@ def _is_constant(setup: Setup, slots: Array, nearby: Array) -> Array:
 
 
 def constant_outputs(problem: Problem, all_equal: Bools) -> Constants:
-    """Return the outputs that are proved constant. No proof is tried unless some were
-    `all_equal`.
-    """
+    """Return the outputs proved constant. No proof is tried unless some were `all_equal`."""
     if not np.any(all_equal):
         return Constants(*np.zeros((2, problem.outputs), bool))
     if constant_outputs not in problem.memo:

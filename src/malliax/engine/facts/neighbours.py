@@ -62,9 +62,7 @@ def _neighbour(problem: Problem, changes: dict[str, Floats]) -> Params:
 
 
 def _options(value: Floats, change: Floats) -> Iterator[Floats]:
-    """Yield changed values, the preferred one first. The others serve a value at an edge of its
-    range.
-    """
+    """Yield changed values, the preferred one first. The rest serve at an edge of the range."""
     for signed in (change, -change):
         for scale in TUNING.scales_for_zero if np.any(value == 0) else (1.0,):
             moved = np.asarray(value + signed * np.where(value == 0, scale, value))

@@ -49,8 +49,7 @@ def search_size(problem: Problem) -> int:
 def probe(
     problem: Problem, search: Callable[[Path], PyTree], paths: int = 0, part: int = 0
 ) -> PyTree:
-    """Apply `search` to each of about `paths` ordered paths, and stack the results on the last
-    axis.
+    """Apply `search` to about `paths` ordered paths, and stack the results on the last axis.
 
     Each of the problem's `neighbours` adds half as many paths, at its own parameters.
 

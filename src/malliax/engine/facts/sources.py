@@ -66,9 +66,7 @@ _LEAST_FREQUENCY = THRESHOLDS.enough_hits / TUNING.pilot_paths
 
 
 class RareSources(NamedTuple):
-    """The rare sources of θ. Each field has one entry for each component, as a traced or a NumPy
-    array.
-    """
+    """The rare sources of θ. Each field is a traced or NumPy array over components."""
 
     #: The Fisher information of a path.
     information: Any
@@ -112,18 +110,14 @@ def _joined(arrays: Sequence[Array]) -> Array:
 
 
 def _chances(law: Law) -> tuple[Array, Array]:
-    """Return the masses of the law's finite tables, and its other probabilities, as two flat
-    arrays.
-    """
+    """Return the masses of the law's finite tables, and its other probabilities, as flat arrays."""
     tables = finite_tables(law)
     others = [x for x in parts(law) if not any(x is table.law for table in tables)]
     return _joined([x.masses for x in tables]), _joined([probabilities(x) for x in others])
 
 
 def _means(setup: Setup, batch: Batch | None, theta: Theta) -> _Means:
-    """Return the mean of every source at `theta`. The `batch` holds the paths for `on_paths`, if
-    any.
-    """
+    """Return the mean of every source at `theta`. `batch` holds any paths for `on_paths`."""
     moved = setup.at(theta)
     kinds = setup.process.kind_count
     is_steady = setup.process.makes_own_times and setup.process.splits is None
@@ -161,9 +155,7 @@ def _information(mean: Array, growth: Array) -> Array:
 
 
 def _rare_growth(mean: Array, growth: Array, information: Array) -> Array:
-    """Return |∂θm| at the sources that are rare beside this Fisher information, and 0 at the
-    others.
-    """
+    """Return |∂θm| at the sources rare beside this Fisher information, and 0 elsewhere."""
     spread = jnp.sqrt(information)
     size = jnp.where(jnp.abs(growth) * _LEAST_FREQUENCY**0.5 > spread * mean, jnp.abs(growth), 0.0)
     return jnp.where((size.sum() > TUNING.negligible * spread) | (mean == 0), size, 0.0)
@@ -250,9 +242,7 @@ def rare_sources(problem: Problem) -> RareSources:
 
 
 def rarest_source(problem: Problem) -> float:
-    """Return a chance below that of every rare source which can occur, or infinity if there is
-    none.
-    """
+    """Return a chance below that of every possible rare source, or infinity without one."""
     if not problem.names:
         return np.inf
     found = rare_sources(problem)
@@ -305,9 +295,7 @@ def _shows_sources(problem: Problem, found: RareSources) -> Bools:
 
 
 def _large_scores(least: Array, setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
-    """Return which paths have an absolute score above `least`, and the weighted scores of those
-    paths.
-    """
+    """Return which paths have an absolute score above `least`, and their weighted scores."""
     scores = abs(array_module(batch).asarray(_scores(setup, batch)))
     holds = scores > least[:, None]
     shown = array_module(batch).where(holds, batch.weighted(scores), 0.0)

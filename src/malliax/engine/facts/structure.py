@@ -84,9 +84,7 @@ class Observables(NamedTuple):
 
 
 def observables(setup: Setup, events: Events) -> Observables:
-    """Evaluate the `Observables` on one path. A standard law's density is smooth, and
-    is left out.
-    """
+    """Evaluate the `Observables` on one path. A standard law's smooth density is left out."""
     laws = setup.laws
     doubtful = [x for x, law in laws.items() if not is_standard(law) and x not in setup.misdeclared]
     return Observables(

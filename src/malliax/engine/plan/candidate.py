@@ -76,8 +76,9 @@ class Outlook(NamedTuple):
 
 
 class Candidate:
-    """A method that samples one share of a derivative. It is a pytree, so changing its numbers
-    compiles nothing.
+    """A method that samples one share of a derivative.
+
+    A candidate is a pytree, so changing its numbers compiles nothing.
     """
 
     share: ClassVar[Share]
@@ -100,9 +101,7 @@ class Candidate:
 
     @classmethod
     def propose(cls, survey: Survey) -> Iterator[Sequence[Self]]:
-        """Yield the candidates of this kind that the model allows, in groups that share one
-        compiled program.
-        """
+        """Yield this kind's candidates for the model, in groups that share one program."""
         raise NotImplementedError
 
     @classmethod
@@ -113,20 +112,20 @@ class Candidate:
         return Outlook(compiling=0.3, variance=0.1)
 
     def sample(self, path: Path, basis: Basis) -> Sample:
-        """Return one path's sample. `basis` holds smooth test payoffs for the controls and the
-        checks.
-        """
+        """Return one path's sample. `basis` holds smooth test payoffs for controls and checks."""
         raise NotImplementedError
 
     def parts(self, path: Path) -> dict[str, Array]:
-        """Return the named terms of the sample that `sample_terms` shows. A plan adds up those of
-        its candidates.
+        """Return the named terms of the sample that `sample_terms` shows.
+
+        A plan adds up the terms of its candidates.
         """
         return {}
 
     def cost(self, survey: Survey) -> float:
-        """Return the cost of a sample, in plain paths. It is no timing, so that the seed alone
-        decides a result.
+        """Return the cost of a sample, in plain paths.
+
+        The cost is never timed, so that the seed alone decides a result.
         """
         return 0.0
 
@@ -141,14 +140,13 @@ class Candidate:
         return None
 
     def is_doubtful(self, survey: Survey, estimates: Floats, payoffs: Floats) -> Bools:
-        """Return the components of θ for which the pilot's samples may mislead, though they pass
-        their checks.
-        """
+        """Return the components of θ whose pilot samples pass their checks but may mislead."""
         return np.zeros(len(estimates), bool)
 
     def review(self, values: Moments, bias: Moments | None) -> Iterator[Concern]:
-        """Yield the candidate's own reasons to doubt a run, from the moments of the estimate and of
-        `Sample.bias`.
+        """Yield the candidate's own reasons to doubt a run.
+
+        `values` and `bias` are the moments of `Sample.estimate` and `Sample.bias`.
         """
         return iter(())
 
@@ -163,7 +161,8 @@ class Candidate:
         return False
 
     def ceiling(self, setup: Setup) -> Numeric | None:
-        """Return the mean count of events to draw and then thin, if the candidate remakes the path
-        at other rates.
+        """Return the mean count of events to draw and then thin.
+
+        Only a candidate that remakes the path at other rates needs such a ceiling.
         """
         return None

@@ -47,17 +47,13 @@ class Judgement(NamedTuple):
 
 
 def needs_hits(plan: Plan, rows: Bools | slice) -> Bools:
-    """Return which entries learn of a threshold only from the paths that fall on each
-    side of it.
-    """
+    """Return which entries learn of a threshold only from the paths on each side of it."""
     terms = [term for term in plan.terms if term.candidate.needs_hits]
     return np.any([(term.used[:, None] & (term.weight != 0))[rows] for term in terms], axis=0)
 
 
 def certain_entries(plan: Plan, summary: Columns[Moments]) -> Bools:
-    """Return which derivatives belong to outputs that are the same on every path, and so need no
-    hits.
-    """
+    """Return which derivatives belong to outputs equal on all paths, which need no hits."""
     constant, values = constant_outputs(plan.problem, summary.payoff.m2 == 0), summary.values
     # Beside θ such an output may be random, which differences could fail to see.
     differenced = np.any([x.used for x in plan.terms if not x.candidate.unbiased], axis=0)
@@ -66,9 +62,7 @@ def certain_entries(plan: Plan, summary: Columns[Moments]) -> Bools:
 
 
 def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
-    """Return the concerns about the derivative in one parameter, and the candidates to blame for
-    them.
-    """
+    """Return the concerns about one parameter's derivative, and the candidates to blame."""
     rows = plan.problem.rows([name])
     values, payoff = plan.values(summary)[rows], summary.payoff
     finiteness = list(review_finiteness(values))
@@ -115,9 +109,7 @@ def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
 def review_mean(
     problem: Problem, payoff: Moments, weights: Moments | None, outputs: Ints | slice = slice(None)
 ) -> list[Concern]:
-    """Return the reasons to doubt an estimate of E[h(F)], from the moments of these
-    `outputs` of h.
-    """
+    """Return the reasons to doubt E[h(F)], from the moments of these `outputs` of h."""
     samples = _samples(problem, payoff, weights, outputs)
     certain = constant_outputs(problem, payoff.m2 == 0).value[outputs]
     reviewed = problem.sampler.review(samples)
@@ -128,8 +120,7 @@ def review_mean(
 def _beside_unreached(
     problem: Problem, outputs: Ints | slice, symptoms: Iterable[Concern], certain: Bools
 ) -> tuple[list[Concern], list[Concern]]:
-    """Return the problem's own concerns about these outputs, and the symptoms that remain beside
-    them.
+    """Return the problem's own concerns about these outputs, and the symptoms left beside them.
 
     Where paths cannot reach what matters, a symptom's advice to use more paths would mislead, so it
     is dropped. Nothing is said of the entries that are `certain`.

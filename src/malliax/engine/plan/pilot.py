@@ -75,18 +75,14 @@ class Trial:
     cluster: int = 1
 
     def regressors(self, component: int, outputs: Ints | slice = slice(None)) -> Regressors:
-        """Return the trial's estimates and controls for one component of θ, and these outputs of
-        the payoff.
-        """
+        """Return the trial's estimates and controls for one component of θ and these `outputs`."""
         estimates, controls = self.sample.estimate[component, outputs], self.sample.controls
         own = estimates[:0] if controls is None else controls[component % len(controls)]
         return Regressors(self.term.candidate.share, np.asarray(estimates), np.asarray(own))
 
 
 class Pilot:
-    """A set of paths on which every candidate is tried, so that the candidates' samples can be
-    blended.
-    """
+    """A set of paths on which every candidate is tried, so that their samples can be blended."""
 
     def __init__(self, problem: Problem, ordered: bool = False, paths: int = 0) -> None:
         wanted = np.clip(problem.paths // TUNING.run_paths_per_path, *TUNING.paths)
@@ -105,9 +101,7 @@ class Pilot:
         self.survey = Survey(problem, min(self.paths, surveyed))
 
     def for_problem(self, problem: Problem) -> "Pilot":
-        """Return a pilot for a variant of the problem. With the same sampler, F is not surveyed
-        again.
-        """
+        """Return a pilot for a variant of the problem. The same sampler keeps F's survey."""
         pilot = Pilot(problem)
         if problem.sampler is self.problem.sampler:
             pilot.survey = replace(pilot.survey, known=self.survey.seen)
@@ -178,9 +172,7 @@ class Pilot:
         )
 
     def run_group(self, group: Sequence[Candidate], used: Bools) -> list[Trial]:
-        """Return the trials of a group's candidates, for the components of θ to which they have no
-        objection.
-        """
+        """Try a group's candidates on the components of θ to which they have no objection."""
         trials = []
         for candidate in group:
             objection = candidate.objection(self.survey)

@@ -55,9 +55,7 @@ class Term:
 
 
 def sample_of(term: Term, path: Path) -> Sample:
-    """Return the term's sample on one path, which is 0 for the components of θ that the term does
-    not serve.
-    """
+    """Return the term's sample on one path, or 0 for a component of θ that it does not serve."""
 
     def used(x: Array) -> Array:
         return jnp.where(term.used.reshape(-1, *(1,) * (x.ndim - 1)), x, 0)
@@ -76,9 +74,7 @@ def sample_of(term: Term, path: Path) -> Sample:
 
 @Compiled
 def apply_term(setup: Setup, term: Term, batch: Batch) -> tuple[Sample, Array]:
-    """Return the term's weighted samples on a batch, and the samples of E[h(F)], with paths on the
-    last axis.
-    """
+    """Return the term's weighted samples on a batch, and those of E[h(F)], with paths last."""
 
     def one(path: Path) -> tuple[Sample, Array]:
         sample = sample_of(term, path)
@@ -110,9 +106,7 @@ class Columns(NamedTuple, Generic[Column]):
 def _columns(
     terms: tuple[Term, ...], setup: Setup, batch: Batch
 ) -> tuple[Columns[Array], Array | None]:
-    """Return a batch's columns, and for each path a code that says whether it left the model's
-    range.
-    """
+    """Return a batch's columns, and for each path a code for whether it left the model's range."""
     xp, results = array_module(batch), [apply_term(setup, term, batch) for term in terms]
     samples, payoff = [x for x, _ in results], results[0][1] if terms else payoffs_of(setup, batch)
 
@@ -145,9 +139,7 @@ class Method(NamedTuple):
     args: Mapping[str, Array | float] | None = None
 
     def for_problem(self, problem: Problem) -> "Method":
-        """Return the description with the problem's sampler named too, unless the sampler is the
-        plain one.
-        """
+        """Return the description with the problem's sampler named, unless it is plain."""
         headline, detail = map(problem.describe, (self.headline, self.detail))
         return self._replace(headline=headline, detail=detail)
 
@@ -203,9 +195,7 @@ class Plan:
 
     @property
     def has_plain_paths(self) -> bool:
-        """Whether the plan can run on independent paths from the model's own law, such as `sample`
-        gives.
-        """
+        """Whether the plan can run on independent, unweighted paths, such as `sample` gives."""
         problem = self.problem
         return not (problem.sampler.is_weighted or problem.points) and self.ceiling() is None
 
@@ -217,9 +207,7 @@ class Plan:
 
     @property
     def statistics(self) -> BatchStatistics:
-        """The function that the main run applies to each batch, which gives the plan's
-        `Columns`.
-        """
+        """The function that the main run applies to each batch to get the plan's `Columns`."""
         # Another seed may blend other terms, which then compiles nothing if each is a program.
         whole = BatchStatistics.of(self.setup, _columns, self.terms)
         return replace(whole, fuses=len(self.terms) <= 1)
@@ -229,9 +217,7 @@ class Plan:
         return Job(self.statistics, self.source)
 
     def values(self, summary: Columns[Moments]) -> Moments:
-        """Return the moments of the samples, with the floor under the variance that the error bar
-        uses.
-        """
+        """Return the samples' moments, with the error bar's floor under the variance."""
         return summary.values.with_floor(self.floor)
 
 

@@ -1,6 +1,4 @@
-"""Deciding whether a run takes quasi-random paths, and which random numbers of a path the points
-supply.
-"""
+"""Deciding whether a run takes quasi-random paths, and which of a path's numbers they supply."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -35,9 +33,7 @@ TUNING = LayoutTuning()
 
 
 def with_quasi_random(survey: Survey, by_default: bool = True) -> Problem:
-    """Return the survey's problem with quasi-random paths, if the user asks for them or they are
-    likely to pay.
-    """
+    """Return the survey's problem with quasi-random paths, if asked for or likely to pay."""
     problem, process = survey.problem, survey.problem.setup.process
     pays = (
         by_default

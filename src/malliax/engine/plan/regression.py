@@ -97,9 +97,7 @@ class Regression:
         return np.block([[own, cross.mT], [cross, shared]]), mixing, columns
 
     def variance(self, chosen: Sequence[int]) -> Floats:
-        """Return each output's held-out variance, times the paths, for a blend of the `chosen`
-        candidates.
-        """
+        """Return each output's held-out variance, times the paths, for the `chosen` blend."""
         gram = self._gram(chosen)[0]
         ridge = TUNING.comparison_ridge
         paths = np.minimum(_held_out(gram, gram, ridge), gram[..., 0, 0].sum(axis=0))
@@ -127,8 +125,9 @@ class Regression:
 
 @np.errstate(all="ignore")
 def _folded(rows: Floats) -> Floats:
-    """Return the rows centred, and cut into folds along a new first axis. A constant or non-finite
-    row becomes 0.
+    """Return the rows centred, and cut into folds along a new first axis.
+
+    A constant or non-finite row becomes 0.
     """
     size = rows.shape[-1] // TUNING.folds
     mean = rows.mean(axis=-1)
@@ -139,9 +138,7 @@ def _folded(rows: Floats) -> Floats:
 
 
 def _solve(gram: Floats, ridge: float) -> Floats:
-    """Return the weights (1, β) that minimise the variance of target + β·regressors, with a ridge
-    penalty.
-    """
+    """Return the weights (1, β) that minimise Var(target + β·regressors) + a ridge penalty."""
     variances = np.diagonal(gram, axis1=-2, axis2=-1)[..., 1:]
     scale = 1 / np.sqrt(np.where(variances > 0, variances, np.inf))
     system = gram[..., 1:, 1:] * scale[..., None] * scale[..., None, :]
@@ -151,8 +148,9 @@ def _solve(gram: Floats, ridge: float) -> Floats:
 
 
 def _held_out(gram: Floats, judged: Floats, ridge: float) -> Floats:
-    """Return the variance summed over the folds of `judged`, each with coefficients from the other
-    folds of `gram`.
+    """Return the variance summed over the folds of `judged`.
+
+    Each fold takes its coefficients from the other folds of `gram`.
     """
     weights = _solve(gram.sum(axis=0) - gram, ridge)
     return (weights[..., None, :] @ judged @ weights[..., None])[..., 0, 0].sum(axis=0)

@@ -48,8 +48,9 @@ TUNING = SelectionTuning()
 
 
 def _eligible(trials: Sequence[Trial], component: int, share: Share) -> list[Trial]:
-    """Return the valid trials of this share, without the doubtful and heavy-tailed ones unless no
-    other is left.
+    """Return the valid trials of this share.
+
+    Doubtful and heavy-tailed trials are left out, unless no other remains.
     """
     valid = [t for t in trials if t.term.candidate.share == share and t.valid[component]]
     sound = [t for t in valid if not t.doubtful[component]]
@@ -159,9 +160,7 @@ def _floor(chosen: Sequence[Trial], regressors: Sequence[Regressors]) -> Floats:
 
 
 def repays(problem: Problem, outlook: Outlook, gain: float) -> bool:
-    """Return whether a method that cuts the variance by the factor `gain` saves the time that it
-    takes to compile.
-    """
+    """Whether a method that cuts the variance by the factor `gain` repays its compilation."""
     seconds = max(problem.paths, TUNING.fewest_paths) * problem.steps * TUNING.seconds_a_slot
     return not problem.is_brief and seconds * (min(gain, outlook.most_gain) - 1) > outlook.compiling
 

@@ -137,8 +137,9 @@ class Survey:
 
     @cached_property
     def has_gradient(self) -> bool:
-        """Whether reverse mode can differentiate F in its coordinates. A `while_loop` allows only
-        forward mode.
+        """Whether reverse mode can differentiate F in its coordinates.
+
+        A `while_loop` allows only forward mode.
         """
         groups, setup = self.active_coordinates, self.problem.setup.model_only()
         return bool(groups) and _has_gradient(setup, groups, self.problem.width)
@@ -184,9 +185,7 @@ class _Groups:
 
 @Compiled
 def _influence(setup: Setup, moved: _Groups, batch: Batch) -> tuple[Array, Array]:
-    """Return each event's time as a share of the horizon, and its share of the size of F's
-    gradient.
-    """
+    """Return each event's time as a share of the horizon, and its share of F's gradient size."""
     components = spread_indices(len(batch.values), TUNING.influence_components)
 
     def one(path: Path) -> tuple[Array, Array]:

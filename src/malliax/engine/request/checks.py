@@ -1,5 +1,4 @@
-"""Trying the user's functions and parameters before the run, to turn their faults into clear
-errors.
+"""Trying the user's functions and parameters before the run, to raise clear errors for any fault.
 
 `tracing` explains JAX's errors in terms of the user's function. `check_range` refuses parameters at
 which the process or a law is not valid. `refuse_whole_numbers` refuses a derivative in a parameter
@@ -36,9 +35,7 @@ _NEEDS_INTEGER = re.compile(
 
 @contextlib.contextmanager
 def tracing(name: str, params: Params) -> Iterator[None]:
-    """Re-raise the common errors of tracing the user's function `name`, with their cause and
-    remedy.
-    """
+    """Re-raise the common errors of tracing the user's function `name`, with cause and remedy."""
     try:
         yield
     except jax.errors.TracerArrayConversionError as error:

@@ -48,9 +48,7 @@ def _value(model: Model, params: Params, events: Events) -> Array:
 
 
 def _trace_model(model: Model, shapes: PyTree, width: int) -> Program:
-    """Trace everything that defines the model: its events, F, the intensity and any
-    unfamiliar law.
-    """
+    """Trace all that defines the model: events, F, the intensity and any unfamiliar law."""
 
     def everything(params: Params, draw: Draw) -> PyTree:
         with tracing("process", params):
@@ -94,9 +92,7 @@ def freeze_model(model: Model, params: Params, width: int) -> tuple[Frozen[Model
 
 
 def _in_forward_mode(model: Model) -> Model:
-    """Return the model with a functional that forward mode can follow, despite a `custom_vjp` in
-    it.
-    """
+    """Return the model with a functional that forward mode follows through a `custom_vjp`."""
     functional = model.functional
     if isinstance(functional, Additive):
         return replace(
@@ -113,9 +109,7 @@ def _trace_payoff(payoff: Payoff, params: PyTree, shape: tuple[int, ...], _: int
 def freeze_payoff(
     payoff: Payoff, params: Params, shape: tuple[int, ...]
 ) -> tuple[Frozen[Payoff], tuple[int, ...]]:
-    """Return the payoff keyed by its program for an F of this `shape`, and the shape of
-    its value.
-    """
+    """Return the payoff keyed by its program for an F of this `shape`, and its value's shape."""
 
     def keyed(payoff: Payoff) -> tuple[Frozen[Payoff], Program]:
         return freeze("payoff", payoff, partial(_trace_payoff, payoff, _shapes_of(params), shape))
@@ -128,9 +122,7 @@ def freeze_payoff(
 
 
 def functional_form(model: Frozen[Model], params: Params) -> Form:
-    """Tell from its program whether F is a sum over the events, ignores their order, or
-    needs it.
-    """
+    """Tell from its program whether F sums over the events, ignores their order, or needs it."""
     return _form(model, tuple(_shapes_of(params).items()))
 
 

@@ -131,9 +131,7 @@ def _refilled(events: Events, padding: dict[str, Array]) -> Events:
 def _paddings(
     setup: Setup, events: Events, drawn: Array | None, ordered: bool
 ) -> Iterator[dict[str, Array]]:
-    """Yield contents for the slots: low, high, either, in between, and lastly marks from those
-    `drawn`.
-    """
+    """Yield contents for the slots: low, high, either, in between, and lastly `drawn` marks."""
     generator = np.random.default_rng(0)
     shape = events.mask.shape
     ways: list[_Levels] = [
@@ -161,8 +159,9 @@ def _paddings(
 
 
 def _times(setup: Setup, events: Events, levels: Floats, ordered: bool) -> Floats:
-    """Return times at these levels of their range, which on an ordered path starts at its last
-    event.
+    """Return times at these levels of their range.
+
+    On an ordered path the range starts at the last event.
     """
     levels = np.clip(levels, TUNING.inset, 1 - TUNING.inset)
     horizon = float(setup.process.horizon)
@@ -193,9 +192,7 @@ def _extreme_marks(law: Law, drawn: Array) -> tuple[Floats, Floats]:
 
 
 def _of_unlike_counts(events: Events, chosen: Bools) -> list[int]:
-    """Return a few of the `chosen` paths, with different numbers of events and the
-    shortest first.
-    """
+    """Return a few of the `chosen` paths, with different counts of events, shortest first."""
     paths = np.flatnonzero(chosen)
     first_of_each = np.unique(events.count[paths], return_index=True)[1]
     return list(paths[first_of_each][: TUNING.unpadded_paths])

@@ -81,9 +81,7 @@ def check_model(model: Model, payoff: Target) -> None:
 
 @dataclass(frozen=True)
 class Problem:
-    """A checked request. Compiled programs take its `setup`, and only the host reads the other
-    fields.
-    """
+    """A checked request. Compiled programs take its `setup`, and the host reads the rest."""
 
     setup: Setup
     payoff_shape: tuple[int, ...]
@@ -234,9 +232,7 @@ class Problem:
         return 1 << (int(slots / self.steps + 1).bit_length() - 1)
 
     def staged(self, paths: int, may_be_brief: bool = True) -> Self:
-        """Return the problem for one stage of `paths` paths, in a run that stops at a target
-        precision.
-        """
+        """Return the problem for one stage of `paths` paths, in a run with a target precision."""
         is_brief = may_be_brief and paths <= self._brief_paths
         return replace(self, paths=paths, may_stop_early=True, is_brief=is_brief)
 
@@ -278,9 +274,7 @@ class Problem:
 
     @cached_property
     def memo(self) -> dict[object, Any]:
-        """A cache for the results of costly searches. A changed copy of the problem
-        starts afresh.
-        """
+        """A cache for costly searches. A changed copy of the problem starts afresh."""
         return {}
 
     def rows(self, names: Iterable[str]) -> Bools:
@@ -293,9 +287,7 @@ class Problem:
         return self.dimension > LIMITS.many_components
 
     def describe(self, method: str) -> str:
-        """Return the name of a `method` as a result shows it, with the problem's way of
-        sampling.
-        """
+        """Return the name of a `method` as a result shows it, with the problem's sampling."""
         named = self.sampler.describe(method)
         return f"{named}, on quasi-random paths" if named and self.points else named
 
@@ -308,9 +300,7 @@ class Problem:
         return replace(self, setup=replace(self.setup, **changes))
 
     def at(self, params: Params) -> Self:
-        """Return the problem at these parameters, or raise a `ValueError` if they are
-        out of range.
-        """
+        """Return the problem at these parameters, or raise a `ValueError` if out of range."""
         setup = self.setup.at(params)
         facts = self.facts.at(setup.frozen_model, setup.params)
         return replace(self, setup=setup, facts=facts, neighbours=())
@@ -357,15 +347,11 @@ class Problem:
         return self.facts.width * max(rows, 1)
 
     def affordable(self, paths: int) -> int:
-        """Reduce a number of `paths` for a pilot to what its time and memory allow on
-        long paths.
-        """
+        """Reduce a pilot's number of `paths` to what time and memory allow on long paths."""
         return min(paths, max(LIMITS.pilot_slots // self._numbers_a_path, self.paths // 4, 8))
 
     def observe(self, function: Callable[[Batch], PyTree], paths: int, source: Source) -> PyTree:
-        """Apply `function` to batches of an `affordable` number of paths, and stack it on the last
-        axis.
-        """
+        """Apply `function` to an `affordable` number of paths in batches, stacked last."""
         return collect(
             lambda x: function(make_batch(self.setup, x)), source, self.affordable(paths)
         )

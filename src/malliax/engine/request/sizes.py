@@ -86,8 +86,7 @@ class Resolved(NamedTuple):
 def resolved(
     model: Model, params: Params, keyed: Callable[[Model], Model | Frozen[Model]] = lambda x: x
 ) -> Resolved:
-    """Return the model with the `splits` that it needs at these parameters, and beside any that are
-    0.
+    """Return the model with the `splits` needed at these parameters, and beside any that are 0.
 
     `keyed` may freeze a model, whose trial is then not traced again.
     """

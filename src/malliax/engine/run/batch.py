@@ -32,9 +32,7 @@ from malliax.paths.setup import Setup
 
 
 class Batch(NamedTuple):
-    """Paths with their values of F. Draws and events have paths on the first axis, F on
-    the last.
-    """
+    """Paths with their values of F. Draws and events have paths on axis 0, F on the last."""
 
     draws: Draw
     events: Events

@@ -136,9 +136,7 @@ _fused = Compiled(batch_sums)
 
 @dataclass(frozen=True)
 class Job:
-    """Statistics, and the source of the draws to compute them on. It can be pickled for
-    a worker.
-    """
+    """Statistics with the source of their draws, which can be pickled for a worker."""
 
     statistics: Statistics
     source: Source

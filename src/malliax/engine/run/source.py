@@ -133,9 +133,7 @@ class Source:
         return replace(self, narrower=narrower_widths(self.mean, paths, TUNING.sorted_batches))
 
     def spanning(self, start: int, stop: int) -> Self:
-        """The source with its quasi-random replicates sized for the paths from `start`
-        to `stop`.
-        """
+        """The source with its quasi-random replicates sized for paths `start` to `stop`."""
         quasi_random = self.quasi_random and self.quasi_random.spanning(start, stop)
         return replace(self, quasi_random=quasi_random)
 

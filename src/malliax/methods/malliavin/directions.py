@@ -60,8 +60,7 @@ class Field(ABC):
         """Return the groups of coordinates that move."""
 
     def is_local(self, setup: Setup, separable: bool) -> bool:
-        """Whether each event's velocity depends on that event alone, so that ∇·v is cheap and
-        exact.
+        """Whether each event's velocity depends on it alone, so that ∇·v is cheap and exact.
 
         `separable` says whether F is evaluated as a sum over the events.
         """

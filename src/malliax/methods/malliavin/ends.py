@@ -152,8 +152,7 @@ class _FieldNearEnd:
 
 
 def fails_at_an_end(problem: Problem, owner: PyTree, twice: bool = False) -> Bools:
-    """Return, for each component of θ, whether the weight has a flux or infinite variance at an
-    end.
+    """For each component of θ, whether the weight has a flux or infinite variance at an end.
 
     Args:
         owner: A weight, with a `field` and a `centring`.

@@ -116,8 +116,9 @@ def _direction_breaks(path: Path, field: Field) -> Array:
 
 
 def _by_component(jumps: Array, size: int) -> Array:
-    """Reduce flags to one for each of `size` components of θ. Flags past the first `size` count for
-    all.
+    """Reduce flags to one for each of `size` components of θ.
+
+    Flags past the first `size` count for all.
     """
     return jumps[:size] | jumps[size:].any()
 

@@ -165,9 +165,7 @@ def weight_terms(
 
 
 def _wide(events: Events) -> Events:
-    """Return the path in float64, with its padding off the horizon, where slopes may be
-    infinite.
-    """
+    """Return the path in float64, padded away from the horizon, where slopes may diverge."""
     if not isinstance(events, Events):
         raise TypeError(
             f"events must be one path, as an Events; got a {type(events).__name__}. For many "

@@ -165,9 +165,7 @@ class LawLine(Line):
         return LineLaw.log_gamma(total(shape), total(rate * self._groups[group].start))
 
     def _normal_fit(self, scores: dict[Group, tuple[Array, Array]]) -> tuple[jax.Array, jax.Array]:
-        """Return the mean and deviation of s if the coordinates, as (z-score, scale),
-        were normal.
-        """
+        """The mean and deviation of s if the coordinates, as (z-score, scale), were normal."""
         precision, pull = jnp.zeros(2)
         for group, (score, deviation) in scores.items():
             speed = self._groups[group].speed / deviation
@@ -275,9 +273,7 @@ def law_directions(survey: Survey) -> list[LawDirection]:
 
 
 def _with_speeds(direction: LawDirection, speeds: dict[Group, Floats]) -> LawDirection:
-    """Return the direction with these speeds, scaled to a greatest of 1. Other groups
-    stay still.
-    """
+    """The direction with these speeds, scaled to a peak of 1. Other groups stay still."""
     fastest = max(np.abs(x).max() for x in speeds.values())
     axes = {
         n: replace(x, speed=speeds.get(n, 0 * x.speed) / fastest) for n, x in direction.axes.items()

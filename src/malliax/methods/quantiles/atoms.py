@@ -57,9 +57,7 @@ def count_ties(values: Array, levels: Array) -> Array:
 
 
 class Atoms(NamedTuple):
-    """Statistics of the paths whose F equals each of L levels: one path's samples, or
-    their means.
-    """
+    """Statistics of the paths whose F equals each of L levels: samples, or their means."""
 
     #: P(F = level) and P(F > level).
     mass: Array  # (L,)
@@ -75,8 +73,7 @@ class Atoms(NamedTuple):
         return self.first / (self.mass + (self.mass == 0))
 
     def kinks(self, above: Floats | None) -> Array:
-        """Return how far the one-sided derivatives may be from the one that `speeds` gives, as (P,
-        L).
+        """Return how far the one-sided derivatives may be from that of `speeds`, as (P, L).
 
         That is the standard deviation of ∂θF on the atom, or infinity if autodiff fails there.
         `above` is None for quantiles. For shortfalls it holds 1 − p, and the atom counts by its

@@ -33,9 +33,7 @@ TUNING = BreakpointTuning()
 
 
 class Breakpoints(NamedTuple):
-    """The K breakpoints of a function with H values, each given by the points just below and above
-    it.
-    """
+    """The K breakpoints of a function with H values, each as the points just below and above."""
 
     sides: Floats  # (2, K)
     values: Floats  # (2, H, K)

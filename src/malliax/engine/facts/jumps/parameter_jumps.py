@@ -69,9 +69,7 @@ _MOVED_STEP = Concern(
 
 
 def _padded_with_last(setup: Setup, events: Events) -> Events:
-    """Fill the padding with copies of the last event, so that a site flips there only with that
-    event.
-    """
+    """Fill the padding with copies of the last event, so a site flips there only with it."""
     last = jnp.maximum(events.count - 1, 0)
     slots = coordinates_of(events, (group for group in setup.groups if group.per_event))
     return placed(events, {g: g.masked(events, x, x[last][None]) for g, x in slots.items()})
@@ -80,8 +78,7 @@ def _padded_with_last(setup: Setup, events: Events) -> Events:
 def _ray(
     start: Theta, lengths: SegmentLengths, keys: Array
 ) -> tuple[Callable[[Array], Theta], Array]:
-    """Draw a ray from the parameters `start`, as a function of the distance, and a length to follow
-    it.
+    """Draw a ray from the parameters `start`, as a function of the distance, and its length.
 
     Distances are in units of each entry's size, or of 1 where the entry is 0.
     """
@@ -156,9 +153,7 @@ def _carried_by(setup: Setup, start: Theta, events: Events) -> list[str]:
 
 @pytree
 class PayoffSearch:
-    """Searches the payoff for jumps as the parameters `names` move, with F fixed at one path's
-    value.
-    """
+    """Searches the payoff for jumps as the parameters `names` move, at one path's fixed F."""
 
     lengths: SegmentLengths
     names: tuple[str, ...] = static()
@@ -178,9 +173,7 @@ class PayoffSearch:
 
 
 def _verdict(problem: Problem, kind: type[ModelSearch | PayoffSearch], name: str) -> Verdict:
-    """Search from the value of one parameter. The verdict is kept, since several methods ask for
-    it.
-    """
+    """Search from one parameter's value. The verdict is kept, as several methods ask for it."""
 
     def search(number: int, lengths: SegmentLengths) -> JumpSearchResult:
         # One batch settles the common case of a plain jump.
@@ -198,9 +191,7 @@ def _verdict(problem: Problem, kind: type[ModelSearch | PayoffSearch], name: str
 
 
 def hidden_dependence(problem: Problem) -> dict[str, Concern]:
-    """Return the parameters whose effect on F or the law autodiff may miss, each with
-    the reason.
-    """
+    """Return the parameters whose effect on F or the law autodiff may miss, with reasons."""
     found = {
         name: _hidden_in(problem, name) or (_STEEP if has_ramp_in(problem, name) else None)
         for name in problem.names
@@ -209,8 +200,9 @@ def hidden_dependence(problem: Problem) -> dict[str, Concern]:
 
 
 def may_jump_in(effects: Effects) -> bool:
-    """Whether a parameter with these effects reaches a site of F or of the law, and so needs a
-    search.
+    """Whether a parameter with these effects reaches a site of F or of the law.
+
+    Only such a parameter needs a search.
     """
     suspects = [effects.value, effects.arrivals, effects.laws]
     return any(x.may_jump for x in suspects) or bool(effects.laws and effects.densities.may_jump)
@@ -249,9 +241,7 @@ def find_jumps(problem: Problem, name: str) -> Verdict:
 
 
 def moved_steps(problem: Problem) -> Concern | None:
-    """Return a concern about the components of θ in which the payoff may jump at a
-    fixed F, if any.
-    """
+    """Return any concern about the components of θ in which the payoff may jump at a fixed F."""
     effects = structure(problem).parameters
     names = [
         name
@@ -262,9 +252,7 @@ def moved_steps(problem: Problem) -> Concern | None:
 
 
 def parameter_step(setup: Setup, rows: Bools, key: Array) -> Array:
-    """Draw a flat change of θ that moves each of the `rows` up or down by its own size, or by 1 at
-    0.
-    """
+    """Draw a flat change of θ: each of the `rows` moves by ± its own size, or ±1 at 0."""
     theta = setup.flat_theta
     return rows * jnp.where(theta == 0, 1.0, theta) * jax.random.rademacher(key, theta.shape)
 
@@ -294,8 +282,9 @@ class _RampSearch:
 
 
 def has_ramp_in(problem: Problem, name: str, in_payoff: bool = False) -> bool:
-    """Whether F, or with `in_payoff` the payoff at a fixed F, has a ramp in `name` that a run would
-    miss.
+    """Whether F has a ramp in `name` that a run would miss.
+
+    With `in_payoff`, the question is about the payoff at a fixed F.
     """
     effects = structure(problem).parameters[name]
     reach = effects.payoff if in_payoff else effects.value
@@ -304,8 +293,7 @@ def has_ramp_in(problem: Problem, name: str, in_payoff: bool = False) -> bool:
 
 
 def has_joint_ramp(problem: Problem, in_value: Reach) -> bool:
-    """Whether the kinks of F make a ramp together with the payoff, though neither may have one
-    alone.
+    """Whether F's kinks and the payoff make a ramp together, though neither may have one alone.
 
     An example is a call spread whose legs are two components of F. `in_value` is how F reaches the
     payoff.

@@ -63,8 +63,7 @@ def find_ramp(curve: Curve, key: Array, lengths: tuple[float, float]) -> Bracket
 
 @np.errstate(all="ignore")
 def misses_ramp(rises: Bracket, reach: Reach, problem: Problem) -> bool:
-    """Whether ramps that too few of a run's paths land on hold a part of the mean slope that
-    matters.
+    """Whether ramps that too few of a run's paths land on hold a notable part of the mean slope.
 
     Args:
         rises: The results of `find_ramp`, with segments on the last axis.

@@ -102,9 +102,7 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
 
 
 def _as_steps(setup: Setup, found: Breakpoints, atoms: Floats, within: Floats) -> Steps | None:
-    """Place each jump at its exact level, and split it into the changes on reaching and on leaving
-    it.
-    """
+    """Place each jump at its exact level, and split it into changes on reaching and leaving it."""
     chosen = np.flatnonzero(found.jumps.any(axis=0))
     if not len(chosen):
         return None
@@ -124,8 +122,9 @@ def _as_steps(setup: Setup, found: Breakpoints, atoms: Floats, within: Floats) -
 
 
 def _exact_level(low: float, high: float, atoms: Floats) -> float:
-    """Return an atom of F in this narrow bracket, or else the shortest decimal, as a user would
-    write.
+    """Return an atom of F in this narrow bracket, or else its shortest decimal.
+
+    The shortest decimal is the level that a user would write.
     """
     slack = 4 * np.spacing(max(abs(low), abs(high)))
     decimals = (float(f"{(low + high) / 2:.{digits}e}") for digits in range(17))

@@ -1,5 +1,4 @@
-"""The search for jumps, repeated briefly inside a call of `differentiable` at that call's
-parameters.
+"""The search for jumps, repeated briefly at the parameters of each call of `differentiable`.
 
 A model can be continuous in a whole region of its parameters and jump outside it, as when a fee
 applies only above a limit. Planning cannot see that from inside the region. So wherever a plan
@@ -66,9 +65,7 @@ class JumpWatch:
 
     @classmethod
     def of(cls, problem: Problem, names: Sequence[str], values: Floats) -> Self:
-        """Make the watch for a plan that follows the parameters `names` by autodiff, given samples
-        of F.
-        """
+        """Make the watch, from samples of F, for a plan that follows `names` by autodiff."""
         effects = structure(problem).parameters
         hidden = hidden_dependence(problem)
         stepped = problem.component_names[x.entries] if (x := moved_steps(problem)) else ()
@@ -87,9 +84,7 @@ class JumpWatch:
         return bool(self.in_model or self.in_payoff or self.in_value)
 
     def finds_jump(self, setup: Setup, batch: Batch) -> jax.Array:
-        """Whether a watched switch jumps at the parameters of `setup`, on a batch of
-        ordered paths.
-        """
+        """Whether a watched switch jumps at the parameters of `setup`, on ordered paths."""
         lengths = SegmentLengths(*TUNING.lengths, False)
         searches = [
             kind(lengths, names, quick=True)
@@ -106,9 +101,7 @@ class JumpWatch:
 
 
 def _search_value(path: Path, spread: jax.Array) -> JumpSearchResult:
-    """Search the payoff at fixed parameters, as F moves from one path's value by about its
-    `spread`.
-    """
+    """Search the payoff at fixed parameters, as F moves about `spread` from one path's value."""
     direction_key, search_key = jax.random.split(path.probe_key())
     direction = 2 * spread * jax.random.normal(direction_key, spread.shape)
     return search_line(path.setup, path.value, direction, jnp.ones(()), search_key, quick=True)
