@@ -1,4 +1,4 @@
-"""One path of a marked point process."""
+"""`Events`, one padded path of a marked point process, and the operations on its slots."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from malliax._core.types import Array, Numeric, PyTree
 
 
 class Event(NamedTuple):
-    """One event, as the step of a recursion gets it."""
+    """One event, as the step of `Events.fold` or the `jump` of a `JumpProcess` receives it."""
 
     time: Array
     mark: Array
@@ -33,20 +33,21 @@ class History(NamedTuple):
     ends: Array
     #: Whether each interval ends with a change of the state, as those of the padding do not.
     is_real: Array
-    #: The state in each interval, that after each slot of the events, and that at the horizon.
+    #: The state during each interval, after each slot of the events, and at the horizon.
     states: PyTree
     after_events: PyTree
     last: PyTree
 
 
 class Summary(NamedTuple):
-    """All that is kept of a path that was never stored. `streaming` explains the fields."""
+    """All that is kept of a path that was never stored. `paths.streaming` computes it."""
 
+    #: The answer to each of the functional's calls of `state_at`, `sum`, `fold` and the like.
     readings: list[PyTree]
-    #: By the parameters' names.
+    #: By parameter: the score, and the growth of the rates that are 0, which the score cannot see.
     score: Mapping[str, Array] | None = None
     creation: Mapping[str, Array] | None = None
-    #: An entry for each component of the martingale control.
+    #: For each component of the martingale control: Σₖ ∫ φₖ dMₖ, and Σₖ ∫ φₖ ∂θλₖ dt by parameter.
     martingales: Sequence[Array] = ()
     drifts: Sequence[Mapping[str, Array]] = ()
     #: The state at a uniform time, with that time.
@@ -94,7 +95,7 @@ class Events:
     mask: Array
     horizon: Numeric
     latent: Any = None
-    #: None for a process with one kind of event, whose paths need not store it.
+    #: Each event's kind, or None for a process with only one kind.
     _kinds: Array | None = None
     #: The path's draws of a random rate, and of a random initial state.
     _rate: Array | None = None
@@ -179,7 +180,7 @@ class Events:
         return found.reshape(ends[0].shape + found.shape[1:])
 
     def _checked(self, name: str, time: ArrayLike) -> jax.Array:
-        """Return the times as an array. Concrete ones must lie within the horizon."""
+        """Return the times as an array, and refuse concrete times outside [0, horizon]."""
         if not arguments.is_traced((time, self.horizon)):
             given = arguments.real_array(name, time)
             if np.any((given < 0) | (given > self.horizon * (1 + 1e-12))):
@@ -278,12 +279,12 @@ def _per_slot(flags: Array, ndim: int) -> Array:
 
 
 def select(flags: Array, chosen: Numeric, other: Numeric) -> Array:
-    """`where` with one flag for each slot, for rows of any shape."""
+    """Return `jnp.where(flags, chosen, other)`, with a flag for each slot and rows of any shape."""
     return jnp.where(_per_slot(flags, max(jnp.ndim(chosen), jnp.ndim(other))), chosen, other)
 
 
 def slots_of(events: Events) -> dict[str, Array]:
-    """The fields with a row for each slot that these events store, by name."""
+    """Return by name the stored fields that have a row for each slot."""
     names = "times", "marks", "mask", "_kinds"
     return {name: x for name in names if (x := getattr(events, name)) is not None}
 
@@ -293,12 +294,12 @@ def with_slots(events: Events, slots: Mapping[str, PyTree]) -> Events:
 
 
 def taken(events: Events, source: Array | slice) -> Events:
-    """The path whose slots are those at `source`."""
+    """Return the path made of the slots at the indices `source`."""
     return with_slots(events, jax.tree.map(lambda x: jnp.asarray(x)[source], slots_of(events)))
 
 
 def sorted_by_time(events: Events, horizon: float) -> Events:
-    """A batch of paths in NumPy arrays, each with its events in order and then its padding."""
+    """Sort each path of a batch of NumPy arrays by time, with its padding last."""
     order = np.argsort(np.where(events.mask, events.times, np.inf), axis=1, kind="stable")
     rows = np.arange(len(order))[:, None]
     moved = with_slots(events, {name: x[rows, order] for name, x in slots_of(events).items()})
@@ -306,7 +307,7 @@ def sorted_by_time(events: Events, horizon: float) -> Events:
 
 
 def single_event(events: Events, time: Array, mark: Array) -> Events:
-    """The path whose only event is this one, for a process with one kind."""
+    """Return the path whose only event has this time and mark, and the kind 0."""
     kinds = None if events._kinds is None else np.zeros(1, np.int32)
     return replace(events, times=time[None], marks=mark[None], mask=np.ones(1, bool), _kinds=kinds)
 

@@ -22,7 +22,7 @@ from malliax.paths.setup import Setup
 from malliax.paths.streaming.loop import Streaming, first_step, path_numbers
 from malliax.paths.streaming.readings import advanced, answering, can_stream, own_answers
 
-#: The slots of a path that is not stored, which are all padding.
+#: The number of slots of a path that is not stored. They are all padding.
 STREAMED_WIDTH = usual_width(0.0)
 _POLYNOMIAL = {
     *(Family.ADD, Family.MULTIPLY, Family.DIVIDE, Family.INTEGER_POWER, Family.CONVERT),
@@ -39,7 +39,10 @@ _POLYNOMIAL = {
 
 
 def streaming_for(setup: Setup) -> tuple[Streaming | None, int]:
-    """Return what to keep of each path, or None if it must be stored, and the readings' size."""
+    """Return what to keep of each path, and how many numbers the functional reads from one.
+
+    The result is (None, 0) if the paths must be stored.
+    """
     if not isinstance(setup.process, JumpProcess):
         return None, 0
     return _streaming(setup.without_payoff())
@@ -47,6 +50,7 @@ def streaming_for(setup: Setup) -> tuple[Streaming | None, int]:
 
 @cached_by_shapes
 def _streaming(blank: Setup) -> tuple[Streaming | None, int]:
+    """Decide `streaming_for` from shapes. Parameters that reach only the rates get a score."""
     sizes = []
 
     def decide(setup: Setup) -> None:
@@ -75,7 +79,7 @@ def _streaming(blank: Setup) -> tuple[Streaming | None, int]:
 def is_polynomial(setup: Setup) -> bool:
     """Whether the payoff is a polynomial in the times and the counts of a path that is not stored.
 
-    It then has no branch and no exponential, behind which a rare part could lie.
+    Such a payoff has no branch and no exponential, behind which a rare part of its mean could lie.
     """
     process = setup.process
     assert isinstance(process, JumpProcess)

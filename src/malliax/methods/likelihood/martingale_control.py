@@ -44,18 +44,18 @@ from malliax.paths.streaming.loop import Streaming
 
 
 class MartingaleTuning(NamedTuple):
-    #: With fewer events a path, the plain score is hardly noisier, and φ is read too seldom.
+    #: With fewer events per path, the plain score is hardly noisier, and φ is updated too seldom.
     fewest_events: float = 8.0
-    #: Paths that place the knots, and the least and the most for the regression.
+    #: The paths that place the knots, and the fewest and the most paths for the regression.
     first_paths: int = 1024
     paths: tuple[int, int] = (4096, 16384)
-    #: Between those, one path for this many of the run.
+    #: Within those limits, the regression takes one path for this many paths of the run.
     run_paths_per_path: int = 24
     #: The kinds of event that get a φ, since more would have too many coefficients to fit.
     most_kinds: int = 48
     #: The most numbers that the regression keeps, which is 32 MB.
     most_numbers: int = 8_000_000
-    #: The factor by which it is expected to cut the time to a given error, before any pilot.
+    #: The factor by which the control is assumed to cut the time to a given error, before a pilot.
     usual_gain: float = 10.0
     #: Penalties on the standardised coefficients, of which cross-validation picks one.
     ridges: Floats = np.geomspace(1e-8, 1.0, 17)
@@ -82,9 +82,12 @@ class FittedEffects:
 
 @pytree
 class ControlledScore(Score):
-    #: None if the paths have summed the control themselves.
+    """The likelihood ratio method, with Z and the fitted martingale as further control variates."""
+
+    #: The fitted φ, or None if streamed paths have summed the control themselves.
     effects: FittedEffects | None
-    #: Whether a caller's `jit` may compile it, whose options run out of memory on so many terms.
+    #: Whether a caller's `jit` may compile the sample. With that caller's options XLA would run out
+    #: of memory on the unrolled terms, so one `einsum` replaces them.
     is_exported: bool = static(default=False)
 
     name = "likelihood ratio with a martingale control"
@@ -123,7 +126,7 @@ class ControlledScore(Score):
         return plain._replace(controls=jnp.hstack(controls), checks=checks)
 
     def _totals(self, path: Path) -> Array:
-        """Return Σₖ ∫ φₖ dMₖ above Σₖ ∫ φₖ ∂θλₖ dt, with the shape (1 + P, R)."""
+        """Return Σₖ ∫ φₖ dMₖ in row 0 and Σₖ ∫ φₖ ∂θλₖ dt in the rest, with shape (1 + P, R)."""
         if self.effects is None:
             summary = path.events._summary
             assert summary is not None
@@ -142,7 +145,7 @@ class ControlledScore(Score):
 
 
 def with_streamed_control(problem: Problem) -> Problem:
-    """Return the problem with the control in its paths, if they are not stored and it repays."""
+    """Return the problem whose streamed paths sum the control, if that repays its compilation."""
     streaming = problem.setup.streaming
     is_wanted = streaming and set(streaming.scored) & set(affecting(problem, "arrivals"))
     if not (streaming and is_wanted and repays(problem, _OUTLOOK, TUNING.usual_gain)):
@@ -151,18 +154,20 @@ def with_streamed_control(problem: Problem) -> Problem:
 
 
 def _increments(path: Path, compensators: list[Array]) -> list[Array]:
-    """Those of each kind's martingale over the interval of each slot."""
+    """Return the increment of each kind's martingale over the interval that ends at each slot."""
     kinds = jnp.where(path.events.mask, path.events.kinds, -1)
     return [jnp.where(kinds == k, 1 - x, -x) for k, x in enumerate(compensators)]
 
 
 def _last_event(path: Path) -> Array:
-    """The time of the one before each slot, as a fraction of the horizon."""
+    """Return the time of the event before each slot, as a fraction of the horizon."""
     return jnp.append(0.0, path.events.times[:-1]) * (1 / path.events.horizon)
 
 
 @Compiled
 def _on_grid(setup: Setup, batch: Batch) -> OnGrid:
+    """Return the martingales' increments and the states of stored paths on the basis's grid."""
+
     def one(path: Path) -> OnGrid:
         (states, compensators), grid = path.intervals({}), BASIS.grid
         cells = jnp.searchsorted(grid[1:-1], _last_event(path), "right", method="scan")
@@ -196,7 +201,7 @@ def _observe(problem: Problem, function: Callable[[OnGrid], PyTree], paths: int)
 
 
 def _components(payoffs: Floats) -> Floats:
-    """The leading principal components of the standardised outputs."""
+    """Return the leading principal components of the payoff's standardised outputs."""
     payoffs = np.nan_to_num(payoffs, posinf=0.0, neginf=0.0)
     payoffs -= payoffs.mean(axis=1, keepdims=True)
     payoffs /= np.maximum(payoffs.std(axis=1, keepdims=True), 1e-300)
@@ -208,7 +213,7 @@ def _fitted(problem: Problem) -> FittedEffects | None:
     """Return φ, or None if the paths are too short to repay it, or there is nothing to fit."""
     facts = problem.facts
     paths = int(np.clip(problem.paths // TUNING.run_paths_per_path, *TUNING.paths))
-    # The least basis has two terms at each knot.
+    # The smallest basis has two terms at each knot.
     paths = min(paths, TUNING.most_numbers // (2 * BASIS.knots * facts.kinds))
     is_long = facts.expected_events >= TUNING.fewest_events
     if not (is_long and paths >= TUNING.first_paths and affecting(problem, "arrivals")):
@@ -231,7 +236,10 @@ def _fitted(problem: Problem) -> FittedEffects | None:
 
 
 def _strongest_kinds(integrals: Floats, payoffs: Floats) -> Ints:
-    """Return those that explain most of the payoff. The kinds' martingales are uncorrelated."""
+    """Return the kinds of event whose integrals explain most of the payoff's variance.
+
+    Each kind is judged alone, since the martingales of different kinds are uncorrelated.
+    """
     rows = integrals.reshape(len(integrals), -1, integrals.shape[-1])
     squares = np.maximum(np.einsum("kbn,kbn->kb", rows, rows), 1e-30)
     explained = (np.square(rows @ payoffs.T.astype(rows.dtype)).sum(axis=-1) / squares).sum(axis=1)
@@ -241,9 +249,9 @@ def _strongest_kinds(integrals: Floats, payoffs: Floats) -> Ints:
 def _regression(integrals: Floats, payoffs: Floats, basis: StateBasis) -> Floats:
     """Return the ridge coefficients, with the penalty that generalised cross-validation prefers."""
     rows = integrals.reshape(-1, integrals.shape[-1]).astype(float)
-    # Each coefficient is told of one more event, which has no effect. Without that, a kind that
-    # never fired would explain h by its compensator alone, through a huge φ, and the control would
-    # have the mean 0 only by events that the run never meets.
+    # As a prior, each coefficient gets one imaginary event with no effect on h. Without that, a
+    # kind that never fired would explain h by its compensator alone, through a huge φ, and the
+    # control would owe its mean of 0 to events that the run never meets.
     gram = rows @ rows.T + np.diag(np.tile(basis.sizes.ravel() ** 2, len(integrals)))
     scales = np.diagonal(gram) ** -0.5
     values, vectors = np.linalg.eigh(gram * np.outer(scales, scales))

@@ -28,14 +28,14 @@ class StateBasisTuning(NamedTuple):
     #: The grid on which paths are read for the fit, as fractions of the horizon. It is finest at
     #: the ends, where a path is decided and where it is read.
     grid: Floats = np.sin(np.linspace(0, np.pi / 2, 61)) ** 2
-    #: Knots of the hat functions, and the weight on spreading them evenly over that grid.
+    #: The number of knots of the hat functions, and the weight on spreading them evenly on `grid`.
     knots: int = 8
     even_share: float = 0.3
     #: The most polynomials at a knot, over all kinds. Each costs every step a multiplication.
     most_terms: int = 48
     #: The state is squashed to within this many standard deviations, so no term has a heavy tail.
     reach: float = 2.0
-    #: A spread counts as at least this share of its largest, since paths start with none.
+    #: A component's spread is at least this share of its largest, since at time 0 it may be 0.
     least_spread: float = 0.05
     #: The penalty in the logistic regression, which keeps it finite where the state decides all.
     logistic_ridge: float = 0.3
@@ -45,11 +45,12 @@ TUNING = StateBasisTuning()
 
 
 def dot(first: Iterable[Array], second: Iterable[Array]) -> Array:
+    """Return Σ xᵢyᵢ over two sequences of arrays, term by term so that XLA can fuse it."""
     return functools.reduce(operator.add, (x * y for x, y in zip(first, second, strict=True)))
 
 
 def _clipped(x: Array, low: float, high: float) -> Array:
-    """In two instructions, where `clip` takes six to pass a NaN on."""
+    """Clip `x` in two instructions. `jnp.clip` takes six, because it propagates NaN."""
     xp = array_module(x)
     x = xp.where(x > low, x, low)
     return xp.where(x < high, x, high)
@@ -62,16 +63,17 @@ def _monomials(size: int, degree: int) -> list[tuple[int, ...]]:
 
 @pytree
 class StateBasis:
-    """C knots in time, at which the D components of the state have these centres.
+    """The basis ψ: hat functions at C knots in time, times polynomials in the standardised state.
 
-    D is 0 if no function reads the state.
+    The state has D components, each with a centre and a scale at each knot. D is 0 if no function
+    reads the state.
     """
 
     knots: Array  # (C,)
     #: The inverses of the gaps between the knots.
     slopes: Array  # (C − 1,)
     centres: Array  # (D, C)
-    #: The inverses of their spreads, or 0 for one that never varied.
+    #: The inverse of each component's spread, or 0 for a component that never varied.
     scales: Array  # (D, C)
     #: The log-odds of a payoff with two values: a constant, and a slope in each standard score.
     log_odds: Array | None  # (1 + D, C)
@@ -111,11 +113,11 @@ class StateBasis:
 
 
 class OnGrid(NamedTuple):
-    """Some paths as they pass the G cells of the grid."""
+    """The martingales and the states of some paths, on the G cells of the grid in time."""
 
-    #: Those of the K martingales in each cell.
+    #: The increment of each of the K martingales over each cell.
     changes: Array  # (G, K, paths)
-    #: At the edges of the cells.
+    #: The state at the edges of the cells.
     states: Array  # (D, G + 1, paths)
 
     def integrals(self, basis: StateBasis) -> Floats:
@@ -129,11 +131,13 @@ class OnGrid(NamedTuple):
 
 @np.errstate(all="ignore")
 def fit_state_basis(seen: OnGrid, payoffs: Floats, outcomes: Bools | None) -> StateBasis | None:
-    """With knots that are close where the payoff is sensitive. None if there is nothing to fit.
+    """Fit a basis whose knots are densest where events affect the payoff most.
+
+    Returns None if there is nothing to fit.
 
     Args:
-        payoffs: Its centred components on the paths that were `seen`.
-        outcomes: Whether each has the higher payoff, if that takes only two values.
+        payoffs: The payoff's centred components on the paths that were `seen`.
+        outcomes: Whether each path has the higher payoff, if the payoff takes only two values.
     """
     changes, states = map(np.asarray, seen)
     variances, paths = np.square(changes).sum(axis=-1), changes.shape[-1]
@@ -162,7 +166,7 @@ def fit_state_basis(seen: OnGrid, payoffs: Floats, outcomes: Bools | None) -> St
 
 
 def _fit_log_odds(scores: Floats, outcomes: Bools) -> Floats:
-    """A logistic regression at each knot, on standard scores with the shape (D, C, paths)."""
+    """Fit a logistic regression at each knot, on standard scores of the shape (D, C, paths)."""
     rows = np.concatenate([np.ones_like(scores[:1]), scores])
 
     def loss(flat: Floats) -> tuple[float, Floats]:

@@ -1,8 +1,10 @@
 """The loop that runs one path of a jump process, and keeps only its `Summary`.
 
-The random numbers of a step are a function of the path's seed and of the step's number, so a path
-can be run again, as the leader of a coupled one is. The loop halts at each time that `state_at`
-asks for, which makes a step's cost independent of how many there are.
+The random numbers of a step are a function of the path's seed and of the step's number. A path can
+therefore be run again, as the leader in a split coupling must be. The loop pauses at each time that
+`state_at` asks for, so the cost of a step does not grow with the number of such times.
+
+A *pass* is one run of the loop, from time 0 to the horizon.
 """
 
 from collections.abc import Callable
@@ -39,7 +41,7 @@ class Streaming:
     """What a pass over a path is to keep, besides the functional's readings.
 
     Attributes:
-        scored: The parameters whose score it sums. These act on a path through the rates alone.
+        scored: The parameters whose score is summed. They act on a path through the rates alone.
         effects: The function φ of the martingale control, if the pass is to sum that too.
         grid: Fractions of the horizon at which to note the state and each kind's martingale.
     """
@@ -53,7 +55,7 @@ class _Walker(NamedTuple):
     """A source of steps, whose own carry is passed along with the path's position."""
 
     first: Carry
-    #: From the carry, the position and the step's number, to the carry, the step and its mark.
+    #: Maps (carry, position, the step's number) to (carry, step, mark).
     next: Callable[[Carry, Position, Array], tuple[Carry, Step, Array]]
 
 
@@ -80,6 +82,7 @@ def _dynamics(model: Model, params: Params) -> Dynamics:
 
 
 def _alone(dynamics: Dynamics, draw: Draw) -> _Walker:
+    """Return the walker of an uncoupled path, which takes its random numbers from the draw."""
     key, marks_key = draw.key(Purpose.GAPS), draw.key(Purpose.MARKS)
 
     def next_step(carry: Carry, position: Position, number: Array) -> tuple[Carry, Step, Array]:
@@ -91,7 +94,7 @@ def _alone(dynamics: Dynamics, draw: Draw) -> _Walker:
 
 
 def _following(dynamics: Dynamics, leading: Dynamics, start: Position, draw: Draw) -> _Walker:
-    """Return the steps of a path whose leader is the draw's own path under `leading`."""
+    """Return the walker of a path coupled to a leader: the draw's own path under `leading`."""
     leader, keys = _alone(leading, draw), jax.random.split(draw.key(Purpose.COUPLING))
     marks_key = draw.key(Purpose.MARKS)
 
@@ -126,7 +129,7 @@ def _first_step(dynamics: Dynamics, path: Events) -> Events:
 
 
 def _as_seen(dynamics: Dynamics, path: Events) -> Events:
-    # A plain number lets `state_at` refuse a time beyond it.
+    """Return the path with a concrete horizon if possible, against which `state_at` checks."""
     is_traced = arguments.is_traced(dynamics.horizon)
     return path if is_traced else replace(path, horizon=np.float64(dynamics.horizon))
 
@@ -140,7 +143,7 @@ def summarised(process: Process, events: Events) -> Events:
 
 
 def first_step(model: Model, params: Params, draw: Draw) -> Events:
-    """Return a step of the draw's path, on which to trace the functional."""
+    """Return an empty first step of the draw's path, on which to trace the functional."""
     dynamics = _dynamics(model, params)
     return _first_step(dynamics, _as_seen(dynamics, candidates_of(model, params, draw).candidates))
 
@@ -168,7 +171,8 @@ def streamed(
 ) -> tuple[Events, Array]:
     """Return events that hold only a `Summary` of the draw's path, and the path's `Fault`.
 
-    With an `origin`, the path is in the split coupling with the path at those parameters.
+    If `origin` is given, the path follows the path at those parameters in the split coupling, and
+    no score is summed.
     """
     assert draw.weight is None, "A sampler's numbers need a stored path."
     params = {name: jnp.asarray(x) for name, x in params.items()}
@@ -186,7 +190,7 @@ def streamed(
     moment = horizon * jax.random.uniform(draw.key(Purpose.INTENSITY))
 
     def advance(now: _Pass) -> _Pass:
-        # A path that is over takes steps too, while the others of its tile go on.
+        # A finished path keeps taking empty steps until the others of its tile finish.
         state, time = now.position.state, jnp.minimum(now.position.time, horizon)
         carry, step, mark = walker.next(now.walker, now.position, now.steps)
         after, is_event = dynamics.moved(now.position, step, mark), dynamics.is_event(step)

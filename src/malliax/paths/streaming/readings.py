@@ -33,7 +33,7 @@ _WIDTH = 1009
 class Reading(NamedTuple):
     """One call by the functional. The fields that do not apply to it are None."""
 
-    #: From the reading so far, which is None at first, to that with the events of one step.
+    #: Maps the reading so far, which is None at first, and one step to the updated reading.
     update: Callable[[PyTree, Events], PyTree] | None = None
     #: The times of `state_at`.
     times: Array | None = None
@@ -97,7 +97,7 @@ def readings_of(functional: OfPath, step: Events) -> list[Reading]:
 
 
 def advanced(functional: OfPath, so_far: Sequence[PyTree] | None, step: Events) -> list[PyTree]:
-    """Return the readings with one more step. Those of `state_at` are left to the loop."""
+    """Return the readings after one more step, with None for those of `state_at`."""
 
     def one(reading: Reading, before: PyTree) -> PyTree:
         if reading.terms is not None:
@@ -119,7 +119,10 @@ def answering(step: Events, readings: Sequence[PyTree]) -> Events:
 def one_step(
     path: Events, event: Event, is_event: Array, start: Array, before: PyTree, after: PyTree
 ) -> Events:
-    """Return the path's step from the time `start` to an event, which may be none."""
+    """Return one step of the path, from the time `start` to `event`, as `Events` with one slot.
+
+    The slot is padding unless `is_event`. `before` and `after` are the states around the event.
+    """
     time, mark, kind, mask, start, before, after = jax.tree.map(
         lambda x: jnp.asarray(x)[None], (*event, is_event, start, before, after)
     )
@@ -130,7 +133,10 @@ def one_step(
 def can_stream(functional: OfPath, step: Events) -> bool:
     """Whether the functional needs nothing but readings. `step` is any one step of a path.
 
-    The functional is traced on many slots, and the forms of `symmetry` are followed from them.
+    The functional is traced on many slots, and `symmetry.form_of` finds how its results depend on
+    them. F may depend on the slots only through the readings. The term of a sum may read only its
+    own slot, and no reading may depend on the answer to another. A literal near the number of slots
+    suggests that the functional reads the padded width, so it rules streaming out too.
     """
     history = step._history
     assert history is not None
@@ -152,7 +158,7 @@ def can_stream(functional: OfPath, step: Events) -> bool:
         answers = jax.eval_shape(lambda: own_answers(functional, step))
         program = trace(outputs, slots, answers)
     except Exception:
-        # It traces on stored events, so it must use them in a way that the stand-in cannot follow.
+        # The functional traces on stored events, so it uses something that the stand-in lacks.
         return False
     parts = [k for k, x in enumerate(program.results) for _ in jax.tree.leaves(x)]
 

@@ -25,8 +25,8 @@ from malliax._core.types import Array, Params, PyTree
 from malliax.paths.events import Summary
 from malliax.paths.processes.jump.dynamics import FEW_KINDS, Dynamics, flattened
 
-#: From the fraction of the horizon and the flat state, to the effect φ of an event of each kind on
-#: each of R components of the payoff, with the shape (R, K).
+#: Maps a fraction of the horizon and a flat state to φ, the effect of an event of each of K kinds
+#: on each of R components of the payoff, with the shape (R, K).
 Effects = Callable[[Array, Array], Array]
 
 
@@ -48,7 +48,7 @@ class Scorer:
     """The rates as a function of their coefficients, and the sums that follow from them.
 
     Attributes:
-        dynamics: The process's own, with the coefficients computed once.
+        dynamics: The process's dynamics, with the coefficients of the rates computed only once.
     """
 
     def __init__(
@@ -63,12 +63,13 @@ class Scorer:
         self._kinds, self._reads_time = np.arange(own.kind_count), own.reads_time
         self._effects, self._has_powers = effects, Family.REAL_POWER in families
         self._is_singular = bool(families & _SINGULAR)
-        # XLA compiles a loop for each array that is carried, so many are packed into one.
+        # XLA compiles a loop for each carried array, so numerous coefficients share one array.
         self._is_packed = len(self._coefficients) > FEW_KINDS
         rates = partial(self._rates, self._coefficients)
         self.dynamics = own.with_rates(with_fast_powers(rates) if self._has_powers else rates)
 
     def first(self) -> Sums:
+        """Return the sums at the start of a path, which are all 0."""
         state, zeros = self.dynamics.blank_state, jax.tree.map(jnp.zeros_like, self._coefficients)
         count = 0
         if (effects := self._effects) is not None:
@@ -91,7 +92,7 @@ class Scorer:
         return jax.tree.map(jnp.add, sums, gains(effects, state, start, end, kind, places))
 
     def _at(self, state: PyTree, time: Array) -> tuple[Array, Callable[[list[Array]], PyTree]]:
-        """Return the rates, and a function from weights on them to the slopes of their sums."""
+        """Return the rates λ, and a map from weights w to the slopes of w·λ in the coefficients."""
         rates, pull_back = jax.vjp(lambda x: self._rates(x, state, time), self._coefficients)
         pull_back = with_strong_zeros(pull_back) if self._is_singular else pull_back
 
@@ -105,6 +106,7 @@ class Scorer:
     def _gains(
         self, effects: PyTree, state: PyTree, start: Array, end: Array, kind: Array, places: Array
     ) -> Sums:
+        """Return what one step adds to the sums."""
         length, fired = end - start, kind == self._kinds
         rates, slopes = self._at(state, end)
         of_event = jnp.where(fired, 1 / _total(jnp.where(fired, rates, 0.0)), 0.0)

@@ -38,7 +38,7 @@ from malliax.paths.processes.jump.schedule import Schedule
 from malliax.paths.processes.jump.start import Start
 from malliax.paths.processes.marks import TimedMarks
 
-#: Up to this many kinds, code for each of them is quicker than a look-up, as it is vectorised.
+#: Up to this many kinds, unrolled code for each kind vectorises, and so is quicker than a look-up.
 FEW_KINDS = 8
 
 #: A function of the state and the time.
@@ -46,7 +46,7 @@ OfState: TypeAlias = Callable[[PyTree, Array], PyTree]
 
 
 class Position(NamedTuple):
-    """How far a path has come."""
+    """The state and the time that a path has reached."""
 
     state: PyTree
     time: Array
@@ -96,7 +96,7 @@ class Dynamics:
         return twin
 
     def start(self, drawn: Array | None = None) -> Position:
-        """Return the position at time 0, with the state in the types that its changes lead to."""
+        """Return the position at time 0, with the state in the dtypes that later changes need."""
 
         def after_event(state: PyTree) -> PyTree:
             return self._after(
@@ -125,7 +125,7 @@ class Dynamics:
 
     @cached_property
     def reads_time(self) -> bool:
-        """Whether the rates do, so that the path is thinned from `bound`."""
+        """Whether the rates depend on the time, so that the path is thinned from `bound`."""
         inputs = {"time": 0.0, "state": self.blank_state}
         return bool(read(lambda _, x: [self.rates(x["state"], x["time"])], {}, inputs)["time"][0])
 
@@ -147,7 +147,7 @@ class Dynamics:
         shape = jnp.shape(self.initial.state(None))
         try:
             table = widen(arguments.data_array("jump", self.jump))
-            # The factor makes numbers of booleans.
+            # Multiplying by 1 turns booleans into integers.
             return jnp.asarray(1 * table).reshape(len(table), *shape)
         except (TypeError, ValueError) as error:
             raise ValueError(
@@ -203,9 +203,12 @@ class Dynamics:
         level: Array,
         less: Callable[[Array], Array] | None = None,
     ) -> Step:
-        """Return the next step, at the rates that remain once `less(time)` is taken from them.
+        """Return the next step of a path from this position.
 
-        The uniform number `level` picks the kind. From 1 up it picks none.
+        Args:
+            gap: A standard exponential number, which sets the wait.
+            level: A uniform number that picks the kind of event. A level of 1 or more picks none.
+            less: Rates to subtract from the process's own, as a function of the time.
         """
         (state, time, applied), horizon = position, self.horizon
         due, change = self.schedule.upcoming(applied) if self.schedule else (np.inf, 0)
@@ -237,11 +240,12 @@ class Dynamics:
             is_change = (due <= later) & (due < np.inf)
             later, happens = jnp.minimum(later, due), happens | is_change
             kind = jnp.where(is_change, len(rates) + change, kind)
-            # A state that a change replaces at once has no need of sound rates.
+            # Invalid rates are no fault in a state that a scheduled change replaces at once.
             fault = jnp.where(due <= time, 0, fault)
         return Step(later, kind, happens & (later <= horizon), fault)
 
     def _kept_rates(self, state: PyTree, time: Array) -> jax.Array:
+        """Return the rates, marked so that XLA computes each of a few kinds only once."""
         rates = self.rates(state, time)
         return rates if len(rates) > FEW_KINDS else jnp.stack(list(map(computed_once, rates)))
 
@@ -269,6 +273,7 @@ class Dynamics:
         return updated(is_first, alone, Step(leader.time, kind, follows, alone.fault)), is_first
 
     def is_event(self, step: Step) -> Array:
+        """Whether the step ends with an event, which a scheduled change is not."""
         return step.happens & (step.kind < self.kind_count) if self.schedule else step.happens
 
     def moved(self, position: Position, step: Step, drawn_mark: Array) -> Position:

@@ -113,7 +113,11 @@ class JumpProcess(UnboundedProcess):
         return super().laws | ({} if start is None else {START: start})
 
     def can_move(self, group: Group) -> bool:
-        """An event may need an earlier one, and a draw that enters the state steers the rest."""
+        """Whether a method may move this group of coordinates.
+
+        The times may not move, since an event may be possible only after an earlier one. Nor may
+        the start, or marks that enter the state, since they steer the rest of the path.
+        """
         return group not in (TIMES, START) and not (group == MARKS and self.dynamics.reads_marks)
 
     # The trial.
@@ -161,7 +165,7 @@ class JumpProcess(UnboundedProcess):
         return self.laws | {CHOICE: dist.CategoricalProbs(self._reference_shares())}
 
     def _reference_shares(self) -> Array:
-        """Each kind's share of the candidates in the reference process, and then that of none."""
+        """Each kind's share of the reference process's candidates, and last the unused share."""
         rates = jax.lax.stop_gradient((self._trial or self.sizing_trial()).rates)
         shares = rates / jnp.maximum(self.bound, rates.sum())
         return jnp.append(shares, jnp.maximum(1 - shares.sum(), 0.0))
@@ -215,7 +219,7 @@ class JumpProcess(UnboundedProcess):
     def _following(
         self, given: Events, theirs: Callable[[Array, Array], Array], candidates: Events, draw: Draw
     ) -> tuple[Events, Array | None]:
-        """Return a path whose leader is `given`, and has the rates `theirs(slot, time)`."""
+        """Return a path coupled to the leader `given`, whose rates are `theirs(slot, time)`."""
         dynamics, ends, count = self.dynamics, bounds_of(given)[1], given.count
 
         def advance(carry: Carry, numbers: tuple[Array, Array]) -> tuple[Carry, PyTree]:
@@ -295,12 +299,12 @@ class JumpProcess(UnboundedProcess):
         before = self._states(timeline)
         last = jax.tree.map(lambda x: x[-1], before)
         if self._adds_rows:
-            # A sum is far quicker than all its partial sums, which F may not need.
+            # One sum is far quicker than all the partial sums, and F may need only the last state.
             rows = looked_up(self.dynamics.table(), jnp.asarray(timeline._kinds))
             last = self.dynamics.start(START.of(events)).state + rows.sum(axis=0)
         after = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]])[slots], before)
         history = History(*bounds_of(timeline), timeline.mask, before, after, last)
-        # A plain number lets `state_at` refuse a time beyond it.
+        # A concrete horizon lets `state_at` refuse a time beyond it.
         horizon = events.horizon if arguments.is_traced(self.horizon) else np.float64(self.horizon)
         return replace(super().observed(events), horizon=horizon, _history=history)
 
@@ -348,14 +352,17 @@ class JumpProcess(UnboundedProcess):
         return logs.sum() - sum(self._compensators(states, timeline, offset), jnp.zeros(())).sum()
 
     def log_density(self, events: Events) -> Array:
-        """Approximate where the rates read the time. No method that moves the times asks for it."""
+        """Return the log-likelihood, which is approximate if the rates depend on the time.
+
+        The approximation does no harm, since no method moves the times of a jump process.
+        """
         return self.log_likelihood(events, 0.25)
 
     def defining_terms(self, events: Events) -> list[PyTree]:
         return []
 
     def likelihood_terms(self, events: Events) -> list[Numeric]:
-        # The padding repeats the path's states, since the last one may have no rates left to jump.
+        # The padding cycles through the visited states, since the last may have rates of 0 only.
         timeline = self._timeline(events)[0]
         slots = jnp.arange(len(timeline.mask))
         visited = slots % (jnp.max(jnp.where(timeline.mask, slots, -1)) + 2)

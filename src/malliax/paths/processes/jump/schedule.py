@@ -46,14 +46,14 @@ class Schedule:
         return any(map(callable, self._changes))
 
     def upcoming(self, applied: Array) -> tuple[jax.Array, Array]:
-        """Return the time and the number of the next change, once so many have been applied."""
+        """Return the time and the number of the change that follows the first `applied` ones."""
         order = ascending_order(array_module(self._times).array(self._times))
         number = jnp.append(order, len(self)).astype(np.int32)[applied]
         return jnp.append(self.times, jnp.inf)[number], number
 
     @property
     def actions(self) -> list[Callable[[PyTree], PyTree]]:
-        """An addition, and then each distinct function among the changes."""
+        """The maps of the state that changes apply: an addition, then each distinct function."""
         functions = dict.fromkeys(filter(callable, self._changes))
         return [lambda state: self._added(state, np.zeros((), int)), *functions] if self else []
 

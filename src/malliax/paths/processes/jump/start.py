@@ -17,7 +17,7 @@ from malliax.laws.joint import Joint
 
 
 class Start:
-    """The argument `initial`. Its laws make up one group of coordinates, drawn once a path."""
+    """The initial state. Its laws make up one group of coordinates, drawn once for each path."""
 
     def __init__(self, initial: PyTree) -> None:
         self._leaves, self._tree = jax.tree.flatten(initial, is_law)
@@ -28,13 +28,13 @@ class Start:
 
     @property
     def law(self) -> Law | None:
-        """That of all its random numbers together, if it has any."""
+        """The joint law of the random parts of the initial state, or None if there are none."""
         laws = list(self._laws.values())
         return Joint(*laws) if len(laws) > 1 else next(iter(laws), None)
 
     @property
     def numbers(self) -> list[Array]:
-        """The parts that are not random."""
+        """The parts of the initial state that are not random."""
         return [x for k, x in enumerate(self._leaves) if k not in self._laws]
 
     @property

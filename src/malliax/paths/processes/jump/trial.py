@@ -1,4 +1,4 @@
-"""A few paths of a jump process with fixed random numbers, which size and check all the others."""
+"""A trial of a jump process: a few paths with a fixed seed, to size the paths and check rates."""
 
 from typing import NamedTuple, NoReturn
 
@@ -20,14 +20,14 @@ from malliax.paths.processes.unbounded import TrialRun
 
 
 class TrialPathTuning(NamedTuple):
-    #: An explosion takes this many paths to the limit within a few seconds.
+    #: With this many paths, an explosive process reaches the limit on steps within a few seconds.
     paths: int = 128
-    #: The room lies beyond the second of these quantiles of the count, by this many times their
-    #: distance: 4.3 standard deviations of a normal count. Padding costs every stored path, and
-    #: one that outgrows it costs one batch.
+    #: A path's slots exceed the second of these quantiles of the count by `reach` times their
+    #: distance, which is 4.3 standard deviations above the mean of a normal count. Padding slows
+    #: every stored path, whereas a path that outgrows its slots costs only one batch.
     quantiles: tuple[float, float] = (0.75, 0.97)
     reach: float = 2.0
-    #: States from all along the horizon, whose later rates are held against `bound`.
+    #: The number of states, from all along the horizon, whose later rates must respect `bound`.
     held_states: int = 16
 
 
@@ -39,11 +39,11 @@ class TrialPaths(NamedTuple):
 
     position: Position
     steps: Array
-    #: For each kind: the events, and the highest rate.
+    #: For each kind: the number of events, and the highest rate.
     counts: Array
     rates: Array
     fault: Array
-    #: The state and the time that each path had at a moment of its own.
+    #: Each path's state and time at a moment that differs between paths, for checking `bound`.
     held: tuple[PyTree, Array]
 
 
@@ -57,7 +57,7 @@ def trial_paths(dynamics: Dynamics, most_steps: Numeric = MOST_SLOTS) -> TrialPa
         state, time, _ = position = path.position
         step = dynamics.next_step(position, -jnp.log1p(-uniforms[0]), uniforms[1])
         return TrialPaths(
-            # A faulty step leaves the state, which the error shows.
+            # A faulty step leaves the state unchanged, so that the error message can show it.
             dynamics.moved(position, step._replace(happens=step.happens & (step.fault == 0)), mark),
             path.steps + (time <= horizon),
             path.counts + (step.happens & (step.kind == kinds)),
@@ -86,6 +86,7 @@ def trial_paths(dynamics: Dynamics, most_steps: Numeric = MOST_SLOTS) -> TrialPa
 
 
 def summary(paths: TrialPaths, most_steps: Numeric = MOST_SLOTS) -> TrialRun:
+    """Return the trial's mean counts, the slots that a path needs, its fault and its top rates."""
     common, high = jnp.quantile(1.0 * paths.steps, np.array(TUNING.quantiles))
     room = jnp.maximum(high + TUNING.reach * (high - common), paths.steps.max())
     fault = jnp.maximum(paths.fault.max(), Fault.NO_ROOM.where(paths.steps.max() > most_steps))
@@ -95,9 +96,10 @@ def summary(paths: TrialPaths, most_steps: Numeric = MOST_SLOTS) -> TrialRun:
 def with_bound_checked(
     dynamics: Dynamics, paths: TrialPaths, trial: TrialRun, splits: int
 ) -> TrialRun:
-    """Return the trial, after holding some states' later rates against their bound.
+    """Return the trial, after checking `bound` against the later rates of some visited states.
 
-    A bound that is far too low, or a narrow peak above it, gets no candidate to show that.
+    Simulation alone would miss a bound that is far too low, or a narrow peak above the bound, since
+    no candidate event would fall there.
     """
     states, times = jax.tree.map(lambda x: x[: TUNING.held_states], paths.held)
     bounds = jax.vmap(dynamics.bound)(states, times)
