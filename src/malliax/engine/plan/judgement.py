@@ -1,6 +1,6 @@
 """Judging a finished run: what to doubt, and which candidates are to blame.
 
-Every warning about a run is decided here, from the run's moments alone. `judge` asks these
+The concerns about a run are gathered here, from its plan and its moments. `judge` asks these
 questions of a derivative, in order:
 
     1. Did the plan already know that its method is invalid?
