@@ -38,7 +38,7 @@ Entry = TypeVar("Entry")
 
 
 class Faults(NamedTuple, Generic[Entry]):
-    """The ways in which a call can fail. A later fault is often a symptom of an earlier."""
+    """The ways in which a call can fail. Later faults are often symptoms of earlier ones."""
 
     overflow: Entry
     out_of_range: Entry

@@ -109,7 +109,7 @@ def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:
 def review_mean(
     problem: Problem, payoff: Moments, weights: Moments | None, outputs: Ints | slice = slice(None)
 ) -> list[Concern]:
-    """Return the reasons to doubt E[h(F)], from the moments of these `outputs` of h."""
+    """Return the reasons to doubt the estimated mean of these `outputs` of the payoff."""
     samples = _samples(problem, payoff, weights, outputs)
     certain = constant_outputs(problem, payoff.m2 == 0).value[outputs]
     reviewed = problem.sampler.review(samples)
