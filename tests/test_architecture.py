@@ -65,7 +65,8 @@ def test_a_sampler_knows_no_process_or_law():
 def test_an_estimator_knows_neither_sampler_nor_process():
     hidden = ("malliax.paths.processes", "malliax.paths.realise", "malliax.importance")
     for file in sources("methods", "engine/plan", without=("quantiles",)):
-        assert not [name for name in imports(file) if name.startswith(hidden)], file.name
+        names = set(imports(file)) - {"malliax.paths.processes.draw.OutOfRoom"}
+        assert not [name for name in names if name.startswith(hidden)], file.name
         assert "malliax.engine.run.sampler.Sampler" not in set(imports(file)), file.name
         assert not {"draws", "_draw"} & set(words(file)) or file.stem == "pilot", file.name
 

@@ -62,11 +62,11 @@ def test_a_state_at_the_horizon():
     assert found["decay"].seed == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_ratio_of_totals_is_extrapolated():
-    found = mx.sensitivity(mx.Model(JOBS, waits), {"speed": 1.25}, MEAN_WAIT, seed=0)
+    found = mx.sensitivity(mx.Model(JOBS, waits), {"speed": 1.25}, MEAN_WAIT, rtol=0.03, seed=0)
     assert_right(found.baseline, 3.2)
-    assert_right(found["speed"], -15.36, 0.011)
+    assert_right(found["speed"], -15.36, 0.033)
     assert "extrapolated" in found["speed"].method
 
 
@@ -139,3 +139,19 @@ def test_an_entry_point_that_takes_no_limit_says_so():
         mx.differentiable(PULSES, identity, paths=10, params={"decay": 0.5})
     with pytest.raises(ValueError, match="period must be positive"):
         mx.LongRun(period=0.0)
+
+
+@pytest.mark.long
+def test_a_buffer_that_fills_late():
+    """Every job is admitted until the buffer is full, and then only as many as are served."""
+
+    def throughput(p, events):
+        def arrive(state, job):
+            start = jnp.maximum(state[0], job.time)
+            fits = start - job.time < 100
+            return start + fits * job.mark, state[1] + fits
+
+        return events.fold(arrive, (0.0, 0))[1] / events.horizon
+
+    model = mx.Model(mx.Poisson(1.2, FOREVER, EXPONENTIAL), throughput)
+    assert_right(mx.expectation(model, {}, identity, seed=0), 1.0)

@@ -96,21 +96,25 @@ def test_second_derivatives_in_the_shape_on_quasi_random_paths():
     assert_right(found["shape", "shape"], exact)
 
 
-@pytest.mark.parametrize("shape", [pytest.param(2.0, marks=pytest.mark.slow), long(0.7)])
+@pytest.mark.parametrize("shape", [pytest.param(1.5, marks=pytest.mark.slow), long(0.6)])
 def test_a_threshold_on_a_shot_noise_moves_the_times(shape):
-    times = np.cumsum(np.random.default_rng(0).weibull(shape, (1_000_000, 30)), axis=1)
+    generator = np.random.default_rng(0)
+    times = np.cumsum(generator.weibull(shape, (500_000, 30)), axis=1)
+    sizes = 1 + 3 * (generator.random(times.shape) < 0.3)
 
     def chance(decay):
-        return np.sum(np.exp(-decay * np.abs(4.0 - times)), axis=1, where=times < 4.0) > 1.5
+        return np.sum(sizes * np.exp(-decay * np.abs(4 - times)), axis=1, where=times < 4) > 4.5
 
     def level(p, e):
-        return e.sum(jnp.exp(-p["decay"] * (e.horizon - e.times)))
+        return e.sum(e.marks * jnp.exp(-p["decay"] * (e.horizon - e.times)))
 
-    model = mx.Model(mx.Renewal(dist.Weibull(1.0, shape), 4.0), level)
-    found = mx.sensitivity(model, {"decay": 0.6}, mx.exceeds(1.5), **RUN)["decay"]
+    pulses = mx.Renewal(dist.Weibull(1.0, shape), 4.0, mx.Empirical([1.0, 4.0], [0.7, 0.3]))
+    work = mx.Model(pulses, level), {"decay": 0.6}, mx.exceeds(4.5)
+    found = mx.sensitivity(*work, paths=100_000, seed=1)["decay"]
     slopes = (1.0 * chance(0.61) - chance(0.59)) / 0.02
     assert found.reliable
-    assert found.unbiased
+    # No weight is valid for a density with a pole.
+    assert found.unbiased == (shape > 1)
     assert abs(found.value - slopes.mean()) < 4 * np.hypot(found.stderr, stats.sem(slopes))
 
 

@@ -4,8 +4,8 @@ from concurrent.futures import Executor
 
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, Payoff, UserParams
+from malliax.api.answer import answer
 from malliax.api.estimates import announce
-from malliax.api.long_run.horizons import answer
 from malliax.api.values import value_of
 from malliax.engine.request.request import Request
 from malliax.paths.model import Model

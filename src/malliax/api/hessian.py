@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, Payoff, UserParams
+from malliax.api.answer import answer
 from malliax.api.estimates import announce
 from malliax.api.estimators.second import first_order_plan, plan_second, too_rare_to_difference
 from malliax.api.estimators.ties import find_kinks, kink_by_differences
 from malliax.api.kinks import kink_warnings, standard_errors, with_warnings
-from malliax.api.long_run.horizons import answer
 from malliax.api.running import FinishedRun, run_plan
 from malliax.engine.plan.quasi_random import with_quasi_random
 from malliax.engine.plan.survey import Survey

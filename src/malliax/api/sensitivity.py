@@ -6,11 +6,11 @@ from functools import partial
 
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, UserParams
+from malliax.api.answer import answer
 from malliax.api.estimates import announce
 from malliax.api.estimators.auto import or_auto
 from malliax.api.estimators.base import Estimator, plan_for
 from malliax.api.kinks import with_kinks_flagged
-from malliax.api.long_run.horizons import answer
 from malliax.api.ratio import ratio_sensitivity
 from malliax.api.risk.slopes import risk_sensitivity
 from malliax.api.running import run_plan

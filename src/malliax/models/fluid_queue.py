@@ -103,9 +103,7 @@ class FluidQueue(System):
         return Poisson(1 / params.get("off_mean", self.off_mean), horizon, self.on)
 
     def _integrals(self, params: Params, events: Events) -> Array:
-        """Return (∫ Q dt, ∫ dt, ∫ Q dA, ∫ dA) over the second half of a path, scaled to
-        `_window`.
-        """
+        """Return (∫ Q dt, ∫ dt, ∫ Q dA, ∫ dA) over a path's second half, scaled to `_window`."""
         peak, drain = params.get("peak", self.peak), params.get("drain", self.drain)
         rises = (peak - drain) * events.marks
         after = work_after(events, rises, drain)

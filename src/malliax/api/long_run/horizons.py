@@ -5,6 +5,7 @@ are cheap, and a derivative cannot settle before its value has. The request itse
 on fresh paths at the last two horizons, and at longer ones for as long as its answers still differ.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -25,6 +26,7 @@ from malliax.paths.binding import bound_model
 from malliax.paths.long_run import LongRun, NeedsHorizon
 from malliax.paths.model import Model, at_horizon
 from malliax.paths.parameters import flatten
+from malliax.paths.processes.draw import OutOfRoom
 from malliax.results.concern import Concern
 from malliax.results.estimate import Estimate
 from malliax.results.precision import Result, estimates_of
@@ -45,6 +47,9 @@ class HorizonTuning(NamedTuple):
     rough_run: tuple[float, int] = (3e7, 512)
     #: A horizon is plainly too short if it differs from the one before by so many standard errors.
     plain_gap: float = 10.0
+    #: A system may look settled while a buffer fills. So one run looks this many times further
+    #: ahead, and objects if it differs by the second figure in standard errors.
+    look_ahead: tuple[int, float] = (32, 3.5)
     #: A bias that shrinks no faster than this can hide in the noise of two horizons. The answer
     #: then takes it over from the search, times the second figure, as derivatives settle more
     #: slowly.
@@ -64,21 +69,6 @@ _UNSETTLED = Concern(
         "give LongRun the period of a rate that repeats",
     ),
 )
-
-
-def answer(attempt: Attempt[Result], request: Request, order: int) -> Result:
-    """Return what `attempt` gives for the request, or its limit if the horizon is a `LongRun`.
-
-    `order` is the order of the derivative that `attempt` estimates, which is 0 for a value.
-    """
-    try:
-        problem = admit(request, takes_limit=True)
-    except NeedsHorizon as pending:
-        long_run = pending.long_run
-    else:
-        warn_of_unused(problem)
-        return in_stages(attempt, problem, request, order)
-    return in_the_limit(attempt, request, order, searched(request, long_run))
 
 
 def _first_horizon(request: Request, period: float | None) -> float:
@@ -128,6 +118,10 @@ class Doubling(Generic[Result]):
     inherited: Callable[[float], float] = lambda horizon: 0.0
     reach: float = 0.0
     results: list[Result] = field(default_factory=list)
+    #: The value at a far longer horizon, with which the limit must agree.
+    ahead: tuple[float, Estimate] | None = None
+    #: Whether the paths of the next horizon have proved too long to simulate.
+    is_blocked: bool = False
     #: The checked request at the last horizon.
     problem: Problem = field(init=False)
 
@@ -160,9 +154,7 @@ class Doubling(Generic[Result]):
         return self.horizon / 2
 
     def table(self, name: str) -> Any:
-        """Return a field of the estimates, with a row for each horizon and a column for
-        each entry.
-        """
+        """Return a field of the estimates, with shape (horizons, entries)."""
         return np.array([_flat(x, name) for x in self.results])
 
     def sequence(self) -> tuple[Floats, Floats]:
@@ -190,12 +182,37 @@ class Doubling(Generic[Result]):
         doubted = self.table("flagged")[-1 - self.witnesses - self.extrapolates :]
         is_passing = doubted.any(axis=0) & ~doubted[-1]
         is_near = self.remainder().bias <= _BIAS_SHARE * allowed
-        return is_passing | ~(is_near | ~np.isfinite(values[-1]))
+        return is_passing | ~(is_near | ~np.isfinite(values[-1])) | self._differs_ahead(allowed)
+
+    def _differs_ahead(self, allowed: Floats) -> Bools | bool:
+        if self.ahead is None or self.ahead[0] <= self.last_horizon:
+            return False
+        (values, errors), (horizon, far) = self.sequence(), self.ahead
+        # An average is still off by c / T there.
+        left = (self.table("value")[-1] - values[-1]) * self.last_horizon / horizon
+        gaps = np.abs(_flat(far, "value") - values[-1] - left) - _BIAS_SHARE * allowed
+        noise = np.hypot(_flat(far, "stderr"), errors[-1])
+        return (gaps > TUNING.look_ahead[1] * noise) & ~_flat(far, "flagged")
+
+    def look_ahead(self) -> None:
+        """Estimate the value roughly at a far longer horizon, unless a recent estimate serves."""
+        events = self.problem.facts.expected_events + 1
+        factor = min(TUNING.look_ahead[0], int(TUNING.most_events / events))
+        is_recent = self.ahead is not None and self.ahead[0] > 2 * self.last_horizon
+        # A rare event would need a sampler of its own there, which costs more than all the rest.
+        if is_recent or factor < 2 or "importance sampling" in self.baselines[-1].method:
+            return
+        far = Doubling(value_of, self.request, 0, factor * self.last_horizon, witnesses=1)
+        far.request = replace(far.request, seed=child_seed(self.problem.seed, 0))
+        with contextlib.suppress(OutOfRoom):
+            far.run(max(self.rough_paths() // factor, TUNING.rough_run[1]))
+            self.ahead = far.last_horizon, far.results[0]
 
     def is_exhausted(self) -> bool:
         """Return whether a longer horizon is out of reach."""
         is_long = 2 * self.problem.facts.expected_events > TUNING.most_events
-        return (is_long and self.horizon > self.reach) or len(self.results) >= TUNING.most_horizons
+        is_last = self.is_blocked or len(self.results) >= TUNING.most_horizons
+        return is_last or (is_long and self.horizon > self.reach)
 
     def rough_paths(self) -> int:
         """Return a number of paths that costs little at the next horizon."""
@@ -229,7 +246,13 @@ def searched(request: Request, long_run: LongRun) -> Doubling[Estimate]:
         values, errors = search.table("value")[-2:], search.table("stderr")[-2:]
         is_far = np.any(np.ptp(values, axis=0) > TUNING.plain_gap * np.linalg.norm(errors, axis=0))
         # Horizons that may agree must not be estimated less and less precisely.
-        search.run(max(search.rough_paths(), 0 if is_far else search.results[-1].paths))
+        try:
+            search.run(max(search.rough_paths(), 0 if is_far else search.results[-1].paths))
+        except OutOfRoom:
+            search.is_blocked = True
+        # A ready-made system knows its own time scale.
+        if not guess and not search.unsettled().any():
+            search.look_ahead()
     return search
 
 
@@ -259,9 +282,7 @@ def in_the_limit(
 
 @np.errstate(all="ignore")
 def _slow_bias(search: Doubling[Estimate]) -> Callable[[float], float]:
-    """Return the relative bias that the search leaves to the answer, as a function of
-    the horizon.
-    """
+    """Return the relative bias that the search leaves, as a function of the horizon."""
     bias, ratios = search.remainder()
     least, factor = TUNING.slow_ratio
     shares = np.where(ratios >= least, bias / np.abs(search.sequence()[0][-1]), 0.0)

@@ -85,8 +85,12 @@ class Candidate:
     #: A few words, for printing.
     name: ClassVar[str]
     #: What it means when its `checks` miss 0 by {z} standard errors, and when it has a `fault`.
-    failed_check: ClassVar[Concern]
-    failed_path: ClassVar[Concern]
+    failed_check: ClassVar[Concern] = Concern(
+        "A check of the method misses 0 by {z} standard errors.", ("use Auto()", "use cross_check")
+    )
+    failed_path: ClassVar[Concern] = Concern(
+        "The method fails on some paths of this model.", ("use Auto()", "use cross_check")
+    )
     #: What it means when every sample is 0, if it has a meaning of its own.
     all_zero: ClassVar[Concern | None] = None
     unbiased: ClassVar[bool] = True

@@ -171,12 +171,14 @@ class Renewal(UnboundedProcess):
         return events.sum(log_prob(law, gaps)) + unfinished + self.horizon
 
     def likelihood_terms(self, events: Events) -> list[Numeric]:
-        """The horizon and the law's numbers. Those that no score describes are cut off from
-        autodiff, so that the search for jumps sends their parameters to finite differences.
+        """The horizon, the law's numbers, and the times if they may move.
+
+        The numbers that no score describes are cut off from autodiff, so that the search for jumps
+        sends their parameters to finite differences.
         """
         numbers = [self.horizon, *jax.tree.leaves(self.gap_laws)]
         if self._has_every_gap:
-            return numbers
+            return [*numbers, events.times]
         unseen = [self.horizon, _ends(*self.gap_laws)] if self._has_density else numbers
         return numbers + [jax.lax.stop_gradient(jnp.nan_to_num(x)) for x in jax.tree.leaves(unseen)]
 
