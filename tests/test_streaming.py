@@ -182,7 +182,7 @@ def test_a_rare_product_of_states_is_not_overlooked():
         return x.sum() + 1e7 * x[0] * x[1] * x[2] * x[3] * x[4]
 
     model = mx.Model(units, lambda p, e: e.integral(cost))
-    with flagged("several ways"):
+    with flagged("importance sampling could not"):
         mx.expectation(model, {}, identity, paths=20_000, seed=0)
 
 
