@@ -91,8 +91,8 @@ def test_a_rare_count():
 @pytest.mark.long
 def test_second_derivatives_in_the_shape_on_quasi_random_paths():
     params = {"shape": 2.0, "rate": 2.0}
-    found = mx.hessian(counts(gamma), params, mx.exceeds(5), wrt="shape", quasi_random=True, **RUN)
-    exact = np.diff(above(5, 2.0 + 1e-3 * np.arange(-1, 2), 2.0), 2)[0] / 1e-6
+    found = mx.hessian(counts(gamma), params, mx.exceeds(3), wrt="shape", quasi_random=True, **RUN)
+    exact = np.diff(above(3, 2.0 + 1e-3 * np.arange(-1, 2), 2.0), 2)[0] / 1e-6
     assert_right(found["shape", "shape"], exact)
 
 

@@ -40,6 +40,10 @@ class HorizonTuning(NamedTuple):
     #: out. A queue at a load of 0.97 has settled by then.
     most_events: int = 100_000
     most_horizons: int = 24
+    #: It also gives up on a run with more events in all.
+    most_run_events: float = 4e8
+    #: The answer may need so many more doublings than the value did.
+    further_horizons: int = 3
     #: The share of the allowed error that the noise may take. The bias may take the rest.
     noise_share: float = 0.9
     #: The events of a run of the search, unless the one before had more paths, and the fewest
@@ -246,8 +250,11 @@ def searched(request: Request, long_run: LongRun) -> Doubling[Estimate]:
         values, errors = search.table("value")[-2:], search.table("stderr")[-2:]
         is_far = np.any(np.ptp(values, axis=0) > TUNING.plain_gap * np.linalg.norm(errors, axis=0))
         # Horizons that may agree must not be estimated less and less precisely.
+        paths = max(search.rough_paths(), 0 if is_far else search.results[-1].paths)
+        if 2 * paths * search.problem.facts.expected_events > TUNING.most_run_events:
+            break
         try:
-            search.run(max(search.rough_paths(), 0 if is_far else search.results[-1].paths))
+            search.run(paths)
         except OutOfRoom:
             search.is_blocked = True
         # A ready-made system knows its own time scale.
@@ -270,7 +277,8 @@ def in_the_limit(
     known = search.extrapolates, _slow_bias(search), search.last_horizon
     runs = Doubling(attempt, request, order, first, 1, *known)
     runs.run()
-    while runs.unsettled().any() and not runs.is_exhausted():
+    longest = search.last_horizon * 2**TUNING.further_horizons
+    while runs.unsettled().any() and runs.horizon <= longest and not runs.is_exhausted():
         runs.run()
     unsettled = runs.unsettled()
     result = _reported(runs, runs.doubt("result") if unsettled.any() else "", unsettled)
