@@ -121,6 +121,8 @@ class Doubling(Generic[Result]):
     extrapolates: bool = False
     inherited: Callable[[float], float] = lambda horizon: 0.0
     reach: float = 0.0
+    #: False for a ready-made system, whose averages leave out the start and so have no c / T.
+    may_extrapolate: bool = True
     results: list[Result] = field(default_factory=list)
     #: The value at a far longer horizon, with which the limit must agree.
     ahead: tuple[float, Estimate] | None = None
@@ -145,7 +147,7 @@ class Doubling(Generic[Result]):
         self.results.append(in_stages(self.attempt, self.problem, request, self.order, share))
         values = self.baselines
         columns = (np.array([_flat(x, k) for x in values]) for k in ("value", "variance"))
-        self.extrapolates |= bool(is_average(*columns).any())
+        self.extrapolates |= self.may_extrapolate and bool(is_average(*columns).any())
         self.horizon *= 2
 
     @property
@@ -244,7 +246,9 @@ def searched(request: Request, long_run: LongRun) -> Doubling[Estimate]:
     )
     guess = long_run._guess or 0.0
     first = guess / 4 or _first_horizon(request, long_run.period)
-    search = Doubling(value_of, rough, 0, first, witnesses=2, reach=guess)
+    search = Doubling(
+        value_of, rough, 0, first, witnesses=2, reach=guess, may_extrapolate=not guess
+    )
     search.run(int(TUNING.rough_run[0] / TUNING.first_events / 4))
     while search.unsettled().any() and not search.is_exhausted():
         values, errors = search.table("value")[-2:], search.table("stderr")[-2:]
@@ -274,7 +278,7 @@ def in_the_limit(
         runs.run(search.rough_paths())
         return _reported(runs, search.doubt("value"), True)
     first = search.last_horizon / (4 if search.extrapolates else 2)
-    known = search.extrapolates, _slow_bias(search), search.last_horizon
+    known = search.extrapolates, _slow_bias(search), search.last_horizon, search.may_extrapolate
     runs = Doubling(attempt, request, order, first, 1, *known)
     runs.run()
     longest = search.last_horizon * 2**TUNING.further_horizons

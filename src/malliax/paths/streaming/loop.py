@@ -233,7 +233,9 @@ def streamed(
     now, (*states, on_grid) = _at_each(run_past, now, [*asked, grid], horizon)
     summary = Summary([y if x is None else x[0] for x, y in zip(states, now.readings, strict=True)])
     if on_grid is not None:
-        summary = summary._replace(on_grid=(jax.vmap(flattened)(on_grid[0]), on_grid[1]))
+        # A state may be empty, and then has no axis to map over.
+        flat = jax.vmap(flattened, axis_size=len(on_grid[1]))(on_grid[0])
+        summary = summary._replace(on_grid=(flat, on_grid[1]))
     summary = summary._replace(sampled=(now.sampled, moment))
     summary = scorer.finished(now.sums, summary) if now.sums else summary
     return replace(candidates, mask=np.zeros(draw.width, bool), _summary=summary), now.fault
