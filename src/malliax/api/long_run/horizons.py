@@ -37,7 +37,7 @@ class HorizonTuning(NamedTuple):
     #: different phases of a period that the user has not declared.
     first_events: float = 10 * math.pi
     #: The search gives up on paths with more events, or after so many horizons if the events die
-    #: out. A queue at a load of 0.97 has settled by then.
+    #: out.
     most_events: int = 100_000
     most_horizons: int = 24
     #: It also gives up on a run with more events in all.
