@@ -23,7 +23,8 @@ import numpyro.distributions as dist
 from jax.scipy import special
 from jax.typing import ArrayLike
 
-from malliax._core.types import Array, Floats, Law
+from malliax._core.arrays import array_module
+from malliax._core.types import Array, Law
 from malliax.laws.composition import MIXTURES, components_of, is_inflated
 from malliax.laws.density import mapped
 from malliax.laws.empirical import Empirical
@@ -59,9 +60,9 @@ def tabulated_laws(law: Law) -> tuple[Law, ...]:
     return _of_batch(law).tabulated if uniforms_in(law) else ()
 
 
-def signed_tails(probabilities: Floats) -> Floats:
+def signed_tails(probabilities: Array) -> Any:
     """Return the signed tails of the quantiles with these probabilities below them."""
-    return np.where(probabilities > 0.5, 1 - probabilities, -probabilities)
+    return array_module(probabilities).where(probabilities > 0.5, 1 - probabilities, -probabilities)
 
 
 class _Representation(NamedTuple):

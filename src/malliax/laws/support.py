@@ -41,6 +41,13 @@ class Support(NamedTuple):
     simplex: bool = False
 
     @property
+    def interior(self) -> Array:
+        """A constant point strictly inside a support that is bounded below, to stand
+        for padding.
+        """
+        return jax.lax.stop_gradient(jnp.minimum(self.lower + 1, (self.lower + self.upper) / 2))
+
+    @property
     def movable(self) -> bool:
         """Whether a draw can be perturbed continuously."""
         return self.simplex or bool(np.any(self.free))

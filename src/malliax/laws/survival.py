@@ -59,6 +59,5 @@ def log_survival(law: Law, x: Array) -> Array:
     if not (bounds.free.all() and is_standard(base)):
         raise NotImplementedError
     inside = (bounds.lower < x) & (x < bounds.upper)
-    inner = jnp.minimum(bounds.lower + 1, (bounds.lower + bounds.upper) / 2)
-    below = base.cdf(jnp.where(inside, x, jax.lax.stop_gradient(inner)))
+    below = base.cdf(jnp.where(inside, x, bounds.interior))
     return jnp.where(inside, jnp.log1p(-below), jnp.where(x <= bounds.lower, 0.0, -jnp.inf))

@@ -22,7 +22,7 @@ from malliax._core.types import Array, Carry, Law, Numeric
 from malliax.laws.composition import MIXTURES, components_of, unwrapped, widened
 from malliax.laws.density import log_prob
 from malliax.laws.given import as_law
-from malliax.laws.quantiles import from_tails, uniforms_in
+from malliax.laws.quantiles import from_tails, signed_tails, uniforms_in
 from malliax.laws.support import support
 from malliax.laws.survival import log_survival
 from malliax.paths.coordinates import CHOICE, TIMES, Group
@@ -90,8 +90,7 @@ class Renewal(UnboundedProcess):
     def _gaps_from(self, exponentials: Array, uniforms: Array) -> Array:
         """Return the gaps that lie as far into their law as these unit exponentials do."""
         own = jnp.where(exponentials > np.log(2), jnp.exp(-exponentials), jnp.expm1(-exponentials))
-        others = jnp.where(uniforms > 0.5, 1 - uniforms, -uniforms)
-        tails = jnp.concatenate([others, own[..., None]], axis=-1)
+        tails = jnp.concatenate([signed_tails(uniforms), own[..., None]], axis=-1)
         (law,) = self.gap_laws
         return from_tails(law, tails[..., : uniforms_in(law)]).astype(float)
 
@@ -164,8 +163,7 @@ class Renewal(UnboundedProcess):
         (law,) = self.gap_laws
         gaps = jnp.diff(events.times, prepend=0.0)
         # The padding takes a gap inside the support, so that it adds no NaN to a derivative.
-        lower, upper = jax.lax.stop_gradient(support(law)[:2])
-        gaps = jnp.where(events.mask, gaps, jnp.minimum(lower + 1, (lower + upper) / 2))
+        gaps = jnp.where(events.mask, gaps, support(law).interior)
         last = jnp.where(events.count > 0, jnp.asarray(events.times)[events.count - 1], 0.0)
         unfinished = log_survival(law, events.horizon - last)
         return events.sum(log_prob(law, gaps)) + unfinished + self.horizon
