@@ -208,8 +208,8 @@ class Doubling(Generic[Result]):
         # A rare event would need a sampler of its own there, which costs more than all the rest.
         if is_recent or factor < 2 or "importance sampling" in self.baselines[-1].method:
             return
-        far = Doubling(value_of, self.request, 0, factor * self.last_horizon, witnesses=1)
-        far.request = replace(far.request, seed=child_seed(self.problem.seed, 0))
+        request = replace(self.request, seed=child_seed(self.problem.seed, 0))
+        far = Doubling(value_of, request, 0, factor * self.last_horizon, witnesses=1)
         with contextlib.suppress(OutOfRoom):
             far.run(max(self.rough_paths() // factor, TUNING.rough_run[1]))
             self.ahead = far.last_horizon, far.results[0]
@@ -227,9 +227,8 @@ class Doubling(Generic[Result]):
 
     def doubt(self, subject: str) -> str:
         """Return the warning that the last result has not settled."""
-        values, errors = (
-            self.table(x)[-3:, self.unsettled().argmax()] for x in ("value", "stderr")
-        )
+        entry = self.unsettled().argmax()
+        values, errors = (self.table(x)[-3:, entry] for x in ("value", "stderr"))
         shown = ", ".join(f"{x:.4g} ± {y:.2g}" for x, y in zip(values, errors, strict=True))
         return _UNSETTLED.about(subject=subject, horizon=self.last_horizon, values=shown).message()
 
@@ -278,8 +277,17 @@ def in_the_limit(
         runs.run(search.rough_paths())
         return _reported(runs, search.doubt("value"), True)
     first = search.last_horizon / (4 if search.extrapolates else 2)
-    known = search.extrapolates, _slow_bias(search), search.last_horizon, search.may_extrapolate
-    runs = Doubling(attempt, request, order, first, 1, *known)
+    runs = Doubling(
+        attempt,
+        request,
+        order,
+        first,
+        witnesses=1,
+        extrapolates=search.extrapolates,
+        inherited=_slow_bias(search),
+        reach=search.last_horizon,
+        may_extrapolate=search.may_extrapolate,
+    )
     runs.run()
     longest = search.last_horizon * 2**TUNING.further_horizons
     while runs.unsettled().any() and runs.horizon <= longest and not runs.is_exhausted():
