@@ -222,3 +222,9 @@ def probabilities(law: Law) -> Array:
             value = getattr(law, "probs" if name == "logits" else name, 0.5)
             found += [value, 1 - value]
     return jnp.concatenate([jnp.ravel(x) for x in found], dtype=float)
+
+
+def numbers_of(law: Law) -> list[Array]:
+    """Return the law's parameters, also those that a user's class does not list as leaves."""
+    own = [x for part in parts(law) for x in vars(part).values() if isinstance(x, jax.Array)]
+    return [*jax.tree.leaves(law), *own]

@@ -14,9 +14,9 @@ import jax
 from malliax._core.compiling.cache import cached_by_shapes
 from malliax._core.tracing.dependence import Reach, read, union
 from malliax._core.tracing.ranges import POSITIVE, Range
-from malliax._core.types import Array, Bools, Law, Numeric, PyTree
+from malliax._core.types import Array, Bools, Numeric, PyTree
 from malliax.engine.request.problem import Problem
-from malliax.laws.composition import is_standard, parts
+from malliax.laws.composition import is_standard, numbers_of
 from malliax.laws.density import log_prob
 from malliax.laws.support import support
 from malliax.laws.transport import shape_parameters
@@ -90,15 +90,9 @@ def observables(setup: Setup, events: Events) -> Observables:
     return Observables(
         setup.evaluate(events),
         setup.process.likelihood_terms(events),
-        [_law_parameters(law) for law in laws.values()],
+        [numbers_of(law) for law in laws.values()],
         {group: log_prob(laws[group], group.of(events)) for group in doubtful},
     )
-
-
-def _law_parameters(law: Law) -> list[Array]:
-    # A user's class need not list its parameters as leaves.
-    own = [x for part in parts(law) for x in vars(part).values() if isinstance(x, jax.Array)]
-    return [*jax.tree.leaves(law), *own]
 
 
 def _without_poles(reach: Reach) -> Reach:
@@ -148,7 +142,7 @@ def _read(blank: Setup, width: int, signs: tuple[tuple[str, Range], ...]) -> Str
             *observables(moved, events),
             [shape_parameters(law) for law in laws.values()],
             [(support(law).lower, support(law).upper) for law in laws.values()],
-            [_law_parameters(laws[group]) for group in setup.misdeclared],
+            [numbers_of(laws[group]) for group in setup.misdeclared],
             [moved.pay(random["F"])] if setup.payoff else [],
             *(getattr(carried, name) for name in carriable),
         ]

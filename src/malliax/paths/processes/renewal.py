@@ -19,7 +19,7 @@ import numpyro.distributions as dist
 from malliax._core.arguments import is_traced
 from malliax._core.cpu.generator import key_from
 from malliax._core.types import Array, Carry, Law, Numeric
-from malliax.laws.composition import MIXTURES, components_of, unwrapped, widened
+from malliax.laws.composition import MIXTURES, components_of, numbers_of, unwrapped, widened
 from malliax.laws.density import log_prob
 from malliax.laws.given import as_law
 from malliax.laws.quantiles import from_tails, signed_tails, uniforms_in
@@ -174,7 +174,7 @@ class Renewal(UnboundedProcess):
         The numbers that no score describes are cut off from autodiff, so that the search for jumps
         sends their parameters to finite differences.
         """
-        numbers = [self.horizon, *jax.tree.leaves(self.gap_laws)]
+        numbers: list[Numeric] = [self.horizon, *numbers_of(*self.gap_laws)]
         if self._has_every_gap:
             return [*numbers, events.times]
         unseen = [self.horizon, _ends(*self.gap_laws)] if self._has_density else numbers
