@@ -28,7 +28,7 @@ from malliax.paths.events import Events
 from malliax.paths.long_run import LongRun
 from malliax.paths.model import Additive, Model
 from malliax.paths.parameters import Fixed
-from malliax.paths.payoffs import Quantile, Ratio, Shortfall, exceeds
+from malliax.paths.payoffs import Quantile, Ratio, Shortfall, Statistic, Variance, exceeds
 from malliax.paths.processes.hawkes import Hawkes
 from malliax.paths.processes.jump.process import JumpProcess
 from malliax.paths.processes.mixed import MixedPoisson
@@ -78,8 +78,10 @@ __all__ = [
     "Renewal",
     "Sensitivities",
     "Shortfall",
+    "Statistic",
     "Streams",
     "TelegraphPoisson",
+    "Variance",
     "Verdict",
     "Weight",
     "WeightTerms",

@@ -76,7 +76,7 @@ def compare(
     Raises:
         TypeError: As `sensitivity` does, and if `estimators` is not a dict of estimators.
         ValueError: As `sensitivity` does, if `exact` does not match the derivatives, and if
-            `reference` is no label, or is given for a `Quantile`, a `Shortfall` or a `Ratio`.
+            `reference` is no label, or is given for a target that is not the mean of a payoff.
 
     Example:
         >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
@@ -105,11 +105,11 @@ def compare(
         shared = admit(replace(request, model=at_horizon(model, search.last_horizon)))
     budget = Budget(shared.paths, progress, executor)
     warn_of_unused(shared)
-    truth, is_mean = exact_values(shared, exact), not (shared.measure or shared.is_ratio)
+    truth, is_mean = exact_values(shared, exact), callable(payoff)
     if reference is not None and not is_mean:
         raise ValueError(
-            "reference needs a payoff, since a Quantile, a Shortfall or a Ratio has no sample for "
-            "each path. Leave it out, and use the column of variances."
+            "reference needs a payoff, since a Quantile, a Shortfall, a Ratio or a Statistic has no "
+            "sample for each path. Leave it out, and use the column of variances."
         )
 
     def on_own_paths(estimator: Estimator, seed: int) -> Sensitivities:

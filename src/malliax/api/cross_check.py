@@ -57,7 +57,7 @@ def cross_check(
         A `Verdict`, whose `passed` is true if all agree.
 
     Raises:
-        TypeError: As `sensitivity` does, and for a `Quantile`, a `Shortfall` or a `Ratio`.
+        TypeError: As `sensitivity` does, and for a target that is not the mean of a payoff.
         ValueError: As `sensitivity` does.
 
     Example:

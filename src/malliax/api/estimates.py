@@ -11,7 +11,7 @@ from malliax.engine.plan.judgement import review_mean
 from malliax.engine.plan.plan import Method
 from malliax.engine.request.problem import Problem
 from malliax.paths.binding import named_numbers
-from malliax.paths.payoffs import Exceeds
+from malliax.paths.payoffs import Exceeds, RiskMeasure
 from malliax.results.concern import Concern
 from malliax.results.delta import SampleMean
 from malliax.results.estimate import Estimate
@@ -47,8 +47,9 @@ def to_estimate(
     flagged = np.zeros(moments.mean.shape, bool)
     for concern in concerns:
         flagged |= concern.entries
-    payoff, measure = problem.setup.payoff, problem.measure
-    levels = np.asarray(payoff.levels) if isinstance(payoff, Exceeds) else None
+    noise = None
+    if problem.replicated and mean.replicates:
+        noise = mean.replicates.noise.mT.reshape(-1, *problem.payoff_shape, *parameter_shape)
     return Estimate(
         value=arrange(moments.mean),
         variance=arrange(moments.variance),
@@ -58,8 +59,7 @@ def to_estimate(
         warnings=tuple(dict.fromkeys(concern.message(estimator) for concern in concerns)),
         flagged=arrange(flagged),
         nonfinite=arrange(moments.nonfinite.astype(int)),
-        _levels=np.asarray(measure.p) if measure else levels,
-        _symbol="p" if measure else "u",
+        **levels_of(problem.measure or problem.setup.payoff),
         unbiased=method.unbiased,
         params=named_numbers(problem.setup.model, problem.setup.params),
         args=method.args or {},
@@ -67,7 +67,16 @@ def to_estimate(
         _design_effect=arrange(moments.design_effect),
         _headline=method.headline,
         _spread=arrange(np.broadcast_to(mean.bulk_spread, moments.mean.shape)),
+        _fields=problem.fields,
+        _noise=noise,
     )
+
+
+def levels_of(target: object) -> dict[str, Any]:
+    """Return the fields of an `Estimate` that label its rows by the target's thresholds or levels."""
+    if isinstance(target, RiskMeasure):
+        return {"_levels": np.asarray(target.p), "_symbol": "p"}
+    return {"_levels": np.asarray(target.levels)} if isinstance(target, Exceeds) else {}
 
 
 def announce(estimates: Mapping[str, Estimate]) -> None:

@@ -1,11 +1,12 @@
 """`expectation` and `expectation_ratio`, which estimate values and no derivatives."""
 
 from concurrent.futures import Executor
+from typing import Any
 
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, Payoff, UserParams
 from malliax.api.answer import answer
-from malliax.api.estimates import announce
+from malliax.api.statistics.fields import announce_each, by_target
 from malliax.api.values import value_of
 from malliax.engine.request.request import Request
 from malliax.paths.model import Model
@@ -26,14 +27,14 @@ def expectation(
     progress: bool | None = None,
     executor: Executor | None = None,
     quasi_random: bool | None = None,
-) -> Estimate:
+) -> Estimate | Any:
     """Estimate E[payoff(F)], by importance sampling if plain paths would miss what matters.
 
     Args:
         model: A `Model`.
         params: The parameters that its functions read, or `{}`.
-        payoff: A JAX function of F or of `(params, F)`. A `Quantile`, a `Shortfall` or a `Ratio`
-            gives that quantity in place of a mean.
+        payoff: A JAX function of F or of `(params, F)`. A `Quantile`, a `Shortfall`, a `Ratio`
+            or a `Statistic` gives that quantity in place of a mean. A dict may hold any of these.
         paths: The number of paths, or only their cap if there is a target. Without either, the
             target is `rtol=0.01` and the cap is 10⁷ paths or 10⁹ events.
         seed: An int or a JAX key. The default is a fresh seed, which the result records.
@@ -47,6 +48,7 @@ def expectation(
 
     Returns:
         An `Estimate` with the payoff's shape. If it is in doubt, a `ReliabilityWarning` says why.
+        A dict of targets, or a payoff that returns a dict, gives a dict of them.
 
     Raises:
         TypeError: An argument has the wrong type, or JAX cannot trace one of the functions.
@@ -67,10 +69,11 @@ def expectation(
         quasi_random=quasi_random,
         progress=progress,
         executor=executor,
+        takes_dict=True,
     )
-    estimate = answer(value_of, request, order=0)
-    announce({"The ratio" if isinstance(payoff, Ratio) else "The expectation": estimate})
-    return estimate
+    result = by_target(answer(value_of, request, order=0), payoff)
+    announce_each(result, "The ratio" if isinstance(payoff, Ratio) else "The expectation")
+    return result
 
 
 def expectation_ratio(

@@ -16,15 +16,16 @@ from numpy.typing import NDArray
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, Payoff, UserParams
 from malliax.api.answer import answer
-from malliax.api.estimates import announce
 from malliax.api.estimators.second import first_order_plan, plan_second, too_rare_to_difference
 from malliax.api.estimators.ties import find_kinks, kink_by_differences
 from malliax.api.kinks import kink_warnings, standard_errors, with_warnings
 from malliax.api.running import FinishedRun, run_plan
+from malliax.api.statistics.fields import announce_each, by_target
 from malliax.engine.plan.quasi_random import with_quasi_random
 from malliax.engine.plan.survey import Survey
 from malliax.engine.request.problem import Problem
 from malliax.engine.request.request import Request
+from malliax.engine.request.targets import entries_of
 from malliax.engine.run.loop import Budget
 from malliax.importance.rare_sources import with_rare_sources
 from malliax.importance.rarity import with_sampler
@@ -53,7 +54,7 @@ def hessian(
     progress: bool | None = None,
     executor: Executor | None = None,
     quasi_random: bool | None = None,
-) -> Hessian:
+) -> Hessian | Any:
     """Estimate the second and mixed derivatives ∂²E[payoff(F)]/∂a∂b.
 
     They are unbiased where F is smooth and a Malliavin weight can be taken twice, and for
@@ -63,7 +64,7 @@ def hessian(
     Args:
         model: A `Model`.
         params: The parameters, in any form that `sensitivity` takes.
-        payoff: A JAX function of F or of `(params, F)`.
+        payoff: A JAX function of F or of `(params, F)`, or a dict of them.
         wrt: A parameter's name, or several, with at most 24 components. The default is all.
         paths: The number of paths, or only their cap if there is a target. Without either, the
             target is `rtol=0.01` and the cap is 10⁷ paths or 10⁹ events.
@@ -77,10 +78,10 @@ def hessian(
             they pay.
 
     Returns:
-        A `Hessian`, whose entry `[a, b]` is an `Estimate`.
+        A `Hessian`, whose entry `[a, b]` is an `Estimate`, or a dict of them.
 
     Raises:
-        TypeError: As `sensitivity` does, and for a `Quantile`, a `Shortfall` or a `Ratio`.
+        TypeError: As `sensitivity` does, and for a target that is not the mean of a payoff.
         ValueError: As `sensitivity` does, and if `wrt` has too many components.
 
     Example:
@@ -99,12 +100,12 @@ def hessian(
         quasi_random=quasi_random,
         progress=progress,
         executor=executor,
+        takes_dict=True,
     )
-    takes_params("payoff", payoff)
-    result = answer(_second_derivatives, request, order=2)
-    announce(
-        {f"The second derivative in {a!r} and {b!r}": x for (a, b), x in result._distinct.items()}
-    )
+    for part in entries_of(payoff):
+        takes_params("payoff", part)
+    result = by_target(answer(_second_derivatives, request, order=2), payoff)
+    announce_each(result, "The second derivative in {} and {}")
     return result
 
 

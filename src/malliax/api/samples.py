@@ -8,13 +8,13 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from malliax._core import arguments
 from malliax._core.compiling.compiler import Compiled
 from malliax._core.compiling.frozen import at_width
+from malliax._core.fields import joined, split
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, Floats, Payoff, PyTree, UserParams
 from malliax._core.warnings import ReliabilityWarning, warn
@@ -44,7 +44,7 @@ from malliax.results.moments import Moments
 def _problem(model: Model, params: UserParams, paths: int, seed: int | Array) -> Problem:
     """Return a checked problem for F itself, on stored paths."""
     paths = arguments.whole_number("paths", paths, least=1)
-    request = Request(model, params, jnp.asarray, paths=max(paths, 2), seed=as_integer(seed))
+    request = Request(model, params, joined, paths=max(paths, 2), seed=as_integer(seed))
     return replace(admit(request).stored, paths=paths)
 
 
@@ -54,7 +54,7 @@ def plain_source(problem: Problem) -> Source:
 
 
 @in_float64
-def sample(model: Model, params: UserParams, *, paths: int, seed: int | Array) -> Floats:
+def sample(model: Model, params: UserParams, *, paths: int, seed: int | Array) -> Floats | Any:
     """Simulate F itself, as for a histogram. Unlike an estimate, this stores every path's value.
 
     Args:
@@ -64,7 +64,8 @@ def sample(model: Model, params: UserParams, *, paths: int, seed: int | Array) -
         seed: An int or a JAX key.
 
     Returns:
-        A NumPy array with one row for each path. A `ReliabilityWarning` reports any NaN in it.
+        A NumPy array with one row for each path, or a dict of them if F is a dict. A
+        `ReliabilityWarning` reports any NaN.
 
     Raises:
         TypeError: An argument has the wrong type, or JAX cannot trace one of the functions.
@@ -84,7 +85,7 @@ def sample(model: Model, params: UserParams, *, paths: int, seed: int | Array) -
     ).T
     if broken := np.isnan(values).any(axis=1).sum():
         warn(f"F is NaN on {broken:,} of {problem.paths:,} paths.", ReliabilityWarning)
-    return values.reshape(-1, *problem.setup.value_shape)
+    return split(problem.value_fields or problem.setup.value_shape, values)
 
 
 @in_float64
@@ -148,7 +149,7 @@ def sample_terms(
         sampling adds `path_weight`, which `sample` includes.
 
     Raises:
-        TypeError: As `sensitivity` does, and for a `Quantile`, a `Shortfall` or a `Ratio`.
+        TypeError: As `sensitivity` does, and for a target that is not the mean of a payoff.
         ValueError: As `sensitivity` does, and if `wrt` names several parameters.
 
     Example:
@@ -179,7 +180,10 @@ def sample_terms(
     values, columns, parts = runs[id(finished.plan)]
     announce({f"The mean sample for {k!r}": x for k, x in with_kinks_flagged(finished).items()})
     weights = {} if columns.weights is None else {"path_weight": columns.weights}
-    return _arranged(problem, {"value": values, **parts, **weights, "sample": columns.values})
+    found = _arranged(problem, {"value": values, **parts, **weights, "sample": columns.values})
+    if problem.value_fields:
+        found["value"] = split(problem.value_fields, found["value"])
+    return found
 
 
 @Compiled

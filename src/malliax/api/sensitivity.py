@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
+from typing import Any
 
 from malliax._core.precision import in_float64
 from malliax._core.types import Array, UserParams
 from malliax.api.answer import answer
-from malliax.api.estimates import announce
 from malliax.api.estimators.auto import or_auto
 from malliax.api.estimators.base import Estimator, plan_for
 from malliax.api.kinks import with_kinks_flagged
 from malliax.api.ratio import ratio_sensitivity
 from malliax.api.risk.slopes import risk_sensitivity
 from malliax.api.running import run_plan
+from malliax.api.statistics.estimation import statistic_result
+from malliax.api.statistics.fields import announce_each, by_target
 from malliax.engine.request.problem import Problem
 from malliax.engine.request.request import Request
 from malliax.engine.run.loop import Budget
@@ -23,7 +25,9 @@ from malliax.results.estimate import Sensitivities
 
 
 def derivatives(estimator: Estimator, problem: Problem, budget: Budget) -> Sensitivities:
-    """Estimate the derivatives of a mean, a ratio or a risk measure, with no Python warning."""
+    """Estimate the derivatives of the problem's target, with no Python warning."""
+    if problem.composite:
+        return statistic_result(partial(derivatives, estimator), problem, budget)
     if problem.is_ratio:
         return ratio_sensitivity(problem, estimator, budget)
     if problem.measure:
@@ -46,7 +50,7 @@ def sensitivity(
     progress: bool | None = None,
     executor: Executor | None = None,
     quasi_random: bool | None = None,
-) -> Sensitivities:
+) -> Sensitivities | Any:
     """Estimate ∂E[payoff(F)]/∂θ for each parameter θ, all on the same simulated paths.
 
     An estimate is within its error bar of the truth, or its `.reliable` is false and a
@@ -57,7 +61,8 @@ def sensitivity(
         params: Numbers or arrays in a dict, a dataclass, a named tuple or a Series, perhaps nested.
             Results are named by dotted path. Other leaves, and `Fixed` ones, are held still.
         payoff: Any JAX function of F or of `(params, F)`, scalar or array, continuous or not.
-            A `Quantile`, a `Shortfall` or a `Ratio` may stand in its place.
+            A `Quantile`, a `Shortfall`, a `Ratio`, a `Statistic` or a dict of any of these may
+            stand in its place.
         wrt: A parameter's name, or several. The default is all.
         estimator: An `Estimator`. The default is `Auto()`.
         paths: The number of paths, or only their cap if there is a target. Without either, the
@@ -77,6 +82,7 @@ def sensitivity(
 
     Returns:
         `Sensitivities`, with an `Estimate` for each parameter and E[payoff(F)] as `.baseline`.
+        A dict of targets, or a payoff that returns a dict, gives a dict of them.
 
     Raises:
         TypeError: An argument has the wrong type, or JAX cannot trace one of the functions.
@@ -99,7 +105,8 @@ def sensitivity(
         quasi_random=quasi_random,
         progress=progress,
         executor=executor,
+        takes_dict=True,
     )
-    result = answer(partial(derivatives, or_auto(estimator)), request, order=1)
-    announce({f"The sensitivity to {name!r}": estimate for name, estimate in result.items()})
+    result = by_target(answer(partial(derivatives, or_auto(estimator)), request, order=1), payoff)
+    announce_each(result, "The sensitivity to {}")
     return result

@@ -8,7 +8,9 @@ changes nothing unless it would end a stage, and no run is flagged before better
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from malliax.engine.request.problem import Problem
 from malliax.engine.request.request import Request
@@ -22,6 +24,17 @@ _HEADROOM = 2.0
 # stay, as that about a derivative which is 0 on every path is.
 _PATIENCE = 200_000
 
+
+class TargetTuning(NamedTuple):
+    #: The paths of the first run, which give a usable error bar.
+    first_look: int = 8192
+    #: Each further run aims this far past the target, so that it is usually the last.
+    overshoot: float = 1.2
+    #: The least and the most growth of the paths. The least bounds the work that is done again.
+    growth: tuple[float, float] = (2.0, 64.0)
+
+
+TUNING = TargetTuning()
 
 #: Estimates what a problem asks for, within a budget.
 Attempt: TypeAlias = Callable[[Problem, Budget], Result]
@@ -66,3 +79,21 @@ def in_stages(
         else:
             wanted = max(_HEADROOM * min(needed, cap), 2 * problem.paths)
             problem = problem.staged(1 << math.ceil(math.log2(wanted)), needed <= cap)
+
+
+def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:
+    """Call `attempt` with more and more paths, until its result has the budget's precision.
+
+    This serves a run that cannot simply be continued, as when a grid of levels depends on its paths.
+    """
+    if budget.precision is None:
+        return attempt(budget)
+    paths = min(TUNING.first_look, budget.paths)
+    while True:
+        result: Result = attempt(replace(budget, paths=paths).whole())
+        if paths == budget.paths or (growth := budget.precision.growth(result)) <= 1:
+            return result
+        paths = math.ceil(paths * np.clip(TUNING.overshoot * growth, *TUNING.growth))
+        if paths > budget.paths and not budget.is_last:
+            return result
+        paths = min(paths, budget.paths)

@@ -4,6 +4,7 @@ from malliax._core.types import Array, PyTree
 from malliax.api.estimates import mean_estimate
 from malliax.api.ratio import ratio_value
 from malliax.api.risk.values import risk_value
+from malliax.api.statistics.estimation import statistic_result
 from malliax.engine.facts.constants import constant_outputs
 from malliax.engine.plan.judgement import growth_for_hits
 from malliax.engine.plan.quasi_random import with_quasi_random
@@ -23,7 +24,9 @@ def _payoffs(setup: Setup, batch: Batch) -> tuple[PyTree, Array | None]:
 
 
 def value_of(problem: Problem, budget: Budget) -> Estimate:
-    """Estimate the problem's mean, ratio or risk measure within one stage's budget."""
+    """Estimate the problem's target within one stage's budget."""
+    if problem.composite:
+        return statistic_result(value_of, problem, budget)
     if problem.is_ratio:
         return ratio_value(problem, budget)
     if problem.measure:

@@ -35,7 +35,10 @@ def with_tail_sampler(problem: Problem) -> Problem:
     """Return the problem with a sampler for those levels of its measure that lie far in a tail.
 
     A shortfall with no such level is tested for a rare part, as the mean of (F − q)⁺ would be.
+    A problem that has a weighted sampler already keeps it.
     """
+    if problem.sampler.is_weighted:
+        return problem
     above = tail_probabilities(problem)
     is_shortfall = isinstance(problem.measure, Shortfall)
     thin = np.minimum(above, 1 - above) < TUNING.thin_tail

@@ -1,9 +1,11 @@
-"""What an entry point estimates: the mean of a payoff of F, a risk measure or a ratio of means."""
+"""What an entry point estimates: the mean of a payoff of F, a risk measure, or a function of those."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +14,7 @@ from malliax._core import arguments
 from malliax._core.arrays import array_module
 from malliax._core.pickling import HoldsFunctions
 from malliax._core.pytree import pytree
-from malliax._core.types import Array, Floats, Payoff
+from malliax._core.types import Array, Floats, Params, Payoff, PyTree
 
 
 class AtLevels:
@@ -51,6 +53,17 @@ class Excess(AtLevels):
         return array_module(value, levels).maximum(value - levels, 0.0)
 
 
+@pytree
+class WithData:
+    """A payoff of ((params, `data`), F). New values of the data compile nothing."""
+
+    function: Callable[[tuple[Params, PyTree], Array], Array]
+    data: PyTree
+
+    def __call__(self, params: Params, value: Array) -> Array:
+        return self.function((params, self.data), value)
+
+
 def exceeds(u: ArrayLike) -> Payoff:
     """Make the payoff 1(F > u), whose mean is the probability that F exceeds u.
 
@@ -80,12 +93,14 @@ def exceeds(u: ArrayLike) -> Payoff:
 
 
 @dataclass(frozen=True, eq=False)
-class RiskMeasure:
+class RiskMeasure(HoldsFunctions):
     """The base of `Quantile` and `Shortfall`: a function of F's law at the probabilities `p`."""
 
     p: Floats
+    of: Callable[[Any], Any] | None
 
-    def __init__(self, p: ArrayLike) -> None:
+    def __init__(self, p: ArrayLike, of: Callable[[Any], Any] | None = None) -> None:
+        object.__setattr__(self, "of", of if of is None else arguments.function("of", of, "F"))
         if arguments.is_traced(p):
             raise TypeError("p must be concrete: pass a number or a list of them.")
         p = arguments.real_array("p", p)
@@ -97,12 +112,13 @@ class RiskMeasure:
 
 
 class Quantile(RiskMeasure):
-    """The least q with P(F ≤ q) ≥ p, also called the value at risk. F must be a scalar.
+    """The least q with P(F ≤ q) ≥ p, also called the value at risk.
 
     It stands in place of a payoff in `expectation`, `sensitivity`, `compare` and `differentiable`.
 
     Args:
         p: One level or an array of them.
+        of: A function that picks one number from F, if F is a vector or a dict.
 
     Raises:
         ValueError: A level is not strictly between 0 and 1.
@@ -119,10 +135,10 @@ class Shortfall(RiskMeasure):
     """The mean of F over its top share 1 − p: the expected shortfall, or tail value at risk.
 
     It stands in place of a payoff in `expectation`, `sensitivity`, `compare` and `differentiable`.
-    F must be a scalar.
 
     Args:
         p: One level or an array of them.
+        of: A function that picks one number from F, if F is a vector or a dict.
 
     Raises:
         ValueError: A level is not strictly between 0 and 1.
@@ -163,6 +179,16 @@ class Ratio(HoldsFunctions):
         takes_params("numerator", self.numerator)
         takes_params("denominator", self.denominator)
 
+    @property
+    def inputs(self) -> dict[str, Payoff]:
+        """The two payoffs, as the inputs of a `Statistic`."""
+        return dict(vars(self))
+
+    @staticmethod
+    def function(means: Mapping[str, Array]) -> Array:
+        """Return the ratio, given the means of the `inputs`."""
+        return means["numerator"] / means["denominator"]
+
     def _sides(self, params: Any, value: Array) -> Array:
         """Return the numerator and the denominator as the two rows of one payoff."""
         sides = [with_params(name, x)(params, value) for name, x in vars(self).items()]
@@ -175,8 +201,85 @@ class Ratio(HoldsFunctions):
             ) from error
 
 
+@dataclass(frozen=True, eq=False)
+class Statistic(HoldsFunctions):
+    """A smooth function of means, quantiles and parameters, such as a Fano factor.
+
+    It stands in place of a payoff in `expectation`, `sensitivity`, `compare` and `minimize`. Its
+    error bar has every covariance among the inputs.
+
+    Attributes:
+        function: A JAX function of the inputs' values, or of `(params, values)`. It returns a
+            number, an array or a dict of them.
+        inputs: A payoff, a `Quantile`, a `Shortfall`, a `Ratio` or a `Statistic`, or a dict of
+            them. The values come in the same form.
+
+    Raises:
+        TypeError: `function` is no such function, or an input is of no such kind.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> inputs = {"mean": lambda x: x, "variance": mx.Variance()}
+        >>> fano = mx.Statistic(lambda x: x["variance"] / x["mean"], inputs)
+        >>> print(f"{mx.expectation(total.model, {}, fano, paths=1e5, seed=0).value:.1f}")
+        2.0
+    """
+
+    function: Callable[..., Any]
+    inputs: "Target"
+
+    def __post_init__(self) -> None:
+        try:
+            takes_params("function", self.function)
+        except TypeError:
+            raise TypeError(
+                "function must be a function of (values) or of (params, values), and come before "
+                f"the inputs; got {self.function!r}."
+            ) from None
+        check_target("inputs", self.inputs)
+
+
+def _two_moments(of: Callable[[Any], Any] | None, value: Any) -> dict[str, Any]:
+    chosen = jax.tree.map(lambda x: jnp.asarray(x, float), value if of is None else of(value))
+    return {"first": chosen, "second": jax.tree.map(jnp.square, chosen)}
+
+
+def _variance(moments: Mapping[str, Any]) -> Any:
+    return jax.tree.map(lambda first, second: second - first**2, *moments.values())
+
+
+class Variance(Statistic):
+    """The `Statistic` that is the variance of F, entry by entry.
+
+    Args:
+        of: A function of F, whose variance is taken in place of that of F.
+
+    Example:
+        >>> total = mx.models.CompoundPoisson(rate=2.0, horizon=1.0, jumps=dist.Exponential(1.0))
+        >>> print(f"{mx.expectation(total.model, {}, mx.Variance(), paths=1e5, seed=0).value:.0f}")
+        4
+    """
+
+    def __init__(self, of: Callable[[Any], Any] | None = None) -> None:
+        of = of if of is None else arguments.function("of", of, "F")
+        super().__init__(_variance, partial(_two_moments, of))
+
+
 #: What an entry point can estimate.
-Target: TypeAlias = Payoff | RiskMeasure | Ratio
+Target: TypeAlias = Payoff | RiskMeasure | Ratio | Statistic | Mapping[Any, "Target"]
+
+
+def check_target(name: str, target: Any) -> None:
+    """Raise a `TypeError` that calls the argument `name`, unless it is a target or a dict of them."""
+    if isinstance(target, Mapping):
+        if not target:
+            raise TypeError(f"{name} is an empty dict: put at least one payoff in it.")
+        for key, entry in target.items():
+            check_target(f"{name}[{key!r}]", entry)
+    elif isinstance(target, type) and issubclass(target, RiskMeasure | Ratio | Statistic):
+        raise TypeError(f"{name} is the class {target.__name__}: call it, to make an instance.")
+    elif not isinstance(target, RiskMeasure | Ratio | Statistic):
+        takes_params(name, target)
 
 
 def takes_params(name: str, payoff: Any) -> bool:
@@ -184,11 +287,11 @@ def takes_params(name: str, payoff: Any) -> bool:
 
     Raises a `TypeError` that calls the argument `name` if it takes neither.
     """
-    if isinstance(payoff, RiskMeasure | Ratio):
+    if isinstance(payoff, RiskMeasure | Ratio | Statistic):
         raise TypeError(
             f"{name} cannot be a {type(payoff).__name__} here, as it is no function of F. Use it "
-            "in expectation, sensitivity, compare or differentiable, or pass a payoff "
-            "such as exceeds(u)."
+            "in expectation, sensitivity, compare or minimize, or pass a payoff such as "
+            "exceeds(u)."
         )
     try:
         arguments.function(name, payoff, "F")

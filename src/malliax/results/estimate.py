@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from malliax._core.fields import Shapes
 from malliax._core.types import Bools, Floats
 from malliax._version import __version__
 from malliax.results.plots import derivative_label, plot_estimates
@@ -79,6 +80,10 @@ class Estimate(Tabular):
     _ratio_and_growth: tuple[Floats | float, Floats | float] = field(default=(0, 0), kw_only=True)
     # The method in a few words, for printing.
     _headline: str = field(default="", kw_only=True)
+    # The shapes of the dict that the entries are to be split into, if any.
+    _fields: Shapes | None = field(default=None, kw_only=True)
+    # Each replicate's share of the error, on a first axis, if the request was `replicated`.
+    _noise: Floats | None = field(default=None, kw_only=True)
 
     @property
     def stderr(self) -> Floats:
@@ -154,7 +159,8 @@ class Estimate(Tabular):
         names = "value", "variance", "flagged", "nonfinite", "_bias", "_design_effect", "_spread"
         shape = np.shape(self.value)
         arrays: dict[str, Any] = {x: take(np.broadcast_to(getattr(self, x), shape)) for x in names}
-        return replace(self, **arrays, warnings=self.warnings if arrays["flagged"].any() else ())
+        warnings = self.warnings if arrays["flagged"].any() else ()
+        return replace(self, **arrays, warnings=warnings, _noise=None)
 
     def _label(self, index: tuple[int, ...]) -> Record:
         label: Record = {}
@@ -222,7 +228,27 @@ class Sensitivities(Tabular, Mapping[str, Estimate]):
         return owned_notes(self)
 
 
-def owned_notes(estimates: Mapping[str, Estimate]) -> list[str]:
+class ByTarget(Tabular, dict[Any, Any]):
+    """The dict of results that a dict of targets gives, which prints as one table."""
+
+    @property
+    def reliable(self) -> bool:
+        """Whether every target's result is reliable."""
+        return all(result.reliable for result in self.values())
+
+    def to_records(self) -> list[Record]:
+        return [
+            {"target": key, **record} | ({"target": f"{key}.{inner}"} if inner else {})
+            for key, result in self.items()
+            for record in result.to_records()
+            for inner in [record.get("target")]
+        ]
+
+    def _notes(self) -> list[str]:
+        return owned_notes({str(key): x for key, x in self.items()})
+
+
+def owned_notes(estimates: Mapping[str, Tabular]) -> list[str]:
     """Return each note once, after the labels of the estimates that have it."""
     owners: dict[str, list[str]] = {}
     for name, estimate in estimates.items():

@@ -19,6 +19,15 @@ from malliax._core.types import Array, Bools, Floats, Ints
 
 #: Replicates that are kept apart. Any further one is pooled with one of these.
 REPLICATES = 64
+#: Independent paths may be dealt into this many replicates, which give an error bar to about 2%.
+MOST_REPLICATES = 1024
+
+
+def replicates_for(entries: int) -> int:
+    """Return how many replicates to deal: a power of 2 that keeps their sums small."""
+    return int(
+        np.clip(1 << ((1 << 19) // int(entries)).bit_length() >> 1, REPLICATES, MOST_REPLICATES)
+    )
 
 
 class Replicates(NamedTuple):
@@ -34,30 +43,44 @@ class Replicates(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, samples: Floats, mean: Floats, replicate: Ints) -> "Replicates":
+    def of(
+        cls, samples: Floats, mean: Floats, replicate: Ints, size: int = REPLICATES
+    ) -> "Replicates":
         """Return the replicates of samples of shape (rows, N), given each sample's replicate."""
         columns = np.arange(len(replicate) + 1)
         members = sparse.csc_array(
-            (np.ones(len(replicate)), replicate, columns), (REPLICATES, len(replicate))
+            (np.ones(len(replicate)), replicate, columns), (size, len(replicate))
         )
         return cls(members.sum(axis=1), (members @ (samples.T - mean)).T, np.zeros(mean.shape))
 
     @classmethod
-    def with_variance(cls, variance: Floats) -> "Replicates":
-        """Return a stand-in for the replicates of a mean whose variance is already known."""
-        return cls(np.ones(1), np.zeros((*variance.shape, 1)), variance)
+    def with_noise(cls, noise: Floats) -> "Replicates":
+        """Return replicates of equal size that have this `noise`."""
+        size = len(noise)
+        sums = np.moveaxis(noise, 0, -1) * np.sqrt(size * (size - 3))
+        return cls(np.ones(size), sums, np.zeros(noise.shape[1:]))
+
+    @property
+    def noise(self) -> Floats:
+        """Each replicate's share of the mean's error, with replicates on the first axis.
+
+        It is widened by the variance of Student's law, since few replicates estimate the error.
+        """
+        count = self.sizes.sum()
+        effective = count**2 / np.sum(self.sizes**2)
+        return np.moveaxis(self.sums, -1, 0) / count * np.sqrt(effective / max(effective - 3, 1.0))
 
     @property
     @np.errstate(all="ignore")
     def variance(self) -> Floats:
-        """The variance of the mean of all the samples.
+        """The variance of the mean of all the samples."""
+        return np.maximum(np.sum(self.noise**2, axis=0), self.least)
 
-        It is widened by the variance of Student's law, since few replicates estimate it.
-        """
-        count = self.sizes.sum()
-        effective = count**2 / np.sum(self.sizes**2)
-        spread = np.sum((self.sums / count) ** 2, axis=-1) * effective / max(effective - 3, 1.0)
-        return np.maximum(spread, self.least)
+    @np.errstate(all="ignore")
+    def scaled_to(self, variance: Floats) -> "Replicates":
+        """Return the replicates of an estimate that errs in proportion, and has this variance."""
+        scale = np.where(self.variance > 0, np.sqrt(variance / self.variance), 0.0)
+        return Replicates(self.sizes, np.nan_to_num(scale)[..., None] * self.sums, variance)
 
     def arranged(self, function: Callable[[Floats], Floats]) -> "Replicates":
         """Apply `function`, which acts on the leading axes, to the replicates' arrays."""

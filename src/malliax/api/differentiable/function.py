@@ -1,6 +1,6 @@
 """`differentiable`: E[h(F)] as a JAX function whose derivative is estimated by Monte Carlo."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import jax
@@ -21,7 +21,7 @@ from malliax.engine.request.request import Request
 from malliax.engine.run.seeds import as_integer
 from malliax.paths.model import Model
 from malliax.paths.parameters import ParameterLayout, flatten
-from malliax.paths.payoffs import Target
+from malliax.paths.payoffs import Statistic, Target
 
 
 def differentiable(
@@ -45,7 +45,7 @@ def differentiable(
 
     Args:
         model: A `Model`.
-        payoff: Any payoff that `sensitivity` takes.
+        payoff: A payoff, a `Quantile`, a `Shortfall` or a `Ratio`.
         estimator: An `Estimator`. The default is `Auto()`.
         paths: The number of paths in each call.
         params: Typical values, at which the estimator is tuned and checked now. Without them that
@@ -72,6 +72,11 @@ def differentiable(
         2.0
     """
     check_model(model, payoff)
+    if isinstance(payoff, Statistic | Mapping):
+        raise TypeError(
+            f"payoff cannot be a {type(payoff).__name__} here. Make each input differentiable, or "
+            "one payoff that stacks them, and apply your function to the result."
+        )
     estimator = or_auto(estimator)
     paths, seed = arguments.whole_number("paths", paths, least=2), as_integer(seed)
     if max_events is not None:

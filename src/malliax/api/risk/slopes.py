@@ -19,8 +19,9 @@ from malliax.api.estimates import to_estimate
 from malliax.api.estimators.auto import Auto
 from malliax.api.estimators.base import Estimator, finds_density, plan_for
 from malliax.api.kinks import with_kinks_flagged
-from malliax.api.risk.values import locate, until_target
+from malliax.api.risk.values import locate
 from malliax.api.running import FinishedRun, run_plan
+from malliax.api.stages import until_target
 from malliax.engine.facts.structure import rows_affecting
 from malliax.engine.plan.plan import Method
 from malliax.engine.request.problem import Problem
@@ -41,7 +42,6 @@ from malliax.paths.payoffs import Exceeds, Excess, Shortfall
 from malliax.results.concern import Concern, applying
 from malliax.results.delta import NOISIEST_DENOMINATOR, SampleMean, delta_method
 from malliax.results.estimate import Sensitivities
-from malliax.results.moments import Replicates
 
 # An atom's speed has no noise, so its error bar is this share of it.
 _ROUNDING = 1e-12
@@ -211,13 +211,14 @@ def _between_sides(sides: SampleMean, on_atom: Bools, speeds: Floats) -> SampleM
 
     value = np.where(on_atom, speeds, sides.value)
     inherited = np.ptp(value, axis=1) ** 2 / 4
-    replicates = sides.replicates
+    if replicates := sides.replicates:
+        sums = np.where(on_atom[:, None], 0.0, replicates.sums).mean(axis=1)
+        replicates = replicates._replace(sums=sums, least=average(replicates.variance) + inherited)
     return sides._replace(
         value=value.mean(axis=1),
         variance=average(sides.variance) + sides.paths * inherited,
         bias=average(sides.bias) + on_atom * _ROUNDING * np.abs(value[:, 0]),
-        replicates=replicates
-        and Replicates.with_variance(average(replicates.variance) + inherited),
+        replicates=replicates,
     )
 
 

@@ -4,8 +4,6 @@ It estimates P(F > u) on a grid of levels u that brackets the quantile, and read
 that curve. A shortfall adds the mean excess over the nearest level of the grid.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +11,7 @@ import numpy as np
 
 from malliax._core.types import Array, Bools, Floats, PyTree
 from malliax.api.estimates import to_estimate
+from malliax.api.stages import until_target
 from malliax.engine.plan.judgement import review_mean
 from malliax.engine.plan.plan import Method
 from malliax.engine.plan.quasi_random import with_quasi_random
@@ -37,20 +36,6 @@ from malliax.paths.setup import Setup
 from malliax.results.concern import Concern, applying
 from malliax.results.delta import SampleMean, delta_method
 from malliax.results.estimate import Estimate
-from malliax.results.moments import Replicates
-from malliax.results.precision import Result
-
-
-class TargetTuning(NamedTuple):
-    #: The paths of the first run, which give a usable error bar.
-    first_look: int = 8192
-    #: Each further run aims this far past the target, so that it is usually the last.
-    overshoot: float = 1.2
-    #: The least and the most growth of the paths. The least bounds the work that is done again.
-    growth: tuple[float, float] = (2.0, 64.0)
-
-
-TUNING = TargetTuning()
 
 _UNBRACKETED = Concern(
     "Too few paths lie beyond the quantile to place it.",
@@ -99,12 +84,12 @@ def locate(problem: Problem, budget: Budget) -> Located:
     grid, excess, (tails, excesses, ratio) = at_levels(levels, 0, budget.paths)
     found = read_quantiles(levels, tails, above)
     nearest, is_atom = found.nearest[None], found.on_atom
-    noise = found.stderr[None] ** 2
+    noise, replicates = found.stderr[None] ** 2, tails[nearest].replicates
     mean = SampleMean(
         found.value[None],
         budget.paths * noise / tails[nearest].design_effect,
         budget.paths,
-        replicates=tails.replicates and Replicates.with_variance(noise),
+        replicates=replicates and replicates.scaled_to(noise),
     )
     reviewed = review_mean(grid, tails[nearest], ratio, nearest)
     finite = tails[nearest].nonfinite == 0
@@ -134,24 +119,6 @@ def locate(problem: Problem, budget: Budget) -> Located:
     )
     method = Method("", "shortfall" if is_shortfall else "quantile").for_problem(problem)
     return Located(found, to_estimate(problem, mean, (), method, concerns), is_atom, shared)
-
-
-def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:
-    """Call `attempt` with more and more paths, until its result has the budget's precision.
-
-    A run cannot simply be continued, since the grid of levels depends on its number of paths.
-    """
-    if budget.precision is None:
-        return attempt(budget)
-    paths = min(TUNING.first_look, budget.paths)
-    while True:
-        result: Result = attempt(replace(budget, paths=paths).whole())
-        if paths == budget.paths or (growth := budget.precision.growth(result)) <= 1:
-            return result
-        paths = math.ceil(paths * np.clip(TUNING.overshoot * growth, *TUNING.growth))
-        if paths > budget.paths and not budget.is_last:
-            return result
-        paths = min(paths, budget.paths)
 
 
 def risk_value(problem: Problem, budget: Budget) -> Estimate:

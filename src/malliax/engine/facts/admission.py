@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._core.precision import to_float64
 from malliax._core.pytree import pytree
 from malliax._core.settings import is_debugging
 from malliax._core.types import Array, UserParams
@@ -23,9 +24,10 @@ from malliax.engine.facts.jumps.parameter_jumps import hidden_dependence
 from malliax.engine.facts.probing import TUNING as PROBES
 from malliax.engine.facts.probing import probe
 from malliax.engine.facts.structure import affecting
-from malliax.engine.request.checks import as_real_array, tracing
+from malliax.engine.request.checks import as_real_fields, tracing
 from malliax.engine.request.problem import LIMITS, Problem, check_model
 from malliax.engine.request.request import Request
+from malliax.engine.request.targets import inputs_of
 from malliax.engine.run.batch import first_batch, observed_events
 from malliax.engine.run.seeds import Stream
 from malliax.paths.binding import bound_model, bound_payoff
@@ -34,7 +36,7 @@ from malliax.paths.long_run import NeedsHorizon
 from malliax.paths.model import Model, at_horizon
 from malliax.paths.parameters import flatten
 from malliax.paths.path import Path
-from malliax.paths.payoffs import Ratio, RiskMeasure
+from malliax.paths.payoffs import RiskMeasure
 
 
 @pytree
@@ -75,11 +77,11 @@ def _run_eagerly(request: Request) -> None:
     for events in paths:
         with jax.disable_jit():
             with tracing("functional", flat):
-                value = as_real_array("functional", functional(arrays, events))
-            if not isinstance(payoff, RiskMeasure):
-                sides = payoff._sides if isinstance(payoff, Ratio) else payoff
-                with tracing("payoff", flat):
-                    bound_payoff(sides, layout)(arrays, value.astype(float))
+                value = as_real_fields("functional", functional(arrays, events))
+            for part in inputs_of(payoff):
+                if not isinstance(part, RiskMeasure):
+                    with tracing("payoff", flat):
+                        bound_payoff(part, layout)(arrays, to_float64(value))
 
 
 def _concrete_paths(model: Model, params: UserParams, seed: object) -> list[Events]:
@@ -134,6 +136,8 @@ def for_unbiased_methods(problem: Problem) -> Problem:
 
 def warn_of_unused(problem: Problem) -> None:
     """Warn of differentiated parameters that reach neither the model nor the payoff."""
+    if problem.composite:
+        return
     used = affecting(problem, "value", "arrivals", "laws", "payoff")
     if idle := [repr(name) for name in problem.names if name not in used]:
         warn(_UNUSED.format(names=", ".join(idle)), UserWarning)

@@ -8,13 +8,15 @@ that has meaning only as an integer.
 import contextlib
 import re
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from malliax._core.compiling.frozen import Frozen
+from malliax._core.fields import Shapes, shapes_of
 from malliax._core.types import Array, Floats, Params
 from malliax.laws.composition import requirements
 from malliax.paths.model import Model, laws_at
@@ -76,14 +78,33 @@ def tracing(name: str, params: Params) -> Iterator[None]:
         ) from error
 
 
+class ReturnsDict(TypeError):
+    """A user's function has returned a dict, with these `shapes`, where an array was expected."""
+
+    def __init__(self, name: str, shapes: Shapes) -> None:
+        super().__init__(f"{name} must return a number or one array here; got a dict.")
+        self.shapes = shapes
+
+
+def as_real_fields(name: str, value: object) -> Any:
+    """Apply `as_real_array` to what a user's function returned, or to each entry of its dict."""
+    if not isinstance(value, Mapping):
+        return as_real_array(name, value)
+    if not value:
+        raise TypeError(f"{name} returns an empty dict: put at least one number in it.")
+    return {key: as_real_fields(f"{name}'s entry {key!r}", x) for key, x in value.items()}
+
+
 def as_real_array(name: str, value: object) -> Array:
     """Convert what the user's function `name` returned to a real array, or raise a `TypeError`."""
+    if isinstance(value, Mapping):
+        raise ReturnsDict(name, shapes_of(as_real_fields(name, value)))
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must return a number or one array; got {value!r}. Join several values with "
-            "jnp.stack."
+            "jnp.stack, or name them in a dict."
         ) from error
     if jnp.iscomplexobj(array) or array.size == 0:
         raise TypeError(

@@ -36,8 +36,8 @@ _CALLBACK = (
 _RANDOM = {Family.RANDOM, Family.RANDOM_GAMMA}
 
 
-def _shapes_of(params: Params) -> dict[str, jax.ShapeDtypeStruct]:
-    return {name: jax.ShapeDtypeStruct(np.shape(x), float) for name, x in params.items()}
+def _shapes_of(params: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), float), params)
 
 
 def _value(model: Model, params: Params, events: Events) -> Array:
@@ -101,23 +101,25 @@ def _in_forward_mode(model: Model) -> Model:
     return replace(model, functional=partial(without_reverse_rules, functional))
 
 
-def _trace_payoff(payoff: Payoff, params: PyTree, shape: tuple[int, ...], _: int) -> Program:
-    with tracing("payoff", params):
-        return trace(lambda *x: as_real_array("payoff", payoff(*x)), params, np.zeros(shape))
+def _trace_payoff(
+    name: str, payoff: Payoff, params: PyTree, shape: tuple[int, ...], _: int
+) -> Program:
+    with tracing(name, params):
+        return trace(lambda *x: as_real_array(name, payoff(*x)), params, np.zeros(shape))
 
 
 def freeze_payoff(
-    payoff: Payoff, params: Params, shape: tuple[int, ...]
+    payoff: Payoff, params: PyTree, shape: tuple[int, ...], name: str = "payoff"
 ) -> tuple[Frozen[Payoff], tuple[int, ...]]:
     """Return the payoff keyed by its program for an F of this `shape`, and its value's shape."""
 
     def keyed(payoff: Payoff) -> tuple[Frozen[Payoff], Program]:
-        return freeze("payoff", payoff, partial(_trace_payoff, payoff, _shapes_of(params), shape))
+        return freeze(name, payoff, partial(_trace_payoff, name, payoff, _shapes_of(params), shape))
 
     frozen, program = keyed(payoff)
     if program.has(Family.REVERSE_RULE):
         frozen, program = keyed(partial(without_reverse_rules, payoff))
-    _refuse_unrepeatable("payoff", program)
+    _refuse_unrepeatable(name, program)
     return frozen, program.outputs[0].shape
 
 

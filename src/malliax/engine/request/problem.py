@@ -6,7 +6,7 @@ are written with P for the size of θ, M for that of F and H for that of the pay
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -16,24 +16,26 @@ from numpy.typing import NDArray
 
 from malliax._core import arguments
 from malliax._core.compiling.frozen import Frozen, at_width
+from malliax._core.fields import Shapes
 from malliax._core.tracing.symmetry import Form
 from malliax._core.types import Bools, Numeric, Params, PyTree
-from malliax.engine.request.checks import refuse_whole_numbers, tracing
-from malliax.engine.request.keys import freeze_model, freeze_payoff, functional_form
+from malliax.engine.request.checks import ReturnsDict, refuse_whole_numbers, tracing
+from malliax.engine.request.keys import freeze_model, functional_form
 from malliax.engine.request.padding import check_padding
 from malliax.engine.request.request import Request
 from malliax.engine.request.sizes import Facts, resolved
 from malliax.engine.request.streaming import STREAMED_WIDTH, streaming_for
+from malliax.engine.request.targets import Composite, joined_model, measured_model, reduced
 from malliax.engine.run.batch import Batch, make_batch
 from malliax.engine.run.loop import collect
 from malliax.engine.run.quasi_random import QuasiRandom
 from malliax.engine.run.sampler import PLAIN, Sampler
 from malliax.engine.run.seeds import Stream, as_integer
 from malliax.engine.run.source import Source
-from malliax.paths.binding import bound_model, bound_payoff
+from malliax.paths.binding import bound_model
 from malliax.paths.model import Model, process_at
 from malliax.paths.parameters import chosen_names, flatten
-from malliax.paths.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, takes_params
+from malliax.paths.payoffs import AtLevels, Exceeds, Ratio, RiskMeasure, Target, check_target
 from malliax.paths.processes.jump.process import JumpProcess
 from malliax.paths.setup import Setup
 from malliax.results.concern import Concern
@@ -75,8 +77,7 @@ def check_model(model: Model, payoff: Target) -> None:
     """Refuse a model or a payoff of the wrong type or signature."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model(process, functional); got {model!r}.")
-    if not isinstance(payoff, RiskMeasure | Ratio):
-        takes_params("payoff", payoff)
+    check_target("payoff", payoff)
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,13 @@ class Problem:
     measure: RiskMeasure | None = None
     #: Whether the call asks for the ratio of the means of the payoff's two rows.
     is_ratio: bool = False
+    #: The function of the payoff's means, and of risk measures, that is asked for in their place.
+    composite: Composite | None = None
+    #: The shapes in F and in the result, if the user's F or the user's target is a dict.
+    value_fields: Shapes | None = None
+    fields: Shapes | None = None
+    #: Whether the run deals its paths into replicates, which give every covariance.
+    replicated: bool = False
 
     def __post_init__(self) -> None:
         if self.setup.streaming and (self.sampler.is_weighted or self.points):
@@ -126,11 +134,20 @@ class Problem:
         This settles the width of the paths, the shapes of F and the payoff, and whether paths are
         stored.
         """
-        payoff = request.payoff
-        check_model(request.model, payoff)
+        check_model(request.model, target := request.payoff)
+        model = request.model
+        model = measured_model(model, target) if isinstance(target, RiskMeasure) else model
+        try:
+            return cls._checked(request, model, None)
+        except ReturnsDict as found:
+            return cls._checked(request, joined_model(model), found.shapes)
+
+    @classmethod
+    def _checked(cls, request: Request, model: Model, value_fields: Shapes | None) -> Self:
+        """Check the request for a `model` whose F is an array, which may join `value_fields`."""
         params, layout = flatten(request.params)
         seed = as_integer(request.seed)
-        model = bound_model(request.model, layout)
+        model = bound_model(model, layout)
         if arguments.is_traced(params):
             raise TypeError("params are traced. Use differentiable(...) inside jit, grad or vmap.")
         names = () if request.wrt is False else chosen_names(request.wrt, params, layout.doubts)
@@ -156,26 +173,21 @@ class Problem:
                 f"functional returns {size:,} numbers, and the limit is {LIMITS.most_values:,}. "
                 "Reduce them in the functional to those that the payoff needs."
             )
-        measure = None
-        is_ratio = isinstance(payoff, Ratio)
-        payoff = payoff._sides if isinstance(payoff, Ratio) else payoff
-        if isinstance(payoff, RiskMeasure):
-            measure = payoff
-            payoff = Exceeds(np.zeros(payoff.p.shape))
-            if size != 1:
-                raise ValueError(
-                    f"{type(measure).__name__} needs a scalar F, and this one has the shape "
-                    f"{value_shape}. Let the functional return one component, or their sum."
-                )
-        frozen_payoff, payoff_shape = freeze_payoff(
-            bound_payoff(payoff, layout), params, value_shape
-        )
+        payoff = request.payoff
+        target = reduced(payoff, request.model, layout, params, value_fields or value_shape)
+        if (is_dict := isinstance(target.fields, Mapping)) and not request.takes_dict:
+            raise TypeError(
+                "payoff gives a dict, which only expectation, sensitivity and hessian take. Pass "
+                "one of its entries, or join them with jnp.stack."
+            )
+        measure = payoff if isinstance(payoff, RiskMeasure) else None
+        payoff = Exceeds(np.zeros(measure.p.shape)) if measure else payoff
         form = functional_form(frozen_model, params)
         is_sum = form == Form.SUM and model.latent is None and process.has_independent_events
         is_sum &= process.kind_count == 1
         setup = Setup(
             frozen_model,
-            payoff if isinstance(payoff, AtLevels) else frozen_payoff,
+            payoff if isinstance(payoff, AtLevels) else target.payoff,
             params,
             names,
             value_shape,
@@ -193,13 +205,17 @@ class Problem:
         )
         problem = cls(
             setup,
-            payoff_shape,
+            target.payoff_shape,
             facts,
             request.paths or 0,
             seed,
             quasi_random=request.quasi_random,
             measure=measure,
-            is_ratio=is_ratio,
+            is_ratio=isinstance(payoff, Ratio),
+            composite=target.composite,
+            value_fields=value_fields,
+            fields=target.fields if is_dict else None,
+            replicated=request.replicated,
         )
         if request.has_target:
             problem = problem.staged(int(np.clip(problem._brief_paths, *LIMITS.first_stage)))
@@ -254,6 +270,8 @@ class Problem:
     @property
     def result_shape(self) -> tuple[int, ...]:
         """The shape of the estimated value: that of the payoff, less the two sides of a ratio."""
+        if self.composite:
+            return self.composite.shape
         return self.payoff_shape[1:] if self.is_ratio else self.payoff_shape
 
     @property
@@ -322,6 +340,7 @@ class Problem:
                 columns=max(columns, self.facts.summary_size, self.value_size),
                 own_times=True,
                 streamed=True,
+                replicated=self.replicated and stream == Stream.MAIN,
                 uneven=self.facts.candidates > LIMITS.uneven * (self.facts.expected_events + 4),
                 largest_batch=usual if self.facts.candidates <= steps else fewer,
             )
@@ -338,6 +357,7 @@ class Problem:
             own_times=self.facts.own_times,
             sampler=self.sampler,
             quasi_random=self.points if stream in _RUNS else None,
+            replicated=self.replicated and stream == Stream.MAIN,
         )
 
     @property

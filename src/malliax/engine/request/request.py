@@ -48,6 +48,10 @@ class Request:
     quasi_random: bool | None = False
     progress: bool | None = None
     executor: Executor | None = None
+    #: Whether the entry point can return a dict of results.
+    takes_dict: bool = False
+    #: Whether the estimates must keep the noise of their replicates, for a function of them.
+    replicated: bool = False
 
     def __post_init__(self) -> None:
         settle = partial(object.__setattr__, self)

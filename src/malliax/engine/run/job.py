@@ -27,7 +27,7 @@ from malliax.engine.run.source import Source
 from malliax.engine.run.widths import with_room
 from malliax.paths.processes.draw import Draw
 from malliax.paths.realise import refuse_out_of_bounds
-from malliax.results.moments import Moments, Replicates
+from malliax.results.moments import MOST_REPLICATES, REPLICATES, Moments, Replicates, replicates_for
 
 
 class Statistics(Protocol):
@@ -77,24 +77,34 @@ class BatchSums:
 
     sums: Array
     out_of_bounds: Array | None
-    #: The samples themselves, with shape (entries, paths), if they have replicates.
+    #: The samples themselves, with shape (entries, paths), if they are on the host or have
+    #: replicates.
     samples: Array | None
     record: PyTree = static()
     shapes: tuple[tuple[int, ...], ...] = static()
 
-    def summary(self, count: int, replicate: Array | None = None) -> PackedMoments:
+    def summary(
+        self, count: int, replicate: Array | None = None, dealer: np.random.Generator | None = None
+    ) -> PackedMoments:
         """Return the moments of the `count` paths that were used, or raise for a path's fault.
 
-        `replicate` numbers each path's quasi-random replicate. Without it the sums may be traced.
+        `replicate` numbers each path's quasi-random replicate, and a `dealer` deals independent
+        paths into replicates. Without either, the sums may be traced.
         """
         refuse_out_of_bounds(self.out_of_bounds)
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         places = np.split(np.arange(ends[-1]), ends[:-1])
         places = [x.reshape(shape) for x, shape in zip(places, self.shapes, strict=True)]
         moments = Moments(count, *array_module(self.sums).asarray(self.sums))
+        size = REPLICATES
+        if replicate is None and dealer:
+            # At random, since a block may be sorted by count.
+            size = replicates_for(ends[-1])
+            replicate = dealer.integers(MOST_REPLICATES, size=count) % size
         if replicate is not None:
             samples, replicate = (np.asarray(x)[..., :count] for x in (self.samples, replicate))
-            moments = replace(moments, replicates=Replicates.of(samples, moments.mean, replicate))
+            replicates = Replicates.of(samples, moments.mean, replicate, size)
+            moments = replace(moments, replicates=replicates)
         return PackedMoments(moments, jax.tree.unflatten(self.record, places))
 
 
@@ -113,7 +123,7 @@ def batch_sums(
         sums = _traced_sums(table, jnp.arange(table.shape[-1]) < used)
     else:
         sums = np.array(Moments.of(table[:, :used]).arrays)
-    samples = None if draws.replicate is None else table
+    samples = None if draws.replicate is None and xp is jnp else table
     return BatchSums(sums, out_of_bounds, samples, record, tuple(x.shape[:-1] for x in leaves))
 
 
@@ -158,13 +168,15 @@ class Job:
         return summary.unpacked()
 
     def _block(self, start: int, stop: int) -> Iterator[PackedMoments]:
+        dealer = self.source.dealer(start) if self.source.replicated else None
         for batch in self.source.block(start, stop):
-            yield from (summary for summary, _ in with_room(self._batch, *batch))
+            parts = with_room(functools.partial(self._batch, dealer), *batch)
+            yield from (summary for summary, _ in parts)
 
-    def _batch(self, draws: Draw, used: int) -> PackedMoments:
+    def _batch(self, dealer: np.random.Generator | None, draws: Draw, used: int) -> PackedMoments:
         # At the usual width the pilot has compiled each stage. A narrower one is compiled afresh
         # and runs most of a long job, so there the stages become one program.
-        fuses = self.statistics.fuses and draws.width in self.source.narrower
+        fuses = self.statistics.fuses and draws.width in self.source.narrower and not dealer
         statistics = at_width(self.statistics, draws.width)
         sums = (_fused if fuses else batch_sums)(statistics, draws, statistics.begin(draws), used)
-        return sums.summary(used, draws.replicate)
+        return sums.summary(used, draws.replicate, dealer)

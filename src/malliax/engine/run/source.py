@@ -64,6 +64,7 @@ class Source:
         narrower: Further widths, for batches of paths with few events.
         forced_counts: Counts that every fourth path has in turn. Such draws serve a search for
             faults, and would bias an estimate.
+        replicated: Whether a run deals independent paths into replicates.
     """
 
     mean: float
@@ -82,6 +83,7 @@ class Source:
     largest_batch: int = TUNING.most_paths
     narrower: tuple[int, ...] = ()
     forced_counts: tuple[int, ...] = ()
+    replicated: bool = False
 
     def __post_init__(self) -> None:
         if not self.mean <= TUNING.most_expected_events:
@@ -170,7 +172,16 @@ class Source:
             yield self.sampler.transform(draws, selectors[own]), len(used)
 
     def _sequence(self, *place: int) -> np.random.SeedSequence:
+        if self.replicated:
+            # Replicates show the covariance of two runs on the same paths. Runs that use the
+            # random numbers in another way must share none, since nothing would show that.
+            kind = self.ordered, self.coupled, self.sampler.is_weighted, bool(self.quasi_random)
+            place = self.block_size, self.batch_size, *map(int, kind), *place
         return np.random.SeedSequence(self.seed, spawn_key=(self.stream, self.part, *place))
+
+    def dealer(self, start: int) -> np.random.Generator:
+        """The random numbers that deal the paths of the block from `start` into replicates."""
+        return np.random.default_rng(self._sequence(start, 0, 0))
 
     def _means(self, selectors: Floats) -> Floats:
         """The mean count of each path under the sampler."""

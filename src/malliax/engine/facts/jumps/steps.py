@@ -18,7 +18,7 @@ from malliax.engine.facts.jumps.payoff_jumps import payoff_has_ramp, payoff_reac
 from malliax.engine.facts.structure import payoff_reads_params, rows_affecting
 from malliax.engine.request.problem import Problem
 from malliax.engine.run.batch import payoffs_at
-from malliax.paths.payoffs import Exceeds
+from malliax.paths.payoffs import Exceeds, WithData
 from malliax.paths.setup import Setup
 
 
@@ -79,7 +79,8 @@ def find_steps(problem: Problem, values: Floats) -> Steps | None:
     if isinstance(setup.payoff, Exceeds):
         levels = np.ravel(setup.payoff.levels)
         return Steps(levels, np.zeros(len(levels), bool), None, np.array([-np.inf, np.inf]))
-    if problem.reused_at_other_params and payoff_reads_params(problem):
+    may_change = isinstance(setup.payoff, WithData) or payoff_reads_params(problem)
+    if problem.reused_at_other_params and may_change:
         return None
     program = payoff_reach(setup)
     if program.has(Kind.OPAQUE) or payoff_has_ramp(problem, program, values):
