@@ -18,6 +18,8 @@ from malliax.api.estimators.projection import Projection
 from malliax.api.estimators.weight import Weight
 from malliax.api.expectation import expectation, expectation_ratio
 from malliax.api.hessian import hessian
+from malliax.api.optimisation.constraint import Constraint
+from malliax.api.optimisation.minimize import minimize
 from malliax.api.samples import sample, sample_events, sample_terms
 from malliax.api.sensitivity import sensitivity
 from malliax.laws.empirical import Empirical
@@ -41,6 +43,7 @@ from malliax.results.comparison import Comparison, Verdict
 from malliax.results.convergence import Convergence
 from malliax.results.estimate import Estimate, Sensitivities
 from malliax.results.hessian import Hessian
+from malliax.results.optimum import Optimum
 from malliax.results.pooling import combine
 
 __all__ = [
@@ -49,6 +52,7 @@ __all__ = [
     "Additive",
     "Auto",
     "Comparison",
+    "Constraint",
     "Convergence",
     "Covariance",
     "Direction",
@@ -69,6 +73,7 @@ __all__ = [
     "MixedPoisson",
     "Model",
     "NonHomogeneousPoisson",
+    "Optimum",
     "Pathwise",
     "Poisson",
     "Projection",
@@ -95,6 +100,7 @@ __all__ = [
     "expectation_ratio",
     "hessian",
     "malliavin_derivative",
+    "minimize",
     "models",
     "parabola",
     "sample",

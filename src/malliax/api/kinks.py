@@ -57,6 +57,8 @@ def with_kinks_flagged(
     `result`, and as `linear` the map from the run's samples to the samples of the result.
     """
     plan, result = finished.plan, finished.result if result is None else result
+    if plan.problem.is_rough:
+        return result
     suspected = shows_kink(plan, finished.summary)
     kinks = find_kinks(plan, standard_errors(plan.problem, result), linear, suspected)
     return with_warnings(result, kink_warnings(plan.problem, kinks, "The value"))

@@ -137,14 +137,16 @@ _UNREACHED_BRANCH = Concern(
 )
 
 
-def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
+def with_sampler(
+    problem: Problem, values: Floats | None = None, for_derivatives: bool = True
+) -> Problem:
     """Return the problem with the sampler that it needs, and with concerns for what that misses.
 
     `values` are those of F on plain paths, with shape (M, N), and are drawn here if they are not
     given. Goals come from the outputs that change on too few of these paths, from the stress test
-    of the unbounded outputs, or else from the derivatives. With a fitted sampler the payoff also
-    gets a baseline, its usual value, so that the noise of the weights multiplies only the
-    deviations from it.
+    of the unbounded outputs, or else, if `for_derivatives`, from the derivatives. With a fitted
+    sampler the payoff also gets a baseline, its usual value, so that the noise of the weights
+    multiplies only the deviations from it.
 
     A problem that has a weighted sampler already keeps it, unless that misses a derivative.
     """
@@ -164,7 +166,7 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
     uncommon &= ~constant_outputs(problem, np.ptp(values, axis=1) == 0).value
     if is_glance and uncommon.any():
         # Importance sampling would need stored paths, which are worth a closer look to avoid.
-        return with_sampler(problem)
+        return with_sampler(problem, None, for_derivatives)
     expected_hits = hits[uncommon] * min(problem.paths / values.shape[1], 1)
     is_rare = bool(np.any(expected_hits < THRESHOLDS.fewest_hits))
     unbounded = unbounded_outputs(problem.setup, values, payoffs)
@@ -172,7 +174,7 @@ def with_sampler(problem: Problem, values: Floats | None = None) -> Problem:
     goals = [*parts.met, *parts.branches] if parts else []
     if is_rare:
         goals += payoff_goals(problem.setup, values, usual, np.flatnonzero(uncommon))
-    elif not goals:
+    elif for_derivatives and not goals:
         goals = _derivative_goals(problem)
         is_rare = bool(goals)
     if not goals or not can_search(problem):

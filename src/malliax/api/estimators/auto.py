@@ -64,9 +64,13 @@ class Auto(Planner):
 
     def plan(self, problem: Problem) -> Plan:
         pilot = Pilot(problem)
-        pilot = pilot.for_problem(with_rare_sources(with_sampler(problem, pilot.survey.values)))
+        pilot = pilot.for_problem(with_rare_sources(self._sampled(problem, pilot.survey.values)))
         problem = with_streamed_control(with_quasi_random(pilot.survey))
         return _plan(pilot.for_problem(problem), {})
+
+    def _sampled(self, problem: Problem, values: Floats) -> Problem:
+        """Return the problem with the sampler that it needs, given F on plain paths."""
+        return with_sampler(problem, values)
 
 
 def _plan(pilot: Pilot, failures: Failures, limits: Floats | float = math.inf) -> Plan:

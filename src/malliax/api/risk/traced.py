@@ -13,8 +13,8 @@ import numpy as np
 
 from malliax._core.types import Array, Numeric, PyTree
 from malliax.api.estimators.base import Estimator, finds_density
+from malliax.api.estimators.remembering import with_levels
 from malliax.api.risk.slopes import shortfall_slope, slope_problem
-from malliax.engine.facts.jumps.steps import Steps
 from malliax.engine.facts.structure import rows_affecting
 from malliax.engine.plan.plan import Columns, Plan
 from malliax.engine.plan.survey import Survey
@@ -117,16 +117,12 @@ class TracedMeasure:
             # No estimator finds a density on an atom, and its checks would say so.
             levels = jnp.where(on_atom, np.finfo(float).max, found)
 
-        def is_steps(node: PyTree) -> bool:
-            return isinstance(node, Steps)
-
-        terms = jax.tree.map(
-            lambda x: x._replace(levels=levels) if is_steps(x) else x, plan.terms, is_leaf=is_steps
-        )
         payoff: PyTree = plan.setup.payoff
         aimed = plan.problem.with_setup(payoff=replace(payoff, levels=levels))
         atoms = self._atoms(plan, paths, found, on_atom)
-        return replace(plan, problem=aimed, terms=terms), Found(found, on_atom, atoms)
+        return replace(plan, problem=aimed, terms=with_levels(plan.terms, levels)), Found(
+            found, on_atom, atoms
+        )
 
     def _atoms(self, plan: Plan, paths: TracedPaths, levels: Array, on_atom: Array) -> Atoms:
         """Measure the atoms at `levels`, in a further pass made only if the call meets one."""

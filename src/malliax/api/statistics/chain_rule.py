@@ -43,7 +43,8 @@ class OuterFunction:
     names: tuple[str, ...]
 
     @property
-    def _shapes(self) -> Mapping[str, tuple[int, ...]]:
+    def shapes(self) -> Mapping[str, tuple[int, ...]]:
+        """The shape of each differentiated parameter."""
         return {name: np.shape(self.params[name]) for name in self.names}
 
     @property
@@ -71,6 +72,6 @@ class OuterFunction:
         found = []
         for start in range(0, count, REPLICATES):
             rows = np.arange(start, start + REPLICATES) % count
-            batch = split(self._shapes, theta[rows]), inputs[rows], tangents[rows]
-            found.append(_along(self.function, self.params, split(self._shapes, d_theta), batch))
+            batch = split(self.shapes, theta[rows]), inputs[rows], tangents[rows]
+            found.append(_along(self.function, self.params, split(self.shapes, d_theta), batch))
         return [np.concatenate(x)[:count] for x in zip(*found, strict=True)]

@@ -40,7 +40,7 @@ def _with_linearised(
     """Return these `rows` of the linearised sample, and then the payoffs."""
     params, (origin, guess, coarse) = given
     payoffs = joined(payoff(params, value))
-    change = jnp.pad(payoffs, (0, len(guess) - len(payoffs)))
+    change = jnp.append(payoffs, np.zeros(len(guess) - len(payoffs)))
     sample = jax.jvp(lambda x: joined(function(origin, x)), (guess,), (change,))[1][rows]
     return jnp.concatenate([sample + coarse - coarse, payoffs])
 

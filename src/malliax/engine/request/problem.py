@@ -92,6 +92,8 @@ class Problem:
     seed: int
     #: Whether the plan will also run at other parameters, as under `differentiable`.
     reused_at_other_params: bool = False
+    #: Whether the result only steers a search, so that no kink need be sought.
+    is_rough: bool = False
     #: Generic values of the parameters nearby, at which such a plan's assumptions are checked too.
     neighbours: tuple[Params, ...] = ()
     #: Supplies the random numbers and the weights of all paths, the pilot's too.

@@ -36,7 +36,7 @@ def _someone_watches() -> bool:
     return in_notebook or all(s is not None and s.isatty() for s in (sys.stdout, sys.stderr))
 
 
-def progress_bar(total: int, progress: bool | None) -> Any:
+def progress_bar(total: int | None, progress: bool | None) -> Any:
     """A tqdm bar. By default it shows after a second, and only in a terminal or a notebook."""
     # Without ipywidgets `tqdm.auto` warns in a notebook, and then falls back on the same text.
     module = "tqdm.auto" if importlib.util.find_spec("ipywidgets") else "tqdm"

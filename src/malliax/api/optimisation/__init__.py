@@ -1,0 +1,7 @@
+"""`minimize`: sequential quadratic programming in a trust region, on estimated gradients.
+
+From the bottom up: `formulation` checks the arguments, `evaluation` estimates the random inputs and
+their gradients at a point, and `curvature` their second derivatives. `surrogate` makes of those a
+deterministic problem, which `subproblem` solves, and `stationarity` gives that solution its error
+bar. `search` takes the steps within a `region`, and `minimize` reports the outcome.
+"""

@@ -1,0 +1,93 @@
+"""The second derivatives of the inputs, from secants of their gradients.
+
+Gradients are estimated at pairs of points, θ ± h·d, on common random numbers. The directions d are
+the rows of a cosine transform, so every pair informs every entry. Where common random numbers fail
+to cancel the noise, as for a rate, that needs P times fewer paths than one component at a time.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import fft
+
+from malliax._core.types import Floats
+from malliax.api.optimisation.evaluation import Care, Evaluator, OutOfPaths, Point
+from malliax.results.joint import JointEstimate
+
+
+def _directions(size: int) -> Floats:
+    """Return orthogonal directions as rows, whose entries have a root mean square of 1."""
+    # Without these signs, the first direction would raise every component at once.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
+    return np.sqrt(size) * fft.dct(np.eye(size), type=4, norm="ortho") * signs
+
+
+class Curvature(NamedTuple):
+    """The inputs' Hessians near one point.
+
+    Attributes:
+        centre: The mean of the points of all pairs.
+        steps: The half-width h in each component.
+        tables: The mean of the tables at those points, with the rows of the Hessians below it.
+        bend: How far the gradients' mean lies from the gradient at the centre, as (P, D). It is 0
+            if the inputs are quadratic.
+    """
+
+    centre: Floats
+    steps: Floats
+    tables: JointEstimate
+    bend: JointEstimate
+
+    @classmethod
+    def measured(
+        cls, evaluate: Evaluator, known: Point, centre: Floats, steps: Floats, paths: int
+    ) -> Self:
+        """Measure around `centre`, which is near the `known` point, with `paths` in each run.
+
+        Raises a `ValueError` if the model refuses a point or is not finite there.
+        """
+        offsets = steps * _directions(size := len(centre))
+        if 2 * len(offsets) * paths > evaluate.left:
+            raise OutOfPaths
+        ends = np.clip([centre + offsets, centre - offsets], *evaluate.formulation.bounds)
+        tables = []
+        for pair in ends.swapaxes(0, 1):
+            seed = evaluate.fresh_seed()
+            points = [evaluate(theta, paths, Care.REUSED, seed) for theta in pair]
+            if not all(x.is_finite for x in points):
+                raise ValueError("The estimates are not finite beside it.")
+            tables += [x.table for x in points]
+        rows = min(len(x.noise) for x in (known.table, *tables))
+        solver, centre = np.linalg.pinv(ends[0] - ends[1]), ends.mean(axis=(0, 1))
+
+        def fitted(own: Floats, each: Floats) -> tuple[Floats, Floats]:
+            """Fit the tables of the known point and of the pairs, behind any leading axes."""
+            changes = each[0::2, ..., 1:, :] - each[1::2, ..., 1:, :]
+            hessians = np.einsum("in,n...jd->...ijd", solver, changes)
+            hessians = (hessians + hessians.swapaxes(-2, -3)) / 2
+            mean = each.mean(axis=0)
+            moved = np.einsum("i,...ijd->...jd", centre - known.theta, hessians)
+            flat = hessians.reshape(*mean.shape[:-2], size**2, -1)
+            return np.concatenate([mean, flat], axis=-2), mean[..., 1:, :] - own[..., 1:, :] - moved
+
+        own, *tables = (x.pooled(rows) for x in (known.table, *tables))
+        values, noises = (fitted(own[k], np.array([x[k] for x in tables])) for k in range(2))
+        return cls(centre, steps, *map(JointEstimate, values, noises))
+
+    def distance(self, theta: Floats) -> float:
+        """Return how many half-widths `theta` lies from the centre, as a root mean square."""
+        return float(np.sqrt(np.mean(((theta - self.centre) / self.steps) ** 2)))
+
+    def relative_bend(self, weights: Floats, hessian: Floats) -> tuple[float, float]:
+        """Return by what share the curvature of a sum of the inputs changes over a half-width.
+
+        The second result is the share that is beyond doubt. `hessian` is that of the whole function
+        in which the inputs have these `weights`.
+        """
+        size = len(self.steps)
+        bend, noise = (np.linalg.norm(self.steps * (x @ weights)) for x in self.bend)
+        own = (self.tables.value[1 + size :] @ weights).reshape(size, size)
+        squares = np.outer(self.steps, self.steps)
+        change = max(np.linalg.norm(squares * own), np.linalg.norm(squares * hessian), 1e-300)
+        likely, certain = np.sqrt(max(bend**2 - noise**2, 0)), max(bend - 2 * noise, 0)
+        return float(min(likely / change, 1)), float(min(certain / change, 1))

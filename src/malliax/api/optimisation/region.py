@@ -1,0 +1,172 @@
+"""The trust region, and the test by which a step in it is accepted.
+
+Steps are measured in units of each parameter's own size. A parameter keeps its sign unless its
+bounds have both signs, or it has shrunk almost to 0, since a model with a negative speed may run
+and yet mean nothing.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from malliax._core.types import Floats
+from malliax.api.optimisation.evaluation import Point
+from malliax.api.optimisation.subproblem import TOLERANCE, Step
+from malliax.api.optimisation.surrogate import Surrogate
+from malliax.results.joint import JointEstimate
+
+
+class RegionTuning(NamedTuple):
+    #: The first and the largest radius.
+    radius: tuple[float, float] = (0.25, 4.0)
+    #: The first and the largest half-width of a secant.
+    width: tuple[float, float] = (0.05, 0.2)
+    #: One step leaves a parameter that keeps its sign at least this share of its size.
+    shrinkage: float = 0.25
+    #: Below the first share of its typical size, a parameter may cross 0. Its size is then at least
+    #: the second share.
+    near_zero: tuple[float, float] = (1e-3, 0.1)
+    #: A difference is beyond doubt at so many standard errors.
+    significant: float = 3.0
+    #: A step may break a constraint by this share of the constraint's slack and of its change.
+    overshoot: float = 0.25
+
+
+TUNING = RegionTuning()
+
+
+@dataclass
+class Region:
+    """Where the next step may go, and how wide the secants are.
+
+    Attributes:
+        bounds: The limits of θ, with shape (2, P).
+        typical: The size of each component at the start, or a stand-in if that was 0.
+        floor: The least size of each component. It is 0 for one that keeps its sign.
+        finest: The least half-width of a secant.
+    """
+
+    bounds: Floats
+    typical: Floats
+    floor: Floats
+    finest: float
+    radius: float = TUNING.radius[0]
+    width: float = TUNING.width[0]
+    #: Secants that have had to narrow do not widen again.
+    widest: float = TUNING.width[1]
+
+    @classmethod
+    def around(cls, theta: Floats, bounds: Floats, finest: float) -> "Region":
+        """Return the first region."""
+        span = np.ptp(bounds, axis=0)
+        stand_in = np.where(np.isfinite(span), span / 2, np.abs(theta).max() or 1.0)
+        typical = np.where(theta == 0, stand_in, np.abs(theta))
+        is_signed = np.where(theta > 0, -bounds[0], bounds[1])
+        is_signed = (theta == 0) | ((is_signed > 0) & np.isfinite(is_signed))
+        floor = np.where(theta == 0, 1.0, TUNING.near_zero[1]) * typical * is_signed
+        return cls(bounds, typical, floor, min(finest, TUNING.width[0]))
+
+    def scale(self, theta: Floats) -> Floats:
+        """Return the size of each component at `theta`."""
+        least, share = TUNING.near_zero
+        is_freed = (self.floor == 0) & (np.abs(theta) < least * self.typical)
+        is_freed &= (self.bounds[0] <= 0) & (self.bounds[1] >= 0)
+        self.floor = np.where(is_freed, share * self.typical, self.floor)
+        return np.maximum(np.abs(theta), self.floor)
+
+    def box(self, theta: Floats) -> Floats:
+        """Return the lowest and the highest value of each component after one step."""
+        box = theta + self.radius * np.outer([-1, 1], self.scale(theta))
+        is_too_small = (self.floor == 0) & (box / np.where(theta, theta, 1) < TUNING.shrinkage)
+        return np.clip(np.where(is_too_small, TUNING.shrinkage * theta, box), *self.bounds)
+
+    def secant_steps(self, theta: Floats) -> Floats:
+        """Return the half-width of a secant in each component."""
+        return np.minimum(self.width * self.scale(theta), np.ptp(self.bounds, axis=0) / 2)
+
+    def resize(self, radius: float) -> None:
+        """Set the radius as nearly as may be, and keep the secants from reaching far beyond it."""
+        self.radius = float(np.clip(radius, 2 * self.finest, TUNING.radius[1]))
+        self.width = float(np.clip(2 * self.radius, self.finest, self.width))
+
+    def rescale_secants(self, factor: float) -> bool:
+        """Multiply the width of the secants as nearly as may be, and return whether it changed."""
+        old = self.width
+        self.width = float(np.clip(factor * old, self.finest, self.widest))
+        self.widest = min(self.widest, self.width) if factor < 1 else self.widest
+        self.radius = max(self.radius, 2 * self.width)
+        return self.width != old
+
+
+def _violation(surrogate: Surrogate, outputs: Floats) -> Floats:
+    return np.linalg.norm(np.maximum(surrogate.rows.excess(outputs), 0) / surrogate.units, axis=-1)
+
+
+def violation_after(surrogate: Surrogate, change: Floats) -> JointEstimate:
+    """Return the size of all violations of the constraints after a step."""
+    return surrogate.estimate(change).mapped(lambda x: _violation(surrogate, x[:, 0]))
+
+
+def is_significant(surrogate: Surrogate, step: Step) -> bool:
+    """Whether a step gains more than the noise in the estimates would make it seem to."""
+    here, there = surrogate.estimate(0 * step.change), surrogate.estimate(step.change)
+    weights, rows = step.weights(surrogate), surrogate.rows
+    if step.is_feasible:
+        gain = JointEstimate(
+            *((x - y)[..., 0, :] @ weights for x, y in zip(here, there, strict=True))
+        )
+        excess = here.mapped(lambda x: rows.excess(x[:, 0]) / surrogate.units)
+        is_off = np.abs(excess.value) > TUNING.significant * excess.stderr + 10 * TOLERANCE
+        if np.any(is_off & (step.is_active | (excess.value > 0))):
+            return True
+    else:
+        before, after = (x.mapped(lambda y: _violation(surrogate, y[:, 0])) for x in (here, there))
+        gain = JointEstimate(before.value - after.value - TOLERANCE, before.noise - after.noise)
+    # The step has been fitted to the noise of each component.
+    return bool(gain.value > (1 + np.sqrt(len(step.change))) * gain.stderr)
+
+
+@np.errstate(all="ignore")
+def achieved_share(surrogate: Surrogate, step: Step, reached: Point) -> float:
+    """Return the share of a step's predicted gain that the estimates at its end confirm.
+
+    The change in an input is taken from its gradients at both ends, by the trapezoid rule. That is
+    far less noisy than the difference of its values, which is used only if the two disagree.
+    """
+    size, rows, change = len(step.change), surrogate.rows, step.change
+    linked = (
+        x.table.mapped(lambda y: surrogate.links.of_tables(y, size))
+        for x in (surrogate.point, reached)
+    )
+    both = JointEstimate.concatenated(list(linked), axis=-2)
+
+    def ends(x: Floats) -> Floats:
+        start, slopes, end, later = np.split(x, [1, 1 + size, 2 + size], axis=-2)
+        by_slopes = start + (change @ (slopes + later))[:, None] / 2
+        return np.concatenate([by_slopes, end, by_slopes - end], axis=1)
+
+    (by_slopes, by_values, gap), noise = found = both.mapped(ends)
+    agrees = np.abs(gap) <= TUNING.significant * found.stderr[2]
+    table = np.zeros((1, 1 + size, len(gap)))
+    table[0, 0] = np.where(agrees, by_slopes, by_values)
+    here = surrogate.estimate(0 * change)
+    before, predicted, after = (
+        here.value[0],
+        surrogate(change)[0],
+        surrogate.outputs(change, table)[0, 0],
+    )
+
+    def merit(outputs: Floats) -> Floats:
+        if not step.is_feasible:
+            return _violation(surrogate, outputs)
+        return outputs[0] + 2 * step.multipliers @ np.maximum(rows.excess(outputs), 0)
+
+    old, expected, actual = map(rows.excess, (before, predicted, after))
+    allowed = np.maximum(expected, 0) + TUNING.overshoot * (np.abs(old) + np.abs(expected - old))
+    noise = TUNING.significant * here.stderr[0, rows.outputs] + 10 * TOLERANCE * surrogate.units
+    # The merit has no weight for a constraint that the surrogate took to be slack.
+    if np.any((step.multipliers == 0) & step.is_feasible & (actual > allowed + noise)):
+        return 0.0
+    gain, expected_gain = merit(before) - merit(after), merit(before) - merit(predicted)
+    return float(np.nan_to_num(1 - (expected_gain - gain) / (np.abs(expected_gain) + 1e-300)))
