@@ -21,6 +21,7 @@ from jax.scipy import special
 
 from malliax._core.arguments import is_traced
 from malliax._core.arrays import array_module
+from malliax._core.compiling.compiler import Compiled
 from malliax._core.types import Array, Law, Numeric
 from malliax.laws.density import component_log_prob
 from malliax.laws.spline import QuantileSpline
@@ -110,6 +111,29 @@ def tabulated_quantile(law: Law, tails: Array) -> jax.Array:
         return _over_batch(_read_masses, "(m),(n),(n),()->()", _mass_table(law), tails)
     table = _ContinuousTable(law)
     return table.point(table.coordinates_at(log_odds(tails)))
+
+
+def has_fixed_table(law: Law) -> bool:
+    """Whether a law is of a common tabulated family, and none of its parameters is traced."""
+    return type(law) in (dist.Beta, dist.Gamma) and not is_traced(vars(law))
+
+
+def fixed_quantile(law: Law, odds: Array) -> jax.Array:
+    """Return the quantiles at these log-odds, for one scalar law that `has_fixed_table`.
+
+    The table becomes a constant of the caller's program, which would otherwise compile its making
+    and repeat that for every batch. This costs one compilation for each family, so it suits a law
+    that many programs read.
+    """
+    with jax.core.eval_context():
+        spline = QuantileSpline(_ODDS[::2], *jax.device_get(_spline_of(law)))
+    odds = jnp.clip(odds, -TUNING.reach, TUNING.reach)
+    return _ContinuousTable(law).point(spline.coordinate_at(odds))
+
+
+@Compiled
+def _spline_of(law: Law) -> tuple[Array, Array]:
+    return QuantileSpline.through_midpoints(_ODDS, _ContinuousTable(law).nodes())[1:]
 
 
 def tabulated_coordinate(law: Law, tails: Array) -> jax.Array:
@@ -283,9 +307,9 @@ class _ContinuousTable:
             return QuantileSpline.through_midpoints(_ODDS, nodes).coordinate_at(odds)
 
         odds = jnp.clip(odds, -TUNING.reach, TUNING.reach)
-        return _over_batch(read, "(n),()->()", [self._nodes()], odds)
+        return _over_batch(read, "(n),()->()", [self.nodes()], odds)
 
-    def _nodes(self) -> jax.Array:
+    def nodes(self) -> jax.Array:
         """Return z at each of the log-odds `_ODDS`, by a fixed-point iteration.
 
         Each pass integrates the density between the nodes, and moves the nodes to where the

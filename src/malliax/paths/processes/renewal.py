@@ -18,10 +18,12 @@ import numpyro.distributions as dist
 
 from malliax._core.arguments import is_traced
 from malliax._core.cpu.generator import key_from
+from malliax._core.cpu.operations import computed_once
 from malliax._core.types import Array, Carry, Law, Numeric
 from malliax.laws.composition import MIXTURES, components_of, numbers_of, unwrapped, widened
 from malliax.laws.density import log_prob
 from malliax.laws.given import as_law
+from malliax.laws.quantile_tables import fixed_quantile, has_fixed_table
 from malliax.laws.quantiles import from_tails, signed_tails, uniforms_in
 from malliax.laws.support import support
 from malliax.laws.survival import log_survival
@@ -89,9 +91,11 @@ class Renewal(UnboundedProcess):
 
     def _gaps_from(self, exponentials: Array, uniforms: Array) -> Array:
         """Return the gaps that lie as far into their law as these unit exponentials do."""
+        (law,) = self.gap_laws
+        if has_fixed_table(law):
+            return fixed_quantile(law, jnp.log(jnp.expm1(exponentials)))
         own = jnp.where(exponentials > np.log(2), jnp.exp(-exponentials), jnp.expm1(-exponentials))
         tails = jnp.concatenate([signed_tails(uniforms), own[..., None]], axis=-1)
-        (law,) = self.gap_laws
         return from_tails(law, tails[..., : uniforms_in(law)]).astype(float)
 
     def events_from(self, candidates: Events, draw: Draw) -> tuple[Events, Array | None]:
@@ -102,6 +106,7 @@ class Renewal(UnboundedProcess):
             exponentials = jnp.diff(ticks, prepend=0.0)
         uniforms = draw.variates(CHOICE, dist.Uniform().expand((self._other_uniforms,)))
         gaps = jnp.where(usable, self._gaps_from(jnp.where(usable, exponentials, 1.0), uniforms), 0)
+        gaps = computed_once(gaps)
         times = jnp.cumsum(gaps)
         # Gaps that add up to the horizon, as equal ones may, must not miss it by rounding.
         within = times <= candidates.horizon * ROUNDING
