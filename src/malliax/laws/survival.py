@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy import special
 
+from malliax._core.arguments import is_traced
 from malliax._core.types import Array, Law
 from malliax.laws.composition import MIXTURES, components_of, is_standard, unwrapped
 from malliax.laws.support import support
@@ -33,12 +34,16 @@ def _in_shape_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -
     return _in_shape(shape, x), in_shape * tangents[0] + slope * tangents[1]
 
 
+def _of_gamma(law: dist.Gamma, x: Array) -> Array:
+    # A custom rule is slow to key, since that traces three of its derivatives.
+    tail = _in_shape if is_traced(law.concentration) else special.gammaincc
+    return jnp.log(tail(*jnp.broadcast_arrays(1.0 * law.concentration, law.rate * x)))
+
+
 # One less the distribution function would lose the far tail of these common laws.
 _FAMILIES: dict[type, Callable[[Any, Array], Array]] = {
     dist.Exponential: lambda law, x: -law.rate * x,
-    dist.Gamma: lambda law, x: jnp.log(
-        _in_shape(*jnp.broadcast_arrays(1.0 * law.concentration, law.rate * x))
-    ),
+    dist.Gamma: _of_gamma,
     dist.LogNormal: lambda law, x: special.log_ndtr((law.loc - jnp.log(x)) / law.scale),
     dist.Weibull: lambda law, x: -((x / law.scale) ** law.concentration),
 }
