@@ -65,6 +65,7 @@ def to_estimate(
         args=method.args or {},
         _bias=arrange(np.broadcast_to(mean.bias, moments.mean.shape)),
         _design_effect=arrange(moments.design_effect),
+        _is_weighted=problem.sampler.is_weighted,
         _headline=method.headline,
         _spread=arrange(np.broadcast_to(mean.bulk_spread, moments.mean.shape)),
         _fields=problem.fields,

@@ -150,6 +150,8 @@ def with_sampler(
 
     A problem that has a weighted sampler already keeps it, unless that misses a derivative.
     """
+    if problem.is_rough:
+        return problem
     if problem.sampler.is_weighted:
         if not _derivative_goals(problem):
             return problem

@@ -78,6 +78,8 @@ class Estimate(Tabular):
     # derivative, A / B and ∂B / B.
     _denominator: Floats | float = field(default=1.0, kw_only=True)
     _ratio_and_growth: tuple[Floats | float, Floats | float] = field(default=(0, 0), kw_only=True)
+    # Whether the paths came from importance sampling.
+    _is_weighted: bool = field(default=False, kw_only=True)
     # The method in a few words, for printing.
     _headline: str = field(default="", kw_only=True)
     # The shapes of the dict that the entries are to be split into, if any.

@@ -92,7 +92,7 @@ class Problem:
     seed: int
     #: Whether the plan will also run at other parameters, as under `differentiable`.
     reused_at_other_params: bool = False
-    #: Whether the result only steers a search, so that no kink need be sought.
+    #: Whether the result only steers a search, so that no rare part or kink need be sought.
     is_rough: bool = False
     #: Generic values of the parameters nearby, at which such a plan's assumptions are checked too.
     neighbours: tuple[Params, ...] = ()
@@ -130,7 +130,7 @@ class Problem:
             object.__setattr__(self, "setup", at_width(self.setup.stored(), self.facts.width))
 
     @classmethod
-    def checked(cls, request: Request) -> Self:
+    def checked(cls, request: Request, is_rough: bool = False) -> Self:
         """Trace and test the request's model and payoff, and raise an error for any fault in them.
 
         This settles the width of the paths, the shapes of F and the payoff, and whether paths are
@@ -140,12 +140,14 @@ class Problem:
         model = request.model
         model = measured_model(model, target) if isinstance(target, RiskMeasure) else model
         try:
-            return cls._checked(request, model, None)
+            return cls._checked(request, model, None, is_rough)
         except ReturnsDict as found:
-            return cls._checked(request, joined_model(model), found.shapes)
+            return cls._checked(request, joined_model(model), found.shapes, is_rough)
 
     @classmethod
-    def _checked(cls, request: Request, model: Model, value_fields: Shapes | None) -> Self:
+    def _checked(
+        cls, request: Request, model: Model, value_fields: Shapes | None, is_rough: bool
+    ) -> Self:
         """Check the request for a `model` whose F is an array, which may join `value_fields`."""
         params, layout = flatten(request.params)
         seed = as_integer(request.seed)
@@ -218,10 +220,11 @@ class Problem:
             value_fields=value_fields,
             fields=target.fields if is_dict else None,
             replicated=request.replicated,
+            is_rough=is_rough and measure is None,
         )
         if request.has_target:
             problem = problem.staged(int(np.clip(problem._brief_paths, *LIMITS.first_stage)))
-        if not streaming:
+        if not (streaming or is_rough):
             check_padding(setup, problem.source(Stream.CHECKS))
         return problem
 
