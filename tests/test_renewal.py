@@ -1,5 +1,6 @@
 """Renewal arrivals, against counts whose laws are known and a queue simulated in NumPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -125,3 +126,27 @@ def test_a_threshold_on_a_shot_noise_moves_the_times(shape):
 def test_gaps_that_are_no_waiting_times_are_refused(gaps, message):
     with pytest.raises(ValueError, match=message):
         mx.sample(counts(lambda p: gaps), {}, paths=10, seed=0)
+
+
+class Rayleigh(dist.Distribution):
+    arg_constraints = {"scale": dist.constraints.positive}  # noqa: RUF012
+    support = dist.constraints.positive
+
+    def __init__(self, scale):
+        self.scale = scale
+        super().__init__()
+
+    def sample(self, key, sample_shape=()):
+        return self.scale * jnp.sqrt(jax.random.exponential(key, sample_shape))
+
+    def log_prob(self, value):
+        return jnp.log(2 * value / self.scale**2) - (value / self.scale) ** 2
+
+
+@pytest.mark.slow
+def test_gaps_of_the_users_own_class():
+    """There is an event unless the first gap outlasts the horizon."""
+    model = counts(lambda p: Rayleigh(p["scale"]), horizon=1.0)
+    result = mx.sensitivity(model, {"scale": 1.0}, mx.exceeds(0), **RUN)
+    assert_right(result.baseline, 1 - np.exp(-1))
+    assert_right(result["scale"], -2 * np.exp(-1))

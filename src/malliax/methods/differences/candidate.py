@@ -31,6 +31,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from malliax._core.arguments import is_traced
 from malliax._core.compiling.compiler import Compiled
 from malliax._core.pytree import pytree, static
 from malliax._core.types import Array, Bools, Floats, Numeric, PyTree
@@ -39,6 +40,8 @@ from malliax.engine.plan.candidate import Candidate, Sample, Share
 from malliax.engine.plan.survey import Survey
 from malliax.engine.request.checks import check_range
 from malliax.engine.request.problem import Problem
+from malliax.laws.composition import numbers_of
+from malliax.laws.quantiles import tabulated_laws
 from malliax.methods.differences.review import TUNING, review_bias
 from malliax.paths.basis import Basis
 from malliax.paths.events import Events
@@ -255,6 +258,10 @@ class Differences(Candidate):
         process = path.setup.process
         takes_all = (
             self.thinned and process.has_independent_events and process.constant_rate is None
+        )
+        # Or it would make its own table of a gap's quantiles.
+        takes_all |= self.resimulated and any(
+            tabulated_laws(law) and is_traced(numbers_of(law)) for law in process.gap_laws
         )
         narrow_points = jnp.ravel(
             jnp.atleast_1d(ratios if takes_all else chosen @ ratios)[:, None] * signs
