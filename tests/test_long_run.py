@@ -8,7 +8,9 @@ from scipy import stats
 from support import EXPONENTIAL, assert_right, central, flagged, identity, saturation
 
 import malliax as mx
+from malliax.api.long_run.horizons import first_horizon
 from malliax.api.long_run.limits import extrapolated, is_average, remainder
+from malliax.engine.request.request import Request
 
 FOREVER = mx.LongRun()
 JOBS = mx.Poisson(1.0, FOREVER, EXPONENTIAL)
@@ -155,3 +157,40 @@ def test_a_buffer_that_fills_late():
 
     model = mx.Model(mx.Poisson(1.2, FOREVER, EXPONENTIAL), throughput)
     assert_right(mx.expectation(model, {}, identity, seed=0), 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("period", [None, 1.0])
+def test_equal_gaps_have_a_phase_that_the_doubling_misses(period):
+    """The pulse has faded at every phase but the one just after an event."""
+
+    def level(p, events):
+        ages = events.horizon - events.times
+        return events.latent + events.sum(jnp.exp(-100 * ages))
+
+    model = mx.Model(mx.Renewal(1.0, mx.LongRun(period)), level, latent=dist.Uniform())
+    if period:
+        assert_right(mx.expectation(model, {}, identity, seed=0), 1.5)
+        return
+    with flagged("but 1.[45].* at the horizon"):
+        mx.expectation(model, {}, identity, seed=0)
+
+
+@pytest.mark.slow
+def test_an_average_under_equal_gaps_needs_no_period():
+    model = mx.Model(mx.Renewal(0.7, FOREVER, EXPONENTIAL), lambda p, e: e.sum(e.marks) / e.horizon)
+    assert_right(mx.expectation(model, {}, identity, seed=0), 1 / 0.7)
+
+
+@pytest.mark.slow
+def test_a_search_that_runs_out_of_room_is_flagged():
+    """The process explodes at an event that only the third horizon meets."""
+    births = mx.JumpProcess(lambda n, time: [jnp.where(n < 120, 1.0, 1e6)], [1], 0, FOREVER)
+    model = mx.Model(births, lambda p, e: e.state_at(e.horizon))
+    with flagged("has not settled by the horizon 62"):
+        mx.expectation(model, {}, identity, rtol=0.1, seed=0)
+
+
+def test_nearby_rates_share_their_horizons():
+    model = mx.Model(lambda p: mx.Poisson(p["rate"], FOREVER), lambda p, e: e.count)
+    assert len({first_horizon(Request(model, {"rate": x}, identity), None) for x in (1, 1.1)}) == 1
