@@ -86,7 +86,7 @@ class Doubling(Generic[Result]):
 
     def extended(self, problem: Problem, result: Result, least_bias: float = 0.0) -> Self:
         """Return the doubling with this result at the next horizon."""
-        results = *self.results, result
+        results: tuple[Any, ...] = *self.results, result
         values = [getattr(x, "baseline", x) for x in results]
         columns = (np.array([flat(x, k) for x in values]) for k in ("value", "variance"))
         has_average = self.may_extrapolate and bool(is_average(*columns).any())
