@@ -1,6 +1,6 @@
 """A process together with the quantity F that is computed from each of its paths."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -47,7 +47,13 @@ class Additive(HoldsFunctions):
 
     def __call__(self, params: UserParams, events: Events) -> Array:
         def term(time: Array, mark: Array) -> Array:
-            return jnp.asarray(self.kernel(params, time, mark))
+            value = self.kernel(params, time, mark)
+            if isinstance(value, Mapping):
+                raise TypeError(
+                    "An Additive kernel must return a number or one array. For a dict, write a "
+                    "plain functional with events.sum in each entry."
+                )
+            return jnp.asarray(value)
 
         return events.sum(jax.vmap(term)(events.times, events.marks))
 

@@ -40,6 +40,12 @@ def split(program: Program, first: int = 0) -> tuple[list[Operation], list[Opera
     return early, late
 
 
+def pruned(program: Program, *inputs: Array) -> list[Array]:
+    """Return the program's outputs, without running the operations that no output needs."""
+    needed = [x for part in split(program) for x in part]
+    return Environment[Array](program).after(needed, program.inputs, inputs).read(program.outputs)
+
+
 class Hoisted(NamedTuple):
     """Split so that `rest(prepare(fixed), *varying)` equals `function(fixed, *varying)`."""
 

@@ -10,6 +10,7 @@ from malliax._core.types import Bools, Floats
 from malliax.api.long_run.doubling import Doubling
 from malliax.engine.run.seeds import as_integer
 from malliax.results.estimate import Estimate
+from malliax.results.joint import JointEstimate
 from malliax.results.precision import Result, estimates_of
 
 
@@ -64,6 +65,7 @@ def limit_of(used: Sequence[Estimate], horizon: float, seed: int, bias: Floats) 
             warnings=tuple(dict.fromkeys(last.warnings + half.warnings)),
             flagged=last.flagged | half.flagged,
             _bias=np.hypot(2 * last._bias, half._bias),
+            _noise=None if last._noise is None else _extrapolated_noise(last, half),
         )
     return replace(
         last,
@@ -73,3 +75,10 @@ def limit_of(used: Sequence[Estimate], horizon: float, seed: int, bias: Floats) 
         _headline=(last._headline or last.method) + note,
         _bias=np.hypot(last._bias, np.where(np.isfinite(bias), bias, 0.0))[()],
     )
+
+
+def _extrapolated_noise(last: Estimate, half: Estimate) -> Floats:
+    """Return each replicate's share of the error in 2 m(T) − m(T / 2)."""
+    both = [JointEstimate(x.value, x._noise) for x in (last, half) if x._noise is not None]
+    rows = min(len(x.noise) for x in both)
+    return 2 * both[0].pooled(rows).noise - both[1].pooled(rows).noise

@@ -16,7 +16,7 @@ import numpy as np
 
 from malliax._core.fields import Shapes, size_of, split
 from malliax._core.types import Array, Floats, Ints, Params, UserParams
-from malliax.api.long_run.horizons import _first_horizon as first_horizon
+from malliax.api.long_run.horizons import first_horizon
 from malliax.api.optimisation.constraint import Constraint, read_limits
 from malliax.api.statistics.chain_rule import OuterFunction
 from malliax.engine.facts.admission import admit

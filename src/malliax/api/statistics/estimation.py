@@ -158,7 +158,8 @@ def _result(problem: Problem, runs: _Runs) -> Estimate | Sensitivities:
             spread[rows],
         )
         concerns = applying([*concerns, *doubts])
-        estimates.append(to_estimate(shaped, mean, shapes[k], _method(own), concerns))
+        estimate = to_estimate(shaped, mean, shapes[k], _method(own), concerns)
+        estimates.append(replace(estimate, _is_weighted=any(x._is_weighted for x in own)))
         # The derivatives depend on the inputs' values, so a doubt about those spoils them too.
         doubts = doubts if k else concerns
     baseline, *slopes = estimates

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from malliax._core.compiling.cache import cached_by_shapes
 from malliax._core.tracing.dependence import read
-from malliax._core.tracing.hoisting import split
+from malliax._core.tracing.hoisting import pruned, split
 from malliax._core.tracing.jaxprs import Family, trace
 from malliax._core.tracing.margins import layout_of
 from malliax._core.tracing.sites import Lineage
@@ -102,14 +102,16 @@ def _is_polynomial(blank: Setup) -> bool:
             return setup.payoff_at(value), advanced(functional, readings, moved)
 
         given = step.times, step._history, own_answers(functional, step)
-        operations = split(trace(outputs, given))[1]
+        operations = split(program := trace(outputs, given))[1]
         found.extend(y.family in _POLYNOMIAL for x in operations for y in x.walk())
         # A product of states, or a table of them, is a branch that may be rarely taken.
         origins = [
             Lineage(random=True, varied=True, switched=x.dtype.kind == "i")
             for x in map(jnp.asarray, jax.tree.leaves(given))
         ]
-        found.append(not layout_of(outputs, given, origins).size)
+        # The functional compares times to read a state, though the loop does not use that.
+        needed = layout_of(lambda x: pruned(program, *jax.tree.leaves(x)), given, origins)
+        found.append(not needed.size)
 
     jax.eval_shape(decide, blank)
     return all(found)
