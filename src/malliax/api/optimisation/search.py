@@ -232,6 +232,9 @@ class Search:
             np.minimum(region.floor, np.abs(target)),
             region.floor,
         )
+        if point.care == Care.FULL and np.any(stderr > np.maximum(allowed, 1.2 * found.sampling_error)):
+            self.secant_paths *= 2
+            return self._measure(target)
         if not is_precise:
             return self._advance(target, growth)
         drift = 2 * max(bend, TUNING.bend[0] / 2) * curvature.distance(target)
@@ -326,8 +329,8 @@ class Search:
     def _has_replanned(self, target: Floats, paths: float) -> bool:
         """Plan with more care at `target` if the next `paths` would repay that, and say whether."""
         if is_outgrown := self.evaluate.outgrows_plan(int(paths)):
-            self._accept(self._estimate(target, self.point.paths, Care.PLANNED) or self.point)
-            self.curvature = None
+            few = max(self.visited[0][0].paths, int(self.point.paths / TUNING.most_growth))
+            self._accept(self._estimate(target, few, Care.PLANNED) or self.point)
         return is_outgrown
 
     def _at_least_violation(self, surrogate: Surrogate, step: Step) -> None:
