@@ -232,7 +232,9 @@ class Search:
             np.minimum(region.floor, np.abs(target)),
             region.floor,
         )
-        if point.care == Care.FULL and np.any(stderr > np.maximum(allowed, 1.2 * found.sampling_error)):
+        if point.care == Care.FULL and np.any(
+            stderr > np.maximum(allowed, 1.2 * found.sampling_error)
+        ):
             self.secant_paths *= 2
             return self._measure(target)
         if not is_precise:
