@@ -66,10 +66,10 @@ def test_each_target_in_a_dict_has_its_own_form():
 
 
 def test_a_dict_gives_first_and_second_derivatives():
-    work = CLAIMS, PARAMS, {"mean": total, "square": lambda f: total(f) ** 2}
+    work = CLAIMS, PARAMS, {"cube": lambda f: total(f) ** 3, "square": lambda f: total(f) ** 2}
     slopes = mx.sensitivity(*work, wrt="rate", paths=20_000, seed=0)
     assert_near(slopes["square"]["rate"], 8 + 2 * 3 * 4)
-    assert_near(slopes["mean"].baseline, 6.0)
+    assert_near(slopes["cube"].baseline, 144 + 3 * 24 * 6 + 6**3)
     second = mx.hessian(*work, wrt="size", paths=20_000, seed=0)
     assert_near(second["square"]["size", "size"], 2 * (6 + 9))
 
@@ -78,6 +78,10 @@ def test_an_entry_that_a_parameter_cannot_reach_has_the_derivative_zero():
     found = mx.sensitivity(CLAIMS, PARAMS, lambda f: f, wrt="size", paths=10_000, seed=0)
     assert_near(found["count"]["size"], 0.0)
     assert_near(found["total"]["size"], 3.0)
+    targets = {"count": mx.Variance(count), "total": mx.Variance(total)}
+    found = mx.sensitivity(CLAIMS, PARAMS, targets, wrt="size", paths=10_000, seed=0)
+    assert_near(found["count"]["size"], 0.0)
+    assert_near(found["total"]["size"], 24.0)
 
 
 def test_samples_of_a_dict():

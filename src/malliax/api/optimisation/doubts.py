@@ -34,6 +34,7 @@ STALLED = Concern(
     "The search has stalled, since no step from here succeeds. {reason}",
     ("give bounds within which the model is valid", "start elsewhere"),
 )
+NO_GAIN = "None gains what the gradients promise, as in a valley that is not smooth."
 NOT_FINITE = Concern(
     "The objective, a constraint or a gradient is not finite at the start.", ("start elsewhere",)
 )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malliax._core.types import Floats
+from malliax._core.types import Bools, Floats
 from malliax.api.optimisation.evaluation import Point
 from malliax.api.optimisation.subproblem import TOLERANCE, Step
 from malliax.api.optimisation.surrogate import Surrogate
@@ -42,7 +42,7 @@ class Region:
 
     Attributes:
         bounds: The limits of θ, with shape (2, P).
-        typical: The size of each component at the start, or a stand-in if that was 0.
+        typical: The largest size that each component has had, or a stand-in for a start at 0.
         floor: The least size of each component. It is 0 for one that keeps its sign.
         finest: The least half-width of a secant.
     """
@@ -69,11 +69,19 @@ class Region:
 
     def scale(self, theta: Floats) -> Floats:
         """Return the size of each component at `theta`."""
-        least, share = TUNING.near_zero
-        is_freed = (self.floor == 0) & (np.abs(theta) < least * self.typical)
-        is_freed &= (self.bounds[0] <= 0) & (self.bounds[1] >= 0)
-        self.floor = np.where(is_freed, share * self.typical, self.floor)
+        self.typical = np.maximum(self.typical, np.abs(theta))
+        self.free(np.abs(theta) < TUNING.near_zero[0] * self.typical)
         return np.maximum(np.abs(theta), self.floor)
+
+    def free(self, chosen: Bools) -> bool:
+        """Let the `chosen` components cross 0 if their bounds do, and return whether that is new."""
+        chosen = chosen & (self.floor == 0) & (self.bounds[0] <= 0) & (self.bounds[1] >= 0)
+        self.floor = np.where(chosen, TUNING.near_zero[1] * self.typical, self.floor)
+        return bool(chosen.any())
+
+    def settle(self, theta: Floats, is_clear: Bools) -> None:
+        """Measure by their own sizes the components that are known to lie clear of 0."""
+        self.floor = np.where(is_clear, np.minimum(self.floor, np.abs(theta)), self.floor)
 
     def box(self, theta: Floats) -> Floats:
         """Return the lowest and the highest value of each component after one step."""
@@ -89,6 +97,13 @@ class Region:
         """Set the radius as nearly as may be, and keep the secants from reaching far beyond it."""
         self.radius = float(np.clip(radius, 2 * self.finest, TUNING.radius[1]))
         self.width = float(np.clip(2 * self.radius, self.finest, self.width))
+
+    def coarsen(self, limit: float) -> bool:
+        """Triple the least half-width, unless that would pass `limit`, and return whether it did."""
+        if is_allowed := 3 * self.finest <= limit:
+            self.finest = self.width = self.widest = 3 * self.finest
+            self.radius = 2 * self.width
+        return is_allowed
 
     def rescale_secants(self, factor: float) -> bool:
         """Multiply the width of the secants as nearly as may be, and return whether it changed."""

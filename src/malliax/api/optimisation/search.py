@@ -79,6 +79,7 @@ class Search:
         point: The last point that was accepted.
         visited: Each accepted point, with the paths that had been spent by then.
         solution: The last refinement from `point`, if there is one.
+        expected: If a refinement led to `point`, how long the next step may be.
         secant_paths: The paths of each run that measures the curvature.
         refusal: Why the last step that was tried gave no estimate, if it gave none.
     """
@@ -89,6 +90,7 @@ class Search:
     visited: list[tuple[Point, int]] = field(default_factory=list)
     curvature: Curvature | None = None
     solution: Solution | None = None
+    expected: Floats | None = None
     secant_paths: int = 0
     refusal: str = ""
 
@@ -96,6 +98,7 @@ class Search:
         self.formulation = self.evaluate.formulation
         theta = self.formulation.outer.theta
         self.region = Region.around(theta, self.formulation.bounds, self.rtol / 8)
+        self._first_sizes = self.region.typical
         fewest, most, slots = TUNING.first_run
         paths = int(np.clip(slots / self.formulation.problem.steps, fewest, most))
         paths = max(min(paths, self.evaluate.cap // 16), 2)
@@ -139,13 +142,13 @@ class Search:
     def _accept(self, point: Point) -> None:
         if point.care == Care.REUSED and doubts.needs_new_plan(self.formulation, point):
             point = self._estimate(point.theta, point.paths, Care.PLANNED) or point
-        self.point, self.solution = point, None
+        self.point, self.solution, self.expected = point, None, None
         self.visited.append((point, self.evaluate.spent))
         size, events = TUNING.most_change
-        has_run_off: Bools = np.abs(point.theta) > size * self.region.typical
+        has_run_off: Bools = np.abs(point.theta) > size * self._first_sizes
         first, now = (x.facts.candidates for x in (self.formulation.problem, self.evaluate.latest))
         if now > events * max(first, 100.0) and not self.formulation.long_run:
-            has_run_off = np.abs(point.theta) > np.sqrt(events) * self.region.typical
+            has_run_off = np.abs(point.theta) > np.sqrt(events) * self._first_sizes
         if np.any(has_run_off & np.isinf(np.where(point.theta < 0, *self.region.bounds))):
             self._give_up(doubts.UNBOUNDED.about(names=self.formulation.names_of(has_run_off)))
 
@@ -168,22 +171,27 @@ class Search:
         reached = self._estimate(self.point.theta + step.change, self.point.paths)
         achieved = achieved_share(surrogate, step, reached) if reached else 0.0
         least, good = TUNING.achieved
-        length, is_informed = np.abs(step.change / surrogate.scale).max(), self._knows_curvature()
         if reached and achieved > least:
             self._accept(reached)
-        elif is_informed and self.region.radius <= 2 * self.region.finest:
-            self._give_up(doubts.STALLED.about(reason=self.refusal or "None gains what it should."))
-        else:
-            self.region.resize(length / (3 if is_informed or not reached else 2))
-        if achieved > good and step.at_edge:
-            self.region.resize(2 * self.region.radius)
-        elif achieved <= good and not self._knows_curvature():
+            if achieved > good and step.at_edge:
+                self.region.resize(2 * self.region.radius)
+            elif achieved <= good and not self._knows_curvature():
+                self._measure(self.point.theta)
+            return
+        is_informed = self._knows_curvature(within=1.0)
+        if (is_informed or not reached) and self.region.radius <= 2 * self.region.finest:
+            # The shortest step may have crossed a kink that the secants fall short of.
+            if not (reached and self.region.coarsen(self.rtol / 2)):
+                self._give_up(doubts.STALLED.about(reason=self.refusal or doubts.NO_GAIN))
+            return self._measure(self.point.theta)
+        self.region.resize(np.abs(step.change / surrogate.scale).max() / (2 + is_informed))
+        if reached and not self._knows_curvature(within=1.0):
             self._measure(self.point.theta)
 
-    def _knows_curvature(self) -> bool:
-        """Whether the curvature was measured near the point, by secants that are not too wide."""
+    def _knows_curvature(self, within: float = 3.0) -> bool:
+        """Whether the curvature was measured `within` so many half-widths, by secants narrow enough."""
         theta = self.point.theta
-        if self.curvature is None or self.curvature.distance(theta) > 3:
+        if self.curvature is None or self.curvature.distance(theta) > within:
             return False
         return bool(np.all(self.curvature.steps < 1.5 * self.region.secant_steps(theta)))
 
@@ -205,17 +213,27 @@ class Search:
         target = point.theta + np.clip(step.change, -2 * steps, 2 * steps)
         if (curvature := self.curvature) is None or not self._knows_curvature():
             return self._measure(target)
+        # A parameter whose shrinking gains nothing that the runs can see is as good as 0.
+        if region.free(
+            np.isclose(point.theta + step.change, REGION.shrinkage * point.theta, atol=0)
+        ):
+            self.curvature = None
+            return None
         found = Stationarity.of(surrogate, step)
+        target = point.theta + np.clip(step.change + found.residual, -2 * steps, 2 * steps)
+        target = np.clip(target, *region.bounds)
         weights = surrogate.input_weights(step.change, step.weights(surrogate))
         bend, certain_bend = curvature.relative_bend(weights, found.hessian)
-        if certain_bend > TUNING.bend[1] and region.rescale_secants(min(0.25 / certain_bend, 0.5)):
-            return self._measure(target)
+        is_bent = certain_bend > TUNING.bend[1] or self._has_overshot(step, found.stderr)
+        if is_bent and region.rescale_secants(0.25 / max(certain_bend, 0.5)):
+            self.expected = None
+            return self._measure(point.theta)
         length = np.sqrt(np.mean((step.change / steps) ** 2))
         # Where the constraints alone fix the step, its curvature matters only to second order.
         error = (TUNING.step_error + bend * length) * (1.0 if len(found.directions) else length)
         bias = error * np.abs(step.change) + np.abs(found.residual)
         # Secants that can narrow no further span a kink, which may lie anywhere between their ends.
-        kink = 2 * steps * (certain_bend > TUNING.bend[1]) * (step.at_bound == 0)
+        kink = 2 * steps * is_bent * (step.at_bound == 0)
         self.solution = Solution(surrogate, step, found, np.hypot(bias, kink))
 
         stderr, allowed = found.stderr, self._allowed(target, found.stderr, steps)
@@ -227,18 +245,17 @@ class Search:
         error = TUNING.curvature_error[int(is_near_end) + int(is_precise)]
         if not self._has_resolved(found, target, certain_bend, error):
             return None
-        region.floor = np.where(
-            np.abs(target) > 5 * stderr + steps / 100,
-            np.minimum(region.floor, np.abs(target)),
-            region.floor,
-        )
+        region.settle(target, np.abs(target) > 5 * stderr + steps / 100)
         if point.care == Care.FULL and np.any(
             stderr > np.maximum(allowed, 1.2 * found.sampling_error)
         ):
             self.secant_paths *= 2
             return self._measure(target)
         if not is_precise:
-            return self._advance(target, growth)
+            self._advance(target, growth)
+            change = np.abs(point.theta + step.change - target)
+            self.expected = np.hypot(REGION.significant * stderr, np.abs(step.change) / 3) + change
+            return None
         drift = 2 * max(bend, TUNING.bend[0] / 2) * curvature.distance(target)
         if drift > TUNING.curvature_error[-1] and not kink.any() and len(found.directions):
             return self._measure(target)
@@ -253,6 +270,14 @@ class Search:
         if wants_paths and self.evaluate.sample_for_derivatives():
             return self._advance(target, 0.0)
         raise _Stop(*concerns)
+
+    def _has_overshot(self, step: Step, stderr: Floats) -> bool:
+        """Whether the last refinement has missed by more than noise and a fair curvature explain."""
+        if self.expected is None:
+            return False
+        slack = self.region.secant_steps(self.point.theta) / 100
+        allowed = self.expected + REGION.significant * stderr + slack
+        return bool(np.any(np.abs(step.change) > allowed))
 
     def _allowed(self, theta: Floats, stderr: Floats, steps: Floats) -> Floats:
         """Return the largest error of each component that ends the search."""
@@ -285,7 +310,11 @@ class Search:
         else:
             shortfall = errors[is_vague] / (error * np.maximum(eigenvalues, errors)[is_vague])
             growth = np.clip(TUNING.overshoot * shortfall.max() ** 2, 2, TUNING.most_growth)
-            if self._has_replanned(target, 2 * len(target) * growth * self.secant_paths):
+            cost = 2 * len(target) * growth * self.secant_paths
+            is_flat = eigenvalues <= REGION.significant * errors
+            if is_flat.any() and cost > self.evaluate.left / 4:
+                self._give_up(self._flat(found, int(is_flat.argmax())))
+            if self._has_replanned(target, cost):
                 return False
             self.secant_paths = math.ceil(growth * self.secant_paths)
         # Part of a curvature's noise comes from the point's own gradients.

@@ -16,6 +16,7 @@ from malliax.api.stages import Attempt, until_target
 from malliax.api.statistics.chain_rule import OuterFunction
 from malliax.api.statistics.linearisation import Linearisation, term_sizes
 from malliax.engine.facts.admission import admit
+from malliax.engine.facts.fields import unreached_outputs
 from malliax.engine.plan.plan import Method
 from malliax.engine.plan.survey import Survey
 from malliax.engine.request.problem import Problem
@@ -60,11 +61,11 @@ def statistic_result(attempt: Attempt[Any], problem: Problem, budget: Budget) ->
             found = field_table(results[0], "value")[0, len(linear.rows) :]
             guess = np.where(np.isfinite(found) & (found != 0), found, guess)
         tables = [table_of(x, child_seed(problem.seed, k)) for k, x in enumerate(results)]
-        return _Runs(linear, results, JointEstimate.concatenated(tables, axis=-1))
+        return _Runs(problem, linear, results, JointEstimate.concatenated(tables, axis=-1))
 
     def estimate(budget: Budget) -> Any:
         runs = run(budget)
-        return _result(problem, run(budget) if runs.has_poor_guess() else runs)
+        return _result(run(budget) if runs.has_poor_guess() else runs)
 
     return until_target(estimate, budget)
 
@@ -97,6 +98,7 @@ def _measure_problem(problem: Problem, index: int) -> Problem:
 class _Runs(NamedTuple):
     """The results of a statistic's runs, and all their entries as one table."""
 
+    problem: Problem
     linear: Linearisation
     results: Sequence[Estimate | Sensitivities]
     table: JointEstimate
@@ -120,9 +122,13 @@ class _Runs(NamedTuple):
         # On its own, a mean that never moves is flagged as too rarely seen. Here it is usual: the
         # speed of a server does not change who arrives.
         is_still = (self.table.value == 0) & (self.field("variance") == 0) & ~flagged[0]
-        is_still[:, :count] = False
-        flagged = (flagged & ~is_still)[rows]
         inputs = self.table.value[0, count:]
+        # A linearised sample that never moves is excused only if none of its inputs can.
+        for k in np.flatnonzero((is_still & flagged)[:, :count].any(axis=1)):
+            can_move = np.append(~unreached_outputs(self.problem)[k - 1], [True] * len(inputs))
+            reached = term_sizes(linear.outer, inputs, can_move[: len(inputs)])[linear.rows]
+            is_still[k, :count] &= reached == 0
+        flagged = (flagged & ~is_still)[rows]
         entries = np.zeros((len(flagged), len(linear.sizes)), bool)
         entries[:, linear.rows] = flagged[:, :count]
         for k in np.flatnonzero(flagged[:, count:].any(axis=1)):
@@ -131,9 +137,10 @@ class _Runs(NamedTuple):
             yield Concern(warning, (), entries)
 
 
-def _result(problem: Problem, runs: _Runs) -> Estimate | Sensitivities:
+def _result(runs: _Runs) -> Estimate | Sensitivities:
     """Apply the statistic's function to the runs' table, and lay the outcome out as a result."""
-    linear, shaped = runs.linear, replace(problem, payoff_shape=problem.result_shape)
+    problem, linear = runs.problem, runs.linear
+    shaped = replace(problem, payoff_shape=problem.result_shape)
     found = runs.table.mapped(linear)
     second_order, is_rough = runs.table.nonlinearity(linear, found)
     bias = second_order + JOINT.rounding * np.abs(found.value)

@@ -86,7 +86,7 @@ class Linearisation:
         payoff = partial(_with_linearised, setup.payoff, self.outer.function, self.rows)
         frozen, shape = freeze_payoff(payoff, (setup.params, data), setup.value_shape)
         problem = problem.with_setup(payoff=WithData(frozen, data))
-        return replace(problem, payoff_shape=shape, composite=None)
+        return replace(problem, payoff_shape=shape, composite=None, unjoined=None)
 
     def __call__(self, tables: Floats) -> Floats:
         """Return the statistic's table for each table of a batch."""

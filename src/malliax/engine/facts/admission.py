@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from malliax._core.precision import to_float64
 from malliax._core.pytree import pytree
 from malliax._core.settings import is_debugging
 from malliax._core.types import Array, UserParams
@@ -77,11 +76,11 @@ def _run_eagerly(request: Request) -> None:
     for events in paths:
         with jax.disable_jit():
             with tracing("functional", flat):
-                value = as_real_fields("functional", functional(arrays, events))
+                value = as_real_fields("functional", functional(arrays, events), float)
             for part in inputs_of(payoff):
                 if not isinstance(part, RiskMeasure):
                     with tracing("payoff", flat):
-                        bound_payoff(part, layout)(arrays, to_float64(value))
+                        bound_payoff(part, layout)(arrays, value)
 
 
 def _concrete_paths(model: Model, params: UserParams, seed: object) -> list[Events]:

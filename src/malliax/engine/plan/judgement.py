@@ -22,6 +22,7 @@ import numpy as np
 
 from malliax._core.types import Bools, Ints
 from malliax.engine.facts.constants import constant_outputs
+from malliax.engine.facts.fields import unreached_outputs
 from malliax.engine.plan.plan import Columns, Plan
 from malliax.engine.request.problem import LIMITS, Problem
 from malliax.paths.payoffs import Exceeds
@@ -53,12 +54,14 @@ def needs_hits(plan: Plan, rows: Bools | slice) -> Bools:
 
 
 def certain_entries(plan: Plan, summary: Columns[Moments]) -> Bools:
-    """Return which derivatives belong to outputs equal on all paths, which need no hits."""
+    """Return which derivatives need no hits: those of a constant output, and those proved 0."""
     constant, values = constant_outputs(plan.problem, summary.payoff.m2 == 0), summary.values
     # Beside θ such an output may be random, which differences could fail to see.
     differenced = np.any([x.used for x in plan.terms if not x.candidate.unbiased], axis=0)
     is_steady = ~np.reshape(differenced, (-1, 1)) | ((values.m2 == 0) & (values.mean != 0))
-    return (constant.flat | (constant.value & is_steady)) & (values.nonfinite == 0)
+    is_zero = (values.m2 == 0) & (values.mean == 0)
+    is_zero = is_zero.any() and is_zero & unreached_outputs(plan.problem)
+    return (constant.flat | (constant.value & is_steady) | is_zero) & (values.nonfinite == 0)
 
 
 def judge(plan: Plan, summary: Columns[Moments], name: str) -> Judgement:

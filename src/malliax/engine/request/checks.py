@@ -86,13 +86,13 @@ class ReturnsDict(TypeError):
         self.shapes = shapes
 
 
-def as_real_fields(name: str, value: object) -> Any:
+def as_real_fields(name: str, value: object, dtype: type | None = None) -> Any:
     """Apply `as_real_array` to what a user's function returned, or to each entry of its dict."""
     if not isinstance(value, Mapping):
-        return as_real_array(name, value)
+        return jnp.asarray(as_real_array(name, value), dtype)
     if not value:
         raise TypeError(f"{name} returns an empty dict: put at least one number in it.")
-    return {key: as_real_fields(f"{name}'s entry {key!r}", x) for key, x in value.items()}
+    return {key: as_real_fields(f"{name}'s entry {key!r}", x, dtype) for key, x in value.items()}
 
 
 def as_real_array(name: str, value: object) -> Array:

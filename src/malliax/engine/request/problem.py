@@ -53,6 +53,8 @@ class ProblemLimits(NamedTuple):
     #: The most components of F for which a sum is taken event by event. Beyond it the program
     #: grows faster than the passes that it saves.
     most_separable_values: int = 4
+    #: Up to this many outputs of a path need not make its batch smaller.
+    few_columns: int = 256
     #: What a path costs besides its events, in slots.
     overhead_slots: int = 8
     #: A stage planned for more slots than this takes longer than a search for a better method. The
@@ -121,6 +123,8 @@ class Problem:
     #: The shapes in F and in the result, if the user's F or the user's target is a dict.
     value_fields: Shapes | None = None
     fields: Shapes | None = None
+    #: As in `Reduced`.
+    unjoined: Callable[[Params, Any], Any] | None = None
     #: Whether the run deals its paths into replicates, which give every covariance.
     replicated: bool = False
 
@@ -219,6 +223,7 @@ class Problem:
             composite=target.composite,
             value_fields=value_fields,
             fields=target.fields if is_dict else None,
+            unjoined=target.unjoined,
             replicated=request.replicated,
             is_rough=is_rough and measure is None,
         )
@@ -338,6 +343,8 @@ class Problem:
         rate.
         """
         columns = 2 * max(self.dimension, 1) * self.outputs
+        # The runs of one statistic share their paths only if their batches have one size.
+        columns = 1 if self.replicated and columns <= LIMITS.few_columns else columns
         if self.setup.streaming:
             usual, steps, fewer = LIMITS.streamed_batch
             return Source(

@@ -18,7 +18,8 @@ from malliax._core.fields import Shapes, joined, shapes_of, size_of, split
 from malliax._core.types import Array, Params, Payoff, UserParams
 from malliax.engine.request.checks import as_real_fields, tracing
 from malliax.engine.request.keys import freeze_payoff
-from malliax.paths.binding import bound_payoff
+from malliax.paths.binding import bound_model, bound_payoff
+from malliax.paths.events import Events
 from malliax.paths.model import Model
 from malliax.paths.parameters import ParameterLayout
 from malliax.paths.payoffs import Exceeds, Ratio, RiskMeasure, Statistic, Target, with_params
@@ -71,7 +72,7 @@ def joined_model(model: Model) -> Model:
 
 
 def _picked(of: Callable[[Any], Any], functional: Callable[..., Any], *args: Any) -> Any:
-    return of(as_real_fields("functional", functional(*args)))
+    return of(as_real_fields("functional", functional(*args), float))
 
 
 def measured_model(model: Model, measure: RiskMeasure) -> Model:
@@ -91,6 +92,10 @@ def _on_fields(payoff: Callable[..., Any], fields: Shapes, params: Params, value
             f"payoff looks up {error.args[0]!r}, which is neither in F, whose keys are "
             f"{list(fields)}, nor in params."
         ) from error
+
+
+def _on_events(payoff: Callable[..., Any], model: Model, params: Params, events: Events) -> Any:
+    return payoff(params, as_real_fields("functional", model.functional(params, events), float))
 
 
 def _each(payoffs: Mapping[int, Payoff], params: UserParams, value: Any) -> dict[int, Any]:
@@ -133,6 +138,9 @@ class Reduced(NamedTuple):
     #: The shape of the target's value, which is a dict of shapes if the result is to be split.
     fields: Shapes
     composite: Composite | None = None
+    #: If F is a dict, the payoff as a function of the flat parameters and the events, with any
+    #: dict that it returns.
+    unjoined: Callable[[Params, Events], Any] | None = None
 
 
 def frozen_with_fields(
@@ -159,8 +167,10 @@ def reduced(
 
     def keyed(payoff: Any) -> Reduced:
         bound = bound_payoff(payoff, layout)
-        function = partial(_on_fields, bound, value) if is_dict else bound
-        return frozen_with_fields("payoff", function, params, shape)
+        if not is_dict:
+            return frozen_with_fields("payoff", bound, params, shape)
+        found = frozen_with_fields("payoff", partial(_on_fields, bound, value), params, shape)
+        return found._replace(unjoined=partial(_on_events, bound, bound_model(model, layout)))
 
     if is_dict and any(isinstance(x, Exceeds) for x in inputs_of(target)):
         raise TypeError(
