@@ -15,6 +15,10 @@ from malliax.api.optimisation.evaluation import Care, Evaluator, OutOfPaths, Poi
 from malliax.results.joint import JointEstimate
 
 
+#: Two secants disagree beyond doubt at so many standard errors.
+_SIGNIFICANT = 3.5
+
+
 def _directions(size: int) -> Floats:
     """Return orthogonal directions as rows, whose entries have a root mean square of 1."""
     # Without these signs, the first direction would raise every component at once.
@@ -77,6 +81,36 @@ class Curvature(NamedTuple):
     def distance(self, theta: Floats) -> float:
         """Return how many half-widths `theta` lies from the centre, as a root mean square."""
         return float(np.sqrt(np.mean(((theta - self.centre) / self.steps) ** 2)))
+
+    def holds_across(
+        self, evaluate: Evaluator, centre: Floats, offset: Floats, weights: Floats, paths: int
+    ) -> bool:
+        """Whether one short secant, across `centre` ± `offset`, agrees with these Hessians.
+
+        The mean cost of a whole-numbered demand is piecewise linear. Its gradient is a staircase,
+        which wide secants take for a straight line.
+        """
+        size, seed = len(centre), evaluate.fresh_seed()
+        offset = offset * np.sign(_directions(size)[0])
+        ends = np.clip([centre + offset, centre - offset], *evaluate.formulation.bounds)
+        ahead, behind = (evaluate(x, paths, Care.REUSED, seed).table for x in ends)
+        seen = JointEstimate(
+            *((x - y)[..., 1:, :] @ weights for x, y in zip(ahead, behind, strict=True))
+        )
+        terms = [
+            (x[..., 1 + size :, :] @ weights).reshape(-1, size, size) * (ends[0] - ends[1])
+            for x in self.tables
+        ]
+        noise = np.hypot(seen.stderr, np.linalg.norm(terms[1].sum(axis=-1), axis=0))
+        gaps = np.abs(seen.value - terms[0][0].sum(axis=-1))
+        return bool(
+            np.all(
+                gaps
+                <= np.abs(terms[0][0]).sum(axis=-1) / 3
+                + _SIGNIFICANT * noise
+                + 1e-9 * np.abs(ahead.value[1:] @ weights)
+            )
+        )
 
     def relative_bend(self, weights: Floats, hessian: Floats) -> tuple[float, float]:
         """Return by what share the curvature of a sum of the inputs changes over a half-width.

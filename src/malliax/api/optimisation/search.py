@@ -13,6 +13,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from malliax._core.types import Bools, Floats
+from malliax.api.estimators.ties import reaches_a_kink
 from malliax.api.optimisation import doubts
 from malliax.api.optimisation.curvature import Curvature
 from malliax.api.optimisation.evaluation import Care, Evaluator, OutOfPaths, Point
@@ -263,6 +264,19 @@ class Search:
             if not region.rescale_secants(1 / 2):
                 self._give_up(self._flat(found, 0))
             return self._measure(target)
+        may_be_kinked = (
+            len(found.directions) and not is_bent and reaches_a_kink(self.evaluate.problem).any()
+        )
+        if may_be_kinked and not curvature.holds_across(
+            self.evaluate,
+            target,
+            np.minimum(2 * stderr, steps),
+            weights,
+            max(point.paths // 4, self.secant_paths),
+        ):
+            if region.rescale_secants(1 / 4):
+                return self._measure(point.theta)
+            self.solution = self.solution._replace(bias=np.hypot(bias, 2 * steps))
         concerns = self._untrusted()
         wants_paths = any(MORE_PATHS in x.cause.lower() for x in concerns)
         if wants_paths and point.paths < min(TUNING.patience, self.evaluate.left / 8):
@@ -306,6 +320,11 @@ class Search:
         ):
             pass
         elif is_flat.any():
+            # With no curvature there may yet be a slope, which more paths would show.
+            may_slope = np.any(is_flat & (found.slope_errors > 1e-6 * np.abs(eigenvalues).max()))
+            if may_slope and self.point.paths < min(TUNING.patience, self.evaluate.left / 8):
+                self._advance(target, PRECISION.doubtful_growth)
+                return False
             self._give_up(self._flat(found, int(is_flat.argmax())))
         else:
             shortfall = errors[is_vague] / (error * np.maximum(eigenvalues, errors)[is_vague])
