@@ -10,12 +10,13 @@ import numpy as np
 import numpyro.distributions as dist
 
 import malliax as mx
-
-STORE_COSTS = np.linspace(1.0, 3.0, 20)
-HOURLY_ARRIVALS = np.array([2.0, 3, 5, 6, 4, 3, 4, 6, 7, 5, 3, 2])
-GENE_TIMES = np.array([1.0, 2.0, 4.0, 8.0])
-GENE_MEANS = np.array([2.47709, 6.39322, 11.96232, 15.41927])
-GENE_VARIANCES = np.array([7.06288, 23.23998, 47.17274, 57.78431])
+from benchmarks.optimum_data import (
+    GENE_MEANS,
+    GENE_TIMES,
+    GENE_VARIANCES,
+    HOURLY_ARRIVALS,
+    STORE_COSTS,
+)
 
 
 class Decision(NamedTuple):
@@ -52,9 +53,8 @@ def _shifts(params: Any) -> mx.JumpProcess:
         hour = jnp.minimum(time.astype(int), 11)
         return jnp.stack([jnp.asarray(HOURLY_ARRIVALS)[hour], params["x"][hour] * (state[0] > 0)])
 
-    return mx.JumpProcess(
-        rates, [[1], [-1]], [0], 12.0, bound=lambda state, time: 7.0 + params["x"].max()
-    )
+    bound = (HOURLY_ARRIVALS + params["x"]).max()
+    return mx.JumpProcess(rates, [[1], [-1]], [0], 12.0, bound=lambda state, time: bound)
 
 
 def _gene(params: Any) -> mx.JumpProcess:

@@ -214,6 +214,14 @@ class Case(NamedTuple):
             "quantile": mx.Quantile(1 - chance),
             "shortfall": mx.Shortfall(1 - chance),
             "ratio": mx.Ratio(lambda f: f * (f > level), mx.exceeds(level)),
+            "statistic": mx.Statistic(
+                lambda x: x["mean"] + x["quantile"] * x["tail"] / chance,
+                {
+                    "mean": lambda f: f,
+                    "quantile": mx.Quantile(1 - chance),
+                    "tail": mx.exceeds(level),
+                },
+            ),
         }[self.target]
 
     def truth(self, order):
@@ -247,7 +255,8 @@ class Case(NamedTuple):
 
         shortfall, ratio = quantile + excess(quantile) / chance, level + excess(level) / tail
         values = mean, mean + tail / chance, tail, quantile, shortfall, ratio
-        return values[TARGETS.index(self.target)]
+        statistic = mean + quantile * tail / chance
+        return statistic if self.target == "statistic" else values[TARGETS.index(self.target)]
 
 
 @functools.lru_cache(maxsize=8)

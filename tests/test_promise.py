@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from crossings import ENTRIES, LAWS, METHODS, PROCESSES, ROLES, Case, covering
+from crossings import ENTRIES, LAWS, METHODS, PROCESSES, ROLES, UNITS, A, Case, covering
 from hidden_parts import HIDDEN
 from support import long_runs
 
@@ -25,6 +25,13 @@ METHOD = Case._fields.index("method")
 # A named method may well be invalid for a case, so each other pair is also run by the default.
 BY_DEFAULT = covering(["Auto"], lambda *features: True)
 BY_NAME = covering([x for x in METHODS if x != "Auto"], lambda *features: METHOD in features)
+# A statistic meets each other feature, and so does a search for the parameter that gives a value.
+STATISTICS = [
+    x._replace(target="statistic")
+    for x in BY_DEFAULT
+    if x.entry not in ("hessian", "differentiable")
+][::4]
+SEARCHES = [x._replace(entry="minimize") for x in [*BY_DEFAULT[1::5], *STATISTICS[:2]]]
 OWN_METHODS = {
     "own weight": mx.Weight(lambda p, e: e.sum(e.marks - 1) / p["x"]),
     "tuned": mx.Malliavin(mx.Marks(lambda t, horizon, k=0.0: 1 + k * t), {"k": 1.0}, tune=True),
@@ -45,6 +52,19 @@ def through_grad(model, params, payoff, method):
     return np.mean(slopes), 1.4 * np.std(slopes, ddof=1) / math.sqrt(KEYS)
 
 
+def solved_for(case, model, params, payoff):
+    """Search, from some way off, for the parameter at which the target has its true value."""
+    value, width = case.truth(0)[0], A / UNITS[case.units][1]
+    return mx.minimize(
+        *(model, {"x": params["x"] + width / 5}, lambda p, f: p["x"]),
+        constraints=[mx.Constraint(payoff, value, value)],
+        bounds={"x": (params["x"] - width / 3, params["x"] + width / 3)},
+        rtol=0.05,
+        paths=30 * PATHS,
+        seed=0,
+    )
+
+
 def estimate(case, target):
     """The value and its standard error. A warning or a refusal is raised."""
     (model, params), payoff, method = (
@@ -63,6 +83,8 @@ def estimate(case, target):
             found = mx.expectation(*work, **run)
         case "hessian":
             found = mx.hessian(*work, **run)["x", "x"]
+        case "minimize":
+            found = solved_for(case, *work)["x"]
         case "compare":
             found = mx.compare(*work, estimators={"it": method}, **run)["it"]["x"]
         case "target":
@@ -79,6 +101,8 @@ def estimate(case, target):
 def outcome(case):
     """ "right", or what went otherwise, beginning with "wrong", "flagged" or "refused"."""
     truth, slack = case.truth({"expectation": 0, "hessian": 2}.get(case.entry, 1))
+    if case.entry == "minimize":
+        truth, slack = UNITS[case.units][0], case.truth(0)[1] / max(abs(truth), slack)
     try:
         with warnings.catch_warnings(), as_long_run(case):
             warnings.simplefilter("error")
@@ -99,7 +123,12 @@ def outcome(case):
 @pytest.mark.parametrize("shard", range(SHARDS))
 @pytest.mark.parametrize(
     ("cases", "few", "most_unanswered"),
-    [pytest.param(BY_DEFAULT, 6, 0.1, id="default"), pytest.param(BY_NAME, 2, None, id="named")],
+    [
+        pytest.param(BY_DEFAULT, 6, 0.1, id="default"),
+        pytest.param(BY_NAME, 2, None, id="named"),
+        pytest.param(STATISTICS, 2, 0.2, id="statistics"),
+        pytest.param(SEARCHES, 2, 0.2, id="searches"),
+    ],
 )
 def test_an_estimate_is_right_or_flagged(cases, few, most_unanswered, shard):
     outcomes = [outcome(case) for case in cases[shard : None if EVERY_PAIR else few : SHARDS]]

@@ -14,7 +14,6 @@ from malliax._core.types import Floats
 from malliax.api.optimisation.evaluation import Care, Evaluator, OutOfPaths, Point
 from malliax.results.joint import JointEstimate
 
-
 #: Two secants disagree beyond doubt at so many standard errors.
 _SIGNIFICANT = 3.5
 

@@ -71,7 +71,7 @@ class Region:
         """Return the size of each component at `theta`."""
         self.typical = np.maximum(self.typical, np.abs(theta))
         self.free(np.abs(theta) < TUNING.near_zero[0] * self.typical)
-        return np.maximum(np.abs(theta), self.floor)
+        return np.minimum(np.maximum(np.abs(theta), self.floor), np.ptp(self.bounds, axis=0))
 
     def free(self, chosen: Bools) -> bool:
         """Let the `chosen` components cross 0 if their bounds do, and return whether that is new."""
