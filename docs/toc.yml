@@ -5,6 +5,7 @@ subtrees:
     entries:
       - file: docs/writing-a-model
       - file: docs/insurance-layer
+      - file: docs/decision
       - file: notebooks/1_table1
       - file: notebooks/2_your_own_model
       - file: notebooks/3_compare
@@ -28,7 +29,9 @@ subtrees:
       - file: docs/long-run
       - file: docs/tails
       - file: docs/ratios
+      - file: docs/statistics
       - file: docs/second-derivatives
+      - file: docs/optimisation
       - file: docs/differentiable
       - file: docs/choosing-an-estimator
       - file: docs/diagnostics

@@ -36,7 +36,8 @@ def _worked_example(page: Path) -> None:
 
 def main() -> None:
     _estimators()
-    for page in (ROOT / "docs" / "insurance-layer.md", *ROOT.glob("docs/gallery/*.md")):
+    guides = [ROOT / "docs" / name for name in ("insurance-layer.md", "optimisation.md")]
+    for page in (*guides, *ROOT.glob("docs/gallery/*.md")):
         _worked_example(page)
 
 
