@@ -14,7 +14,7 @@ import malliax as mx
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.S)
-TABLE = re.compile(r"^(.*\bvalue +stderr\b.*)\n[- ]+\n((?:.* (?:yes|NO)\n)+)", re.M)
+TABLE = re.compile(r"^(.*\bvalue +stderr\b.*)\n([- ]+)\n((?:.* (?:yes|NO)\b.*\n)+)", re.M)
 
 
 def blocks(page, language):
@@ -35,9 +35,11 @@ def run_examples(page, capsys):
 def estimates_in(text):
     """Return the values and the standard errors in every printed table of estimates."""
     rows = []
-    for header, body in TABLE.findall(text):
-        cells = (dict(zip(header.split(), row.split(), strict=True)) for row in body.splitlines())
-        rows += [(float(row["value"]), float(row["stderr"])) for row in cells]
+    for header, rule, body in TABLE.findall(text):
+        # A cell may be empty or hold spaces, so the rule under the header gives the columns.
+        spans = (slice(*x.span()) for x in re.finditer("-+", rule))
+        columns = {header[x].strip(): x for x in spans}
+        rows += [[float(row[columns[x]]) for x in ("value", "stderr")] for row in body.splitlines()]
     return np.reshape(rows, (-1, 2)).T
 
 
