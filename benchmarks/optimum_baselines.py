@@ -155,7 +155,7 @@ def twelve_shifts(paths: int, seed: int) -> Any:
 
 @_compiled
 def _moments(rates: Any, paths: int, seed: Any) -> Any:
-    """Return the first two moments of P, by the next reaction method with a stream for each kind."""
+    """Return two moments of P, by the next reaction method with a stream for each kind."""
     sums, states, gaps = np.zeros((2, len(GENE_TIMES))), np.zeros(4, np.uint64), np.zeros(4)
     for path in range(paths):
         for kind in range(4):

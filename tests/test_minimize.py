@@ -259,7 +259,7 @@ def test_the_table_and_the_plot():
     assert frame["state"][2] == "active"
     curve = found.plot().axes[1].lines[0].get_ydata()
     assert curve[0] == 1.2
-    assert curve[-1] == pytest.approx(found["x"].value, rel=0.1)
+    assert curve[-1] == found["x"].value
 
 
 @pytest.mark.parametrize(

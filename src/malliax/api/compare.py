@@ -108,8 +108,8 @@ def compare(
     truth, is_mean = exact_values(shared, exact), callable(payoff)
     if reference is not None and not is_mean:
         raise ValueError(
-            "reference needs a payoff, since a Quantile, a Shortfall, a Ratio or a Statistic has no "
-            "sample for each path. Leave it out, and use the column of variances."
+            "reference needs a payoff, since a Quantile, a Shortfall, a Ratio or a Statistic has "
+            "no sample for each path. Leave it out, and use the column of variances."
         )
 
     def on_own_paths(estimator: Estimator, seed: int) -> Sensitivities:

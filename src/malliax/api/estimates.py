@@ -74,7 +74,7 @@ def to_estimate(
 
 
 def levels_of(target: object) -> dict[str, Any]:
-    """Return the fields of an `Estimate` that label its rows by the target's thresholds or levels."""
+    """Return the fields of an `Estimate` that label its rows by a target's levels."""
     if isinstance(target, RiskMeasure):
         return {"_levels": np.asarray(target.p), "_symbol": "p"}
     return {"_levels": np.asarray(target.levels)} if isinstance(target, Exceeds) else {}

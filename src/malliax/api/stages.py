@@ -84,7 +84,7 @@ def in_stages(
 def until_target(attempt: Callable[[Budget], Result], budget: Budget) -> Result:
     """Call `attempt` with more and more paths, until its result has the budget's precision.
 
-    This serves a run that cannot simply be continued, as when a grid of levels depends on its paths.
+    This serves a run that cannot simply be continued, as when its levels depend on its paths.
     """
     if budget.precision is None:
         return attempt(budget)

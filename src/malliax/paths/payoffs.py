@@ -1,4 +1,4 @@
-"""What an entry point estimates: the mean of a payoff of F, a risk measure, or a function of those."""
+"""What an entry point estimates: a payoff's mean, a risk measure, or a function of those."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -114,7 +114,8 @@ class RiskMeasure(HoldsFunctions):
 class Quantile(RiskMeasure):
     """The least q with P(F ≤ q) ≥ p, also called the value at risk.
 
-    It stands in place of a payoff in `expectation`, `sensitivity`, `compare` and `differentiable`.
+    It stands in place of a payoff in `expectation`, `sensitivity`, `compare`, `minimize` and
+    `differentiable`.
 
     Args:
         p: One level or an array of them.
@@ -134,7 +135,8 @@ class Quantile(RiskMeasure):
 class Shortfall(RiskMeasure):
     """The mean of F over its top share 1 − p: the expected shortfall, or tail value at risk.
 
-    It stands in place of a payoff in `expectation`, `sensitivity`, `compare` and `differentiable`.
+    It stands in place of a payoff in `expectation`, `sensitivity`, `compare`, `minimize` and
+    `differentiable`.
 
     Args:
         p: One level or an array of them.
@@ -156,7 +158,7 @@ class Ratio(HoldsFunctions):
     """The quantity E[numerator(F)] / E[denominator(F)].
 
     Averages per customer, long-run rates and conditional means have this form. It stands in place
-    of a payoff in `expectation`, `sensitivity`, `compare` and `differentiable`.
+    of a payoff in `expectation`, `sensitivity`, `compare`, `minimize` and `differentiable`.
 
     Attributes:
         numerator: A JAX function of F or of `(params, F)`.
@@ -262,7 +264,8 @@ class Variance(Statistic):
 
     def __init__(self, of: Callable[[Any], Any] | None = None) -> None:
         of = of if of is None else arguments.function("of", of, "F")
-        super().__init__(_variance, partial(_two_moments, of))
+        moments: Callable[..., Any] = partial(_two_moments, of)
+        super().__init__(_variance, moments)
 
 
 #: What an entry point can estimate.
@@ -270,7 +273,7 @@ Target: TypeAlias = Payoff | RiskMeasure | Ratio | Statistic | Mapping[Any, "Tar
 
 
 def check_target(name: str, target: Any) -> None:
-    """Raise a `TypeError` that calls the argument `name`, unless it is a target or a dict of them."""
+    """Raise a `TypeError` that calls the argument `name`, unless it is a target or a dict."""
     if isinstance(target, Mapping):
         if not target:
             raise TypeError(f"{name} is an empty dict: put at least one payoff in it.")

@@ -92,7 +92,7 @@ class Optimum(Tabular, Mapping[str, Estimate]):
                 own = {column: float(np.ravel(x)[k]) for column, x in columns.items()}
                 yield {"quantity": name, **record, "state": str(np.ravel(states)[k]), **own}
 
-        records = []
+        records: list[Record] = []
         for name, estimate in self.items():
             sides = np.ravel(self.at_bound[name])
             records += rows(name, estimate, [f"at {_SIDES[x]} bound" if x else "" for x in sides])
@@ -104,6 +104,19 @@ class Optimum(Tabular, Mapping[str, Estimate]):
             }
             records += rows(f"constraint {k}", estimate, self._states[k], **columns)
         return records
+
+    def _printed(self) -> list[Record]:
+        """The records with the index first, and without what is blank or unknown."""
+        order = "quantity", "index"
+        return [
+            {
+                k: record[k]
+                for k in (*order, *record)
+                if record.get(k, "") != "" and str(record[k]) != "nan"
+            }
+            | {"value": record["value"]}
+            for record in super()._printed()
+        ]
 
     def _notes(self) -> list[str]:
         return self.objective._notes()

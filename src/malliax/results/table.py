@@ -24,9 +24,13 @@ def _cell(column: str, value: Any) -> str:
 
 
 def _cells(records: Sequence[Record]) -> list[list[str]]:
-    # The fullest record sets the order, so that a column which only some rows have keeps its place.
+    # The fullest record sets the order. A column that it lacks follows its own neighbour.
     fullest_first = sorted(records, key=len, reverse=True)
-    columns = list(dict.fromkeys(column for record in fullest_first for column in record))
+    columns: list[str] = []
+    for record in fullest_first:
+        for before, column in zip(["", *record], record, strict=False):
+            if column not in columns:
+                columns.insert(columns.index(before) + 1 if before else 0, column)
     return [columns, *([_cell(c, record.get(c)) for c in columns] for record in records)]
 
 
@@ -35,7 +39,7 @@ def as_text(records: Sequence[Record]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join(
-        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
         for row in rows
     )
 

@@ -3,5 +3,6 @@
 From the bottom up: `formulation` checks the arguments, `evaluation` estimates the random inputs and
 their gradients at a point, and `curvature` their second derivatives. `surrogate` makes of those a
 deterministic problem, which `subproblem` solves, and `stationarity` gives that solution its error
-bar. `search` takes the steps within a `region`, and `minimize` reports the outcome.
+bar. `search` takes steps within a `region`, subject to `acceptance`, and `refinement` ends it. Both
+act on one `state`, which `report` lays out as an `Optimum`.
 """

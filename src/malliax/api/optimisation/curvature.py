@@ -81,6 +81,30 @@ class Curvature(NamedTuple):
         """Return how many half-widths `theta` lies from the centre, as a root mean square."""
         return float(np.sqrt(np.mean(((theta - self.centre) / self.steps) ** 2)))
 
+    def weighted(self, weights: Floats) -> JointEstimate:
+        """Return the Hessian of the sum of the inputs with these `weights`."""
+        size = len(self.centre)
+        return self.tables.mapped(lambda x: (x[:, 1 + size :] @ weights).reshape(-1, size, size))
+
+    def share_of(self, hessian: Floats, weights: Floats) -> float:
+        """Return the size of the `weighted` Hessian over that of a `hessian` that includes it."""
+        own, whole = map(self._size, (self.weighted(weights).value, hessian))
+        return own / whole
+
+    def relative_bend(self, weights: Floats, hessian: Floats) -> tuple[float, float]:
+        """Return by what share the curvature of a sum of the inputs changes over a half-width.
+
+        The second result is the share that is beyond doubt. `hessian` is that of the whole function
+        in which the inputs have these `weights`.
+        """
+        bend, noise = (float(np.linalg.norm(self.steps * (x @ weights))) for x in self.bend)
+        change = max(map(self._size, (self.weighted(weights).value, hessian)))
+        likely, certain = max(bend**2 - noise**2, 0) ** 0.5, max(bend - 2 * noise, 0)
+        return min(likely / change, 1.0), min(certain / change, 1.0)
+
+    def _size(self, hessian: Floats) -> float:
+        return float(np.linalg.norm(np.outer(self.steps, self.steps) * hessian)) + 1e-300
+
     def holds_across(
         self, evaluate: Evaluator, centre: Floats, offset: Floats, weights: Floats, paths: int
     ) -> bool:
@@ -89,38 +113,15 @@ class Curvature(NamedTuple):
         The mean cost of a whole-numbered demand is piecewise linear. Its gradient is a staircase,
         which wide secants take for a straight line.
         """
-        size, seed = len(centre), evaluate.fresh_seed()
-        offset = offset * np.sign(_directions(size)[0])
+        offset, seed = offset * np.sign(_directions(len(centre))[0]), evaluate.fresh_seed()
         ends = np.clip([centre + offset, centre - offset], *evaluate.formulation.bounds)
-        ahead, behind = (evaluate(x, paths, Care.REUSED, seed).table for x in ends)
-        seen = JointEstimate(
-            *((x - y)[..., 1:, :] @ weights for x, y in zip(ahead, behind, strict=True))
+        ahead, behind = (
+            evaluate(x, paths, Care.REUSED, seed).table.mapped(lambda y: y[:, 1:] @ weights)
+            for x in ends
         )
-        terms = [
-            (x[..., 1 + size :, :] @ weights).reshape(-1, size, size) * (ends[0] - ends[1])
-            for x in self.tables
-        ]
-        noise = np.hypot(seen.stderr, np.linalg.norm(terms[1].sum(axis=-1), axis=0))
-        gaps = np.abs(seen.value - terms[0][0].sum(axis=-1))
-        return bool(
-            np.all(
-                gaps
-                <= np.abs(terms[0][0]).sum(axis=-1) / 3
-                + _SIGNIFICANT * noise
-                + 1e-9 * np.abs(ahead.value[1:] @ weights)
-            )
-        )
-
-    def relative_bend(self, weights: Floats, hessian: Floats) -> tuple[float, float]:
-        """Return by what share the curvature of a sum of the inputs changes over a half-width.
-
-        The second result is the share that is beyond doubt. `hessian` is that of the whole function
-        in which the inputs have these `weights`.
-        """
-        size = len(self.steps)
-        bend, noise = (np.linalg.norm(self.steps * (x @ weights)) for x in self.bend)
-        own = (self.tables.value[1 + size :] @ weights).reshape(size, size)
-        squares = np.outer(self.steps, self.steps)
-        change = max(np.linalg.norm(squares * own), np.linalg.norm(squares * hessian), 1e-300)
-        likely, certain = np.sqrt(max(bend**2 - noise**2, 0)), max(bend - 2 * noise, 0)
-        return float(min(likely / change, 1)), float(min(certain / change, 1))
+        seen = JointEstimate(ahead.value - behind.value, ahead.noise - behind.noise)
+        hessian, span = self.weighted(weights), ends[0] - ends[1]
+        expected = hessian.mapped(lambda x: x @ span)
+        allowed = np.abs(hessian.value) @ np.abs(span) / 3 + 1e-9 * np.abs(ahead.value)
+        allowed += _SIGNIFICANT * np.hypot(seen.stderr, expected.stderr)
+        return bool(np.all(np.abs(seen.value - expected.value) <= allowed))

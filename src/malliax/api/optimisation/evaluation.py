@@ -50,7 +50,7 @@ class Point(NamedTuple):
         return bool(np.isfinite(self.table.value).all() and np.isfinite(self.table.noise).all())
 
     def warnings(self, entries: Bools) -> list[str]:
-        """Return the warnings of the estimates that have a flag among these entries of the table."""
+        """Return the warnings of the estimates with a flag among these entries of the table."""
         estimates, is_flagged = rows_of(self.result), (self.flagged & entries).any(axis=1)
         sizes = [np.size(x.value) // entries.shape[1] for x in estimates]
         owners = np.repeat(range(len(estimates)), sizes)[is_flagged]

@@ -125,7 +125,7 @@ class Formulation:
         shapes: The shape of the objective and of each constraint, by its place.
         bounds: The limits of θ, with shape (2, P).
         limits: Those of the outputs, with shape (2, K).
-        output_of: For each input, the constraint's entry that it is, or 0 if the objective takes it.
+        output_of: For each input, the output that it is, or 0 if the objective takes it.
     """
 
     request: Request
@@ -151,7 +151,7 @@ class Formulation:
         targets = [request.payoff, *(x.target for x in constraints)]
         request = replace(request, params=layout.as_given(params), wrt=names)
 
-        def inputs(opens: Callable[[Any], bool]) -> tuple[list[Any], list[int], Request]:
+        def inputs(opens: Callable[[Any], bool]) -> tuple[list[Any], dict[int, int], Request]:
             each = [list(inputs_of(x, _never if k else opens)) for k, x in enumerate(targets)]
             parts = [x for own in each for x in own]
             random = {k: x for k, x in enumerate(parts) if not _ignores_value(x, params, layout)}
@@ -163,7 +163,7 @@ class Formulation:
             # A ratio on its own would be linearised in a way that a plan cannot take elsewhere.
             lone, *others = random.values()
             target = random if others or isinstance(lone, Ratio) else lone
-            owners = {k: j for k, j in enumerate(np.repeat(range(len(each)), list(map(len, each))))}
+            owners = [j for j, own in enumerate(each) for _ in own]
             return parts, {k: owners[k] for k in random}, replace(request, payoff=target)
 
         opens: Callable[[Any], bool] = _is_own_statistic

@@ -13,7 +13,8 @@ from malliax.api.optimisation.constraint import Constraint
 from malliax.api.optimisation.evaluation import Evaluator
 from malliax.api.optimisation.formulation import Formulation
 from malliax.api.optimisation.report import optimum_of
-from malliax.api.optimisation.search import Search
+from malliax.api.optimisation.search import search
+from malliax.api.optimisation.state import SearchState
 from malliax.engine.request.request import Request
 from malliax.engine.run.loop import progress_bar
 from malliax.paths.model import Model
@@ -42,8 +43,9 @@ def minimize(
     """Find the parameters with the least objective that meet the constraints, with error bars.
 
     The optimum is a local one. It is within its error bar of the truth, or its `.reliable` is false
-    and a `ReliabilityWarning` says why: the problem may be infeasible, unbounded or flat, a gradient
-    may be in doubt, or the paths may have run out. Ctrl-C returns the best point so far, flagged.
+    and a `ReliabilityWarning` says why: the problem may be infeasible, unbounded or flat, a
+    gradient may be in doubt, or the paths may have run out. Ctrl-C returns the best point so far,
+    flagged.
 
     Args:
         model: A `Model`.
@@ -51,7 +53,7 @@ def minimize(
             to the nearer one.
         objective: A payoff, whose mean is minimised, or any other target with one entry. A payoff
             `(params, F)` that ignores F is a plain cost. Negate the objective for a maximum.
-        constraints: A list of `Constraint`s.
+        constraints: A list of `Constraint` objects.
         bounds: A dict from names to `(low, high)`, which are numbers, arrays, or None for no bound.
         wrt: The name of the parameter to choose, or several. The default is all.
         rtol: Stop once each best parameter's standard error is at most this share of it.
@@ -82,7 +84,7 @@ def minimize(
         wrt=wrt,
         paths=paths if paths is None else arguments.whole_number("paths", paths, least=100),
         seed=seed,
-        rtol=arguments.number("rtol", rtol),
+        rtol=float(arguments.number("rtol", rtol)),
         progress=progress,
         executor=executor,
         takes_dict=True,
@@ -91,7 +93,7 @@ def minimize(
     formulation = Formulation.checked(replace(request, paths=100, rtol=None), constraints, bounds)
     cap = request.paths or _CAPS * request.cap(formulation.problem.facts.candidates)
     with progress_bar(None, progress) as bar:
-        search = Search(Evaluator(formulation, cap, bar), float(rtol))
-        optimum = optimum_of(search, search.run())
+        state = SearchState(Evaluator(formulation, cap, bar), float(rtol))
+        optimum = optimum_of(state, search(state))
     announce({"The optimum": optimum.objective})
     return optimum

@@ -1,4 +1,4 @@
-"""The trust region, and the test by which a step in it is accepted.
+"""The trust region, and the width of the secants within it.
 
 Steps are measured in units of each parameter's own size. A parameter keeps its sign unless its
 bounds have both signs, or it has shrunk almost to 0, since a model with a negative speed may run
@@ -11,10 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from malliax._core.types import Bools, Floats
-from malliax.api.optimisation.evaluation import Point
-from malliax.api.optimisation.subproblem import TOLERANCE, Step
-from malliax.api.optimisation.surrogate import Surrogate
-from malliax.results.joint import JointEstimate
 
 
 class RegionTuning(NamedTuple):
@@ -27,10 +23,6 @@ class RegionTuning(NamedTuple):
     #: Below the first share of its typical size, a parameter may cross 0. Its size is then at least
     #: the second share.
     near_zero: tuple[float, float] = (1e-3, 0.1)
-    #: A difference is beyond doubt at so many standard errors.
-    significant: float = 3.0
-    #: A step may break a constraint by this share of the constraint's slack and of its change.
-    overshoot: float = 0.25
 
 
 TUNING = RegionTuning()
@@ -74,7 +66,7 @@ class Region:
         return np.minimum(np.maximum(np.abs(theta), self.floor), np.ptp(self.bounds, axis=0))
 
     def free(self, chosen: Bools) -> bool:
-        """Let the `chosen` components cross 0 if their bounds do, and return whether that is new."""
+        """Let the `chosen` components cross 0 if their bounds do, and say whether that is new."""
         chosen = chosen & (self.floor == 0) & (self.bounds[0] <= 0) & (self.bounds[1] >= 0)
         self.floor = np.where(chosen, TUNING.near_zero[1] * self.typical, self.floor)
         return bool(chosen.any())
@@ -93,13 +85,18 @@ class Region:
         """Return the half-width of a secant in each component."""
         return np.minimum(self.width * self.scale(theta), np.ptp(self.bounds, axis=0) / 2)
 
+    def within_secants(self, theta: Floats, change: Floats) -> Floats:
+        """Return `theta` + `change`, but no further off than a secant is long, and in bounds."""
+        reach = 2 * self.secant_steps(theta)
+        return np.clip(theta + np.clip(change, -reach, reach), *self.bounds)
+
     def resize(self, radius: float) -> None:
         """Set the radius as nearly as may be, and keep the secants from reaching far beyond it."""
         self.radius = float(np.clip(radius, 2 * self.finest, TUNING.radius[1]))
         self.width = float(np.clip(2 * self.radius, self.finest, self.width))
 
     def coarsen(self, limit: float) -> bool:
-        """Triple the least half-width, unless that would pass `limit`, and return whether it did."""
+        """Triple the least half-width, unless that would pass `limit`, and say whether it did."""
         if is_allowed := 3 * self.finest <= limit:
             self.finest = self.width = self.widest = 3 * self.finest
             self.radius = 2 * self.width
@@ -112,76 +109,3 @@ class Region:
         self.widest = min(self.widest, self.width) if factor < 1 else self.widest
         self.radius = max(self.radius, 2 * self.width)
         return self.width != old
-
-
-def _violation(surrogate: Surrogate, outputs: Floats) -> Floats:
-    return np.linalg.norm(np.maximum(surrogate.rows.excess(outputs), 0) / surrogate.units, axis=-1)
-
-
-def violation_after(surrogate: Surrogate, change: Floats) -> JointEstimate:
-    """Return the size of all violations of the constraints after a step."""
-    return surrogate.estimate(change).mapped(lambda x: _violation(surrogate, x[:, 0]))
-
-
-def is_significant(surrogate: Surrogate, step: Step) -> bool:
-    """Whether a step gains more than the noise in the estimates would make it seem to."""
-    here, there = surrogate.estimate(0 * step.change), surrogate.estimate(step.change)
-    weights, rows = step.weights(surrogate), surrogate.rows
-    if step.is_feasible:
-        gain = JointEstimate(
-            *((x - y)[..., 0, :] @ weights for x, y in zip(here, there, strict=True))
-        )
-        excess = here.mapped(lambda x: rows.excess(x[:, 0]) / surrogate.units)
-        is_off = np.abs(excess.value) > TUNING.significant * excess.stderr + 10 * TOLERANCE
-        if np.any(is_off & (step.is_active | (excess.value > 0))):
-            return True
-    else:
-        before, after = (x.mapped(lambda y: _violation(surrogate, y[:, 0])) for x in (here, there))
-        gain = JointEstimate(before.value - after.value - TOLERANCE, before.noise - after.noise)
-    # The step has been fitted to the noise of each component.
-    return bool(gain.value > (1 + np.sqrt(len(step.change))) * gain.stderr)
-
-
-@np.errstate(all="ignore")
-def achieved_share(surrogate: Surrogate, step: Step, reached: Point) -> float:
-    """Return the share of a step's predicted gain that the estimates at its end confirm.
-
-    The change in an input is taken from its gradients at both ends, by the trapezoid rule. That is
-    far less noisy than the difference of its values, which is used only if the two disagree.
-    """
-    size, rows, change = len(step.change), surrogate.rows, step.change
-    linked = (
-        x.table.mapped(lambda y: surrogate.links.of_tables(y, size))
-        for x in (surrogate.point, reached)
-    )
-    both = JointEstimate.concatenated(list(linked), axis=-2)
-
-    def ends(x: Floats) -> Floats:
-        start, slopes, end, later = np.split(x, [1, 1 + size, 2 + size], axis=-2)
-        by_slopes = start + (change @ (slopes + later))[:, None] / 2
-        return np.concatenate([by_slopes, end, by_slopes - end], axis=1)
-
-    (by_slopes, by_values, gap), noise = found = both.mapped(ends)
-    agrees = np.abs(gap) <= TUNING.significant * found.stderr[2]
-    table = np.zeros((1, 1 + size, len(gap)))
-    table[0, 0] = np.where(agrees, by_slopes, by_values)
-    here = surrogate.estimate(0 * change)
-    before, predicted, after = (
-        here.value[0],
-        surrogate(change)[0],
-        surrogate.outputs(change, table)[0, 0],
-    )
-
-    def merit(outputs: Floats) -> Floats:
-        if not step.is_feasible:
-            return _violation(surrogate, outputs)
-        return outputs[0] + 2 * step.multipliers @ np.maximum(rows.excess(outputs), 0)
-
-    old, expected, actual = map(rows.excess, (before, predicted, after))
-    allowed = np.maximum(expected, 0) + TUNING.overshoot * (np.abs(old) + np.abs(expected - old))
-    noise = TUNING.significant * here.stderr[0, rows.outputs] + 10 * TOLERANCE * surrogate.units
-    # The merit has no weight for a constraint that the surrogate took to be slack.
-    if np.any((step.multipliers == 0) & step.is_feasible & (actual > allowed + noise)):
-        return 0.0
-    gain, expected_gain = merit(before) - merit(after), merit(before) - merit(predicted)
-    return float(np.nan_to_num(1 - (expected_gain - gain) / (np.abs(expected_gain) + 1e-300)))

@@ -21,8 +21,8 @@ from malliax.api.optimisation.subproblem import Step
 from malliax.api.optimisation.surrogate import Surrogate
 from malliax.results.joint import JointEstimate
 
-#: A multiplier or a slack is beyond doubt at so many standard errors from 0.
-_SIGNIFICANT = 3.0
+#: A number is beyond doubt at so many standard errors from 0.
+SIGNIFICANT = 3.0
 # Below this share of the largest, a singular value or an eigenvalue is rounding error.
 _ROUNDING = 1e-7
 
@@ -105,13 +105,13 @@ class Stationarity(NamedTuple):
         residual = system.solved(gradient, 0 * excess_noise[0])[0]
 
         multipliers = np.concatenate([step.multipliers, -step.at_bound * gradient])
-        is_certain = multipliers > _SIGNIFICANT * np.linalg.norm(multiplier_noise, axis=0)
+        is_certain = multipliers > SIGNIFICANT * np.linalg.norm(multiplier_noise, axis=0)
         is_certain[: len(rows.signs)] |= rows.is_equation
         slack_errors = np.linalg.norm(noise @ normals.T + excess_noise, axis=0)
         slack = np.pad(-rows.excess(outputs.value[0]), (0, len(scale)), constant_values=np.inf)
         # With fewer active rows there are more directions in which the optimum must be isolated.
         fewest = _System.of(hessian, normals, is_active & is_certain)
-        most = _System.of(hessian, normals, is_active | (slack < _SIGNIFICANT * slack_errors))
+        most = _System.of(hessian, normals, is_active | (slack < SIGNIFICANT * slack_errors))
         for other in (x.solved(gradient_noise, excess_noise)[0] for x in (fewest, most)):
             is_wider = np.linalg.norm(other, axis=0) > np.linalg.norm(noise, axis=0)
             noise = np.where(is_wider, other, noise)

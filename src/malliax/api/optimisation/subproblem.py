@@ -85,7 +85,7 @@ def best_step(surrogate: Surrogate, box: Floats) -> Step:
 
     def violation(x: Floats) -> tuple[float, Floats]:
         over = np.maximum(excess(x), 0.0)
-        return over @ over, 2 * over @ normals(x)
+        return float(over @ over), 2 * over @ normals(x)
 
     x = start
     if not holds(x):

@@ -161,7 +161,7 @@ class Surrogate:
         return np.where(self.output_links.is_positive[rows.outputs] | (sizes == 0), 1.0, sizes)
 
     def inputs(self, steps: Floats, coefficients: Floats) -> Floats:
-        """Return a batch of tables of the inputs on their scales. Either argument may be a batch."""
+        """Return tables of the inputs on their scales. Either argument may be a batch."""
         size = len(self.scale)
         value, slopes, hessians = np.split(coefficients, [1, 1 + size], axis=-2)
         steps = np.atleast_2d(steps)
@@ -195,7 +195,7 @@ class Surrogate:
         return (ahead - behind) / (2 * TUNING.nudge)
 
     def input_weights(self, step: Floats, weights: Floats) -> Floats:
-        """Return the derivative in each input itself of the sum of the outputs with these weights."""
+        """Return the derivative of a weighted sum of the outputs in each input, unlinked."""
         formulation, size = self.formulation, len(self.scale)
         raw = self.links.unlinked(self.inputs(step, self.coefficients.value)[0, 0])
         outer = replace(formulation.outer, params=formulation.params_at(self.point.theta + step))

@@ -59,7 +59,7 @@ class OuterFunction:
         return np.concatenate([values[:, None], slopes[:, 1:]], axis=1)
 
     def linear(self, inputs: Floats, tables: Floats) -> Floats:
-        """Apply the function's derivative in its `inputs`, at their values, to each row of each table."""
+        """Multiply each row of each table by the function's Jacobian at these `inputs`."""
         size = len(self.theta)
         return self._apply(None, inputs, np.zeros((1 + size, size)), tables)[1]
 

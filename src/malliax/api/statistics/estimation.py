@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from malliax._core.types import Bools, Floats
+from malliax._core.types import Floats
 from malliax.api.estimates import to_estimate
 from malliax.api.stages import Attempt, until_target
 from malliax.api.statistics.chain_rule import OuterFunction
@@ -44,8 +44,9 @@ _NOT_SMOOTH = Concern(
 
 
 def statistic_result(attempt: Attempt[Any], problem: Problem, budget: Budget) -> Any:
-    """Return the `Estimate` or the `Sensitivities` of a composite, as `attempt` gives for a mean."""
-    assert (composite := problem.composite) is not None
+    """Return for a composite what `attempt` gives for a mean: its value, or its derivatives."""
+    composite = problem.composite
+    assert composite is not None
     outer = OuterFunction(composite.function, problem.setup.params, problem.names)
     measures = [_measure_problem(problem, k) for k in range(len(composite.measures))]
     guess = _pilot_means(problem) if composite.means else np.zeros(0)
@@ -79,7 +80,8 @@ def _pilot_means(problem: Problem) -> Floats:
 
 def _measure_problem(problem: Problem, index: int) -> Problem:
     """Return the problem of one of the composite's risk measures, for the same stage."""
-    assert (composite := problem.composite) is not None
+    composite = problem.composite
+    assert composite is not None
     request = Request(
         *(composite.model, composite.layout.as_given(problem.setup.params)),
         composite.measures[index],
@@ -153,7 +155,7 @@ def _result(runs: _Runs) -> Estimate | Sensitivities:
     doubts: list[Concern] = []
     for k, own in enumerate(zip(*map(rows_of, runs.results), strict=True)):
         rows = slice(sum(sizes[:k]), sum(sizes[: k + 1]))
-        is_broken: Bools = ~np.isfinite(runs.table.value[rows]).all()
+        is_broken = ~np.isfinite(runs.table.value[rows]).all()
         concerns = [*runs.concerns(rows, own), _NOT_SMOOTH.about(is_rough[rows] & ~is_broken)]
         mean = SampleMean(
             found.value[rows],

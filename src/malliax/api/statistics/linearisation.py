@@ -82,6 +82,7 @@ class Linearisation:
     def problem_of_means(self, problem: Problem) -> Problem:
         """Return the problem whose payoff is the linearised sample and then the payoffs."""
         setup = problem.setup
+        assert setup.payoff is not None
         data = setup.params, self.guess, TUNING.coarsening * self.sizes[self.rows]
         payoff = partial(_with_linearised, setup.payoff, self.outer.function, self.rows)
         frozen, shape = freeze_payoff(payoff, (setup.params, data), setup.value_shape)

@@ -25,7 +25,7 @@ def _arrays(value: Any) -> list[Array]:
 
 
 def unreached_outputs(problem: Problem) -> Bools:
-    """Return, with shape (P, H), the outputs of the payoff that each component of θ cannot reach."""
+    """Return, with shape (P, H), the outputs that each component of θ cannot reach."""
     setup, unjoined = problem.setup.stored(), problem.unjoined
     if unjoined is None or not problem.names:
         return np.zeros((problem.dimension, problem.outputs), bool)

@@ -1,7 +1,8 @@
 """Reducing any target, and any F, to what the engine runs: one array payoff of one array F.
 
 A dict is joined into a vector. A `Statistic`, or a dict that holds more than payoffs, becomes a
-`Composite`: one function of a vector of *inputs*, which are means of payoffs and then risk measures.
+`Composite`: one function of a vector of *inputs*, which are means of payoffs and then risk
+measures.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -146,7 +147,7 @@ class Reduced(NamedTuple):
 def frozen_with_fields(
     name: str, function: Callable[..., Any], params: Params, shape: tuple[int, ...]
 ) -> Reduced:
-    """Key a function of the flat parameters and of an array with this `shape`, and join its dict."""
+    """Key a function of the flat parameters and of an array of this `shape`. A dict is joined."""
     found = []
 
     def record(params: Params, value: Array) -> None:
