@@ -26,6 +26,9 @@ class LimitTuning(NamedTuple):
     ratios: Floats = np.linspace(0.0, 0.9, 46)
     #: A fit is rejected if noise would leave so large a χ² less often than this.
     misfit: float = 0.1
+    #: A fit starts at most so many horizons before the last one that differs. Earlier ones say
+    #: little of the approach to the limit, and would make an exponential one look slow.
+    earlier: int = 2
     #: The variance of an average halves as the horizon doubles, and that of a state stays. An
     #: average is recognised once two doublings have cut its variance to these shares.
     averaging: tuple[float, float] = (0.85, 0.65)
@@ -77,7 +80,8 @@ def remainder(values: Floats, errors: Floats, witnesses: int) -> Remainder:
     for k in np.flatnonzero(differs.any(axis=0)):
         # The fit takes as many horizons as obey it, and at least the last one that differs.
         latest = min(np.flatnonzero(differs[:-1, k]).max(initial=0), max(len(values) - 3, 0))
-        fits = [_fitted(values[first:, k], errors[first:, k]) for first in range(latest + 1)]
+        firsts = range(max(latest - TUNING.earlier, 0), latest + 1)
+        fits = [_fitted(values[first:, k], errors[first:, k]) for first in firsts]
         found[:, k] = next((x for x in fits if x.holds), fits[-1])[:2]
     recent = np.where(differs, gaps, 0.0)[-1 - witnesses :].max(axis=0)
     return Remainder(
