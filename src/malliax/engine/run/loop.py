@@ -55,6 +55,8 @@ class LoopTuning(NamedTuple):
     remote_batches: int = 16
     #: Paths before the first comparison with a target, which give a usable variance.
     first_look: int = 4096
+    #: Long paths get fewer: so many event slots in all, but at least so many paths.
+    long_first_look: tuple[float, int] = (4e6, 512)
     #: Each look aims this far past the target. Few looks keep the bias of stopping negligible.
     overshoot: float = 1.1
     #: The most by which the paths grow between looks, since an early variance may be far off.
@@ -97,7 +99,9 @@ def run(job: Job, budget: Budget, growth_needed: Callable[[PyTree], float] | Non
         size = max(size, TUNING.remote_batches * job.source.batch_size)
     growth_needed = growth_needed if budget.precision else None
     done = 0
-    goal = min(budget.paths, TUNING.first_look) if growth_needed else budget.paths
+    slots, fewest = TUNING.long_first_look
+    first_look = int(np.clip(slots / job.source.width, fewest, TUNING.first_look))
+    goal = min(budget.paths, first_look) if growth_needed else budget.paths
     threads = local_threads(job.source.width)
     with progress_bar(goal, budget.progress) as bar:
         while done < goal:
