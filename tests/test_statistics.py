@@ -98,6 +98,13 @@ def test_the_error_bar_of_a_variance_is_that_of_its_influence():
     assert found.variance == pytest.approx(3 * 24 * 16 + 2 * 24**2, rel=0.15)
 
 
+@pytest.mark.parametrize("mean", [1e4, 3e5, 1e6])
+def test_a_variance_beside_a_large_mean(mean):
+    model = mx.Model(mx.Poisson(1.0, 1.0), lambda p, events: mean + events.count)
+    assert_near(found := mx.expectation(model, {}, mx.Variance(), paths=100_000, seed=0), 1.0)
+    assert found.stderr < 0.01
+
+
 def test_derivatives_include_the_parameters_in_the_function():
     scaled = mx.Statistic(lambda p, fano: p["rate"] * fano, FANO)
     found = mx.sensitivity(CLAIMS, PARAMS, scaled, paths=50_000, seed=0)

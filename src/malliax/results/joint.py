@@ -27,8 +27,6 @@ class JointTuning(NamedTuple):
     #: The share of the error bar that a function's third-order term may reach. A quotient reaches
     #: it once its denominator is uncertain by a tenth.
     third_order: float = 0.25
-    #: The relative error of a function's arithmetic.
-    rounding: float = 1e-12
 
 
 TUNING = JointTuning()
@@ -82,11 +80,14 @@ class JointEstimate(NamedTuple):
         return JointEstimate(value, (ahead - behind) / 2)
 
     @np.errstate(all="ignore")
-    def nonlinearity(self, function: Batched, result: "JointEstimate") -> tuple[Floats, Bools]:
+    def nonlinearity(
+        self, function: Batched, result: "JointEstimate", rounding: Floats
+    ) -> tuple[Floats, Bools]:
         """Return the second-order error of the `result` of `mapped`, and where even that fails.
 
         Both come from the function's values at random errors of the size that the estimates have.
         The second-order error matters where the function is stationary, as a square is at 0.
+        `rounding` is the error of the function's arithmetic.
         """
         errors = np.tensordot(_signs(0, TUNING.errors, len(self.noise)), self.noise, 1)
         far_behind, behind, ahead, far_ahead = (
@@ -97,7 +98,7 @@ class JointEstimate(NamedTuple):
             for x in (ahead + behind, far_ahead - far_behind - 2 * (ahead - behind))
         )
         allowed = TUNING.third_order * np.hypot(result.stderr, second)
-        return second, ~(third <= allowed + TUNING.rounding * np.abs(result.value))
+        return second, ~(third <= allowed + 16 * rounding)
 
 
 def rows_of(result: Estimate | Sensitivities) -> list[Estimate]:

@@ -29,6 +29,11 @@ class LinearisationTuning(NamedTuple):
     #: The linearised sample is rounded at this many times its terms' rounding error. It is then
     #: exactly 0 on the paths where they cancel, so that any others are seen to be rare.
     coarsening: float = 4096.0
+    #: That is done only if its mean is below this share of its terms. A variance beside a large
+    #: mean has no digits to spare.
+    cancelling: float = 1e-3
+    #: The relative rounding error of a sum of terms.
+    rounding: float = 1e-15
 
 
 TUNING = LinearisationTuning()
@@ -83,7 +88,13 @@ class Linearisation:
         """Return the problem whose payoff is the linearised sample and then the payoffs."""
         setup = problem.setup
         assert setup.payoff is not None
-        data = setup.params, self.guess, TUNING.coarsening * self.sizes[self.rows]
+        means = np.broadcast_to(
+            self._means(self.guess), (1, 1 + len(self.outer.theta), len(self.guess))
+        )
+        cancels = (
+            np.abs(self.outer.linear(self.guess, means)[0, 0]) < TUNING.cancelling * self.sizes
+        )
+        data = setup.params, self.guess, (TUNING.coarsening * self.sizes * cancels)[self.rows]
         payoff = partial(_with_linearised, setup.payoff, self.outer.function, self.rows)
         frozen, shape = freeze_payoff(payoff, (setup.params, data), setup.value_shape)
         problem = problem.with_setup(payoff=WithData(frozen, data))
@@ -92,7 +103,17 @@ class Linearisation:
     def __call__(self, tables: Floats) -> Floats:
         """Return the statistic's table for each table of a batch."""
         own, inputs = np.split(tables, [len(self.rows)], axis=-1)
-        means = np.where(np.arange(len(self.guess)) < self.means, inputs, 0.0)
         found = self.outer(inputs)
-        found[..., self.rows] += own - self.outer.linear(self.guess, means)[..., self.rows]
+        found[..., self.rows] += (
+            own - self.outer.linear(self.guess, self._means(inputs))[..., self.rows]
+        )
         return found
+
+    def _means(self, inputs: Floats) -> Floats:
+        return np.where(np.arange(len(self.guess)) < self.means, inputs, 0.0)
+
+    def rounding(self, table: Floats) -> Floats:
+        """Return the rounding error of each entry that a call gives for this table."""
+        inputs = table[:, len(self.rows) :]
+        terms = np.random.default_rng(0).choice([-1.0, 1.0], (REPLICATES, *inputs.shape)) * inputs
+        return TUNING.rounding * np.abs(self.outer.linear(inputs[0], terms)).max(axis=0)
