@@ -56,7 +56,7 @@ class LoopTuning(NamedTuple):
     #: Paths before the first comparison with a target, which give a usable variance.
     first_look: int = 4096
     #: Long paths get fewer: so many event slots in all, but at least so many paths.
-    long_first_look: tuple[float, int] = (4e6, 512)
+    long_first_look: tuple[float, int] = (4e6, 1024)
     #: Each look aims this far past the target. Few looks keep the bias of stopping negligible.
     overshoot: float = 1.1
     #: The most by which the paths grow between looks, since an early variance may be far off.
