@@ -138,6 +138,32 @@ def test_an_optimum_at_a_kink():
     assert_found(mx.minimize(whole, {"x": 7.3}, newsvendor, seed=0), stats.poisson.ppf(0.9, 10))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optimum_at_one_of_few_data(seed):
+    data = np.random.default_rng(1).lognormal(3.0, 0.7, 45)
+    observed = mx.Model(mx.Poisson(1.0, 1.0), lambda p, e: e.latent, latent=mx.Empirical(data))
+    assert_found(mx.minimize(observed, {"x": 8.0}, newsvendor, seed=seed), np.sort(data)[40])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_an_optimum_just_past_a_gap_in_the_density(seed):
+    """Demand is uniform on (10, 12) with the chance 0.895, and else uniform on (20, 22)."""
+
+    def demand(params, events):
+        return jnp.interp(events.latent, np.array([0, 0.895, 0.895, 1]), np.array([10, 12, 20, 22]))
+
+    lumpy = mx.Model(mx.Poisson(1.0, 1.0), demand, latent=dist.Uniform(0.0, 1.0))
+    assert_found(mx.minimize(lumpy, {"x": 8.0}, newsvendor, seed=seed), 20 + 0.01 / 0.105)
+
+
+@pytest.mark.slow
+def test_a_large_penalty_on_a_rare_event():
+    found = mx.minimize(DEMAND, {"x": 10.0}, lambda p, d: p["x"] + 1e6 * (d > p["x"]), seed=0)
+    assert_found(found, optimize.brentq(lambda x: 1e6 * density(x) - 1, 20.0, 60.0))
+
+
 def test_a_rate_from_a_variance():
     misfit = mx.Statistic(lambda variance: (variance - 7.0) ** 2, mx.Variance())
     assert_found(mx.minimize(COUNT, {"rate": 2.0}, misfit, seed=0), 7.0, "rate")

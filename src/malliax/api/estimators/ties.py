@@ -106,7 +106,7 @@ def find_kinks(plan: Plan, tolerance: Floats, linear: Linear, suspected: Bools) 
     plan = replace(plan, terms=tuple(unbiased))
     nudges = np.zeros(len(served))
     tied = suspected
-    if (bent := reaches_a_kink(problem)).any():
+    if (bent := _reaches_a_kink(problem)).any():
         nudges, found = _seek_ties(plan, bent, served)
         tied = tied | found
     # A forward difference is what a user asks for who wants the slope to one side.
@@ -129,7 +129,7 @@ def _is_forward(candidate: Candidate) -> bool:
     return isinstance(candidate, Differences) and candidate.scheme.name == "forward"
 
 
-def reaches_a_kink(problem: Problem) -> Bools:
+def _reaches_a_kink(problem: Problem) -> Bools:
     """Return a mask of the components of θ that pass through an operation that is not smooth."""
     setup = problem.setup
     effects = structure(problem).parameters

@@ -14,8 +14,8 @@ from malliax._core.types import Floats
 from malliax.api.optimisation.evaluation import Care, Evaluator, OutOfPaths, Point
 from malliax.results.joint import JointEstimate
 
-#: Two secants disagree beyond doubt at so many standard errors.
-_SIGNIFICANT = 3.5
+#: Two secants of one component agree within this share, plus so many standard errors.
+_AGREEMENT = 0.1, 2.5
 
 
 def _directions(size: int) -> Floats:
@@ -94,13 +94,12 @@ class Curvature(NamedTuple):
     def relative_bend(self, weights: Floats, hessian: Floats) -> tuple[float, float]:
         """Return by what share the curvature of a sum of the inputs changes over a half-width.
 
-        The second result is the share that is beyond doubt. `hessian` is that of the whole function
-        in which the inputs have these `weights`.
+        The results are the most and the least that the noise allows. `hessian` is that of the whole
+        function in which the inputs have these `weights`.
         """
         bend, noise = (float(np.linalg.norm(self.steps * (x @ weights))) for x in self.bend)
         change = max(map(self._size, (self.weighted(weights).value, hessian)))
-        likely, certain = max(bend**2 - noise**2, 0) ** 0.5, max(bend - 2 * noise, 0)
-        return min(likely / change, 1.0), min(certain / change, 1.0)
+        return min(max(bend, noise) / change, 1.0), min(max(bend - 2 * noise, 0) / change, 1.0)
 
     def _size(self, hessian: Floats) -> float:
         return float(np.linalg.norm(np.outer(self.steps, self.steps) * hessian)) + 1e-300
@@ -110,8 +109,8 @@ class Curvature(NamedTuple):
     ) -> bool:
         """Whether one short secant, across `centre` ± `offset`, agrees with these Hessians.
 
-        The mean cost of a whole-numbered demand is piecewise linear. Its gradient is a staircase,
-        which wide secants take for a straight line.
+        Wide secants average the curvature. They take a staircase for a straight line, as with a
+        whole-numbered demand, and they bridge the gap between two modes of a density.
         """
         offset, seed = offset * np.sign(_directions(len(centre))[0]), evaluate.fresh_seed()
         ends = np.clip([centre + offset, centre - offset], *evaluate.formulation.bounds)
@@ -122,6 +121,7 @@ class Curvature(NamedTuple):
         seen = JointEstimate(ahead.value - behind.value, ahead.noise - behind.noise)
         hessian, span = self.weighted(weights), ends[0] - ends[1]
         expected = hessian.mapped(lambda x: x @ span)
-        allowed = np.abs(hessian.value) @ np.abs(span) / 3 + 1e-9 * np.abs(ahead.value)
-        allowed += _SIGNIFICANT * np.hypot(seen.stderr, expected.stderr)
+        share, errors = _AGREEMENT
+        allowed = np.abs(hessian.value) @ np.abs(span) * share + 1e-9 * np.abs(ahead.value)
+        allowed += (errors + np.log(len(span)) / 3) * np.hypot(seen.stderr, expected.stderr)
         return bool(np.all(np.abs(seen.value - expected.value) <= allowed))

@@ -34,7 +34,10 @@ STALLED = Concern(
     "The search has stalled, since no step from here succeeds. {reason}",
     ("give bounds within which the model is valid", "start elsewhere"),
 )
-NO_GAIN = "None gains what the gradients promise, as in a valley that is not smooth."
+NO_GAIN = (
+    "None gains what the gradients promise, as in a valley that is not smooth, or if a chance "
+    "about a count moves in jumps."
+)
 NOT_FINITE = Concern(
     "The objective, a constraint or a gradient is not finite at the start.", ("start elsewhere",)
 )

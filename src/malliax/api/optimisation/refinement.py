@@ -11,7 +11,6 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from malliax._core.types import Bools, Floats
-from malliax.api.estimators.ties import reaches_a_kink
 from malliax.api.optimisation import doubts
 from malliax.api.optimisation.curvature import Curvature
 from malliax.api.optimisation.evaluation import Care
@@ -35,6 +34,9 @@ class RefinementTuning(NamedTuple):
     step_error: float = 0.03
     #: The share of the error bar that the surrogate's error may take.
     bias_share: float = 0.4
+    #: The longest last step in standard errors, if the constraints fix it and if they do not. A
+    #: longer one would pass on too much of any error in the curvature.
+    last_step: tuple[float, float] = (8.0, 4.0)
     #: Below this collinearity, the curvature along a ridge may be an artefact of the secants.
     collinear: float = 0.1
     #: A length below this share of a secant, or of the allowed error, is too small to matter.
@@ -81,15 +83,17 @@ class _Refinement:
     def act(self) -> None:
         """Take the first of the actions that applies."""
         state, found, stderr = self.state, self.found, self.found.stderr
+        if self._has_fallen_short() and not state.knows_curvature(within=0.5):
+            state.expected = None
+            state.measure()
+            return
         is_bent = self.certain_bend > TUNING.bend[1] or self._has_overshot()
         if is_bent and self._narrows(0.25 / max(self.certain_bend, 0.5)):
             return
         bias = self._step_bias()
         self._record(bias, spans_kink=is_bent)
         is_checked = state.point.care == Care.FULL
-        room = TUNING.bias_share * stderr + TUNING.negligible * self.allowed
-        is_precise = is_checked and np.all(np.hypot(stderr, bias) <= self.allowed)
-        is_precise = is_precise and np.all(bias <= room + 2 * self.steps * is_bent)
+        is_precise = is_checked and self._is_precise(bias, 2 * self.steps * is_bent)
         growth = float(np.max(found.sampling_error / self.allowed) ** 2)
         # A poor curvature would spoil the step from a large run, and so waste it.
         is_near_end = RUNS.overshoot * growth <= RUNS.most_growth
@@ -106,6 +110,17 @@ class _Refinement:
             state.expected = np.hypot(SIGNIFICANT * stderr, self.step.change / 3) + left_over
         elif is_bent or not self._doubts_curvature(bias):
             self._finish()
+
+    def _is_precise(self, bias: Floats, kink: Floats) -> bool:
+        """Whether the error is within the allowed one, and the step adds little to its noise.
+
+        `kink` is the part of the step and of its `bias` that the error bar allows for a kink.
+        """
+        stderr, slack = self.found.stderr, TUNING.negligible * self.allowed
+        length, bias = (np.maximum(x - kink, 0) for x in (np.abs(self.step.change), bias))
+        is_short = length <= TUNING.last_step[self._is_free] * stderr + slack
+        is_unbiased = bias <= TUNING.bias_share * stderr + slack
+        return bool(np.all(is_short & is_unbiased & (np.hypot(stderr, bias) <= self.allowed)))
 
     def _allowed_errors(self) -> Floats:
         state = self.state
@@ -137,6 +152,14 @@ class _Refinement:
         kink = 2 * self.steps * spans_kink * (self.step.at_bound == 0)
         self.state.solution = Solution(self.surrogate, self.step, self.found, np.hypot(bias, kink))
 
+    def _has_fallen_short(self) -> bool:
+        """Whether this step goes on where the last refinement went, as if that was too short."""
+        if self.state.expected is None:
+            return False
+        moved = self.state.point.theta - self.state.visited[-2][0].theta
+        slack = SIGNIFICANT * self.found.sampling_error + TUNING.negligible * self.steps
+        return bool(np.any(self.step.change * np.sign(moved) > np.abs(moved) / 2 + slack))
+
     def _has_overshot(self) -> bool:
         """Whether the last refinement missed by more than noise and a fair curvature explain."""
         if (expected := self.state.expected) is None:
@@ -160,6 +183,11 @@ class _Refinement:
         eigenvalues, errors = found.eigenvalues.value, found.eigenvalues.stderr
         if not np.any(is_vague := eigenvalues * error <= errors):
             return False
+        # The noise of many entries spreads the least eigenvalue further than its own error says.
+        if eigenvalues[0] < -(SIGNIFICANT + 2 * np.sqrt(len(eigenvalues))) * errors[0]:
+            downhill = 2 * self.steps * found.directions[0]
+            state.advance(state.region.within_secants(self.target, downhill), 0.0)
+            return True
         widening = 4 if np.any(errors > eigenvalues / 2) else 2
         if not (self.certain_bend < TUNING.bend[0] and state.region.rescale_secants(widening)):
             steepest = np.maximum(eigenvalues, 0) + SIGNIFICANT * errors
@@ -187,7 +215,7 @@ class _Refinement:
         state, found, curvature = self.state, self.found, self.curvature
         if not self._is_free:
             return False
-        drift = 2 * max(self.bend, TUNING.bend[0] / 2) * curvature.distance(self.target)
+        drift = 2 * max(self.bend, TUNING.bend[0]) * curvature.distance(self.target)
         if drift > TUNING.curvature_error[-1]:
             state.measure(self.target)
             return True
@@ -195,10 +223,9 @@ class _Refinement:
         artefact *= curvature.share_of(found.hessian, self.weights)
         if found.collinearity < min(TUNING.collinear, artefact):
             return self._narrows(1 / 2) or self._flat(found.eigenvalues.value.argsort() == 0)
-        if not reaches_a_kink(state.evaluate.problem).any():
-            return False
-        offset = np.minimum(2 * found.stderr, self.steps)
-        paths = max(state.point.paths // 4, state.secant_paths)
+        offset = np.maximum(SIGNIFICANT * found.stderr, np.abs(self.step.change))
+        offset = np.clip(offset, TUNING.negligible * self.steps, self.steps)
+        paths = max(state.point.paths // 2, 2)
         if curvature.holds_across(state.evaluate, self.target, offset, self.weights, paths):
             return False
         self._record(bias, spans_kink=True)

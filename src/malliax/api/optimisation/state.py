@@ -27,7 +27,7 @@ class RunTuning(NamedTuple):
     patience: int = 200_000
     #: The problem is taken for unbounded if a parameter, or the events of a path, have grown by
     #: these factors.
-    most_change: tuple[float, float] = (1e6, 1e3)
+    most_change: tuple[float, float] = (1e12, 1e3)
 
 
 TUNING = RunTuning()
