@@ -32,7 +32,8 @@ class JointTuning(NamedTuple):
 TUNING = JointTuning()
 
 
-def _signs(seed: int, *shape: int) -> Floats:
+def random_signs(seed: int, *shape: int) -> Floats:
+    """Return an array of −1 and 1 that is the same for one `seed`."""
     return np.random.default_rng(seed).choice([-1.0, 1.0], shape)
 
 
@@ -53,7 +54,7 @@ class JointEstimate(NamedTuple):
         noise = np.zeros((REPLICATES, *shape)) if estimate._noise is None else estimate._noise
         shown = np.sum(noise**2, axis=0)
         rest = np.sqrt(np.maximum(estimate.stderr**2 - shown, 0.0) / len(noise))
-        noise = noise + rest * _signs(seed, *noise.shape)
+        noise = noise + rest * random_signs(seed, *noise.shape)
         scale = estimate.stderr / np.linalg.norm(noise, axis=0)
         return cls(np.asarray(estimate.value), np.where(noise == 0, 0.0, scale * noise))
 
@@ -89,7 +90,7 @@ class JointEstimate(NamedTuple):
         The second-order error matters where the function is stationary, as a square is at 0.
         `rounding` is the error of the function's arithmetic.
         """
-        errors = np.tensordot(_signs(0, TUNING.errors, len(self.noise)), self.noise, 1)
+        errors = np.tensordot(random_signs(0, TUNING.errors, len(self.noise)), self.noise, 1)
         far_behind, behind, ahead, far_ahead = (
             function(self.value + k * errors) - result.value for k in (-2, -1, 1, 2)
         )

@@ -12,7 +12,7 @@ from scipy import fft
 
 from malliax._core.types import Floats
 from malliax.api.optimisation.evaluation import Care, Evaluator, OutOfPaths, Point
-from malliax.results.joint import JointEstimate
+from malliax.results.joint import JointEstimate, random_signs
 
 #: Two secants of one component agree within this share, plus so many standard errors.
 _AGREEMENT = 0.1, 2.5
@@ -21,8 +21,7 @@ _AGREEMENT = 0.1, 2.5
 def _directions(size: int) -> Floats:
     """Return orthogonal directions as rows, whose entries have a root mean square of 1."""
     # Without these signs, the first direction would raise every component at once.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
-    return np.sqrt(size) * fft.dct(np.eye(size), type=4, norm="ortho") * signs
+    return np.sqrt(size) * fft.dct(np.eye(size), type=4, norm="ortho") * random_signs(0, size)
 
 
 class Curvature(NamedTuple):

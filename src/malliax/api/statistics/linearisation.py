@@ -22,6 +22,7 @@ from malliax.api.statistics.chain_rule import OuterFunction
 from malliax.engine.request.keys import freeze_payoff
 from malliax.engine.request.problem import Problem
 from malliax.paths.payoffs import WithData
+from malliax.results.joint import random_signs
 from malliax.results.moments import REPLICATES
 
 
@@ -88,13 +89,7 @@ class Linearisation:
         """Return the problem whose payoff is the linearised sample and then the payoffs."""
         setup = problem.setup
         assert setup.payoff is not None
-        means = np.broadcast_to(
-            self._means(self.guess), (1, 1 + len(self.outer.theta), len(self.guess))
-        )
-        cancels = (
-            np.abs(self.outer.linear(self.guess, means)[0, 0]) < TUNING.cancelling * self.sizes
-        )
-        data = setup.params, self.guess, (TUNING.coarsening * self.sizes * cancels)[self.rows]
+        data = setup.params, self.guess, self._coarseness()[self.rows]
         payoff = partial(_with_linearised, setup.payoff, self.outer.function, self.rows)
         frozen, shape = freeze_payoff(payoff, (setup.params, data), setup.value_shape)
         problem = problem.with_setup(payoff=WithData(frozen, data))
@@ -109,11 +104,17 @@ class Linearisation:
         )
         return found
 
+    def _coarseness(self) -> Floats:
+        """Return for each output a number that is added and taken away, to round its sample."""
+        table = np.tile(self._means(self.guess), (1, 1 + len(self.outer.theta), 1))
+        mean = self.outer.linear(self.guess, table)[0, 0]
+        return TUNING.coarsening * self.sizes * (np.abs(mean) < TUNING.cancelling * self.sizes)
+
     def _means(self, inputs: Floats) -> Floats:
         return np.where(np.arange(len(self.guess)) < self.means, inputs, 0.0)
 
     def rounding(self, table: Floats) -> Floats:
         """Return the rounding error of each entry that a call gives for this table."""
         inputs = table[:, len(self.rows) :]
-        terms = np.random.default_rng(0).choice([-1.0, 1.0], (REPLICATES, *inputs.shape)) * inputs
+        terms = random_signs(0, REPLICATES, *inputs.shape) * inputs
         return TUNING.rounding * np.abs(self.outer.linear(inputs[0], terms)).max(axis=0)
