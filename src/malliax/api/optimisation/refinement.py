@@ -118,7 +118,9 @@ class _Refinement:
         """
         stderr, slack = self.found.stderr, TUNING.negligible * self.allowed
         length, bias = (np.maximum(x - kink, 0) for x in (np.abs(self.step.change), bias))
-        is_short = length <= TUNING.last_step[self._is_free] * stderr + slack
+        # Of many components, one is further off by chance.
+        longest = TUNING.last_step[self._is_free] + 1.5 * np.log(len(stderr))
+        is_short = length <= longest * stderr + slack
         is_unbiased = bias <= TUNING.bias_share * stderr + slack
         return bool(np.all(is_short & is_unbiased & (np.hypot(stderr, bias) <= self.allowed)))
 
