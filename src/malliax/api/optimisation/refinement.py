@@ -37,8 +37,9 @@ class RefinementTuning(NamedTuple):
     #: The longest last step in standard errors, if the constraints fix it and if they do not. A
     #: longer one would pass on too much of any error in the curvature.
     last_step: tuple[float, float] = (8.0, 4.0)
-    #: Below this collinearity, the curvature along a ridge may be an artefact of the secants.
-    collinear: float = 0.1
+    #: The curvature along a ridge, as a share of the diagonal's. Below the first it is taken for 0
+    #: if it is hard to tell from 0, and below the second it may be an artefact of the secants.
+    ridge: tuple[float, float] = (0.01, 0.1)
     #: A length below this share of a secant, or of the allowed error, is too small to matter.
     negligible: float = 0.01
 
@@ -201,7 +202,9 @@ class _Refinement:
             shortfall = errors[is_vague] / (error * np.maximum(eigenvalues, errors)[is_vague])
             growth = np.clip(RUNS.overshoot * shortfall.max() ** 2, 2, RUNS.most_growth)
             cost = 2 * len(self.target) * growth * state.secant_paths
-            if np.any(is_flat := eigenvalues <= SIGNIFICANT * errors) and cost > left / 4:
+            is_ridge = (steepest < TUNING.ridge[0] * found.diagonal) & (cost > RUNS.patience)
+            is_flat = (eigenvalues <= SIGNIFICANT * errors) & (is_ridge | (cost > left / 4))
+            if is_flat.any():
                 self._flat(is_flat)
             if state.replans_for(cost, self.target):
                 return True
@@ -223,8 +226,9 @@ class _Refinement:
             return True
         artefact = 4 * (self.bend**2 + drift + state.region.width**2)
         artefact *= curvature.share_of(found.hessian, self.weights)
-        if found.collinearity < min(TUNING.collinear, artefact):
-            return self._narrows(1 / 2) or self._flat(found.eigenvalues.value.argsort() == 0)
+        is_ridge = found.eigenvalues.value < min(TUNING.ridge[1], artefact) * found.diagonal
+        if is_ridge.any():
+            return self._narrows(1 / 2) or self._flat(is_ridge)
         offset = np.maximum(SIGNIFICANT * found.stderr, np.abs(self.step.change))
         offset = np.clip(offset, TUNING.negligible * self.steps, self.steps)
         paths = max(state.point.paths // 2, 2)

@@ -68,7 +68,7 @@ class Stationarity(NamedTuple):
         hessian: That of the Lagrangian, in θ's own units.
         eigenvalues: The curvatures in the `directions` that no certain constraint fixes.
         slope_errors: The standard error of the Lagrangian's slope in each of those directions.
-        collinearity: The least eigenvalue of H there, once its diagonal has been scaled to 1.
+        diagonal: The curvature that H's diagonal alone would give in each of those directions.
     """
 
     outputs: JointEstimate
@@ -80,7 +80,7 @@ class Stationarity(NamedTuple):
     eigenvalues: JointEstimate
     directions: Floats
     slope_errors: Floats
-    collinearity: float
+    diagonal: Floats
 
     @classmethod
     @np.errstate(all="ignore")
@@ -124,7 +124,6 @@ class Stationarity(NamedTuple):
         errors = np.reshape([curvature_along(x) for x in fewest.directions], (-1, len(noise))).T
         floor = _ROUNDING * max(np.abs(hessian).max(), np.abs(scale * outputs.value[1:, 0]).max())
         eigenvalues = np.where(np.abs(fewest.eigenvalues) > floor, fewest.eigenvalues, 0.0)
-        diagonal = fewest.directions**2 @ np.abs(np.diag(hessian))
         return cls(
             outputs,
             scale * noise,
@@ -135,7 +134,7 @@ class Stationarity(NamedTuple):
             JointEstimate(eigenvalues, np.where(np.abs(errors) > floor / 10, errors, 0.0)),
             fewest.directions,
             np.linalg.norm(gradient_noise @ fewest.directions.T, axis=0),
-            float(np.min(np.nan_to_num(eigenvalues / diagonal), initial=1.0)),
+            fewest.directions**2 @ np.abs(np.diag(hessian)),
         )
 
     @property
