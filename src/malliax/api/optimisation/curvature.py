@@ -93,12 +93,13 @@ class Curvature(NamedTuple):
     def relative_bend(self, weights: Floats, hessian: Floats) -> tuple[float, float]:
         """Return by what share the curvature of a sum of the inputs changes over a half-width.
 
-        The results are the most and the least that the noise allows. `hessian` is that of the whole
-        function in which the inputs have these `weights`.
+        The second result is the share that is beyond doubt. `hessian` is that of the whole function
+        in which the inputs have these `weights`.
         """
         bend, noise = (float(np.linalg.norm(self.steps * (x @ weights))) for x in self.bend)
         change = max(map(self._size, (self.weighted(weights).value, hessian)))
-        return min(max(bend, noise) / change, 1.0), min(max(bend - 2 * noise, 0) / change, 1.0)
+        likely, certain = max(bend**2 - noise**2, 0) ** 0.5, max(bend - 2 * noise, 0)
+        return min(likely / change, 1.0), min(certain / change, 1.0)
 
     def _size(self, hessian: Floats) -> float:
         return float(np.linalg.norm(np.outer(self.steps, self.steps) * hessian)) + 1e-300

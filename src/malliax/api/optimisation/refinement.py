@@ -102,12 +102,11 @@ class _Refinement:
             return
         is_clear = np.abs(self.target) > 5 * stderr + TUNING.negligible * self.steps
         state.region.settle(self.target, is_clear)
-        if is_checked and np.any(stderr > np.maximum(self.allowed, 1.2 * found.sampling_error)):
-            state.secant_paths *= 2
-            state.measure(self.target)
-        elif not is_precise:
+        if not is_precise:
             left_over = np.abs(state.point.theta + self.step.change - self.target)
-            state.advance(self.target, growth)
+            # A step that is all noise would be as long again on as many paths.
+            is_noise = is_checked and np.linalg.norm(self.step.change) < 2 * np.linalg.norm(stderr)
+            state.advance(self.target, max(growth, float(is_noise)))
             state.expected = np.hypot(SIGNIFICANT * stderr, self.step.change / 3) + left_over
         elif is_bent or not self._doubts_curvature(bias):
             self._finish()
@@ -142,7 +141,9 @@ class _Refinement:
         change = self.step.change
         length = np.sqrt(np.mean((change / self.steps) ** 2))
         # Where the constraints alone fix the step, its curvature matters only to second order.
-        share = (TUNING.step_error + self.bend * length) * (1.0 if self._is_free else length)
+        # Elsewhere a last secant tests the curvature, so a bend that may be noise is left to that.
+        fixed = (TUNING.step_error + self.bend * length) * length
+        share = TUNING.step_error + self.certain_bend * length if self._is_free else fixed
         return share * np.abs(change) + np.abs(self.found.residual)
 
     @property
@@ -157,11 +158,10 @@ class _Refinement:
 
     def _has_fallen_short(self) -> bool:
         """Whether this step goes on where the last refinement went, as if that was too short."""
-        if self.state.expected is None:
+        if (expected := self.state.expected) is None:
             return False
         moved = self.state.point.theta - self.state.visited[-2][0].theta
-        slack = SIGNIFICANT * self.found.sampling_error + TUNING.negligible * self.steps
-        return bool(np.any(self.step.change * np.sign(moved) > np.abs(moved) / 2 + slack))
+        return bool(np.any(self.step.change * np.sign(moved) > expected))
 
     def _has_overshot(self) -> bool:
         """Whether the last refinement missed by more than noise and a fair curvature explain."""
