@@ -41,8 +41,6 @@ BENCHMARKS = {
         race,
         jumps,
         networks,
-        long_run,
-        optima,
         speed,
         families,
         planning,
@@ -53,6 +51,8 @@ BENCHMARKS = {
         second_order,
         many_parameters,
         calibration,
+        optima,
+        long_run,
     )
 }
 
