@@ -35,8 +35,6 @@ from malliax.results.precision import MORE_PATHS
 #: The run is made again if a poor guess has left this share of the statistic's error outside the
 #: linearised sample.
 _POOR_GUESS = 0.3
-#: The relative error of a statistic that has no noise.
-_ROUNDING = 1e-12
 _NOT_SMOOTH = Concern(
     "The statistic's function is not finite and smooth across the error bars of its inputs, as a "
     "quotient is not if its denominator may be 0.",
@@ -145,7 +143,7 @@ def _result(runs: _Runs) -> Estimate | Sensitivities:
     problem, linear = runs.problem, runs.linear
     shaped = replace(problem, payoff_shape=problem.result_shape)
     found = runs.table.mapped(linear)
-    rounding = linear.rounding(runs.table.value) + _ROUNDING * np.abs(found.value)
+    rounding = linear.rounding(runs.table.value, found.value)
     second_order, is_rough = runs.table.nonlinearity(linear, found, rounding)
     bias = second_order + rounding
     paths = rows_of(runs.results[0])[0].paths

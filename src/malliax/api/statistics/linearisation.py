@@ -33,8 +33,8 @@ class LinearisationTuning(NamedTuple):
     #: That is done only if its mean is below this share of its terms. A variance beside a large
     #: mean has no digits to spare.
     cancelling: float = 1e-3
-    #: The relative rounding error of a sum of terms.
-    rounding: float = 1e-15
+    #: The rounding error of a statistic, as a share of its terms and as a share of its value.
+    rounding: tuple[float, float] = (1e-15, 1e-12)
 
 
 TUNING = LinearisationTuning()
@@ -113,8 +113,10 @@ class Linearisation:
     def _means(self, inputs: Floats) -> Floats:
         return np.where(np.arange(len(self.guess)) < self.means, inputs, 0.0)
 
-    def rounding(self, table: Floats) -> Floats:
-        """Return the rounding error of each entry that a call gives for this table."""
+    def rounding(self, table: Floats, result: Floats) -> Floats:
+        """Return the rounding error of each entry of the `result` of a call on this table."""
         inputs = table[:, len(self.rows) :]
         terms = random_signs(0, REPLICATES, *inputs.shape) * inputs
-        return TUNING.rounding * np.abs(self.outer.linear(inputs[0], terms)).max(axis=0)
+        sizes = np.abs(self.outer.linear(inputs[0], terms)).max(axis=0)
+        of_terms, of_value = TUNING.rounding
+        return of_terms * sizes + of_value * np.abs(result)
