@@ -8,13 +8,14 @@ to cancel the noise, as for a rate, that needs P times fewer paths than one comp
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from malliax._core.types import Floats
 from malliax.api.optimisation.evaluation import Care, Evaluator, OutOfPaths, Point
 from malliax.results.joint import JointEstimate, random_signs
 
-#: Two secants of one component agree within this share, plus so many standard errors.
+#: Two secants agree within this share plus so many standard errors, or as many as are equally rare
+#: for the worst of several components.
 _AGREEMENT = 0.1, 2.5
 
 
@@ -123,5 +124,6 @@ class Curvature(NamedTuple):
         expected = hessian.mapped(lambda x: x @ span)
         share, errors = _AGREEMENT
         allowed = np.abs(hessian.value) @ np.abs(span) * share + 1e-9 * np.abs(ahead.value)
-        allowed += (errors + np.log(len(span)) / 3) * np.hypot(seen.stderr, expected.stderr)
+        errors = -special.ndtri(special.ndtr(-errors) / len(span))
+        allowed += errors * np.hypot(seen.stderr, expected.stderr)
         return bool(np.all(np.abs(seen.value - expected.value) <= allowed))

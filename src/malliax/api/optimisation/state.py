@@ -42,6 +42,21 @@ class Solution(NamedTuple):
     bias: Floats
 
 
+class Forecast(NamedTuple):
+    """A refinement's `heading` in each component, and the `longest` step that should follow."""
+
+    heading: Floats
+    longest: Floats
+
+    def fell_short(self, change: Floats) -> bool:
+        """Whether the next step, `change`, goes on the same way further than was forecast."""
+        return bool(np.any(change * self.heading > self.longest))
+
+    def missed(self, change: Floats, slack: Floats) -> bool:
+        """Whether the next step, `change`, is longer than was forecast by more than `slack`."""
+        return bool(np.any(np.abs(change) > self.longest + slack))
+
+
 class Finished(Exception):
     """Ends the search, with the concerns about its outcome as the arguments."""
 
@@ -54,7 +69,7 @@ class SearchState:
         visited: Each accepted point, with the paths that had been spent by then.
         curvature: The last one that was measured.
         solution: The last refinement from `point`, if there is one.
-        expected: If a refinement led to `point`, how long the next step may be.
+        forecast: That of the refinement which led to `point`, if one did.
         secant_paths: The paths of each run that measures a curvature.
         refusal: Why the last point that was tried gave no estimate, if it gave none.
     """
@@ -72,7 +87,7 @@ class SearchState:
         self.visited = [(self.point, evaluate.spent)]
         self.curvature: Curvature | None = None
         self.solution: Solution | None = None
-        self.expected: Floats | None = None
+        self.forecast: Forecast | None = None
         self.refusal = ""
 
     def estimate(self, theta: Floats, paths: int, care: Care = Care.REUSED) -> Point | None:
@@ -92,7 +107,7 @@ class SearchState:
         """Move to a point, with a new plan if it needs one, and stop if θ is running off."""
         if point.care == Care.REUSED and doubts.needs_new_plan(self.formulation, point):
             point = self.estimate(point.theta, point.paths, Care.PLANNED) or point
-        self.point, self.solution, self.expected = point, None, None
+        self.point, self.solution, self.forecast = point, None, None
         self.visited.append((point, self.evaluate.spent))
         size, events = TUNING.most_change
         first, now = (x.facts.candidates for x in (self.formulation.problem, self.evaluate.latest))

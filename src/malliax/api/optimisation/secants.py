@@ -1,0 +1,123 @@
+"""Deciding whether a curvature can be relied on, and measuring it again if it cannot.
+
+Each public function returns True if it has changed the state of the search, whose next step must
+then be found anew.
+"""
+
+import math
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from malliax._core.types import Bools
+from malliax.api.optimisation import doubts
+from malliax.api.optimisation.accuracy import Accuracy
+from malliax.api.optimisation.state import TUNING as RUNS
+from malliax.api.optimisation.state import SearchState
+from malliax.api.optimisation.stationarity import SIGNIFICANT, Stationarity
+from malliax.results.precision import TUNING as PRECISION
+
+
+class SecantTuning(NamedTuple):
+    #: The relative error of a curvature that serves a step, the last step, and the error bar.
+    curvature_error: tuple[float, float, float] = (0.5, 0.25, 0.17)
+    #: A secant may widen if the curvature changes across it by less than the first share, and must
+    #: narrow if by more than the second.
+    bend: tuple[float, float] = (0.1, 0.35)
+    #: The curvature along a ridge, as a share of the diagonal's. Below the first it is taken for 0
+    #: if it is hard to tell from 0, and below the second it may be an artefact of the secants.
+    ridge: tuple[float, float] = (0.01, 0.1)
+
+
+TUNING = SecantTuning()
+
+
+def narrows(state: SearchState, factor: float) -> bool:
+    """Measure the curvature again by narrower secants, if they can narrow."""
+    if has_narrowed := state.region.rescale_secants(factor):
+        state.forecast = None
+        state.measure()
+    return has_narrowed
+
+
+def resolves_curvature(state: SearchState, accuracy: Accuracy, error: float) -> bool:
+    """Measure again unless each curvature is positive and known to this relative `error`.
+
+    Wider secants cost nothing, and so come before more paths. The search ends if the objective is
+    too flat for the paths that are left.
+    """
+    found, target = accuracy.found, accuracy.target
+    eigenvalues, errors = found.eigenvalues.value, found.eigenvalues.stderr
+    if not np.any(is_vague := eigenvalues * error <= errors):
+        return False
+    if _leaves_saddle(state, accuracy):
+        return True
+    widening = 4 if np.any(errors > eigenvalues / 2) else 2
+    if not (accuracy.certain_bend < TUNING.bend[0] and state.region.rescale_secants(widening)):
+        shortfall = errors[is_vague] / (error * np.maximum(eigenvalues, errors)[is_vague])
+        growth = np.clip(RUNS.overshoot * shortfall.max() ** 2, 2, RUNS.most_growth)
+        cost = 2 * len(target) * growth * state.secant_paths
+        if _doubts_flatness(state, accuracy, is_vague, cost) or state.replans_for(cost, target):
+            return True
+        state.secant_paths = math.ceil(growth * state.secant_paths)
+    # Part of a curvature's noise comes from the point's own gradients.
+    if state.secant_paths > state.point.paths:
+        state.advance(target, PRECISION.doubtful_growth / RUNS.overshoot)
+    state.measure(target)
+    return True
+
+
+def _leaves_saddle(state: SearchState, accuracy: Accuracy) -> bool:
+    """Step along the direction of least curvature, if that is negative beyond doubt."""
+    found = accuracy.found
+    # The noise of many entries spreads the least eigenvalue further than its own error says.
+    margin = (SIGNIFICANT + 2 * np.sqrt(len(found.directions))) * found.eigenvalues.stderr[0]
+    if is_saddle := bool(found.eigenvalues.value[0] < -margin):
+        downhill = 2 * accuracy.half_widths * found.directions[0]
+        state.advance(state.region.within_secants(accuracy.target, downhill), 0.0)
+    return is_saddle
+
+
+def _doubts_flatness(state: SearchState, accuracy: Accuracy, is_vague: Bools, cost: float) -> bool:
+    """End the search if a vague curvature does not repay `cost` more paths, or look for a slope."""
+    found, left = accuracy.found, max(state.evaluate.left, 1)
+    eigenvalues, errors = found.eigenvalues.value, found.eigenvalues.stderr
+    steepest = np.maximum(eigenvalues, 0) + SIGNIFICANT * errors
+    least_noise = np.sqrt(state.point.paths / left) * found.slope_errors
+    if np.any(is_too_flat := is_vague & (steepest * state.rtol <= least_noise / 2)):
+        # With no curvature there may yet be a slope, which more paths would show.
+        may_slope = found.slope_errors[is_too_flat].max() > 1e-6 * np.abs(eigenvalues).max()
+        if may_slope and state.grants_paths(accuracy.target):
+            return True
+        _end_as_flat(state, found, is_too_flat)
+    is_ridge = (steepest < TUNING.ridge[0] * found.diagonal) & (cost > RUNS.patience)
+    if np.any(is_flat := (eigenvalues <= SIGNIFICANT * errors) & (is_ridge | (cost > left / 4))):
+        _end_as_flat(state, found, is_flat)
+    return False
+
+
+def doubts_curvature(state: SearchState, accuracy: Accuracy) -> bool:
+    """Measure again if the curvature is of another place, or may be the secants' artefact."""
+    found, curvature, target = accuracy.found, accuracy.curvature, accuracy.target
+    drift = 2 * max(accuracy.bend, TUNING.bend[0]) * curvature.distance(target)
+    if drift > TUNING.curvature_error[-1]:
+        state.measure(target)
+        return True
+    artefact = 4 * (accuracy.bend**2 + drift + state.region.width**2)
+    artefact *= curvature.share_of(found.hessian, accuracy.weights)
+    if np.any(
+        is_ridge := found.eigenvalues.value < min(TUNING.ridge[1], artefact) * found.diagonal
+    ):
+        return narrows(state, 1 / 2) or _end_as_flat(state, found, is_ridge)
+    offset = np.maximum(SIGNIFICANT * found.stderr, np.abs(accuracy.step.change))
+    offset = np.clip(offset, accuracy.negligible, accuracy.half_widths)
+    paths = max(state.point.paths // 2, 2)
+    if curvature.holds_across(state.evaluate, target, offset, accuracy.weights, paths):
+        return False
+    state.solution = accuracy.solution(spans_kink=True)
+    return narrows(state, 1 / 4)
+
+
+def _end_as_flat(state: SearchState, found: Stationarity, is_flat: Bools) -> NoReturn:
+    shares = np.abs(found.directions[is_flat.argmax()])
+    state.give_up(doubts.FLAT.about(names=state.formulation.names_of(shares > shares.max() / 4)))
