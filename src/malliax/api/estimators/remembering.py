@@ -7,18 +7,25 @@ must not give a result.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from malliax._core.types import Floats
 from malliax.api.estimators.auto import Auto
 from malliax.engine.facts.jumps.steps import Steps
-from malliax.engine.plan.plan import Plan, Term
+from malliax.engine.plan.judgement import judge
+from malliax.engine.plan.plan import Columns, Failures, Fallback, Plan, Term
 from malliax.engine.request.problem import Problem
 from malliax.engine.request.streaming import STREAMED_WIDTH
 from malliax.importance.rarity import with_sampler
 from malliax.paths.payoffs import Exceeds
+from malliax.results.moments import Moments
+from malliax.results.precision import MORE_PATHS
+
+# On fewer paths, a sound method is often heavy-tailed by chance. A search lengthens such a run
+# before it trusts it, which is far quicker than planning differences.
+_SHORT_RUN = 1 << 15
 
 
 def with_levels(terms: tuple[Term, ...], levels: Any) -> tuple[Term, ...]:
@@ -30,6 +37,19 @@ def with_levels(terms: tuple[Term, ...], levels: Any) -> tuple[Term, ...]:
     return jax.tree.map(
         lambda x: x._replace(levels=levels.ravel()) if is_steps(x) else x, terms, is_leaf=is_steps
     )
+
+
+class _Patient(NamedTuple):
+    """A plan's `fallback`, withheld from a short run whose doubts a longer one may clear."""
+
+    fallback: Fallback
+
+    def plan(self, failed: Plan, blamed: Failures, summary: Columns[Moments] | None) -> Plan | None:
+        if summary is not None and summary.payoff.count < _SHORT_RUN:
+            concerns = (x for name in blamed for x in judge(failed, summary, name).concerns)
+            if all(MORE_PATHS in x.remedies for x in concerns):
+                return None
+        return self.fallback.plan(failed, blamed, summary)
 
 
 @dataclass(frozen=True)
@@ -54,9 +74,8 @@ class Remembering(Auto):
 
     def plan(self, problem: Problem) -> Plan:
         if not (self.reuses and (old := self.plans.get(_kind(problem)))):
-            plan = super().plan(problem)
-            self.plans[_kind(problem)] = plan
-            return plan
+            plan = self.plans[_kind(problem)] = super().plan(problem)
+            return replace(plan, fallback=plan.fallback and _Patient(plan.fallback))
         setup = replace(old.setup, params=problem.setup.params, payoff=problem.setup.payoff)
         moved = replace(
             old.problem,
