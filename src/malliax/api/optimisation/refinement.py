@@ -48,12 +48,12 @@ def _improve(state: SearchState, accuracy: Accuracy) -> None:
     is_precise = state.point.care == Care.FULL and accuracy.is_precise(spans_kink=is_bent)
     # A poor curvature would spoil the step from a large run, and so waste it.
     is_near_end = RUNS.overshoot * accuracy.growth <= RUNS.most_growth
-    error = SECANTS.curvature_error[int(is_near_end) + int(is_precise)]
-    if secants.resolves_curvature(state, accuracy, error):
+    if secants.resolves_curvature(state, accuracy, SECANTS.curvature_error[is_near_end]):
         return
     state.region.settle(accuracy.target, np.abs(accuracy.target) > 5 * stderr + accuracy.negligible)
     if not is_precise:
-        _advance(state, accuracy)
+        if not (is_near_end and accuracy.is_free and secants.renews_curvature(state, accuracy)):
+            _advance(state, accuracy)
     elif is_bent or not (accuracy.is_free and secants.doubts_curvature(state, accuracy)):
         _finish(state, accuracy.target)
 

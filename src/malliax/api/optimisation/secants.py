@@ -12,21 +12,30 @@ import numpy as np
 from malliax._core.types import Bools
 from malliax.api.optimisation import doubts
 from malliax.api.optimisation.accuracy import Accuracy
+from malliax.api.optimisation.evaluation import Care
 from malliax.api.optimisation.state import TUNING as RUNS
 from malliax.api.optimisation.state import SearchState
 from malliax.api.optimisation.stationarity import SIGNIFICANT, Stationarity
+from malliax.results.joint import JointEstimate
 from malliax.results.precision import TUNING as PRECISION
 
 
 class SecantTuning(NamedTuple):
-    #: The relative error of a curvature that serves a step, the last step, and the error bar.
-    curvature_error: tuple[float, float, float] = (0.5, 0.25, 0.17)
+    #: The relative error of a curvature that serves a step, and the last step and error bar.
+    curvature_error: tuple[float, float] = (0.35, 0.17)
+    #: Those hold for the root mean square over the directions, and this many times them for each.
+    worst_direction: float = 1.5
     #: A secant may widen if the curvature changes across it by less than the first share, and must
     #: narrow if by more than the second.
     bend: tuple[float, float] = (0.1, 0.35)
     #: The curvature along a ridge, as a share of the diagonal's. Below the first it is taken for 0
     #: if it is hard to tell from 0, and below the second it may be an artefact of the secants.
     ridge: tuple[float, float] = (0.01, 0.1)
+    #: The share of the last run's paths at each end of the last secant. A gap or a kink shows in a
+    #: pathwise gradient, whose noise cancels across so short a secant.
+    check_share: float = 1 / 8
+    #: Secants that are more than so many half-widths away may fail that check by their place alone.
+    nearby: float = 0.25
 
 
 TUNING = SecantTuning()
@@ -48,14 +57,14 @@ def resolves_curvature(state: SearchState, accuracy: Accuracy, error: float) -> 
     """
     found, target = accuracy.found, accuracy.target
     eigenvalues, errors = found.eigenvalues.value, found.eigenvalues.stderr
-    if not np.any(is_vague := eigenvalues * error <= errors):
+    is_vague = eigenvalues * error <= errors
+    if not is_vague.any() or (shortfall := _shortfall(found.eigenvalues, error)) < 1:
         return False
     if _leaves_saddle(state, accuracy):
         return True
     widening = 4 if np.any(errors > eigenvalues / 2) else 2
     if not (accuracy.certain_bend < TUNING.bend[0] and state.region.rescale_secants(widening)):
-        shortfall = errors[is_vague] / (error * np.maximum(eigenvalues, errors)[is_vague])
-        growth = np.clip(RUNS.overshoot * shortfall.max() ** 2, 2, RUNS.most_growth)
+        growth = np.clip(RUNS.overshoot * shortfall**2, 2, RUNS.most_growth)
         cost = 2 * len(target) * growth * state.secant_paths
         if _doubts_flatness(state, accuracy, is_vague, cost) or state.replans_for(cost, target):
             return True
@@ -65,6 +74,13 @@ def resolves_curvature(state: SearchState, accuracy: Accuracy, error: float) -> 
         state.advance(target, PRECISION.doubtful_growth / RUNS.overshoot)
     state.measure(target)
     return True
+
+
+def _shortfall(eigenvalues: JointEstimate, error: float) -> float:
+    """Return the factor by which the errors of the curvatures must fall to meet `error`."""
+    values, errors = eigenvalues.value, eigenvalues.stderr
+    shares = np.divide(errors, values, out=np.ones_like(values), where=values > errors)
+    return float(max(np.sqrt(np.mean(shares**2)), shares.max() / TUNING.worst_direction) / error)
 
 
 def _leaves_saddle(state: SearchState, accuracy: Accuracy) -> bool:
@@ -96,11 +112,33 @@ def _doubts_flatness(state: SearchState, accuracy: Accuracy, is_vague: Bools, co
     return False
 
 
+def _drift(accuracy: Accuracy) -> float:
+    """Return the share by which the curvature may differ at the target from where it was taken."""
+    return 2 * max(accuracy.bend, TUNING.bend[0]) * accuracy.curvature.distance(accuracy.target)
+
+
+def renews_curvature(state: SearchState, accuracy: Accuracy) -> bool:
+    """Measure once more before a last run, which a curvature that is off would waste.
+
+    If the point's own run had paths enough to be the last, then it has been wasted so, and the
+    secants get half as many.
+    """
+    point = state.point
+    was_wasted = point.care == Care.FULL and accuracy.growth <= 1
+    if state.has_run_since_point or not (
+        was_wasted or _drift(accuracy) > TUNING.curvature_error[1]
+    ):
+        return False
+    if was_wasted:
+        state.secant_paths = max(state.secant_paths, point.paths // (4 * len(point.theta)))
+    state.measure(accuracy.target)
+    return True
+
+
 def doubts_curvature(state: SearchState, accuracy: Accuracy) -> bool:
     """Measure again if the curvature is of another place, or may be the secants' artefact."""
     found, curvature, target = accuracy.found, accuracy.curvature, accuracy.target
-    drift = 2 * max(accuracy.bend, TUNING.bend[0]) * curvature.distance(target)
-    if drift > TUNING.curvature_error[-1]:
+    if (drift := _drift(accuracy)) > TUNING.curvature_error[-1]:
         state.measure(target)
         return True
     artefact = 4 * (accuracy.bend**2 + drift + state.region.width**2)
@@ -111,11 +149,14 @@ def doubts_curvature(state: SearchState, accuracy: Accuracy) -> bool:
         return narrows(state, 1 / 2) or _end_as_flat(state, found, is_ridge)
     offset = np.maximum(SIGNIFICANT * found.stderr, np.abs(accuracy.step.change))
     offset = np.clip(offset, accuracy.negligible, accuracy.half_widths)
-    paths = max(state.point.paths // 2, 2)
+    paths = math.ceil(TUNING.check_share * state.point.paths) + 1
     if curvature.holds_across(state.evaluate, target, offset, accuracy.weights, paths):
         return False
     state.solution = accuracy.solution(spans_kink=True)
-    return narrows(state, 1 / 4)
+    if curvature.distance(target) <= TUNING.nearby:
+        return narrows(state, 1 / 4)
+    state.measure(target)
+    return True
 
 
 def _end_as_flat(state: SearchState, found: Stationarity, is_flat: Bools) -> NoReturn:

@@ -124,6 +124,11 @@ class SearchState:
             return False
         return bool(np.all(self.curvature.steps < 1.5 * self.region.secant_steps(theta)))
 
+    @property
+    def has_run_since_point(self) -> bool:
+        """Whether any paths have been spent since the point was accepted, as on its curvature."""
+        return self.evaluate.spent > self.visited[-1][1]
+
     def measure(self, centre: Floats | None = None) -> None:
         """Measure the curvature at or near the point, or narrow secants that the model refuses."""
         centre = self.point.theta if centre is None else centre
@@ -142,9 +147,10 @@ class SearchState:
         if self.replans_for(needed, target):
             return
         if is_last := needed <= TUNING.most_growth * paths:
-            # A last run as large as all before it at most doubles the cost.
+            # A short last run may as well be as large as all before it, which doubles the cost.
             is_cheap = evaluate.problem.is_brief and not self.formulation.long_run
-            needed = max(needed, evaluate.spent * (is_cheap and evaluate.spent > 4 * paths))
+            if is_cheap and evaluate.spent > 4 * paths:
+                needed = max(needed, min(evaluate.spent, TUNING.patience))
         else:
             needed = np.clip(2 * needed / TUNING.most_growth, 2 * paths, TUNING.most_growth * paths)
         # Some paths are kept for a last curvature.
