@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import malliax as mx
 from benchmarks.optimum_models import DECISIONS
+from malliax.api.estimators.remembering import Remembering
 from malliax.api.optimisation.evaluation import Evaluator
 
 UNIT = dist.Exponential(1.0)
@@ -38,6 +39,10 @@ def newsvendor(params, demand):
 
 def the_x(params, f):
     return params["x"]
+
+
+def poisson_counts(params):
+    return dist.Poisson(params["x"]).to_event(1)
 
 
 def assert_found(found, truth, name="x", rtol=0.01):
@@ -164,6 +169,26 @@ def test_a_large_penalty_on_a_rare_event():
     assert_found(found, optimize.brentq(lambda x: 1e6 * density(x) - 1, 20.0, 60.0))
 
 
+def test_a_start_at_a_maximum_is_left():
+    work = COUNT, {"rate": 10.0, "x": 0.0}, lambda p, count: (p["x"] ** 2 - count) ** 2
+    found = mx.minimize(*work, wrt="x", bounds={"x": (-9, 9)}, seed=0)
+    assert_found(found, np.copysign(np.sqrt(10), found["x"].value))
+
+
+@pytest.mark.slow
+def test_many_rates_whose_noise_does_not_cancel_in_a_secant():
+    """For a Poisson count N with the mean x, E(N − c)² is least at x = c − 1/2."""
+    counts = mx.Model(mx.Poisson(1.0, 1.0), lambda p, e: e.latent, latent=poisson_counts)
+    best, scores = np.linspace(3, 8, 10), []
+    for seed in range(10):
+        work = counts, {"x": np.full(10, 6.0)}, lambda n: jnp.sum((n - best - 0.5) ** 2)
+        found = mx.minimize(*work, seed=seed)
+        assert found.reliable
+        scores.append((found["x"].value - best) / found["x"].stderr)
+    # The root mean square of 100 standard normal scores lies in this range 999 times in 1,000.
+    assert 0.77 < np.sqrt(np.mean(np.square(scores))) < 1.24
+
+
 def test_a_rate_from_a_variance():
     misfit = mx.Statistic(lambda variance: (variance - 7.0) ** 2, mx.Variance())
     assert_found(mx.minimize(COUNT, {"rate": 2.0}, misfit, seed=0), 7.0, "rate")
@@ -244,6 +269,14 @@ def test_a_budget_that_runs_out_says_so_and_is_kept():
 def test_a_gradient_that_cannot_be_trusted_says_so():
     wild = mx.Model(mx.Poisson(2.0, 1.0, dist.Pareto(1.0, 1.1)), DEMAND.functional)
     flagged("cannot be trusted", wild, {"x": 1.0}, lambda p, d: p["x"] * d + 1 / p["x"], paths=3e5)
+
+
+def test_a_short_run_of_a_search_keeps_a_method_that_is_heavy_tailed_by_chance():
+    claims = mx.Model(lambda p: mx.Poisson(p["x"], 1.0, dist.LogNormal(0, 1.0)), DEMAND.functional)
+    work = claims, {"x": 40.0}, jnp.square
+    with pytest.warns(mx.ReliabilityWarning, match="heavy-tailed"):
+        runs = [mx.sensitivity(*work, estimator=Remembering(), paths=200, seed=n) for n in range(5)]
+    assert all(x["x"].unbiased for x in runs)
 
 
 def test_an_interrupt_returns_what_was_found(monkeypatch):
