@@ -164,6 +164,31 @@ def test_an_optimum_just_past_a_gap_in_the_density(seed):
 
 
 @pytest.mark.slow
+def test_an_optimum_beside_a_gap_that_is_as_narrow_as_its_error_bar():
+    """Demand is uniform, except that it skips 0.4 just below its 90% quantile."""
+    even = mx.Model(mx.Poisson(1.0, 1.0), lambda p, e: e.latent, latent=dist.Uniform(0.0, 1.0))
+
+    def cost(params, u):
+        return newsvendor(params, 10 + 10 * u + 0.4 * (u > 0.897))
+
+    for seed in range(10):
+        assert_found(mx.minimize(even, {"x": 8.0}, cost, seed=seed), 19.4)
+
+
+@pytest.mark.slow
+def test_a_narrow_valley_is_not_taken_for_a_ridge():
+    """The least absolute deviations of a regression, whose regressors have the correlation 0.9."""
+    best, root = np.linspace(1, 3, 5), np.linalg.cholesky(0.9 + 0.1 * np.eye(5))
+    normals = dist.Normal(np.zeros(6), 1.0).to_event(1)
+    data = mx.Model(mx.Poisson(1.0, 1.0), lambda p, e: e.latent, latent=normals)
+
+    def deviation(params, z):
+        return jnp.abs((root @ z[:5]) @ (params["x"] - best) + z[5])
+
+    assert_found(mx.minimize(data, {"x": np.full(5, 0.3)}, deviation, seed=0), best)
+
+
+@pytest.mark.slow
 def test_a_large_penalty_on_a_rare_event():
     found = mx.minimize(DEMAND, {"x": 10.0}, lambda p, d: p["x"] + 1e6 * (d > p["x"]), seed=0)
     assert_found(found, optimize.brentq(lambda x: 1e6 * density(x) - 1, 20.0, 60.0))

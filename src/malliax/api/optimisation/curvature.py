@@ -29,7 +29,7 @@ class Curvature(NamedTuple):
     """The inputs' Hessians near one point.
 
     Attributes:
-        centre: The mean of the points of all pairs.
+        centre: Where the pairs were taken. A bound may have cut them short on one side.
         steps: The half-width h in each component.
         tables: The mean of the tables at those points, with the rows of the Hessians below it.
         bend: How far the gradients' mean lies from the gradient at the centre, as (P, D). It is 0
@@ -61,7 +61,7 @@ class Curvature(NamedTuple):
                 raise ValueError("The estimates are not finite beside it.")
             tables += [x.table for x in points]
         rows = min(len(x.noise) for x in (known.table, *tables))
-        solver, centre = np.linalg.pinv(ends[0] - ends[1]), ends.mean(axis=(0, 1))
+        solver, middle = np.linalg.pinv(ends[0] - ends[1]), ends.mean(axis=(0, 1))
 
         def fitted(own: Floats, each: Floats) -> tuple[Floats, Floats]:
             """Fit the tables of the known point and of the pairs, behind any leading axes."""
@@ -69,7 +69,7 @@ class Curvature(NamedTuple):
             hessians = np.einsum("in,n...jd->...ijd", solver, changes)
             hessians = (hessians + hessians.swapaxes(-2, -3)) / 2
             mean = each.mean(axis=0)
-            moved = np.einsum("i,...ijd->...jd", centre - known.theta, hessians)
+            moved = np.einsum("i,...ijd->...jd", middle - known.theta, hessians)
             flat = hessians.reshape(*mean.shape[:-2], size**2, -1)
             return np.concatenate([mean, flat], axis=-2), mean[..., 1:, :] - own[..., 1:, :] - moved
 
@@ -80,6 +80,11 @@ class Curvature(NamedTuple):
     def distance(self, theta: Floats) -> float:
         """Return how many half-widths `theta` lies from the centre, as a root mean square."""
         return float(np.sqrt(np.mean(((theta - self.centre) / self.steps) ** 2)))
+
+    def distance_uphill(self, theta: Floats, hessian: Floats) -> float:
+        """Return the `distance` in the norm of a `hessian`, in which a valley is short."""
+        offset, diagonal = theta - self.centre, self.steps**2 @ np.abs(np.diag(hessian))
+        return float(np.sqrt(np.abs(offset @ hessian @ offset) / (diagonal + 1e-300)))
 
     def weighted(self, weights: Floats) -> JointEstimate:
         """Return the Hessian of the sum of the inputs with these `weights`."""
@@ -108,22 +113,26 @@ class Curvature(NamedTuple):
     def holds_across(
         self, evaluate: Evaluator, centre: Floats, offset: Floats, weights: Floats, paths: int
     ) -> bool:
-        """Whether one short secant, across `centre` ± `offset`, agrees with these Hessians.
+        """Whether two short secants, from `centre` to `centre` ± `offset`, fit these Hessians.
 
         Wide secants average the curvature. They take a staircase for a straight line, as with a
-        whole-numbered demand, and they bridge the gap between two modes of a density.
+        whole-numbered demand, and they bridge the gap between two modes of a density. One short
+        secant would still average the two sides of such a gap's edge.
         """
         offset, seed = offset * np.sign(_directions(len(centre))[0]), evaluate.fresh_seed()
-        ends = np.clip([centre + offset, centre - offset], *evaluate.formulation.bounds)
-        ahead, behind = (
-            evaluate(x, paths, Care.REUSED, seed).table.mapped(lambda y: y[:, 1:] @ weights)
-            for x in ends
+        points = np.clip([centre - offset, centre, centre + offset], *evaluate.formulation.bounds)
+        try:
+            tables = [evaluate(x, paths, Care.REUSED, seed).table for x in points]
+        except ValueError:
+            return False
+        slopes = JointEstimate.concatenated(
+            [table.mapped(lambda x: (x[:, 1:] @ weights)[:, None]) for table in tables], axis=-2
         )
-        seen = JointEstimate(ahead.value - behind.value, ahead.noise - behind.noise)
-        hessian, span = self.weighted(weights), ends[0] - ends[1]
-        expected = hessian.mapped(lambda x: x @ span)
+        seen = slopes.mapped(lambda x: np.diff(x, axis=1))
+        hessian, spans = self.weighted(weights), np.diff(points, axis=0)
+        expected = hessian.mapped(lambda x: spans @ x)
         share, errors = _AGREEMENT
-        allowed = np.abs(hessian.value) @ np.abs(span) * share + 1e-9 * np.abs(ahead.value)
-        errors = -special.ndtri(special.ndtr(-errors) / len(span))
+        allowed = share * np.abs(spans) @ np.abs(hessian.value) + 1e-9 * np.abs(slopes.value[1])
+        errors = -special.ndtri(special.ndtr(-errors) / spans.size)
         allowed += errors * np.hypot(seen.stderr, expected.stderr)
         return bool(np.all(np.abs(seen.value - expected.value) <= allowed))

@@ -9,7 +9,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from malliax._core.types import Bools
+from malliax._core.types import Bools, Floats
 from malliax.api.optimisation import doubts
 from malliax.api.optimisation.accuracy import Accuracy
 from malliax.api.optimisation.evaluation import Care
@@ -31,21 +31,21 @@ class SecantTuning(NamedTuple):
     #: The curvature along a ridge, as a share of the diagonal's. Below the first it is taken for 0
     #: if it is hard to tell from 0, and below the second it may be an artefact of the secants.
     ridge: tuple[float, float] = (0.01, 0.1)
-    #: The share of the last run's paths at each end of the last secant. A gap or a kink shows in a
+    #: The share of the last run's paths at each end of the last secants. A gap or a kink shows in a
     #: pathwise gradient, whose noise cancels across so short a secant.
-    check_share: float = 1 / 8
-    #: Secants that are more than so many half-widths away may fail that check by their place alone.
+    check_share: float = 1 / 4
+    #: Secants that are further off than so many half-widths may owe a verdict to their place.
     nearby: float = 0.25
 
 
 TUNING = SecantTuning()
 
 
-def narrows(state: SearchState, factor: float) -> bool:
+def narrows(state: SearchState, factor: float, centre: Floats | None = None) -> bool:
     """Measure the curvature again by narrower secants, if they can narrow."""
     if has_narrowed := state.region.rescale_secants(factor):
         state.forecast = None
-        state.measure()
+        state.measure(centre)
     return has_narrowed
 
 
@@ -63,7 +63,9 @@ def resolves_curvature(state: SearchState, accuracy: Accuracy, error: float) -> 
     if _leaves_saddle(state, accuracy):
         return True
     widening = 4 if np.any(errors > eigenvalues / 2) else 2
-    if not (accuracy.certain_bend < TUNING.bend[0] and state.region.rescale_secants(widening)):
+    is_wider = accuracy.certain_bend < TUNING.bend[0] and state.region.rescale_secants(widening)
+    # Steps that fail narrow the secants again, so a width that has been tried here is no remedy.
+    if not (is_wider and state.region.width > state.widest_tried):
         growth = np.clip(RUNS.overshoot * shortfall**2, 2, RUNS.most_growth)
         cost = 2 * len(target) * growth * state.secant_paths
         if _doubts_flatness(state, accuracy, is_vague, cost) or state.replans_for(cost, target):
@@ -89,9 +91,14 @@ def _leaves_saddle(state: SearchState, accuracy: Accuracy) -> bool:
     # The noise of many entries spreads the least eigenvalue further than its own error says.
     margin = (SIGNIFICANT + 2 * np.sqrt(len(found.directions))) * found.eigenvalues.stderr[0]
     if is_saddle := bool(found.eigenvalues.value[0] < -margin):
-        downhill = 2 * accuracy.half_widths * found.directions[0]
-        state.advance(state.region.within_secants(accuracy.target, downhill), 0.0)
+        _move_along(state, accuracy, found.directions[0])
     return is_saddle
+
+
+def _move_along(state: SearchState, accuracy: Accuracy, direction: Floats) -> None:
+    """Move the length of a secant beyond the target, on as many paths as before."""
+    change = 2 * accuracy.half_widths * direction
+    state.advance(state.region.within_secants(accuracy.target, change), 0.0)
 
 
 def _doubts_flatness(state: SearchState, accuracy: Accuracy, is_vague: Bools, cost: float) -> bool:
@@ -101,7 +108,15 @@ def _doubts_flatness(state: SearchState, accuracy: Accuracy, is_vague: Bools, co
     steepest = np.maximum(eigenvalues, 0) + SIGNIFICANT * errors
     least_noise = np.sqrt(state.point.paths / left) * found.slope_errors
     if np.any(is_too_flat := is_vague & (steepest * state.rtol <= least_noise / 2)):
+        # Secants that were taken elsewhere may have lain in a gap of a density.
+        if accuracy.curvature.distance(state.point.theta) > TUNING.nearby:
+            state.measure()
+            return True
         # With no curvature there may yet be a slope, which more paths would show.
+        is_sloping = is_too_flat & (np.abs(found.slopes) > SIGNIFICANT * found.slope_errors)
+        if is_sloping.any():
+            _move_along(state, accuracy, -(np.sign(found.slopes) * is_sloping) @ found.directions)
+            return True
         may_slope = found.slope_errors[is_too_flat].max() > 1e-6 * np.abs(eigenvalues).max()
         if may_slope and state.grants_paths(accuracy.target):
             return True
@@ -138,15 +153,18 @@ def renews_curvature(state: SearchState, accuracy: Accuracy) -> bool:
 def doubts_curvature(state: SearchState, accuracy: Accuracy) -> bool:
     """Measure again if the curvature is of another place, or may be the secants' artefact."""
     found, curvature, target = accuracy.found, accuracy.curvature, accuracy.target
-    if (drift := _drift(accuracy)) > TUNING.curvature_error[-1]:
+    if _drift(accuracy) > TUNING.curvature_error[-1]:
         state.measure(target)
         return True
-    artefact = 4 * (accuracy.bend**2 + drift + state.region.width**2)
+    # Along a curved ridge, secants show a curvature if they are wide or lie beside it.
+    bend, width = accuracy.bend, state.region.width
+    beside = curvature.distance_uphill(target, found.hessian)
+    artefact = 4 * (bend**2 + width**2 + 2 * max(bend, width) * beside)
     artefact *= curvature.share_of(found.hessian, accuracy.weights)
     if np.any(
         is_ridge := found.eigenvalues.value < min(TUNING.ridge[1], artefact) * found.diagonal
     ):
-        return narrows(state, 1 / 2) or _end_as_flat(state, found, is_ridge)
+        return narrows(state, 1 / 2, target) or _end_as_flat(state, found, is_ridge)
     offset = np.maximum(SIGNIFICANT * found.stderr, np.abs(accuracy.step.change))
     offset = np.clip(offset, accuracy.negligible, accuracy.half_widths)
     paths = math.ceil(TUNING.check_share * state.point.paths) + 1

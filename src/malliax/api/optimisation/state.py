@@ -71,6 +71,7 @@ class SearchState:
         solution: The last refinement from `point`, if there is one.
         forecast: That of the refinement which led to `point`, if one did.
         secant_paths: The paths of each run that measures a curvature.
+        widest_tried: The largest relative half-width of the secants that were taken from `point`.
         refusal: Why the last point that was tried gave no estimate, if it gave none.
     """
 
@@ -88,6 +89,7 @@ class SearchState:
         self.curvature: Curvature | None = None
         self.solution: Solution | None = None
         self.forecast: Forecast | None = None
+        self.widest_tried = 0.0
         self.refusal = ""
 
     def estimate(self, theta: Floats, paths: int, care: Care = Care.REUSED) -> Point | None:
@@ -107,7 +109,7 @@ class SearchState:
         """Move to a point, with a new plan if it needs one, and stop if θ is running off."""
         if point.care == Care.REUSED and doubts.needs_new_plan(self.formulation, point):
             point = self.estimate(point.theta, point.paths, Care.PLANNED) or point
-        self.point, self.solution, self.forecast = point, None, None
+        self.point, self.solution, self.forecast, self.widest_tried = point, None, None, 0.0
         self.visited.append((point, self.evaluate.spent))
         size, events = TUNING.most_change
         first, now = (x.facts.candidates for x in (self.formulation.problem, self.evaluate.latest))
@@ -133,6 +135,7 @@ class SearchState:
         """Measure the curvature at or near the point, or narrow secants that the model refuses."""
         centre = self.point.theta if centre is None else centre
         steps, paths = self.region.secant_steps(centre), self.secant_paths
+        self.widest_tried = max(self.widest_tried, self.region.width)
         try:
             self.curvature = Curvature.measured(self.evaluate, self.point, centre, steps, paths)
         except ValueError as error:

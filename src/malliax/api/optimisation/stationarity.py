@@ -67,7 +67,8 @@ class Stationarity(NamedTuple):
         residual: The Newton step that is left, if the subproblem's solution is not stationary.
         hessian: That of the Lagrangian, in θ's own units.
         eigenvalues: The curvatures in the `directions` that no certain constraint fixes.
-        slope_errors: The standard error of the Lagrangian's slope at the point, in each of those.
+        slopes: The Lagrangian's slope at the point, in each of those directions.
+        slope_errors: The standard error of each of those slopes.
         diagonal: The curvature that H's diagonal alone would give in each of those directions.
     """
 
@@ -79,6 +80,7 @@ class Stationarity(NamedTuple):
     hessian: Floats
     eigenvalues: JointEstimate
     directions: Floats
+    slopes: Floats
     slope_errors: Floats
     diagonal: Floats
 
@@ -98,9 +100,9 @@ class Stationarity(NamedTuple):
         is_active = np.concatenate([step.is_active, step.at_bound != 0])
         system = _System.of(hessian, normals, is_active)
         noise, multiplier_noise = system.solved(gradient_noise, excess_noise)
-        here = surrogate.estimate(0 * step.change).noise
-        own = np.pad(rows.slopes(here[:, 0]), [(0, 0), (0, len(scale))])
-        slope_noise = scale * (here[:, 1:] @ weights)
+        here = surrogate.estimate(0 * step.change)
+        own = np.pad(rows.slopes(here.noise[:, 0]), [(0, 0), (0, len(scale))])
+        slope, slope_noise = (scale * (x[..., 1:, :] @ weights) for x in here)
         sampled = system.solved(slope_noise, own)[0]
         share = np.fmin(np.linalg.norm(sampled, axis=0) / np.linalg.norm(noise, axis=0), 1.0)
         residual = system.solved(gradient, 0 * excess_noise[0])[0]
@@ -134,6 +136,7 @@ class Stationarity(NamedTuple):
             hessian / np.outer(scale, scale),
             JointEstimate(eigenvalues, np.where(np.abs(errors) > floor / 10, errors, 0.0)),
             fewest.directions,
+            np.where(np.abs(slopes := fewest.directions @ slope) > floor, slopes, 0.0),
             np.linalg.norm(slope_noise @ fewest.directions.T, axis=0),
             fewest.directions**2 @ np.abs(np.diag(hessian)),
         )
