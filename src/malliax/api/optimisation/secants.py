@@ -135,14 +135,13 @@ def _drift(accuracy: Accuracy) -> float:
 def renews_curvature(state: SearchState, accuracy: Accuracy) -> bool:
     """Measure once more before a last run, which a curvature that is off would waste.
 
-    If the point's own run had paths enough to be the last, then it has been wasted so, and the
-    secants get half as many.
+    A run that had paths enough to be the last, and yet is not, has been wasted in that way. The
+    secants then get half as many paths as that run had.
     """
     point = state.point
     was_wasted = point.care == Care.FULL and accuracy.growth <= 1
-    if state.has_run_since_point or not (
-        was_wasted or _drift(accuracy) > TUNING.curvature_error[1]
-    ):
+    has_drifted = _drift(accuracy) > TUNING.curvature_error[-1]
+    if state.has_run_since_point or not (was_wasted or has_drifted):
         return False
     if was_wasted:
         state.secant_paths = max(state.secant_paths, point.paths // (4 * len(point.theta)))
@@ -156,25 +155,30 @@ def doubts_curvature(state: SearchState, accuracy: Accuracy) -> bool:
     if _drift(accuracy) > TUNING.curvature_error[-1]:
         state.measure(target)
         return True
-    # Along a curved ridge, secants show a curvature if they are wide or lie beside it.
-    bend, width = accuracy.bend, state.region.width
-    beside = curvature.distance_uphill(target, found.hessian)
-    artefact = 4 * (bend**2 + width**2 + 2 * max(bend, width) * beside)
-    artefact *= curvature.share_of(found.hessian, accuracy.weights)
-    if np.any(
-        is_ridge := found.eigenvalues.value < min(TUNING.ridge[1], artefact) * found.diagonal
-    ):
+    if np.any(is_ridge := _may_be_ridge(accuracy, state.region.width)):
         return narrows(state, 1 / 2, target) or _end_as_flat(state, found, is_ridge)
+    is_stale = curvature.distance(target) > TUNING.nearby and not state.has_run_since_point
     offset = np.maximum(SIGNIFICANT * found.stderr, np.abs(accuracy.step.change))
     offset = np.clip(offset, accuracy.negligible, accuracy.half_widths)
     paths = math.ceil(TUNING.check_share * state.point.paths) + 1
     if curvature.holds_across(state.evaluate, target, offset, accuracy.weights, paths):
         return False
     state.solution = accuracy.solution(spans_kink=True)
-    if curvature.distance(target) <= TUNING.nearby:
-        return narrows(state, 1 / 4)
-    state.measure(target)
-    return True
+    if is_stale:
+        state.measure(target)
+    return is_stale or narrows(state, 1 / 4)
+
+
+def _may_be_ridge(accuracy: Accuracy, width: float) -> Bools:
+    """Return the directions whose curvature is no more than secants would show on a curved ridge.
+
+    Secants show one there if they lie beside the ridge, and in proportion to their squared `width`.
+    """
+    found, curvature, bend = accuracy.found, accuracy.curvature, accuracy.bend
+    beside = curvature.distance_uphill(accuracy.target, found.hessian)
+    artefact = 4 * (bend**2 + width**2 + 2 * max(bend, width) * beside)
+    artefact *= curvature.share_of(found.hessian, accuracy.weights)
+    return found.eigenvalues.value < min(TUNING.ridge[1], artefact) * found.diagonal
 
 
 def _end_as_flat(state: SearchState, found: Stationarity, is_flat: Bools) -> NoReturn:
