@@ -17,6 +17,7 @@ from malliax.api.optimisation.evaluation import Evaluator
 UNIT = dist.Exponential(1.0)
 DEMAND = DECISIONS["Newsvendor"].model
 COUNT = mx.Model(lambda p: mx.Poisson(p["rate"], 1.0), lambda p, events: events.count)
+UNIFORM = mx.Model(mx.Poisson(1.0, 1.0), lambda p, e: e.latent, latent=dist.Uniform(0.0, 1.0))
 COUNTS = np.arange(1, 200)
 
 
@@ -166,13 +167,12 @@ def test_an_optimum_just_past_a_gap_in_the_density(seed):
 @pytest.mark.slow
 def test_an_optimum_beside_a_gap_that_is_as_narrow_as_its_error_bar():
     """Demand is uniform, except that it skips 0.4 just below its 90% quantile."""
-    even = mx.Model(mx.Poisson(1.0, 1.0), lambda p, e: e.latent, latent=dist.Uniform(0.0, 1.0))
 
     def cost(params, u):
         return newsvendor(params, 10 + 10 * u + 0.4 * (u > 0.897))
 
     for seed in range(10):
-        assert_found(mx.minimize(even, {"x": 8.0}, cost, seed=seed), 19.4)
+        assert_found(mx.minimize(UNIFORM, {"x": 8.0}, cost, seed=seed), 19.4)
 
 
 @pytest.mark.slow
@@ -268,6 +268,15 @@ def test_contradictory_constraints_are_infeasible():
     both = [mx.Constraint(the_x, high=5.0), mx.Constraint(lambda p, d: p["x"] - d, low=0.0)]
     found = flagged("infeasible", DEMAND, {"x": 1.0}, newsvendor, constraints=both)
     assert 5.0 < found.params["x"] < 10.0
+
+
+def test_a_start_at_which_a_constraint_is_flat():
+    """The mean of min(U, x) is x − x²/2 for a uniform U, until x passes 1."""
+    paid = mx.Constraint(lambda p, u: jnp.minimum(u, p["x"]), low=0.375, high=0.375)
+    found = mx.minimize(
+        UNIFORM, {"x": 2.0}, the_x, constraints=[paid], bounds={"x": (0.1, 3)}, seed=0
+    )
+    assert_found(found, 0.5)
 
 
 def test_an_unbounded_problem_says_so():

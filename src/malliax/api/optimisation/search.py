@@ -88,20 +88,25 @@ def _try(state: SearchState, surrogate: Surrogate, step: Step) -> None:
 
 
 def _leaves_plateau(state: SearchState, surrogate: Surrogate) -> bool:
-    """Step uphill if a violated constraint is flat, as a chance of 1 is, and return whether.
+    """Step blindly if a violated constraint is flat, as a chance of 1 is, and return whether.
 
-    Such a constraint gives no direction, but meeting it usually costs something.
+    Such a constraint gives no direction, but meeting it usually costs something, so the step is
+    uphill. Once the bounds stop that, any but a saturated chance is tried at their other end.
     """
     point, rows, here = state.point, surrogate.rows, surrogate(0 * surrogate.scale)
     values = surrogate.output_links.unlinked(here[0])[rows.outputs]
     is_saturated = np.abs(values - (rows.signs > 0)) < TUNING.saturated
     is_saturated &= np.isin(rows.outputs, state.formulation.output_of)
     is_flat = is_saturated | ~rows.slopes(here[1:]).any(axis=0)
-    slope = here[1:, 0]
-    uphill = np.select([slope < 0, slope > 0], state.region.box(point.theta), point.theta)
-    if not np.any(is_flat & (rows.excess(here[0]) > 0)) or np.all(uphill == point.theta):
+    if not np.any(is_stuck := is_flat & (rows.excess(here[0]) > 0)):
         return False
-    if reached := state.estimate(uphill, point.paths):
+    signs = [here[1:, 0] < 0, here[1:, 0] > 0]
+    ends = [np.select(signs, state.region.box(point.theta), point.theta)]
+    if np.any(is_stuck & ~is_saturated):
+        ends.append(np.select(signs[::-1], state.region.bounds, point.theta))
+    untried = (x for x in ends if not any(np.all(x == y.theta) for y, _ in state.visited))
+    end = next((x for x in untried if np.isfinite(x).all()), None)
+    if reached := None if end is None else state.estimate(end, point.paths):
         state.region.resize(2 * state.region.radius)
         state.accept(reached)
     return reached is not None
