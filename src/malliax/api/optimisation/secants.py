@@ -127,9 +127,10 @@ def _doubts_flatness(state: SearchState, accuracy: Accuracy, is_vague: Bools, co
     return False
 
 
-def _drift(accuracy: Accuracy) -> float:
-    """Return the share by which the curvature may differ at the target from where it was taken."""
-    return 2 * max(accuracy.bend, TUNING.bend[0]) * accuracy.curvature.distance(accuracy.target)
+def _has_drifted(accuracy: Accuracy) -> bool:
+    """Whether the curvature may differ too much at the target from where it was taken."""
+    drift = 2 * max(accuracy.bend, TUNING.bend[0]) * accuracy.curvature.distance(accuracy.target)
+    return drift > TUNING.curvature_error[-1]
 
 
 def renews_curvature(state: SearchState, accuracy: Accuracy) -> bool:
@@ -140,8 +141,7 @@ def renews_curvature(state: SearchState, accuracy: Accuracy) -> bool:
     """
     point = state.point
     was_wasted = point.care == Care.FULL and accuracy.growth <= 1
-    has_drifted = _drift(accuracy) > TUNING.curvature_error[-1]
-    if state.has_run_since_point or not (was_wasted or has_drifted):
+    if state.has_run_since_point or not (was_wasted or _has_drifted(accuracy)):
         return False
     if was_wasted:
         state.secant_paths = max(state.secant_paths, point.paths // (4 * len(point.theta)))
@@ -152,7 +152,7 @@ def renews_curvature(state: SearchState, accuracy: Accuracy) -> bool:
 def doubts_curvature(state: SearchState, accuracy: Accuracy) -> bool:
     """Measure again if the curvature is of another place, or may be the secants' artefact."""
     found, curvature, target = accuracy.found, accuracy.curvature, accuracy.target
-    if _drift(accuracy) > TUNING.curvature_error[-1]:
+    if _has_drifted(accuracy):
         state.measure(target)
         return True
     if np.any(is_ridge := _may_be_ridge(accuracy, state.region.width)):
